@@ -1,0 +1,276 @@
+"""The table of observations and inputs."""
+
+import copy
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import ArrayLike
+
+from ssm_jax.core.timeline import Clock, describe, read_times
+from ssm_jax.errors import DataError, suggest
+from ssm_jax.numerics.compile import is_traced
+
+
+class Data(eqx.Module):
+    """A table of observations and inputs, as a pytree.
+
+    Rows are put in time order. If the times lie on a regular grid, a time that is absent becomes a
+    row of missing values. NaN is missing. Text columns and unused columns do no harm.
+
+    Args:
+        frame: A DataFrame, or a mapping from names to columns.
+        time: The column (or index) of times: numbers or dates.
+        site: For a long table of many sites, the column that names them. Sites may begin and end
+            at different times.
+        step: The time between rows (in days, for dates). By default it is 1 for years, and
+            otherwise the largest step that all the times share.
+
+    Attributes:
+        t: Numeric times, `(rows,)` or `(sites, rows)`. Short sites are padded at the end.
+        columns: The numeric columns, each shaped like `t`.
+        sites: The names of the sites, or `None`.
+    """
+
+    t: Any
+    columns: dict[str, Any]
+    time: str = eqx.field(static=True)
+    clock: Clock = eqx.field(static=True)
+    site: str | None = eqx.field(static=True)
+    sites: tuple[str, ...] | None = eqx.field(static=True)
+    # For each site: its number of rows, and those among them that the table did not have.
+    lengths: tuple[int, ...] = eqx.field(static=True)
+    absent: tuple[tuple[int, ...], ...] = eqx.field(static=True)
+    # For each column that is not numeric, what to tell a user whose model reads it.
+    unusable: tuple[tuple[str, str], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        frame: pd.DataFrame | Mapping[str, Any],
+        time: str,
+        *,
+        site: str | None = None,
+        step: float | None = None,
+    ) -> None:
+        frame = _tidy(frame, time, site)
+        self.time, self.site = time, site
+        self.clock, t = read_times(frame[time], step)
+        names = frame[site].astype(str).to_numpy() if site else np.zeros(len(frame), str)
+        codes, sites = pd.factorize(names)
+        self.sites = tuple(map(str, sites)) if site else None
+        values, unusable = _numeric_columns(frame, time, site)
+        self.unusable = tuple(unusable.items())
+
+        order = np.lexsort((t, codes))
+        groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        placed = [self._place(t[group], str(names[group[0]])) for group in groups]
+        self.lengths = tuple(len(grid) for grid, _ in placed)
+        self.absent = tuple(
+            tuple(np.setdiff1d(np.arange(len(grid)), slots).tolist()) for grid, slots in placed
+        )
+        longest = max(self.lengths)
+        times = np.stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid, _ in placed])
+        cells = codes[order], np.concatenate([slots for _, slots in placed])
+        self.t = times if site else times[0]
+        self.columns = {}
+        for name, column in values.items():
+            table = np.full(times.shape, np.nan)
+            table[cells] = column[order]
+            self.columns[name] = table if site else table[0]
+        if self.clock.origin is None:
+            self.columns[time] = self.t
+
+    def _place(self, t: np.ndarray, site: str) -> tuple[np.ndarray, np.ndarray]:
+        """One site's full grid of times, and the places of its sorted times in that grid."""
+        clock = self.clock
+        slots = np.arange(len(t)) if clock.step is None else np.round(clock.slots(t, t[0]))
+        repeated = (np.diff(t) == 0) | (np.diff(slots) == 0)
+        if repeated.any():
+            advice = "" if self.site else " If the table holds several sites, pass site=."
+            raise DataError(
+                f"The time column {self.time!r} has {clock.label(t[repeated.argmax()])} more than "
+                f"once{f' for {self.site} {site}' if self.site else ''}. Give each time one row, "
+                f"with replicate counts in separate columns.{advice}"
+            )
+        slots = slots.astype(int)
+        grid = t.copy() if clock.step is None else clock.after(t[0], np.arange(slots[-1] + 1))
+        grid[slots] = t
+        return grid, slots
+
+    @classmethod
+    def from_arrays(
+        cls, columns: Mapping[str, ArrayLike], times: ArrayLike | None = None
+    ) -> "Data":
+        """Data from arrays of shape `(rows,)`, which may be traced.
+
+        `times` defaults to 1, 2, ... Traced times are taken as consecutive rows, unchecked.
+        """
+        if not columns and times is None:
+            raise DataError("Give at least one column, or the times.")
+        shapes = {name: np.shape(column) for name, column in columns.items()}
+        if times is not None:
+            shapes["times"] = np.shape(times)
+        if len(set(shapes.values())) != 1 or len(next(iter(shapes.values()))) != 1:
+            raise DataError(f"The columns must be vectors of one length; they have {shapes}.")
+        counted = np.arange(1, next(iter(shapes.values()))[0] + 1)
+        if not is_traced((columns, times)):
+            table = {name: np.asarray(column) for name, column in columns.items()}
+            return cls({"time": counted if times is None else np.asarray(times), **table}, "time")
+        t = counted if times is None or is_traced(times) else np.asarray(times)
+        data = cls({"time": t}, "time")
+        slots = np.searchsorted(data.t, t)
+        blank = jnp.full(len(data.t), jnp.nan)
+        placed = {name: blank.at[slots].set(column) for name, column in columns.items()}
+        grid = jnp.asarray(times, float) if is_traced(times) else data.t
+        return eqx.tree_at(lambda d: (d.t, d.columns), data, (grid, {"time": grid, **placed}))
+
+    def __len__(self) -> int:
+        return max(self.lengths)
+
+    def __getitem__(self, name: str) -> Any:
+        """A numeric column."""
+        if name in self.columns:
+            return self.columns[name]
+        if reason := dict(self.unusable).get(name):
+            raise DataError(reason)
+        raise DataError(f"The data have no column {name!r}. {suggest(name, self.columns)}")
+
+    @property
+    def times(self) -> pd.Index:
+        """The time labels; with sites, every time that any site has."""
+        return self.clock.labels(np.unique(np.asarray(self.t)), self.time)
+
+    @property
+    def real_rows(self) -> np.ndarray:
+        """True, shaped like `t`, except on the rows that pad a short site."""
+        real = np.arange(len(self)) < np.array(self.lengths)[:, None]
+        return real if self.sites else real[0]
+
+    def where(self, index: tuple[int, ...]) -> str:
+        """The time, and site, of an index into `t`, for a message."""
+        time = f"{self.time} {self.clock.label(np.asarray(self.t)[index])}"
+        return f"{time} ({self.site} {self.sites[index[0]]})" if self.sites else time
+
+    def _given_rows(self) -> np.ndarray:
+        given = np.atleast_2d(self.real_rows).copy()
+        for site, rows in enumerate(self.absent):
+            given[site, list(rows)] = False
+        return given
+
+    def without_absent_rows(self) -> "Data":
+        """The table's own rows only, for a process that can cross any interval."""
+        if not any(self.absent):
+            return self
+        given = self._given_rows()
+        lengths = given.sum(axis=1)
+        place = np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+        rows = np.take_along_axis(np.argsort(~given, axis=1, kind="stable"), place, axis=1)
+        index = (np.arange(len(rows))[:, None], rows) if self.sites else rows[0]
+        # Multiplying by this blanks the padding, whether or not a column is traced.
+        blank = np.where(place == np.arange(lengths.max()), 1.0, np.nan)
+        blank = blank if self.sites else blank[0]
+        data = copy.copy(self)
+        for field, value in {
+            "t": self.t[index],
+            "columns": {name: column[index] * blank for name, column in self.columns.items()},
+            "lengths": tuple(lengths.tolist()),
+            "absent": ((),) * len(lengths),
+        }.items():
+            object.__setattr__(data, field, value)
+        return data
+
+    def to_frame(self) -> pd.DataFrame:
+        """The times, sites and numeric columns of the rows that the table had."""
+        keep = self._given_rows()
+        table: dict[str, Any] = {}
+        if self.site and self.sites:
+            table[self.site] = np.repeat(self.sites, keep.sum(axis=1))
+        table[self.time] = self.clock.labels(np.atleast_2d(self.t)[keep], self.time)
+        values = {name: np.atleast_2d(column)[keep] for name, column in self.columns.items()}
+        return pd.DataFrame(table | {k: v for k, v in values.items() if k not in table})
+
+    def with_frame(self, frame: pd.DataFrame) -> "Data":
+        """Another table with the same time column, site column and step."""
+        step = None if self.clock.monthly else self.clock.step
+        return Data(frame, self.time, site=self.site, step=step)
+
+    def until(self, time: Any) -> "Data":
+        """The rows up to and including a time label."""
+        frame = self.to_frame()
+        kept = self.clock.numbers(frame[self.time]) <= self.clock.numbers([time])[0] + 1e-9
+        if not kept.any():
+            raise DataError(f"The data begin at {describe(self.times[0])}, after {time}.")
+        return self.with_frame(frame[kept])
+
+
+def _tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) -> pd.DataFrame:
+    """A frame with text headers and a time column of numbers or dates, none of them missing."""
+    frame = pd.DataFrame(frame)
+    if any(name not in frame and name in frame.index.names for name in (time, site) if name):
+        frame = frame.reset_index()
+    frame = frame.rename(columns=str).reset_index(drop=True)
+    if frame.columns.has_duplicates:
+        raise DataError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
+    for name in filter(None, (time, site)):
+        if name not in frame:
+            raise DataError(f"The table has no column {name!r}. {suggest(name, frame.columns)}")
+        if frame[name].isna().any():
+            raise DataError(f"Column {name!r} is blank in row {frame[name].isna().argmax() + 1}.")
+    if not len(frame):
+        raise DataError("The table has no rows.")
+    return frame.assign(**{time: _as_times(frame[time])})
+
+
+def _as_times(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column
+    if isinstance(column.iloc[0], datetime.date):
+        return pd.to_datetime(column)
+    numbers = pd.to_numeric(column, errors="coerce").astype(float)
+    valid = np.isfinite(numbers)
+    if valid.all():
+        return numbers
+    if not valid.any():
+        text = column.astype(str)
+        iso = text.where(text.str.match(r"\d{4}-\d\d(-\d\d([ T].*)?)?$"))
+        dates = pd.to_datetime(iso, format="ISO8601", errors="coerce")
+        valid = dates.notna()
+        if valid.all():
+            return dates
+    row = int(valid.argmin())
+    raise DataError(
+        f"The time column {column.name!r} has {column.iloc[row]!r} in row {row + 1}, which is "
+        "neither a number nor a date written year-month-day."
+    )
+
+
+def _numeric_columns(
+    frame: pd.DataFrame, time: str, site: str | None
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    values, unusable = {}, {}
+    for name in frame.columns.drop([time, *([site] if site else [])]):
+        column = frame[name]
+        if column.dtype.kind in "mM":
+            unusable[name] = f"Column {name!r} holds dates, where numbers are needed."
+            continue
+        numbers = pd.to_numeric(column, errors="coerce")
+        text = (numbers.isna() & column.notna()).to_numpy()
+        if text.any():
+            row = int(text.argmax())
+            unusable[name] = (
+                f"Column {name!r} has the text {column.iloc[row]!r} at {time} "
+                f"{_label(frame[time].iloc[row])}, where a number or a blank is needed."
+            )
+        else:
+            values[name] = numbers.to_numpy(float, na_value=np.nan)
+    return values, unusable
+
+
+def _label(time: Any) -> str:
+    return f"{time:.10g}" if isinstance(time, float) else describe(time)

@@ -1,0 +1,168 @@
+"""What every algorithm asks of a model, for one particle at one site. All pure.
+
+The model's parameters are fixed here: see `Model.with_params` and `over_sites`.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as nd
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core import laws
+from ssm_jax.core.laws import Law, Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.modules import Process
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.row import Row
+from ssm_jax.errors import ModelError
+from ssm_jax.numerics import random, trees
+
+T = TypeVar("T")
+
+
+def over_sites(
+    function: Callable[..., T], model: Model, params: Params, rows: Row, *per_site: Any
+) -> T:
+    """`function(model at params, rows, *per_site)`, mapped over the site axis if there is one."""
+    if model.num_sites is None:
+        return function(model.with_params(params), rows, *per_site)
+    axes = (model.space.site_axes, 0, 0)
+    return jax.vmap(lambda p, r, rest: function(model.with_params(p), r, *rest), axes)(
+        params, rows, per_site
+    )
+
+
+def site_keys(model: Model, key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key for each site, or `key` itself if there are no sites."""
+    return key if model.num_sites is None else random.keys_at(key, jnp.arange(model.num_sites))
+
+
+def step_law(model: Model, x: PyTree, u: Row) -> Law:
+    """The law of the state at row `u`, given the state `x` one row earlier."""
+    process, kind = model.process, type(model.process)
+    if kind.step is Process.step and kind.simulate is not Process.simulate:
+        return laws.Simulator(lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u))
+    return process.step(x, u)
+
+
+def noise_sizes(model: Model, u: Row) -> tuple[int, int]:
+    """How many standard normal numbers the initial state takes, and how many a step does."""
+    sizes = []
+
+    def trace() -> None:
+        law = model.process.initial(u)
+        x = laws.sample(law, jax.random.key(0))
+        sizes.extend([laws.noise_size(law), laws.noise_size(step_law(model, x, u))])
+
+    jax.eval_shape(trace)
+    return sizes[0], sizes[1]
+
+
+def as_state(model: Model, x: PyTree, u: Row) -> PyTree:
+    """An initial draw in the types that the state keeps: integer only if the step's is too."""
+    if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
+        return jax.tree.map(lambda leaf: leaf.astype(float), x)
+    later = jax.eval_shape(lambda: laws.sample(step_law(model, x, u), jax.random.key(0)))
+    return jax.tree.map(lambda a, b: a.astype(jnp.result_type(a.dtype, b.dtype)), x, later)
+
+
+def settle(new: PyTree, old: PyTree, u: Row) -> PyTree:
+    """A step's result in the state's own types, or the old state on a row that only pads."""
+    new = jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
+    return new if u.active is None else trees.select(u.active, new, old)
+
+
+def draw_initial(model: Model, u: Row, noise: Noise) -> PyTree:
+    """The state at row 1, ignoring the data."""
+    return as_state(model, laws.draw(model.process.initial(u), noise), u)
+
+
+def draw_step(model: Model, x: PyTree, u: Row, noise: Noise) -> PyTree:
+    """The next state, ignoring the data."""
+    return settle(laws.draw(step_law(model, x, u), noise), x, u)
+
+
+def pin(model: Model, law: Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array, ""]]:
+    """Set the exactly observed parts of a draw `x` of `law`, and give their density under it."""
+    log_density = jnp.zeros(())
+    for stream, exact in model.exact_streams.items():
+        y, drawn, part = model.observed(stream, u), exact.part(x), exact.part(law)
+        if laws.is_fixed(part):
+            agrees = jnp.isnan(y) | jnp.isclose(drawn, jnp.nan_to_num(y), rtol=1e-6, atol=1e-9)
+            log_density += jnp.where(agrees.all(), 0.0, -jnp.inf)
+        elif isinstance(part, nd.Distribution):
+            log_density += laws.observed_log_density(part, y)
+        else:
+            raise ModelError(
+                f"Stream {stream!r} is exact, so its likelihood is the density of the step, which "
+                f"{type(model.process).__name__} does not have. Give it an observation error."
+            )
+        x = exact.replace(x, jnp.where(jnp.isnan(y), drawn, y).astype(drawn.dtype))
+    return x, log_density
+
+
+def begin(model: Model, u: Row, noise: Noise) -> tuple[PyTree, Float[Array, ""]]:
+    """`draw_initial`, then `pin`."""
+    law = model.process.initial(u)
+    return pin(model, law, as_state(model, laws.draw(law, noise), u), u)
+
+
+def advance(model: Model, x: PyTree, u: Row, noise: Noise) -> tuple[PyTree, Float[Array, ""]]:
+    """`draw_step`, then `pin`."""
+    law = step_law(model, x, u)
+    return pin(model, law, settle(laws.draw(law, noise), x, u), u)
+
+
+def stream_log_densities(model: Model, x: PyTree, u: Row) -> dict[str, Float[Array, ""]]:
+    """`log g(y | x)` for each stream that has observation error; exactly 0 where it is missing."""
+    terms = {}
+    for stream in model.streams:
+        if stream in model.exact_streams:
+            continue
+        y = model.observed(stream, u)
+        # An input such as a standard error may be blank along with its observation.
+        gap = jnp.isnan(y).any()
+        columns, before = jax.tree.map(
+            lambda value, gap=gap: jnp.where(gap & jnp.isnan(value), 1.0, value),
+            (u.columns, u.before),
+        )
+        law = model.observations[stream].observe(
+            x, dataclasses.replace(u, columns=columns, before=before)
+        )
+        terms[stream] = laws.observed_log_density(law, y)
+    return terms
+
+
+def observation_log_density(model: Model, x: PyTree, u: Row) -> Float[Array, ""]:
+    """The sum of `stream_log_densities`."""
+    return sum(stream_log_densities(model, x, u).values(), jnp.zeros(()))
+
+
+def draw_observation(model: Model, stream: str, x: PyTree, u: Row, key: PRNGKeyArray) -> Array:
+    """One draw of a stream, as floats; replicate columns are drawn independently."""
+    law = model.observations[stream].observe(x, u)
+    columns = dict(model.columns)[stream]
+    if not isinstance(columns, str) and law.shape() == ():
+        law = law.expand((len(columns),))
+    return laws.sample(law, key).astype(float)
+
+
+def transition_log_density(model: Model, before: PyTree, x: PyTree, u: Row) -> Float[Array, ""]:
+    """`log f(x | before)` over the state's random parts; 0 on a row that only pads."""
+    log_density = laws.log_density(step_law(model, before, u), x)
+    return log_density if u.active is None else jnp.where(u.active, log_density, 0.0)
+
+
+def path_log_density(model: Model, rows: Row, path: PyTree) -> Float[Array, ""]:
+    """`log p(x[1:T], y[1:T])`, vectorised over time. Deterministic parts are taken on trust."""
+    before, after = trees.take(path, slice(-1)), trees.take(path, slice(1, None))
+    first = laws.log_density(model.process.initial(trees.take(rows, 0)), trees.take(path, 0))
+    steps = jax.vmap(lambda a, b, u: transition_log_density(model, a, b, u))(
+        before, after, trees.take(rows, slice(1, None))
+    )
+    seen = jax.vmap(lambda x, u: observation_log_density(model, x, u))(path, rows)
+    return first + jnp.sum(steps) + jnp.sum(seen)

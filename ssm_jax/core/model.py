@@ -1,0 +1,201 @@
+"""A process joined to its observation streams, with their parameters named."""
+
+import collections
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.modules import Exact, Observation, Process
+from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, is_param
+from ssm_jax.core.row import Row
+from ssm_jax.errors import ModelError, suggest
+
+
+class Model(eqx.Module):
+    """A state-space model.
+
+    Args:
+        process: How the state begins and moves.
+        observations: For each stream, the column that holds it and how it is observed. A tuple of
+            columns makes one vector-valued stream, named by joining them with `+`.
+    """
+
+    process: Process
+    observations: dict[str, Observation]
+    columns: tuple[tuple[str, str | tuple[str, ...]], ...] = eqx.field(static=True)
+    # The name of each `Param`, in the order in which `_find` meets them.
+    slots: tuple[str, ...] = eqx.field(static=True)
+    num_sites: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        process: Process,
+        observations: Mapping[str | tuple[str, ...], Observation] | Mapping[str, Observation],
+        *,
+        _num_sites: int | None = None,
+    ) -> None:
+        if not isinstance(process, Process):
+            raise ModelError(f"The process must be an instance of ssm.Process, not {process!r}.")
+        if not isinstance(observations, Mapping):
+            raise ModelError('Give the observations by column, as in {"count": Census()}.')
+        for column, observation in observations.items():
+            if not isinstance(observation, Observation):
+                raise ModelError(
+                    f"Stream {column!r} must be an instance of ssm.Observation, "
+                    f"not {observation!r}."
+                )
+        names = {key: key if isinstance(key, str) else "+".join(key) for key in observations}
+        self.process = process
+        self.observations = {names[key]: value for key, value in observations.items()}
+        self.columns = tuple((name, key) for key, name in names.items())
+        self.num_sites = _num_sites
+        self.slots = _name(_find(self.process, self.observations))
+
+    @property
+    def streams(self) -> tuple[str, ...]:
+        """The names of the observation streams."""
+        return tuple(name for name, _ in self.columns)
+
+    @property
+    def exact_streams(self) -> dict[str, Exact]:
+        """The streams that are observed without error."""
+        return {name: each for name, each in self.observations.items() if isinstance(each, Exact)}
+
+    def columns_of(self, stream: str) -> tuple[str, ...]:
+        """The columns that hold a stream."""
+        columns = dict(self.columns).get(stream)
+        if columns is None:
+            raise ModelError(f"The model has no stream {stream!r}. {suggest(stream, self.streams)}")
+        return (columns,) if isinstance(columns, str) else columns
+
+    def observed(self, stream: str, table: Row | Data) -> Array:
+        """A stream's values; the columns of a vector stream lie along the last axis."""
+        columns = dict(self.columns)[stream]
+        if isinstance(columns, str):
+            return table[columns]
+        values = [table[column] for column in columns]
+        stack: Any = np.stack if all(isinstance(v, np.ndarray) for v in values) else jnp.stack
+        return stack(values, axis=-1)
+
+    @property
+    def space(self) -> ParameterSpace:
+        """The estimated parameters."""
+        found = [each for each, _, _ in _find(self.process, self.observations)]
+        names = {id(each): name for each, name in zip(found, self.slots, strict=True)}
+        entries: dict[str, Entry] = {}
+        for each, name in zip(found, self.slots, strict=True):
+            given = tuple((keyword, names[id(other)]) for keyword, other in each.given.items())
+            entry = Entry(each.prior, each.init, name, given, each.by_site, each.centred)
+            entries.setdefault(name, entry)
+        return ParameterSpace(tuple(entries.values()), self.num_sites)
+
+    def with_params(self, params: Mapping[str, Any]) -> "Model":
+        """The model with every parameter fixed at the given value."""
+        found = _find(self.process, self.observations)
+        for name in params:
+            if name not in self.slots:
+                known = dict.fromkeys(self.slots)
+                raise ModelError(f"The model has no parameter {name!r}. {suggest(name, known)}")
+        names = {id(each): name for (each, _, _), name in zip(found, self.slots, strict=True)}
+
+        def fill(leaf: Any) -> Any:
+            if not is_param(leaf):
+                return leaf
+            if (name := names[id(leaf)]) not in params:
+                raise ModelError(f"No value was given for the parameter {name!r}.")
+            value = params[name]
+            return value if isinstance(value, jax.Array) else np.asarray(value, float)
+
+        parts = jax.tree.map(fill, (self.process, self.observations), is_leaf=is_param)
+        return self._rebuilt(*parts, None)
+
+    def with_defaults(self, data: Data) -> "Model":
+        """The model with the fields that depend on the data, and the number of sites, filled in."""
+        observed = {
+            stream: self.observed(stream, data)
+            for stream in self.streams
+            if set(self.columns_of(stream)) <= set(data.columns)
+        }
+        observations = {
+            stream: each.with_defaults(data, observed.get(stream, np.empty(0)))
+            for stream, each in self.observations.items()
+        }
+        process = self.process.with_defaults(data, observed)
+        num_sites = len(data.sites) if data.sites else None
+        same = all(observations[name] is each for name, each in self.observations.items())
+        unchanged = same and process is self.process and num_sites == self.num_sites
+        model = self if unchanged else self._rebuilt(process, observations, num_sites)
+        if by_site := [entry.name for entry in model.space.entries if entry.by_site and not num_sites]:
+            raise ModelError(
+                f"Parameter {by_site[0]!r} differs by site, but the data have no sites. "
+                "Pass site= to ssm.Data."
+            )
+        return model
+
+    def _rebuilt(
+        self, process: Process, observations: Mapping[str, Observation], num_sites: int | None
+    ) -> "Model":
+        by_column = {columns: observations[stream] for stream, columns in self.columns}
+        return Model(process, by_column, _num_sites=num_sites)
+
+
+def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
+    """`params` as arrays, after checking that they fix every parameter with the right shape."""
+    shapes = model.space.shapes
+    values = {
+        name: value if isinstance(value, jax.Array) else np.asarray(value, float)
+        for name, value in dict({} if params is None else params).items()
+    }
+    for name, value in values.items():
+        if name not in shapes:
+            raise ModelError(f"The model has no parameter {name!r}. {suggest(name, shapes)}")
+        if value.shape != shapes[name]:
+            raise ModelError(f"Parameter {name!r} has shape {shapes[name]}, not {value.shape}.")
+    if unset := [name for name in shapes if name not in values]:
+        raise ModelError(
+            f"{purpose} needs a value for every parameter, and {', '.join(unset)} "
+            f"{'has' if len(unset) == 1 else 'have'} only a prior. Pass params={{...}}, or "
+            "estimate with ssm.fit."
+        )
+    return values
+
+
+def _find(
+    process: Process, observations: Mapping[str, Observation]
+) -> list[tuple[Param, str, str]]:
+    """Every `Param` with its owner and field, each after those that its prior is given."""
+    found: list[tuple[Param, str, str]] = []
+
+    def add(each: Param, owner: str, field: str) -> None:
+        for keyword in sorted(each.given):
+            add(each.given[keyword], owner, f"{each.name or field}_{keyword}")
+        found.append((each, owner, field))
+
+    for owner, module in [("process", process), *sorted(observations.items())]:
+        for path, leaf in jax.tree.leaves_with_path(module, is_leaf=is_param):
+            if is_param(leaf):
+                add(leaf, owner, jax.tree_util.keystr(path, simple=True, separator="_"))
+    return found
+
+
+def _name(found: list[tuple[Param, str, str]]) -> tuple[str, ...]:
+    first: dict[int, tuple[Param, str, str]] = {}
+    for place in found:
+        first.setdefault(id(place[0].identity), place)
+    uses = collections.Counter(each.name or field for each, _, field in first.values())
+    names = {
+        identity: each.name or (field if uses[field] == 1 else f"{owner}_{field}")
+        for identity, (each, owner, field) in first.items()
+    }
+    if clashes := [name for name, count in collections.Counter(names.values()).items() if count > 1]:
+        raise ModelError(
+            f"Two parameters are named {clashes[0]!r}. Rename one, or use one ssm.param object in "
+            "both fields to tie them."
+        )
+    return tuple(names[id(each.identity)] for each, _, _ in found)

@@ -1,0 +1,99 @@
+"""A model bound to a table: the checked, array-only form that algorithms work on."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ssm_jax.core import validation
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import Traits, needed_inputs, traits
+from ssm_jax.errors import DataError, ModelError
+from ssm_jax.numerics.compile import is_traced
+
+
+class Problem(NamedTuple):
+    """`model` has its defaults set, and `data` has just the rows that `rows` holds as arrays.
+
+    Compiled code takes `model` and `rows`, which carry no labels, so a new table of the same shape
+    compiles nothing.
+    """
+
+    model: Model
+    data: Data
+    rows: Row
+    traits: Traits
+
+
+def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
+    """Bind a model to data, and refuse what does not fit. Traced values go unchecked.
+
+    With `observed=False`, as for simulation, the streams' columns are not needed.
+    """
+    if not isinstance(model, Model):
+        raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
+    if not isinstance(data, Data):
+        raise DataError(f"Expected ssm.Data(frame, time=...), not {type(data).__name__}.")
+    data = _on_the_right_rows(model, data)
+    streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
+    columns = {name: data[name] for name in streams}
+    model = model.with_defaults(data)
+    found = traits(model)
+    reads, blanks = needed_inputs(found), model.process.blank_inputs()
+    inputs = {name: data[name] for name in sorted(reads.now | reads.before)}
+    for name in inputs.keys() & blanks.keys():
+        xp = _namespace(inputs[name])
+        inputs[name] = xp.where(xp.isnan(inputs[name]), blanks[name], inputs[name])
+    if not is_traced((data.t, inputs, columns)):
+        validation.check_inputs(model, data, found, inputs, observed)
+        if observed:
+            validation.check_observations(model, data, found)
+    if data.sites:
+        inputs = {name: _padded(data, column) for name, column in inputs.items()}
+    rows = Row(
+        t=data.t,
+        dt=_intervals(data),
+        columns=inputs | columns,
+        before={name: shifted(inputs[name]) for name in reads.before},
+        active=data.real_rows if data.sites else None,  # type: ignore[arg-type]
+    )
+    if observed and not is_traced((model, rows)):
+        validation.check_arguments(model, data, rows)
+    return Problem(model, data, rows, found)
+
+
+def _namespace(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def shifted(column: Any) -> Any:
+    """Each row's predecessor along the last axis; the first row is its own."""
+    return _namespace(column).concatenate([column[..., :1], column[..., :-1]], axis=-1)
+
+
+def _intervals(data: Data) -> Any:
+    # Rows with no interval of their own get a harmless one, so that nothing divides by zero.
+    dt = data.t - shifted(data.t)
+    return _namespace(dt).where(dt > 0, dt, data.clock.step or 1.0)
+
+
+def _padded(data: Data, column: Any) -> Any:
+    """Padding rows repeat a site's last inputs: their step is discarded, but must stay finite."""
+    last = np.minimum(np.arange(len(data)), np.array(data.lengths)[:, None] - 1)
+    xp = _namespace(column)
+    repeated = xp.take_along_axis(column, last, axis=1)
+    return xp.where(~data.real_rows & xp.isnan(repeated), 1.0, repeated)
+
+
+def _on_the_right_rows(model: Model, data: Data) -> Data:
+    if not model.process.fixed_step:
+        return data.without_absent_rows()
+    if data.clock.step is None:
+        raise DataError(
+            f"{type(model.process).__name__} takes steps of one length, but in the time column "
+            f"{data.time!r}, {data.clock.irregular}. Mend the time, pass step= to ssm.Data, or set "
+            "fixed_step = False in a process that uses u.dt."
+        )
+    return data

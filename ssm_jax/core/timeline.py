@@ -1,0 +1,128 @@
+"""Times: their labels, the regular grid they lie on, and the times that come next."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from ssm_jax.errors import DataError
+
+MAX_ROWS = 10_000_000
+# A grid this much longer than its table more likely comes from a mistyped time than from gaps.
+_MAX_INFERRED_GROWTH, _ALWAYS_ALLOWED_ROWS = 20, 500
+_DAY = pd.Timedelta(days=1)
+
+
+class Clock(eqx.Module):
+    """How numeric times map to labels, and the grid they follow.
+
+    For dates, numeric time is days since `origin`. `step` is in those units, or in calendar months
+    if `monthly`; it is `None` when the times follow no grid, and `irregular` then says why.
+    """
+
+    step: float | None = eqx.field(static=True)
+    origin: pd.Timestamp | None = eqx.field(static=True, default=None)
+    monthly: bool = eqx.field(static=True, default=False)
+    irregular: str = eqx.field(static=True, default="")
+
+    def labels(self, t: Float[np.ndarray, " rows"], name: str) -> pd.Index:
+        """Times as the user wrote them."""
+        t = np.asarray(t, float)
+        if self.origin is not None:
+            return pd.Index(self.origin + pd.to_timedelta(np.round(t * 86_400), "s"), name=name)
+        return pd.Index(t.astype(int) if np.all(t == np.round(t)) else np.round(t, 10), name=name)
+
+    def label(self, t: float) -> str:
+        """One time, for a message."""
+        return describe(self.labels(np.array([t]), "")[0])
+
+    def numbers(self, labels: Any) -> Float[np.ndarray, " rows"]:
+        """The inverse of `labels`."""
+        if self.origin is None:
+            return np.asarray(labels, float)
+        return np.asarray((pd.DatetimeIndex(labels) - self.origin) / _DAY, float)
+
+    def after(self, start: float, steps: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        """The times that lie whole numbers of steps after `start`."""
+        assert self.step is not None
+        if not self.monthly:
+            return start + self.step * steps
+        assert self.origin is not None
+        months = (self.labels(np.array([start]), "")[0].to_period("M")).ordinal
+        periods = pd.PeriodIndex.from_ordinals(months + int(self.step) * steps, freq="M")
+        day = 31 if self.origin.is_month_end else self.origin.day
+        days = np.minimum(day, periods.days_in_month) - 1
+        return self.numbers(periods.to_timestamp() + pd.to_timedelta(days, "D"))
+
+    def slots(self, t: Float[np.ndarray, " rows"], start: float) -> Float[np.ndarray, " rows"]:
+        """How many steps each time lies after `start`."""
+        assert self.step is not None
+        if not self.monthly:
+            return (t - start) / self.step
+        months = _months(pd.DatetimeIndex(self.labels(np.append(t, start), "")))
+        return (months[:-1] - months[-1]) / self.step
+
+
+def describe(label: Any) -> str:
+    """A time label in its shortest form."""
+    if isinstance(label, pd.Timestamp):
+        return str(label.date()) if label == label.normalize() else str(label)
+    return str(label)
+
+
+def _months(dates: pd.DatetimeIndex) -> Int[np.ndarray, " rows"]:
+    return np.asarray(dates.year * 12 + dates.month, int)
+
+
+def read_times(
+    times: pd.Series, step: float | None
+) -> tuple[Clock, Float[np.ndarray, " rows"]]:
+    """The clock of a column of numbers or dates, and the column as numbers."""
+    if step is not None and not step > 0:
+        raise DataError(f"step must be positive, not {step!r}.")
+    origin, monthly = None, False
+    if pd.api.types.is_datetime64_any_dtype(times):
+        dates = pd.DatetimeIndex(times).tz_localize(None)
+        origin = dates.min()
+        same_day = dates.is_month_end.all() or (dates.day == origin.day).all()
+        monthly = step is None and bool(same_day and (dates == dates.normalize()).all())
+    t = Clock(None, origin).numbers(times if origin is None else dates)
+    distinct = np.unique(_months(dates) if monthly else t).astype(float)
+    given = step is not None
+    step = float(step) if step is not None else _infer_step(distinct, are_dates=origin is not None)
+    clock = Clock(step, origin, monthly)
+    slots = clock.slots(np.unique(t), t.min())
+    if problem := _grid_problem(clock, np.unique(t), slots, given):
+        if given:
+            raise DataError(f"In the time column {times.name!r}, {problem}.")
+        clock = Clock(None, origin, irregular=problem)
+    return clock, t
+
+
+def _infer_step(t: Float[np.ndarray, " rows"], are_dates: bool) -> float:
+    gaps = np.diff(t)
+    if not len(gaps):
+        return 1.0
+    if np.all(t == np.round(t)) and t[-1] - t[0] < 2**53:
+        are_years = not are_dates and t[0] >= 1500 and t[-1] <= 2500
+        return 1.0 if are_years else float(np.gcd.reduce(gaps.astype(np.int64)))
+    # Printed decimals are rounded, so take the step from the whole span.
+    shortest = gaps[gaps < 1.5 * gaps.min()].mean()
+    return float((t[-1] - t[0]) / np.round(gaps / shortest).sum())
+
+
+def _grid_problem(clock: Clock, t: np.ndarray, slots: np.ndarray, given: bool) -> str:
+    off_grid = np.abs(slots - np.round(slots)) > 0.02
+    if off_grid.any():
+        time = clock.label(t[off_grid.argmax()])
+        return f"{time} is not a whole number of steps of {clock.step:g} after {clock.label(t[0])}"
+    most = MAX_ROWS if given else max(_MAX_INFERRED_GROWTH * len(t), _ALWAYS_ALLOWED_ROWS)
+    if slots[-1] >= min(most, MAX_ROWS):
+        widest = np.diff(slots).argmax()
+        return (
+            f"the gap from {clock.label(t[widest])} to {clock.label(t[widest + 1])} would stretch "
+            f"{len(t):,} times over {slots[-1] + 1:,.0f} rows; check for a mistyped time"
+        )
+    return ""

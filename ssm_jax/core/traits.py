@@ -1,0 +1,221 @@
+"""What a model is like, found by tracing it once without compiling."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as nd
+from jaxtyping import Array, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.dist.noise import unwrap
+from ssm_jax.errors import DataError, ModelError
+from ssm_jax.numerics import trees
+
+
+class Reads(NamedTuple):
+    """The inputs that one method reads from its own row, and from the row before."""
+
+    now: frozenset[str]
+    before: frozenset[str]
+
+
+class StreamTraits(NamedTuple):
+    """One stream's inputs, and what its distribution can give."""
+
+    reads: Reads
+    family: str
+    values: str  # "count", "positive", "non-negative", "proportion" or "any"
+    allows_partial: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Traits:
+    """Facts about a model that decide which methods can serve it.
+
+    Attributes:
+        state: The shapes and types of one site's state.
+        smooth: The path is a differentiable function of normal noise.
+        has_density: The initial law and the step have log-densities, deterministic parts aside.
+        has_fixed_part: Some part of the step is deterministic.
+        discrete: Some part of the state is drawn from a discrete distribution.
+        needs_key: Some part of the process has no noise form.
+    """
+
+    state: PyTree
+    initial_reads: Reads
+    step_reads: Reads
+    streams: dict[str, StreamTraits]
+    smooth: bool
+    has_density: bool
+    has_fixed_part: bool
+    discrete: bool
+    needs_key: bool
+
+
+class _Recorder(Mapping[str, Array]):
+    """Columns that hold every name, and note which are read."""
+
+    def __init__(self) -> None:
+        self.read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        self.read.add(name)
+        return jnp.ones(())
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(sorted(self.read))
+
+    def __len__(self) -> int:
+        return len(self.read)
+
+
+def _recording_row() -> Row:
+    return Row(jnp.ones(()), jnp.ones(()), _Recorder(), _Recorder())
+
+
+def _reads(u: Row) -> Reads:
+    return Reads(frozenset(u.columns), frozenset(u.before))
+
+
+@contextlib.contextmanager
+def _explaining(module: object, method: str) -> Iterator[None]:
+    """Put JAX's complaints about a user's method into the user's terms."""
+    where = f"{type(module).__name__}.{method}"
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise ModelError(
+            f"{where} uses Python's if, while, and, or, min or max on a state, parameter or input. "
+            "JAX runs it once for all values: use jnp.where, jnp.minimum or jnp.maximum."
+        ) from error
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise ModelError(
+            f"{where} passes a state, parameter or input to float, int, range, math or NumPy. "
+            "Use jax.numpy, and annotate a field that holds a size or a loop count as int."
+        ) from error
+    except ValueError as error:
+        if isinstance(error, ModelError | DataError) or "got invalid" not in str(error):
+            raise
+        raise ModelError(f"In {where}: {error}") from error
+
+
+def traits(model: Model) -> Traits:
+    """Trace a model, refusing one whose pieces do not fit together."""
+    leaves, structure = jax.tree.flatten(model)
+    abstract = tuple(
+        jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+        if eqx.is_array(leaf)
+        else leaf
+        for leaf in leaves
+    )
+    return _cached_traits(structure, abstract, jnp.result_type(float))
+
+
+@functools.lru_cache(maxsize=256)
+def _cached_traits(structure: Any, leaves: tuple, _precision: object) -> Traits:
+    found: list[Traits] = []
+
+    def trace(model: Model) -> None:
+        space = model.space
+        shapes = {n: s[1:] if space.site_axes[n] == 0 else s for n, s in space.shapes.items()}
+        found.append(_trace(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
+
+    eqx.filter_eval_shape(trace, jax.tree.unflatten(structure, leaves))
+    return found[0]
+
+
+def _trace(model: Model) -> Traits:
+    process, key = model.process, jax.random.key(0)
+    first, later = _recording_row(), _recording_row()
+    with _explaining(process, "initial"):
+        initial = process.initial(first)
+        x = laws.sample(initial, key)
+    with _explaining(process, "step"):
+        step = dynamics.step_law(model, x, later)
+        _require_same_shapes(process, x, laws.sample(step, key))
+    x = dynamics.as_state(model, x, later)
+    parts = laws.parts((initial, step))
+    return Traits(
+        state=jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x),
+        initial_reads=_reads(first),
+        step_reads=_reads(later),
+        streams={stream: _trace_stream(model, stream, x, step) for stream in model.streams},
+        smooth=laws.is_smooth((initial, step)),
+        has_density=laws.has_density((initial, step)),
+        has_fixed_part=any(map(laws.is_fixed, laws.parts(step))),
+        discrete=any(isinstance(p, nd.Distribution) and p.is_discrete for p in parts),
+        needs_key=laws.needs_key((initial, step)),
+    )
+
+
+def _require_same_shapes(process: object, before: PyTree, after: PyTree) -> None:
+    def shapes(x: PyTree) -> dict[str, tuple[int, ...]]:
+        return {name: leaf.shape for name, leaf in trees.named_leaves(x, "state").items()}
+
+    if not shapes(before):
+        raise ModelError(f"{type(process).__name__}.initial returns nothing.")
+    if jax.tree.structure(before) != jax.tree.structure(after) or shapes(before) != shapes(after):
+        raise ModelError(
+            f"{type(process).__name__} must keep the shape of its state, but initial gives "
+            f"{shapes(before)} and a step gives {shapes(after)}."
+        )
+
+
+def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> StreamTraits:
+    observation, u = model.observations[stream], _recording_row()
+    with _explaining(observation, "observe"):
+        law = observation.observe(x, u)
+    where = f"{type(observation).__name__}.observe"
+    if not isinstance(law, nd.Distribution):
+        raise ModelError(f"{where} must return a distribution. For no error, use ssm.Exact().")
+    columns = dict(model.columns)[stream]
+    wanted = () if isinstance(columns, str) else (len(columns),)
+    exact = model.exact_streams.get(stream)
+    if law.shape() != wanted and (exact or law.shape() != ()):
+        raise ModelError(
+            f"{where} describes values of shape {law.shape()}, but stream {stream!r} has "
+            f"{len(model.columns_of(stream))} column(s). A vector is observed through a tuple of "
+            "columns, one for each element."
+        )
+    if exact and not isinstance(step, laws.Simulator) and isinstance(exact.part(step), nd.Distribution):
+        # A component left free would have to be drawn given the pinned ones.
+        law = exact.part(step)
+        return StreamTraits(_reads(u), _family(law), _values(law), not unwrap(law).event_shape)
+    return StreamTraits(_reads(u), _family(law), _values(law), laws.allows_partial(law))
+
+
+def _family(law: nd.Distribution) -> str:
+    return type(unwrap(law)).__name__
+
+
+def _values(law: nd.Distribution) -> str:
+    constraints = nd.constraints
+    support = unwrap(law).support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if law.is_discrete:
+        return "any" if isinstance(unwrap(law), nd.DiscreteUniform) else "count"
+    kinds = {
+        type(constraints.positive): "positive",
+        type(constraints.nonnegative): "non-negative",
+        type(constraints.unit_interval): "proportion",
+    }
+    return kinds.get(type(support), "any")
+
+
+def needed_inputs(found: Traits) -> Reads:
+    """Every input that the model reads."""
+    reads = [found.initial_reads, found.step_reads, *(s.reads for s in found.streams.values())]
+    return Reads(*(frozenset().union(*sets) for sets in zip(*reads, strict=True)))

@@ -1,0 +1,141 @@
+"""Checks of a table against a model, each naming the column, the time and the value."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as nd
+from jaxtyping import Array
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import Reads, Traits, traits
+from ssm_jax.dist.noise import unwrap
+from ssm_jax.errors import DataError, ModelError
+from ssm_jax.numerics.compile import is_traced, jit
+
+_ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
+    "any": (np.isfinite, "a finite number"),
+    "count": (lambda y: (y >= 0) & (y == np.round(y)), "a whole number of at least 0"),
+    "positive": (lambda y: y > 0, "a number above 0"),
+    "non-negative": (lambda y: y >= 0, "a number of at least 0"),
+    "proportion": (lambda y: (y >= 0) & (y <= 1), "a number from 0 to 1"),
+}
+
+
+def first_index(mask: np.ndarray) -> tuple[int, ...]:
+    """Where a mask is first true."""
+    return tuple(int(i) for i in np.unravel_index(mask.argmax(), mask.shape))
+
+
+def _seen(model: Model, data: Data, stream: str) -> np.ndarray:
+    """`(..., rows, columns)`."""
+    return np.stack([~np.isnan(data[column]) for column in model.columns_of(stream)], axis=-1)
+
+
+def check_inputs(
+    model: Model, data: Data, found: Traits, inputs: Mapping[str, Any], observed: bool
+) -> None:
+    """Refuse an input that is blank on a row where it is read."""
+    real = data.real_rows
+    is_first = np.broadcast_to(np.arange(len(data)) == 0, real.shape)
+    uses: list[tuple[Reads, np.ndarray]] = [
+        (found.initial_reads, is_first),
+        (found.step_reads, real & ~is_first),
+    ]
+    if observed:
+        uses += [(s.reads, _seen(model, data, name).all(-1)) for name, s in found.streams.items()]
+    for reads, rows in uses:
+        earlier = np.roll(rows & ~is_first, -1, axis=-1) | (rows & is_first)
+        for name, needed in [(n, rows) for n in reads.now] + [(n, earlier) for n in reads.before]:
+            values = np.asarray(inputs[name])
+            if (holes := needed & ~np.isfinite(values)).any():
+                index = first_index(holes)
+                absent = index[-1] in data.absent[index[0] if data.sites else 0]
+                raise DataError(
+                    f"Input {name!r} is {'blank' if np.isnan(values[index]) else values[index]} at "
+                    f"{data.where(index)}{', which the table leaves out' if absent else ''}. The "
+                    "model reads it there, so give it a value; only observations may be missing."
+                )
+
+
+def check_observations(model: Model, data: Data, found: Traits) -> None:
+    """Refuse a value that its stream's distribution could never give."""
+    for stream, about in found.streams.items():
+        allowed, wanted = _ALLOWED[about.values]
+        for column in model.columns_of(stream):
+            y = np.asarray(data[column])
+            if (bad := ~np.isnan(y) & ~(np.isfinite(y) & allowed(y))).any():
+                index = first_index(bad)
+                raise DataError(
+                    f"Column {column!r} is {y[index]:.10g} at {data.where(index)}, but its "
+                    f"{about.family} distribution needs {wanted}. Mend the value, leave it blank, "
+                    "or choose another observation model."
+                )
+        seen = _seen(model, data, stream)
+        if not about.allows_partial and (partial := seen.any(-1) & ~seen.all(-1)).any():
+            index = first_index(partial)
+            raise DataError(
+                f"Column {model.columns_of(stream)[seen[index].argmin()]!r} is blank at "
+                f"{data.where(index)} while others of stream {stream!r} are not. Its "
+                f"{about.family} distribution needs all of them or none."
+            )
+
+
+def check_arguments(model: Model, data: Data, rows: Row) -> None:
+    """Refuse a distribution's argument, such as a negative sd, that no state could make valid."""
+    verdicts = _invalid_arguments(model, rows)
+    if is_traced(verdicts):
+        return
+    for (owner, family, argument), (bad, values) in verdicts.items():
+        bad = np.asarray(bad) & data.real_rows
+        if owner in model.streams:
+            bad = bad & _seen(model, data, owner).any(-1)
+        else:
+            bad = bad & ((np.arange(len(data)) == 0) == (owner == "initial"))
+        if not bad.any():
+            continue
+        index, found = first_index(bad), traits(model)
+        reads = {"initial": found.initial_reads, "step": found.step_reads}
+        reads |= {stream: about.reads for stream, about in found.streams.items()}
+        names = sorted(reads[owner].now)
+        cells = ", ".join(f"column {n!r} is {np.asarray(rows[n])[index]:.10g}" for n in names)
+        place = f"stream {owner!r}" if owner in model.streams else f"the process's {owner}"
+        raise (DataError if cells else ModelError)(
+            f"At {data.where(index)}, the {family} of {place} gets the invalid {argument} "
+            f"{np.asarray(values)[index]:.6g}{f' ({cells})' if cells else ''}."
+        )
+
+
+@jit
+def _invalid_arguments(model: Model, rows: Row) -> dict[tuple[str, str, str], tuple[Array, Array]]:
+    # With NaN for the state and the parameters, an argument that is not NaN depends on neither.
+    def blank(shape: tuple[int, ...], dtype: Any = float) -> Array:
+        return jnp.full(shape, jnp.nan if jnp.issubdtype(dtype, jnp.floating) else 1, dtype)
+
+    x = jax.tree.map(lambda leaf: blank(leaf.shape, leaf.dtype), traits(model).state)
+
+    def one_row(model: Model, u: Row) -> dict[tuple[str, str, str], tuple[Array, Array]]:
+        owners = {"initial": model.process.initial(u), "step": dynamics.step_law(model, x, u)}
+        owners |= {stream: each.observe(x, u) for stream, each in model.observations.items()}
+        found = {}
+        for owner, law in owners.items():
+            for part in (unwrap(p) for p in laws.parts(law) if isinstance(p, nd.Distribution)):
+                for argument, constraint in part.arg_constraints.items():
+                    if argument not in vars(part) or nd.constraints.is_dependent(constraint):
+                        continue
+                    if constraint.event_dim or constraint is nd.constraints.real:
+                        continue
+                    value = jnp.ravel(getattr(part, argument))
+                    # A process may have no noise at all; an observation may not.
+                    bad = ~constraint(value) & ~jnp.isnan(value)
+                    bad &= (value != 0) | (owner in model.streams and argument == "scale")
+                    found[owner, type(part).__name__, argument] = bad.any(), value[bad.argmax()]
+        return found
+
+    params = {name: blank(shape) for name, shape in model.space.shapes.items()}
+    return dynamics.over_sites(lambda m, r: jax.vmap(lambda u: one_row(m, u))(r), model, params, rows)

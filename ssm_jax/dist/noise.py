@@ -1,0 +1,191 @@
+"""Distributions as functions of standard normal noise.
+
+A noise form maps a vector of independent N(0, 1) draws to one draw of a distribution. It gives
+bulk random numbers, non-centred sampling, gradients and paired scenarios. A distribution without
+one is drawn from a key instead.
+"""
+
+import abc
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as nd
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.numerics import linalg, random
+
+_BY_QUANTILE = (
+    nd.Cauchy,
+    nd.Exponential,
+    nd.Gumbel,
+    nd.HalfCauchy,
+    nd.HalfNormal,
+    nd.Laplace,
+    nd.Logistic,
+    nd.Uniform,
+)
+_TRUNCATED = (
+    nd.LeftTruncatedDistribution,
+    nd.RightTruncatedDistribution,
+    nd.TwoSidedTruncatedDistribution,
+)
+
+
+class NoiseForm(eqx.Module):
+    """What a distribution defines to be drawn from standard normal noise.
+
+    Any object with the attribute `noise_size` counts as one; inheriting is optional, so that a
+    NumPyro subclass can take part. If it is no NumPyro distribution it has no density, and its
+    draws may be pytrees. `smooth` says whether draws are differentiable in the noise.
+    """
+
+    smooth: ClassVar[bool] = True
+
+    @property
+    @abc.abstractmethod
+    def noise_size(self) -> int:
+        """How many standard normal numbers one draw takes."""
+
+    @abc.abstractmethod
+    def from_noise(self, noise: Float[Array, " noise_size"]) -> PyTree:
+        """One draw."""
+
+    def noise_free(self) -> PyTree:
+        """The value with the noise switched off."""
+        return self.from_noise(jnp.zeros(self.noise_size))
+
+
+def has_own_form(law: object) -> bool:
+    """Whether `law` follows the `NoiseForm` protocol."""
+    return hasattr(type(law), "noise_size")
+
+
+def unwrap(law: nd.Distribution) -> nd.Distribution:
+    """The distribution inside any `to_event` and `expand` wrappers."""
+    if isinstance(law, nd.Independent | nd.ExpandedDistribution):
+        return unwrap(law.base_dist)
+    return law
+
+
+def _shape(law: nd.Distribution) -> tuple[int, ...]:
+    return tuple(law.batch_shape) + tuple(law.event_shape)
+
+
+def noise_size(law: nd.Distribution) -> int | None:
+    """How many standard normal numbers one draw takes; `None` if there is no noise form."""
+    if has_own_form(law):
+        return law.noise_size  # type: ignore[attr-defined]
+    if isinstance(law, nd.Delta):
+        return 0
+    if isinstance(law, nd.Independent | nd.TransformedDistribution):
+        return noise_size(law.base_dist)
+    if isinstance(law, nd.ExpandedDistribution):
+        each = noise_size(law.base_dist)
+        return each and each * _copies(law)
+    truncated = isinstance(law, _TRUNCATED) and isinstance(law.base_dist, nd.Normal)
+    if truncated or isinstance(law, (nd.Normal, nd.MultivariateNormal, *_BY_QUANTILE)):
+        return math.prod(_shape(law))
+    return None
+
+
+def _copies(law: nd.ExpandedDistribution) -> int:
+    return math.prod(law.batch_shape) // math.prod(law.base_dist.batch_shape)
+
+
+def is_smooth(law: nd.Distribution) -> bool:
+    """Whether a draw is a differentiable function of its noise."""
+    if has_own_form(law):
+        return getattr(law, "smooth", True)
+    if isinstance(law, nd.Independent | nd.TransformedDistribution | nd.ExpandedDistribution):
+        return is_smooth(law.base_dist)
+    return noise_size(law) is not None
+
+
+def from_noise(law: nd.Distribution, noise: Float[Array, " noise_size"]) -> PyTree:
+    """One draw of a distribution that has a noise form."""
+    if has_own_form(law):
+        return law.from_noise(noise)  # type: ignore[attr-defined]
+    if isinstance(law, nd.Delta):
+        return jnp.asarray(law.v)
+    if isinstance(law, nd.Independent):
+        return from_noise(law.base_dist, noise)
+    if isinstance(law, nd.TransformedDistribution):
+        return _push_forward(law, from_noise(law.base_dist, noise))
+    if isinstance(law, nd.ExpandedDistribution):
+        return _expanded_from_noise(law, noise)
+    z = noise.reshape(_shape(law))
+    if isinstance(law, nd.Normal):
+        return _full(law.loc, z) + _full(law.scale, z) * z
+    if isinstance(law, nd.MultivariateNormal):
+        if z.ndim == 1:
+            return law.loc + linalg.matmul(jnp.asarray(law.scale_tril), z)
+        return law.loc + jnp.sum(law.scale_tril * z[..., None, :], axis=-1)
+    if isinstance(law, _TRUNCATED):
+        return _truncated_normal(law, z)
+    limits = jnp.finfo(z.dtype)
+    return jnp.asarray(law.icdf(jnp.clip(ndtr(z), limits.tiny, 1 - limits.epsneg)))
+
+
+def _full(value: object, like: Array) -> Array:
+    return jnp.broadcast_to(jnp.asarray(value), like.shape)
+
+
+def _push_forward(law: nd.TransformedDistribution, value: Array) -> Array:
+    for transform in law.transforms:
+        value = jnp.asarray(transform(value))
+    return value
+
+
+def _expanded_from_noise(law: nd.ExpandedDistribution, noise: Array) -> Array:
+    base, batch = law.base_dist, tuple(law.batch_shape)
+    noise = noise.reshape(_copies(law), len(noise) // _copies(law))
+    copies = jax.vmap(lambda z: from_noise(base, z))(noise)
+    padded = (1,) * (len(batch) - len(base.batch_shape)) + tuple(base.batch_shape)
+    grown = [axis for axis in range(len(batch)) if padded[axis] != batch[axis]]
+    order = grown + [axis for axis in range(len(batch)) if axis not in grown]
+    copies = copies.reshape(*(batch[axis] for axis in order), *law.event_shape)
+    return jnp.moveaxis(copies, range(len(batch)), order)
+
+
+def _truncated_normal(law: nd.Distribution, z: Array) -> Array:
+    """Invert through whichever tail is nearer, so that neither rounds to 1."""
+    loc, scale = _full(law.base_dist.loc, z), _full(law.base_dist.scale, z)  # type: ignore[attr-defined]
+    below, above = ndtr(z), ndtr(-z)
+    lower_tail, upper_tail = below, above
+    bounds = {name: _full(getattr(law, name), z) for name in ("low", "high") if hasattr(law, name)}
+    if "high" in bounds:
+        high = (bounds["high"] - loc) / scale
+        lower_tail, upper_tail = below * ndtr(high), below * ndtr(-high)
+        upper_tail += above * (ndtr((loc - bounds["low"]) / scale) if "low" in bounds else 1)
+    elif "low" in bounds:
+        upper_tail = above * ndtr((loc - bounds["low"]) / scale)
+    if "low" in bounds:
+        lower_tail += above * ndtr((bounds["low"] - loc) / scale)
+    nearer = jnp.maximum(jnp.minimum(lower_tail, upper_tail), jnp.finfo(z.dtype).tiny)
+    value = loc + scale * jnp.where(lower_tail < upper_tail, 1, -1) * ndtri(nearer)
+    return jnp.clip(value, bounds.get("low"), bounds.get("high"))
+
+
+def noise_free(law: nd.Distribution) -> PyTree:
+    """The value with the noise off: the location or median if continuous, the mean of counts."""
+    if has_own_form(law):
+        return getattr(type(law), "noise_free", NoiseForm.noise_free)(law)  # type: ignore[arg-type]
+    if isinstance(law, nd.Independent | nd.ExpandedDistribution):
+        return jnp.broadcast_to(noise_free(law.base_dist), _shape(law))
+    if isinstance(law, nd.TransformedDistribution):
+        return _push_forward(law, noise_free(law.base_dist))
+    if (size := noise_size(law)) is not None:
+        return from_noise(law, jnp.zeros(size))
+    if isinstance(law, nd.StudentT | nd.MultivariateStudentT):
+        return jnp.broadcast_to(jnp.asarray(law.loc, float), _shape(law))
+    return jnp.asarray(law.mean)
+
+
+def sample_by_noise(law: nd.Distribution, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
+    """`law.sample(key, shape)` through the noise form, for distributions that define their own."""
+    noise = random.normal(random.as_key(key), (math.prod(shape), noise_size(law) or 0))
+    return jax.vmap(lambda z: from_noise(law, z))(noise).reshape(*shape, *_shape(law))

@@ -1,0 +1,233 @@
+"""The one particle-filter loop. Every particle method is a Feynman-Kac model run by it."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
+
+from ssm_jax.errors import require_count
+from ssm_jax.filters.resampling import Resampler, as_resampler
+from ssm_jax.numerics import random, trees
+
+LogWeights = Float[Array, " particles"]
+
+
+class FeynmanKac(eqx.Module):
+    """Moves and weights, for a whole population of particles (Chopin & Papaspiliopoulos 2020, ch. 5).
+
+    Particles are a pytree whose leaves have a leading particle axis. A `row` is one slice of
+    whatever pytree the filter is run over. A log-weight that is NaN or infinite counts as -inf.
+    """
+
+    @abc.abstractmethod
+    def initial(self, key: PRNGKeyArray, num_particles: int, row: Any) -> tuple[PyTree, LogWeights]:
+        """Particles for the first row, and their log-weights."""
+
+    @abc.abstractmethod
+    def move(self, key: PRNGKeyArray, particles: PyTree, row: Any) -> tuple[PyTree, LogWeights]:
+        """Particles moved into `row`, and the log-weights that the row adds."""
+
+    def look_ahead(self, particles: PyTree, row: Any) -> LogWeights | None:
+        """For an auxiliary filter, a guess at each particle's log-weight at the coming `row`."""
+        return None
+
+    def select(
+        self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
+    ) -> tuple[Int32[Array, " particles"], LogWeights]:
+        """The ancestors of the coming `row`, and the log-weights that they start with."""
+        return resampler(key, weights, len(weights)), jnp.zeros_like(weights)
+
+
+class FilterState(NamedTuple):
+    """A weighted population after some rows.
+
+    `log_weights` are not normalised: `log_total` is the log of their sum, and `weights` are.
+    """
+
+    particles: PyTree
+    log_weights: LogWeights
+    log_total: Float[Array, ""]
+    ess: Float[Array, ""]
+    log_likelihood: Float[Array, ""]
+    rows_seen: Int32[Array, ""]
+
+    @property
+    def weights(self) -> Float[Array, " particles"]:
+        return jnp.exp(self.log_weights - self.log_total)
+
+
+class FilterInfo(NamedTuple):
+    """What happened at one row.
+
+    If every particle is impossible, the increment is -inf and the ESS 0, and the filter goes on
+    with equal weights so that later rows can still be examined.
+    """
+
+    log_likelihood_increment: Float[Array, ""]
+    ess: Float[Array, ""]
+    resampled: Bool[Array, ""]
+    num_impossible: Int32[Array, ""]
+    ancestors: Int32[Array, " particles"]
+
+
+class ParticleFilter(eqx.Module):
+    """Sequential importance resampling of a Feynman-Kac model.
+
+    `exp(log_likelihood)` is an unbiased estimate of the model's normalising constant. Pass the same
+    key to `init` and every `step`: the row number is folded in, so a series gives the same result
+    whether it is run at once or in pieces.
+
+    Args:
+        model: The moves and weights.
+        num_particles: The size of the population.
+        ess_threshold: Resample when the effective sample size falls under this share of the
+            particles. 1 resamples at every step, 0 never.
+        resampler: `"systematic"`, `"stratified"`, `"multinomial"`, `"residual"` or a function.
+    """
+
+    model: FeynmanKac
+    num_particles: int = eqx.field(static=True)
+    ess_threshold: float = eqx.field(static=True, default=0.5, converter=float)
+    resampler: Resampler = eqx.field(static=True, default="systematic", converter=as_resampler)
+
+    def __check_init__(self) -> None:
+        require_count("num_particles", self.num_particles)
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(f"ess_threshold must be from 0 to 1, not {self.ess_threshold}.")
+
+    def init(self, key: random.KeyLike, row: Any) -> tuple[FilterState, FilterInfo]:
+        """Take in the first row."""
+        key_move = _row_keys(random.as_key(key), jnp.int32(0))[1]
+        particles, added = self.model.initial(key_move, self.num_particles, row)
+        identity = lax.iota(jnp.int32, self.num_particles)
+        start = jnp.full(self.num_particles, -jnp.log(self.num_particles), added.dtype)
+        return _weigh(particles, start, added, jnp.zeros(()), jnp.int32(0), False, identity)
+
+    def step(
+        self, key: random.KeyLike, state: FilterState, row: Any
+    ) -> tuple[FilterState, FilterInfo]:
+        """Take in one more row: resample if need be, move, and weigh."""
+        return self._step(_row_keys(random.as_key(key), state.rows_seen), state, row)
+
+    def _step(
+        self, keys: PRNGKeyArray, state: FilterState, row: Any
+    ) -> tuple[FilterState, FilterInfo]:
+        count = self.num_particles
+        log_weights = state.log_weights - state.log_total
+        guess = self.model.look_ahead(state.particles, row)
+        if guess is None:
+            tilted, log_total, ess = log_weights, jnp.zeros(()), state.ess
+        else:
+            guess = _floored(guess)
+            log_total, ess = _total_and_ess(log_weights + guess)
+            tilted = log_weights + guess - log_total
+
+        def resample() -> tuple[PyTree, LogWeights, Array]:
+            ancestors, start = self.model.select(
+                self.resampler, keys[0], state.particles, jnp.exp(tilted), row
+            )
+            ancestors = ancestors.astype(jnp.int32)
+            start += log_total - jnp.log(count)
+            if guess is not None:
+                start -= gather(guess, ancestors)
+            return gather(state.particles, ancestors), start, ancestors
+
+        def keep() -> tuple[PyTree, LogWeights, Array]:
+            return state.particles, log_weights, lax.iota(jnp.int32, count)
+
+        resampled: Any
+        if self.ess_threshold in (0, 1):
+            resampled = self.ess_threshold == 1
+            particles, start, ancestors = resample() if resampled else keep()
+        else:
+            resampled = ess < self.ess_threshold * count
+            particles, start, ancestors = lax.cond(resampled, resample, keep)
+        particles, added = self.model.move(keys[1], particles, row)
+        return _weigh(
+            particles, start, added, state.log_likelihood, state.rows_seen, resampled, ancestors
+        )
+
+    def run(
+        self,
+        key: random.KeyLike,
+        rows: Any,
+        record: Callable[[FilterState, FilterInfo], Any] = lambda state, info: None,
+        state: FilterState | None = None,
+    ) -> tuple[FilterState, Any]:
+        """Take in every row, from the start or from an earlier `state`.
+
+        Returns the last state, and what `record` gave at each row, stacked. Memory is O(particles)
+        plus whatever is recorded.
+        """
+        key, first = random.as_key(key), None
+        if fresh := state is None:
+            state, info = self.init(key, trees.take(rows, 0))
+            first, rows = record(state, info), trees.take(rows, slice(1, None))
+        assert state is not None
+        numbers = state.rows_seen + jnp.arange(len(jax.tree.leaves(rows)[0]), dtype=jnp.int32)
+
+        def take_in(state: FilterState, inputs: tuple[PRNGKeyArray, Any]) -> tuple[FilterState, Any]:
+            state, info = self._step(inputs[0], state, inputs[1])
+            return state, record(state, info)
+
+        state, records = lax.scan(take_in, state, (_row_keys(key, numbers), rows))
+        return state, trees.prepend(first, records) if fresh else records
+
+
+def gather(particles: PyTree, ancestors: Int32[Array, " n"]) -> PyTree:
+    """The particles at valid indices, without a bounds check."""
+    return jax.tree.map(
+        lambda leaf: leaf.at[ancestors].get(mode="promise_in_bounds", wrap_negative_indices=False),
+        particles,
+    )
+
+
+def _row_keys(key: PRNGKeyArray, row: Int32[Array, "*rows"]) -> PRNGKeyArray:
+    """A key for resampling and a key for moving."""
+    return random.keys_at(key, jnp.stack([2 * row, 2 * row + 1], axis=-1))
+
+
+def _floored(guess: LogWeights) -> LogWeights:
+    """A look-ahead that rules no particle out, since that would bias the likelihood."""
+    usable = jnp.isfinite(guess)
+    lowest = jnp.min(guess, where=usable, initial=jnp.inf)
+    return jnp.where(usable, guess, jnp.where(usable.any(), lowest, 0.0))
+
+
+def _total_and_ess(log_weights: LogWeights) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    peak = lax.stop_gradient(jnp.max(log_weights))
+    weights = jnp.exp(log_weights - peak)
+    total = jnp.sum(weights)
+    return peak + jnp.log(total), total**2 / jnp.sum(weights**2)
+
+
+def _weigh(
+    particles: PyTree,
+    start: LogWeights,
+    added: LogWeights,
+    log_likelihood: Array,
+    rows_seen: Array,
+    resampled: Any,
+    ancestors: Array,
+) -> tuple[FilterState, FilterInfo]:
+    log_weights = start + added
+    log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+    num_impossible = jnp.sum(log_weights == -jnp.inf, dtype=jnp.int32)
+    peak = lax.stop_gradient(jnp.max(log_weights))
+    failed = peak == -jnp.inf
+    # Kept relative to the peak: a large total would swallow the log of the sum when subtracted.
+    log_weights = jnp.where(failed, 0.0, log_weights - peak)
+    weights = jnp.exp(log_weights)
+    total = jnp.sum(weights)
+    ess = total**2 / jnp.sum(weights**2)
+    increment = peak + jnp.log(total)
+    state = FilterState(
+        particles, log_weights, jnp.log(total), ess, log_likelihood + increment, rows_seen + 1
+    )
+    ess = jnp.where(failed, 0.0, ess)
+    return state, FilterInfo(increment, ess, jnp.asarray(resampled), num_impossible, ancestors)

@@ -1,0 +1,1 @@
+"""Array tools with no knowledge of models. Not public."""

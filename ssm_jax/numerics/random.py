@@ -1,0 +1,122 @@
+"""Bulk random numbers that fuse with the arithmetic around them.
+
+The generator is JAX's own, Threefry-2x32 with 20 rounds (Salmon et al. 2011), and `bits` equals
+`jax.random.bits`. JAX compiles it for the CPU as a loop over rounds, which can be neither fused
+nor vectorised well; written out, it is several times faster. A draw depends only on its key and
+its counter, so work can be cut into chunks or shards without changing any number.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+KeyLike = int | np.integer | Array
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+# Phi^-1(1 - p) = t P(t) / Q(t) with t = sqrt(-log p) - sqrt(log 2), highest power first. Fitted by
+# least squares in 50-digit arithmetic; relative error 7e-10 and 5e-18 before rounding.
+# fmt: off
+_QUANTILE_32 = (
+    (0.08207828560043501, 0.977311147729864, 3.4630530243381314, 4.6629287459098245,
+     2.08690492764377),
+    (0.05801543685389069, 0.6441040642660445, 2.043642714808235, 2.4663686169008243, 1.0),
+)
+_QUANTILE_64 = (
+    (5.470901789767766e-05, 0.003050512685712211, 0.05577871782528717, 0.4849305686174178,
+     2.3720054538351705, 7.066011736554804, 13.02389135072575, 14.328789521673244,
+     8.519142483796479, 2.0869049285023036),
+    (3.868425316213735e-05, 0.002125031481785406, 0.037790207772857, 0.31625667422273185,
+     1.4813857664570582, 4.212612763406042, 7.37661266258738, 7.678950014694666,
+     4.314183432502904, 1.0),
+)
+# fmt: on
+
+
+def as_key(key: KeyLike) -> PRNGKeyArray:
+    """A Threefry key from an integer seed or any kind of JAX key."""
+    if not hasattr(key, "dtype") and (isinstance(key, bool) or not isinstance(key, int)):
+        raise TypeError(f"key must be an integer seed or a JAX key, not {key!r}.")
+    if isinstance(key, int) or (jnp.ndim(key) == 0 and jnp.issubdtype(key.dtype, jnp.integer)):
+        return jax.random.key(key, impl="threefry2x32")  # type: ignore[arg-type]
+    assert isinstance(key, jax.Array | np.ndarray)
+    words = jax.random.key_data(key)
+    return _wrap(words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32))
+
+
+def _wrap(words: UInt32[Array, "*shape 2"]) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+@jax.jit
+def _threefry(key: PRNGKeyArray, high: Array, low: Array) -> tuple[Array, Array]:
+    words = jax.random.key_data(key)
+    schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
+    a, b = high.astype(jnp.uint32) + schedule[0], low.astype(jnp.uint32) + schedule[1]
+    for group in range(1, 6):
+        for shift in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << np.uint32(shift)) | (b >> np.uint32(32 - shift))) ^ a
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+def keys_at(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
+    """`jax.random.fold_in` for a whole array of indices."""
+    return _wrap(jnp.stack(_threefry(key, jnp.uint32(0), jnp.asarray(index)), axis=-1))
+
+
+def bits(key: PRNGKeyArray, shape: Sequence[int] = ()) -> UInt32[Array, "..."]:
+    """Uniform 32-bit words."""
+    a, b = _threefry(key, jnp.uint32(0), lax.iota(jnp.uint32, math.prod(shape)))
+    return (a ^ b).reshape(shape)
+
+
+def normal(key: PRNGKeyArray, shape: Sequence[int] = ()) -> Float[Array, "..."]:
+    """Standard normal draws in the default precision."""
+    return normal_at(key, 0, lax.iota(jnp.uint32, math.prod(shape))).reshape(shape)
+
+
+def normal_at(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> Float[Array, "..."]:
+    """The standard normal draws at the counters `(high, low)`, which broadcast.
+
+    By inversion, of 32 random bits in float32 (tails to 6.3 sd) and 53 in float64 (8.3 sd).
+    """
+    a, b = _threefry(key, *jnp.broadcast_arrays(high, low))
+    if jnp.result_type(float) == jnp.float64:
+        word = (a.astype(jnp.uint64) << np.uint64(20)) | (b >> np.uint32(12)).astype(jnp.uint64)
+        one_to_two = lax.bitcast_convert_type(word | np.uint64(1023 << 52), jnp.float64)
+        log_tail = _log64((one_to_two - (1.0 - 2.0**-53)) * 0.5)
+        sign, (numerator, denominator) = b & np.uint32(1), _QUANTILE_64
+    else:
+        word = a ^ b
+        tail = ((word >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-32
+        log_tail = jnp.log(tail)
+        sign, (numerator, denominator) = word & np.uint32(1), _QUANTILE_32  # type: ignore[assignment]
+    t = jnp.sqrt(-log_tail) - math.sqrt(math.log(2))
+    # The division comes last because XLA stores its result, where it would repeat cheaper work.
+    return jnp.where(sign == 1, t, -t) * polynomial(numerator, t) / polynomial(denominator, t)
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Horner's rule, unrolled; highest power first."""
+    total: Any = coefficients[0]
+    for coefficient in coefficients[1:]:
+        total = total * x + coefficient
+    return total
+
+
+def _log64(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """The logarithm of normal positive doubles. XLA's own is not vectorised before JAX 0.12."""
+    word = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (word - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(word - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = polynomial([2 / k for k in range(21, 0, -2)], s * s)
+    return exponent.astype(jnp.int32).astype(jnp.float64) * math.log(2) + s * series

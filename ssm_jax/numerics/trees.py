@@ -1,0 +1,59 @@
+"""Small operations on pytrees of arrays."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+T = TypeVar("T")
+
+
+def take(tree: T, index: Any) -> T:
+    """Index every leaf in the same way."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` on every leaf; `condition` lines up with the leading axes."""
+
+    def choose(a: Array, b: Array) -> Array:
+        trailing = (1,) * (jnp.ndim(a) - jnp.ndim(condition))
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
+
+
+def prepend(first: T, rest: T) -> T:
+    """Put one element before a stack of them."""
+    return jax.tree.map(lambda a, b: jnp.concatenate([jnp.asarray(a)[None], b]), first, rest)
+
+
+def flatten(tree: PyTree) -> Float[Array, " size"]:
+    """All leaves as one vector of floats."""
+    leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
+
+
+def unflatten(vector: Float[Array, " size"], like: T) -> T:
+    """The inverse of `flatten`, for a tree with the shapes of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([0] + [leaf.size for leaf in leaves])
+    pieces = [vector[ends[i] : ends[i + 1]].reshape(leaf.shape) for i, leaf in enumerate(leaves)]
+    return jax.tree.unflatten(structure, pieces)
+
+
+def named_leaves(tree: PyTree, root: str) -> dict[str, Any]:
+    """Leaves by the names of their places; a bare array is called `root`."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or root: leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """`name` for a scalar, else `name[0]`, `name[1]`, ..."""
+    if not shape:
+        return [name]
+    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(*shape)]
