@@ -26,7 +26,6 @@ class DataWarning(UserWarning):
 def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
     """Warn, pointing at the first line outside this package."""
 
-
     package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

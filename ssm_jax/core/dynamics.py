@@ -45,7 +45,9 @@ def step_law(model: Model, x: PyTree, u: Row) -> Law:
     """The law of the state at row `u`, given the state `x` one row earlier."""
     process, kind = model.process, type(model.process)
     if kind.step is Process.step and kind.simulate is not Process.simulate:
-        return laws.Simulator(lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u))
+        return laws.Simulator(
+            lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u)
+        )
     return process.step(x, u)
 
 

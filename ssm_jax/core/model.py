@@ -131,7 +131,9 @@ class Model(eqx.Module):
         same = all(observations[name] is each for name, each in self.observations.items())
         unchanged = same and process is self.process and num_sites == self.num_sites
         model = self if unchanged else self._rebuilt(process, observations, num_sites)
-        if by_site := [entry.name for entry in model.space.entries if entry.by_site and not num_sites]:
+        if by_site := [
+            entry.name for entry in model.space.entries if entry.by_site and not num_sites
+        ]:
             raise ModelError(
                 f"Parameter {by_site[0]!r} differs by site, but the data have no sites. "
                 "Pass site= to ssm.Data."
@@ -193,7 +195,9 @@ def _name(found: list[tuple[Param, str, str]]) -> tuple[str, ...]:
         identity: each.name or (field if uses[field] == 1 else f"{owner}_{field}")
         for identity, (each, owner, field) in first.items()
     }
-    if clashes := [name for name, count in collections.Counter(names.values()).items() if count > 1]:
+    if clashes := [
+        name for name, count in collections.Counter(names.values()).items() if count > 1
+    ]:
         raise ModelError(
             f"Two parameters are named {clashes[0]!r}. Rename one, or use one ssm.param object in "
             "both fields to tie them."

@@ -76,9 +76,7 @@ def _months(dates: pd.DatetimeIndex) -> Int[np.ndarray, " rows"]:
     return np.asarray(dates.year * 12 + dates.month, int)
 
 
-def read_times(
-    times: pd.Series, step: float | None
-) -> tuple[Clock, Float[np.ndarray, " rows"]]:
+def read_times(times: pd.Series, step: float | None) -> tuple[Clock, Float[np.ndarray, " rows"]]:
     """The clock of a column of numbers or dates, and the column as numbers."""
     if step is not None and not step > 0:
         raise DataError(f"step must be positive, not {step!r}.")

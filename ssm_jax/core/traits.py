@@ -189,7 +189,11 @@ def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> Strea
             f"{len(model.columns_of(stream))} column(s). A vector is observed through a tuple of "
             "columns, one for each element."
         )
-    if exact and not isinstance(step, laws.Simulator) and isinstance(exact.part(step), nd.Distribution):
+    if (
+        exact
+        and not isinstance(step, laws.Simulator)
+        and isinstance(exact.part(step), nd.Distribution)
+    ):
         # A component left free would have to be drawn given the pinned ones.
         law = exact.part(step)
         return StreamTraits(_reads(u), _family(law), _values(law), not unwrap(law).event_shape)

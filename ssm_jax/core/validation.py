@@ -138,4 +138,6 @@ def _invalid_arguments(model: Model, rows: Row) -> dict[tuple[str, str, str], tu
         return found
 
     params = {name: blank(shape) for name, shape in model.space.shapes.items()}
-    return dynamics.over_sites(lambda m, r: jax.vmap(lambda u: one_row(m, u))(r), model, params, rows)
+    return dynamics.over_sites(
+        lambda m, r: jax.vmap(lambda u: one_row(m, u))(r), model, params, rows
+    )

@@ -1,5 +1,6 @@
 """Count distributions, with NumPyro's arguments and log-densities accurate at any count."""
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jaxtyping import Array, ArrayLike
@@ -9,6 +10,15 @@ from ssm_jax.dist.saddlepoint import deviance, stirling_error
 
 def _only_at_counts(value: Array, log_prob: Array) -> Array:
     return jnp.where((value >= 0) & (value == jnp.floor(value)), log_prob, -jnp.inf)
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    """A logarithm whose gradient stays finite at 0, where a zero count does not use it."""
+    return jnp.log(x)
+
+
+_log.defjvps(lambda tangent, _, x: tangent / jnp.where(x > 0, x, 1.0))
 
 
 class Poisson(nd.Poisson):
@@ -21,7 +31,7 @@ class Poisson(nd.Poisson):
         constant = -0.5 * jnp.log(2 * jnp.pi * k) - stirling_error(k)
         if rate.dtype == jnp.float64:
             # Good to 1e-7 at counts of 1e8, and XLA removes the log of a rate written exp(x).
-            positive = constant + k * (1 - jnp.log(k)) + k * jnp.log(mean) - mean
+            positive = constant + k * (1 - jnp.log(k)) + k * _log(rate) - rate
         else:
             positive = constant - k * deviance(mean / k, (mean - k) / k)
         log_prob = jnp.where(value > 0, positive, -rate)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from ssm_jax.errors import require_count
 from ssm_jax.filters.resampling import Resampler, as_resampler
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import random, reductions, trees
 
 LogWeights = Float[Array, " particles"]
 
@@ -39,26 +39,27 @@ class FeynmanKac(eqx.Module):
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        """The ancestors of the coming `row`, and the log-weights that they start with."""
+        """The coming row's ancestors, from unnormalised `weights`, and their log-weights."""
         return resampler(key, weights, len(weights)), jnp.zeros_like(weights)
 
 
 class FilterState(NamedTuple):
     """A weighted population after some rows.
 
-    `log_weights` are not normalised: `log_total` is the log of their sum, and `weights` are.
+    `weights` are `exp(log_weights)`, scaled so that the largest is 1; `total` is their sum.
     """
 
     particles: PyTree
     log_weights: LogWeights
-    log_total: Float[Array, ""]
+    weights: Float[Array, " particles"]
+    total: Float[Array, ""]
     ess: Float[Array, ""]
     log_likelihood: Float[Array, ""]
     rows_seen: Int32[Array, ""]
 
     @property
-    def weights(self) -> Float[Array, " particles"]:
-        return jnp.exp(self.log_weights - self.log_total)
+    def normalised_log_weights(self) -> LogWeights:
+        return self.log_weights - jnp.log(self.total)
 
 
 class FilterInfo(NamedTuple):
@@ -118,18 +119,19 @@ class ParticleFilter(eqx.Module):
         self, keys: PRNGKeyArray, state: FilterState, row: Any
     ) -> tuple[FilterState, FilterInfo]:
         count = self.num_particles
-        log_weights = state.log_weights - state.log_total
+        log_weights = state.normalised_log_weights
         guess = self.model.look_ahead(state.particles, row)
         if guess is None:
-            tilted, log_total, ess = log_weights, jnp.zeros(()), state.ess
+            weights, log_total, ess = state.weights, jnp.zeros(()), state.ess
         else:
             guess = _floored(guess)
-            log_total, ess = _total_and_ess(log_weights + guess)
-            tilted = log_weights + guess - log_total
+            peak = reductions.largest(log_weights + guess)
+            weights, total, ess = _exponentiate(log_weights + guess - peak)
+            log_total = peak + jnp.log(total)
 
         def resample() -> tuple[PyTree, LogWeights, Array]:
             ancestors, start = self.model.select(
-                self.resampler, keys[0], state.particles, jnp.exp(tilted), row
+                self.resampler, keys[0], state.particles, weights, row
             )
             ancestors = ancestors.astype(jnp.int32)
             start += log_total - jnp.log(count)
@@ -171,7 +173,9 @@ class ParticleFilter(eqx.Module):
         assert state is not None
         numbers = state.rows_seen + jnp.arange(len(jax.tree.leaves(rows)[0]), dtype=jnp.int32)
 
-        def take_in(state: FilterState, inputs: tuple[PRNGKeyArray, Any]) -> tuple[FilterState, Any]:
+        def take_in(
+            state: FilterState, inputs: tuple[PRNGKeyArray, Any]
+        ) -> tuple[FilterState, Any]:
             state, info = self._step(inputs[0], state, inputs[1])
             return state, record(state, info)
 
@@ -199,11 +203,11 @@ def _floored(guess: LogWeights) -> LogWeights:
     return jnp.where(usable, guess, jnp.where(usable.any(), lowest, 0.0))
 
 
-def _total_and_ess(log_weights: LogWeights) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    peak = lax.stop_gradient(jnp.max(log_weights))
-    weights = jnp.exp(log_weights - peak)
-    total = jnp.sum(weights)
-    return peak + jnp.log(total), total**2 / jnp.sum(weights**2)
+def _exponentiate(log_weights: LogWeights) -> tuple[Array, Array, Array]:
+    """The weights, their sum and their effective sample size."""
+    weights = jnp.exp(log_weights)
+    total = reductions.total(weights)
+    return weights, total, total**2 / reductions.weighted_sum(weights, weights)
 
 
 def _weigh(
@@ -218,16 +222,14 @@ def _weigh(
     log_weights = start + added
     log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
     num_impossible = jnp.sum(log_weights == -jnp.inf, dtype=jnp.int32)
-    peak = lax.stop_gradient(jnp.max(log_weights))
+    peak = reductions.largest(log_weights)
     failed = peak == -jnp.inf
     # Kept relative to the peak: a large total would swallow the log of the sum when subtracted.
     log_weights = jnp.where(failed, 0.0, log_weights - peak)
-    weights = jnp.exp(log_weights)
-    total = jnp.sum(weights)
-    ess = total**2 / jnp.sum(weights**2)
+    weights, total, ess = _exponentiate(log_weights)
     increment = peak + jnp.log(total)
     state = FilterState(
-        particles, log_weights, jnp.log(total), ess, log_likelihood + increment, rows_seen + 1
+        particles, log_weights, weights, total, ess, log_likelihood + increment, rows_seen + 1
     )
     ess = jnp.where(failed, 0.0, ess)
     return state, FilterInfo(increment, ess, jnp.asarray(resampled), num_impossible, ancestors)

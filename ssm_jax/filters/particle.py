@@ -19,7 +19,7 @@ from ssm_jax.errors import suggest, warn
 from ssm_jax.filters.bootstrap import Bootstrap
 from ssm_jax.filters.feynman_kac import FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.resampling import Resampler
-from ssm_jax.numerics import random
+from ssm_jax.numerics import random, reductions, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
 Store = Literal["likelihood", "mean", "particles"]
@@ -112,11 +112,10 @@ def failure_place(problem: Problem, increments: Float[Array, "*sites rows"]) -> 
 
 def weighted_mean(state: FilterState) -> PyTree:
     """The mean of the particles. One of weight 0 counts for nothing, even if it is NaN."""
-    weights = jnp.exp(state.log_weights)
 
     def mean(leaf: Array) -> Array:
-        spread = weights.reshape(-1, *(1,) * (leaf.ndim - 1))
-        return jnp.sum(spread * jnp.where(spread > 0, leaf, 0), axis=0) / jnp.exp(state.log_total)
+        counted = trees.select(state.weights > 0, leaf.astype(float), 0.0)
+        return reductions.weighted_sum(state.weights, counted) / state.total
 
     return jax.tree.map(mean, state.particles)
 
@@ -136,7 +135,7 @@ def _run(
             kept["mean"] = weighted_mean(state)
         if store == "particles":
             kept["particles"], kept["ancestors"] = state.particles, info.ancestors
-            kept["log_weights"] = state.log_weights - state.log_total
+            kept["log_weights"] = state.normalised_log_weights
         return kept
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:

@@ -105,11 +105,12 @@ def normal_at(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> Float[Array
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Horner's rule, unrolled; highest power first."""
-    total: Any = coefficients[0]
-    for coefficient in coefficients[1:]:
-        total = total * x + coefficient
-    return total
+    """A polynomial, highest power first, by Estrin's scheme: half the latency of Horner's."""
+    terms: list[Any] = list(coefficients[::-1])
+    while len(terms) > 1:
+        pairs = [terms[i : i + 2] for i in range(0, len(terms), 2)]
+        terms, x = [pair[0] + pair[1] * x if pair[1:] else pair[0] for pair in pairs], x * x
+    return terms[0]
 
 
 def _log64(x: Float[Array, "..."]) -> Float[Array, "..."]:

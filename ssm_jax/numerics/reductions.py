@@ -1,0 +1,49 @@
+"""Sums over a long particle axis, in the form that suits each platform."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int32
+
+
+def running_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
+    """`cumsum` of integers, with the same bits everywhere.
+
+    On a CPU a scalar loop is several times faster than XLA's `cumsum`; on an accelerator it would
+    be far slower.
+    """
+    return lax.platform_dependent(values, cpu=serial_sum, default=parallel_sum)
+
+
+def serial_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
+    def add(total: Array, value: Array) -> tuple[Array, Array]:
+        return (total + value,) * 2
+
+    return lax.scan(add, jnp.int32(0), values, unroll=4)[1]
+
+
+def parallel_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
+    return jnp.cumsum(values, dtype=jnp.int32)
+
+
+def weighted_sum(weights: Float[Array, " n"], values: Float[Array, "n *rest"]) -> Array:
+    """`sum(weights * values)` over the first axis, at full precision."""
+    return jnp.tensordot(weights, values, 1, precision="highest")
+
+
+def total(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """The sum. As a product, because XLA's CPU reductions slow down whatever feeds them."""
+    return weighted_sum(values, jnp.ones_like(values))
+
+
+def largest(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """The maximum of values that are not NaN, with no gradient.
+
+    Floats are compared as integers with the same order, which vectorises on a CPU.
+    """
+    kind = jnp.dtype(f"int{8 * values.dtype.itemsize}")
+
+    def flip_negatives(word: Array) -> Array:
+        return jnp.where(word < 0, word ^ jnp.iinfo(kind).max, word)
+
+    ordered = flip_negatives(lax.bitcast_convert_type(lax.stop_gradient(values), kind))
+    return lax.bitcast_convert_type(flip_negatives(jnp.max(ordered)), values.dtype)
