@@ -1,0 +1,123 @@
+"""Default priors that take their scale from the data, and so do not depend on its units."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from ssm_jax import dist
+from ssm_jax.core.data import Data
+from ssm_jax.core.modules import Scalar
+from ssm_jax.core.parameters import as_arrays, is_param, param
+from ssm_jax.errors import DataError, ModelError
+from ssm_jax.numerics.compile import is_traced
+
+T = TypeVar("T")
+
+
+class Size(NamedTuple):
+    """How large a series is: its mean, and the centre and spread of its first value's log."""
+
+    mean: Any
+    log_mean: Any
+    log_first: Any
+    log_first_spread: Any
+
+
+def _namespace(values: Any) -> Any:
+    return jnp if is_traced(values) else np
+
+
+def size_of(streams: Iterable[Any], data: Data) -> Size | None:
+    """The size of the first stream that has a value, or `None` if none has."""
+    for values in streams:
+        xp = _namespace(values)
+        if xp is np and np.isnan(values).all():
+            continue
+        y = xp.reshape(values, (len(data.lengths), -1))
+        seen, positive = xp.isfinite(y), xp.isfinite(y) & (y > 0)
+        # A zero stands at half the smallest positive value, or at 1 if there is no such value.
+        least = xp.where(positive.any(), xp.where(positive, y, np.inf).min() / 2, 1.0)
+        y = xp.where(positive, y, least)
+        first = xp.log(xp.take_along_axis(y, seen.argmax(1)[:, None], 1)[:, 0])
+        centre = _mean_where(first, seen.any(1))
+        spread = xp.sqrt(1 + _mean_where((first - centre) ** 2, seen.any(1)))
+        return Size(_mean_where(y, seen), _mean_where(xp.log(y), seen), centre, spread)
+    return None
+
+
+def _mean_where(values: Any, mask: Any) -> Any:
+    return _namespace((values, mask)).where(mask, values, 0).sum() / mask.sum().clip(1)
+
+
+def centre_and_spread(data: Data, column: str) -> tuple[Any, Any]:
+    """A driver's mean and standard deviation (n - 1), over all rows and sites."""
+    xp = _namespace(data[column])
+    values = xp.where(xp.isfinite(data[column]), data[column], np.nan)
+    if xp is np and len(distinct := np.unique(values[~np.isnan(values)])) < 2:
+        found = f"is {distinct[0]:.10g} on every row" if len(distinct) else "has no values"
+        raise DataError(
+            f"The driver {column!r} {found}, so its effect cannot be told from the growth rate. "
+            "Leave it out."
+        )
+    return xp.nanmean(values), xp.nanstd(values, ddof=1)
+
+
+class _Offsetting(eqx.Module):
+    """`Normal(-(known + sum of slope x typical value), scale)`, given the slopes by name."""
+
+    known: Any
+    typical: dict[str, Any]
+    scale: Any
+
+    def __call__(self, **slopes: Array) -> dist.Normal:
+        total = sum((slopes[name] * value for name, value in self.typical.items()), self.known)
+        return dist.Normal(-total, self.scale)
+
+
+def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
+    """A parameter `c` such that `c + sum(slope * typical)` has the prior `Normal(0, scale)`.
+
+    This is the prior of a regression on centred predictors, and samplers move in those
+    well-conditioned coordinates, while `c` keeps its textbook meaning.
+    """
+    given = {name: slope for name, (slope, _) in slopes.items() if is_param(slope)}
+    known = sum((slope * at for name, (slope, at) in slopes.items() if name not in given), 0.0)
+    prior = _Offsetting(known, {name: slopes[name][1] for name in given}, scale)
+    if not given:
+        return param(prior())
+    by_site = any(slope.by_site for slope in given.values())
+    return param(prior, given=given, sites="separate" if by_site else "shared")
+
+
+def as_field(name: str, value: Any) -> Scalar:
+    """A parameter's keyword as a field. The likeliest slip is a prior without `ssm.param`."""
+    if isinstance(value, dist.Distribution):
+        raise ModelError(f"To estimate {name}, wrap its prior: {name}=ssm.param(dist...).")
+    if isinstance(value, str):
+        raise ModelError(f"{name} takes a number, an ssm.param or None, not {value!r}.")
+    return np.asarray(value, float) if isinstance(value, list | tuple) else as_arrays(value)
+
+
+def named(value: Scalar, name: str) -> Scalar:
+    """A field's value, under `name` if it is a parameter with no name of its own."""
+    return dataclasses.replace(value, name=name) if is_param(value) and not value.name else value
+
+
+def filled(module: T, **values: Any) -> T:
+    """A module with those of the given fields set that are still `None`."""
+    unset = {name: value for name, value in values.items() if getattr(module, name) is None}
+    return replaced(module, **unset) if unset else module
+
+
+def replaced(module: T, **values: Any) -> T:
+    """A copy of a module with some fields replaced, whatever its constructor takes."""
+    module = copy.copy(module)
+    for name, value in values.items():
+        object.__setattr__(module, name, as_arrays(value))
+    return module

@@ -1,0 +1,156 @@
+"""Ready-made observations of an abundance."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ssm_jax import dist
+from ssm_jax.core.data import Data
+from ssm_jax.core.modules import Observation, Scalar
+from ssm_jax.core.parameters import param
+from ssm_jax.core.row import Row
+from ssm_jax.errors import ModelError, suggest
+from ssm_jax.models import defaults, multiplicative
+from ssm_jax.models.defaults import as_field, filled
+
+Selector = str | int | Callable[[PyTree], Array] | None
+
+
+def parameter() -> Any:
+    """A field that takes a number, an `ssm.param`, or `None` for its default prior."""
+    return eqx.field(default=None, converter=lambda value: as_field("a parameter", value))
+
+
+class OfAbundance(Observation):
+    """An observation of `z`: the state, or the entry `"abundance"` of a dict state.
+
+    Args:
+        of: Something else to observe: a key of a dict state, an index into a vector, or a function
+            of the state such as `jnp.sum`.
+    """
+
+    of: Selector = eqx.field(static=True, default=None, kw_only=True)
+
+    def abundance(self, x: PyTree) -> Array:
+        """What this stream observes of the state."""
+        if callable(self.of):
+            return jnp.asarray(self.of(x), float)
+        who = type(self).__name__
+        if isinstance(x, Mapping) or isinstance(self.of, str):
+            name = self.of if isinstance(self.of, str) else "abundance"
+            entries = x if isinstance(x, Mapping) else {}
+            if name not in entries:
+                raise ModelError(
+                    f"{who} looks for the entry {name!r} of the state; choose one with of=. "
+                    f"{suggest(name, entries)}"
+                )
+            x = x[name]
+        z = jnp.asarray(x, float)
+        if not isinstance(self.of, int):
+            return z
+        # JAX would clamp the index in silence.
+        if not z.ndim or not -len(z) <= self.of < len(z):
+            raise ModelError(f"{who} has of={self.of}, but the state has shape {z.shape}.")
+        return z[self.of]
+
+
+class Poisson(OfAbundance):
+    """`y ~ Poisson(z)`."""
+
+    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+        return dist.Poisson(self.abundance(x), validate_args=False)
+
+
+class NegativeBinomial(OfAbundance):
+    """Counts with mean `z` and variance `z + z^2 / size`. By default `size ~ LogNormal(3, 2)`."""
+
+    size: Scalar = parameter()
+
+    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+        return dist.NegativeBinomial2(self.abundance(x), self.size, validate_args=False)
+
+    def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
+        return filled(self, size=param(dist.LogNormal(3.0, 2.0)))
+
+
+def typical_value(observed: np.ndarray, data: Data, who: object) -> Any:
+    """The mean size of a stream's values, to scale a default prior."""
+    size = defaults.size_of([abs(observed)], data)
+    if size is None:
+        raise ModelError(
+            f"{type(who).__name__} scales its default priors by the observed values, and there are "
+            "none. Give each of its parameters a number or an ssm.param."
+        )
+    return size.mean
+
+
+class _WithError(OfAbundance):
+    """An error that is estimated (`sigma_obs`), known for each row (`sd_column`), or both."""
+
+    sigma_obs: Scalar = parameter()
+    sd_column: str | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def _sd(self, u: Row) -> Array:
+        if self.sd_column is None:
+            return self.sigma_obs
+        known = u[self.sd_column]
+        return known if self.sigma_obs is None else _combined(known, self.sigma_obs)
+
+    def _error_scale(self, data: Data, observed: np.ndarray) -> Any:
+        return typical_value(observed, data, self) / 2
+
+    def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
+        if self.sd_column is not None or self.sigma_obs is not None:
+            return self
+        return filled(self, sigma_obs=param(dist.HalfNormal(self._error_scale(data, observed))))
+
+
+def _combined(known: Array, extra: Array) -> Array:
+    # A negative sd stays negative, so that it is reported.
+    return jnp.where(known < 0, known, jnp.sqrt(known**2 + extra**2))
+
+
+class Normal(_WithError):
+    """`y ~ Normal(z, sigma_obs)`. By default `sigma_obs ~ HalfNormal(half the mean of |y|)`.
+
+    Args:
+        sd_column: The column of each row's known standard error. It replaces `sigma_obs`; if that
+            is given too, the variances add.
+    """
+
+    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+        return dist.Normal(self.abundance(x), self._sd(u), validate_args=False)
+
+
+class StudentT(_WithError):
+    """`Normal` with heavy tails: `y = z + sigma_obs * t(df)`. `df` may be an `ssm.param`."""
+
+    df: Scalar = eqx.field(default=4.0, kw_only=True)
+
+    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+        return dist.StudentT(self.df, self.abundance(x), self._sd(u), validate_args=False)
+
+
+class LogNormal(_WithError):
+    """`log y ~ Normal(log z, sigma_obs)`. By default `sigma_obs ~ HalfNormal(0.5)`.
+
+    Args:
+        sd_column: The column of each row's known standard error, in the units of `y`. Then `y` has
+            mean `z` and that sd. If `sigma_obs` is given too, it is a further error on `log y`.
+    """
+
+    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+        z = self.abundance(x)
+        if self.sd_column is None:
+            return multiplicative.LogNormal(z, self.sigma_obs)
+        known = multiplicative.about(z, u[self.sd_column], "moments")
+        if self.sigma_obs is None:
+            return known
+        return multiplicative.LogNormal(z, _combined(known.scale, self.sigma_obs), known.shift)
+
+    def _error_scale(self, data: Data, observed: np.ndarray) -> float:
+        return 0.5

@@ -1,0 +1,236 @@
+"""What the models of one population share: drivers, removals, lags, noise and the start."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from ssm_jax import dist
+from ssm_jax.core import laws
+from ssm_jax.core.data import Data
+from ssm_jax.core.modules import Process, Scalar
+from ssm_jax.core.parameters import is_param, param
+from ssm_jax.core.row import Row
+from ssm_jax.errors import ModelError, suggest
+from ssm_jax.models import defaults, multiplicative
+from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
+
+_EFFECT_SCALE = 0.5
+
+
+class Population(Process):
+    """One population, whose abundance `z` grows by a rule `g` that a subclass gives:
+
+        n = max(z[t-1] - removals[t], floor)
+        log z[t] = log n + g(n) + sum_k effect_k x_k[t] + sigma e[t],    e[t] ~ N(0, 1)
+
+    The state is `z`; with a second lag or autocorrelated errors, a dict with `z` as `"abundance"`.
+    Each parameter's keyword takes a number, an `ssm.param`, or `None` for a default prior that is
+    scaled by the model's first stream.
+
+    Args:
+        drivers: Columns `x_k`. The coefficient of column `NAME` is the keyword `effect_NAME`.
+        interactions: Those drivers whose effect changes with density. Each adds the term
+            `interaction_NAME * x * n` (`log n` in `Gompertz`).
+        standardise: Centre and scale the drivers by the mean and sd of the data first fitted.
+            Future values are given in the column's own units either way.
+        removals: The column of known removals. A row's are taken before the growth that leads to
+            it; blank is none.
+        floor: What is left when removals exceed the population. At 0 it dies out, for good.
+        initial: The abundance at row 1: a number, a distribution, an `ssm.param`, or a function
+            of the row that returns a number or a distribution. By default lognormal about the
+            first count, with sd 1 on the log scale.
+        sigma: The size of the environmental noise; 0 for none.
+        noise: Whether the expected abundance is the lognormal's `"median"` or its `"mean"`.
+            `"moments"` matches the mean and takes `sigma` as an sd in the units of abundance.
+        demographic: Draw `z[t]` as a Poisson count about the value above.
+        autocorrelated: Let the errors follow `sigma e[t] + rho * (the error one row earlier)`,
+            from their stationary law. Giving `rho` implies it.
+    """
+
+    # Every rule's coefficients are here so that summaries list them first; unused ones stay None.
+    r: Scalar = None
+    K: Scalar = None
+    theta: Scalar = None
+    b: Scalar = None
+    b2: Scalar = None
+    a: Scalar = None
+    interaction: dict[str, Scalar]
+    effect: dict[str, Scalar]
+    sigma: Scalar
+    rho: Scalar
+    start: Any
+    floor: Scalar
+    # Each driver's centre and spread, once the data have been seen.
+    scaling: dict[str, tuple[Any, Any]] | None = None
+    removals: str | None = eqx.field(static=True)
+    lags: int = eqx.field(static=True, default=1)
+    standardise: bool = eqx.field(static=True)
+    noise: multiplicative.Matching | None = eqx.field(static=True)
+    demographic: bool = eqx.field(static=True)
+    autocorrelated: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        *,
+        drivers: Sequence[str] = (),
+        interactions: Sequence[str] = (),
+        standardise: bool = True,
+        removals: str | None = None,
+        floor: float = 0.0,
+        initial: Any = None,
+        sigma: Scalar = None,
+        noise: multiplicative.Matching = "median",
+        demographic: bool = False,
+        autocorrelated: bool = False,
+        rho: Scalar = None,
+        **effects: Scalar,
+    ) -> None:
+        drivers, interactions = (
+            [names] if isinstance(names, str) else list(names) for names in (drivers, interactions)
+        )
+        if strays := [name for name in interactions if name not in drivers]:
+            raise ModelError(f"The interaction {strays[0]!r} must be among the drivers as well.")
+        interactions += [name for name in drivers if f"interaction_{name}" in effects]
+        known = [f"effect_{name}" for name in drivers] + [f"interaction_{n}" for n in interactions]
+        for name in effects.keys() - known:
+            choices = [*self._coefficients(), "sigma", *known, "drivers", "removals", "initial"]
+            raise ModelError(f"{type(self).__name__} takes no {name!r}. {suggest(name, choices)}")
+        values = {name: named(as_field(name, effects.get(name)), name) for name in known}
+        self.effect = {name: values[f"effect_{name}"] for name in drivers}
+        self.interaction = {name: values[f"interaction_{name}"] for name in interactions}
+        self.sigma, self.rho = as_field("sigma", sigma), as_field("rho", rho)
+        self.start, self.floor = named(initial, "initial"), floor
+        self.removals, self.standardise, self.demographic = removals, standardise, demographic
+        self.autocorrelated = autocorrelated or rho is not None
+        multiplicative.require_matching(noise)
+        self.noise = None if isinstance(sigma, int | float) and sigma == 0 else noise
+        if self.autocorrelated and (demographic or self.noise != "median"):
+            raise ModelError(
+                'Autocorrelated errors need sigma above 0, noise="median" and no demographic noise.'
+            )
+        for name, value in {"floor": floor, "initial": initial, "sigma": sigma}.items():
+            if isinstance(value, int | float) and not value >= 0:
+                raise ModelError(f"{name} must be at least 0, not {value}.")
+        if isinstance(rho, int | float) and not abs(rho) < 1:
+            raise ModelError(f"rho must lie between -1 and 1, not {rho}.")
+        if isinstance(initial, str):
+            raise ModelError(
+                f"initial={initial!r} is not a number, a distribution, an ssm.param or a function "
+                'of the row. Only Gompertz takes "stationary".'
+            )
+
+    @abc.abstractmethod
+    def growth(self, n: Array, previous: Array) -> Array:
+        """The log growth rate `g` at abundance `n > 0`, one row after abundance `previous`."""
+
+    @abc.abstractmethod
+    def _coefficients(self) -> tuple[str, ...]:
+        """The fields that `growth` reads."""
+
+    @abc.abstractmethod
+    def _with_growth_priors(self, size: Size, terms: dict[str, tuple[Scalar, Any]]) -> Self:
+        """Fill the coefficients. `terms` holds the drivers' slopes and their typical values."""
+
+    def _density(self, n: Array) -> Array:
+        return n
+
+    def _typical_density(self, size: Size) -> tuple[Any, Any]:
+        """A typical value of `_density`, and a large change in it."""
+        return size.mean, size.mean
+
+    def _start_law(self, u: Row) -> laws.Law:
+        is_function = callable(self.start) and not laws.is_random(self.start)
+        return self.start(u) if is_function else self.start
+
+    def initial(self, u: Row) -> laws.Law:
+        start = self._start_law(u)
+        return self._state(start, previous=start, expected=0.0)
+
+    def step(self, x: PyTree, u: Row) -> laws.Law:
+        z = self.quantity(x)
+        left = jnp.maximum(z - u[self.removals] if self.removals else z, self.floor)
+        n = jnp.where(left == 0, 1.0, left)
+        rate = self.growth(n, x["previous"] if self.lags == 2 else n)
+        for name, (centre, spread) in (self.scaling or {}).items():
+            slope = self.effect[name]
+            if name in self.interaction:
+                slope = slope + self.interaction[name] * self._density(n)
+            rate = rate + slope * (u[name] - centre) / spread
+        expected = left * jnp.exp(jnp.where(left == 0, 0.0, rate))
+        return self._state(self._about(expected, x), previous=z, expected=expected)
+
+    def _about(self, expected: Array, x: PyTree) -> laws.Law:
+        if self.noise is None:
+            return dist.Poisson(expected, validate_args=False) if self.demographic else expected
+        if self.autocorrelated:
+            # Keeping the expectation in the state, not the error, leaves the step a density.
+            first = x["expected"] == 0
+            ratio = jnp.where(first, 1.0, x["abundance"] / jnp.where(first, 1.0, x["expected"]))
+            carried = jnp.exp(self.rho * multiplicative.log_or_zero(ratio))
+            sigma = self.sigma / jnp.sqrt(1 - jnp.where(first, self.rho, 0.0) ** 2)
+            return multiplicative.LogNormal(expected * carried, sigma)
+        law = multiplicative.about(expected, self.sigma, self.noise)
+        return multiplicative.PoissonAbout(law) if self.demographic else law
+
+    def _state(self, abundance: Any, previous: Any, expected: Any) -> PyTree:
+        memory = {"previous": previous} if self.lags == 2 else {}
+        memory |= {"expected": expected} if self.autocorrelated else {}
+        return {"abundance": abundance, **memory} if memory else abundance
+
+    def quantity(self, x: PyTree) -> Array:
+        return x["abundance"] if isinstance(x, Mapping) else x
+
+    def blank_inputs(self) -> Mapping[str, float]:
+        return {self.removals: 0.0} if self.removals else {}
+
+    def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
+        if self.scaling is not None:
+            return self
+        size = defaults.size_of(observed.values(), data) or self._size_of_start()
+        typical, change = self._typical_density(size)
+        scaling, effect, interaction = {}, dict(self.effect), dict(self.interaction)
+        terms: dict[str, tuple[Scalar, Any]] = {}
+        for name in effect:
+            estimated = effect[name] is None or interaction.get(name, 0.0) is None
+            centre, spread = 0.0, 1.0
+            if self.standardise or estimated:
+                centre, spread = defaults.centre_and_spread(data, name)
+            scaling[name] = (centre, spread) if self.standardise else (0.0, 1.0)
+            scale = _EFFECT_SCALE / (1.0 if self.standardise else spread)
+            own = {}
+            if name in interaction:
+                if interaction[name] is None:
+                    interaction[name] = param(dist.Normal(0.0, scale / change))
+                interaction[name] = named(interaction[name], f"interaction_{name}")
+                own = {f"interaction_{name}": (interaction[name], typical)}
+            if effect[name] is None:
+                effect[name] = named(defaults.intercept(own, scale), f"effect_{name}")
+            if not self.standardise:
+                own[f"effect_{name}"] = effect[name], 1.0
+                terms |= {key: (slope, at * centre) for key, (slope, at) in own.items()}
+        process = filled(
+            replaced(self, scaling=scaling, effect=effect, interaction=interaction),
+            start=dist.LogNormal(size.log_first, size.log_first_spread),
+            sigma=param(dist.HalfNormal(size.mean if self.noise == "moments" else 1.0)),
+            **({"rho": param(dist.Uniform(-1.0, 1.0))} if self.autocorrelated else {}),
+        )
+        return process._with_growth_priors(size, terms)
+
+    def _size_of_start(self) -> Size:
+        """With no counts to go by, as in a simulation, the start sets the scale."""
+        start = self.start.prior if is_param(self.start) else self.start
+        if start is not None and (laws.is_random(start) or not callable(start)):
+            value = laws.noise_free(start)
+            value = jnp.where(value > 0, value, 1.0)
+            return Size(value, jnp.log(value), jnp.log(value), 1.0)
+        if start is None or any(getattr(self, name) is None for name in self._coefficients()):
+            raise ModelError(
+                f"{type(self).__name__} takes its scale from the counts, and there are none. Give "
+                "initial= a number or a distribution."
+            )
+        return Size(1.0, 0.0, 0.0, 1.0)
