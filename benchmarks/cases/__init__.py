@@ -1,0 +1,1 @@
+"""One module for each case, and the modules that hold their sides."""

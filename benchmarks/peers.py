@@ -1,0 +1,66 @@
+"""The peers, and the environments they run in."""
+
+import functools
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from benchmarks.case import BenchmarkError, Peer
+
+ROOT = Path(__file__).parents[1]
+
+PARTICLES = Peer("particles", ("particles==0.4",))
+PYPOMP = Peer("pypomp", ("pypomp==1.2.0",), uses_jax=True)
+CUTHBERT = Peer("cuthbert", ("cuthbert==0.1.1",), uses_jax=True)
+SMCX = Peer("smcx", ("smcx==2.1.0",), uses_jax=True)
+JAGS = Peer("JAGS", command="jags")
+
+
+@functools.cache
+def gpu() -> str | None:
+    """The name of the GPU that this environment's JAX uses, if any."""
+    if not shutil.which("nvidia-smi"):
+        return None
+    script = "import jax; d = jax.devices()[0]; print(d.device_kind * (d.platform == 'gpu'))"
+    return subprocess.check_output([sys.executable, "-c", script], text=True).strip() or None
+
+
+def interpreter(peer: Peer | None) -> str:
+    """The Python that runs a peer's sides, installed first if need be."""
+    if peer and peer.command and not shutil.which(peer.command):
+        raise BenchmarkError(f"{peer.name} is not installed: no `{peer.command}` is on the PATH.")
+    if peer is None or not peer.requirements:
+        return sys.executable
+    if ready := os.environ.get("SSM_JAX_PEERS"):
+        python = Path(ready).absolute() / f"peer_{peer.name}" / "bin" / "python"
+        if python.exists():
+            return str(python)
+    return _install(peer, ROOT / ".cache" / f"peer_{peer.name}")
+
+
+def _install(peer: Peer, folder: Path) -> str:
+    requirements = [*peer.requirements, *(["jax[cuda13]"] if peer.uses_jax and gpu() else [])]
+    python, stamp = str(folder / "bin" / "python"), folder / "requirements.txt"
+    if not stamp.exists() or stamp.read_text().splitlines() != requirements:
+        print(f"Installing {' '.join(requirements)}", flush=True)
+        for command in (
+            [sys.executable, "-m", "venv", "--clear", str(folder)],
+            [python, "-m", "pip", "install", "--quiet", *requirements],
+        ):
+            if subprocess.run(command).returncode:
+                raise BenchmarkError(
+                    f"Could not install {peer.name} on this Python. Make an environment named "
+                    f"peer_{peer.name} on another, and set SSM_JAX_PEERS to the folder it is in."
+                )
+        stamp.write_text("\n".join(requirements))
+    return python
+
+
+def command_version(command: str) -> str:
+    """The first version number that a command prints when it is given no input."""
+    banner = subprocess.run([command], input="", capture_output=True, text=True).stdout
+    found = re.search(r"\d+(\.\d+)+", banner)
+    return found.group() if found else "(version unknown)"

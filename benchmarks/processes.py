@@ -1,0 +1,103 @@
+"""Start a side's worker processes, and time one call on them."""
+
+import contextlib
+import json
+import os
+import subprocess
+import tempfile
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.case import BenchmarkError, Side, Workload
+
+
+def cores() -> list[int]:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return sorted(os.sched_getaffinity(0))
+    return list(range(os.cpu_count() or 1))
+
+
+@dataclass(frozen=True)
+class Call:
+    """One timed call, with the copies on each core put together."""
+
+    seconds: float
+    work: float | None
+    megabytes: float
+    values: dict[str, np.ndarray]
+    draws: dict[str, np.ndarray]
+
+
+class Workers:
+    """The processes of one side. They sleep between calls, and end with `stack`."""
+
+    def __init__(self, side: Side, workload: Workload, stack: contextlib.ExitStack) -> None:
+        self.side, peer = side, side.peer
+        self._log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
+        on_gpu = peers.gpu() and (peer is None or peer.uses_jax)
+        env = {
+            **os.environ,
+            "JAX_ENABLE_X64": str(workload.float64),
+            "JAX_ENABLE_COMPILATION_CACHE": "False",
+            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+            **side.env,
+        }
+        order = {
+            "address": side.address,
+            "settings": {**workload.settings, **side.settings},
+            "package": peer.name if peer and peer.requirements else None,
+        }
+        command = [peers.interpreter(peer), "-m", "benchmarks.worker"]
+        self._processes = []
+        for core in cores() if side.per_core and not on_gpu else [None]:
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=self._log,
+                cwd=peers.ROOT,
+                env=env,
+                text=True,
+            )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            self._processes.append(process)
+            print(json.dumps(order | {"core": core}), file=process.stdin, flush=True)
+
+    def _replies(self) -> list[dict[str, Any]]:
+        lines = [process.stdout.readline() for process in self._processes]
+        if not all(lines):
+            self._log.seek(0)
+            raise BenchmarkError(f"{self.side.label} failed:\n{self._log.read()[-4000:]}")
+        return [json.loads(line) for line in lines]
+
+    def wait_until_ready(self) -> dict[str, str]:
+        """The versions of the software in use."""
+        versions, peer = self._replies()[0], self.side.peer
+        if peer and peer.command:
+            return {peer.name: peers.command_version(peer.command)}
+        return versions
+
+    def call(self, number: int) -> Call:
+        """Run every copy once, each with a seed that no other `number` gives."""
+        for copy, process in enumerate(self._processes):
+            print(number * len(self._processes) + copy + 1, file=process.stdin, flush=True)
+        replies = self._replies()
+
+        def joined(field: str) -> dict[str, np.ndarray]:
+            return {k: np.concatenate([r[field][k] for r in replies]) for k in replies[0][field]}
+
+        works = [reply["work"] for reply in replies]
+        if works[0] is None and not replies[0]["draws"]:
+            works = [1.0] * len(replies)
+        return Call(
+            seconds=max(reply["seconds"] for reply in replies),
+            work=None if works[0] is None else sum(works),
+            megabytes=max(reply["megabytes"] for reply in replies),
+            values=joined("values"),
+            draws=joined("draws"),
+        )

@@ -1,0 +1,123 @@
+"""Turn stored results into the tables and the plot of docs/performance.md."""
+
+import statistics
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+Record = dict[str, Any]
+
+BEGIN, END = "<!-- generated: begin -->", "<!-- generated: end -->"
+
+
+class Ratio(NamedTuple):
+    """Our speed over another side's, taken within each round."""
+
+    median: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, ours: Record, theirs: Record) -> "Ratio":
+        ratios = [a / b for a, b in zip(ours["speeds"], theirs["speeds"], strict=True)]
+        return cls(statistics.median(ratios), min(ratios), max(ratios))
+
+    def __str__(self) -> str:
+        return f"{_short(self.median)}x ({_short(self.low)} to {_short(self.high)})"
+
+
+def _short(number: float) -> str:
+    for size, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if number >= size:
+            return f"{_short(number / size)} {prefix}"
+    return f"{number:.0f}" if number >= 10 else f"{number:.1f}" if number >= 1 else f"{number:.2g}"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def details(workloads: Sequence[Record], unit: str) -> str:
+    """A table with a row for each side of each workload."""
+    rows = [
+        [
+            "" if i else workload["label"],
+            side["label"],
+            _short(statistics.median(side["speeds"])),
+            str(Ratio.of(workload["sides"][0], side)) if i else "",
+            "" if side["compile_seconds"] is None else f"{side['compile_seconds']:.1f}",
+            f"{side['peak_megabytes']:,}",
+        ]
+        for workload in workloads
+        for i, side in enumerate(workload["sides"])
+    ]
+    speed = f"{unit[0].upper()}{unit[1:]} a second"
+    return _table(["Work", "Side", speed, "Ratio (range)", "Compile, s", "Peak MB"], rows)
+
+
+def _headlines(results: Sequence[Record]) -> Iterator[tuple[str, str, Ratio]]:
+    for result in results:
+        for workload in result["workloads"]:
+            ours, *others = workload["sides"]
+            if rivals := [(Ratio.of(ours, s), s["label"]) for s in others if s["rival"]]:
+                ratio, label = min(rivals)
+                yield f"{_title(result)}: {workload['label']}", label, ratio
+
+
+def _title(result: Record) -> str:
+    return result["title"] + (" (GPU)" if result["device"] == "gpu" else "")
+
+
+def _section(result: Record) -> str:
+    sides = [side for workload in result["workloads"] for side in workload["sides"]]
+    stacks = dict.fromkeys(
+        ", ".join(f"{name} {version}" for name, version in side["versions"].items())
+        for side in sides
+    )
+    provenance = (
+        f"`python -m benchmarks {result['name']}`, {len(sides[0]['speeds'])} rounds, on "
+        f"{result['hardware']}. Versions: {'; '.join(stacks)}."
+    )
+    method, provenance = (
+        textwrap.fill(" ".join(text.split()), 100, break_on_hyphens=False)
+        for text in (result["method"], provenance)
+    )
+    table = details(result["workloads"], result["unit"])
+    return "\n\n".join([f"### {_title(result)}", method, table, provenance])
+
+
+def _plot(headlines: Sequence[tuple[str, str, Ratio]], path: Path) -> None:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 0.9 + 0.28 * len(headlines)), layout="constrained")
+    axes = figure.subplots()
+    for row, (_, _, ratio) in enumerate(headlines):
+        axes.plot([ratio.low, ratio.high], [row, row], color="C0")
+        axes.plot(ratio.median, row, "o", color="C0")
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(headlines)), [f"{work} ({peer})" for work, peer, _ in headlines])
+    axes.set(xscale="log", xlabel="Speed over the fastest peer", ylim=(len(headlines) - 0.5, -0.5))
+    axes.xaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 3)))
+    axes.xaxis.set_major_formatter("{x:g}x")
+    axes.xaxis.set_minor_formatter("")
+    axes.tick_params(labelsize=8)
+    axes.grid(axis="x", alpha=0.3)
+    # The same results then give the same bytes.
+    with matplotlib.rc_context({"svg.hashsalt": "", "svg.fonttype": "none"}):
+        figure.savefig(path, metadata={"Date": None})
+
+
+def rewrite(page: Path, results: Sequence[Record]) -> None:
+    """Replace the generated part of `page`, and the plot beside it."""
+    parts = []
+    if headlines := list(_headlines(results)):
+        _plot(headlines, plot := page.with_suffix(".svg"))
+        rows = [(work, peer, str(ratio)) for work, peer, ratio in headlines]
+        parts.append(_table(["Work", "Fastest peer", "Ratio (range)"], rows))
+        parts.append(f"![The ratios above, with their ranges]({plot.name})")
+    parts += map(_section, results)
+    before, rest = page.read_text().split(BEGIN)
+    body = "\n\n".join([BEGIN, *(parts or ["Nothing is measured yet."]), END])
+    page.write_text(before + body + rest.split(END)[1])
