@@ -6,8 +6,27 @@ Scales are standard deviations, never precisions.
 from numpyro.distributions import *  # noqa: F403
 from numpyro.distributions import __all__ as _numpyro_names
 
-from ssm_jax.dist.counts import NegativeBinomial2, Poisson  # type: ignore[assignment]
+from ssm_jax.dist.counts import (  # type: ignore[assignment]
+    Binomial,
+    Gamma,
+    NegativeBinomial2,
+    Poisson,
+)
+from ssm_jax.dist.multinomials import (  # type: ignore[assignment]
+    DirichletMultinomial,
+    EulerMultinomial,
+    Multinomial,
+)
 from ssm_jax.dist.noise import NoiseForm
 
-__all__ = ["NegativeBinomial2", "NoiseForm", "Poisson"]
+__all__ = [
+    "Binomial",
+    "DirichletMultinomial",
+    "EulerMultinomial",
+    "Gamma",
+    "Multinomial",
+    "NegativeBinomial2",
+    "NoiseForm",
+    "Poisson",
+]
 __all__ += [name for name in _numpyro_names if name not in __all__]

@@ -1,47 +1,78 @@
-"""Count distributions, with NumPyro's arguments and log-densities accurate at any count."""
+"""Distributions of one count, and the gamma that mixes them, under NumPyro's names and arguments.
+
+Draws are floats, so that an invalid or overflowing argument gives NaN and never a count.
+Log-densities stay accurate at large counts in float32.
+"""
+
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
 from jaxtyping import Array, ArrayLike
 
-from ssm_jax.dist.saddlepoint import deviance, stirling_error
+from ssm_jax.dist import quantiles
+from ssm_jax.dist.base import DrawnFromNoise, is_count
+from ssm_jax.dist.saddlepoint import log_negative_binomial, log_poisson
 
 
-def _only_at_counts(value: Array, log_prob: Array) -> Array:
-    return jnp.where((value >= 0) & (value == jnp.floor(value)), log_prob, -jnp.inf)
-
-
-@jax.custom_jvp
-def _log(x: Array) -> Array:
-    """A logarithm whose gradient stays finite at 0, where a zero count does not use it."""
-    return jnp.log(x)
-
-
-_log.defjvps(lambda tangent, _, x: tangent / jnp.where(x > 0, x, 1.0))
-
-
-class Poisson(nd.Poisson):
+class Poisson(DrawnFromNoise, nd.Poisson):
     """Poisson counts with mean `rate`."""
 
+    def _draw(self, z: Array) -> Array:
+        return quantiles.poisson(z[0], self.rate)
+
     def log_prob(self, value: ArrayLike) -> Array:
-        value, rate = jnp.asarray(value, float), jnp.asarray(self.rate, float)
-        k = jnp.where(value > 0, value, 1.0)
-        mean = jnp.where(value > 0, rate, 1.0)
-        constant = -0.5 * jnp.log(2 * jnp.pi * k) - stirling_error(k)
-        if rate.dtype == jnp.float64:
-            # Good to 1e-7 at counts of 1e8, and XLA removes the log of a rate written exp(x).
-            positive = constant + k * (1 - jnp.log(k)) + k * _log(rate) - rate
+        value = jnp.asarray(value, float)
+        log_prob = log_poisson(value, jnp.asarray(self.rate, float))
+        return jnp.where(is_count(value), log_prob, -jnp.inf)
+
+
+class Binomial(DrawnFromNoise, nd.BinomialProbs):
+    """Successes in `total_count` trials, each with probability `probs` or log-odds `logits`.
+
+    If `total_count` is not whole, as when a forecast starts from a mean state, a draw takes the
+    whole trials and raises the probability (up to 1) so that the mean is kept.
+    """
+
+    pytree_data_fields = ("_complement",)
+
+    def __init__(
+        self,
+        total_count: ArrayLike = 1,
+        probs: ArrayLike | None = None,
+        logits: ArrayLike | None = None,
+        *,
+        validate_args: bool | None = None,
+    ) -> None:
+        if logits is not None and probs is None:
+            logits = jnp.asarray(logits, float)
+            probs, self._complement = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
+        elif probs is not None and logits is None:
+            self._complement = 1 - probs
         else:
-            positive = constant - k * deviance(mean / k, (mean - k) / k)
-        log_prob = jnp.where(value > 0, positive, -rate)
-        return _only_at_counts(value, jnp.where(rate < 0, jnp.nan, log_prob))
+            raise ValueError("Binomial takes exactly one of probs and logits.")
+        super().__init__(probs, total_count, validate_args=validate_args)
+
+    def _draw(self, z: Array) -> Array:
+        n, p, q = quantiles.as_floats(self.total_count, self.probs, self._complement)
+        whole = jnp.floor(n)
+        extra = jnp.minimum(p * (n - whole) / jnp.maximum(whole, 1), jnp.abs(q))
+        return quantiles.binomial(z[0], whole, p + extra, q - extra)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        k, n = jnp.asarray(value, float), jnp.asarray(self.total_count, float)
+        # Two independent Poisson counts, given their sum.
+        failures = log_poisson(n - k, n * self._complement) - log_poisson(n, n)
+        log_prob = log_poisson(k, n * self.probs) + failures
+        return jnp.where(is_count(k) & (k <= n), log_prob, -jnp.inf)
 
 
-class NegativeBinomial2(nd.NegativeBinomial2):
+class NegativeBinomial2(DrawnFromNoise, nd.NegativeBinomial2):
     """Counts with the given `mean` and variance `mean + mean^2 / concentration`."""
 
     pytree_data_fields = ("_mean",)
+    _noises_each = 3
 
     def __init__(
         self, mean: ArrayLike, concentration: ArrayLike, *, validate_args: bool | None = None
@@ -53,18 +84,39 @@ class NegativeBinomial2(nd.NegativeBinomial2):
     def mean(self) -> Array:
         return jnp.broadcast_to(jnp.asarray(self._mean, float), self.batch_shape)
 
+    @property
+    def variance(self) -> Array:
+        return self.mean + self.mean**2 / self.concentration
+
+    def _draw(self, z: Array) -> Array:
+        rate = self.mean * quantiles.unit_mean_gamma(z[0], z[1], self.concentration)
+        return quantiles.poisson(z[2], jnp.where(self.mean < 0, jnp.nan, rate))
+
     def log_prob(self, value: ArrayLike) -> Array:
         value, size = jnp.asarray(value, float), jnp.asarray(self.concentration, float)
-        k = jnp.where(value > 0, value, 1.0)
-        mean = jnp.where(value > 0, self.mean, 1.0)
-        total, gap = size + k, (k - mean) / (size + mean)
-        positive = (
-            stirling_error(total)
-            - stirling_error(size)
-            - stirling_error(k)
-            + 0.5 * jnp.log(size / total / (2 * jnp.pi * k))
-            - size * deviance(total / (size + mean), gap)
-            - k * deviance(total / (size + mean) * mean / k, -gap * size / k)
-        )
-        log_prob = jnp.where(value > 0, positive, -size * jnp.log1p(self.mean / size))
-        return _only_at_counts(value, jnp.where(self.mean < 0, jnp.nan, log_prob))
+        return jnp.where(is_count(value), log_negative_binomial(value, self.mean, size), -jnp.inf)
+
+
+class Gamma(DrawnFromNoise, nd.Gamma):
+    """The gamma distribution with shape `concentration` and mean `concentration / rate`.
+
+    Draws are differentiable in the noise and both arguments. One that would underflow is the
+    smallest positive number.
+    """
+
+    smooth: ClassVar[bool] = True
+    _noises_each = 2
+
+    def _draw(self, z: Array) -> Array:
+        shape, rate = quantiles.as_floats(self.concentration, self.rate)
+        draw = (shape + 1) / rate * jnp.exp(quantiles.log_gamma_ratio(z[0], z[1], shape))
+        return jnp.where(rate > 0, jnp.maximum(draw, jnp.finfo(draw.dtype).tiny), jnp.nan)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        plain = jnp.asarray(super().log_prob(value))
+        if plain.dtype == jnp.float64:
+            return plain
+        # At a large shape the plain formula subtracts terms of size shape * log(shape).
+        large = (self.concentration > 30) & jnp.isfinite(plain)
+        shape, rate, x = (jnp.where(large, v, 1.0) for v in (self.concentration, self.rate, value))
+        return jnp.where(large, log_poisson(shape, rate * x) + jnp.log(shape / x), plain)

@@ -4,6 +4,7 @@ The usual formulas subtract terms of size k log k. Loader's form ("Fast and accu
 of binomial probabilities", 2000) cancels them on paper and leaves two small functions.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +12,8 @@ from ssm_jax.numerics.random import polynomial
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 _SHIFT = 8
+# A negative binomial of this size is a Poisson, and the square of the size does not overflow.
+_POISSON_SIZE = 1e18
 
 
 def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -34,3 +37,45 @@ def deviance(ratio: Float[Array, "..."], excess: Float[Array, "..."]) -> Float[A
     small = jnp.where(near, excess, 0.0)
     series = small**2 * polynomial([(-1) ** k / k for k in range(9, 1, -1)], small)
     return jnp.where(near, series, excess - jnp.log(ratio))
+
+
+@jax.custom_jvp
+def _log(x: Array) -> Array:
+    """A logarithm whose gradient stays finite at 0, where a zero count does not use it."""
+    return jnp.log(x)
+
+
+_log.defjvps(lambda tangent, _, x: tangent / jnp.where(x > 0, x, 1.0))
+
+
+def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log(rate^count exp(-rate) / count!)` for real `count >= 0`."""
+    k = jnp.where(count > 0, count, 1.0)
+    constant = -0.5 * jnp.log(2 * jnp.pi * k) - stirling_error(k)
+    if rate.dtype == jnp.float64:
+        # Good to 1e-7 at counts of 1e8, and XLA removes the log of a rate written exp(x).
+        positive = constant + k * (1 - jnp.log(k)) + k * _log(rate) - rate
+    else:
+        mean = jnp.where(count > 0, rate, 1.0)
+        positive = constant - k * deviance(mean / k, (mean - k) / k)
+    log_prob = jnp.where((count > 0) & (rate != jnp.inf), positive, -rate)
+    return jnp.where(rate < 0, jnp.nan, log_prob)
+
+
+def log_negative_binomial(
+    count: Float[Array, "..."], mean: Float[Array, "..."], size: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """The log-probability of `count >= 0`, where the variance is `mean + mean^2 / size`."""
+    size = jnp.minimum(size, _POISSON_SIZE)
+    k, centre = jnp.where(count > 0, count, 1.0), jnp.where(count > 0, mean, 1.0)
+    total, gap = size + k, (k - centre) / (size + centre)
+    positive = (
+        stirling_error(total)
+        - stirling_error(size)
+        - stirling_error(k)
+        + 0.5 * jnp.log(size / total / (2 * jnp.pi * k))
+        - size * deviance(total / (size + centre), gap)
+        - k * deviance(total / (size + centre) * centre / k, -gap * size / k)
+    )
+    log_prob = jnp.where((count > 0) & (mean != jnp.inf), positive, -size * jnp.log1p(mean / size))
+    return jnp.where(mean < 0, jnp.nan, log_prob)
