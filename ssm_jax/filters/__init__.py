@@ -2,6 +2,9 @@
 
 from ssm_jax.filters.bootstrap import Bootstrap
 from ssm_jax.filters.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.gaussian import kalman_log_likelihood, simulation_smoother
+from ssm_jax.filters.kalman import KalmanResult
+from ssm_jax.filters.linearise import is_linear_gaussian
 from ssm_jax.filters.particle import FilterResult
 from ssm_jax.filters.resampling import multinomial, residual, stratified, systematic
 
@@ -11,9 +14,13 @@ __all__ = [
     "FilterInfo",
     "FilterResult",
     "FilterState",
+    "KalmanResult",
     "ParticleFilter",
+    "is_linear_gaussian",
+    "kalman_log_likelihood",
     "multinomial",
     "residual",
+    "simulation_smoother",
     "stratified",
     "systematic",
 ]

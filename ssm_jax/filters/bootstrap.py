@@ -31,8 +31,7 @@ class Bootstrap(FeynmanKac):
 
     def noise(self, key: PRNGKeyArray, num_particles: int, row: Row, first: bool) -> Noise:
         """One row's noise for every particle, drawn in bulk."""
-        size = dynamics.noise_sizes(self.model, row)[0 if first else 1]
-        return laws.bulk_noise(key, size, jax.lax.iota(jnp.uint32, num_particles))
+        return row_noise(self.model, key, num_particles, row, first)
 
     def initial_from(self, noise: Noise, row: Row) -> tuple[PyTree, LogWeights]:
         """`initial`, with the noise given."""
@@ -49,6 +48,12 @@ class Bootstrap(FeynmanKac):
             return weighed(self.model, *dynamics.advance(self.model, x, row, noise), row)
 
         return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, particles)
+
+
+def row_noise(model: Model, key: PRNGKeyArray, count: int, row: Row, first: bool) -> Noise:
+    """The noise of `count` initial states or steps, to be mapped over with `NOISE_AXES`."""
+    size = dynamics.noise_sizes(model, row)[0 if first else 1]
+    return laws.bulk_noise(key, size, jax.lax.iota(jnp.uint32, count))
 
 
 def weighed(
