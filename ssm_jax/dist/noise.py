@@ -187,5 +187,9 @@ def noise_free(law: nd.Distribution) -> PyTree:
 
 def sample_by_noise(law: nd.Distribution, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """`law.sample(key, shape)` through the noise form, for distributions that define their own."""
-    noise = random.normal(random.as_key(key), (math.prod(shape), noise_size(law) or 0))
-    return jax.vmap(lambda z: from_noise(law, z))(noise).reshape(*shape, *_shape(law))
+    key, size = random.as_key(key), noise_size(law) or 0
+    if not shape:
+        return from_noise(law, random.normal(key, (size,)))
+    # Draws lie along the last axis of the noise, where they vectorise best.
+    draws = jax.vmap(lambda z: from_noise(law, z), 1)(random.normal(key, (size, math.prod(shape))))
+    return draws.reshape(*shape, *_shape(law))

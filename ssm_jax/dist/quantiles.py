@@ -100,7 +100,7 @@ def _by_expansion(z: Array, mean: Array, p: Any) -> Array:
     variance = jnp.maximum(mean * (1 - p), 1.0)
     pq, skew = p * (1 - p), 1 - 2 * p
     even = skew * (2 + pq) * (1 / 1620)
-    inverse_sd = lax.rsqrt(variance)
+    inverse_sd = jnp.sqrt(1 / variance)  # XLA does not vectorise a float64 loop with rsqrt in it.
     # Further out, where less than 1e-9 lies or the count is at its bound, the series turns round.
     s, small = jnp.clip(z * inverse_sd, -1.7 - 1.6 * p, 4 - 2.6 * p), inverse_sd * inverse_sd
     leading = (
@@ -133,7 +133,7 @@ def log_gamma_ratio(z: ArrayLike, w: ArrayLike, shape: ArrayLike) -> Floats:
     """
     z, w, shape = as_floats(z, w, shape)
     exponential = jnp.exp(_log_quantile_ratio(-w, 1.0))
-    ratio = _log_quantile_ratio(z, lax.rsqrt(shape + 1)) - exponential / shape
+    ratio = _log_quantile_ratio(z, jnp.sqrt(1 / (shape + 1))) - exponential / shape
     return jnp.where(shape > 0, ratio, jnp.nan)
 
 
