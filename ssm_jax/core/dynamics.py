@@ -150,7 +150,11 @@ def draw_observation(model: Model, stream: str, x: PyTree, u: Row, key: PRNGKeyA
     columns = dict(model.columns)[stream]
     if not isinstance(columns, str) and law.shape() == ():
         law = law.expand((len(columns),))
-    return laws.sample(law, key).astype(float)
+    value = laws.sample(law, key).astype(float)
+    if law.is_discrete and not isinstance(law, nd.DiscreteUniform):
+        # JAX's integer samplers answer an invalid argument with -1.
+        return jnp.where(value < 0, jnp.nan, value)
+    return value
 
 
 def transition_log_density(model: Model, before: PyTree, x: PyTree, u: Row) -> Float[Array, ""]:

@@ -147,8 +147,8 @@ class Model(eqx.Module):
         return Model(process, by_column, _num_sites=num_sites)
 
 
-def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
-    """`params` as arrays, after checking that they fix every parameter with the right shape."""
+def given_values(model: Model, params: Params | None) -> Params:
+    """`params` as arrays, after checking their names and shapes."""
     shapes = model.space.shapes
     values = {
         name: value if isinstance(value, jax.Array) else np.asarray(value, float)
@@ -159,7 +159,13 @@ def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
             raise ModelError(f"The model has no parameter {name!r}. {suggest(name, shapes)}")
         if value.shape != shapes[name]:
             raise ModelError(f"Parameter {name!r} has shape {shapes[name]}, not {value.shape}.")
-    if unset := [name for name in shapes if name not in values]:
+    return values
+
+
+def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
+    """`given_values`, which must fix every parameter."""
+    values = given_values(model, params)
+    if unset := [name for name in model.space.names if name not in values]:
         raise ModelError(
             f"{purpose} needs a value for every parameter, and {', '.join(unset)} "
             f"{'has' if len(unset) == 1 else 'have'} only a prior. Pass params={{...}}, or "

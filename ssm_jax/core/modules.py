@@ -80,7 +80,7 @@ class Process(Component):
         return x
 
     def blank_inputs(self) -> Mapping[str, float]:
-        """The inputs whose blank cells in the table have a meaning, and the value they stand for."""
+        """The inputs whose blank cells in the table have a meaning, and their value there."""
         return {}
 
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:

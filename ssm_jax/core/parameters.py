@@ -253,12 +253,16 @@ class ParameterSpace(eqx.Module):
         _, terms = self._walk(lambda _, law, value: (value, law.log_prob(value)), params)
         return jnp.sum(trees.flatten(terms))
 
-    def sample(self, key: PRNGKeyArray) -> Params:
-        """One draw from the prior."""
+    def sample(self, key: PRNGKeyArray, fixed: Params | None = None) -> Params:
+        """One draw from the prior, with any `fixed` values standing in for their own draws."""
         keys = {entry.name: random.keys_at(key, i) for i, entry in enumerate(self.entries)}
         for entry in self._by_site(keys):
             keys[entry.name] = random.keys_at(keys[entry.name], jnp.arange(self.num_sites or 1))
-        return self._walk(lambda _, law, key: (laws.sample(law, key), None), keys)[0]
+
+        def visit(_: Entry, law: nd.Distribution, own: tuple) -> tuple[Array, None]:
+            return laws.sample(law, own[0]) if own[1] is None else jnp.asarray(own[1]), None
+
+        return self._walk(visit, {n: (key, (fixed or {}).get(n)) for n, key in keys.items()})[0]
 
     def typical(self) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         """A central position, and a spread for each coordinate that suits a first search."""

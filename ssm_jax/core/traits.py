@@ -32,7 +32,7 @@ class StreamTraits(NamedTuple):
 
     reads: Reads
     family: str
-    values: str  # "count", "positive", "non-negative", "proportion" or "any"
+    values: str  # "count", "positive", "non-negative", "proportion", "joint" or "any"
     allows_partial: bool
 
 
@@ -47,6 +47,9 @@ class Traits:
         has_fixed_part: Some part of the step is deterministic.
         discrete: Some part of the state is drawn from a discrete distribution.
         needs_key: Some part of the process has no noise form.
+        noise_sizes: How many standard normal numbers the initial state takes, and a step.
+        initial_supports: For each leaf of the state, `"fixed"` or the values it takes, in the terms
+            of `StreamTraits`. Likewise `step_supports`.
     """
 
     state: PyTree
@@ -58,6 +61,9 @@ class Traits:
     has_fixed_part: bool
     discrete: bool
     needs_key: bool
+    noise_sizes: tuple[int, int]
+    initial_supports: tuple[str, ...]
+    step_supports: tuple[str, ...]
 
 
 class _Recorder(Mapping[str, Array]):
@@ -157,7 +163,18 @@ def _trace(model: Model) -> Traits:
         has_fixed_part=any(map(laws.is_fixed, laws.parts(step))),
         discrete=any(isinstance(p, nd.Distribution) and p.is_discrete for p in parts),
         needs_key=laws.needs_key((initial, step)),
+        noise_sizes=(laws.noise_size(initial), laws.noise_size(step)),
+        initial_supports=_supports(initial, x),
+        step_supports=_supports(step, x),
     )
+
+
+def _supports(law: laws.Law, x: PyTree) -> tuple[str, ...]:
+    def kinds(part: Any, value: PyTree) -> list[str]:
+        kind = _values(part) if isinstance(part, nd.Distribution) else "any"
+        return ["fixed" if laws.is_fixed(part) else kind] * len(jax.tree.leaves(value))
+
+    return tuple(jax.tree.leaves(laws.map_parts(kinds, law, x)))
 
 
 def _require_same_shapes(process: object, before: PyTree, after: PyTree) -> None:
@@ -216,7 +233,7 @@ def _values(law: nd.Distribution) -> str:
         type(constraints.nonnegative): "non-negative",
         type(constraints.unit_interval): "proportion",
     }
-    return kinds.get(type(support), "any")
+    return kinds.get(type(support), "joint" if support and support.event_dim else "any")
 
 
 def needed_inputs(found: Traits) -> Reads:

@@ -66,7 +66,7 @@ def check_inputs(
 def check_observations(model: Model, data: Data, found: Traits) -> None:
     """Refuse a value that its stream's distribution could never give."""
     for stream, about in found.streams.items():
-        allowed, wanted = _ALLOWED[about.values]
+        allowed, wanted = _ALLOWED.get(about.values, _ALLOWED["any"])
         for column in model.columns_of(stream):
             y = np.asarray(data[column])
             if (bad := ~np.isnan(y) & ~(np.isfinite(y) & allowed(y))).any():

@@ -1,0 +1,85 @@
+"""`ssm.fit`: choose a method, run it, and say what is in doubt."""
+
+import numpy as np
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
+from ssm_jax.inference import convergence
+from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.hmc import HMC
+from ssm_jax.inference.method import Method
+from ssm_jax.inference.pmmh import PMMH
+from ssm_jax.numerics import random
+from ssm_jax.progress import Progress
+
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (HMC, PMMH)}
+
+
+def fit(
+    model: Model,
+    data: Data,
+    method: str | Method = "auto",
+    *,
+    draws: int | None = None,
+    chains: int | None = None,
+    progress: bool = True,
+    key: random.KeyLike,
+) -> Fit:
+    """Draw from the posterior of the parameters and the states, `p(theta, x[1:T] | y[1:T])`.
+
+    A doubtful fit raises a `ReliabilityWarning` that says what to do, and keeps it in `doubts`.
+
+    Args:
+        model: The model. Fields that hold an `ssm.param` are estimated.
+        data: The table.
+        method: `"auto"`, the name of a method, or an object such as `ssm.HMC(warmup=1000)`.
+            `"auto"` uses gradients where the model has them, and particles where it does not.
+        draws: Draws for each chain, after warm-up. By default 1,000, doubled up to three times
+            until R-hat and the effective sample size are well within bounds.
+        chains: 8 by default. They run as one batch, so more cost less than in proportion.
+        progress: Show a bar, and say which method `"auto"` chose.
+        key: A JAX key or an integer seed.
+    """
+    for name, size in (("draws", draws), ("chains", chains)):
+        if size is not None:
+            require_count(name, size)
+    key, problem = random.as_key(key), prepare(model, data)
+    require_observations(problem)
+    with Progress(progress) as bar:
+        chosen = choose_method(problem, method, bar)
+        sample = chosen.run(problem, draws, chains, key, bar)
+    doubts = (*sample.doubts, *convergence.doubts(problem.model, sample.params, sample.states))
+    for doubt in doubts:
+        warn(doubt)
+    return Fit.of_sample(problem, chosen.name, sample, doubts)
+
+
+def require_observations(problem: Problem) -> None:
+    """Refuse to fit a table that observes nothing."""
+    columns = [c for stream in problem.model.streams for c in problem.model.columns_of(stream)]
+    if all(np.isnan(problem.data[column]).all() for column in columns):
+        raise DataError(
+            f"There is nothing to fit: every value of {' and '.join(map(repr, columns)) or 'y'} is "
+            "missing. To draw from the prior, use ssm.simulate."
+        )
+
+
+def choose_method(problem: Problem, method: str | Method, progress: Progress) -> Method:
+    """The method asked for, after checking that it can serve the model."""
+    if method == "auto":
+        obstacle = HMC().obstacle(problem)
+        chosen = PMMH() if obstacle else HMC()
+        progress.say(f'Fitting by "{chosen.name}": {obstacle or "the model has gradients"}.')
+        return chosen
+    if not isinstance(method, Method):
+        if method not in METHODS:
+            raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
+        method = METHODS[method]()
+    if obstacle := method.obstacle(problem):
+        able = [f'"{name}"' for name, kind in METHODS.items() if not kind().obstacle(problem)]
+        raise ModelError(
+            f'"{method.name}" cannot fit this model: {obstacle}. Use {" or ".join(able)}.'
+        )
+    return method

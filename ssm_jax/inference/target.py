@@ -1,0 +1,113 @@
+"""The posterior as a differentiable density on one vector."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
+from ssm_jax.numerics import trees
+
+Position = Float[Array, " size"]
+
+
+class Target(eqx.Module):
+    """A log-density on a position: the unconstrained parameters, then coordinates of the path.
+
+    It is normalised as the joint density is, so its integral is the evidence.
+    """
+
+    model: Model
+    rows: Row
+
+    @property
+    @abc.abstractmethod
+    def latent_size(self) -> int:
+        """How many coordinates follow the parameters."""
+
+    @abc.abstractmethod
+    def log_conditional(self, params: Params, latent: Position) -> Float[Array, ""]:
+        """`log p(latent, y | params)`."""
+
+    @abc.abstractmethod
+    def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
+        """The states, `([sites,] rows, ...)`. A target that integrates them out draws them."""
+
+    @abc.abstractmethod
+    def latent_near(self, params: Params, path: PyTree, key: PRNGKeyArray) -> Position:
+        """Coordinates to start from, given a plausible path."""
+
+    @property
+    def correlated_size(self) -> int:
+        """How many leading coordinates may be strongly correlated in the posterior."""
+        return self.size
+
+    def retuned(self, position: Position, paths: PyTree) -> Self:
+        """This target with coordinates fitted to typical parameters and a batch of paths."""
+        return self
+
+    @property
+    def size(self) -> int:
+        return self.model.space.size + self.latent_size
+
+    def split(self, position: Position) -> tuple[Params, Position, Float[Array, ""]]:
+        """The parameters, the latent coordinates and the log prior."""
+        count = self.model.space.size
+        params, log_prior = self.model.space.constrain(position[:count])
+        return params, position[count:], log_prior
+
+    def log_density(self, position: Position) -> Float[Array, ""]:
+        """The unnormalised log posterior; -inf wherever it is not finite."""
+        params, latent, log_prior = self.split(position)
+        total = log_prior + self.log_conditional(params, latent)
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
+def site_shape(model: Model) -> tuple[int, ...]:
+    """`(sites,)`, or `()` if there are none."""
+    return (model.num_sites,) if model.num_sites else ()
+
+
+def path_like(model: Model, rows: Row) -> PyTree:
+    """The shapes and types of a path."""
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((*rows.t.shape, *x.shape), x.dtype), traits(model).state
+    )
+
+
+class Chart:
+    """A state as one vector, with its positive parts on the log scale, where steps are more linear.
+
+    Values that are not positive after all are clamped, so use it to guide and never to define.
+    """
+
+    def __init__(self, model: Model) -> None:
+        found = traits(model)
+        self.like = found.state
+        kinds = [
+            first if later == "fixed" else later
+            for first, later in zip(found.initial_supports, found.step_supports, strict=True)
+        ]
+        self.logged = jax.tree.unflatten(
+            jax.tree.structure(found.state), [k in ("positive", "non-negative") for k in kinds]
+        )
+
+    def to_vector(self, x: PyTree) -> Float[Array, " state"]:
+        def forward(logged: bool, leaf: Any) -> Array:
+            return jnp.log(jnp.where(leaf > 1e-30, leaf, 1e-30)) if logged else leaf
+
+        return trees.flatten(jax.tree.map(forward, self.logged, x))
+
+    def to_state(self, vector: Float[Array, " state"]) -> PyTree:
+        return jax.tree.map(
+            lambda logged, leaf, like: (jnp.exp(leaf) if logged else leaf).astype(like.dtype),
+            self.logged,
+            trees.unflatten(vector, self.like),
+            self.like,
+        )
