@@ -1,0 +1,6 @@
+"""Tables as people save them."""
+
+from ssm_jax.io.table.names import match_column
+from ssm_jax.io.table.read import read_table
+
+__all__ = ["match_column", "read_table"]

@@ -1,0 +1,166 @@
+"""Dates in their usual spellings. The order of day and month is proven or asked for."""
+
+import datetime
+import re
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm_jax.errors import DataWarning, warn
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+# Written out because the calendar module follows the locale.
+_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {name[:n]: i for i, name in enumerate(_NAMES.split(), 1) for n in (3, 9)} | {"sept": 9}
+_CLOCK = re.compile(
+    r"(?:,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$"
+)
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
+_DAY, _NAME, _YEAR = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})", r"(?P<y>\d\d|\d{4})"
+_GAP = r"[-/., ]+"
+_FIXED = [
+    re.compile(pattern)
+    for pattern in (
+        r"(?P<y>\d{4})[-/. ](?P<m>\d\d?)[-/. ](?P<d>\d\d?)",
+        r"(?P<y>\d{4})年(?P<m>\d\d?)月(?:(?P<d>\d\d?)日)?",
+        r"(?P<y>\d{4})[-/m](?P<m>\d\d?)",
+        r"(?P<m>\d\d?)[-/](?P<y>\d{4})",
+        r"(?P<y>\d{4})[- ]?w(?P<week>\d\d?)",
+        r"(?P<y>\d{4})[- ]?q(?P<quarter>[1-4])",
+        r"q(?P<quarter>[1-4])[- ]?(?P<y>\d{4})",
+        rf"{_DAY}[-/. ]*{_NAME}[-/., ]*{_YEAR}",
+        rf"{_NAME}{_GAP}{_DAY}{_GAP}{_YEAR}",
+        rf"(?P<y>\d{{4}}){_GAP}{_NAME}(?:{_GAP}{_DAY})?",
+        rf"{_NAME}{_GAP}{_YEAR}",
+    )
+]
+_UNORDERED = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d\d|\d{4})")
+
+Dates = dict[str, datetime.datetime]
+
+
+class _Fields(NamedTuple):
+    parts: dict[str, str]
+    seconds: float
+
+
+def _fields(cell: str, order: str) -> _Fields | None:
+    text, seconds = _WEEKDAY.sub("", cell.casefold()), 0.0
+    if clock := _CLOCK.search(text):
+        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
+        seconds = 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
+        text = text[: clock.start()]
+    if match := _UNORDERED.fullmatch(text):
+        return _Fields(dict(zip(order, match.groups(), strict=True)), seconds)
+    for pattern in _FIXED:
+        if match := pattern.fullmatch(text):
+            parts = {name: part for name, part in match.groupdict().items() if part}
+            if not parts.get("m", "").isalpha() or parts["m"] in _MONTHS:
+                return _Fields(parts, seconds)
+    return None
+
+
+def looks_like_date(cell: str) -> bool:
+    return len(cell) < 60 and _fields(cell, "dmy") is not None
+
+
+def _full_years(short: Collection[int]) -> dict[int, int]:
+    """The centuries that keep two-digit years closest together, ending in 1950-2049."""
+    years = np.array(sorted(short))
+    last = int(years[np.diff(years, append=years[0] + 100).argmax()])
+    end = last + (2000 if last < 50 else 1900)
+    return {year: end - (last - year) % 100 for year in short}
+
+
+def _read(cells: Collection[str], order: str) -> Dates:
+    found = {cell: fields for cell in cells if (fields := _fields(cell, order))}
+    short = {int(parts["y"]) for parts, _ in found.values() if len(parts["y"]) == 2}
+    centuries = _full_years(short) if short else {}
+    dates = {}
+    for cell, (parts, seconds) in found.items():
+        year = centuries.get(int(parts["y"]), int(parts["y"]))
+        month = parts.get("m") or str(3 * int(parts.get("quarter", 1)) - 2)
+        try:
+            if "week" in parts:
+                day = datetime.datetime.fromisocalendar(year, int(parts["week"]), 1)
+            else:
+                day = datetime.datetime(
+                    year, _MONTHS.get(month) or int(month), int(parts.get("d", 1))
+                )
+        except ValueError:
+            continue
+        if year >= 1000:
+            dates[cell] = day + datetime.timedelta(seconds=seconds)
+    return dates
+
+
+def _span(dates: Dates) -> datetime.timedelta:
+    return max(dates.values()) - min(dates.values())
+
+
+def readings(cells: Sequence[str], order: str | None) -> dict[str, Dates]:
+    """For each order that suits a column's distinct cells best, the dates that it gives.
+
+    There is none if the column is not one of dates, and more than one if the order is in doubt.
+    """
+    sample = cells[:: max(1, len(cells) // 100)]
+    if 2 * sum(map(looks_like_date, sample)) < max(len(sample), 1) or _are_seasons(cells):
+        return {}
+    if not any(_UNORDERED.match(_WEEKDAY.sub("", cell.casefold())) for cell in cells):
+        order = "ymd"
+    found = {each: _read(cells, each) for each in ([order] if order else ORDERS)}
+    most = max(map(len, found.values()))
+    best = {each: dates for each, dates in found.items() if len(dates) == most > 0}
+    # 24/01/05 is seldom year first, so that is a rival only if it draws the dates together.
+    if "ymd" in best and any(_span(best["ymd"]) >= _span(best[o]) for o in best.keys() - {"ymd"}):
+        del best["ymd"]
+    if not best or _lack_a_year(first := next(iter(best.values()))):
+        return {}
+    return best if any(dates != first for dates in best.values()) else {next(iter(best)): first}
+
+
+def _are_seasons(cells: Sequence[str]) -> bool:
+    """2001-02 and 2002-03 are winters, not months."""
+    matches = (re.fullmatch(r"\d\d(\d\d)[-/](\d\d)", cell) for cell in cells)
+    return cells[1:] != [] and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in matches)
+
+
+def _lack_a_year(dates: Dates) -> bool:
+    """Jan-08 and Jan-15 may be days. They are taken as months only if they follow one another."""
+    matches = [re.fullmatch(rf"[^\W\d]+{_GAP}(\d\d)", cell) for cell in dates]
+    could_be_days = all(match and 1 <= int(match[1]) <= 31 for match in matches)
+    return could_be_days and _span(dates).days > 100 * len(dates)
+
+
+def warn_of_guessed_century(column: str, dates: Dates) -> None:
+    """Warn if a two-digit year has landed in the future."""
+    cell, last = max(dates.items(), key=lambda item: item[1])
+    if str(last.year) not in cell and last.year > datetime.date.today().year:
+        warn(
+            f"In column {column!r}, {cell!r} was read as {last.date()}. If the century is wrong, "
+            "write the years in full.",
+            DataWarning,
+        )
+
+
+def from_numbers(column: str, words: Collection[str], values: dict[str, float]) -> Dates:
+    """The dates in a column named for them: 20240131, 202401, or a spreadsheet's day numbers."""
+    if not values or not {"date", "month", "yearmonth"} & set(words):
+        return {}
+    if all(re.fullmatch(r"[12]\d{3}[01]\d([0-3]\d)?", cell) for cell in values):
+        spelled = {f"{cell[:4]}-{cell[4:6]}-{cell[6:] or 1}": cell for cell in values}
+        dates = {spelled[text]: date for text, date in _read(spelled, "ymd").items()}
+        return dates if len(dates) == len(values) else {}
+    if "date" not in words or not all(10_000 < value < 80_000 for value in values.values()):
+        return {}
+    origin = datetime.datetime(1899, 12, 30)
+    dates = {c: origin + datetime.timedelta(seconds=round(v * 86_400)) for c, v in values.items()}
+    cell, date = next(iter(dates.items()))
+    warn(
+        f"Column {column!r} was read as a spreadsheet's day numbers, so {cell} is {date.date()}. "
+        "Save it formatted as dates; or rename it, if it holds plain numbers.",
+        DataWarning,
+    )
+    return dates
