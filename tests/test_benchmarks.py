@@ -1,0 +1,74 @@
+import math
+
+import numpy as np
+import pytest
+
+from benchmarks import Case, Side, Workload, answers, report
+from benchmarks.case import BenchmarkError
+from benchmarks.measure import measure
+from benchmarks.processes import Call, cores
+
+SIDES = """
+import numpy as np
+from benchmarks import Outcome
+
+def normal(mean, seconds):
+    print("noise on standard output")
+    draw = lambda seed: np.random.default_rng(seed).normal(mean, 1, 200)
+    return lambda seed: Outcome(work=6, values={"x": draw(seed)}, seconds=seconds)
+"""
+
+
+@pytest.fixture
+def side(tmp_path, monkeypatch):
+    (tmp_path / "made_up_sides.py").write_text(SIDES)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+
+    def normal(): ...
+
+    normal.__module__ = "made_up_sides"
+    return lambda label, per_core=False, **settings: Side(label, normal, None, settings, per_core)
+
+
+def test_sides_are_timed_compared_and_reported(side, tmp_path):
+    sides = [
+        side("ours", mean=0, seconds=1),
+        side("slow", mean=0, seconds=3 * len(cores()), per_core=True),
+        side("wrong", mean=1, seconds=2),
+    ]
+    result = measure(Case("Title", "Method.", "steps", sides), Workload("small"), rounds=2)
+    assert [s["speeds"] for s in result["sides"]] == [[6, 6], [2, 2], [3, 3]]
+    (problem,) = result["disagreements"]
+    assert problem.endswith("by wrong.")
+
+    (page := tmp_path / "page.md").write_text(f"Top\n{report.BEGIN}\nstale\n{report.END}\nEnd\n")
+    about = {"name": "case", "title": "Title", "method": "Method.", "unit": "steps"}
+    report.rewrite(page, [about | {"device": "cpu", "hardware": "2 cores", "workloads": [result]}])
+    text = page.read_text()
+    assert "| Title: small | wrong | 2.0x (2.0 to 2.0) |" in text
+    assert "| slow | 2.0 | 3.0x (3.0 to 3.0) |" in text
+    assert text.startswith("Top\n") and text.endswith("\nEnd\n") and "stale" not in text
+    assert page.with_suffix(".svg").exists()
+
+
+def test_a_side_that_fails_shows_its_error(side):
+    with pytest.raises(BenchmarkError, match=r"(?s)ours failed.*missing 1 required"):
+        measure(Case("", "", "", [side("ours", mean=0)]), Workload(""), rounds=1)
+
+
+def test_the_error_of_correlated_draws_is_that_of_their_effective_size():
+    # Each independent draw is held for 10 steps, so 40,000 draws are worth 4,000.
+    draws = np.repeat(np.random.default_rng(0).normal(size=(4, 1000)), 10, axis=1)
+    (estimate,) = answers.estimates([Call(1.0, None, 0.0, {}, {"x": draws})]).values()
+    assert estimate.error == pytest.approx(4000**-0.5, rel=0.1)
+
+
+def test_agreement_is_four_combined_errors_and_never_vacuous():
+    def at(mean):
+        return answers.Estimate(mean, math.sqrt(0.5), 1e6)
+
+    assert answers.agree(at(0), at(3.9))
+    assert not answers.agree(at(0), at(4.1))
+    assert answers.agree(at(0), at(4.1), allowance=0.2)
+    assert not answers.agree(at(0), at(math.nan))
+    assert answers.disagreements({"a": {"x": at(0)}, "b": {"y": at(0)}}, {})
