@@ -1,17 +1,33 @@
 """Ready-made processes and observations."""
 
+from ssm_jax.models.continuous import ODE, SDE
 from ssm_jax.models.growth import BevertonHolt, Exponential, Gompertz, Ricker, ThetaLogistic
 from ssm_jax.models.observations import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
+from ssm_jax.models.projection import elasticities, growth_rate, sensitivities, stable_structure
+from ssm_jax.models.stages import Deer, MatrixProcess
+from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, Multinomial
 
 __all__ = [
+    "ODE",
+    "SDE",
     "BevertonHolt",
+    "Binomial",
+    "Calibrated",
+    "Deer",
+    "DirichletMultinomial",
     "Exponential",
     "Gompertz",
     "LogNormal",
+    "MatrixProcess",
+    "Multinomial",
     "NegativeBinomial",
     "Normal",
     "Poisson",
     "Ricker",
     "StudentT",
     "ThetaLogistic",
+    "elasticities",
+    "growth_rate",
+    "sensitivities",
+    "stable_structure",
 ]

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -98,10 +99,16 @@ def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
 def as_field(name: str, value: Any) -> Scalar:
     """A parameter's keyword as a field. The likeliest slip is a prior without `ssm.param`."""
     if isinstance(value, dist.Distribution):
-        raise ModelError(f"To estimate {name}, wrap its prior: {name}=ssm.param(dist...).")
+        raise ModelError(f"To estimate {name}, wrap its prior in ssm.param(...).")
     if isinstance(value, str):
         raise ModelError(f"{name} takes a number, an ssm.param or None, not {value!r}.")
     return np.asarray(value, float) if isinstance(value, list | tuple) else as_arrays(value)
+
+
+def parameter(default: float | None = None, kw_only: bool = False) -> Any:
+    """A field that takes a number, an `ssm.param`, or `None` for its default prior."""
+    convert = functools.partial(as_field, "a parameter")
+    return eqx.field(default=default, converter=convert, kw_only=kw_only)
 
 
 def named(value: Scalar, name: str) -> Scalar:

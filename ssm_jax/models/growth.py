@@ -14,9 +14,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError
 from ssm_jax.models import defaults, multiplicative
 from ssm_jax.models.defaults import Size, as_field, filled
-from ssm_jax.models.population import Population
-
-Terms = dict[str, tuple[Scalar, Any]]
+from ssm_jax.models.population import Offsets, Population
 
 
 class Exponential(Population):
@@ -32,8 +30,8 @@ class Exponential(Population):
     def _coefficients(self) -> tuple[str, ...]:
         return ("r",)
 
-    def _with_growth_priors(self, size: Size, terms: Terms) -> Self:
-        return filled(self, r=defaults.intercept(terms, 1.0))
+    def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
+        return filled(self, r=defaults.intercept(offsets.to_rate, 1.0))
 
 
 class _Linear(Population):
@@ -55,11 +53,13 @@ class _Linear(Population):
     def _coefficients(self) -> tuple[str, ...]:
         return ("a", "b", "b2")[: 1 + self.lags]
 
-    def _with_slopes(self, prior: dist.Distribution, size: Size, terms: Terms) -> Self:
-        names = self._coefficients()[1:]
-        process = filled(self, **{name: param(prior) for name in names})
-        slopes = {name: (getattr(process, name), self._typical_density(size)[0]) for name in names}
-        return filled(process, a=defaults.intercept(slopes | terms, 1.0))
+    def _with_slopes(self, scale: Any, size: Size, offsets: Offsets) -> Self:
+        process = filled(self, b=defaults.intercept(offsets.to_density_slope, scale))
+        if self.lags == 2:
+            process = filled(process, b2=param(dist.Normal(0.0, scale)))
+        typical = self._typical_density(size)[0]
+        slopes = {name: (getattr(process, name), typical) for name in self._coefficients()[1:]}
+        return filled(process, a=defaults.intercept(slopes | offsets.to_rate, 1.0))
 
 
 def _stationary(u: Row) -> laws.Law:
@@ -115,9 +115,9 @@ class Gompertz(_Linear):
     def _typical_density(self, size: Size) -> tuple[Any, Any]:
         return size.log_mean, 1.0
 
-    def _with_growth_priors(self, size: Size, terms: Terms) -> Self:
-        prior = dist.Uniform(-2.0, 0.0) if self.start is _stationary else dist.Normal(0.0, 1.0)
-        return self._with_slopes(prior, size, terms)
+    def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
+        stable = {"b": param(dist.Uniform(-2.0, 0.0))} if self.start is _stationary else {}
+        return filled(self, **stable)._with_slopes(1.0, size, offsets)
 
 
 def _with_capacity(process: Any, size: Size) -> Any:
@@ -173,10 +173,10 @@ class Ricker(_Linear):
     def _coefficients(self) -> tuple[str, ...]:
         return super()._coefficients() if self.form == "ab" else ("r", "K")
 
-    def _with_growth_priors(self, size: Size, terms: Terms) -> Self:
+    def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
         if self.form == "rK":
             return _with_capacity(self, size)
-        return self._with_slopes(dist.Normal(0.0, 2 / size.mean), size, terms)
+        return self._with_slopes(2 / size.mean, size, offsets)
 
 
 class ThetaLogistic(Population):
@@ -198,7 +198,7 @@ class ThetaLogistic(Population):
     def _coefficients(self) -> tuple[str, ...]:
         return ("r", "K", "theta")
 
-    def _with_growth_priors(self, size: Size, terms: Terms) -> Self:
+    def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
         return filled(_with_capacity(self, size), theta=param(dist.LogNormal(0.0, 0.75)))
 
 
@@ -218,5 +218,5 @@ class BevertonHolt(Population):
     def _coefficients(self) -> tuple[str, ...]:
         return ("r", "K")
 
-    def _with_growth_priors(self, size: Size, terms: Terms) -> Self:
+    def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
         return _with_capacity(self, size)

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ssm_jax import dist
+from ssm_jax.core import laws
 from ssm_jax.dist import noise as forms
 from ssm_jax.errors import ModelError, suggest
+from ssm_jax.numerics import linalg
 
 Matching = Literal["median", "mean", "moments"]
 
@@ -77,8 +79,49 @@ def about(centre: ArrayLike, sigma: ArrayLike, matching: Matching) -> LogNormal:
         return LogNormal(centre, sigma)
     if matching == "moments":
         relative = sigma / jnp.where(centre == 0, 1.0, centre)
-        sigma = jnp.sign(sigma) * jnp.sqrt(jnp.log1p(relative**2))
+        sigma = jnp.sqrt(jnp.log1p(relative**2))
     return LogNormal(centre, sigma, -0.5 * jnp.square(sigma))
+
+
+class Correlated(dist.Distribution):
+    """A `LogNormal` vector whose logs have the correlation matrix `factor @ factor.T`."""
+
+    support = dist.constraints.independent(dist.constraints.positive, 1)
+    pytree_data_fields = ("margins", "factor")
+
+    def __init__(self, margins: LogNormal, factor: Float[Array, "k k"]) -> None:
+        self.margins, self.factor = margins, factor
+        super().__init__((), margins.batch_shape, validate_args=False)
+
+    @property
+    def noise_size(self) -> int:
+        return self.margins.noise_size
+
+    def from_noise(self, noise: Float[Array, " k"]) -> Array:
+        return self.margins.from_noise(linalg.matmul(self.factor, noise))
+
+    def noise_free(self) -> Array:
+        return self.margins.centre
+
+    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
+        return forms.sample_by_noise(self, key, sample_shape)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        margins = self.margins
+        logs = dist.MultivariateNormal(
+            log_or_zero(margins.centre) + margins.shift,
+            scale_tril=margins.scale[:, None] * self.factor,
+            validate_args=False,
+        )
+
+        def one(value: Array) -> Array:
+            alive = (margins.centre != 0) & (value > 0)
+            log_value = jnp.log(jnp.where(alive, value, 1.0))
+            joint = laws.observed_log_density(logs, jnp.where(alive, log_value, jnp.nan))
+            return joint + jnp.sum(jnp.where(alive, -log_value, margins.log_prob(value)))
+
+        return jnp.vectorize(one, signature="(k)->()")(value)
 
 
 class PoissonAbout(dist.NoiseForm):

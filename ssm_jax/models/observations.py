@@ -13,16 +13,13 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Observation, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.errors import ModelError, suggest
+from ssm_jax.core.validation import first_index
+from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.models import defaults, multiplicative
-from ssm_jax.models.defaults import as_field, filled
+from ssm_jax.models.defaults import filled, parameter
+from ssm_jax.numerics.compile import is_traced
 
 Selector = str | int | Callable[[PyTree], Array] | None
-
-
-def parameter() -> Any:
-    """A field that takes a number, an `ssm.param`, or `None` for its default prior."""
-    return eqx.field(default=None, converter=lambda value: as_field("a parameter", value))
 
 
 class OfAbundance(Observation):
@@ -98,20 +95,27 @@ class _WithError(OfAbundance):
         if self.sd_column is None:
             return self.sigma_obs
         known = u[self.sd_column]
-        return known if self.sigma_obs is None else _combined(known, self.sigma_obs)
+        return known if self.sigma_obs is None else jnp.hypot(known, self.sigma_obs)
 
     def _error_scale(self, data: Data, observed: np.ndarray) -> Any:
         return typical_value(observed, data, self) / 2
 
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
+        self._check_known_error(data, observed)
         if self.sd_column is not None or self.sigma_obs is not None:
             return self
         return filled(self, sigma_obs=param(dist.HalfNormal(self._error_scale(data, observed))))
 
-
-def _combined(known: Array, extra: Array) -> Array:
-    # A negative sd stays negative, so that it is reported.
-    return jnp.where(known < 0, known, jnp.sqrt(known**2 + extra**2))
+    def _check_known_error(self, data: Data, observed: np.ndarray) -> None:
+        if self.sd_column is None or not observed.size or is_traced((data, observed)):
+            return
+        sd, seen = data[self.sd_column], ~np.isnan(observed).reshape(*data.t.shape, -1).all(-1)
+        if (wrong := seen & (sd <= 0 if self.sigma_obs is None else sd < 0)).any():
+            index = first_index(wrong)
+            raise DataError(
+                f"Column {self.sd_column!r} is {sd[index]:.10g} at {data.where(index)}, but a "
+                "standard error must be above 0. Mend the value, or leave the observation blank."
+            )
 
 
 class Normal(_WithError):
@@ -129,7 +133,7 @@ class Normal(_WithError):
 class StudentT(_WithError):
     """`Normal` with heavy tails: `y = z + sigma_obs * t(df)`. `df` may be an `ssm.param`."""
 
-    df: Scalar = eqx.field(default=4.0, kw_only=True)
+    df: Scalar = parameter(4.0, kw_only=True)
 
     def observe(self, x: PyTree, u: Row) -> dist.Distribution:
         return dist.StudentT(self.df, self.abundance(x), self._sd(u), validate_args=False)
@@ -150,7 +154,7 @@ class LogNormal(_WithError):
         known = multiplicative.about(z, u[self.sd_column], "moments")
         if self.sigma_obs is None:
             return known
-        return multiplicative.LogNormal(z, _combined(known.scale, self.sigma_obs), known.shift)
+        return multiplicative.LogNormal(z, jnp.hypot(known.scale, self.sigma_obs), known.shift)
 
     def _error_scale(self, data: Data, observed: np.ndarray) -> float:
         return 0.5

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -20,6 +20,13 @@ from ssm_jax.models import defaults, multiplicative
 from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
 
 _EFFECT_SCALE = 0.5
+
+
+class Offsets(NamedTuple):
+    """What drivers that are not centred add on average, as slopes and the values they multiply."""
+
+    to_rate: dict[str, tuple[Scalar, Any]]
+    to_density_slope: dict[str, tuple[Scalar, Any]]
 
 
 class Population(Process):
@@ -104,7 +111,7 @@ class Population(Process):
         self.effect = {name: values[f"effect_{name}"] for name in drivers}
         self.interaction = {name: values[f"interaction_{name}"] for name in interactions}
         self.sigma, self.rho = as_field("sigma", sigma), as_field("rho", rho)
-        self.start, self.floor = named(initial, "initial"), floor
+        self.start, self.floor = named(initial, "initial"), floor if floor or removals else None
         self.removals, self.standardise, self.demographic = removals, standardise, demographic
         self.autocorrelated = autocorrelated or rho is not None
         multiplicative.require_matching(noise)
@@ -133,8 +140,8 @@ class Population(Process):
         """The fields that `growth` reads."""
 
     @abc.abstractmethod
-    def _with_growth_priors(self, size: Size, terms: dict[str, tuple[Scalar, Any]]) -> Self:
-        """Fill the coefficients. `terms` holds the drivers' slopes and their typical values."""
+    def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
+        """Give a prior to each coefficient that has no value."""
 
     def _density(self, n: Array) -> Array:
         return n
@@ -153,7 +160,8 @@ class Population(Process):
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         z = self.quantity(x)
-        left = jnp.maximum(z - u[self.removals] if self.removals else z, self.floor)
+        left = z - u[self.removals] if self.removals else z
+        left = left if self.floor is None else jnp.maximum(left, self.floor)
         n = jnp.where(left == 0, 1.0, left)
         rate = self.growth(n, x["previous"] if self.lags == 2 else n)
         for name, (centre, spread) in (self.scaling or {}).items():
@@ -194,7 +202,7 @@ class Population(Process):
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
         typical, change = self._typical_density(size)
         scaling, effect, interaction = {}, dict(self.effect), dict(self.interaction)
-        terms: dict[str, tuple[Scalar, Any]] = {}
+        offsets = Offsets({}, {})
         for name in effect:
             estimated = effect[name] is None or interaction.get(name, 0.0) is None
             centre, spread = 0.0, 1.0
@@ -211,15 +219,17 @@ class Population(Process):
             if effect[name] is None:
                 effect[name] = named(defaults.intercept(own, scale), f"effect_{name}")
             if not self.standardise:
-                own[f"effect_{name}"] = effect[name], 1.0
-                terms |= {key: (slope, at * centre) for key, (slope, at) in own.items()}
+                offsets.to_rate[f"effect_{name}"] = effect[name], centre
+                for key, (slope, at) in own.items():
+                    offsets.to_rate[key] = slope, at * centre
+                    offsets.to_density_slope[key] = slope, centre
         process = filled(
             replaced(self, scaling=scaling, effect=effect, interaction=interaction),
             start=dist.LogNormal(size.log_first, size.log_first_spread),
             sigma=param(dist.HalfNormal(size.mean if self.noise == "moments" else 1.0)),
             **({"rho": param(dist.Uniform(-1.0, 1.0))} if self.autocorrelated else {}),
         )
-        return process._with_growth_priors(size, terms)
+        return process._with_growth_priors(size, offsets)
 
     def _size_of_start(self) -> Size:
         """With no counts to go by, as in a simulation, the start sets the scale."""

@@ -1,0 +1,216 @@
+"""Processes in continuous time: differential equations, solved from each row to the next."""
+
+import abc
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ssm_jax import dist
+from ssm_jax.core import laws
+from ssm_jax.core.modules import Process
+from ssm_jax.core.row import Row
+from ssm_jax.errors import ModelError, require_count
+from ssm_jax.numerics import trees
+
+
+class _Noting(Mapping[str, Array]):
+    """A row's inputs, noting which are read."""
+
+    def __init__(self, u: Row) -> None:
+        self.u = u
+        self.read: dict[str, None] = {}
+
+    def __getitem__(self, name: str) -> Array:
+        self.read[name] = None
+        return self.u[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.read)
+
+    def __len__(self) -> int:
+        return len(self.read)
+
+
+class Interval(eqx.Module):
+    """The stretch between two rows, with time counted from the first.
+
+    Calendar time would leave float32 too few digits for short steps.
+    """
+
+    process: "_Continuous"
+    u: Row
+    like: Any = eqx.field(static=True)
+
+    def row(self, elapsed: Array) -> Row:
+        """The time and inputs part of the way through."""
+        u, inputs, s = self.u, self.u.columns, elapsed / self.u.dt
+        if self.process.interpolation == "linear":
+            inputs = {name: u.before[name] + s * (u[name] - u.before[name]) for name in inputs}
+        return Row(u.t - (u.dt - elapsed), u.dt, inputs, u.before)
+
+    def state(self, y: Float[Array, " size"]) -> PyTree:
+        """A vector as the user's state."""
+        structure, leaves = self.like
+        return trees.unflatten(y, jax.tree.unflatten(structure, leaves))
+
+    def evaluate(self, method: str, elapsed: Array, y: Float[Array, " size"]) -> PyTree:
+        """One of the user's methods, part of the way through."""
+        x = self.state(y)
+        return _shaped_like(x, getattr(self.process, method)(x, self.row(elapsed)))
+
+
+def _shaped_like(x: PyTree, value: PyTree) -> PyTree:
+    """Let a list or tuple of rates stand for a vector."""
+    return jnp.asarray(value, float) if eqx.is_array(x) and not isinstance(value, dict) else value
+
+
+class _Continuous(Process):
+    fixed_step: ClassVar[bool] = False
+    interpolation: Literal["linear", "constant"] = eqx.field(
+        static=True, default="linear", kw_only=True
+    )
+    solver: Any = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.interpolation not in ("linear", "constant"):
+            raise ModelError(
+                f'interpolation must be "linear" or "constant", not {self.interpolation!r}.'
+            )
+        if self.solver not in (None, "stiff") and not hasattr(self.solver, "term_structure"):
+            raise ModelError(
+                f'solver must be "stiff" or a Diffrax solver such as diffrax.Dopri8(), not '
+                f"{self.solver!r}."
+            )
+
+    def _interval(self, x: PyTree, u: Row, *methods: str) -> tuple[Interval, list[PyTree]]:
+        """The interval before row `u` with just the inputs in use, and the methods' shapes."""
+        now, before = _Noting(u), _Noting(Row(u.t, u.dt, u.before, {}))
+        x = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
+        probe = Row(u.t, u.dt, now, before)
+        found = jax.eval_shape(
+            lambda: [_shaped_like(x, getattr(self, name)(x, probe)) for name in methods]
+        )
+        self._require_shapes(methods[0], x, found[0])
+        earlier = [*before, *(now if self.interpolation == "linear" else ())]
+        row = Row(u.t, u.dt, {n: u[n] for n in now}, {n: u.previous(n) for n in earlier})
+        leaves, structure = jax.tree.flatten(x)
+        like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return Interval(self, jax.tree.map(jnp.asarray, row), (structure, like)), found
+
+    def _require_shapes(self, method: str, x: PyTree, value: PyTree) -> None:
+        wanted, got = (jax.tree.map(jnp.shape, tree) for tree in (x, value))
+        if wanted != got:
+            raise ModelError(
+                f"{type(self).__name__}.{method} must be shaped like the state, {wanted}, "
+                f"but is {got}."
+            )
+
+
+class ODE(_Continuous):
+    """`dx/dt = vector_field(x, u)`, solved by Diffrax between rows at any spacing.
+
+    A subclass writes `initial` and `vector_field`. There is no process error unless it also writes
+    `step`, as in `return dist.LogNormal(jnp.log(self.solve(x, u)), self.sigma)`. A solve that
+    fails gives NaN, so that only its particle, or its proposal, is lost.
+
+    Args:
+        interpolation: Inputs move in a `"linear"` way from the earlier row's value to this row's,
+            or stay `"constant"` at this row's.
+        solver: By default Tsitouras's explicit 5(4) method. `"stiff"` is a Rosenbrock 3(2)
+            method. Any Diffrax solver may be given, but the gradient of an implicit one raises an
+            error if a solve fails.
+        rtol: The relative error allowed in each step.
+        atol: The absolute error allowed; it should be far below any value that matters.
+        max_steps: A solve that needs more steps between two rows fails.
+        substeps: Take this many equal steps between rows, with no error control. The gradient of
+            an adaptive solve costs in proportion to the number of parameters, and this one's does
+            not, so it suits a neural vector field.
+    """
+
+    rtol: float = eqx.field(static=True, default=1e-5, kw_only=True)
+    atol: float = eqx.field(static=True, default=1e-9, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=1000, kw_only=True)
+    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("max_steps", self.max_steps)
+        if self.substeps is not None:
+            require_count("substeps", self.substeps)
+        if not (self.rtol >= 0 and self.atol > 0):
+            raise ModelError(f"Need rtol >= 0 and atol > 0, not {self.rtol} and {self.atol}.")
+
+    @abc.abstractmethod
+    def vector_field(self, x: PyTree, u: Row) -> PyTree:
+        """The rate of change, shaped like `x`, at time `u.t` and with the inputs of that time."""
+
+    def solve(self, x: PyTree, u: Row) -> PyTree:
+        """The solution at row `u`, from the state `x` one row earlier."""
+        from ssm_jax.models import solvers
+
+        interval, _ = self._interval(x, u, "vector_field")
+        solve = solvers.adaptive if self.substeps is None else solvers.in_equal_steps
+        return interval.state(solve(interval, trees.flatten(x)))
+
+    def step(self, x: PyTree, u: Row) -> laws.Law:
+        return self.solve(x, u)
+
+
+class _Path(dist.NoiseForm):
+    """Where an SDE ends, as a function of its standardised Brownian increments."""
+
+    interval: Interval
+    start: Float[Array, " size"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def noise_size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def from_noise(self, noise: Float[Array, " noise_size"]) -> PyTree:
+        from ssm_jax.models import solvers
+
+        end = solvers.in_equal_steps(self.interval, self.start, noise.reshape(self.shape))
+        return self.interval.state(end)
+
+
+class SDE(_Continuous):
+    """`dx = drift(x, u) dt + diffusion(x, u) dW`, solved by Diffrax between rows at any spacing.
+
+    A subclass writes `initial`, `drift` and `diffusion`. With process error off, the drift alone
+    is followed. The step has no density, so methods that need one refuse it.
+
+    Args:
+        interpolation: As in `ODE`.
+        substeps: The number of equal steps from one row to the next, however far apart they are.
+        solver: By default Euler-Maruyama, which gives the Ito solution. Any Diffrax solver that
+            needs only Brownian increments may be given: `ItoMilstein()`, or `Heun()` for the
+            Stratonovich solution.
+    """
+
+    substeps: int = eqx.field(static=True, default=20, kw_only=True)
+
+    def __check_init__(self) -> None:
+        require_count("substeps", self.substeps)
+        if self.solver == "stiff":
+            raise ModelError('solver="stiff" is for an ODE. For an SDE, take more substeps.')
+
+    @abc.abstractmethod
+    def drift(self, x: PyTree, u: Row) -> PyTree:
+        """The expected rate of change, shaped like `x`."""
+
+    @abc.abstractmethod
+    def diffusion(self, x: PyTree, u: Row) -> PyTree:
+        """Shaped like `x` for independent noises; or, for a vector, a matrix of `x` by noises."""
+
+    def step(self, x: PyTree, u: Row) -> laws.Law:
+        interval, (_, spread) = self._interval(x, u, "drift", "diffusion")
+        start = trees.flatten(x)
+        is_matrix = eqx.is_array(x) and x.ndim == 1 and getattr(spread, "ndim", 0) == 2
+        if is_matrix and spread.shape[0] == len(x):
+            return _Path(interval, start, (self.substeps, spread.shape[1]))
+        self._require_shapes("diffusion", x, spread)
+        return _Path(interval, start, (self.substeps, len(start)))
