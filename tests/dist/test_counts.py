@@ -90,7 +90,7 @@ def test_binomial_edges_under_vmap(precision):
         return draws, law.log_prob(draws[0]), law.log_prob(draws[0] + 1 - 2 * p)
 
     draws, certain, other = jax.jit(jax.vmap(one))(jax.random.split(jax.random.key(0), 9), n, p)
-    assert (np.asarray(draws).T == np.where(p == 1, n, 0)).all()
+    assert (np.where(p == 1, n, 0) == np.asarray(draws).T).all()
     np.testing.assert_allclose(certain, np.where(p == 1, 0, -n * p), atol=2e-6)
     assert (np.asarray(other)[p != 1e-12] == -np.inf).all()
 
