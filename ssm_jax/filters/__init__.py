@@ -3,10 +3,12 @@
 from ssm_jax.filters.bootstrap import Bootstrap
 from ssm_jax.filters.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.gaussian import kalman_log_likelihood, simulation_smoother
+from ssm_jax.filters.guided import Guided
 from ssm_jax.filters.kalman import KalmanResult
 from ssm_jax.filters.linearise import is_linear_gaussian
-from ssm_jax.filters.particle import FilterResult
+from ssm_jax.filters.particle import FilterResult, rows_of
 from ssm_jax.filters.resampling import multinomial, residual, stratified, systematic
+from ssm_jax.filters.smoothing import SmoothResult
 
 __all__ = [
     "Bootstrap",
@@ -14,12 +16,15 @@ __all__ = [
     "FilterInfo",
     "FilterResult",
     "FilterState",
+    "Guided",
     "KalmanResult",
     "ParticleFilter",
+    "SmoothResult",
     "is_linear_gaussian",
     "kalman_log_likelihood",
     "multinomial",
     "residual",
+    "rows_of",
     "simulation_smoother",
     "stratified",
     "systematic",

@@ -18,13 +18,14 @@ class Kind(enum.Enum):
     """How every element of an array depends on the variables `z`."""
 
     CONSTANT = "not at all"
+    FALSE = "a test that always fails, such as exp(z) == 0"
     AFFINE = "a + b.z"
     EXPONENTIAL = "exp(a + b.z)"
     MONOMIAL = "c exp(a + b.z), where c may have any sign"
     OTHER = "in some other way"
 
 
-CONSTANT, AFFINE, EXPONENTIAL, MONOMIAL, OTHER = Kind
+CONSTANT, FALSE, AFFINE, EXPONENTIAL, MONOMIAL, OTHER = Kind
 
 # Operations that only move elements about, and the operands that they take them from.
 _ALL, _FIRST = slice(None), slice(1)
@@ -63,8 +64,8 @@ def _propagate(program: Any, inputs: Sequence[Kind]) -> list[Kind]:
     for equation in program.eqns:
         results = _apply(equation, [read(variable) for variable in equation.invars])
         for variable, kind in zip(equation.outvars, results, strict=True):
-            is_real = kind is CONSTANT or jnp.issubdtype(variable.aval.dtype, jnp.floating)
-            known[variable] = kind if is_real else OTHER
+            is_real = jnp.issubdtype(variable.aval.dtype, jnp.floating)
+            known[variable] = kind if is_real or kind in (CONSTANT, FALSE) else OTHER
     return [read(variable) for variable in program.outvars]
 
 
@@ -74,6 +75,10 @@ def _apply(equation: Any, kinds: list[Kind]) -> list[Kind]:
         return [CONSTANT] * len(equation.outvars)
     if name in _CALLS:
         return _propagate(settings.get("jaxpr") or settings["call_jaxpr"], kinds)
+    if name == "eq" and kinds[0] is EXPONENTIAL and getattr(equation.invars[1], "val", 1) == 0:
+        return [FALSE]
+    if name == "select_n" and kinds[0] is FALSE:
+        return [kinds[1]]
     if name == "cond" and kinds[0] is CONSTANT:
         branches = [_propagate(branch, kinds[1:]) for branch in settings["branches"]]
         return [_either(*each) for each in zip(*branches, strict=True)]
@@ -107,6 +112,8 @@ def _either(*kinds: Kind) -> Kind:
 
 def _elementary(name: str, kinds: list[Kind]) -> Kind:
     varying = [kind for kind in kinds if kind is not CONSTANT]
+    if FALSE in kinds:
+        return FALSE if name == "broadcast_in_dim" else OTHER
     if name in _MOVES:
         # An index or a condition that varies is not a float, so it is already OTHER.
         return OTHER if OTHER in kinds else _either(*kinds[_MOVES[name]])

@@ -18,7 +18,7 @@ LogWeights = Float[Array, " particles"]
 
 
 class FeynmanKac(eqx.Module):
-    """Moves and weights, for a whole population of particles (Chopin & Papaspiliopoulos 2020, ch. 5).
+    """Moves and weights for a whole population (Chopin & Papaspiliopoulos 2020, ch. 5).
 
     Particles are a pytree whose leaves have a leading particle axis. A `row` is one slice of
     whatever pytree the filter is run over. A log-weight that is NaN or infinite counts as -inf.
@@ -39,8 +39,31 @@ class FeynmanKac(eqx.Module):
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        """The coming row's ancestors, from unnormalised `weights`, and their log-weights."""
-        return resampler(key, weights, len(weights)), jnp.zeros_like(weights)
+        """The coming row's ancestors, from unnormalised `weights`, and their log-weights.
+
+        The log-weights are 0, but have the derivative of the log-probability of each choice. That
+        makes the gradient of the log-likelihood consistent (Scibior & Wood 2021).
+        """
+        ancestors = resampler(key, lax.stop_gradient(weights), len(weights))
+        if ancestors.shape != weights.shape or not jnp.issubdtype(ancestors.dtype, jnp.integer):
+            raise TypeError(
+                f"A resampler must return {len(weights)} integer indices, not {ancestors.dtype} "
+                f"of shape {ancestors.shape}."
+            )
+        return ancestors, _score(weights, ancestors)
+
+
+@jax.custom_jvp
+def _score(weights: Array, ancestors: Array) -> LogWeights:
+    """`log p - stop_gradient(log p)` for the chosen, at no cost unless it is differentiated."""
+    return jnp.zeros_like(weights)
+
+
+@_score.defjvp
+def _score_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    (weights, ancestors), change = primals, tangents[0]
+    slope = change[ancestors] / weights[ancestors] - jnp.sum(change) / jnp.sum(weights)
+    return _score(weights, ancestors), slope
 
 
 class FilterState(NamedTuple):
@@ -125,6 +148,8 @@ class ParticleFilter(eqx.Module):
             weights, log_total, ess = state.weights, jnp.zeros(()), state.ess
         else:
             guess = _floored(guess)
+            # Only differences matter, and a large level would swallow the weights in float32.
+            guess -= reductions.largest(guess)
             peak = reductions.largest(log_weights + guess)
             weights, total, ess = _exponentiate(log_weights + guess - peak)
             log_total = peak + jnp.log(total)
@@ -164,7 +189,8 @@ class ParticleFilter(eqx.Module):
         """Take in every row, from the start or from an earlier `state`.
 
         Returns the last state, and what `record` gave at each row, stacked. Memory is O(particles)
-        plus whatever is recorded.
+        plus whatever is recorded. Under `grad` each row's population is kept, and the work within
+        a row is done again.
         """
         key, first = random.as_key(key), None
         if fresh := state is None:
@@ -179,7 +205,8 @@ class ParticleFilter(eqx.Module):
             state, info = self._step(inputs[0], state, inputs[1])
             return state, record(state, info)
 
-        state, records = lax.scan(take_in, state, (_row_keys(key, numbers), rows))
+        recomputed = jax.checkpoint(take_in, prevent_cse=False)
+        state, records = lax.scan(recomputed, state, (_row_keys(key, numbers), rows))
         return state, trees.prepend(first, records) if fresh else records
 
 
@@ -219,6 +246,8 @@ def _weigh(
     resampled: Any,
     ancestors: Array,
 ) -> tuple[FilterState, FilterInfo]:
+    if added.shape != start.shape:
+        raise TypeError(f"Expected log-weights of shape {start.shape}, not {added.shape}.")
     log_weights = start + added
     log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
     num_impossible = jnp.sum(log_weights == -jnp.inf, dtype=jnp.int32)

@@ -5,7 +5,7 @@ construction. A step is then a function of `z` and standard normal noise, and it
 transition matrix and a square root of the noise covariance. Models here have fixed parameters.
 """
 
-import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -120,10 +120,13 @@ def _support(part: Any) -> str:
 
 
 def _normal_base(part: Any) -> nd.Distribution | None:
-    """The normal distribution of which `part` is a transform, unless it has its own density."""
+    """What `part` is a smooth transform of normal noise through, if its density is sure to agree."""
     part = forms.unwrap(part)
-    if not type(part).log_prob.__module__.startswith(("numpyro.", "ssm_jax.dist.")):
+    if not type(part).log_prob.__module__.startswith(("numpyro.", "ssm_jax.")):
         return None
+    if forms.has_own_form(part):
+        is_plain = not part.event_shape and part.noise_size == math.prod(part.batch_shape)  # type: ignore[attr-defined]
+        return part if is_plain and forms.is_smooth(part) and _support(part) == "positive" else None
     if isinstance(part, nd.TransformedDistribution):
         return _normal_base(part.base_dist)
     return part if isinstance(part, nd.Normal | nd.MultivariateNormal) else None
@@ -143,24 +146,18 @@ def transition(model: Model, chart: Coordinates, z: Vector, u: Row, first: bool)
     """The step into row `u` about `z`, or if `first` the initial law, whose matrix is 0."""
     move = (_initial if first else _step)(model, chart, u)
     quiet = jnp.zeros(dynamics.noise_sizes(model, u)[0 if first else 1])
-    value, matrix = _with_jacobian(lambda z: move(z, quiet), z)
-    factor = _with_jacobian(lambda normal: move(z, normal), quiet)[1]
+    value, matrix = with_jacobian(lambda z: move(z, quiet), z)
+    factor = with_jacobian(lambda normal: move(z, normal), quiet)[1]
     return Transition(value - linalg.matmul(matrix, z), matrix, factor)
 
 
-def _with_jacobian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+def with_jacobian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda t: jax.jvp(function, (at,), (t,)), out_axes=(None, 1))(jnp.eye(len(at)))
 
 
 def _observation_law(model: Model, stream: str, x: PyTree, u: Row) -> nd.Distribution:
-    y = model.observed(stream, u)
-    columns, before = jax.tree.map(
-        lambda value: jnp.where(jnp.isnan(y).any() & jnp.isnan(value), 1.0, value),
-        (u.columns, u.before),
-    )
-    u = dataclasses.replace(u, columns=columns, before=before)
-    law = model.observations[stream].observe(x, u)
-    return law if law.shape() == y.shape else law.expand(y.shape)
+    law, shape = dynamics.observation_law(model, stream, x, u), model.observed(stream, u).shape
+    return law if law.shape() == shape else law.expand(shape)
 
 
 def _observed_from_noise(law: nd.Distribution, normal: Array) -> Array:
@@ -190,9 +187,10 @@ def stream_moments(
         spread = jnp.zeros(len(y))
     elif (base := _normal_base(law := _observation_law(model, stream, x, u))) is not None:
         logged = _support(law) == "positive"
-        mean, spread = _with_jacobian(lambda e: _observed_from_noise(law, e), jnp.zeros(len(y)))
-        if isinstance(base, nd.Normal) and laws.allows_partial(law):
-            spread = jnp.where(jnp.all(base.scale >= 0), jnp.abs(jnp.diag(spread)), jnp.nan)
+        mean, spread = with_jacobian(lambda e: _observed_from_noise(law, e), jnp.zeros(len(y)))
+        if not base.event_shape and laws.allows_partial(law):
+            valid = jnp.all(getattr(base, "scale", 0) >= 0)
+            spread = jnp.where(valid, jnp.abs(jnp.diag(spread)), jnp.nan)
     else:
         logged, mean, spread = False, law.mean, jnp.sqrt(jnp.ravel(law.variance))
     value = jnp.log(y) if logged else y
@@ -204,7 +202,7 @@ def measurement(model: Model, chart: Coordinates, z: Vector, u: Row) -> Measurem
 
     def one(stream: str) -> Measurement:
         y, log_jacobian, mean, spread = stream_moments(model, chart, stream, z, u)
-        matrix = _with_jacobian(lambda z: stream_moments(model, chart, stream, z, u).mean, z)[1]
+        matrix = with_jacobian(lambda z: stream_moments(model, chart, stream, z, u).mean, z)[1]
         seen = ~jnp.isnan(jnp.ravel(model.observed(stream, u)))
         value = jnp.where(seen, y - mean + linalg.matmul(matrix, z), 0.0)
         matrix, log_jacobian = trees.select(seen, (matrix, log_jacobian), (0.0, 0.0))

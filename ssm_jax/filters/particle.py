@@ -15,14 +15,15 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
-from ssm_jax.errors import suggest, warn
-from ssm_jax.filters.bootstrap import Bootstrap
+from ssm_jax.errors import DataError, suggest, warn
 from ssm_jax.filters.feynman_kac import FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.guided import Guided, LookAhead, Proposal
 from ssm_jax.filters.resampling import Resampler
 from ssm_jax.numerics import random, reductions, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
 Store = Literal["likelihood", "mean", "particles"]
+_COLLAPSED_ESS, _FEW_PARTICLES = 1.5, 100
 
 
 class FilterResult(eqx.Module):
@@ -53,6 +54,11 @@ class FilterResult(eqx.Module):
     log_weights: Float[Array, "*sites rows particles"] | None = None
     ancestors: Int32[Array, "*sites rows particles"] | None = None
 
+    @property
+    def filtered_mean(self) -> PyTree:
+        """`mean`, under the name that `kalman_filter` gives it."""
+        return self.mean
+
 
 def particle_filter(
     model: Model,
@@ -61,14 +67,17 @@ def particle_filter(
     num_particles: int = 1000,
     ess_threshold: float = 0.5,
     resampler: str | Resampler = "systematic",
+    proposal: Proposal = None,
+    look_ahead: LookAhead = None,
     store: Store = "mean",
     params: Params | None = None,
     key: random.KeyLike,
 ) -> FilterResult:
-    """Run a bootstrap particle filter (Gordon, Salmond & Smith 1993).
+    """Run a particle filter: by default the bootstrap filter (Gordon, Salmond & Smith 1993).
 
-    It works under `jit` and `vmap`, over keys, parameters and tables. Traced values cannot be
-    checked, so there a failure shows only in `log_likelihood` and `num_impossible`.
+    It works under `jit`, `vmap` and `grad`, over keys, parameters and tables. Traced values cannot
+    be checked, so there a failure shows only in `log_likelihood`, `ess` and `num_impossible`. The
+    gradient is a consistent estimate of the score if the step is a smooth function of its noise.
 
     Args:
         model: A model whose parameters are all fixed, in its fields or by `params`.
@@ -77,6 +86,13 @@ def particle_filter(
         ess_threshold: Resample when the effective sample size falls under this share of the
             particles. 1 resamples at every step, 0 never.
         resampler: `"systematic"`, `"stratified"`, `"multinomial"`, `"residual"` or a function.
+        proposal: For a guided filter, which suits precise observations. `"auto"` fits a normal to
+            each particle's noise given the row's observations. A function `(model, x, u)` returns
+            a law like `step`'s, and can read the observations from `u`; where a blank makes that
+            law NaN, the process's own step is taken.
+        look_ahead: For an auxiliary filter, which resamples in favour of particles that will suit
+            the coming row. `"auto"`, or a function `(model, x, u)` that guesses `log p(y | x)` from
+            the state one row earlier. A poor guess adds variance but no bias.
         store: `"likelihood"` keeps the diagnostics alone, `"mean"` adds the filtered mean, and
             `"particles"` adds every particle, which takes memory for rows x particles.
         params: Values for the fields that hold an `ssm.param`.
@@ -87,20 +103,48 @@ def particle_filter(
     problem = prepare(model, data)
     params = fixed_values(problem.model, params, "A filter")
     settings = (num_particles, ess_threshold, resampler)
-    result = _run(problem.model, params, problem.rows, random.as_key(key), settings, store)
-    if not is_traced((result, problem.data)) and not np.isfinite(result.log_likelihood):
+    guides = (proposal, look_ahead)
+    result = _run(problem.model, params, problem.rows, random.as_key(key), guides, settings, store)
+    if is_traced((result, problem.data)):
+        return result
+    failed = warn_of_failure(problem, result.log_likelihood_increments)
+    collapsed = np.asarray(result.ess) < _COLLAPSED_ESS
+    if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
+        can_guide = proposal is None and problem.traits.smooth
         warn(
-            f"Every particle is impossible {failure_place(problem, result.log_likelihood_increments)}"
-            ", so the log-likelihood is -inf. Check that value and the parameters, or use more "
-            "particles."
+            f"One of the {num_particles} particles holds nearly all the weight "
+            f"{_place(problem, collapsed)}, so the log-likelihood is probably far too low. Check "
+            "that value and the parameters, or use more particles"
+            + (' or proposal="auto".' if can_guide else ".")
         )
     return result
 
 
+def rows_of(model: Model, data: Data, params: Params | None = None) -> tuple[Model, Row]:
+    """Check one site's table, and give the fixed model and the rows that pure functions take."""
+    problem = prepare(model, data)
+    if problem.data.sites:
+        raise DataError("These rows are for one site. Make a table for each, without site=.")
+    return problem.model.with_params(fixed_values(problem.model, params, "A filter")), problem.rows
+
+
+def warn_of_failure(problem: Problem, increments: Float[Array, "*sites rows"]) -> bool:
+    """Say where every particle was impossible, and return whether that happened."""
+    if failed := not np.isfinite(np.asarray(increments)).all():
+        warn(
+            f"Every particle is impossible {failure_place(problem, increments)}, so the "
+            "log-likelihood is -inf. Check that value and the parameters, or use more particles."
+        )
+    return failed
+
+
 def failure_place(problem: Problem, increments: Float[Array, "*sites rows"]) -> str:
     """The time, streams and values of the first row whose increment is -inf."""
-    model, data = problem.model, problem.data
-    index = first_index(~np.isfinite(increments))
+    return _place(problem, ~np.isfinite(np.asarray(increments)))
+
+
+def _place(problem: Problem, flagged: np.ndarray) -> str:
+    model, data, index = problem.model, problem.data, first_index(flagged)
     cells = [
         f"{column!r} is {value:.10g}"
         for stream in model.streams
@@ -122,7 +166,13 @@ def weighted_mean(state: FilterState) -> PyTree:
 
 @jit
 def _run(
-    model: Model, params: Params, rows: Row, key: PRNGKeyArray, settings: tuple, store: Store
+    model: Model,
+    params: Params,
+    rows: Row,
+    key: PRNGKeyArray,
+    guides: tuple,
+    settings: tuple,
+    store: Store,
 ) -> FilterResult:
     def record(state: FilterState, info: FilterInfo) -> dict[str, PyTree]:
         kept = {
@@ -139,7 +189,7 @@ def _run(
         return kept
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
-        return ParticleFilter(Bootstrap(model), *settings).run(key, rows, record)
+        return ParticleFilter(Guided(model, *guides), *settings).run(key, rows, record)
 
     state, kept = dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
     return FilterResult(log_likelihood=jnp.sum(state.log_likelihood), state=state, **kept)

@@ -1,4 +1,4 @@
-"""Resampling schemes, each without sorting or searching.
+"""Resampling schemes. The four that a filter can name need no sorting or searching.
 
 A resampler takes `(key, weights, num_samples)`, as BlackJAX's do, and returns the sorted indices
 of the particles chosen. Weights need not be normalised. Particle `i` has `num_samples * w[i]`
@@ -27,6 +27,7 @@ Ancestors = Int32[Array, " num_samples"]
 Resampler = Callable[[PRNGKeyArray, Weights, int], Ancestors]
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
+_FEW_PARTICLES = 128
 
 
 def systematic(key: PRNGKeyArray, weights: Weights, num_samples: int) -> Ancestors:
@@ -64,6 +65,15 @@ def residual(key: PRNGKeyArray, weights: Weights, num_samples: int) -> Ancestors
     )
 
 
+def unsorted(key: PRNGKeyArray, weights: Weights, num_samples: int) -> Ancestors:
+    """Independent indices, found by search, for callers to whom their order matters."""
+    words = random.bits(key, (num_samples + 1,))
+    whole, fraction = _ends(words[-1], weights, 1, 1)
+    ends, points = (whole << _fraction_bits(1)) + fraction, _point(words[:-1], 1)
+    method = "compare_all" if len(weights) <= _FEW_PARTICLES else "scan"
+    return jnp.searchsorted(ends[:-1], points, side="right", method=method).astype(jnp.int32)
+
+
 SCHEMES: dict[str, Resampler] = {
     scheme.__name__: scheme for scheme in (systematic, stratified, multinomial, residual)
 }
@@ -73,6 +83,8 @@ def as_resampler(resampler: str | Resampler) -> Resampler:
     """A scheme from its name, or the user's own function."""
     if isinstance(resampler, str) and resampler not in SCHEMES:
         raise ValueError(f"No resampler is called {resampler!r}. {suggest(resampler, SCHEMES)}")
+    if not isinstance(resampler, str) and not callable(resampler):
+        raise TypeError(f"resampler must be a name or a function, not {resampler!r}.")
     return SCHEMES[resampler] if isinstance(resampler, str) else resampler
 
 

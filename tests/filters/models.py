@@ -1,5 +1,6 @@
 """Models that the tests of filters and smoothers share."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -107,3 +108,12 @@ def assert_mean(samples, expected):
     samples = np.asarray(samples, float)
     error = samples.std(axis=0) / np.sqrt(len(samples))
     np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), 4.5 * error + 1e-9)
+
+
+def replicated(model, data, num_particles=30, count=2000, **options):
+    """Many independent particle filters, as NumPy arrays."""
+
+    def run(key):
+        return ssm.particle_filter(model, data, num_particles=num_particles, key=key, **options)
+
+    return jax.device_get(jax.vmap(run)(np.arange(count)))

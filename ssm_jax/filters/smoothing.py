@@ -1,0 +1,174 @@
+"""`ssm.smooth`: the states given all the data, at fixed parameters."""
+
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model, fixed_values
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.row import Row
+from ssm_jax.core.validation import first_index
+from ssm_jax.errors import ModelError, require_count, suggest, warn
+from ssm_jax.filters import gaussian
+from ssm_jax.filters.backward import History, Kernel, draw_lineages, why_parents_are_fixed
+from ssm_jax.filters.feynman_kac import FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.guided import Guided, Proposal
+from ssm_jax.filters.kalman import state_moments, warn_of_breakdown
+from ssm_jax.filters.linearise import is_linear_gaussian
+from ssm_jax.filters.particle import warn_of_failure
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import is_traced, jit
+
+SmoothingMethod = Literal["auto", "kalman", "mcmc", "backward", "genealogy"]
+_FEWEST_DISTINCT = 10
+
+
+class SmoothResult(eqx.Module):
+    """The output of `smooth`. States have the model's pytree.
+
+    Attributes:
+        log_likelihood: From the forward filter.
+        smoothed_mean: `E[x[t] | y[1:T]]`, with leaves `([sites,] rows, ...)`. Exact by `"kalman"`,
+            and otherwise the mean of the paths.
+        smoothed_sd: Likewise.
+        paths: Draws of the whole path, with leaves `(draws, [sites,] rows, ...)`. `None` if
+            `"kalman"` was given no key.
+        ess: The effective number of distinct particles that the paths pass through at each row.
+            `None` for `"kalman"`.
+        method: The method used.
+    """
+
+    log_likelihood: Float[Array, ""]
+    smoothed_mean: PyTree
+    smoothed_sd: PyTree
+    paths: PyTree
+    ess: Float[Array, "*sites rows"] | None
+    method: str = eqx.field(static=True)
+
+
+def smooth(
+    model: Model,
+    data: Data,
+    *,
+    method: SmoothingMethod = "auto",
+    draws: int = 1000,
+    num_particles: int = 1000,
+    proposal: Proposal = None,
+    params: Params | None = None,
+    key: random.KeyLike | None = None,
+) -> SmoothResult:
+    """Estimate and draw from `p(x[1:T] | y[1:T])`. It works under `jit` and `vmap`.
+
+    Args:
+        model: A model whose parameters are all fixed, in its fields or by `params`.
+        data: The table.
+        method: `"kalman"` gives the Rauch-Tung-Striebel moments and simulation-smoother draws of a
+            linear Gaussian model. `"backward"` is backward sampling, at a cost of draws x particles
+            a row, and `"mcmc"` does the same by Metropolis steps at a cost of draws + particles;
+            both need a transition density and no deterministic part. `"genealogy"` serves any
+            model, but its paths merge toward the first row. `"auto"` takes the first that applies
+            of `"kalman"`, `"mcmc"` and `"genealogy"`.
+        draws: The number of paths.
+        num_particles: The size of the forward filter.
+        proposal: For the forward filter, as in `particle_filter`.
+        params: Values for the fields that hold an `ssm.param`.
+        key: A JAX key or an integer seed. Only the Kalman moments need none.
+    """
+    if method not in (choices := get_args(SmoothingMethod)):
+        raise ValueError(f"method={method!r} is unknown. {suggest(method, choices)}")
+    require_count("draws", draws)
+    problem = prepare(model, data)
+    model, rows = problem.model, problem.rows
+    params = fixed_values(model, params, "A smoother")
+    obstacle = why_parents_are_fixed(problem.traits)
+    if method == "auto":
+        method = "kalman" if is_linear_gaussian(model) else "genealogy" if obstacle else "mcmc"
+    key = None if key is None else random.as_key(key)
+    if method == "kalman":
+        increments, result = _by_kalman(model, params, rows, key, draws)
+        warn_of_breakdown(problem, increments)
+        return result
+    if obstacle and method != "genealogy":
+        raise ModelError(f'"{method}" cannot smooth this model: {obstacle}. Use "genealogy".')
+    if key is None:
+        raise TypeError(f'Smoothing by "{method}" is random: pass key=, an integer or a JAX key.')
+    increments, result = _by_particles(
+        model, params, rows, key, draws, num_particles, proposal, method
+    )
+    if not is_traced((result, problem.data)) and not warn_of_failure(problem, increments):
+        _warn_of_merging(problem, result, min(_FEWEST_DISTINCT, draws / 10))
+    return result
+
+
+def _warn_of_merging(problem: Problem, result: SmoothResult, fewest: float) -> None:
+    ess = np.asarray(result.ess)
+    if ess.min() < fewest:
+        advice = 'Use more particles, or proposal="auto" if the observations are precise'
+        if result.method == "genealogy" and not why_parents_are_fixed(problem.traits):
+            advice = 'Use method="mcmc"'
+        warn(
+            f"At {problem.data.where(first_index(ess == ess.min()))} the paths pass through only "
+            f"{ess.min():.2g} distinct particles in effect, so they understate the spread. {advice}."
+        )
+
+
+def _result(model: Model, fields: tuple, method: str) -> tuple[Array, SmoothResult]:
+    increments, mean, sd, paths, ess = fields
+    if model.num_sites is not None:
+        paths = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths)
+    return increments, SmoothResult(jnp.sum(increments), mean, sd, paths, ess, method)
+
+
+@jit
+def _by_kalman(
+    model: Model, params: Params, rows: Row, key: PRNGKeyArray | None, draws: int
+) -> tuple[Array, SmoothResult]:
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray | None) -> tuple[Any, ...]:
+        chart, record = gaussian.run(model, rows)
+        mean, sd, _ = jax.vmap(lambda law: state_moments(chart, law))(gaussian.smoothed(record))
+
+        def path(key: PRNGKeyArray) -> PyTree:
+            return jax.vmap(chart.to_state)(gaussian.draw_path(record, key))
+
+        paths = None if key is None else jax.vmap(path)(random.keys_at(key, jnp.arange(draws)))
+        return record.increments, mean, sd, paths, None
+
+    keys = None if key is None else dynamics.site_keys(model, key)
+    return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "kalman")
+
+
+@jit
+def _by_particles(
+    model: Model,
+    params: Params,
+    rows: Row,
+    key: PRNGKeyArray,
+    draws: int,
+    num_particles: int,
+    proposal: Proposal,
+    kernel: Kernel,
+) -> tuple[Array, SmoothResult]:
+    def record(state: FilterState, info: FilterInfo) -> tuple[History, Array]:
+        kept = History(state.particles, state.log_weights, info.ancestors)
+        return kept, info.log_likelihood_increment
+
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
+        loop = ParticleFilter(Guided(model, proposal), num_particles)
+        forward, backward = jax.random.split(key)
+        history, increments = loop.run(forward, rows, record)[1]
+        lineages = draw_lineages(model, rows, history, kernel, draws, backward)
+        paths = trees.take(history.particles, (jnp.arange(len(lineages))[None], lineages.T))
+        shares = jax.vmap(lambda index: jnp.bincount(index, length=num_particles))(lineages) / draws
+        mean = jax.tree.map(lambda leaf: leaf.mean(axis=0, dtype=float), paths)
+        sd = jax.tree.map(lambda leaf: leaf.astype(float).std(axis=0), paths)
+        return increments, mean, sd, paths, 1 / jnp.sum(shares**2, axis=1)
+
+    keys = dynamics.site_keys(model, key)
+    return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), kernel)
