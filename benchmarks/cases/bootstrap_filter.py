@@ -207,5 +207,4 @@ CASE = Case(
         for n, filters in ((1_000, 20), (100_000, 1))
         for bits in (32, 64)
     ],
-    rounds=5,
 )
