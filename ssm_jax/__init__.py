@@ -1,10 +1,56 @@
 """Particle filters and SMC for Bayesian state-space models, in JAX."""
 
-from ssm_jax import dist, filters
+from ssm_jax import datasets, dist, filters, models
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Exact, Observation, Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, DataWarning, ModelError, ReliabilityWarning
+from ssm_jax.filters.kalman import kalman_filter
 from ssm_jax.filters.particle import particle_filter
+from ssm_jax.filters.smoothing import smooth
+from ssm_jax.forecasting.forecast import Forecast, forecast
+from ssm_jax.forecasting.future import Ensemble
+from ssm_jax.forecasting.partition import Partition, partition
+from ssm_jax.forecasting.simulation import simulate
+from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.fit_file import load
+from ssm_jax.inference.fitting import fit
+from ssm_jax.inference.hmc import HMC
+from ssm_jax.inference.pmmh import PMMH
+from ssm_jax.io.table import read_table
+
+__all__ = [
+    "HMC",
+    "PMMH",
+    "Data",
+    "DataError",
+    "DataWarning",
+    "Ensemble",
+    "Exact",
+    "Fit",
+    "Forecast",
+    "Model",
+    "ModelError",
+    "Observation",
+    "Partition",
+    "Process",
+    "ReliabilityWarning",
+    "Row",
+    "Scalar",
+    "datasets",
+    "dist",
+    "filters",
+    "fit",
+    "forecast",
+    "kalman_filter",
+    "load",
+    "models",
+    "param",
+    "particle_filter",
+    "partition",
+    "read_table",
+    "simulate",
+    "smooth",
+]

@@ -119,24 +119,26 @@ def advance(model: Model, x: PyTree, u: Row, noise: Noise) -> tuple[PyTree, Floa
     return pin(model, law, settle(laws.draw(law, noise), x, u), u)
 
 
+def observation_law(model: Model, stream: str, x: PyTree, u: Row) -> nd.Distribution:
+    """A stream's distribution, safe to differentiate on a row where the stream is missing."""
+    # An input such as a standard error may be blank along with its observation.
+    gap = jnp.isnan(model.observed(stream, u)).any()
+    columns, before = jax.tree.map(
+        lambda value: jnp.where(gap & jnp.isnan(value), 1.0, value), (u.columns, u.before)
+    )
+    u = dataclasses.replace(u, columns=columns, before=before)
+    return model.observations[stream].observe(x, u)
+
+
 def stream_log_densities(model: Model, x: PyTree, u: Row) -> dict[str, Float[Array, ""]]:
     """`log g(y | x)` for each stream that has observation error; exactly 0 where it is missing."""
-    terms = {}
-    for stream in model.streams:
-        if stream in model.exact_streams:
-            continue
-        y = model.observed(stream, u)
-        # An input such as a standard error may be blank along with its observation.
-        gap = jnp.isnan(y).any()
-        columns, before = jax.tree.map(
-            lambda value, gap=gap: jnp.where(gap & jnp.isnan(value), 1.0, value),
-            (u.columns, u.before),
+    return {
+        stream: laws.observed_log_density(
+            observation_law(model, stream, x, u), model.observed(stream, u)
         )
-        law = model.observations[stream].observe(
-            x, dataclasses.replace(u, columns=columns, before=before)
-        )
-        terms[stream] = laws.observed_log_density(law, y)
-    return terms
+        for stream in model.streams
+        if stream not in model.exact_streams
+    }
 
 
 def observation_log_density(model: Model, x: PyTree, u: Row) -> Float[Array, ""]:

@@ -104,7 +104,9 @@ class HMC(ChainMethod):
 
     def start_at(self, target: Target, starts: Starts, key: PRNGKeyArray) -> HMCState:
         """The state before warm-up, on any target."""
-        target = _retuned(target, starts.positions[:1], trees.take(starts.trajectories.path, slice(1)))
+        target = _retuned(
+            target, starts.positions[:1], trees.take(starts.trajectories.path, slice(1))
+        )
         positions, metric = _first_positions(target, starts, key)
         tuning = (jnp.asarray(x, positions.dtype) for x in (0.1, 1.0, self.target_acceptance))
         return HMCState(target, positions, metric, *tuning)

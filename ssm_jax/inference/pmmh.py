@@ -102,7 +102,9 @@ class PMMH(ChainMethod):
         state = state._replace(points=points, num_particles=more)
         return state._replace(variance=_variance(problem, state, key))
 
-    def draw(self, problem: Problem, state: PMMHState, key: PRNGKeyArray) -> tuple[PMMHState, Draws]:
+    def draw(
+        self, problem: Problem, state: PMMHState, key: PRNGKeyArray
+    ) -> tuple[PMMHState, Draws]:
         points, record = _iterations(problem, state, key, BLOCK)
         kept = record["point"]
         stats = {"log_likelihood_estimate": kept.log_likelihood, "accepted": record["accepted"]}

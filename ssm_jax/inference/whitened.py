@@ -14,6 +14,7 @@ posterior. For a linear Gaussian model `z` is exactly standard normal. The idea 
 transition density and allows deterministic parts.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -35,6 +36,10 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
 Vector, Matrix = Float[Array, " n"], Float[Array, "m n"]
+
+# Redoing a row's few operations for the gradient is cheaper, to run and to compile, than storing
+# each intermediate value.
+_recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 class Reference(NamedTuple):
@@ -152,9 +157,7 @@ def _reference(model: Model, rows: Row, paths: PyTree) -> Reference:
     return Reference(states, first, later, curvature, diagonal)
 
 
-def _steer(
-    precision: Matrix, pull: Vector, loading: Matrix
-) -> tuple[_Steering, Matrix, Vector]:
+def _steer(precision: Matrix, pull: Vector, loading: Matrix) -> tuple[_Steering, Matrix, Vector]:
     """Integrate one step's noise out of `exp(pull @ d - d @ precision @ d / 2)`.
 
     With `d = miss + loading @ noise`, this gives the noise's distribution, and the same form in
@@ -173,7 +176,7 @@ def _steer(
 
 
 def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
-    """The steering of the first row and of the later ones, each with its step's offset."""
+    """The first row's steering and miss; the later rows' steering and what gives their miss."""
     begin, advance, observe = _maps(model, Chart(model))
     size = reference.noise.shape[1]
 
@@ -191,6 +194,7 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
         offset = after + matmul(slope[:, :size], noise)
         return slope[:, :size], slope[:, size:], value - offset, offset
 
+    @_recomputed
     def backward(message: tuple, inputs: tuple) -> tuple[tuple, _Steering]:
         (precision, pull), (loading, carry, miss) = inputs
         steering, precision, pull = _steer(message[0] + precision, message[1] + pull, loading)
@@ -206,10 +210,10 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
     message, steerings = jax.lax.scan(
         backward, nothing, (trees.take(seen, later), steps), reverse=True
     )
-    loading = _linearise(lambda e: begin(e, trees.take(rows, 0)), reference.first_noise)[1]
+    value, loading = _linearise(lambda e: begin(e, trees.take(rows, 0)), reference.first_noise)
     first = _steer(message[0] + seen[0][0], message[1] + seen[1][0], loading)[0]
-    first_offset = states[0] + matmul(loading, reference.first_noise)
-    return (first, first_offset, reference.first_noise), (steerings, offsets, reference.noise)
+    miss = value - states[0] - matmul(loading, reference.first_noise)
+    return (first, miss), (steerings, offsets, reference.noise)
 
 
 def _unroll(
@@ -218,23 +222,23 @@ def _unroll(
     chart, (first_size, size) = Chart(model), traits(model).noise_sizes
     first_plan, later_plan = (None, None) if reference is None else _plan(model, rows, reference)
 
-    def take_step(move: Callable, z: Vector, plan: tuple | None) -> tuple[PyTree, Array, Vector]:
-        if plan is not None:
-            (shift, gain, scale), offset, usual_noise = plan
-            miss = chart.to_vector(move(Noise(usual_noise))[0]) - offset
-            z = shift - matmul(gain, miss) + matmul(scale, z)
-        return *move(Noise(z)), z
+    def steered(z: Vector, steering: _Steering, miss: Vector) -> Vector:
+        return steering.shift - matmul(steering.gain, miss) + matmul(steering.scale, z)
 
+    @_recomputed
     def forward(x: PyTree, inputs: tuple) -> tuple[PyTree, tuple]:
-        u, z, plan = inputs
-        result = take_step(lambda noise: dynamics.advance(model, x, u, noise), z, plan)
-        return result[0], result
+        u, noise, plan = inputs
+        if plan is not None:
+            steering, offset, usual_noise = plan
+            usual = dynamics.advance(model, x, u, Noise(usual_noise))[0]
+            noise = steered(noise, steering, chart.to_vector(usual) - offset)
+        x, pinned = dynamics.advance(model, x, u, Noise(noise))
+        return x, (x, pinned, noise)
 
-    x, pinned, first_noise = take_step(
-        lambda noise: dynamics.begin(model, trees.take(rows, 0), noise),
-        latent[:first_size],
-        first_plan,
-    )
+    first_noise = latent[:first_size]
+    if first_plan is not None:
+        first_noise = steered(first_noise, *first_plan)
+    x, pinned = dynamics.begin(model, trees.take(rows, 0), Noise(first_noise))
     later = trees.take(rows, slice(1, None)), latent[first_size:].reshape(len(rows.t) - 1, size)
     path, later_pinned, noise = jax.lax.scan(forward, x, (*later, later_plan))[1]
     path, pinned = trees.prepend((x, pinned), (path, later_pinned))

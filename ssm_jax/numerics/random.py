@@ -92,16 +92,18 @@ def normal_at(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> Float[Array
     if jnp.result_type(float) == jnp.float64:
         word = (a.astype(jnp.uint64) << np.uint64(20)) | (b >> np.uint32(12)).astype(jnp.uint64)
         one_to_two = lax.bitcast_convert_type(word | np.uint64(1023 << 52), jnp.float64)
-        log_tail = _log64((one_to_two - (1.0 - 2.0**-53)) * 0.5)
-        sign, (numerator, denominator) = b & np.uint32(1), _QUANTILE_64
+        # Stored, being a division, so that the rounds above are not repeated for the sign.
+        signed = (one_to_two - (1.0 - 2.0**-53)) / jnp.where(b & np.uint32(1) == 1, 2.0, -2.0)
+        log_tail = _log64(jnp.abs(signed))
+        sign, (numerator, denominator) = signed > 0, _QUANTILE_64
     else:
         word = a ^ b
         tail = ((word >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-32
         log_tail = jnp.log(tail)
-        sign, (numerator, denominator) = word & np.uint32(1), _QUANTILE_32  # type: ignore[assignment]
+        sign, (numerator, denominator) = word & np.uint32(1) == 1, _QUANTILE_32  # type: ignore[assignment]
     t = jnp.sqrt(-log_tail) - math.sqrt(math.log(2))
     # The division comes last because XLA stores its result, where it would repeat cheaper work.
-    return jnp.where(sign == 1, t, -t) * polynomial(numerator, t) / polynomial(denominator, t)
+    return jnp.where(sign, t, -t) * polynomial(numerator, t) / polynomial(denominator, t)
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Simulation, forecasts and the partition of their variance."""

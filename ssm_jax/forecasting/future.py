@@ -1,0 +1,231 @@
+"""The rows beyond the data: their times, and their known or uncertain inputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.labels import Axes
+from ssm_jax.core.problem import Problem
+from ssm_jax.core.row import Row
+from ssm_jax.core.timeline import MAX_ROWS
+from ssm_jax.core.traits import needed_inputs
+from ssm_jax.errors import DataError, require_count, suggest
+from ssm_jax.numerics import random
+
+Horizon = int | Sequence[Any] | np.ndarray | pd.Index
+
+
+class Ensemble:
+    """Uncertain future values of an input. Each draw of a forecast takes one whole member.
+
+    Ensembles with the same number of members are paired: a draw takes the same member of each, as
+    when temperature and rain come from the same climate runs.
+
+    Args:
+        members: An array of members x horizon, or a DataFrame with times down its index and
+            members across. Only the forecast's times are taken from a DataFrame.
+    """
+
+    def __init__(self, members: ArrayLike | Sequence[Any] | pd.DataFrame) -> None:
+        self.members = members if isinstance(members, pd.DataFrame) else np.asarray(members, float)
+        if self.members.ndim != 2 or not self.members.size:
+            raise DataError(
+                f"An Ensemble takes members x horizon, not values of shape {self.members.shape}."
+            )
+
+
+class Future(NamedTuple):
+    """The arrays of a forecast's rows.
+
+    Sites that ended early must first catch up, so there may be more rows than the horizon; the
+    others stand still on those. `members` holds each input as `(members, [sites,] rows)`, with one
+    member if it is known, and `last` holds its value on the table's last row.
+    """
+
+    t: Float[Array, "*sites rows"]
+    dt: Float[Array, "*sites rows"]
+    active: Array | None
+    members: dict[str, Array]
+    last: dict[str, Array]
+
+    def pick(self, key: PRNGKeyArray, number: Int[Array, ""]) -> dict[str, Array]:
+        """The inputs of the draw with this number."""
+        word = random.bits(random.keys_at(key, number))
+
+        def member(count: int) -> Array:
+            # Each size of ensemble gets its own choice, independent of the others.
+            return random.bits(random.keys_at(key, word ^ np.uint32(count))) % np.uint32(count)
+
+        return {
+            name: values[0] if len(values) == 1 else values[member(len(values))]
+            for name, values in self.members.items()
+        }
+
+    def rows(self, inputs: Mapping[str, Array]) -> Row:
+        """The rows that one draw steps through."""
+        before = {
+            name: jnp.concatenate([last[..., None], inputs[name][..., :-1]], axis=-1)
+            for name, last in self.last.items()
+        }
+        return Row(self.t, self.dt, dict(inputs), before, self.active)
+
+
+def plan(
+    problem: Problem, horizon: Horizon, inputs: Mapping[str, Any] | None, stream: str | None = None
+) -> tuple[Future, Axes]:
+    """Lay out the future and check its inputs. The axes label the last `horizon` rows."""
+    data, found, inputs = problem.data, problem.traits, dict(inputs or {})
+    ends = np.asarray(data.t)[..., -1:]
+    times, steps = _times(problem, horizon)
+    active = times > ends + 1e-6 * np.diff(times, prepend=ends.min()).min()
+    t = np.where(active, times, ends)
+    dt = np.where(active, t - np.concatenate([ends, t[..., :-1]], axis=-1), data.clock.step or 1.0)
+
+    reads = [found.step_reads, *([found.streams[stream].reads] if stream else [])]
+    lagged = frozenset().union(*(each.before for each in reads))
+    needed = lagged.union(*(each.now for each in reads))
+    known = frozenset().union(*needed_inputs(found))
+    for name in inputs.keys() - known:
+        raise DataError(f"The model reads no input {name!r}. {suggest(name, sorted(known))}")
+    inputs = _paired(inputs)
+
+    members, last = {}, {}
+    for name in sorted(needed):
+        if name not in inputs and name != data.time:
+            raise DataError(
+                f"The model reads the input {name!r}, which has no values from {data.time} "
+                f"{data.clock.label(times[0])} on. Pass inputs={{{name!r}: ...}}: a number, one "
+                "value for each time, or an ssm.Ensemble."
+            )
+        values = _by_site(name, inputs[name], data, times, steps) if name in inputs else t[None]
+        _require_no_holes(name, values, active, data, times)
+        final = np.asarray(problem.rows[name])[..., -1]
+        members[name] = np.where(active, values, np.nan_to_num(final, nan=1.0)[..., None])
+        if name in lagged:
+            if not np.isfinite(final).all():
+                raise DataError(f"Input {name!r} is blank on the last row, which the next reads.")
+            last[name] = final
+
+    future = Future(t, dt, active if data.sites else None, members, last)  # type: ignore[arg-type]
+    labels = data.clock.labels(np.tile(times[-steps:], len(data.lengths)), data.time)
+    return future, Axes(labels, np.ones(len(labels), bool), data.site, data.sites)
+
+
+def _times(problem: Problem, horizon: Horizon) -> tuple[np.ndarray, int]:
+    """The times of all future rows, and how many of the last make up the horizon."""
+    data, clock = problem.data, problem.data.clock
+    ends = np.ravel(np.asarray(data.t)[..., -1])
+    fixed_step = problem.model.process.fixed_step
+    if np.ndim(horizon):
+        times = clock.numbers(horizon)
+        if not len(times) or not np.all(np.diff(times, prepend=ends.max()) > 0):
+            raise DataError(f"The horizon's times must rise from after {clock.label(ends.max())}.")
+        if not fixed_step:
+            return times, len(times)
+        if not np.allclose(clock.slots(times, ends.max()), 1 + np.arange(len(times)), atol=0.02):
+            raise DataError("A process with a fixed step is forecast to every next time, no gaps.")
+        horizon = len(times)
+    require_count("horizon", horizon)
+    assert isinstance(horizon, int | np.integer)
+    if horizon > MAX_ROWS:
+        raise DataError(f"A horizon of {horizon:,} steps is over the limit of {MAX_ROWS:,}.")
+    if clock.step is None:
+        raise DataError("The table's times are irregular, so give horizon= the times to forecast.")
+    lags = clock.slots(ends, ends.min())
+    if fixed_step and not np.allclose(lags, np.round(lags), atol=0.02):
+        raise DataError("The sites' times do not lie on one grid, so they share no future times.")
+    behind = round(lags.max()) if fixed_step else 0
+    return clock.after(ends.max(), np.arange(1 - behind, horizon + 1)), int(horizon)
+
+
+def _paired(inputs: dict[str, Any]) -> dict[str, Any]:
+    """Put ensembles whose members have the same names into the same order."""
+    orders: dict[frozenset, pd.Index] = {}
+
+    def ordered(given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return {site: ordered(each) for site, each in given.items()}
+        if not isinstance(given, Ensemble) or not isinstance(given.members, pd.DataFrame):
+            return given
+        names = given.members.columns
+        order = orders.setdefault(frozenset(names), names)
+        return given if names.has_duplicates else Ensemble(given.members[order])
+
+    return ordered(inputs)
+
+
+def _by_site(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -> np.ndarray:
+    """One input as `(members, [sites,] rows)`."""
+    if not data.sites:
+        return _members(name, given, data, times, steps)
+    if not isinstance(given, Mapping | pd.DataFrame):
+        return _members(name, given, data, times, steps)[:, None]
+    given = {str(site): given[site] for site in given}
+    for site in set(data.sites) - given.keys():
+        raise DataError(f"Input {name!r} has no values for {data.site} {site}.")
+    each = [_members(name, given[site], data, times, steps) for site in data.sites]
+    if len({len(values) for values in each} - {1}) > 1:
+        raise DataError(f"Input {name!r} needs the same number of members at every site.")
+    return np.stack(np.broadcast_arrays(*each), axis=1)
+
+
+def _members(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -> np.ndarray:
+    """One site's input as `(members, rows)`, with NaN where none is given."""
+    uncertain = isinstance(given, Ensemble)
+    values = given.members if uncertain else given
+    if isinstance(values, pd.DataFrame) and not uncertain:
+        raise DataError(f"Input {name!r} is a table: give one column, or ssm.Ensemble(table).")
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return _at_times(name, pd.DataFrame(values), data, times)
+    try:
+        values = np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise DataError(f"Input {name!r} must be numbers or an Ensemble, not {given!r}.") from None
+    if not values.ndim:
+        return np.full((1, len(times)), values)
+    if values.ndim > 1 + uncertain:
+        raise DataError(f"Input {name!r} has shape {values.shape}; for members, use ssm.Ensemble.")
+    if values.shape[-1] > steps:
+        raise DataError(
+            f"Input {name!r} has {values.shape[-1]} values{' a member' if uncertain else ''} for a "
+            f"horizon of {steps}. Give one for each time, or label them by time with pandas."
+        )
+    padding = (0, 0), (len(times) - steps, steps - values.shape[-1])
+    return np.pad(np.atleast_2d(values), padding, constant_values=np.nan)
+
+
+def _at_times(name: str, table: pd.DataFrame, data: Data, times: np.ndarray) -> np.ndarray:
+    if data.time in table.columns and table.shape[1] > 1:
+        table = table.set_index(data.time)
+    try:
+        own = pd.Index(data.clock.numbers(table.index))
+        values = table.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Input {name!r} needs numbers indexed by {data.time}: {error}") from None
+    if own.has_duplicates:
+        time = data.clock.label(own[own.duplicated()][0])
+        raise DataError(f"Input {name!r} has {data.time} {time} more than once.")
+    order, slack = own.argsort(), 0.02 * (data.clock.step or 1e-6)
+    rows = own[order].get_indexer(pd.Index(times), method="nearest", tolerance=slack)
+    if (rows < 0).all():
+        raise DataError(
+            f"Input {name!r} has no value for {data.time} {data.clock.label(times[0])}. A pandas "
+            f"object is read by its index, which must hold the {data.time}; or pass a plain array."
+        )
+    return np.where(rows >= 0, values[order[rows]].T, np.nan)
+
+
+def _require_no_holes(
+    name: str, values: np.ndarray, active: np.ndarray, data: Data, times: np.ndarray
+) -> None:
+    if (holes := active & ~np.isfinite(values)).any():
+        row, member, *site = np.argwhere(np.moveaxis(holes, -1, 0))[0]
+        place = f"{data.time} {data.clock.label(times[row])}"
+        place += f" at {data.site} {data.sites[site[0]]}" if data.sites else ""
+        place += f" in member {member + 1}" if len(values) > 1 else ""
+        raise DataError(f"Input {name!r} has no value for {place}, which the forecast needs.")

@@ -1,0 +1,167 @@
+"""Carrying posterior draws into the future: what forecasts and partitions share."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.labels import TOTAL, Axes
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.row import Row
+from ssm_jax.errors import DataError, require_count
+from ssm_jax.forecasting import simulator
+from ssm_jax.forecasting.future import Future, Horizon, plan
+from ssm_jax.inference.fit import Fit, pooled
+from ssm_jax.numerics import random, trees
+
+Quantity = Callable[[PyTree], PyTree]
+# Numbers that one chunk of draws may hold at once; small enough to stay near the cache.
+_CHUNK_ELEMENTS = 2**21
+
+
+class Draw(NamedTuple):
+    """All that one simulated future starts from, apart from its noise."""
+
+    params: Params
+    state: PyTree
+    inputs: dict[str, Array]
+
+
+class Target(eqx.Module):
+    """What is forecast: a function of the state, or of a stream's future observations."""
+
+    quantity: Quantity | None
+    stream: str | None = eqx.field(static=True)
+
+    def __call__(self, model: Model, x: PyTree, u: Row, key: PRNGKeyArray) -> PyTree:
+        if self.stream is None:
+            return (self.quantity or model.process.quantity)(x)
+        y = dynamics.draw_observation(model, self.stream, x, u, key)
+        if y.ndim:
+            y = dict(zip(model.columns_of(self.stream), y, strict=True))  # type: ignore[assignment]
+        return self.quantity(y) if self.quantity else y
+
+
+class Projection(eqx.Module):
+    """A fit's draws and a future, as arrays. Its methods are pure and handle one draw.
+
+    A simulated future has a `number`, which sets its noise and its ensemble member, and a `source`,
+    the posterior draw that it goes on from.
+    """
+
+    model: Model
+    future: Future
+    params: Params
+    state: PyTree
+    target: Target
+    key: PRNGKeyArray
+    horizon: int = eqx.field(static=True)
+
+    @property
+    def posterior_size(self) -> int:
+        return len(jax.tree.leaves(self.state)[0])
+
+    def draw(self, source: Int[Array, ""], number: Int[Array, ""]) -> Draw:
+        """Each draw keeps its own parameters together with its own final state."""
+        params, state = trees.take((self.params, self.state), source)
+        return Draw(params, state, self.future.pick(random.keys_at(self.key, 0), number))
+
+    def run(
+        self, draw: Draw, number: Int[Array, ""], noisy: bool | Bool[Array, ""] = True
+    ) -> PyTree:
+        """The target over the horizon: leaves `(horizon, ...)`, or `(sites + 1, horizon, ...)`.
+
+        The last of the sites is their total.
+        """
+
+        def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray) -> PyTree:
+            path = simulator.walk(model, rows, x, key, number, self.target, noisy)
+            return trees.take(path, slice(-self.horizon, None))
+
+        keys = dynamics.site_keys(self.model, random.keys_at(self.key, 1))
+        rows = self.future.rows(draw.inputs)
+        values = dynamics.over_sites(one_site, self.model, draw.params, rows, draw.state, keys)
+        if self.model.num_sites is None:
+            return values
+        return jax.tree.map(lambda v: jnp.concatenate([v, v.sum(axis=0, keepdims=True)]), values)
+
+    def report_like(self) -> PyTree:
+        """The shapes of what `run` gives."""
+        zero = jnp.int32(0)
+        return eqx.filter_eval_shape(lambda p: p.run(p.draw(zero, zero), zero), self)
+
+    def chunk_size(self, runs: int) -> int:
+        """How many draws to simulate at once, if each takes so many runs."""
+        reported = sum(leaf.size for leaf in jax.tree.leaves(self.report_like()))
+        held = sum(leaf[0].size for leaf in jax.tree.leaves((self.params, self.state)))
+        return max(_CHUNK_ELEMENTS // (runs * (reported + held + self.future.t.size)), 1)
+
+
+def project(
+    fit: Fit,
+    horizon: Horizon,
+    inputs: Mapping[str, Any] | None,
+    quantity: Quantity | None,
+    stream: str | None,
+    key: random.KeyLike,
+) -> tuple[Projection, Axes]:
+    """Check a request, and set up its projection and the labels of its results."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Expected the result of ssm.fit, not {type(fit).__name__}.")
+    if quantity is not None and not callable(quantity):
+        raise TypeError(f"quantity must be a function of the state, not {quantity!r}.")
+    problem = fit.problem()
+    if stream is not None:
+        problem.model.columns_of(stream)
+    future, axes = plan(problem, horizon, inputs, stream)
+    steps = len(axes.times) // len(problem.data.lengths)
+    if axes.sites:
+        if TOTAL in axes.sites:
+            raise DataError(f"A site is named {TOTAL!r}, which forecasts use for the sum of sites.")
+        times = axes.times.append(axes.times[:steps])
+        axes = Axes(times, np.ones(len(times), bool), axes.site, (*axes.sites, TOTAL))
+    params, state = pooled((fit.params, fit.final_state))
+    target = Target(quantity, stream)
+    return Projection(problem.model, future, params, state, target, random.as_key(key), steps), axes
+
+
+def number_of_draws(projection: Projection, draws: int | None, at_least: int) -> int:
+    """The user's number, or else enough whole passes through the posterior draws."""
+    if draws is None:
+        return math.ceil(at_least / projection.posterior_size) * projection.posterior_size
+    require_count("draws", draws, least=2)
+    if draws >= 2**31:
+        raise ValueError(f"draws must be under 2**31, not {draws:,}.")
+    return int(draws)
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunk:
+    """Consecutive draws, padded to a common size; the first `count` are real."""
+
+    sources: Int[np.ndarray, " size"]
+    numbers: Int[np.ndarray, " size"]
+    count: int
+
+
+def chunks(projection: Projection, draws: int, span: range, size: int) -> Iterator[Chunk]:
+    """The draws numbered in `span`, out of `draws` that are spread evenly over the posterior."""
+    for first in range(span.start, span.stop, size):
+        numbers = np.minimum(np.arange(first, first + size), span.stop - 1)
+        sources = numbers * projection.posterior_size // draws
+        yield Chunk(
+            sources.astype(np.int32), numbers.astype(np.int32), min(size, span.stop - first)
+        )
+
+
+def even_size(count: int, largest: int) -> int:
+    """The size of the fewest equal chunks that hold `count` draws."""
+    return math.ceil(count / math.ceil(count / largest))

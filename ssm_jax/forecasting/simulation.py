@@ -1,0 +1,123 @@
+"""`ssm.simulate`: data from the model, at fixed values or from the prior."""
+
+import copy
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model, given_values
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import prepare
+from ssm_jax.core.row import Row
+from ssm_jax.errors import require_count, warn
+from ssm_jax.forecasting import simulator
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import is_traced, jit
+
+
+class Simulation(eqx.Module):
+    """Simulated states and observations, with a leading axis of draws if `draws` was given.
+
+    Attributes:
+        params: The values used, by name.
+        states: The state's pytree, with leaves `([sites,] rows, ...)`.
+        observations: Each stream's columns by name, `([sites,] rows)`.
+        data: The table of times and inputs, with the observations in it.
+    """
+
+    params: Params
+    states: PyTree
+    observations: dict[str, Array]
+    _table: Data
+
+    @property
+    def data(self) -> Data:
+        if any(y.ndim > np.ndim(self._table.t) for y in self.observations.values()):
+            raise ValueError("There are many draws: pick one, as in simulation.draw(0).data.")
+        data = copy.copy(self._table)
+        columns = self.observations if is_traced(self) else jax.device_get(self.observations)
+        object.__setattr__(data, "columns", data.columns | columns)
+        object.__setattr__(data, "absent", ((),) * len(data.absent))
+        return data
+
+    def draw(self, number: int) -> "Simulation":
+        """One of many draws."""
+        picked = trees.take((self.params, self.states, self.observations), number)
+        return Simulation(*picked, self._table)
+
+    def to_frame(self) -> pd.DataFrame:
+        """`data` as a DataFrame."""
+        return self.data.to_frame()
+
+
+def simulate(
+    model: Model,
+    data: Data | int,
+    *,
+    params: Params | None = None,
+    draws: int | None = None,
+    key: random.KeyLike,
+) -> Simulation:
+    """Simulate states and observations. It works under `jit` and `vmap`.
+
+    Args:
+        model: The model. Parameters not fixed by `params` are drawn from their priors.
+        data: A table of times and inputs, or just a number of rows.
+        params: Values for some or all of the fields that hold an `ssm.param`.
+        draws: How many independent data sets. By default one, with no leading axis.
+        key: A JAX key or an integer seed.
+    """
+    if not isinstance(data, Data | pd.DataFrame):
+        require_count("The number of rows", data)
+        data = Data.from_arrays({}, np.arange(1, data + 1))
+    if draws is not None:
+        require_count("draws", draws)
+    model, data, rows, _ = prepare(model, data, observed=False)
+    drawn = _simulate(model, given_values(model, params), rows, draws, random.as_key(key))
+    if not is_traced(drawn):
+        failed = [~np.isfinite(leaf).reshape(draws or 1, -1) for leaf in jax.tree.leaves(drawn[1])]
+        if count := np.concatenate(failed, axis=1).any(axis=1).sum():
+            warn(
+                f"{count} of {draws or 1} simulations overflowed or became undefined, and are NaN "
+                "from there on. Check the parameters, or narrow the priors."
+            )
+    return Simulation(*drawn, data)
+
+
+def _everything(model: Model, x: PyTree, u: Row, key: PRNGKeyArray) -> tuple[PyTree, dict]:
+    columns = {}
+    for position, stream in enumerate(model.streams):
+        y = dynamics.draw_observation(model, stream, x, u, random.keys_at(key, position))
+        y = y if u.active is None else jnp.where(u.active, y, jnp.nan)
+        columns |= dict(zip(model.columns_of(stream), jnp.atleast_1d(y), strict=True))
+    return x, columns
+
+
+@jit
+def _simulate(model: Model, fixed: Params, rows: Row, draws: int | None, key: PRNGKeyArray) -> Any:
+    key_params, key_path = random.keys_at(key, jnp.arange(2))
+
+    def one_draw(number: Array) -> tuple:
+        def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple:
+            key_state, key_seen, key_later = random.keys_at(key, jnp.arange(3))
+            u = trees.take(rows, 0)
+            noise = simulator.noise_of(model.process.initial(u), key_state, number)
+            x, key_seen = dynamics.draw_initial(model, u, noise), random.keys_at(key_seen, number)
+            first = simulator.reported(_everything, model, x, u, key_seen, simulator.is_finite(x))
+            later = trees.take(rows, slice(1, None))
+            return trees.prepend(
+                first, simulator.walk(model, later, x, key_later, number, _everything)
+            )
+
+        params = model.space.sample(random.keys_at(key_params, number), fixed)
+        keys = dynamics.site_keys(model, key_path)
+        return params, *dynamics.over_sites(one_site, model, params, rows, keys)
+
+    return one_draw(jnp.int32(0)) if draws is None else jax.vmap(one_draw)(jnp.arange(draws))

@@ -1,0 +1,27 @@
+"""Writing a file so that a failure leaves the old one whole."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[Path]:
+    """Yield a temporary path beside `path`; it takes that name once it is safely on disk."""
+    path = Path(path)
+    temporary = path.with_name(f".{path.stem}.{secrets.token_hex(4)}.partial{path.suffix}")
+    try:
+        yield temporary
+        with temporary.open("r+b") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise type(error)(
+            f"Could not write {path}: {reason}. Any earlier file is intact."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()

@@ -1,0 +1,43 @@
+"""x' = c x + e rain + sigma noise, with independent normal draws, so that moments are closed."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import ssm_jax as ssm
+from ssm_jax import dist
+from tests.cases import Noisy
+
+X, C, EFFECT, SIGMA, RAIN = (2.0, 0.5), (0.8, 0.2), 0.7, (0.4, 0.1), (1.0, 0.6)
+
+
+class Linear(ssm.Process):
+    c: ssm.Scalar
+    sigma: ssm.Scalar
+
+    def initial(self, u):
+        return dist.Normal(0.0, 1.0)
+
+    def step(self, x, u):
+        return dist.Normal(self.c * x + EFFECT * u["rain"], self.sigma)
+
+
+def model():
+    process = Linear(ssm.param(dist.Normal(0, 1)), ssm.param(dist.Normal(0, 1)))
+    return ssm.Model(process, {"y": Noisy(0.6)})
+
+
+def data():
+    return ssm.Data(pd.DataFrame({"year": [2000, 2001], "y": 1.0, "rain": 0.0}), time="year")
+
+
+def fit(draws=40_000):
+    rng = np.random.default_rng(0)
+    params = {"c": rng.normal(*C, draws), "sigma": rng.normal(*SIGMA, draws)}
+    return ssm.Fit.from_draws(model(), data(), params=params, final_state=rng.normal(*X, draws))
+
+
+def rain(horizon):
+    """Members that stay at one level, with exactly the stated mean and sd."""
+    levels = stats.zscore(stats.norm.ppf((np.arange(50) + 0.5) / 50)) * RAIN[1] + RAIN[0]
+    return ssm.Ensemble(np.repeat(levels[:, None], horizon, axis=1))
