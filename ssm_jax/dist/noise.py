@@ -16,6 +16,7 @@ import numpyro.distributions as nd
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ssm_jax.dist.slopes import Slopes, with_slopes
 from ssm_jax.numerics import linalg, random
 
 _BY_QUANTILE = (
@@ -33,6 +34,8 @@ _TRUNCATED = (
     nd.RightTruncatedDistribution,
     nd.TwoSidedTruncatedDistribution,
 )
+# A bound this many sd away is no bound.
+_FAR = 1e4
 
 
 class NoiseForm(eqx.Module):
@@ -152,22 +155,50 @@ def _expanded_from_noise(law: nd.ExpandedDistribution, noise: Array) -> Array:
 
 
 def _truncated_normal(law: nd.Distribution, z: Array) -> Array:
-    """Invert through whichever tail is nearer, so that neither rounds to 1."""
     loc, scale = _full(law.base_dist.loc, z), _full(law.base_dist.scale, z)  # type: ignore[attr-defined]
-    below, above = ndtr(z), ndtr(-z)
-    lower_tail, upper_tail = below, above
     bounds = {name: _full(getattr(law, name), z) for name in ("low", "high") if hasattr(law, name)}
-    if "high" in bounds:
-        high = (bounds["high"] - loc) / scale
-        lower_tail, upper_tail = below * ndtr(high), below * ndtr(-high)
-        upper_tail += above * (ndtr((loc - bounds["low"]) / scale) if "low" in bounds else 1)
-    elif "low" in bounds:
-        upper_tail = above * ndtr((loc - bounds["low"]) / scale)
-    if "low" in bounds:
-        lower_tail += above * ndtr((bounds["low"] - loc) / scale)
+
+    def standardised(name: str, absent: float) -> Array:
+        if name not in bounds:
+            return jnp.full_like(z, absent)
+        infinite = jnp.isinf(bounds[name])
+        return jnp.where(infinite, absent, (jnp.where(infinite, 0, bounds[name]) - loc) / scale)
+
+    x = _standard_truncated(z, standardised("low", -_FAR), standardised("high", _FAR))
+    return jnp.clip(loc + scale * x, bounds.get("low"), bounds.get("high"))
+
+
+def _both_tails(*scores: Array) -> tuple[Array, Array]:
+    """`Phi(score)` and `Phi(-score)`, stacked."""
+    stacked = jnp.stack(scores)
+    nearer = 0.5 * jax.lax.erfc(jnp.where(stacked < 0, -stacked, stacked) * math.sqrt(0.5))
+    return jnp.where(stacked < 0, nearer, 1 - nearer), jnp.where(stacked < 0, 1 - nearer, nearer)
+
+
+def _truncated_slopes(x: Array, z: Array, low: Array, high: Array) -> Slopes:
+    below, above = _both_tails(z, low, high)
+
+    def density_ratio(score: Array) -> Array:
+        return jnp.exp((x - score) * (x + score) / 2)
+
+    return (
+        lambda: jnp.where(low > 0, above[1] - above[2], below[2] - below[1]) * density_ratio(z),
+        lambda: above[0] * density_ratio(low),
+        lambda: below[0] * density_ratio(high),
+    )
+
+
+@with_slopes(_truncated_slopes, given_value=True)
+def _standard_truncated(z: Array, low: Array, high: Array) -> Array:
+    """The `x` with `Phi(x) = Phi(-z) Phi(low) + Phi(z) Phi(high)`.
+
+    It is found through whichever tail is nearer, so that neither rounds to 1.
+    """
+    below, above = _both_tails(z, low, high)
+    lower_tail = above[0] * below[1] + below[0] * below[2]
+    upper_tail = above[0] * above[1] + below[0] * above[2]
     nearer = jnp.maximum(jnp.minimum(lower_tail, upper_tail), jnp.finfo(z.dtype).tiny)
-    value = loc + scale * jnp.where(lower_tail < upper_tail, 1, -1) * ndtri(nearer)
-    return jnp.clip(value, bounds.get("low"), bounds.get("high"))
+    return jnp.where(lower_tail < upper_tail, 1, -1) * ndtri(nearer)
 
 
 def noise_free(law: nd.Distribution) -> PyTree:

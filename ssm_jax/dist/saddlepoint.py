@@ -4,13 +4,14 @@ The usual formulas subtract terms of size k log k. Loader's form ("Fast and accu
 of binomial probabilities", 2000) cancels them on paper and leaves two small functions.
 """
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ssm_jax.dist.slopes import Slopes, with_slopes
 from ssm_jax.numerics.random import polynomial
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+_STIRLING_SLOPE = tuple(c * power for c, power in zip(_STIRLING, range(11, 0, -2), strict=True))
 _SHIFT = 8
 # A negative binomial of this size is a Poisson, and the square of the size does not overflow.
 _POISSON_SIZE = 1e18
@@ -39,22 +40,52 @@ def deviance(ratio: Float[Array, "..."], excess: Float[Array, "..."]) -> Float[A
     return jnp.where(near, series, excess - jnp.log(ratio))
 
 
-@jax.custom_jvp
-def _log(x: Array) -> Array:
-    """A logarithm whose gradient stays finite at 0, where a zero count does not use it."""
-    return jnp.log(x)
+def _digamma_less_log(x: Array) -> Array:
+    """`digamma(x) - log(x)` for `x > 0`, by the derivative of `stirling_error`."""
+    is_small = x < _SHIFT
+    small = jnp.where(is_small, x, 1.0)
+    inverse = 1 / jnp.where(is_small, x + _SHIFT, x)
+    shift = jnp.log(1 + _SHIFT / small) - sum(1 / (small + k) for k in range(_SHIFT))
+    series = inverse * (0.5 + inverse * polynomial(_STIRLING_SLOPE, inverse**2))
+    return jnp.where(is_small, shift, 0.0) - series
 
 
-_log.defjvps(lambda tangent, _, x: tangent / jnp.where(x > 0, x, 1.0))
+def _positive(x: Array) -> Array:
+    return jnp.where(x > 0, x, 1.0)
 
 
+def _poisson_slopes(count: Array, rate: Array) -> Slopes:
+    after = jnp.maximum(count, 0) + 1
+    return (
+        lambda: jnp.log(_positive(rate) / after) - _digamma_less_log(after),
+        lambda: count / _positive(rate) - 1,
+    )
+
+
+def _negative_binomial_slopes(count: Array, mean: Array, size: Array) -> Slopes:
+    size, k = jnp.minimum(size, _POISSON_SIZE), jnp.maximum(count, 0)
+    total, spread = size + k, size + mean
+    return (
+        lambda: (
+            jnp.log(total / spread * _positive(mean) / (k + 1))
+            + (_digamma_less_log(total) - _digamma_less_log(k + 1))
+        ),
+        lambda: size * (k / _positive(mean) - 1) / spread,
+        lambda: (
+            (_digamma_less_log(total) - _digamma_less_log(size))
+            - deviance(total / spread, (k - mean) / spread)
+        ),
+    )
+
+
+@with_slopes(_poisson_slopes)
 def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log(rate^count exp(-rate) / count!)` for real `count >= 0`."""
     k = jnp.where(count > 0, count, 1.0)
     constant = -0.5 * jnp.log(2 * jnp.pi * k) - stirling_error(k)
     if rate.dtype == jnp.float64:
         # Good to 1e-7 at counts of 1e8, and XLA removes the log of a rate written exp(x).
-        positive = constant + k * (1 - jnp.log(k)) + k * _log(rate) - rate
+        positive = constant + k * (1 - jnp.log(k)) + k * jnp.log(rate) - rate
     else:
         mean = jnp.where(count > 0, rate, 1.0)
         positive = constant - k * deviance(mean / k, (mean - k) / k)
@@ -62,6 +93,7 @@ def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[
     return jnp.where(rate < 0, jnp.nan, log_prob)
 
 
+@with_slopes(_negative_binomial_slopes)
 def log_negative_binomial(
     count: Float[Array, "..."], mean: Float[Array, "..."], size: Float[Array, "..."]
 ) -> Float[Array, "..."]:

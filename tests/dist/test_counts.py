@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from ssm_jax import dist
 from ssm_jax.dist import noise
-from ssm_jax.dist.saddlepoint import deviance, stirling_error
+from ssm_jax.dist.saddlepoint import deviance, log_negative_binomial, log_poisson, stirling_error
 from tests.dist.marks import float64_is_long
 
 DRAWS = 200_000
@@ -177,3 +177,31 @@ def test_saddlepoint_pieces(log_x, excess):
     assert jax.jit(stirling_error)(x) == pytest.approx(stirling, abs=1e-11)
     found = jax.jit(deviance)(1 + excess, excess)
     assert found == pytest.approx(excess - np.log1p(excess), rel=1e-10, abs=1e-17)
+
+
+def test_closed_form_derivatives_match_digamma():
+    grid = np.meshgrid([0, 1, 6.5, 400.0], [0.3, 350.0], [0.01, 3, 50, 1e4])
+    k, mean, size = (axis.ravel() for axis in grid)
+    psi = special.digamma
+
+    @jax.jit
+    @jax.vmap
+    def slopes(k, mean, size):
+        by_size = jax.grad(log_negative_binomial, 2)
+        return (
+            jax.grad(log_poisson)(k, mean),
+            jax.grad(log_negative_binomial)(k, mean, size),
+            *jax.jvp(lambda size: by_size(k, mean, size), (size,), (1.0,)),
+        )
+
+    spread = size + mean
+    expected = (
+        np.log(mean) - psi(k + 1),
+        psi(k + size) - psi(k + 1) + np.log(mean / spread),
+        psi(k + size) - psi(size) + np.log(size / spread) + (mean - k) / spread,
+        special.polygamma(1, k + size)
+        - special.polygamma(1, size)
+        + mean / (size * spread)
+        - (mean - k) / spread**2,
+    )
+    np.testing.assert_allclose(slopes(k, mean, size), expected, rtol=1e-8, atol=1e-12)

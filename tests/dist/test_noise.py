@@ -91,3 +91,19 @@ def test_a_form_of_ones_own():
 
     assert noise.is_smooth(Pair()) and noise.noise_free(Pair()) == {"sum": 1}
     assert noise.from_noise(Pair(), np.array([2.0, 3.0])) == {"sum": 6}
+
+
+@jax.jit
+@jax.grad
+def truncated_slopes(v):
+    return noise.from_noise(dist.TruncatedNormal(v[1], v[2], low=v[3], high=v[4]), v[:1])
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.5, 4.0), (15.0, np.inf), (-np.inf, -1.0)])
+def test_derivatives_of_a_truncated_normal(low, high):
+    def exact(v):
+        return stats.truncnorm.ppf(special.ndtr(v[0]), *(v[3:] - v[1]) / v[2], v[1], v[2])
+
+    point, steps = np.array([0.7, 1.0, 2.0, low, high]), 1e-5 * np.eye(5)
+    expected = [(exact(point + step) - exact(point - step)) / 2e-5 for step in steps]
+    np.testing.assert_allclose(truncated_slopes(point), expected, rtol=1e-6, atol=1e-9)

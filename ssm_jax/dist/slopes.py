@@ -1,0 +1,39 @@
+"""Closed-form derivatives for elementwise functions.
+
+Differentiating a long formula step by step gives XLA many small kernels to compile and run.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+Slopes = tuple[Callable[[], Array], ...]
+Elementwise = Callable[..., Array]
+
+
+def with_slopes(
+    slopes: Callable[..., Slopes], *, given_value: bool = False
+) -> Callable[[Elementwise], Elementwise]:
+    """Differentiate a function by `slopes(*arguments)`, a partial derivative for each argument.
+
+    Each is worked out only if it is needed. With `given_value`, the function's value comes first.
+    """
+
+    def decorate(function: Elementwise) -> Elementwise:
+        wrapped = jax.custom_jvp(function)
+
+        def rule(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
+            value = wrapped(*arguments)
+            each = slopes(value, *arguments) if given_value else slopes(*arguments)
+            pairs = zip(each, tangents, strict=True)
+            terms = [slope() * t for slope, t in pairs if not isinstance(t, SymbolicZero)]
+            return value, sum(terms, jnp.zeros_like(value))
+
+        wrapped.defjvp(rule, symbolic_zeros=True)
+        return functools.wraps(function)(jax.jit(wrapped))
+
+    return decorate
