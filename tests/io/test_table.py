@@ -138,6 +138,10 @@ def test_bad_options_are_named(read, option):
         ('t,"bird\ncount",note\n1,5,"a,\nb"\n', {"t": [1], "bird count": [5], "note": ["a,\nb"]}),
         ("t,who\n1,Hobbs; Geremia\n2,A; B\n", {"t": [1, 2], "who": ["Hobbs; Geremia", "A; B"]}),
         ("k,a,b\n1,lost,gone\n2,5,6\n", {"k": [1, 2], "a": ["lost", 5], "b": ["gone", 6]}),
+        (
+            "t,n\n1,5\n2,5\n3?,\n",
+            {"t": [1, 2, "3?"], "n": [5, 5, pytest.approx(np.nan, nan_ok=True)]},
+        ),
         ("t,n\n1,lost\n2,5\n3,6\n", {"t": [1, 2, 3], "n": ["lost", 5, 6]}),
     ],
 )

@@ -157,7 +157,9 @@ def _trim(body: list[Line], shape: _Shape) -> tuple[list[Line], list[tuple[Line,
         row = body[end - 1]
         label, *rest = filter(None, row.cells)
         column = row.cells.index(label)
-        is_prose = column in shape.typed or ":" in label or len(words(label)) > 3
+        # "2003?" is a row with a doubtful time, not a footnote.
+        is_misplaced = column in shape.typed and not label[0].isdigit()
+        is_prose = is_misplaced or ":" in label or len(words(label)) > 3
         if _SUMMARY.fullmatch(label.rstrip(":")):
             if any(other.cells[column : column + 1] == [label] for other in body[: end - 1]):
                 break
