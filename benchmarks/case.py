@@ -28,12 +28,16 @@ Run = Callable[[int], Outcome]
 
 @dataclass(frozen=True)
 class Peer:
-    """Other people's software: PyPI `requirements` in their own environment, or a `command`."""
+    """Other people's software: PyPI `requirements` in their own environment, or a `command`.
+
+    `pythons` lists the versions that it installs on, if not all.
+    """
 
     name: str
     requirements: tuple[str, ...] = ()
     command: str | None = None
     uses_jax: bool = False
+    pythons: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,16 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 from benchmarks.case import BenchmarkError, Peer
 
 ROOT = Path(__file__).parents[1]
 
-PARTICLES = Peer("particles", ("particles==0.4",))
-PYPOMP = Peer("pypomp", ("pypomp==1.2.0",), uses_jax=True)
+# It pins a NumPy that has no wheels for later Pythons.
+PARTICLES = Peer("particles", ("particles==0.4",), pythons=("3.12", "3.11"))
+PYPOMP = Peer("pypomp", ("pypomp==1.2.0",), uses_jax=True, pythons=("3.12", "3.13", "3.14"))
 CUTHBERT = Peer("cuthbert", ("cuthbert==0.1.1",), uses_jax=True)
 SMCX = Peer("smcx", ("smcx==2.1.0",), uses_jax=True)
 JAGS = Peer("JAGS", command="jags")
@@ -41,19 +43,37 @@ def interpreter(peer: Peer | None) -> str:
     return _install(peer, ROOT / ".cache" / f"peer_{peer.name}")
 
 
+def _base_python(peer: Peer) -> str:
+    """This Python if the peer installs on it, or else one from the PATH."""
+    if not peer.pythons or sysconfig.get_python_version() in peer.pythons:
+        return sys.executable
+    for command, version in ((shutil.which(f"python{v}"), v) for v in peer.pythons):
+        if command:
+            # pyenv's shims run only the version that is selected.
+            found = subprocess.run(
+                [command, "-c", "import sys; print(sys.executable)"],
+                env={**os.environ, "PYENV_VERSION": version},
+                capture_output=True,
+                text=True,
+            )
+            if not found.returncode:
+                return found.stdout.strip()
+    raise BenchmarkError(f"{peer.name} needs Python {' or '.join(peer.pythons)} on the PATH.")
+
+
 def _install(peer: Peer, folder: Path) -> str:
     requirements = [*peer.requirements, *(["jax[cuda13]"] if peer.uses_jax and gpu() else [])]
     python, stamp = str(folder / "bin" / "python"), folder / "requirements.txt"
     if not stamp.exists() or stamp.read_text().splitlines() != requirements:
         print(f"Installing {' '.join(requirements)}", flush=True)
         for command in (
-            [sys.executable, "-m", "venv", "--clear", str(folder)],
+            [_base_python(peer), "-m", "venv", "--clear", str(folder)],
             [python, "-m", "pip", "install", "--quiet", *requirements],
         ):
             if subprocess.run(command).returncode:
                 raise BenchmarkError(
-                    f"Could not install {peer.name} on this Python. Make an environment named "
-                    f"peer_{peer.name} on another, and set SSM_JAX_PEERS to the folder it is in."
+                    f"Could not install {peer.name} with pip. Make an environment named "
+                    f"peer_{peer.name} yourself, and set SSM_JAX_PEERS to the folder it is in."
                 )
         stamp.write_text("\n".join(requirements))
     return python
