@@ -1,5 +1,6 @@
 """Ready-made processes and observations."""
 
+from ssm_jax.models.compartments import SEIR, SIR, Compartments, Flow
 from ssm_jax.models.continuous import ODE, SDE
 from ssm_jax.models.growth import BevertonHolt, Exponential, Gompertz, Ricker, ThetaLogistic
 from ssm_jax.models.observations import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
@@ -10,12 +11,16 @@ from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, M
 __all__ = [
     "ODE",
     "SDE",
+    "SEIR",
+    "SIR",
     "BevertonHolt",
     "Binomial",
     "Calibrated",
+    "Compartments",
     "Deer",
     "DirichletMultinomial",
     "Exponential",
+    "Flow",
     "Gompertz",
     "LogNormal",
     "MatrixProcess",
