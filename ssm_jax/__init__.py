@@ -14,16 +14,20 @@ from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.future import Ensemble
 from ssm_jax.forecasting.partition import Partition, partition
 from ssm_jax.forecasting.simulation import simulate
+from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.fit_file import load
 from ssm_jax.inference.fitting import fit
 from ssm_jax.inference.hmc import HMC
+from ssm_jax.inference.pgas import PGAS
 from ssm_jax.inference.pmmh import PMMH
 from ssm_jax.io.table import read_table
 
 __all__ = [
     "HMC",
+    "PGAS",
     "PMMH",
+    "CorrelatedPMMH",
     "Data",
     "DataError",
     "DataWarning",

@@ -16,7 +16,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Reads, Traits, traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, ModelError
-from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.numerics.compile import is_traced, jit_brief
 
 _ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "any": (np.isfinite, "a finite number"),
@@ -111,7 +111,7 @@ def check_arguments(model: Model, data: Data, rows: Row) -> None:
         )
 
 
-@jit
+@jit_brief
 def _invalid_arguments(model: Model, rows: Row) -> dict[tuple[str, str, str], tuple[Array, Array]]:
     # With NaN for the state and the parameters, an argument that is not NaN depends on neither.
     def blank(shape: tuple[int, ...], dtype: Any = float) -> Array:

@@ -13,7 +13,7 @@ from ssm_jax.errors import suggest
 from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting.projection import Draw, Projection
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.compile import jit_brief
 
 Centre = Literal["mean", "median"]
 _PROBE_DRAWS, _MOST_PROBES = 64, 256
@@ -84,7 +84,7 @@ def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.nda
     return trees.unflatten(moved[group], centre.params)  # type: ignore[arg-type]
 
 
-@jit
+@jit_brief
 def _moves(
     projection: Projection, centre: Draw, group: Array, count: int, sources: Array, numbers: Array
 ) -> Bool[Array, " count"]:

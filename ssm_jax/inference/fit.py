@@ -20,7 +20,7 @@ from ssm_jax.inference import convergence
 from ssm_jax.inference.diagnostics import effective_sample_size, r_hat
 from ssm_jax.inference.method import Sample
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.compile import jit_brief
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -224,7 +224,7 @@ def pooled(draws: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), draws)
 
 
-@jit
+@jit_brief
 def _derived(
     function: Callable, model: Model, params: Params, rows: Any, shape: tuple[int, int]
 ) -> PyTree:

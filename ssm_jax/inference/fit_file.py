@@ -25,7 +25,7 @@ from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.inference.fit import Fit
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.compile import jit_brief
 
 FORMAT_VERSION = 1
 _PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "defaults_until", "notes")
@@ -201,7 +201,7 @@ def _describe(problem: Problem, fit: Fit) -> dict[str, Any]:
     }
 
 
-@jit
+@jit_brief
 def _fingerprint(model: Model, params: Params, state: PyTree, rows: Row) -> dict[str, Array]:
     """A few numbers that depend on what the model computes, and not on how it is written."""
 

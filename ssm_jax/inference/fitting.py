@@ -7,14 +7,16 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.inference import convergence
+from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.hmc import HMC
 from ssm_jax.inference.method import Method
+from ssm_jax.inference.pgas import PGAS
 from ssm_jax.inference.pmmh import PMMH
 from ssm_jax.numerics import random
 from ssm_jax.progress import Progress
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (HMC, PMMH)}
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (HMC, PMMH, CorrelatedPMMH, PGAS)}
 
 
 def fit(

@@ -20,7 +20,7 @@ from ssm_jax.inference.start import Starts, find_starts, require_possible, searc
 from ssm_jax.inference.target import Position, Target
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.compile import jit_brief, jit_small
 
 _FIRST_WINDOWS = (15, 15, 20, 25, 25)
 _EARLY_MAX_STEPS = 24
@@ -104,9 +104,8 @@ class HMC(ChainMethod):
 
     def start_at(self, target: Target, starts: Starts, key: PRNGKeyArray) -> HMCState:
         """The state before warm-up, on any target."""
-        target = _retuned(
-            target, starts.positions[:1], trees.take(starts.trajectories.path, slice(1))
-        )
+        best = np.zeros(len(starts.positions), int)
+        target = _retuned(target, *trees.take((starts.positions, starts.trajectories.path), best))
         positions, metric = _first_positions(target, starts, key)
         tuning = (jnp.asarray(x, positions.dtype) for x in (0.1, 1.0, self.target_acceptance))
         return HMCState(target, positions, metric, *tuning)
@@ -145,7 +144,7 @@ class HMC(ChainMethod):
         ]
 
 
-@jit
+@jit_small
 def _search_whole_target(target: Whitened, chains: int, key: PRNGKeyArray) -> Starts:
     """With no process noise a filter has nothing to correct, so search the initial state too."""
 
@@ -160,12 +159,17 @@ def _search_whole_target(target: Whitened, chains: int, key: PRNGKeyArray) -> St
     return search(evaluate, centre, spread, chains, 256, 80, key)
 
 
-@jit
 def _retuned(target: Target, positions: Float[Array, "count size"], paths: PyTree) -> Target:
+    # Stripped of what differs between calls, so that they share one compiled program.
+    return _retune(target.untuned(), positions[:, : target.model.space.size], paths)
+
+
+@jit_brief
+def _retune(target: Target, positions: Float[Array, "count size"], paths: PyTree) -> Target:
     return target.retuned(positions.mean(axis=0), paths)
 
 
-@jit
+@jit_brief
 def _first_positions(
     target: Target, starts: Starts, key: PRNGKeyArray
 ) -> tuple[Array, metrics.Metric]:
@@ -182,7 +186,7 @@ def _first_positions(
     return positions, metrics.Metric.of(scales, target.correlated_size)
 
 
-@jit
+@jit_small
 def _advance(
     state: HMCState, key: PRNGKeyArray, length: Array, max_steps: Array, adapting: Array
 ) -> tuple[HMCState, Draws, tuple[Array, Array]]:
@@ -246,7 +250,7 @@ def _advance(
     return state, Draws(params, paths, stats), (whites, gradients)
 
 
-@jit
+@jit_brief
 def _adapt(
     state: HMCState, draws: Draws, trace: tuple[Array, Array], length: Array, early: Array
 ) -> tuple[HMCState, PyTree]:

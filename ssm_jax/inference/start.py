@@ -24,7 +24,7 @@ from ssm_jax.filters.feynman_kac import ParticleFilter
 from ssm_jax.filters.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.particle import failure_place
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.numerics.compile import is_traced, jit_small
 
 Position = Float[Array, " size"]
 # The log prior of a position, and a path with the log-likelihood of each row.
@@ -71,7 +71,7 @@ def require_possible(problem: Problem, starts: Starts) -> Starts:
     return starts
 
 
-@jit
+@jit_small
 def _search_by_filter(
     model: Model, rows: Row, count: int, num_particles: int, key: PRNGKeyArray
 ) -> Starts:

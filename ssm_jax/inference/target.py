@@ -52,6 +52,10 @@ class Target(eqx.Module):
         """This target with coordinates fitted to typical parameters and a batch of paths."""
         return self
 
+    def untuned(self) -> Self:
+        """This target as it was before any `retuned`."""
+        return self
+
     @property
     def size(self) -> int:
         return self.model.space.size + self.latent_size

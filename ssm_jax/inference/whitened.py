@@ -14,12 +14,12 @@ posterior. For a linear Gaussian model `z` is exactly standard normal. The idea 
 transition density and allows deterministic parts.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -95,6 +95,9 @@ class Whitened(Target):
     def latent_near(self, params: Params, path: PyTree, key: PRNGKeyArray) -> Position:
         return 0.5 * random.normal(key, (self.latent_size,))
 
+    def untuned(self) -> Self:
+        return dataclasses.replace(self, reference=None)
+
     def retuned(self, position: Position, paths: PyTree) -> Self:
         if not traits(self.model).noise_sizes[1]:
             return self
@@ -102,7 +105,7 @@ class Whitened(Target):
             paths = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths)
         params = self.split(position)[0]
         reference = dynamics.over_sites(_reference, self.model, params, self.rows, paths)
-        return eqx.tree_at(lambda t: t.reference, self, reference, is_leaf=lambda x: x is None)
+        return dataclasses.replace(self, reference=reference)
 
 
 def _maps(model: Model, chart: Chart) -> tuple[Callable, Callable, Callable]:

@@ -6,11 +6,13 @@ from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_SMALL_ELEMENTS = 200_000
 
 
 class _Packed(eqx.Module):
@@ -48,20 +50,57 @@ def jit(function: Callable[P, R]) -> Callable[P, R]:
     NumPyro orders a distribution's leaves by string hash, which differs between processes. That
     would defeat the persistent compilation cache, and give each host a different program.
     """
+    return _jit(function, None)
 
+
+def jit_small(function: Callable[P, R]) -> Callable[P, R]:
+    """`jit` for a program of many tiny kernels, such as a sampler's, where vectorising gains little.
+
+    On a CPU, and with small arguments, it compiles two to three times faster.
+    """
+    return _jit(function, 1)
+
+
+def jit_brief(function: Callable[P, R]) -> Callable[P, R]:
+    """`jit` for a program that runs for far less time than it takes to compile."""
+    return _jit(function, 0)
+
+
+def _jit(function: Callable[P, R], optimisation_level: int | None) -> Callable[P, R]:
     @functools.wraps(function)
     def on_packed(packed: PyTree) -> R:
         args, kwargs = _unpack(packed)
         return function(*args, **kwargs)
 
     del on_packed.__wrapped__
-    compiled = eqx.filter_jit(on_packed)
+
+    @functools.cache
+    def compiled(level: int | None) -> Callable[[PyTree], R]:
+        options = {} if level is None else {"compiler_options": _quick_options(level)}
+        return eqx.filter_jit(on_packed, **options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
-        return compiled(_pack((args, kwargs)))
+        packed = _pack((args, kwargs))
+        hurry = optimisation_level is not None and _may_hurry(packed)
+        return compiled(optimisation_level if hurry else None)(packed)
 
     return call
+
+
+def _may_hurry(arguments: PyTree) -> bool:
+    size = sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
+    if jax.default_backend() != "cpu" or size > _SMALL_ELEMENTS or is_traced(arguments):
+        return False
+    # Only an outermost program can have options, and only there is a new array no tracer.
+    return not is_traced(jax.device_put(np.int32(0)))
+
+
+def _quick_options(level: int) -> dict[str, Any]:
+    options: dict[str, Any] = {"xla_backend_optimization_level": level}
+    if jax.__version_info__[:2] == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def is_traced(tree: PyTree) -> bool:
