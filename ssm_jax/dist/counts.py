@@ -49,7 +49,7 @@ class Binomial(DrawnFromNoise, nd.BinomialProbs):
             logits = jnp.asarray(logits, float)
             probs, self._complement = jax.nn.sigmoid(logits), jax.nn.sigmoid(-logits)
         elif probs is not None and logits is None:
-            self._complement = 1 - probs
+            self._complement = 1 - probs  # type: ignore[assignment]
         else:
             raise ValueError("Binomial takes exactly one of probs and logits.")
         super().__init__(probs, total_count, validate_args=validate_args)

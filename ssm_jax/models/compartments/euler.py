@@ -107,7 +107,7 @@ class EulerStep(NoiseForm):
 
 def _amounts(flows: list[Flow], counts: Counts, dt: Array, noise: Scores | None) -> list[Array]:
     """How many take each flow in a time `dt`; the expected numbers if there is no noise."""
-    hazards = [flow.rate * dt for flow in flows]
+    hazards = [dt * flow.rate for flow in flows]
     scores: list[Array] = []
     if noise is not None:
         for index, (flow, z) in enumerate(zip(flows, noise, strict=True)):

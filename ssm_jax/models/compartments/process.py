@@ -141,7 +141,7 @@ def is_number(value: Any) -> bool:
 
 def _terms(value: Any) -> list[Array]:
     """Floats whose exact sum is a declared count."""
-    terms = []
+    terms: list[Any] = []
     for term in value if isinstance(value, tuple) else (value,):
         if is_number(term):
             exact = np.asarray(term, float)
