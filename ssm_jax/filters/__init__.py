@@ -5,7 +5,7 @@ from ssm_jax.filters.feynman_kac import FeynmanKac, FilterInfo, FilterState, Par
 from ssm_jax.filters.gaussian import kalman_log_likelihood, simulation_smoother
 from ssm_jax.filters.guided import Guided
 from ssm_jax.filters.kalman import KalmanResult
-from ssm_jax.filters.linearise import is_linear_gaussian
+from ssm_jax.filters.linearity import is_linear_gaussian
 from ssm_jax.filters.particle import FilterResult, rows_of
 from ssm_jax.filters.resampling import multinomial, residual, stratified, systematic
 from ssm_jax.filters.smoothing import SmoothResult

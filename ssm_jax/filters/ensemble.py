@@ -14,7 +14,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.filters import linearise
 from ssm_jax.filters.bootstrap import row_noise
 from ssm_jax.filters.feynman_kac import FeynmanKac, LogWeights
-from ssm_jax.numerics import linalg, random, trees
+from ssm_jax.numerics import linalg, random
 
 
 class Members(NamedTuple):
@@ -63,7 +63,7 @@ class EnsembleKalman(FeynmanKac):
         z = jax.vmap(chart.from_state)(predicted)
         value, log_jacobian, mean, factor = jax.vmap(forecast, out_axes=(None, None, 1, 1))(z)
         count, seen = len(z), ~jnp.isnan(value)
-        errors, factor = trees.select(seen, (value[:, None] - mean, factor), (0.0, 0.0))
+        errors, factor = (linearise.where_seen(seen, x) for x in (value[:, None] - mean, factor))
         # Measured from the first member, a spread of nothing is exactly 0.
         scatter, flat = _centred(errors - errors[:, :1]), factor.reshape(len(factor), -1)
         covariance = linalg.matmul(scatter, scatter.T) + linalg.matmul(flat, flat.T) / count
@@ -74,7 +74,8 @@ class EnsembleKalman(FeynmanKac):
         z += linalg.matmul(cross, linalg.matmul(whiten, perturbed)).T
         standardised = linalg.matmul(whiten, errors.mean(axis=1))
         terms = jnp.log(jnp.diag(whiten)) - 0.5 * (standardised**2 + jnp.log(2 * jnp.pi))
-        log_density = jnp.sum(jnp.where(idle, 0.0, terms + log_jacobian))
+        verdicts = linearise.agreement(jnp.where(seen, value, 0.0), errors[:, 0])
+        log_density = jnp.sum(jnp.where(idle, verdicts, terms + log_jacobian))
         return Members(predicted, jax.vmap(chart.to_state)(z)), jnp.full(count, log_density)
 
 

@@ -18,6 +18,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError
 from ssm_jax.filters import linearise
 from ssm_jax.filters.linearise import Coordinates, Measurement, Transition, Vector
+from ssm_jax.filters.linearity import why_not_linear_gaussian
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import matmul
 
@@ -70,7 +71,7 @@ def run(
     model: Model, rows: Row, *, square_root: bool = False, extended: bool = False
 ) -> tuple[Coordinates, Filtered]:
     """Filter every row. If `extended`, linearise about the running mean."""
-    if not extended and (reason := linearise.why_not_linear_gaussian(model)):
+    if not extended and (reason := why_not_linear_gaussian(model)):
         raise ModelError(
             f"The Kalman filter is exact only for a linear Gaussian model, but {reason}. Use a "
             'particle method, or approximate with ssm.kalman_filter(..., method="extended").'
@@ -157,9 +158,7 @@ def _update(law: Gaussian, y: Measurement, square_root: bool) -> tuple[Gaussian,
         cross = matmul(law.spread, y.matrix)
         variance = _dot(y.matrix, cross) + y.sd**2
     error = y.value - _dot(y.matrix, law.mean)
-    # An exact observation of a known value has no density: it either agrees or is impossible.
-    informative = y.seen & (variance != 0)
-    verdict = jnp.where(jnp.abs(error) <= 1e-9 + 1e-6 * jnp.abs(y.value), 0.0, -jnp.inf)
+    informative, verdict = y.seen & (variance != 0), linearise.agreement(y.value, error)
     variance = jnp.where(informative, variance, 1.0)
     precision = informative / variance
     log_density = y.log_jacobian - 0.5 * (jnp.log(2 * jnp.pi * variance) + error**2 * precision)
@@ -191,7 +190,7 @@ def smoothed(record: Filtered) -> Gaussian:
         score, information = _each(scalar, later, scalars, reverse=True)[0]
         return (matmul(back, score), _sandwich(back, information)), law
 
-    nothing = tuple(jnp.zeros_like(leaf[0]) for leaf in record.filtered)
+    nothing = jnp.zeros_like(record.filtered.mean[0]), jnp.zeros_like(record.filtered.spread[0])
     return lax.scan(row, nothing, record, reverse=True)[1]
 
 

@@ -15,7 +15,7 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.filters import linearise
+from ssm_jax.filters.linearity import is_linear_stream
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
@@ -60,7 +60,7 @@ def is_exact(model: Model, before: PyTree, u: Row) -> bool:
     """Whether the noise is exactly normal given the observations, however it follows `before`."""
     quiet = _quiet(model, before, u)
     return not len(quiet) or all(
-        linearise.is_linear_stream(model, stream, lambda e: land(model, before, u, e)[0], quiet, u)
+        is_linear_stream(model, stream, lambda e: land(model, before, u, e)[0], quiet, u)
         for stream in model.streams
         if stream not in model.exact_streams
     )
@@ -115,7 +115,7 @@ class _Search(NamedTuple):
     step: Normal
     promise: Array
     radius: Array
-    count: Array
+    number: Array
 
 
 def _search(model: Model, before: PyTree, u: Row) -> Normal:
@@ -126,13 +126,13 @@ def _search(model: Model, before: PyTree, u: Row) -> Normal:
         length = jnp.minimum(full, old.radius)
         point = old.point + old.step * jnp.where(full > 0, length / full, 0.0)
         fitted, value, promise = _newton(model, before, u, point)
-        radius, count = jnp.maximum(old.radius, 2 * length), old.count + 1
-        better = _Search(point, value, fitted.mean - point, promise, radius, count)
-        worse = old._replace(radius=length / 4, count=count)
+        radius, number = jnp.maximum(old.radius, 2 * length), old.number + 1
+        better = _Search(point, value, fitted.mean - point, promise, radius, number)
+        worse = old._replace(radius=length / 4, number=number)
         return trees.select(value > old.value, better, worse)
 
     def unfinished(now: _Search) -> Array:
-        return (now.promise >= _CONVERGED) & (now.radius > 0) & (now.count < _MOST_ITERATIONS)
+        return (now.promise >= _CONVERGED) & (now.radius > 0) & (now.number < _MOST_ITERATIONS)
 
     quiet, infinity = _quiet(model, before, u), jnp.full((), jnp.inf, float)
     start = _Search(quiet, -infinity, quiet, infinity, jnp.full((), 2.0, float), jnp.int32(0))

@@ -119,8 +119,8 @@ def _support(part: Any) -> str:
     return names.get(type(support), "unknown")
 
 
-def _normal_base(part: Any) -> nd.Distribution | None:
-    """What `part` is a smooth transform of normal noise through, if its density is sure to agree."""
+def normal_base(part: Any) -> nd.Distribution | None:
+    """The law that `part` transforms, if that is normal or lognormal with its usual density."""
     part = forms.unwrap(part)
     if not type(part).log_prob.__module__.startswith(("numpyro.", "ssm_jax.")):
         return None
@@ -128,15 +128,17 @@ def _normal_base(part: Any) -> nd.Distribution | None:
         is_plain = not part.event_shape and part.noise_size == math.prod(part.batch_shape)  # type: ignore[attr-defined]
         return part if is_plain and forms.is_smooth(part) and _support(part) == "positive" else None
     if isinstance(part, nd.TransformedDistribution):
-        return _normal_base(part.base_dist)
+        return normal_base(part.base_dist)
     return part if isinstance(part, nd.Normal | nd.MultivariateNormal) else None
 
 
-def _initial(model: Model, chart: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
+def initial_map(model: Model, chart: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
+    """The initial `z` as a function of an ignored `z` and the noise."""
     return lambda _, normal: chart.from_state(dynamics.draw_initial(model, u, Noise(normal)))
 
 
-def _step(model: Model, chart: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
+def step_map(model: Model, chart: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
+    """The next `z` as a function of the last and the noise."""
     return lambda z, normal: chart.from_state(
         dynamics.draw_step(model, chart.to_state(z), u, Noise(normal))
     )
@@ -144,7 +146,7 @@ def _step(model: Model, chart: Coordinates, u: Row) -> Callable[[Vector, Array],
 
 def transition(model: Model, chart: Coordinates, z: Vector, u: Row, first: bool) -> Transition:
     """The step into row `u` about `z`, or if `first` the initial law, whose matrix is 0."""
-    move = (_initial if first else _step)(model, chart, u)
+    move = (initial_map if first else step_map)(model, chart, u)
     quiet = jnp.zeros(dynamics.noise_sizes(model, u)[0 if first else 1])
     value, matrix = with_jacobian(lambda z: move(z, quiet), z)
     factor = with_jacobian(lambda normal: move(z, normal), quiet)[1]
@@ -152,15 +154,18 @@ def transition(model: Model, chart: Coordinates, z: Vector, u: Row, first: bool)
 
 
 def with_jacobian(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+    """A function's value and Jacobian, in forward mode."""
     return jax.vmap(lambda t: jax.jvp(function, (at,), (t,)), out_axes=(None, 1))(jnp.eye(len(at)))
 
 
-def _observation_law(model: Model, stream: str, x: PyTree, u: Row) -> nd.Distribution:
+def stream_law(model: Model, stream: str, x: PyTree, u: Row) -> nd.Distribution:
+    """A stream's distribution, with an element for each of its columns."""
     law, shape = dynamics.observation_law(model, stream, x, u), model.observed(stream, u).shape
     return law if law.shape() == shape else law.expand(shape)
 
 
-def _observed_from_noise(law: nd.Distribution, normal: Array) -> Array:
+def observed_from_noise(law: nd.Distribution, normal: Array) -> Array:
+    """A draw of a stream, on the log scale if it is positive."""
     y = jnp.ravel(forms.from_noise(law, normal))
     return jnp.log(y) if _support(law) == "positive" else y
 
@@ -185,9 +190,9 @@ def stream_moments(
     if exact := model.exact_streams.get(stream):
         logged, mean = exact.part(chart.logged), exact.part(trees.unflatten(z, chart.like))
         spread = jnp.zeros(len(y))
-    elif (base := _normal_base(law := _observation_law(model, stream, x, u))) is not None:
+    elif (base := normal_base(law := stream_law(model, stream, x, u))) is not None:
         logged = _support(law) == "positive"
-        mean, spread = with_jacobian(lambda e: _observed_from_noise(law, e), jnp.zeros(len(y)))
+        mean, spread = with_jacobian(lambda e: observed_from_noise(law, e), jnp.zeros(len(y)))
         if not base.event_shape and laws.allows_partial(law):
             valid = jnp.all(getattr(base, "scale", 0) >= 0)
             spread = jnp.where(valid, jnp.abs(jnp.diag(spread)), jnp.nan)
@@ -195,6 +200,11 @@ def stream_moments(
         logged, mean, spread = False, law.mean, jnp.sqrt(jnp.ravel(law.variance))
     value = jnp.log(y) if logged else y
     return StreamMoments(value, -value if logged else jnp.zeros(len(y)), jnp.ravel(mean), spread)
+
+
+def where_seen(seen: Bool[Array, " k"], values: Float[Array, "k *rest"]) -> Array:
+    """`values`, with 0 for what is missing."""
+    return trees.select(seen, values, jnp.zeros_like(values))
 
 
 def measurement(model: Model, chart: Coordinates, z: Vector, u: Row) -> Measurement:
@@ -205,10 +215,10 @@ def measurement(model: Model, chart: Coordinates, z: Vector, u: Row) -> Measurem
         matrix = with_jacobian(lambda z: stream_moments(model, chart, stream, z, u).mean, z)[1]
         seen = ~jnp.isnan(jnp.ravel(model.observed(stream, u)))
         value = jnp.where(seen, y - mean + linalg.matmul(matrix, z), 0.0)
-        matrix, log_jacobian = trees.select(seen, (matrix, log_jacobian), (0.0, 0.0))
+        matrix, log_jacobian = (where_seen(seen, each) for each in (matrix, log_jacobian))
         if spread.ndim == 1:
             return Measurement(value, matrix, jnp.where(seen, spread, 1.0), seen, log_jacobian)
-        factor = trees.select(seen, spread, 0.0)
+        factor = where_seen(seen, spread)
         whiten = linalg.inverse_cholesky(linalg.matmul(factor, factor.T) + jnp.diag(~seen * 1.0))
         value, matrix = linalg.matmul(whiten, value), linalg.matmul(whiten, matrix)
         log_jacobian += jnp.log(jnp.diag(whiten))
@@ -217,63 +227,6 @@ def measurement(model: Model, chart: Coordinates, z: Vector, u: Row) -> Measurem
     return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(one, model.streams))
 
 
-def is_linear_gaussian(model: Model) -> bool:
-    """Whether the Kalman filter is exact for a model, at every parameter value and input.
-
-    Deterministic parts such as lags are allowed, and so are `ssm.Exact` streams and lognormal
-    steps and observations that are linear on the log scale. The answer comes from the operations
-    that the model is written with, so it is never True in error; one that is linear only by
-    cancellation, such as `x * x / x`, gives False.
-    """
-    return why_not_linear_gaussian(model) is None
-
-
-def why_not_linear_gaussian(model: Model) -> str | None:
-    """The first reason found, as a clause."""
-    space, reasons = model.space, []
-    shapes = {n: s[1:] if space.site_axes[n] == 0 else s for n, s in space.shapes.items()}
-
-    def trace() -> None:
-        reasons.append(_obstacle(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
-
-    jax.eval_shape(trace)
-    return reasons[0]
-
-
-def _obstacle(model: Model) -> str | None:
-    found, name = traits(model), type(model.process).__name__
-    floats = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(found.state))
-    if not (found.smooth and floats):
-        return f"the state of {name} is not a smooth function of normal noise"
-    chart, u = coordinates(model), example_row(model)
-    step = dynamics.step_law(model, chart.to_state(chart.origin), u)
-    methods = {"initial": (_initial, model.process.initial(u)), "step": (_step, step)}
-    for (method, (move, law)), size in zip(
-        methods.items(), dynamics.noise_sizes(model, u), strict=True
-    ):
-        drawn = [p for p in laws.parts(law) if isinstance(p, nd.Distribution)]
-        if any(_normal_base(part) is None for part in drawn if not laws.is_fixed(part)):
-            return f"{name}.{method} is not normal or lognormal"
-        if not affine.is_affine(move(model, chart, u), chart.origin, jnp.zeros(size)):
-            return f"{name}.{method} is not linear with a spread that is free of the state"
-    for stream in model.streams:
-        if exact := model.exact_streams.get(stream):
-            if laws.is_fixed(exact.part(step)):
-                return f"stream {stream!r} observes a deterministic part of the state exactly"
-        elif not is_linear_stream(model, stream, chart.to_state, chart.origin, u):
-            return f"stream {stream!r} is not normal or lognormal, and linear in the state"
-    return None
-
-
-def is_linear_stream(
-    model: Model, stream: str, state: Callable[[Array], PyTree], z: Array, u: Row
-) -> bool:
-    """Whether a stream, or its logarithm, is affine in `z` plus normal noise, given `state(z)`."""
-
-    def observe(z: Array, normal: Array) -> Array:
-        law = _observation_law(model, stream, state(z), u)
-        return (
-            jnp.square(normal) if _normal_base(law) is None else _observed_from_noise(law, normal)
-        )
-
-    return affine.is_affine(observe, z, jnp.zeros(len(model.columns_of(stream))))
+def agreement(value: Array, error: Array) -> Array:
+    """The log-likelihood of an exact observation of a known value: it agrees or is impossible."""
+    return jnp.where(jnp.abs(error) <= 1e-9 + 1e-6 * jnp.abs(value), 0.0, -jnp.inf)

@@ -158,7 +158,7 @@ def weighted_mean(state: FilterState) -> PyTree:
     """The mean of the particles. One of weight 0 counts for nothing, even if it is NaN."""
 
     def mean(leaf: Array) -> Array:
-        counted = trees.select(state.weights > 0, leaf.astype(float), 0.0)
+        counted = trees.select(state.weights > 0, leaf.astype(float), jnp.zeros(()))
         return reductions.weighted_sum(state.weights, counted) / state.total
 
     return jax.tree.map(mean, state.particles)

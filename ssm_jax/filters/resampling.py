@@ -116,8 +116,8 @@ def _ends(
 
 def _ancestors(points_before_end: Int32[Array, " n"], num_samples: int) -> Ancestors:
     """Point `j` belongs to the first particle that ends after it."""
-    ended = jnp.zeros(num_samples + 1, jnp.int32).at[points_before_end]
-    ended = ended.add(1, mode="clip", wrap_negative_indices=False)
+    places = jnp.zeros(num_samples + 1, jnp.int32).at[points_before_end]
+    ended = places.add(1, mode="clip", wrap_negative_indices=False)
     return jnp.minimum(running_sum(ended[:-1]), len(points_before_end) - 1)
 
 

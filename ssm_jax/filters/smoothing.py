@@ -21,7 +21,7 @@ from ssm_jax.filters.backward import History, Kernel, draw_lineages, why_parents
 from ssm_jax.filters.feynman_kac import FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.guided import Guided, Proposal
 from ssm_jax.filters.kalman import state_moments, warn_of_breakdown
-from ssm_jax.filters.linearise import is_linear_gaussian
+from ssm_jax.filters.linearity import is_linear_gaussian
 from ssm_jax.filters.particle import warn_of_failure
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
@@ -115,7 +115,8 @@ def _warn_of_merging(problem: Problem, result: SmoothResult, fewest: float) -> N
             advice = 'Use method="mcmc"'
         warn(
             f"At {problem.data.where(first_index(ess == ess.min()))} the paths pass through only "
-            f"{ess.min():.2g} distinct particles in effect, so they understate the spread. {advice}."
+            f"{ess.min():.2g} distinct particles in effect, so they understate the spread. "
+            f"{advice}."
         )
 
 

@@ -12,23 +12,31 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.errors import require_count
 from ssm_jax.filters.coupled import Coupled, FilterNoise
 from ssm_jax.filters.feynman_kac import ParticleFilter
 from ssm_jax.filters.genealogy import Trajectory, sample_trajectory
-from ssm_jax.inference import pmmh
 from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, iterate
-from ssm_jax.inference.pmmh import Point
 from ssm_jax.inference.proposal import Proposal
+from ssm_jax.inference.pseudo_marginal import (
+    Point,
+    adapt,
+    as_draws,
+    first_points,
+    memory_at,
+    metropolis,
+    record_like,
+)
 from ssm_jax.inference.start import find_starts
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
 _FIRST_PARTICLES, _MOST_PARTICLES = 32, 2048
 _MOST_STORED_NUMBERS = 2**26
-# The sd of the error in the log-likelihood ratio that is aimed at, and the iterations that gauge it.
+# The goal for the sd of the error in the log-likelihood ratio, and the iterations that gauge it.
 _RATIO_SD, _PROBES = 1.0, 12
 # Under these shares of fresh noise, the noise itself is what mixes slowly.
 _RETUNE_BELOW, _WARN_BELOW = 0.12, 0.04
@@ -84,9 +92,7 @@ class CorrelatedPMMH(ChainMethod):
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> CorrelatedState:
         key_search, key_noise = jax.random.split(key)
-        points, proposal = pmmh._first_points(
-            problem.model, find_starts(problem, chains, key_search)
-        )
+        points, proposal = first_points(problem.model, find_starts(problem, chains, key_search))
         count = self.num_particles or _FIRST_PARTICLES
         noise = _new_noise(problem.model, (chains, *problem.rows.t.shape), count, key_noise)
         fresh = 0.5 if self.correlation is None else math.sqrt(1 - self.correlation**2)
@@ -106,8 +112,8 @@ class CorrelatedPMMH(ChainMethod):
             noise = _new_noise(model, shape, 4 * state.num_particles, key_noise)
             state = state._replace(points=unknown, noise=noise, fresh=2 * state.fresh)
         state, record = _advance(model, rows, state, key_move, np.asarray(BLOCK))
-        memory = np.asarray(0.0 if window < 2 else min(0.8, 1 - 3 / (window + 2)))
-        (points, noise), proposal = pmmh._adapt(state[:2], state.proposal, record, memory)  # type: ignore[arg-type]
+        memory = memory_at(window)
+        (points, noise), proposal = adapt(state[:2], state.proposal, record, memory)
         if self.correlation is not None:
             return CorrelatedState(points, noise, proposal, state.fresh)
         still = proposal._replace(scale=0 * proposal.scale, independent_share=0 * proposal.scale)
@@ -126,9 +132,7 @@ class CorrelatedPMMH(ChainMethod):
         self, problem: Problem, state: CorrelatedState, key: PRNGKeyArray
     ) -> tuple[CorrelatedState, Draws]:
         state, record = _advance(problem.model, problem.rows, state, key, np.asarray(BLOCK))
-        kept = record["point"]
-        stats = {"log_likelihood_estimate": kept.log_likelihood, "accepted": record["accepted"]}
-        return state, Draws(kept.params, kept.path, stats)
+        return state, as_draws(record)
 
     def review(
         self, state: CorrelatedState, stats: dict[str, np.ndarray]
@@ -160,54 +164,40 @@ def _new_noise(model: Model, shape: tuple[int, ...], count: int, key: PRNGKeyArr
 
 @jit
 def _retuned(fresh: Array, accepted: Array, memory: Array) -> Array:
-    """At fixed parameters, an error of sd `k` in the ratio is accepted at the rate `2 Phi(-k/2)`."""
+    """At fixed parameters, an error of sd `k` in the ratio gives acceptance `2 Phi(-k/2)`."""
     rate = jnp.clip(accepted[:_PROBES].mean(dtype=fresh.dtype), 0.02, 0.9)
     return jnp.minimum(fresh * (_RATIO_SD / (-2 * ndtri(rate / 2))) ** (1 - memory / 2), 1.0)
 
 
 @jit
 def _advance(
-    model: Model, rows: Row, state: CorrelatedState, key: PRNGKeyArray, length: Array
+    model: Model, rows: Row, state: CorrelatedState, key: PRNGKeyArray, length: Any
 ) -> tuple[CorrelatedState, dict[str, Any]]:
-    from blackjax.mcmc import random_walk
-
-    kernel, chains = random_walk.build_rmh(), len(state.points.position)
+    chains = len(state.points.position)
     kept_share = jnp.sqrt(1 - state.fresh**2)
 
     def one_site(model: Model, rows: Row, noise: FilterNoise, key: PRNGKeyArray) -> Trajectory:
         loop = ParticleFilter(Coupled(model), state.num_particles, ess_threshold=1)
         return sample_trajectory(loop, key, (rows, noise))
 
-    def log_posterior(point: Point) -> Array:
-        total = point.log_prior + point.log_likelihood
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
-
     def move(key: PRNGKeyArray, point: Point, noise: FilterNoise) -> tuple[tuple, dict[str, Any]]:
-        key_propose, key_noise, key_path, key_accept = jax.random.split(key, 4)
-        position, independent, log_proposal = state.proposal.draw(key_propose, point.position)
+        key_noise, key_move = jax.random.split(key)
         # This step leaves the standard normal unchanged, so it adds nothing to the ratio.
         nearby = jax.tree.map(
             lambda old, new: kept_share * old + state.fresh * new,
             noise,
             _normal_like(noise, key_noise),
         )
-        params, log_prior = model.space.constrain(position)
-        keys = dynamics.site_keys(model, key_path)
-        path, increments = dynamics.over_sites(one_site, model, params, rows, nearby, keys)
-        moved, info = kernel(
-            key_accept,
-            random_walk.RWState(point, log_posterior(point)),
-            log_posterior,
-            lambda _key, _point: Point(position, params, log_prior, jnp.sum(increments), path),
-            lambda _start, end: log_proposal(end.position.position),
-        )
-        record = {"point": moved.position, "accepted": info.is_accepted, "independent": independent}
-        return (moved.position, trees.select(info.is_accepted, nearby, noise)), record
+
+        def estimate(params: Params, key: PRNGKeyArray) -> Trajectory:
+            keys = dynamics.site_keys(model, key)
+            return dynamics.over_sites(one_site, model, params, rows, nearby, keys)
+
+        point, record = metropolis(model, state.proposal, estimate, key_move, point)
+        return (point, trees.select(record["accepted"], nearby, noise)), record
 
     def step(carry: tuple, _: Array, key: PRNGKeyArray) -> tuple[tuple, dict[str, Any]]:
         return jax.vmap(move)(jax.random.split(key, chains), *carry)
 
-    flag = jnp.zeros(chains, bool)
-    like = {"point": state.points, "accepted": flag, "independent": flag}
-    (points, noise), record = iterate(step, state[:2], like, key, 0, length)
+    (points, noise), record = iterate(step, state[:2], record_like(state.points), key, 0, length)
     return state._replace(points=points, noise=noise), record

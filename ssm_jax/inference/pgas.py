@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
@@ -177,7 +177,7 @@ def _move_parameters(
 
 @jit
 def _advance(
-    model: Model, rows: Row, state: PGASState, key: PRNGKeyArray, adapting: Array
+    model: Model, rows: Row, state: PGASState, key: PRNGKeyArray, adapting: ArrayLike
 ) -> tuple[PGASState, Draws, tuple[_Update, ...]]:
     chains, space = len(state.positions), model.space
     conditionings = _conditionings(model, rows, state.positions[0])
@@ -216,11 +216,15 @@ def _advance(
     stats = {"renewal_rate": jnp.full((BLOCK, chains), slowest)}
     if updates:
         stats |= {"lp": updates[0].log_density, "acceptance_rate": updates[0].acceptance_rate}
-    return PGASState(*last, state.num_particles), Draws(params, paths, stats), updates
+    return (
+        PGASState(last[0], last[1], last[2], state.num_particles),
+        Draws(params, paths, stats),
+        updates,
+    )
 
 
 @jit
-def _adapt(state: PGASState, updates: tuple[_Update, ...], early: Array) -> PGASState:
+def _adapt(state: PGASState, updates: tuple[_Update, ...], early: ArrayLike) -> PGASState:
     """Rescale each update so that its gradients, which measure its information, become white."""
 
     def refit(tuning: Tuning, update: _Update) -> Tuning:
@@ -239,7 +243,7 @@ def _adapt(state: PGASState, updates: tuple[_Update, ...], early: Array) -> PGAS
     if not updates:
         return state
     tunings = tuple(map(refit, state.tunings, updates))
-    # Given its states, a chain's density swings widely with the noise scale, so only the hopeless go.
+    # A path's density swings widely with the noise scale, so only hopeless chains are moved.
     level = updates[-1].log_density[BLOCK // 2 :].mean(axis=0)
     cells = sum(leaf[0].size for leaf in jax.tree.leaves(state.paths))
     positions, paths = rescue((state.positions, state.paths), level, margin=15 + 3 * cells)[0]

@@ -1,5 +1,6 @@
 """Particle marginal Metropolis-Hastings."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
@@ -18,27 +19,25 @@ from ssm_jax.errors import require_count
 from ssm_jax.filters.bootstrap import Bootstrap
 from ssm_jax.filters.feynman_kac import ParticleFilter
 from ssm_jax.filters.genealogy import Trajectory, sample_trajectory
-from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, iterate, rescue
-from ssm_jax.inference.proposal import Position, Proposal, factor_of
+from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, iterate
+from ssm_jax.inference.proposal import Proposal
+from ssm_jax.inference.pseudo_marginal import (
+    Point,
+    adapt,
+    as_draws,
+    first_points,
+    memory_at,
+    metropolis,
+    record_like,
+)
 from ssm_jax.inference.start import find_starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
-from ssm_jax.numerics.linalg import matmul
 
 _FIRST_PARTICLES, _MOST_PARTICLES = 128, 2**14
 _REPLICATES = 64
 # Pitt, Silva, Giordani & Kohn (2012): the cost of a draw is least near a variance of 1.
 _RETUNE_ABOVE, _WARN_ABOVE = 1.5, 3.0
-
-
-class Point(NamedTuple):
-    """One chain's position, with the estimate and the path that were accepted along with it."""
-
-    position: Position
-    params: Params
-    log_prior: Float[Array, ""]
-    log_likelihood: Float[Array, ""]
-    path: PyTree
 
 
 class PMMHState(NamedTuple):
@@ -74,7 +73,7 @@ class PMMH(ChainMethod):
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> PMMHState:
         starts = find_starts(problem, chains, key)
-        points, proposal = _first_points(problem.model, starts)
+        points, proposal = first_points(problem.model, starts)
         return PMMHState(points, proposal, self.num_particles or _FIRST_PARTICLES, math.nan)
 
     def windows(self) -> Sequence[int]:
@@ -85,8 +84,7 @@ class PMMH(ChainMethod):
         if window in (1, count // 3, 2 * count // 3) and not is_traced(state):
             state = self._with_enough_particles(problem, state, jax.random.fold_in(key, 2**30))
         points, record = _iterations(problem, state, key, BLOCK)
-        memory = np.asarray(0.0 if window < 2 else min(0.8, 1 - 3 / (window + 2)))
-        points, proposal = _adapt(points, state.proposal, record, memory)
+        points, proposal = adapt(points, state.proposal, record, memory_at(window))
         return state._replace(points=points, proposal=proposal)
 
     def _with_enough_particles(
@@ -106,9 +104,7 @@ class PMMH(ChainMethod):
         self, problem: Problem, state: PMMHState, key: PRNGKeyArray
     ) -> tuple[PMMHState, Draws]:
         points, record = _iterations(problem, state, key, BLOCK)
-        kept = record["point"]
-        stats = {"log_likelihood_estimate": kept.log_likelihood, "accepted": record["accepted"]}
-        return state._replace(points=points), Draws(kept.params, kept.path, stats)
+        return state._replace(points=points), as_draws(record)
 
     def review(
         self, state: PMMHState, stats: dict[str, np.ndarray]
@@ -157,15 +153,6 @@ def _variance(problem: Problem, state: PMMHState, key: PRNGKeyArray) -> float:
 
 
 @jit
-def _first_points(model: Model, starts: Any) -> tuple[Point, Proposal]:
-    params, log_prior = jax.vmap(model.space.constrain)(starts.positions)
-    unknown = jnp.full_like(log_prior, -jnp.inf)
-    points = Point(starts.positions, params, log_prior, unknown, starts.trajectories.path)
-    scale, share = (jnp.asarray(value, log_prior.dtype) for value in (0.3, 0.0))
-    return points, Proposal(starts.positions[0], jnp.diag(starts.spread), scale, share)
-
-
-@jit
 def _advance(
     model: Model,
     rows: Row,
@@ -173,71 +160,16 @@ def _advance(
     proposal: Proposal,
     num_particles: int,
     key: PRNGKeyArray,
-    length: Array,
+    length: Any,
 ) -> tuple[Point, dict[str, Any]]:
-    from blackjax.mcmc import random_walk
-
-    kernel, chains = random_walk.build_rmh(), len(points.position)
-
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
         return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
 
-    def log_posterior(point: Point) -> Array:
-        total = point.log_prior + point.log_likelihood
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
-
-    def move(key: PRNGKeyArray, point: Point) -> tuple[Point, dict[str, Any]]:
-        key_propose, key_filter, key_accept = random.keys_at(key, jnp.arange(3))
-        position, independent, log_proposal = proposal.draw(key_propose, point.position)
-        params, log_prior = model.space.constrain(position)
-        keys = dynamics.site_keys(model, key_filter)
-        path, increments = dynamics.over_sites(one_site, model, params, rows, keys)
-        proposed = Point(position, params, log_prior, jnp.sum(increments), path)
-        # The estimate is part of the position, so a rejection keeps it: that makes the chain exact.
-        moved, info = kernel(
-            key_accept,
-            random_walk.RWState(point, log_posterior(point)),
-            log_posterior,
-            lambda _key, _point: proposed,
-            lambda _start, end: log_proposal(end.position.position),
-        )
-        return moved.position, {
-            "point": moved.position,
-            "accepted": info.is_accepted,
-            "independent": independent,
-            "proposed": proposed.log_likelihood,
-        }
+    def estimate(params: Params, key: PRNGKeyArray) -> Trajectory:
+        return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
 
     def step(points: Point, _: Array, key: PRNGKeyArray) -> tuple[Point, dict[str, Any]]:
-        return jax.vmap(move)(random.keys_at(key, jnp.arange(chains)), points)
+        keys = random.keys_at(key, jnp.arange(len(points.position)))
+        return jax.vmap(functools.partial(metropolis, model, proposal, estimate))(keys, points)
 
-    flag = jnp.zeros(chains, bool)
-    like = {"point": points, "accepted": flag, "independent": flag, "proposed": points.log_prior}
-    return iterate(step, points, like, key, 0, length)
-
-
-@jit
-def _adapt(
-    points: Point, proposal: Proposal, record: dict[str, Any], memory: Array
-) -> tuple[Point, Proposal]:
-    """Blend a window's moments into the proposal, keeping the share `memory` of the old ones."""
-    size, kept = len(proposal.mean), record["point"]
-    level = (kept.log_prior + kept.log_likelihood)[BLOCK // 2 :].mean(axis=0)
-    points, sound = rescue(points, level, margin=15 + 3 * math.sqrt(size))
-    weights = jnp.tile(sound / (BLOCK * sound.sum()), BLOCK)
-    positions = kept.position.reshape(len(weights), size)
-    mean = memory * proposal.mean + (1 - memory) * matmul(positions.T, weights)
-    seen = matmul((positions - mean).T * weights, positions - mean)
-    old = matmul(proposal.factor, proposal.factor.T)
-    # Few accepted moves span few directions, so the old covariance always keeps a small share.
-    covariance = (1 - memory) * seen + (memory + 0.02 * jnp.minimum(proposal.scale, 1) ** 2) * old
-
-    def acceptance(among: Array) -> Array:
-        return (jnp.sum(record["accepted"] & among) + 0.5) / (jnp.sum(among) + 5)
-
-    walking, jumping = acceptance(~record["independent"]), acceptance(record["independent"])
-    best = 2.38 / math.sqrt(max(size, 1))
-    scale = jnp.clip(proposal.scale * (walking / 0.15) ** 0.5, 0.2 * best, 1.2 * best)
-    # An accepted jump is worth about as much as `size` accepted steps.
-    share = jnp.clip(jumping * size / (jumping * size + walking), 0.1, 0.75)
-    return points, Proposal(mean, factor_of(covariance, proposal.factor), scale, share)
+    return iterate(step, points, record_like(points), key, 0, length)

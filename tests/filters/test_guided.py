@@ -21,12 +21,14 @@ def test_a_fully_adapted_filter_has_equal_weights_however_precise_the_data():
     np.testing.assert_allclose(result.ess, 30)
 
 
+@pytest.mark.validate
 def test_the_automatic_proposal_serves_lags_and_missing_components():
     result = replicated(models.LAGGED, models.LAGGED_DATA, proposal="auto")
     assert_mean(np.exp(result.log_likelihood - models.lagged_by_statsmodels().llf), 1)
     np.testing.assert_allclose(result.ess[:, 0], 30)
 
 
+@pytest.mark.validate
 def test_automatic_guides_are_unbiased_for_counts():
     result = replicated(POISSON, series(y=COUNTS), proposal="auto", look_ahead="auto")
     assert_mean(np.exp(result.log_likelihood - oracles.poisson(COUNTS)[0]), 1)
@@ -43,7 +45,7 @@ def test_a_count_far_in_the_tail_is_found(float32):
 
 
 def toward_the_count(model, x, u):
-    return dist.StudentT(5.0, (model.process.step(x, u).mean + jnp.log(u["y"] + 0.5)) / 2, 0.5)
+    return dist.Normal((model.process.step(x, u).mean + jnp.log(u["y"] + 0.5)) / 2, 0.8)
 
 
 def test_a_users_proposal_is_reweighted_and_gives_way_at_a_blank():

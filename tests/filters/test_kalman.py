@@ -9,10 +9,9 @@ from scipy import stats
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import ssm_jax as ssm
-from ssm_jax import dist
+from ssm_jax import dist, kalman_filter
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters import gaussian
-from ssm_jax.filters.kalman import kalman_filter
 from tests import oracles
 from tests.cases import AR1, Noisy, series
 from tests.filters import models

@@ -5,7 +5,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.filters import is_linear_gaussian
-from tests.cases import AR1, Noisy
+from tests.cases import AR1, Noisy, series
 from tests.filters import models
 from tests.filters.models import written
 
@@ -70,3 +70,10 @@ NOT_LINEAR = {
 @pytest.mark.parametrize("name", [*LINEAR, *NOT_LINEAR])
 def test_linear_gaussian_models_are_told_from_those_that_only_look_it(name):
     assert is_linear_gaussian((LINEAR | NOT_LINEAR)[name]) == (name in LINEAR)
+
+
+def test_the_ready_made_gompertz_is_linear_on_the_log_scale_unless_animals_are_removed():
+    data = series(y=[20, 31, 25], cull=[0, 3, 0])
+    for removals in (None, "cull"):
+        model = ssm.Model(ssm.models.Gompertz(removals=removals), {"y": ssm.models.LogNormal()})
+        assert is_linear_gaussian(model, data) == (removals is None)

@@ -19,8 +19,12 @@ from tests.filters.models import COUNTS, GAUSSIAN, POISSON, Y, assert_mean, repl
 
 @pytest.mark.parametrize(
     ("resampler", "threshold"),
-    [("systematic", 0), ("systematic", 0.5), ("systematic", 1)]
-    + [("stratified", 0.5), ("multinomial", 1), ("residual", 0.5)],
+    [
+        *(("systematic", threshold) for threshold in (0, 0.5, 1)),
+        ("stratified", 0.5),
+        ("multinomial", 1),
+        ("residual", 0.5),
+    ],
 )
 def test_the_likelihood_is_unbiased(resampler, threshold):
     result = replicated(GAUSSIAN, series(y=Y), resampler=resampler, ess_threshold=threshold)

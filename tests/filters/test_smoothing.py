@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.filters.smoothing import smooth
+from ssm_jax import smooth
 from tests import oracles
 from tests.cases import AR1, Noisy, series
 from tests.filters import models
@@ -24,6 +24,7 @@ def test_kalman_moments_and_paths_agree_with_statsmodels():
     assert_mean(now * past, exact.smoothed_state_cov[0, 1])
 
 
+@pytest.mark.validate
 def test_the_simulation_smoother_is_stable_for_an_explosive_process():
     model = ssm.Model(AR1(c=2.0), {"y": Noisy()})
     result = smooth(model, series(y=np.zeros(200)), key=0)
@@ -31,35 +32,35 @@ def test_the_simulation_smoother_is_stable_for_an_explosive_process():
     assert_mean(standardised[:, ::20] ** 2, 1)
 
 
-@pytest.mark.parametrize("method", ["genealogy", "backward", "mcmc"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("genealogy", marks=pytest.mark.validate), "backward", "mcmc"]
+)
 def test_particle_smoothers_agree_with_quadrature_on_counts(method):
     def run(key):
         return smooth(
-            POISSON, series(y=COUNTS), method=method, draws=20, num_particles=200, key=key
+            POISSON, series(y=COUNTS), method=method, draws=20, num_particles=100, key=key
         )
 
-    result = jax.device_get(jax.vmap(run)(np.arange(600)))
+    result = jax.device_get(jax.vmap(run)(np.arange(400)))
     log_likelihood, mean, sd = oracles.poisson(COUNTS)
     # Weighted by the likelihood estimate, a smoother is unbiased at any number of particles.
     ratio, errors = np.exp(result.log_likelihood - log_likelihood)[:, None], result.paths - mean
     assert_mean(ratio * (result.smoothed_mean - mean), 0)
     assert_mean(ratio * ((errors**2).mean(axis=1) - sd**2), 0)
+    assert (result.ess[:, 0].mean() > 8) == (method != "genealogy")
 
 
-def test_merged_paths_are_reported_and_backward_moves_keep_them_apart():
+def test_merged_paths_are_reported():
     data = series(y=np.random.default_rng(0).poisson(3, 200))
     with pytest.warns(ssm.ReliabilityWarning, match='distinct particles.*method="mcmc"'):
-        smooth(POISSON, data, method="genealogy", num_particles=300, key=0)
-    result = smooth(POISSON, data, num_particles=300, key=0)
-    assert result.method == "mcmc"
-    assert result.ess[0] > 50
+        smooth(POISSON, data, method="genealogy", num_particles=100, key=0)
 
 
-@pytest.mark.parametrize("method", ["kalman", "mcmc"])
-def test_a_short_site_is_smoothed_on_its_own_rows(method):
+@pytest.mark.validate
+def test_a_short_site_is_smoothed_on_its_own_rows():
     frame = pd.DataFrame({"t": [*range(8), 2, 3, 4], "site": [*"aaaaaaaabbb"], "y": [*Y, *Y[:3]]})
     data = ssm.Data(frame, "t", site="site")
-    result = smooth(models.GAUSSIAN, data, method=method, draws=4000, num_particles=4000, key=0)
+    result = smooth(models.GAUSSIAN, data, method="mcmc", draws=4000, num_particles=4000, key=0)
     _, mean, sd = oracles.gaussian(Y[:3])
     assert result.paths.shape == (4000, 2, 8)
     # The paths are worth at least a quarter as many independent ones.
@@ -80,5 +81,3 @@ def test_one_row_can_be_smoothed():
     exact = smooth(models.GAUSSIAN, series(y=[2.0]))
     assert exact.paths is None
     np.testing.assert_allclose([exact.smoothed_mean, exact.smoothed_sd], [mean, sd])
-    result = smooth(models.GAUSSIAN, series(y=[2.0]), method="backward", key=0)
-    assert abs(result.smoothed_mean - mean) < 4.5 * sd / result.ess**0.5

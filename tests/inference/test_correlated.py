@@ -26,6 +26,7 @@ def estimates(model, data, correlation, count):
     return np.asarray(run(noise)).reshape(2, count)
 
 
+@pytest.mark.validate
 def test_the_ordered_filter_is_unbiased_for_a_state_of_two_parts():
     values = estimates(models.LAGGED, models.LAGGED_DATA, 0.0, 3000).ravel()
     models.assert_mean(np.exp(values - models.lagged_by_statsmodels().llf), 1)

@@ -49,7 +49,9 @@ def test_conditional_smc_serves_a_discrete_state():
     )
     every = np.array(list(itertools.product([0, 1], repeat=4)))
     chances = np.column_stack([np.full(16, 0.4), stay[every[:, :-1]]])
-    weights = stats.bernoulli.pmf(every, chances).prod(1) * np.nanprod(stats.norm.pdf(y, every, 0.6), 1)
+    weights = stats.bernoulli.pmf(every, chances).prod(1) * np.nanprod(
+        stats.norm.pdf(y, every, 0.6), 1
+    )
     assert_mean(renewed_paths(model, y, np.zeros(4, int), 40), weights @ every / weights.sum())
 
 

@@ -14,12 +14,14 @@ pytestmark = [pytest.mark.validate, pytest.mark.parametrize("method", [PGAS, Cor
 
 def test_the_bison_posterior(method):
     fit = ssm.fit(*cases.bison()[:2], method(), progress=False, key=0)
-    print(fit.settings, fit.states.shape, fit.summary())
     assert_agrees(fit.params | by_row("z", fit.states), reference("bison_jags.csv"))
 
 
 def test_the_ricker_poisson_posterior(method):
     fit = ssm.fit(*cases.ricker_poisson(), method(), progress=False, key=0)
-    print(fit.settings, fit.states.shape, fit.summary())
-    draws = {"a": fit.params["a"], "b": fit.params["b"], "sigma_sq": np.exp(2 * fit.params["log_sigma"])}
+    draws = {
+        "a": fit.params["a"],
+        "b": fit.params["b"],
+        "sigma_sq": np.exp(2 * fit.params["log_sigma"]),
+    }
     assert_agrees(draws | by_row("x", fit.states, first=2), reference("ricker_poisson_jags.csv"))
