@@ -30,10 +30,10 @@ def poisson(y, a=0.3, c=0.7, sigma=0.5):
     for early, late in zip(fits[1:], fits[:0:-1], strict=True):
         forward.append(forward[-1] @ move * early)
         backward.insert(0, move @ (late * backward[0]))
-    likelihood = forward[-1].sum()
+    likelihood = max(forward[-1].sum(), 1e-300)
     smoothed = np.array(forward) * np.array(backward) / likelihood
     mean = smoothed @ x
-    return np.log(likelihood), mean, np.sqrt(smoothed @ x**2 - mean**2)
+    return np.log(likelihood), mean, np.sqrt(np.abs(smoothed @ x**2 - mean**2))
 
 
 def posterior(solve, y, grids, log_prior):

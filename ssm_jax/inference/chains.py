@@ -1,7 +1,6 @@
 """The driver that every Markov chain method shares: start, warm up, then draw in blocks."""
 
 import abc
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -20,7 +19,7 @@ from ssm_jax.progress import Progress
 
 # Iterations in one compiled call. One program serves warm-up and sampling, of any length.
 BLOCK = 50
-_MOST_DOUBLINGS = 3
+_MOST_DOUBLINGS, _MOST_RESTARTS = 3, 3
 
 State = TypeVar("State")
 
@@ -55,6 +54,10 @@ class ChainMethod(Method):
     def draw(self, problem: Problem, state: Any, key: PRNGKeyArray) -> tuple[PyTree, Draws]:
         """Run `BLOCK` iterations with the tuning fixed."""
 
+    def more_careful(self, state: Any, stats: dict[str, np.ndarray]) -> PyTree | None:
+        """A retuned state, if a block's `stats` show that the tuning was too bold."""
+        return None
+
     @abc.abstractmethod
     def review(self, state: Any, stats: dict[str, np.ndarray]) -> tuple[dict[str, Any], list[str]]:
         """The settings that tuning chose, and any doubts."""
@@ -78,14 +81,21 @@ class ChainMethod(Method):
             progress.advance(length)
 
         blocks: list[Draws] = []
-        doublings = range(1 + _MOST_DOUBLINGS)
+        doublings, discarded, restarts = range(1 + _MOST_DOUBLINGS), 0, 0
         try:
             for goal in [draws] if draws else [self.default_draws * 2**k for k in doublings]:
                 progress.begin("Drawing more" if blocks else "Drawing", goal - BLOCK * len(blocks))
-                for number in range(len(blocks), math.ceil(goal / BLOCK)):
-                    state, block = self.draw(problem, state, key_of(1 + len(windows) + number))
+                while BLOCK * len(blocks) < goal:
+                    stage = 1 + len(windows) + discarded + len(blocks)
+                    state, block = self.draw(problem, state, key_of(stage))
                     blocks.append(jax.device_get(block))
                     progress.advance(BLOCK)
+                    careful = self.more_careful(state, blocks[-1].stats)
+                    if careful is not None and restarts < _MOST_RESTARTS:
+                        # The draws so far become warm-up.
+                        state, discarded, restarts = careful, discarded + len(blocks), restarts + 1
+                        blocks.clear()
+                        progress.begin("Drawing again, in smaller steps", goal)
                 drawn = _joined(blocks, goal)
                 if draws or convergence.is_ample(problem.model, drawn.params, drawn.states):
                     break
@@ -95,7 +105,8 @@ class ChainMethod(Method):
             drawn = _joined(blocks, goal)
             warn(f"Interrupted: the fit holds the {BLOCK * len(blocks)} draws a chain made so far.")
         settings, doubts = self.review(state, drawn.stats)
-        return Sample(*drawn, settings={"warmup": sum(windows), **settings}, doubts=tuple(doubts))
+        settings = {"warmup": sum(windows) + BLOCK * discarded, **settings}
+        return Sample(*drawn, settings=settings, doubts=tuple(doubts))
 
 
 def _joined(blocks: list[Draws], draws: int) -> Draws:

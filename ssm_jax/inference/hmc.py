@@ -42,7 +42,8 @@ class HMC(ChainMethod):
     """Hamiltonian Monte Carlo (Neal 2011), on BlackJAX's kernel, for continuous states.
 
     All chains take the same random number of leapfrog steps, so they vectorise fully, and they
-    pool their draws to learn the scaling, the step size and the length of a trajectory.
+    pool their draws to learn the scaling, the step size and the length of a trajectory. If a
+    trajectory diverges after warm-up, drawing starts again with smaller steps, up to three times.
 
     Args:
         warmup: Iterations spent tuning.
@@ -127,6 +128,11 @@ class HMC(ChainMethod):
     def draw(self, problem: Problem, state: HMCState, key: PRNGKeyArray) -> tuple[HMCState, Draws]:
         return _advance(state, key, *map(np.asarray, (BLOCK, self.max_steps, False)))[:2]
 
+    def more_careful(self, state: HMCState, stats: dict[str, np.ndarray]) -> HMCState | None:
+        return (
+            state._replace(step_size=0.55 * state.step_size) if stats["diverging"].any() else None
+        )
+
     def review(
         self, state: HMCState, stats: dict[str, np.ndarray]
     ) -> tuple[dict[str, Any], list[str]]:
@@ -139,8 +145,8 @@ class HMC(ChainMethod):
             return settings, []
         return settings, [
             f"{diverged} of {stats['diverging'].size} iterations diverged, so a narrow part of the "
-            "posterior may be missed. Try method=ssm.HMC(target_acceptance=0.99) or tighter "
-            'priors, or compare with method="pmmh".'
+            "posterior may be missed. Smaller steps did not cure it: try tighter priors, or compare "
+            'with method="pmmh".'
         ]
 
 

@@ -1,0 +1,103 @@
+import dataclasses
+import errno
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssm_jax as ssm
+from ssm_jax import dist
+from ssm_jax.inference import fit_file
+
+SAVED = Path(__file__).with_name("format_1.nc")
+
+
+class Herd(ssm.Process):
+    rate: ssm.Scalar
+    drift: ssm.Scalar = 0.1
+
+    def initial(self, u):
+        return {"n": dist.Normal(1.0, 1.0), "lag": np.zeros(2)}
+
+    def step(self, x, u):
+        return {"n": dist.Normal(self.rate * x["n"] + self.drift, 0.5), "lag": x["lag"] + x["n"]}
+
+
+class Seen(ssm.Observation):
+    def observe(self, x, u):
+        return dist.Normal(x["n"], 1.0)
+
+
+def model(**changes):
+    return ssm.Model(Herd(ssm.param(dist.Normal(), sites="separate"), **changes), {"n/km²": Seen()})
+
+
+def example():
+    months = pd.to_datetime(["2020-01-31", "2020-02-29", "2020-04-30", "2020-02-29"])
+    frame = pd.DataFrame({"park": [*"aaab"], "month": months, "n/km²": [1, np.nan, 3, 4]})
+    states = {"n": np.arange(48.0).reshape(2, 3, 2, 4), "lag": np.ones((2, 3, 2, 4, 2))}
+    fit = ssm.Fit.from_draws(
+        model(),
+        ssm.Data(frame, "month", site="park"),
+        params={"rate": np.arange(1, 13).reshape(2, 3, 2) / 16},
+        final_state=jax.tree.map(lambda x: x[:, :, :, -1], states),
+    )
+    stats = {"diverging": np.eye(2, 3, dtype=bool)}
+    about = {"settings": {"steps": 4}, "doubts": ("Hm.",), "log_evidence": -1.5}
+    return dataclasses.replace(fit, states=states, stats=stats, log_evidence_se=0.1, **about)
+
+
+def assert_same(loaded, fit):
+    for field in dataclasses.fields(fit):
+        if field.name != "model":
+            jax.tree.map(
+                lambda a, b: np.testing.assert_array_equal(a, b, strict=True),
+                getattr(loaded, field.name),
+                getattr(fit, field.name),
+            )
+
+
+def test_round_trip_with_and_without_the_model(tmp_path):
+    fit = example()
+    fit.save(tmp_path / "fit.nc")
+    assert_same(ssm.load(tmp_path / "fit.nc", model=model()), fit)
+    bare = ssm.load(tmp_path / "fit.nc")
+    assert_same(bare, fit)
+    assert bare.summary().index.tolist() == ["rate[a]", "rate[b]"]
+    with pytest.raises(ssm.ModelError, match="without its model"):
+        ssm.forecast(bare, horizon=1, key=0)
+
+
+def test_a_file_of_format_1_opens_whole():
+    assert_same(ssm.load(SAVED, model=model()), example())
+
+
+def test_another_model_is_noticed():
+    with pytest.warns(ssm.ReliabilityWarning, match="differs in its process"):
+        ssm.load(SAVED, model=model(drift=0.2))
+    with pytest.raises(ssm.ModelError, match="holds the parameters"):
+        ssm.load(SAVED, model=model(drift=ssm.param(dist.Normal())))
+
+
+def test_a_cut_or_foreign_or_newer_file_is_refused(tmp_path, monkeypatch):
+    for content in (SAVED.read_bytes()[:-500], b"", b"year,count\n"):
+        (tmp_path / "bad.nc").write_bytes(content)
+        with pytest.raises(ssm.DataError, match="damaged"):
+            ssm.load(tmp_path / "bad.nc")
+    monkeypatch.setattr(fit_file, "FORMAT_VERSION", 0)
+    with pytest.raises(ssm.DataError, match="Upgrade"):
+        ssm.load(SAVED)
+
+
+def test_a_full_disk_harms_no_earlier_file(tmp_path, monkeypatch):
+    def fill_up(path, content):
+        path.write_text("half")
+        raise OSError(errno.ENOSPC, "full")
+
+    (tmp_path / "fit.nc").write_text("earlier")
+    monkeypatch.setattr(Path, "write_bytes", fill_up)
+    with pytest.raises(OSError, match=r"fit\.nc: No space"):
+        example().save(tmp_path / "fit.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
