@@ -1,6 +1,6 @@
 """Particle filters and SMC for Bayesian state-space models, in JAX."""
 
-from ssm_jax import datasets, dist, filters, models
+from ssm_jax import datasets, dist, filters, models, plot
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Exact, Observation, Process, Scalar
@@ -54,6 +54,7 @@ __all__ = [
     "param",
     "particle_filter",
     "partition",
+    "plot",
     "read_table",
     "simulate",
     "smooth",

@@ -1,0 +1,126 @@
+"""One series of a forecast, with the past and the data that lie on its scale."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+
+from ssm_jax.core import dynamics, labels, laws
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.row import Row
+from ssm_jax.forecasting.forecast import Forecast
+from ssm_jax.inference.fit import Fit, pooled
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.plot import style
+
+_MOST_DRAWS, _PROBES = 4000, 8
+
+
+class History(NamedTuple):
+    """Tables with times down. `future` and `past` have draws across; `data` has columns."""
+
+    future: pd.DataFrame
+    past: pd.DataFrame | None
+    data: pd.DataFrame
+    name: str
+
+
+def history(
+    forecast: Forecast, fit: Fit | None, site: object = None, variable: object = None
+) -> History:
+    """Pick a site and a variable, and find what the fit knows of them."""
+    sites = forecast.axes.sites
+    series = labels.components(forecast.draws, "state", 1 + forecast.axes.rank)
+    site, name = style.choose("site", site, sites), style.choose("variable", variable, series)
+    draws = series[name][:, sites.index(site)] if sites else series[name]
+    future, past, data = pd.DataFrame(draws.T, forecast.times), None, {}
+    if fit is not None:
+        past, data = _past_and_data(forecast, fit, site, name)
+    if len(series) == 1:
+        name = next(iter(data)) if len(data) == 1 else name
+    return History(future, past, pd.DataFrame(data), f"{name}, {site}" if sites else name)
+
+
+def _past_and_data(
+    forecast: Forecast, fit: Fit, site: Any, name: str
+) -> tuple[pd.DataFrame | None, dict[str, pd.Series]]:
+    problem, target = fit.problem(), getattr(forecast, "target", None)
+    quantity, stream = (target.quantity, target.stream) if target else (None, None)
+    rank, past = np.ndim(fit.data.t), None
+    if stream is not None:
+        columns = [] if quantity else list(problem.model.columns_of(stream))
+        columns = [name] if name in columns else columns
+    else:
+        columns = _columns_that_measure(fit, quantity, name)
+        if fit.states is not None:
+            states = _spread(fit.states, _MOST_DRAWS)
+            values = _quantities(quantity, problem.model, states, 1 + rank)
+            past = _by_time(fit, labels.components(values, "state", 1 + rank)[name], site)
+    return past, {c: _by_time(fit, fit.data[c][None], site)[0].dropna() for c in columns}
+
+
+def _spread(draws: PyTree, most: int) -> PyTree:
+    draws = pooled(draws)
+    count = len(jax.tree.leaves(draws)[0])
+    return trees.take(draws, np.linspace(0, count - 1, min(count, most)).astype(int))
+
+
+def _by_time(fit: Fit, values: np.ndarray, site: Any) -> pd.DataFrame:
+    """Values `(draws, [sites,] rows)` at one site, or summed at the times that all sites have."""
+    data = fit.data
+    if not data.sites:
+        return pd.DataFrame(values.T, data.clock.labels(data.t, data.time))
+    tables = [
+        pd.DataFrame(values[:, i, :n].T, data.clock.labels(data.t[i, :n], data.time))
+        for i, n in enumerate(data.lengths)
+        if site in (labels.TOTAL, data.sites[i])
+    ]
+    return functools.reduce(pd.DataFrame.add, tables).dropna(how="all")
+
+
+def _columns_that_measure(fit: Fit, quantity: Callable | None, name: str) -> list[str]:
+    """The columns whose mean or median is the quantity; any other would be on the wrong scale."""
+    problem, rank = fit.problem(), np.ndim(fit.data.t)
+    params, state = _spread((fit.params, fit.final_state), _PROBES)
+    last = trees.take(problem.rows, (..., -1))
+    values, centres = _centres(quantity, problem.model, params, state, last)
+    wanted, found = labels.components(values, "state", rank)[name][..., None], []
+    for stream in problem.model.streams:
+        columns = problem.model.columns_of(stream)
+        same = np.zeros(len(columns), bool)
+        for centre in centres[stream]:
+            close = np.isclose(np.reshape(centre, (*wanted.shape[:-1], -1)), wanted, 1e-3, 0)
+            same |= close.all(axis=tuple(range(rank)))
+        found += [column for column, match in zip(columns, same, strict=True) if match]
+    return found
+
+
+@jit_brief
+def _quantities(quantity: Callable | None, model: Model, states: PyTree, rank: int) -> PyTree:
+    function = quantity or model.process.quantity
+    for _ in range(rank):
+        function = jax.vmap(function)
+    return function(states)
+
+
+@jit_brief
+def _centres(
+    quantity: Callable | None, model: Model, params: Params, states: PyTree, last: Row
+) -> tuple[PyTree, dict[str, list]]:
+    def one(model: Model, u: Row, x: PyTree) -> tuple[PyTree, dict[str, list]]:
+        centres: dict[str, list] = {}
+        for stream in model.streams:
+            law, centres[stream] = dynamics.observation_law(model, stream, x, u), []
+            for centre in (laws.noise_free, lambda law: law.mean):
+                with contextlib.suppress(NotImplementedError, ValueError):
+                    centres[stream].append(centre(law))
+        return (quantity or model.process.quantity)(x), centres
+
+    return jax.vmap(lambda p, x: dynamics.over_sites(one, model, p, last, x))(params, states)

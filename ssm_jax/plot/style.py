@@ -1,0 +1,122 @@
+"""What every plot shares: colours, figures, labels and the time axis."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_jax.core.labels import TOTAL
+from ssm_jax.errors import suggest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+INK, GREY, RULE = "#1d2329", "#6b747c", "#e4e7ea"
+BLUE, SKY, ORANGE, SAND = "#17497a", "#7db8e0", "#d1620f", "#f6e3a1"
+GREEN, PLUM = "#1b8a6b", "#b06c9b"
+# Lines differ in dashes and marks too, so that colour is never the only cue.
+_COLOURS = (BLUE, ORANGE, GREEN, PLUM, GREY)
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 3)))
+MARKERS = "osD^vPX"
+
+
+def line(number: int) -> dict[str, Any]:
+    """The look of the line with this number."""
+    return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
+
+
+def literal(text: object) -> str:
+    """A user's text, which Matplotlib must neither read as maths nor drop from a legend."""
+    text = str(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def figure(width: float, height: float) -> "Figure":
+    """A figure that pyplot knows nothing of, so that it needs no display and no closing."""
+    from matplotlib.figure import Figure
+
+    class Picture(Figure):
+        def _repr_png_(self) -> bytes:
+            # A notebook learns to show figures only once pyplot has made one.
+            from io import BytesIO
+
+            self.savefig(png := BytesIO(), format="png")
+            return png.getvalue()
+
+    return Picture(figsize=(width, height), layout="constrained")
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The user's axes or new ones from pyplot, with a quiet frame."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(7, 3.8), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.spines[["left", "bottom"]].set_color(GREY)
+    ax.tick_params(color=GREY, labelcolor=INK)
+    ax.grid(axis="y", color=RULE, linewidth=0.8)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def legend(ax: "Axes", *entries: Any, **options: Any) -> None:
+    """A legend with no frame."""
+    ax.legend(*entries, **{"frameon": False, "fontsize": "small"} | options)
+
+
+def title(ax: "Axes", text: str) -> None:
+    """A heading at the left."""
+    ax.set_title(literal(text), loc="left", fontsize="medium", fontweight="bold", color=INK)
+
+
+def time_axis(ax: "Axes", times: pd.Index) -> None:
+    """Label the horizontal axis, with no tick between two whole years."""
+    from matplotlib import dates, ticker
+
+    ax.set_xlabel(literal(times.name or "time"))
+    if isinstance(times, pd.DatetimeIndex):
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        return
+    whole = times.dtype.kind in "iu"
+    ax.xaxis.set_major_locator(
+        ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
+    )
+    ax.xaxis.set_major_formatter("{x:.10g}")
+
+
+def plain_numbers(axis: Any) -> None:
+    """Ticks such as 12,000, with no offset or power in the corner."""
+    axis.set_major_formatter("{x:,.10g}")
+
+
+def spacing(times: pd.Index) -> Any:
+    """The least gap between times, in their own units."""
+    if len(times) > 1:
+        return np.diff(times.to_numpy()).min()
+    return np.timedelta64(24, "h") if isinstance(times, pd.DatetimeIndex) else 1.0
+
+
+def choose(kind: str, wanted: object, choices: Any) -> Any:
+    """The site or variable to draw: the one asked for, or else the total, or else the first."""
+    choices = list(choices or ())
+    if wanted is None:
+        return TOTAL if kind == "site" and TOTAL in choices else next(iter(choices), None)
+    if str(wanted) not in choices:
+        raise ValueError(f"There is no {kind} {wanted!r}. {suggest(wanted, choices)}")
+    return str(wanted)
+
+
+def one_series(table: Any, site: object, variable: object) -> tuple[Any, str]:
+    """The rows of a table by time that belong to one site and variable, and their name."""
+    outer = table.index.names[:-1]
+    levels = {"variable" if name == "variable" else "site": name for name in outer}
+    names = []
+    for kind, wanted in {"site": site, "variable": variable}.items():
+        choices = list(table.index.unique(levels[kind])) if kind in levels else []
+        if (chosen := choose(kind, wanted, choices)) is not None:
+            table = table.xs(chosen, level=levels[kind])
+            names.append(chosen)
+    return table, ", ".join(names)
