@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test validate lint notebooks bench
+.PHONY: demo test validate docs lint bench
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -17,6 +17,9 @@ test: $(VENV)/.installed
 
 validate: $(VENV)/.installed
 	$(BIN)/python -m pytest -q -n 2 -m validate
+
+docs: $(VENV)/.installed
+	$(BIN)/python -m pytest -q -n 2 -m docs
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

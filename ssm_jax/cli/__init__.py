@@ -1,0 +1,5 @@
+"""The `ssm-jax` command."""
+
+from ssm_jax.cli.program import main
+
+__all__ = ["main"]

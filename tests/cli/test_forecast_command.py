@@ -1,0 +1,129 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssm_jax as ssm
+from ssm_jax.cli import main
+from ssm_jax.cli.arguments import parse
+from ssm_jax.cli.job import job_of
+from tests.outside import shared_path
+
+TABLE = """year,Count,cull,rain,se
+2000,40.5,,1.0,4
+2001,52,3,2.5,4
+2002,47,,0.5,5
+2004,61,2,3.0,6
+2003,,,2.0,
+2005,58,5,1.5,6
+2006,,,4.0,
+"""
+OWN_MODEL = """
+import jax.numpy as jnp
+import ssm_jax as ssm
+from ssm_jax import dist
+
+class Walk(ssm.Process):
+    sigma: ssm.Scalar
+    def initial(self, u):
+        return dist.LogNormal(4.0, 1.0)
+    def step(self, x, u):
+        return dist.LogNormal(jnp.log(x) + 0.01 * u["rain"], self.sigma)
+
+model = ssm.Model(Walk(ssm.param(dist.HalfNormal(1))), {"Count": ssm.models.Poisson()})
+"""
+
+
+@pytest.fixture
+def words(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "herd.csv").write_text(TABLE)
+    (tmp_path / "own.py").write_text(OWN_MODEL)
+    return lambda flags: ["forecast", "herd.csv", "--time", "year", *flags.split()]
+
+
+def test_every_choice_is_made_and_noted(words):
+    job = job_of(parse(words("--count count --removals cull --driver rain --horizon 3")))
+    assert job.data.times[-1] == 2005
+    assert job.data["Count"][0] == 40
+    np.testing.assert_array_equal(job.inputs["cull"], 0)
+    members = job.inputs["rain"].members
+    assert (members[:, 0] == 4).all()
+    assert sorted(members[:, 1]) == sorted(job.data["rain"])
+    for said in ("last count is at 2005", "2 blank values of cull", "rounded", "resampled"):
+        assert said in " ".join(job.notes)
+
+
+def test_later_rows_give_known_inputs_and_held_out_counts(words):
+    job = job_of(parse(words("--count Count --sd se --removals cull --until 2003 --horizon 2")))
+    np.testing.assert_array_equal(job.inputs["cull"], [2, 5])
+    assert job.held_out.to_dict() == {2004: 61, 2005: 58}
+    assert job.data["Count"][0] == 40.5
+
+
+def test_priors_replace_the_defaults(words):
+    flags = "--count Count --prior a=normal(0.1,0.02) --prior b=0 --prior size=Uniform(0,50)"
+    space = job_of(parse(words(flags))).model.space
+    priors = {entry.name: entry.prior for entry in space.entries}
+    assert set(priors) == {"a", "sigma", "size"}
+    assert (priors["a"].scale, priors["size"].high) == (0.02, 50)
+
+
+def test_the_users_own_model(words):
+    job = job_of(parse(words("--model own.py:model --horizon 1")))
+    assert job.model.space.names == ("sigma",)
+    np.testing.assert_array_equal(job.inputs["rain"], [4])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--count cuont", "Did you mean 'Count'"),
+        ("--count Count --driver se", "'se' is blank at year 2003"),
+        ("--count Count --until soon", "--until takes a year"),
+        ("--count Count --until 2030", "no row"),
+        ("--count Count --prior a=Nrmal(0,1)", "Did you mean 'Normal'"),
+        ("--count Count --prior a=Normal(0,-1)", "invalid scale"),
+        ("--count Count --prior a=open('x')", "write a number"),
+        ("--count Count --prior sigm=1", "Did you mean 'sigma'"),
+        ("--count Count --driver rain --ensemble rain=herd.csv", "'rain' has no value for year"),
+        ("--count Count --out herd.csv/out", "Cannot write to the folder"),
+        ("--model own.py:modle", "Did you mean 'model'"),
+    ],
+)
+def test_mistakes_end_in_one_line_before_any_fit(words, capsys, flags, message):
+    assert main(words(flags)) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("Error: ") and message in line
+
+
+def assert_complete(out, times):
+    summary = pd.read_csv(out / "summary.csv")
+    assert (summary["r_hat"] < 1.01).all() and (summary["ess"] > 400).all()
+    future, parts = pd.read_csv(out / "forecast.csv"), pd.read_csv(out / "partition.csv")
+    assert future.columns.tolist() == ["time", "mean", "sd", "q025", "q50", "q975"]
+    assert parts.columns.tolist() == ["time", "term", "variance", "share", "mcse"]
+    assert future["time"].tolist() == list(times) and len(parts) == 15 * len(times)
+    np.testing.assert_allclose(parts.groupby("time")["share"].sum(), 1)
+    np.testing.assert_allclose(ssm.load(out / "fit.nc").summary()["mean"], summary["mean"])
+    assert (out / "forecast.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_demo(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert_complete(tmp_path, range(1935, 1945))
+    assert "sunspots" in capsys.readouterr().out
+
+
+@pytest.mark.validate
+def test_bison(tmp_path):
+    flags = (
+        "--time year --count count_mean --process gompertz --error negbin --removals "
+        "winter_removal --driver jan_precip_in --until 2010 --horizon 7 --seed 0"
+    )
+    ensemble = f"jan_precip_in={shared_path('data/bison_gcm_jan_precip_in.csv')}"
+    table = str(shared_path("data/bison.csv"))
+    assert (
+        main(["forecast", table, *flags.split(), "--ensemble", ensemble, "--out", str(tmp_path)])
+        == 0
+    )
+    assert_complete(tmp_path, range(2011, 2018))
