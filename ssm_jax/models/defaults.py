@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 from jaxtyping import Array
 
-from ssm_jax import dist
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import as_arrays, is_param, param
@@ -76,9 +76,9 @@ class _Offsetting(eqx.Module):
     typical: dict[str, Any]
     scale: Any
 
-    def __call__(self, **slopes: Array) -> dist.Normal:
+    def __call__(self, **slopes: Array) -> nd.Normal:
         total = sum((slopes[name] * value for name, value in self.typical.items()), self.known)
-        return dist.Normal(-total, self.scale)
+        return nd.Normal(-total, self.scale)
 
 
 def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
@@ -98,7 +98,7 @@ def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
 
 def as_field(name: str, value: Any) -> Scalar:
     """A parameter's keyword as a field. The likeliest slip is a prior without `ssm.param`."""
-    if isinstance(value, dist.Distribution):
+    if isinstance(value, nd.Distribution):
         raise ModelError(f"To estimate {name}, wrap its prior in ssm.param(...).")
     if isinstance(value, str):
         raise ModelError(f"{name} takes a number, an ssm.param or None, not {value!r}.")

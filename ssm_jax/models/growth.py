@@ -4,9 +4,9 @@ from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpyro.distributions as nd
 from jaxtyping import Array
 
-from ssm_jax import dist
 from ssm_jax.core import laws
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import param
@@ -56,7 +56,7 @@ class _Linear(Population):
     def _with_slopes(self, scale: Any, size: Size, offsets: Offsets) -> Self:
         process = filled(self, b=defaults.intercept(offsets.to_density_slope, scale))
         if self.lags == 2:
-            process = filled(process, b2=param(dist.Normal(0.0, scale)))
+            process = filled(process, b2=param(nd.Normal(0.0, scale)))
         typical = self._typical_density(size)[0]
         slopes = {name: (getattr(process, name), typical) for name in self._coefficients()[1:]}
         return filled(process, a=defaults.intercept(slopes | offsets.to_rate, 1.0))
@@ -116,13 +116,13 @@ class Gompertz(_Linear):
         return size.log_mean, 1.0
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        stable = {"b": param(dist.Uniform(-2.0, 0.0))} if self.start is _stationary else {}
+        stable = {"b": param(nd.Uniform(-2.0, 0.0))} if self.start is _stationary else {}
         return filled(self, **stable)._with_slopes(1.0, size, offsets)
 
 
 def _with_capacity(process: Any, size: Size) -> Any:
-    capacity = dist.LogNormal(jnp.log(size.mean), 1.0)
-    return filled(process, r=param(dist.HalfNormal(1.5)), K=param(capacity))
+    capacity = nd.LogNormal(jnp.log(size.mean), 1.0)
+    return filled(process, r=param(nd.HalfNormal(1.5)), K=param(capacity))
 
 
 def _positive(name: str, value: Scalar) -> Scalar:
@@ -199,7 +199,7 @@ class ThetaLogistic(Population):
         return ("r", "K", "theta")
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        return filled(_with_capacity(self, size), theta=param(dist.LogNormal(0.0, 0.75)))
+        return filled(_with_capacity(self, size), theta=param(nd.LogNormal(0.0, 0.75)))
 
 
 class BevertonHolt(Population):

@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
+import numpyro.distributions as nd
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ssm_jax import dist
@@ -26,14 +27,14 @@ def log_or_zero(value: ArrayLike) -> Array:
     return jnp.log(jnp.where(value == 0, 1.0, value))
 
 
-class LogNormal(dist.Distribution):
+class LogNormal(nd.Distribution):
     """`centre * exp(shift + scale * z)` for standard normal `z`: surely 0 if `centre` is.
 
     With the noise off its value is `centre`, whatever the shift.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"scale": dist.constraints.positive}  # type: ignore[misc]
-    support = dist.constraints.positive
+    arg_constraints: ClassVar[dict[str, Any]] = {"scale": nd.constraints.positive}  # type: ignore[misc]
+    support = nd.constraints.positive
     pytree_data_fields = ("centre", "scale", "shift")
 
     def __init__(self, centre: ArrayLike, scale: ArrayLike, shift: ArrayLike = 0.0) -> None:
@@ -83,10 +84,10 @@ def about(centre: ArrayLike, sigma: ArrayLike, matching: Matching) -> LogNormal:
     return LogNormal(centre, sigma, -0.5 * jnp.square(sigma))
 
 
-class Correlated(dist.Distribution):
+class Correlated(nd.Distribution):
     """A `LogNormal` vector whose logs have the correlation matrix `factor @ factor.T`."""
 
-    support = dist.constraints.independent(dist.constraints.positive, 1)
+    support = nd.constraints.independent(nd.constraints.positive, 1)
     pytree_data_fields = ("margins", "factor")
 
     def __init__(self, margins: LogNormal, factor: Float[Array, "k k"]) -> None:
@@ -109,7 +110,7 @@ class Correlated(dist.Distribution):
 
     def log_prob(self, value: ArrayLike) -> Array:
         margins = self.margins
-        logs = dist.MultivariateNormal(
+        logs = nd.MultivariateNormal(
             log_or_zero(margins.centre) + margins.shift,
             scale_tril=margins.scale[:, None] * self.factor,
             validate_args=False,

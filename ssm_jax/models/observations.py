@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 from jaxtyping import Array, PyTree
 
 from ssm_jax import dist
@@ -58,7 +59,7 @@ class OfAbundance(Observation):
 class Poisson(OfAbundance):
     """`y ~ Poisson(z)`."""
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return dist.Poisson(self.abundance(x), validate_args=False)
 
 
@@ -67,11 +68,11 @@ class NegativeBinomial(OfAbundance):
 
     size: Scalar = parameter()
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return dist.NegativeBinomial2(self.abundance(x), self.size, validate_args=False)
 
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
-        return filled(self, size=param(dist.LogNormal(3.0, 2.0)))
+        return filled(self, size=param(nd.LogNormal(3.0, 2.0)))
 
 
 def typical_value(observed: np.ndarray, data: Data, who: object) -> Any:
@@ -104,7 +105,7 @@ class _WithError(OfAbundance):
         self._check_known_error(data, observed)
         if self.sd_column is not None or self.sigma_obs is not None:
             return self
-        return filled(self, sigma_obs=param(dist.HalfNormal(self._error_scale(data, observed))))
+        return filled(self, sigma_obs=param(nd.HalfNormal(self._error_scale(data, observed))))
 
     def _check_known_error(self, data: Data, observed: np.ndarray) -> None:
         if self.sd_column is None or not observed.size or is_traced((data, observed)):
@@ -126,8 +127,8 @@ class Normal(_WithError):
             is given too, the variances add.
     """
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
-        return dist.Normal(self.abundance(x), self._sd(u), validate_args=False)
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
+        return nd.Normal(self.abundance(x), self._sd(u), validate_args=False)
 
 
 class StudentT(_WithError):
@@ -135,8 +136,8 @@ class StudentT(_WithError):
 
     df: Scalar = parameter(4.0, kw_only=True)
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
-        return dist.StudentT(self.df, self.abundance(x), self._sd(u), validate_args=False)
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
+        return nd.StudentT(self.df, self.abundance(x), self._sd(u), validate_args=False)
 
 
 class LogNormal(_WithError):
@@ -147,7 +148,7 @@ class LogNormal(_WithError):
             mean `z` and that sd. If `sigma_obs` is given too, it is a further error on `log y`.
     """
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         z = self.abundance(x)
         if self.sd_column is None:
             return multiplicative.LogNormal(z, self.sigma_obs)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 from jaxtyping import Array, PyTree
 
 from ssm_jax import dist
@@ -66,20 +67,20 @@ class Population(Process):
     b: Scalar = None
     b2: Scalar = None
     a: Scalar = None
-    interaction: dict[str, Scalar]
-    effect: dict[str, Scalar]
-    sigma: Scalar
-    rho: Scalar
-    start: Any
-    floor: Scalar
+    interaction: dict[str, Scalar] = eqx.field(default_factory=dict)
+    effect: dict[str, Scalar] = eqx.field(default_factory=dict)
+    sigma: Scalar = None
+    rho: Scalar = None
+    start: Any = None
+    floor: Scalar = None
     # Each driver's centre and spread, once the data have been seen.
     scaling: dict[str, tuple[Any, Any]] | None = None
-    removals: str | None = eqx.field(static=True)
+    removals: str | None = eqx.field(static=True, default=None)
     lags: int = eqx.field(static=True, default=1)
-    standardise: bool = eqx.field(static=True)
-    noise: multiplicative.Matching | None = eqx.field(static=True)
-    demographic: bool = eqx.field(static=True)
-    autocorrelated: bool = eqx.field(static=True)
+    standardise: bool = eqx.field(static=True, default=False)
+    noise: multiplicative.Matching | None = eqx.field(static=True, default=None)
+    demographic: bool = eqx.field(static=True, default=False)
+    autocorrelated: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -213,7 +214,7 @@ class Population(Process):
             own = {}
             if name in interaction:
                 if interaction[name] is None:
-                    interaction[name] = param(dist.Normal(0.0, scale / change))
+                    interaction[name] = param(nd.Normal(0.0, scale / change))
                 interaction[name] = named(interaction[name], f"interaction_{name}")
                 own = {f"interaction_{name}": (interaction[name], typical)}
             if effect[name] is None:
@@ -225,9 +226,9 @@ class Population(Process):
                     offsets.to_density_slope[key] = slope, centre
         process = filled(
             replaced(self, scaling=scaling, effect=effect, interaction=interaction),
-            start=dist.LogNormal(size.log_first, size.log_first_spread),
-            sigma=param(dist.HalfNormal(size.mean if self.noise == "moments" else 1.0)),
-            **({"rho": param(dist.Uniform(-1.0, 1.0))} if self.autocorrelated else {}),
+            start=nd.LogNormal(size.log_first, size.log_first_spread),
+            sigma=param(nd.HalfNormal(size.mean if self.noise == "moments" else 1.0)),
+            **({"rho": param(nd.Uniform(-1.0, 1.0))} if self.autocorrelated else {}),
         )
         return process._with_growth_priors(size, offsets)
 

@@ -23,7 +23,7 @@ def _rate(method: str, elapsed: Array, y: Vector, interval: Any) -> Vector:
     return trees.flatten(interval.evaluate(method, elapsed, y))
 
 
-def _rate_per_interval(part: Array, y: Vector, interval: Any) -> Vector:
+def _rate_per_interval(part: Any, y: Vector, interval: Any) -> Vector:
     # On a clock from 0 to 1 the end times are constants, which Diffrax checks with no callback.
     return _rate("vector_field", part * interval.u.dt, y, interval) * interval.u.dt
 
@@ -32,7 +32,7 @@ _VECTOR_FIELD = diffrax.ODETerm(functools.partial(_rate, "vector_field"))
 _DRIFT = diffrax.ODETerm(functools.partial(_rate, "drift"))
 
 
-def _diffusion(elapsed: Array, y: Vector, interval: Any) -> lineax.AbstractLinearOperator:
+def _diffusion(elapsed: Any, y: Vector, interval: Any) -> lineax.AbstractLinearOperator:
     spread = interval.evaluate("diffusion", elapsed, y)
     if eqx.is_array(spread) and spread.ndim > interval.state(y).ndim:
         return lineax.MatrixLinearOperator(spread)
@@ -132,7 +132,7 @@ def in_equal_steps(
             _DRIFT, diffrax.ControlTerm(_diffusion, lambda *_, **__: increment)
         )
 
-    def advance(carry: tuple, step: tuple) -> tuple[tuple, Array]:
+    def advance(carry: tuple, step: tuple) -> tuple[tuple, Any]:
         (y, state), (t, normal) = carry, step
         y, _, _, state, result = solver.step(terms(normal), t, t + h, y, interval, state, False)
         return (y, state), result == diffrax.RESULTS.successful

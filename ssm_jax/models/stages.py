@@ -7,9 +7,9 @@ from typing import Any, Literal, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 from jaxtyping import Array, Float
 
-from ssm_jax import dist
 from ssm_jax.core import laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Process, Scalar
@@ -48,12 +48,13 @@ class MatrixProcess(Process):
 
     def step(self, x: Float[Array, " k"], u: Row) -> laws.Law:
         matrix, k = jnp.asarray(self.matrix(x, u), float), jnp.size(x)
-        for name, value, shapes in [
+        wanted: list[tuple[str, Any, list[tuple[int, ...]]]] = [
             ("the state", x, [(k,)]),
             ("the matrix", matrix, [(k, k)]),
             ("sigma", self.sigma, [(), (k,)]),
             ("correlation", 0 if self.correlation is None else self.correlation, [(), (k, k)]),
-        ]:
+        ]
+        for name, value, shapes in wanted:
             if jnp.shape(value) not in shapes:
                 raise ModelError(
                     f"{type(self).__name__} has {k} classes, so {name} must have shape "
@@ -75,7 +76,7 @@ class MatrixProcess(Process):
         return jnp.sum(x, axis=-1)
 
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
-        return filled(self, sigma=param(dist.HalfNormal(1.0)))
+        return filled(self, sigma=param(nd.HalfNormal(1.0)))
 
 
 class Deer(MatrixProcess):
@@ -93,12 +94,12 @@ class Deer(MatrixProcess):
             about a third of the first total, from the first stream that has one column.
     """
 
-    fecundity: Scalar
-    fawn_survival: Scalar
-    doe_survival: Scalar
-    buck_survival: Scalar
-    female_share: Scalar
-    start: Any
+    fecundity: Scalar = None
+    fawn_survival: Scalar = None
+    doe_survival: Scalar = None
+    buck_survival: Scalar = None
+    female_share: Scalar = None
+    start: Any = None
 
     def __init__(
         self,
@@ -136,9 +137,9 @@ class Deer(MatrixProcess):
         survivals = ("fawn_survival", "doe_survival", "buck_survival")
         process = filled(
             super().with_defaults(data, observed),
-            fecundity=param(dist.Uniform(0.0, 3.0)),
-            female_share=param(dist.Beta(312.0, 312.0)),
-            **{name: param(dist.Uniform(0.0, 1.0)) for name in survivals},
+            fecundity=param(nd.Uniform(0.0, 3.0)),
+            female_share=param(nd.Beta(312.0, 312.0)),
+            **{name: param(nd.Uniform(0.0, 1.0)) for name in survivals},
         )
         if self.start is not None:
             return process
@@ -146,4 +147,4 @@ class Deer(MatrixProcess):
         if size is None:
             raise ModelError("Deer has no total to take its starting size from: give initial=.")
         centre = np.full(3, -np.log(3)) + size.log_first
-        return filled(process, start=dist.LogNormal(centre, size.log_first_spread))
+        return filled(process, start=nd.LogNormal(centre, size.log_first_spread))

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from ssm_jax import dist
@@ -21,18 +22,18 @@ from ssm_jax.models.observations import OfAbundance, typical_value
 from ssm_jax.numerics.compile import is_traced
 
 
-class _Detected(dist.Distribution):
+class _Detected(nd.Distribution):
     """Binomial counts from a real `abundance`, rounded up or down at random to keep its mean."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"detection": dist.constraints.unit_interval}  # type: ignore[misc]
-    support = dist.constraints.nonnegative_integer
+    arg_constraints: ClassVar[dict[str, Any]] = {"detection": nd.constraints.unit_interval}  # type: ignore[misc]
+    support = nd.constraints.nonnegative_integer
     pytree_data_fields = ("abundance", "detection")
 
     def __init__(self, abundance: ArrayLike, detection: ArrayLike) -> None:
         self.abundance, self.detection = jnp.broadcast_arrays(abundance, detection)
         super().__init__(self.abundance.shape, validate_args=False)
 
-    def _among(self, whole: Array) -> dist.Distribution:
+    def _among(self, whole: Array) -> nd.Distribution:
         return dist.Binomial(whole, self.detection, validate_args=False)
 
     def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -68,11 +69,11 @@ class Binomial(OfAbundance):
 
     detection: Scalar = parameter()
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return _Detected(self.abundance(x), self.detection)
 
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
-        return filled(self, detection=param(dist.Uniform(0.0, 1.0)))
+        return filled(self, detection=param(nd.Uniform(0.0, 1.0)))
 
 
 class Calibrated(OfAbundance):
@@ -94,10 +95,10 @@ class Calibrated(OfAbundance):
         if self.slope is None or self.intercept is None:
             raise ModelError("Calibrated needs a number or an ssm.param for slope and intercept.")
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         z = self.abundance(x)
         if not self.log:
-            return dist.Normal(self.intercept + self.slope * z, self.sigma_obs, validate_args=False)
+            return nd.Normal(self.intercept + self.slope * z, self.sigma_obs, validate_args=False)
         median = jnp.exp(self.intercept + self.slope * multiplicative.log_or_zero(z))
         return multiplicative.LogNormal(jnp.where(z == 0, 0.0, median), self.sigma_obs)
 
@@ -105,14 +106,14 @@ class Calibrated(OfAbundance):
         if self.sigma_obs is not None:
             return self
         scale = 0.5 if self.log else typical_value(observed, data, self) / 2
-        return filled(self, sigma_obs=param(dist.HalfNormal(scale)))
+        return filled(self, sigma_obs=param(nd.HalfNormal(scale)))
 
 
-class _ClassCounts(dist.Distribution):
+class _ClassCounts(nd.Distribution):
     """Counts by class given their sum, which only a draw needs to be told."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
-    support = dist.constraints.independent(dist.constraints.nonnegative_integer, 1)
+    support = nd.constraints.independent(nd.constraints.nonnegative_integer, 1)
     pytree_data_fields = ("shares", "concentration", "total")
 
     def __init__(self, z: Array, concentration: Array | None, total: ArrayLike | None) -> None:
@@ -122,7 +123,7 @@ class _ClassCounts(dist.Distribution):
         self.concentration, self.total = concentration, total
         super().__init__((), z.shape, validate_args=False)
 
-    def _given(self, total: ArrayLike | None) -> dist.Distribution:
+    def _given(self, total: ArrayLike | None) -> nd.Distribution:
         if total is None:
             raise ModelError(
                 "To draw class counts, say how many animals are classified: give total= a number "
@@ -149,7 +150,7 @@ class _ClassCounts(dist.Distribution):
 class _ByClass(OfAbundance):
     total: str | int | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def _counts(self, x: PyTree, u: Row, concentration: Array | None) -> dist.Distribution:
+    def _counts(self, x: PyTree, u: Row, concentration: Array | None) -> nd.Distribution:
         total = u[self.total] if isinstance(self.total, str) else self.total
         return _ClassCounts(self.abundance(x), concentration, total)
 
@@ -177,7 +178,7 @@ class Multinomial(_ByClass):
             checks and forecasts of this stream need it.
     """
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return self._counts(x, u, None)
 
 
@@ -189,9 +190,9 @@ class DirichletMultinomial(_ByClass):
 
     concentration: Scalar = parameter()
 
-    def observe(self, x: PyTree, u: Row) -> dist.Distribution:
+    def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return self._counts(x, u, self.concentration)
 
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         checked = super().with_defaults(data, observed)
-        return filled(checked, concentration=param(dist.LogNormal(4.0, 2.0)))
+        return filled(checked, concentration=param(nd.LogNormal(4.0, 2.0)))
