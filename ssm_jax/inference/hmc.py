@@ -145,8 +145,8 @@ class HMC(ChainMethod):
             return settings, []
         return settings, [
             f"{diverged} of {stats['diverging'].size} iterations diverged, so a narrow part of the "
-            "posterior may be missed. Smaller steps did not cure it: try tighter priors, or compare "
-            'with method="pmmh".'
+            "posterior may be missed. Smaller steps did not cure it: try tighter priors, or "
+            'compare with method="pmmh".'
         ]
 
 

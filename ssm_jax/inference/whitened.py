@@ -18,7 +18,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,8 @@ from ssm_jax.inference.target import Chart, Position, Target, site_shape
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
-Vector, Matrix = Float[Array, " n"], Float[Array, "m n"]
+Vector: TypeAlias = Float[Array, " n"]
+Matrix: TypeAlias = Float[Array, "m n"]
 
 # Redoing a row's few operations for the gradient is cheaper, to run and to compile, than storing
 # each intermediate value.

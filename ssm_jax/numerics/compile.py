@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
-P = ParamSpec("P")
 R = TypeVar("R")
 _SMALL_ELEMENTS = 200_000
 
@@ -44,7 +43,7 @@ def _unpack(tree: PyTree) -> PyTree:
     return jax.tree.map(unpack, tree, is_leaf=lambda leaf: isinstance(leaf, _Packed))
 
 
-def jit(function: Callable[P, R]) -> Callable[P, R]:
+def jit(function: Callable[..., R]) -> Callable[..., R]:
     """`eqx.filter_jit` (arrays are traced, all else is static), with a stable argument order.
 
     NumPyro orders a distribution's leaves by string hash, which differs between processes. That
@@ -53,20 +52,20 @@ def jit(function: Callable[P, R]) -> Callable[P, R]:
     return _jit(function, None)
 
 
-def jit_small(function: Callable[P, R]) -> Callable[P, R]:
-    """`jit` for a program of many tiny kernels, such as a sampler's, where vectorising gains little.
+def jit_small(function: Callable[..., R]) -> Callable[..., R]:
+    """`jit` for a program of many tiny kernels, as a sampler is, where vectorising gains little.
 
     On a CPU, and with small arguments, it compiles two to three times faster.
     """
     return _jit(function, 1)
 
 
-def jit_brief(function: Callable[P, R]) -> Callable[P, R]:
+def jit_brief(function: Callable[..., R]) -> Callable[..., R]:
     """`jit` for a program that runs for far less time than it takes to compile."""
     return _jit(function, 0)
 
 
-def _jit(function: Callable[P, R], optimisation_level: int | None) -> Callable[P, R]:
+def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable[..., R]:
     @functools.wraps(function)
     def on_packed(packed: PyTree) -> R:
         args, kwargs = _unpack(packed)
@@ -80,7 +79,7 @@ def _jit(function: Callable[P, R], optimisation_level: int | None) -> Callable[P
         return eqx.filter_jit(on_packed, **options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+    def call(*args: Any, **kwargs: Any) -> R:
         packed = _pack((args, kwargs))
         hurry = optimisation_level is not None and _may_hurry(packed)
         return compiled(optimisation_level if hurry else None)(packed)
