@@ -10,10 +10,14 @@ from ssm_jax.errors import DataError, DataWarning, ModelError, ReliabilityWarnin
 from ssm_jax.filters.kalman import kalman_filter
 from ssm_jax.filters.particle import particle_filter
 from ssm_jax.filters.smoothing import smooth
+from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.future import Ensemble
+from ssm_jax.forecasting.goals import Goal
 from ssm_jax.forecasting.partition import Partition, partition
+from ssm_jax.forecasting.scenarios import Scenarios, scenarios
 from ssm_jax.forecasting.simulation import simulate
+from ssm_jax.forecasting.sweep import Sweep, sweep
 from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.fit_file import load
@@ -21,12 +25,15 @@ from ssm_jax.inference.fitting import fit
 from ssm_jax.inference.hmc import HMC
 from ssm_jax.inference.pgas import PGAS
 from ssm_jax.inference.pmmh import PMMH
+from ssm_jax.inference.smc2 import SMC2
 from ssm_jax.io.table import read_table
 
 __all__ = [
     "HMC",
     "PGAS",
     "PMMH",
+    "SMC2",
+    "Action",
     "CorrelatedPMMH",
     "Data",
     "DataError",
@@ -35,6 +42,7 @@ __all__ = [
     "Exact",
     "Fit",
     "Forecast",
+    "Goal",
     "Model",
     "ModelError",
     "Observation",
@@ -43,6 +51,8 @@ __all__ = [
     "ReliabilityWarning",
     "Row",
     "Scalar",
+    "Scenarios",
+    "Sweep",
     "datasets",
     "dist",
     "filters",
@@ -56,6 +66,8 @@ __all__ = [
     "partition",
     "plot",
     "read_table",
+    "scenarios",
     "simulate",
     "smooth",
+    "sweep",
 ]

@@ -21,6 +21,7 @@ from ssm_jax.inference.diagnostics import effective_sample_size, r_hat
 from ssm_jax.inference.method import Sample
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.random import KeyLike
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -160,6 +161,23 @@ class Fit:
         problem = self.problem()
         values = _derived(function, problem.model, pooled(self.params), problem.rows, self.shape)
         return Derived(jax.device_get(values), self.data.sites)
+
+    def update(self, data: Data | pd.DataFrame, *, progress: bool = True, key: KeyLike) -> "Fit":
+        """The posterior given more rows, by SMC from these draws. This fit is left as it is.
+
+        Each path is continued over the new rows, and the draws are resampled by how well they
+        predicted them. If too few distinct draws would be left, they are moved as well, and if
+        that fails there is a `ReliabilityWarning`. The model keeps the defaults that the first fit
+        set. `settings["update"]` says what was done.
+
+        Args:
+            data: The whole table: the fitted rows, unchanged, and then the new ones.
+            progress: Show a bar.
+            key: A JAX key or an integer seed.
+        """
+        from ssm_jax.inference.update import update
+
+        return update(self, data, progress, key)
 
     def problem(self) -> Problem:
         """The model bound to the data, for the library's own use."""

@@ -13,10 +13,13 @@ from ssm_jax.inference.hmc import HMC
 from ssm_jax.inference.method import Method
 from ssm_jax.inference.pgas import PGAS
 from ssm_jax.inference.pmmh import PMMH
+from ssm_jax.inference.smc2 import SMC2
 from ssm_jax.numerics import random
 from ssm_jax.progress import Progress
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (HMC, PMMH, CorrelatedPMMH, PGAS)}
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (HMC, PMMH, CorrelatedPMMH, PGAS, SMC2)
+}
 
 
 def fit(

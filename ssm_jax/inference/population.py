@@ -1,0 +1,268 @@
+"""What the SMC samplers share: independent runs of adaptive, waste-free tempering.
+
+A run resamples a few ancestors, moves each along a Markov chain, and keeps every state of those
+chains (Dau & Chopin 2022). Runs share their temperatures and tuning, but never their particles, so
+they serve as the chains of a `Fit`: R-hat, the ESS and the evidence's error see how they differ.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from scipy import optimize, special
+
+from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import ModelError
+from ssm_jax.filters.resampling import systematic
+from ssm_jax.inference import convergence
+from ssm_jax.inference.fit import pooled
+from ssm_jax.inference.method import Sample
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.progress import Progress
+
+DEFAULT_RUNS = 8
+_KEPT_ESS = 0.5
+_MOST_STAGES = 500
+_REPEATS = (1, 2, 4, 8)
+_DOUBTFUL_ERROR = 0.5
+_CELLS = 32
+
+
+class Members(NamedTuple):
+    """Particles whose tempered log-density is `log_prior + log_base + power * log_gain`."""
+
+    position: Float[Array, "... size"]
+    log_prior: Float[Array, "..."]
+    log_base: Float[Array, "..."]
+    log_gain: Float[Array, "..."]
+    params: dict[str, Array]
+    trajectory: PyTree
+
+
+class Extinct(ModelError):
+    """Every particle has weight 0."""
+
+
+def num_ancestors(draws: int) -> int:
+    """How many chains a run of `draws` particles is made of."""
+    return max(int(0.8 * math.sqrt(draws)), 1)
+
+
+def ess_share(log_weights: np.ndarray) -> float:
+    """The effective sample size, as a share of the particles."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))
+
+
+class Population:
+    """Weighted particles `(runs, draws)` on the host, and the evidence that they have gathered."""
+
+    def __init__(self, members: Members, key: PRNGKeyArray, progress: Progress) -> None:
+        self.runs, self.draws = members.log_gain.shape
+        self.chain_length = max(math.ceil(self.draws / num_ancestors(self.draws)), 2)
+        self.members, self.log_weights = members, np.zeros((self.runs, self.draws))
+        self.stages, self.progress = 0, progress
+        self._key, self._keys_used = key, 0
+        self._log_evidence, self._variance = np.zeros(self.runs), 0.0
+
+    def next_key(self) -> PRNGKeyArray:
+        self._keys_used += 1
+        return jax.random.fold_in(self._key, self._keys_used)
+
+    def replace(self, chains: Members) -> None:
+        """Take the states of the ancestors' chains as the new particles, equally weighted."""
+        self.members = jax.tree.map(lambda x: by_run(np.asarray(x), self.runs), chains)
+        self.log_weights = np.zeros(self.members.log_gain.shape)
+        self.stages += 1
+        self.progress.advance()
+
+    def temper(self, move: Callable[[Members, float], None]) -> None:
+        """Raise the power from 0 to 1, calling `move(ancestors, power)` at each stop on the way."""
+        power = 0.0
+        for _ in range(_MOST_STAGES):
+            gain = self._gain()
+            step = _longest_step(gain[np.isfinite(gain)], 1 - power)
+            self.weigh(step)
+            if step == 1 - power:
+                return
+            power += step
+            move(self.ancestors(), power)
+        raise ModelError(
+            f"Tempering stalled at a power of {power:.2g} after {_MOST_STAGES} stages. Narrow the "
+            'priors, or use method="auto".'
+        )
+
+    def _gain(self) -> np.ndarray:
+        gain = np.asarray(self.members.log_gain, float)
+        alive = np.isfinite(gain) & np.isfinite(self.members.log_prior)
+        if not alive.any():
+            raise Extinct("The data are impossible for every particle. Narrow the priors.")
+        return np.where(alive, gain, -np.inf)
+
+    def weigh(self, step: float) -> None:
+        """Weigh equally weighted particles by a further power `step` of their gain."""
+        self.log_weights = step * self._gain()
+        weights = np.exp(self.log_weights - self.log_weights.max())
+        with np.errstate(divide="ignore"):
+            self._log_evidence += np.log(weights.mean(axis=1)) + self.log_weights.max()
+        chains = np.array_split(weights / weights.mean(), num_ancestors(self.draws), axis=1)
+        means = np.array([chain.mean(axis=1) for chain in chains])
+        self._variance += means.var() / max(means.size - 1, 1)
+
+    def evidence(self) -> tuple[float, float]:
+        """The log of the runs' mean evidence, and its standard error.
+
+        The spread between a few runs is small by luck at times, so the error is never put below
+        what the spread between the chains of each stage implies.
+        """
+        mean = special.logsumexp(self._log_evidence) - math.log(self.runs)
+        between = np.exp(self._log_evidence - mean).var() / max(self.runs - 1, 1)
+        return float(mean), math.sqrt(max(between, self._variance))
+
+    def resampled(self, count: int) -> Members:
+        """`count` particles of each run, in their old order, so that copies lie side by side."""
+        peaks = self.log_weights.max(axis=1)
+        # A run that has died out goes on from another's particles, with an evidence of 0.
+        runs = np.where(np.isfinite(peaks), np.arange(self.runs), peaks.argmax())
+        weights = np.exp(self.log_weights[runs] - peaks[runs, None])
+        chosen = np.asarray(_resample(self.next_key(), weights, count))
+        return trees.take(self.members, (runs[:, None], chosen))
+
+    def ancestors(self) -> Members:
+        """The starts of the next chains, one run after another."""
+        return pooled(self.resampled(num_ancestors(self.draws)))
+
+    def moments(self, dense: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The mean, a Cholesky factor for the first `dense` coordinates, and the others' sds."""
+        weights = np.exp(self.log_weights - self.log_weights.max()).ravel()
+        points = np.asarray(pooled(self.members.position), float)[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
+        mean = weights @ points
+        sd = np.maximum(np.sqrt(weights @ (points - mean) ** 2), 1e-6 * np.abs(mean) + 1e-30)
+        head = ((points - mean) / sd)[:, :dense]
+        factor = np.linalg.cholesky((head.T * weights) @ head + 1e-6 * np.eye(dense))
+        return mean, sd[:dense, None] * factor, sd[dense:]
+
+    def finish(
+        self,
+        problem: Problem,
+        ancestors: Members,
+        move: Callable[[Members, int], None],
+        open_ended: bool,
+    ) -> Sample:
+        """Call `move(ancestors, repeats)` at the posterior, with more repeats while that is due."""
+        for repeats in _REPEATS:
+            move(ancestors, repeats)
+            params, states = self.draws_of(problem, self.members)
+            if not open_ended or is_ample(problem.model, params, states):
+                break
+            ancestors = self.ancestors()
+        log_evidence, error = self.evidence()
+        settings = {"stages": self.stages, "moves_per_draw": repeats}
+        return Sample(params, states, {}, settings, (), log_evidence, error)
+
+    def draws_of(self, problem: Problem, members: Members) -> tuple[dict[str, Any], PyTree]:
+        """The parameters and paths, without the draws and rows that only pad."""
+        shape = (self.runs, self.draws, *problem.rows.t.shape)
+        states = trees.take(members.trajectory.path, tuple(map(slice, shape)))
+        return trees.take(members.params, np.s_[:, : self.draws]), states
+
+
+def is_ample(model: Model, params: dict[str, Any], states: PyTree) -> bool:
+    """`convergence.is_ample`, for cells all along the path too: resampling thins them unevenly."""
+    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(states)]
+    cells = np.concatenate([x[..., :: -math.ceil(x.shape[2] / _CELLS)] for x in leaves], axis=2)
+    moving = np.mean(cells != np.median(cells, axis=(0, 1)), axis=(0, 1)) > 0.05
+    return convergence.is_ample(model, params | {"the path": cells[..., moving]}, states)
+
+
+def evidence_doubts(error: float | None) -> tuple[str, ...]:
+    """A sentence on the evidence, if its standard error is too large to be trusted itself."""
+    if error is None or error < _DOUBTFUL_ERROR:
+        return ()
+    return (
+        f"The log evidence has a standard error of {error:.2f}, so a few lucky particles carry "
+        "it, and it may be too low by more than that. Fit with more draws, or narrower priors.",
+    )
+
+
+def _longest_step(gain: np.ndarray, room: float) -> float:
+    """The power that halves the ESS, sought on the log scale: vague priors need 1e-30 and less."""
+
+    def excess(log_step: float) -> float:
+        return ess_share(math.exp(log_step) * gain) - _KEPT_ESS
+
+    if excess(math.log(room)) >= 0:
+        return room
+    shortest = math.log(0.1) - math.log(np.abs(gain).max())
+    return min(math.exp(optimize.brentq(excess, shortest, math.log(room), xtol=1e-3)), room)
+
+
+def by_run(leaf: np.ndarray, runs: int) -> np.ndarray:
+    """The inverse of `pooled`."""
+    return leaf.reshape(runs, len(leaf) // runs, *leaf.shape[1:])
+
+
+def in_batches(function: Callable[[PyTree, PRNGKeyArray], PyTree], inputs: PyTree, key: Any) -> Any:
+    """Apply a compiled function to `(runs, draws)` inputs, as many at once as there are chains."""
+    runs, draws = jax.tree.leaves(inputs)[0].shape[:2]
+    inputs, width, count = pooled(inputs), runs * num_ancestors(draws), runs * draws
+    parts = [
+        function(trees.take(inputs, (i + np.arange(width)) % count), jax.random.fold_in(key, i))
+        for i in range(0, count, width)
+    ]
+    return jax.tree.map(lambda *leaves: by_run(np.concatenate(leaves)[:count], runs), *parts)
+
+
+def waste_free(
+    init: Callable, step: Callable, key: PRNGKeyArray, starts: PyTree, length: int, batch: int = 0
+) -> tuple[PyTree, PyTree]:
+    """BlackJAX's waste-free move: each start's chain of `length` in turn, and what `step` noted."""
+    from blackjax.smc.waste_free import update_waste_free
+
+    count = len(jax.tree.leaves(starts)[0])
+    update, _ = update_waste_free(
+        lambda start, _: init(start),
+        None,
+        lambda key, state, _: step(key, state),
+        count * length,
+        length,
+        count,
+        batch_size=batch,
+    )
+    moved, notes = update(random.keys_at(key, jnp.arange(count)), starts, {})
+    order = np.c_[np.arange(count), np.arange(count, count * length).reshape(count, -1)]
+    return trees.take(moved, order.ravel()), notes
+
+
+def why_no_prior_draws(model: Model) -> str | None:
+    """An obstacle to any method that starts from the prior."""
+    try:
+        jax.eval_shape(lambda: model.space.sample(jax.random.key(0)))
+    except NotImplementedError:
+        return "one of its priors cannot be drawn from, and an improper prior has no evidence"
+    return None
+
+
+@jit_brief
+def prior_positions(model: Model, latent_size: int, shape: tuple[int, int], key: Any) -> Array:
+    """Draws of the parameters from their prior, each followed by standard normal coordinates."""
+
+    def one(key: PRNGKeyArray) -> Array:
+        position = model.space.unconstrain(model.space.sample(random.keys_at(key, 0)))
+        return jnp.concatenate([position, random.normal(random.keys_at(key, 1), (latent_size,))])
+
+    positions = jax.vmap(one)(random.keys_at(key, jnp.arange(math.prod(shape))))
+    return positions.reshape(*shape, positions.shape[1])
+
+
+@jit_brief
+def _resample(key: PRNGKeyArray, weights: Array, count: int) -> Array:
+    keys = random.keys_at(key, jnp.arange(len(weights)))
+    return jax.vmap(lambda key, weights: systematic(key, weights, count))(keys, weights)

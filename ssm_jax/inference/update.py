@@ -1,0 +1,197 @@
+"""`Fit.update`: take in new rows without starting again."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.row import Row
+from ssm_jax.core.timeline import describe
+from ssm_jax.core.validation import first_index
+from ssm_jax.errors import DataError, warn
+from ssm_jax.inference import convergence
+from ssm_jax.inference import population as populations
+from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.method import Sample
+from ssm_jax.inference.population import Population
+from ssm_jax.inference.smc2 import FIRST_PARTICLES, Filters, Sampler, impossible
+from ssm_jax.inference.target import path_like
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.progress import Progress
+
+_HEALTHY_ESS = 0.3
+# Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
+_LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
+
+
+def update(fit: Fit, data: Data | pd.DataFrame, progress: bool, key: random.KeyLike) -> Fit:
+    """See `Fit.update`."""
+    old, keys = fit.problem(), jax.random.split(random.as_key(key))
+    data = old.data.with_frame(data) if isinstance(data, pd.DataFrame) else data
+    new = prepare(old.model, _in_site_order(old.data, data))
+    _require_old_rows(old, new)
+    if new.data.lengths == old.data.lengths:
+        return fit
+    known = np.reshape(old.data.lengths, old.rows.t.shape[:-1])
+    positions = np.asarray(_unconstrain(new.model, fit.params, fit.shape))
+    with Progress(progress) as bar:
+        sample = _reweighted(fit, new, positions, known, keys[0], bar)
+        if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
+            sample = _rejuvenated(fit, new, positions, known, keys[1], bar)
+
+    doubts = (*sample.doubts, *convergence.doubts(new.model, sample.params, sample.states))
+    if doubts:
+        doubts = (f"The update is in doubt; fit the whole table with ssm.fit. {' '.join(doubts)}",)
+        warn(doubts[0])
+    # Draws that were only reweighted keep the faults that they had.
+    inherited = fit.doubts if sample.settings["update"] == "reweighted" else ()
+    updated = Fit.of_sample(new, fit.method, sample, doubts or inherited)
+    return dataclasses.replace(
+        updated,
+        states=None if fit.states is None else updated.states,
+        defaults_until=float(np.max(old.data.t))
+        if fit.defaults_until is None
+        else fit.defaults_until,
+        notes=dict(fit.notes),
+        **_evidence(fit, sample),
+    )
+
+
+def _evidence(fit: Fit, sample: Sample) -> dict[str, Any]:
+    """`log p(old rows) + log p(new rows | old rows)`, if both are known."""
+    if None in (fit.log_evidence, sample.log_evidence):
+        return {"log_evidence": None, "log_evidence_se": None}
+    return {
+        "log_evidence": fit.log_evidence + sample.log_evidence,  # type: ignore[operator]
+        "log_evidence_se": math.hypot(fit.log_evidence_se, sample.log_evidence_se),  # type: ignore[arg-type]
+    }
+
+
+def _is_sound(model: Model, sample: Sample) -> bool:
+    healthy = sample.settings["weight_ess"] >= _HEALTHY_ESS
+    return healthy and populations.is_ample(model, sample.params, sample.states)
+
+
+def _reweighted(
+    fit: Fit, new: Problem, positions: Any, known: Any, key: PRNGKeyArray, progress: Progress
+) -> Sample | None:
+    """Continue each path by a filter over the new rows alone, and resample by its likelihood."""
+    first, total, keys = int(known.min()) - 1, len(new.data), jax.random.split(key)
+    window = np.arange(first, first + _bucket(total - first, _LEAST_NEW_ROWS))
+    horizon = np.asarray(total - first)
+    filters = Filters(
+        new.model, _rows_at(new.rows, window), np.asarray(known - first), horizon, FIRST_PARTICLES
+    )
+    members = filters.retraced(positions, _paths_at(fit, new, window), FIRST_PARTICLES, keys[0])
+    time = new.rows.t.ndim + 1
+    paths = jax.tree.map(
+        lambda *parts: np.concatenate(parts, axis=time),
+        _paths_at(fit, new, np.arange(first)),
+        members.trajectory.path,
+    )
+    # A draw that was printed on a bound of its prior is as good as any other.
+    members = members._replace(
+        log_prior=np.zeros(fit.shape),
+        params=fit.params,
+        trajectory=members.trajectory._replace(path=paths),
+    )
+    if not np.isfinite(members.log_gain).any():
+        if fit.states is not None:
+            return None
+        rows = np.arange(total)
+        increments = np.take(members.trajectory.increments, rows - first, axis=-1, mode="clip")
+        raise impossible(new, np.where(rows < known[..., None], 0.0, increments))
+    population = Population(members, keys[1], progress)
+    population.weigh(1.0)
+    settings = {"update": "reweighted", "weight_ess": populations.ess_share(population.log_weights)}
+    params, states = population.draws_of(new, population.resampled(population.draws))
+    return Sample(params, states, {}, settings, (), *population.evidence())
+
+
+def _rejuvenated(
+    fit: Fit, new: Problem, positions: Any, known: Any, key: PRNGKeyArray, progress: Progress
+) -> Sample:
+    """Hand the old draws to SMC^2, which tempers the new rows in and moves every draw."""
+    padded = np.arange(_bucket(len(new.data), _LEAST_ROWS))
+    filters = Filters(new.model, _rows_at(new.rows, padded), known, known, FIRST_PARTICLES)
+    sampler = Sampler(new, filters, may_grow=True)
+    sample = sampler.run(positions, _paths_at(fit, new, padded), True, key, progress)
+    return dataclasses.replace(sample, settings={"update": "smc2", **sample.settings})
+
+
+def _bucket(rows: int, least: int) -> int:
+    return max(2 ** math.ceil(math.log2(rows)), least)
+
+
+def _rows_at(rows: Row, index: np.ndarray) -> Row:
+    """The rows at `index`, where the last stands in for any past the end."""
+    return jax.tree.map(lambda x: np.take(x, index, axis=-1, mode="clip"), rows)
+
+
+def _paths_at(fit: Fit, new: Problem, index: np.ndarray) -> PyTree:
+    """The same for the fit's paths. Without paths, the final state stands in for every row."""
+    time = new.rows.t.ndim + 1
+    paths = fit.states
+    if paths is None:
+        paths = jax.tree.map(lambda x: np.expand_dims(x, time), fit.final_state)
+    return jax.tree.map(
+        lambda x, like: np.take(x, index, axis=time, mode="clip").astype(like.dtype),
+        paths,
+        path_like(new.model, new.rows),
+    )
+
+
+@jit_brief
+def _unconstrain(model: Model, params: Params, shape: tuple[int, int]) -> Array:
+    one_chain = jax.vmap(model.space.unconstrain, axis_size=shape[1])
+    return jax.vmap(one_chain, axis_size=shape[0])(params)
+
+
+def _in_site_order(old: Data, data: Data) -> Data:
+    if not isinstance(data, Data) or data.sites == old.sites:
+        return data
+    if set(data.sites or ()) != set(old.sites or ()):
+        odd = sorted(set(data.sites or ()) ^ set(old.sites or ()))[0]
+        lacking = "table" if odd in (old.sites or ()) else "fit"
+        raise DataError(
+            f"An update needs the sites that were fitted, but the {lacking} has no site {odd!r}. "
+            "To change the sites, use ssm.fit."
+        )
+    frame = data.to_frame()
+    order = pd.Categorical(frame[data.site], old.sites).codes
+    return data.with_frame(frame.iloc[np.argsort(order, kind="stable")])
+
+
+def _require_old_rows(old: Problem, new: Problem) -> None:
+    """Refuse a table that does not begin with the fitted rows, as far as the model reads them."""
+    before, after, index = old.data, new.data, np.arange(len(old.data))
+    if before.clock.origin != after.clock.origin:
+        moved = np.ones_like(before.real_rows) & (index == 0)
+    else:
+        moved = np.abs(_rows_at(new.rows, index).t - before.t) > 1e-9
+        moved |= index >= np.reshape(after.lengths, (*before.t.shape[:-1], 1))
+    if (moved := moved & before.real_rows).any():
+        raise DataError(
+            f"The table must begin with the rows that were fitted, but it differs at "
+            f"{before.where(first_index(moved))}; it runs from {describe(after.times[0])} to "
+            f"{describe(after.times[-1])}. Pass the old rows together with the new ones."
+        )
+    for name, now in _rows_at(new.rows, index).columns.items():
+        was = old.rows.columns[name]
+        changed = ~np.isclose(now, was, rtol=1e-9, atol=0, equal_nan=True) & before.real_rows
+        if changed.any():
+            cell = first_index(changed)
+            values = ["blank" if np.isnan(x[cell]) else f"{x[cell]:.10g}" for x in (was, now)]
+            raise DataError(
+                f"Column {name!r} was {values[0]} at {before.where(cell)} when it was fitted, and "
+                f"is now {values[1]}. An update only adds rows: restore that value, or use ssm.fit."
+            )
