@@ -1,6 +1,7 @@
 """Particle filters and SMC for Bayesian state-space models, in JAX."""
 
-from ssm_jax import datasets, dist, filters, models, plot
+from ssm_jax import checks, datasets, dist, filters, models, plot
+from ssm_jax.checks.backtesting import backtest
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Exact, Observation, Process, Scalar
@@ -18,22 +19,33 @@ from ssm_jax.forecasting.partition import Partition, partition
 from ssm_jax.forecasting.scenarios import Scenarios, scenarios
 from ssm_jax.forecasting.simulation import simulate
 from ssm_jax.forecasting.sweep import Sweep, sweep
+from ssm_jax.inference.compare import compare
 from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.fit_file import load
 from ssm_jax.inference.fitting import fit
 from ssm_jax.inference.hmc import HMC
+from ssm_jax.inference.likelihood.cloning import Cloning
+from ssm_jax.inference.likelihood.gradient import Gradient
+from ssm_jax.inference.likelihood.if2 import IF2
+from ssm_jax.inference.likelihood.maximise import mle
+from ssm_jax.inference.likelihood.result import MaximumLikelihood
 from ssm_jax.inference.pgas import PGAS
+from ssm_jax.inference.plug_in import LogDensity, log_density, numpyro_factor
 from ssm_jax.inference.pmmh import PMMH
+from ssm_jax.inference.smc import SMC
 from ssm_jax.inference.smc2 import SMC2
 from ssm_jax.io.table import read_table
 
 __all__ = [
     "HMC",
+    "IF2",
     "PGAS",
     "PMMH",
+    "SMC",
     "SMC2",
     "Action",
+    "Cloning",
     "CorrelatedPMMH",
     "Data",
     "DataError",
@@ -43,6 +55,9 @@ __all__ = [
     "Fit",
     "Forecast",
     "Goal",
+    "Gradient",
+    "LogDensity",
+    "MaximumLikelihood",
     "Model",
     "ModelError",
     "Observation",
@@ -53,6 +68,9 @@ __all__ = [
     "Scalar",
     "Scenarios",
     "Sweep",
+    "backtest",
+    "checks",
+    "compare",
     "datasets",
     "dist",
     "filters",
@@ -60,7 +78,10 @@ __all__ = [
     "forecast",
     "kalman_filter",
     "load",
+    "log_density",
+    "mle",
     "models",
+    "numpyro_factor",
     "param",
     "particle_filter",
     "partition",

@@ -1,1 +1,1 @@
-"""Simulation, forecasts and the partition of their variance."""
+"""Simulation, forecasts, the partition of their variance, and the comparison of actions."""

@@ -116,6 +116,39 @@ def plan(
     return future, Axes(labels, np.ones(len(labels), bool), data.site, data.sites)
 
 
+def changed(
+    future: Future,
+    data: Data,
+    steps: int,
+    inputs: Mapping[str, Any],
+    changes: Mapping[str, Any],
+    during: np.ndarray,
+) -> dict[str, Any]:
+    """`future.members`, made from `inputs`, with an action's changes on the rows `during`."""
+    members: dict[str, Any] = dict(future.members)
+    # The site that ended first steps through every row.
+    times = np.atleast_2d(future.t).min(axis=0)
+    for name, given in _paired({"before": inputs, "after": changes})["after"].items():
+        if name not in members:
+            raise DataError(f"The forecast reads no input {name!r}. {suggest(name, members)}")
+        old = members[name]
+        if callable(given):
+            new = np.broadcast_to(np.asarray(given(old.copy()), float), old.shape)
+        else:
+            new = _by_site(name, given, data, times, steps)
+        _require_no_holes(name, new, during, data, times)
+        if during.all():
+            members[name] = np.broadcast_to(new, (len(new), *old.shape[1:]))
+        elif len({len(old), len(new)} - {1}) > 1:
+            raise DataError(
+                f"Input {name!r} has {len(old)} members, so an action that replaces a part of it "
+                f"needs as many, not {len(new)}."
+            )
+        else:
+            members[name] = np.where(during, new, old)
+    return members
+
+
 def _times(problem: Problem, horizon: Horizon) -> tuple[np.ndarray, int]:
     """The times of all future rows, and how many of the last make up the horizon."""
     data, clock = problem.data, problem.data.clock

@@ -2,30 +2,37 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Float, PyTree
 
 from ssm_jax.core.labels import Axes
-from ssm_jax.errors import warn
+from ssm_jax.errors import ModelError, suggest, warn
+from ssm_jax.forecasting import centres
 from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting import sources as source_sets
+from ssm_jax.forecasting.actions import Action, under
+from ssm_jax.forecasting.batch_means import error
 from ssm_jax.forecasting.forecast import report_failures
 from ssm_jax.forecasting.future import Horizon
-from ssm_jax.forecasting.projection import Draw, Projection, Quantity
-from ssm_jax.forecasting.sources import Centre, Switches
+from ssm_jax.forecasting.projection import Quantity
+from ssm_jax.forecasting.variances import batch_sums
 from ssm_jax.inference.fit import Fit
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit
 from ssm_jax.progress import Progress
 
-_BATCHES = 40
-_NOISY_TOTAL = 0.15
+_HEADINGS = {
+    "factorial": "Shares of forecast variance",
+    "nested": "Shares of forecast variance, as each source is added in turn",
+    "analytic": "Shares of forecast variance, to first order",
+}
+_MOST_CROSSED = 8
+_LARGE_ERROR = 0.15
+Sets = list[tuple[str, ...]]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -38,15 +45,20 @@ class Partition:
         total: The variance of the forecast.
         shares: `terms / total`.
         shapley: Each source's share when every interaction is divided equally among its sources.
+            `None` for the nested method, which does not tell interactions apart.
         mcse: The Monte Carlo standard errors of `terms`; `share_mcse` holds those of `shares`.
+        sources: The names of the main effects.
+        method: How the terms were found.
     """
 
     terms: pd.DataFrame
     total: pd.Series
     shares: pd.DataFrame
-    shapley: pd.DataFrame
+    shapley: pd.DataFrame | None
     mcse: pd.DataFrame
     share_mcse: pd.DataFrame
+    sources: tuple[str, ...]
+    method: str
 
     def to_frame(self) -> pd.DataFrame:
         """A long table: a row for each time and term, with variance, share and mcse."""
@@ -55,14 +67,16 @@ class Partition:
         return pd.DataFrame(stacked).reset_index()
 
     def _overview(self) -> pd.DataFrame:
-        main = self.shares[self.shapley.columns]
-        return main.assign(interactions=1 - main.sum(axis=1), sd=np.sqrt(self.total))
+        table = self.shares[list(self.sources)]
+        if self.method != "nested":
+            table = table.assign(interactions=1 - table.sum(axis=1, skipna=False))
+        return (table.round(3) + 0.0).assign(sd=np.sqrt(self.total).map("{:.4g}".format))
 
     def __repr__(self) -> str:
-        return "Shares of forecast variance\n" + self._overview().round(3).to_string(max_rows=60)
+        return f"{_HEADINGS[self.method]}\n{self._overview().to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
-        return "<p>Shares of forecast variance</p>" + self._overview().round(3).to_html(max_rows=60)
+        return f"<p>{_HEADINGS[self.method]}</p>{self._overview().to_html(max_rows=60)}"
 
 
 def partition(
@@ -71,15 +85,20 @@ def partition(
     horizon: Horizon,
     inputs: Mapping[str, Any] | None = None,
     quantity: Quantity | None = None,
-    centre: Centre = "mean",
+    stream: str | None = None,
+    action: Action | None = None,
+    method: Literal["factorial", "nested", "analytic"] = "factorial",
+    split: str | Sequence[str] = (),
+    order: Sequence[str] | None = None,
+    centre: centres.Centre = "mean",
     draws: int | None = None,
     progress: bool = True,
     key: random.KeyLike,
 ) -> Partition:
     """Split forecast variance among initial conditions, parameters, drivers and process error.
 
-    The forecast is run for all 16 sets `S` of sources that are on, with common random numbers,
-    giving variances `V(S)`. The term of a set is `sum((-1)^(|S| - |R|) V(R) for R in subsets of S)`:
+    The forecast is run for all sets `S` of sources that are on, with common random numbers,
+    giving variances `V(S)`. A set's term is `sum((-1)^(|S| - |R|) V(R) for R in subsets of S)`:
     what it adds beyond its parts (Tredennick, "A simulation-based approach for quantifying and
     partitioning uncertainty to improve forecasts of dynamic processes", Eqs. 7-16). A parameter
     that acts only through the process noise belongs to the process source.
@@ -89,104 +108,91 @@ def partition(
 
     Args:
         fit, horizon, inputs, quantity, key: As for `ssm.forecast`.
+        stream: Partition this stream's observations, with their error as a fifth source.
+        action: Partition the forecast under this action.
+        method: `"factorial"` is the above. `"nested"` switches the sources on one after another,
+            and gives each what it adds. `"analytic"` linearises the forecast about its centre by
+            automatic differentiation, so that a main effect is sensitivity squared times variance
+            (Eq. 2 of the same paper) and the only interactions are covariances.
+        split: `"parameter"` or `"driver"` makes each of those a source of its own; so does the
+            name of one parameter or input.
+        order: For `"nested"`, every source in the order of adding.
         centre: Where a source that is off stands: at its `"mean"` or its `"median"`. Process error
             that is off leaves each step its noise-free value.
         draws: By default, whole passes through the posterior draws, to at least 40,000.
         progress: Show a bar.
     """
-    projection, axes = projections.project(fit, horizon, inputs, quantity, None, key)
-    projection = source_sets.with_float_states(projection)
+    if method not in _HEADINGS:
+        raise ValueError(f"method={method!r} is unknown. {suggest(method, _HEADINGS)}")
+    if order is not None and method != "nested":
+        raise ValueError('order= goes with method="nested"; no other method depends on an order.')
+    projection, axes = projections.project(fit, horizon, inputs, quantity, stream, key)
+    if action is not None:
+        (projection,) = under([action], projection, fit.data, axes.times.unique(), inputs)
+    projection, labels = centres.with_float_states(projection)
+    if method == "analytic" and any(jax.tree.leaves(labels)):
+        raise ModelError(
+            'The state holds a category or an index, which has no slope. Use method="factorial".'
+        )
     draws = projections.number_of_draws(projection, draws, at_least=40_000)
-    middle = source_sets.centre_of(projection, centre)
-    sources = source_sets.standard_sources(projection, middle)
-
-    sets = [s for n in range(len(sources) + 1) for s in itertools.combinations(sources, n)]
-    switches = _stacked_switches(sources, sets)
-    with Progress(progress) as bar:
-        counts, squares = _batch_sums(projection, middle, switches, draws, bar)
-    label = _labeller(axes, projection.report_like())
-    report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws)
-    return _decompose(sets, counts, squares, label)
-
-
-def _stacked_switches(sources: dict[str, Switches], sets: list[tuple[str, ...]]) -> Switches:
-    membership = np.array([[name in each for name in sources] for each in sets])
-    return jax.tree.map(
-        lambda *masks: np.tensordot(membership * 1, np.stack(masks) * 1, 1) > 0, *sources.values()
+    middle = centres.centre_of(projection, labels, centre)
+    sources = source_sets.sources_of(
+        projection, middle, [split] if isinstance(split, str) else split
     )
+    sets, terms, signs = _design(method, tuple(sources), order)
+    if centre == "mean":
+        centres.warn_of_far_means(projection, middle, sources.values())
+
+    membership = np.array([[name in each for name in sources] for each in sets])
+    with Progress(progress) as bar:
+        counts, squares = batch_sums(
+            projection, middle, sources, membership, method == "analytic", draws, bar
+        )
+    label = _labeller(axes, projection.report_like())
+    remark = " A slope that is not finite counts as such." if method == "analytic" else ""
+    report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws, remark)
+    return _decompose(method, terms, signs, counts, squares, label)
 
 
-def _batch_sums(
-    projection: Projection, centre: Draw, switches: Switches, draws: int, progress: Progress
-) -> tuple[Float[np.ndarray, "batches cells"], Float[np.ndarray, "batches sets cells"]]:
-    """For each batch, its sound draws and their squared distances from the overall mean."""
-    edges = np.linspace(0, draws, min(_BATCHES, draws) + 1).astype(int)
-    size = projections.even_size(np.diff(edges).max(), projection.chunk_size(len(switches.noisy)))
-    projection, centre, switches = trees.on_device((projection, centre, switches))
-    progress.begin("Partitioning", draws)
-    batches = []
-    for first, stop in itertools.pairwise(edges):
-        moments = None
-        for chunk in projections.chunks(projection, draws, range(first, stop), size):
-            real = np.arange(size) < chunk.count
-            more = _moments(projection, centre, switches, chunk.sources, chunk.numbers, real)
-            more = tuple(np.asarray(part, float) for part in more)
-            moments = more if moments is None else _merged([moments, more])
-            progress.advance(chunk.count)
-        batches.append(moments)
-    mean = _merged(batches)[1]
-    counts, means, squares = map(np.stack, zip(*batches, strict=True))
-    return counts[:, 0], squares + counts * (means - mean) ** 2
+def _design(
+    method: str, sources: tuple[str, ...], order: Sequence[str] | None
+) -> tuple[Sets, Sets, Float[np.ndarray, "terms sets"]]:
+    """The sets of sources to run (the last being all), the terms, and the map between them."""
+    if method == "nested":
+        if order is not None and sorted(order) != sorted(sources):
+            raise ValueError(f"order= must name each of {', '.join(sources)} once, not {order!r}.")
+        sources = tuple(order or sources)
+        sets = [sources[: n + 1] for n in range(len(sources))]
+        return sets, [(name,) for name in sources], np.eye(len(sets)) - np.eye(len(sets), k=-1)
+    if method == "factorial" and len(sources) > _MOST_CROSSED:
+        raise ValueError(
+            f"Crossing {len(sources)} sources takes {2 ** len(sources):,} runs. Name fewer in "
+            f'split=, for {_MOST_CROSSED} sources at most, or use method="nested" or "analytic".'
+        )
+    largest = 2 if method == "analytic" else len(sources)
+    terms = [s for n in range(largest) for s in itertools.combinations(sources, n + 1)]
+    sets = list(dict.fromkeys([*terms, sources]))
+    signs = [[(-1) ** len({*s} - {*r}) * ({*r} <= {*s}) for r in sets] for s in terms]
+    return sets, terms, np.array(signs)
 
 
-def _merged(parts: list[Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pool counts, means and sums of squares (Chan, Golub & LeVeque 1983)."""
-    counts, means, squares = map(np.stack, zip(*parts, strict=True))
-    count = counts.sum(axis=0)
-    mean = means[0] + (counts * (means - means[0])).sum(axis=0) / np.maximum(count, 1)
-    return count, mean, (squares + counts * (means - mean) ** 2).sum(axis=0)
-
-
-@jit
-def _moments(
-    projection: Projection,
-    centre: Draw,
-    switches: Switches,
-    sources: Array,
-    numbers: Array,
-    real: Array,
-) -> tuple[Array, Array, Array]:
-    def one(switches: Switches, source: Array, number: Array) -> Array:
-        return trees.flatten(source_sets.run_with(projection, centre, switches, source, number))
-
-    values = jax.vmap(jax.vmap(one, (None, 0, 0), -1), (0, None, None))(switches, sources, numbers)
-    # A draw that fails in any run is left out of all, to keep the random numbers common.
-    sound = real & ~jnp.isnan(values).any(axis=0, keepdims=True)
-    count = sound.sum(axis=-1)
-    # Measuring from one of the draws makes the variance of a constant exactly 0.
-    origin = jnp.nan_to_num(jnp.take_along_axis(values, sound.argmax(-1, keepdims=True), -1))
-    gaps = jnp.where(sound, values - origin, 0.0)
-    shift = gaps.sum(axis=-1, keepdims=True) / jnp.maximum(count, 1)[..., None]
-    squares = jnp.where(sound, (gaps - shift) ** 2, 0.0).sum(axis=-1)
-    return count, (origin + shift)[..., 0], squares
-
-
-def _labeller(axes: Axes, like: PyTree) -> Any:
+def _labeller(axes: Axes, like: PyTree) -> Callable:
     """A function that makes a table by time from columns of flat cells."""
     return lambda columns: axes.table({k: trees.unflatten(v, like) for k, v in columns.items()})
 
 
 def _decompose(
-    sets: list[tuple[str, ...]], counts: np.ndarray, squares: np.ndarray, label: Any
+    method: str,
+    sets: Sets,
+    signs: np.ndarray,
+    counts: np.ndarray,
+    squares: np.ndarray,
+    label: Callable,
 ) -> Partition:
-    signs = np.array([[(-1) ** len({*s} - {*r}) * ({*r} <= {*s}) for r in sets] for s in sets[1:]])
-    names, batches = [":".join(each) for each in sets[1:]], len(counts)
+    names, sources = [":".join(each) for each in sets], tuple(s[0] for s in sets if len(s) == 1)
 
     def table(values: np.ndarray) -> pd.DataFrame:
         return label(dict(zip(names, values, strict=True)))
-
-    def error(deviations: np.ndarray) -> np.ndarray:
-        return np.sqrt((deviations**2).sum(axis=0) * batches / (batches - 1))
 
     with np.errstate(invalid="ignore", divide="ignore"):
         parts = squares / (counts.sum(axis=0) - 1)
@@ -196,23 +202,27 @@ def _decompose(
         shares = terms / total
         share_errors = error(term_parts - shares * total_parts) / total
         total_error = np.nan_to_num(error(total_parts - weights * total) / total)
-    if total_error.max() > _NOISY_TOTAL or np.isinf(total).any():
+    # A run with a source held off can have heavier tails than the forecast itself.
+    worst = max(total_error.max(), np.nan_to_num(share_errors).max())
+    if worst > _LARGE_ERROR or not np.isfinite(squares).all():
+        size = f"up to {worst:.0%} of the total" if np.isfinite(squares).all() else "no finite size"
         warn(
-            f"The total variance has a Monte Carlo error of up to {total_error.max():.0%}, so a "
-            "few extreme draws rule it. Ask for more draws, or partition a tamer quantity, such "
-            "as the logarithm."
+            f"The variances have a Monte Carlo error of {size}, so a few extreme draws rule them. "
+            "Ask for more draws, or partition a tamer quantity, such as the logarithm."
         )
+    if method == "analytic" and (total == 0).all():
+        warn('The quantity has no slope at the centre, so all terms are 0. Use method="factorial".')
     shapley = {
-        source: sum(
-            share / len(s) for s, share in zip(sets[1:], shares, strict=True) if source in s
-        )
-        for source in sets[-1]
+        source: sum(share / len(s) for s, share in zip(sets, shares, strict=True) if source in s)
+        for source in sources
     }
     return Partition(
         terms=table(terms),
         total=label({"total": total[0]})["total"],
         shares=table(shares),
-        shapley=label(shapley),
+        shapley=None if method == "nested" else label(shapley),
         mcse=table(error(term_parts - weights * terms)),
         share_mcse=table(share_errors),
+        sources=sources,
+        method=method,
     )

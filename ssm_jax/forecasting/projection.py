@@ -1,6 +1,7 @@
-"""Carrying posterior draws into the future: what forecasts and partitions share."""
+"""Carrying posterior draws into the future: what forecasts, scenarios and partitions share."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.labels import TOTAL, Axes
@@ -19,6 +20,8 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, require_count
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.future import Future, Horizon, plan
+from ssm_jax.forecasting.policy import Policy
+from ssm_jax.forecasting.simulator import Dial
 from ssm_jax.inference.fit import Fit, pooled
 from ssm_jax.numerics import random, trees
 
@@ -41,10 +44,14 @@ class Target(eqx.Module):
     quantity: Quantity | None
     stream: str | None = eqx.field(static=True)
 
-    def __call__(self, model: Model, x: PyTree, u: Row, key: PRNGKeyArray) -> PyTree:
+    def __call__(
+        self, model: Model, x: PyTree, u: Row, key: PRNGKeyArray, noisy: Dial = True
+    ) -> PyTree:
         if self.stream is None:
             return (self.quantity or model.process.quantity)(x)
         y = dynamics.draw_observation(model, self.stream, x, u, key)
+        law = model.observations[self.stream].observe(x, u)
+        y = simulator.dialled(noisy, y, lambda: simulator.calm(law, simulator.CATEGORICAL))
         if y.ndim:
             y = dict(zip(model.columns_of(self.stream), y, strict=True))  # type: ignore[assignment]
         return self.quantity(y) if self.quantity else y
@@ -64,6 +71,7 @@ class Projection(eqx.Module):
     target: Target
     key: PRNGKeyArray
     horizon: int = eqx.field(static=True)
+    policy: Policy | None = None
 
     @property
     def posterior_size(self) -> int:
@@ -75,15 +83,17 @@ class Projection(eqx.Module):
         return Draw(params, state, self.future.pick(random.keys_at(self.key, 0), number))
 
     def run(
-        self, draw: Draw, number: Int[Array, ""], noisy: bool | Bool[Array, ""] = True
+        self, draw: Draw, number: Int[Array, ""], noisy: Dial = True, observed: Dial = True
     ) -> PyTree:
         """The target over the horizon: leaves `(horizon, ...)`, or `(sites + 1, horizon, ...)`.
 
-        The last of the sites is their total.
+        The last of the sites is their total. `noisy` and `observed` set the process error and the
+        observation error.
         """
+        report = functools.partial(self.target, noisy=observed)
 
         def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray) -> PyTree:
-            path = simulator.walk(model, rows, x, key, number, self.target, noisy)
+            path = simulator.walk(model, rows, x, key, number, report, noisy, self.policy)
             return trees.take(path, slice(-self.horizon, None))
 
         keys = dynamics.site_keys(self.model, random.keys_at(self.key, 1))
@@ -95,14 +105,17 @@ class Projection(eqx.Module):
 
     def report_like(self) -> PyTree:
         """The shapes of what `run` gives."""
-        zero = jnp.int32(0)
-        return eqx.filter_eval_shape(lambda p: p.run(p.draw(zero, zero), zero), self)
+        return eqx.filter_eval_shape(_first_run, self)
 
     def chunk_size(self, runs: int) -> int:
         """How many draws to simulate at once, if each takes so many runs."""
         reported = sum(leaf.size for leaf in jax.tree.leaves(self.report_like()))
         held = sum(leaf[0].size for leaf in jax.tree.leaves((self.params, self.state)))
         return max(_CHUNK_ELEMENTS // (runs * (reported + held + self.future.t.size)), 1)
+
+
+def _first_run(projection: Projection) -> PyTree:
+    return projection.run(projection.draw(jnp.int32(0), jnp.int32(0)), jnp.int32(0))
 
 
 def project(

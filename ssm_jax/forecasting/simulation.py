@@ -36,6 +36,7 @@ class Simulation(eqx.Module):
     states: PyTree
     observations: dict[str, Array]
     _table: Data
+    _draws: int | None = eqx.field(static=True, default=None)
 
     @property
     def data(self) -> Data:
@@ -49,6 +50,10 @@ class Simulation(eqx.Module):
 
     def draw(self, number: int) -> "Simulation":
         """One of many draws."""
+        if self._draws is None:
+            raise ValueError("There is only one simulation: pass draws= to get many.")
+        if not is_traced(number) and not -self._draws <= number < self._draws:
+            raise IndexError(f"There is no draw {number} among {self._draws}.")
         picked = trees.take((self.params, self.states, self.observations), number)
         return Simulation(*picked, self._table)
 
@@ -88,7 +93,7 @@ def simulate(
                 f"{count} of {draws or 1} simulations overflowed or became undefined, and are NaN "
                 "from there on. Check the parameters, or narrow the priors."
             )
-    return Simulation(*drawn, data)
+    return Simulation(*drawn, data, draws)
 
 
 def _everything(model: Model, x: PyTree, u: Row, key: PRNGKeyArray) -> tuple[PyTree, dict]:

@@ -1,4 +1,4 @@
-"""The one simulator, behind `simulate`, `forecast` and `partition`. Pure.
+"""The one simulator, behind `simulate`, `forecast`, `scenarios` and `partition`. Pure.
 
 Noise depends only on the key, the row and the number of the draw. So two runs with one key share
 their random numbers, and a run gives the same draws however it is cut into chunks.
@@ -8,23 +8,54 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as nd
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.dist.noise import unwrap
+from ssm_jax.forecasting.policy import Policy
 from ssm_jax.numerics import random, trees
 
 Number = Int[Array, ""]
 # What to keep of one row: `report(model, x, u, key)`.
 Report = Callable[[Model, PyTree, Row, PRNGKeyArray], PyTree]
+# Whether noise is on; or, as a float, a weight on it to differentiate by.
+Dial = bool | Array
+CATEGORICAL = (nd.CategoricalProbs, nd.CategoricalLogits)
+_LABELS = (*CATEGORICAL, nd.BernoulliProbs, nd.BernoulliLogits)
 
 
 def noise_of(law: laws.Law, key: PRNGKeyArray, number: Number) -> Noise:
     """The noise of the draw with this number."""
     normal = random.normal_at(key, 1 + jnp.arange(laws.noise_size(law)), number)
     return Noise(normal, random.keys_at(key, number))
+
+
+def calm(law: laws.Law, labels: tuple[type, ...] = _LABELS) -> PyTree:
+    """A law's noise-free value. A label has no mean, so it takes its likeliest value."""
+
+    def value(part: laws.Law) -> PyTree:
+        base = unwrap(part)
+        if not isinstance(base, labels):
+            return laws.noise_free(part)
+        probs = jnp.asarray(base.probs)  # type: ignore[attr-defined]
+        likeliest = probs.argmax(axis=-1) if isinstance(base, CATEGORICAL) else probs > 0.5
+        return jnp.broadcast_to(likeliest.astype(int), part.shape())
+
+    return laws.map_parts(value, law)
+
+
+def dialled(dial: Dial, drawn: PyTree, without_noise: Callable[[], PyTree]) -> PyTree:
+    """A draw, its noise-free value, or that plus a multiple of the error between them."""
+    if dial is True:
+        return drawn
+    quiet = without_noise()
+    if jnp.result_type(dial) == jnp.bool_:
+        return trees.select(dial, drawn, quiet)
+    return jax.tree.map(lambda a, b: b + dial * jax.lax.stop_gradient(a - b), drawn, quiet)
 
 
 def walk(
@@ -34,7 +65,8 @@ def walk(
     key: PRNGKeyArray,
     number: Number,
     report: Report,
-    noisy: bool | Bool[Array, ""] = True,
+    noisy: Dial = True,
+    policy: Policy | None = None,
 ) -> PyTree:
     """Step one draw of one site from `x` through `rows`, and stack its reports.
 
@@ -42,18 +74,23 @@ def walk(
     has failed, and its reports are NaN from there on.
     """
 
-    def step(carry: tuple[PyTree, Array], inputs: tuple[Row, Array]) -> tuple[tuple, PyTree]:
-        (x, sound), (u, keys) = carry, inputs
-        law = dynamics.step_law(model, x, u)
-        new = laws.draw(law, noise_of(law, keys[0], number))
-        if noisy is not True:
-            new = trees.select(noisy, new, laws.noise_free(law))
+    def realise(law: laws.Law, key: PRNGKeyArray) -> PyTree:
+        return dialled(noisy, laws.draw(law, noise_of(law, key, number)), lambda: calm(law))
+
+    def step(carry: tuple[PyTree, Array], inputs: tuple) -> tuple[tuple, PyTree]:
+        (x, sound), (u, keys, acting), now = carry, inputs, model
+        if policy is not None:
+            now, x = policy(model, x, u, acting[0], lambda law: realise(law, acting[1]))
+        new = realise(dynamics.step_law(now, x, u), keys[0])
         sound &= is_finite(new) | (False if u.active is None else ~u.active)
         x = dynamics.settle(new, x, u)
-        return (x, sound), reported(report, model, x, u, random.keys_at(keys[1], number), sound)
+        return (x, sound), reported(report, now, x, u, random.keys_at(keys[1], number), sound)
 
-    keys = random.keys_at(key, jnp.arange(2 * len(rows.t)).reshape(-1, 2))
-    return jax.lax.scan(step, (x, is_finite(x)), (rows, keys))[1]
+    count = len(rows.t)
+    keys = random.keys_at(key, jnp.arange(2 * count).reshape(-1, 2))
+    # A rule has noise of its own, counted down from the far end, and leaves the steps' as it was.
+    acting = policy and (policy.during, random.keys_at(key, 2**31 - 1 - jnp.arange(count)))
+    return jax.lax.scan(step, (x, is_finite(x)), (rows, keys, acting))[1]
 
 
 def reported(

@@ -1,9 +1,9 @@
 """The sources of forecast uncertainty, and how each is switched off."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +11,12 @@ from jaxtyping import Array, Bool, PyTree
 
 from ssm_jax.errors import suggest
 from ssm_jax.forecasting import projection as projections
+from ssm_jax.forecasting.centres import tied_elements
+from ssm_jax.forecasting.policy import places
 from ssm_jax.forecasting.projection import Draw, Projection
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 
-Centre = Literal["mean", "median"]
 _PROBE_DRAWS, _MOST_PROBES = 64, 256
 
 
@@ -23,26 +24,8 @@ class Switches(NamedTuple):
     """What varies in a run. `draw` mirrors a `Draw`, with booleans that broadcast against it."""
 
     draw: Draw
-    noisy: Bool[Array, ""]
-
-
-def with_float_states(projection: Projection) -> Projection:
-    """A mean state or a noise-free step is no whole number."""
-    state = jax.tree.map(lambda leaf: np.asarray(leaf, float), projection.state)
-    return eqx.tree_at(lambda p: p.state, projection, state)
-
-
-def centre_of(projection: Projection, centre: Centre) -> Draw:
-    """Where each source stands when it is off, on the scale that the model uses."""
-    if centre not in ("mean", "median"):
-        raise ValueError(f"centre={centre!r} is unknown. {suggest(centre, ['mean', 'median'])}")
-    middle: Callable = getattr(np, centre)
-
-    def of(draws: np.ndarray) -> np.ndarray:
-        # The mean of equal numbers can differ from them by rounding.
-        return np.where(np.ptp(draws, axis=0) == 0, draws[0], middle(np.asarray(draws, float), 0))
-
-    return jax.tree.map(of, Draw(projection.params, projection.state, projection.future.members))
+    noisy: Any = np.False_
+    observed: Any = np.False_
 
 
 def run_with(
@@ -50,27 +33,78 @@ def run_with(
 ) -> PyTree:
     """One draw's future, with the sources that are off standing at their centre."""
     draw = jax.tree.map(jnp.where, switches.draw, projection.draw(source, number), centre)
-    return projection.run(draw, number, switches.noisy)
+    return projection.run(draw, number, switches.noisy, switches.observed)
 
 
-def standard_sources(projection: Projection, centre: Draw) -> dict[str, Switches]:
-    """Initial conditions, parameters, drivers and process error."""
+def first_order(
+    projection: Projection, centre: Draw, switches: Switches, source: Array, number: Array
+) -> PyTree:
+    """What one source adds to the central future to first order: slope times departure.
+
+    The slope is taken by forward differentiation through the whole horizon. Errors are drawn along
+    the central path, so their distribution needs no derivative and may be discrete.
+    """
+    draw = jax.tree.map(jnp.where, switches.draw, projection.draw(source, number), centre)
+    # The parameters of an error size it, and move nothing else: they keep their drawn values.
+    start = trees.select(switches.noisy | switches.observed, draw, centre)
+
+    def future(weight: Array) -> PyTree:
+        moved = jax.tree.map(lambda a, b: a + weight * (b - a), start, draw)
+        return projection.run(moved, number, weight * switches.noisy, weight * switches.observed)
+
+    values, slopes = jax.jvp(future, (jnp.zeros(()),), (jnp.ones(()),))
+    return jax.tree.map(lambda v, s: jnp.where(jnp.isfinite(v + s), s, jnp.nan), values, slopes)
+
+
+def sources_of(projection: Projection, centre: Draw, split: Sequence[str]) -> dict[str, Switches]:
+    """Initial conditions, parameters, drivers, process error and, for a stream, its error."""
     off = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), centre)
     on, shaping = jax.tree.map(np.logical_not, off), shaping_parameters(projection, centre)
-    no, yes = np.False_, np.True_
-    return {
-        "initial": Switches(off._replace(state=on.state), no),  # type: ignore[arg-type]
-        "parameter": Switches(off._replace(params=shaping), no),  # type: ignore[arg-type]
-        "driver": Switches(off._replace(inputs=on.inputs), no),  # type: ignore[arg-type]
-        "process": Switches(off._replace(params=jax.tree.map(np.logical_not, shaping)), yes),  # type: ignore[arg-type]
-    }
+    members = projection.future.members
+    uncertain = {name: on.inputs[name] & np.ptp(members[name], axis=0).any() for name in members}
+    kinds = {"parameter": ("params", shaping), "driver": ("inputs", uncertain)}
+    known = [*kinds, *(n for _, masks in kinds.values() for n in masks if masks[n].any())]
+    for name in (name for name in split if name not in known):
+        raise ValueError(
+            f"split= takes uncertain inputs, and parameters that move the noise-free forecast; "
+            f"{name!r} is neither. {suggest(name, known)}"
+        )
+
+    def only(field: str, masks: dict[str, Any]) -> Draw:
+        return off._replace(**{field: getattr(off, field) | masks})
+
+    found = {"initial": Switches(off._replace(state=on.state))}
+    for kind, (field, masks) in kinds.items():
+        varying = {name: mask for name, mask in masks.items() if mask.any()}
+        apart = [name for name in varying if kind in split or name in split]
+        found |= {f"{kind}[{n}]": Switches(only(field, {n: varying.pop(n)})) for n in apart}
+        if varying or not apart:
+            found[kind] = Switches(only(field, varying))
+
+    where = places(projection.model)
+
+    def noise_of(owner: str) -> Draw:
+        owned = [n for n in shaping if any(p[0].name == owner for p in where.get(n, {}).values())]
+        return only("params", {name: ~shaping[name] for name in owned})
+
+    found["process"] = Switches(noise_of("process"), noisy=np.True_)
+    if projection.target.stream is not None:
+        found["observation"] = Switches(noise_of("observations"), observed=np.True_)
+    return found
+
+
+def stacked(sources: dict[str, Switches], membership: Bool[np.ndarray, "runs sources"]) -> Switches:
+    """The switches of many runs, each with some of the sources on."""
+    return jax.tree.map(
+        lambda *masks: np.tensordot(membership * 1, np.stack(masks) * 1, 1) > 0, *sources.values()
+    )
 
 
 def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.ndarray]:
     """For each element of each parameter, whether it moves the noise-free forecast at all.
 
-    One that does not can act only through the noise, and so belongs to the process source. Whole
-    arrays are tried at once when there are many elements.
+    One that does not can act only through the noise, and so belongs to the process or observation
+    source. Whole arrays are tried at once when there are many elements.
     """
     sizes = [leaf.size for leaf in jax.tree.leaves(centre.params)]
     if not sizes:
@@ -81,7 +115,9 @@ def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.nda
     moved = np.zeros(group[-1] + 1, bool)
     for chunk in projections.chunks(projection, _PROBE_DRAWS, range(_PROBE_DRAWS), size):
         moved |= _moves(projection, centre, group, len(moved), chunk.sources, chunk.numbers)
-    return trees.unflatten(moved[group], centre.params)  # type: ignore[arg-type]
+    masks = trees.unflatten(moved[group], centre.params)  # type: ignore[arg-type]
+    tied = tied_elements(projection)
+    return {name: mask | (name in tied and mask.any()) for name, mask in masks.items()}
 
 
 @jit_brief
@@ -91,10 +127,14 @@ def _moves(
     def without(held: Array, source: Array, number: Array) -> Array:
         varying = trees.unflatten(group != held, centre.params)
         on = jax.tree.map(lambda _: True, centre)._replace(params=varying)
-        return trees.flatten(run_with(states, centre, Switches(on, False), source, number))  # type: ignore[arg-type]
+        switches = Switches(on, False, False)
+        return trees.flatten([run_with(each, centre, switches, source, number) for each in watched])
 
     # The whole state is watched, since a quantity can hide what a parameter does to it.
-    states = eqx.tree_at(lambda p: p.target, projection, projections.Target(lambda x: x, None))
+    watched = [
+        dataclasses.replace(projection, target=projections.Target(lambda x: x, stream))
+        for stream in dict.fromkeys([None, projection.target.stream])
+    ]
     runs = jax.vmap(lambda held: jax.vmap(lambda s, n: without(held, s, n))(sources, numbers))
     values = runs(jnp.arange(-1, count))
     tolerance = 64 * jnp.finfo(values.dtype).eps

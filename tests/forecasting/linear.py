@@ -9,6 +9,7 @@ from ssm_jax import dist
 from tests.cases import Noisy
 
 X, C, EFFECT, SIGMA, RAIN = (2.0, 0.5), (0.8, 0.2), 0.7, (0.4, 0.1), (1.0, 0.6)
+DRAWS = 20_000
 
 
 class Linear(ssm.Process):
@@ -35,6 +36,12 @@ def fit(draws=40_000):
     rng = np.random.default_rng(0)
     params = {"c": rng.normal(*C, draws), "sigma": rng.normal(*SIGMA, draws)}
     return ssm.Fit.from_draws(model(), data(), params=params, final_state=rng.normal(*X, draws))
+
+
+def fit_of(c, sigma, state):
+    c, sigma, state = np.broadcast_arrays(*map(np.atleast_1d, (c, sigma, state)))
+    params = {"c": c, "sigma": sigma}
+    return ssm.Fit.from_draws(model(), data(), params=params, final_state=state)
 
 
 def rain(horizon):

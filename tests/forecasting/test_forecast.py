@@ -9,14 +9,7 @@ import ssm_jax as ssm
 from ssm_jax import dist
 from tests import cases
 from tests.forecasting import linear
-
-DRAWS = 20_000
-
-
-def fit_of(c, sigma, state):
-    c, sigma, state = np.broadcast_arrays(*map(np.atleast_1d, (c, sigma, state)))
-    params = {"c": c, "sigma": sigma}
-    return ssm.Fit.from_draws(linear.model(), linear.data(), params=params, final_state=state)
+from tests.forecasting.linear import DRAWS, fit_of
 
 
 def ahead(fit, rain, **options):
@@ -141,6 +134,10 @@ def test_simulation_matches_the_prior_predictive_moments():
     slope = np.polyfit(drawn.params["a"], drawn.states[:, 1], 1)[0]
     assert abs(slope - 1) < 4 * 0.75 / 0.4 / np.sqrt(DRAWS)
     np.testing.assert_array_equal(drawn.draw(3).to_frame()["y"], y[3])
+    with pytest.raises(IndexError, match="no draw 20000"):
+        drawn.draw(DRAWS)
+    with pytest.raises(ValueError, match="only one"):
+        drawn.draw(3).draw(0)
 
 
 def test_simulation_at_fixed_values_works_under_vmap():
