@@ -117,4 +117,6 @@ def adapt(
     scale = jnp.clip(proposal.scale * (walking / 0.15) ** 0.5, 0.2 * best, 1.2 * best)
     # An accepted jump is worth about as much as `size` accepted steps.
     share = jnp.clip(jumping * size / (jumping * size + walking), 0.1, 0.75)
+    # A weakly typed number would make the sampler compile a second time.
+    scale, share = (value.astype(mean.dtype) for value in (scale, share))
     return points, Proposal(mean, factor_of(covariance, proposal.factor), scale, share)
