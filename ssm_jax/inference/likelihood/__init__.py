@@ -1,0 +1,1 @@
+"""Maximum likelihood: data cloning, iterated filtering and gradients."""
