@@ -1,0 +1,16 @@
+"""Whether a model deserves trust: predictive checks, residuals, and what the data added."""
+
+from ssm_jax.checks.backtesting import Backtest
+from ssm_jax.checks.overlap import prior_overlap
+from ssm_jax.checks.predictive import PredictiveCheck, posterior_predictive, prior_predictive
+from ssm_jax.checks.residual import Residuals, residuals
+
+__all__ = [
+    "Backtest",
+    "PredictiveCheck",
+    "Residuals",
+    "posterior_predictive",
+    "prior_overlap",
+    "prior_predictive",
+    "residuals",
+]

@@ -1,0 +1,259 @@
+"""`ssm.backtest`: forecast the past from what was known at the time, and keep the score."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ssm_jax.checks import hindcast, scores, selection
+from ssm_jax.checks.display import Shown, left_out
+from ssm_jax.checks.selection import Names
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.errors import DataError, ModelError, require_count, suggest
+from ssm_jax.forecasting.forecast import Forecast
+from ssm_jax.inference import fitting, pointwise
+from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.method import Method
+from ssm_jax.numerics import random
+from ssm_jax.progress import Progress
+
+FORECASTERS = ("model", "persistence", "climatology")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Backtest(Shown):
+    """Forecasts from past origins, scored against what happened.
+
+    Attributes:
+        scores: A row for each forecaster, origin and observed value, with the forecast's quantiles,
+            `crps`, `log_score`, `pit`, `covered_50` and `covered_95`. Lower scores are better.
+        forecasts: By origin, the model's forecast of the observed columns.
+        fit: The fit at the last origin.
+        notes: Where future inputs came from, what was left out, and the fits' doubts.
+    """
+
+    scores: pd.DataFrame
+    forecasts: dict[Any, Forecast]
+    fit: Fit
+    notes: tuple[str, ...]
+
+    def summary(self) -> pd.DataFrame:
+        """Mean scores by horizon and forecaster, over origins and sites.
+
+        `model_skill` is `1 - the model's CRPS / this forecaster's`, on the values that both
+        forecast: above 0, the model is the better.
+        """
+        case = list(self.scores.columns[: self.scores.columns.get_loc("forecaster")])
+        own = self.scores.loc[self.scores["forecaster"] == "model", [*case, "crps"]]
+        table = self.scores.merge(own, on=case, suffixes=("", "_model"))
+        table["forecaster"] = pd.Categorical(table["forecaster"], FORECASTERS)
+        several = ["variable"] if table["variable"].nunique() > 1 else []
+        groups = table.groupby([*several, "horizon", "forecaster"], observed=True)
+        means = groups[["crps", "log_score", "covered_50", "covered_95", "crps_model"]].mean()
+        means["model_skill"] = 1 - means.pop("crps_model") / means["crps"]
+        means.insert(0, "n", groups.size())
+        return means.rename(columns=lambda name: name.replace("covered", "coverage"))
+
+    def _shown(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        title = f"Backtest from {len(self.forecasts)} origin(s); lower scores are better"
+        return title, self.summary(), self.notes
+
+
+def backtest(
+    model: Model,
+    data: Data,
+    *,
+    origins: Any,
+    horizon: int = 1,
+    known: Names = (),
+    inputs: Mapping[str, Any] | Callable[[Data], Mapping[str, Any]] | None = None,
+    streams: Names | None = None,
+    period: int | None = None,
+    method: str | Method = "auto",
+    refit: bool = False,
+    draws: int = 4000,
+    progress: bool = True,
+    key: random.KeyLike,
+) -> Backtest:
+    """Rolling-origin forecasts of the observations, beside persistence and climatology.
+
+    The model is fitted to the rows up to the first origin, which also set its default priors and
+    standardise its drivers. `Fit.update` then takes in the rows up to each later origin. Nothing
+    after an origin reaches its forecast, except the inputs named in `known`.
+
+    Args:
+        model: The model as you wrote it. A fit's own `model` has defaults from all of its data.
+        data: The whole table.
+        origins: Times of the table; each is the last that its forecast may see.
+        horizon: How many rows ahead to forecast.
+        known: The inputs whose real future values may be used, such as a planned harvest. The
+            others are drawn from the rows up to the origin.
+        inputs: Other values for future inputs, as in `ssm.forecast`; or a function that makes them
+            from the data up to an origin.
+        streams: The streams to score; by default all that can be.
+        period: The rows in a seasonal cycle. Climatology then uses only the same season.
+        method: How to fit, as in `ssm.fit`.
+        refit: Fit afresh at each origin, instead of updating.
+        draws: The size of each forecast.
+        progress: Show progress.
+        key: A JAX key or an integer seed.
+    """
+    require_count("horizon", horizon)
+    require_count("draws", draws, least=2)
+    require_count("period", 1 if period is None else period)
+    # This checks the whole table early. Its model has seen the future, and is never run.
+    whole, key = prepare(model, data), random.as_key(key)
+    grid, places = np.unique(whole.data.t), _places(whole.data, origins)
+    chosen, skipped = selection.choose_streams(
+        whole, streams, pointwise.undrawable(whole), "backtest"
+    )
+    needed, known = hindcast.inputs_read(whole, chosen), selection.as_names(known)
+    for name in set(known) - set(needed):
+        raise DataError(f"The forecast reads no input {name!r}. {suggest(name, needed)}")
+    columns = selection.columns_of(whole.model, chosen)
+    for name in set(known) & set(columns):
+        raise ModelError(f"{name!r} is being forecast, so it cannot be known.")
+    if all(np.isnan(whole.data[c][whole.data.t > grid[places[0]]]).all() for c in columns):
+        raise DataError("Nothing is observed after the first origin, so nothing can be scored.")
+
+    fit, forecasts, rows, doubts, given = None, {}, [], {}, {}
+    with Progress(progress) as bar:
+        for place in places:
+            origin = whole.data.times[place]
+            keys = jax.random.split(random.keys_at(key, place), 3)
+            past = data.until(origin)
+            given = dict((inputs(past) if callable(inputs) else inputs) or {})
+            for name in given.keys() & set(known):
+                raise ValueError(f"Input {name!r} is in both known= and inputs=; choose one.")
+            if fit is None or refit:
+                fit = fitting.fit(model, past, method, progress=progress, key=keys[0])
+            else:
+                fit = fit.update(past, progress=False, key=keys[0])
+            if not forecasts:
+                bar.begin("Origins", len(places))
+            for doubt in fit.doubts:
+                doubts.setdefault(doubt, f"At origin {data.clock.label(grid[place])}: {doubt}")
+            rng, problem = (
+                np.random.default_rng(jax.random.key_data(keys[1]).tolist()),
+                fit.problem(),
+            )
+            times, steps = _times_ahead(problem, grid, place, horizon)
+            unset = [name for name in needed if name not in given]
+            future = hindcast.future_inputs(problem, whole, unset, known, times, rng) | given
+            outcomes = {c: hindcast.at_times(data, data[c], times[-steps:]) for c in columns}
+            made = hindcast.hindcast(fit, times, steps, future, outcomes, chosen, draws, keys[2])
+            forecasts[origin] = made[0]
+            rows += _scored(problem, origin, times[-steps:], outcomes, *made, grid, period, rng)
+            bar.advance()
+    if not rows:
+        raise DataError(f"Nothing is observed within {horizon} row(s) after any origin.")
+    assert fit is not None
+    table = pd.DataFrame(rows)
+    notes = [*_input_notes(needed, known, given), *left_out(skipped), *_gaps(table)]
+    return Backtest(table, forecasts, fit, (*notes, *doubts.values()))
+
+
+def _places(data: Data, origins: Any) -> list[int]:
+    """The origins' positions among the table's times, in order."""
+    labels = [origins] if np.ndim(origins) == 0 else list(origins)
+    grid, clock = np.unique(data.t), data.clock
+    span = f"{data.time} runs from {clock.label(grid[0])} to {clock.label(grid[-1])}"
+    if not labels:
+        raise ValueError(f"Give at least one origin; {span}.")
+    places = set()
+    for label in labels:
+        try:
+            distance = np.abs(grid - clock.numbers([label])[0])
+        except (TypeError, ValueError):
+            distance = np.array([np.inf])
+        if not distance.min() <= 0.02 * (clock.step or 0.0) + 1e-9:
+            raise DataError(f"The origin {label} is not a time of the table, whose {span}.")
+        if distance.argmin() == len(grid) - 1:
+            raise DataError(f"The origin {label} is the last time, so nothing follows to score.")
+        places.add(int(distance.argmin()))
+    if data.sites and (late := data.t[:, 0] > grid[min(places)]).any():
+        raise DataError(
+            f"The data begin at {data.where((int(late.argmax()), 0))}, after the first origin. "
+            "Start later, or leave that site out."
+        )
+    return sorted(places)
+
+
+def _times_ahead(
+    past: Problem, grid: np.ndarray, place: int, horizon: int
+) -> tuple[np.ndarray, int]:
+    """The times that follow the fitted rows, and how many of the last lie after the origin."""
+    if not past.model.process.fixed_step:
+        times = grid[place + 1 : place + 1 + horizon]
+        return times, len(times)
+    # The fitted rows end before an origin that the table lacks.
+    clock, end = past.data.clock, np.max(past.data.t)
+    lag = round(clock.slots(grid[place : place + 1], end)[0])
+    return clock.after(end, np.arange(1, lag + horizon + 1)), horizon
+
+
+def _scored(
+    past: Problem,
+    origin: Any,
+    times: np.ndarray,
+    outcomes: Mapping[str, np.ndarray],
+    forecast: Forecast,
+    log_densities: Mapping[str, np.ndarray],
+    grid: np.ndarray,
+    period: int | None,
+    rng: np.random.Generator,
+) -> Iterator[dict[str, Any]]:
+    """The rows of `Backtest.scores` for one origin."""
+    data, model = past.data, past.model
+    kinds = {c: past.traits.streams[s].values for s in model.streams for c in model.columns_of(s)}
+    for column, outcome in outcomes.items():
+        ensemble = forecast.draws[column].reshape(-1, *outcome.shape)
+        uniforms = rng.uniform(size=outcome.shape)
+        for site, step in np.argwhere(~np.isnan(outcome)):
+            t, y = (np.atleast_2d(each)[site] for each in (data.t, data[column]))
+            t, y, observed = t[~np.isnan(y)], y[~np.isnan(y)], outcome[site, step]
+            # Months differ in length, but count as one step each.
+            ago = t - times[step] if data.clock.step is None else data.clock.slots(t, times[step])
+            simple = scores.Baselines(ago, y, kinds[column], len(ensemble))
+            apart = np.abs(grid - times[step]).argmin() - np.searchsorted(grid, t - 1e-9)
+            own = ensemble[:, site, step]
+            density = log_densities[column][site, step] if column in log_densities else np.nan
+            predictions = (
+                scores.Prediction(own[~np.isnan(own)], density),
+                simple.persistence(0.0, observed),
+                simple.climatology(apart % (period or 1) == 0, observed),
+            )
+            case = {data.site: data.sites[site]} if data.site and data.sites else {}
+            case |= {"variable": column, "origin": origin, "time": forecast.times[step]}
+            for name, prediction in zip(FORECASTERS, predictions, strict=True):
+                if prediction is not None and len(prediction.draws) > 1:
+                    yield (
+                        case
+                        | {"horizon": step + 1, "forecaster": name, "observed": observed}
+                        | scores.score(prediction, observed, uniforms[site, step])
+                    )
+
+
+def _input_notes(needed: Sequence[str], known: Sequence[str], given: Mapping) -> Iterator[str]:
+    for name in needed:
+        if name in known:
+            yield f"Future values of {name!r} were taken as known."
+        elif name in given:
+            yield f"Future values of {name!r} came from inputs=."
+        else:
+            yield f"Future values of {name!r} were drawn from its past."
+
+
+def _gaps(table: pd.DataFrame) -> Iterator[str]:
+    """Say which scores could not be had."""
+    for column in table.loc[table["log_score"].isna(), "variable"].unique():
+        yield f"The model gives {column!r} no log score: its stream has only a joint density."
+    counts = table["forecaster"].value_counts()
+    for name in FORECASTERS[1:]:
+        if (lacking := counts.get("model", 0) - counts.get(name, 0)) > 0:
+            yield f"There is no {name} forecast of {lacking} value(s): too few past values differ."

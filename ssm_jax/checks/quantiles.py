@@ -1,0 +1,110 @@
+"""Where a value lies in a law, as a normal score: the quantile residual (Dunn & Smyth 1996).
+
+Compiled code finds a `Place`. SciPy finishes it on the host, in float64 and far into both tails.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as nd
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ssm_jax.core import laws
+from ssm_jax.dist.noise import unwrap
+from ssm_jax.models import multiplicative
+from ssm_jax.numerics import random
+
+_RANK_DRAWS = 255
+
+# SciPy's name and arguments for the margins of each family. The first match counts.
+_FAMILIES: tuple[tuple[type, str, Callable[[Any], tuple]], ...] = (
+    (nd.Normal, "norm", lambda d: (d.loc, d.scale)),
+    (nd.MultivariateNormal, "norm", lambda d: (d.loc, jnp.linalg.norm(d.scale_tril, axis=-1))),
+    (nd.LogNormal, "lognorm", lambda d: (d.scale, 0.0, jnp.exp(d.loc))),
+    (multiplicative.LogNormal, "lognorm", lambda d: (d.scale, 0.0, d.centre * jnp.exp(d.shift))),
+    (nd.StudentT, "t", lambda d: (d.df, d.loc, d.scale)),
+    (nd.Gamma, "gamma", lambda d: (d.concentration, 0.0, 1 / d.rate)),
+    (nd.Poisson, "poisson", lambda d: (d.rate,)),
+    (nd.BinomialProbs, "binom", lambda d: (d.total_count, d.probs)),
+    (nd.GammaPoisson, "nbinom", lambda d: (d.concentration, d.mean)),
+)
+
+
+class Place(eqx.Module):
+    """A value within a law. All arrays have one shape.
+
+    Attributes:
+        family: The name of a SciPy distribution, or `None` for a rank among draws.
+        arguments: Its arguments; for a rank, how many draws are below, equal and above.
+        excess: The value less the law's centre.
+    """
+
+    family: str | None = eqx.field(static=True)
+    arguments: tuple
+    value: Any
+    excess: Any
+
+    def score(self, rng: np.random.Generator) -> np.ndarray:
+        """`Phi^-1(u)`, with `u` uniform from `P(Y < value)` to `P(Y <= value)`.
+
+        For a draw of the law this is exactly standard normal, counts and ranks included.
+        """
+        from scipy import special
+
+        below, equal, above = self._probabilities()
+        share = rng.uniform(size=equal.shape)
+        lower, upper = below + share * equal, above + (1 - share) * equal
+        size = -special.ndtri(np.maximum(np.minimum(lower, upper), np.finfo(float).tiny))
+        return np.where(np.isnan(self.value), np.nan, np.where(lower < upper, -size, size))
+
+    def _probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        from scipy import stats
+
+        y, *arguments = (np.asarray(each, float) for each in (self.value, *self.arguments))
+        if self.family is None:
+            below, equal, above = arguments
+            # The value is itself one of the exchangeable draws.
+            count = np.where(below + equal + above > 0, below + equal + above + 1, np.nan)
+            return below / count, (equal + 1) / count, above / count
+        if self.family == "nbinom":
+            arguments[1] = arguments[0] / (arguments[0] + arguments[1])
+        family = getattr(stats, self.family)
+        with np.errstate(all="ignore"):
+            if isinstance(family, stats.rv_discrete):
+                below, equal = family.cdf(y - 1, *arguments), family.pmf(y, *arguments)
+            else:
+                below, equal = family.cdf(y, *arguments), np.zeros_like(y)
+            return below, equal, family.sf(y, *arguments)
+
+
+def is_place(leaf: object) -> bool:
+    """Whether a node of a pytree is a `Place`."""
+    return isinstance(leaf, Place)
+
+
+def place_in(law: Any, value: PyTree, key: PRNGKeyArray) -> PyTree:
+    """A `Place` for each leaf of `value`, in the margins of one random part of a law."""
+    base = unwrap(law)
+    for kind, family, arguments_of in _FAMILIES:
+        if isinstance(base, kind):
+            arguments = tuple(jnp.broadcast_to(a, value.shape) for a in arguments_of(base))
+            return Place(family, arguments, value, value - laws.noise_free(law))
+    draws = jax.vmap(lambda k: laws.sample(law, k))(random.keys_at(key, jnp.arange(_RANK_DRAWS)))
+
+    def rank(value: Array, draws: Array) -> Place:
+        # One law may serve several replicate columns.
+        draws = draws.reshape(len(draws), *(1,) * (value.ndim + 1 - draws.ndim), *draws.shape[1:])
+        return rank_of(value.astype(float) - draws)
+
+    return jax.tree.map(rank, value, draws)
+
+
+def rank_of(excess: Array) -> Place:
+    """A value's place among draws, from the value less each draw `(draws, ...)`."""
+    counts = tuple(jnp.sum(side, axis=0) for side in (excess > 0, excess == 0, excess < 0))
+    mean = jnp.nanmean(excess, axis=0)
+    return Place(None, counts, mean, mean)

@@ -1,0 +1,91 @@
+"""Scores of one forecast, and the two baselines that a model has to beat."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
+_LEAST_VALUES = 3
+
+
+class Prediction(NamedTuple):
+    """Draws of one future value, and the log-density (or log-probability) of what happened."""
+
+    draws: np.ndarray
+    log_density: float
+
+
+def score(prediction: Prediction, observed: float, uniform: float) -> dict[str, float]:
+    """Quantiles, CRPS, log score, PIT and coverage. Lower scores are better.
+
+    `uniform` places the PIT among ties, which makes it uniform for counts too (Czado, Gneiting &
+    Held 2009).
+    """
+    import scoringrules
+
+    draws = np.sort(prediction.draws)
+    q = dict(zip(QUANTILES, np.quantile(draws, list(QUANTILES.values())), strict=True))
+    below, ties = np.sum(draws < observed), np.sum(draws == observed)
+    crps = scoringrules.crps_ensemble(observed, draws, estimator="pwm", backend="numpy")
+    return q | {
+        "crps": float(crps),
+        "log_score": -prediction.log_density,
+        "pit": (below + uniform * (ties + 1)) / (len(draws) + 1),
+        "covered_50": q["q25"] <= observed <= q["q75"],
+        "covered_95": q["q025"] <= observed <= q["q975"],
+    }
+
+
+class Baselines(NamedTuple):
+    """Forecasts from one series' own past, each a normal on a scale that suits its values.
+
+    Attributes:
+        t: The times of the values `y`, none of which is missing.
+        values: `"count"` works on `log(y + 1)` and rounds, `"positive"` on `log y`, and anything
+            else on `y`.
+        size: How many evenly spaced quantiles stand for a forecast.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    values: str
+    size: int
+
+    def persistence(self, time: float, observed: float) -> Prediction | None:
+        """A random walk without drift from the last value, with the variance of past changes."""
+        if len(self.y) < _LEAST_VALUES:
+            return None
+        z = self._forward(self.y)
+        rate = np.mean(np.diff(z) ** 2 / np.diff(self.t))
+        return self._normal(z[-1], math.sqrt(rate * (time - self.t[-1])), observed)
+
+    def climatology(self, among: np.ndarray, observed: float) -> Prediction | None:
+        """One more value like the past ones that `among` marks."""
+        z = self._forward(self.y[among])
+        if len(z) < _LEAST_VALUES or np.ptp(z) == 0:
+            return None
+        return self._normal(z.mean(), z.std(ddof=1) * math.sqrt(1 + 1 / len(z)), observed)
+
+    def _forward(self, y: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return {"count": np.log1p, "positive": np.log}.get(self.values, np.asarray)(y)  # type: ignore[operator]
+
+    def _normal(self, mean: float, sd: float, observed: float) -> Prediction | None:
+        from scipy import special
+
+        if not sd > 0:
+            return None
+        z = mean + sd * special.ndtri((np.arange(self.size) + 0.5) / self.size)
+        if self.values == "count":
+            ends = np.array([observed - 0.5 if observed else -1.0, observed + 0.5])
+            scores = (self._forward(ends) - mean) / sd
+            # Work in the lower tail, where the normal's distribution function keeps its digits.
+            low, high = special.log_ndtr(-scores[::-1] if scores[0] > 0 else scores)
+            log_mass = high + np.log(-np.expm1(low - high))
+            return Prediction(np.maximum(np.round(np.expm1(z)), 0), float(log_mass))
+        at = float(self._forward(np.array(observed)))
+        log_density = -0.5 * ((at - mean) / sd) ** 2 - math.log(sd * math.sqrt(2 * math.pi))
+        if self.values == "positive":
+            return Prediction(np.exp(z), log_density - at)
+        return Prediction(z, log_density)

@@ -1,0 +1,140 @@
+"""Each posterior draw set against each row: log-densities and replicated observations."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem
+from ssm_jax.core.row import Row
+from ssm_jax.errors import ModelError
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit, jit_small
+
+
+def over_draws(
+    function: Callable[..., PyTree],
+    problem: Problem,
+    params: Params,
+    states: PyTree,
+    count: int,
+    key: PRNGKeyArray,
+    *settings: Any,
+    intensive: bool = False,
+) -> PyTree:
+    """`function(model, rows, states, key, *settings)` for each of `count` draws, and each site.
+
+    The results are NumPy arrays `(count, [sites,] ...)`. Draws are taken in turn, so working memory
+    is that of one. An `intensive` function, such as a filter, repays a slower compilation.
+    """
+    arguments = problem.model, problem.rows, params, states, np.arange(count, dtype=np.int32), key
+    run = _optimised if intensive else _soon_ready
+    return jax.device_get(run(function, *arguments, settings))
+
+
+def _over_draws(
+    function: Callable[..., PyTree],
+    model: Model,
+    rows: Row,
+    params: Params,
+    states: PyTree,
+    numbers: Array,
+    key: PRNGKeyArray,
+    settings: tuple,
+) -> PyTree:
+    def one(draw: tuple) -> PyTree:
+        params, states, key = draw
+        keys = dynamics.site_keys(model, key)
+        return dynamics.over_sites(
+            lambda *site: function(*site, *settings), model, params, rows, states, keys
+        )
+
+    return jax.lax.map(one, (params, states, random.keys_at(key, numbers)))
+
+
+_optimised, _soon_ready = jit(_over_draws), jit_small(_over_draws)
+
+
+def row_keys(key: PRNGKeyArray, rows: Row) -> PRNGKeyArray:
+    """A key for each row of one site."""
+    return random.keys_at(key, jnp.arange(len(rows.t)))
+
+
+def by_column(model: Model, stream: str, value: Array) -> dict[str, Array]:
+    """One row's value of a stream, or a value common to its columns, by column."""
+    columns = model.columns_of(stream)
+    return dict(zip(columns, jnp.broadcast_to(value, (len(columns),)), strict=True))
+
+
+def replicate(
+    model: Model, x: PyTree, u: Row, key: PRNGKeyArray, streams: Sequence[str]
+) -> dict[str, Array]:
+    """New observations of the state `x`, by column."""
+    columns = {}
+    for stream in streams:
+        own = random.keys_at(key, model.streams.index(stream))
+        columns |= by_column(model, stream, dynamics.draw_observation(model, stream, x, u, own))
+    return columns
+
+
+def undrawable(problem: Problem) -> dict[str, str]:
+    """The streams from which no data can be drawn, each with the reason."""
+    model, reasons = problem.model, {}
+    params = {name: np.zeros(shape) for name, shape in model.space.shapes.items()}
+
+    def draw(model: Model, rows: Row, stream: str) -> None:
+        x = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), problem.traits.state)
+        replicate(model, x, trees.take(rows, 0), jax.random.key(0), [stream])
+
+    def trace(model: Model, params: Params, rows: Row, stream: str) -> None:
+        dynamics.over_sites(lambda model, rows: draw(model, rows, stream), model, params, rows)
+
+    for stream in model.streams:
+        try:
+            eqx.filter_eval_shape(trace, model, params, problem.rows, stream)
+        except ModelError as error:
+            reasons[stream] = str(error)
+        except NotImplementedError:
+            reasons[stream] = f"{problem.traits.streams[stream].family} has no sample method."
+    return reasons
+
+
+def log_density(
+    model: Model, stream: str, before: PyTree, x: PyTree, u: Row, only: str | None = None
+) -> Float[Array, ""]:
+    """A stream's `log p(y | x)`, or that of `only` one of its columns; 0 where it is missing.
+
+    For an exact stream it is the density of the step from the state `before`, which is `None` at
+    row 1.
+    """
+    others = set(model.columns_of(stream)) - {only} if only else set()
+    others |= {c for name in model.streams if name != stream for c in model.columns_of(name)}
+    # The laws are built from the whole row, since one stream may be another's input.
+    alone = dataclasses.replace(
+        u, columns={**u.columns, **dict.fromkeys(others, jnp.array(np.nan))}
+    )
+    if stream not in model.exact_streams:
+        law = dynamics.observation_law(model, stream, x, u)
+        return laws.observed_log_density(law, model.observed(stream, alone))
+    law = model.process.initial(u) if before is None else dynamics.step_law(model, before, u)
+    return dynamics.pin(model, law, x, alone)[1]
+
+
+def log_likelihood(model: Model, rows: Row, path: PyTree) -> dict[str, Float[Array, " rows"]]:
+    """`log_density` along one site's path, by stream."""
+
+    def one(before: PyTree, x: PyTree, u: Row) -> dict[str, Array]:
+        return {stream: log_density(model, stream, before, x, u) for stream in model.streams}
+
+    if not model.exact_streams:
+        return jax.vmap(one)(None, path, rows)
+    later = jax.vmap(one)(trees.take(path, slice(-1)), *trees.take((path, rows), slice(1, None)))
+    return trees.prepend(one(None, *trees.take((path, rows), 0)), later)
