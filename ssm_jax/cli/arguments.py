@@ -7,6 +7,7 @@ from importlib import metadata, resources
 from ssm_jax.cli.modelling import ERRORS, PROCESSES
 from ssm_jax.inference.fitting import METHODS
 
+LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 TABLE_OPTIONS = {
     "missing": "a further code for a missing value, such as -999; repeatable",
     "decimal": "the decimal mark, . or ,",
@@ -36,11 +37,52 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
+def _probability(text: str) -> float:
+    if not 0 < float(text) <= 1:
+        raise argparse.ArgumentTypeError(f"{text} is not above 0 and at most 1")
+    return float(text)
+
+
+def _add_question_flags(command: argparse.ArgumentParser) -> None:
+    asked = command.add_argument_group("decisions and skill")
+    asked.add_argument(
+        "--scenario",
+        nargs="+",
+        action="append",
+        default=[],
+        metavar=("NAME", "COLUMN=VALUE"),
+        help="an action that sets future inputs or parameters: to a number, to a list such as "
+        "300,300,0, or to a multiple such as x0.6; repeatable",
+    )
+    asked.add_argument(
+        "--goal",
+        action="append",
+        default=[],
+        help='such as "below 4000", "above 50 throughout", "below 10 ever" or "between 3000 and '
+        '4000 at 2015"; repeatable',
+    )
+    asked.add_argument(
+        "--sweep",
+        type=_pair,
+        metavar="COLUMN=FIRST:LAST:STEP",
+        help="find the first level that meets the first goal",
+    )
+    asked.add_argument("--probability", type=_probability, help="that --sweep needs; default: 0.9")
+    asked.add_argument(
+        "--backtest", metavar="TIME", help="score forecasts made at this time and each later one"
+    )
+
+
 def _add_run_flags(command: argparse.ArgumentParser) -> None:
     run = command.add_argument_group("the run")
     run.add_argument("--out", default="out", metavar="FOLDER", help="default: out")
     run.add_argument("--seed", type=_at_least(0), default=0, help="default: 0")
-    run.add_argument("--method", choices=["auto", *METHODS], default="auto", help="default: auto")
+    run.add_argument(
+        "--method",
+        choices=["auto", *METHODS, *LIKELIHOOD_METHODS],
+        default="auto",
+        help="default: auto; the last three maximise the likelihood",
+    )
     run.add_argument("--draws", type=_at_least(1), help="for each chain; default: until converged")
     run.add_argument("--chains", type=_at_least(1), help="default: 8")
 
@@ -83,6 +125,7 @@ def _add_forecast_flags(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN=FILE",
         help="uncertain future values, with times down and members across; repeatable",
     )
+    _add_question_flags(command)
     _add_run_flags(command)
 
     reading = command.add_argument_group("reading the table, where it is in doubt")
@@ -107,13 +150,21 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     forecast = commands.add_parser("forecast", help=about, description=about, allow_abbrev=False)
     _add_forecast_flags(forecast)
     about = "do the same for the bundled lynx series, offline"
-    _add_run_flags(commands.add_parser("demo", help=about, description=about, allow_abbrev=False))
+    demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
+    _add_question_flags(demo)
+    _add_run_flags(demo)
 
     flags = parser.parse_args(words)
+    if flags.sweep and not flags.goal:
+        commands.choices[flags.command].error("--sweep needs a --goal")
+    if flags.probability and not flags.sweep:
+        commands.choices[flags.command].error("--probability goes with --sweep")
+    if flags.chains and flags.method in LIKELIHOOD_METHODS:
+        commands.choices[flags.command].error(f"--method {flags.method} takes no --chains")
     if flags.command == "demo":
         lynx = resources.files("ssm_jax.datasets") / "bundled" / "lynx.csv"
-        demo = "--time year --count lynx --lags 2 --driver sunspots --horizon 10"
-        defaults = forecast.parse_args([str(lynx), *demo.split()])
+        preset = "--time year --count lynx --lags 2 --driver sunspots --horizon 10"
+        defaults = forecast.parse_args([str(lynx), *preset.split()])
         return argparse.Namespace(**vars(defaults) | vars(flags))
     own = [f for f in ("process", "lags", "error", "sd", "driver", "prior") if getattr(flags, f)]
     if flags.model and own:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssm_jax.cli import modelling
 from ssm_jax.cli.arguments import TABLE_OPTIONS
+from ssm_jax.cli.questions import Questions, questions_of
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import prepare
@@ -21,13 +22,19 @@ from ssm_jax.io.table import match_column, read_table
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """All that a run needs. `held_out` has the counts after `--until`, by time."""
+    """All that a run needs. `held_out` has the counts after `--until`, by time.
+
+    `naive_model` has seen no row after the first origin of the backtest.
+    """
 
     model: Model
     data: Data
     inputs: dict[str, Any]
     held_out: pd.Series
     notes: list[str]
+    questions: Questions
+    naive_model: Model
+    removals: str | None
 
 
 def job_of(flags: argparse.Namespace) -> Job:
@@ -60,11 +67,16 @@ def job_of(flags: argparse.Namespace) -> Job:
 
     reads = problem.traits.step_reads
     inputs = _future_inputs(flags, whole, problem.data, sorted(reads.now | reads.before), notes)
-    plan(problem, flags.horizon, inputs)
+    questions = questions_of(flags, problem, plan(problem, flags.horizon, inputs)[1].times)
+    if flags.model and questions.origins:
+        model = modelling.users_own(flags.model, whole.until(questions.origins[0]))
     counts = pd.Series(
         whole[flags.count or columns[0]], whole.times, name=flags.count or columns[0]
     )
-    return Job(problem.model, problem.data, inputs, counts[len(data) :].dropna(), notes)
+    held_out = counts.iloc[len(data) :].dropna()
+    return Job(
+        problem.model, problem.data, inputs, held_out, notes, questions, model, flags.removals
+    )
 
 
 def _with_headers(flags: argparse.Namespace, headers: pd.Index) -> argparse.Namespace:

@@ -65,7 +65,7 @@ def parse_prior(name: str, text: str) -> dist.Distribution | float:
         keywords = {str(each.arg): float(ast.literal_eval(each.value)) for each in node.keywords}
     except (SyntaxError, ValueError, TypeError):
         raise ModelError(
-            f'--prior {name}: write a number, or a distribution such as "Normal(0, 1)", not {text!r}.'
+            f'--prior {name}: write a number, or a prior such as "Normal(0, 1)", not {text!r}.'
         ) from None
     families = {family.lower(): family for family in dist.__all__ if family[0].isupper()}
     if (family := families.get(node.func.id.lower())) is None:

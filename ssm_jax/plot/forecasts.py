@@ -1,5 +1,6 @@
 """The fan chart."""
 
+import itertools
 import warnings
 from typing import TYPE_CHECKING
 
@@ -41,14 +42,16 @@ def forecast(
         ax: By default, a new pyplot figure's.
     """
     found = history(forecast, fit, site, variable)
-    ax, future = style.axes(ax), quantiles(found.future)
+    ax, future = style.axes(ax), _quantiles(found.future)
     if found.past is not None and len(found.past):
-        past = quantiles(found.past)
+        past = _quantiles(found.past)
         ax.fill_between(past.index, past[0.025], past[0.975], color="#dcdfe2", linewidth=0)
         ax.plot(past.index, past[0.5], color=style.GREY, linewidth=1.3, label="estimate, 95%")
         ax.axvline(past.index[-1], color=style.GREY, linewidth=0.8, linestyle=":")
         future = pd.concat([past[-1:], future])
-    for (column, values), marker in zip(found.data.items(), style.MARKERS * 99, strict=False):
+    for (column, values), marker in zip(
+        found.data.items(), itertools.cycle(style.MARKERS), strict=False
+    ):
         label = "data" if found.data.shape[1] == 1 else style.literal(column)
         size = 3.5 if len(values) < 150 else 2
         ax.plot(values.index, values, marker, color=style.INK, markersize=size, label=label)
@@ -62,12 +65,11 @@ def forecast(
     style.plain_numbers(ax.yaxis)
     ax.set_ylabel(style.literal(found.name))
     ax.margins(x=0.02)
-    _leave_room_above(ax)
-    style.legend(ax, loc="upper left", ncols=4, columnspacing=1.0, handlelength=1.4)
+    style.legend_above(ax, columns=4)
     return ax
 
 
-def quantiles(draws: pd.DataFrame) -> pd.DataFrame:
+def _quantiles(draws: pd.DataFrame) -> pd.DataFrame:
     """Quantiles by time, of a table with draws across."""
     with warnings.catch_warnings():
         # The forecast has already warned of draws that failed.
@@ -85,12 +87,6 @@ def _fan(ax: "Axes", levels: pd.DataFrame) -> None:
             ax.vlines(times, low, high, color=colour, linewidth=8, label=label, zorder=1)
         else:
             ax.fill_between(times, low, high, color=colour, linewidth=0, label=label)
-
-
-def _leave_room_above(ax: "Axes") -> None:
-    low, high = ax.get_ylim()
-    floor = max(low, 0) if ax.dataLim.y0 >= 0 else low
-    ax.set_ylim(floor, high + 0.16 * (high - floor))
 
 
 def overview(

@@ -31,6 +31,10 @@ class History(NamedTuple):
     data: pd.DataFrame
     name: str
 
+    def comparable(self, values: pd.Series | None) -> pd.Series | None:
+        """`values`, if they are of a column that lies on this scale."""
+        return values if values is not None and values.name in self.data else None
+
 
 def history(
     forecast: Forecast, fit: Fit | None, site: object = None, variable: object = None
@@ -44,14 +48,14 @@ def history(
     if fit is not None:
         past, data = _past_and_data(forecast, fit, site, name)
     if len(series) == 1:
-        name = next(iter(data)) if len(data) == 1 else name
+        name = next(iter(data)) if len(data) == 1 else forecast.name if name == "state" else name
     return History(future, past, pd.DataFrame(data), f"{name}, {site}" if sites else name)
 
 
 def _past_and_data(
     forecast: Forecast, fit: Fit, site: Any, name: str
 ) -> tuple[pd.DataFrame | None, dict[str, pd.Series]]:
-    problem, target = fit.problem(), getattr(forecast, "target", None)
+    problem, target = fit.problem(), forecast.target
     quantity, stream = (target.quantity, target.stream) if target else (None, None)
     rank, past = np.ndim(fit.data.t), None
     if stream is not None:

@@ -18,7 +18,7 @@ _SOURCES = {
     "parameter": style.SKY,
     "driver": style.ORANGE,
     "process": style.SAND,
-    "observation": "#3f3f3f",
+    "observation": "#111111",
 }
 _SHADES = (*_SOURCES.values(), "#9ad4bf", style.PLUM, "#d9d9d9")
 _HATCHES = ("////", "\\\\\\\\", "xxxx")
@@ -46,7 +46,7 @@ def partition(
     ax, times = style.axes(ax), shares.index
     width = style.spacing(times) * (0.82 if len(times) <= _MOST_BARS else 1.0)
     above, below = np.zeros(len(times)), np.zeros(len(times))
-    for label, terms, look in _layers(shares.fillna(0.0), list(partition.shapley.columns)):
+    for label, terms, look in _layers(shares.fillna(0.0), list(partition.sources)):
         for edge, heights in ((above, terms.clip(lower=0)), (below, terms.clip(upper=0))):
             if (total := heights.sum(axis=1).to_numpy()).any():
                 _draw(ax, times, width, edge.copy(), total, {"label": label, **look})
@@ -72,12 +72,16 @@ def _layers(
     for number, source in enumerate(sources):
         colour = _SOURCES[source] if standard else _SHADES[number % len(_SHADES)]
         hatch = "oo" if number >= len(_SHADES) else None
-        yield style.literal(source), shares[[source]], {"facecolor": colour, "hatch": hatch}
+        yield (
+            style.literal(source, wrap=24),
+            shares[[source]],
+            {"facecolor": colour, "hatch": hatch},
+        )
     sizes = shares.drop(columns=sources).abs().max().sort_values(ascending=False)
     named = sizes.index[sizes >= _WORTH_A_NAME][: len(_HATCHES)]
     for term, hatch in zip(named, _HATCHES, strict=False):
         label = term.replace(":", " \N{MULTIPLICATION SIGN} ")
-        yield style.literal(label), shares[[term]], {"facecolor": "white", "hatch": hatch}
+        yield style.literal(label, wrap=24), shares[[term]], {"facecolor": "white", "hatch": hatch}
     rest = shares[sizes.index.drop(named)]
     if rest.abs().sum(axis=1).max() > _VISIBLE:
         label = "other interactions" if len(named) else "interactions"

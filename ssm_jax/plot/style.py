@@ -1,5 +1,8 @@
-"""What every plot shares: colours, figures, labels and the time axis."""
+"""What every plot shares: colours, figures, labels, numbers and the time axis."""
 
+import math
+import re
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,10 +29,29 @@ def line(number: int) -> dict[str, Any]:
     return {"color": _COLOURS[number % len(_COLOURS)], "linestyle": _DASHES[number % len(_DASHES)]}
 
 
-def literal(text: object) -> str:
+def literal(text: object, wrap: int | None = None) -> str:
     """A user's text, which Matplotlib must neither read as maths nor drop from a legend."""
-    text = str(text).replace("$", r"\$")
-    return f" {text}" if text.startswith("_") else text
+    plain = re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", str(text))
+    plain = (textwrap.fill(plain, wrap, max_lines=3) if wrap else plain).replace("$", r"\$")
+    return f" {plain}" if plain.startswith("_") else plain
+
+
+def number(value: float) -> str:
+    """Three significant figures, without an exponent where that is readable."""
+    if not math.isfinite(value) or (value and not 1e-4 <= abs(value) < 1e12):
+        return f"{value:.3g}"
+    rounded = float(f"{value:.3g}")
+    return f"{rounded:,.{max(2 - math.floor(math.log10(abs(rounded))), 0) if value else 0}f}"
+
+
+def percent(share: float) -> str:
+    """A whole percentage."""
+    return f"{round(100 * share)}%".replace("-", "\N{MINUS SIGN}")
+
+
+def chance(probability: float) -> str:
+    """A simulated probability, which can never show that something is certain."""
+    return "<1%" if probability < 0.005 else ">99%" if probability > 0.995 else percent(probability)
 
 
 def figure(width: float, height: float) -> "Figure":
@@ -66,9 +88,21 @@ def legend(ax: "Axes", *entries: Any, **options: Any) -> None:
     ax.legend(*entries, **{"frameon": False, "fontsize": "small"} | options)
 
 
+def legend_above(ax: "Axes", columns: int) -> None:
+    """A legend inside the top of the axes, in room made for it."""
+    rows = math.ceil(len(ax.get_legend_handles_labels()[1]) / columns)
+    low, high = ax.get_ylim()
+    floor = max(low, 0) if ax.dataLim.y0 >= 0 else low
+    ax.set_ylim(floor, high + 0.1 * rows * (high - floor))
+    backing = {"frameon": True, "edgecolor": "none", "framealpha": 0.85, "borderaxespad": 0.1}
+    legend(ax, loc="upper left", ncols=columns, columnspacing=0.9, handlelength=1.4, **backing)
+
+
 def title(ax: "Axes", text: str) -> None:
     """A heading at the left."""
-    ax.set_title(literal(text), loc="left", fontsize="medium", fontweight="bold", color=INK)
+    ax.set_title(
+        literal(text, wrap=48), loc="left", fontsize="medium", fontweight="bold", color=INK
+    )
 
 
 def time_axis(ax: "Axes", times: pd.Index) -> None:
@@ -101,7 +135,7 @@ def spacing(times: pd.Index) -> Any:
 
 def choose(kind: str, wanted: object, choices: Any) -> Any:
     """The site or variable to draw: the one asked for, or else the total, or else the first."""
-    choices = list(choices or ())
+    choices = [] if choices is None else list(choices)
     if wanted is None:
         return TOTAL if kind == "site" and TOTAL in choices else next(iter(choices), None)
     if str(wanted) not in choices:

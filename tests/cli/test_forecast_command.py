@@ -106,6 +106,7 @@ def assert_complete(out, times):
     np.testing.assert_allclose(parts.groupby("time")["share"].sum(), 1)
     np.testing.assert_allclose(ssm.load(out / "fit.nc").summary()["mean"], summary["mean"])
     assert (out / "forecast.png").read_bytes().startswith(b"\x89PNG")
+    assert "was skipped" not in (out / "report.html").read_text("utf-8")
 
 
 def test_demo(tmp_path, capsys):

@@ -1,0 +1,246 @@
+"""The report's sections."""
+
+import platform
+import warnings
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_jax import plot
+from ssm_jax.core import labels
+from ssm_jax.core.parameters import Entry
+from ssm_jax.core.timeline import describe
+from ssm_jax.inference.convergence import MAX_R_HAT, MIN_ESS
+from ssm_jax.inference.fit import Fit
+from ssm_jax.plot.history import History, history
+from ssm_jax.plot.style import chance, percent
+from ssm_jax.report import findings
+from ssm_jax.report.markup import Markup, bullets, note, page, picture, table, tag
+from ssm_jax.report.results import Results, is_bayesian
+
+_MOST_PICTURES = 4
+_HEADINGS = {"q025": "2.5%", "q50": "median", "q975": "97.5%", "p_value": "p", "r_hat": "R-hat"}
+_TWO_PLACES = "{:.2f}".format
+
+
+def render(results: Results) -> str:
+    """The whole page."""
+    fit, future = results.fit, results.forecast
+    names = list(labels.components(future.draws, "state", 1 + future.axes.rank))[:_MOST_PICTURES]
+    series = {name: history(future, fit, None, name) for name in names}
+    with warnings.catch_warnings():
+        # The browser sets the labels, so Matplotlib's own font need not have the characters.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        sections = {
+            "Findings": _findings(results, list(series.values())),
+            "Forecast": _forecast(results, series),
+            "Uncertainty": _uncertainty(results),
+            "Scenarios": _scenarios(results),
+            "Checks": _checks(results),
+            "Backtest": _backtest(results),
+            "Convergence": _convergence(results),
+            "Model and run": _model_and_run(results),
+        }
+    spans = [f"{describe(t[0])} to {describe(t[-1])}" for t in (fit.data.times, future.times)]
+    subtitle = f"Fitted to {fit.data.time} {spans[0]}, and forecast for {spans[1]}."
+    return page(results.title, subtitle, {name: body for name, body in sections.items() if body})
+
+
+def _row(*parts: Any) -> Markup:
+    return tag("div", *parts, class_="row")
+
+
+def _table(frame: pd.DataFrame, formats: dict | None = None) -> Markup:
+    return table(frame.rename(columns=lambda c: _HEADINGS.get(c, _spaced(c))), formats)
+
+
+def _findings(results: Results, series: list[History]) -> list:
+    doubts = dict.fromkeys([*results.fit.doubts, *results.doubts])
+    return [
+        bullets((f"Warning: {doubt}" for doubt in doubts), class_="doubts"),
+        bullets(findings.findings(results, series)),
+        [tag("h3", "Choices behind these results")] * bool(results.notes),
+        bullets(results.notes, class_="note"),
+    ]
+
+
+def _forecast(results: Results, series: dict[str, History]) -> list:
+    pictures = [
+        picture(
+            partial(
+                plot.forecast,
+                results.forecast,
+                results.fit,
+                held_out=found.comparable(results.held_out),
+                variable=name,
+            ),
+            f"The estimated past of {found.name}, and the ranges of its forecast.",
+        )
+        for name, found in series.items()
+    ]
+    return [_row(pictures, _table(results.forecast.summary()))]
+
+
+def _uncertainty(results: Results) -> list:
+    parts = results.partition
+    shares = parts.shares[list(parts.sources)]
+    shares = shares.assign(together=1 - shares.sum(axis=1, skipna=False))
+    meanings = " ".join(f"“{name}” is {meaning}." for name, meaning in findings.SOURCES.items())
+    caption = (
+        "Each source's share of the forecast's variance. Hatched parts arise only when sources act "
+        "together; those below zero narrow the forecast."
+    )
+    figure = picture(partial(plot.partition, parts), caption)
+    return [tag("p", meanings), _row(figure, table(shares, dict.fromkeys(shares, percent)))]
+
+
+def _scenarios(results: Results) -> list:
+    compared, body = results.scenarios, []
+    if compared is not None:
+        caption = "The forecast under each action, on the same draws and the same noise."
+        dark = " Dark parts lie within the goal's limits." if compared.goals else ""
+        goals: list = list(compared.goals)[:_MOST_PICTURES] or [None]
+        parts = [picture(partial(plot.scenarios, compared, g), caption + dark) for g in goals]
+        if compared.goals:
+            summary = compared.summary()[["probability", "difference", "difference_mcse"]]
+            summary.columns = ["chance", "gain", "simulation error"]
+            points = {"gain": "{:+.1%}".format, "simulation error": "{:.1%}".format}
+            parts.append(table(summary, {"chance": chance, **points}))
+        body.append(_row(parts))
+        if len(compared.forecasts) > 1:
+            effects = compared.effects.drop(compared.baseline, level="action")
+            last = effects[effects.index.get_level_values(-1) == results.forecast.times[-1]]
+            body += [
+                tag("h3", "Net effect against no action"),
+                _table(last[["difference", "q025", "q975", "ratio", "difference_mcse"]]),
+                note("The mean difference, its 95% range, and the ratio of the two means."),
+            ]
+    if (sweep := results.sweep) is not None:
+        chances = sweep.table[["probability"]].set_axis(["chance"], axis=1)
+        figure = picture(
+            partial(plot.sweep, sweep), "The chance of meeting the goal at each level."
+        )
+        body += [tag("h3", "How much is enough"), _row(figure, table(chances, {"chance": chance}))]
+    return body
+
+
+def _checks(results: Results) -> list:
+    checks, body = results.checks, []
+    body += [tag("p", *findings.trust(checks, None)), bullets(checks.remarks, class_="note")]
+    pictures = []
+    if checks.predictive is not None:
+        caption = "The data, among data that the fitted model simulates."
+        pictures.append(picture(partial(plot.predictive, checks.predictive), caption))
+    if checks.residuals is not None:
+        caption = (
+            f"{checks.residuals.title}. A point well outside the grey band is a pattern over time "
+            "that the model has missed."
+        )
+        pictures.append(picture(partial(plot.autocorrelation, checks.residuals), caption))
+    body.append(_row(pictures))
+    if checks.predictive is not None:
+        body += [
+            tag("h3", "Statistics of the data, and of simulated data"),
+            _table(checks.predictive.summary().rename(_spaced, level=-1), {"p": _TWO_PLACES}),
+            note("p is the chance that simulated data exceed the real; near 0 or 1 is a conflict."),
+        ]
+    if checks.overlap is not None:
+        body += [
+            tag("h3", "What the data taught"),
+            _table(
+                checks.overlap.rename(
+                    columns={"prior_q025": "prior 2.5%", "prior_q975": "prior 97.5%"}
+                ),
+                {"overlap": percent},
+            ),
+            note("An overlap near 100% means that the estimate is little more than the prior."),
+        ]
+    return body
+
+
+def _spaced(name: str) -> str:
+    return name.replace("_", " ")
+
+
+def _backtest(results: Results) -> list:
+    if (test := results.backtest) is None:
+        return []
+    caption = "Forecasts made from what was known at the time, against what happened."
+    shares = dict.fromkeys(["coverage 50", "coverage 95", "model skill"], percent)
+    meaning = (
+        "Lower scores (crps, log score) are better. Persistence assumes no change, and climatology "
+        "draws from past values. Skill above 0 means that the model beats that forecaster."
+    )
+    return [
+        _row(
+            picture(partial(plot.backtest, test), caption),
+            tag("div", bullets([meaning, *test.notes])),
+        ),
+        _table(test.summary(), shares),
+    ]
+
+
+def _convergence(results: Results) -> list:
+    fit: Any = results.fit
+    if is_bayesian(fit):
+        about = (
+            f"Fitted by “{fit.method}”, with {fit.shape[0]} chains of {fit.shape[1]:,} draws. "
+            f"R-hat should be under {MAX_R_HAT}, and the effective sample size (ess) at least "
+            f"{MIN_ESS}."
+        )
+    else:
+        about = (
+            f"Maximum likelihood by “{fit.method}”: log-likelihood {fit.log_likelihood:.2f} (Monte "
+            f"Carlo error {fit.log_likelihood_se:.2f}), AIC {fit.aic:.1f}. Intervals are 95%."
+        )
+    body = [
+        tag("p", about, "" if fit.doubts else " The fit raised no warning."),
+        bullets(fit.doubts, class_="doubts"),
+        _table(fit.summary(), {"ess": "{:,.0f}".format, "R-hat": "{:.3f}".format}),
+    ]
+    if getattr(fit, "cloning", None) is not None:
+        captions = {
+            "variance": "The variance of a parameter that the data can estimate falls as 1/K.",
+            "normality": "Both distances should approach 0 as clones are added.",
+        }
+        body.append(_row([picture(partial(plot.cloning, fit, k), c) for k, c in captions.items()]))
+    return body
+
+
+def _model_and_run(results: Results) -> list:
+    fit: Fit = results.fit
+    model = fit.problem().model
+    streams = [f"{type(each).__name__} for {name}" for name, each in model.observations.items()]
+    priors = [tag("div", f"{entry.name} ~ {_prior(entry)}") for entry in model.space.entries]
+    packages = ("ssm-jax", "jax", "numpyro", "blackjax", "numpy")
+    versions = [f"{name} {metadata.version(name)}" for name in packages]
+    facts = {
+        "Process": type(model.process).__name__,
+        "Observations": ", ".join(streams),
+        "Priors" if is_bayesian(fit) else "Priors, for starts only": priors or "none",
+        "Command": tag("code", results.command),
+        "Seed": results.seed,
+        "Versions": ", ".join([*versions, f"Python {platform.python_version()}"]),
+    }
+    return [tag("dl", [[tag("dt", name), tag("dd", fact)] for name, fact in facts.items()])]
+
+
+def _prior(entry: Entry) -> str:
+    if entry.given:
+        return f"a distribution that depends on {', '.join(name for _, name in entry.given)}"
+    return _written(entry.prior)
+
+
+def _written(value: Any) -> str:
+    """A distribution with its arguments, or an argument."""
+    if not hasattr(value, "arg_constraints"):
+        formatter: Any = {"all": "{:.4g}".format}
+        return np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=formatter)
+    names = [*["base_dist"] * hasattr(value, "base_dist"), *value.arg_constraints]
+    arguments = [
+        f"{name}={_written(getattr(value, name))}" for name in names if hasattr(value, name)
+    ]
+    return f"{type(value).__name__}({', '.join(arguments).removeprefix('base_dist=')})"

@@ -1,0 +1,113 @@
+import base64
+import dataclasses
+import html
+import re
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssm_jax as ssm
+from ssm_jax.report import findings, markup
+from ssm_jax.report.document import render
+from ssm_jax.report.results import Checks, Results, run_checks
+from tests.plot import results
+from tests.plot.results import ODD
+from tests.report.browser import chromium
+
+
+@pytest.fixture(scope="module")
+def run():
+    fit = results.fit()
+    shares = {
+        "initial": [0.7, 0.2],
+        "parameter": 0.1,
+        "process": [0.3, 0.8],
+        "initial:parameter": -0.1,
+    }
+    return Results(
+        title=f"{ODD} 鹿",
+        fit=fit,
+        forecast=results.forecast(np.linspace(0, 4, 401)[:, None] * [1, 2]),
+        partition=results.partition(shares, [2011, 2012]),
+        checks=run_checks(fit, key=0),
+        seed=7,
+        command=f"ssm-jax forecast {ODD} {'long' * 40}",
+        held_out=pd.Series({2011: 3.95, 2012: 3.95}, name=ODD),
+        scenarios=results.scenarios(**{"below 100 at the end": ssm.Goal(below=100)}),
+        sweep=results.sweep(),
+        backtest=results.backtest(fit),
+        notes=[ODD],
+        doubts=[ODD],
+    )
+
+
+@pytest.fixture(scope="module")
+def page(run):
+    return render(run)
+
+
+def test_the_findings_say_what_the_numbers_do(page):
+    text = html.unescape(page)
+    for sentence in (
+        f"At year 2012, the middle forecast of {ODD} is 4.00, with a 95% chance of lying between "
+        "0.200 and 7.80.",
+        "holds 1 of the 2 later counts",
+        "at 2012 is chance variation that the model does not explain (80% of the variance)",
+        "At 2011 it is not knowing the present state exactly (70%)",
+        f"is 50% with no action, 89% with “{ODD}”",
+        "The first cull tried that gives a 90% chance of being below 90 at the end is 20.",
+        "25% lower than that of assuming no change, and 20% higher than that of drawing from past",
+        "found no conflict",
+        f"Warning: {ODD}",
+        "a ~ Normal(loc=0.3, scale=0.05)",
+    ):
+        assert sentence in text
+
+
+def test_text_stays_text_in_the_page_and_its_pictures(page):
+    assert "<b>" not in page and "<script" not in page
+    pictures = re.findall(r"base64,([^\"]+)", page)
+    labels = ["".join(ElementTree.fromstring(base64.b64decode(p)).itertext()) for p in pictures]
+    assert len(labels) == 7 and ODD in labels[0]
+
+
+def test_a_browser_finds_no_errors_no_requests_and_no_overflow(page, tmp_path):
+    (report := tmp_path / "report.html").write_text(page, "utf-8")
+    (broken := tmp_path / "broken.html").write_text('<img src="absent.png">')
+    with chromium() as tab:
+        for width in (1280, 360):
+            tab.open(report, width)
+            assert tab.value("document.title") == f"{ODD} 鹿"
+            assert tab.value("document.documentElement.scrollWidth") <= width
+            assert tab.value("[...document.images].filter(i => i.naturalWidth).length") == 7
+            assert tab.value("[...document.links].every(a => document.querySelector(a.hash))")
+            assert tab.errors == [] and tab.requests == [report.as_uri()]
+        # The same watch does notice a page that reaches for another file.
+        tab.open(broken, 360)
+        assert tab.errors and len(tab.requests) == 2
+
+
+def test_a_check_that_cannot_be_given_becomes_a_sentence(run):
+    data = run.fit.data.with_frame(run.fit.data.to_frame().assign(**{ODD: np.nan}))
+    checks = run_checks(dataclasses.replace(results.cloned(run.fit), data=data, states=None), key=0)
+    assert checks.predictive is None and checks.residuals is None and checks.overlap is None
+    assert "predictive check was skipped" in checks.remarks[0]
+    assert "Every value is missing" in checks.remarks[0]
+    assert list(findings.trust(checks, None)) == [
+        "This model could not be checked against the data."
+    ]
+
+
+def test_maximum_likelihood_and_a_forecast_that_overflowed(run):
+    failed = results.forecast(np.tile([1.0, np.nan], (5, 1)))
+    bare = {"scenarios": None, "sweep": None, "backtest": None, "checks": Checks(findings=["Odd."])}
+    page = render(dataclasses.replace(run, fit=results.cloned(run.fit), forecast=failed, **bare))
+    for said in ("AIC 42.0", "falls as 1/K", "every simulation overflowed", "in the data. Odd."):
+        assert said in page
+    assert "R-hat" not in page and 'id="scenarios"' not in page
+
+
+def test_a_long_table_says_that_it_is_cut():
+    assert "The first 60 of 1,000 rows" in markup.table(pd.DataFrame({"x": range(1000)}))
