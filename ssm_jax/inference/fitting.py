@@ -10,15 +10,18 @@ from ssm_jax.inference import convergence
 from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.hmc import HMC
-from ssm_jax.inference.method import Method
+from ssm_jax.inference.marginal import MarginalHMC, can_marginalise
+from ssm_jax.inference.method import Method, Sample
 from ssm_jax.inference.pgas import PGAS
 from ssm_jax.inference.pmmh import PMMH
+from ssm_jax.inference.smc import SMC
 from ssm_jax.inference.smc2 import SMC2
 from ssm_jax.numerics import random
 from ssm_jax.progress import Progress
 
+_DOUBTFUL_EVIDENCE = 0.5
 METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (HMC, PMMH, CorrelatedPMMH, PGAS, SMC2)
+    kind.name: kind for kind in (HMC, PMMH, CorrelatedPMMH, PGAS, SMC, SMC2)
 }
 
 
@@ -40,9 +43,12 @@ def fit(
         model: The model. Fields that hold an `ssm.param` are estimated.
         data: The table.
         method: `"auto"`, the name of a method, or an object such as `ssm.HMC(warmup=1000)`.
-            `"auto"` uses gradients where the model has them, and particles where it does not.
+            `"auto"` integrates out the states of a linear Gaussian model, uses gradients where the
+            model has them, and particles where it does not. `"smc"` and `"smc2"` also estimate the
+            evidence.
         draws: Draws for each chain, after warm-up. By default 1,000, doubled up to three times
-            until R-hat and the effective sample size are well within bounds.
+            until R-hat and the effective sample size are well within bounds. For SMC, the
+            particles of each run; the default of 1,000 is moved more instead of being doubled.
         chains: 8 by default. They run as one batch, so more cost less than in proportion.
         progress: Show a bar, and say which method `"auto"` chose.
         key: A JAX key or an integer seed.
@@ -55,10 +61,23 @@ def fit(
     with Progress(progress) as bar:
         chosen = choose_method(problem, method, bar)
         sample = chosen.run(problem, draws, chains, key, bar)
-    doubts = (*sample.doubts, *convergence.doubts(problem.model, sample.params, sample.states))
+    doubts = doubts_of(problem.model, sample)
     for doubt in doubts:
         warn(doubt)
     return Fit.of_sample(problem, chosen.name, sample, doubts)
+
+
+def doubts_of(model: Model, sample: Sample) -> tuple[str, ...]:
+    """The method's own doubts, and those that any sample may raise."""
+    doubts = (*sample.doubts, *convergence.doubts(model, sample.params, sample.states))
+    if sample.log_evidence_se is None or sample.log_evidence_se < _DOUBTFUL_EVIDENCE:
+        return doubts
+    return (
+        *doubts,
+        f"The log evidence has a standard error of {sample.log_evidence_se:.2f}, so a few lucky "
+        "particles carry it, and it may be too low by more than that. Ask for more draws, or "
+        "narrow the priors.",
+    )
 
 
 def require_observations(problem: Problem) -> None:
@@ -73,6 +92,9 @@ def require_observations(problem: Problem) -> None:
 
 def choose_method(problem: Problem, method: str | Method, progress: Progress) -> Method:
     """The method asked for, after checking that it can serve the model."""
+    if method == "auto" and can_marginalise(problem.model):
+        progress.say('Fitting by "hmc" on the Kalman likelihood: the model is linear Gaussian.')
+        return MarginalHMC()
     if method == "auto":
         obstacle = HMC().obstacle(problem)
         chosen = PMMH() if obstacle else HMC()

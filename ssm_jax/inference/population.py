@@ -26,11 +26,10 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.progress import Progress
 
-DEFAULT_RUNS = 8
+DEFAULT_RUNS, _DEFAULT_DRAWS = 8, 1000
 _KEPT_ESS = 0.5
 _MOST_STAGES = 500
-_REPEATS = (1, 2, 4, 8)
-_DOUBTFUL_ERROR = 0.5
+_MOST_REPEATS = 8
 _CELLS = 32
 
 
@@ -47,6 +46,11 @@ class Members(NamedTuple):
 
 class Extinct(ModelError):
     """Every particle has weight 0."""
+
+
+def shape_of(chains: int | None, draws: int | None) -> tuple[int, int]:
+    """The number of runs, and of particles in each."""
+    return chains or DEFAULT_RUNS, draws or _DEFAULT_DRAWS
 
 
 def num_ancestors(draws: int) -> int:
@@ -67,7 +71,7 @@ class Population:
         self.runs, self.draws = members.log_gain.shape
         self.chain_length = max(math.ceil(self.draws / num_ancestors(self.draws)), 2)
         self.members, self.log_weights = members, np.zeros((self.runs, self.draws))
-        self.stages, self.progress = 0, progress
+        self.stages, self.acceptance, self.progress = 0, 1.0, progress
         self._key, self._keys_used = key, 0
         self._log_evidence, self._variance = np.zeros(self.runs), 0.0
 
@@ -75,11 +79,11 @@ class Population:
         self._keys_used += 1
         return jax.random.fold_in(self._key, self._keys_used)
 
-    def replace(self, chains: Members) -> None:
+    def replace(self, chains: Members, acceptance: float) -> None:
         """Take the states of the ancestors' chains as the new particles, equally weighted."""
         self.members = jax.tree.map(lambda x: by_run(np.asarray(x), self.runs), chains)
         self.log_weights = np.zeros(self.members.log_gain.shape)
-        self.stages += 1
+        self.stages, self.acceptance = self.stages + 1, acceptance
         self.progress.advance()
 
     def temper(self, move: Callable[[Members, float], None]) -> None:
@@ -157,14 +161,24 @@ class Population:
         open_ended: bool,
     ) -> Sample:
         """Call `move(ancestors, repeats)` at the posterior, with more repeats while that is due."""
-        for repeats in _REPEATS:
+        repeats = 0
+        while True:
+            # Enough that most draws differ from the one before.
+            due = math.ceil(0.7 / max(self.acceptance, 0.1)) if open_ended else 1
+            repeats = min(max(2 * repeats, due), _MOST_REPEATS)
             move(ancestors, repeats)
             params, states = self.draws_of(problem, self.members)
-            if not open_ended or is_ample(problem.model, params, states):
+            if not open_ended or repeats == _MOST_REPEATS:
+                break
+            if is_ample(problem.model, params, states):
                 break
             ancestors = self.ancestors()
         log_evidence, error = self.evidence()
-        settings = {"stages": self.stages, "moves_per_draw": repeats}
+        settings = {
+            "stages": self.stages,
+            "moves_per_draw": repeats,
+            "acceptance_rate": self.acceptance,
+        }
         return Sample(params, states, {}, settings, (), log_evidence, error)
 
     def draws_of(self, problem: Problem, members: Members) -> tuple[dict[str, Any], PyTree]:
@@ -182,16 +196,6 @@ def is_ample(model: Model, params: dict[str, Any], states: PyTree) -> bool:
     return convergence.is_ample(model, params | {"the path": cells[..., moving]}, states)
 
 
-def evidence_doubts(error: float | None) -> tuple[str, ...]:
-    """A sentence on the evidence, if its standard error is too large to be trusted itself."""
-    if error is None or error < _DOUBTFUL_ERROR:
-        return ()
-    return (
-        f"The log evidence has a standard error of {error:.2f}, so a few lucky particles carry "
-        "it, and it may be too low by more than that. Fit with more draws, or narrower priors.",
-    )
-
-
 def _longest_step(gain: np.ndarray, room: float) -> float:
     """The power that halves the ESS, sought on the log scale: vague priors need 1e-30 and less."""
 
@@ -207,6 +211,13 @@ def _longest_step(gain: np.ndarray, room: float) -> float:
 def by_run(leaf: np.ndarray, runs: int) -> np.ndarray:
     """The inverse of `pooled`."""
     return leaf.reshape(runs, len(leaf) // runs, *leaf.shape[1:])
+
+
+def one_batch(inputs: PyTree) -> PyTree:
+    """Evenly spaced elements of `(runs, draws)` inputs, as many as there are chains."""
+    draws = jax.tree.leaves(inputs)[0].shape[1]
+    count = num_ancestors(draws)
+    return pooled(trees.take(inputs, np.s_[:, np.arange(count) * draws // count]))
 
 
 def in_batches(function: Callable[[PyTree, PRNGKeyArray], PyTree], inputs: PyTree, key: Any) -> Any:

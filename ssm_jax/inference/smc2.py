@@ -28,7 +28,7 @@ from ssm_jax.inference.proposal import Proposal
 from ssm_jax.inference.pseudo_marginal import Point, metropolis
 from ssm_jax.inference.retrace import Held, Retracing, filter_until
 from ssm_jax.inference.target import path_like, site_shape
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit
 from ssm_jax.progress import Progress
 
@@ -71,7 +71,7 @@ class SMC2(Method):
         key: PRNGKeyArray,
         progress: Progress,
     ) -> Sample:
-        model, shape = problem.model, (chains or populations.DEFAULT_RUNS, draws or 1000)
+        model, shape = problem.model, populations.shape_of(chains, draws)
         keys = jax.random.split(key)
         positions = np.asarray(populations.prior_positions(model, 0, shape, keys[0]))
         paths = jax.tree.map(
@@ -81,9 +81,7 @@ class SMC2(Method):
         known = np.zeros(site_shape(model), int)
         filters = Filters(model, problem.rows, known, known, self.num_particles or FIRST_PARTICLES)
         sampler = Sampler(problem, filters, may_grow=self.num_particles is None)
-        sample = sampler.run(positions, paths, draws is None, keys[1], progress)
-        doubts = sample.doubts + populations.evidence_doubts(sample.log_evidence_se)
-        return dataclasses.replace(sample, doubts=doubts)
+        return sampler.run(positions, paths, draws is None, keys[1], progress)
 
 
 class Filters(eqx.Module):
@@ -127,6 +125,17 @@ class Filters(eqx.Module):
             most = min(most, _BATCH_PARTICLES // particles)
         return max(n for n in range(1, max(most, 1) + 1) if count % n == 0)
 
+    def variance(self, positions: Any, paths: PyTree, key: PRNGKeyArray) -> float:
+        """The typical variance of the known rows' log-likelihood, at a batch of positions."""
+        first, second = (
+            np.asarray(_retrace(self, positions, paths, np.asarray(0), each).log_base)
+            for each in jax.random.split(key)
+        )
+        with np.errstate(invalid="ignore"):
+            gaps = np.where(np.isfinite(first - second), np.abs(first - second), np.inf)
+        # The median gap between two normal draws is 0.954 sd.
+        return float(np.median(gaps) / 0.954) ** 2
+
     def retraced(self, positions: Any, paths: PyTree, held: int, key: PRNGKeyArray) -> Members:
         """A filter for each of `(runs, draws)` positions and paths."""
         return populations.in_batches(
@@ -153,10 +162,7 @@ class Sampler:
         while math.ceil(horizons[0] / 2) > max(np.max(self.filters.known), _FIRST_ROWS / 2):
             horizons.insert(0, math.ceil(horizons[0] / 2))
         progress.begin("Compiling, then stages", None)
-        draws = positions.shape[1]
-        count = populations.num_ancestors(draws)
-        spaced = trees.take((positions, paths), np.s_[:, np.arange(count) * draws // count])
-        self._look_to(horizons[0], *pooled(spaced), keys[0])
+        self._look_to(horizons[0], *populations.one_batch((positions, paths)), keys[0])
         members = self.filters.retraced(positions, paths, 1, keys[1])
         self.population = population = Population(members, keys[2], progress)
         for later in horizons[1:]:
@@ -169,7 +175,7 @@ class Sampler:
             lambda ancestors, repeats: self._move(ancestors, 1.0, repeats),
             open_ended,
         )
-        settings = {"num_particles": self.filters.num_particles, "acceptance_rate": self.acceptance}
+        settings = {"num_particles": self.filters.num_particles}
         return dataclasses.replace(sample, settings=sample.settings | settings, doubts=self._doubts)
 
     @property
@@ -206,15 +212,8 @@ class Sampler:
         known, self.variance = int(np.max(self.filters.known)), math.nan
         if not known or self.acceptance > _LOW_ACCEPTANCE:
             return
-        for pair in jax.random.split(key, (3, 2)):
-            first, second = (
-                np.asarray(_retrace(self.filters, positions, paths, np.asarray(0), each).log_base)
-                for each in pair
-            )
-            with np.errstate(invalid="ignore"):
-                gaps = np.where(np.isfinite(first - second), np.abs(first - second), np.inf)
-            # The median gap between two normal draws is 0.954 sd.
-            self.variance = float(np.median(gaps) / 0.954) ** 2 * horizon / known
+        for each in jax.random.split(key, 3):
+            self.variance = self.filters.variance(positions, paths, each) * horizon / known
             count = self.filters.num_particles
             if not self.may_grow or self.variance <= _GROW_ABOVE or count >= _MOST_PARTICLES:
                 return
@@ -227,13 +226,13 @@ class Sampler:
         proposal = Proposal(mean, factor, *map(np.asarray, (self.scale, self.independent_share)))
         settings = (*map(np.asarray, (power, repeats)), population.chain_length)
         chains, notes = _move(self.filters, ancestors, proposal, *settings, population.next_key())
-        population.replace(chains)
         accepted, independent = map(np.asarray, notes)
         walking, jumping = (
             (np.sum(accepted & among) + 0.5) / (among.sum() + 5)
             for among in (~independent, independent)
         )
         self.acceptance = float(accepted.mean())
+        population.replace(chains, self.acceptance)
         self.scale = np.clip(
             self.scale * math.sqrt(walking / 0.15), 0.1 * self.best_scale, self.best_scale
         )

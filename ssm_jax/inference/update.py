@@ -17,18 +17,25 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import describe
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, warn
-from ssm_jax.inference import convergence
+from ssm_jax.filters.genealogy import Trajectory
 from ssm_jax.inference import population as populations
-from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.centred import Centred
+from ssm_jax.inference.fit import Fit, pooled
+from ssm_jax.inference.fitting import doubts_of
+from ssm_jax.inference.hmc import HMC, HMCState
 from ssm_jax.inference.method import Sample
 from ssm_jax.inference.population import Population
 from ssm_jax.inference.smc2 import FIRST_PARTICLES, Filters, Sampler, impossible
+from ssm_jax.inference.start import Starts
 from ssm_jax.inference.target import path_like
+from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.progress import Progress
 
 _HEALTHY_ESS = 0.3
+# Beyond these, particle MCMC mixes too slowly. The second is a variance of the log-likelihood.
+_FEW_PARAMETERS, _NOISY = 10, 3.0
 # Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
 _LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
 
@@ -46,10 +53,10 @@ def update(fit: Fit, data: Data | pd.DataFrame, progress: bool, key: random.KeyL
     with Progress(progress) as bar:
         sample = _reweighted(fit, new, positions, known, keys[0], bar)
         if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
-            sample = _rejuvenated(fit, new, positions, known, keys[1], bar)
+            sample = _rejuvenated(fit, new, positions, known, sample, keys[1], bar)
 
-    doubts = (*sample.doubts, *convergence.doubts(new.model, sample.params, sample.states))
-    if doubts:
+    sample = dataclasses.replace(sample, **_evidence(fit, sample))
+    if doubts := doubts_of(new.model, sample):
         doubts = (f"The update is in doubt; fit the whole table with ssm.fit. {' '.join(doubts)}",)
         warn(doubts[0])
     # Draws that were only reweighted keep the faults that they had.
@@ -62,7 +69,6 @@ def update(fit: Fit, data: Data | pd.DataFrame, progress: bool, key: random.KeyL
         if fit.defaults_until is None
         else fit.defaults_until,
         notes=dict(fit.notes),
-        **_evidence(fit, sample),
     )
 
 
@@ -91,11 +97,13 @@ def _reweighted(
     filters = Filters(
         new.model, _rows_at(new.rows, window), np.asarray(known - first), horizon, FIRST_PARTICLES
     )
-    members = filters.retraced(positions, _paths_at(fit, new, window), FIRST_PARTICLES, keys[0])
-    time = new.rows.t.ndim + 1
+    time, old = new.rows.t.ndim + 1, fit.states
+    if old is None:
+        old = jax.tree.map(lambda x: np.expand_dims(x, time), fit.final_state)
+    members = filters.retraced(positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0])
     paths = jax.tree.map(
         lambda *parts: np.concatenate(parts, axis=time),
-        _paths_at(fit, new, np.arange(first)),
+        _paths_at(old, new, np.arange(first)),
         members.trajectory.path,
     )
     # A draw that was printed on a bound of its prior is as good as any other.
@@ -118,14 +126,70 @@ def _reweighted(
 
 
 def _rejuvenated(
-    fit: Fit, new: Problem, positions: Any, known: Any, key: PRNGKeyArray, progress: Progress
+    fit: Fit,
+    new: Problem,
+    positions: Any,
+    known: Any,
+    reweighted: Sample | None,
+    key: PRNGKeyArray,
+    progress: Progress,
 ) -> Sample:
-    """Hand the old draws to SMC^2, which tempers the new rows in and moves every draw."""
-    padded = np.arange(_bucket(len(new.data), _LEAST_ROWS))
-    filters = Filters(new.model, _rows_at(new.rows, padded), known, known, FIRST_PARTICLES)
-    sampler = Sampler(new, filters, may_grow=True)
-    sample = sampler.run(positions, _paths_at(fit, new, padded), True, key, progress)
+    """Move every draw: by SMC^2, or by gradients where the moves of SMC^2 would stick."""
+    index, keys = np.arange(_bucket(len(new.data), _LEAST_ROWS)), jax.random.split(key)
+    paths, horizon = _paths_at(fit.states, new, index), np.asarray(len(new.data))
+    filters = Filters(new.model, _rows_at(new.rows, index), known, horizon, FIRST_PARTICLES)
+    if (
+        reweighted is not None
+        and not HMC().obstacle(new)
+        and (
+            new.model.space.size > _FEW_PARAMETERS
+            or filters.variance(*populations.one_batch((positions, paths)), keys[0]) > _NOISY
+        )
+    ):
+        return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], progress)
+    sample = Sampler(new, filters, may_grow=True).run(positions, paths, True, keys[1], progress)
     return dataclasses.replace(sample, settings={"update": "smc2", **sample.settings})
+
+
+class _Resumed(HMC):
+    """HMC from given starts."""
+
+    starts: Any = None
+
+    def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
+        if problem.traits.smooth and not problem.traits.noise_sizes[1]:
+            # A path does not give the initial state's noise, which needs the search.
+            return super().start(problem, chains, key)
+        make = Centred.of if self._usable(problem)[0] == "centred" else Whitened
+        return self.start_at(make(problem.model, problem.rows), self.starts, key)
+
+
+def _by_gradients(
+    new: Problem, sample: Sample, spread: Any, index: np.ndarray, key: Array, progress: Progress
+) -> Sample:
+    """Chains that start from reweighted draws, on a table padded with inactive rows."""
+    model, rows = new.model, _rows_at(new.rows, index)
+    active = index < np.reshape(new.data.lengths, (*rows.t.shape[:-1], 1))
+    blanked = {
+        name: np.where(active, rows[name], np.nan)
+        for stream in model.streams
+        for name in model.columns_of(stream)
+    }
+    rows = dataclasses.replace(rows, columns={**rows.columns, **blanked}, active=active)
+    shape, chains = jax.tree.leaves(sample.states)[0].shape[:2], HMC.default_chains
+    positions, paths = trees.take(
+        pooled((_unconstrain(model, sample.params, shape), _paths_at(sample.states, new, index))),
+        np.arange(chains) * math.prod(shape) // chains,
+    )
+    starts = Starts(positions, Trajectory(paths, np.zeros((chains, *rows.t.shape))), spread)
+    moved = _Resumed(starts=starts).run(new._replace(rows=rows), None, chains, key, progress)
+    return dataclasses.replace(
+        moved,
+        states=_paths_at(moved.states, new, np.arange(len(new.data))),
+        settings={"update": "hmc", **moved.settings},
+        log_evidence=sample.log_evidence,
+        log_evidence_se=sample.log_evidence_se,
+    )
 
 
 def _bucket(rows: int, least: int) -> int:
@@ -137,12 +201,9 @@ def _rows_at(rows: Row, index: np.ndarray) -> Row:
     return jax.tree.map(lambda x: np.take(x, index, axis=-1, mode="clip"), rows)
 
 
-def _paths_at(fit: Fit, new: Problem, index: np.ndarray) -> PyTree:
-    """The same for the fit's paths. Without paths, the final state stands in for every row."""
+def _paths_at(paths: PyTree, new: Problem, index: np.ndarray) -> PyTree:
+    """The same for draws of paths."""
     time = new.rows.t.ndim + 1
-    paths = fit.states
-    if paths is None:
-        paths = jax.tree.map(lambda x: np.expand_dims(x, time), fit.final_state)
     return jax.tree.map(
         lambda x, like: np.take(x, index, axis=time, mode="clip").astype(like.dtype),
         paths,

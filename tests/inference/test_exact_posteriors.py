@@ -17,6 +17,9 @@ METHODS = {
     "pmmh": "pmmh",
     "correlated_pmmh": "correlated_pmmh",
     "pgas": "pgas",
+    "smc": "smc",
+    "smc2": "smc2",
+    "auto": "auto",
 }
 SERIES = {
     "counts": [0, 1, np.nan, 0, 5, 2, 0, 0],
@@ -24,7 +27,13 @@ SERIES = {
     "counts-two-rows": [0, 4],
     "gaussian-one-row": [2.5],
 }
-QUICK = {("hmc", "counts"), ("pmmh", "counts"), ("hmc-centred", "counts-two-rows")}
+QUICK = {
+    ("hmc", "counts"),
+    ("pmmh", "counts"),
+    ("hmc-centred", "counts-two-rows"),
+    ("smc", "gaussian"),
+    ("smc2", "counts"),
+}
 
 
 def model_of(series):
@@ -48,11 +57,14 @@ def exact(series):
         pytest.param(m, s, marks=() if (m, s) in QUICK else pytest.mark.validate)
         for m in METHODS
         for s in SERIES
+        if m != "auto" or "gaussian" in s
     ],
 )
 def test_posterior_and_smoothed_states(method, series):
     fit = ssm.fit(model_of(series), cases.series(y=SERIES[series]), METHODS[method], key=0)
     table, log_evidence = exact(series)
     assert_agrees(fit.params | by_row("x", fit.states), table)
-    if fit.log_evidence is not None:
+    if method == "auto":
+        assert fit.settings["parameterisation"] == "marginal"
+    if "smc" in method:
         assert abs(fit.log_evidence - log_evidence) < 4 * fit.log_evidence_se < 0.5

@@ -104,5 +104,61 @@ def test_the_old_rows_must_be_there(fit):
     with pytest.raises(ssm.DataError, match="differs at time 1; it runs from 5 to 6"):
         fit.update(ssm.Data({"time": [5, 6], "y": [1.0, 2.0]}, "time"), key=0)
     with pytest.raises(ssm.DataError, match="differs at time 4"):
-        fit.update(cases.series(y=OLD[:2] + [np.nan]), key=0)
+        fit.update(cases.series(y=[*OLD[:2], np.nan]), key=0)
     assert fit.update(cases.series(y=OLD), key=0) is fit
+
+
+@pytest.mark.validate
+def test_precise_observations_are_rejuvenated_by_gradients():
+    y = cases.ar1_path(14)
+    y[-2:] += 2.0
+    model = ssm.Model(MODEL.process, {"y": cases.Noisy(0.01)})
+    fit = ssm.fit(model, cases.series(y=y[:10]), key=0).update(cases.series(y=y), key=0)
+    assert fit.settings["update"] == "hmc"
+    table, _ = oracles.posterior(
+        lambda y, a: oracles.gaussian(y, a, tau=0.01),
+        y,
+        {"a": np.linspace(-1.5, 2.5, 81)},
+        lambda a: stats.norm.logpdf(a, 0.3, 0.5),
+    )
+    assert_agrees(fit.params | by_row("x", fit.states), table)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(("last", "way"), [(1.2, "reweighted"), (7.0, "smc2")])
+def test_sites_of_unequal_length_gain_unequal_rows(last, way):
+    series = {"north": [*OLD, 1.0], "south": [0.4, 1.2, 0.9, last]}
+
+    def table(**lengths):
+        rows = [(s, t, v) for s, n in lengths.items() for t, v in enumerate(series[s][:n])]
+        return ssm.Data(pd.DataFrame(rows, columns=["site", "time", "y"]), "time", site="site")
+
+    # With its own parameter each site is a problem of its own.
+    process = cases.AR1(a=ssm.param(dist.Normal(0.3, 0.5), sites="separate"))
+    (north_a, north), (south_a, south) = exact_draws(OLD), exact_draws(series["south"][:2], 1)
+    states = np.stack([north, south[..., [0, 1, 1, 1]]], axis=2)
+    fit = ssm.Fit.from_draws(
+        ssm.Model(process, {"y": cases.Noisy()}),
+        table(north=4, south=2),
+        params={"a": np.stack([north_a, south_a], axis=2)},
+        final_state=states[..., -1],
+    )
+    fit = dataclasses.replace(fit, states=states).update(table(south=4, north=5), key=0)
+    assert fit.settings["update"] == way
+    for site, y in enumerate(series.values()):
+        own = {"a": fit.params["a"][..., site]} | by_row("x", fit.states[:, :, site, : len(y)])
+        assert_agrees(own, exact(y)[0])
+    np.testing.assert_array_equal(fit.final_state[..., 1], fit.states[:, :, 1, 3])
+    with pytest.raises(ssm.DataError, match="the table has no site 'south'"):
+        fit.update(table(north=5), key=0)
+
+
+@pytest.mark.validate
+def test_an_impossible_new_row_is_named(fit):
+    class Bounded(ssm.Observation):
+        def observe(self, x, u):
+            return dist.Uniform(x - 3, x + 3, validate_args=True)
+
+    bounded = dataclasses.replace(fit, model=ssm.Model(MODEL.process, {"y": Bounded()}))
+    with pytest.raises(ssm.ModelError, match="impossible at time 6, where 'y' is 90"):
+        bounded.update(cases.series(y=[*OLD, 1.0, 90.0]), key=0)
