@@ -81,16 +81,17 @@ def under(
 
     return [
         dataclasses.replace(
-            projection, future=projection.future._replace(members=own), policy=policy(*acting)
+            projection, future=projection.future._replace(members=own), policy=policy(change, rows)
         )
-        for own, *acting in zip(members, changes, windows, strict=True)
+        for own, change, rows in zip(members, changes, windows, strict=True)
     ]
 
 
 def _change(action: Action, model: Model) -> Change:
     if not action.params:
         return Change({}, action.rule)
-    known, values = places(model), {}
+    known = places(model)
+    values: dict[int, Any] = {}
     shapes = {name: np.empty(shape) for name, shape in model.space.shapes.items()}
     leaves = jax.tree.leaves(model.with_params(shapes))
     for name, value in action.params.items():

@@ -37,10 +37,10 @@ def with_float_states(projection: Projection) -> tuple[Projection, PyTree]:
             x if is_label else np.asarray(x, float)
             for x, is_label in zip(leaves, labels, strict=True)
         ]
-        projection = dataclasses.replace(projection, state=structure.unflatten(state))
+        projection = dataclasses.replace(projection, state=jax.tree.unflatten(structure, state))
         # A leaf that copies a count turns float one step after it.
         if all(new.dtype.kind == old.dtype.kind for new, old in zip(state, leaves, strict=True)):
-            return projection, structure.unflatten(labels)
+            return projection, jax.tree.unflatten(structure, labels)
 
 
 def _calm_step(projection: Projection) -> PyTree:

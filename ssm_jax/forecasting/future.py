@@ -1,7 +1,7 @@
 """The rows beyond the data: their times, and their known or uncertain inputs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,7 @@ from ssm_jax.core.traits import needed_inputs
 from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.numerics import random
 
-Horizon = int | Sequence[Any] | np.ndarray | pd.Index
+Horizon: TypeAlias = int | Sequence[Any] | np.ndarray | pd.Index
 
 
 class Ensemble:

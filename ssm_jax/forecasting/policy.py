@@ -60,7 +60,8 @@ class Policy(eqx.Module):
         old = {place: jnp.asarray(leaves[place]) for each in self.changes for place in each.values}
         branches = [functools.partial(change, realise=realise) for change in self.changes]
         new, x = trees.select(acting, jax.lax.switch(self.which, branches, old, x, u), (old, x))
-        return structure.unflatten([new.get(place, leaf) for place, leaf in enumerate(leaves)]), x
+        leaves = [new.get(place, leaf) for place, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(structure, leaves), x
 
 
 def places(model: Model) -> dict[str, dict[int, tuple]]:
@@ -85,7 +86,7 @@ def _as_state(new: PyTree, old: PyTree) -> PyTree:
         {name: jnp.shape(leaf) for name, leaf in trees.named_leaves(tree, "state").items()}
         for tree in (new, old)
     )
-    if given != needed or jax.tree.structure(new) != jax.tree.structure(old):
+    if given != needed or len({jax.tree.structure(new), jax.tree.structure(old)}) > 1:
         raise ModelError(f"A rule must return the whole state, shaped {needed}, not {given}.")
 
     def cast(value: Array, like: Array) -> Array:

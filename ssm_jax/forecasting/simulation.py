@@ -93,11 +93,11 @@ def simulate(
                 f"{count} of {draws or 1} simulations overflowed or became undefined, and are NaN "
                 "from there on. Check the parameters, or narrow the priors."
             )
-    return Simulation(*drawn, data, draws)
+    return Simulation(drawn[0], drawn[1], drawn[2], data, draws)
 
 
 def _everything(model: Model, x: PyTree, u: Row, key: PRNGKeyArray) -> tuple[PyTree, dict]:
-    columns = {}
+    columns: dict[str, Array] = {}
     for position, stream in enumerate(model.streams):
         y = dynamics.draw_observation(model, stream, x, u, random.keys_at(key, position))
         y = y if u.active is None else jnp.where(u.active, y, jnp.nan)

@@ -38,12 +38,12 @@ def batch_sums(
     progress.begin("Partitioning", draws)
     batches = []
     for first, stop in itertools.pairwise(edges):
-        moments = None
+        moments: Any = None
         for chunk in projections.chunks(projection, draws, range(first, stop), size):
             real = np.arange(size) < chunk.count
             more = _moments(projection, centre, switches, sums, chunk.sources, chunk.numbers, real)
-            more = tuple(np.asarray(part, float) for part in more)
-            moments = more if moments is None else _merged([moments, more])
+            parts = [np.asarray(part, float) for part in more]
+            moments = parts if moments is None else _merged([moments, parts])
             progress.advance(chunk.count)
         batches.append(moments)
     mean = _merged(batches)[1]
