@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test validate docs lint bench
+.PHONY: demo test validate docs notebooks lint bench
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -20,6 +20,9 @@ validate: $(VENV)/.installed
 
 docs: $(VENV)/.installed
 	$(BIN)/python -m pytest -q -n 2 -m docs
+
+notebooks: $(VENV)/.installed
+	$(BIN)/python -m notebooks.run
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -39,6 +39,14 @@ def is_ample(model: Model, params: Params, states: PyTree) -> bool:
     return bool((table["ess"] >= _AMPLE_ESS).all() and (table["r_hat"] < _AMPLE_R_HAT).all())
 
 
+def efficiency(model: Model, params: Params, states: PyTree) -> float:
+    """The lowest effective sample size, as a share of the draws."""
+    chains, draws = jax.tree.leaves(states)[0].shape[:2]
+    return float(
+        np.min(_monitored(model, params, states)["ess"].to_numpy() / (chains * draws), initial=1)
+    )
+
+
 def doubts(model: Model, params: Params, states: PyTree) -> list[str]:
     """Sentences on R-hat and the effective sample size, if either is out of bounds."""
     table, found = _monitored(model, params, states), []

@@ -23,6 +23,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import Clock
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.likelihood.result import MaximumLikelihood
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
@@ -90,7 +91,8 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     def as_state(leaves: dict[str, np.ndarray]) -> PyTree:
         return leaves["state"] if list(leaves) == ["state"] else leaves or None
 
-    fit = Fit(
+    kind = MaximumLikelihood if "maximum" in header["settings"] else Fit
+    fit = kind(
         model=None,
         data=data,
         params=groups["params"],

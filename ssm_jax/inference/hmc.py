@@ -1,5 +1,6 @@
 """Hamiltonian Monte Carlo on the parameters and the path together."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -13,18 +14,22 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import require_count, suggest
 from ssm_jax.filters.genealogy import Trajectory
+from ssm_jax.inference import convergence
 from ssm_jax.inference import metric as metrics
 from ssm_jax.inference.centred import Centred
 from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, iterate, rescue
+from ssm_jax.inference.method import Sample
 from ssm_jax.inference.start import Starts, find_starts, require_possible, search
 from ssm_jax.inference.target import Position, Target
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief, jit_small
+from ssm_jax.progress import Progress
 
 _FIRST_WINDOWS = (15, 15, 20, 25, 25)
 _EARLY_MAX_STEPS = 24
 _HIGHEST_ACCEPTANCE = 0.97
+_LEAST_EFFICIENCY = 0.05
 
 
 class HMCState(NamedTuple):
@@ -52,7 +57,8 @@ class HMC(ChainMethod):
         parameterisation: `"whitened"` samples the process noise, standardised given the data; it
             copes with tiny process or observation error and with deterministic parts. `"centred"`
             samples the states, with a density vectorised over time; it needs no noise form.
-            `"auto"` takes the first wherever it applies, except for exact observations.
+            `"auto"` whitens a state of one number. For a larger state or exact observations it
+            tries centring, which then costs far less, and whitens if that mixes poorly.
     """
 
     name: ClassVar[str] = "hmc"
@@ -93,11 +99,35 @@ class HMC(ChainMethod):
             return f"its state cannot be {self.parameterisation}"
         return "its step has no smooth noise form, and is partly deterministic or constrained"
 
+    def run(
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        progress: Progress,
+    ) -> Sample:
+        size = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
+        cheaper_centred = size > 1 or bool(problem.model.exact_streams)
+        # A subclass brings its own target, so it has no choice to make.
+        if type(self) is not HMC or len(self._usable(problem)) < 2 or not cheaper_centred:
+            return super().run(problem, draws, chains, key, progress)
+        centred = dataclasses.replace(self, parameterisation="centred")
+        trial = centred.run(problem, draws or self.default_draws, chains, key, progress)
+        drawn = problem.model, trial.params, trial.states
+        if trial.doubts or convergence.efficiency(*drawn) < _LEAST_EFFICIENCY:
+            progress.say("The centred states mix poorly, so they are drawn again, whitened.")
+            whitened = dataclasses.replace(self, parameterisation="whitened")
+            return whitened.run(problem, draws, chains, key, progress)
+        if draws or convergence.is_ample(*drawn):
+            return trial
+        return centred.run(problem, None, chains, key, progress)
+
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
         model, rows = problem.model, problem.rows
         centred = self._usable(problem)[0] == "centred"
         target = Centred.of(model, rows) if centred else Whitened(model, rows)
-        if problem.traits.smooth and not problem.traits.noise_sizes[1]:
+        if not centred and not problem.traits.noise_sizes[1]:
             starts = require_possible(problem, _search_whole_target(target, chains, key))
         else:
             starts = find_starts(problem, chains, key)

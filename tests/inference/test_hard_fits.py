@@ -12,7 +12,7 @@ from ssm_jax.inference import convergence, diagnostics
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics.compile import jit_brief
 from tests import cases, oracles
-from tests.outside import assert_agrees
+from tests.outside import assert_agrees, by_row
 
 validate = pytest.mark.validate
 
@@ -162,3 +162,28 @@ def test_units_change_nothing(float32):
         return {"a": p["a"] + p["effect"] * centre, "b": p["b"] * unit, "e": p["effect"] * spread}
 
     assert_agrees(fitted(1e6, 800, 150), ssm.inference.fit.summarise(fitted(1, 0, 1)))
+
+
+@validate
+def test_a_vector_state_falls_back_to_whitening_in_a_funnel():
+    class Pair(ssm.Process):
+        sigma: ssm.Scalar
+
+        def initial(self, u):
+            return dist.Normal(jnp.ones(2), 0.8)
+
+        def step(self, x, u):
+            return dist.Normal(0.3 + 0.7 * x, self.sigma)
+
+    y = 1 + 0.6 * np.random.default_rng(0).normal(size=(2, 20))
+    model = ssm.Model(Pair(ssm.param(dist.HalfNormal(0.1))), {("a", "b"): cases.Noisy()})
+    fit = ssm.fit(model, cases.series(a=y[0], b=y[1]), "hmc", key=0)
+    assert fit.settings["parameterisation"] == "whitened"
+
+    def log_prior(sigma):
+        other = [oracles.gaussian(y[1], sigma=each)[0] for each in sigma]
+        return stats.halfnorm.logpdf(sigma, scale=0.1) + other
+
+    grid = {"sigma": np.arange(0.0025, 0.6, 0.005)}
+    table = oracles.posterior(oracles.gaussian, y[0], grid, log_prior)[0]
+    assert_agrees(fit.params | by_row("x", fit.states[..., 0]), table)
