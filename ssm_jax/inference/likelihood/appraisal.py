@@ -12,9 +12,8 @@ from ssm_jax.inference.likelihood import curvature, estimability
 from ssm_jax.inference.likelihood.coordinates import Points, Vector, elements_at, values_at
 from ssm_jax.inference.likelihood.curvature import Shape
 from ssm_jax.inference.likelihood.estimator import MANY, Ascent, Task, keys
-from ssm_jax.inference.likelihood.surface import Level
+from ssm_jax.inference.likelihood.surface import FEW_RUNS, RUNS, Level
 
-RUNS, FEW_RUNS = 16, 4
 _MOST_DIFFERENCED = 500
 _NOISY_RUN_SD, _STRONG_PULL = 2.0, 0.3
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.inference.likelihood.coordinates import Coordinates, Mask, Vector
 from ssm_jax.inference.likelihood.estimator import MANY, keys
-from ssm_jax.inference.likelihood.surface import Level, Surface
+from ssm_jax.inference.likelihood.surface import RUNS, Level, Surface
 from ssm_jax.numerics.compile import jit_brief
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -85,8 +85,12 @@ def edges(
         points = np.tile(at, (len(tried), 1))
         furthest = np.maximum(side * at, side * coordinates.centre + _TO_THE_EDGE)
         points[np.arange(len(tried)), tried] = side * furthest[tried]
-        allowance = 0.02 + min(3 * level.run_sd, 0.5)
-        high.append(surface.heights(points, each) > level.value - allowance)
+        close = surface.heights(points, each) > level.value - 0.02 - min(4 * level.run_sd, 5.0)
+        for number in np.flatnonzero(close):
+            there = surface.level(points[number], RUNS, jax.random.fold_in(each, 2**30))
+            allowance = 0.02 + min(2.5 * np.hypot(level.se, there.se), 0.5)
+            close[number] = there.value > level.value - allowance
+        high.append(close)
     found[tried] = high[1].astype(int) - high[0]
     return found
 

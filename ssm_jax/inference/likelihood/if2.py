@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError, require_count, suggest
 from ssm_jax.filters.bootstrap import Bootstrap, row_noise, weighed
 from ssm_jax.filters.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
@@ -21,7 +21,7 @@ from ssm_jax.filters.resampling import systematic
 from ssm_jax.inference.likelihood.coordinates import Points, Vector
 from ssm_jax.inference.likelihood.estimator import Ascent, Estimator, Task, Trace, settled
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.compile import jit, jit_brief
 from ssm_jax.progress import Progress
 
 Swarm = Float[Array, "particles size"]
@@ -65,7 +65,7 @@ class IF2(Estimator):
 
     def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
         problem, sd = task.problem, self._first_steps(task) * task.free
-        at_start = np.isin(task.coordinates.parameters, initial_only(problem))
+        at_start = np.isin(task.coordinates.parameters, initial_only(problem.model, problem.rows))
         steps = np.stack([sd * np.where(at_start, math.sqrt(len(problem.data)), 1), sd * ~at_start])
         fixed = trees.on_device((problem.model, problem.rows, task.coordinates.sites))
         swarms, records = np.repeat(starts[:, None], self.num_particles, axis=1), []
@@ -101,17 +101,17 @@ def _at_site(model: Model, params: Params, site: Array | int) -> Model:
     return model.with_params({k: v if axes[k] is None else v[site] for k, v in params.items()})
 
 
-def initial_only(problem: Problem) -> list[str]:
+@jit_brief
+def initial_only(model: Model, rows: Row) -> list[str]:
     """The parameters that neither the step nor any observation reads."""
-    model, names = problem.model, problem.model.space.names
-    row = trees.take(problem.rows, (0,) * problem.rows.t.ndim)
+    names, row = model.space.names, trees.take(rows, (0,) * rows.t.ndim)
 
     def later_row(values: list[Array], x: PyTree) -> PyTree:
         fixed = _at_site(model, dict(zip(names, values, strict=True)), 0)
         return Bootstrap(fixed).move(jax.random.key(0), jax.tree.map(lambda v: v[None], x), row)
 
     like = [jax.ShapeDtypeStruct(shape, float) for shape in model.space.shapes.values()]
-    program = jax.make_jaxpr(later_row)(like, problem.traits.state).jaxpr
+    program = jax.make_jaxpr(later_row)(like, traits(model).state).jaxpr
     needed = set(map(id, program.outvars))
     for equation in reversed(program.eqns):
         if needed & set(map(id, equation.outvars)):

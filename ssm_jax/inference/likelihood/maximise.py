@@ -21,7 +21,7 @@ from ssm_jax.inference.likelihood.estimator import Estimator, Task
 from ssm_jax.inference.likelihood.gradient import Gradient
 from ssm_jax.inference.likelihood.if2 import IF2
 from ssm_jax.inference.likelihood.result import MaximumLikelihood
-from ssm_jax.inference.likelihood.surface import Surface, totals
+from ssm_jax.inference.likelihood.surface import FEW_RUNS, RUNS, Surface, totals
 from ssm_jax.inference.method import Sample
 from ssm_jax.numerics import random, trees
 from ssm_jax.progress import Progress
@@ -97,7 +97,7 @@ def begin(
     else:
         first = estimator.find_starts(problem, surface, starts, keys[0])
     best = estimator.best_start(problem, surface, first, keys[1])
-    level = surface.level(best, appraisal.FEW_RUNS, keys[2])
+    level = surface.level(best, FEW_RUNS, keys[2])
     scales = curvature.probe_scales(surface, coordinates, best, level, keys[3])
     return Task(problem, coordinates, surface, scales, np.ones(len(best), bool)), first
 
@@ -143,8 +143,8 @@ def _steadiest(problem: Problem, surface: Surface, at: Vector, key: PRNGKeyArray
     """The guided filter, if the bootstrap filter is noisy and guiding helps."""
     if surface.is_exact or not problem.traits.smooth:
         return surface
-    noise = surface.level(at, appraisal.RUNS, key).run_sd
-    if noise > _GUIDE_ABOVE and surface.guided().level(at, appraisal.RUNS, key).run_sd < noise:
+    noise = surface.level(at, RUNS, key).run_sd
+    if noise > _GUIDE_ABOVE and surface.guided().level(at, RUNS, key).run_sd < noise:
         return surface.guided()
     return surface
 

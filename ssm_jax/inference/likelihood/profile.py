@@ -12,10 +12,11 @@ from ssm_jax.errors import warn
 from ssm_jax.inference.likelihood.coordinates import Points, Vector, elements_at
 from ssm_jax.inference.likelihood.curvature import Matrix
 from ssm_jax.inference.likelihood.estimator import Estimator, Task, keys
+from ssm_jax.inference.likelihood.surface import FEW_RUNS
 from ssm_jax.progress import Progress
 
 Line = Float[np.ndarray, " points"]
-_MOST_ROUNDS, _RUNS, _SPAN, _FINE = 4, 4, 0.75, 2001
+_MOST_ROUNDS, _SPAN, _FINE = 4, 0.75, 2001
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ def profile(
         key, *each = keys(key, 1 + count)
         ends = method.climb(task, starts, key, progress).ends if task.free.any() else starts
         ends = np.where(task.free, ends, starts)
-        levels = [surface.level(end, _RUNS, k).value for end, k in zip(ends, each, strict=True)]
+        levels = [surface.level(end, FEW_RUNS, k).value for end, k in zip(ends, each, strict=True)]
         return ends, np.array(levels)
 
     rounds = iter(keys(key, 2 * _MOST_ROUNDS))

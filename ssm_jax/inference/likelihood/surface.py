@@ -25,6 +25,8 @@ from ssm_jax.inference.target import Position, path_like
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit, jit_brief
 
+# Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
+RUNS, FEW_RUNS = 16, 4
 _MOST_AT_ONCE, _MOST_STORED = 32, 2**19
 
 
