@@ -1,0 +1,77 @@
+"""Run the notebooks, each in a new kernel: `python -m notebooks.run [--write] [NAME ...]`."""
+
+import argparse
+import os
+import re
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
+
+HERE = Path(__file__).resolve().parent
+BESIDE_CHECKOUT = HERE.parents[1] / "shared" / "data" / "upstream"
+
+
+def data_folder():
+    """The folder of other people's files, if there is one."""
+    if given := os.environ.get("SSM_JAX_DATA"):
+        return Path(given).expanduser().resolve()
+    return BESIDE_CHECKOUT if BESIDE_CHECKOUT.is_dir() else None
+
+
+def execute(notebook):
+    """Fill in the outputs, with nothing in them that belongs to this machine."""
+    # The tests choose a backend that shows nothing, and a kernel would inherit it.
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    # NumPyro's import says this wherever ipywidgets is absent; the notebooks show no bars.
+    environment["PYTHONWARNINGS"] = "ignore:IProgress not found"
+    if folder := data_folder():
+        environment["SSM_JAX_DATA"] = str(folder)
+    with tempfile.TemporaryDirectory() as empty:
+        client = NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True)
+        if os.name == "posix":
+            client.config.KernelManager.transport = "ipc"
+            client.config.KernelManager.ip = str(Path(empty) / "kernel")
+        client.execute(cwd=empty, env=environment)
+    notebook.metadata.language_info = {"name": "python"}
+    for cell in notebook.cells:
+        for output in cell.get("outputs", ()):
+            if output.get("name") == "stderr":
+                output.text = re.sub(r"(?m)^\S+\.py:\d+: ", "", output.text)
+                print(output.text, end="", file=sys.stderr)
+
+
+def main(words=None):
+    paths = {path.stem: path for path in sorted(HERE.glob("*.ipynb"))}
+    parser = argparse.ArgumentParser("python -m notebooks.run", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(paths)}")
+    parser.add_argument("--write", action="store_true", help="save the new outputs")
+    parser.add_argument("--download", action="store_true", help="fetch data that are not here")
+    flags = parser.parse_args(words)
+    for name in set(flags.names) - set(paths):
+        parser.error(f"there is no notebook {name!r}; there are {', '.join(paths)}")
+
+    failures = 0
+    for name in flags.names or paths:
+        notebook = nbformat.read(paths[name], as_version=4)
+        if notebook.metadata.get("downloads") and not (data_folder() or flags.download):
+            print(f"{name}: skipped, since its data are not ours to ship.", end=" ")
+            print("Set SSM_JAX_DATA to their folder, or pass --download.")
+            continue
+        try:
+            execute(notebook)
+        except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
+            print(f"{name}: FAILED\n{error}")
+            failures += 1
+            continue
+        if flags.write:
+            nbformat.write(notebook, paths[name])
+        print(f"{name}: ok", flush=True)
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
