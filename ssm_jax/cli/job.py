@@ -68,6 +68,9 @@ def job_of(flags: argparse.Namespace) -> Job:
     reads = problem.traits.step_reads
     inputs = _future_inputs(flags, whole, problem.data, sorted(reads.now | reads.before), notes)
     questions = questions_of(flags, problem, plan(problem, flags.horizon, inputs)[1].times)
+    planned = inputs.get(flags.removals)
+    if (questions.actions or questions.goals) and isinstance(planned, np.ndarray) and planned.any():
+        notes.append(f"“No action” includes the table's future {flags.removals}.")
     if flags.model and questions.origins:
         model = modelling.users_own(flags.model, whole.until(questions.origins[0]))
     counts = pd.Series(

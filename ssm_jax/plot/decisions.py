@@ -56,7 +56,7 @@ def scenarios(
         density = _density(values, edges, smooth=not whole)
         heights = 0.85 * density[np.abs(middles[:, None] - centres).argmin(axis=1)]
         met = np.where((middles > low) & (middles < high), heights, 0)
-        ax.stairs(heights - row, cuts, baseline=-row, fill=True, color="#cfd4d9")
+        ax.stairs(heights - row, cuts, baseline=-row, fill=True, color="#b9c0c7")
         ax.stairs(met - row, cuts, baseline=-row, fill=True, color=style.BLUE)
         ax.axhline(-row, color=style.GREY, linewidth=0.6)
     for limit in marks:

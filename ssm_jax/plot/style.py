@@ -93,7 +93,8 @@ def legend_above(ax: "Axes", columns: int) -> None:
     rows = math.ceil(len(ax.get_legend_handles_labels()[1]) / columns)
     low, high = ax.get_ylim()
     floor = max(low, 0) if ax.dataLim.y0 >= 0 else low
-    ax.set_ylim(floor, high + 0.1 * rows * (high - floor))
+    share = min((0.05 + 0.19 * rows) * ax.figure.dpi / ax.bbox.height, 0.4)
+    ax.set_ylim(floor, floor + (high - floor) / (1 - share))
     backing = {"frameon": True, "edgecolor": "none", "framealpha": 0.85, "borderaxespad": 0.1}
     legend(ax, loc="upper left", ncols=columns, columnspacing=0.9, handlelength=1.4, **backing)
 

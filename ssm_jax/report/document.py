@@ -1,6 +1,7 @@
 """The report's sections."""
 
 import platform
+import re
 import warnings
 from functools import partial
 from importlib import metadata
@@ -13,10 +14,11 @@ from ssm_jax import plot
 from ssm_jax.core import labels
 from ssm_jax.core.parameters import Entry
 from ssm_jax.core.timeline import describe
+from ssm_jax.forecasting.scenarios import Scenarios
 from ssm_jax.inference.convergence import MAX_R_HAT, MIN_ESS
 from ssm_jax.inference.fit import Fit
 from ssm_jax.plot.history import History, history
-from ssm_jax.plot.style import chance, percent
+from ssm_jax.plot.style import chance, literal, percent
 from ssm_jax.report import findings
 from ssm_jax.report.markup import Markup, bullets, note, page, picture, table, tag
 from ssm_jax.report.results import Results, is_bayesian
@@ -38,7 +40,7 @@ def render(results: Results) -> str:
             "Findings": _findings(results, list(series.values())),
             "Forecast": _forecast(results, series),
             "Uncertainty": _uncertainty(results),
-            "Scenarios": _scenarios(results),
+            "Scenarios": _scenarios(results, series[names[0]].name),
             "Checks": _checks(results),
             "Backtest": _backtest(results),
             "Convergence": _convergence(results),
@@ -97,19 +99,26 @@ def _uncertainty(results: Results) -> list:
     return [tag("p", meanings), _row(figure, table(shares, dict.fromkeys(shares, percent)))]
 
 
-def _scenarios(results: Results) -> list:
+def _against_goal(compared: Scenarios, label: str | None, subject: str) -> Markup:
+    def draw(ax: Any) -> None:
+        plot.scenarios(compared, label, ax=ax)
+        ax.set_xlabel(re.sub(r"\bstate(?= at|,)", lambda _: literal(subject), ax.get_xlabel()))
+
+    caption = "The forecast under each action, on the same draws and the same noise."
+    if label is None:
+        return _row(picture(draw, caption))
+    caption += " Dark parts lie within the goal's limits; the percentage is of whole paths."
+    summary = compared.summary().loc[label, ["probability", "difference", "difference_mcse"]]
+    summary.columns = ["chance", "gain", "error of gain"]
+    formats = {"chance": chance, "gain": "{:+.1%}".format, "error of gain": "{:.1%}".format}
+    return _row(picture(draw, caption), table(summary, formats))
+
+
+def _scenarios(results: Results, subject: str) -> list:
     compared, body = results.scenarios, []
     if compared is not None:
-        caption = "The forecast under each action, on the same draws and the same noise."
-        dark = " Dark parts lie within the goal's limits." if compared.goals else ""
-        goals: list = list(compared.goals)[:_MOST_PICTURES] or [None]
-        parts = [picture(partial(plot.scenarios, compared, g), caption + dark) for g in goals]
-        if compared.goals:
-            summary = compared.summary()[["probability", "difference", "difference_mcse"]]
-            summary.columns = ["chance", "gain", "simulation error"]
-            points = {"gain": "{:+.1%}".format, "simulation error": "{:.1%}".format}
-            parts.append(table(summary, {"chance": chance, **points}))
-        body.append(_row(parts))
+        goals: list = list(compared.goals) or [None]
+        body += [_against_goal(compared, goal, subject) for goal in goals]
         if len(compared.forecasts) > 1:
             effects = compared.effects.drop(compared.baseline, level="action")
             last = effects[effects.index.get_level_values(-1) == results.forecast.times[-1]]
@@ -238,8 +247,12 @@ def _written(value: Any) -> str:
     """A distribution with its arguments, or an argument."""
     if not hasattr(value, "arg_constraints"):
         formatter: Any = {"all": "{:.4g}".format}
-        return np.array2string(np.asarray(value), separator=", ", threshold=8, formatter=formatter)
-    names = [*["base_dist"] * hasattr(value, "base_dist"), *value.arg_constraints]
+        return np.array2string(
+            np.asarray(value) + 0.0, separator=", ", threshold=8, formatter=formatter
+        )
+    names = list(value.arg_constraints)
+    if set(names) <= {"low", "high"}:  # A truncation or a transform says little by itself.
+        names.insert(0, "base_dist")
     arguments = [
         f"{name}={_written(getattr(value, name))}" for name in names if hasattr(value, name)
     ]

@@ -75,9 +75,10 @@ def run_checks(fit: Fit, key: random.KeyLike) -> Checks:
         return result
 
     predictive = attempt("predictive check", checks.posterior_predictive)
-    residuals = attempt("check of one-step errors", checks.residuals, kind="one_step", draws=50)
+    # One-step residuals have more power, but compiling their filter would slow every run.
+    residuals = attempt("check of process errors", checks.residuals, kind="process")
     if residuals is None:
-        residuals = attempt("check of process errors", checks.residuals, kind="process")
+        residuals = attempt("check of observation errors", checks.residuals, kind="observation")
     has_priors = is_bayesian(fit) and bool(fit.params)
     overlap = attempt("comparison with the priors", checks.prior_overlap) if has_priors else None
     findings = [found for each in (predictive, residuals) if each for found in each.findings]
