@@ -125,12 +125,10 @@ class Filters(eqx.Module):
             most = min(most, _BATCH_PARTICLES // particles)
         return max(n for n in range(1, max(most, 1) + 1) if count % n == 0)
 
-    def variance(self, positions: Any, paths: PyTree, key: PRNGKeyArray) -> float:
-        """The typical variance of the known rows' log-likelihood, at a batch of positions."""
-        first, second = (
-            np.asarray(_retrace(self, positions, paths, np.asarray(0), each).log_base)
-            for each in jax.random.split(key)
-        )
+    def variance(self, positions: Any, paths: PyTree, key: PRNGKeyArray, block: bool) -> float:
+        """The typical variance of the known rows' log-likelihood, and perhaps the block's too."""
+        pair = (_retrace(self, positions, paths, np.asarray(0), k) for k in jax.random.split(key))
+        first, second = (np.asarray(m.log_base + m.log_gain if block else m.log_base) for m in pair)
         with np.errstate(invalid="ignore"):
             gaps = np.where(np.isfinite(first - second), np.abs(first - second), np.inf)
         # The median gap between two normal draws is 0.954 sd.
@@ -213,7 +211,7 @@ class Sampler:
         if not known or self.acceptance > _LOW_ACCEPTANCE:
             return
         for each in jax.random.split(key, 3):
-            self.variance = self.filters.variance(positions, paths, each) * horizon / known
+            self.variance = self.filters.variance(positions, paths, each, False) * horizon / known
             count = self.filters.num_particles
             if not self.may_grow or self.variance <= _GROW_ABOVE or count >= _MOST_PARTICLES:
                 return

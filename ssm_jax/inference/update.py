@@ -35,7 +35,7 @@ from ssm_jax.progress import Progress
 
 _HEALTHY_ESS = 0.3
 # Beyond these, particle MCMC mixes too slowly. The second is a variance of the log-likelihood.
-_FEW_PARAMETERS, _NOISY = 10, 3.0
+_FEW_PARAMETERS, _NOISY = 10, 5.0
 # Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
 _LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
 
@@ -143,7 +143,7 @@ def _rejuvenated(
         and not HMC().obstacle(new)
         and (
             new.model.space.size > _FEW_PARAMETERS
-            or filters.variance(*populations.one_batch((positions, paths)), keys[0]) > _NOISY
+            or filters.variance(*populations.one_batch((positions, paths)), keys[0], True) > _NOISY
         )
     ):
         return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], progress)

@@ -98,5 +98,5 @@ def test_refusals_name_what_would_work():
     with pytest.raises(ssm.ModelError, match="Pass key="):
         ssm.numpyro_factor("y", SKEWED, data, params={"sigma": 0.5})
     sir = ssm.Model(models.SIR(1.9, 0.5, population=763), {"y": models.Poisson(of="I")})
-    with pytest.raises(ssm.ModelError, match="Use ssm.particle_filter"):
+    with pytest.raises(ssm.ModelError, match=r"Use ssm\.particle_filter"):
         ssm.log_density(sir, data)

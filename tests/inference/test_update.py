@@ -125,7 +125,7 @@ def test_precise_observations_are_rejuvenated_by_gradients():
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize(("last", "way"), [(1.2, "reweighted"), (7.0, "smc2")])
+@pytest.mark.parametrize(("last", "way"), [(1.2, "reweighted"), (4.6, "smc2")])
 def test_sites_of_unequal_length_gain_unequal_rows(last, way):
     series = {"north": [*OLD, 1.0], "south": [0.4, 1.2, 0.9, last]}
 
