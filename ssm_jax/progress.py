@@ -10,6 +10,7 @@ class Progress:
     def __init__(self, enabled: bool) -> None:
         self.enabled = enabled
         self._bar: Any = None
+        self._stage: tuple[str, float | None] | None = None
 
     def say(self, message: str) -> None:
         """Write one line."""
@@ -23,12 +24,20 @@ class Progress:
             from tqdm.auto import tqdm
 
             self.close()
+            self._stage = stage, total
             self._bar = tqdm(desc=stage, total=total, leave=False, disable=None)
 
     def advance(self, units: float = 1) -> None:
         """Count some units as done."""
         if self._bar is not None:
             self._bar.update(units)
+
+    def reach(self, stage: str, done: float, total: float | None) -> None:
+        """Show that `done` units of a stage are done, whether or not it has been begun."""
+        if self._bar is None or self._stage != (stage, total):
+            self.begin(stage, total)
+        if self._bar is not None:
+            self.advance(done - self._bar.n)
 
     def close(self) -> None:
         """Remove the bar."""

@@ -1,35 +1,41 @@
 """The driver that every Markov chain method shares: start, warm up, then draw in blocks."""
 
 import abc
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
-from ssm_jax.errors import warn
 from ssm_jax.inference import convergence
-from ssm_jax.inference.method import Method, Sample
+from ssm_jax.inference.job import Job
+from ssm_jax.inference.method import Method
+from ssm_jax.inference.sample import Draws, Sample, Stage, by_chain
+from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random, trees
-from ssm_jax.progress import Progress
 
 # Iterations in one compiled call. One program serves warm-up and sampling, of any length.
 BLOCK = 50
 _MOST_DOUBLINGS, _MOST_RESTARTS = 3, 3
+_WARMING = "Compiling and warming up"
 
 State = TypeVar("State")
 
 
-class Draws(NamedTuple):
-    """One block of draws, with leaves `(BLOCK, chains, ...)`."""
+class _Run(NamedTuple):
+    """A method's state after `calls` windows and blocks, on its way to `goal` draws a chain."""
 
-    params: Params
-    states: PyTree
-    stats: dict[str, Array]
+    state: PyTree
+    goal: int
+    warmup: int
+    calls: int = 0
+    made: int = 0
+    restarts: int = 0
 
 
 class ChainMethod(Method):
@@ -37,6 +43,8 @@ class ChainMethod(Method):
 
     default_chains: ClassVar[int] = 8
     default_draws: ClassVar[int] = 1000
+    # The fields of the state whose leaves have the chains as their first axis.
+    per_chain: ClassVar[tuple[str, ...]]
 
     @abc.abstractmethod
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> PyTree:
@@ -62,55 +70,75 @@ class ChainMethod(Method):
     def review(self, state: Any, stats: dict[str, np.ndarray]) -> tuple[dict[str, Any], list[str]]:
         """The settings that tuning chose, and any doubts."""
 
+    def spread(self, state: Any, mesh: Mesh) -> PyTree:
+        """The state on the mesh: each device has a share of `per_chain`, and all of the rest."""
+        shares = {name: meshes.spread(getattr(state, name), mesh) for name in self.per_chain}
+        rest = meshes.spread(state._replace(**dict.fromkeys(shares)), mesh, axis=None)
+        return rest._replace(**shares)
+
+    def num_chains(self, chains: int | None, mesh: Mesh | None) -> int:
+        """The number of chains to run, which the devices must be able to share."""
+        devices = meshes.size(mesh)
+        enough = meshes.round_up(chains or self.default_chains, mesh)
+        if chains and chains != enough:
+            raise ValueError(
+                f"{devices} devices cannot share chains={chains} equally. Ask for "
+                f"chains={enough}, leave chains unset, or use devices={math.gcd(chains, devices)}."
+            )
+        return enough
+
+    def is_ample(self, problem: Problem, drawn: Draws) -> bool:
+        """Whether a run of open length may stop at these draws, `(chains, draws, ...)`."""
+        return convergence.is_ample(problem.model, drawn.params, drawn.states)
+
     def run(
-        self,
-        problem: Problem,
-        draws: int | None,
-        chains: int | None,
-        key: PRNGKeyArray,
-        progress: Progress,
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
-        def key_of(stage: int) -> PRNGKeyArray:
-            return jax.random.fold_in(key, stage)
+        chains, windows = self.num_chains(chains, job.mesh), self.windows()
 
-        windows = self.windows()
-        progress.begin("Compiling and warming up", sum(windows))
-        state = self.start(problem, chains or self.default_chains, key_of(0))
-        for window, length in enumerate(windows):
-            state = jax.block_until_ready(self.warm(problem, state, window, key_of(1 + window)))
-            progress.advance(length)
+        def call(method: Callable, run: _Run, *window: int) -> PyTree:
+            own_key = jax.random.fold_in(key, 1 + run.calls)
+            if job.mesh is None:
+                return jax.block_until_ready(method(problem, run.state, *window, own_key))
+            # Laid out afresh for each call, so that one program serves, also after resuming.
+            state = self.spread(run.state, job.mesh)
+            return meshes.to_host(method(problem, state, *window, own_key))
 
-        blocks: list[Draws] = []
-        doublings, discarded, restarts = range(1 + _MOST_DOUBLINGS), 0, 0
-        try:
-            for goal in [draws] if draws else [self.default_draws * 2**k for k in doublings]:
-                progress.begin("Drawing more" if blocks else "Drawing", goal - BLOCK * len(blocks))
-                while BLOCK * len(blocks) < goal:
-                    stage = 1 + len(windows) + discarded + len(blocks)
-                    state, block = self.draw(problem, state, key_of(stage))
-                    blocks.append(jax.device_get(block))
-                    progress.advance(BLOCK)
-                    careful = self.more_careful(state, blocks[-1].stats)
-                    if careful is not None and restarts < _MOST_RESTARTS:
-                        # The draws so far become warm-up.
-                        state, discarded, restarts = careful, discarded + len(blocks), restarts + 1
-                        blocks.clear()
-                        progress.begin("Drawing again, in smaller steps", goal)
-                drawn = _joined(blocks, goal)
-                if draws or convergence.is_ample(problem.model, drawn.params, drawn.states):
-                    break
-        except KeyboardInterrupt:
-            if not blocks:
-                raise
-            drawn = _joined(blocks, goal)
-            warn(f"Interrupted: the fit holds the {BLOCK * len(blocks)} draws a chain made so far.")
-        settings, doubts = self.review(state, drawn.stats)
-        settings = {"warmup": sum(windows) + BLOCK * discarded, **settings}
-        return Sample(*drawn, settings=settings, doubts=tuple(doubts))
+        def begin() -> Stage:
+            job.progress.begin(_WARMING, sum(windows))
+            state = self.start(problem, chains, jax.random.fold_in(key, 0))
+            return Stage(_Run(state, draws or self.default_draws, sum(windows)))
 
+        def advance(stage: Stage) -> Stage:
+            run, blocks = stage.state, stage.blocks
+            if run.calls < len(windows):
+                job.progress.reach(_WARMING, sum(windows[: run.calls]), sum(windows))
+                state = call(self.warm, run, run.calls)
+                return Stage(run._replace(state=state, calls=run.calls + 1))
+            made = run.made
+            if made == run.goal:
+                longest = made >= self.default_draws * 2**_MOST_DOUBLINGS
+                if draws or longest or self.is_ample(problem, by_chain(blocks)):
+                    return stage._replace(finished=True)
+                run = run._replace(goal=2 * made)
+            doing = "Drawing again, in smaller steps" if run.restarts else "Drawing"
+            job.progress.reach(doing, made, run.goal)
+            state, block = call(self.draw, run)
+            run, block = run._replace(state=state, calls=run.calls + 1), jax.device_get(block)
+            careful = self.more_careful(state, block.stats)
+            if careful is None or run.restarts == _MOST_RESTARTS:
+                run = run._replace(made=min(made + BLOCK, run.goal))
+                return Stage(run, (*blocks, trees.take(block, slice(run.made - made))))
+            # The draws so far become warm-up.
+            run = run._replace(warmup=run.warmup + made + BLOCK, made=0, restarts=run.restarts + 1)
+            return Stage(run._replace(state=careful))
 
-def _joined(blocks: list[Draws], draws: int) -> Draws:
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:draws].swapaxes(0, 1), *blocks)
+        def conclude(stage: Stage) -> Sample:
+            drawn = by_chain(stage.blocks)
+            settings, doubts = self.review(stage.state.state, drawn.stats)
+            return Sample(*drawn, {"warmup": stage.state.warmup, **settings}, tuple(doubts))
+
+        return job.loop(begin, advance, conclude)
 
 
 def iterate(

@@ -19,7 +19,7 @@ from ssm_jax.errors import require_count
 from ssm_jax.filters.coupled import Coupled, FilterNoise
 from ssm_jax.filters.feynman_kac import ParticleFilter
 from ssm_jax.filters.genealogy import Trajectory, sample_trajectory
-from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, iterate
+from ssm_jax.inference.chains import BLOCK, ChainMethod, iterate
 from ssm_jax.inference.proposal import Proposal
 from ssm_jax.inference.pseudo_marginal import (
     Point,
@@ -30,6 +30,7 @@ from ssm_jax.inference.pseudo_marginal import (
     metropolis,
     record_like,
 )
+from ssm_jax.inference.sample import Draws
 from ssm_jax.inference.start import find_starts
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
@@ -74,6 +75,7 @@ class CorrelatedPMMH(ChainMethod):
     """
 
     name: ClassVar[str] = "correlated_pmmh"
+    per_chain: ClassVar[tuple[str, ...]] = ("points", "noise")
 
     num_particles: int | None = None
     correlation: float | None = None

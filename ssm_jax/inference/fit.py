@@ -18,7 +18,7 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.inference import convergence
 from ssm_jax.inference.diagnostics import effective_sample_size, r_hat
-from ssm_jax.inference.method import Sample
+from ssm_jax.inference.sample import Sample
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.random import KeyLike

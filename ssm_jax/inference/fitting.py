@@ -10,13 +10,16 @@ from ssm_jax.inference import convergence
 from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.hmc import HMC
+from ssm_jax.inference.job import Job
 from ssm_jax.inference.marginal import MarginalHMC, can_marginalise
-from ssm_jax.inference.method import Method, Sample
+from ssm_jax.inference.method import Method
 from ssm_jax.inference.pgas import PGAS
 from ssm_jax.inference.pmmh import PMMH
+from ssm_jax.inference.sample import Sample
 from ssm_jax.inference.smc import SMC
 from ssm_jax.inference.smc2 import SMC2
 from ssm_jax.numerics import random
+from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 
 _DOUBTFUL_EVIDENCE = 0.5
@@ -32,6 +35,7 @@ def fit(
     *,
     draws: int | None = None,
     chains: int | None = None,
+    devices: Devices = None,
     progress: bool = True,
     key: random.KeyLike,
 ) -> Fit:
@@ -50,17 +54,21 @@ def fit(
             until R-hat and the effective sample size are well within bounds. For SMC, the
             particles of each run; the default of 1,000 is moved more instead of being doubled.
         chains: 8 by default. They run as one batch, so more cost less than in proportion.
+        devices: The devices that share the chains, or SMC's particles: `"all"`, a number, a
+            sequence of them or a mesh. `chains` must be a multiple of their number, except for
+            SMC; the default is rounded up to one.
         progress: Show a bar, and say which method `"auto"` chose.
         key: A JAX key or an integer seed.
     """
     for name, size in (("draws", draws), ("chains", chains)):
         if size is not None:
             require_count(name, size)
-    key, problem = random.as_key(key), prepare(model, data)
+    key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data)
     require_observations(problem)
-    with Progress(progress) as bar:
+    with Progress(progress and is_first_process()) as bar:
         chosen = choose_method(problem, method, bar)
-        sample = chosen.run(problem, draws, chains, key, bar)
+        job = Job(bar, mesh)
+        sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
     doubts = doubts_of(problem.model, sample)
     for doubt in doubts:
         warn(doubt)

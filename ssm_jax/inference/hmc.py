@@ -17,14 +17,14 @@ from ssm_jax.filters.genealogy import Trajectory
 from ssm_jax.inference import convergence
 from ssm_jax.inference import metric as metrics
 from ssm_jax.inference.centred import Centred
-from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, iterate, rescue
-from ssm_jax.inference.method import Sample
+from ssm_jax.inference.chains import BLOCK, ChainMethod, iterate, rescue
+from ssm_jax.inference.job import Job
+from ssm_jax.inference.sample import Draws, Sample
 from ssm_jax.inference.start import Starts, find_starts, require_possible, search
 from ssm_jax.inference.target import Position, Target
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief, jit_small
-from ssm_jax.progress import Progress
 
 _FIRST_WINDOWS = (15, 15, 20, 25, 25)
 _EARLY_MAX_STEPS = 24
@@ -62,6 +62,7 @@ class HMC(ChainMethod):
     """
 
     name: ClassVar[str] = "hmc"
+    per_chain: ClassVar[tuple[str, ...]] = ("positions",)
 
     warmup: int = 300
     target_acceptance: float = 0.85
@@ -100,28 +101,23 @@ class HMC(ChainMethod):
         return "its step has no smooth noise form, and is partly deterministic or constrained"
 
     def run(
-        self,
-        problem: Problem,
-        draws: int | None,
-        chains: int | None,
-        key: PRNGKeyArray,
-        progress: Progress,
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
         size = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
         cheaper_centred = size > 1 or bool(problem.model.exact_streams)
         # A subclass brings its own target, so it has no choice to make.
         if type(self) is not HMC or len(self._usable(problem)) < 2 or not cheaper_centred:
-            return super().run(problem, draws, chains, key, progress)
+            return super().run(problem, draws, chains, key, job)
         centred = dataclasses.replace(self, parameterisation="centred")
-        trial = centred.run(problem, draws or self.default_draws, chains, key, progress)
+        trial = centred.run(problem, draws or self.default_draws, chains, key, job)
         drawn = problem.model, trial.params, trial.states
         if trial.doubts or convergence.efficiency(*drawn) < _LEAST_EFFICIENCY:
-            progress.say("The centred states mix poorly, so they are drawn again, whitened.")
+            job.progress.say("The centred states mix poorly, so they are drawn again, whitened.")
             whitened = dataclasses.replace(self, parameterisation="whitened")
-            return whitened.run(problem, draws, chains, key, progress)
+            return whitened.run(problem, draws, chains, key, job)
         if draws or convergence.is_ample(*drawn):
             return trial
-        return centred.run(problem, None, chains, key, progress)
+        return centred.run(problem, None, chains, key, job)
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
         model, rows = problem.model, problem.rows

@@ -17,13 +17,15 @@ from ssm_jax.errors import require_count
 from ssm_jax.filters.backward import why_parents_are_fixed
 from ssm_jax.filters.conditional import conditional_smc
 from ssm_jax.inference import conditionals
-from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, rescue
+from ssm_jax.inference.chains import BLOCK, ChainMethod, rescue
 from ssm_jax.inference.conditionals import Conditioning
 from ssm_jax.inference.proposal import Position, factor_of
+from ssm_jax.inference.sample import Draws
 from ssm_jax.inference.start import Starts, find_starts
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+from ssm_jax.numerics.mesh import to_host
 
 _FIRST_PARTICLES, _MOST_PARTICLES = 16, 1024
 # For the share of iterations that renew the state at the row where that is hardest.
@@ -66,6 +68,7 @@ class PGAS(ChainMethod):
     """
 
     name: ClassVar[str] = "pgas"
+    per_chain: ClassVar[tuple[str, ...]] = ("positions", "paths")
 
     num_particles: int | None = None
     warmup: int = 500
@@ -94,7 +97,7 @@ class PGAS(ChainMethod):
             state = _adapt(state, updates, np.asarray(window < count // 2))
         if self.num_particles or is_traced(state) or not count // 3 <= window < count - 1:
             return state
-        if np.mean(draws.stats["renewal_rate"]) < _RETUNE_BELOW:
+        if to_host(draws.stats["renewal_rate"]).mean() < _RETUNE_BELOW:
             return state._replace(num_particles=min(4 * state.num_particles, _MOST_PARTICLES))
         return state
 

@@ -19,7 +19,7 @@ from ssm_jax.errors import require_count
 from ssm_jax.filters.bootstrap import Bootstrap
 from ssm_jax.filters.feynman_kac import ParticleFilter
 from ssm_jax.filters.genealogy import Trajectory, sample_trajectory
-from ssm_jax.inference.chains import BLOCK, ChainMethod, Draws, iterate
+from ssm_jax.inference.chains import BLOCK, ChainMethod, iterate
 from ssm_jax.inference.proposal import Proposal
 from ssm_jax.inference.pseudo_marginal import (
     Point,
@@ -30,9 +30,11 @@ from ssm_jax.inference.pseudo_marginal import (
     metropolis,
     record_like,
 )
+from ssm_jax.inference.sample import Draws
 from ssm_jax.inference.start import find_starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.numerics.mesh import to_host
 
 _FIRST_PARTICLES, _MOST_PARTICLES = 128, 2**14
 _REPLICATES = 64
@@ -62,6 +64,7 @@ class PMMH(ChainMethod):
     """
 
     name: ClassVar[str] = "pmmh"
+    per_chain: ClassVar[tuple[str, ...]] = ("points",)
 
     num_particles: int | None = None
     warmup: int = 600
@@ -146,7 +149,7 @@ def _variance(problem: Problem, state: PMMHState, key: PRNGKeyArray) -> float:
         points=points._replace(position=jnp.broadcast_to(proposal.mean, points.position.shape)),
         proposal=proposal._replace(scale=0 * proposal.scale, independent_share=0 * proposal.scale),
     )
-    estimates = np.asarray(_iterations(problem, still, key, length)[1]["proposed"])[:length]
+    estimates = to_host(_iterations(problem, still, key, length)[1]["proposed"])[:length]
     finite = np.isfinite(estimates)
     # A filter that sometimes dies is as bad as one with a large variance.
     return float(estimates[finite].var() / finite.mean() ** 4) if finite.sum() > 1 else math.inf

@@ -21,7 +21,7 @@ from ssm_jax.errors import ModelError
 from ssm_jax.filters.resampling import systematic
 from ssm_jax.inference import convergence
 from ssm_jax.inference.fit import pooled
-from ssm_jax.inference.method import Sample
+from ssm_jax.inference.sample import Sample
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.progress import Progress

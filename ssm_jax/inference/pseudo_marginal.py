@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.filters.genealogy import Trajectory
-from ssm_jax.inference.chains import BLOCK, Draws, rescue
+from ssm_jax.inference.chains import BLOCK, rescue
 from ssm_jax.inference.proposal import Position, Proposal, factor_of
+from ssm_jax.inference.sample import Draws
 from ssm_jax.inference.start import Starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit

@@ -15,16 +15,17 @@ from ssm_jax.filters.genealogy import Trajectory
 from ssm_jax.inference import population as populations
 from ssm_jax.inference.fit import pooled
 from ssm_jax.inference.hmc import HMC
+from ssm_jax.inference.job import Job
 from ssm_jax.inference.marginal import Marginal, can_marginalise
-from ssm_jax.inference.method import Method, Sample
+from ssm_jax.inference.method import Method
 from ssm_jax.inference.metric import MAX_DENSE, Metric
 from ssm_jax.inference.population import Members, Population
+from ssm_jax.inference.sample import Sample
 from ssm_jax.inference.start import find_starts
 from ssm_jax.inference.target import Position, Target
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_brief, jit_small
-from ssm_jax.progress import Progress
 
 _ACCEPTANCE, _DURATION = 0.75, 1.6
 
@@ -55,14 +56,9 @@ class SMC(Method):
         return populations.why_no_prior_draws(problem.model)
 
     def run(
-        self,
-        problem: Problem,
-        draws: int | None,
-        chains: int | None,
-        key: PRNGKeyArray,
-        progress: Progress,
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
-        progress.begin("Compiling, then stages", None)
+        job.progress.begin("Compiling, then stages", None)
         keys, shape = jax.random.split(key, 4), populations.shape_of(chains, draws)
         target, step_size = _target(problem, keys[0]), 0.5
 
@@ -84,7 +80,7 @@ class SMC(Method):
             step_size = min(step_size * math.exp(2 * (float(acceptance) - _ACCEPTANCE)), 1.2)
 
         first = populations.prior_positions(problem.model, target.latent_size, shape, keys[1])
-        population = Population(members(np.asarray(first), keys[2]), keys[3], progress)
+        population = Population(members(np.asarray(first), keys[2]), keys[3], job.progress)
         population.temper(move)
         sample = population.finish(
             problem, population.ancestors(), lambda each, n: move(each, 1.0, n), draws is None

@@ -22,11 +22,13 @@ from ssm_jax.filters.genealogy import Trajectory
 from ssm_jax.filters.particle import failure_place
 from ssm_jax.inference import population as populations
 from ssm_jax.inference.fit import pooled
-from ssm_jax.inference.method import Method, Sample
+from ssm_jax.inference.job import Job
+from ssm_jax.inference.method import Method
 from ssm_jax.inference.population import Extinct, Members, Population
 from ssm_jax.inference.proposal import Proposal
 from ssm_jax.inference.pseudo_marginal import Point, metropolis
 from ssm_jax.inference.retrace import Held, Retracing, filter_until
+from ssm_jax.inference.sample import Sample
 from ssm_jax.inference.target import path_like, site_shape
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit
@@ -64,12 +66,7 @@ class SMC2(Method):
         return populations.why_no_prior_draws(problem.model)
 
     def run(
-        self,
-        problem: Problem,
-        draws: int | None,
-        chains: int | None,
-        key: PRNGKeyArray,
-        progress: Progress,
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
         model, shape = problem.model, populations.shape_of(chains, draws)
         keys = jax.random.split(key)
@@ -81,7 +78,7 @@ class SMC2(Method):
         known = np.zeros(site_shape(model), int)
         filters = Filters(model, problem.rows, known, known, self.num_particles or FIRST_PARTICLES)
         sampler = Sampler(problem, filters, may_grow=self.num_particles is None)
-        return sampler.run(positions, paths, draws is None, keys[1], progress)
+        return sampler.run(positions, paths, draws is None, keys[1], job.progress)
 
 
 class Filters(eqx.Module):

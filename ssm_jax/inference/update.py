@@ -23,8 +23,9 @@ from ssm_jax.inference.centred import Centred
 from ssm_jax.inference.fit import Fit, pooled
 from ssm_jax.inference.fitting import doubts_of
 from ssm_jax.inference.hmc import HMC, HMCState
-from ssm_jax.inference.method import Sample
+from ssm_jax.inference.job import Job
 from ssm_jax.inference.population import Population
+from ssm_jax.inference.sample import Sample
 from ssm_jax.inference.smc2 import FIRST_PARTICLES, Filters, Sampler, impossible
 from ssm_jax.inference.start import Starts
 from ssm_jax.inference.target import path_like
@@ -182,7 +183,7 @@ def _by_gradients(
         np.arange(chains) * math.prod(shape) // chains,
     )
     starts = Starts(positions, Trajectory(paths, np.zeros((chains, *rows.t.shape))), spread)
-    moved = _Resumed(starts=starts).run(new._replace(rows=rows), None, chains, key, progress)
+    moved = _Resumed(starts=starts).run(new._replace(rows=rows), None, chains, key, Job(progress))
     return dataclasses.replace(
         moved,
         states=_paths_at(moved.states, new, np.arange(len(new.data))),

@@ -10,7 +10,8 @@ import pandas as pd
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.inference.method import Method, Sample
+from ssm_jax.inference.method import Method
+from ssm_jax.inference.sample import Sample
 from tests.cases import AR1, Noisy
 
 MODEL = ssm.Model(AR1(), {"y": Noisy()})
@@ -40,7 +41,7 @@ def predicted(y, ahead=1):
 class Conjugate(Method):
     name: ClassVar[str] = "conjugate"
 
-    def run(self, problem, draws, chains, key, progress):
+    def run(self, problem, draws, chains, key, job):
         rng, y = np.random.default_rng(0), problem.data["y"]
         paths = [rng.multivariate_normal(*smoothed(each), (2, 2000)) for each in np.atleast_2d(y)]
         return Sample({}, np.stack(paths, axis=2).reshape(2, 2000, *y.shape))

@@ -12,7 +12,8 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import models
 from ssm_jax.checks import scores
-from ssm_jax.inference.method import Method, Sample
+from ssm_jax.inference.method import Method
+from ssm_jax.inference.sample import Sample
 from tests import cases
 from tests.checks import exact
 
@@ -59,7 +60,7 @@ class FromPrior(Method):
 
     name: ClassVar[str] = "prior"
 
-    def run(self, problem, draws, chains, key, progress):
+    def run(self, problem, draws, chains, key, job):
         made = ssm.simulate(problem.model, problem.data, draws=200, key=key)
         return Sample(*jax.tree.map(lambda x: np.asarray(x)[None], (made.params, made.states)))
 
@@ -98,7 +99,7 @@ class Truth(Method):
     name: ClassVar[str] = "truth"
     fit: ssm.Fit
 
-    def run(self, problem, draws, chains, key, progress):
+    def run(self, problem, draws, chains, key, job):
         rows = np.minimum(np.arange(len(problem.data)), np.array(problem.data.lengths)[:, None] - 1)
         return Sample(
             self.fit.params, jax.tree.map(lambda x: x[:, :, [[0], [1]], rows], self.fit.states)

@@ -19,6 +19,7 @@ from ssm_jax.inference import convergence
 from ssm_jax.inference.centred import Centred
 from ssm_jax.inference.fit import pooled
 from ssm_jax.inference.hmc import HMC, HMCState
+from ssm_jax.inference.job import Job
 from ssm_jax.inference.likelihood.coordinates import Points, positions_of
 from ssm_jax.inference.likelihood.estimator import Ascent, Estimator, Task, keys
 from ssm_jax.inference.likelihood.surface import Surface
@@ -168,7 +169,7 @@ class Cloning(Estimator):
             first = Starts(positions, Trajectory(paths, None), spread * np.sqrt(before / count))  # type: ignore[arg-type]
             rung = _Rung(**tuning, surface=surface, starts=first, count=count, capacity=counts[-1])
             draws = self.draws if count == counts[-1] else _LOWER_DRAWS
-            sample = rung.run(problem, draws, chains, key, progress)
+            sample = rung.run(problem, draws, chains, key, Job(progress))
             drawn = positions_of(problem.model, pooled(sample.params))
             ladder[count] = drawn.reshape(chains, -1, drawn.shape[1])
             positions, paths = ladder[count][:, -1], trees.take(sample.states, np.s_[:, -1])

@@ -1,0 +1,58 @@
+"""What a method has drawn: block by block while it runs, and as a whole in the end."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ssm_jax.core.parameters import Params
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Equally weighted posterior draws. Every leaf is a NumPy array `(chains, draws, ...)`.
+
+    Attributes:
+        states: Each draw's own path.
+        stats: Diagnostics of each draw, under ArviZ's names where it has them.
+        settings: What tuning settled on, as numbers and strings.
+        doubts: The method's own reasons for doubt, each saying what to do.
+    """
+
+    params: Params
+    states: PyTree
+    stats: dict[str, Any] = dataclasses.field(default_factory=dict)
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+
+
+class Draws(NamedTuple):
+    """One block of draws, with leaves `(draws, chains, ...)`."""
+
+    params: Params
+    states: PyTree
+    stats: dict[str, Any]
+
+
+class Stage(NamedTuple):
+    """All that a method needs to go on from here.
+
+    Attributes:
+        state: Arrays and plain values, in containers, the library's named tuples and dataclasses,
+            and pytrees shaped like the model or its state.
+        blocks: The posterior draws so far, on the host.
+    """
+
+    state: Any
+    blocks: tuple[Draws, ...] = ()
+    finished: bool = False
+
+
+def by_chain(blocks: Sequence[Draws]) -> Draws:
+    """The blocks end to end, with leaves `(chains, draws, ...)`."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *blocks)
