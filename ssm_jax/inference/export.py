@@ -168,6 +168,6 @@ def as_arviz(datasets: Mapping[str, "xr.Dataset"]) -> Any:
     return xr.DataTree.from_dict(dict(datasets))
 
 
-def to_arviz(fit: Fit, key: random.KeyLike = 0) -> Any:
-    """See `Fit.to_arviz`. The key serves the predictive draws."""
+def to_arviz(fit: Fit, key: random.KeyLike) -> Any:
+    """See `Fit.to_arviz`."""
     return as_arviz(groups(fit, key))

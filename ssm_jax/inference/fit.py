@@ -21,6 +21,7 @@ from ssm_jax.inference.diagnostics import effective_sample_size, r_hat
 from ssm_jax.inference.sample import Sample
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.mesh import Devices
 from ssm_jax.numerics.random import KeyLike
 
 
@@ -162,7 +163,14 @@ class Fit:
         values = _derived(function, problem.model, pooled(self.params), problem.rows, self.shape)
         return Derived(jax.device_get(values), self.data.sites)
 
-    def update(self, data: Data | pd.DataFrame, *, progress: bool = True, key: KeyLike) -> "Fit":
+    def update(
+        self,
+        data: Data | pd.DataFrame,
+        *,
+        devices: Devices = None,
+        progress: bool = True,
+        key: KeyLike,
+    ) -> "Fit":
         """The posterior given more rows, by SMC from these draws. This fit is left as it is.
 
         Each path is continued over the new rows, and the draws are resampled by how well they
@@ -172,12 +180,13 @@ class Fit:
 
         Args:
             data: The whole table: the fitted rows, unchanged, and then the new ones.
+            devices: The devices that share the draws, as for `ssm.fit`.
             progress: Show a bar.
             key: A JAX key or an integer seed.
         """
         from ssm_jax.inference.update import update
 
-        return update(self, data, progress, key)
+        return update(self, data, devices, progress, key)
 
     def problem(self) -> Problem:
         """The model bound to the data, for the library's own use."""
@@ -185,11 +194,15 @@ class Fit:
             raise ModelError("This fit was loaded without its model: ssm.load(path, model=...).")
         return prepare(self.model, self.data)
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+    def to_arviz(self, *, key: KeyLike = 0) -> Any:
+        """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
+
+        Args:
+            key: A JAX key or an integer seed, for the draws in `posterior_predictive`.
+        """
         from ssm_jax.inference.export import to_arviz
 
-        return to_arviz(self)
+        return to_arviz(self, key)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit as netCDF, atomically. Open it with `ssm.load`."""

@@ -5,13 +5,15 @@ chains (Dau & Chopin 2022). Runs share their temperatures and tuning, but never 
 they serve as the chains of a `Fit`: R-hat, the ESS and the evidence's error see how they differ.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy import optimize, special
 
@@ -21,15 +23,12 @@ from ssm_jax.errors import ModelError
 from ssm_jax.filters.resampling import systematic
 from ssm_jax.inference import convergence
 from ssm_jax.inference.fit import pooled
-from ssm_jax.inference.sample import Sample
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
-from ssm_jax.progress import Progress
+from ssm_jax.numerics.mesh import in_blocks, to_host
 
 DEFAULT_RUNS, _DEFAULT_DRAWS = 8, 1000
 _KEPT_ESS = 0.5
-_MOST_STAGES = 500
-_MOST_REPEATS = 8
 _CELLS = 32
 
 
@@ -64,43 +63,52 @@ def ess_share(log_weights: np.ndarray) -> float:
     return float(weights.mean() ** 2 / np.mean(weights**2))
 
 
+@dataclasses.dataclass(kw_only=True)
 class Population:
-    """Weighted particles `(runs, draws)` on the host, and the evidence that they have gathered."""
+    """Weighted particles `(runs, draws)` on the host, and the evidence that they have gathered.
 
-    def __init__(self, members: Members, key: PRNGKeyArray, progress: Progress) -> None:
-        self.runs, self.draws = members.log_gain.shape
-        self.chain_length = max(math.ceil(self.draws / num_ancestors(self.draws)), 2)
-        self.members, self.log_weights = members, np.zeros((self.runs, self.draws))
-        self.stages, self.acceptance, self.progress = 0, 1.0, progress
-        self._key, self._keys_used = key, 0
-        self._log_evidence, self._variance = np.zeros(self.runs), 0.0
+    Its methods rebind fields and never write into arrays, so a shallow copy is a snapshot.
+    """
+
+    members: Members
+    log_weights: np.ndarray
+    runs: int
+    draws: int
+    key: PRNGKeyArray
+    log_evidence: np.ndarray
+    evidence_variance: float = 0.0
+    keys_used: int = 0
+    power: float = 0.0
+    stages: int = 0
+    acceptance: float = 1.0
+
+    @classmethod
+    def of(cls, members: Members, key: PRNGKeyArray, **others: Any) -> Self:
+        """Equally weighted particles at a power of 0."""
+        runs, draws = members.log_gain.shape
+        blank = {"log_weights": np.zeros((runs, draws)), "log_evidence": np.zeros(runs)}
+        return cls(members=members, runs=runs, draws=draws, key=key, **blank, **others)
+
+    @property
+    def chain_length(self) -> int:
+        return max(math.ceil(self.draws / num_ancestors(self.draws)), 2)
 
     def next_key(self) -> PRNGKeyArray:
-        self._keys_used += 1
-        return jax.random.fold_in(self._key, self._keys_used)
+        self.keys_used += 1
+        return jax.random.fold_in(self.key, self.keys_used)
 
     def replace(self, chains: Members, acceptance: float) -> None:
         """Take the states of the ancestors' chains as the new particles, equally weighted."""
-        self.members = jax.tree.map(lambda x: by_run(np.asarray(x), self.runs), chains)
+        self.members = jax.tree.map(lambda x: by_run(x, self.runs), chains)
         self.log_weights = np.zeros(self.members.log_gain.shape)
         self.stages, self.acceptance = self.stages + 1, acceptance
-        self.progress.advance()
 
-    def temper(self, move: Callable[[Members, float], None]) -> None:
-        """Raise the power from 0 to 1, calling `move(ancestors, power)` at each stop on the way."""
-        power = 0.0
-        for _ in range(_MOST_STAGES):
-            gain = self._gain()
-            step = _longest_step(gain[np.isfinite(gain)], 1 - power)
-            self.weigh(step)
-            if step == 1 - power:
-                return
-            power += step
-            move(self.ancestors(), power)
-        raise ModelError(
-            f"Tempering stalled at a power of {power:.2g} after {_MOST_STAGES} stages. Narrow the "
-            'priors, or use method="auto".'
-        )
+    def raise_power(self) -> None:
+        """Weigh the particles by as much more of their gain as halves the ESS, up to all of it."""
+        gain, room = self._gain(), 1 - self.power
+        step = _longest_step(gain[np.isfinite(gain)], room)
+        self.weigh(step)
+        self.power = 1.0 if step == room else self.power + step
 
     def _gain(self) -> np.ndarray:
         gain = np.asarray(self.members.log_gain, float)
@@ -114,10 +122,11 @@ class Population:
         self.log_weights = step * self._gain()
         weights = np.exp(self.log_weights - self.log_weights.max())
         with np.errstate(divide="ignore"):
-            self._log_evidence += np.log(weights.mean(axis=1)) + self.log_weights.max()
+            gained = np.log(weights.mean(axis=1)) + self.log_weights.max()
+        self.log_evidence = self.log_evidence + gained
         chains = np.array_split(weights / weights.mean(), num_ancestors(self.draws), axis=1)
         means = np.array([chain.mean(axis=1) for chain in chains])
-        self._variance += means.var() / max(means.size - 1, 1)
+        self.evidence_variance += means.var() / max(means.size - 1, 1)
 
     def evidence(self) -> tuple[float, float]:
         """The log of the runs' mean evidence, and its standard error.
@@ -125,9 +134,9 @@ class Population:
         The spread between a few runs is small by luck at times, so the error is never put below
         what the spread between the chains of each stage implies.
         """
-        mean = special.logsumexp(self._log_evidence) - math.log(self.runs)
-        between = np.exp(self._log_evidence - mean).var() / max(self.runs - 1, 1)
-        return float(mean), math.sqrt(max(between, self._variance))
+        mean = special.logsumexp(self.log_evidence) - math.log(self.runs)
+        between = np.exp(self.log_evidence - mean).var() / max(self.runs - 1, 1)
+        return float(mean), math.sqrt(max(between, self.evidence_variance))
 
     def resampled(self, count: int) -> Members:
         """`count` particles of each run, in their old order, so that copies lie side by side."""
@@ -152,34 +161,6 @@ class Population:
         head = ((points - mean) / sd)[:, :dense]
         factor = np.linalg.cholesky((head.T * weights) @ head + 1e-6 * np.eye(dense))
         return mean, sd[:dense, None] * factor, sd[dense:]
-
-    def finish(
-        self,
-        problem: Problem,
-        ancestors: Members,
-        move: Callable[[Members, int], None],
-        open_ended: bool,
-    ) -> Sample:
-        """Call `move(ancestors, repeats)` at the posterior, with more repeats while that is due."""
-        repeats = 0
-        while True:
-            # Enough that most draws differ from the one before.
-            due = math.ceil(0.7 / max(self.acceptance, 0.1)) if open_ended else 1
-            repeats = min(max(2 * repeats, due), _MOST_REPEATS)
-            move(ancestors, repeats)
-            params, states = self.draws_of(problem, self.members)
-            if not open_ended or repeats == _MOST_REPEATS:
-                break
-            if is_ample(problem.model, params, states):
-                break
-            ancestors = self.ancestors()
-        log_evidence, error = self.evidence()
-        settings = {
-            "stages": self.stages,
-            "moves_per_draw": repeats,
-            "acceptance_rate": self.acceptance,
-        }
-        return Sample(params, states, {}, settings, (), log_evidence, error)
 
     def draws_of(self, problem: Problem, members: Members) -> tuple[dict[str, Any], PyTree]:
         """The parameters and paths, without the draws and rows that only pad."""
@@ -228,28 +209,44 @@ def in_batches(function: Callable[[PyTree, PRNGKeyArray], PyTree], inputs: PyTre
         function(trees.take(inputs, (i + np.arange(width)) % count), jax.random.fold_in(key, i))
         for i in range(0, count, width)
     ]
-    return jax.tree.map(lambda *leaves: by_run(np.concatenate(leaves)[:count], runs), *parts)
+    return jax.tree.map(
+        lambda *leaves: by_run(np.concatenate(leaves)[:count], runs), *to_host(parts)
+    )
 
 
 def waste_free(
-    init: Callable, step: Callable, key: PRNGKeyArray, starts: PyTree, length: int, batch: int = 0
+    init: Callable,
+    step: Callable,
+    key: PRNGKeyArray,
+    starts: PyTree,
+    length: int,
+    mesh: Mesh | None,
+    batch: Callable[[int], int] = lambda _: 0,
 ) -> tuple[PyTree, PyTree]:
-    """BlackJAX's waste-free move: each start's chain of `length` in turn, and what `step` noted."""
+    """BlackJAX's waste-free move: each start's chain of `length` in turn, and what `step` noted.
+
+    `batch` says how many of a device's chains to run at once; 0 is all.
+    """
     from blackjax.smc.waste_free import update_waste_free
 
-    count = len(jax.tree.leaves(starts)[0])
-    update, _ = update_waste_free(
-        lambda start, _: init(start),
-        None,
-        lambda key, state, _: step(key, state),
-        count * length,
-        length,
-        count,
-        batch_size=batch,
-    )
-    moved, notes = update(random.keys_at(key, jnp.arange(count)), starts, {})
-    order = np.c_[np.arange(count), np.arange(count, count * length).reshape(count, -1)]
-    return trees.take(moved, order.ravel()), notes
+    def chains(keys: PRNGKeyArray, starts: PyTree) -> tuple[PyTree, PyTree]:
+        count = len(keys)
+        update, _ = update_waste_free(
+            lambda start, _: init(start),
+            None,
+            lambda key, state, _: step(key, state),
+            count * length,
+            length,
+            count,
+            batch_size=batch(count),
+        )
+        moved, notes = update(keys, starts, {})
+        order = np.c_[np.arange(count), np.arange(count, count * length).reshape(count, -1)]
+        return trees.take(moved, order), notes
+
+    keys = random.keys_at(key, jnp.arange(len(jax.tree.leaves(starts)[0])))
+    moved, notes = in_blocks(chains, mesh)(keys, starts)
+    return pooled(moved), notes
 
 
 def why_no_prior_draws(model: Model) -> str | None:

@@ -1,12 +1,14 @@
 """Tempered SMC with Hamiltonian moves, for models that have gradients."""
 
+import dataclasses
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
@@ -19,13 +21,15 @@ from ssm_jax.inference.job import Job
 from ssm_jax.inference.marginal import Marginal, can_marginalise
 from ssm_jax.inference.method import Method
 from ssm_jax.inference.metric import MAX_DENSE, Metric
-from ssm_jax.inference.population import Members, Population
+from ssm_jax.inference.population import Members
 from ssm_jax.inference.sample import Sample
 from ssm_jax.inference.start import find_starts
 from ssm_jax.inference.target import Position, Target
+from ssm_jax.inference.tempering import Sampler, temper
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_brief, jit_small
+from ssm_jax.numerics.mesh import in_blocks, to_host
 
 _ACCEPTANCE, _DURATION = 0.75, 1.6
 
@@ -58,35 +62,45 @@ class SMC(Method):
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
-        job.progress.begin("Compiling, then stages", None)
         keys, shape = jax.random.split(key, 4), populations.shape_of(chains, draws)
-        target, step_size = _target(problem, keys[0]), 0.5
 
-        def members(positions: Array, key: PRNGKeyArray) -> Members:
-            return populations.in_batches(lambda *each: _members(target, *each), positions, key)
+        def first() -> Sampler:
+            target = _target(problem, keys[0])
+            drawn = populations.prior_positions(problem.model, target.latent_size, shape, keys[1])
+            members = _all_members(target, np.asarray(drawn), keys[2], job.mesh)
+            return _Hamiltonian.of(members, keys[3], target=target, max_steps=self.max_steps)
 
-        def move(ancestors: Members, power: float, repeats: int = 1) -> None:
-            nonlocal step_size
-            mean, *metric = population.moments(min(target.correlated_size, MAX_DENSE))
-            steps = min(math.ceil(_DURATION / step_size), self.max_steps)
-            tuning = _Tuning(
-                mean, Metric(*metric), *map(np.asarray, (power, step_size, steps, repeats))
-            )
-            positions, acceptance = _move(
-                target, ancestors.position, tuning, population.chain_length, population.next_key()
-            )
-            positions = populations.by_run(np.asarray(positions), population.runs)
-            population.replace(pooled(members(positions, population.next_key())), float(acceptance))
-            step_size = min(step_size * math.exp(2 * (float(acceptance) - _ACCEPTANCE)), 1.2)
+        return temper(problem, first, draws is None, job)
 
-        first = populations.prior_positions(problem.model, target.latent_size, shape, keys[1])
-        population = Population(members(np.asarray(first), keys[2]), keys[3], job.progress)
-        population.temper(move)
-        sample = population.finish(
-            problem, population.ancestors(), lambda each, n: move(each, 1.0, n), draws is None
+
+@dataclasses.dataclass(kw_only=True)
+class _Hamiltonian(Sampler):
+    target: Target
+    max_steps: int
+    step_size: float = 0.5
+
+    def move(self, ancestors: Members, repeats: int, mesh: Mesh | None) -> None:
+        target, size = self.target, self.step_size
+        mean, *metric = self.moments(min(target.correlated_size, MAX_DENSE))
+        steps = min(math.ceil(_DURATION / size), self.max_steps)
+        tuning = _Tuning(
+            mean, Metric(*metric), *map(np.asarray, (self.power, size, steps, repeats))
         )
-        sample.settings.update(parameterisation=type(target).__name__.lower(), step_size=step_size)
-        return sample
+        positions, acceptance = to_host(
+            _move(target, ancestors.position, tuning, self.chain_length, self.next_key(), mesh)
+        )
+        positions = populations.by_run(np.asarray(positions), self.runs)
+        members = _all_members(target, positions, self.next_key(), mesh)
+        self.replace(pooled(members), float(acceptance))
+        self.step_size = min(size * math.exp(2 * (self.acceptance - _ACCEPTANCE)), 1.2)
+
+    def review(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        kind = type(self.target).__name__.lower()
+        return {"parameterisation": kind, "step_size": self.step_size}, ()
+
+
+def _all_members(target: Target, positions: Any, key: PRNGKeyArray, mesh: Mesh | None) -> Members:
+    return populations.in_batches(lambda *each: _members(target, *each, mesh), positions, key)
 
 
 def _target(problem: Problem, key: PRNGKeyArray) -> Target:
@@ -122,18 +136,27 @@ def _terms(target: Target, position: Position) -> tuple[Array, Array, Array]:
 
 
 @jit_small
-def _members(target: Target, positions: Float[Array, "count size"], key: PRNGKeyArray) -> Members:
+def _members(
+    target: Target, positions: Float[Array, "count size"], key: PRNGKeyArray, mesh: Mesh | None
+) -> Members:
     def one(position: Position, key: PRNGKeyArray) -> Members:
         params, latent, _ = target.split(position)
         trajectory = Trajectory(target.path(params, latent, key), jnp.zeros(0))
         return Members(position, *_terms(target, position), params, trajectory)
 
-    return jax.vmap(one)(positions, random.keys_at(key, jnp.arange(len(positions))))
+    return in_blocks(jax.vmap(one), mesh)(
+        positions, random.keys_at(key, jnp.arange(len(positions)))
+    )
 
 
 @jit_small
 def _move(
-    target: Target, ancestors: Array, tuning: _Tuning, length: int, key: PRNGKeyArray
+    target: Target,
+    ancestors: Array,
+    tuning: _Tuning,
+    length: int,
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> tuple[Array, Array]:
     """The positions of every chain, and the mean acceptance."""
     from blackjax.mcmc import hmc
@@ -162,5 +185,5 @@ def _move(
         return jax.lax.fori_loop(first, tuning.repeats, once, (state, jnp.zeros(())))
 
     white = metric.whiten(ancestors - tuning.anchor)
-    white, acceptance = populations.waste_free(unevaluated, step, key, white, length)
+    white, acceptance = populations.waste_free(unevaluated, step, key, white, length, mesh)
     return tuning.anchor + jax.vmap(metric.colour)(white), acceptance.mean()

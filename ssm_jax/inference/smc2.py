@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
@@ -24,15 +25,16 @@ from ssm_jax.inference import population as populations
 from ssm_jax.inference.fit import pooled
 from ssm_jax.inference.job import Job
 from ssm_jax.inference.method import Method
-from ssm_jax.inference.population import Extinct, Members, Population
+from ssm_jax.inference.population import Extinct, Members
 from ssm_jax.inference.proposal import Proposal
 from ssm_jax.inference.pseudo_marginal import Point, metropolis
 from ssm_jax.inference.retrace import Held, Retracing, filter_until
 from ssm_jax.inference.sample import Sample
 from ssm_jax.inference.target import path_like, site_shape
+from ssm_jax.inference.tempering import Sampler, temper
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit
-from ssm_jax.progress import Progress
+from ssm_jax.numerics.mesh import in_blocks, to_host
 
 FIRST_PARTICLES, _MOST_PARTICLES = 64, 2**12
 _FIRST_ROWS = 4
@@ -77,8 +79,12 @@ class SMC2(Method):
         )
         known = np.zeros(site_shape(model), int)
         filters = Filters(model, problem.rows, known, known, self.num_particles or FIRST_PARTICLES)
-        sampler = Sampler(problem, filters, may_grow=self.num_particles is None)
-        return sampler.run(positions, paths, draws is None, keys[1], job.progress)
+
+        def first() -> Sampler:
+            may_grow = self.num_particles is None
+            return Nested.at(problem, filters, may_grow, positions, paths, keys[1], job.mesh)
+
+        return temper(problem, first, draws is None, job)
 
 
 class Filters(eqx.Module):
@@ -122,116 +128,144 @@ class Filters(eqx.Module):
             most = min(most, _BATCH_PARTICLES // particles)
         return max(n for n in range(1, max(most, 1) + 1) if count % n == 0)
 
-    def variance(self, positions: Any, paths: PyTree, key: PRNGKeyArray, block: bool) -> float:
+    def variance(
+        self, positions: Any, paths: PyTree, key: PRNGKeyArray, block: bool, mesh: Mesh | None
+    ) -> float:
         """The typical variance of the known rows' log-likelihood, and perhaps the block's too."""
-        pair = (_retrace(self, positions, paths, np.asarray(0), k) for k in jax.random.split(key))
-        first, second = (np.asarray(m.log_base + m.log_gain if block else m.log_base) for m in pair)
+        pair = (
+            _retrace(self, positions, paths, np.asarray(0), k, mesh) for k in jax.random.split(key)
+        )
+        first, second = (
+            m.log_base + m.log_gain if block else m.log_base for m in map(to_host, pair)
+        )
         with np.errstate(invalid="ignore"):
             gaps = np.where(np.isfinite(first - second), np.abs(first - second), np.inf)
         # The median gap between two normal draws is 0.954 sd.
         return float(np.median(gaps) / 0.954) ** 2
 
-    def retraced(self, positions: Any, paths: PyTree, held: int, key: PRNGKeyArray) -> Members:
+    def sized(
+        self, may_grow: bool, positions: Any, paths: PyTree, key: PRNGKeyArray, mesh: Mesh | None
+    ) -> tuple["Filters", float]:
+        """With enough particles for the horizon, judged on the known rows; and their variance."""
+        filters, known = self, int(np.max(self.known))
+        for each in jax.random.split(key, 3 if known else 0):
+            variance = (
+                filters.variance(positions, paths, each, False, mesh) * int(self.horizon) / known
+            )
+            if not may_grow or variance <= _GROW_ABOVE or filters.num_particles >= _MOST_PARTICLES:
+                return filters, variance
+            more = min(filters.enough(min(variance, 8)), _MOST_PARTICLES)
+            filters = dataclasses.replace(filters, num_particles=more)
+        return filters, math.nan
+
+    def enough(self, variance: float) -> int:
+        """The number of particles that would bring `variance` down to 1."""
+        return 2 ** math.ceil(math.log2(self.num_particles * variance))
+
+    def retraced(
+        self, positions: Any, paths: PyTree, held: int, key: PRNGKeyArray, mesh: Mesh | None
+    ) -> Members:
         """A filter for each of `(runs, draws)` positions and paths."""
         return populations.in_batches(
-            lambda batch, key: _retrace(self, *batch, np.asarray(held), key),
+            lambda batch, key: _retrace(self, *batch, np.asarray(held), key, mesh),
             (positions, paths),
             key,
         )
 
 
-class Sampler:
-    """Takes draws that suit the known rows through the rest of the table."""
+@dataclasses.dataclass(kw_only=True)
+class Nested(Sampler):
+    """Takes draws that suit the known rows through the rest of the table.
 
-    def __init__(self, problem: Problem, filters: Filters, may_grow: bool) -> None:
-        self.problem, self.filters, self.may_grow = problem, filters, may_grow
-        size = max(problem.model.space.size, 1)
-        self.scale = self.best_scale = 2.38 / math.sqrt(size)
-        self.independent_share, self.acceptance, self.variance = 0.5, 0.0, math.nan
+    Its evidence is that of the rows taken in, given the known ones.
+    """
 
-    def run(
-        self, positions: Any, paths: PyTree, open_ended: bool, key: PRNGKeyArray, progress: Progress
-    ) -> Sample:
-        """The evidence of the result is that of the rows taken in, given the known ones."""
-        horizons, keys = [len(self.problem.data)], jax.random.split(key, 3)
-        while math.ceil(horizons[0] / 2) > max(np.max(self.filters.known), _FIRST_ROWS / 2):
+    filters: Filters
+    may_grow: bool
+    later_horizons: tuple[int, ...]
+    variance: float
+    scale: float
+    independent_share: float = 0.5
+
+    @classmethod
+    def at(
+        cls,
+        problem: Problem,
+        filters: Filters,
+        may_grow: bool,
+        positions: Any,
+        paths: PyTree,
+        key: PRNGKeyArray,
+        mesh: Mesh | None,
+    ) -> "Nested":
+        """The sampler at `(runs, draws)` positions and paths, facing its first block."""
+        horizons, keys = [len(problem.data)], jax.random.split(key, 3)
+        while math.ceil(horizons[0] / 2) > max(np.max(filters.known), _FIRST_ROWS / 2):
             horizons.insert(0, math.ceil(horizons[0] / 2))
-        progress.begin("Compiling, then stages", None)
-        self._look_to(horizons[0], *populations.one_batch((positions, paths)), keys[0])
-        members = self.filters.retraced(positions, paths, 1, keys[1])
-        self.population = population = Population(members, keys[2], progress)
-        for later in horizons[1:]:
-            self._temper()
-            self._move(self._next_block(later), 0.0)
-        self._temper()
-        sample = population.finish(
-            self.problem,
-            self._next_block(horizons[-1]),
-            lambda ancestors, repeats: self._move(ancestors, 1.0, repeats),
-            open_ended,
-        )
-        settings = {"num_particles": self.filters.num_particles}
-        return dataclasses.replace(sample, settings=sample.settings | settings, doubts=self._doubts)
-
-    @property
-    def _doubts(self) -> tuple[str, ...]:
-        if not self.variance > _WARN_ABOVE:
-            return ()
-        return (
-            f"With {self.filters.num_particles} state particles the log-likelihood estimate has a "
-            f"variance of {self.variance:.3g}, so the moves stick; it should be near 1. Fit with "
-            f"method=ssm.SMC2(num_particles={self._enough(1e3)}), or by gradients.",
+        filters = dataclasses.replace(filters, horizon=np.asarray(horizons[0]))
+        some_positions, some_paths = populations.one_batch((positions, paths))
+        filters, variance = filters.sized(may_grow, some_positions, some_paths, keys[0], mesh)
+        return cls.of(
+            filters.retraced(positions, paths, 1, keys[1], mesh),
+            keys[2],
+            filters=filters,
+            may_grow=may_grow,
+            later_horizons=tuple(horizons[1:]),
+            variance=variance,
+            scale=_best_scale(problem.model),
         )
 
-    def _enough(self, most_growth: float) -> int:
-        growth = min(self.variance, most_growth)
-        return 2 ** math.ceil(math.log2(self.filters.num_particles * growth))
-
-    def _temper(self) -> None:
+    def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
         try:
-            self.population.temper(self._move)
+            super().advance(problem, open_ended, mesh)
         except Extinct:
-            raise impossible(self.problem, self.population.members.trajectory.increments) from None
+            raise impossible(problem, self.members.trajectory.increments) from None
 
-    def _next_block(self, horizon: int) -> Members:
-        """Ancestors, each with a new filter that reaches `horizon`."""
-        known = np.full(np.shape(self.filters.known), self.filters.horizon)
-        self.filters = dataclasses.replace(self.filters, known=known)
-        old, next_key = self.population.ancestors(), self.population.next_key
-        self._look_to(horizon, old.position, old.trajectory.path, next_key())
-        return _retrace(self.filters, old.position, old.trajectory.path, np.asarray(1), next_key())
+    def next_block(self, mesh: Mesh | None) -> Members:
+        """Ancestors, each with a new filter that reaches the next horizon, if there is one."""
+        filters, horizon = self.filters, self.filters.horizon
+        if self.later_horizons:
+            horizon, self.later_horizons = self.later_horizons[0], self.later_horizons[1:]
+            self.power = 0.0
+        known = np.full(np.shape(filters.known), filters.horizon)
+        filters = dataclasses.replace(filters, known=known, horizon=np.asarray(horizon))
+        old, key, self.variance = self.ancestors(), self.next_key(), math.nan
+        starts = old.position, old.trajectory.path
+        if not self.stages or self.acceptance <= _LOW_ACCEPTANCE:
+            filters, self.variance = filters.sized(self.may_grow, *starts, key, mesh)
+        self.filters = filters
+        return to_host(_retrace(filters, *starts, np.asarray(1), self.next_key(), mesh))
 
-    def _look_to(self, horizon: int, positions: Any, paths: PyTree, key: PRNGKeyArray) -> None:
-        """Set the horizon, and enough state particles for it, judged on the known rows."""
-        self.filters = dataclasses.replace(self.filters, horizon=np.asarray(horizon))
-        known, self.variance = int(np.max(self.filters.known)), math.nan
-        if not known or self.acceptance > _LOW_ACCEPTANCE:
-            return
-        for each in jax.random.split(key, 3):
-            self.variance = self.filters.variance(positions, paths, each, False) * horizon / known
-            count = self.filters.num_particles
-            if not self.may_grow or self.variance <= _GROW_ABOVE or count >= _MOST_PARTICLES:
-                return
-            more, self.variance = min(self._enough(8), _MOST_PARTICLES), math.nan
-            self.filters = dataclasses.replace(self.filters, num_particles=more)
-
-    def _move(self, ancestors: Members, power: float, repeats: int = 1) -> None:
-        population, size = self.population, self.problem.model.space.size
-        mean, factor, _ = population.moments(size)
+    def move(self, ancestors: Members, repeats: int, mesh: Mesh | None) -> None:
+        size, best = self.filters.model.space.size, _best_scale(self.filters.model)
+        mean, factor, _ = self.moments(size)
         proposal = Proposal(mean, factor, *map(np.asarray, (self.scale, self.independent_share)))
-        settings = (*map(np.asarray, (power, repeats)), population.chain_length)
-        chains, notes = _move(self.filters, ancestors, proposal, *settings, population.next_key())
-        accepted, independent = map(np.asarray, notes)
+        settings = (*map(np.asarray, (self.power, repeats)), self.chain_length)
+        chains, (accepted, independent) = to_host(
+            _move(self.filters, ancestors, proposal, *settings, self.next_key(), mesh)
+        )
         walking, jumping = (
             (np.sum(accepted & among) + 0.5) / (among.sum() + 5)
             for among in (~independent, independent)
         )
-        self.acceptance = float(accepted.mean())
-        population.replace(chains, self.acceptance)
-        self.scale = np.clip(
-            self.scale * math.sqrt(walking / 0.15), 0.1 * self.best_scale, self.best_scale
-        )
+        self.replace(chains, float(accepted.mean()))
+        self.scale = np.clip(self.scale * math.sqrt(walking / 0.15), 0.1 * best, best)
         self.independent_share = np.clip(jumping * size / (jumping * size + walking), 0.1, 0.8)
+
+    def review(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+        settings = {"num_particles": self.filters.num_particles}
+        if not self.variance > _WARN_ABOVE:
+            return settings, ()
+        enough = self.filters.enough(min(self.variance, 1e3))
+        return settings, (
+            f"With {self.filters.num_particles} state particles the log-likelihood estimate has a "
+            f"variance of {self.variance:.3g}, so the moves stick; it should be near 1. Fit with "
+            f"method=ssm.SMC2(num_particles={enough}), or by gradients.",
+        )
+
+
+def _best_scale(model: Model) -> float:
+    return 2.38 / math.sqrt(max(model.space.size, 1))
 
 
 def impossible(problem: Problem, increments: Any) -> Extinct:
@@ -250,14 +284,18 @@ class _Chain(NamedTuple):
 
 
 @jit
-def _retrace(filters: Filters, positions: Array, paths: PyTree, held: Array, key: Array) -> Members:
+def _retrace(
+    filters: Filters, positions: Array, paths: PyTree, held: Array, key: Array, mesh: Mesh | None
+) -> Members:
     def one(inputs: tuple) -> Members:
         position, path, key = inputs
         params = filters.model.space.constrain(position)[0]
         return filters.member(position, filters.estimate(params, key, path, held))
 
-    inputs = positions, paths, random.keys_at(key, jnp.arange(len(positions)))
-    return jax.lax.map(one, inputs, batch_size=filters.batch(len(positions)))
+    def block(*inputs: PyTree) -> Members:
+        return jax.lax.map(one, inputs, batch_size=filters.batch(len(inputs[0])))
+
+    return in_blocks(block, mesh)(positions, paths, random.keys_at(key, jnp.arange(len(positions))))
 
 
 @jit
@@ -269,6 +307,7 @@ def _move(
     repeats: Array,
     length: int,
     key: PRNGKeyArray,
+    mesh: Mesh | None,
 ) -> tuple[Members, tuple[Array, Array]]:
     def tempered(trajectory: Trajectory) -> Array:
         base, gain = filters.split(trajectory)
@@ -292,5 +331,4 @@ def _move(
         point, notes = jax.lax.fori_loop(0, repeats, once, (point, (False, False)))
         return _Chain(filters.member(point.position, point.path)), notes
 
-    batch = filters.batch(len(ancestors.position))
-    return populations.waste_free(_Chain, step, key, ancestors, length, batch)
+    return populations.waste_free(_Chain, step, key, ancestors, length, mesh, filters.batch)

@@ -1,12 +1,14 @@
 """`Fit.update`: take in new rows without starting again."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
+from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core.data import Data
@@ -26,12 +28,14 @@ from ssm_jax.inference.hmc import HMC, HMCState
 from ssm_jax.inference.job import Job
 from ssm_jax.inference.population import Population
 from ssm_jax.inference.sample import Sample
-from ssm_jax.inference.smc2 import FIRST_PARTICLES, Filters, Sampler, impossible
+from ssm_jax.inference.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
 from ssm_jax.inference.start import Starts
 from ssm_jax.inference.target import path_like
+from ssm_jax.inference.tempering import temper
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 
 _HEALTHY_ESS = 0.3
@@ -41,9 +45,11 @@ _FEW_PARAMETERS, _NOISY = 10, 5.0
 _LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
 
 
-def update(fit: Fit, data: Data | pd.DataFrame, progress: bool, key: random.KeyLike) -> Fit:
+def update(
+    fit: Fit, data: Data | pd.DataFrame, devices: Devices, progress: bool, key: random.KeyLike
+) -> Fit:
     """See `Fit.update`."""
-    old, keys = fit.problem(), jax.random.split(random.as_key(key))
+    old, mesh, keys = fit.problem(), as_mesh(devices), jax.random.split(random.as_key(key))
     data = old.data.with_frame(data) if isinstance(data, pd.DataFrame) else data
     new = prepare(old.model, _in_site_order(old.data, data))
     _require_old_rows(old, new)
@@ -51,10 +57,10 @@ def update(fit: Fit, data: Data | pd.DataFrame, progress: bool, key: random.KeyL
         return fit
     known = np.reshape(old.data.lengths, old.rows.t.shape[:-1])
     positions = np.asarray(_unconstrain(new.model, fit.params, fit.shape))
-    with Progress(progress) as bar:
-        sample = _reweighted(fit, new, positions, known, keys[0], bar)
+    with Progress(progress and is_first_process()) as bar:
+        sample = _reweighted(fit, new, positions, known, keys[0], mesh)
         if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
-            sample = _rejuvenated(fit, new, positions, known, sample, keys[1], bar)
+            sample = _rejuvenated(fit, new, positions, known, sample, keys[1], Job(bar, mesh))
 
     sample = dataclasses.replace(sample, **_evidence(fit, sample))
     if doubts := doubts_of(new.model, sample):
@@ -89,7 +95,7 @@ def _is_sound(model: Model, sample: Sample) -> bool:
 
 
 def _reweighted(
-    fit: Fit, new: Problem, positions: Any, known: Any, key: PRNGKeyArray, progress: Progress
+    fit: Fit, new: Problem, positions: Any, known: Any, key: PRNGKeyArray, mesh: Mesh | None
 ) -> Sample | None:
     """Continue each path by a filter over the new rows alone, and resample by its likelihood."""
     first, total, keys = int(known.min()) - 1, len(new.data), jax.random.split(key)
@@ -101,7 +107,9 @@ def _reweighted(
     time, old = new.rows.t.ndim + 1, fit.states
     if old is None:
         old = jax.tree.map(lambda x: np.expand_dims(x, time), fit.final_state)
-    members = filters.retraced(positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0])
+    members = filters.retraced(
+        positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0], mesh
+    )
     paths = jax.tree.map(
         lambda *parts: np.concatenate(parts, axis=time),
         _paths_at(old, new, np.arange(first)),
@@ -119,7 +127,7 @@ def _reweighted(
         rows = np.arange(total)
         increments = np.take(members.trajectory.increments, rows - first, axis=-1, mode="clip")
         raise impossible(new, np.where(rows < known[..., None], 0.0, increments))
-    population = Population(members, keys[1], progress)
+    population = Population.of(members, keys[1])
     population.weigh(1.0)
     settings = {"update": "reweighted", "weight_ess": populations.ess_share(population.log_weights)}
     params, states = population.draws_of(new, population.resampled(population.draws))
@@ -133,7 +141,7 @@ def _rejuvenated(
     known: Any,
     reweighted: Sample | None,
     key: PRNGKeyArray,
-    progress: Progress,
+    job: Job,
 ) -> Sample:
     """Move every draw: by SMC^2, or by gradients where the moves of SMC^2 would stick."""
     index, keys = np.arange(_bucket(len(new.data), _LEAST_ROWS)), jax.random.split(key)
@@ -144,11 +152,13 @@ def _rejuvenated(
         and not HMC().obstacle(new)
         and (
             new.model.space.size > _FEW_PARAMETERS
-            or filters.variance(*populations.one_batch((positions, paths)), keys[0], True) > _NOISY
+            or filters.variance(*populations.one_batch((positions, paths)), keys[0], True, job.mesh)
+            > _NOISY
         )
     ):
-        return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], progress)
-    sample = Sampler(new, filters, may_grow=True).run(positions, paths, True, keys[1], progress)
+        return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], job)
+    first = functools.partial(Nested.at, new, filters, True, positions, paths, keys[1], job.mesh)
+    sample = job.keeping_draws(lambda: temper(new, first, True, job))
     return dataclasses.replace(sample, settings={"update": "smc2", **sample.settings})
 
 
@@ -166,7 +176,7 @@ class _Resumed(HMC):
 
 
 def _by_gradients(
-    new: Problem, sample: Sample, spread: Any, index: np.ndarray, key: Array, progress: Progress
+    new: Problem, sample: Sample, spread: Any, index: np.ndarray, key: Array, job: Job
 ) -> Sample:
     """Chains that start from reweighted draws, on a table padded with inactive rows."""
     model, rows = new.model, _rows_at(new.rows, index)
@@ -177,13 +187,14 @@ def _by_gradients(
         for name in model.columns_of(stream)
     }
     rows = dataclasses.replace(rows, columns={**rows.columns, **blanked}, active=active)
-    shape, chains = jax.tree.leaves(sample.states)[0].shape[:2], HMC.default_chains
+    shape, chains = jax.tree.leaves(sample.states)[0].shape[:2], HMC().num_chains(None, job.mesh)
     positions, paths = trees.take(
         pooled((_unconstrain(model, sample.params, shape), _paths_at(sample.states, new, index))),
         np.arange(chains) * math.prod(shape) // chains,
     )
     starts = Starts(positions, Trajectory(paths, np.zeros((chains, *rows.t.shape))), spread)
-    moved = _Resumed(starts=starts).run(new._replace(rows=rows), None, chains, key, Job(progress))
+    method, padded = _Resumed(starts=starts), new._replace(rows=rows)
+    moved = job.keeping_draws(lambda: method.run(padded, None, chains, key, job))
     return dataclasses.replace(
         moved,
         states=_paths_at(moved.states, new, np.arange(len(new.data))),

@@ -15,7 +15,6 @@ from ssm_jax import dist, models
 from ssm_jax.filters import rows_of
 from ssm_jax.inference.population import Members, Population, by_run
 from ssm_jax.inference.retrace import Held, Retracing, filter_until
-from ssm_jax.progress import Progress
 from tests import cases, oracles
 
 
@@ -28,8 +27,10 @@ def tempered(prior_sd, seed):
         return Members(x[:, None], 0 * x, 0 * x, -(x**2) / 2, {}, None)
 
     first = jax.tree.map(lambda leaf: by_run(leaf, shape[0]), members(0))
-    population = Population(first, jax.random.key(seed), Progress(False))
-    population.temper(lambda _, power: population.replace(members(power), 1.0))
+    population = Population.of(first, jax.random.key(seed))
+    while population.power < 1:
+        population.raise_power()
+        population.replace(members(population.power), 1.0)
     estimate, error = population.evidence()
     return (estimate + 0.5 * np.log1p(prior_sd**2)) / error
 
