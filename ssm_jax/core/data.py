@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from jaxtyping import ArrayLike
 from ssm_jax.core.timeline import Clock, describe, read_times
 from ssm_jax.errors import DataError, suggest
 from ssm_jax.numerics.compile import is_traced
+
+MAX_CELLS = 200_000_000
 
 
 class Data(eqx.Module):
@@ -55,10 +58,11 @@ class Data(eqx.Module):
         *,
         site: str | None = None,
         step: float | None = None,
+        _months: float | None = None,
     ) -> None:
         frame = _tidy(frame, time, site)
         self.time, self.site = time, site
-        self.clock, t = read_times(frame[time], step)
+        self.clock, t = read_times(frame[time], step, _months)
         names = frame[site].astype(str).to_numpy() if site else np.zeros(len(frame), str)
         codes, sites = pd.factorize(names)
         self.sites = tuple(map(str, sites)) if site else None
@@ -67,6 +71,7 @@ class Data(eqx.Module):
 
         order = np.lexsort((t, codes))
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        self._require_room([t[group] for group in groups], len(values))
         placed = [self._place(t[group], str(names[group[0]])) for group in groups]
         self.lengths = tuple(len(grid) for grid, _ in placed)
         self.absent = tuple(
@@ -83,6 +88,19 @@ class Data(eqx.Module):
             self.columns[name] = table if site else table[0]
         if self.clock.origin is None:
             self.columns[time] = self.t
+
+    def _require_room(self, times: list[np.ndarray], columns: int) -> None:
+        """Refuse a grid that would fill the memory, before making it."""
+        rows = max(
+            len(t) if self.clock.step is None else round(self.clock.slots(t[-1:], t[0])[0]) + 1
+            for t in times
+        )
+        if (cells := rows * len(times) * (columns + 1)) > MAX_CELLS:
+            raise DataError(
+                f"With its absent times filled in, the table would have {rows:,} rows for each of "
+                f"{len(times):,} site(s), and {cells:,} cells; the limit is {MAX_CELLS:,}. Check "
+                f"for a mistyped {self.time}, and drop the columns that the model does not read."
+            )
 
     def _place(self, t: np.ndarray, site: str) -> tuple[np.ndarray, np.ndarray]:
         """One site's full grid of times, and the places of its sorted times in that grid."""
@@ -195,13 +213,26 @@ class Data(eqx.Module):
 
     def with_frame(self, frame: pd.DataFrame) -> "Data":
         """Another table with the same time column, site column and step."""
-        step = None if self.clock.monthly else self.clock.step
-        return Data(frame, self.time, site=self.site, step=step)
+        step, months = (None, self.clock.step) if self.clock.monthly else (self.clock.step, None)
+        data = Data(frame, self.time, site=self.site, step=step, _months=months)
+        # `to_frame` drops text columns, but a model that reads one is still owed the reason.
+        dropped = tuple(pair for pair in self.unusable if pair[0] not in frame)
+        object.__setattr__(data, "unusable", data.unusable + dropped)
+        return data
 
     def until(self, time: Any) -> "Data":
         """The rows up to and including a time label."""
         frame = self.to_frame()
-        kept = self.clock.numbers(frame[self.time]) <= self.clock.numbers([time])[0] + 1e-9
+        try:
+            end = self.clock.numbers([time])[0]
+        except (TypeError, ValueError):
+            end = np.nan
+        # pandas would take the number 2020 for that many nanoseconds after 1970.
+        if np.isnan(end) or (
+            self.clock.origin is not None and np.asarray(time).dtype.kind in "iuf"
+        ):
+            raise DataError(f"Give a {self.time} such as {describe(self.times[-1])}, not {time!r}.")
+        kept = self.clock.numbers(frame[self.time]) <= end + 1e-9
         if not kept.any():
             raise DataError(f"The data begin at {describe(self.times[0])}, after {time}.")
         return self.with_frame(frame[kept])
@@ -209,6 +240,8 @@ class Data(eqx.Module):
 
 def _tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) -> pd.DataFrame:
     """A frame with text headers and a time column of numbers or dates, none of them missing."""
+    if isinstance(frame, str | os.PathLike):
+        raise DataError(f"ssm.Data takes a table, not a path: use ssm.read_table({str(frame)!r}).")
     frame = pd.DataFrame(frame)
     if any(name not in frame and name in frame.index.names for name in (time, site) if name):
         frame = frame.reset_index()
@@ -256,8 +289,9 @@ def _numeric_columns(
     values, unusable = {}, {}
     for name in frame.columns.drop([time, *([site] if site else [])]):
         column = frame[name]
-        if column.dtype.kind in "mM":
-            unusable[name] = f"Column {name!r} holds dates, where numbers are needed."
+        if column.dtype.kind in "mMc":
+            held = "complex numbers" if column.dtype.kind == "c" else "dates"
+            unusable[name] = f"Column {name!r} holds {held}, where real numbers are needed."
             continue
         numbers = pd.to_numeric(column, errors="coerce")
         text = (numbers.isna() & column.notna()).to_numpy()

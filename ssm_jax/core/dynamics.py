@@ -44,6 +44,8 @@ def site_keys(model: Model, key: PRNGKeyArray) -> PRNGKeyArray:
 def step_law(model: Model, x: PyTree, u: Row) -> Law:
     """The law of the state at row `u`, given the state `x` one row earlier."""
     process, kind = model.process, type(model.process)
+    # Fresh containers, so that a step which assigns to `x["part"]` leaves the old state as it was.
+    x = jax.tree.map(lambda leaf: leaf, x)
     if kind.step is Process.step and kind.simulate is not Process.simulate:
         return laws.Simulator(
             lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u)

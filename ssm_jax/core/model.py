@@ -12,9 +12,10 @@ from jaxtyping import Array
 
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Exact, Observation, Process
-from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, is_param
+from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, bounds, is_param
 from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError, suggest
+from ssm_jax.numerics.compile import is_traced
 
 
 class Model(eqx.Module):
@@ -159,7 +160,20 @@ def given_values(model: Model, params: Params | None) -> Params:
             raise ModelError(f"The model has no parameter {name!r}. {suggest(name, shapes)}")
         if value.shape != shapes[name]:
             raise ModelError(f"Parameter {name!r} has shape {shapes[name]}, not {value.shape}.")
+    for entry in model.space.entries:
+        if entry.name in values and not is_traced((values[entry.name], entry.prior)):
+            _require_possible(entry, np.asarray(values[entry.name]))
     return values
+
+
+def _require_possible(entry: Entry, value: np.ndarray) -> None:
+    """A value may lie beyond its prior's range, but an sd or a rate may not change sign."""
+    if np.isnan(value).any():
+        raise ModelError(f"Parameter {entry.name!r} is NaN.")
+    if not entry.given and np.all(np.asarray(bounds(entry.prior)[0]) >= 0) and (value < 0).any():  # type: ignore[arg-type]
+        raise ModelError(
+            f"Parameter {entry.name!r} is {value.min():.6g}, but its prior has no negative values."
+        )
 
 
 def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:

@@ -30,6 +30,8 @@ class Component(eqx.Module):
             if field.metadata.get("static") or {"int", "bool"} & set(annotation):
                 continue
             value = getattr(self, field.name)
+            if isinstance(value, float) and np.isnan(value):
+                raise ModelError(f"The field {field.name} of {type(self).__name__} is NaN.")
             if type(value) in (int, float) or isinstance(value, nd.Distribution):
                 object.__setattr__(self, field.name, as_arrays(value))
             elif isinstance(value, list) and value and _all_numbers(value):

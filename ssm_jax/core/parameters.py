@@ -16,6 +16,7 @@ from ssm_jax.core import laws
 from ssm_jax.dist import noise as forms
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import is_traced
 
 Params = dict[str, Any]
 
@@ -111,6 +112,8 @@ def param(
             f"A parameter needs a continuous prior, not {type(prior).__name__}. "
             "Make a discrete unknown part of the state."
         )
+    else:
+        _require_sound(prior, init)
     if sites == "pooled":
         if not isinstance(prior, nd.Distribution) or prior.support is None:
             raise ModelError('A prior with given= is already hierarchical: use sites="separate".')
@@ -120,6 +123,31 @@ def param(
     init = None if init is None else np.asarray(init, float)
     by_site = sites != "shared"
     return Param(as_arrays(prior), dict(given or {}), init, name, by_site, centred, Identity())
+
+
+def bounds(prior: nd.Distribution) -> tuple[Any, Any]:
+    """The ends of a prior's support, for each element. They are infinite if it has none."""
+    support = prior.support
+    while isinstance(support, nd.constraints.independent):
+        support = support.base_constraint
+    return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+
+
+def _require_sound(prior: nd.Distribution, init: ArrayLike | None) -> None:
+    family = type(forms.unwrap(prior)).__name__
+    if is_traced((ends := bounds(prior), init)):
+        return
+    low, high = map(np.asarray, ends)
+    if not np.all(low < high):
+        raise ModelError(
+            f"The prior {family} runs from {low} to {high}; the lower end comes first."
+        )
+    if init is None:
+        return
+    if np.shape(init) not in ((), (1,), prior.shape()):
+        raise ModelError(f"init has shape {np.shape(init)}, but the prior has {prior.shape()}.")
+    if not np.all((low < np.asarray(init)) & (np.asarray(init) < high)):
+        raise ModelError(f"init={init} is not inside the prior {family}, from {low} to {high}.")
 
 
 def is_param(leaf: object) -> bool:

@@ -59,8 +59,8 @@ def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
         before={name: shifted(inputs[name]) for name in reads.before},
         active=data.real_rows if data.sites else None,  # type: ignore[arg-type]
     )
-    if observed and not is_traced((model, rows)):
-        validation.check_arguments(model, data, rows)
+    if not is_traced((model, rows)):
+        validation.check_arguments(model, data, rows, observed)
     return Problem(model, data, rows, found)
 
 
@@ -93,7 +93,7 @@ def _on_the_right_rows(model: Model, data: Data) -> Data:
     if data.clock.step is None:
         raise DataError(
             f"{type(model.process).__name__} takes steps of one length, but in the time column "
-            f"{data.time!r}, {data.clock.irregular}. Mend the time, pass step= to ssm.Data, or set "
-            "fixed_step = False in a process that uses u.dt."
+            f"{data.time!r}, {data.clock.irregular}. Mend the times, or give the step with step=. "
+            "A process of your own that uses u.dt can set fixed_step = False."
         )
     return data

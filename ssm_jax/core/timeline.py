@@ -1,5 +1,6 @@
 """Times: their labels, the regular grid they lie on, and the times that come next."""
 
+import numbers
 from typing import Any
 
 import equinox as eqx
@@ -7,11 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ssm_jax.errors import DataError
+from ssm_jax.errors import DataError, DataWarning, warn
 
 MAX_ROWS = 10_000_000
 # A grid this much longer than its table more likely comes from a mistyped time than from gaps.
 _MAX_INFERRED_GROWTH, _ALWAYS_ALLOWED_ROWS = 20, 500
+_LONELY_STEPS, _SPARSE_STEPS = 50, 3
 _DAY = pd.Timedelta(days=1)
 
 
@@ -32,6 +34,8 @@ class Clock(eqx.Module):
         t = np.asarray(t, float)
         if self.origin is not None:
             return pd.Index(self.origin + pd.to_timedelta(np.round(t * 86_400), "s"), name=name)
+        if np.any(np.abs(t) > 2**53):
+            return pd.Index(t, name=name)
         return pd.Index(t.astype(int) if np.all(t == np.round(t)) else np.round(t, 10), name=name)
 
     def label(self, t: float) -> str:
@@ -76,10 +80,15 @@ def _months(dates: pd.DatetimeIndex) -> Int[np.ndarray, " rows"]:
     return np.asarray(dates.year * 12 + dates.month, int)
 
 
-def read_times(times: pd.Series, step: float | None) -> tuple[Clock, Float[np.ndarray, " rows"]]:
-    """The clock of a column of numbers or dates, and the column as numbers."""
-    if step is not None and not step > 0:
-        raise DataError(f"step must be positive, not {step!r}.")
+def read_times(
+    times: pd.Series, step: float | None, months: float | None = None
+) -> tuple[Clock, Float[np.ndarray, " rows"]]:
+    """The clock of a column of numbers or dates, and the column as numbers.
+
+    `months` is a monthly step that is already known, though these times may not show it.
+    """
+    if step is not None and not (isinstance(step, numbers.Real) and 0 < step < np.inf):
+        raise DataError(f"step must be a number above 0 (of days, for dates), not {step!r}.")
     origin, monthly = None, False
     if pd.api.types.is_datetime64_any_dtype(times):
         dates = pd.DatetimeIndex(times).tz_localize(None)
@@ -90,13 +99,29 @@ def read_times(times: pd.Series, step: float | None) -> tuple[Clock, Float[np.nd
     distinct = np.unique(_months(dates) if monthly else t).astype(float)
     given = step is not None
     step = float(step) if step is not None else _infer_step(distinct, are_dates=origin is not None)
+    if monthly and months:
+        step = float(np.gcd(int(months), int(step))) if len(distinct) > 1 else months
     clock = Clock(step, origin, monthly)
     slots = clock.slots(np.unique(t), t.min())
     if problem := _grid_problem(clock, np.unique(t), slots, given):
         if given:
             raise DataError(f"In the time column {times.name!r}, {problem}.")
-        clock = Clock(None, origin, irregular=problem)
+        return Clock(None, origin, irregular=problem), t
+    if not (given or months):
+        _warn_of_a_lonely_time(clock, np.unique(t), slots, times.name)
     return clock, t
+
+
+def _warn_of_a_lonely_time(clock: Clock, t: np.ndarray, slots: np.ndarray, name: Any) -> None:
+    gaps = np.diff(slots)
+    for end, neighbour in ((0, 1), (-1, -2)) if len(t) > 3 else ():
+        if gaps[end] > max(_LONELY_STEPS, 5 * np.delete(gaps, end).max()):
+            warn(
+                f"In the time column {name!r}, {clock.label(t[end])} lies {gaps[end]:.0f} steps "
+                f"from {clock.label(t[neighbour])}. Is it mistyped? If not, give the step with "
+                "step=.",
+                DataWarning,
+            )
 
 
 def _infer_step(t: Float[np.ndarray, " rows"], are_dates: bool) -> float:
@@ -116,11 +141,18 @@ def _grid_problem(clock: Clock, t: np.ndarray, slots: np.ndarray, given: bool) -
     if off_grid.any():
         time = clock.label(t[off_grid.argmax()])
         return f"{time} is not a whole number of steps of {clock.step:g} after {clock.label(t[0])}"
+    are_days = clock.origin is not None and not clock.monthly and not given
+    if are_days and len(t) > 2 and np.diff(slots).min() >= _SPARSE_STEPS:
+        # Surveys on about the same day of each month are not a daily series.
+        return (
+            f"the dates are unevenly spaced, {np.diff(t).min():g} to {np.diff(t).max():g} days "
+            "apart; for monthly or yearly steps write only the month (2020-06) or the year"
+        )
     most = MAX_ROWS if given else max(_MAX_INFERRED_GROWTH * len(t), _ALWAYS_ALLOWED_ROWS)
     if slots[-1] >= min(most, MAX_ROWS):
         widest = np.diff(slots).argmax()
         return (
             f"the gap from {clock.label(t[widest])} to {clock.label(t[widest + 1])} would stretch "
-            f"{len(t):,} times over {slots[-1] + 1:,.0f} rows; check for a mistyped time"
+            f"{len(t):,} times over {slots[-1] + 1:,.12g} rows; check for a mistyped time"
         )
     return ""

@@ -1,6 +1,5 @@
 """What a model is like, found by tracing it once without compiling."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
@@ -14,9 +13,11 @@ from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.model import Model
+from ssm_jax.core.modules import Process
 from ssm_jax.core.row import Row
+from ssm_jax.core.slips import explained, require_indices_in_range
 from ssm_jax.dist.noise import unwrap
-from ssm_jax.errors import DataError, ModelError
+from ssm_jax.errors import ModelError
 from ssm_jax.numerics import trees
 
 
@@ -91,32 +92,6 @@ def _reads(u: Row) -> Reads:
     return Reads(frozenset(u.columns), frozenset(u.before))
 
 
-@contextlib.contextmanager
-def _explaining(module: object, method: str) -> Iterator[None]:
-    """Put JAX's complaints about a user's method into the user's terms."""
-    where = f"{type(module).__name__}.{method}"
-    try:
-        yield
-    except jax.errors.TracerBoolConversionError as error:
-        raise ModelError(
-            f"{where} uses Python's if, while, and, or, min or max on a state, parameter or input. "
-            "JAX runs it once for all values: use jnp.where, jnp.minimum or jnp.maximum."
-        ) from error
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise ModelError(
-            f"{where} passes a state, parameter or input to float, int, range, math or NumPy. "
-            "Use jax.numpy, and annotate a field that holds a size or a loop count as int."
-        ) from error
-    except ValueError as error:
-        if isinstance(error, ModelError | DataError) or "got invalid" not in str(error):
-            raise
-        raise ModelError(f"In {where}: {error}") from error
-
-
 def traits(model: Model) -> Traits:
     """Trace a model, refusing one whose pieces do not fit together."""
     leaves, structure = jax.tree.flatten(model)
@@ -138,20 +113,24 @@ def _cached_traits(structure: Any, leaves: tuple, _precision: object) -> Traits:
         shapes = {n: s[1:] if space.site_axes[n] == 0 else s for n, s in space.shapes.items()}
         found.append(_trace(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
 
-    eqx.filter_eval_shape(trace, jax.tree.unflatten(structure, leaves))
+    program = eqx.filter_make_jaxpr(trace)(jax.tree.unflatten(structure, leaves))[0]
+    require_indices_in_range(program.jaxpr)
     return found[0]
 
 
 def _trace(model: Model) -> Traits:
     process, key = model.process, jax.random.key(0)
     first, later = _recording_row(), _recording_row()
-    with _explaining(process, "initial"):
-        initial = process.initial(first)
-        x = laws.sample(initial, key)
-    with _explaining(process, "step"):
-        step = dynamics.step_law(model, x, later)
-        _require_same_shapes(process, x, laws.sample(step, key))
+
+    def drawn(law: laws.Law) -> tuple[laws.Law, PyTree]:
+        return law, laws.sample(law, key)
+
+    moves = "simulate" if type(process).simulate is not Process.simulate else "step"
+    initial, x = explained(process, "initial", lambda: drawn(process.initial(first)))
+    step, after = explained(process, moves, lambda: drawn(dynamics.step_law(model, x, later)))
+    _require_same_shapes(process, x, after)
     x = dynamics.as_state(model, x, later)
+    explained(process, "quantity", lambda: process.quantity(x))
     parts = laws.parts((initial, step))
     return Traits(
         state=jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x),
@@ -192,11 +171,15 @@ def _require_same_shapes(process: object, before: PyTree, after: PyTree) -> None
 
 def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> StreamTraits:
     observation, u = model.observations[stream], _recording_row()
-    with _explaining(observation, "observe"):
-        law = observation.observe(x, u)
+    law = explained(observation, "observe", lambda: observation.observe(x, u))
     where = f"{type(observation).__name__}.observe"
     if not isinstance(law, nd.Distribution):
         raise ModelError(f"{where} must return a distribution. For no error, use ssm.Exact().")
+    if isinstance(x, Mapping) and any(vars(law).get(name) is x for name in law.arg_constraints):
+        raise ModelError(
+            f"{where} gives the whole state to a distribution. Choose a part, as in "
+            f"x[{next(iter(x))!r}]."
+        )
     columns = dict(model.columns)[stream]
     wanted = () if isinstance(columns, str) else (len(columns),)
     exact = model.exact_streams.get(stream)

@@ -12,12 +12,15 @@ from jaxtyping import Array
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params, bounds
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Reads, Traits, traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, ModelError
 from ssm_jax.numerics.compile import is_traced, jit_brief
 
+_NEVER_ZERO = ("scale", "concentration")
+_NEGLIGIBLE = 1e-3
 _ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "any": (np.isfinite, "a finite number"),
     "count": (lambda y: (y >= 0) & (y == np.round(y)), "a whole number of at least 0"),
@@ -86,15 +89,17 @@ def check_observations(model: Model, data: Data, found: Traits) -> None:
             )
 
 
-def check_arguments(model: Model, data: Data, rows: Row) -> None:
+def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None:
     """Refuse a distribution's argument, such as a negative sd, that no state could make valid."""
-    verdicts = _invalid_arguments(model, rows)
+    # With NaN for the state and the parameters, an argument that is not NaN depends on neither.
+    blanks = {name: np.full(shape, np.nan) for name, shape in model.space.shapes.items()}
+    verdicts = _invalid_arguments(model, blanks, rows)
     if is_traced(verdicts):
         return
     for (owner, family, argument), (bad, values) in verdicts.items():
         bad = np.asarray(bad) & data.real_rows
         if owner in model.streams:
-            bad = bad & _seen(model, data, owner).any(-1)
+            bad = bad & (_seen(model, data, owner).any(-1) if observed else True)
         else:
             bad = bad & ((np.arange(len(data)) == 0) == (owner == "initial"))
         if not bad.any():
@@ -104,16 +109,48 @@ def check_arguments(model: Model, data: Data, rows: Row) -> None:
         reads |= {stream: about.reads for stream, about in found.streams.items()}
         names = sorted(reads[owner].now)
         cells = ", ".join(f"column {n!r} is {np.asarray(rows[n])[index]:.10g}" for n in names)
-        place = f"stream {owner!r}" if owner in model.streams else f"the process's {owner}"
         raise (DataError if cells else ModelError)(
-            f"At {data.where(index)}, the {family} of {place} gets the invalid {argument} "
-            f"{np.asarray(values)[index]:.6g}{f' ({cells})' if cells else ''}."
+            f"At {data.where(index)}, the {family} of {_place(model, owner)} gets the invalid "
+            f"{argument} {np.asarray(values)[index]:.6g}{f' ({cells})' if cells else ''}."
         )
+    _check_signs(model, blanks, rows)
+
+
+def _place(model: Model, owner: str) -> str:
+    return f"stream {owner!r}" if owner in model.streams else f"the process's {owner}"
+
+
+def _check_signs(model: Model, blanks: Params, rows: Row) -> None:
+    """Refuse a prior with negative values for a parameter that is itself an sd or a rate.
+
+    A sampler would take such a value as its absolute value, and a density as impossible.
+    """
+    signed = [e for e in model.space.entries if not e.given and np.any(bounds(e.prior)[0] < 0)]  # type: ignore[arg-type]
+    # Each gets a negative value by which it can be known again; float32 holds these exactly.
+    marks = {-(40_503 + 2 * number) / 2**16: entry for number, entry in enumerate(signed)}
+    probes = {entry.name: np.full_like(blanks[entry.name], mark) for mark, entry in marks.items()}
+    verdicts = _invalid_arguments(model, blanks | probes, rows) if marks else {}
+    for (owner, family, argument), (bad, values) in jax.device_get(verdicts).items():
+        for entry in (marks[mark] for mark in np.unique(values[bad]).tolist() if mark in marks):
+            if _chance_of_negative(entry.prior) > _NEGLIGIBLE:
+                raise ModelError(
+                    f"Parameter {entry.name!r} is the {argument} of the {family} of "
+                    f"{_place(model, owner)}, so it cannot be negative, but its prior allows that. "
+                    "Use a prior such as HalfNormal or LogNormal."
+                )
+
+
+def _chance_of_negative(prior: Any) -> float:
+    try:
+        return float(np.max(unwrap(prior).cdf(0.0)))
+    except NotImplementedError:
+        return 1.0
 
 
 @jit_brief
-def _invalid_arguments(model: Model, rows: Row) -> dict[tuple[str, str, str], tuple[Array, Array]]:
-    # With NaN for the state and the parameters, an argument that is not NaN depends on neither.
+def _invalid_arguments(
+    model: Model, params: Params, rows: Row
+) -> dict[tuple[str, str, str], tuple[Array, Array]]:
     def blank(shape: tuple[int, ...], dtype: Any = float) -> Array:
         return jnp.full(shape, jnp.nan if jnp.issubdtype(dtype, jnp.floating) else 1, dtype)
 
@@ -133,11 +170,10 @@ def _invalid_arguments(model: Model, rows: Row) -> dict[tuple[str, str, str], tu
                     value = jnp.ravel(getattr(part, argument))
                     # A process may have no noise at all; an observation may not.
                     bad = ~constraint(value) & ~jnp.isnan(value)
-                    bad &= (value != 0) | (owner in model.streams and argument == "scale")
+                    bad &= (value != 0) | (owner in model.streams and argument in _NEVER_ZERO)
                     found[owner, type(part).__name__, argument] = bad.any(), value[bad.argmax()]
         return found
 
-    params = {name: blank(shape) for name, shape in model.space.shapes.items()}
     return dynamics.over_sites(
         lambda m, r: jax.vmap(lambda u: one_row(m, u))(r), model, params, rows
     )

@@ -60,8 +60,10 @@ def centre_and_spread(data: Data, column: str) -> tuple[Any, Any]:
     """A driver's mean and standard deviation (n - 1), over all rows and sites."""
     xp = _namespace(data[column])
     values = xp.where(xp.isfinite(data[column]), data[column], np.nan)
-    if xp is np and len(distinct := np.unique(values[~np.isnan(values)])) < 2:
-        found = f"is {distinct[0]:.10g} on every row" if len(distinct) else "has no values"
+    # No step leads to the first row, so its value alone does not make a driver vary.
+    read = values[..., 1:] if len(data) > 2 else values
+    if xp is np and len(distinct := np.unique(read[~np.isnan(read)])) < 2:
+        found = f"is {distinct[0]:.10g} at every step" if len(distinct) else "has no values"
         raise DataError(
             f"The driver {column!r} {found}, so its effect cannot be told from the growth rate. "
             "Leave it out."
@@ -69,7 +71,7 @@ def centre_and_spread(data: Data, column: str) -> tuple[Any, Any]:
     return xp.nanmean(values), xp.nanstd(values, ddof=1)
 
 
-class _Offsetting(eqx.Module):
+class Offsetting(eqx.Module):
     """`Normal(-(known + sum of slope x typical value), scale)`, given the slopes by name."""
 
     known: Any
@@ -89,7 +91,7 @@ def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
     """
     given = {name: slope for name, (slope, _) in slopes.items() if is_param(slope)}
     known = sum((slope * at for name, (slope, at) in slopes.items() if name not in given), 0.0)
-    prior = _Offsetting(known, {name: slopes[name][1] for name in given}, scale)
+    prior = Offsetting(known, {name: slopes[name][1] for name in given}, scale)
     if not given:
         return param(prior())
     by_site = any(slope.by_site for slope in given.values())

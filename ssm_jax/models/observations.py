@@ -92,6 +92,11 @@ class _WithError(OfAbundance):
     sigma_obs: Scalar = parameter()
     sd_column: str | None = eqx.field(static=True, default=None, kw_only=True)
 
+    def __check_init__(self) -> None:
+        fixed = self.sigma_obs
+        if isinstance(fixed, np.ndarray) and (fixed < 0).any():
+            raise ModelError(f"sigma_obs is an sd, so it cannot be {fixed}.")
+
     def _sd(self, u: Row) -> Array:
         if self.sd_column is None:
             return self.sigma_obs

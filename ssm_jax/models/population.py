@@ -16,9 +16,10 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Process, Scalar
 from ssm_jax.core.parameters import is_param, param
 from ssm_jax.core.row import Row
-from ssm_jax.errors import ModelError, suggest
+from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.models import defaults, multiplicative
 from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
+from ssm_jax.numerics.compile import is_traced
 
 _EFFECT_SCALE = 0.5
 
@@ -200,6 +201,7 @@ class Population(Process):
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         if self.scaling is not None:
             return self
+        _require_an_abundance(type(self).__name__, observed)
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
         typical, change = self._typical_density(size)
         scaling, effect, interaction = {}, dict(self.effect), dict(self.interaction)
@@ -241,7 +243,17 @@ class Population(Process):
             return Size(value, jnp.log(value), jnp.log(value), 1.0)
         if start is None or any(getattr(self, name) is None for name in self._coefficients()):
             raise ModelError(
-                f"{type(self).__name__} takes its scale from the counts, and there are none. Give "
-                "initial= a number or a distribution."
+                f"{type(self).__name__} takes its scale from the counts, and there are none, so "
+                "there is nothing to fit. To simulate it, give initial= a number or a distribution."
             )
         return Size(1.0, 0.0, 0.0, 1.0)
+
+
+def _require_an_abundance(who: str, observed: Mapping[str, np.ndarray]) -> None:
+    if is_traced(observed) or any((values > 0).any() for values in observed.values()):
+        return
+    for stream in (stream for stream, values in observed.items() if (values < 0).any()):
+        raise DataError(
+            f"No value of {stream!r} is above 0, but {who} describes an abundance. If they are "
+            "logarithms, give the values themselves."
+        )

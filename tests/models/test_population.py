@@ -196,12 +196,12 @@ def test_defaults_can_be_taken_from_traced_data():
 
 
 def test_a_constant_driver_is_refused():
-    with pytest.raises(ssm.DataError, match="'rain' is 2 on every row"):
+    with pytest.raises(ssm.DataError, match="'rain' is 2 at every step"):
         ready(models.Gompertz(drivers=["rain"]), rain=[2, 2, 2])
 
 
 def test_without_counts_the_start_must_be_given():
-    with pytest.raises(ssm.ModelError, match="Give initial="):
+    with pytest.raises(ssm.ModelError, match="give initial="):
         ready(models.Gompertz(), count=[np.nan] * 3)
     process = ready(models.Ricker(initial=50), count=[np.nan] * 3)
     assert process.b.prior.scale == pytest.approx(2 / 50)
