@@ -1,13 +1,18 @@
 """The command line's flags."""
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from importlib import metadata, resources
 
 from ssm_jax.cli.modelling import ERRORS, PROCESSES
 from ssm_jax.inference.fitting import METHODS
 
 LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
+# These two say which model is fitted to what, so a saved fit remembers them.
+COLUMN_FLAGS = ("time", "count", "sd", "removals")
+MODEL_FLAGS = ("step", "driver", "process", "lags", "error", "prior")
+_FITTING_FLAGS = ("method", "draws", "chains")
+_MOST_STEPS, _MOST_DEVICES = 10_000, 1024
 TABLE_OPTIONS = {
     "missing": "a further code for a missing value, such as -999; repeatable",
     "decimal": "the decimal mark, . or ,",
@@ -21,13 +26,28 @@ TABLE_OPTIONS = {
 }
 
 
-def _at_least(least: int) -> Callable[[str], int]:
-    def whole_number(text: str) -> int:
-        if not least <= int(text) < 2**31:
-            raise argparse.ArgumentTypeError(f"{text} is not from {least} to {2**31 - 1}")
+def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not (text.strip().isdecimal() and least <= int(text) <= most):
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a whole number from {least} to {most}"
+            )
         return int(text)
 
-    return whole_number
+    return read
+
+
+def _positive(most: float) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not 0 < float(text) <= most:
+            raise argparse.ArgumentTypeError(f"{text} is not above 0 and at most {most:g}")
+        return float(text)
+
+    return number
+
+
+def _devices(text: str) -> int | str:
+    return text if text == "all" else _whole(1, _MOST_DEVICES)(text)
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -35,12 +55,6 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name and equals and value):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
     return name, value
-
-
-def _probability(text: str) -> float:
-    if not 0 < float(text) <= 1:
-        raise argparse.ArgumentTypeError(f"{text} is not above 0 and at most 1")
-    return float(text)
 
 
 def _add_question_flags(command: argparse.ArgumentParser) -> None:
@@ -67,30 +81,42 @@ def _add_question_flags(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN=FIRST:LAST:STEP",
         help="find the first level that meets the first goal",
     )
-    asked.add_argument("--probability", type=_probability, help="that --sweep needs; default: 0.9")
+    asked.add_argument("--probability", type=_positive(1), help="that --sweep needs; default: 0.9")
     asked.add_argument(
         "--backtest", metavar="TIME", help="score forecasts made at this time and each later one"
     )
 
 
-def _add_run_flags(command: argparse.ArgumentParser) -> None:
+def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
     run = command.add_argument_group("the run")
     run.add_argument("--out", default="out", metavar="FOLDER", help="default: out")
-    run.add_argument("--seed", type=_at_least(0), default=0, help="default: 0")
+    run.add_argument("--seed", type=_whole(0), default=0, help="default: 0")
+    run.add_argument(
+        "--devices",
+        type=_devices,
+        default="all",
+        metavar="N",
+        help="how many GPUs, or else cores, to use; default: all",
+    )
+    if not fits:
+        return
     run.add_argument(
         "--method",
         choices=["auto", *METHODS, *LIKELIHOOD_METHODS],
-        default="auto",
         help="default: auto; the last three maximise the likelihood",
     )
-    run.add_argument("--draws", type=_at_least(1), help="for each chain; default: until converged")
-    run.add_argument("--chains", type=_at_least(1), help="default: 8")
+    run.add_argument("--draws", type=_whole(1), help="for each chain; default: until converged")
+    run.add_argument("--chains", type=_whole(1), help="default: 8")
 
 
-def _add_forecast_flags(command: argparse.ArgumentParser) -> None:
-    command.add_argument("table", help="a CSV, TSV, xlsx or Parquet file")
+def _add_model_flags(command: argparse.ArgumentParser) -> None:
     columns = command.add_argument_group("columns")
-    columns.add_argument("--time", required=True, metavar="COLUMN", help="years, dates or numbers")
+    columns.add_argument("--time", metavar="COLUMN", help="years, dates or numbers")
+    columns.add_argument(
+        "--step",
+        type=_positive(1e15),
+        help="the time between rows (days, for dates); default: from the times, and 1 for years",
+    )
     columns.add_argument("--count", metavar="COLUMN", help="the observed abundance")
     columns.add_argument("--sd", metavar="COLUMN", help="each count's known standard error")
     columns.add_argument("--removals", metavar="COLUMN", help="taken before each row's growth")
@@ -98,7 +124,7 @@ def _add_forecast_flags(command: argparse.ArgumentParser) -> None:
         "--driver", action="append", default=[], metavar="COLUMN", help="of growth; repeatable"
     )
 
-    model = command.add_argument_group("the model")
+    model = command.add_argument_group("a ready-made model")
     model.add_argument("--process", choices=PROCESSES, help="default: gompertz")
     model.add_argument("--lags", type=int, choices=(1, 2), help="of density dependence; default: 1")
     model.add_argument("--error", choices=ERRORS, help="default: negbin, or lognormal with --sd")
@@ -110,13 +136,30 @@ def _add_forecast_flags(command: argparse.ArgumentParser) -> None:
         metavar="NAME=PRIOR",
         help='such as "a=Normal(0.1, 0.02)", or a number to fix it; repeatable',
     )
-    model.add_argument(
+
+
+def _add_source_flags(command: argparse.ArgumentParser, updates: bool) -> None:
+    table = "the fitted rows and the new ones" if updates else "optional with --fit"
+    command.add_argument(
+        "table", nargs=None if updates else "?", help=f"a CSV, TSV, xlsx or Parquet file; {table}"
+    )
+    command.add_argument(
+        "--fit",
+        required=updates,
+        metavar="FILE",
+        help="a saved fit.nc; it remembers its columns and ready-made model",
+    )
+    command.add_argument(
         "--model", metavar="FILE.py:NAME", help="your own ssm.Model, or a function that returns one"
     )
 
+
+def _add_future_flags(command: argparse.ArgumentParser) -> None:
     future = command.add_argument_group("the future")
     future.add_argument("--until", metavar="TIME", help="fit up to here; default: the last count")
-    future.add_argument("--horizon", type=_at_least(1), default=10, help="steps; default: 10")
+    future.add_argument(
+        "--horizon", type=_whole(1, _MOST_STEPS), default=10, help="steps; default: 10"
+    )
     future.add_argument(
         "--ensemble",
         type=_pair,
@@ -125,52 +168,78 @@ def _add_forecast_flags(command: argparse.ArgumentParser) -> None:
         metavar="COLUMN=FILE",
         help="uncertain future values, with times down and members across; repeatable",
     )
-    _add_question_flags(command)
-    _add_run_flags(command)
 
+
+def _add_reading_flags(command: argparse.ArgumentParser) -> None:
     reading = command.add_argument_group("reading the table, where it is in doubt")
     for name, meaning in TABLE_OPTIONS.items():
         reading.add_argument(
             "--" + name.replace("_", "-"),
             action="append" if name == "missing" else "store",
-            type=_at_least(1) if name.endswith("line") else str,
+            type=_whole(1) if name.endswith("line") else str,
             help=meaning,
         )
 
 
 def parse(words: list[str] | None) -> argparse.Namespace:
-    """The flags of `forecast`; `demo` is `forecast` with the lynx's flags filled in."""
+    """Any command's flags, as those of `forecast`; `demo` has the lynx's filled in."""
     # An abbreviation that works today would break when a later flag shares its first letters.
     parser = argparse.ArgumentParser(
         "ssm-jax", description="Fit and forecast state-space models.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=metadata.version("ssm-jax"))
     commands = parser.add_subparsers(dest="command", required=True)
-    about = "fit a table, forecast it and partition the forecast's variance"
-    forecast = commands.add_parser("forecast", help=about, description=about, allow_abbrev=False)
-    _add_forecast_flags(forecast)
-    about = "do the same for the bundled lynx series, offline"
-    demo = commands.add_parser("demo", help=about, description=about, allow_abbrev=False)
-    _add_question_flags(demo)
-    _add_run_flags(demo)
+    for name, about in {
+        "forecast": "fit a table or open a saved fit, forecast, and partition the variance",
+        "update": "take a longer table's new rows into a saved fit, then do as forecast does",
+        "demo": "fit and forecast the bundled lynx series, offline",
+    }.items():
+        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        if name != "demo":
+            _add_source_flags(command, updates=name == "update")
+        if name == "forecast":
+            _add_model_flags(command)
+        if name != "demo":
+            _add_future_flags(command)
+        _add_question_flags(command)
+        _add_run_flags(command, fits=name != "update")
+        if name != "demo":
+            _add_reading_flags(command)
 
-    flags = parser.parse_args(words)
-    if flags.sweep and not flags.goal:
-        commands.choices[flags.command].error("--sweep needs a --goal")
-    if flags.probability and not flags.sweep:
-        commands.choices[flags.command].error("--probability goes with --sweep")
-    if flags.chains and flags.method in LIKELIHOOD_METHODS:
-        commands.choices[flags.command].error(f"--method {flags.method} takes no --chains")
-    if flags.command == "demo":
+    given, preset = parser.parse_args(words), []
+    if given.command == "demo":
         lynx = resources.files("ssm_jax.datasets") / "bundled" / "lynx.csv"
-        preset = "--time year --count lynx --lags 2 --driver sunspots --horizon 10"
-        defaults = forecast.parse_args([str(lynx), *preset.split()])
-        return argparse.Namespace(**vars(defaults) | vars(flags))
-    own = [f for f in ("process", "lags", "error", "sd", "driver", "prior") if getattr(flags, f)]
-    if flags.model and own:
-        forecast.error(f"--{own[0]} describes a ready-made model, so it cannot go with --model")
-    if not flags.model and not flags.count:
-        forecast.error("give --count, or your own --model")
-    if flags.sd and flags.error in ("poisson", "negbin"):
-        forecast.error("--sd goes with --error normal or lognormal")
+        preset = [str(lynx), "--time=year", "--count=lynx", "--lags=2", "--driver=sunspots"]
+    flags = argparse.Namespace(**vars(parser.parse_args(["forecast", *preset])) | vars(given))
+    if conflict := next(_conflicts(flags), None):
+        commands.choices[flags.command].error(conflict)
     return flags
+
+
+def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
+    def among(*names: str) -> list[str]:
+        return [name for name in names if getattr(flags, name)]
+
+    if flags.sweep and not flags.goal:
+        yield "--sweep needs a --goal"
+    if flags.probability and not flags.sweep:
+        yield "--probability goes with --sweep"
+    if flags.chains and flags.method in LIKELIHOOD_METHODS:
+        yield f"--method {flags.method} takes no --chains"
+    if flags.fit:
+        settled = [*COLUMN_FLAGS, *MODEL_FLAGS, *_FITTING_FLAGS]
+        for name in among(*settled, *["until"] * (flags.command == "forecast")):
+            yield f"--{name} was settled when the fit was made, so it cannot go with --fit"
+        return
+    if not flags.table:
+        yield "give a table, or a saved --fit"
+    if flags.table.endswith(".nc"):
+        yield f"to use a saved fit, write --fit {flags.table}"
+    if not flags.time:
+        yield "give the column of times with --time"
+    for name in among("process", "lags", "error", "sd", "driver", "prior") if flags.model else ():
+        yield f"--{name} describes a ready-made model, so it cannot go with --model"
+    if not flags.model and not flags.count:
+        yield "give --count, or your own --model"
+    if flags.sd and flags.error in ("poisson", "negbin"):
+        yield "--sd goes with --error normal or lognormal"

@@ -2,54 +2,137 @@
 
 import argparse
 import dataclasses
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssm_jax.cli import modelling
-from ssm_jax.cli.arguments import TABLE_OPTIONS
+from ssm_jax.cli import modelling, saved
+from ssm_jax.cli.arguments import COLUMN_FLAGS, TABLE_OPTIONS
 from ssm_jax.cli.questions import Questions, questions_of
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
-from ssm_jax.core.problem import prepare
+from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.timeline import describe
 from ssm_jax.core.traits import traits
-from ssm_jax.errors import DataError
+from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.forecasting.future import Ensemble, plan
+from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.fit_file import load
 from ssm_jax.io.table import match_column, read_table
+
+_FEW_COUNTS, _MOST_ROUNDING, _MOST_STRETCHES = 5, 0.1, 2000
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """All that a run needs. `held_out` has the counts after `--until`, by time.
+    """All that a run needs.
 
-    `naive_model` has seen no row after the first origin of the backtest.
+    Attributes:
+        flags: As typed, completed from any saved fit, with columns spelt as the table spells them.
+        data: The rows that the forecast goes on from. If `saved` has fewer, it is to be updated.
+        held_out: The counts after those rows, by time.
+        naive_model: The model as it is without any row after the first origin of the backtest.
     """
 
+    flags: argparse.Namespace
     model: Model
     data: Data
+    saved: Fit | None
     inputs: dict[str, Any]
     held_out: pd.Series
     notes: list[str]
     questions: Questions
     naive_model: Model
-    removals: str | None
 
 
 def job_of(flags: argparse.Namespace) -> Job:
     """Read and check everything, so that no mistake waits until after the fit."""
-    frame = read_table(flags.table, **{name: getattr(flags, name) for name in TABLE_OPTIONS})
-    flags, notes = _with_headers(flags, frame.columns), []
-    whole = Data(frame, flags.time)
-    if flags.model:
-        model = modelling.users_own(
-            flags.model, _until(whole, flags.until) if flags.until else whole
-        )
+    notes: list[str] = []
+    fit, flags = saved.recall(flags, notes) if flags.fit else (None, flags)
+    flags, whole = _table(flags, fit)
+    build = modelling.builder(flags)
+    if fit is None:
+        data = _rows_to_fit(flags, whole, build, notes)
+        model = build(data)
     else:
-        model = modelling.ready_made(flags)
-    columns = [column for stream in model.streams for column in model.columns_of(stream)]
-    data = _until(whole, flags.until) if flags.until else _up_to_last_count(whole, columns, notes)
+        fit = load(flags.fit, build(saved.first_fitted(fit)))
+        model, data = fit.problem().model, fit.data
+        if flags.command == "update":
+            data = _rows_to_fit(flags, whole, lambda _: model, notes)
+    problem = prepare(model, data)
+
+    inputs = _future_inputs(flags, whole, problem, notes)
+    questions = questions_of(flags, problem, plan(problem, flags.horizon, inputs)[1].times)
+    planned = inputs.get(flags.removals)
+    if (questions.actions or questions.goals) and isinstance(planned, np.ndarray) and planned.any():
+        notes.append(f"“No action” includes the table's future {flags.removals}.")
+    naive = build(data.until(questions.origins[0])) if questions.origins else model
+    name = flags.count or _observed(model)[0]
+    in_table = name in whole.columns or name in dict(whole.unusable)
+    counts = pd.Series(whole[name] if in_table else np.nan, whole.times, name=name)
+    held_out = counts[counts.index > data.times[-1]].dropna()
+    if fit and flags.command == "forecast" and len(held_out):
+        notes.append(
+            f"The table's {len(held_out)} later counts are held out; ssm-jax update takes them in."
+        )
+    return Job(flags, problem.model, problem.data, fit, inputs, held_out, notes, questions, naive)
+
+
+def _table(flags: argparse.Namespace, fit: Fit | None) -> tuple[argparse.Namespace, Data]:
+    """The whole table, and the flags with each column spelt as it spells it."""
+    matched: dict[str, Any] = {}
+    if flags.table:
+        frame = read_table(flags.table, **{name: getattr(flags, name) for name in TABLE_OPTIONS})
+    if fit:
+        whole = fit.data.with_frame(saved.respelt(frame, fit.data)) if flags.table else fit.data
+        headers = [*fit.data.columns]
+    else:
+        headers = [*frame.columns]
+        matched = {f: match_column(n, headers) for f in COLUMN_FLAGS if (n := getattr(flags, f))}
+        drivers = list(dict.fromkeys(match_column(name, headers) for name in flags.driver))
+        # The time itself is a fair driver: it gives a trend.
+        roles = [*matched.items(), *(("driver", d) for d in drivers if d != matched["time"])]
+        for (flag, column), (other, again) in itertools.combinations(roles, 2):
+            if column == again:
+                raise DataError(f"Column {column!r} cannot be both --{flag} and --{other}.")
+        whole, matched["driver"] = Data(frame, matched["time"], step=flags.step), drivers
+    matched["ensemble"] = [(match_column(name, headers), file) for name, file in flags.ensemble]
+    if len(dict(matched["ensemble"])) < len(flags.ensemble):
+        raise DataError("--ensemble is given twice for one column.")
+    return argparse.Namespace(**vars(flags) | matched), whole
+
+
+def _observed(model: Model) -> list[str]:
+    if not model.streams:
+        raise ModelError("There is nothing to fit: the model observes no column.")
+    return [column for stream in model.streams for column in model.columns_of(stream)]
+
+
+def _rows_to_fit(
+    flags: argparse.Namespace, whole: Data, build: Callable[[Data], Model], notes: list[str]
+) -> Data:
+    """The rows up to `--until` or the last count, as the model can take them."""
+    data = _until(whole, flags.until) if flags.until else whole
+    model = build(data)
+    columns = _observed(model)
+    seen = np.flatnonzero(np.any([~np.isnan(data[column]) for column in columns], axis=0))
+    if not len(seen):
+        where = f" up to {flags.until}" if flags.until else ""
+        raise DataError(f"There is nothing to fit: {', '.join(columns)} holds no values{where}.")
+    if not flags.until and seen[-1] < len(data) - 1:
+        data = data.until(last := data.times[seen[-1]])
+        notes.append(f"The last count is at {describe(last)}, so the forecast begins after it.")
+    if len(seen) < _FEW_COUNTS:
+        warn(
+            f"Only {len(seen)} row{' has' if len(seen) == 1 else 's have'} a count, so the "
+            "forecast rests mostly on the priors."
+        )
+    if flags.removals and (negative := data[flags.removals][1:] < 0).any():
+        first = data.where((1 + int(negative.argmax()),))
+        warn(f"{flags.removals} is negative at {first}, which adds animals.", DataWarning)
 
     past = data.to_frame()
     if flags.removals and (blanks := np.isnan(data[flags.removals][1:]).sum()):
@@ -57,41 +140,25 @@ def job_of(flags: argparse.Namespace) -> Job:
         past[flags.removals] = past[flags.removals].fillna(0.0)
     for stream, about in traits(model.with_defaults(data)).streams.items():
         for column in model.columns_of(stream) if about.values == "count" else ():
-            if averaged := ((data[column] > 0) & (data[column] % 1 > 0)).sum():
+            if averaged := ((data[column] > 0) & (np.round(data[column]) != data[column])).sum():
+                _require_counts(column, data[column])
                 past[column] = past[column].mask(past[column] > 0, past[column].round())
                 notes.append(
                     f"{averaged} values of {column} are not whole numbers; they are rounded for "
                     "the count likelihood."
                 )
-    problem = prepare(model, data.with_frame(past))
-
-    reads = problem.traits.step_reads
-    inputs = _future_inputs(flags, whole, problem.data, sorted(reads.now | reads.before), notes)
-    questions = questions_of(flags, problem, plan(problem, flags.horizon, inputs)[1].times)
-    planned = inputs.get(flags.removals)
-    if (questions.actions or questions.goals) and isinstance(planned, np.ndarray) and planned.any():
-        notes.append(f"“No action” includes the table's future {flags.removals}.")
-    if flags.model and questions.origins:
-        model = modelling.users_own(flags.model, whole.until(questions.origins[0]))
-    counts = pd.Series(
-        whole[flags.count or columns[0]], whole.times, name=flags.count or columns[0]
-    )
-    held_out = counts.iloc[len(data) :].dropna()
-    return Job(
-        problem.model, problem.data, inputs, held_out, notes, questions, model, flags.removals
-    )
+    return data.with_frame(past)
 
 
-def _with_headers(flags: argparse.Namespace, headers: pd.Index) -> argparse.Namespace:
-    """The flags, with each column spelt as the table spells it."""
-    matched: dict[str, Any] = {
-        flag: match_column(name, headers)
-        for flag in ("time", "count", "sd", "removals")
-        if (name := getattr(flags, flag))
-    }
-    matched["driver"] = list(dict.fromkeys(match_column(name, headers) for name in flags.driver))
-    matched["ensemble"] = [(match_column(name, headers), file) for name, file in flags.ensemble]
-    return argparse.Namespace(**vars(flags) | matched)
+def _require_counts(column: str, values: np.ndarray) -> None:
+    """Rounding suits an average of counts, but would wipe out a density or an index."""
+    values = values[np.isfinite(values) & (values > 0)]
+    if np.abs(values - values.round()).sum() > _MOST_ROUNDING * values.sum():
+        raise DataError(
+            f"Column {column!r} has small fractions such as {values[values % 1 > 0][0]:.6g}, which "
+            "rounding to counts would distort. For a density or an index, use --error lognormal "
+            "or normal."
+        )
 
 
 def _until(whole: Data, text: str) -> Data:
@@ -108,38 +175,35 @@ def _until(whole: Data, text: str) -> Data:
     return data
 
 
-def _up_to_last_count(whole: Data, columns: list[str], notes: list[str]) -> Data:
-    seen = np.flatnonzero(np.any([~np.isnan(whole[column]) for column in columns], axis=0))
-    if not len(seen):
-        raise DataError(f"There is nothing to fit: {', '.join(columns)} holds no values.")
-    if seen[-1] == len(whole) - 1:
-        return whole
-    last = whole.times[seen[-1]]
-    notes.append(f"The last count is at {describe(last)}, so the forecast begins after it.")
-    return whole.until(last)
-
-
 def _future_inputs(
-    flags: argparse.Namespace, whole: Data, data: Data, names: list[str], notes: list[str]
+    flags: argparse.Namespace, whole: Data, problem: Problem, notes: list[str]
 ) -> dict[str, Any]:
+    data, reads = problem.data, problem.traits.step_reads
+    blanks = {flags.removals: 0.0, **problem.model.process.blank_inputs()}
     if data.clock.step is None:
         raise DataError(f"--horizon counts even steps, but {data.clock.irregular}.")
     steps = 1 + np.arange(flags.horizon)
     times = data.clock.labels(data.clock.after(data.t[-1], steps), data.time)
     inputs: dict[str, Any] = {}
     for name, file in flags.ensemble:
-        inputs[name] = Ensemble(members := _read_members(file, data.time))
+        inputs[name] = Ensemble(members := _read_members(file, data.time, flags))
         notes.append(f"Future {name} is one of {members.shape[1]} ensemble members for each draw.")
-    for name in (name for name in names if name not in inputs and name != data.time):
-        known = np.append(whole[name][len(data) :], np.full(len(times), np.nan))[: len(times)]
+    # By time and not by position: the table may skip rows, or hold only future ones.
+    slots = data.clock.slots(data.clock.numbers(whole.times), data.t[-1])
+    places = np.round(slots)
+    later = (np.abs(slots - places) < 0.05) & (places >= 1) & (places <= len(steps))
+    for name in sorted((reads.now | reads.before) - {*inputs, data.time}):
+        known = np.full(len(times), np.nan)
+        known[places[later].astype(int) - 1] = whole[name][later]
         unknown = np.isnan(known)
         if not unknown.all():
             notes.append(f"Future {name} is known from the table for {_span(times[~unknown])}.")
         if not unknown.any():
             inputs[name] = known
-        elif name == flags.removals:
-            inputs[name] = np.nan_to_num(known)
-            notes.append(f"{name} has no values for {_span(times[unknown])}: taken as no removals.")
+        elif name in blanks:
+            inputs[name] = np.where(unknown, blanks[name], known)
+            taken = "no removals" if name == flags.removals else f"{blanks[name]:g}"
+            notes.append(f"{name} has no values for {_span(times[unknown])}: taken as {taken}.")
         else:
             inputs[name] = Ensemble(np.where(unknown, _stretches(data[name], steps), known))
             notes.append(
@@ -150,13 +214,19 @@ def _future_inputs(
 
 
 def _stretches(history: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """A member starting at each past row, wrapping round; this keeps cycles and correlations."""
-    history = np.where(np.isnan(history), np.nanmean(history), history)
-    return history[(np.arange(len(history))[:, None] + steps) % len(history)]
+    """Members that start at past rows and wrap round, which keeps cycles and correlations."""
+    history = np.where(known := np.isfinite(history), history, history[known].mean())
+    count = min(len(history), _MOST_STRETCHES)
+    return history[(np.arange(count)[:, None] * len(history) // count + steps) % len(history)]
 
 
-def _read_members(file: str, time: str) -> pd.DataFrame:
-    frame = read_table(file)
+def _read_members(file: str, time: str, flags: argparse.Namespace) -> pd.DataFrame:
+    try:
+        frame = read_table(file, missing=flags.missing)
+    except DataError:
+        # Only now: this file may be written in another way than the table.
+        settled = {name: getattr(flags, name) for name in ("missing", "decimal", "date_order")}
+        frame = read_table(file, **settled)
     try:
         column = match_column(time, frame.columns)
     except DataError:

@@ -2,9 +2,12 @@
 
 import argparse
 import ast
+import contextlib
 import importlib.util
 import inspect
 import sys
+import traceback
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +33,23 @@ ERRORS: dict[str, Any] = {
 _OBSERVATION_PARAMETERS = {"negbin": "size", "normal": "sigma_obs", "lognormal": "sigma_obs"}
 
 
-def ready_made(flags: argparse.Namespace) -> Model:
+def builder(flags: argparse.Namespace) -> Callable[[Data], Model]:
+    """The model for some rows. The user's own may take its priors or its scaling from them."""
+    if flags.model:
+        return _users_own(flags.model)
+    model = _ready_made(flags)
+    return lambda _: model
+
+
+def _ready_made(flags: argparse.Namespace) -> Model:
     """The model of `--process`, `--error` and their companions."""
     process, error = (
         flags.process or "gompertz",
         flags.error or ("lognormal" if flags.sd else "negbin"),
     )
     values = {name: parse_prior(name, text) for name, text in flags.prior}
+    if len(values) < len(flags.prior):
+        raise ModelError("--prior is given twice for one parameter.")
     for name, value in values.items():
         if name != "initial" and isinstance(value, dist.Distribution):
             values[name] = param(value)
@@ -60,7 +73,7 @@ def parse_prior(name: str, text: str) -> dist.Distribution | float:
     try:
         node = ast.parse(text, mode="eval").body
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
-            return float(text)
+            return float(ast.literal_eval(node))
         arguments = [float(ast.literal_eval(each)) for each in node.args]
         keywords = {str(each.arg): float(ast.literal_eval(each.value)) for each in node.keywords}
     except (SyntaxError, ValueError, TypeError):
@@ -77,7 +90,21 @@ def parse_prior(name: str, text: str) -> dist.Distribution | float:
         raise ModelError(f"--prior {name}={text}: {error}") from None
 
 
-def users_own(address: str, data: Data) -> Model:
+@contextlib.contextmanager
+def _running(file: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [
+            f" on line {f.lineno}" for f in frames if Path(f.filename) == Path(file).absolute()
+        ]
+        raise ModelError(
+            f"{file} failed{''.join(lines[-1:])} with {type(error).__name__}: {error}"
+        ) from error
+
+
+def _users_own(address: str) -> Callable[[Data], Model]:
     """The model at `file.py:name`. A function there is called, with the data if it takes any."""
     file, _, name = address.rpartition(":")
     spec = importlib.util.spec_from_file_location("_ssm_jax_user_model", file) if file else None
@@ -85,14 +112,16 @@ def users_own(address: str, data: Data) -> Model:
         raise ModelError(f"--model takes FILE.py:NAME, and {file or address!r} is no Python file.")
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     sys.path.insert(0, str(Path(file).resolve().parent))
-    try:
+    with _running(file):
         spec.loader.exec_module(module)
-        found = getattr(module, name, None)
-        if callable(found):
-            found = found(data) if inspect.signature(found).parameters else found()
-    except Exception as error:
-        raise ModelError(f"{file} failed with {type(error).__name__}: {error}") from error
-    if not isinstance(found, Model):
-        choices = [key for key, value in vars(module).items() if isinstance(value, Model)]
-        raise ModelError(f"{file} has no ssm.Model named {name!r}. {suggest(name, choices)}")
-    return found
+
+    def build(data: Data) -> Model:
+        if callable(found := getattr(module, name, None)):
+            with _running(file):
+                found = found(data) if inspect.signature(found).parameters else found()
+        if not isinstance(found, Model):
+            choices = [key for key, value in vars(module).items() if isinstance(value, Model)]
+            raise ModelError(f"{file} has no ssm.Model named {name!r}. {suggest(name, choices)}")
+        return found
+
+    return build

@@ -1,74 +1,109 @@
 """The entry point: set JAX up, run a command, and turn failures into one line."""
 
+import contextlib
+import io
 import os
 import re
 import shlex
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 
 import jax
 
 from ssm_jax.cli.arguments import TABLE_OPTIONS, parse
+from ssm_jax.cli.folder import Folder, require_writable
 from ssm_jax.cli.job import job_of
 from ssm_jax.cli.run import run
 from ssm_jax.errors import DataWarning, ReliabilityWarning
+from ssm_jax.numerics.mesh import as_mesh
+
+# Advice for Python, as it reads on the command line.
+_REWORDED = {
+    r"pass site=\.": "give each its own table, or fit them together in Python.",
+    r"(use|with) ssm\.fit\b": r"\1 ssm-jax forecast",
+    r" To draw from the prior, use ssm\.simulate\.": "",
+    r"^devices=(\d+)(.*?\.) For .*": r"--devices \1\2",
+    r"\s*\n\s*": " ",
+}
 
 
 def main(words: list[str] | None = None) -> int:
     """The entry point. Returns 0, 1 after an error, or 130 after Ctrl-C; bad flags exit with 2."""
-    flags = parse(words)
-    _configure_jax()
+    words = sys.argv[1:] if words is None else words
+    flags, out = parse(words), None
     doubts: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        _tell("Warning", message)
-        if issubclass(category, ReliabilityWarning | DataWarning):
-            doubts.append(str(message))
+        if (text := _in_flags(message)) not in doubts:
+            print(f"Warning: {text}", file=sys.stderr)
+            if issubclass(category, ReliabilityWarning | DataWarning):
+                doubts.append(text)
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console that lacks a character of the summary must not turn success into failure.
+        sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
+            _configure_jax(flags.devices)
+            as_mesh(flags.devices)
             job = job_of(flags)
-            _require_writable(Path(flags.out))
-            run(job, flags, shlex.join(["ssm-jax", *(words or sys.argv[1:])]), doubts)
+            tables = [flags.table, *(file for _, file in flags.ensemble)]
+            out = Folder(flags.out, filter(None, tables))
+            run(job, out, shlex.join(["ssm-jax", *words]), doubts)
         except KeyboardInterrupt:
-            _tell("Stopped", "interrupted.")
+            print(f"Stopped by Ctrl-C.{_kept(out)}", file=sys.stderr)
             return 130
         except Exception as error:
             if os.environ.get("SSM_JAX_DEBUG"):
                 raise
-            expected = isinstance(error, ValueError | OSError)
+            expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
             hint = f"{type(error).__name__}: {error} (SSM_JAX_DEBUG=1 shows where)"
-            _tell("Error", error if expected else hint)
+            print(f"Error: {_in_flags(expected or hint)}{_kept(out)}", file=sys.stderr)
             return 1
+        finally:
+            if out:
+                out.close()
     return 0
 
 
-def _tell(kind: str, message: object) -> None:
-    options = "|".join(TABLE_OPTIONS)
-    text = re.sub(rf"\b({options})=", lambda m: f"--{m[1].replace('_', '-')} ", str(message))
-    print(f"{kind}: {text}", file=sys.stderr)
+def _kept(out: Folder | None) -> str:
+    if out and "fit.nc" in out.written and (fit := out.unfinished / "fit.nc").exists():
+        return f" The draws are kept: ssm-jax forecast --fit {shlex.quote(str(fit))}"
+    return ""
 
 
-def _configure_jax() -> None:
-    jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+def _in_flags(message: object) -> str:
+    def as_flag(found: re.Match[str]) -> str:
+        return f"--{found[1].replace('_', '-')}{' ' * bool(found[2])}{found[2]}"
+
+    text = str(message)
+    for python, flags in _REWORDED.items():
+        text = re.sub(python, flags, text)
+    return re.sub(rf"(?<![\w'-])({'|'.join(TABLE_OPTIONS)}|step)=([\w\"\[-]?)", as_flag, text)
+
+
+def _configure_jax(devices: int | str) -> None:
+    config = jax.config
+    config.update("jax_enable_x64", True)
+    # XLA runs a small program on one core, so each core becomes a device of its own.
+    chosen = config.values["jax_num_cpu_devices"] > 0
+    if not chosen and "host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
+        with contextlib.suppress(RuntimeError):  # Too late, if `main` is called from Python.
+            config.update("jax_num_cpu_devices", _cores() if devices == "all" else devices)
+    if config.values["jax_compilation_cache_dir"]:
         return
     # A cold run is mostly compilation, so a second one should not repeat it.
     try:
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssm-jax"
-        _require_writable(cache)
+        require_writable(cache)
     except (OSError, RuntimeError):
         return
-    jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    config.update("jax_compilation_cache_dir", str(cache))
+    config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
-def _require_writable(folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise OSError(f"Cannot write to the folder {folder}: {error.strerror}.") from error
+def _cores() -> int:
+    """Those that this process may use, which a batch system may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,7 +1,7 @@
 """Do a job, write its files and print its summary."""
 
-import argparse
 import dataclasses
+import shutil
 import textwrap
 import warnings
 from pathlib import Path
@@ -14,77 +14,60 @@ from jaxtyping import PRNGKeyArray
 from ssm_jax import plot
 from ssm_jax.checks.backtesting import backtest
 from ssm_jax.cli.arguments import LIKELIHOOD_METHODS
+from ssm_jax.cli.folder import Folder
 from ssm_jax.cli.job import Job
+from ssm_jax.cli.saved import remembered
 from ssm_jax.core.timeline import describe
-from ssm_jax.errors import DataError, ModelError
-from ssm_jax.forecasting.export import write_csv
-from ssm_jax.forecasting.forecast import forecast
-from ssm_jax.forecasting.partition import partition
+from ssm_jax.errors import DataError, ModelError, warn
+from ssm_jax.forecasting.forecast import Forecast, forecast
+from ssm_jax.forecasting.partition import Partition, partition
 from ssm_jax.forecasting.scenarios import scenarios
 from ssm_jax.forecasting.sweep import sweep
 from ssm_jax.inference.fit import Fit
-from ssm_jax.inference.fitting import fit
+from ssm_jax.inference.fitting import METHODS, fit
+from ssm_jax.inference.hmc import HMC
 from ssm_jax.inference.likelihood.maximise import mle
 from ssm_jax.inference.likelihood.result import MaximumLikelihood
 from ssm_jax.io.atomic import replacing
+from ssm_jax.numerics import mesh as meshes
 from ssm_jax.plot.history import history
 from ssm_jax.report import findings
 from ssm_jax.report.document import render
-from ssm_jax.report.results import Results, run_checks
+from ssm_jax.report.results import Results, is_bayesian, run_checks
 
-_FUTURE_DRAWS = 200_000
-
-
-@dataclasses.dataclass
-class _Folder:
-    """The output folder, and the files that this run has put in it."""
-
-    path: Path
-    time: str
-    written: list[str] = dataclasses.field(default_factory=list)
-
-    def file(self, name: str) -> Path:
-        self.written.append(name)
-        return self.path / name
-
-    def table(self, name: str, table: pd.DataFrame) -> None:
-        write_csv(table.rename(columns={self.time: "time"}), self.file(name))
+_FUTURE_DRAWS, _LIKELIHOOD_DRAWS = 200_000, 4000
 
 
-def run(job: Job, flags: argparse.Namespace, command: str, doubts: list[str]) -> None:
+def run(job: Job, out: Folder, command: str, doubts: list[str]) -> None:
     """`doubts` is the list that the run's warnings are being added to."""
+    flags, time = job.flags, job.data.time
     for note in job.notes:
-        print(f"Note: {note}")
-    out, key = _Folder(Path(flags.out), job.data.time), jax.random.key(flags.seed)
+        print(f"Note: {note}", flush=True)
+    key = jax.random.key(flags.seed)
     (key_fit, key_future), (key_checks, key_skill) = (
         jax.random.split(key),
         jax.random.split(jax.random.fold_in(key, 2)),
     )
-    fitted = _fit(job, flags, key_fit)
-    # Saved first: it is the costly part, and a later failure must not lose it.
-    fitted.save(out.file("fit.nc"))
-    write_csv(fitted.summary().reset_index(), out.file("summary.csv"))
+    fitted = _saved_fit(job, out, key_fit)
+    out.table("summary.csv", fitted.summary().reset_index())
 
     request: dict[str, Any] = {"horizon": flags.horizon, "inputs": job.inputs, "key": key_future}
     # The same draws for both, so that the partition's total is the forecast's variance.
     future = forecast(fitted, draws=_FUTURE_DRAWS, **request)
     parts = partition(fitted, draws=_FUTURE_DRAWS, **request)
-    out.table("forecast.csv", future.summary().reset_index())
-    out.table("partition.csv", parts.to_frame())
+    out.table("forecast.csv", future.summary().reset_index(), time)
+    out.table("partition.csv", parts.to_frame(), time)
     held_out = history(future, fitted).comparable(job.held_out)
-    with replacing(out.file("forecast.png")) as temporary, warnings.catch_warnings():
-        # A script that Matplotlib's font lacks would warn of each character; the report shows it.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        plot.overview(future, parts, fitted, held_out=held_out).savefig(temporary, dpi=130)
+    _draw(out.file("forecast.png"), future, parts, fitted, held_out)
 
-    answers, notes, failure = _decisions(job, flags, fitted, request, out), job.notes, None
+    answers, notes, failure = _decisions(job, fitted, request, out), job.notes, None
     if job.questions.origins:
         try:
-            answers["backtest"] = _backtest(job, flags, key_skill, out)
+            answers["backtest"] = _backtest(job, fitted, key_skill, out)
         except (DataError, ModelError) as error:
             failure, notes = error, [*notes, f"The backtest failed. {error}"]
     results = Results(
-        title=f"Forecast of {job.held_out.name} from {Path(flags.table).name}",
+        title=f"Forecast of {job.held_out.name} from {Path(flags.table or flags.fit).name}",
         fit=fitted,
         forecast=future,
         partition=parts,
@@ -98,60 +81,99 @@ def run(job: Job, flags: argparse.Namespace, command: str, doubts: list[str]) ->
     )
     with replacing(out.file("report.html")) as temporary:
         temporary.write_text(render(results), "utf-8", errors="replace")
+    earlier = out.publish()
     print(_summary(results, held_out))
     print(f"\nWrote {', '.join(out.written[:-1])} and {out.written[-1]} to {out.path}")
+    if earlier:
+        print(f"Left there from an earlier run: {', '.join(earlier)}")
     if failure:
         raise type(failure)(f"The backtest failed. {failure}") from failure
 
 
-def _fit(job: Job, flags: argparse.Namespace, key: PRNGKeyArray) -> Fit:
-    fitted: Fit
-    if flags.method in LIKELIHOOD_METHODS:
-        fitted = mle(job.model, job.data, flags.method, draws=flags.draws or 4000, key=key)
+def _draw(path: Path, future: Forecast, parts: Partition, fitted: Fit, held_out: Any) -> None:
+    with replacing(path) as temporary, warnings.catch_warnings():
+        # A script that Matplotlib's font lacks would warn of each character; the report shows it.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        plot.overview(future, parts, fitted, held_out=held_out).savefig(temporary, dpi=130)
+
+
+def _saved_fit(job: Job, out: Folder, key: PRNGKeyArray) -> Fit:
+    """The fit, written at once: it is the costly part, and a later failure must not lose it."""
+    flags, old = job.flags, job.saved
+    if old is None:
+        fitted = _new_fit(job, key)
+    elif flags.command == "update":
+        fitted = old.update(job.data, key=key)
+        rows = len(fitted.data) - len(old.data)
+        job.notes.append(f"The table adds {rows or 'no'} row{'s' * (rows != 1)} to {flags.fit}.")
+        print(f"Note: {job.notes[-1]}")
     else:
-        sizes = {"draws": flags.draws, "chains": flags.chains}
-        fitted = fit(job.model, job.data, flags.method, **sizes, key=key)
-    return dataclasses.replace(fitted, notes={"flags": vars(flags), "choices": job.notes})
+        fitted = old
+    for doubt in fitted.doubts:
+        warn(doubt)  # Those of an earlier run have not been shown yet.
+    if fitted is old:
+        # Saving it again would record the model of this run as the one that was fitted.
+        with replacing(out.file("fit.nc")) as temporary:
+            shutil.copyfile(flags.fit, temporary)
+        return fitted
+    fitted = dataclasses.replace(fitted, notes=fitted.notes | remembered(flags))
+    fitted.save(out.file("fit.nc"))
+    if fitted.settings.get("interrupted"):
+        raise KeyboardInterrupt
+    return fitted
 
 
-def _decisions(
-    job: Job, flags: argparse.Namespace, fitted: Fit, request: dict[str, Any], out: _Folder
-) -> dict[str, Any]:
+def _new_fit(job: Job, key: PRNGKeyArray) -> Fit:
+    flags = job.flags
+    if flags.method in LIKELIHOOD_METHODS:
+        draws = flags.draws or _LIKELIHOOD_DRAWS
+        return mle(job.model, job.data, flags.method, draws=draws, key=key)
+    # As many as can share the chains equally, so that their number is the same on any machine.
+    chains, most = flags.chains or HMC.default_chains, meshes.size(meshes.as_mesh(flags.devices))
+    devices = max(count for count in range(1, most + 1) if chains % count == 0)
+    options = {"draws": flags.draws, "chains": flags.chains, "devices": devices}
+    return fit(job.model, job.data, flags.method or "auto", **options, key=key)
+
+
+def _decisions(job: Job, fitted: Fit, request: dict[str, Any], out: Folder) -> dict[str, Any]:
     asked, answers = job.questions, {}
     if asked.actions or asked.goals:
         compared = scenarios(fitted, asked.actions, goals=asked.goals, **request)
         if asked.goals:
-            write_csv(compared.summary().reset_index(), out.file("goals.csv"))
+            out.table("goals.csv", compared.summary().reset_index())
         if asked.actions:
             summaries = {name: each.summary() for name, each in compared.forecasts.items()}
             table = pd.concat(summaries, names=["action"])
             effects = compared.effects.drop(columns=["q025", "q975"])
-            out.table("scenarios.csv", pd.concat([table, effects], axis=1).reset_index())
+            table = pd.concat([table, effects], axis=1).reset_index()
+            out.table("scenarios.csv", table, job.data.time)
         answers["scenarios"] = compared
     if grid := asked.grid:
-        aim: dict[str, Any] = {"goal": asked.goals[0], "probability": flags.probability or 0.9}
+        aim: dict[str, Any] = {"goal": asked.goals[0], "probability": job.flags.probability or 0.9}
         found = sweep(fitted, grid.actions.__getitem__, grid.actions, **aim, **request)
-        write_csv(found.table.reset_index(), out.file("sweep.csv"))
+        out.table("sweep.csv", found.table.reset_index())
         return answers | {
             "sweep": dataclasses.replace(found, table=found.table.rename_axis(grid.name))
         }
     return answers
 
 
-def _backtest(job: Job, flags: argparse.Namespace, key: PRNGKeyArray, out: _Folder) -> Any:
-    bayesian = flags.method not in LIKELIHOOD_METHODS
+def _backtest(job: Job, fitted: Fit, key: PRNGKeyArray, out: Folder) -> Any:
+    flags = job.flags
     result = backtest(
         job.naive_model,
         job.data,
         origins=job.questions.origins,
         horizon=flags.horizon,
-        known=[job.removals] if job.removals else [],
-        method=flags.method if bayesian else "auto",
+        known=[flags.removals] if flags.removals else [],
+        method=flags.method if flags.method in METHODS else "auto",
         key=key,
     )
-    write_csv(result.scores, out.file("backtest.csv"))
-    remark = f"The backtest scores Bayesian fits of this model, not fits by {flags.method}."
-    return result if bayesian else dataclasses.replace(result, notes=(*result.notes, remark))
+    out.table("backtest.csv", result.scores)
+    if is_bayesian(fitted):
+        return result
+    remark = f"The backtest scores Bayesian fits of this model, not fits by {fitted.method}."
+    return dataclasses.replace(result, notes=(*result.notes, remark))
 
 
 def _summary(results: Results, held_out: pd.Series | None) -> str:

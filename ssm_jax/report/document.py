@@ -17,6 +17,7 @@ from ssm_jax.core.timeline import describe
 from ssm_jax.forecasting.scenarios import Scenarios
 from ssm_jax.inference.convergence import MAX_R_HAT, MIN_ESS
 from ssm_jax.inference.fit import Fit
+from ssm_jax.models.defaults import Offsetting
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
 from ssm_jax.report import findings
@@ -60,7 +61,7 @@ def _table(frame: pd.DataFrame, formats: dict | None = None) -> Markup:
 
 
 def _findings(results: Results, series: list[History]) -> list:
-    doubts = dict.fromkeys([*results.fit.doubts, *results.doubts])
+    doubts = dict.fromkeys(results.doubts or results.fit.doubts)
     return [
         bullets((f"Warning: {doubt}" for doubt in doubts), class_="doubts"),
         bullets(findings.findings(results, series)),
@@ -238,6 +239,10 @@ def _model_and_run(results: Results) -> list:
 
 
 def _prior(entry: Entry) -> str:
+    if isinstance(prior := entry.prior, Offsetting):
+        terms = [f"{-float(prior.known):.4g}"] * bool(prior.known)
+        terms += [f"{-float(prior.typical[slope]):+.4g} {name}" for slope, name in entry.given]
+        return f"Normal(loc={' '.join(terms)}, scale={_written(prior.scale)})"
     if entry.given:
         return f"a distribution that depends on {', '.join(name for _, name in entry.given)}"
     return _written(entry.prior)

@@ -99,7 +99,7 @@ def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]
                 f"{number(last['q025'])} to {number(last['q975'])})."
             )
     if sweep is not None:
-        aim = f"a {100 * sweep.probability:.6g}% chance of being {sweep.goal}"
+        aim = f"a chance of {100 * sweep.probability:.6g}% of being {sweep.goal}"
         chances, name = sweep.table["probability"], sweep.table.index.name
         if sweep.least is None:
             best = f"{chance(chances.max())}, at {chances.idxmax():,.10g}"

@@ -35,7 +35,7 @@ class Checks:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Results:
-    """One run. `notes` are the choices made for the user, and `doubts` the warnings raised."""
+    """One run. `notes` are the choices made for the user, and `doubts` all its warnings."""
 
     title: str
     fit: Fit

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,6 +55,7 @@ def test_every_choice_is_made_and_noted(words):
         assert said in " ".join(job.notes)
 
 
+@pytest.mark.filterwarnings("ignore:Only 3 rows")
 def test_later_rows_give_known_inputs_and_held_out_counts(words):
     job = job_of(parse(words("--count Count --sd se --removals cull --until 2003 --horizon 2")))
     np.testing.assert_array_equal(job.inputs["cull"], [2, 5])
@@ -88,12 +91,76 @@ def test_the_users_own_model(words):
         ("--count Count --driver rain --ensemble rain=herd.csv", "'rain' has no value for year"),
         ("--count Count --out herd.csv/out", "Cannot write to the folder"),
         ("--model own.py:modle", "Did you mean 'model'"),
+        ("--count Count --prior sigma=Normal(0,1)", "cannot be negative"),
+        ("--count Count --prior size=Uniform(9,1)", "from 9.0 to 1.0"),
+        ("--count Count --prior a=1 --prior a=2", "given twice"),
+        ("--count Count --driver count", "both --count and --driver"),
+        ("--count Count --step 2", "not a whole number of steps"),
+        ("--count Count --devices 999", "JAX sees"),
     ],
 )
 def test_mistakes_end_in_one_line_before_any_fit(words, capsys, flags, message):
     assert main(words(flags)) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("Error: ") and message in line
+
+
+@pytest.mark.parametrize(
+    ("rows", "flags", "message"),
+    [
+        ("2005,-3,1", "", "'n' is -3 at year 2005"),
+        ("2005,0,1", "--error lognormal", "'n' is 0 at year 2005"),
+        ("2005,9,-1", "--sd x", "'x' is -1 at year 2005"),
+        ("2005,9,1", "--driver x", "'x' is 1 at every step"),
+        ("2005,few,1", "--until 2004", "'n' has the text 'few' at year 2005"),
+        ("2005,9,wet\n2006,,1", "--driver x", "'x' has the text 'wet' at year 2005"),
+        ("2004,9,1", "", "2004 more than once.*give each its own table"),
+        ("20050000,9,1", "", r"mistyped time.* with --step\. "),
+        ('2005,"1,234",1', "", r'line 7.*--decimal "\." if'),
+        ("2005,9,1", "--count none", "nothing to fit: none holds no values"),
+        ("2005,9,1", "--count small", "small fractions such as 0.3.*--error lognormal"),
+    ],
+)
+def test_bad_values_end_in_one_line(words, tmp_path, capsys, rows, flags, message):
+    lines = [*(f"{year},9,1" for year in range(2000, 2005)), *rows.splitlines()]
+    table = "year,n,x,none,small\n" + "".join(f"{line},,3e-1\n" for line in lines)
+    (tmp_path / "herd.csv").write_text(table)
+    assert main(words(f"--count n {flags}")) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert re.match(f"Error: .*{message}", line) and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("jnp.log(x)", "jnp.log(x if x > 1 else 1)", "Walk.step uses Python's if"),
+        ("jnp.log(x)", "jnp.zeros(2)", "must keep the shape"),
+        ("jnp.log(x)", "jnp.lg(x)", "Walk.step failed on line 11"),
+        ("model = ", "raise SystemExit(0)\nmodel = ", "own.py failed on line 13 with SystemExit"),
+        ("model = ", "model = (", "own.py failed with SyntaxError.*line 13"),
+    ],
+)
+def test_a_broken_model_ends_in_one_line(words, tmp_path, capsys, old, new, message):
+    (tmp_path / "own.py").write_text(OWN_MODEL.replace(old, new))
+    assert main(words("--model own.py:model")) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert re.search(message, line)
+
+
+def test_a_single_count_and_negative_removals_warn(words, tmp_path):
+    with pytest.warns(ssm.ReliabilityWarning, match="Only 1 row has a count"):
+        assert len(job_of(parse(words("--count Count --until 2000"))).data) == 1
+    (tmp_path / "herd.csv").write_text(TABLE.replace("52,3", "52,-3"))
+    with pytest.warns(ssm.DataWarning, match="cull is negative at year 2001"):
+        job_of(parse(words("--count Count --removals cull")))
+
+
+@pytest.mark.filterwarnings("ignore:Only 4 rows")
+def test_future_inputs_are_found_by_time_when_the_process_skips_absent_rows(words, tmp_path):
+    (tmp_path / "own.py").write_text(OWN_MODEL.replace("Scalar", "Scalar\n    fixed_step = False"))
+    (tmp_path / "herd.csv").write_text(TABLE.replace("2003,,,2.0,\n", ""))
+    job = job_of(parse(words("--model own.py:model --until 2004 --horizon 2")))
+    np.testing.assert_array_equal(job.inputs["rain"], [1.5, 4])
 
 
 def assert_complete(out, times):

@@ -62,7 +62,15 @@ def test_mistakes_are_caught_before_the_fit(words, capsys, monkeypatch, flags, m
 
 
 @pytest.mark.parametrize(
-    "flags", ["--sweep cull=0:9:1", "--probability 0.5", "--method if2 --chains 2"]
+    "flags",
+    [
+        "--sweep cull=0:9:1",
+        "--probability 0.5",
+        "--method if2 --chains 2",
+        "--horizon 1000000000",
+        "--devices 0",
+        "--fit out/fit.nc",
+    ],
 )
 def test_flags_that_do_not_go_together(words, flags):
     with pytest.raises(SystemExit, match="2"):
@@ -98,7 +106,7 @@ def test_answers_and_a_report_that_outlives_a_failed_backtest(words, monkeypatch
     assert effects["'=1+1"].to_dict() == pytest.approx({2005: -10, 2006: -12})
     np.testing.assert_allclose(pd.read_csv("out/sweep.csv")["probability"], [0, 0, 0.3, 0.7, 1, 1])
     page = (tmp_path / "out/report.html").read_text("utf-8")
-    assert "chance of being below 90 at the end is 8." in page and "No luck." in page
+    assert "of being below 90 at the end is 8." in page and "No luck." in page
 
 
 @pytest.mark.validate

@@ -57,7 +57,7 @@ def test_the_findings_say_what_the_numbers_do(page):
         "at 2012 is chance variation that the model does not explain (80% of the variance)",
         "At 2011 it is not knowing the present state exactly (70%)",
         f"is 50% with no action, 89% with “{ODD}”",
-        "The first cull tried that gives a 90% chance of being below 90 at the end is 20.",
+        "The first cull tried that gives a chance of 90% of being below 90 at the end is 20.",
         "25% lower than that of assuming no change, and 20% higher than that of drawing from past",
         "found no conflict",
         f"Warning: {ODD}",

@@ -1,0 +1,75 @@
+"""The output folder. A run's files gather in `unfinished/`, and move up when all are written."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from ssm_jax.forecasting.export import write_csv
+
+RESULTS = (
+    "fit.nc",
+    "summary.csv",
+    "forecast.csv",
+    "partition.csv",
+    "forecast.png",
+    "goals.csv",
+    "scenarios.csv",
+    "sweep.csv",
+    "backtest.csv",
+    "report.html",
+)
+
+
+def require_writable(folder: Path) -> None:
+    """Make the folder, and write to it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as probe:
+            # An empty file would fit on a full disk.
+            probe.write(bytes(2**16))
+            probe.flush()
+    except OSError as error:
+        raise OSError(f"Cannot write to the folder {folder}: {error.strerror}.") from error
+
+
+class Folder:
+    """Until `publish`, the results of an earlier run are untouched."""
+
+    def __init__(self, path: str, inputs: Iterable[str]) -> None:
+        self.path = Path(path).expanduser()
+        self.unfinished = self.path / "unfinished"
+        self.written: list[str] = []
+        require_writable(self.path)
+        sources = {Path(each).expanduser().resolve() for each in inputs}
+        for target in (self.path / name for name in RESULTS):
+            if target.is_dir() or target.resolve() in sources:
+                what = "a folder" if target.is_dir() else "an input of this run"
+                raise OSError(f"The results would replace {target}, {what}. Give another --out.")
+        require_writable(self.unfinished)
+
+    def file(self, name: str) -> Path:
+        """Where to write one of the `RESULTS`."""
+        self.written.append(name)
+        return self.unfinished / name
+
+    def table(self, name: str, table: pd.DataFrame, time: str | None = None) -> None:
+        """Write a CSV file, in which the column `time` is headed "time"."""
+        write_csv(table.rename(columns={time: "time"}), self.file(name))
+
+    def publish(self) -> list[str]:
+        """Move the files up. Returns those of an earlier run that are still beside them."""
+        for name in self.written:
+            os.replace(self.unfinished / name, self.path / name)
+        others = [name for name in RESULTS if name not in self.written]
+        for name in others:
+            (self.unfinished / name).unlink(missing_ok=True)
+        return [name for name in others if (self.path / name).exists()]
+
+    def close(self) -> None:
+        """Remove `unfinished/`, unless something is left in it."""
+        with contextlib.suppress(OSError):
+            self.unfinished.rmdir()

@@ -1,0 +1,76 @@
+"""What a saved fit remembers of the flags, so that they need not be typed again."""
+
+import argparse
+import contextlib
+from typing import Any
+
+import pandas as pd
+
+from ssm_jax.cli.arguments import COLUMN_FLAGS, MODEL_FLAGS, TABLE_OPTIONS
+from ssm_jax.core.data import Data
+from ssm_jax.errors import DataError, ModelError
+from ssm_jax.inference.fit import Fit
+from ssm_jax.inference.fit_file import load
+from ssm_jax.inference.likelihood.result import MaximumLikelihood
+from ssm_jax.io.table import match_column
+
+# A last line would cut off the very rows that a longer table adds.
+_READING = [name for name in TABLE_OPTIONS if name != "last_line"]
+
+
+def remembered(flags: argparse.Namespace) -> dict[str, Any]:
+    """The entry for a fit's notes."""
+    names = (*COLUMN_FLAGS, *MODEL_FLAGS, *_READING, "model", "ensemble")
+    return {"flags": {name: value for name in names if (value := getattr(flags, name))}}
+
+
+def recall(flags: argparse.Namespace, notes: list[str]) -> tuple[Fit, argparse.Namespace]:
+    """The fit of `--fit`, as yet without a model, and the flags completed from it."""
+    fit = load(flags.fit)
+    if fit.data.sites:
+        raise DataError(f"{flags.fit} holds several sites; forecast it in Python, with ssm.load.")
+    if flags.command == "update" and isinstance(fit, MaximumLikelihood):
+        raise ModelError(
+            f"{flags.fit} is a maximum-likelihood fit, which cannot be updated. Fit the whole "
+            f"table again with ssm-jax forecast --method {fit.method}."
+        )
+    before = found if isinstance(found := fit.notes.get("flags"), dict) else {}
+    # The name of a model's file is only ever shown: a fit may come from anyone.
+    if not flags.model and (before.get("model") or not before.get("count")):
+        made_with = f"--model {before['model']}" if before.get("model") else "a model in Python"
+        raise ModelError(
+            f"{flags.fit} was fitted with {made_with}. A saved fit holds no code, so name that "
+            "model with --model FILE.py:NAME."
+        )
+    kept = {name: before[name] for name in (*COLUMN_FLAGS, *MODEL_FLAGS) if name in before}
+    reading = {n: before[n] for n in _READING if n in before and getattr(flags, n) is None}
+    if reading and flags.table:
+        spelt = ", ".join("--" + name.replace("_", "-") for name in reading)
+        notes.append(f"The table is read with the saved fit's {spelt}.")
+    for name, file in before.get("ensemble", ()):
+        if not any(_means(typed, name) for typed, _ in flags.ensemble):
+            notes.append(f"The earlier run had --ensemble {name}={file}; this one does not.")
+    return fit, argparse.Namespace(**vars(flags) | kept | reading | {"time": fit.data.time})
+
+
+def _means(typed: str, name: str) -> bool:
+    try:
+        return bool(match_column(typed, [name]))
+    except DataError:
+        return False
+
+
+def respelt(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
+    """A table with its headers spelt as those of the fitted one were."""
+    names = {}
+    for name in (data.time, *data.columns):
+        with contextlib.suppress(DataError):
+            names[match_column(name, frame.columns)] = name
+    return frame.rename(columns={old: new for old, new in names.items() if new not in frame})
+
+
+def first_fitted(fit: Fit) -> Data:
+    """The rows that the model was first built from, before any update."""
+    if fit.defaults_until is None:
+        return fit.data
+    return fit.data.until(fit.data.times[fit.data.t <= fit.defaults_until][-1])
