@@ -52,6 +52,10 @@ class FeynmanKac(eqx.Module):
             )
         return ancestors, _score(weights, ancestors)
 
+    def gather(self, values: PyTree, ancestors: Int32[Array, " particles"]) -> PyTree:
+        """Each particle's copy of its ancestor's `values`, for ancestors that `select` gave."""
+        return gather(values, ancestors)
+
 
 @jax.custom_jvp
 def _score(weights: Array, ancestors: Array) -> LogWeights:
@@ -161,8 +165,8 @@ class ParticleFilter(eqx.Module):
             ancestors = ancestors.astype(jnp.int32)
             start += log_total - jnp.log(count)
             if guess is not None:
-                start -= gather(guess, ancestors)
-            return gather(state.particles, ancestors), start, ancestors
+                start -= self.model.gather(guess, ancestors)
+            return self.model.gather(state.particles, ancestors), start, ancestors
 
         def keep() -> tuple[PyTree, LogWeights, Array]:
             return state.particles, log_weights, lax.iota(jnp.int32, count)

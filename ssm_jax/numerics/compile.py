@@ -69,7 +69,9 @@ def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable
     @functools.wraps(function)
     def on_packed(packed: PyTree) -> R:
         args, kwargs = _unpack(packed)
-        return function(*args, **kwargs)
+        # A GPU's default would round the user's own products, and NumPyro's, to 10 bits.
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
 
     del on_packed.__wrapped__
 
