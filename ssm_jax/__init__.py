@@ -36,6 +36,7 @@ from ssm_jax.inference.pmmh import PMMH
 from ssm_jax.inference.smc import SMC
 from ssm_jax.inference.smc2 import SMC2
 from ssm_jax.io.table import read_table
+from ssm_jax.numerics.processes import join_processes
 
 __all__ = [
     "HMC",
@@ -76,6 +77,7 @@ __all__ = [
     "filters",
     "fit",
     "forecast",
+    "join_processes",
     "kalman_filter",
     "load",
     "log_density",

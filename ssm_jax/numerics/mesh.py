@@ -18,6 +18,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ssm_jax.errors import require_count
+from ssm_jax.numerics.compile import _pack, _unpack
 
 T = TypeVar("T")
 Devices: TypeAlias = Literal["all"] | int | Sequence[Any] | Mesh | None
@@ -113,7 +114,7 @@ def spread(tree: T, mesh: Mesh | None, axis: int | None = 0) -> T:
             spec = PartitionSpec(*[None] * axis, AXIS)
         return _place(leaf, NamedSharding(mesh, spec))
 
-    return jax.tree.map(place, tree)
+    return _map_in_order(place, tree)
 
 
 def _place(leaf: Any, sharding: NamedSharding) -> Array:
@@ -173,7 +174,7 @@ def to_host(tree: T) -> T:
             return np.asarray(leaf)
         return multihost_utils.process_allgather(leaf, tiled=True)
 
-    return jax.tree.map(fetch, tree)
+    return _map_in_order(fetch, tree)
 
 
 def is_first_process() -> bool:
@@ -189,6 +190,11 @@ def from_first_process(tree: T, mesh: Mesh | None) -> T:
     if mesh is None or not mesh.is_multi_process:
         return tree
     return multihost_utils.broadcast_one_to_all(tree)
+
+
+def _map_in_order(function: Callable[[Any], Any], tree: T) -> T:
+    """`jax.tree.map`, in an order that every process shares. NumPyro's own order differs."""
+    return _unpack(jax.tree.map(function, _pack(tree)))
 
 
 def _is_local(leaf: Any) -> bool:

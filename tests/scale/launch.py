@@ -75,10 +75,18 @@ def run(job, layout, folder):
 def main(job, folder, address, count, rank):
     import jax
 
+    import ssm_jax as ssm
     import tests.conftest  # noqa: F401  The suite's precision and compilation cache.
 
+    # These jobs compile for far longer than they run.
+    jax.config.update("jax_disable_most_optimizations", True)
     if int(count) > 1:
-        jax.distributed.initialize(address, int(count), int(rank), coordinator_bind_address=address)
+        ssm.join_processes(
+            coordinator_address=address,
+            coordinator_bind_address=address,
+            num_processes=int(count),
+            process_id=int(rank),
+        )
     module, name = job.split(":")
     devices = "all" if jax.device_count() > 1 else None
     np.savez(

@@ -30,6 +30,10 @@ def placing(devices):
         "owners of two": len({d.process_index for d in meshes.as_mesh(2).devices}),
         "same mesh": meshes.as_mesh(jax.make_mesh((2, 2), ("a", "b"))) == mesh,
     }
+    laws = [dist.StudentT(1 + table[0], table[1], table[2]), dist.Normal(table[0], table[1])]
+    student, normal = meshes.to_host(meshes.spread(laws, mesh))
+    found["student"] = np.stack([student.df - 1, student.loc, student.scale])
+    found["normal"] = np.stack([normal.loc, normal.scale, table[2]])
     law = dist.Normal(jnp.array(1.0), 2.0)
     for count in (8, 5):
         keys, shifts = jax.random.split(jax.random.key(0), count), np.arange(float(count))
@@ -47,7 +51,7 @@ def placing(devices):
 def test_arrays_are_cut_into_blocks_and_come_back_whole(layout, tmp_path):
     found = launch.run(f"{__name__}:placing", layout, tmp_path)
     assert (tuple(found["block"]), tuple(found["odd block"])) == ((3, 2), (8, 3))
-    for name in ("table", "whole"):
+    for name in ("table", "whole", "student", "normal"):
         np.testing.assert_array_equal(found[name], np.arange(24.0).reshape(3, 8))
     assert found["first"] == 7
     assert found["same mesh"]
