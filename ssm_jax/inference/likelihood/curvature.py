@@ -100,7 +100,9 @@ def exact_shape(surface: Surface, at: Vector, scales: Vector, inside: Mask) -> S
     step, tolerance = (1e-3, 1e-5) if jnp.result_type(float) == jnp.float64 else (5e-2, 5e-4)
     basis = np.diag(scales)[:, inside]
     points = np.concatenate([at + step * basis.T, at - step * basis.T, at[None]])
-    slopes = np.nan_to_num(np.asarray(_slopes(surface, points), float), posinf=0, neginf=0) @ basis
+    # One shape, and so one program, however many coordinates are on a boundary.
+    found = np.asarray(_slopes(surface, np.resize(points, (2 * len(at) + 1, len(at)))), float)
+    slopes = np.nan_to_num(found[: len(points)], posinf=0, neginf=0) @ basis
     ahead, behind = np.split(slopes[:-1], 2)
     information = (behind - ahead) / (2 * step)
     values, vectors = np.linalg.eigh((information + information.T) / 2)

@@ -1,0 +1,102 @@
+"""See which programs a call compiles, and what they would be on a GPU."""
+
+import contextlib
+import re
+from unittest import mock
+
+import jax
+from jax._src import pjit
+from jax.extend.core import jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.interpreters import mlir
+
+_LOWERED = "/jax/core/compile/jaxpr_to_mlir_module_duration"
+_UNROLLINGS = (1, 2, 3, 4, 8, 16)
+
+
+@contextlib.contextmanager
+def lowerings():
+    """The names of the programs lowered meanwhile. A persistent cache does not hide these."""
+    names = []
+
+    def note(event, duration, **details):
+        if event == _LOWERED:
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+
+
+@contextlib.contextmanager
+def captured():
+    """Every outermost program first run meanwhile, down to single operations: jaxpr to name."""
+    programs, lower = {}, pjit._resolve_and_lower
+
+    def note(*args, **kwargs):
+        programs[kwargs["jaxpr"]] = kwargs["name"]
+        return lower(*args, **kwargs)
+
+    with mock.patch.object(pjit, "_resolve_and_lower", note):
+        yield programs
+
+
+def as_on_a_gpu():
+    """Make the library's Python choose as it would with a GPU. The CPU still does the work."""
+    return mock.patch.object(jax, "default_backend", lambda: "gpu")
+
+
+def faults(jaxpr, populations, platform="cuda"):
+    """What makes a program unfit for a GPU. No loop may count through one of `populations`."""
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in jaxpr.in_avals]
+    try:
+        exported = jax.export.export(jax.jit(jaxpr_as_fun(jaxpr)), platforms=[platform])(*shapes)
+    except (NotImplementedError, ValueError):
+        # No callback can be exported.
+        if not re.search(r"(pure|io|debug)_callback|debug_print", str(jaxpr)):
+            raise
+        return {"a host callback"}
+    found = set()
+
+    def inspect(operation):
+        found.update(f"{fault}{_source(operation)}" for fault in _faults(operation, populations))
+        return ir.WalkResult.ADVANCE
+
+    with mlir.make_ir_context():
+        module = ir.Module.parse(exported.mlir_module())
+        module.operation.walk(inspect)
+    return found
+
+
+def _faults(operation, populations):
+    types = " ".join(str(result.type) for result in operation.results)
+    if re.search(r"f64\b", types):
+        yield "float64"
+    if operation.name in ("stablehlo.dot_general", "stablehlo.convolution") and "f32" in types:
+        attributes = operation.attributes
+        asked = str(attributes["precision_config"]) if "precision_config" in attributes else ""
+        if asked.count("HIGHEST") != 2:
+            yield "a product at reduced precision"
+    if operation.name == "stablehlo.while":
+        for trips in _limits(operation):
+            for size in populations:
+                if any(trips > 16 and abs(trips * k - size) <= k for k in _UNROLLINGS):
+                    yield f"a loop of {trips} trips over {size} members"
+
+
+def _limits(loop):
+    """The whole numbers that a loop starts from, or that its condition compares with."""
+    condition = loop.regions[0].blocks[0].operations
+    for value in [*loop.operands, *(operand for step in condition for operand in step.operands)]:
+        if isinstance(value.owner, ir.Block) or value.owner.name != "stablehlo.constant":
+            continue
+        constant = str(value.owner.attributes["value"])
+        if number := re.fullmatch(r"dense<(\d+)> : tensor<u?i(32|64)>", constant):
+            yield int(number[1])
+
+
+def _source(operation):
+    place = re.search(r'(ssm_jax/[\w/]+\.py)":(\d+)', str(operation.location))
+    return f" at {place[1]}:{place[2]}" if place else ""
