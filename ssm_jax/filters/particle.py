@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
@@ -16,11 +17,13 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, suggest, warn
-from ssm_jax.filters.feynman_kac import FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.guided import Guided, LookAhead, Proposal
 from ssm_jax.filters.resampling import Resampler
+from ssm_jax.filters.sharded import Sharded
 from ssm_jax.numerics import random, reductions, trees
 from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread
 
 Store = Literal["likelihood", "mean", "particles"]
 _COLLAPSED_ESS, _FEW_PARTICLES = 1.5, 100
@@ -71,6 +74,7 @@ def particle_filter(
     look_ahead: LookAhead = None,
     store: Store = "mean",
     params: Params | None = None,
+    devices: Devices = None,
     key: random.KeyLike,
 ) -> FilterResult:
     """Run a particle filter: by default the bootstrap filter (Gordon, Salmond & Smith 1993).
@@ -96,6 +100,8 @@ def particle_filter(
         store: `"likelihood"` keeps the diagnostics alone, `"mean"` adds the filtered mean, and
             `"particles"` adds every particle, which takes memory for rows x particles.
         params: Values for the fields that hold an `ssm.param`.
+        devices: `"all"`, a number, JAX devices or a mesh. They share the sites, or else the
+            particles of the one series, which stay on them in the result.
         key: A JAX key or an integer seed.
     """
     if store not in (choices := ("likelihood", "mean", "particles")):
@@ -103,8 +109,8 @@ def particle_filter(
     problem = prepare(model, data)
     params = fixed_values(problem.model, params, "A filter")
     settings = (num_particles, ess_threshold, resampler)
-    guides = (proposal, look_ahead)
-    result = _run(problem.model, params, problem.rows, random.as_key(key), guides, settings, store)
+    guides, key, mesh = (proposal, look_ahead), random.as_key(key), as_mesh(devices)
+    result = _run(problem.model, params, problem.rows, key, guides, settings, store, mesh)
     if is_traced((result, problem.data)):
         return result
     failed = warn_of_failure(problem, result.log_likelihood_increments)
@@ -173,6 +179,7 @@ def _run(
     guides: tuple,
     settings: tuple,
     store: Store,
+    mesh: Mesh | None,
 ) -> FilterResult:
     def record(state: FilterState, info: FilterInfo) -> dict[str, PyTree]:
         kept = {
@@ -188,8 +195,22 @@ def _run(
             kept["log_weights"] = state.normalised_log_weights
         return kept
 
-    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
-        return ParticleFilter(Guided(model, *guides), *settings).run(key, rows, record)
+    many_sites = (model.num_sites or 1) > 1
 
-    state, kept = dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
-    return FilterResult(log_likelihood=jnp.sum(state.log_likelihood), state=state, **kept)
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
+        moves: FeynmanKac = Guided(model, *guides)
+        if mesh is not None and not many_sites:
+            moves = Sharded(moves, mesh)
+        return ParticleFilter(moves, *settings).run(key, rows, record)
+
+    def some_sites(rows: Row, keys: PRNGKeyArray, own: Params) -> tuple[FilterState, dict]:
+        return dynamics.over_sites(one_site, model, params | own, rows, keys)
+
+    own = {name: params[name] for name, axis in model.space.site_axes.items() if axis == 0}
+    state, kept = in_blocks(some_sites, mesh if many_sites else None)(
+        rows, dynamics.site_keys(model, key), own
+    )
+    large = {name: kept.pop(name, None) for name in ("particles", "ancestors", "log_weights")}
+    # Every process can read the summaries.
+    total, kept = spread((jnp.sum(state.log_likelihood), kept), mesh, axis=None)
+    return FilterResult(log_likelihood=total, state=state, **kept, **large)
