@@ -43,7 +43,7 @@ class Fit:
         log_evidence: `log p(y)`, from the SMC methods; `log_evidence_se` is its standard error.
         by_site: The parameters whose first own axis runs over sites.
         defaults_until: The numeric time up to which the data set the model's defaults, if new rows
-            have been taken in since.
+            have been taken in since. With sites, there is one for each.
         notes: Anything of yours that JSON can hold; it is saved with the fit.
     """
 
@@ -59,7 +59,7 @@ class Fit:
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     by_site: tuple[str, ...] = ()
-    defaults_until: float | None = None
+    defaults_until: float | tuple[float, ...] | None = None
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -106,8 +106,9 @@ class Fit:
         for name in shapes.keys() - given.keys():
             raise ModelError(f"params has no draws of {name!r}.")
         like, sites = problem.traits.state, np.shape(problem.data.t)[:-1]
+        structure: Any = jax.tree.structure(like)
         try:
-            leaves = jax.tree.structure(like).flatten_up_to(final_state)
+            leaves = structure.flatten_up_to(final_state)
         except ValueError:
             raise ModelError(
                 f"final_state must hold draws of {', '.join(trees.named_leaves(like, 'the state'))}"
@@ -129,7 +130,7 @@ class Fit:
             data=problem.data,
             params=drawn,
             states=None,
-            final_state=jax.tree.unflatten(jax.tree.structure(like), list(state.values())),
+            final_state=jax.tree.unflatten(structure, list(state.values())),
             method="external",
             by_site=_by_site(problem.model),
         )

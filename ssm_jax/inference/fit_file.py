@@ -3,11 +3,14 @@
 import dataclasses
 import json
 import os
+import reprlib
+import zlib
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,144 +23,186 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import Clock
 from ssm_jax.errors import DataError, ModelError, warn
+from ssm_jax.inference import table_record
+from ssm_jax.inference.checkpoint import identity, keeper
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.likelihood.result import MaximumLikelihood
+from ssm_jax.inference.table_record import Groups
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 
 FORMAT_VERSION = 1
-_PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "defaults_until", "notes")
+_PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "notes")
 _TUPLES = ("doubts", "by_site")
+_KINDS: dict[str, type[Fit]] = {"posterior": Fit, "maximum likelihood": MaximumLikelihood}
 
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
     """See `Fit.save`."""
     import xarray as xr
 
-    data, clock = fit.data, fit.data.clock
+    header, table = table_record.of(fit.data)
     groups = {
         "params": fit.params,
         "states": trees.named_leaves(fit.states, "state"),
         "final_state": trees.named_leaves(fit.final_state, "state"),
         "stats": fit.stats,
-        "times": {"t": data.t},
-        "columns": data.columns,
+        **table,
     }
-    header = {name: getattr(fit, name) for name in _PLAIN + _TUPLES}
+    if len(groups["final_state"]) < len(jax.tree.leaves(fit.final_state)):
+        raise ModelError('Two parts of the state have one name, as "a.b" and "b" within "a" do.')
+    header |= {name: getattr(fit, name) for name in (*_PLAIN, *_TUPLES, "defaults_until")}
+    header["kind"] = "maximum likelihood" if isinstance(fit, MaximumLikelihood) else "posterior"
+    header["bare_state"] = eqx.is_array(fit.final_state)
     header["names"] = {group: list(arrays) for group, arrays in groups.items()}
-    header["data"] = {
-        name: getattr(data, name) for name in ("time", "site", "sites", "lengths", "absent")
-    }
-    origin = None if clock.origin is None else clock.origin.isoformat()
-    header["clock"] = dataclasses.asdict(clock) | {"origin": origin}
     header["model"] = None if fit.model is None else _describe(fit.problem(), fit)
-    attributes = {
-        "ssm_jax_format": FORMAT_VERSION,
-        "ssm_jax_version": metadata.version("ssm-jax"),
-        "header": json.dumps(header, default=lambda value: value.item()),
-    }
+    text = json.dumps(header, default=_as_json)
     # Users' names may hold anything, so variables are numbered and the names go in the header.
     variables = {
         f"{group}_{number}": xr.Variable(
             [f"{group}_{number}_dim_{axis}" for axis in range(np.ndim(values))],
             np.asarray(values),
-            {"long_name": name},
+            {"long_name": "".join(c if c.isprintable() else "?" for c in name)},
         )
         for group, arrays in groups.items()
         for number, (name, values) in enumerate(arrays.items())
     }
+    attributes = {
+        "ssm_jax_format": FORMAT_VERSION,
+        "ssm_jax_version": metadata.version("ssm-jax"),
+        "header": text,
+        "checksum": _checksum(text, groups),
+    }
     # Built in memory, because HDF5 does not survive a full disk gracefully.
-    content = xr.Dataset(variables, attrs=attributes).to_netcdf(
-        engine="h5netcdf", encoding={name: {"fletcher32": True} for name in variables}
-    )
+    content = xr.Dataset(variables, attrs=attributes).to_netcdf(engine="h5netcdf")
     with replacing(path) as temporary:
         temporary.write_bytes(content)
 
 
+def _as_json(value: Any) -> Any:
+    if eqx.is_array(value):
+        return value.tolist()
+    raise TypeError(
+        f"A fit's notes can hold text, numbers, lists and dicts, but not {reprlib.repr(value)}."
+    )
+
+
+def _checksum(header: str, groups: Groups) -> str:
+    """HDF5's own checksums would leave out the header, and the types and shapes."""
+    total = zlib.crc32(header.encode())
+    for arrays in groups.values():
+        for values in map(np.asarray, arrays.values()):
+            little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+            total = zlib.crc32(f"{little.dtype.str}{list(values.shape)}".encode(), total)
+            total = zlib.crc32(little.data, total)
+    return f"{total:08x}"
+
+
 def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
-    """Open a fit that `Fit.save` wrote. No code is run from the file.
+    """Open a fit that `Fit.save` wrote, or the draws in a checkpoint. No code is run from either.
 
     Args:
-        path: The netCDF file.
+        path: The netCDF file, or the checkpoint's folder.
         model: The model that was fitted, built again by your own code. It is checked against the
             file. Without it the draws can be read and summarised, but not forecast or updated.
     """
-    header, groups = _read(Path(path))
-    data = _data(header, groups)
+    path = Path(path)
+    header, groups = _read_checkpoint(path) if path.is_dir() else _read(path)
+    until = header["defaults_until"]
 
     def as_state(leaves: dict[str, np.ndarray]) -> PyTree:
-        return leaves["state"] if list(leaves) == ["state"] else leaves or None
+        return leaves.get("state") if header["bare_state"] else leaves or None
 
-    kind = MaximumLikelihood if "maximum" in header["settings"] else Fit
-    fit = kind(
+    fit = _KINDS[header["kind"]](
         model=None,
-        data=data,
+        data=table_record.to_data(header, groups),
         params=groups["params"],
         states=as_state(groups["states"]),
         final_state=as_state(groups["final_state"]),
         stats=groups["stats"],
+        defaults_until=tuple(until) if isinstance(until, list) else until,
         **{name: header[name] for name in _PLAIN},
         **{name: tuple(header[name]) for name in _TUPLES},  # type: ignore[arg-type]
     )
     return fit if model is None else _with_model(fit, model, groups, header["model"], path)
 
 
-def _read(path: Path) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:
+def _read(path: Path) -> tuple[dict[str, Any], Groups]:
     import xarray as xr
 
-    if not path.is_file():
+    if not path.exists():
         raise FileNotFoundError(f"There is no file {path}.")
-    damaged = DataError(f"{path} is damaged, cut short, or not a fit that ssm_jax saved.")
-    try:
-        stored = xr.load_dataset(path, engine="h5netcdf", decode_times=False)
-        version = int(stored.attrs["ssm_jax_format"])
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
-        raise damaged from error
-    if version > FORMAT_VERSION:
-        raise DataError(
-            f"{path} has format {version}, from ssm_jax {stored.attrs.get('ssm_jax_version')}; "
-            f"this version reads up to {FORMAT_VERSION}. Upgrade ssm_jax."
-        )
-    try:
-        header = json.loads(stored.attrs["header"])
-        return header, {
-            group: {
-                name: stored[f"{group}_{number}"].to_numpy() for number, name in enumerate(names)
-            }
-            for group, names in header["names"].items()
-        }
-    except (KeyError, ValueError) as error:
-        raise damaged from error
+    damaged = f"{path} is damaged, cut short, or not a fit that ssm_jax saved."
+    with path.open("rb") as file:
+        try:
+            with xr.open_dataset(file, engine="h5netcdf", decode_times=False) as stored:
+                if (version := int(stored.attrs["ssm_jax_format"])) > FORMAT_VERSION:
+                    raise DataError(
+                        f"{path} has format {version}, from ssm_jax "
+                        f"{stored.attrs.get('ssm_jax_version')}; this version reads up to "
+                        f"{FORMAT_VERSION}. Upgrade ssm_jax."
+                    )
+                header = json.loads(stored.attrs["header"])
+                groups = {
+                    group: {name: stored[f"{group}_{i}"].to_numpy() for i, name in enumerate(names)}
+                    for group, names in header["names"].items()
+                }
+                is_whole = _checksum(stored.attrs["header"], groups) == stored.attrs["checksum"]
+        except (DataError, MemoryError, ImportError):
+            raise
+        except Exception as error:  # HDF5 and xarray meet damage with errors of every kind.
+            raise DataError(damaged) from error
+    if not is_whole:
+        raise DataError(damaged)
+    return header, groups
 
 
-def _data(header: Mapping[str, Any], groups: Mapping[str, dict[str, np.ndarray]]) -> Data:
-    about, clock = header["data"], header["clock"]
-    origin = None if clock["origin"] is None else pd.Timestamp(clock["origin"])
-    data = object.__new__(Data)
-    for field, value in {
-        "t": groups["times"]["t"],
-        "columns": groups["columns"],
-        "time": about["time"],
-        "clock": Clock(**clock | {"origin": origin}),
-        "site": about["site"],
-        "sites": about["sites"] and tuple(about["sites"]),
-        "lengths": tuple(about["lengths"]),
-        "absent": tuple(map(tuple, about["absent"])),
-        "unusable": (),
-    }.items():
-        object.__setattr__(data, field, value)
-    return data
+def _read_checkpoint(path: Path) -> tuple[dict[str, Any], Groups]:
+    """A checkpoint's latest draws, as if they had been saved as a fit."""
+    about, drawn, found = keeper.read(path)
+    header = json.loads(about["header"])
+    states = dict(zip(about["states"], drawn.states, strict=True))
+    time = 3 if header["data"]["sites"] else 2
+    groups = about["groups"] | {
+        "params": {name: drawn.params[name] for name in about["params"]},
+        "states": states,
+        "final_state": {name: np.take(x, -1, axis=time) for name, x in states.items()},
+        "stats": drawn.stats,
+    }
+    doubt = (
+        "These draws come from a checkpoint. They have not been checked, and the fit may not have "
+        "finished: call ssm.fit as before for its result."
+    )
+    header |= dict.fromkeys(("log_evidence", "log_evidence_se", "defaults_until"))
+    header |= {name: about[name] for name in ("method", "by_site", "bare_state")}
+    header |= {"kind": "posterior", "settings": {}, "notes": {}, "doubts": [doubt]}
+    # Digests of a model can be compared only under the software that made them.
+    comparable = found["software"] == identity.software()
+    return header | {"model": {"digests": found["model"]} if comparable else None}, groups
+
+
+def first_fitted(fit: Fit) -> Data:
+    """The rows that set the model's defaults: those before any update."""
+    data = fit.data
+    if fit.defaults_until is None:
+        return data
+    frame, ends = data.to_frame(), np.atleast_1d(fit.defaults_until)
+    if data.sites:
+        ends = ends[pd.Categorical(frame[data.site], data.sites).codes]
+    # Times come back from their labels rounded, but keep their order.
+    times = np.unique(data.t)
+    return data.with_frame(
+        frame[data.times.get_indexer(frame[data.time]) <= np.searchsorted(times, ends)]
+    )
 
 
 def _with_model(
     fit: Fit, model: Model, groups: Mapping[str, dict], saved: dict | None, path: Any
 ) -> Fit:
     if fit.defaults_until is not None:
-        until = fit.data.clock.labels(np.array([fit.defaults_until]), "")[0]
-        model = prepare(model, fit.data.until(until)).model
+        model = prepare(model, first_fitted(fit)).model
     problem = prepare(model, fit.data)
     like, lead = problem.traits.state, 1 + np.ndim(fit.data.t)
     for what, wanted, found in [
@@ -181,16 +226,28 @@ def _with_model(
         states=as_state(groups["states"]) if groups["states"] else None,
         final_state=as_state(groups["final_state"]),
     )
-    now = _describe(problem, fit)["fingerprint"]
-    for part, before in (saved or {}).get("fingerprint", {}).items():
-        if np.shape(now.get(part)) != np.shape(before) or not np.allclose(
-            now[part], before, rtol=2e-4, atol=1e-5, equal_nan=True
-        ):
-            warn(
-                f"The model given differs in its {part} from the one that was fitted in {path}. "
-                "The draws belong to the old model: fit again, unless the change is meant."
-            )
+    for part in _changed_parts(problem, fit, saved or {}):
+        warn(
+            f"The model given differs in its {part} from the one that was fitted in {path}. "
+            "The draws belong to the old model: fit again, unless the change is meant."
+        )
     return fit
+
+
+def _changed_parts(problem: Problem, fit: Fit, saved: Mapping[str, Any]) -> list[str]:
+    if "digests" in saved:
+        return [
+            part
+            for part, now in identity.of_model(problem).items()
+            if now != saved["digests"][part]
+        ]
+    now = _describe(problem, fit)["fingerprint"]
+    return [
+        part
+        for part, before in saved.get("fingerprint", {}).items()
+        if np.shape(now.get(part)) != np.shape(before)
+        or not np.allclose(now[part], before, rtol=2e-4, atol=1e-5, equal_nan=True)
+    ]
 
 
 def _describe(problem: Problem, fit: Fit) -> dict[str, Any]:

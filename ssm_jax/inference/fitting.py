@@ -1,5 +1,9 @@
 """`ssm.fit`: choose a method, run it, and say what is in doubt."""
 
+import contextlib
+import numbers
+import os
+
 import numpy as np
 
 from ssm_jax.core.data import Data
@@ -7,6 +11,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.inference import convergence
+from ssm_jax.inference.checkpoint import identity, keeper
 from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
 from ssm_jax.inference.hmc import HMC
@@ -36,12 +41,15 @@ def fit(
     draws: int | None = None,
     chains: int | None = None,
     devices: Devices = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_every: float = 60.0,
     progress: bool = True,
     key: random.KeyLike,
 ) -> Fit:
     """Draw from the posterior of the parameters and the states, `p(theta, x[1:T] | y[1:T])`.
 
     A doubtful fit raises a `ReliabilityWarning` that says what to do, and keeps it in `doubts`.
+    Ctrl-C returns the draws made so far, if there are any, with `settings["interrupted"]` set.
 
     Args:
         model: The model. Fields that hold an `ssm.param` are estimated.
@@ -57,17 +65,32 @@ def fit(
         devices: The devices that share the chains, or SMC's particles: `"all"`, a number, a
             sequence of them or a mesh. `chains` must be a multiple of their number, except for
             SMC; the default is rounded up to one.
+        checkpoint: A folder in which to keep the work. After a crash or Ctrl-C the same call goes
+            on from there, and gives the same draws as an unbroken run. Any other call is refused.
+        checkpoint_every: The seconds between saves.
         progress: Show a bar, and say which method `"auto"` chose.
         key: A JAX key or an integer seed.
     """
     for name, size in (("draws", draws), ("chains", chains)):
         if size is not None:
             require_count(name, size)
+    if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
+        raise TypeError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
+        raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data)
     require_observations(problem)
-    with Progress(progress and is_first_process()) as bar:
+    with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
         chosen = choose_method(problem, method, bar)
-        job = Job(bar, mesh)
+        kept = None
+        if checkpoint is not None:
+            about = chosen.name, identity.of_fit(problem, chosen, draws, chains, key, mesh)
+            kept = stack.enter_context(
+                keeper.opened(checkpoint, checkpoint_every, problem, *about, mesh)
+            )
+            if kept.holds_work:
+                bar.say(f"Resuming from the checkpoint {checkpoint}.")
+        job = Job(bar, mesh, kept)
         sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
     doubts = doubts_of(problem.model, sample)
     for doubt in doubts:

@@ -86,8 +86,8 @@ class Population:
     def of(cls, members: Members, key: PRNGKeyArray, **others: Any) -> Self:
         """Equally weighted particles at a power of 0."""
         runs, draws = members.log_gain.shape
-        blank = {"log_weights": np.zeros((runs, draws)), "log_evidence": np.zeros(runs)}
-        return cls(members=members, runs=runs, draws=draws, key=key, **blank, **others)
+        others |= {"log_weights": np.zeros((runs, draws)), "log_evidence": np.zeros(runs)}
+        return cls(members=members, runs=runs, draws=draws, key=key, **others)
 
     @property
     def chain_length(self) -> int:
@@ -151,7 +151,7 @@ class Population:
         """The starts of the next chains, one run after another."""
         return pooled(self.resampled(num_ancestors(self.draws)))
 
-    def moments(self, dense: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def moments(self, dense: int) -> tuple[Any, Any, Any]:
         """The mean, a Cholesky factor for the first `dense` coordinates, and the others' sds."""
         weights = np.exp(self.log_weights - self.log_weights.max()).ravel()
         points = np.asarray(pooled(self.members.position), float)[weights > 0]
@@ -189,7 +189,7 @@ def _longest_step(gain: np.ndarray, room: float) -> float:
     return min(math.exp(optimize.brentq(excess, shortest, math.log(room), xtol=1e-3)), room)
 
 
-def by_run(leaf: np.ndarray, runs: int) -> np.ndarray:
+def by_run(leaf: Any, runs: int) -> Any:
     """The inverse of `pooled`."""
     return leaf.reshape(runs, len(leaf) // runs, *leaf.shape[1:])
 

@@ -55,4 +55,12 @@ class Stage(NamedTuple):
 
 def by_chain(blocks: Sequence[Draws]) -> Draws:
     """The blocks end to end, with leaves `(chains, draws, ...)`."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts).swapaxes(0, 1), *blocks)
+
+    def join(*parts: np.ndarray) -> np.ndarray:
+        # Sums round by the order in memory, which must not depend on where the blocks came from.
+        _, chains, *rest = parts[0].shape
+        whole = np.empty((chains, sum(map(len, parts)), *rest), parts[0].dtype)
+        np.concatenate(parts, out=whole.swapaxes(0, 1))
+        return whole
+
+    return jax.tree.map(join, *blocks)

@@ -83,13 +83,12 @@ class _Hamiltonian(Sampler):
         target, size = self.target, self.step_size
         mean, *metric = self.moments(min(target.correlated_size, MAX_DENSE))
         steps = min(math.ceil(_DURATION / size), self.max_steps)
-        tuning = _Tuning(
-            mean, Metric(*metric), *map(np.asarray, (self.power, size, steps, repeats))
-        )
+        numbers: Any = map(np.asarray, (self.power, size, steps, repeats))
+        tuning = _Tuning(mean, Metric(*metric), *numbers)
         positions, acceptance = to_host(
             _move(target, ancestors.position, tuning, self.chain_length, self.next_key(), mesh)
         )
-        positions = populations.by_run(np.asarray(positions), self.runs)
+        positions = populations.by_run(positions, self.runs)
         members = _all_members(target, positions, self.next_key(), mesh)
         self.replace(pooled(members), float(acceptance))
         self.step_size = min(size * math.exp(2 * (self.acceptance - _ACCEPTANCE)), 1.2)

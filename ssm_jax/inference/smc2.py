@@ -239,7 +239,8 @@ class Nested(Sampler):
     def move(self, ancestors: Members, repeats: int, mesh: Mesh | None) -> None:
         size, best = self.filters.model.space.size, _best_scale(self.filters.model)
         mean, factor, _ = self.moments(size)
-        proposal = Proposal(mean, factor, *map(np.asarray, (self.scale, self.independent_share)))
+        shares: Any = map(np.asarray, (self.scale, self.independent_share))
+        proposal = Proposal(mean, factor, *shares)
         settings = (*map(np.asarray, (self.power, repeats)), self.chain_length)
         chains, (accepted, independent) = to_host(
             _move(self.filters, ancestors, proposal, *settings, self.next_key(), mesh)

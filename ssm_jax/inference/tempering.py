@@ -81,8 +81,9 @@ def temper(problem: Problem, first: Callable[[], Sampler], open_ended: bool, job
         sampler.advance(problem, open_ended, job.mesh)
         if not sampler.repeats:
             return Stage(sampler)
-        drawn = Draws(*sampler.draws_of(problem, sampler.members), {})
-        return Stage(sampler, (jax.tree.map(lambda x: x.swapaxes(0, 1), drawn),))
+        params, states = sampler.draws_of(problem, sampler.members)
+        block = jax.tree.map(lambda x: x.swapaxes(0, 1), Draws(params, states, {}))
+        return Stage(sampler, (block,))
 
     def conclude(stage: Stage) -> Sample:
         sampler = stage.state

@@ -38,7 +38,7 @@ from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 
-_HEALTHY_ESS = 0.3
+_HEALTHY_ESS, _ROUGH_EVIDENCE = 0.3, 0.1
 # Beyond these, particle MCMC mixes too slowly. The second is a variance of the log-likelihood.
 _FEW_PARAMETERS, _NOISY = 10, 5.0
 # Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
@@ -68,13 +68,14 @@ def update(
         warn(doubts[0])
     # Draws that were only reweighted keep the faults that they had.
     inherited = fit.doubts if sample.settings["update"] == "reweighted" else ()
+    if (until := fit.defaults_until) is None:
+        ends = np.max(old.data.t, axis=-1).tolist()
+        until = tuple(ends) if old.data.sites else ends
     updated = Fit.of_sample(new, fit.method, sample, doubts or inherited)
     return dataclasses.replace(
         updated,
         states=None if fit.states is None else updated.states,
-        defaults_until=float(np.max(old.data.t))
-        if fit.defaults_until is None
-        else fit.defaults_until,
+        defaults_until=until,
         notes=dict(fit.notes),
     )
 
@@ -92,6 +93,11 @@ def _evidence(fit: Fit, sample: Sample) -> dict[str, Any]:
 def _is_sound(model: Model, sample: Sample) -> bool:
     healthy = sample.settings["weight_ess"] >= _HEALTHY_ESS
     return healthy and populations.is_ample(model, sample.params, sample.states)
+
+
+def _needs_tempering(fit: Fit, reweighted: Sample) -> bool:
+    """Whether an evidence is wanted that the weights give poorly. Chains would not improve it."""
+    return fit.log_evidence is not None and (reweighted.log_evidence_se or 0) > _ROUGH_EVIDENCE
 
 
 def _reweighted(
@@ -117,7 +123,7 @@ def _reweighted(
     )
     # A draw that was printed on a bound of its prior is as good as any other.
     members = members._replace(
-        log_prior=np.zeros(fit.shape),
+        log_prior=np.zeros(fit.shape),  # type: ignore[arg-type]
         params=fit.params,
         trajectory=members.trajectory._replace(path=paths),
     )
@@ -147,13 +153,17 @@ def _rejuvenated(
     index, keys = np.arange(_bucket(len(new.data), _LEAST_ROWS)), jax.random.split(key)
     paths, horizon = _paths_at(fit.states, new, index), np.asarray(len(new.data))
     filters = Filters(new.model, _rows_at(new.rows, index), known, horizon, FIRST_PARTICLES)
+
+    def is_noisy() -> bool:
+        some_positions, some_paths = populations.one_batch((positions, paths))
+        return filters.variance(some_positions, some_paths, keys[0], True, job.mesh) > _NOISY
+
     if (
         reweighted is not None
         and not HMC().obstacle(new)
         and (
             new.model.space.size > _FEW_PARAMETERS
-            or filters.variance(*populations.one_batch((positions, paths)), keys[0], True, job.mesh)
-            > _NOISY
+            or (not _needs_tempering(fit, reweighted) and is_noisy())
         )
     ):
         return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], job)
@@ -180,8 +190,8 @@ def _by_gradients(
 ) -> Sample:
     """Chains that start from reweighted draws, on a table padded with inactive rows."""
     model, rows = new.model, _rows_at(new.rows, index)
-    active = index < np.reshape(new.data.lengths, (*rows.t.shape[:-1], 1))
-    blanked = {
+    active: Any = index < np.reshape(new.data.lengths, (*rows.t.shape[:-1], 1))
+    blanked: dict[str, Any] = {
         name: np.where(active, rows[name], np.nan)
         for stream in model.streams
         for name in model.columns_of(stream)
@@ -192,7 +202,8 @@ def _by_gradients(
         pooled((_unconstrain(model, sample.params, shape), _paths_at(sample.states, new, index))),
         np.arange(chains) * math.prod(shape) // chains,
     )
-    starts = Starts(positions, Trajectory(paths, np.zeros((chains, *rows.t.shape))), spread)
+    increments: Any = np.zeros((chains, *rows.t.shape))
+    starts = Starts(positions, Trajectory(paths, increments), spread)
     method, padded = _Resumed(starts=starts), new._replace(rows=rows)
     moved = job.keeping_draws(lambda: method.run(padded, None, chains, key, job))
     return dataclasses.replace(

@@ -27,6 +27,11 @@ def test_leave_one_out_matches_the_exact_one(correct):
     assert np.median(abs(found.values - truth)) < 2 / np.sqrt(4000)
 
 
+def test_the_key_sets_the_predictive_draws(correct):
+    first, again, other = (correct.to_arviz(key=k).posterior_predictive["y"] for k in (1, 1, 2))
+    assert (first == again).all() and (first != other).all()
+
+
 def test_sites_and_pytree_states(herd, tmp_path):
     tree, data = herd.to_arviz(), herd.data
     assert tree.posterior["growth"].dims == ("chain", "draw", "park")

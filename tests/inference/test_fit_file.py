@@ -91,6 +91,55 @@ def test_a_cut_or_foreign_or_newer_file_is_refused(tmp_path, monkeypatch):
         ssm.load(SAVED)
 
 
+def test_a_changed_byte_is_noticed_or_does_no_harm(tmp_path):
+    content, fit = SAVED.read_bytes(), example()
+    aimed = [content.index(b"-1.5") + 1, content.index(np.float64(47).tobytes()) + 6]
+    for place in [*aimed, *np.random.default_rng(0).integers(len(content), size=20)]:
+        changed = bytearray(content)
+        changed[place] ^= 2
+        (tmp_path / "bad.nc").write_bytes(changed)
+        try:
+            assert_same(ssm.load(tmp_path / "bad.nc"), fit)
+        except ssm.DataError as error:
+            assert "damaged" in str(error)
+        else:
+            assert place not in aimed
+
+
+def test_odd_names_shapes_and_notes(tmp_path):
+    names = ["", " a/b ", "t", "header", "params_0", "\0\n", "é" * 300]
+    data = ssm.Data({"when": [0.5, 0.75, 1.5], **dict.fromkeys(names, (1, np.inf, 3))}, "when")
+    final = {"state": np.array([[-1, 2**40]])}
+    odd = {"params": {"none": np.zeros((1, 2, 0))}, "states": None, "final_state": final}
+    notes = {"long": "x" * 100_000, "odd": np.nan}
+    fit = ssm.Fit(model=None, data=data, method="external", notes=notes, **odd)
+    fit.save(tmp_path / "fit.nc")
+    assert_same(ssm.load(tmp_path / "fit.nc"), fit)
+    dataclasses.replace(fit, notes={"one": np.ones(1)}).save(tmp_path / "fit.nc")
+    with pytest.raises(TypeError, match="notes can hold"):
+        dataclasses.replace(fit, notes={"set": {1}}).save(tmp_path / "fit.nc")
+    assert ssm.load(tmp_path / "fit.nc").notes == {"one": [1.0]}
+
+
+def test_an_updated_fit_keeps_the_defaults_that_each_sites_first_rows_set(tmp_path):
+    class Centring(Herd):
+        def with_defaults(self, data, observed):
+            mean = np.nanmean(observed["n/km²"])
+            return dataclasses.replace(self, drift=mean) if self.drift is None else self
+
+    unset = ssm.Model(Centring(model().process.rate, None), {"n/km²": Seen()})
+    old = example()
+    old = dataclasses.replace(old, model=unset.with_defaults(old.data), states=None)
+    # The second site catches up, within the span of the first.
+    row = pd.DataFrame({"park": ["b"], "month": [pd.Timestamp("2020-03-31")], "n/km²": [5.0]})
+    with pytest.warns(ssm.ReliabilityWarning):
+        new = old.update(pd.concat([old.data.to_frame(), row]), progress=False, key=0)
+    new.save(tmp_path / "fit.nc")
+    loaded = ssm.load(tmp_path / "fit.nc", unset)
+    assert_same(loaded, new)
+    assert loaded.model.process.drift == pytest.approx((1 + 3 + 4) / 3)
+
+
 def test_a_full_disk_harms_no_earlier_file(tmp_path, monkeypatch):
     def fill_up(path, content):
         path.write_text("half")

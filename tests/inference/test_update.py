@@ -63,10 +63,16 @@ def test_an_update_gives_the_posterior_of_the_whole_table(fit, new, way):
     assert_exact(updated, OLD + new)
 
 
-def test_a_growing_table_is_traced_once(fit, monkeypatch):
+def test_a_growing_table_is_traced_again_only_for_more_particles(fit, monkeypatch):
     y = [*OLD, 4.5, 5.5, 6.0]
     fit = fit.update(cases.series(y=y), key=0)
-    monkeypatch.setattr(smc2, "filter_until", lambda *_: pytest.fail("A filter was traced again."))
+    filter_until = smc2.filter_until
+
+    def only_if_larger(moves, rows, horizon, num_particles, key):
+        assert num_particles > fit.settings.get("num_particles", 64), "A filter was traced again."
+        return filter_until(moves, rows, horizon, num_particles, key)
+
+    monkeypatch.setattr(smc2, "filter_until", only_if_larger)
     for key, value in enumerate([3.0, 6.5]):
         y = [*y, value]
         fit = fit.update(pd.DataFrame({"time": np.arange(len(y)) + 1, "y": y}), key=key)

@@ -1,0 +1,1 @@
+"""Checkpoints of long fits. docs/long-runs.md describes their layout and what is promised."""
