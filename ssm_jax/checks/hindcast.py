@@ -20,6 +20,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError
 from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting import simulator
+from ssm_jax.forecasting.chunks import chunk_size, chunks
 from ssm_jax.forecasting.forecast import Forecast, report_failures
 from ssm_jax.forecasting.future import Ensemble, plan
 from ssm_jax.forecasting.projection import Projection
@@ -123,13 +124,10 @@ def hindcast(
         for stream in streams
         if len(model.columns_of(stream)) == 1 or problem.traits.streams[stream].allows_partial
     )
-    size = projections.even_size(draws, projection.chunk_size(runs=2 * len(outcomes)))
+    size = chunk_size(projection, 2 * len(outcomes), future.t.size, draws, looped=False)
     parts = [
-        trees.take(
-            jax.device_get(_run(projection, seen, streams, marginal, chunk.sources, chunk.numbers)),
-            slice(chunk.count),
-        )
-        for chunk in projections.chunks(projection, draws, range(draws), size)
+        trees.take(jax.device_get(_run(projection, seen, streams, marginal, *chunk)), slice(count))
+        for *chunk, count in chunks(projection, draws, range(draws), size)
     ]
     values, densities = jax.tree.map(lambda *each: np.concatenate(each).astype(float), *parts)
     cells = labels[np.tile(np.arange(-horizon, 0), len(data.lengths))]

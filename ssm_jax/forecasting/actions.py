@@ -4,17 +4,23 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array, PyTree
 
+from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.forecasting import future as futures
+from ssm_jax.forecasting.future import changed
 from ssm_jax.forecasting.goals import between
 from ssm_jax.forecasting.policy import Change, Policy, Rule, places
 from ssm_jax.forecasting.projection import Projection
+from ssm_jax.numerics import trees
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -62,15 +68,22 @@ def under(
     past = projection.future.t.shape[-1] - len(times)
     windows = [np.pad(between(times, each.start, each.until), (past, 0)) for each in actions]
     members = [
-        futures.changed(projection.future, data, len(times), inputs or {}, each.inputs, during)
+        changed(projection.future, data, len(times), inputs or {}, each.inputs, during)
         for each, during in zip(actions, windows, strict=True)
     ]
+    sizes = [{name: np.uint32(len(values)) for name, values in each.items()} for each in members]
     for name in projection.future.members:
         widest = max(len(each[name]) for each in members)
         for each in members:
-            each[name] = np.repeat(each[name], widest if len(each[name]) == 1 else 1, axis=0)
+            each[name] = each[name][np.arange(widest) % len(each[name])]
+    futures = [
+        projection.future._replace(members=own, sizes=counts)
+        for own, counts in zip(members, sizes, strict=True)
+    ]
 
     changes = [_change(action, projection.model) for action in actions]
+    if names := sorted({name for action in actions for name in action.params}):
+        eqx.filter_eval_shape(_require_read, names, projection)
     kinds = {change.kind: change for change in changes}
 
     def policy(change: Change, during: np.ndarray) -> Policy | None:
@@ -80,10 +93,8 @@ def under(
         return Policy(tuple((kinds | {change.kind: change}).values()), which, during)
 
     return [
-        dataclasses.replace(
-            projection, future=projection.future._replace(members=own), policy=policy(change, rows)
-        )
-        for own, change, rows in zip(members, changes, windows, strict=True)
+        dataclasses.replace(projection, future=future, policy=policy(change, rows))
+        for future, change, rows in zip(futures, changes, windows, strict=True)
     ]
 
 
@@ -107,6 +118,33 @@ def _change(action: Action, model: Model) -> Change:
             value = _numbers(name, value, shape)
         values |= dict.fromkeys(known[name], value)
     return Change(values, action.rule)
+
+
+def _require_read(names: list[str], projection: Projection) -> None:
+    """Refuse to change a number that the forecast never looks at."""
+    known = places(projection.model)
+
+    def check(model: Model, rows: Row, x: PyTree) -> None:
+        (leaves, structure), u = jax.tree.flatten(model), trees.take(rows, 0)
+
+        def step(own: dict[int, Array]) -> PyTree:
+            now = jax.tree.unflatten(structure, [own.get(n, leaf) for n, leaf in enumerate(leaves)])
+            new = laws.sample(dynamics.step_law(now, x, u), projection.key)
+            return new, projection.target(now, x, u, projection.key)
+
+        for name in names:
+            traced = jax.make_jaxpr(step)({place: leaves[place] for place in known[name]}).jaxpr
+            read = {id(v) for v in (*traced.outvars, *(v for e in traced.eqns for v in e.invars))}
+            if read.isdisjoint(map(id, traced.invars)):
+                raise ModelError(
+                    f"The forecast never reads {name!r}, so changing it would do nothing. A "
+                    "ready-made process built with sigma=0 has no noise to scale: build it with a "
+                    "tiny sigma instead. A parameter of a stream acts only with stream=."
+                )
+
+    draw = projection.draw(jnp.int32(0), jnp.int32(0))
+    rows = projection.future.rows(draw.inputs)
+    dynamics.over_sites(check, projection.model, draw.params, rows, draw.state)
 
 
 def _numbers(name: str, given: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -7,12 +7,12 @@ formula for independent draws would understate the error.
 import numpy as np
 from jaxtyping import Float, Int
 
-_BATCHES = 40
+BATCHES = 40
 
 
 def edges(draws: int) -> Int[np.ndarray, " batches+1"]:
     """Where each batch begins, and the last ends."""
-    return np.linspace(0, draws, min(_BATCHES, draws) + 1).astype(int)
+    return np.linspace(0, draws, min(BATCHES, draws) + 1).astype(int)
 
 
 def error(deviations: Float[np.ndarray, "batches *rest"]) -> Float[np.ndarray, "*rest"]:
@@ -20,16 +20,15 @@ def error(deviations: Float[np.ndarray, "batches *rest"]) -> Float[np.ndarray, "
     return np.sqrt((deviations**2).sum(axis=0) * len(deviations) / (len(deviations) - 1))
 
 
-def ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`sum(top) / sum(bottom)` over draws, and its error by the delta method; NaN if undefined."""
-    starts = edges(len(top))[:-1]
-    top, bottom = (np.add.reduceat(each, starts, dtype=float) for each in (top, bottom))
+def ratio(
+    top: Float[np.ndarray, "batches *rest"], bottom: Float[np.ndarray, "batches *rest"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ratio of two sums by batch, and its error by the delta method; NaN if undefined."""
     total = np.where(bottom.sum(axis=0) == 0, np.nan, bottom.sum(axis=0))
     value = top.sum(axis=0) / total
     return value, error(top - value * bottom) / np.abs(total)
 
 
-def mean(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean over draws, leaving out NaN, and its error."""
-    sound = ~np.isnan(draws)
-    return ratio(np.where(sound, draws, 0), sound)
+def mean(sums: Float[np.ndarray, "batches *rest"], draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over so many draws, from their sums by batch, and its error."""
+    return ratio(sums, np.diff(edges(draws)).reshape(-1, *[1] * (sums.ndim - 1)))

@@ -17,6 +17,7 @@ from ssm_jax.errors import suggest, warn
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.projection import Draw, Projection
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.compile import jit
 
 Centre = Literal["mean", "median"]
 # An integer with more values than this is taken for an amount, not a category.
@@ -43,6 +44,7 @@ def with_float_states(projection: Projection) -> tuple[Projection, PyTree]:
             return projection, jax.tree.unflatten(structure, labels)
 
 
+@jit
 def _calm_step(projection: Projection) -> PyTree:
     draw = projection.draw(jnp.int32(0), jnp.int32(0))
     return dynamics.over_sites(

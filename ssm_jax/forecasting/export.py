@@ -11,6 +11,7 @@ import pandas as pd
 from ssm_jax.core.labels import components
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, require_count, suggest
+from ssm_jax.forecasting import memory
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import trees
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
+_BYTES_A_ROW = 200
 _TIMESTAMP = "%Y-%m-%d %H:%M:%S"
 
 
@@ -42,7 +44,7 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
         table.to_csv(temporary, index=False, quoting=csv.QUOTE_NONNUMERIC)
 
 
-def to_xarray(forecast: "Forecast") -> "xr.Dataset":
+def to_xarray(forecast: "Forecast", numbers: range | np.ndarray) -> "xr.Dataset":
     """See `Forecast.to_xarray`."""
     import xarray as xr
 
@@ -53,7 +55,9 @@ def to_xarray(forecast: "Forecast") -> "xr.Dataset":
     for name, leaf in trees.named_leaves(forecast.draws, forecast.name).items():
         own = [f"{name}_dim_{axis}" for axis in range(leaf.ndim - len(dims))]
         variables[name] = [*dims, *own], leaf
-    return xr.Dataset(variables, {"draw": np.arange(forecast.num_draws), **coords})
+    return xr.Dataset(
+        variables, {"draw": np.asarray(numbers), **coords}, {"num_draws": forecast.num_draws}
+    )
 
 
 def to_efi(
@@ -79,9 +83,15 @@ def to_efi(
     if members is not None:
         require_count("members", members)
     if len(sound) < (members or 1):
-        raise DataError(f"The forecast has {len(sound):,} sound draws, too few for the members.")
+        remedy = " Forecast with a larger keep=." if len(values) < forecast.num_draws else ""
+        raise DataError(
+            f"The forecast has {len(sound):,} sound draws, too few for the members.{remedy}"
+        )
     count = members or len(sound)
     values = values[sound[np.arange(count) * len(sound) // count]]
+    memory.require(
+        _BYTES_A_ROW * values.size, f"A table of {values.size:,} rows", "Pass a smaller members=."
+    )
 
     levels = [1 + np.arange(count), list(series), sites, dates[1:].strftime(_TIMESTAMP)]
     cells = pd.MultiIndex.from_product(levels)

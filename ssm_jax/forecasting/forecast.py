@@ -1,29 +1,41 @@
 """`ssm.forecast`: the posterior predictive distribution of the future."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, ArrayLike, Int, PyTree
+from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from ssm_jax.core.data import Data
-from ssm_jax.core.labels import Axes
+from ssm_jax.core.labels import STATISTICS, Axes
 from ssm_jax.errors import warn
-from ssm_jax.forecasting import batch_means, export
+from ssm_jax.forecasting import batch_means, chunks, export, memory, sketch, summaries
 from ssm_jax.forecasting import projection as projections
+from ssm_jax.forecasting.chunks import Futures, Statistic, Values
 from ssm_jax.forecasting.future import Horizon
-from ssm_jax.forecasting.goals import limits
+from ssm_jax.forecasting.goals import limits, rounded
 from ssm_jax.forecasting.projection import Projection, Quantity, Target
+from ssm_jax.forecasting.summaries import Described
 from ssm_jax.inference.fit import Fit
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.mesh import Devices, as_mesh
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+class Whole(NamedTuple):
+    """What stands for all the draws of a forecast that keeps only a sample of them."""
+
+    futures: Futures
+    described: Described
+    kept: Int[np.ndarray, " kept"]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -36,7 +48,8 @@ class Forecast:
     Attributes:
         draws: The quantity's pytree, with leaves `(draws, horizon, ...)`, or with sites
             `(draws, sites + 1, horizon, ...)`. A draw that overflowed is NaN from there on, and is
-            left out of the tables.
+            left out of the tables. Of a large forecast these are a sample (see `keep=`), which
+            plots and exports use too; the tables still come from all `num_draws`.
         origin: The last time of the data.
         target: What was forecast: its `quantity` and `stream`.
     """
@@ -45,6 +58,7 @@ class Forecast:
     axes: Axes
     origin: Any = None
     target: Target | None = None
+    _whole: Whole | None = None
 
     @property
     def name(self) -> str:
@@ -54,7 +68,7 @@ class Forecast:
     @property
     def num_draws(self) -> int:
         """How many futures were simulated."""
-        return len(jax.tree.leaves(self.draws)[0])
+        return self._whole.futures.draws if self._whole else len(jax.tree.leaves(self.draws)[0])
 
     @property
     def times(self) -> pd.Index:
@@ -64,37 +78,40 @@ class Forecast:
     @property
     def num_failed(self) -> pd.Series:
         """By time, how many draws overflowed or became undefined."""
-        return self._by_time("num_failed", lambda draws: np.isnan(draws).sum(axis=0))
+        if self._whole:
+            failed = self.num_draws - self._whole.described["count"].astype(int)
+        else:
+            failed = self._sums(np.isnan).sum(axis=0).astype(int)
+        return self._table({"num_failed": failed})["num_failed"]
 
     def summary(self) -> pd.DataFrame:
         """By time: mean, sd, q025, q50, q975."""
-        return self.axes.summary(self.draws)
+        return self._table({name: self._described[name] for name in STATISTICS})
 
     def probability(
         self, *, below: ArrayLike | None = None, above: ArrayLike | None = None
     ) -> pd.Series:
-        """By time, the probability of lying strictly below a value, above one, or between two."""
-        low, high = limits(below, above)
+        """By time, the probability of lying strictly below a value, above one, or between two.
 
-        def share(draws: np.ndarray) -> np.ndarray:
-            with np.errstate(invalid="ignore"):
-                return ((draws > low) & (draws < high)).sum(axis=0) / (~np.isnan(draws)).sum(axis=0)
-
-        return self._by_time("probability", share)
+        If the draws were not all kept, they are simulated again.
+        """
+        inside = eqx.Partial(_inside, *map(self._by_cell, limits(below, above)))
+        count, sound = (each.sum(axis=0) for each in self._sums(inside))
+        with np.errstate(invalid="ignore"):
+            return self._table({"probability": count / sound})["probability"]
 
     def extinction_risk(self, threshold: float) -> pd.DataFrame:
         """By time: the `risk` of having been at or below a threshold by then, and its `mcse`.
 
-        Only the horizon's times are looked at. A draw that overflowed first never falls.
+        Only the horizon's times are looked at. A draw that overflowed first never falls. If the
+        draws were not all kept, they are simulated again.
         """
         if np.isnan(threshold):
             raise ValueError("The threshold must be a number, not NaN.")
-        found = {
-            name: batch_means.mean(np.logical_or.accumulate(draws <= threshold, self.axes.rank))
-            for name, draws in trees.named_leaves(self.draws, "state").items()
-        }
-        columns = enumerate(["risk", "mcse"])
-        return self.axes.table({c: {n: pair[i] for n, pair in found.items()} for i, c in columns})
+        shapes = [leaf.shape[1:] for leaf in jax.tree.leaves(self.draws)]
+        fallen = eqx.Partial(_fallen, self._by_cell(threshold), shapes, self.axes.rank)
+        risk, mcse = batch_means.mean(self._sums(fallen), self.num_draws)
+        return self._table({"risk": risk, "mcse": mcse})
 
     def extinction_time(self, threshold: float) -> pd.DataFrame:
         """The `risk` of falling to a threshold within the horizon, and when that first happens.
@@ -112,8 +129,8 @@ class Forecast:
         return table
 
     def to_xarray(self) -> "xr.Dataset":
-        """The draws as a Dataset: a variable for each leaf, over draw, site (if any) and time."""
-        return export.to_xarray(self)
+        """`draws` as a Dataset: a variable for each leaf, over draw, site (if any) and time."""
+        return export.to_xarray(self, self._whole.kept if self._whole else range(self.num_draws))
 
     def to_efi(
         self,
@@ -125,7 +142,7 @@ class Forecast:
         variable: str | dict[str, str] | None = None,
         members: int | None = None,
     ) -> pd.DataFrame:
-        """The draws as an ensemble in the long format of the Ecological Forecasting Initiative.
+        """`draws` as an ensemble in the long format of the Ecological Forecasting Initiative.
 
         Args:
             path: Also write the table to this `.csv` or `.csv.gz` file.
@@ -141,14 +158,51 @@ class Forecast:
             export.write_csv(table, path)
         return table
 
-    def _by_time(self, name: str, statistic: Any) -> pd.Series:
-        return self.axes.table({name: jax.tree.map(statistic, self.draws)})[name]
+    @functools.cached_property
+    def _described(self) -> Described:
+        if self._whole:
+            return self._whole.described
+        each = [summaries.exact(chunks.side_by_side(leaf)) for leaf in jax.tree.leaves(self.draws)]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *each)
+
+    def _sums(self, terms: Statistic) -> PyTree:
+        """Sums by batch and cell, over every draw."""
+        if self._whole:
+            sums = self._whole.futures.tally(terms, "Counting").sums
+        else:
+            sums = chunks.sums_of(terms, [self.draws])
+        return jax.tree.map(lambda each: each[:, 0], sums)
+
+    def _by_cell(self, limit: ArrayLike) -> Float[np.ndarray, "cells 1"]:
+        leaves = jax.tree.leaves(self.draws)
+        each = [np.broadcast_to(rounded(limit, x.dtype), x.shape[1:]).ravel() for x in leaves]
+        return np.concatenate(each)[:, None]
+
+    def _table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        return by_time(self.axes, chunks.like_one(self.draws), columns)
+
+    def _remark(self) -> str:
+        if not self._whole:
+            return ""
+        return f"\nFrom {self.num_draws:,} draws, of which .draws holds {len(self._whole.kept):,}."
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format="%.5g", max_rows=60)
+        return self.summary().to_string(float_format="%.5g", max_rows=60) + self._remark()
 
     def _repr_html_(self) -> str:
-        return self.summary().to_html(float_format="{:.5g}".format, max_rows=60)
+        return self.summary().to_html(float_format="{:.5g}".format, max_rows=60) + self._remark()
+
+
+def _inside(low: ArrayLike, high: ArrayLike, values: Values) -> tuple[Values, Values]:
+    return (values > low) & (values < high), ~values.__array_namespace__().isnan(values)
+
+
+def _fallen(threshold: ArrayLike, shapes: list[tuple], rank: int, values: Values) -> Values:
+    xp, (runs, _, size) = values.__array_namespace__(), values.shape
+    ends = np.cumsum([np.prod(shape) for shape in shapes])[:-1].tolist()
+    leaves = zip(xp.split(values <= threshold, ends, axis=1), shapes, strict=True)
+    each = [xp.logical_or.accumulate(x.reshape(runs, *s, size), axis=rank) for x, s in leaves]
+    return xp.concatenate([leaf.reshape(runs, -1, size) for leaf in each], axis=1)
 
 
 def forecast(
@@ -159,6 +213,9 @@ def forecast(
     quantity: Quantity | None = None,
     stream: str | None = None,
     draws: int | None = None,
+    keep: int | None = None,
+    devices: Devices = None,
+    progress: bool = True,
     key: random.KeyLike,
 ) -> Forecast:
     """Draw from `p(x[T+1:T+h] | y[1:T])`.
@@ -174,33 +231,54 @@ def forecast(
             or the abundance of a ready-made process.
         stream: Forecast this stream's observations, with their error, instead of the state.
         draws: By default, whole passes through the posterior draws, to at least 10,000.
+        keep: How many of the draws to hold in memory, at least 4,000. By default all, up to 1 GB of
+            them, and otherwise a sample. Memory then does not grow with `draws`, and quantiles are
+            read from a fine histogram of them all.
+        devices: Spread the draws over `"all"` devices, a number or sequence of them, or a mesh.
+        progress: Show a bar.
         key: A JAX key or an integer seed.
     """
+    mesh = as_mesh(devices)
     projection, axes = projections.project(fit, horizon, inputs, quantity, stream, key)
     draws = projections.number_of_draws(projection, draws, at_least=10_000)
-    result = simulated(projection, axes, fit.data, draws)
+    futures = Futures.of([projection], draws, mesh, progress)
+    (result,), _, _ = simulated(futures, [projection], axes, fit.data, keep, "Forecasting")
     report_failures(result.num_failed, draws)
     return result
 
 
-def blank(projection: Projection, axes: Axes, data: Data, draws: int) -> Forecast:
-    """A forecast of the right shape and labels, with zeros for draws."""
-    like = projection.report_like()
-    values = jax.tree.map(lambda leaf: np.zeros((draws, *leaf.shape), leaf.dtype), like)
+def simulated(
+    futures: Futures,
+    runs: Sequence[Projection],
+    axes: Axes,
+    data: Data,
+    keep: int | None,
+    stage: str,
+    more: Statistic | None = None,
+) -> tuple[list[Forecast], list[Described] | None, PyTree]:
+    """A forecast of each run; and, if only a sample is kept, the rest of `summaries.streamed`."""
+    draws = futures.draws
+    count = memory.number_kept(keep, draws, futures.runs, futures.cells, futures.dtype.itemsize)
+    wholes: Sequence[Whole | None]
+    if count == draws:
+        values = futures.collect(range(draws), stage)
+        wholes, gaps, sums = [None] * len(runs), None, None
+    else:
+        kept = sketch.sample_of(draws, count)
+        values = futures.collect(kept, "Keeping a sample")
+        described, gaps, sums = summaries.streamed(futures, values, stage, more)
+        wholes = [Whole(futures.alone(r), d, kept) for r, d in zip(runs, described, strict=True)]
     origin = data.clock.labels(np.max(data.t)[None], data.time)[0]
-    return Forecast(values, axes, origin, projection.target)
+    forecasts = [
+        Forecast(chunks.as_draws(own, futures.like), axes, origin, runs[0].target, whole)
+        for own, whole in zip(values, wholes, strict=True)
+    ]
+    return forecasts, gaps, sums
 
 
-def simulated(projection: Projection, axes: Axes, data: Data, draws: int) -> Forecast:
-    """Run a projection, a chunk of draws at a time."""
-    result = blank(projection, axes, data, draws)
-    size = projections.even_size(draws, projection.chunk_size(runs=1))
-    projection = trees.on_device(projection)
-    for chunk in projections.chunks(projection, draws, range(draws), size):
-        parts = jax.tree.leaves(_simulate(projection, chunk.sources, chunk.numbers))
-        for whole, part in zip(jax.tree.leaves(result.draws), parts, strict=True):
-            whole[chunk.numbers[0] : chunk.numbers[-1] + 1] = np.asarray(part)[: chunk.count]
-    return result
+def by_time(axes: Axes, like: PyTree, columns: Mapping[str, Any]) -> pd.DataFrame:
+    """A table from columns of cells, which are the flattened leaves of `like`."""
+    return axes.table({name: trees.unflatten(cells, like) for name, cells in columns.items()})
 
 
 def report_failures(num_failed: pd.Series, draws: int, remark: str = "") -> None:
@@ -212,10 +290,3 @@ def report_failures(num_failed: pd.Series, draws: int, remark: str = "") -> None
             f"first at {num_failed.index.names[-1]} {first}. The results leave them out, and so "
             "understate the tails. Shorten the horizon, or narrow the priors on growth." + remark
         )
-
-
-@jit
-def _simulate(
-    projection: Projection, sources: Int[Array, " size"], numbers: Int[Array, " size"]
-) -> PyTree:
-    return jax.vmap(lambda s, n: projection.run(projection.draw(s, n), n))(sources, numbers)

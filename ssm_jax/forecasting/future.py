@@ -15,6 +15,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import MAX_ROWS
 from ssm_jax.core.traits import needed_inputs
 from ssm_jax.errors import DataError, require_count, suggest
+from ssm_jax.forecasting import memory
 from ssm_jax.numerics import random
 
 Horizon: TypeAlias = int | Sequence[Any] | np.ndarray | pd.Index
@@ -44,7 +45,8 @@ class Future(NamedTuple):
 
     Sites that ended early must first catch up, so there may be more rows than the horizon; the
     others stand still on those. `members` holds each input as `(members, [sites,] rows)`, with one
-    member if it is known, and `last` holds its value on the table's last row.
+    member if it is known, and `last` holds its value on the table's last row. Where actions pad
+    the members to one shape, `sizes` holds how many are real.
     """
 
     t: Float[Array, "*sites rows"]
@@ -52,17 +54,19 @@ class Future(NamedTuple):
     active: Array | None
     members: dict[str, Array]
     last: dict[str, Array]
+    sizes: dict[str, Any] | None = None
 
     def pick(self, key: PRNGKeyArray, number: Int[Array, ""]) -> dict[str, Array]:
         """The inputs of the draw with this number."""
         word = random.bits(random.keys_at(key, number))
 
-        def member(count: int) -> Array:
+        def member(name: str) -> Array:
             # Each size of ensemble gets its own choice, independent of the others.
-            return random.bits(random.keys_at(key, word ^ np.uint32(count))) % np.uint32(count)
+            size = self.sizes[name] if self.sizes else np.uint32(len(self.members[name]))
+            return random.bits(random.keys_at(key, word ^ size)) % size
 
         return {
-            name: values[0] if len(values) == 1 else values[member(len(values))]
+            name: values[0] if len(values) == 1 else values[member(name)]
             for name, values in self.members.items()
         }
 
@@ -82,6 +86,7 @@ def plan(
     data, found, inputs = problem.data, problem.traits, dict(inputs or {})
     ends = np.asarray(data.t)[..., -1:]
     times, steps = _times(problem, horizon)
+    memory.require_rows(ends.size, len(times))
     active = times > ends + 1e-6 * np.diff(times, prepend=ends.min()).min()
     t = np.where(active, times, ends)
     dt = np.where(active, t - np.concatenate([ends, t[..., :-1]], axis=-1), data.clock.step or 1.0)
@@ -105,6 +110,11 @@ def plan(
         values = _by_site(name, inputs[name], data, times, steps) if name in inputs else t[None]
         _require_no_holes(name, values, active, data, times)
         final = np.asarray(problem.rows[name])[..., -1]
+        memory.require(
+            2 * 8 * len(values) * t.size,
+            f"Input {name!r}, with {len(values):,} members at every site and time,",
+            "Give it fewer members.",
+        )
         members[name] = np.where(active, values, np.nan_to_num(final, nan=1.0)[..., None])
         if name in lagged:
             if not np.isfinite(final).all():

@@ -4,13 +4,17 @@ import dataclasses
 import numbers
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
-from ssm_jax.core.labels import TOTAL, components
+from ssm_jax.core.labels import TOTAL, Axes, components
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, suggest
+from ssm_jax.forecasting.chunks import Values, like_one, side_by_side
+from ssm_jax.numerics import trees
 
 if TYPE_CHECKING:
     from ssm_jax.forecasting.forecast import Forecast
@@ -54,45 +58,11 @@ class Goal:
         if self.when not in _SPANS and (self.start is not None or self.until is not None):
             raise ValueError('start= and until= go with when="throughout" or when="ever".')
 
-    def window(self, times: pd.Index) -> Bool[np.ndarray, " horizon"]:
-        """Which of a forecast's times the goal looks at."""
-        if self.when == "end":
-            return np.arange(len(times)) == len(times) - 1
-        if self.when not in _SPANS:
-            if (found := between(times, self.when, self.when)).sum() > 1:
-                raise DataError(f"when={self.when!r} covers {found.sum()} times; name one.")
-            return found
-        if self.until is not None and _span(times, self.until)[0] > times[-1]:
-            raise DataError(
-                f"The goal runs until {describe(self.until)}, but the forecast ends at "
-                f"{describe(times[-1])}. Lengthen the horizon."
-            )
-        return between(times, self.start, self.until)
-
-    def paths(self, forecast: "Forecast") -> Float[np.ndarray, "draws horizon"]:
-        """The draws of the goal's variable, at its site."""
-        axes = forecast.axes
-        found = components(forecast.draws, "state", 1 + axes.rank)
-        if self.variable is None and len(found) > 1:
-            raise DataError(
-                "The quantity holds several numbers: give the goal a variable=, or forecast one "
-                f"with quantity=. {suggest('', found)}"
-            )
-        name = next(iter(found)) if self.variable is None else self.variable
-        if name not in found:
-            raise DataError(f"The forecast has no variable {name!r}. {suggest(name, found)}")
-        if self.site is not None and str(self.site) not in (sites := axes.sites or ()):
-            raise DataError(f"The forecast has no site {self.site!r}. {suggest(self.site, sites)}")
-        if not axes.sites:
-            return found[name]
-        return found[name][:, axes.sites.index(TOTAL if self.site is None else str(self.site))]
-
     def met(self, forecast: "Forecast") -> Bool[np.ndarray, " draws"]:
-        """Whether each draw meets the goal."""
-        low, high = limits(self.below, self.above)
-        values = self.paths(forecast)[:, self.window(forecast.times)]
-        inside = (values > low) & (values < high)
-        return inside.any(axis=1) if self.when == "ever" else inside.all(axis=1)
+        """Whether each of `forecast.draws` meets the goal."""
+        like = like_one(forecast.draws)
+        values = side_by_side(forecast.draws)
+        return Criterion.of(self, forecast.axes, like, values.dtype)(values)
 
     def __str__(self) -> str:
         low, high = (x if x is None else f"{float(x):,.10g}" for x in (self.above, self.below))
@@ -106,6 +76,64 @@ class Goal:
         for word, time in (("from", self.start), ("until", self.until)):
             words.append(None if time is None else f"{word} {describe(time)}")
         return " ".join(filter(None, words))
+
+
+class Criterion(eqx.Module):
+    """A goal in terms of a forecast's cells."""
+
+    cells: Int[np.ndarray, " times"]
+    low: Float[np.ndarray, ""]
+    high: Float[np.ndarray, ""]
+    ever: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, goal: Goal, axes: Axes, like: PyTree, dtype: np.dtype) -> "Criterion":
+        """Find a goal's variable, site and times among draws shaped `like`."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(like))
+        found = components(trees.unflatten(np.arange(size), like), "state", axes.rank)  # type: ignore[arg-type]
+        if goal.variable is None and len(found) > 1:
+            raise DataError(
+                "The quantity holds several numbers: give the goal a variable=, or forecast one "
+                f"with quantity=. {suggest('', found)}"
+            )
+        name = next(iter(found)) if goal.variable is None else goal.variable
+        if name not in found:
+            raise DataError(f"The forecast has no variable {name!r}. {suggest(name, found)}")
+        if goal.site is not None and str(goal.site) not in (sites := axes.sites or ()):
+            raise DataError(f"The forecast has no site {goal.site!r}. {suggest(goal.site, sites)}")
+        cells = found[name]
+        if axes.sites:
+            cells = cells[axes.sites.index(TOTAL if goal.site is None else str(goal.site))]
+        low, high = (rounded(each, dtype) for each in limits(goal.below, goal.above))
+        return cls(cells[window(goal, axes.times.unique())], low, high, goal.when == "ever")
+
+    def __call__(self, values: Values) -> Values:
+        """Whether each draw meets the goal, in NumPy or in JAX."""
+        own = values[..., self.cells, :]
+        inside = (own > self.low) & (own < self.high)
+        return inside.any(axis=-2) if self.ever else inside.all(axis=-2)
+
+
+def window(goal: Goal, times: pd.Index) -> Bool[np.ndarray, " horizon"]:
+    """Which of a forecast's times a goal looks at."""
+    if goal.when == "end":
+        return np.arange(len(times)) == len(times) - 1
+    if goal.when not in _SPANS:
+        if (found := between(times, goal.when, goal.when)).sum() > 1:
+            raise DataError(f"when={goal.when!r} covers {found.sum()} times; name one.")
+        return found
+    if goal.until is not None and _span(times, goal.until)[0] > times[-1]:
+        raise DataError(
+            f"The goal runs until {describe(goal.until)}, but the forecast ends at "
+            f"{describe(times[-1])}. Lengthen the horizon."
+        )
+    return between(times, goal.start, goal.until)
+
+
+@np.errstate(over="ignore")
+def rounded(limit: ArrayLike, dtype: np.dtype) -> np.ndarray:
+    """A limit in the precision of the draws, so that a draw of the same value is not beyond it."""
+    return np.asarray(limit, np.result_type(dtype, np.float32))
 
 
 def limits(below: Any, above: Any) -> tuple[Any, Any]:

@@ -1,6 +1,7 @@
 """`ssm.partition`: forecast variance, split among its sources and their interactions."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
@@ -8,29 +9,27 @@ from typing import Any, Literal
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from ssm_jax.core.labels import Axes
 from ssm_jax.errors import ModelError, suggest, warn
-from ssm_jax.forecasting import centres
+from ssm_jax.forecasting import centres, memory, variances
 from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting import sources as source_sets
 from ssm_jax.forecasting.actions import Action, under
 from ssm_jax.forecasting.batch_means import error
-from ssm_jax.forecasting.forecast import report_failures
+from ssm_jax.forecasting.forecast import by_time, report_failures
 from ssm_jax.forecasting.future import Horizon
 from ssm_jax.forecasting.projection import Quantity
-from ssm_jax.forecasting.variances import batch_sums
 from ssm_jax.inference.fit import Fit
-from ssm_jax.numerics import random, trees
-from ssm_jax.progress import Progress
+from ssm_jax.numerics import random
+from ssm_jax.numerics.mesh import Devices, as_mesh
 
 _HEADINGS = {
     "factorial": "Shares of forecast variance",
     "nested": "Shares of forecast variance, as each source is added in turn",
     "analytic": "Shares of forecast variance, to first order",
 }
-_MOST_CROSSED = 8
+_FEWEST_SETS, _MOST_CROSSED = 4, 8
 _LARGE_ERROR = 0.15
 Sets = list[tuple[str, ...]]
 
@@ -92,6 +91,7 @@ def partition(
     order: Sequence[str] | None = None,
     centre: centres.Centre = "mean",
     draws: int | None = None,
+    devices: Devices = None,
     progress: bool = True,
     key: random.KeyLike,
 ) -> Partition:
@@ -107,7 +107,7 @@ def partition(
     the chains too, apart from that in the centres.
 
     Args:
-        fit, horizon, inputs, quantity, key: As for `ssm.forecast`.
+        fit, horizon, inputs, quantity, devices, progress, key: As for `ssm.forecast`.
         stream: Partition this stream's observations, with their error as a fifth source.
         action: Partition the forecast under this action.
         method: `"factorial"` is the above. `"nested"` switches the sources on one after another,
@@ -119,13 +119,14 @@ def partition(
         order: For `"nested"`, every source in the order of adding.
         centre: Where a source that is off stands: at its `"mean"` or its `"median"`. Process error
             that is off leaves each step its noise-free value.
-        draws: By default, whole passes through the posterior draws, to at least 40,000.
-        progress: Show a bar.
+        draws: By default, whole passes through the posterior draws, to at least 40,000. None is
+            kept, so memory does not grow with them.
     """
     if method not in _HEADINGS:
         raise ValueError(f"method={method!r} is unknown. {suggest(method, _HEADINGS)}")
     if order is not None and method != "nested":
         raise ValueError('order= goes with method="nested"; no other method depends on an order.')
+    mesh = as_mesh(devices)
     projection, axes = projections.project(fit, horizon, inputs, quantity, stream, key)
     if action is not None:
         (projection,) = under([action], projection, fit.data, axes.times.unique(), inputs)
@@ -135,20 +136,24 @@ def partition(
             'The state holds a category or an index, which has no slope. Use method="factorial".'
         )
     draws = projections.number_of_draws(projection, draws, at_least=40_000)
+    cells = sum(leaf.size for leaf in jax.tree.leaves(projection.report_like()))
+    # Even the fewest sets may be too many, and finding the sources takes a simulation.
+    memory.require_partition(_FEWEST_SETS, cells)
     middle = centres.centre_of(projection, labels, centre)
     sources = source_sets.sources_of(
         projection, middle, [split] if isinstance(split, str) else split
     )
     sets, terms, signs = _design(method, tuple(sources), order)
+    memory.require_partition(len(sets), cells)
     if centre == "mean":
         centres.warn_of_far_means(projection, middle, sources.values())
 
     membership = np.array([[name in each for name in sources] for each in sets])
-    with Progress(progress) as bar:
-        counts, squares = batch_sums(
-            projection, middle, sources, membership, method == "analytic", draws, bar
-        )
-    label = _labeller(axes, projection.report_like())
+    futures = variances.under_sets(
+        projection, middle, sources, membership, method == "analytic", draws, mesh, progress
+    )
+    counts, squares = variances.batch_sums(futures)
+    label = functools.partial(by_time, axes, futures.like)
     remark = " A slope that is not finite counts as such." if method == "analytic" else ""
     report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws, remark)
     return _decompose(method, terms, signs, counts, squares, label)
@@ -174,11 +179,6 @@ def _design(
     sets = list(dict.fromkeys([*terms, sources]))
     signs = [[(-1) ** len({*s} - {*r}) * ({*r} <= {*s}) for r in sets] for s in terms]
     return sets, terms, np.array(signs)
-
-
-def _labeller(axes: Axes, like: PyTree) -> Callable:
-    """A function that makes a table by time from columns of flat cells."""
-    return lambda columns: axes.table({k: trees.unflatten(v, like) for k, v in columns.items()})
 
 
 def _decompose(

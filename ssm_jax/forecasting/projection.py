@@ -1,9 +1,8 @@
 """Carrying posterior draws into the future: what forecasts, scenarios and partitions share."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,10 +23,9 @@ from ssm_jax.forecasting.policy import Policy
 from ssm_jax.forecasting.simulator import Dial
 from ssm_jax.inference.fit import Fit, pooled
 from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit
 
 Quantity = Callable[[PyTree], PyTree]
-# Numbers that one chunk of draws may hold at once; small enough to stay near the cache.
-_CHUNK_ELEMENTS = 2**21
 
 
 class Draw(NamedTuple):
@@ -107,13 +105,9 @@ class Projection(eqx.Module):
         """The shapes of what `run` gives."""
         return eqx.filter_eval_shape(_first_run, self)
 
-    def chunk_size(self, runs: int) -> int:
-        """How many draws to simulate at once, if each takes so many runs."""
-        reported = sum(leaf.size for leaf in jax.tree.leaves(self.report_like()))
-        held = sum(leaf[0].size for leaf in jax.tree.leaves((self.params, self.state)))
-        return max(_CHUNK_ELEMENTS // (runs * (reported + held + self.future.t.size)), 1)
 
-
+# Never run: `jit` remembers the trace, so that asking again for its shapes is quick.
+@jit
 def _first_run(projection: Projection) -> PyTree:
     return projection.run(projection.draw(jnp.int32(0), jnp.int32(0)), jnp.int32(0))
 
@@ -154,27 +148,3 @@ def number_of_draws(projection: Projection, draws: int | None, at_least: int) ->
     if draws >= 2**31:
         raise ValueError(f"draws must be under 2**31, not {draws:,}.")
     return int(draws)
-
-
-@dataclasses.dataclass(frozen=True)
-class Chunk:
-    """Consecutive draws, padded to a common size; the first `count` are real."""
-
-    sources: Int[np.ndarray, " size"]
-    numbers: Int[np.ndarray, " size"]
-    count: int
-
-
-def chunks(projection: Projection, draws: int, span: range, size: int) -> Iterator[Chunk]:
-    """The draws numbered in `span`, out of `draws` that are spread evenly over the posterior."""
-    for first in range(span.start, span.stop, size):
-        numbers = np.minimum(np.arange(first, first + size), span.stop - 1)
-        sources = numbers * projection.posterior_size // draws
-        yield Chunk(
-            sources.astype(np.int32), numbers.astype(np.int32), min(size, span.stop - first)
-        )
-
-
-def even_size(count: int, largest: int) -> int:
-    """The size of the fewest equal chunks that hold `count` draws."""
-    return math.ceil(count / math.ceil(count / largest))

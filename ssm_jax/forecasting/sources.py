@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ssm_jax.errors import suggest
-from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting.centres import tied_elements
+from ssm_jax.forecasting.chunks import chunk_size, chunks
 from ssm_jax.forecasting.policy import places
-from ssm_jax.forecasting.projection import Draw, Projection
+from ssm_jax.forecasting.projection import Draw, Projection, Target
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 
@@ -29,22 +29,22 @@ class Switches(NamedTuple):
 
 
 def run_with(
-    projection: Projection, centre: Draw, switches: Switches, source: Array, number: Array
+    projection: Projection, centre: Draw, switches: Switches, drawn: Draw, number: Array
 ) -> PyTree:
     """One draw's future, with the sources that are off standing at their centre."""
-    draw = jax.tree.map(jnp.where, switches.draw, projection.draw(source, number), centre)
+    draw = jax.tree.map(jnp.where, switches.draw, drawn, centre)
     return projection.run(draw, number, switches.noisy, switches.observed)
 
 
 def first_order(
-    projection: Projection, centre: Draw, switches: Switches, source: Array, number: Array
+    projection: Projection, centre: Draw, switches: Switches, drawn: Draw, number: Array
 ) -> PyTree:
     """What one source adds to the central future to first order: slope times departure.
 
     The slope is taken by forward differentiation through the whole horizon. Errors are drawn along
     the central path, so their distribution needs no derivative and may be discrete.
     """
-    draw = jax.tree.map(jnp.where, switches.draw, projection.draw(source, number), centre)
+    draw = jax.tree.map(jnp.where, switches.draw, drawn, centre)
     # The parameters of an error size it, and move nothing else: they keep their drawn values.
     start = trees.select(switches.noisy | switches.observed, draw, centre)
 
@@ -111,10 +111,11 @@ def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.nda
         return {}
     by_element = sum(sizes) <= _MOST_PROBES
     group = np.arange(sum(sizes)) if by_element else np.repeat(np.arange(len(sizes)), sizes)
-    size = projections.even_size(_PROBE_DRAWS, projection.chunk_size(runs=int(group[-1]) + 2))
+    cells = projection.future.t.shape[-1] * sum(leaf.size for leaf in jax.tree.leaves(centre.state))
+    size = chunk_size(projection, int(group[-1]) + 2, cells, _PROBE_DRAWS, looped=False)
     moved = np.zeros(group[-1] + 1, bool)
-    for chunk in projections.chunks(projection, _PROBE_DRAWS, range(_PROBE_DRAWS), size):
-        moved |= _moves(projection, centre, group, len(moved), chunk.sources, chunk.numbers)
+    for sources, numbers, _ in chunks(projection, _PROBE_DRAWS, range(_PROBE_DRAWS), size):
+        moved |= _moves(projection, centre, group, len(moved), sources, numbers)
     masks = trees.unflatten(moved[group], centre.params)  # type: ignore[arg-type]
     tied = tied_elements(projection)
     return {name: mask | (name in tied and mask.any()) for name, mask in masks.items()}
@@ -127,12 +128,12 @@ def _moves(
     def without(held: Array, source: Array, number: Array) -> Array:
         varying = trees.unflatten(group != held, centre.params)
         on = jax.tree.map(lambda _: True, centre)._replace(params=varying)
-        switches = Switches(on, False, False)
-        return trees.flatten([run_with(each, centre, switches, source, number) for each in watched])
+        switches, drawn = Switches(on, False, False), projection.draw(source, number)
+        return trees.flatten([run_with(each, centre, switches, drawn, number) for each in watched])
 
     # The whole state is watched, since a quantity can hide what a parameter does to it.
     watched = [
-        dataclasses.replace(projection, target=projections.Target(lambda x: x, stream))
+        dataclasses.replace(projection, target=Target(lambda x: x, stream))
         for stream in dict.fromkeys([None, projection.target.stream])
     ]
     runs = jax.vmap(lambda held: jax.vmap(lambda s, n: without(held, s, n))(sources, numbers))

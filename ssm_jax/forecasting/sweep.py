@@ -2,7 +2,7 @@
 
 import dataclasses
 import html
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -10,9 +10,11 @@ import pandas as pd
 from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.future import Horizon
 from ssm_jax.forecasting.goals import Goal
+from ssm_jax.forecasting.projection import Quantity
 from ssm_jax.forecasting.scenarios import Scenarios, scenarios
 from ssm_jax.inference.fit import Fit
 from ssm_jax.numerics import random
+from ssm_jax.numerics.mesh import Devices
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -66,20 +68,26 @@ def sweep(
     goal: Goal,
     probability: float,
     horizon: Horizon,
+    inputs: Mapping[str, Any] | None = None,
+    quantity: Quantity | None = None,
+    stream: str | None = None,
+    draws: int | None = None,
+    keep: int | None = None,
+    devices: Devices = None,
+    progress: bool = True,
     key: random.KeyLike,
-    **options: Any,
 ) -> Sweep:
     """Find the first of `levels` whose action meets a goal with a stated probability.
 
     Every level is run, since with a range as the goal more effort can do worse.
 
     Args:
-        fit, horizon, key: As for `ssm.forecast`.
+        fit, horizon, inputs, quantity, stream, draws, keep, devices, progress, key: As for
+            `ssm.scenarios`.
         action: Makes the action of one level: `lambda n: ssm.Action(inputs={"cull": n})`.
         levels: Numbers, tuples or names, from the mildest action to the strongest.
         goal: What is to be met.
         probability: How sure that must be.
-        options: `inputs`, `quantity`, `stream`, `draws` and `progress`, as for `ssm.scenarios`.
     """
     if not 0 < probability <= 1:
         raise ValueError(f"probability must be above 0 and at most 1, not {probability!r}.")
@@ -89,7 +97,20 @@ def sweep(
     actions = {str(level): action(level) for level in grid}
     if not grid or len(actions) < len(grid):
         raise ValueError(f"levels must hold at least one level, and none twice; they are {grid}.")
-    result = scenarios(fit, actions, goals={str(goal): goal}, horizon=horizon, key=key, **options)
+    result = scenarios(
+        fit,
+        actions,
+        goals={str(goal): goal},
+        horizon=horizon,
+        inputs=inputs,
+        quantity=quantity,
+        stream=stream,
+        draws=draws,
+        keep=keep,
+        devices=devices,
+        progress=progress,
+        key=key,
+    )
     table = result.summary().droplevel("goal").loc[list(actions)]
     index = pd.Index(grid, name="level", tupleize_cols=False)
     return Sweep(table.set_axis(index), goal, probability, result)

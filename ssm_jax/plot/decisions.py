@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from ssm_jax.core.timeline import describe
 from ssm_jax.forecasting.forecast import Forecast
-from ssm_jax.forecasting.goals import Goal, limits
+from ssm_jax.forecasting.goals import Goal, limits, window
 from ssm_jax.forecasting.scenarios import Scenarios
 from ssm_jax.forecasting.sweep import Sweep
 from ssm_jax.plot import style
@@ -71,10 +71,17 @@ def scenarios(
     style.plain_numbers(ax.xaxis)
     if goal:
         style.title(ax, f"Goal: {goal}")
-        for y, forecast in zip(rows, result.forecasts.values(), strict=True):
-            text = style.chance(goal.met(forecast).mean())
+        for y, chance in zip(rows, _chances(result, goal), strict=True):
+            text = style.chance(chance)
             ax.text(1.02, y, text, transform=ax.get_yaxis_transform(), va="center", weight="bold")
     return ax
+
+
+def _chances(result: Scenarios, goal: Goal) -> list[float]:
+    """From every draw if the goal is one of the result's own; else from those that were kept."""
+    for label in (label for label, own in result.goals.items() if own == goal):
+        return result.probability[label].tolist()
+    return [goal.met(forecast).mean() for forecast in result.forecasts.values()]
 
 
 def _deciding(
@@ -82,7 +89,7 @@ def _deciding(
 ) -> tuple[np.ndarray, str]:
     """The number in each draw that decides the goal, and what it is."""
     found = history(forecast, None, *((goal.site, goal.variable) if goal else (site, variable)))
-    paths = found.future[goal.window(forecast.times)] if goal else found.future[-1:]
+    paths = found.future[window(goal, forecast.times)] if goal else found.future[-1:]
     first, last = map(describe, paths.index[[0, -1]])
     if goal is None or len(paths) == 1 or (goal.below is not None and goal.above is not None):
         return paths.to_numpy(float)[-1], f"{found.name} at {last}"

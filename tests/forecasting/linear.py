@@ -24,7 +24,7 @@ class Linear(ssm.Process):
 
 
 def model():
-    process = Linear(ssm.param(dist.Normal(0, 1)), ssm.param(dist.Normal(0, 1)))
+    process = Linear(ssm.param(dist.Normal(0, 1)), ssm.param(dist.HalfNormal()))
     return ssm.Model(process, {"y": Noisy(0.6)})
 
 
@@ -34,7 +34,7 @@ def data():
 
 def fit(draws=40_000):
     rng = np.random.default_rng(0)
-    params = {"c": rng.normal(*C, draws), "sigma": rng.normal(*SIGMA, draws)}
+    params = {"c": rng.normal(*C, draws), "sigma": abs(rng.normal(*SIGMA, draws))}
     return ssm.Fit.from_draws(model(), data(), params=params, final_state=rng.normal(*X, draws))
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.forecasting import projection
+from ssm_jax.forecasting import chunks
 from tests import cases
 from tests.forecasting import linear
 from tests.forecasting.linear import EFFECT, RAIN, SIGMA, C, X
@@ -77,7 +77,7 @@ def test_total_is_the_variance_of_the_forecast(parts):
 
 
 def test_chunks_do_not_change_the_answer(parts, monkeypatch):
-    monkeypatch.setattr(projection, "_CHUNK_ELEMENTS", 2**15 + 5000)
+    monkeypatch.setattr(chunks, "_CACHED", 2**14)
     np.testing.assert_allclose(run().terms, parts.terms, atol=1e-12)
 
 
@@ -94,7 +94,7 @@ class Growth(ssm.Process):
 def test_noise_scale_inside_a_vector_and_the_median():
     rng = np.random.default_rng(0)
     rates = np.c_[np.full(4000, 0.1), rng.uniform(0.05, 0.4, 4000)]
-    model = ssm.Model(Growth(ssm.param(dist.Normal(np.zeros(2), 1))), {"y": cases.Noisy()})
+    model = ssm.Model(Growth(ssm.param(dist.HalfNormal(np.ones(2)))), {"y": cases.Noisy()})
     state = rng.lognormal(0, 0.5, 4000)
     fit = ssm.Fit.from_draws(model, cases.series(y=[1]), params={"rates": rates}, final_state=state)
     spread = np.exp(2 * rates[:, 1] ** 2).mean() - np.exp(rates[:, 1] ** 2 / 2).mean() ** 2

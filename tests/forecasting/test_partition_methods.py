@@ -72,11 +72,11 @@ class Scaled(ssm.Observation):
 
 @pytest.mark.parametrize("method", ["nested", "analytic"])
 def test_split_sources_and_observation_error_under_an_action(method):
-    c, sigma, gain, tau = (ssm.param(dist.Normal()) for _ in range(4))
+    c, sigma, gain, tau = (ssm.param(dist.HalfNormal()) for _ in range(4))
     model = ssm.Model(linear.Linear(c, sigma), {"y": Scaled(gain, tau)})
     rng = np.random.default_rng(1)
     sizes = {"c": (0.8, 0.2), "sigma": (0.4, 0.1), "gain": (2.0, 0.3), "tau": (0.5, 0.3)}
-    params = {name: rng.normal(*size, 40_000) for name, size in sizes.items()}
+    params = {name: abs(rng.normal(*size, 40_000)) for name, size in sizes.items()}
     fit = ssm.Fit.from_draws(model, linear.data(), params=params, final_state=np.full(40_000, 4))
     parts = ssm.partition(
         fit,

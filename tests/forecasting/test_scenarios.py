@@ -9,6 +9,7 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.labels import Axes
+from ssm_jax.forecasting.goals import window
 from tests import cases
 from tests.forecasting import linear
 from tests.forecasting.linear import DRAWS, EFFECT, fit_of
@@ -247,10 +248,10 @@ def test_a_prior_only_parameter_is_refused():
 
 def test_among_dates_a_month_or_a_year_is_all_of_it():
     weeks = pd.date_range("2020-12-21", periods=8, freq="7D", name="week")
-    assert ssm.Goal(below=1, when="ever", until=2020).window(weeks).sum() == 2
-    assert ssm.Goal(below=1, when="ever", start=2021, until="2021-01").window(weeks).sum() == 4
+    assert window(ssm.Goal(below=1, when="ever", until=2020), weeks).sum() == 2
+    assert window(ssm.Goal(below=1, when="ever", start=2021, until="2021-01"), weeks).sum() == 4
     with pytest.raises(ssm.DataError, match="covers 4 times"):
-        ssm.Goal(below=1, when="2021-01").window(weeks)
+        window(ssm.Goal(below=1, when="2021-01"), weeks)
 
 
 @given(st.integers(0, 999), st.floats(-2, 2))

@@ -1,0 +1,88 @@
+"""The mean, sd and quantiles of each cell: of draws at hand, or of more than can be kept."""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ssm_jax.forecasting.chunks import Futures, Statistic, Values
+from ssm_jax.forecasting.sketch import LEVELS, Windows
+
+# By cell: `count` (of the draws that are not NaN), `mean`, `sd` and the `LEVELS`.
+Described: TypeAlias = dict[str, Float[np.ndarray, " cells"]]
+# Numbers that are sorted at once, in the cache.
+_BLOCK = 2**16
+
+
+def exact(values: Float[np.ndarray, "cells draws"]) -> Described:
+    """Describe draws that are at hand. The quantiles are those of `np.nanquantile`."""
+    step = max(_BLOCK // values.shape[1], 1)
+    blocks = [_exact(values[first : first + step]) for first in range(0, len(values), step)]
+    return jax.tree.map(lambda *each: np.concatenate(each), *blocks)
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def _exact(values: np.ndarray) -> Described:
+    ordered = np.array(values, order="C")
+    # A sort is vectorised, and so quicker than selecting three quantiles. It puts NaN last.
+    ordered.sort()
+    ordered = ordered.astype(float, copy=False)
+    failed = np.isnan(ordered) if np.isnan(ordered[:, -1]).any() else ordered[:, :0] > 0
+    count = ordered.shape[1] - failed.sum(axis=1)
+    places = np.array([*LEVELS.values()])[:, None] * np.maximum(count - 1, 0)
+    low, high = (ordered[np.arange(len(count)), f(places).astype(int)] for f in (np.floor, np.ceil))
+    quantiles = np.where(low == high, low, low + places % 1 * (high - low))
+    ordered[failed.nonzero()] = 0
+    mean = ordered.sum(axis=1) / count
+    ordered -= mean[:, None]
+    ordered[failed.nonzero()] = 0
+    sd = np.sqrt(np.einsum("cd,cd->c", ordered, ordered) / np.where(count > 1, count - 1, np.nan))
+    return {"count": count, "mean": mean, "sd": sd} | dict(zip(LEVELS, quantiles, strict=True))
+
+
+def streamed(
+    futures: Futures,
+    sample: Float[np.ndarray, "runs cells kept"],
+    stage: str,
+    more: Statistic | None = None,
+) -> tuple[list[Described], list[Described], PyTree]:
+    """Describe every run, in one pass through all the draws that `sample` was taken from.
+
+    Also returns the quantiles of each later run less the first, and the sums of `more` by batch.
+    """
+
+    def row(number: int) -> np.ndarray:
+        # One at a time, since the sample may take much of the memory.
+        return sample[number] if number < runs else sample[number - runs + 1] - sample[0]
+
+    runs = len(sample)
+    windows = [Windows.about(row(number)) for number in range(2 * runs - 1)]
+    stacked = Windows(*(np.stack(each, axis=1) for each in zip(*windows, strict=True)))
+    # Sums about the median lose no digits, and in units of the range their squares stay finite.
+    origin = np.nan_to_num(stacked.low[1, :runs])
+    extent = np.nan_to_num(np.fmax.reduce(sample, -1) - np.fmin.reduce(sample, -1), nan=1.0)
+    largest = np.finfo(sample.dtype).maxexp - 2
+    unit = 2.0 ** np.clip(np.frexp(extent)[1], -largest, largest)
+    terms = eqx.Partial(_terms, origin, (1 / unit).astype(sample.dtype), more)
+    (moments, extra), counts = futures.tally(terms, stage, eqx.Partial(_slots, stacked))
+
+    count, gaps, squares = (each.sum(axis=0) for each in moments)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = origin + unit * gaps / count
+        sd = unit * np.sqrt(np.maximum(squares - gaps**2 / count, 0) / (count - 1))
+    found = [each.quantiles(counts[n], row(n)) for n, each in enumerate(windows)]
+    whole = [{"count": count[n], "mean": mean[n], "sd": sd[n]} | found[n] for n in range(runs)]
+    return whole, found[runs:], extra
+
+
+def _terms(origin: Array, scale: Array, more: Statistic | None, values: Values) -> Any:
+    sound = ~jnp.isnan(values)
+    gaps = jnp.where(sound, (values - origin[..., None]) * scale[..., None], 0.0)
+    return (sound, gaps, gaps**2), more(values) if more else None
+
+
+def _slots(windows: Windows, values: Values) -> Array:
+    return windows.slots(jnp.concatenate([values, values[1:] - values[:1]]))
