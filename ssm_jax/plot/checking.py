@@ -54,7 +54,7 @@ def predictive(
             ax.set(xscale="log", yscale="log")
     else:
         low, high = np.quantile(y, [0.005, 0.995])
-        ax.hist(y, 30, (min(low, x[0]), max(high, x[0])), color=style.SKY, label="replicates")
+        ax.hist(y, 30, range=(min(low, x[0]), max(high, x[0])), color=style.SKY, label="replicates")
         ax.axvline(x[0], color=style.INK, linewidth=2, label="data")
         ax.set(xlabel=words, yticks=[])
         ax.spines["left"].set_visible(False)

@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -13,13 +15,17 @@ pytestmark = pytest.mark.validate
 def test_the_bison_discrepancy_p_value_is_the_authors():
     fit = ssm.fit(*cases.bison()[:2], progress=False, key=0)
     draws = fit.shape[0] * fit.shape[1]
-    check = checks.posterior_predictive(fit, draws=draws, key=1)
-    place = "count", "squared_discrepancy"
+    # His statistic divides each square by the count, and takes in 1970, which the fit leaves out.
+    whole = fit.data.with_frame(fit.data.to_frame().fillna({"count": 342}))
+    his = {"scaled": lambda y, expected: np.sum((y - expected) ** 2 / y)}
+    check = checks.posterior_predictive(
+        dataclasses.replace(fit, data=whole), statistics=his, draws=draws, key=1
+    )
+    place = "count", "scaled"
     exceeds = (check.replicated[place] > check.observed[place]).to_numpy(float).reshape(fit.shape)
-    # His 30,000 draws are taken to be worth 3,000. His sum also has the first count, which we lack.
+    # His 30,000 draws are taken to be worth 3,000.
     error = exceeds.std() * np.sqrt(1 / effective_sample_size(exceeds, rank=False) + 1 / 3000)
     published = reference("bison_published.csv").loc["pvalue", "mean"]
-    print(check)
     assert abs(check.summary().loc[place, "p_value"] - published) < 4 * error
 
 
