@@ -11,7 +11,7 @@ LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 # These two say which model is fitted to what, so a saved fit remembers them.
 COLUMN_FLAGS = ("time", "count", "sd", "removals")
 MODEL_FLAGS = ("step", "driver", "process", "lags", "error", "prior")
-_FITTING_FLAGS = ("method", "draws", "chains")
+FITTING_FLAGS = ("method", "draws", "chains")
 _MOST_STEPS, _MOST_DEVICES = 10_000, 1024
 TABLE_OPTIONS = {
     "missing": "a further code for a missing value, such as -999; repeatable",
@@ -58,7 +58,7 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 def _add_question_flags(command: argparse.ArgumentParser) -> None:
-    asked = command.add_argument_group("decisions and skill")
+    asked = command.add_argument_group("questions")
     asked.add_argument(
         "--scenario",
         nargs="+",
@@ -82,6 +82,12 @@ def _add_question_flags(command: argparse.ArgumentParser) -> None:
         help="find the first level that meets the first goal",
     )
     asked.add_argument("--probability", type=_positive(1), help="that --sweep needs; default: 0.9")
+    asked.add_argument(
+        "--centre",
+        choices=("mean", "median"),
+        default="mean",
+        help="where the partition holds a source that is off; default: mean",
+    )
     asked.add_argument(
         "--backtest", metavar="TIME", help="score forecasts made at this time and each later one"
     )
@@ -227,7 +233,7 @@ def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
     if flags.chains and flags.method in LIKELIHOOD_METHODS:
         yield f"--method {flags.method} takes no --chains"
     if flags.fit:
-        settled = [*COLUMN_FLAGS, *MODEL_FLAGS, *_FITTING_FLAGS]
+        settled = [*COLUMN_FLAGS, *MODEL_FLAGS, *FITTING_FLAGS]
         for name in among(*settled, *["until"] * (flags.command == "forecast")):
             yield f"--{name} was settled when the fit was made, so it cannot go with --fit"
         return

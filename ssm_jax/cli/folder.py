@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -43,6 +44,7 @@ class Folder:
         self.path = Path(path).expanduser()
         self.unfinished = self.path / "unfinished"
         self.written: list[str] = []
+        self.checkpoint: Path | None = None
         require_writable(self.path)
         sources = {Path(each).expanduser().resolve() for each in inputs}
         for target in (self.path / name for name in RESULTS):
@@ -56,6 +58,11 @@ class Folder:
         self.written.append(name)
         return self.unfinished / name
 
+    def checkpoint_for(self, signature: str) -> Path:
+        """Each fit has its own, so that a changed command neither resumes nor erases another."""
+        self.checkpoint = self.unfinished / f"checkpoint-{signature}"
+        return self.checkpoint
+
     def table(self, name: str, table: pd.DataFrame, time: str | None = None) -> None:
         """Write a CSV file, in which the column `time` is headed "time"."""
         write_csv(table.rename(columns={time: "time"}), self.file(name))
@@ -64,6 +71,8 @@ class Folder:
         """Move the files up. Returns those of an earlier run that are still beside them."""
         for name in self.written:
             os.replace(self.unfinished / name, self.path / name)
+        if self.checkpoint:
+            shutil.rmtree(self.checkpoint, ignore_errors=True)
         others = [name for name in RESULTS if name not in self.written]
         for name in others:
             (self.unfinished / name).unlink(missing_ok=True)

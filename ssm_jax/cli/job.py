@@ -20,7 +20,7 @@ from ssm_jax.core.traits import traits
 from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.forecasting.future import Ensemble, plan
 from ssm_jax.inference.fit import Fit
-from ssm_jax.inference.fit_file import load
+from ssm_jax.inference.fit_file import first_fitted, load
 from ssm_jax.io.table import match_column, read_table
 
 _FEW_COUNTS, _MOST_ROUNDING, _MOST_STRETCHES = 5, 0.1, 2000
@@ -42,7 +42,7 @@ class Job:
     data: Data
     saved: Fit | None
     inputs: dict[str, Any]
-    held_out: pd.Series
+    held_out: pd.DataFrame
     notes: list[str]
     questions: Questions
     naive_model: Model
@@ -58,7 +58,7 @@ def job_of(flags: argparse.Namespace) -> Job:
         data = _rows_to_fit(flags, whole, build, notes)
         model = build(data)
     else:
-        fit = load(flags.fit, build(saved.first_fitted(fit)))
+        fit = load(flags.fit, build(first_fitted(fit)))
         model, data = fit.problem().model, fit.data
         if flags.command == "update":
             data = _rows_to_fit(flags, whole, lambda _: model, notes)
@@ -70,10 +70,10 @@ def job_of(flags: argparse.Namespace) -> Job:
     if (questions.actions or questions.goals) and isinstance(planned, np.ndarray) and planned.any():
         notes.append(f"“No action” includes the table's future {flags.removals}.")
     naive = build(data.until(questions.origins[0])) if questions.origins else model
-    name = flags.count or _observed(model)[0]
-    in_table = name in whole.columns or name in dict(whole.unusable)
-    counts = pd.Series(whole[name] if in_table else np.nan, whole.times, name=name)
-    held_out = counts[counts.index > data.times[-1]].dropna()
+    names = [flags.count] if flags.count else _observed(model)
+    in_table = whole.columns.keys() | dict(whole.unusable)
+    counts = pd.DataFrame({n: whole[n] if n in in_table else np.nan for n in names}, whole.times)
+    held_out = counts[counts.index > data.times[-1]].dropna(how="all")
     if fit and flags.command == "forecast" and len(held_out):
         notes.append(
             f"The table's {len(held_out)} later counts are held out; ssm-jax update takes them in."
@@ -205,19 +205,30 @@ def _future_inputs(
             taken = "no removals" if name == flags.removals else f"{blanks[name]:g}"
             notes.append(f"{name} has no values for {_span(times[unknown])}: taken as {taken}.")
         else:
-            inputs[name] = Ensemble(np.where(unknown, _stretches(data[name], steps), known))
+            members, how = _stretches(data, name, steps)
+            inputs[name] = Ensemble(np.where(unknown, members, known))
             notes.append(
                 f"{name} has no values for {_span(times[unknown])}: resampled from its history, "
-                "in consecutive stretches."
+                f"{how}."
             )
     return inputs
 
 
-def _stretches(history: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _stretches(data: Data, name: str, steps: np.ndarray) -> tuple[np.ndarray, str]:
     """Members that start at past rows and wrap round, which keeps cycles and correlations."""
+    history, clock = data[name], data.clock
     history = np.where(known := np.isfinite(history), history, history[known].mean())
-    count = min(len(history), _MOST_STRETCHES)
-    return history[(np.arange(count)[:, None] * len(history) // count + steps) % len(history)]
+    year = (12 if clock.monthly else 365.25) / (clock.step or np.inf)
+    seasonal = clock.origin is not None and year >= 2 and len(history) >= 2 * year
+    if seasonal:
+        # Whole years back from the first future row, so that July is given the rain of a July.
+        starts = len(history) - np.round(year * np.arange(1, len(history) // year + 1)).astype(int)
+        history, starts = history[starts[-1] :], starts - starts[-1]
+        how = f"in stretches from the same season of {len(starts)} past years"
+    else:
+        count = min(len(history), _MOST_STRETCHES)
+        starts, how = 1 + np.arange(count) * len(history) // count, "in consecutive stretches"
+    return history[(starts[:, None] + steps - 1) % len(history)], how
 
 
 def _read_members(file: str, time: str, flags: argparse.Namespace) -> pd.DataFrame:

@@ -24,6 +24,8 @@ _REWORDED = {
     r"(use|with) ssm\.fit\b": r"\1 ssm-jax forecast",
     r" To draw from the prior, use ssm\.simulate\.": "",
     r"^devices=(\d+)(.*?\.) For .*": r"--devices \1\2",
+    r"name another folder to start again\. ssm\.load .*": "delete it to start again.",
+    r"The same call goes on": "The same command goes on",
     r"\s*\n\s*": " ",
 }
 
@@ -53,7 +55,9 @@ def main(words: list[str] | None = None) -> int:
             out = Folder(flags.out, filter(None, tables))
             run(job, out, shlex.join(["ssm-jax", *words]), doubts)
         except KeyboardInterrupt:
-            print(f"Stopped by Ctrl-C.{_kept(out)}", file=sys.stderr)
+            resumes = out and out.checkpoint and out.checkpoint.exists()
+            advice = " Repeat the command to go on." if resumes else ""
+            print(f"Stopped by Ctrl-C.{advice}{_kept(out)}", file=sys.stderr)
             return 130
         except Exception as error:
             if os.environ.get("SSM_JAX_DEBUG"):
@@ -81,7 +85,9 @@ def _in_flags(message: object) -> str:
     text = str(message)
     for python, flags in _REWORDED.items():
         text = re.sub(python, flags, text)
-    return re.sub(rf"(?<![\w'-])({'|'.join(TABLE_OPTIONS)}|step)=([\w\"\[-]?)", as_flag, text)
+    return re.sub(
+        rf"(?<![\w'-])({'|'.join(TABLE_OPTIONS)}|step|centre)=([\w\"\[-]?)", as_flag, text
+    )
 
 
 def _configure_jax(devices: int | str) -> None:

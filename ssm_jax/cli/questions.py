@@ -17,7 +17,7 @@ from ssm_jax.core.labels import components
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import DataError, suggest
 from ssm_jax.forecasting.actions import Action
-from ssm_jax.forecasting.goals import Goal, between
+from ssm_jax.forecasting.goals import Goal, between, window
 from ssm_jax.forecasting.policy import places
 from ssm_jax.forecasting.scenarios import BASELINE
 
@@ -62,7 +62,7 @@ def questions_of(flags: argparse.Namespace, problem: Problem, times: pd.Index) -
         actions[name] = _action("--scenario", pairs, problem)
     goals = [parse_goal(text) for text in flags.goal]
     for goal in goals:
-        goal.window(times)
+        window(goal, times)
         _require_variable(goal, problem)
     grid = _grid(*flags.sweep, problem) if flags.sweep else None
     return Questions(actions, goals, grid, _origins(flags.backtest, problem))

@@ -16,7 +16,7 @@ from ssm_jax.checks.backtesting import backtest
 from ssm_jax.cli.arguments import LIKELIHOOD_METHODS
 from ssm_jax.cli.folder import Folder
 from ssm_jax.cli.job import Job
-from ssm_jax.cli.saved import remembered
+from ssm_jax.cli.saved import remembered, signature
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.forecasting.forecast import Forecast, forecast
@@ -52,9 +52,10 @@ def run(job: Job, out: Folder, command: str, doubts: list[str]) -> None:
     out.table("summary.csv", fitted.summary().reset_index())
 
     request: dict[str, Any] = {"horizon": flags.horizon, "inputs": job.inputs, "key": key_future}
+    request["devices"] = flags.devices
     # The same draws for both, so that the partition's total is the forecast's variance.
     future = forecast(fitted, draws=_FUTURE_DRAWS, **request)
-    parts = partition(fitted, draws=_FUTURE_DRAWS, **request)
+    parts = partition(fitted, draws=_FUTURE_DRAWS, centre=flags.centre, **request)
     out.table("forecast.csv", future.summary().reset_index(), time)
     out.table("partition.csv", parts.to_frame(), time)
     held_out = history(future, fitted).comparable(job.held_out)
@@ -66,8 +67,9 @@ def run(job: Job, out: Folder, command: str, doubts: list[str]) -> None:
             answers["backtest"] = _backtest(job, fitted, key_skill, out)
         except (DataError, ModelError) as error:
             failure, notes = error, [*notes, f"The backtest failed. {error}"]
+    source = Path(flags.table or flags.fit).name
     results = Results(
-        title=f"Forecast of {job.held_out.name} from {Path(flags.table or flags.fit).name}",
+        title=f"Forecast of {' and '.join(job.held_out)} from {source}",
         fit=fitted,
         forecast=future,
         partition=parts,
@@ -101,9 +103,9 @@ def _saved_fit(job: Job, out: Folder, key: PRNGKeyArray) -> Fit:
     """The fit, written at once: it is the costly part, and a later failure must not lose it."""
     flags, old = job.flags, job.saved
     if old is None:
-        fitted = _new_fit(job, key)
+        fitted = _new_fit(job, out, key)
     elif flags.command == "update":
-        fitted = old.update(job.data, key=key)
+        fitted = old.update(job.data, devices=_sharing(flags.devices, HMC.default_chains), key=key)
         rows = len(fitted.data) - len(old.data)
         job.notes.append(f"The table adds {rows or 'no'} row{'s' * (rows != 1)} to {flags.fit}.")
         print(f"Note: {job.notes[-1]}")
@@ -123,15 +125,20 @@ def _saved_fit(job: Job, out: Folder, key: PRNGKeyArray) -> Fit:
     return fitted
 
 
-def _new_fit(job: Job, key: PRNGKeyArray) -> Fit:
+def _sharing(devices: meshes.Devices, chains: int) -> int:
+    """The most devices that can share the chains, whose number is then the same on any machine."""
+    most = meshes.size(meshes.as_mesh(devices))
+    return max(count for count in range(1, most + 1) if chains % count == 0)
+
+
+def _new_fit(job: Job, out: Folder, key: PRNGKeyArray) -> Fit:
     flags = job.flags
     if flags.method in LIKELIHOOD_METHODS:
         draws = flags.draws or _LIKELIHOOD_DRAWS
         return mle(job.model, job.data, flags.method, draws=draws, key=key)
-    # As many as can share the chains equally, so that their number is the same on any machine.
-    chains, most = flags.chains or HMC.default_chains, meshes.size(meshes.as_mesh(flags.devices))
-    devices = max(count for count in range(1, most + 1) if chains % count == 0)
+    devices = _sharing(flags.devices, flags.chains or HMC.default_chains)
     options = {"draws": flags.draws, "chains": flags.chains, "devices": devices}
+    options["checkpoint"] = out.checkpoint_for(signature(flags, job.data))
     return fit(job.model, job.data, flags.method or "auto", **options, key=key)
 
 
@@ -178,10 +185,10 @@ def _backtest(job: Job, fitted: Fit, key: PRNGKeyArray, out: Folder) -> Any:
 
 def _summary(results: Results, held_out: pd.Series | None) -> str:
     fitted, data, model = results.fit, results.fit.data, results.fit.problem().model
-    errors = ", ".join(type(each).__name__ for each in model.observations.values())
+    errors = ", ".join(dict.fromkeys(type(each).__name__ for each in model.observations.values()))
     formats: dict[Any, Any] = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
     outlook = results.forecast.summary()
-    if held_out is not None and held_out.index.isin(outlook.index).any():
+    if held_out is not None and held_out.index.isin(outlook.index.to_flat_index()).any():
         outlook["held out"] = held_out
     effort = f"{fitted.shape[0]} chains of {fitted.shape[1]:,} draws"
     if isinstance(fitted, MaximumLikelihood):

@@ -2,11 +2,13 @@
 
 import argparse
 import contextlib
+import hashlib
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from ssm_jax.cli.arguments import COLUMN_FLAGS, MODEL_FLAGS, TABLE_OPTIONS
+from ssm_jax.cli.arguments import COLUMN_FLAGS, FITTING_FLAGS, MODEL_FLAGS, TABLE_OPTIONS
 from ssm_jax.core.data import Data
 from ssm_jax.errors import DataError, ModelError
 from ssm_jax.inference.fit import Fit
@@ -26,6 +28,11 @@ def remembered(flags: argparse.Namespace) -> dict[str, Any]:
 
 def recall(flags: argparse.Namespace, notes: list[str]) -> tuple[Fit, argparse.Namespace]:
     """The fit of `--fit`, as yet without a model, and the flags completed from it."""
+    if Path(flags.fit).is_dir():
+        raise DataError(
+            f"--fit takes a file such as out/fit.nc, and {flags.fit} is a folder. To go on from a "
+            "checkpoint, repeat the command that made it."
+        )
     fit = load(flags.fit)
     if fit.data.sites:
         raise DataError(f"{flags.fit} holds several sites; forecast it in Python, with ssm.load.")
@@ -69,8 +76,11 @@ def respelt(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
     return frame.rename(columns={old: new for old, new in names.items() if new not in frame})
 
 
-def first_fitted(fit: Fit) -> Data:
-    """The rows that the model was first built from, before any update."""
-    if fit.defaults_until is None:
-        return fit.data
-    return fit.data.until(fit.data.times[fit.data.t <= fit.defaults_until][-1])
+def signature(flags: argparse.Namespace, data: Data) -> str:
+    """A short name for a fit, which is the same whatever is then asked of it."""
+    names = (*COLUMN_FLAGS, *MODEL_FLAGS, *FITTING_FLAGS, "model", "seed")
+    digest = hashlib.sha256(repr([getattr(flags, name) for name in names]).encode())
+    digest.update(data.to_frame().to_csv().encode())
+    if flags.model:
+        digest.update(Path(flags.model.rpartition(":")[0]).read_bytes())
+    return digest.hexdigest()[:8]

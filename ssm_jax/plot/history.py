@@ -31,9 +31,10 @@ class History(NamedTuple):
     data: pd.DataFrame
     name: str
 
-    def comparable(self, values: pd.Series | None) -> pd.Series | None:
-        """`values`, if they are of a column that lies on this scale."""
-        return values if values is not None and values.name in self.data else None
+    def comparable(self, columns: pd.DataFrame | None) -> pd.Series | None:
+        """The values of the first of `columns` that lies on this scale, if one does."""
+        names = [] if columns is None else [name for name in columns if name in self.data]
+        return columns[names[0]].dropna() if columns is not None and names else None
 
 
 def history(

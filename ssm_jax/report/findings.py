@@ -1,5 +1,6 @@
 """The results in plain sentences."""
 
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from ssm_jax.checks.backtesting import Backtest
 from ssm_jax.core.timeline import describe
+from ssm_jax.forecasting.goals import Goal
 from ssm_jax.forecasting.partition import Partition
 from ssm_jax.forecasting.scenarios import Scenarios
 from ssm_jax.forecasting.sweep import Sweep
@@ -89,7 +91,7 @@ def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]
     if scenarios is not None:
         for goal, chances in scenarios.probability.items():
             each = [f"{chance(p)} with {_action(scenarios, name)}" for name, p in chances.items()]
-            yield f"The chance of being {goal} is {', '.join(each)}."
+            yield f"The chance of {_being(scenarios.goals[str(goal)])} is {', '.join(each)}."
         for name in () if scenarios.goals else list(scenarios.forecasts)[1:]:
             effects, what = style.one_series(scenarios.effects.loc[name], None, None)
             last = effects.iloc[-1]
@@ -99,7 +101,7 @@ def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]
                 f"{number(last['q025'])} to {number(last['q975'])})."
             )
     if sweep is not None:
-        aim = f"a chance of {100 * sweep.probability:.6g}% of being {sweep.goal}"
+        aim = f"a chance of {100 * sweep.probability:.6g}% of {_being(sweep.goal)}"
         chances, name = sweep.table["probability"], sweep.table.index.name
         if sweep.least is None:
             best = f"{chance(chances.max())}, at {chances.idxmax():,.10g}"
@@ -108,6 +110,11 @@ def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]
             text = f"The first {name} tried that gives {aim} is {sweep.least:,.10g}."
         close = ", ".join(f"{level:,.10g}" for level in sweep.too_close)
         yield text + (f" Too close to call: {close}." if close else "")
+
+
+def _being(goal: Goal) -> str:
+    words = str(dataclasses.replace(goal, variable=None))
+    return f"{goal.variable} being {words}" if goal.variable else f"being {words}"
 
 
 def _action(scenarios: Scenarios, name: str) -> str:

@@ -44,7 +44,7 @@ class Results:
     checks: Checks
     seed: int
     command: str
-    held_out: pd.Series | None = None
+    held_out: pd.DataFrame | None = None
     scenarios: Scenarios | None = None
     sweep: Sweep | None = None
     backtest: Backtest | None = None

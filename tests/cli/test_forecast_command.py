@@ -59,7 +59,7 @@ def test_every_choice_is_made_and_noted(words):
 def test_later_rows_give_known_inputs_and_held_out_counts(words):
     job = job_of(parse(words("--count Count --sd se --removals cull --until 2003 --horizon 2")))
     np.testing.assert_array_equal(job.inputs["cull"], [2, 5])
-    assert job.held_out.to_dict() == {2004: 61, 2005: 58}
+    assert job.held_out["Count"].to_dict() == {2004: 61, 2005: 58}
     assert job.data["Count"][0] == 40.5
 
 
@@ -161,6 +161,15 @@ def test_future_inputs_are_found_by_time_when_the_process_skips_absent_rows(word
     (tmp_path / "herd.csv").write_text(TABLE.replace("2003,,,2.0,\n", ""))
     job = job_of(parse(words("--model own.py:model --until 2004 --horizon 2")))
     np.testing.assert_array_equal(job.inputs["rain"], [1.5, 4])
+
+
+def test_a_monthly_driver_is_resampled_from_the_same_months(words, tmp_path):
+    months = pd.period_range("2019-11", "2023-05", freq="M")
+    table = {"year": months, "n": 50, "rain": 100 * (months.year - 2000) + months.month}
+    pd.DataFrame(table).to_csv(tmp_path / "herd.csv", index=False)
+    members = job_of(parse(words("--count n --driver rain --horizon 14"))).inputs["rain"].members
+    assert (members % 100 == (5 + np.arange(14)) % 12 + 1).all()
+    assert sorted(members[:, 0]) == [2006, 2106, 2206]
 
 
 def assert_complete(out, times):

@@ -102,6 +102,7 @@ def test_files_that_cannot_serve_are_named(command, capsys):
     Path("summary.csv").write_text(TABLE)
     for line, message in {
         "forecast --fit cut.nc": "damaged, cut short",
+        "forecast --fit out": "out is a folder",
         "forecast --fit absent.nc": "no file absent.nc",
         "update herd.csv --fit python.nc": "a model in Python",
         "forecast summary.csv --fit out/fit.nc --out .": "replace summary.csv, an input",
@@ -138,3 +139,18 @@ def test_a_fit_that_was_interrupted_is_kept_but_not_forecast(command, monkeypatc
     monkeypatch.setattr(run, "fit", interrupted)
     assert command(FIT) == 130
     assert not contents("out") and ssm.load("out/unfinished/fit.nc").shape == (1, len(HERD))
+
+
+def test_only_the_same_fit_is_given_the_same_checkpoint(command, monkeypatch):
+    folders = []
+
+    def stopped(*_, checkpoint, **__):
+        folders.append(checkpoint)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(run, "fit", stopped)
+    for change in ("", "--horizon 5", "--seed 1", "--prior r=0.1", "--draws 9"):
+        assert command(f"{FIT} {change}") == 130
+    Path("herd.csv").write_text(TABLE.replace("110", "111"))
+    assert command(FIT) == 130
+    assert folders[0] == folders[1] and len(set(folders)) == 5

@@ -34,7 +34,7 @@ def run():
         checks=run_checks(fit, key=0),
         seed=7,
         command=f"ssm-jax forecast {ODD} {'long' * 40}",
-        held_out=pd.Series({2011: 3.95, 2012: 3.95}, name=ODD),
+        held_out=pd.DataFrame({"other": 0, ODD: 3.95}, [2011, 2012]),
         scenarios=results.scenarios(**{"below 100 at the end": ssm.Goal(below=100)}),
         sweep=results.sweep(),
         backtest=results.backtest(fit),
