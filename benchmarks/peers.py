@@ -20,6 +20,8 @@ CUTHBERT = Peer("cuthbert", ("cuthbert==0.1.1",), uses_jax=True)
 SMCX = Peer("smcx", ("smcx==2.1.0",), uses_jax=True)
 JAGS = Peer("JAGS", command="jags")
 
+DEVICE_FOR_EACH_CORE = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
+
 
 @functools.cache
 def gpu() -> str | None:

@@ -1,7 +1,11 @@
 """The bootstrap filter on a Ricker model, as a user of each library would write it."""
 
+import ctypes
 import math
+import subprocess
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,18 +29,22 @@ def _outcome(log_likelihoods: Any, particles: int) -> Outcome:
     return Outcome(work=work, values={"log-likelihood": log_likelihoods})
 
 
-def _compiled(log_likelihood: Callable, particles: int, filters: int) -> Run:
-    """One program that runs the filters one after another."""
+def _compiled(log_likelihood: Callable, particles: int, filters: int, together: int | None) -> Run:
+    """One program that runs the filters, `together` at a time."""
     import jax
 
-    @jax.jit
+    # ssm_jax asks for wide vectors when it compiles for itself, so every side has them here.
+    options = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+
+    @jax.jit(compiler_options=options)
     def each(seed: int) -> jax.Array:
-        return jax.lax.map(log_likelihood, jax.random.split(jax.random.key(seed), filters))
+        keys = jax.random.split(jax.random.key(seed), filters)
+        return jax.lax.map(log_likelihood, keys, batch_size=together)
 
     return lambda seed: _outcome(each(seed), particles)
 
 
-def with_ssm_jax(particles: int, filters: int) -> Run:
+def with_ssm_jax(particles: int, filters: int, together: int | None) -> Run:
     import jax.numpy as jnp
 
     import ssm_jax as ssm
@@ -65,10 +73,10 @@ def with_ssm_jax(particles: int, filters: int) -> Run:
             model, data, num_particles=particles, ess_threshold=1, store="likelihood", key=key
         ).log_likelihood
 
-    return _compiled(log_likelihood, particles, filters)
+    return _compiled(log_likelihood, particles, filters, together)
 
 
-def with_particles(particles: int, filters: int) -> Run:
+def with_particles(particles: int, filters: int, together: int | None) -> Run:
     from particles import SMC, distributions, state_space_models
 
     class Ricker(state_space_models.StateSpaceModel):
@@ -106,7 +114,7 @@ def _jax_model() -> tuple[Callable, Callable, Callable]:
     )
 
 
-def with_pypomp(particles: int, filters: int) -> Run:
+def with_pypomp(particles: int, filters: int, together: int | None) -> Run:
     import jax.numpy as jnp
     import pandas as pd
     import pypomp
@@ -135,10 +143,10 @@ def with_pypomp(particles: int, filters: int) -> Run:
         result = functional.pfilter(model, jnp.zeros((1, 1)), particles, key[None, None], thresh=0)
         return result["logLik"][0, 0]
 
-    return _compiled(log_likelihood, particles, filters)
+    return _compiled(log_likelihood, particles, filters, together)
 
 
-def with_cuthbert(particles: int, filters: int) -> Run:
+def with_cuthbert(particles: int, filters: int, together: int | None) -> Run:
     import cuthbert
     import jax
     import jax.numpy as jnp
@@ -162,10 +170,10 @@ def with_cuthbert(particles: int, filters: int) -> Run:
         start = bootstrap.init_prepare(key=start_key)._replace(key=spare_key)
         return cuthbert.filter(bootstrap, rows, start, key=run_key).log_normalizing_constant[-1]
 
-    return _compiled(log_likelihood, particles, filters)
+    return _compiled(log_likelihood, particles, filters, together)
 
 
-def with_smcx(particles: int, filters: int) -> Run:
+def with_smcx(particles: int, filters: int, together: int | None) -> Run:
     import jax.numpy as jnp
     import smcx
 
@@ -184,27 +192,61 @@ def with_smcx(particles: int, filters: int) -> Run:
             store_history=False,
         ).marginal_loglik
 
-    return _compiled(log_likelihood, particles, filters)
+    return _compiled(log_likelihood, particles, filters, together)
 
 
-CASE = Case(
-    title="Bootstrap filter",
-    method="""The log-likelihood of 100 Poisson counts under a user-written Ricker model (a = 1,
-        b = -0.02, sigma = 0.3), with systematic resampling at every step and no history kept. Every
-        side runs one process on each core, and each process runs its filters one after another. The
-        JAX peers are compiled whole, and pypomp's step is `@vectorized`. particles always computes
-        in float64.""",
-    unit="particle-steps",
-    sides=[
+def with_c(particles: int, filters: int, together: int | None, real: str) -> Run:
+    with tempfile.TemporaryDirectory() as folder:
+        built, source = f"{folder}/filter.so", Path(__file__).with_suffix(".c")
+        options = ["-O3", "-march=native", "-ffast-math", "-fPIC", f"-DREAL={real}"]
+        subprocess.run(["cc", *options, "-c", source, "-o", f"{built}.o"], check=True)
+        subprocess.run(["cc", "-shared", f"{built}.o", "-o", built, "-lm"], check=True)
+        function = ctypes.CDLL(built).log_likelihood
+    vector, whole = np.ctypeslib.ndpointer(np.float64), ctypes.c_int
+    function.argtypes, function.restype = (
+        [vector, whole, whole, vector, ctypes.c_uint64],
+        ctypes.c_double,
+    )
+    y, model = counts(), np.array([A, B, SIGMA, START, START_SD])
+
+    def run(seed):
+        states = np.random.default_rng(seed).integers(2**63, size=filters).tolist()
+        return _outcome([function(y, ROWS, particles, model, s) for s in states], particles)
+
+    return run
+
+
+def _workload(label: str, bits: int, particles: int, filters: int, together=None) -> Workload:
+    real = {"real": "float" if bits == 32 else "double"}
+    sides = [
         Side("ssm_jax", with_ssm_jax, per_core=True),
         Side("particles", with_particles, peers.PARTICLES, per_core=True),
         Side("pypomp", with_pypomp, peers.PYPOMP, per_core=True),
         Side("cuthbert", with_cuthbert, peers.CUTHBERT, per_core=True),
         Side("smcx", with_smcx, peers.SMCX, per_core=True),
-    ],
-    workloads=[
-        Workload(f"{n:,} particles, float{bits}", {"particles": n, "filters": filters}, bits == 64)
-        for n, filters in ((1_000, 20), (100_000, 1))
-        for bits in (32, 64)
-    ],
+        Side("C loop", with_c, None, real, per_core=True, compiles=False, rival=False),
+    ]
+    settings = {"particles": particles, "filters": filters, "together": together}
+    return Workload(f"{label}, float{bits}", settings, bits == 64, sides)
+
+
+_SIZES = {
+    "1,000 particles": (1000, 20),
+    "10,000 particles": (10_000, 4),
+    "100,000 particles": (100_000, 1),
+    "1,000,000 particles": (1_000_000, 1),
+    "512 filters of 256": (256, 256, 256),
+}
+
+CASE = Case(
+    title="Bootstrap filter",
+    method="""The log-likelihood of 100 Poisson counts under a user-written Ricker model (a = 1,
+        b = -0.02, sigma = 0.3), with systematic resampling at every step and no history kept. Every
+        side runs one process on each core. A process runs its filters one after another, except
+        that the JAX sides vmap the small ones, 256 to a core. The JAX peers are compiled whole, and
+        pypomp's step is `@vectorized`. particles always computes in float64. The C loop is a
+        yardstick, with a cheaper generator, compiled with `-O3 -march=native -ffast-math`.""",
+    unit="particle-steps",
+    workloads=[_workload(name, bits, *size) for name, size in _SIZES.items() for bits in (32, 64)],
+    rounds=2,
 )

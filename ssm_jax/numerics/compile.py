@@ -76,31 +76,36 @@ def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable
     del on_packed.__wrapped__
 
     @functools.cache
-    def compiled(level: int | None) -> Callable[[PyTree], R]:
-        options = {} if level is None else {"compiler_options": _quick_options(level)}
+    def compiled(tuned: bool, level: int | None) -> Callable[[PyTree], R]:
+        options = {"compiler_options": _cpu_options(level)} if tuned else {}
         return eqx.filter_jit(on_packed, **options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> R:
         packed = _pack((args, kwargs))
-        hurry = optimisation_level is not None and _may_hurry(packed)
-        return compiled(optimisation_level if hurry else None)(packed)
+        arrays = [leaf for leaf in jax.tree.leaves(packed) if eqx.is_array(leaf)]
+        if not _is_outermost_on_cpu(arrays):
+            return compiled(False, None)(packed)
+        is_small = sum(leaf.size for leaf in arrays) <= _SMALL_ELEMENTS
+        return compiled(True, optimisation_level if is_small else None)(packed)
 
     return call
 
 
-def _may_hurry(arguments: PyTree) -> bool:
-    size = sum(leaf.size for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf))
-    if jax.default_backend() != "cpu" or size > _SMALL_ELEMENTS or is_traced(arguments):
+def _is_outermost_on_cpu(arrays: list) -> bool:
+    if jax.default_backend() != "cpu" or is_traced(arrays):
         return False
     # Only an outermost program can have options, and only there is a new array no tracer.
     return not is_traced(jax.device_put(np.int32(0)))
 
 
-def _quick_options(level: int) -> dict[str, Any]:
-    options: dict[str, Any] = {"xla_backend_optimization_level": level}
-    if jax.__version_info__[:2] == (0, 10):
-        options["xla_cpu_use_fusion_emitters"] = False
+def _cpu_options(level: int | None) -> dict[str, Any]:
+    # XLA stops at 256 bits unless asked. A processor without wider vectors ignores this.
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if level is not None:
+        options["xla_backend_optimization_level"] = level
+        if jax.__version_info__[:2] == (0, 10):
+            options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
