@@ -138,3 +138,15 @@ def test_models_without_a_maximum_to_find_are_refused():
     nested = ssm.param(ssm.dist.Normal, given={"loc": real(), "scale": positive()})
     with pytest.raises(ssm.ModelError, match="'a' has a hierarchical prior"):
         ssm.mle(ssm.Model(AR1(a=nested), {"y": Noisy()}), series(y=Y), key=0)
+
+
+@pytest.mark.validate
+def test_a_ready_made_model_has_the_maximum_of_its_plainly_written_twin():
+    data = ssm.Data(ssm.datasets.lynx()[:60], time="year")
+
+    def table(**coefficients):
+        model = ssm.Model(ssm.models.Gompertz(**coefficients), {"lynx": ssm.models.LogNormal(0.2)})
+        return ssm.mle(model, data, draws=10, key=0).summary().drop(columns="note").sort_index()
+
+    plain = table(a=ssm.param(ssm.dist.Normal(0, 5)), b=ssm.param(ssm.dist.Normal()))
+    np.testing.assert_allclose(table(), plain, rtol=1e-3)

@@ -82,15 +82,19 @@ def test_a_noisy_surface_is_measured_in_any_units(exponents):
     np.testing.assert_allclose(root.T @ INFORMATION @ root, np.eye(3), atol=0.25)
 
 
-def test_a_noisy_profile_is_widened_by_the_variance_of_its_peak():
+def test_a_noisy_profile_is_widened_by_more_than_noise_moves_it():
     rng, x, fine = np.random.default_rng(0), np.linspace(-4, 4, 16), np.linspace(-4, 4, 401)
     noisy = [
         smooth_profile(x, -0.5 * x**2 + 0.5 * e, 0.95, False) for e in rng.normal(size=(150, 16))
     ]
-    peaks = np.array([fine[curve(fine).argmax()] for curve, _ in noisy])
-    # With a standard error of 1, the squared half-width should be z^2 (1 + that variance).
+    inside = [fine[curve(fine) >= curve(fine).max() - cutoff] for curve, cutoff in noisy]
+    # Noise moves the interval. With a standard error of 1, its squared half-width is z^2 (1 + v),
+    # and it keeps its coverage if v is at least the variance of that move.
+    moved = np.mean([each[[0, -1]].mean() ** 2 for each in inside])
     added = np.mean([2 * cutoff / stats.chi2.ppf(0.95, 1) - 1 for _, cutoff in noisy])
-    assert added == pytest.approx(np.mean(peaks**2), rel=4 * np.sqrt(2 / 150))
+    # No smoother beats a quadratic through all the points, and a local one costs a few times that.
+    least = 0.5**2 / np.sum(x**2)
+    assert least < moved < added < 10 * least
 
 
 @pytest.mark.parametrize(

@@ -53,6 +53,8 @@ class Coordinates(NamedTuple):
 
 
 def _link_name(entry: Entry) -> str:
+    if entry.given:
+        return ""
     support = entry.prior.support  # type: ignore[union-attr]
     while isinstance(support, constraints.independent):
         support = support.base_constraint

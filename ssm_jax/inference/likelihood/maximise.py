@@ -23,6 +23,7 @@ from ssm_jax.inference.likelihood.if2 import IF2
 from ssm_jax.inference.likelihood.result import MaximumLikelihood
 from ssm_jax.inference.likelihood.surface import FEW_RUNS, RUNS, Surface, totals
 from ssm_jax.inference.method import Sample
+from ssm_jax.models.defaults import Offsetting
 from ssm_jax.numerics import random, trees
 from ssm_jax.progress import Progress
 
@@ -109,7 +110,8 @@ def _require_plain_parameters(model: Model) -> None:
             "fixed model, use ssm.particle_filter or ssm.kalman_filter."
         )
     for entry in model.space.entries:
-        if entry.given:
+        # A default intercept is only centred on the slopes, which the likelihood itself reads.
+        if entry.given and not isinstance(entry.prior, Offsetting):
             raise ModelError(
                 f"{entry.name!r} has a hierarchical prior, which maximum likelihood would ignore. "
                 'Use ssm.fit, give it a plain prior (with sites="separate" for a value at each '
