@@ -37,7 +37,9 @@ Numbers: TypeAlias = range | np.ndarray
 # Numbers that one chunk holds at once: on a CPU, few enough to stay in the cache.
 _CACHED, _ON_ACCELERATOR = 2**18, 2**24
 # A narrower chunk leaves vector units idle, so the cache gives way to this, up to `_MOST_ELEMENTS`.
-_LEAST_DRAWS, _MOST_ELEMENTS = 128, 2**22
+_LEAST_DRAWS, _MOST_ELEMENTS = 512, 2**22
+# Draws that fill whole vector registers, however a loop is unrolled.
+_WIDE = 128
 # Chunks in one call. Few, so that sums in single precision stay accurate and the bar moves.
 _CHUNKS_A_CALL = 256
 
@@ -73,7 +75,7 @@ class Futures:
         """The draws of projections that differ only in the numbers of their actions."""
         own, rest = eqx.partition([(run.future, run.policy) for run in runs], eqx.is_array)
         stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *own)
-        simulate = eqx.Partial(_one_by_one, runs[0], stacked, rest[0])
+        simulate = eqx.Partial(_under_actions, runs[0], stacked, rest[0])
         return cls(simulate, runs[0], len(runs), draws, mesh, progress)
 
     @functools.cached_property
@@ -233,7 +235,7 @@ def _dealt(chunk: list[np.ndarray], devices: int, size: int) -> list[np.ndarray]
     return [*dealt.reshape(2, devices, -1, size), real]
 
 
-def _one_by_one(
+def _under_actions(
     projection: Projection, stacked: PyTree, rest: PyTree, sources: Array, numbers: Array
 ) -> Values:
     def run(own: PyTree) -> Array:
@@ -245,8 +247,12 @@ def _one_by_one(
 
         return jax.vmap(one, out_axes=-1)(sources, numbers)
 
-    # One compiled body for every action, so that equal actions agree to the last bit.
-    return jax.lax.map(run, stacked)
+    # Side by side, actions share the cost of the noise; but each would pay for every rule, and in a
+    # narrow chunk equal actions might meet different instructions and so differ in the last bit.
+    ruled = projection.policy and any(change.rule for change in projection.policy.changes)
+    if ruled or len(numbers) < _WIDE or len(jax.tree.leaves(stacked)[0]) == 1:
+        return jax.lax.map(run, stacked)
+    return jax.vmap(run)(stacked)
 
 
 @jit

@@ -81,7 +81,8 @@ class Forecast:
         if self._whole:
             failed = self.num_draws - self._whole.described["count"].astype(int)
         else:
-            failed = self._sums(np.isnan).sum(axis=0).astype(int)
+            each = [np.isnan(leaf).sum(axis=0).ravel() for leaf in jax.tree.leaves(self.draws)]
+            failed = np.concatenate(each)
         return self._table({"num_failed": failed})["num_failed"]
 
     def summary(self) -> pd.DataFrame:

@@ -81,22 +81,34 @@ class Projection(eqx.Module):
         return Draw(params, state, self.future.pick(random.keys_at(self.key, 0), number))
 
     def run(
-        self, draw: Draw, number: Int[Array, ""], noisy: Dial = True, observed: Dial = True
+        self,
+        draw: Draw,
+        number: Int[Array, ""],
+        noisy: Dial = True,
+        observed: Dial = True,
+        held: Mapping[str, tuple[Array, Array]] | None = None,
     ) -> PyTree:
         """The target over the horizon: leaves `(horizon, ...)`, or `(sites + 1, horizon, ...)`.
 
         The last of the sites is their total. `noisy` and `observed` set the process error and the
-        observation error.
+        observation error. `held` gives for every input whether the draw's own values are used,
+        and the values to use if not.
         """
         report = functools.partial(self.target, noisy=observed)
 
-        def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray) -> PyTree:
-            path = simulator.walk(model, rows, x, key, number, report, noisy, self.policy)
+        def one_site(
+            model: Model, rows: Row, x: PyTree, key: PRNGKeyArray, others: Row | None
+        ) -> PyTree:
+            swap = ({name: on for name, (on, _) in held.items()}, others) if held else None
+            path = simulator.walk(model, rows, x, key, number, report, noisy, self.policy, swap)
             return trees.take(path, slice(-self.horizon, None))
 
         keys = dynamics.site_keys(self.model, random.keys_at(self.key, 1))
         rows = self.future.rows(draw.inputs)
-        values = dynamics.over_sites(one_site, self.model, draw.params, rows, draw.state, keys)
+        others = self.future.rows({name: x for name, (_, x) in held.items()}) if held else None
+        values = dynamics.over_sites(
+            one_site, self.model, draw.params, rows, draw.state, keys, others
+        )
         if self.model.num_sites is None:
             return values
         return jax.tree.map(lambda v: jnp.concatenate([v, v.sum(axis=0, keepdims=True)]), values)

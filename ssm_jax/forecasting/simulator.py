@@ -4,7 +4,9 @@ Noise depends only on the key, the row and the number of the draw. So two runs w
 their random numbers, and a run gives the same draws however it is cut into chunks.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -67,30 +69,43 @@ def walk(
     report: Report,
     noisy: Dial = True,
     policy: Policy | None = None,
+    swap: tuple[dict[str, Array], Any] | None = None,
 ) -> PyTree:
     """Step one draw of one site from `x` through `rows`, and stack its reports.
 
     With `noisy` false, each step takes its noise-free value. Once a state is not finite the draw
-    has failed, and its reports are NaN from there on.
+    has failed, and its reports are NaN from there on. `swap` says which inputs of `rows` are used,
+    and holds other rows for the rest; choosing row by row spares a copy of the inputs for each run.
     """
+    used, others = swap or ({}, None)
+
+    def chosen(own: Mapping[str, Array], other: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: jnp.where(used[name], own[name], other[name]) for name in own}
 
     def realise(law: laws.Law, key: PRNGKeyArray) -> PyTree:
         return dialled(noisy, laws.draw(law, noise_of(law, key, number)), lambda: calm(law))
 
     def step(carry: tuple[PyTree, Array], inputs: tuple) -> tuple[tuple, PyTree]:
-        (x, sound), (u, keys, acting), now = carry, inputs, model
+        (x, sound), (u, other, words, during), now = carry, inputs, model
+        keys = [jax.random.wrap_key_data(jnp.stack(pair), impl="threefry2x32") for pair in words]
+        if other is not None:
+            columns, before = chosen(u.columns, other.columns), chosen(u.before, other.before)
+            u = dataclasses.replace(u, columns=columns, before=before)
         if policy is not None:
-            now, x = policy(model, x, u, acting[0], lambda law: realise(law, acting[1]))
+            now, x = policy(model, x, u, during, lambda law: realise(law, keys[2]))
         new = realise(dynamics.step_law(now, x, u), keys[0])
         sound &= is_finite(new) | (False if u.active is None else ~u.active)
         x = dynamics.settle(new, x, u)
         return (x, sound), reported(report, now, x, u, random.keys_at(keys[1], number), sound)
 
-    count = len(rows.t)
-    keys = random.keys_at(key, jnp.arange(2 * count).reshape(-1, 2))
+    row = jnp.arange(len(rows.t))
     # A rule has noise of its own, counted down from the far end, and leaves the steps' as it was.
-    acting = policy and (policy.during, random.keys_at(key, 2**31 - 1 - jnp.arange(count)))
-    return jax.lax.scan(step, (x, is_finite(x)), (rows, keys, acting))[1]
+    counters = [2 * row, 2 * row + 1, 2**31 - 1 - row]
+    # Each word of the keys gets an array of its own: XLA does not vectorise over interleaved
+    # sites' keys, and the noise then costs up to nine times as much.
+    words = [tuple(jax.random.key_data(random.keys_at(key, each)).T) for each in counters]
+    inputs = rows, others, words, policy and policy.during
+    return jax.lax.scan(step, (x, is_finite(x)), inputs)[1]
 
 
 def reported(

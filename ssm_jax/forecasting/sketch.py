@@ -65,7 +65,7 @@ class Windows(NamedTuple):
     def quantiles(
         self, counts: Int[np.ndarray, "cells slots"], sample: Float[np.ndarray, "cells size"]
     ) -> dict[str, Float[np.ndarray, " cells"]]:
-        """The `LEVELS`, from the counts of `slots`; NaN for one that has missed its window."""
+        """The `LEVELS`, from the counts of `slots`."""
         found = np.full(self.low.shape, np.nan)
         widths = np.where(
             self.density == np.finfo(self.low.dtype).max, 0, 1 / self.density.astype(float)
@@ -77,10 +77,10 @@ class Windows(NamedTuple):
             for number, level in enumerate(LEVELS.values()):
                 rank = level * (below[-1] - 1) + 0.5
                 slot = np.searchsorted(below, rank)
-                low, high = edges[slot : slot + 2]
-                if own[number, 0] <= low and high <= own[number, -1]:
-                    share = 1 - (below[slot] - rank) / counts[cell, slot]
-                    found[number, cell] = _within(low, high, share, sample[cell], whole)
+                # A value that recurs at a window's end can be rounded just past it.
+                low, high = np.clip(edges[slot : slot + 2], *own[number, [0, -1]])
+                share = 1 - (below[slot] - rank) / counts[cell, slot]
+                found[number, cell] = _within(low, high, share, sample[cell], whole)
         return dict(zip(LEVELS, found, strict=True))
 
 

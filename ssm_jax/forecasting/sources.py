@@ -32,8 +32,9 @@ def run_with(
     projection: Projection, centre: Draw, switches: Switches, drawn: Draw, number: Array
 ) -> PyTree:
     """One draw's future, with the sources that are off standing at their centre."""
-    draw = jax.tree.map(jnp.where, switches.draw, drawn, centre)
-    return projection.run(draw, number, switches.noisy, switches.observed)
+    draw = jax.tree.map(jnp.where, switches.draw, drawn, centre)._replace(inputs=drawn.inputs)
+    held = {name: (jnp.any(on), centre.inputs[name]) for name, on in switches.draw.inputs.items()}
+    return projection.run(draw, number, switches.noisy, switches.observed, held)
 
 
 def first_order(

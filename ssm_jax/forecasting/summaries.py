@@ -1,5 +1,7 @@
 """The mean, sd and quantiles of each cell: of draws at hand, or of more than can be kept."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -14,20 +16,22 @@ from ssm_jax.forecasting.sketch import LEVELS, Windows
 # By cell: `count` (of the draws that are not NaN), `mean`, `sd` and the `LEVELS`.
 Described: TypeAlias = dict[str, Float[np.ndarray, " cells"]]
 # Numbers that are sorted at once, in the cache.
-_BLOCK = 2**16
+_BLOCK, _THREADS = 2**17, 8
 
 
 def exact(values: Float[np.ndarray, "cells draws"]) -> Described:
     """Describe draws that are at hand. The quantiles are those of `np.nanquantile`."""
     step = max(_BLOCK // values.shape[1], 1)
-    blocks = [_exact(values[first : first + step]) for first in range(0, len(values), step)]
+    # NumPy releases the interpreter while it sorts, which is most of the work.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+        blocks = list(pool.map(_exact, np.split(values, range(step, len(values), step))))
     return jax.tree.map(lambda *each: np.concatenate(each), *blocks)
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
 def _exact(values: np.ndarray) -> Described:
     ordered = np.array(values, order="C")
-    # A sort is vectorised, and so quicker than selecting three quantiles. It puts NaN last.
+    # A sort puts NaN last, whatever their number, and costs about as much as three selections.
     ordered.sort()
     ordered = ordered.astype(float, copy=False)
     failed = np.isnan(ordered) if np.isnan(ordered[:, -1]).any() else ordered[:, :0] > 0

@@ -59,13 +59,12 @@ def _switched(
     sources: Array,
     numbers: Array,
 ) -> Values:
-    def one(switches: Switches, draw: Draw, number: Array) -> Array:
+    def one(switches: Switches, source: Array, number: Array) -> Array:
         run = source_sets.run_with if sums is None else source_sets.first_order
-        return trees.flatten(run(projection, centre, switches, draw, number))
+        drawn = projection.draw(source, number)
+        return trees.flatten(run(projection, centre, switches, drawn, number))
 
-    # Stored with the draws last, or XLA transposes each run's copy of the inputs.
-    draws = jax.lax.optimization_barrier(jax.vmap(projection.draw, out_axes=-1)(sources, numbers))
-    values = jax.vmap(jax.vmap(one, (None, -1, 0), -1), (0, None, None))(switches, draws, numbers)
+    values = jax.vmap(jax.vmap(one, (None, 0, 0), -1), (0, None, None))(switches, sources, numbers)
     return values if sums is None else jnp.tensordot(sums, values, 1, precision="highest")
 
 

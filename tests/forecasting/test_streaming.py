@@ -131,14 +131,13 @@ def test_chunks_change_nothing(pair, monkeypatch):
     np.testing.assert_allclose(other.draws["skewed"], pair[1].draws["skewed"], rtol=1e-12)
 
 
-def test_a_quantile_outside_its_window_is_nan_and_not_wrong():
-    sample = np.linspace(0, 1, KEEP)[None]
+def test_a_recurring_value_may_differ_from_the_samples_by_rounding():
+    sample = np.repeat([0.1, 0.7], KEEP // 2)[None]
     windows = sketch.Windows.about(sample)
-    values = np.r_[np.linspace(0, 1, 9500), np.full(500, 7.0)][None]
+    values = np.repeat([np.nextafter(0.1, 0), np.nextafter(0.7, 1)], [4900, 5100])[None]
     counts = np.bincount(windows.slots(values)[0], minlength=sketch.SLOTS)[None]
     found = windows.quantiles(counts, sample)
-    assert np.isnan(found["q975"]).all()
-    assert found["q50"] == pytest.approx(np.median(values), abs=1e-3)
+    assert [found[name].item() for name in QUANTILES] == [0.1, 0.7, 0.7]
 
 
 def test_cells_with_one_sound_draw_or_none():
