@@ -23,7 +23,7 @@ from ssm_jax.filters.resampling import Resampler
 from ssm_jax.filters.sharded import Sharded
 from ssm_jax.numerics import random, reductions, trees
 from ssm_jax.numerics.compile import is_traced, jit
-from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread
+from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
 
 Store = Literal["likelihood", "mean", "particles"]
 _COLLAPSED_ESS, _FEW_PARTICLES = 1.5, 100
@@ -109,8 +109,11 @@ def particle_filter(
     problem = prepare(model, data)
     params = fixed_values(problem.model, params, "A filter")
     settings = (num_particles, ess_threshold, resampler)
-    guides, key, mesh = (proposal, look_ahead), random.as_key(key), as_mesh(devices)
-    result = _run(problem.model, params, problem.rows, key, guides, settings, store, mesh)
+    arrays, mesh = (problem.model, params, problem.rows, random.as_key(key)), as_mesh(devices)
+    if mesh is not None and not is_traced(arrays):
+        # They may be tied to other devices, or to the same ones in another arrangement.
+        arrays = to_host(arrays)
+    result = _run(*arrays, (proposal, look_ahead), settings, store, mesh)
     if is_traced((result, problem.data)):
         return result
     failed = warn_of_failure(problem, result.log_likelihood_increments)

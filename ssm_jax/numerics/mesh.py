@@ -45,6 +45,11 @@ def as_mesh(devices: Devices) -> Mesh | None:
             f"devices= covers {len(owners)} of {jax.process_count()} processes. Give devices of "
             'every process, as "all" does, or only those of this one: jax.local_devices().'
         )
+    if not jax.sharding.get_abstract_mesh().empty:
+        raise ValueError(
+            "devices= cannot be used inside jax.set_mesh or shard_map. Make this call outside, and "
+            "give it the mesh: devices=mesh."
+        )
     return Mesh(np.array(chosen), (AXIS,), axis_types=(AxisType.Auto,))
 
 
@@ -140,8 +145,9 @@ def in_blocks(function: Callable[..., T], mesh: Mesh | None) -> Callable[..., T]
     """Under `jit`: each device runs a batched `function` on its own block, with no traffic.
 
     Every array among the arguments and results has the batch as its first axis, and the members of
-    the batch must not interact, as after `vmap`. What they share, `function` closes over. A batch
-    that the devices cannot share equally is padded with copies of its last member.
+    the batch must not interact, as after `vmap`. What they share, `function` closes over; JAX
+    may refuse an array there that `spread` has placed. A batch that the devices cannot share
+    equally is padded with copies of its last member.
     """
     if mesh is None:
         return function

@@ -7,6 +7,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
+from ssm_jax.numerics.mesh import as_mesh
 from tests import oracles
 from tests.cases import AR1, Noisy, gaussian_series, series
 from tests.filters import models
@@ -35,17 +36,23 @@ def essentials(devices):
     stored = program(0)
     with jax.enable_x64(False):
         faults = programs.faults(jax.make_jaxpr(single)(0), (LARGE, LARGE // 4))
-    try:
+    own = jax.make_mesh((2, 2), ("a", "b"))
+    placed = jax.device_put(jax.random.key(0), jax.NamedSharding(own, jax.P()))
+    on_own = ssm.particle_filter(
+        GAUSSIAN, series(y=Y), num_particles=UNEVEN, devices=own, key=placed
+    )
+    with pytest.raises(ValueError) as uneven:
         ssm.particle_filter(GAUSSIAN, series(y=Y), num_particles=1001, devices=devices, key=0)
-    except ValueError as error:
-        refusal = str(error)
+    with jax.set_mesh(own), pytest.raises(ValueError) as inside:
+        as_mesh(own)
     return {
         "log_likelihood": gaussian.log_likelihood,
         "resampled": gaussian.resampled,
         "program": program.as_text(),
         "ancestors": stored.ancestors,
         "faults": sorted(faults),
-        "refusal": refusal,
+        "refusals": [str(uneven.value), str(inside.value)],
+        "on own mesh": on_own.log_likelihood,
         **stored.particles,
     }
 
@@ -80,7 +87,12 @@ def test_it_is_fit_for_gpus(found):
 
 
 def test_particles_that_cannot_be_shared_are_refused(found):
-    assert "such as 1004, not 1001" in str(found["refusal"])
+    assert "such as 1004, not 1001" in found["refusals"][0]
+
+
+def test_a_users_mesh_serves_with_arrays_on_it_but_not_as_the_context(found):
+    assert found["on own mesh"] == pytest.approx(found["log_likelihood"][0], rel=1e-10)
+    assert "Make this call outside" in found["refusals"][1]
 
 
 def variants(devices):
