@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -25,6 +25,8 @@ class Model(eqx.Module):
         process: How the state begins and moves.
         observations: For each stream, the column that holds it and how it is observed. A tuple of
             columns makes one vector-valued stream, named by joining them with `+`.
+        sites: `"separate"` gives every site its own value of every parameter, default ones
+            included, so that the sites are independent series. Otherwise each `ssm.param` decides.
     """
 
     process: Process
@@ -33,14 +35,21 @@ class Model(eqx.Module):
     # The name of each `Param`, in the order in which `_find` meets them.
     slots: tuple[str, ...] = eqx.field(static=True)
     num_sites: int | None = eqx.field(static=True)
+    sites: Literal["separate"] | None = eqx.field(static=True)
 
     def __init__(
         self,
         process: Process,
         observations: Mapping[str | tuple[str, ...], Observation] | Mapping[str, Observation],
         *,
+        sites: Literal["separate"] | None = None,
         _num_sites: int | None = None,
     ) -> None:
+        if sites not in (None, "separate"):
+            raise ModelError(
+                f'A model takes only sites="separate", not {sites!r}. To pool a parameter, use '
+                'ssm.param(prior, sites="pooled").'
+            )
         if not isinstance(process, Process):
             raise ModelError(f"The process must be an instance of ssm.Process, not {process!r}.")
         if not isinstance(observations, Mapping):
@@ -55,7 +64,7 @@ class Model(eqx.Module):
         self.process = process
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
-        self.num_sites = _num_sites
+        self.num_sites, self.sites = _num_sites, sites
         self.slots = _name(_find(self.process, self.observations))
 
     @property
@@ -92,7 +101,8 @@ class Model(eqx.Module):
         entries: dict[str, Entry] = {}
         for each, name in zip(found, self.slots, strict=True):
             given = tuple((keyword, names[id(other)]) for keyword, other in each.given.items())
-            entry = Entry(each.prior, each.init, name, given, each.by_site, each.centred)
+            by_site = each.by_site or self.sites == "separate"
+            entry = Entry(each.prior, each.init, name, given, by_site, each.centred)
             entries.setdefault(name, entry)
         return ParameterSpace(tuple(entries.values()), self.num_sites)
 
@@ -141,11 +151,15 @@ class Model(eqx.Module):
             )
         return model
 
+    def with_sites(self, count: int) -> "Model":
+        """The same model for another number of sites."""
+        return self._rebuilt(self.process, self.observations, count)
+
     def _rebuilt(
         self, process: Process, observations: Mapping[str, Observation], num_sites: int | None
     ) -> "Model":
         by_column = {columns: observations[stream] for stream, columns in self.columns}
-        return Model(process, by_column, _num_sites=num_sites)
+        return Model(process, by_column, sites=self.sites, _num_sites=num_sites)
 
 
 def given_values(model: Model, params: Params | None) -> Params:

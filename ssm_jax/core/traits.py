@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +19,8 @@ from ssm_jax.core.slips import explained, require_indices_in_range
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import trees
+
+T = TypeVar("T")
 
 
 class Reads(NamedTuple):
@@ -94,6 +96,11 @@ def _reads(u: Row) -> Reads:
 
 def traits(model: Model) -> Traits:
     """Trace a model, refusing one whose pieces do not fit together."""
+    return inspect(_trace, model)
+
+
+def inspect(function: Callable[[Model], T], model: Model) -> T:
+    """`function` of the model at one site, with traced values. It runs once for each structure."""
     leaves, structure = jax.tree.flatten(model)
     abstract = tuple(
         jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
@@ -101,17 +108,17 @@ def traits(model: Model) -> Traits:
         else leaf
         for leaf in leaves
     )
-    return _cached_traits(structure, abstract, jnp.result_type(float))
+    return _inspect(function, structure, abstract, jnp.result_type(float))
 
 
-@functools.lru_cache(maxsize=256)
-def _cached_traits(structure: Any, leaves: tuple, _precision: object) -> Traits:
-    found: list[Traits] = []
+@functools.lru_cache(maxsize=512)
+def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: object) -> Any:
+    found = []
 
     def trace(model: Model) -> None:
         space = model.space
         shapes = {n: s[1:] if space.site_axes[n] == 0 else s for n, s in space.shapes.items()}
-        found.append(_trace(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
+        found.append(function(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
 
     program = eqx.filter_make_jaxpr(trace)(jax.tree.unflatten(structure, leaves))[0]
     require_indices_in_range(program.jaxpr)

@@ -86,6 +86,7 @@ class FilterState(NamedTuple):
 
     @property
     def normalised_log_weights(self) -> LogWeights:
+        """The log-weights, shifted so that the weights add up to 1."""
         return self.log_weights - jnp.log(self.total)
 
 

@@ -11,7 +11,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.traits import traits
+from ssm_jax.core.traits import inspect, traits
 from ssm_jax.filters import affine
 from ssm_jax.filters.linearise import (
     coordinates,
@@ -38,14 +38,7 @@ def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:
 
 def why_not_linear_gaussian(model: Model) -> str | None:
     """The first reason found, as a clause."""
-    space, reasons = model.space, []
-    shapes = {n: s[1:] if space.site_axes[n] == 0 else s for n, s in space.shapes.items()}
-
-    def trace() -> None:
-        reasons.append(_obstacle(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
-
-    jax.eval_shape(trace)
-    return reasons[0]
+    return inspect(_obstacle, model)
 
 
 def _obstacle(model: Model) -> str | None:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from numpyro.distributions.transforms import (
     ExpTransform,
@@ -19,7 +20,8 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.inference.target import Position, Target, path_like
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import is_traced
 
 _LINKS = {"positive": ExpTransform, "non-negative": ExpTransform, "proportion": SigmoidTransform}
 
@@ -28,36 +30,34 @@ class Centred(Target):
     """The posterior of a model whose every part has a density, on unconstrained states.
 
     `free` lists the cells of the flattened path that are unknown: not observed exactly, not fixed
-    by `initial`, and not padding.
+    by `initial`, and not padding. For a traced table it is `None` and every cell is a coordinate,
+    the spare ones being standard normal.
     """
 
-    free: Int[Array, " latent"]
+    free: Int[Array, " latent"] | None
 
     @classmethod
     def of(cls, model: Model, rows: Row) -> "Centred":
-        """The target for a table whose values are at hand."""
-        like, time = path_like(model, rows), rows.t.ndim - 1
-        unknown = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), like)
-        for stream, exact in model.exact_streams.items():
-            exact.part(unknown)[...] &= np.isnan(model.observed(stream, rows))
-        leaves = jax.tree.leaves(unknown)
-        for leaf, support in zip(leaves, traits(model).initial_supports, strict=True):
-            np.moveaxis(leaf, time, 0)[:1] &= support != "fixed"
-            if rows.active is not None:
-                leaf[~np.asarray(rows.active)] = False
+        """The target with as few coordinates as the table allows."""
+        if is_traced(rows):
+            return cls(model, rows, None)
+        leaves = jax.tree.leaves(_unknown(model, rows, np))
         return cls(model, rows, np.flatnonzero(np.concatenate([x.ravel() for x in leaves])))  # type: ignore[arg-type]
 
     @property
     def latent_size(self) -> int:
-        return len(self.free)
+        cells = sum(leaf.size for leaf in jax.tree.leaves(path_like(self.model, self.rows)))
+        return cells if self.free is None else len(self.free)
 
     def _spread_out(self, values: Array) -> PyTree:
         like = path_like(self.model, self.rows)
+        if self.free is None:
+            return trees.unflatten(values, like)
         cells = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(like)), values.dtype)
         return trees.unflatten(cells.at[self.free].set(values, unique_indices=True), like)
 
     def _unroll(self, params: Params, latent: Position) -> tuple[PyTree, Array]:
-        unknown = self._spread_out(jnp.ones(self.latent_size, bool))
+        unknown = _unknown(self.model, self.rows, jnp)
         return dynamics.over_sites(
             _constrain, self.model, params, self.rows, self._spread_out(latent), unknown
         )
@@ -65,7 +65,10 @@ class Centred(Target):
     def log_conditional(self, params: Params, latent: Position) -> Float[Array, ""]:
         path, log_jacobian = self._unroll(params, latent)
         joint = dynamics.over_sites(dynamics.path_log_density, self.model, params, self.rows, path)
-        return jnp.sum(joint + log_jacobian)
+        if self.free is not None:
+            return jnp.sum(joint + log_jacobian)
+        spare = trees.flatten(_unknown(self.model, self.rows, jnp)) == 0
+        return jnp.sum(joint + log_jacobian) + jnp.sum(norm.logpdf(latent), where=spare)
 
     def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
         return self._unroll(params, latent)[0]
@@ -80,7 +83,27 @@ class Centred(Target):
             ]
 
         free = dynamics.over_sites(unconstrain, self.model, params, self.rows, path)
-        return trees.flatten(free)[self.free]
+        if self.free is not None:
+            return trees.flatten(free)[self.free]
+        spare = trees.flatten(_unknown(self.model, self.rows, jnp)) == 0
+        return jnp.where(spare, random.normal(key, spare.shape), trees.flatten(free))
+
+
+def _unknown(model: Model, rows: Row, xp: Any) -> PyTree:
+    """A mask shaped like the path, in NumPy or in JAX."""
+    leaves, structure = jax.tree.flatten(path_like(model, rows))
+    later = np.arange(rows.t.shape[-1]) > 0
+    masks = []
+    for leaf, support in zip(leaves, traits(model).initial_supports, strict=True):
+        open_rows = xp.broadcast_to(later | (support != "fixed"), rows.t.shape)
+        open_rows = open_rows if rows.active is None else open_rows & xp.asarray(rows.active)
+        trailing = (1,) * (leaf.ndim - rows.t.ndim)
+        masks.append(xp.broadcast_to(open_rows.reshape(*rows.t.shape, *trailing), leaf.shape))
+    unknown = jax.tree.unflatten(structure, masks)
+    for stream, exact in model.exact_streams.items():
+        missing = xp.isnan(model.observed(stream, rows))
+        unknown = exact.replace(unknown, exact.part(unknown) & missing)
+    return unknown
 
 
 def _links(model: Model, rows: Row) -> list[tuple[Any, Any]]:

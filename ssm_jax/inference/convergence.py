@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
+from jaxtyping import Bool, PyTree
 
 from ssm_jax.core import labels
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.inference.diagnostics import effective_sample_size, r_hat
+from ssm_jax.inference.diagnostics import diagnose
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 # A run of open length stops well clear of those limits.
@@ -23,14 +23,36 @@ def final_state(model: Model, states: PyTree) -> PyTree:
 def _monitored(model: Model, params: Params, states: PyTree) -> pd.DataFrame:
     """Diagnostics of all that a forecast starts from: the parameters and the final state."""
     last = labels.components(final_state(model, states), "state", 2)
-    # A state that is known, or nearly always the same count, says nothing about mixing.
-    moving = {k: v for k, v in last.items() if np.mean(v != np.median(v)) > 0.05}
+    moving = {name: draws for name, draws in last.items() if _moves(draws)}
     named = labels.named_draws(params, (), None) | {f"the final {k}": v for k, v in moving.items()}
     if not named:
         return pd.DataFrame({"ess": [], "r_hat": []})
     draws = np.stack(list(named.values()), axis=-1)
-    table = pd.DataFrame({"ess": effective_sample_size(draws), "r_hat": r_hat(draws)}, list(named))
+    table = pd.DataFrame(dict(zip(("ess", "r_hat"), diagnose(draws), strict=True)), list(named))
     return table.fillna({"ess": 0.0, "r_hat": np.inf})
+
+
+def _moves(draws: np.ndarray) -> np.ndarray:
+    """A state that is known, or nearly always the same count, says nothing about mixing."""
+    return np.mean(draws != np.median(draws, axis=(0, 1)), axis=(0, 1)) > 0.05
+
+
+def unsettled_sites(params: Params, states: PyTree) -> Bool[np.ndarray, " sites"]:
+    """The sites whose own parameters or final state are out of bounds.
+
+    For a short run the bounds are widened to what its number of draws could meet.
+    """
+    chains, length = jax.tree.leaves(states)[0].shape[:2]
+    least = min(MIN_ESS, chains * length / 5)
+    highest = 1 + (MAX_R_HAT - 1) * MIN_ESS / least
+
+    def unsettled(draws: np.ndarray, is_state: bool) -> np.ndarray:
+        ess, r_hat = diagnose(draws)
+        bad = ~((ess >= least) & (r_hat < highest)) & (not is_state or _moves(draws))
+        return bad.reshape(len(bad), -1).any(axis=1)
+
+    finals = [unsettled(leaf[:, :, :, -1], True) for leaf in jax.tree.leaves(states)]
+    return np.any([unsettled(leaf, False) for leaf in params.values()] + finals, axis=0)
 
 
 def is_ample(model: Model, params: Params, states: PyTree) -> bool:

@@ -4,23 +4,35 @@ They agree with ArviZ's, but take any number of quantities at once and cost no s
 Draws have the shape `(chains, draws, ...)`.
 """
 
+import functools
+
 import numpy as np
 from jaxtyping import Float
 from scipy import fft, special
 
 Draws = Float[np.ndarray, "chains draws *rest"]
+# Quantities are diagnosed a few at a time, so that the work stays in the cache.
+_CHUNK_ELEMENTS = 2**17
+
+
+def diagnose(draws: Draws) -> tuple[Float[np.ndarray, "*rest"], Float[np.ndarray, "*rest"]]:
+    """The bulk ESS and R-hat, which share much of their work."""
+    draws = np.asarray(draws, float)
+    columns = draws.reshape(*draws.shape[:2], -1)
+    found = np.full((2, columns.shape[2]), np.nan)
+    width = max(_CHUNK_ELEMENTS // (draws.shape[0] * draws.shape[1]), 1)
+    for first in range(0, columns.shape[2] if draws.shape[1] >= 4 else 0, width):
+        halves = _split(columns[:, :, first : first + width])
+        scores = _normal_scores(halves)
+        folded = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
+        both = _effective_size(scores), np.fmax(_scale_reduction(scores), _scale_reduction(folded))
+        found[:, first : first + width] = both
+    return found[0].reshape(draws.shape[2:])[()], found[1].reshape(draws.shape[2:])[()]
 
 
 def r_hat(draws: Draws) -> Float[np.ndarray, "*rest"]:
     """The larger of the rank-normalised split R-hat and its folded form. NaN for a constant."""
-    draws = np.asarray(draws, float)
-    if draws.shape[1] < 4:
-        return np.full(draws.shape[2:], np.nan)
-    halves = _split(draws)
-    folded = np.abs(halves - np.median(halves, axis=(0, 1)))
-    return np.fmax(
-        _scale_reduction(_normal_scores(halves)), _scale_reduction(_normal_scores(folded))
-    )
+    return diagnose(draws)[1]
 
 
 def effective_sample_size(draws: Draws, *, rank: bool = True) -> Float[np.ndarray, "*rest"]:
@@ -28,7 +40,10 @@ def effective_sample_size(draws: Draws, *, rank: bool = True) -> Float[np.ndarra
     draws = np.asarray(draws, float)
     if draws.shape[1] < 4:
         return np.full(draws.shape[2:], np.nan)
-    halves = _normal_scores(_split(draws)) if rank else _split(draws)
+    return _effective_size(_normal_scores(_split(draws)) if rank else _split(draws))
+
+
+def _effective_size(halves: Draws) -> Float[np.ndarray, "*rest"]:
     chains, length = halves.shape[:2]
     size = fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(halves - halves.mean(axis=1, keepdims=True), size, axis=1)
@@ -54,14 +69,22 @@ def _split(draws: Draws) -> Draws:
     return np.concatenate([draws[:, :half], draws[:, -half:]])
 
 
+@functools.lru_cache(maxsize=4)
+def _score_table(count: int) -> Float[np.ndarray, " half_ranks"]:
+    return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
+
+
 def _normal_scores(draws: Draws) -> Draws:
     count = draws.shape[0] * draws.shape[1]
     columns = draws.reshape(count, -1).T.copy()
+    order = (columns.argsort(axis=1) + count * np.arange(len(columns))[:, None]).ravel()
+    ascending = columns.ravel()[order]
     # Tied draws share their mean rank, so ranks come in halves.
-    table = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 0.375) / (count + 0.25))
-    for column in columns:
-        _, which, repeats = np.unique(column, return_inverse=True, return_counts=True)
-        column[:] = table[2 * np.cumsum(repeats) - repeats - 1][which]
+    is_new = np.concatenate([[True], ascending[1:] != ascending[:-1]])
+    is_new[::count] = True
+    starts = np.flatnonzero(is_new)
+    ties = np.diff(starts, append=len(order))
+    columns.ravel()[order] = np.repeat(_score_table(count)[2 * (starts % count) + ties - 1], ties)
     return columns.T.reshape(draws.shape)
 
 

@@ -17,7 +17,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.inference import convergence
-from ssm_jax.inference.diagnostics import effective_sample_size, r_hat
+from ssm_jax.inference.diagnostics import diagnose
 from ssm_jax.inference.sample import Sample
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
@@ -247,7 +247,7 @@ def summarise(named: Mapping[str, np.ndarray]) -> pd.DataFrame:
     if not named:
         return pd.DataFrame(columns=[*labels.STATISTICS, "ess", "r_hat"], index=index, dtype=float)
     draws = np.stack(list(named.values()), axis=-1)
-    diagnostics = {"ess": effective_sample_size(draws), "r_hat": r_hat(draws)}
+    diagnostics = dict(zip(("ess", "r_hat"), diagnose(draws), strict=True))
     return pd.DataFrame(labels.describe(pooled(draws)) | diagnostics, index)
 
 

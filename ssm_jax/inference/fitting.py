@@ -10,7 +10,8 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
-from ssm_jax.inference import convergence
+from ssm_jax.inference import convergence, series
+from ssm_jax.inference.chains import ChainMethod
 from ssm_jax.inference.checkpoint import identity, keeper
 from ssm_jax.inference.correlated import CorrelatedPMMH
 from ssm_jax.inference.fit import Fit
@@ -50,6 +51,8 @@ def fit(
 
     A doubtful fit raises a `ReliabilityWarning` that says what to do, and keeps it in `doubts`.
     Ctrl-C returns the draws made so far, if there are any, with `settings["interrupted"]` set.
+    Sites that share no parameter are fitted as a batch of independent series, by default with 4
+    chains of 500 draws each, and those in doubt are run again for longer.
 
     Args:
         model: The model. Fields that hold an `ssm.param` are estimated.
@@ -82,6 +85,8 @@ def fit(
     require_observations(problem)
     with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
         chosen = choose_method(problem, method, bar)
+        if isinstance(chosen, ChainMethod) and series.are_independent(problem.model):
+            chosen = series.Separately(chosen)
         kept = None
         if checkpoint is not None:
             about = chosen.name, identity.of_fit(problem, chosen, draws, chains, key, mesh)

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.problem import Problem
@@ -24,12 +23,13 @@ from ssm_jax.inference.start import Starts, find_starts, require_possible, searc
 from ssm_jax.inference.target import Position, Target
 from ssm_jax.inference.whitened import Whitened
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit_brief, jit_small
+from ssm_jax.numerics.compile import is_traced, jit_brief, jit_small
 
 _FIRST_WINDOWS = (15, 15, 20, 25, 25)
 _EARLY_MAX_STEPS = 24
 _HIGHEST_ACCEPTANCE = 0.97
 _LEAST_EFFICIENCY = 0.05
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class HMCState(NamedTuple):
@@ -46,7 +46,7 @@ class HMCState(NamedTuple):
 class HMC(ChainMethod):
     """Hamiltonian Monte Carlo (Neal 2011), on BlackJAX's kernel, for continuous states.
 
-    All chains take the same random number of leapfrog steps, so they vectorise fully, and they
+    All chains take the same, varying, number of leapfrog steps, so they vectorise fully, and they
     pool their draws to learn the scaling, the step size and the length of a trajectory. If a
     trajectory diverges after warm-up, drawing starts again with smaller steps, up to three times.
 
@@ -126,7 +126,8 @@ class HMC(ChainMethod):
         if not centred and not problem.traits.noise_sizes[1]:
             starts = require_possible(problem, _search_whole_target(target, chains, key))
         else:
-            starts = find_starts(problem, chains, key)
+            # In a batch of series every search would last as long as the slowest.
+            starts = find_starts(problem, chains, key, rough=is_traced(rows))
         return self.start_at(target, starts, key)
 
     def start_at(self, target: Target, starts: Starts, key: PRNGKeyArray) -> HMCState:
@@ -236,11 +237,12 @@ def _advance(
     def step(carry: tuple, i: Array, key: PRNGKeyArray) -> tuple[tuple, tuple]:
         current, averaging = carry
         base = jnp.where(adapting, jnp.exp(averaging.log_x), state.step_size)
-        uniform = ndtr(random.normal_at(key, 1, jnp.arange(chains + 1)))
-        duration = state.widest * (0.6 + 2.0 * uniform[-1])
+        uniform = (random.bits(random.keys_at(key, chains), (chains,)) >> 8).astype(float) / 2**24
+        # Evenly spread, and the same for every series in a batch, which waits for the longest.
+        duration = state.widest * (0.6 + 2.0 * (i * _GOLDEN_RATIO % 1))
         steps = jnp.where(i < 0, 1, jnp.clip(jnp.ceil(duration / base), 1, max_steps)).astype(int)
         # A chain in a tight corner gets out on an iteration with a short step.
-        sizes = jnp.where(i < 0, 0.0, base * jnp.minimum(0.2 + 3.2 * uniform[:-1], 1.0))
+        sizes = jnp.where(i < 0, 0.0, base * jnp.minimum(0.2 + 3.2 * uniform, 1.0))
         moved, info = jax.vmap(lambda k, s, e: kernel(k, s, log_density, e, jnp.ones(size), steps))(
             random.keys_at(key, jnp.arange(chains)), current, sizes
         )

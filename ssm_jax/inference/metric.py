@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.linalg import matmul
 
 MAX_DENSE = 128
@@ -32,9 +33,8 @@ class Metric(NamedTuple):
         return cls(jnp.diag(scales[:dense]), scales[dense:])
 
     def colour(self, white: Float[Array, " size"]) -> Float[Array, " size"]:
-        size = len(self.dense)
-        head = jnp.matmul(self.dense, white[:size], precision="highest")
-        return jnp.concatenate([head, self.diagonal * white[size:]])
+        head, rest = trees.split(white, [len(self.dense), len(self.diagonal)])
+        return jnp.concatenate([matmul(self.dense, head), self.diagonal * rest])
 
     def whiten(self, points: Points) -> Points:
         size = len(self.dense)

@@ -30,7 +30,8 @@ Position = Float[Array, " size"]
 # The log prior of a position, and a path with the log-likelihood of each row.
 Evaluate = Callable[[PRNGKeyArray, Position], tuple[Array, Trajectory]]
 
-_POPULATION, _PARTICLES = 32, 64
+_POPULATION, _PARTICLES, _GENERATIONS = 32, 64, 60
+_ROUGH = 16, 24
 _PARTICLE_STEPS = 1e8
 _IMPOSSIBLE_ROW = -1e30
 _PATIENCE = 5
@@ -47,11 +48,16 @@ class Starts(NamedTuple):
     spread: Position
 
 
-def find_starts(problem: Problem, count: int, key: PRNGKeyArray) -> Starts:
-    """Starting parameters and paths, scored by a small particle filter."""
-    starts = _search_by_filter(problem.model, problem.rows, count, _PARTICLES, key)
+def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = False) -> Starts:
+    """Starting parameters and paths, scored by a small particle filter.
+
+    A `rough` search costs a tenth as much, for a sampler that has gradients to finish the climb.
+    """
+    model, rows = problem.model, problem.rows
+    effort = _ROUGH if rough else (_PARTICLES, _GENERATIONS)
+    starts = _search_by_filter(model, rows, count, *effort, key)
     if not is_traced(starts) and not _is_possible(starts):
-        starts = _search_by_filter(problem.model, problem.rows, count, 16 * _PARTICLES, key)
+        starts = _search_by_filter(model, rows, count, 16 * _PARTICLES, _GENERATIONS, key)
     return require_possible(problem, starts)
 
 
@@ -73,7 +79,7 @@ def require_possible(problem: Problem, starts: Starts) -> Starts:
 
 @jit_small
 def _search_by_filter(
-    model: Model, rows: Row, count: int, num_particles: int, key: PRNGKeyArray
+    model: Model, rows: Row, count: int, num_particles: int, most: int, key: PRNGKeyArray
 ) -> Starts:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
         return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
@@ -84,7 +90,7 @@ def _search_by_filter(
         return log_prior, dynamics.over_sites(one_site, model, params, rows, keys)
 
     work = _POPULATION * num_particles * rows.t.size * max(traits(model).noise_sizes[1], 1)
-    generations = int(np.clip(_PARTICLE_STEPS / work, 4, 60))
+    generations = int(np.clip(_PARTICLE_STEPS / work, 4, most))
     return search(evaluate, *model.space.typical(), count, _POPULATION, generations, key)
 
 

@@ -63,8 +63,9 @@ class Target(eqx.Module):
     def split(self, position: Position) -> tuple[Params, Position, Float[Array, ""]]:
         """The parameters, the latent coordinates and the log prior."""
         count = self.model.space.size
-        params, log_prior = self.model.space.constrain(position[:count])
-        return params, position[count:], log_prior
+        own, latent = trees.split(position, [count, len(position) - count])
+        params, log_prior = self.model.space.constrain(own)
+        return params, latent, log_prior
 
     def log_density(self, position: Position) -> Float[Array, ""]:
         """The unnormalised log posterior; -inf wherever it is not finite."""

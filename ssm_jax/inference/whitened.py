@@ -188,7 +188,8 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
         pull, hessian = _linearise(lambda s: jax.grad(observe)(s, u), state)
         # Only the scale of the curvature follows the parameters, which keeps it semi-definite.
         now = jnp.where(diagonal == 0, 1.0, jnp.diag(hessian))
-        factor = ((now / jnp.where(diagonal == 0, 1.0, diagonal)) ** 2 + 1e-12) ** 0.25
+        ratio = now / jnp.where(diagonal == 0, 1.0, diagonal)
+        factor = jnp.sqrt(jnp.sqrt(ratio**2 + 1e-12))
         return jnp.outer(factor, factor) * curvature, pull
 
     def linear_step(noise: Vector, before: Vector, after: Vector, u: Row) -> tuple:
@@ -239,11 +240,11 @@ def _unroll(
         x, pinned = dynamics.advance(model, x, u, Noise(noise))
         return x, (x, pinned, noise)
 
-    first_noise = latent[:first_size]
+    first_noise, later_noise = trees.split(latent, [first_size, len(latent) - first_size])
     if first_plan is not None:
         first_noise = steered(first_noise, *first_plan)
     x, pinned = dynamics.begin(model, trees.take(rows, 0), Noise(first_noise))
-    later = trees.take(rows, slice(1, None)), latent[first_size:].reshape(len(rows.t) - 1, size)
+    later = trees.take(rows, slice(1, None)), later_noise.reshape(len(rows.t) - 1, size)
     path, later_pinned, noise = jax.lax.scan(forward, x, (*later, later_plan))[1]
     path, pinned = trees.prepend((x, pinned), (path, later_pinned))
     seen = jax.vmap(lambda x, u: dynamics.observation_log_density(model, x, u))(path, rows)

@@ -5,6 +5,7 @@ does not fuse. Small cases are therefore written as elementwise arithmetic.
 """
 
 import jax.numpy as jnp
+from jax.lax import rsqrt
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -28,7 +29,7 @@ def inverse_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     lower: dict[tuple[int, int], Array] = {}
     rows: list[Array] = []
     for j in range(size):
-        pivot = (matrix[j, j] - sum(lower[j, k] ** 2 for k in range(j))) ** -0.5
+        pivot = rsqrt(matrix[j, j] - sum(lower[j, k] ** 2 for k in range(j)))
         for i in range(j + 1, size):
             lower[i, j] = (matrix[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))) * pivot
         rows.append((identity[j] - sum(lower[j, k] * rows[k] for k in range(j))) * pivot)

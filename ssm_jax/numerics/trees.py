@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -39,9 +40,18 @@ def flatten(tree: PyTree) -> Float[Array, " size"]:
 def unflatten(vector: Float[Array, " size"], like: T) -> T:
     """The inverse of `flatten`, for a tree with the shapes of `like`."""
     leaves, structure = jax.tree.flatten(like)
-    ends = np.cumsum([0] + [leaf.size for leaf in leaves])
-    pieces = [vector[ends[i] : ends[i + 1]].reshape(leaf.shape) for i, leaf in enumerate(leaves)]
-    return jax.tree.unflatten(structure, pieces)
+    pieces = split(vector, [leaf.size for leaf in leaves])
+    return structure.unflatten(x.reshape(y.shape) for x, y in zip(pieces, leaves, strict=True))
+
+
+def split(array: Any, lengths: Sequence[int]) -> list[Any]:
+    """Consecutive pieces of the first axis.
+
+    The gradient of a slice is padded to the whole, and XLA then does the work of every piece for
+    every element, unvectorised. The gradient of a split is one concatenation.
+    """
+    xp = np if isinstance(array, np.ndarray) else jnp
+    return xp.split(array, np.cumsum(lengths)[:-1]) if lengths else []
 
 
 def named_leaves(tree: PyTree, root: str) -> dict[str, Any]:

@@ -32,7 +32,11 @@ class Checkpoint:
         self, folder: Folder, index: dict[str, Any], problem: Problem, every: float, writes: bool
     ) -> None:
         self.path, self._folder, self._index = folder.path, folder, index
-        self._templates = {"model": problem.model, "state": problem.traits.state}
+        self._templates = {
+            "process": problem.model.process,
+            "observations": problem.model.observations,
+            "state": problem.traits.state,
+        }
         self._every, self._writes, self._saved_at = every, writes, -np.inf
         # The stage that is on disk, with its loop's number and its entry in the index.
         self._last: tuple[int, Stage, dict[str, Any]] | None = None
@@ -100,25 +104,24 @@ def opened(
     """Begin a checkpoint, or take up one of the same fit. Either way it is written to at once."""
     folder = Folder(Path(path).absolute())
     writes = mesh is None or not mesh.is_multi_process or is_first_process()
-    if writes:
-        folder.require_fit_for_use()
-    with folder.locked() if writes else contextlib.nullcontext():
-        index = folder.index()
-        # One that holds no work, as after a fit that could not start, is simply replaced.
-        if index is None or not index["loops"]:
-            index = {"fit": identity, "loops": {}}
-            if writes:
-                index["table"] = folder.put("table", encode(_about(problem, method), {}))
-        elif changes := differences(index["fit"], identity):
-            raise _refusal(folder.path, changes)
+    with contextlib.ExitStack() as stack:
+        index = None
         if writes:
+            folder.require_fit_for_use()
+            stack.enter_context(folder.locked())
+            index = _resumable(folder, identity)
+            if not index["loops"]:
+                index["table"] = folder.put("table", encode(_about(problem, method), {}))
             _commit(folder, index)
-        seen = np.uint32(zlib.crc32(json.dumps(index["loops"]).encode()))
-        if from_first_process(seen, mesh) != seen:
+        # These two calls also wait for every process, so the others read while nothing is written.
+        expected = from_first_process(_outline(index), mesh)
+        index = index or _resumable(folder, identity)
+        if _outline(index) != expected:
             raise DataError(
                 f"Process {jax.process_index()} does not see what the first process sees in "
                 f"{folder.path}. Put the checkpoint on a file system that every host shares."
             )
+        from_first_process(expected, mesh)
         yield Checkpoint(folder, index, problem, every, writes)
 
 
@@ -133,6 +136,20 @@ def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:
         )
     about = decode(folder.get(index["table"]), {})
     return about, by_chain(_blocks(folder, entries[-1])), index["fit"]
+
+
+def _resumable(folder: Folder, identity: Identity) -> dict[str, Any]:
+    index = folder.index()
+    # One that holds no work, as after a fit that could not start, is simply replaced.
+    if index is None or not index["loops"]:
+        return {"fit": identity, "loops": {}}
+    if changes := differences(index["fit"], identity):
+        raise _refusal(folder.path, changes)
+    return index
+
+
+def _outline(index: dict[str, Any] | None) -> np.uint32:
+    return np.uint32(zlib.crc32(json.dumps(index and index["loops"]).encode()))
 
 
 def _blocks(folder: Folder, entry: dict[str, Any]) -> list[Draws]:
