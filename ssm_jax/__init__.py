@@ -1,4 +1,7 @@
-"""Particle filters and SMC for Bayesian state-space models, in JAX."""
+"""Particle filters and SMC for Bayesian state-space models, in JAX.
+
+What docs/api.md lists is public. Every other module and member is internal, and may change.
+"""
 
 from ssm_jax import checks, datasets, dist, filters, models, plot
 from ssm_jax.checks.backtesting import backtest
@@ -37,6 +40,8 @@ from ssm_jax.inference.smc import SMC
 from ssm_jax.inference.smc2 import SMC2
 from ssm_jax.io.table import read_table
 from ssm_jax.numerics.processes import join_processes
+
+__version__ = "0.1.0"
 
 __all__ = [
     "HMC",

@@ -32,7 +32,7 @@ def fetch(source: Source, path: str, folder: Folder) -> Path:
     import pooch
     import requests
 
-    address, cache = source.address(path), pooch.os_cache("ssm_jax") / source.name
+    address, cache = source.address(path), pooch.os_cache("ssm-jax") / source.name
     remedy = "Save that file in a folder, and pass it as folder= or set SSM_JAX_DATA to it."
     try:
         known_hash = f"sha256:{source.files[path]}"

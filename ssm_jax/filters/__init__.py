@@ -1,4 +1,9 @@
-"""Filters, and the pieces to build your own from."""
+"""The filters' results, and pure pieces to build your own filter from.
+
+The pieces serve one site, with fixed parameters: `rows_of` gives their `model` and `rows`. A
+resampler takes a JAX key and weights `(particles,)`, which need not be normalised, and returns
+`num_samples` sorted indices. Each particle is chosen in proportion to its weight, on average.
+"""
 
 from ssm_jax.filters.bootstrap import Bootstrap
 from ssm_jax.filters.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter

@@ -30,13 +30,19 @@ _DEFENCE = 0.1
 class Guided(FeynmanKac):
     """The guided and auxiliary filters (Pitt & Shephard 1999), for fixed parameters.
 
-    `proposal` and `guess` are the `proposal` and `look_ahead` of `ssm.particle_filter`. With
-    neither, this is the bootstrap filter.
+    `proposal` and `look_ahead` are those of `ssm.particle_filter`. With neither, this is the
+    bootstrap filter.
     """
 
     model: Model
-    proposal: Proposal = "auto"
-    guess: LookAhead = None
+    proposal: Proposal
+    guess: LookAhead
+
+    def __init__(
+        self, model: Model, proposal: Proposal = "auto", look_ahead: LookAhead = None
+    ) -> None:
+        # The field has another name because `look_ahead` is a method of every `FeynmanKac`.
+        self.model, self.proposal, self.guess = model, proposal, look_ahead
 
     def __check_init__(self) -> None:
         found, name = traits(self.model), type(self.model.process).__name__

@@ -35,7 +35,7 @@ class LogDensity(eqx.Module):
     _target: Target
 
     def __call__(self, position: Position) -> Float[Array, ""]:
-        """With the Jacobian and every constant, so its integral is `p(y)`. Never NaN or +inf."""
+        """The log-density, never NaN or +inf. It has the Jacobian and every constant."""
         return self._target.log_density(self._checked(position))
 
     # JAX looks a function up by its hash, which arrays do not have.

@@ -1,4 +1,9 @@
-"""Ready-made processes and observations."""
+"""Ready-made processes and observations.
+
+`z` is abundance, in the units of the counts, and `y` an observed value. A parameter's keyword takes
+a number, an `ssm.param`, or `None` for its default prior. An observation's `of=` says what it
+observes instead of abundance: a key of a dict state, an index, or a function of the state.
+"""
 
 from ssm_jax.models.compartments import SEIR, SIR, Compartments, Flow
 from ssm_jax.models.continuous import ODE, SDE

@@ -1,4 +1,8 @@
-"""Plots of results, readable in grey and by the colour-blind. Matplotlib loads on first use."""
+"""Plots of results, readable in grey and by the colour-blind. Matplotlib loads on first use.
+
+Each but `overview` draws on `ax`, by default a new figure's, and returns the axes. `site` and
+`variable` choose one of several; by default the sites' total if there is one, or else the first.
+"""
 
 from ssm_jax.plot.checking import autocorrelation, backtest, predictive
 from ssm_jax.plot.decisions import scenarios, sweep
