@@ -121,7 +121,10 @@ def backtest(
     if all(np.isnan(whole.data[c][whole.data.t > grid[places[0]]]).all() for c in columns):
         raise DataError("Nothing is observed after the first origin, so nothing can be scored.")
 
-    fit, forecasts, rows, doubts, given = None, {}, [], {}, {}
+    fit, given = None, {}
+    forecasts: dict = {}
+    doubts: dict = {}
+    rows: list = []
     with Progress(progress) as bar:
         for place in places:
             origin = whole.data.times[place]

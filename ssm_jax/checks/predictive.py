@@ -130,7 +130,7 @@ def posterior_predictive(
     )
     title = f"Posterior predictive check: {draws:,} replicates of the "
     title += "states and observations" if new_states else "observations"
-    return _compare(title, problem, chosen, *made, functions, skipped)
+    return _compare(title, problem, chosen, made[0], made[1], functions, skipped)
 
 
 def prior_predictive(
@@ -150,14 +150,14 @@ def prior_predictive(
     params = selection.prior_draws(problem.model, draws, key_params)
     made = pointwise.over_draws(_on_new_path, problem, params, None, draws, key_paths, chosen)
     title = f"Prior predictive check: {draws:,} replicates"
-    return _compare(title, problem, chosen, *made, functions, skipped)
+    return _compare(title, problem, chosen, made[0], made[1], functions, skipped)
 
 
 def _on_own_path(
     model: Model, rows: Row, path: PyTree, key: PRNGKeyArray, streams: tuple[str, ...]
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     def one(x: PyTree, u: Row, key: PRNGKeyArray) -> tuple[dict[str, Array], dict[str, Array]]:
-        expected = {}
+        expected: dict[str, Array] = {}
         for stream in streams:
             law = dynamics.observation_law(model, stream, x, u)
             with contextlib.suppress(NotImplementedError):

@@ -201,6 +201,8 @@ def residuals(
             f"A fit made by from_draws holds no paths, so it has no {kind} residuals. "
             'Use kind="one_step".'
         )
+    if kind == "process" and len(problem.data) < 2:
+        raise ModelError("A single row has no step, so it has no process residuals.")
     count = (100 if kind == "one_step" else 500) if draws is None else draws
     params, states = selection.posterior_draws(fit, count)
     key_draws, key_ties = jax.random.split(random.as_key(key))

@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from numpyro.distributions import Distribution
+
 from ssm_jax import dist, models
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
@@ -51,7 +53,7 @@ def _ready_made(flags: argparse.Namespace) -> Model:
     if len(values) < len(flags.prior):
         raise ModelError("--prior is given twice for one parameter.")
     for name, value in values.items():
-        if name != "initial" and isinstance(value, dist.Distribution):
+        if name != "initial" and isinstance(value, Distribution):
             values[name] = param(value)
     observation = {"sd_column": flags.sd} if flags.sd else {}
     if (name := _OBSERVATION_PARAMETERS.get(error, "")) in values:
@@ -68,7 +70,7 @@ def _ready_made(flags: argparse.Namespace) -> Model:
     )
 
 
-def parse_prior(name: str, text: str) -> dist.Distribution | float:
+def parse_prior(name: str, text: str) -> Distribution | float:
     """A number, or a distribution written as in Python with numbers for arguments. Runs no code."""
     try:
         node = ast.parse(text, mode="eval").body

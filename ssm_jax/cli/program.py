@@ -64,7 +64,8 @@ def main(words: list[str] | None = None) -> int:
                 raise
             expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
             hint = f"{type(error).__name__}: {error} (SSM_JAX_DEBUG=1 shows where)"
-            print(f"Error: {_in_flags(expected or hint)}{_kept(out)}", file=sys.stderr)
+            text = _in_flags(expected or hint)
+            print(f"Error: {text}{'.' * (text[-1] not in '.?')}{_kept(out)}", file=sys.stderr)
             return 1
         finally:
             if out:

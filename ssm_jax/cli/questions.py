@@ -64,7 +64,7 @@ def questions_of(flags: argparse.Namespace, problem: Problem, times: pd.Index) -
     for goal in goals:
         window(goal, times)
         _require_variable(goal, problem)
-    grid = _grid(*flags.sweep, problem) if flags.sweep else None
+    grid = _grid(flags.sweep[0], flags.sweep[1], problem) if flags.sweep else None
     return Questions(actions, goals, grid, _origins(flags.backtest, problem))
 
 
@@ -85,8 +85,9 @@ def parse_goal(text: str) -> Goal:
             f'4000 at 2015", not {text!r}.'
         )
     ends = {"below": found["below"] or found["high"], "above": found["above"] or found["low"]}
+    limits: dict[str, Any] = {end: _number(x, "--goal") for end, x in ends.items() if x}
     return Goal(
-        **{end: _number(limit, "--goal") for end, limit in ends.items() if limit},
+        **limits,
         when=(found["span"] or "").lower() or found["time"] or "end",
         start=found["start"],
         until=found["until"],
@@ -121,7 +122,9 @@ def _change(text: str, steps: int) -> tuple[str, Any]:
 
 def _action(flag: str, changes: list[tuple[str, Any]], problem: Problem) -> Action:
     reads, parameters = problem.traits.step_reads, places(problem.model)
-    known, inputs, params = sorted(reads.now | reads.before), {}, {}
+    known = sorted(reads.now | reads.before)
+    inputs: dict[str, Any] = {}
+    params: dict[str, Any] = {}
     folded = {name.casefold(): name for name in [*parameters, *known]}
     for typed, value in changes:
         name = typed if typed in known or typed in parameters else folded.get(typed.casefold())

@@ -66,7 +66,7 @@ class Axes(NamedTuple):
 
 def components(tree: PyTree, root: str, leading: int) -> dict[str, np.ndarray]:
     """Each scalar component of a pytree by name, keeping the `leading` axes."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, leaf in trees.named_leaves(tree, root).items():
         leaf = np.asarray(leaf)
         columns = np.moveaxis(leaf.reshape(*leaf.shape[:leading], -1), -1, 0)
@@ -78,7 +78,7 @@ def named_draws(
     draws: Mapping[str, Any], by_site: Sequence[str], sites: Sequence[str] | None
 ) -> dict[str, Float[np.ndarray, "chains draws"]]:
     """Scalar quantities by name, as `r[ANTI]` for those that differ by site."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, values in draws.items():
         if sites and name in by_site:
             for number, site in enumerate(sites):

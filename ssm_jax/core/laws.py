@@ -5,7 +5,7 @@ the others, or a plain array for a part that is deterministic.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from ssm_jax.dist import noise as forms
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import linalg, random
 
-Law = PyTree
+Law: TypeAlias = PyTree
 
 
 class Noise(NamedTuple):

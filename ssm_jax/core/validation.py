@@ -46,7 +46,7 @@ def check_inputs(
     """Refuse an input that is blank on a row where it is read."""
     real = data.real_rows
     is_first = np.broadcast_to(np.arange(len(data)) == 0, real.shape)
-    uses: list[tuple[Reads, np.ndarray]] = [
+    uses: list[tuple[Reads, Any]] = [
         (found.initial_reads, is_first),
         (found.step_reads, real & ~is_first),
     ]
@@ -81,7 +81,7 @@ def check_observations(model: Model, data: Data, found: Traits) -> None:
                 )
         seen = _seen(model, data, stream)
         if not about.allows_partial and (partial := seen.any(-1) & ~seen.all(-1)).any():
-            index = first_index(partial)
+            index = first_index(np.asarray(partial))
             raise DataError(
                 f"Column {model.columns_of(stream)[seen[index].argmin()]!r} is blank at "
                 f"{data.where(index)} while others of stream {stream!r} are not. Its "

@@ -129,7 +129,7 @@ def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
     ax.axhline(result.probability, color=style.ORANGE, linestyle="--", label=wanted)
     if result.least is not None:
         place, label = table.index.tolist().index(result.least), f"least: {result.least}"
-        look = {"markerfacecolor": "none", "markersize": 11, "color": style.INK}
+        look: dict = {"markerfacecolor": "none", "markersize": 11, "color": style.INK}
         ax.plot(x[place], table["probability"].iloc[place], "o", label=style.literal(label), **look)
     if numeric:
         style.plain_numbers(ax.xaxis)

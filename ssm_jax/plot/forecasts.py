@@ -59,7 +59,7 @@ def forecast(
     if held_out is not None:
         shown = pd.Series(held_out).dropna()
         if len(shown := shown[shown.index <= future.index[-1]]):
-            look = {"color": style.ORANGE, "markerfacecolor": "white", "markeredgewidth": 1.4}
+            look: dict = {"color": style.ORANGE, "markerfacecolor": "white", "markeredgewidth": 1.4}
             ax.plot(shown.index, shown, "D", markersize=4.5, label="held out", **look)
     style.time_axis(ax, forecast.times)
     style.plain_numbers(ax.yaxis)

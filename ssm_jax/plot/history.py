@@ -45,7 +45,8 @@ def history(
     series = labels.components(forecast.draws, "state", 1 + forecast.axes.rank)
     site, name = style.choose("site", site, sites), style.choose("variable", variable, series)
     draws = series[name][:, sites.index(site)] if sites else series[name]
-    future, past, data = pd.DataFrame(draws.T, forecast.times), None, {}
+    future, past = pd.DataFrame(draws.T, forecast.times), None
+    data: dict[str, pd.Series] = {}
     if fit is not None:
         past, data = _past_and_data(forecast, fit, site, name)
     if len(series) == 1:

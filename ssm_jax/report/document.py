@@ -212,7 +212,7 @@ def _convergence(results: Results) -> list:
         _table(fit.summary(), {"ess": "{:,.0f}".format, "R-hat": "{:.3f}".format}),
     ]
     if getattr(fit, "cloning", None) is not None:
-        captions = {
+        captions: dict[Any, str] = {
             "variance": "The variance of a parameter that the data can estimate falls as 1/K.",
             "normality": "Both distances should approach 0 as clones are added.",
         }

@@ -180,3 +180,8 @@ def test_until_keeps_a_monthly_step_and_takes_only_a_date():
 def test_a_path_is_not_a_table():
     with pytest.raises(ssm.DataError, match="read_table"):
         ssm.Data("bison.csv", "year")
+
+
+def test_a_filter_with_no_observations_has_a_likelihood_of_one():
+    result = ssm.particle_filter(written(), cases.series(y=[np.nan] * 3), key=0)
+    assert result.log_likelihood == pytest.approx(0, abs=1e-12)

@@ -12,6 +12,7 @@ import ssm_jax as ssm
 from ssm_jax.report import findings, markup
 from ssm_jax.report.document import render
 from ssm_jax.report.results import Checks, Results, run_checks
+from tests import cases
 from tests.plot import results
 from tests.plot.results import ODD
 from tests.report.browser import chromium
@@ -111,3 +112,14 @@ def test_maximum_likelihood_and_a_forecast_that_overflowed(run):
 
 def test_a_long_table_says_that_it_is_cut():
     assert "The first 60 of 1,000 rows" in markup.table(pd.DataFrame({"x": range(1000)}))
+
+
+def test_a_single_row_has_a_report(run):
+    model = ssm.Model(cases.AR1(), {"y": cases.Noisy()})
+    fit = ssm.Fit.from_draws(model, cases.series(y=[1]), final_state=np.linspace(0, 2, 50))
+    fit = dataclasses.replace(fit, states=fit.final_state[..., None])
+    with pytest.raises(ssm.ModelError, match="single row has no step"):
+        ssm.checks.residuals(fit, "process", key=0)
+    residuals = ssm.checks.residuals(fit, "observation", draws=50, key=0)
+    page = render(dataclasses.replace(run, checks=Checks(residuals=residuals)))
+    assert "Observation residuals" in page
