@@ -147,6 +147,7 @@ class Data(eqx.Module):
         return eqx.tree_at(lambda d: (d.t, d.columns), data, (grid, {"time": grid, **placed}))
 
     def __len__(self) -> int:
+        """The number of rows; with sites, that of the longest."""
         return max(self.lengths)
 
     def __getitem__(self, name: str) -> Any:

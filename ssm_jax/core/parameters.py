@@ -177,6 +177,7 @@ class ParameterSpace(eqx.Module):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the estimated parameters, in the order of a position."""
         return tuple(entry.name for entry in self.entries)
 
     @property

@@ -26,6 +26,7 @@ class Row(eqx.Module):
     active: Array | None = None
 
     def __getitem__(self, name: str) -> Array:
+        """This row's value of the input `name`."""
         return _look_up(self.columns, name)
 
     def previous(self, name: str) -> Array:
