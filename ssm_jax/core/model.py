@@ -124,11 +124,11 @@ class Model(eqx.Module):
             return value if isinstance(value, jax.Array) else np.asarray(value, float)
 
         parts = jax.tree.map(fill, (self.process, self.observations), is_leaf=is_param)
-        return self._rebuilt(*parts, None)
+        return self._rebuilt(parts[0], parts[1], None)
 
     def with_defaults(self, data: Data) -> "Model":
         """The model with the fields that depend on the data, and the number of sites, filled in."""
-        observed = {
+        observed: dict[str, Any] = {
             stream: self.observed(stream, data)
             for stream in self.streams
             if set(self.columns_of(stream)) <= set(data.columns)

@@ -169,7 +169,8 @@ def _require_same_shapes(process: object, before: PyTree, after: PyTree) -> None
 
     if not shapes(before):
         raise ModelError(f"{type(process).__name__}.initial returns nothing.")
-    if jax.tree.structure(before) != jax.tree.structure(after) or shapes(before) != shapes(after):
+    structures = {jax.tree.structure(x) for x in (before, after)}
+    if len(structures) > 1 or shapes(before) != shapes(after):
         raise ModelError(
             f"{type(process).__name__} must keep the shape of its state, but initial gives "
             f"{shapes(before)} and a step gives {shapes(after)}."

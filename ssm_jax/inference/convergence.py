@@ -49,7 +49,7 @@ def unsettled_sites(params: Params, states: PyTree) -> Bool[np.ndarray, " sites"
     def unsettled(draws: np.ndarray, is_state: bool) -> np.ndarray:
         ess, r_hat = diagnose(draws)
         bad = ~((ess >= least) & (r_hat < highest)) & (not is_state or _moves(draws))
-        return bad.reshape(len(bad), -1).any(axis=1)
+        return np.asarray(bad.reshape(len(bad), -1).any(axis=1))
 
     finals = [unsettled(leaf[:, :, :, -1], True) for leaf in jax.tree.leaves(states)]
     return np.any([unsettled(leaf, False) for leaf in params.values()] + finals, axis=0)

@@ -27,7 +27,7 @@ class Held(NamedTuple):
 
     row: Row
     state: PyTree
-    count: Int[Array, "*rows"]
+    followers: Int[Array, "*rows"]
 
 
 class Retracing(FeynmanKac):
@@ -55,13 +55,13 @@ class Retracing(FeynmanKac):
             x = trees.select(follows, held.state, x)
             return weighed(model, *dynamics.pin(model, law, x, u), u)
 
-        return jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, before, jnp.arange(count) < held.count)
+        return jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, before, jnp.arange(count) < held.followers)
 
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Held
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
         """Systematic resampling, given that particle 0 survives (Chopin & Singh 2015)."""
-        count, words, holds = len(weights), random.bits(key, (2,)), row.count > 0
+        count, words, holds = len(weights), random.bits(key, (2,)), row.followers > 0
         point = words[0] * 2.0**-32 * count * weights[0] / reductions.total(weights)
         offset = jnp.where(holds, (point % 1 * 2.0**32).astype(jnp.uint32), words[0])
         ancestors = systematic_at(jnp.stack([offset, words[1]]), weights, count)

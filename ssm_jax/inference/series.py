@@ -157,7 +157,8 @@ class _Batch(ChainMethod):
             return np.concatenate([np.moveaxis(x, 0, 2) for x in parts], 2)[:, :, : len(self.sites)]
 
         params, states, stats = jax.tree.map(join, *batches)
-        return Draws(*jax.tree.map(lambda leaf: leaf[:, :, :, 0], (params, states)), stats)
+        params, states = trees.take((params, states), np.s_[:, :, :, 0])
+        return Draws(params, states, stats)
 
     def _require_possible(self, problem: Problem, block: Draws, key: PRNGKeyArray) -> None:
         """A batch cannot raise, so a site that no chain can explain starts alone, which does."""

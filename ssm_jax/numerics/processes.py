@@ -16,7 +16,8 @@ def join_processes(**options: Any) -> None:
     MPI, with two changes. A process that is silent for 15 seconds counts as lost, and an uncaught
     exception ends its process at once. JAX by itself holds the others for minutes in either case.
     """
-    jax.distributed.initialize(**{"heartbeat_timeout_seconds": _HEARTBEAT_SECONDS} | options)
+    options.setdefault("heartbeat_timeout_seconds", _HEARTBEAT_SECONDS)
+    jax.distributed.initialize(**options)
     report = sys.excepthook
 
     def report_and_leave(*exception: Any) -> None:

@@ -41,7 +41,8 @@ def unflatten(vector: Float[Array, " size"], like: T) -> T:
     """The inverse of `flatten`, for a tree with the shapes of `like`."""
     leaves, structure = jax.tree.flatten(like)
     pieces = split(vector, [leaf.size for leaf in leaves])
-    return structure.unflatten(x.reshape(y.shape) for x, y in zip(pieces, leaves, strict=True))
+    shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
+    return jax.tree.unflatten(structure, shaped)
 
 
 def split(array: Any, lengths: Sequence[int]) -> list[Any]:
