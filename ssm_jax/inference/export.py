@@ -40,7 +40,8 @@ def dataset(fit: Fit, variables: Mapping[str, Variable]) -> "xr.Dataset":
         data.time: data.times.to_numpy(),
         str(data.site): list(data.sites or ()),
     }
-    named, coords = {}, {}
+    named = {}
+    coords: dict[str, Any] = {}
     for name, (dims, values, labels) in variables.items():
         coords |= {_legal(dim): known.get(dim, labels) for dim in dims}
         further = (f"{name}_dim_{i}" for i in range(values.ndim - len(dims)))
@@ -59,7 +60,8 @@ def by_time(data: Data, values: Any, *, drawn: bool) -> Variable:
     if not data.sites:
         return Variable((*lead, data.time), values)
     site, row = np.nonzero(data.real_rows)
-    times, whole = np.unique(data.t), (slice(None),) * len(lead)
+    times = np.unique(data.t)
+    whole: tuple[Any, ...] = (slice(None),) * len(lead)
     shape = (*values.shape[: len(lead) + 1], len(times), *values.shape[len(lead) + 2 :])
     aligned = np.full(shape, np.nan, np.result_type(values.dtype, np.float32))
     aligned[*whole, site, np.searchsorted(times, data.t[site, row])] = values[*whole, site, row]
@@ -108,10 +110,10 @@ def _pointwise(fit: Fit, key: PRNGKeyArray) -> tuple[dict[str, dict[str, Variabl
     model, data = problem.model, problem.data
     skipped = dict.fromkeys(model.exact_streams, "It is exact.") | pointwise.undrawable(problem)
     streams = tuple(stream for stream in model.streams if stream not in skipped)
-    draws = *pooled((fit.params, fit.states)), fit.shape[0] * fit.shape[1]
+    (params, states), count = pooled((fit.params, fit.states)), fit.shape[0] * fit.shape[1]
     densities, replicates = jax.tree.map(
         lambda values: values.reshape(*fit.shape, *values.shape[1:]),
-        pointwise.over_draws(_along_path, problem, *draws, key, streams),
+        pointwise.over_draws(_along_path, problem, params, states, count, key, streams),
     )
     found = {
         "log_likelihood": {
@@ -164,7 +166,7 @@ def as_arviz(datasets: Mapping[str, "xr.Dataset"]) -> Any:
     import xarray as xr
 
     if int(arviz.__version__.split(".")[0]) < 1:
-        return arviz.InferenceData(**datasets)
+        return arviz.InferenceData(**datasets)  # type: ignore[arg-type]
     return xr.DataTree.from_dict(dict(datasets))
 
 

@@ -78,7 +78,7 @@ def replicate(
     model: Model, x: PyTree, u: Row, key: PRNGKeyArray, streams: Sequence[str]
 ) -> dict[str, Array]:
     """New observations of the state `x`, by column."""
-    columns = {}
+    columns: dict[str, Array] = {}
     for stream in streams:
         own = random.keys_at(key, model.streams.index(stream))
         columns |= by_column(model, stream, dynamics.draw_observation(model, stream, x, u, own))

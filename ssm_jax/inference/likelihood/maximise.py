@@ -1,7 +1,7 @@
 """`ssm.mle`: choose a method, run it, and say what is in doubt."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -28,7 +28,7 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.progress import Progress
 
 METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Cloning, IF2, Gradient)}
-Starts = int | Mapping[str, Any] | pd.DataFrame
+Starts: TypeAlias = int | Mapping[str, Any] | pd.DataFrame
 _GUIDE_ABOVE = 1.0
 
 

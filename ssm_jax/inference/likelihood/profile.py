@@ -78,7 +78,8 @@ def _stretch(heights: Line, deep: float, level_within: float) -> list[int]:
     ends = []
     for line in (heights, heights[::-1]):
         outside = np.argmax(line > line.max() - deep)
-        ends.append(int(max((outside or np.argmax(np.abs(line - line[0]) > level_within)) - 1, 0)))
+        first = int(outside or np.argmax(np.abs(line - line[0]) > level_within))
+        ends.append(max(first - 1, 0))
     return [ends[0], last - ends[1]] if sum(ends) < last else [0, last]
 
 
@@ -133,7 +134,7 @@ def profile(
         stretch = points[_stretch(heights, deep, 0.02 if surface.is_exact else 0.3), index]
         if np.ptp(stretch) > 0.6 * width:
             break
-        x, width = np.linspace(*stretch, count), np.ptp(stretch)
+        x, width = np.linspace(stretch[0], stretch[1], count), np.ptp(stretch)
         high = points[heights > heights.max() - deep]
         starts = np.column_stack([np.interp(x, high[:, index], each) for each in high.T])
         starts[:, index] = x
