@@ -25,6 +25,7 @@ _REWORDED = {
     r" To draw from the prior, use ssm\.simulate\.": "",
     r"^devices=(\d+)(.*?\.) For .*": r"--devices \1\2",
     r"name another folder to start again\. ssm\.load .*": "delete it to start again.",
+    r"Ask for more draws, or partition a tamer .*": "Go by the quantiles, or shorten --horizon.",
     r"The same call goes on": "The same command goes on",
     r"\s*\n\s*": " ",
 }

@@ -1,5 +1,6 @@
 """Do a job, write its files and print its summary."""
 
+import contextlib
 import dataclasses
 import shutil
 import textwrap
@@ -18,7 +19,7 @@ from ssm_jax.cli.folder import Folder
 from ssm_jax.cli.job import Job
 from ssm_jax.cli.saved import remembered, signature
 from ssm_jax.core.timeline import describe
-from ssm_jax.errors import DataError, ModelError, warn
+from ssm_jax.errors import DataError, ModelError, ReliabilityWarning, warn
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.partition import Partition, partition
 from ssm_jax.forecasting.scenarios import scenarios
@@ -53,9 +54,9 @@ def run(job: Job, out: Folder, command: str, doubts: list[str]) -> None:
 
     request: dict[str, Any] = {"horizon": flags.horizon, "inputs": job.inputs, "key": key_future}
     request["devices"] = flags.devices
+    parts, draws = _partition(fitted, centre=flags.centre, **request)
     # The same draws for both, so that the partition's total is the forecast's variance.
-    future = forecast(fitted, draws=_FUTURE_DRAWS, **request)
-    parts = partition(fitted, draws=_FUTURE_DRAWS, centre=flags.centre, **request)
+    future = forecast(fitted, draws=draws, **request)
     out.table("forecast.csv", future.summary().reset_index(), time)
     out.table("partition.csv", parts.to_frame(), time)
     held_out = history(future, fitted).comparable(job.held_out)
@@ -90,6 +91,14 @@ def run(job: Job, out: Folder, command: str, doubts: list[str]) -> None:
         print(f"Left there from an earlier run: {', '.join(earlier)}")
     if failure:
         raise type(failure)(f"The backtest failed. {failure}") from failure
+
+
+def _partition(fitted: Fit, **request: Any) -> tuple[Partition, int]:
+    """The partition and its number of draws, which is raised once if heavy tails ask for that."""
+    with contextlib.suppress(ReliabilityWarning), warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*Ask for more draws", ReliabilityWarning)
+        return partition(fitted, draws=_FUTURE_DRAWS, **request), _FUTURE_DRAWS
+    return partition(fitted, draws=5 * _FUTURE_DRAWS, **request), 5 * _FUTURE_DRAWS
 
 
 def _draw(path: Path, future: Forecast, parts: Partition, fitted: Fit, held_out: Any) -> None:

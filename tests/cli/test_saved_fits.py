@@ -154,3 +154,17 @@ def test_only_the_same_fit_is_given_the_same_checkpoint(command, monkeypatch):
     Path("herd.csv").write_text(TABLE.replace("110", "111"))
     assert command(FIT) == 130
     assert folders[0] == folders[1] and len(set(folders)) == 5
+
+
+@pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
+def test_heavy_tails_get_more_draws(command, monkeypatch):
+    def heavy(model, data, *_, **__):
+        rates = stats.t.ppf((np.arange(len(HERD)) + 0.5) / len(HERD), 8)
+        return ssm.Fit.from_draws(model, data, params={"r": rates}, final_state=HERD)
+
+    asked = []
+    monkeypatch.setattr(run, "_draw", lambda path, f, *_: asked.append(f.num_draws) or path.touch())
+    assert command(FIT) == 0
+    monkeypatch.setattr(run, "fit", heavy)
+    assert command(FIT) == 0
+    assert asked == [len(HERD), 5 * len(HERD)]

@@ -62,6 +62,7 @@ def test_the_impossible_stream_is_named_among_several():
     assert result.log_likelihood == -np.inf
 
 
+@pytest.mark.validate
 def test_two_streams_missing_in_turn_are_one_whole_stream_with_its_gradient():
     def score(streams, data):
         def estimate(tau):
