@@ -37,7 +37,7 @@ def poisson(y, a=0.3, c=0.7, sigma=0.5):
 
 
 def posterior(solve, y, grids, log_prior):
-    """Quadrature over evenly spaced parameter `grids`, on top of `gaussian` or `poisson`.
+    """Quadrature over even `grids` that span the prior, on top of `gaussian` or `poisson`.
 
     Returns a table of means and sds (parameters, then x[1], ...) and the log evidence.
     """
@@ -45,8 +45,10 @@ def posterior(solve, y, grids, log_prior):
     points = pd.DataFrame({name: m.ravel() for name, m in zip(grids, mesh, strict=True)})
     solved = [solve(y, **point) for point in points.to_dict("records")]
     log_likelihood, mean, sd = (np.array(part) for part in zip(*solved, strict=True))
-    weights = np.exp(log_likelihood + log_prior(**{k: v.to_numpy() for k, v in points.items()}))
-    evidence = weights.sum() * np.prod([grid[1] - grid[0] for grid in grids.values()])
+    prior = np.exp(log_prior(**{k: v.to_numpy() for k, v in points.items()}))
+    # The grid spans the prior, so normalising on it cancels most of the quadrature's error.
+    weights = np.exp(log_likelihood) * prior / prior.sum()
+    evidence = weights.sum()
     weights /= weights.sum()
     first = weights @ np.c_[points, mean]
     second = weights @ np.c_[points**2, mean**2 + sd**2]

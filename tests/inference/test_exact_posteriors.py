@@ -67,4 +67,5 @@ def test_posterior_and_smoothed_states(method, series):
     if method == "auto":
         assert fit.settings["parameterisation"] == "marginal"
     if "smc" in method:
-        assert abs(fit.log_evidence - log_evidence) < 4 * fit.log_evidence_se < 0.5
+        # With one Gaussian row the evidence is exact, and only rounding is left.
+        assert abs(fit.log_evidence - log_evidence) < 4 * fit.log_evidence_se + 1e-9 < 0.5
