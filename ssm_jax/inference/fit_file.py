@@ -1,6 +1,7 @@
 """Saved fits: netCDF-4, with no pickled code. docs/file-format.md describes the layout."""
 
 import dataclasses
+import io
 import json
 import os
 import reprlib
@@ -76,9 +77,10 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
         "checksum": _checksum(text, groups),
     }
     # Built in memory, because HDF5 does not survive a full disk gracefully.
-    content = xr.Dataset(variables, attrs=attributes).to_netcdf(engine="h5netcdf")
+    content = io.BytesIO()
+    xr.Dataset(variables, attrs=attributes).to_netcdf(content, engine="h5netcdf")
     with replacing(path) as temporary:
-        temporary.write_bytes(content)
+        temporary.write_bytes(content.getvalue())
 
 
 def _as_json(value: Any) -> Any:

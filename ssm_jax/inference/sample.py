@@ -44,7 +44,7 @@ class Stage(NamedTuple):
 
     Attributes:
         state: Arrays and plain values, in containers, the library's named tuples and dataclasses,
-            and pytrees shaped like the model or its state.
+            and pytrees shaped like the model's process, observations or state.
         blocks: The posterior draws so far, on the host.
     """
 

@@ -148,7 +148,9 @@ class Count(ssm.Observation):
 
 
 @pytest.mark.validate
-def test_a_fit_of_several_attempts_resumes_from_every_step(tmp_path):
+def test_a_fit_of_several_attempts_resumes_from_every_step(tmp_path, monkeypatch):
+    # So that the centred states are found wanting, and whitened ones are drawn after them.
+    monkeypatch.setattr("ssm_jax.inference.hmc._LEAST_EFFICIENCY", np.inf)
     spread = ssm.param(dist.HalfNormal(1.0))
     sigma = ssm.param(lambda s: dist.LogNormal(-4.0, s), given={"s": spread})
     call = {"model": ssm.Model(Trend(sigma), {"y": Count()}), "method": ssm.HMC(warmup=150)}
@@ -347,14 +349,17 @@ def test_the_place_is_checked_before_any_work(tmp_path, halfway, monkeypatch):
 
 
 def test_a_state_comes_back_with_its_types():
-    templates = {"model": model(), "state": (jax.ShapeDtypeStruct((), float),) * 2}
+    templates = {name: getattr(model(), name) for name in ("process", "observations")}
+    templates["state"] = (jax.ShapeDtypeStruct((), float),) * 2
     state = {
         "sizes": (4, 7),
         "numbers": [0.1, np.float32(0.1), True, "text", None, np.arange(3, dtype=np.int8)],
         "arrays": (jnp.full(2, 0.1), jnp.ones(2, jnp.bfloat16)),
         "point": Point(jnp.ones(2), {"a": np.zeros(0)}, np.inf, jax.random.key(3), None),
     }
-    found, other = encoding.decode(encoding.encode((state, model(c=0.2)), templates), templates)
+    panel = ssm.Model(model(c=0.2).process, {"y": cases.Census()}, _num_sites=1)
+    found, other = encoding.decode(encoding.encode((state, panel), templates), templates)
+    assert jax.tree.structure(other) == jax.tree.structure(panel)
     assert repr(found) == repr(state) and other.process.c == 0.2
 
 

@@ -28,7 +28,7 @@ PLANS = {
     "smc": (ssm.SMC(), 50, 0, 3),
     "smc2": (ssm.SMC2(num_particles=4), 50, 0, 3),
 }
-PATIENCE = 600
+PATIENCE = 180
 
 
 def fit_by(name, path=None):
@@ -69,7 +69,8 @@ def child(name, path, pipe, last):
 def signalled(name, path, step, delay, number):
     """Send a signal `delay` seconds after a step begins. Gives the reports and the exit code."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["ssm_jax", "blackjax", "pytest", "hypothesis"])
+    # Not BlackJAX: importing it starts JAX's threads, which a fork would lack.
+    context.set_forkserver_preload(["ssm_jax", "pytest", "hypothesis"])
     reading, writing = context.Pipe(duplex=False)
     process = context.Process(target=child, args=(name, path, writing, step + 2))
     process.start()
