@@ -16,6 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, suggest
+from ssm_jax.forecasting import memory
 from ssm_jax.forecasting.future import changed
 from ssm_jax.forecasting.goals import between
 from ssm_jax.forecasting.policy import Change, Policy, Rule, places
@@ -74,6 +75,11 @@ def under(
     sizes = [{name: np.uint32(len(values)) for name, values in each.items()} for each in members]
     for name in projection.future.members:
         widest = max(len(each[name]) for each in members)
+        memory.require(
+            3 * 8 * len(actions) * widest * projection.future.t.size,
+            f"Input {name!r}, with {widest:,} members under each of {len(actions):,} actions,",
+            "Give it fewer members, or take fewer actions at a time.",
+        )
         for each in members:
             each[name] = each[name][np.arange(widest) % len(each[name])]
     futures = [

@@ -40,8 +40,8 @@ _CACHED, _ON_ACCELERATOR = 2**18, 2**24
 _LEAST_DRAWS, _MOST_ELEMENTS = 512, 2**22
 # Draws that fill whole vector registers, however a loop is unrolled.
 _WIDE = 128
-# Chunks in one call. Few, so that sums in single precision stay accurate and the bar moves.
-_CHUNKS_A_CALL = 256
+# The most in one call. Few, so that sums in single precision stay accurate and the bar moves.
+_CHUNKS_A_CALL, _DRAWS_A_CALL = 256, 2**15
 
 
 class Tally(NamedTuple):
@@ -135,10 +135,11 @@ class Futures:
         with jax.enable_x64(self.float64):
             size = chunk_size(self.projection, self.runs, self.cells, share, looped=True)
             shared = self._shared((terms, slots))
+            shape = devices, max(min(_CHUNKS_A_CALL, _DRAWS_A_CALL // size), 1), size
             for batch in batches:
-                parts, length = [], _CHUNKS_A_CALL * devices * size
+                parts, length = [], math.prod(shape)
                 for *chunk, count in chunks(self.projection, self.draws, batch, length, pad=False):
-                    found = self._call(_tally, shared, _dealt(chunk, devices, size))
+                    found = self._call(_tally, shared, _dealt(chunk, *shape))
                     parts.append(jax.tree.map(lambda x: x.sum(axis=0, dtype=float), found.sums))
                     more = jax.tree.map(lambda x: x.sum(axis=0, dtype=np.int32), found.counts)
                     counts = more if counts is None else jax.tree.map(np.add, counts, more)
@@ -223,16 +224,16 @@ def chunks(
         yield sources.astype(np.int32), full.astype(np.int32), len(own)
 
 
-def _dealt(chunk: list[np.ndarray], devices: int, size: int) -> list[np.ndarray]:
-    """Sources and numbers as `(devices, chunks, size)`, and how many of each device's are real."""
+def _dealt(chunk: list[np.ndarray], devices: int, depth: int, size: int) -> list[np.ndarray]:
+    """Sources and numbers as `(devices, depth, size)`, and how many of each device's are real."""
     share = math.ceil(len(chunk[0]) / devices)
     real = np.clip(len(chunk[0]) - share * np.arange(devices), 0, share).astype(np.int32)
-    dealt = np.empty((2, devices, _CHUNKS_A_CALL * size), np.int32)
+    dealt = np.empty((2, devices, depth * size), np.int32)
     for table, own in zip(dealt, chunk, strict=True):
         table[:, : share + size] = own[-1]
         for device, count in enumerate(real):
             table[device, :count] = own[device * share :][:count]
-    return [*dealt.reshape(2, devices, -1, size), real]
+    return [*dealt.reshape(2, devices, depth, size), real]
 
 
 def _under_actions(

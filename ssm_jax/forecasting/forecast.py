@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, PyTree
@@ -168,11 +169,21 @@ class Forecast:
 
     def _sums(self, terms: Statistic) -> PyTree:
         """Sums by batch and cell, over every draw."""
-        if self._whole:
-            sums = self._whole.futures.tally(terms, "Counting").sums
-        else:
-            sums = chunks.sums_of(terms, [self.draws])
-        return jax.tree.map(lambda each: each[:, 0], sums)
+        if not self._whole:
+            return trees.take(chunks.sums_of(terms, [self.draws]), np.s_[:, 0])
+        tally = self._whole.futures.tally(eqx.Partial(_with_values, terms), "Counting")
+        sums, values = trees.take(tally.sums, np.s_[:, 0])
+        count, mean, sd = (self._described[name] for name in ("count", "mean", "sd"))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # A chaotic model turns rounding into Monte Carlo error, so that much is allowed.
+            gap = np.nan_to_num(abs(values.sum(axis=0) / count - mean), posinf=0)
+            moved = gap > 10 * sd / np.sqrt(count) + 1e-3 * abs(mean)
+        if moved.any():
+            warn(
+                "Simulating again gave other draws than the forecast's. Has a variable changed "
+                "that the model, the quantity or a rule reads? If so, forecast again."
+            )
+        return sums
 
     def _by_cell(self, limit: ArrayLike) -> Float[np.ndarray, "cells 1"]:
         leaves = jax.tree.leaves(self.draws)
@@ -192,6 +203,10 @@ class Forecast:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html(float_format="{:.5g}".format, max_rows=60) + self._remark()
+
+
+def _with_values(terms: Statistic, values: Values) -> tuple[PyTree, Values]:
+    return terms(values), jnp.where(jnp.isnan(values), 0.0, values)
 
 
 def _inside(low: ArrayLike, high: ArrayLike, values: Values) -> tuple[Values, Values]:

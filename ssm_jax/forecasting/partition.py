@@ -194,21 +194,27 @@ def _decompose(
     def table(values: np.ndarray) -> pd.DataFrame:
         return label(dict(zip(names, values, strict=True)))
 
-    with np.errstate(invalid="ignore", divide="ignore"):
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         parts = squares / (counts.sum(axis=0) - 1)
         weights = (counts / counts.sum(axis=0))[:, None]
         term_parts, total_parts = np.einsum("sr,brc->bsc", signs, parts), parts[:, -1:]
         terms, total = term_parts.sum(axis=0), total_parts.sum(axis=0)
-        shares = terms / total
+        shares, term_errors = terms / total, error(term_parts - weights * terms)
         share_errors = error(term_parts - shares * total_parts) / total
         total_error = np.nan_to_num(error(total_parts - weights * total) / total)
     # A run with a source held off can have heavier tails than the forecast itself.
     worst = max(total_error.max(), np.nan_to_num(share_errors).max())
-    if worst > _LARGE_ERROR or not np.isfinite(squares).all():
-        size = f"up to {worst:.0%} of the total" if np.isfinite(squares).all() else "no finite size"
+    if (lost := label({"lost": ~np.isfinite(squares).all(axis=(0, 1))})["lost"]).any():
+        first = lost.index.get_level_values(-1)[lost].min()
         warn(
-            f"The variances have a Monte Carlo error of {size}, so a few extreme draws rule them. "
-            "Ask for more draws, or partition a tamer quantity, such as the logarithm."
+            f"The variance overflows at {lost.index.names[-1]} {first}, so the terms there are "
+            "NaN. Shorten the horizon, or partition a tamer quantity, such as the logarithm."
+        )
+    elif worst > _LARGE_ERROR:
+        warn(
+            f"The variances have a Monte Carlo error of up to {worst:.0%} of the total, so a few "
+            "extreme draws rule them. Ask for more draws, or partition a tamer quantity, such as "
+            "the logarithm."
         )
     if method == "analytic" and (total == 0).all():
         warn('The quantity has no slope at the centre, so all terms are 0. Use method="factorial".')
@@ -221,7 +227,7 @@ def _decompose(
         total=label({"total": total[0]})["total"],
         shares=table(shares),
         shapley=None if method == "nested" else label(shapley),
-        mcse=table(error(term_parts - weights * terms)),
+        mcse=table(term_errors),
         share_mcse=table(share_errors),
         sources=sources,
         method=method,

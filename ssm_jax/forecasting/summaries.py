@@ -43,7 +43,11 @@ def _exact(values: np.ndarray) -> Described:
     mean = ordered.sum(axis=1) / count
     ordered -= mean[:, None]
     ordered[failed.nonzero()] = 0
-    sd = np.sqrt(np.einsum("cd,cd->c", ordered, ordered) / np.where(count > 1, count - 1, np.nan))
+    # In units of the range, squares stay finite.
+    unit = np.maximum(np.ptp(ordered, axis=1), np.finfo(float).tiny)
+    ordered /= unit[:, None]
+    squares = np.einsum("cd,cd->c", ordered, ordered)
+    sd = unit * np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
     return {"count": count, "mean": mean, "sd": sd} | dict(zip(LEVELS, quantiles, strict=True))
 
 

@@ -131,6 +131,25 @@ def test_chunks_change_nothing(pair, monkeypatch):
     np.testing.assert_allclose(other.draws["skewed"], pair[1].draws["skewed"], rtol=1e-12)
 
 
+def test_a_variable_that_changes_before_a_later_question_is_noticed():
+    scale = [1.0]
+    options = {"horizon": 1, "inputs": {"rain": 1.0}, "draws": 2 * KEEP, "keep": KEEP, "key": 0}
+    future = ssm.forecast(linear.fit(50), quantity=lambda x: scale[0] * x, **options)
+    scale[0] = 2.0
+    with pytest.warns(ssm.ReliabilityWarning, match="other draws"):
+        future.probability(below=1)
+
+
+def test_draws_whose_squares_overflow():
+    fit = linear.fit_of(1e100, 0.0, [1.0, 3.0])
+    options = {"horizon": 2, "inputs": {"rain": 0.0}, "draws": 2 * KEEP, "key": 0}
+    for keep in (None, KEEP):
+        sd = ssm.forecast(fit, keep=keep, **options).summary()["sd"]
+        np.testing.assert_allclose(sd, np.array([1e100, 1e200]) * np.std([1, 3] * KEEP, ddof=1))
+    with pytest.warns(ssm.ReliabilityWarning, match="overflows at year 2003"):
+        assert ssm.partition(fit, **options).total.notna().tolist() == [True, False]
+
+
 def test_a_recurring_value_may_differ_from_the_samples_by_rounding():
     sample = np.repeat([0.1, 0.7], KEEP // 2)[None]
     windows = sketch.Windows.about(sample)
