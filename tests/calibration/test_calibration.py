@@ -58,7 +58,8 @@ def fit_together(method, y, gaussian):
     data = ssm.Data(pd.DataFrame({"site": site, "t": time, "y": y.ravel()}), "t", site="site")
     model = model_of(gaussian, sites="separate")
     fit = ssm.fit(model, data, method, draws=250, chains=2, progress=False, key=0)
-    return {name: draws.swapaxes(0, 1) for name, draws in draws_of(fit, 1).items()}
+    # A forecast ends with the total of the sites.
+    return {name: draws.swapaxes(0, 1)[:SETS] for name, draws in draws_of(fit, 1).items()}
 
 
 def fit_in_turn(method, y):
