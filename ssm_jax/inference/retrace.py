@@ -55,7 +55,9 @@ class Retracing(FeynmanKac):
             x = trees.select(follows, held.state, x)
             return weighed(model, *dynamics.pin(model, law, x, u), u)
 
-        return jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, before, jnp.arange(count) < held.followers)
+        return jax.vmap(one, (laws.NOISE_AXES, 0, 0))(
+            noise, before, jnp.arange(count) < held.followers
+        )
 
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Held

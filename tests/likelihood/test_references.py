@@ -100,6 +100,8 @@ def test_the_redstarts_global_maximum(method):
     found = mle_despite_doubts(model, data, method, key=0)
     assert -28.4959 - 0.1 < found.log_likelihood < -28.4958
     assert not found.summary()["note"].any()
+    if method == "if2":
+        assert found.settings["search_log_likelihood"] > -28.4959 - 0.1
     if method == "gradient":
         estimate = found.summary()["estimate"] ** np.array([1, 1, 2, 2])
         np.testing.assert_allclose(estimate, [0.3929, 0.7934, 0.09726, 0.2315], rtol=1e-3)

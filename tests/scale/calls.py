@@ -58,6 +58,16 @@ def fitting(method, observation=Census, draws=20):
     return call
 
 
+def separately(version, **options):
+    frames = [
+        table(version).to_frame().assign(site=k, y=lambda f, k=k: f["y"] + k) for k in range(4)
+    ]
+    each = model(version)
+    apart = ssm.Model(each.process, each.observations, sites="separate")
+    data, method = ssm.Data(pd.concat(frames), "year", site="site"), ssm.PMMH(50, warmup=100)
+    return quietly(ssm.fit, apart, data, method, draws=200, chains=2, key=version, **options)
+
+
 def maximising(method, observation=Census):
     def call(version):
         problem = model(version, observation), table(version)
@@ -167,6 +177,7 @@ SLOW = {
     "PGAS": fitting(ssm.PGAS(num_particles=MANY, warmup=100)),
     "SMC": fitting("smc", draws=MANY),
     "SMC2": fitting(ssm.SMC2(num_particles=151), draws=SOME),
+    "separate series": separately,
     "IF2": maximising(ssm.IF2(num_particles=MANY, iterations=10)),
     "gradient ascent": maximising("gradient", Noisy),
 }

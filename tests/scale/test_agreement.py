@@ -66,7 +66,7 @@ def fits(devices):
         with programs.lowerings() as lowered:
             calls.quietly(ssm.fit, model, series(y=COUNTS[::-1]), method, **options)
         found[f"lowered again by {name}"] = np.array(lowered, str)
-    return found
+    return found | {"series, draws": calls.separately(0, devices=devices).params["a"]}
 
 
 def projections(devices):
@@ -95,7 +95,7 @@ def on(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "work", ["sites", "pmmh", "smc", "smc2", "forecast", "scenarios", "partition"]
+    "work", ["sites", "series", "pmmh", "smc", "smc2", "forecast", "scenarios", "partition"]
 )
 def test_work_that_is_only_split_agrees_to_rounding(work, layout, on):
     names = [name for name in on("one device") if name.startswith(f"{work}, ")]

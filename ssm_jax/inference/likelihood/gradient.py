@@ -20,6 +20,7 @@ from ssm_jax.progress import Progress
 
 # Adam's first step, in standard errors, and the share of it that is left at the end.
 _FIRST_RATE, _LAST_SHARE = 0.7, 0.05
+_MEMORY = 0.95
 
 
 class Gradient(Estimator):
@@ -28,6 +29,8 @@ class Gradient(Estimator):
     An exact likelihood is climbed by L-BFGS. Otherwise Adam follows the gradient of a particle
     filter, whose resampling carries its own score so that the gradient is consistent (Scibior &
     Wood 2021). Each row is recomputed on the way back, so only the rows' particles are stored.
+    That gradient is wild for chaotic dynamics, so where the steps have densities it is blended with
+    the gradient along one drawn path, each in inverse proportion to its recent mean square.
 
     Args:
         iterations: The most steps of L-BFGS, or the number of steps of any other optimiser, whose
@@ -102,7 +105,8 @@ def _or_adam(optimiser: Any) -> Any:
 
 @jit_small
 def _first_state(optimiser: Any, positions: Any) -> Any:
-    return jax.vmap(_or_adam(optimiser).init)(positions)
+    """The optimiser's state, and the running mean square of each estimate of the gradient."""
+    return jax.vmap(_or_adam(optimiser).init)(positions), jnp.zeros((len(positions), 2))
 
 
 @jit
@@ -116,9 +120,18 @@ def _step(
     number: Any,
 ) -> tuple[Any, Any, Array, Array]:
     def one(position: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any, Array, Array]:
-        value, slope = jax.value_and_grad(surface.log_likelihood)(position, key)
+        (value, slopes), (inner, noise) = surface.scores(position, key), state
+        # Each is weighed by the inverse of its recent mean square, so a wild one drops out.
+        squares = jnp.sum((slopes * rates) ** 2, axis=1)
+        finite = jnp.isfinite(squares)
+        recent = _MEMORY * noise[: len(slopes)] + jnp.where(finite, squares, 0.0)
+        weights = jnp.where(finite, 1 / (recent + 1e-30), 0.0)
+        slope = jnp.sum(
+            jnp.where(finite[:, None], slopes, 0.0) * (weights / weights.sum())[:, None], 0
+        )
         usable = jnp.isfinite(value) & jnp.isfinite(slope).all()
-        change, after = _or_adam(optimiser).update(-slope, state, position)
+        change, inner = _or_adam(optimiser).update(-slope, inner, position)
+        after = inner, noise.at[: len(slopes)].set(recent)
         moved = trees.select(usable, (position + rates * change, after), (position, state))
         return *moved, value, usable
 

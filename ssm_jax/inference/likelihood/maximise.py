@@ -1,5 +1,6 @@
 """`ssm.mle`: choose a method, run it, and say what is in doubt."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -17,7 +18,7 @@ from ssm_jax.inference.fitting import require_observations
 from ssm_jax.inference.likelihood import appraisal, curvature, estimator
 from ssm_jax.inference.likelihood.cloning import Cloning
 from ssm_jax.inference.likelihood.coordinates import Coordinates, Points, Vector, values_at
-from ssm_jax.inference.likelihood.estimator import Estimator, Task
+from ssm_jax.inference.likelihood.estimator import Ascent, Estimator, Task
 from ssm_jax.inference.likelihood.gradient import Gradient
 from ssm_jax.inference.likelihood.if2 import IF2
 from ssm_jax.inference.likelihood.result import MaximumLikelihood
@@ -74,6 +75,8 @@ def mle(
         bar.begin("Compiling and looking for starts", None)
         task, first = begin(problem, surface, starts, keys[0])
         ascent = chosen.climb(task, first, keys[1], bar)
+        if isinstance(chosen, IF2) and surface.is_exact:
+            ascent = _polished(task, ascent, keys[1], bar)
         bar.begin("Measuring the maximum", None)
         top = estimator.best_start(problem, task.surface, ascent.ends, keys[2])
         task = task._replace(surface=_steadiest(problem, task.surface, top, keys[2]))
@@ -101,6 +104,13 @@ def begin(
     level = surface.level(best, FEW_RUNS, keys[2])
     scales = curvature.probe_scales(surface, coordinates, best, level, keys[3])
     return Task(problem, coordinates, surface, scales, np.ones(len(best), bool)), first
+
+
+def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, progress: Progress) -> Ascent:
+    """A noisy search, finished by L-BFGS: short of the top, a ridge can look flat."""
+    reached = {"search_log_likelihood": float(task.surface.heights(ascent.ends, key).max())}
+    ends = Gradient().climb(task, ascent.ends, key, progress).ends
+    return dataclasses.replace(ascent, ends=ends, settings=ascent.settings | reached)
 
 
 def _require_plain_parameters(model: Model) -> None:

@@ -16,6 +16,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
 from ssm_jax.filters import gaussian, is_linear_gaussian
 from ssm_jax.filters.feynman_kac import ParticleFilter
 from ssm_jax.filters.genealogy import Trajectory, sample_trajectory
@@ -97,6 +98,32 @@ class Surface(eqx.Module):
             return Trajectory(path, record.increments)
 
         return self._by_site(one_site, self.model.space.constrain(position)[0], key)
+
+    def scores(
+        self, position: Position, key: PRNGKeyArray
+    ) -> tuple[Float[Array, ""], Float[Array, "ways size"]]:
+        """The log-likelihood, and one or two consistent estimates of its gradient.
+
+        The first holds the noise fixed, and is wild if the dynamics are chaotic. The second holds a
+        drawn path fixed (Fisher's identity), needs densities, and is wild if the noise is tiny.
+        """
+        value, through_noise = jax.value_and_grad(self.log_likelihood)(position, key)
+        found = traits(self.model)
+        if (
+            self.is_exact
+            or not found.has_density
+            or "fixed" in found.initial_supports + found.step_supports
+        ):
+            return value, through_noise[None]
+        path = self.trajectory(position, key).path
+
+        def joint(position: Position) -> Array:
+            params = self.model.space.constrain(position)[0]
+            return jnp.sum(
+                dynamics.over_sites(dynamics.path_log_density, self.model, params, self.rows, path)
+            )
+
+        return value, jnp.stack([through_noise, jax.grad(joint)(position)])
 
     def trajectories(self, positions: Points, key: PRNGKeyArray) -> Trajectory:
         """An independent `trajectory` at each position, as NumPy arrays."""
