@@ -113,7 +113,7 @@ def test_the_niles_variances():
     np.testing.assert_allclose(found.summary()["estimate"] ** 2, [1469.1, 15099], rtol=1e-3)
 
 
-def test_if2_recovers_measles_in_niamey():
+def test_if2_recovers_measles_in_niamey(float32):
     published = {"beta": 370.63, "noise": 0.08867, "imports": 23.277, "dispersion": 0.052605}
     fields = {name: positive(value) for name, value in published.items()}
     model = niamey.model(reporting=ssm.param(dist.Uniform(0, 1)), **fields)
@@ -125,9 +125,9 @@ def test_if2_recovers_measles_in_niamey():
     # The search alone: standard errors would take several times as long.
     problem, key = prepare(model, niamey.data()), jax.random.key(0)
     task, first = begin(problem, Surface.of(problem, 1000), starts, key)
-    ascent = ssm.IF2(iterations=30).climb(task, first, key, Progress(False))
+    ascent = ssm.IF2().climb(task, first, key, Progress(False))
     before = task.surface.heights(first, key)
     best = ascent.ends[ascent.trace.log_likelihoods[:, -6:].mean(axis=1).argmax()]
     after = Surface.of(problem, 10_000).level(best, 3, jax.random.key(1))
-    print(before, ascent.trace.log_likelihoods[:, ::3].round(), after)
+    print(before, ascent.trace.log_likelihoods[:, ::10].round(), after)
     assert before.max() < -1420 and after.value > -1410
