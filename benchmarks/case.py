@@ -100,7 +100,7 @@ class Case:
     unit: str
     sides: Sequence[Side] = ()
     workloads: Sequence[Workload] = (Workload("float64"),)
-    rounds: int = 3
+    rounds: int = 2
     allowance: Mapping[str, float] = field(default_factory=dict)
 
 

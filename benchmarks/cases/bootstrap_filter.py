@@ -232,7 +232,6 @@ def _workload(label: str, bits: int, particles: int, filters: int, together=None
 
 _SIZES = {
     "1,000 particles": (1000, 20),
-    "10,000 particles": (10_000, 4),
     "100,000 particles": (100_000, 1),
     "1,000,000 particles": (1_000_000, 1),
     "512 filters of 256": (256, 256, 256),
@@ -248,5 +247,4 @@ CASE = Case(
         yardstick, with a cheaper generator, compiled with `-O3 -march=native -ffast-math`.""",
     unit="particle-steps",
     workloads=[_workload(name, bits, *size) for name, size in _SIZES.items() for bits in (32, 64)],
-    rounds=2,
 )

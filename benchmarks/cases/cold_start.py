@@ -63,7 +63,6 @@ CASE = Case(
         persistent cache.""",
     unit="fits",
     workloads=[_workload(name, cached) for cached in (False, True) for name in posteriors.MODELS],
-    rounds=2,
 )
 
 if __name__ == "__main__":

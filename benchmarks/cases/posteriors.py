@@ -61,13 +61,13 @@ CASE = Case(
     method="""The lowest effective sample size among the parameters, over the time of a whole fit in
         float64, warm-up included. Every side runs one process on each core. ssm_jax is `ssm.fit` on
         its defaults, with its search for a start and its diagnostics. The peers are handed a good
-        start. JAGS runs 2,000 iterations to adapt and 100,000 more, thinned by 10. NumPyro runs
+        start. JAGS runs 2,000 iterations to adapt and 50,000 more, thinned by 10. NumPyro runs
         NUTS for 1,000 and 5,000 on a density vectorised over time, compiled whole, with either
         metric.""",
     unit="effective draws",
     sides=[
         _side("ssm_jax", "ssm_jax"),
-        _side("JAGS", "jags", peers.JAGS, draws=100_000),
+        _side("JAGS", "jags", peers.JAGS, draws=50_000),
         _side("NumPyro, dense", "numpyro", draws=5000, dense=True),
         _side("NumPyro, diagonal", "numpyro", draws=5000, dense=False),
     ],

@@ -128,7 +128,6 @@ CASE = Case(
         chains. Forecasts and partitions run for 20 steps, and their summaries are timed too.
     """,
     unit="calls",
-    rounds=2,
     workloads=[
         tenfold("Filter, 100 rows", filtering, "particles", 100_000),
         tenfold("Filter, 100,000 particles", filtering, "rows", 100),

@@ -87,7 +87,7 @@ def test_one_shared_parameter_ties_the_sites_together():
     apart = ssm.Model(models.Exponential(), {"y": models.Poisson()}, sites="separate")
     assert not series.are_independent(tied.with_defaults(data))
     assert series.are_independent(apart.with_defaults(data))
-    with pytest.raises(ssm.ModelError, match="sites=.pooled."):
+    with pytest.raises(ssm.ModelError, match='sites="pooled"'):
         ssm.Model(models.Exponential(), {"y": models.Poisson()}, sites="pooled")
 
 
