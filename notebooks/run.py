@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nbformat
@@ -44,6 +45,24 @@ def execute(notebook):
                 print(output.text, end="", file=sys.stderr)
 
 
+def run(name, path, flags):
+    """Execute one notebook, and return False if it fails."""
+    notebook = nbformat.read(path, as_version=4)
+    if notebook.metadata.get("downloads") and not (data_folder() or flags.download):
+        advice = "Set SSM_JAX_DATA to their folder, or pass --download."
+        print(f"{name}: skipped, since its data are not ours to ship. {advice}")
+        return True
+    try:
+        execute(notebook)
+    except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
+        print(f"{name}: FAILED\n{error}")
+        return False
+    if flags.write:
+        nbformat.write(notebook, path)
+    print(f"{name}: ok", flush=True)
+    return True
+
+
 def main(words=None):
     paths = {path.stem: path for path in sorted(HERE.glob("*.ipynb"))}
     parser = argparse.ArgumentParser("python -m notebooks.run", description=__doc__)
@@ -54,23 +73,9 @@ def main(words=None):
     for name in set(flags.names) - set(paths):
         parser.error(f"there is no notebook {name!r}; there are {', '.join(paths)}")
 
-    failures = 0
-    for name in flags.names or paths:
-        notebook = nbformat.read(paths[name], as_version=4)
-        if notebook.metadata.get("downloads") and not (data_folder() or flags.download):
-            print(f"{name}: skipped, since its data are not ours to ship.", end=" ")
-            print("Set SSM_JAX_DATA to their folder, or pass --download.")
-            continue
-        try:
-            execute(notebook)
-        except (CellExecutionError, CellTimeoutError, DeadKernelError) as error:
-            print(f"{name}: FAILED\n{error}")
-            failures += 1
-            continue
-        if flags.write:
-            nbformat.write(notebook, paths[name])
-        print(f"{name}: ok", flush=True)
-    return 1 if failures else 0
+    with ThreadPoolExecutor(2) as pool:
+        passed = pool.map(lambda name: run(name, paths[name], flags), flags.names or paths)
+    return 0 if all(passed) else 1
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ def test_leave_one_out_matches_the_exact_one(correct):
     expected = stats.norm.logpdf(y, correct.states, 0.6)[..., rows]
     np.testing.assert_allclose(tree.log_likelihood["y"], expected)
     errors = tree.posterior_predictive["y"].values - correct.states[..., rows]
-    assert stats.kstest(errors.ravel(), "norm", (0, 0.6))[1] > 1e-3
+    assert stats.kstest(errors.ravel(), stats.norm(0, 0.6).cdf)[1] > 1e-3
 
     (mean, cov), seen = exact.joint(len(y)), np.ix_(rows, rows)
     precision = np.linalg.inv(cov[seen] + 0.36 * np.eye(len(rows)))

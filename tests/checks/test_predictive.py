@@ -59,7 +59,10 @@ def test_prior_replicates_have_the_joint_normal_law(precision):
     (mean, cov), slope = exact.joint(4), np.array([0, 1, 1.7, 2.19])
     sd = np.sqrt(np.diag(cov) + 0.36 + (0.4 * slope) ** 2)
     for row in range(4):
-        assert stats.kstest(check.replicates["y"][:, row], "norm", (mean[row], sd[row]))[1] > 1e-3
+        assert (
+            stats.kstest(check.replicates["y"][:, row], stats.norm(mean[row], sd[row]).cdf)[1]
+            > 1e-3
+        )
     assert "mean of 'y' is higher" in check.findings[0]
 
 
@@ -80,7 +83,7 @@ def test_sites_vectors_and_streams_that_cannot_be_drawn(herd):
     assert observed["total", "young", "mean"] == pytest.approx(means.sum())
     first, second = np.moveaxis(check.replicates["level/m"][:, 1, :2], -1, 0)
     assert np.all(first == herd.data["level/m"][1, 0])
-    assert stats.kstest(second - first, "laplace", (0, 0.5))[1] > 1e-3
+    assert stats.kstest(second - first, stats.laplace(0, 0.5).cdf)[1] > 1e-3
     with pytest.raises(ssm.ModelError, match=r"'level/m' gives no predictive check. It is exact"):
         checks.posterior_predictive(herd, new_states=False, streams="level/m", key=0)
     with pytest.raises(ssm.ModelError, match="holds no paths"):

@@ -39,7 +39,9 @@ def test_the_estimate_and_its_covariance_are_scipys(result):
 def test_draws_are_normal_and_each_path_is_drawn_given_the_data(result):
     table, a, sigma = result.summary(), result.params["a"][0], result.params["sigma"][0]
     estimate, se = table.loc["sigma", ["estimate", "se"]]
-    assert stats.kstest(np.log(sigma), "norm", (np.log(estimate), se / estimate)).pvalue > 1e-3
+    assert (
+        stats.kstest(np.log(sigma), stats.norm(np.log(estimate), se / estimate).cdf).pvalue > 1e-3
+    )
     solved = [oracles.gaussian(Y, a=x, sigma=y) for x, y in zip(a[:300], sigma, strict=False)]
     for row in (9, -1):
         mean, sd = np.array([(each[1][row], each[2][row]) for each in solved]).T
