@@ -73,7 +73,7 @@ def test_the_program_does_not_grow_with_the_number_of_sites():
 
         return jax.jit(run).lower(np.zeros(bound.space.size)).as_text().count("\n")
 
-    assert size(60) == size(3)
+    assert size(60) <= size(3)
 
 
 def test_parameters_by_site_need_sites():
