@@ -27,7 +27,7 @@ def score(prediction: Prediction, observed: float, uniform: float) -> dict[str, 
     draws = np.sort(prediction.draws)
     q = dict(zip(QUANTILES, np.quantile(draws, list(QUANTILES.values())), strict=True))
     below, ties = np.sum(draws < observed), np.sum(draws == observed)
-    crps = scoringrules.crps_ensemble(observed, draws, estimator="pwm", backend="numpy")
+    crps = scoringrules.crps_ensemble(observed, draws, estimator="pwm")
     return q | {
         "crps": float(crps),
         "log_score": -prediction.log_density,
