@@ -24,7 +24,8 @@ class Ratio(NamedTuple):
         return cls(statistics.median(ratios), min(ratios), max(ratios))
 
     def __str__(self) -> str:
-        return f"{_short(self.median)}x ({_short(self.low)} to {_short(self.high)})"
+        median, low, high = (f"{x:,.0f}" if x >= 1000 else _short(x) for x in self)
+        return f"{median}x" if self.low == self.high else f"{median}x ({low} to {high})"
 
 
 def _short(number: float) -> str:
@@ -75,8 +76,9 @@ def _section(result: Record) -> str:
         ", ".join(f"{name} {version}" for name, version in side["versions"].items())
         for side in sides
     )
+    rounds = len(sides[0]["speeds"])
     provenance = (
-        f"`python -m benchmarks {result['name']}`, {len(sides[0]['speeds'])} rounds, on "
+        f"`python -m benchmarks {result['name']}`, {rounds} round{'s' * (rounds > 1)}, on "
         f"{result['hardware']}. Versions: {'; '.join(stacks)}."
     )
     method, provenance = (

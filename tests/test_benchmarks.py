@@ -45,8 +45,8 @@ def test_sides_are_timed_compared_and_reported(side, tmp_path):
     about = {"name": "case", "title": "Title", "method": "Method.", "unit": "steps"}
     report.rewrite(page, [about | {"device": "cpu", "hardware": "2 cores", "workloads": [result]}])
     text = page.read_text()
-    assert "| Title: small | wrong | 2.0x (2.0 to 2.0) |" in text
-    assert "| slow | 2.0 | 3.0x (3.0 to 3.0) |" in text
+    assert "| Title: small | wrong | 2.0x |" in text
+    assert "| slow | 2.0 | 3.0x |" in text
     assert text.startswith("Top\n") and text.endswith("\nEnd\n") and "stale" not in text
     assert page.with_suffix(".svg").exists()
 

@@ -78,7 +78,7 @@ def panel(series):
 
     import ssm_jax as ssm
 
-    y = np.resize(counts(30, 32), (series, 30))
+    y = np.resize(counts(30, 8), (series, 30))
     site, year = np.indices(y.shape).reshape(2, -1)
     frame = pd.DataFrame({"site": [f"{s:04d}" for s in site], "year": year, "y": y.ravel()})
     model, data = gompertz(sites="separate"), ssm.Data(frame, time="year", site="site")
@@ -132,7 +132,7 @@ CASE = Case(
         tenfold("Filter, 100 rows", filtering, "particles", 100_000),
         tenfold("Filter, 100,000 particles", filtering, "rows", 100),
         tenfold("HMC, 500 draws", fitting, "rows", 50),
-        tenfold("Separate fits, 30 rows", panel, "series", 32),
+        tenfold("Separate fits, 30 rows", panel, "series", 8),
         tenfold("Forecast", projecting, "draws", 100_000, call="forecast"),
         tenfold("Partition", projecting, "draws", 100_000, call="partition"),
     ],

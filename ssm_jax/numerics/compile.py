@@ -44,7 +44,7 @@ def _unpack(tree: PyTree) -> PyTree:
 
 
 def jit(function: Callable[..., R]) -> Callable[..., R]:
-    """`eqx.filter_jit` (arrays are traced, all else is static), with a stable argument order.
+    """`eqx.filter_jit` (arrays are traced, all else is static), with its leaves in a stable order.
 
     NumPyro orders a distribution's leaves by string hash, which differs between processes. That
     would defeat the persistent compilation cache, and give each host a different program.
@@ -71,7 +71,7 @@ def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable
         args, kwargs = _unpack(packed)
         # A GPU's default would round the user's own products, and NumPyro's, to 10 bits.
         with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
+            return _pack(function(*args, **kwargs))
 
     del on_packed.__wrapped__
 
@@ -85,9 +85,9 @@ def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable
         packed = _pack((args, kwargs))
         arrays = [leaf for leaf in jax.tree.leaves(packed) if eqx.is_array(leaf)]
         if not _is_outermost_on_cpu(arrays):
-            return compiled(False, None)(packed)
+            return _unpack(compiled(False, None)(packed))
         is_small = sum(leaf.size for leaf in arrays) <= _SMALL_ELEMENTS
-        return compiled(True, optimisation_level if is_small else None)(packed)
+        return _unpack(compiled(True, optimisation_level if is_small else None)(packed))
 
     return call
 
