@@ -90,7 +90,7 @@ def test_rows_that_are_left_out_are_named(read, content, message):
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old xls"),
         (b"PK\x03\x04cut short", "not an xlsx workbook"),
         (b"PAR1cut short", "damaged or unfinished Parquet"),
-        (gzip.compress(CLEAN.encode())[:-9], "cannot be read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be read"),
         (CLEAN.encode("utf-16")[:-1], "cut short"),
     ],
 )
