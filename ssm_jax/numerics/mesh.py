@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -50,7 +51,17 @@ def as_mesh(devices: Devices) -> Mesh | None:
             "devices= cannot be used inside jax.set_mesh or shard_map. Make this call outside, and "
             "give it the mesh: devices=mesh."
         )
+    if len(owners) > 1 and chosen[0].platform == "cpu":
+        _turn_off_persistent_cache()
     return Mesh(np.array(chosen), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def _turn_off_persistent_cache() -> None:
+    # On CPUs only the first process finds its programs in the cache, so it saves no time. Under
+    # JAX 0.12 a loaded program and a newly compiled one can then wait for each other for ever.
+    if jax.config.values["jax_enable_compilation_cache"]:
+        jax.config.update("jax_enable_compilation_cache", False)
+        compilation_cache.reset_cache()
 
 
 def _choose(devices: Any) -> list[Any]:

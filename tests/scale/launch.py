@@ -59,10 +59,10 @@ def log_of(folder, rank):
     return (Path(folder) / f"{rank}.log").read_text("utf-8", "replace")
 
 
-def run(job, layout, folder):
+def run(job, layout, folder, patience=PATIENCE):
     """What the job returned, which must be the same in every process."""
     with started(job, layout, folder) as processes:
-        codes = [process.wait(PATIENCE) for process in processes]
+        codes = [process.wait(patience) for process in processes]
     assert not any(codes), "\n".join(log_of(folder, rank)[-6000:] for rank in range(len(codes)))
     first, *others = [dict(np.load(Path(folder) / f"{rank}.npz")) for rank in range(len(codes))]
     for other in others:

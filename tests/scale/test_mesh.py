@@ -45,8 +45,6 @@ def placing(devices):
     return found
 
 
-# Under JAX 0.12 the two processes can hang here, for a reason not yet found: see docs/devices.md.
-@pytest.mark.validate
 @pytest.mark.parametrize("layout", ["four devices", "two processes"])
 def test_arrays_are_cut_into_blocks_and_come_back_whole(layout, tmp_path):
     found = launch.run(f"{__name__}:placing", layout, tmp_path)
@@ -59,6 +57,25 @@ def test_arrays_are_cut_into_blocks_and_come_back_whole(layout, tmp_path):
     for count in (8, 5):
         for way in ("unplaced", "placed", "returned"):
             np.testing.assert_allclose(found[f"{way} {count}"], found[f"alone {count}"], 1e-12)
+
+
+def gathering(devices):
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    mesh, law = meshes.as_mesh(devices), dist.Normal(jnp.array(1.0), 2.0)
+    return {
+        f"{count}": meshes.to_host(
+            draw(law, jax.random.split(jax.random.key(0), count), np.zeros(count), mesh)
+        )
+        for count in (8, 5)
+    }
+
+
+def test_two_processes_do_not_hang_on_a_warm_compilation_cache(tmp_path):
+    cold, warm = (
+        launch.run(f"{__name__}:gathering", "two processes", tmp_path, patience=120)
+        for _ in range(2)
+    )
+    np.testing.assert_equal(warm, cold)
 
 
 def test_the_default_device_needs_no_mesh():
