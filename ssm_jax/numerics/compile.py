@@ -8,47 +8,15 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from numpyro.distributions import Distribution
+
+from ssm_jax.numerics.packing import pack, unpack
 
 R = TypeVar("R")
 _SMALL_ELEMENTS = 200_000
 
 
-class _Packed(eqx.Module):
-    """A NumPyro distribution with its fields in alphabetical order."""
-
-    kind: type[Distribution] = eqx.field(static=True)
-    settings: tuple = eqx.field(static=True)
-    fields: dict[str, Any]
-
-
-def _pack(tree: PyTree) -> PyTree:
-    def pack(leaf: Any) -> Any:
-        if not isinstance(leaf, Distribution):
-            return leaf
-        values, settings = leaf.tree_flatten()
-        fields = dict(zip(leaf.gather_pytree_data_fields(), values, strict=True))
-        return _Packed(type(leaf), settings, _pack(fields))
-
-    return jax.tree.map(pack, tree, is_leaf=lambda leaf: isinstance(leaf, Distribution))
-
-
-def _unpack(tree: PyTree) -> PyTree:
-    def unpack(leaf: Any) -> Any:
-        if not isinstance(leaf, _Packed):
-            return leaf
-        values = tuple(_unpack(leaf.fields[name]) for name in leaf.kind.gather_pytree_data_fields())
-        return leaf.kind.tree_unflatten(leaf.settings, values)
-
-    return jax.tree.map(unpack, tree, is_leaf=lambda leaf: isinstance(leaf, _Packed))
-
-
 def jit(function: Callable[..., R]) -> Callable[..., R]:
-    """`eqx.filter_jit` (arrays are traced, all else is static), with its leaves in a stable order.
-
-    NumPyro orders a distribution's leaves by string hash, which differs between processes. That
-    would defeat the persistent compilation cache, and give each host a different program.
-    """
+    """`eqx.filter_jit` (arrays are traced, all else is static), on `pack`ed trees."""
     return _jit(function, None)
 
 
@@ -68,10 +36,10 @@ def jit_brief(function: Callable[..., R]) -> Callable[..., R]:
 def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable[..., R]:
     @functools.wraps(function)
     def on_packed(packed: PyTree) -> R:
-        args, kwargs = _unpack(packed)
+        args, kwargs = unpack(packed)
         # A GPU's default would round the user's own products, and NumPyro's, to 10 bits.
         with jax.default_matmul_precision("highest"):
-            return _pack(function(*args, **kwargs))
+            return pack(function(*args, **kwargs))
 
     del on_packed.__wrapped__
 
@@ -82,12 +50,12 @@ def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> R:
-        packed = _pack((args, kwargs))
+        packed = pack((args, kwargs))
         arrays = [leaf for leaf in jax.tree.leaves(packed) if eqx.is_array(leaf)]
         if not _is_outermost_on_cpu(arrays):
-            return _unpack(compiled(False, None)(packed))
+            return unpack(compiled(False, None)(packed))
         is_small = sum(leaf.size for leaf in arrays) <= _SMALL_ELEMENTS
-        return _unpack(compiled(True, optimisation_level if is_small else None)(packed))
+        return unpack(compiled(True, optimisation_level if is_small else None)(packed))
 
     return call
 

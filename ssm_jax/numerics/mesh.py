@@ -19,7 +19,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ssm_jax.errors import require_count
-from ssm_jax.numerics.compile import _pack, _unpack
+from ssm_jax.numerics.packing import pack, unpack
 
 T = TypeVar("T")
 Devices: TypeAlias = Literal["all"] | int | Sequence[Any] | Mesh | None
@@ -211,7 +211,7 @@ def from_first_process(tree: T, mesh: Mesh | None) -> T:
 
 def _map_in_order(function: Callable[[Any], Any], tree: T) -> T:
     """`jax.tree.map`, in an order that every process shares. NumPyro's own order differs."""
-    return _unpack(jax.tree.map(function, _pack(tree)))
+    return unpack(jax.tree.map(function, pack(tree)))
 
 
 def _is_local(leaf: Any) -> bool:

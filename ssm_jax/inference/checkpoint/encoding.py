@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ssm_jax.numerics.compile import _pack, _unpack
+from ssm_jax.numerics.packing import pack, unpack
 
 _CONTAINERS = {"tuple": tuple, "list": list}
 
@@ -43,7 +43,7 @@ def encode(tree: Any, templates: Mapping[str, PyTree]) -> bytes:
             return node
         for name, template in templates.items():
             if type(node) is type(template) and _outline(node) == _outline(template):
-                leaves = jax.tree.leaves(_pack(node))
+                leaves = jax.tree.leaves(pack(node))
                 return {
                     "like": name,
                     "leaves": [array(x) if eqx.is_array(x) else None for x in leaves],
@@ -74,10 +74,10 @@ def decode(content: bytes, templates: Mapping[str, PyTree]) -> Any:
         if "array" in node:
             return _restored(arrays[node["array"]].view(jnp.dtype(node["dtype"])), node["kind"])
         if "like" in node:
-            own, shape = jax.tree.flatten(_pack(templates[node["like"]]))
+            own, shape = jax.tree.flatten(pack(templates[node["like"]]))
             pairs = zip(node["leaves"], own, strict=True)
             leaves = [mine if stored is None else visit(stored) for stored, mine in pairs]
-            return _unpack(jax.tree.unflatten(shape, leaves))
+            return unpack(jax.tree.unflatten(shape, leaves))
         if "dict" in node:
             return {visit(key): visit(value) for key, value in node["dict"]}
         if "class" in node:
@@ -91,7 +91,7 @@ def decode(content: bytes, templates: Mapping[str, PyTree]) -> Any:
 
 def _outline(tree: PyTree) -> tuple:
     """A tree's structure, and which of its leaves are arrays."""
-    leaves, shape = jax.tree.flatten(_pack(tree))
+    leaves, shape = jax.tree.flatten(pack(tree))
     return shape, [eqx.is_array(x) or isinstance(x, jax.ShapeDtypeStruct) for x in leaves]
 
 

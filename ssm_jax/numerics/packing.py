@@ -1,0 +1,46 @@
+"""Pytrees whose leaves come in the same order in every process.
+
+NumPyro orders a distribution's leaves by string hash, which differs between processes. That would
+defeat the persistent compilation cache, give each host a different program, and scramble a
+checkpoint.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import PyTree
+from numpyro.distributions import Distribution
+
+
+class _Packed(eqx.Module):
+    """A NumPyro distribution with its fields in alphabetical order."""
+
+    kind: type[Distribution] = eqx.field(static=True)
+    settings: tuple = eqx.field(static=True)
+    fields: dict[str, Any]
+
+
+def pack(tree: PyTree) -> PyTree:
+    """The tree with each distribution replaced by a stand-in whose leaves have a fixed order."""
+
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, Distribution):
+            return leaf
+        values, settings = leaf.tree_flatten()
+        fields = dict(zip(leaf.gather_pytree_data_fields(), values, strict=True))
+        return _Packed(type(leaf), settings, pack(fields))
+
+    return jax.tree.map(one, tree, is_leaf=lambda leaf: isinstance(leaf, Distribution))
+
+
+def unpack(tree: PyTree) -> PyTree:
+    """The inverse of `pack`."""
+
+    def one(leaf: Any) -> Any:
+        if not isinstance(leaf, _Packed):
+            return leaf
+        values = tuple(unpack(leaf.fields[name]) for name in leaf.kind.gather_pytree_data_fields())
+        return leaf.kind.tree_unflatten(leaf.settings, values)
+
+    return jax.tree.map(one, tree, is_leaf=lambda leaf: isinstance(leaf, _Packed))
