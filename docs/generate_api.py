@@ -73,7 +73,7 @@ MEMBERS = {
     "Forecast": "times num_draws num_failed summary probability extinction_risk extinction_time "
     "to_xarray to_efi",
     "Partition": "to_frame",
-    "Scenarios": "baseline summary probability effects",
+    "Scenarios": "baseline summary probabilities effects",
     "Goal": "met",
     "Sweep": "least too_close",
     "LogDensity": "__call__ size position params path",

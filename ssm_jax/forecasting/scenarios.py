@@ -77,7 +77,7 @@ class Scenarios:
         return pd.DataFrame(rows, index, columns, dtype=float)
 
     @property
-    def probability(self) -> pd.DataFrame:
+    def probabilities(self) -> pd.DataFrame:
         """The probability of meeting each goal (across) under each action (down)."""
         values = self.summary()["probability"].to_numpy().reshape(-1, len(self.forecasts))
         actions = pd.Index(list(self.forecasts), name="action")

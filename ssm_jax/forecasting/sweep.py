@@ -24,29 +24,29 @@ class Sweep:
     Attributes:
         table: By level, the columns of `Scenarios.summary`.
         goal: The goal.
-        probability: The probability that was asked for.
+        required: The probability that was asked for.
         scenarios: The forecasts, each named `str(level)`.
     """
 
     table: pd.DataFrame
     goal: Goal
-    probability: float
+    required: float
     scenarios: Scenarios
 
     @property
     def least(self) -> Any:
         """The first level that reaches the probability, or `None` if none does."""
-        enough = self.table.index[self.table["probability"] >= self.probability].tolist()
+        enough = self.table.index[self.table["probability"] >= self.required].tolist()
         return enough[0] if enough else None
 
     @property
     def too_close(self) -> list[Any]:
         """The levels within two Monte Carlo errors of the probability, which may go either way."""
-        gap = (self.table["probability"] - self.probability).abs()
+        gap = (self.table["probability"] - self.required).abs()
         return self.table.index[gap < 2 * self.table["mcse"]].tolist()
 
     def _heading(self) -> str:
-        aim = f"meets the goal ({self.goal}) with probability {self.probability:g}"
+        aim = f"meets the goal ({self.goal}) with probability {self.required:g}"
         text = f"No level {aim}." if self.least is None else f"The least that {aim}: {self.least}."
         if self.too_close:
             text += f" Within Monte Carlo error of it: {', '.join(map(str, self.too_close))}."

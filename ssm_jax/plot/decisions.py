@@ -80,7 +80,7 @@ def scenarios(
 def _chances(result: Scenarios, goal: Goal) -> list[float]:
     """From every draw if the goal is one of the result's own; else from those that were kept."""
     for label in (label for label, own in result.goals.items() if own == goal):
-        return result.probability[label].tolist()
+        return result.probabilities[label].tolist()
     return [goal.met(forecast).mean() for forecast in result.forecasts.values()]
 
 
@@ -125,8 +125,8 @@ def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
     numeric = table.index.dtype.kind in "iuf"
     x = table.index.to_numpy() if numeric else np.arange(len(table))
     ax.errorbar(x, table["probability"], 2 * table["mcse"], fmt="o-", ms=4, color=style.BLUE)
-    wanted = f"wanted: {100 * result.probability:.6g}%"
-    ax.axhline(result.probability, color=style.ORANGE, linestyle="--", label=wanted)
+    wanted = f"wanted: {100 * result.required:.6g}%"
+    ax.axhline(result.required, color=style.ORANGE, linestyle="--", label=wanted)
     if result.least is not None:
         place, label = table.index.tolist().index(result.least), f"least: {result.least}"
         look: dict = {"markerfacecolor": "none", "markersize": 11, "color": style.INK}

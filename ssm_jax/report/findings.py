@@ -89,7 +89,7 @@ def _sources(partition: Partition) -> Iterator[str]:
 def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]:
     """What the actions would achieve."""
     if scenarios is not None:
-        for goal, chances in scenarios.probability.items():
+        for goal, chances in scenarios.probabilities.items():
             each = [f"{chance(p)} with {_action(scenarios, name)}" for name, p in chances.items()]
             yield f"The chance of {_being(scenarios.goals[str(goal)])} is {', '.join(each)}."
         for name in () if scenarios.goals else list(scenarios.forecasts)[1:]:
@@ -101,7 +101,7 @@ def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]
                 f"{number(last['q025'])} to {number(last['q975'])})."
             )
     if sweep is not None:
-        aim = f"a chance of {100 * sweep.probability:.6g}% of {_being(sweep.goal)}"
+        aim = f"a chance of {100 * sweep.required:.6g}% of {_being(sweep.goal)}"
         chances, name = sweep.table["probability"], sweep.table.index.name
         if sweep.least is None:
             best = f"{chance(chances.max())}, at {chances.idxmax():,.10g}"

@@ -85,7 +85,7 @@ def test_goal_probabilities_and_their_net_effects_match_the_normal(result, actio
     base, table = exact_probabilities(*LAWS["no action"]), result.summary()
     for goal, p in exact_probabilities(*LAWS[action]).items():
         row, error = table.loc[goal, action], np.sqrt(p * (1 - p) / DRAWS)
-        assert abs(result.probability.loc[action, goal] - p) < 4 * error
+        assert abs(result.probabilities.loc[action, goal] - p) < 4 * error
         # 40 batches know an error to 11%.
         assert row["mcse"] == pytest.approx(error, rel=0.45)
         assert abs(row["difference"] - (p - base[goal])) <= 4 * row["difference_mcse"]
@@ -198,7 +198,7 @@ def test_sites_and_pytrees_and_no_action_in_the_past():
     assert mean["b", "does"].tolist() == [125.5, 140]
     assert mean["b", "tags[0]"].tolist() == [6, 5]
     assert result.effects.loc[("<b>", "total", "does", 2003), "difference"] == 13
-    assert result.probability.to_numpy().tolist() == [[0, 0], [1, 0]]
+    assert result.probabilities.to_numpy().tolist() == [[0, 0], [1, 0]]
     assert result["<b>"].extinction_time(5).loc[("b", "tags[1]"), "q50"] == 2003
     assert "does at b above 150 at the end" in repr(result)
     assert "<b>" not in result._repr_html_()
@@ -211,7 +211,7 @@ def test_a_draw_that_overflows_does_not_meet_a_goal():
     options = {"horizon": 3, "inputs": {"rain": 0.0}, "draws": DRAWS, "key": 0}
     with pytest.warns(ssm.ReliabilityWarning, match="not met"):
         result = ssm.scenarios(fit, {}, goals=ssm.Goal(below=10), **options)
-    assert result.probability.iloc[0, 0] == 0.5
+    assert result.probabilities.iloc[0, 0] == 0.5
 
 
 @pytest.mark.parametrize(

@@ -193,7 +193,7 @@ def weighed(fit, limit=150, cull=5.0, key=0, **options):
 def test_scenarios_agree_with_those_that_keep_every_draw():
     whole, streamed = weighed(herds()), weighed(herds(), keep=KEEP)
     pd.testing.assert_frame_equal(streamed.summary(), whole.summary(), rtol=1e-12)
-    assert 0.1 < streamed.probability.loc["cull"].min() < 0.9
+    assert 0.1 < streamed.probabilities.loc["cull"].min() < 0.9
     tails = ["q025", "q975"]
     pd.testing.assert_frame_equal(
         *(each.effects.drop(columns=tails) for each in (streamed, whole)), rtol=1e-10

@@ -135,7 +135,7 @@ def test_the_dark_area_is_the_probability(goal, ax):
     steps = [patch.get_data() for patch in ax.patches]
     areas = np.array([(s.values - s.baseline) @ np.diff(s.edges) for s in steps]).reshape(2, 2)
     # The picture leaves out at most 1.2% of a density, in its tails.
-    np.testing.assert_allclose(areas[:, 1] / areas[:, 0], compared.probability["aim"], atol=0.015)
+    np.testing.assert_allclose(areas[:, 1] / areas[:, 0], compared.probabilities["aim"], atol=0.015)
 
 
 def test_scenarios_without_a_goal_and_a_sweep(ax):
