@@ -19,7 +19,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.inference.target import Position, Target, path_like
+from ssm_jax.inference.target import Position, Target, path_like, unknown_cells
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced
 
@@ -29,9 +29,8 @@ _LINKS = {"positive": ExpTransform, "non-negative": ExpTransform, "proportion": 
 class Centred(Target):
     """The posterior of a model whose every part has a density, on unconstrained states.
 
-    `free` lists the cells of the flattened path that are unknown: not observed exactly, not fixed
-    by `initial`, and not padding. For a traced table it is `None` and every cell is a coordinate,
-    the spare ones being standard normal.
+    `free` lists the `unknown_cells` of the flattened path. For a traced table it is `None` and
+    every cell is a coordinate, the spare ones being standard normal.
     """
 
     free: Int[Array, " latent"] | None
@@ -41,7 +40,7 @@ class Centred(Target):
         """The target with as few coordinates as the table allows."""
         if is_traced(rows):
             return cls(model, rows, None)
-        leaves = jax.tree.leaves(_unknown(model, rows, np))
+        leaves = jax.tree.leaves(unknown_cells(model, rows, np))
         return cls(model, rows, np.flatnonzero(np.concatenate([x.ravel() for x in leaves])))  # type: ignore[arg-type]
 
     @property
@@ -51,13 +50,14 @@ class Centred(Target):
 
     def _spread_out(self, values: Array) -> PyTree:
         like = path_like(self.model, self.rows)
-        if self.free is None:
+        count = sum(leaf.size for leaf in jax.tree.leaves(like))
+        if self.free is None or len(self.free) == count:
             return trees.unflatten(values, like)
-        cells = jnp.zeros(sum(leaf.size for leaf in jax.tree.leaves(like)), values.dtype)
+        cells = jnp.zeros(count, values.dtype)
         return trees.unflatten(cells.at[self.free].set(values, unique_indices=True), like)
 
     def _unroll(self, params: Params, latent: Position) -> tuple[PyTree, Array]:
-        unknown = _unknown(self.model, self.rows, jnp)
+        unknown = unknown_cells(self.model, self.rows, jnp)
         return dynamics.over_sites(
             _constrain, self.model, params, self.rows, self._spread_out(latent), unknown
         )
@@ -67,7 +67,7 @@ class Centred(Target):
         joint = dynamics.over_sites(dynamics.path_log_density, self.model, params, self.rows, path)
         if self.free is not None:
             return jnp.sum(joint + log_jacobian)
-        spare = trees.flatten(_unknown(self.model, self.rows, jnp)) == 0
+        spare = trees.flatten(unknown_cells(self.model, self.rows, jnp)) == 0
         return jnp.sum(joint + log_jacobian) + jnp.sum(norm.logpdf(latent), where=spare)
 
     def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
@@ -85,25 +85,8 @@ class Centred(Target):
         free = dynamics.over_sites(unconstrain, self.model, params, self.rows, path)
         if self.free is not None:
             return trees.flatten(free)[self.free]
-        spare = trees.flatten(_unknown(self.model, self.rows, jnp)) == 0
+        spare = trees.flatten(unknown_cells(self.model, self.rows, jnp)) == 0
         return jnp.where(spare, random.normal(key, spare.shape), trees.flatten(free))
-
-
-def _unknown(model: Model, rows: Row, xp: Any) -> PyTree:
-    """A mask shaped like the path, in NumPy or in JAX."""
-    leaves, structure = jax.tree.flatten(path_like(model, rows))
-    later = np.arange(rows.t.shape[-1]) > 0
-    masks = []
-    for leaf, support in zip(leaves, traits(model).initial_supports, strict=True):
-        open_rows = xp.broadcast_to(later | (support != "fixed"), rows.t.shape)
-        open_rows = open_rows if rows.active is None else open_rows & xp.asarray(rows.active)
-        trailing = (1,) * (leaf.ndim - rows.t.ndim)
-        masks.append(xp.broadcast_to(open_rows.reshape(*rows.t.shape, *trailing), leaf.shape))
-    unknown = jax.tree.unflatten(structure, masks)
-    for stream, exact in model.exact_streams.items():
-        missing = xp.isnan(model.observed(stream, rows))
-        unknown = exact.replace(unknown, exact.part(unknown) & missing)
-    return unknown
 
 
 def _links(model: Model, rows: Row) -> list[tuple[Any, Any]]:
@@ -124,14 +107,13 @@ def _constrain(model: Model, rows: Row, free: PyTree, unknown: PyTree) -> tuple[
     for part, links, leaf, counts in zip(
         initial, _links(model, rows), jax.tree.leaves(free), jax.tree.leaves(unknown), strict=True
     ):
-        values = []
-        for link, where in zip(links, (0, slice(1, None)), strict=True):
-            values.append(link(leaf[where]))
-            # Every link here acts on each element alone, whatever its declared event shape.
-            slope = jax.jvp(link, (leaf[where],), (jnp.ones_like(leaf[where]),))[1]
-            log_jacobian += jnp.sum(jnp.where(counts[where], jnp.log(jnp.abs(slope)), 0.0))
-        first = laws.noise_free(part) if laws.is_fixed(part) else values[0]
-        leaves.append(trees.prepend(first, values[1]))
+        (first_link, link), (head, rest) = links, trees.split(leaf, [1, len(leaf) - 1])
+        # The first link acts on each element alone too, whatever its declared event shape.
+        first, slope = jax.jvp(first_link, (head[0],), (jnp.ones_like(head[0]),))
+        later = link(rest)
+        log_jacobian += jnp.sum(jnp.log(jnp.abs(slope)), where=counts[0])
+        log_jacobian += jnp.sum(link.log_abs_det_jacobian(rest, later), where=counts[1:])
+        leaves.append(trees.prepend(laws.noise_free(part) if laws.is_fixed(part) else first, later))
     path = jax.tree.unflatten(jax.tree.structure(free), leaves)
     for stream, exact in model.exact_streams.items():
         y = model.observed(stream, rows)

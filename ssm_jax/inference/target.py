@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.model import Model
@@ -84,6 +85,26 @@ def path_like(model: Model, rows: Row) -> PyTree:
     return jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((*rows.t.shape, *x.shape), x.dtype), traits(model).state
     )
+
+
+def unknown_cells(model: Model, rows: Row, xp: Any) -> PyTree:
+    """Marks the path's cells that are not observed exactly, fixed by `initial`, or padding.
+
+    `xp` is NumPy or `jax.numpy`.
+    """
+    leaves, structure = jax.tree.flatten(path_like(model, rows))
+    later = np.arange(rows.t.shape[-1]) > 0
+    masks = []
+    for leaf, support in zip(leaves, traits(model).initial_supports, strict=True):
+        open_rows = xp.broadcast_to(later | (support != "fixed"), rows.t.shape)
+        open_rows = open_rows if rows.active is None else open_rows & xp.asarray(rows.active)
+        trailing = (1,) * (leaf.ndim - rows.t.ndim)
+        masks.append(xp.broadcast_to(open_rows.reshape(*rows.t.shape, *trailing), leaf.shape))
+    unknown = jax.tree.unflatten(structure, masks)
+    for stream, exact in model.exact_streams.items():
+        missing = xp.isnan(model.observed(stream, rows))
+        unknown = exact.replace(unknown, exact.part(unknown) & missing)
+    return unknown
 
 
 class Chart:

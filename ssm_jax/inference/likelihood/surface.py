@@ -22,7 +22,7 @@ from ssm_jax.filters.feynman_kac import ParticleFilter
 from ssm_jax.filters.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.guided import Guided
 from ssm_jax.inference.likelihood.coordinates import Points, Vector
-from ssm_jax.inference.target import Position, path_like
+from ssm_jax.inference.target import Position, unknown_cells
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit, jit_brief
 
@@ -175,16 +175,9 @@ _exact_batch, _noisy_batch = jit_brief(_batch), jit(_batch)
 
 def _nothing_is_latent(problem: Problem) -> bool:
     """Whether every random part of the state is observed exactly, at every row."""
-    model, rows, found = problem.model, problem.rows, problem.traits
-    unknown = jax.tree.map(lambda leaf: np.ones(leaf.shape, bool), path_like(model, rows))
-    for stream, exact in model.exact_streams.items():
-        exact.part(unknown)[...] &= np.isnan(model.observed(stream, rows))
-    for leaf, first, later in zip(
-        jax.tree.leaves(unknown), found.initial_supports, found.step_supports, strict=True
-    ):
-        if rows.active is not None:
-            leaf[~np.asarray(rows.active)] = False
-        by_row = np.moveaxis(leaf, rows.t.ndim - 1, 0)
-        if (first != "fixed" and by_row[0].any()) or (later != "fixed" and by_row[1:].any()):
+    unknown = jax.tree.leaves(unknown_cells(problem.model, problem.rows, np))
+    for leaf, later in zip(unknown, problem.traits.step_supports, strict=True):
+        by_row = np.moveaxis(leaf, problem.rows.t.ndim - 1, 0)
+        if by_row[0].any() or (later != "fixed" and by_row[1:].any()):
             return False
     return True
