@@ -66,6 +66,10 @@ class ChainMethod(Method):
         """A retuned state, if a block's `stats` show that the tuning was too bold."""
         return None
 
+    def more_thorough(self) -> "ChainMethod":
+        """The settings for a second try at a series whose first run was in doubt."""
+        return self
+
     @abc.abstractmethod
     def review(self, state: Any, stats: dict[str, np.ndarray]) -> tuple[dict[str, Any], list[str]]:
         """The settings that tuning chose, and any doubts."""

@@ -23,7 +23,7 @@ def final_state(model: Model, states: PyTree) -> PyTree:
 def _monitored(model: Model, params: Params, states: PyTree) -> pd.DataFrame:
     """Diagnostics of all that a forecast starts from: the parameters and the final state."""
     last = labels.components(final_state(model, states), "state", 2)
-    moving = {name: draws for name, draws in last.items() if _moves(draws)}
+    moving = {name: draws for name, draws in last.items() if moves(draws)}
     named = labels.named_draws(params, (), None) | {f"the final {k}": v for k, v in moving.items()}
     if not named:
         return pd.DataFrame({"ess": [], "r_hat": []})
@@ -32,7 +32,7 @@ def _monitored(model: Model, params: Params, states: PyTree) -> pd.DataFrame:
     return table.fillna({"ess": 0.0, "r_hat": np.inf})
 
 
-def _moves(draws: np.ndarray) -> np.ndarray:
+def moves(draws: np.ndarray) -> np.ndarray:
     """A state that is known, or nearly always the same count, says nothing about mixing."""
     return np.mean(draws != np.median(draws, axis=(0, 1)), axis=(0, 1)) > 0.05
 
@@ -48,7 +48,7 @@ def unsettled_sites(params: Params, states: PyTree) -> Bool[np.ndarray, " sites"
 
     def unsettled(draws: np.ndarray, is_state: bool) -> np.ndarray:
         ess, r_hat = diagnose(draws)
-        bad = ~((ess >= least) & (r_hat < highest)) & (not is_state or _moves(draws))
+        bad = ~((ess >= least) & (r_hat < highest)) & (not is_state or moves(draws))
         return np.asarray(bad.reshape(len(bad), -1).any(axis=1))
 
     finals = [unsettled(leaf[:, :, :, -1], True) for leaf in jax.tree.leaves(states)]

@@ -27,7 +27,7 @@ from ssm_jax.numerics.compile import is_traced, jit_brief, jit_small
 
 _FIRST_WINDOWS = (15, 15, 20, 25, 25)
 _EARLY_MAX_STEPS = 24
-_HIGHEST_ACCEPTANCE = 0.97
+_THOROUGH_ACCEPTANCE, _HIGHEST_ACCEPTANCE = 0.95, 0.97
 _LEAST_EFFICIENCY = 0.05
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
@@ -159,6 +159,10 @@ class HMC(ChainMethod):
         return (
             state._replace(step_size=0.55 * state.step_size) if stats["diverging"].any() else None
         )
+
+    def more_thorough(self) -> "HMC":
+        acceptance = max(self.target_acceptance, _THOROUGH_ACCEPTANCE)
+        return dataclasses.replace(self, warmup=2 * self.warmup, target_acceptance=acceptance)
 
     def review(
         self, state: HMCState, stats: dict[str, np.ndarray]

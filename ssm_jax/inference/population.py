@@ -173,8 +173,8 @@ def is_ample(model: Model, params: dict[str, Any], states: PyTree) -> bool:
     """`convergence.is_ample`, for cells all along the path too: resampling thins them unevenly."""
     leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(states)]
     cells = np.concatenate([x[..., :: -math.ceil(x.shape[2] / _CELLS)] for x in leaves], axis=2)
-    moving = np.mean(cells != np.median(cells, axis=(0, 1)), axis=(0, 1)) > 0.05
-    return convergence.is_ample(model, params | {"the path": cells[..., moving]}, states)
+    path = {"the path": cells[..., convergence.moves(cells)]}
+    return convergence.is_ample(model, params | path, states)
 
 
 def _longest_step(gain: np.ndarray, room: float) -> float:

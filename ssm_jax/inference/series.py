@@ -15,7 +15,6 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.inference import convergence
 from ssm_jax.inference.chains import ChainMethod
-from ssm_jax.inference.hmc import HMC
 from ssm_jax.inference.job import Job
 from ssm_jax.inference.method import Method
 from ssm_jax.inference.sample import Draws, Sample
@@ -28,7 +27,6 @@ _THINNINGS = (2, 10)
 # A batch waits for its slowest series, and on a CPU it should also fit in the cache.
 _SERIES_AT_ONCE = {"cpu": 32, "accelerator": 2048}
 _MOST_NAMED = 8
-_CAREFUL_ACCEPTANCE = 0.95
 
 
 def are_independent(model: Model) -> bool:
@@ -59,19 +57,12 @@ class Separately(Method):
             if not len(doubtful):
                 break
             job.progress.say(f"Running {len(doubtful)} of the {len(sites)} series again, longer.")
-            batch = _Batch(_more_thorough(self.method), doubtful, width, thinning, job.mesh)
+            batch = _Batch(self.method.more_thorough(), doubtful, width, thinning, job.mesh)
             better = batch.run(problem, *sizes, jax.random.fold_in(key, 2**30 + attempt), aside)
             _replace_sites(sample, doubtful, better)
             doubtful = doubtful[_in_doubt(better)]
         settings = {"warmup": sample.settings["warmup"], "series_run_again": len(again)}
         return dataclasses.replace(sample, settings=settings, doubts=_doubts(problem, doubtful))
-
-
-def _more_thorough(method: ChainMethod) -> ChainMethod:
-    if isinstance(method, HMC):
-        acceptance = max(method.target_acceptance, _CAREFUL_ACCEPTANCE)
-        return dataclasses.replace(method, warmup=2 * method.warmup, target_acceptance=acceptance)
-    return method
 
 
 def _width(count: int, mesh: Mesh | None) -> int:
