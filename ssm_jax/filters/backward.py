@@ -63,7 +63,7 @@ def draw_lineages(
 
     `"genealogy"` follows the filter's own parents. `"backward"` draws each parent afresh (Godsill,
     Doucet & West 2004). `"mcmc"` starts at the filter's parent and takes a few independent
-    Metropolis steps, at a cost that is free of the number of particles (Bunch & Godsill 2013).
+    Metropolis steps, at a cost that is free of the number of particles (Dau & Chopin 2023).
     """
 
     def earlier(index: Array, inputs: tuple) -> tuple[Array, Array]:
