@@ -70,7 +70,7 @@ CASE = Case(
     sides=[
         Side("ssm_jax", with_ssm_jax, per_core=True),
         Side("jax.random", with_jax, per_core=True),
-        Side("pypomp", with_pypomp, peers.PYPOMP, per_core=True, rival=False),
+        Side("pypomp", with_pypomp, peers.PYPOMP, per_core=True),
     ],
     workloads=[
         Workload(f"{family}, float{bits}", {"family": family}, bits == 64)
