@@ -69,6 +69,17 @@ def test_the_profile_interval_is_scipys(result):
         result.profile("sigm", key=0)
 
 
+@pytest.mark.validate
+def test_an_intercept_is_profiled_only_under_a_plain_prior():
+    data, seen = series(y=np.exp(gaussian_series(40))), {"y": ssm.Exact()}
+    default = ssm.mle(ssm.Model(ssm.models.Gompertz(), seen), data, progress=False, key=0)
+    with pytest.raises(ssm.ModelError, match="give it a plain one"):
+        default.profile("a", key=0)
+    plain = ssm.mle(ssm.Model(ssm.models.Gompertz(a=real()), seen), data, progress=False, key=0)
+    interval = plain.profile("a", points=8, key=0)
+    assert interval.lower < default.estimate["a"] < interval.upper
+
+
 def test_it_survives_a_file_and_refuses_an_update(result, tmp_path):
     result.save(tmp_path / "fit.nc")
     loaded = ssm.load(tmp_path / "fit.nc")

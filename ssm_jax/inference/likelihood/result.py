@@ -126,7 +126,8 @@ class MaximumLikelihood(Fit):
         if len(index := np.flatnonzero(moved[:-1] != moved[-1])) != 1:
             raise ModelError(
                 f"{parameter!r} is constrained together with other values, so it cannot be held "
-                "fixed by itself."
+                "fixed by itself. If its prior depends on other parameters, as the default for an "
+                "intercept does, give it a plain one, such as ssm.param(dist.Normal(0, 5))."
             )
         surface = Surface(problem.model, problem.rows, found["likelihood"], found["num_particles"])
         method = method or (Gradient() if surface.is_exact else IF2(iterations=50, cooling=0.05))
