@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test validate docs notebooks lint bench api
+.PHONY: demo test slow validate docs notebooks lint bench api
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -14,6 +14,9 @@ demo: $(VENV)/.installed
 
 test: $(VENV)/.installed
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+slow: $(VENV)/.installed
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m slow
 
 validate: $(VENV)/.installed
 	$(BIN)/python -m pytest -q -n 2 -m validate

@@ -66,6 +66,7 @@ class FromPrior(Method):
 
 
 @pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
+@pytest.mark.slow
 def test_nothing_after_an_origin_reaches_its_forecast_unless_it_is_known():
     table = ssm.datasets.lynx().head(12)
     process = models.Gompertz(drivers=["sunspots"], b=-0.5)

@@ -185,6 +185,7 @@ def assert_complete(out, times):
     assert "was skipped" not in (out / "report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert_complete(tmp_path, range(1935, 1945))

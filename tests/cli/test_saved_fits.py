@@ -66,6 +66,7 @@ def test_a_saved_fit_gives_the_same_forecast_and_takes_new_plans(command, monkey
 
 
 @pytest.mark.filterwarnings("default::ssm_jax.ReliabilityWarning")
+@pytest.mark.slow
 def test_an_update_weighs_the_draws_by_the_new_count(command, capsys):
     assert command(FIT) == 0
     Path("longer.csv").write_text(TABLE.upper() + "2005,74.6,10\n2006,-1,4\n")

@@ -190,6 +190,7 @@ def weighed(fit, limit=150, cull=5.0, key=0, **options):
     return ssm.scenarios(fit, actions, goals=goals, key=key, **options)
 
 
+@pytest.mark.slow
 def test_scenarios_agree_with_those_that_keep_every_draw():
     whole, streamed = weighed(herds()), weighed(herds(), keep=KEEP)
     pd.testing.assert_frame_equal(streamed.summary(), whole.summary(), rtol=1e-12)
@@ -210,6 +211,7 @@ def test_scenarios_agree_with_those_that_keep_every_draw():
         streamed["cull"].to_efi(model_id="m", members=5000)
 
 
+@pytest.mark.slow
 def test_new_values_and_more_draws_compile_nothing(caplog):
     def everything(fit, number):
         options = {"draws": 10**5 * number, "key": number}

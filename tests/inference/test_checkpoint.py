@@ -116,6 +116,7 @@ def crash_at_every_step(path, **call):
     return expected, stages
 
 
+@pytest.mark.slow
 def test_chains_resume_from_every_step(tmp_path):
     crash_at_every_step(tmp_path)
 
@@ -123,6 +124,7 @@ def test_chains_resume_from_every_step(tmp_path):
 SMC2 = {"method": ssm.SMC2(num_particles=4), "draws": 30}
 
 
+@pytest.mark.slow
 def test_smc_resumes_from_every_stage(tmp_path):
     crash_at_every_step(tmp_path, **SMC2)
 

@@ -27,12 +27,13 @@ SERIES = {
     "counts-two-rows": [0, 4],
     "gaussian-one-row": [2.5],
 }
-QUICK = {
-    ("hmc", "counts"),
-    ("pmmh", "counts"),
-    ("hmc-centred", "counts-two-rows"),
-    ("smc", "gaussian"),
-    ("smc2", "counts"),
+# The other pairs are left to `make validate`.
+MARKS = {
+    ("hmc", "counts"): (),
+    ("pmmh", "counts"): (),
+    ("smc", "gaussian"): (),
+    ("hmc-centred", "counts-two-rows"): pytest.mark.slow,
+    ("smc2", "counts"): pytest.mark.slow,
 }
 
 
@@ -54,7 +55,7 @@ def exact(series):
 @pytest.mark.parametrize(
     ("method", "series"),
     [
-        pytest.param(m, s, marks=() if (m, s) in QUICK else pytest.mark.validate)
+        pytest.param(m, s, marks=MARKS.get((m, s), pytest.mark.validate))
         for m in METHODS
         for s in SERIES
         if m != "auto" or "gaussian" in s

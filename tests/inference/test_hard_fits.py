@@ -80,6 +80,7 @@ def test_a_method_that_cannot_serve_names_one_that_can():
         ssm.fit(model, cases.series(seen=[np.nan] * 2), key=0)
 
 
+@pytest.mark.slow
 def test_a_datum_that_no_start_allows_is_named():
     model = ssm.Model(Flock(ssm.param(dist.Uniform(1, 5))), {"seen": Sighted()})
     with pytest.raises(ssm.ModelError, match="time 2, where 'seen' is 50"):
@@ -99,6 +100,7 @@ def moments(name, mean, sd):
     return pd.DataFrame({"mean": mean, "sd": sd}, [name])
 
 
+@pytest.mark.slow
 def test_too_few_particles_warn_with_a_number_that_would_do():
     model = ssm.Model(cases.AR1(a=ssm.param(dist.Normal())), {"y": cases.Noisy()})
     data, method = (

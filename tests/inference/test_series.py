@@ -41,6 +41,7 @@ def two_at_once(monkeypatch):
     monkeypatch.setitem(series._SERIES_AT_ONCE, "cpu", 2)
 
 
+@pytest.mark.slow
 def test_each_series_gets_its_own_exact_posterior(two_at_once, tmp_path):
     def fitted():
         return ssm.fit(model, panel(COUNTS), draws=1000, checkpoint=tmp_path / "work", key=0)
@@ -53,6 +54,7 @@ def test_each_series_gets_its_own_exact_posterior(two_at_once, tmp_path):
     np.testing.assert_array_equal(fitted().states, fit.states)
 
 
+@pytest.mark.slow
 def test_a_series_in_doubt_is_run_again_and_then_named(two_at_once, monkeypatch):
     def only_the_last(params, states):
         return np.arange(states.shape[2]) == states.shape[2] - 1

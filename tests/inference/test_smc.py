@@ -46,6 +46,7 @@ def test_the_standard_error_is_honest():
     assert 0.65 < np.sqrt(np.mean(scores**2)) < 1.25
 
 
+@pytest.mark.slow
 def test_retracing_with_three_particles_keeps_the_smoothing_law():
     y, chains = [0, 6, np.nan, 1], 20_000
     model, rows = rows_of(ssm.Model(cases.AR1(), {"y": cases.Census()}), cases.series(y=[*y, 50]))

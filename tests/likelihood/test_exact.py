@@ -114,6 +114,7 @@ def test_a_search_that_is_cut_short_says_so():
     assert any("different maxima, or have not converged" in doubt for doubt in found.doubts)
 
 
+@pytest.mark.slow
 def test_only_the_sum_is_estimable_in_float32(float32):
     x = ar1_path(40)
     model = ssm.Model(Sum(real(), real(), positive()), {"x": ssm.Exact()})

@@ -70,6 +70,7 @@ def gathering(devices):
     }
 
 
+@pytest.mark.slow
 def test_two_processes_do_not_hang_on_a_warm_compilation_cache(tmp_path):
     cold, warm = (
         launch.run(f"{__name__}:gathering", "two processes", tmp_path, patience=120)
