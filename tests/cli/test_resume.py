@@ -13,9 +13,16 @@ from tests.outside import BUNDLED
 
 pytestmark = pytest.mark.validate
 
+# A suite started in the background ignores SIGINT, and its children would inherit that.
+PROGRAM = """
+import signal, sys, ssm_jax.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.exit(ssm_jax.cli.main())
+"""
+
 
 def test_a_run_stopped_by_ctrl_c_resumes_to_the_draws_of_an_unbroken_one(tmp_path):
-    program = [sys.executable, "-c", "import sys, ssm_jax.cli as c; sys.exit(c.main())", "forecast"]
+    program = [sys.executable, "-c", PROGRAM, "forecast"]
     flags = "--time year --count lynx --until 1850 --horizon 2 --draws 3000 --devices 2 --out"
     cache = {"XDG_CACHE_HOME": str(Path(__file__).parents[2] / ".cache")}
 
