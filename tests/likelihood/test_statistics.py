@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.inference.likelihood import curvature, estimability
+from ssm_jax.inference.likelihood import curvature, estimability, if2
 from ssm_jax.inference.likelihood.coordinates import Coordinates
+from ssm_jax.inference.likelihood.estimator import Trace
 from ssm_jax.inference.likelihood.profile import smooth_profile
 from ssm_jax.inference.likelihood.surface import Level
 
@@ -80,6 +81,30 @@ def test_a_noisy_surface_is_measured_in_any_units(exponents):
     np.testing.assert_allclose(scales / units, np.diag(INFORMATION) ** -0.5, rtol=0.1)
     root = curvature.noisy_shape(Bowl(), at, scales, ALL, level, key).root / units[:, None]
     np.testing.assert_allclose(root.T @ INFORMATION @ root, np.eye(3), atol=0.25)
+
+
+@pytest.mark.parametrize("run_sd", [3.0, 100.0])
+def test_the_noise_of_a_poor_filter_is_not_taken_for_curvature(run_sd):
+    rng, key, at = np.random.default_rng(0), jax.random.key(0), np.zeros(3)
+
+    class Bowl:
+        def heights(self, points, key):
+            return -0.5 * np.sum(points**2, axis=1) + run_sd * rng.normal(size=len(points))
+
+    # The log of a mean of such runs lies well above a usual one.
+    level, wide = Level(1.5 * run_sd, run_sd, run_sd), COORDINATES._replace(spread=ALL * 99)
+    scales = np.array([curvature.probe_scales(Bowl(), wide, at, level, key) for _ in range(100)])
+    # A probe stops at a bend of 2.3 sd, which noise of 0.87 sd reaches 0.7% of the time, and it
+    # makes about three probes before the true bend shows.
+    assert np.mean(np.abs(np.log(scales)) > np.log(2)) < 0.02 + 4 * np.sqrt(0.02 / scales.size)
+
+
+def test_a_noisy_search_is_averaged_from_its_arrival_and_a_quiet_one_over_its_last_fifth():
+    passes = np.arange(100)
+    wobble, climbing = (-1.0) ** passes, -50.0 * (passes < 40)
+    heights = [0.1 * wobble, 3 * wobble, 3 * wobble + climbing, np.full(100, -np.inf)]
+    ends = if2.averaged(Trace(np.tile(passes[:, None], (4, 1, 1)), np.array(heights)))
+    assert ends[:, 0].tolist() == [passes[first:].mean() for first in (80, 20, 40, 80)]
 
 
 def test_a_noisy_profile_is_widened_by_more_than_noise_moves_it():

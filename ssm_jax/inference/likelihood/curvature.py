@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.inference.likelihood.coordinates import Coordinates, Mask, Vector
 from ssm_jax.inference.likelihood.estimator import MANY, keys
-from ssm_jax.inference.likelihood.surface import RUNS, Level, Surface
+from ssm_jax.inference.likelihood.surface import FEW_RUNS, RUNS, Level, Surface
 from ssm_jax.numerics.compile import jit_brief
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -57,20 +57,32 @@ def probe_scales(
     steps = 0.1 * np.minimum(coordinates.spread, 1.0)
     if len(at) > MANY:
         return 0.2 * steps
-    goal = float(np.clip(3 * level.run_sd, 2.0, 100.0))
+    goal, usual = max(6 * level.run_sd, 2.0) if np.isfinite(level.run_sd) else 100.0, level.value
+    key_usual, *probes = keys(key, 1 + _MOST_PROBES)
+    if level.run_sd:
+        # The level lies near the best of its runs, so against it single runs would all look bent.
+        runs = surface.heights(np.tile(at, (FEW_RUNS, 1)), key_usual)
+        usual = runs[np.isfinite(runs)].mean() if np.isfinite(runs).any() else usual
     longest = np.where(coordinates.bounded, _LONGEST_BOUNDED_STEP, 3 * coordinates.spread)
     open_ = np.ones(len(at), bool)
-    for each in keys(key, _MOST_PROBES):
+    for each in probes:
         moves = np.diag(steps)[open_]
         sides = surface.heights(np.concatenate([at + moves, at - moves]), each).reshape(2, -1)
         with np.errstate(invalid="ignore", divide="ignore"):
-            bend = np.nan_to_num(np.abs(level.value - sides.mean(axis=0)), nan=np.inf)
+            bend = np.nan_to_num(np.abs(usual - sides.mean(axis=0)), nan=np.inf)
             factor = np.clip(np.sqrt(goal / bend), 0.1, 5.0)
         old = steps.copy()
         steps[open_] = np.minimum(steps[open_] * factor, longest[open_])
         if not (open_ := np.abs(np.log(steps / old)) > np.log(1.6)).any():
             break
     return steps / np.sqrt(2 * goal)
+
+
+def scales_at(surface: Surface, coordinates: Coordinates, at: Vector, key: PRNGKeyArray) -> Vector:
+    """`probe_scales`, at a point whose level is not known yet."""
+    key_level, key_probes = keys(key, 2)
+    level = surface.level(at, FEW_RUNS, key_level)
+    return probe_scales(surface, coordinates, at, level, key_probes)
 
 
 def edges(

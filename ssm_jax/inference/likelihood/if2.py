@@ -19,6 +19,7 @@ from ssm_jax.filters.bootstrap import Bootstrap, row_noise, weighed
 from ssm_jax.filters.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.resampling import systematic
 from ssm_jax.inference.likelihood.coordinates import Points, Vector
+from ssm_jax.inference.likelihood.curvature import scales_at
 from ssm_jax.inference.likelihood.estimator import Ascent, Estimator, Task, Trace, settled
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_brief
@@ -39,10 +40,12 @@ class IF2(Estimator):
 
     Args:
         num_particles: The size of each start's swarm.
-        iterations: Passes through the data. The estimate is the swarm's mean over the last fifth.
+        iterations: Passes through the data. The estimate is the swarm's mean over the last fifth,
+            or over up to four fifths where the filter is noisy.
         perturbation: The sd of one row's step in the first pass, on the unconstrained scale: one
             number, or numbers by name. By default it follows from the likelihood's curvature, and
-            so does not depend on a parameter's units.
+            so does not depend on a parameter's units. The curvature is measured at the best start,
+            and again after a fifth of the passes.
         cooling: The share of that sd which is left in the last pass. It falls geometrically.
     """
 
@@ -66,20 +69,32 @@ class IF2(Estimator):
     def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
         problem, sd = task.problem, self._first_steps(task) * task.free
         at_start = np.isin(task.coordinates.parameters, initial_only(problem.model, problem.rows))
-        steps = np.stack([sd * np.where(at_start, math.sqrt(len(problem.data)), 1), sd * ~at_start])
+        by_row = np.stack([np.where(at_start, math.sqrt(len(problem.data)), 1), ~at_start])
         fixed = trees.on_device((problem.model, problem.rows, task.coordinates.sites))
         swarms, records = np.repeat(starts[:, None], self.num_particles, axis=1), []
         progress.begin("Iterated filtering", self.iterations)
         for number, share in enumerate(np.geomspace(1, self.cooling, self.iterations)):
-            swarms, record = _pass(*fixed, swarms, share * steps, key, np.asarray(number))
+            swarms, record = _pass(*fixed, swarms, share * sd * by_row, key, np.asarray(number))
             records.append(jax.device_get(record))
+            if number + 1 == self.iterations // 5 and self._needs_scales_again(task):
+                # A poor start exaggerates the curvature, and short steps would freeze the swarm.
+                means, heights = records[-1]
+                best = np.asarray(means[np.nan_to_num(heights, nan=-np.inf).argmax()], float)
+                key_scales = jax.random.fold_in(key, self.iterations)
+                scales = scales_at(task.surface, task.coordinates, best, key_scales)
+                sd = np.fmax(sd, self._first_steps(task._replace(scales=scales)))
             progress.advance()
         trace = Trace(*(np.stack(part, axis=1) for part in zip(*records, strict=True)))
         settings = {
             "iterations": self.iterations,
             "perturbation": dict(zip(task.coordinates.names, sd.tolist(), strict=True)),
         }
-        return Ascent(settled(trace.positions), trace, settings=settings)
+        return Ascent(averaged(trace), trace, settings=settings)
+
+    def _needs_scales_again(self, task: Task) -> bool:
+        # L-BFGS finishes an exact search, and a profile's scales were measured at the maximum.
+        by_default = self.perturbation is None or isinstance(self.perturbation, Mapping)
+        return by_default and not task.surface.is_exact and bool(task.free.all())
 
     def _first_steps(self, task: Task) -> Vector:
         names, given = task.coordinates.parameters, self.perturbation
@@ -94,6 +109,22 @@ class IF2(Estimator):
             raise ModelError(f"The model has no parameter {name!r}. {suggest(name, set(names))}")
         defaults = wander / np.sqrt(rows)
         return np.array([given.get(name, sd) for name, sd in zip(names, defaults, strict=True)])
+
+
+def averaged(trace: Trace) -> Points:
+    """Each start's mean over the last fifth of the passes, or more of them if its filter is noisy.
+
+    A log-likelihood with an sd above 1 means that about one lineage survives a pass. The swarm
+    then wanders about the top however short its steps, and only a longer average gets closer.
+    That average begins once the search has reached its final level.
+    """
+    ends, fifth = settled(trace.positions), trace.positions.shape[1] // 5
+    for start, (positions, heights) in enumerate(zip(*trace, strict=True)):
+        last = heights[-fifth:]
+        if fifth > 2 and np.isfinite(last).all() and np.diff(last).std() > math.sqrt(2):
+            arrived = fifth + np.argmax(heights[fifth:] >= np.median(last))
+            ends[start] = positions[min(arrived, len(heights) - fifth) :].mean(axis=0, dtype=float)
+    return ends
 
 
 def _at_site(model: Model, params: Params, site: Array | int) -> Model:

@@ -22,7 +22,7 @@ from ssm_jax.inference.likelihood.estimator import Ascent, Estimator, Task
 from ssm_jax.inference.likelihood.gradient import Gradient
 from ssm_jax.inference.likelihood.if2 import IF2
 from ssm_jax.inference.likelihood.result import MaximumLikelihood
-from ssm_jax.inference.likelihood.surface import FEW_RUNS, RUNS, Surface, totals
+from ssm_jax.inference.likelihood.surface import RUNS, Surface, totals
 from ssm_jax.inference.method import Sample
 from ssm_jax.models.defaults import Offsetting
 from ssm_jax.numerics import random, trees
@@ -95,14 +95,13 @@ def begin(
     problem: Problem, surface: Surface, starts: Starts, key: PRNGKeyArray
 ) -> tuple[Task, Points]:
     """The task, with scales measured at the best start, and the starts."""
-    coordinates, keys = Coordinates.of(problem), estimator.keys(key, 4)
+    coordinates, keys = Coordinates.of(problem), estimator.keys(key, 3)
     if isinstance(starts, Mapping | pd.DataFrame):
         first = estimator.given_starts(problem, coordinates, dict(starts.items()))
     else:
         first = estimator.find_starts(problem, surface, starts, keys[0])
     best = estimator.best_start(problem, surface, first, keys[1])
-    level = surface.level(best, FEW_RUNS, keys[2])
-    scales = curvature.probe_scales(surface, coordinates, best, level, keys[3])
+    scales = curvature.scales_at(surface, coordinates, best, keys[2])
     return Task(problem, coordinates, surface, scales, np.ones(len(best), bool)), first
 
 
