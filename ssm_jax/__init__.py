@@ -10,36 +10,36 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Exact, Observation, Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
+from ssm_jax.decisions.goals import Goal
+from ssm_jax.decisions.scenarios import Scenarios, scenarios
+from ssm_jax.decisions.sweep import Sweep, sweep
 from ssm_jax.errors import DataError, DataWarning, ModelError, ReliabilityWarning
-from ssm_jax.filters.kalman import kalman_filter
-from ssm_jax.filters.particle import particle_filter
+from ssm_jax.filters.gaussian.kalman_filter import kalman_filter
+from ssm_jax.filters.particle.particle_filter import particle_filter
 from ssm_jax.filters.smoothing import smooth
+from ssm_jax.fitting.compare import compare
+from ssm_jax.fitting.fit import fit
+from ssm_jax.fitting.plug_in import LogDensity, log_density, numpyro_factor
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.forecast import Forecast, forecast
-from ssm_jax.forecasting.future import Ensemble
-from ssm_jax.forecasting.goals import Goal
-from ssm_jax.forecasting.partition import Partition, partition
-from ssm_jax.forecasting.scenarios import Scenarios, scenarios
-from ssm_jax.forecasting.simulation import simulate
-from ssm_jax.forecasting.sweep import Sweep, sweep
-from ssm_jax.inference.compare import compare
-from ssm_jax.inference.correlated import CorrelatedPMMH
-from ssm_jax.inference.fit import Fit
-from ssm_jax.inference.fit_file import load
-from ssm_jax.inference.fitting import fit
-from ssm_jax.inference.hmc import HMC
-from ssm_jax.inference.likelihood.cloning import Cloning
-from ssm_jax.inference.likelihood.gradient import Gradient
-from ssm_jax.inference.likelihood.if2 import IF2
-from ssm_jax.inference.likelihood.maximise import mle
-from ssm_jax.inference.likelihood.result import MaximumLikelihood
-from ssm_jax.inference.pgas import PGAS
-from ssm_jax.inference.plug_in import LogDensity, log_density, numpyro_factor
-from ssm_jax.inference.pmmh import PMMH
-from ssm_jax.inference.smc import SMC
-from ssm_jax.inference.smc2 import SMC2
+from ssm_jax.forecasting.future_rows import Ensemble
+from ssm_jax.forecasting.synthetic import simulate
 from ssm_jax.io.table import read_table
+from ssm_jax.loading import load
+from ssm_jax.maximum_likelihood.cloning import Cloning
+from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
+from ssm_jax.maximum_likelihood.if2 import IF2
+from ssm_jax.maximum_likelihood.mle import mle
+from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.numerics.processes import join_processes
+from ssm_jax.samplers.gradient.hmc import HMC
+from ssm_jax.samplers.particle.correlated import CorrelatedPMMH
+from ssm_jax.samplers.particle.pgas import PGAS
+from ssm_jax.samplers.particle.pmmh import PMMH
+from ssm_jax.samplers.sequential.smc import SMC
+from ssm_jax.samplers.sequential.smc2 import SMC2
+from ssm_jax.uncertainty.partition import Partition, partition
 
 __version__ = "0.1.0"
 

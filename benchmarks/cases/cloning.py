@@ -27,8 +27,8 @@ def with_ssm_jax() -> Run:
 
     import ssm_jax as ssm
     from ssm_jax.core.problem import prepare
-    from ssm_jax.inference.likelihood.maximise import begin
-    from ssm_jax.inference.likelihood.surface import Surface
+    from ssm_jax.maximum_likelihood.mle import begin
+    from ssm_jax.maximum_likelihood.surface import Surface
     from ssm_jax.progress import Progress
     from tests.cases import ricker_poisson
 

@@ -26,9 +26,9 @@ def with_ssm_jax() -> Run:
 
     import ssm_jax as ssm
     from ssm_jax.core.problem import prepare
-    from ssm_jax.inference.likelihood.coordinates import Coordinates
-    from ssm_jax.inference.likelihood.estimator import Task
-    from ssm_jax.inference.likelihood.surface import Surface
+    from ssm_jax.maximum_likelihood.coordinates import Coordinates
+    from ssm_jax.maximum_likelihood.estimator import Task
+    from ssm_jax.maximum_likelihood.surface import Surface
     from ssm_jax.progress import Progress
     from tests.niamey import model
 

@@ -15,12 +15,13 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, ModelError, require_count, suggest
+from ssm_jax.fitting.fit import fit as fit_afresh
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
-from ssm_jax.inference import fitting, pointwise
-from ssm_jax.inference.fit import Fit
-from ssm_jax.inference.method import Method
 from ssm_jax.numerics import random
 from ssm_jax.progress import Progress
+from ssm_jax.samplers.method import Method
+from ssm_jax.storage import pointwise
 
 FORECASTERS = ("model", "persistence", "climatology")
 
@@ -134,7 +135,7 @@ def backtest(
             for name in given.keys() & set(known):
                 raise ValueError(f"Input {name!r} is in both known= and inputs=; choose one.")
             if fit is None or refit:
-                fit = fitting.fit(model, past, method, progress=progress, key=keys[0])
+                fit = fit_afresh(model, past, method, progress=progress, key=keys[0])
             else:
                 fit = fit.update(past, progress=False, key=keys[0])
             if not forecasts:

@@ -18,16 +18,16 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.chunks import chunk_size, chunks
 from ssm_jax.forecasting.forecast import Forecast, report_failures
-from ssm_jax.forecasting.future import Ensemble, plan
+from ssm_jax.forecasting.future_rows import Ensemble, plan
 from ssm_jax.forecasting.projection import Projection
-from ssm_jax.inference import pointwise
-from ssm_jax.inference.fit import Fit
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_small
+from ssm_jax.storage import pointwise
 
 _MEMBERS = 1000
 

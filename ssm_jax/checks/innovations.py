@@ -5,22 +5,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ssm_jax.checks.quantiles import Place, place_in, rank_of
+from ssm_jax.checks.normal_scores import Place, place_in, rank_of
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.filters.bootstrap import row_noise
-from ssm_jax.filters.feynman_kac import (
+from ssm_jax.filters.particle.bootstrap import row_noise
+from ssm_jax.filters.particle.feynman_kac import (
     FeynmanKac,
     FilterInfo,
     FilterState,
     LogWeights,
     ParticleFilter,
 )
-from ssm_jax.filters.guided import Guided, Proposal
-from ssm_jax.inference import pointwise
+from ssm_jax.filters.particle.guided import Guided, Proposal
 from ssm_jax.numerics import random, trees
+from ssm_jax.storage import pointwise
 
 
 def of_observations(

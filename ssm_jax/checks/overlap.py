@@ -5,7 +5,7 @@ import pandas as pd
 
 from ssm_jax.checks import selection
 from ssm_jax.core import labels
-from ssm_jax.inference.fit import Fit
+from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random, trees
 
 _PRIOR_DRAWS = 20_000

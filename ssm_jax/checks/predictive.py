@@ -20,10 +20,10 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, warn
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import simulator
-from ssm_jax.inference import pointwise
-from ssm_jax.inference.fit import Fit
 from ssm_jax.numerics import random, trees
+from ssm_jax.storage import pointwise
 
 Statistics = Mapping[str, Callable[..., float]]
 Series = Float[np.ndarray, "draws seen"]

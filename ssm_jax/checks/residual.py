@@ -12,17 +12,17 @@ from jaxtyping import Float, PRNGKeyArray
 
 from ssm_jax.checks import innovations, selection
 from ssm_jax.checks.display import TAIL, Shown, left_out
-from ssm_jax.checks.quantiles import Place, is_place
+from ssm_jax.checks.normal_scores import Place, is_place
 from ssm_jax.checks.selection import Names
 from ssm_jax.core import labels
 from ssm_jax.core.data import Data
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.guided import Proposal
-from ssm_jax.inference import pointwise
-from ssm_jax.inference.fit import Fit
+from ssm_jax.filters.particle.guided import Proposal
+from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
+from ssm_jax.storage import pointwise
 
 Kind = Literal["observation", "process", "one_step"]
 Panel = Float[np.ndarray, "draws sites rows"]

@@ -10,9 +10,10 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, require_count, warn
-from ssm_jax.inference.fit import Fit, pooled
+from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.storage.draws import pooled
 
 Names = str | Sequence[str]
 

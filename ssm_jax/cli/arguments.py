@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from importlib import metadata, resources
 
 from ssm_jax.cli.modelling import ERRORS, PROCESSES
-from ssm_jax.inference.fitting import METHODS
+from ssm_jax.samplers.catalogue import METHODS
 
 LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 # These two say which model is fitted to what, so a saved fit remembers them.

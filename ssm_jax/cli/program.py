@@ -12,8 +12,8 @@ from pathlib import Path
 import jax
 
 from ssm_jax.cli.arguments import TABLE_OPTIONS, parse
-from ssm_jax.cli.folder import Folder, require_writable
-from ssm_jax.cli.job import job_of
+from ssm_jax.cli.assignment import job_of
+from ssm_jax.cli.output_folder import Folder, require_writable
 from ssm_jax.cli.run import run
 from ssm_jax.errors import DataWarning, ReliabilityWarning
 from ssm_jax.numerics.mesh import as_mesh

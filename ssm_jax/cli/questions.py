@@ -15,11 +15,12 @@ import pandas as pd
 
 from ssm_jax.core.labels import components
 from ssm_jax.core.problem import Problem
+from ssm_jax.decisions.goals import Goal, window
+from ssm_jax.decisions.scenarios import BASELINE
 from ssm_jax.errors import DataError, suggest
 from ssm_jax.forecasting.actions import Action
-from ssm_jax.forecasting.goals import Goal, between, window
 from ssm_jax.forecasting.policy import places
-from ssm_jax.forecasting.scenarios import BASELINE
+from ssm_jax.forecasting.ranges import between
 
 _GOAL = re.compile(
     r"(?:(?P<variable>.+?) )??"

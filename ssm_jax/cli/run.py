@@ -15,26 +15,27 @@ from jaxtyping import PRNGKeyArray
 from ssm_jax import plot
 from ssm_jax.checks.backtesting import backtest
 from ssm_jax.cli.arguments import LIKELIHOOD_METHODS
-from ssm_jax.cli.folder import Folder
-from ssm_jax.cli.job import Job
+from ssm_jax.cli.assignment import Job
+from ssm_jax.cli.output_folder import Folder
 from ssm_jax.cli.saved import remembered, signature
 from ssm_jax.core.timeline import describe
+from ssm_jax.decisions.scenarios import scenarios
+from ssm_jax.decisions.sweep import sweep
 from ssm_jax.errors import DataError, ModelError, ReliabilityWarning, warn
+from ssm_jax.fitting.fit import fit
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
-from ssm_jax.forecasting.partition import Partition, partition
-from ssm_jax.forecasting.scenarios import scenarios
-from ssm_jax.forecasting.sweep import sweep
-from ssm_jax.inference.fit import Fit
-from ssm_jax.inference.fitting import METHODS, fit
-from ssm_jax.inference.hmc import HMC
-from ssm_jax.inference.likelihood.maximise import mle
-from ssm_jax.inference.likelihood.result import MaximumLikelihood
 from ssm_jax.io.atomic import replacing
+from ssm_jax.maximum_likelihood.mle import mle
+from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.plot.history import history
 from ssm_jax.report import findings
+from ssm_jax.report.contents import Results, is_bayesian, run_checks
 from ssm_jax.report.document import render
-from ssm_jax.report.results import Results, is_bayesian, run_checks
+from ssm_jax.samplers.catalogue import METHODS
+from ssm_jax.samplers.gradient.hmc import HMC
+from ssm_jax.uncertainty.partition import Partition, partition
 
 _FUTURE_DRAWS, _LIKELIHOOD_DRAWS = 200_000, 4000
 

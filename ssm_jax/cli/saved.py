@@ -11,10 +11,10 @@ import pandas as pd
 from ssm_jax.cli.arguments import COLUMN_FLAGS, FITTING_FLAGS, MODEL_FLAGS, TABLE_OPTIONS
 from ssm_jax.core.data import Data
 from ssm_jax.errors import DataError, ModelError
-from ssm_jax.inference.fit import Fit
-from ssm_jax.inference.fit_file import load
-from ssm_jax.inference.likelihood.result import MaximumLikelihood
+from ssm_jax.fitting.result import Fit
 from ssm_jax.io.table import match_column
+from ssm_jax.loading import load
+from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 
 # A last line would cut off the very rows that a longer table adds.
 _READING = [name for name in TABLE_OPTIONS if name != "last_line"]

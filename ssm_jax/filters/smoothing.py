@@ -16,13 +16,13 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters import gaussian
-from ssm_jax.filters.backward import History, Kernel, draw_lineages, why_parents_are_fixed
-from ssm_jax.filters.feynman_kac import FilterInfo, FilterState, ParticleFilter
-from ssm_jax.filters.guided import Guided, Proposal
-from ssm_jax.filters.kalman import state_moments, warn_of_breakdown
-from ssm_jax.filters.linearity import is_linear_gaussian
-from ssm_jax.filters.particle import warn_of_failure
+from ssm_jax.filters.gaussian import recursions
+from ssm_jax.filters.gaussian.kalman_filter import state_moments, warn_of_breakdown
+from ssm_jax.filters.gaussian.linearity import is_linear_gaussian
+from ssm_jax.filters.particle.backward import History, Kernel, draw_lineages, why_parents_are_fixed
+from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.particle.guided import Guided, Proposal
+from ssm_jax.filters.particle.particle_filter import warn_of_failure
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
@@ -132,11 +132,11 @@ def _by_kalman(
     model: Model, params: Params, rows: Row, key: PRNGKeyArray | None, draws: int
 ) -> tuple[Array, SmoothResult]:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray | None) -> tuple[Any, ...]:
-        chart, record = gaussian.run(model, rows)
-        mean, sd, _ = jax.vmap(lambda law: state_moments(chart, law))(gaussian.smoothed(record))
+        chart, record = recursions.run(model, rows)
+        mean, sd, _ = jax.vmap(lambda law: state_moments(chart, law))(recursions.smoothed(record))
 
         def path(key: PRNGKeyArray) -> PyTree:
-            return jax.vmap(chart.to_state)(gaussian.draw_path(record, key))
+            return jax.vmap(chart.to_state)(recursions.draw_path(record, key))
 
         paths = None if key is None else jax.vmap(path)(random.keys_at(key, jnp.arange(draws)))
         return record.increments, mean, sd, paths, None

@@ -1,1 +1,1 @@
-"""Simulation, forecasts, the partition of their variance, and the comparison of actions."""
+"""Futures: the one simulator, forecasts, and their summaries and exports."""

@@ -17,10 +17,10 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.forecasting import memory
-from ssm_jax.forecasting.future import changed
-from ssm_jax.forecasting.goals import between
+from ssm_jax.forecasting.future_rows import changed
 from ssm_jax.forecasting.policy import Change, Policy, Rule, places
 from ssm_jax.forecasting.projection import Projection
+from ssm_jax.forecasting.ranges import between
 from ssm_jax.numerics import trees
 
 

@@ -3,12 +3,13 @@
 import csv
 import os
 import re
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PyTree
 
-from ssm_jax.core.labels import components
+from ssm_jax.core.labels import Axes, components
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.forecasting import memory
@@ -18,12 +19,27 @@ from ssm_jax.numerics import trees
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ssm_jax.forecasting.forecast import Forecast
-
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 _BYTES_A_ROW = 200
 _TIMESTAMP = "%Y-%m-%d %H:%M:%S"
+
+
+class Exportable(Protocol):
+    """What the exports read of a `Forecast`."""
+
+    @property
+    def draws(self) -> PyTree: ...
+    @property
+    def name(self) -> str: ...
+    @property
+    def axes(self) -> Axes: ...
+    @property
+    def origin(self) -> Any: ...
+    @property
+    def times(self) -> pd.Index: ...
+    @property
+    def num_draws(self) -> int: ...
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
@@ -44,7 +60,7 @@ def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
         table.to_csv(temporary, index=False, quoting=csv.QUOTE_NONNUMERIC)
 
 
-def to_xarray(forecast: "Forecast", numbers: range | np.ndarray) -> "xr.Dataset":
+def to_xarray(forecast: Exportable, numbers: range | np.ndarray) -> "xr.Dataset":
     """See `Forecast.to_xarray`."""
     import xarray as xr
 
@@ -61,7 +77,7 @@ def to_xarray(forecast: "Forecast", numbers: range | np.ndarray) -> "xr.Dataset"
 
 
 def to_efi(
-    forecast: "Forecast",
+    forecast: Exportable,
     model_id: str,
     project_id: str,
     site_id: str | None,

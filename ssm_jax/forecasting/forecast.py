@@ -16,14 +16,14 @@ from jaxtyping import ArrayLike, Float, Int, PyTree
 from ssm_jax.core.data import Data
 from ssm_jax.core.labels import STATISTICS, Axes
 from ssm_jax.errors import warn
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import batch_means, chunks, export, memory, sketch, summaries
 from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting.chunks import Futures, Statistic, Values
-from ssm_jax.forecasting.future import Horizon
-from ssm_jax.forecasting.goals import limits, rounded
+from ssm_jax.forecasting.future_rows import Horizon
 from ssm_jax.forecasting.projection import Projection, Quantity, Target
+from ssm_jax.forecasting.ranges import limits, rounded
 from ssm_jax.forecasting.summaries import Described
-from ssm_jax.inference.fit import Fit
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.mesh import Devices, as_mesh
 

@@ -17,13 +17,14 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, require_count
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import simulator
-from ssm_jax.forecasting.future import Future, Horizon, plan
+from ssm_jax.forecasting.future_rows import Future, Horizon, plan
 from ssm_jax.forecasting.policy import Policy
 from ssm_jax.forecasting.simulator import Dial
-from ssm_jax.inference.fit import Fit, pooled
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit
+from ssm_jax.storage.draws import pooled
 
 Quantity = Callable[[PyTree], PyTree]
 

@@ -8,8 +8,8 @@ observes instead of abundance: a key of a dict state, an index, or a function of
 from ssm_jax.models.compartments import SEIR, SIR, Compartments, Flow
 from ssm_jax.models.continuous import ODE, SDE
 from ssm_jax.models.growth import BevertonHolt, Exponential, Gompertz, Ricker, ThetaLogistic
+from ssm_jax.models.long_run import elasticities, growth_rate, sensitivities, stable_structure
 from ssm_jax.models.observations import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
-from ssm_jax.models.projection import elasticities, growth_rate, sensitivities, stable_structure
 from ssm_jax.models.stages import Deer, MatrixProcess
 from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, Multinomial
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from ssm_jax.core.timeline import describe
+from ssm_jax.decisions.goals import Goal, window
+from ssm_jax.decisions.scenarios import Scenarios
+from ssm_jax.decisions.sweep import Sweep
 from ssm_jax.forecasting.forecast import Forecast
-from ssm_jax.forecasting.goals import Goal, limits, window
-from ssm_jax.forecasting.scenarios import Scenarios
-from ssm_jax.forecasting.sweep import Sweep
+from ssm_jax.forecasting.ranges import limits
 from ssm_jax.plot import style
 from ssm_jax.plot.history import history
 

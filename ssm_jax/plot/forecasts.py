@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
-from ssm_jax.forecasting.partition import Partition
-from ssm_jax.inference.fit import Fit
 from ssm_jax.plot import partitions, style
 from ssm_jax.plot.history import history
+from ssm_jax.uncertainty.partition import Partition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

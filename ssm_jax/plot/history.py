@@ -14,11 +14,12 @@ from ssm_jax.core import dynamics, labels, laws
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
+from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
-from ssm_jax.inference.fit import Fit, pooled
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.plot import style
+from ssm_jax.storage.draws import pooled
 
 _MOST_DRAWS, _PROBES = 4000, 8
 

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Literal
 
 from ssm_jax.errors import ModelError
-from ssm_jax.inference.likelihood.result import MaximumLikelihood
+from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.plot import style
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ssm_jax.forecasting.partition import Partition
 from ssm_jax.plot import style
+from ssm_jax.uncertainty.partition import Partition
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,15 +14,15 @@ from ssm_jax import plot
 from ssm_jax.core import labels
 from ssm_jax.core.parameters import Entry
 from ssm_jax.core.timeline import describe
-from ssm_jax.forecasting.scenarios import Scenarios
-from ssm_jax.inference.convergence import MAX_R_HAT, MIN_ESS
-from ssm_jax.inference.fit import Fit
+from ssm_jax.decisions.scenarios import Scenarios
+from ssm_jax.fitting.result import Fit
 from ssm_jax.models.defaults import Offsetting
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
 from ssm_jax.report import findings
+from ssm_jax.report.contents import Results, is_bayesian
 from ssm_jax.report.markup import Markup, bullets, note, page, picture, table, tag
-from ssm_jax.report.results import Results, is_bayesian
+from ssm_jax.samplers.convergence import MAX_R_HAT, MIN_ESS
 
 _MOST_PICTURES = 4
 _HEADINGS = {"q025": "2.5%", "q50": "median", "q975": "97.5%", "p_value": "p", "r_hat": "R-hat"}

@@ -8,14 +8,14 @@ import pandas as pd
 
 from ssm_jax.checks.backtesting import Backtest
 from ssm_jax.core.timeline import describe
-from ssm_jax.forecasting.goals import Goal
-from ssm_jax.forecasting.partition import Partition
-from ssm_jax.forecasting.scenarios import Scenarios
-from ssm_jax.forecasting.sweep import Sweep
+from ssm_jax.decisions.goals import Goal
+from ssm_jax.decisions.scenarios import Scenarios
+from ssm_jax.decisions.sweep import Sweep
 from ssm_jax.plot import style
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
-from ssm_jax.report.results import Checks, Results
+from ssm_jax.report.contents import Checks, Results
+from ssm_jax.uncertainty.partition import Partition
 
 SOURCES = {
     "initial": "not knowing the present state exactly",

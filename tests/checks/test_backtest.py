@@ -12,8 +12,8 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import models
 from ssm_jax.checks import scores
-from ssm_jax.inference.method import Method
-from ssm_jax.inference.sample import Sample
+from ssm_jax.samplers.method import Method
+from ssm_jax.storage.draws import Sample
 from tests import cases
 from tests.checks import exact
 

@@ -12,7 +12,7 @@ from statsmodels.tsa.stattools import acf
 
 import ssm_jax as ssm
 from ssm_jax import checks, dist
-from ssm_jax.checks.quantiles import place_in
+from ssm_jax.checks.normal_scores import place_in
 from ssm_jax.checks.residual import autocorrelation
 from ssm_jax.models import multiplicative
 from ssm_jax.numerics.compile import jit_brief

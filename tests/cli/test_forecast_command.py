@@ -7,7 +7,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax.cli import main
 from ssm_jax.cli.arguments import parse
-from ssm_jax.cli.job import job_of
+from ssm_jax.cli.assignment import job_of
 from tests.outside import shared_path
 
 TABLE = """year,Count,cull,rain,se

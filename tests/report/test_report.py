@@ -10,8 +10,8 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax.report import findings, markup
+from ssm_jax.report.contents import Checks, Results, run_checks
 from ssm_jax.report.document import render
-from ssm_jax.report.results import Checks, Results, run_checks
 from tests import cases
 from tests.plot import results
 from tests.plot.results import ODD

@@ -1,0 +1,1 @@
+"""Management actions, compared against a goal."""

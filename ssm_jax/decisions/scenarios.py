@@ -1,0 +1,214 @@
+"""`ssm.scenarios`: actions compared on the same draws and the same noise."""
+
+import dataclasses
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PyTree
+
+from ssm_jax.decisions.goals import Criterion, Goal
+from ssm_jax.fitting.result import Fit
+from ssm_jax.forecasting import batch_means, chunks, summaries
+from ssm_jax.forecasting import projection as projections
+from ssm_jax.forecasting.actions import Action, under
+from ssm_jax.forecasting.chunks import Futures, Values
+from ssm_jax.forecasting.forecast import Forecast, by_time, report_failures, simulated
+from ssm_jax.forecasting.future_rows import Horizon
+from ssm_jax.forecasting.projection import Quantity
+from ssm_jax.forecasting.summaries import Described
+from ssm_jax.numerics import random
+from ssm_jax.numerics.mesh import Devices, as_mesh
+
+BASELINE = "no action"
+
+
+class _Streamed(NamedTuple):
+    """What was found while the draws went by: the sums of `_terms`, and each action's gaps."""
+
+    met: PyTree
+    paired: PyTree
+    gaps: list[Described]
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Scenarios:
+    """A forecast under each action. Draw `i` of every one shares all its randomness.
+
+    Attributes:
+        forecasts: By the action's name, the baseline first. `result[name]` gives one.
+        goals: By label.
+    """
+
+    forecasts: dict[str, Forecast]
+    goals: dict[str, Goal]
+    _streamed: _Streamed | None = None
+
+    @property
+    def baseline(self) -> str:
+        """The name of the action that net effects are measured against."""
+        return next(iter(self.forecasts))
+
+    def __getitem__(self, action: str) -> Forecast:
+        return self.forecasts[action]
+
+    def summary(self) -> pd.DataFrame:
+        """By goal and action: the probability of meeting it, and the net effect on that.
+
+        `difference` and `ratio` set the probability against the baseline's; the ratio is NaN where
+        the baseline never meets the goal. Each has its Monte Carlo standard error.
+        """
+        draws = self[self.baseline].num_draws
+        rows: list[tuple] = []
+        for met in self._met:
+            found = (
+                *batch_means.mean(met, draws),
+                *batch_means.mean(met - met[:, :1], draws),
+                *batch_means.ratio(met, met[:, :1]),
+            )
+            rows += zip(*found, strict=True)
+        levels = [list(self.goals), list(self.forecasts)]
+        index = pd.MultiIndex.from_product(levels, names=["goal", "action"])
+        columns = ["probability", "mcse", "difference", "difference_mcse", "ratio", "ratio_mcse"]
+        return pd.DataFrame(rows, index, columns, dtype=float)
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        """The probability of meeting each goal (across) under each action (down)."""
+        values = self.summary()["probability"].to_numpy().reshape(-1, len(self.forecasts))
+        actions = pd.Index(list(self.forecasts), name="action")
+        return pd.DataFrame(values.T, actions, pd.Index(list(self.goals), name="goal"))
+
+    @functools.cached_property
+    def effects(self) -> pd.DataFrame:
+        """By action and time, the net effect on the quantity itself.
+
+        `difference` is the mean of the action's draws less the baseline's, and `q025` to `q975`
+        the range of that difference. `ratio` is the ratio of the two means. A draw that failed in
+        either is left out of both.
+        """
+        base, tables = self[self.baseline], {}
+        for number, action in enumerate(self.forecasts):
+            (sound, gaps, before), spread = self._against_baseline(number)
+            difference, difference_mcse = batch_means.ratio(gaps, sound)
+            ratio, ratio_mcse = batch_means.ratio(before + gaps, before)
+            columns = {
+                "difference": difference,
+                "difference_mcse": difference_mcse,
+                "q025": spread["q025"],
+                "q975": spread["q975"],
+                "ratio": ratio,
+                "ratio_mcse": ratio_mcse,
+            }
+            tables[action] = by_time(base.axes, chunks.like_one(base.draws), columns)
+        return pd.concat(tables, names=["action"])
+
+    @functools.cached_property
+    def _met(self) -> list[np.ndarray]:
+        """For each goal, how many draws meet it, by batch and action."""
+        if self._streamed:
+            return self._streamed.met
+        base, runs = self[self.baseline], [each.draws for each in self.forecasts.values()]
+        like, dtype = chunks.like_one(base.draws), jax.tree.leaves(base.draws)[0].dtype
+        criteria = [Criterion.of(goal, base.axes, like, dtype) for goal in self.goals.values()]
+        return chunks.sums_of(eqx.Partial(_meeting, criteria), runs)
+
+    def _against_baseline(self, number: int) -> tuple[PyTree, Described]:
+        """One action's sums of `_paired` by batch and cell, and the quantiles of its gaps."""
+        if self._streamed:
+            sums = [each[:, number] for each in self._streamed.paired]
+            nothing = np.where(sums[0].any(axis=0), 0.0, np.nan)
+            return sums, [{"q025": nothing, "q975": nothing}, *self._streamed.gaps][number]
+        pair = [self[self.baseline].draws, list(self.forecasts.values())[number].draws]
+        before, after = map(chunks.side_by_side, pair)
+        sums = [each[:, 1] for each in chunks.sums_of(_paired, pair)]
+        return sums, summaries.exact(after - before)
+
+    def _overview(self) -> tuple[str, pd.DataFrame]:
+        if self.goals:
+            return "Probability of meeting each goal, and net effect on it", self.summary()
+        times = self.effects.index.get_level_values(-1)
+        return "Net effect at the end of the horizon", self.effects[times == times.max()]
+
+    def __repr__(self) -> str:
+        heading, table = self._overview()
+        return f"{heading}\n{table.to_string(float_format='%.4g', max_rows=60)}"
+
+    def _repr_html_(self) -> str:
+        heading, table = self._overview()
+        return f"<p>{heading}</p>{table.to_html(float_format='{:.4g}'.format, max_rows=60)}"
+
+
+def _paired(values: Values) -> tuple[Values, Values, Values]:
+    """Whether a draw is sound under an action and the baseline; if so, its gap and its baseline."""
+    xp, gaps = values.__array_namespace__(), values - values[:1]
+    sound = ~xp.isnan(gaps)
+    return sound, xp.where(sound, gaps, 0.0), xp.where(sound, values[:1], 0.0)
+
+
+def _meeting(criteria: list[Criterion], values: Values) -> list[Values]:
+    return [criterion(values) for criterion in criteria]
+
+
+def _terms(criteria: list[Criterion], values: Values) -> PyTree:
+    return _meeting(criteria, values), _paired(values)
+
+
+def scenarios(
+    fit: Fit,
+    actions: Mapping[str, Action],
+    *,
+    horizon: Horizon,
+    goals: Goal | Iterable[Goal] | Mapping[str, Goal] = (),
+    inputs: Mapping[str, Any] | None = None,
+    quantity: Quantity | None = None,
+    stream: str | None = None,
+    draws: int | None = None,
+    keep: int | None = None,
+    devices: Devices = None,
+    progress: bool = True,
+    key: random.KeyLike,
+) -> Scenarios:
+    """Forecast under each action, and give each one's probability of meeting the goals.
+
+    All actions take the same posterior draws, ensemble members and noise, so a difference between
+    two is due to the actions alone, and has less Monte Carlo error than two separate forecasts.
+
+    Args:
+        fit, horizon, quantity, stream, draws, keep, devices, progress, key: As for `ssm.forecast`.
+        actions: By name. The baseline, `"no action"`, is added unless you define it.
+        goals: One goal, several, or several by label.
+        inputs: The future inputs if nothing is done.
+    """
+    if not isinstance(actions, Mapping):
+        raise TypeError('Give the actions by name, as in {"cull": ssm.Action(...)}.')
+    actions, labelled = {BASELINE: Action(), **actions}, _labelled(goals)
+    mesh = as_mesh(devices)
+    projection, axes = projections.project(fit, horizon, inputs, quantity, stream, key)
+    draws = projections.number_of_draws(projection, draws, at_least=10_000)
+    runs = under(list(actions.values()), projection, fit.data, axes.times.unique(), inputs)
+    futures = Futures.of(runs, draws, mesh, progress)
+    criteria = [Criterion.of(goal, axes, futures.like, futures.dtype) for goal in labelled.values()]
+    results, gaps, sums = simulated(
+        futures, runs, axes, fit.data, keep, "Comparing actions", eqx.Partial(_terms, criteria)
+    )
+    forecasts = dict(zip(actions, results, strict=True))
+    worst = max(forecasts, key=lambda name: forecasts[name].num_failed.max())
+    remark = f" That is under {worst!r}. Goals count such draws as not met."
+    report_failures(forecasts[worst].num_failed, draws, remark)
+    streamed = None if gaps is None else _Streamed(sums[0], sums[1], gaps)
+    return Scenarios(forecasts, labelled, streamed)
+
+
+def _labelled(goals: Any) -> dict[str, Goal]:
+    if not isinstance(goals, Mapping):
+        several = isinstance(goals, Iterable) and not isinstance(goals, str)
+        goals = {str(goal): goal for goal in (goals if several else [goals])}
+    for goal in goals.values():
+        if not isinstance(goal, Goal):
+            raise TypeError(f"Expected a goal such as ssm.Goal(below=100), not {goal!r}.")
+    return dict(goals)

@@ -1,0 +1,1 @@
+"""The Kalman family, and normal approximations of a model."""

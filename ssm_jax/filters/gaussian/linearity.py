@@ -1,0 +1,78 @@
+"""Whether a model is linear Gaussian, proved from the operations that it is written with."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as nd
+from jaxtyping import Array, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import inspect, traits
+from ssm_jax.filters.gaussian import affine
+from ssm_jax.filters.gaussian.linearise import (
+    coordinates,
+    example_row,
+    initial_map,
+    normal_base,
+    observed_from_noise,
+    step_map,
+    stream_law,
+)
+
+
+def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:
+    """Whether the Kalman filter is exact for a model, at every parameter value and input.
+
+    Deterministic parts such as lags are allowed, and so are `ssm.Exact` streams and lognormal
+    steps and observations that are linear on the log scale. The answer comes from the operations
+    that the model is written with, so it is never True in error; one that is linear only by
+    cancellation, such as `x * x / x`, gives False. A ready-made model needs the `data` that set its
+    defaults.
+    """
+    return why_not_linear_gaussian(model if data is None else model.with_defaults(data)) is None
+
+
+def why_not_linear_gaussian(model: Model) -> str | None:
+    """The first reason found, as a clause."""
+    return inspect(_obstacle, model)
+
+
+def _obstacle(model: Model) -> str | None:
+    found, name = traits(model), type(model.process).__name__
+    floats = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(found.state))
+    if not (found.smooth and floats):
+        return f"the state of {name} is not a smooth function of normal noise"
+    chart, u = coordinates(model), example_row(model)
+    step = dynamics.step_law(model, chart.to_state(chart.origin), u)
+    methods = {"initial": (initial_map, model.process.initial(u)), "step": (step_map, step)}
+    for (method, (move, law)), size in zip(
+        methods.items(), dynamics.noise_sizes(model, u), strict=True
+    ):
+        drawn = [p for p in laws.parts(law) if isinstance(p, nd.Distribution)]
+        if any(normal_base(part) is None for part in drawn if not laws.is_fixed(part)):
+            return f"{name}.{method} is not normal or lognormal"
+        if not affine.is_affine(move(model, chart, u), chart.origin, jnp.zeros(size)):
+            return f"{name}.{method} is not linear with a spread that is free of the state"
+    for stream in model.streams:
+        if exact := model.exact_streams.get(stream):
+            if laws.is_fixed(exact.part(step)):
+                return f"stream {stream!r} observes a deterministic part of the state exactly"
+        elif not is_linear_stream(model, stream, chart.to_state, chart.origin, u):
+            return f"stream {stream!r} is not normal or lognormal, and linear in the state"
+    return None
+
+
+def is_linear_stream(
+    model: Model, stream: str, state: Callable[[Array], PyTree], z: Array, u: Row
+) -> bool:
+    """Whether a stream, or its logarithm, is affine in `z` plus normal noise, given `state(z)`."""
+
+    def observe(z: Array, normal: Array) -> Array:
+        law = stream_law(model, stream, state(z), u)
+        return jnp.square(normal) if normal_base(law) is None else observed_from_noise(law, normal)
+
+    return affine.is_affine(observe, z, jnp.zeros(len(model.columns_of(stream))))

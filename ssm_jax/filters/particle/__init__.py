@@ -1,0 +1,1 @@
+"""Particle filters: the one Feynman-Kac loop, and its adapters."""

@@ -1,0 +1,67 @@
+"""The bootstrap filter: move by the process, weigh by the observations."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.laws import Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
+
+
+class Bootstrap(FeynmanKac):
+    """The filter of Gordon, Salmond & Smith (1993), for a model with fixed parameters.
+
+    A particle whose state is not finite, as after an overflow or a failed solve, gets weight 0.
+    """
+
+    model: Model
+
+    def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[PyTree, LogWeights]:
+        return self.initial_from(self.noise(key, num_particles, row, first=True), row)
+
+    def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
+        noise = self.noise(key, len(jax.tree.leaves(particles)[0]), row, first=False)
+        return self.move_from(noise, particles, row)
+
+    def noise(self, key: PRNGKeyArray, num_particles: int, row: Row, first: bool) -> Noise:
+        """One row's noise for every particle, drawn in bulk."""
+        return row_noise(self.model, key, num_particles, row, first)
+
+    def initial_from(self, noise: Noise, row: Row) -> tuple[PyTree, LogWeights]:
+        """`initial`, with the noise given."""
+
+        def one(noise: Noise) -> tuple[PyTree, Array]:
+            return weighed(self.model, *dynamics.begin(self.model, row, noise), row)
+
+        return jax.vmap(one, (laws.NOISE_AXES,))(noise)
+
+    def move_from(self, noise: Noise, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
+        """`move`, with the noise given."""
+
+        def one(noise: Noise, x: PyTree) -> tuple[PyTree, Array]:
+            return weighed(self.model, *dynamics.advance(self.model, x, row, noise), row)
+
+        return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, particles)
+
+
+def row_noise(model: Model, key: PRNGKeyArray, count: int, row: Row, first: bool) -> Noise:
+    """The noise of `count` initial states or steps, to be mapped over with `NOISE_AXES`."""
+    size = dynamics.noise_sizes(model, row)[0 if first else 1]
+    return laws.bulk_noise(key, size, jax.lax.iota(jnp.uint32, count))
+
+
+def weighed(
+    model: Model, x: PyTree, log_weight: Float[Array, ""], row: Row
+) -> tuple[PyTree, Float[Array, ""]]:
+    """One particle, with the observations' log-density added to its log-weight."""
+    log_weight += dynamics.observation_log_density(model, x, row)
+    leaves: list[Any] = [leaf for leaf in jax.tree.leaves(x) if eqx.is_inexact_array(leaf)]
+    for leaf in leaves:
+        log_weight = jnp.where(jnp.isfinite(leaf).all(), log_weight, -jnp.inf)
+    return x, log_weight

@@ -1,0 +1,219 @@
+"""`ssm.particle_filter`: a model and a table in, the likelihood and filtered states out."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model, fixed_values
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.row import Row
+from ssm_jax.core.validation import first_index
+from ssm_jax.errors import DataError, suggest, warn
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal
+from ssm_jax.filters.particle.resampling import Resampler
+from ssm_jax.filters.particle.sharded import Sharded
+from ssm_jax.numerics import random, reductions, trees
+from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
+
+Store = Literal["likelihood", "mean", "particles"]
+_COLLAPSED_ESS, _FEW_PARTICLES = 1.5, 100
+
+
+class FilterResult(eqx.Module):
+    """The output of `particle_filter`. With sites, all but the first have a leading site axis.
+
+    Attributes:
+        log_likelihood: The log of an unbiased estimate of `p(y)`; -inf if at some row every
+            particle was impossible.
+        log_likelihood_increments: `log p(y[t] | y[:t])`, `(rows,)`.
+        ess: The effective sample size after weighing each row, `(rows,)`.
+        resampled: Whether the step into each row began by resampling, `(rows,)`.
+        num_impossible: How many particles had weight 0 at each row, `(rows,)`.
+        mean: The filtered mean `E[x[t] | y[1:t]]`: the state's pytree, with leaves `(rows, ...)`.
+        particles: Leaves `(rows, particles, ...)`, if stored.
+        log_weights: Normalised, `(rows, particles)`, if the particles are stored.
+        ancestors: Each particle's parent one row earlier, if the particles are stored.
+        state: The population after the last row.
+    """
+
+    log_likelihood: Float[Array, ""]
+    log_likelihood_increments: Float[Array, "*sites rows"]
+    ess: Float[Array, "*sites rows"]
+    resampled: Bool[Array, "*sites rows"]
+    num_impossible: Int32[Array, "*sites rows"]
+    state: FilterState
+    mean: PyTree = None
+    particles: PyTree = None
+    log_weights: Float[Array, "*sites rows particles"] | None = None
+    ancestors: Int32[Array, "*sites rows particles"] | None = None
+
+    @property
+    def filtered_mean(self) -> PyTree:
+        """`mean`, under the name that `kalman_filter` gives it."""
+        return self.mean
+
+
+def particle_filter(
+    model: Model,
+    data: Data,
+    *,
+    num_particles: int = 1000,
+    ess_threshold: float = 0.5,
+    resampler: str | Resampler = "systematic",
+    proposal: Proposal = None,
+    look_ahead: LookAhead = None,
+    store: Store = "mean",
+    params: Params | None = None,
+    devices: Devices = None,
+    key: random.KeyLike,
+) -> FilterResult:
+    """Run a particle filter: by default the bootstrap filter (Gordon, Salmond & Smith 1993).
+
+    It works under `jit`, `vmap` and `grad`, over keys, parameters and tables. Traced values cannot
+    be checked, so there a failure shows only in `log_likelihood`, `ess` and `num_impossible`. The
+    gradient is a consistent estimate of the score if the step is a smooth function of its noise.
+
+    Args:
+        model: A model whose parameters are all fixed, in its fields or by `params`.
+        data: The table.
+        num_particles: The size of the population, for each site.
+        ess_threshold: Resample when the effective sample size falls under this share of the
+            particles. 1 resamples at every step, 0 never.
+        resampler: `"systematic"`, `"stratified"`, `"multinomial"`, `"residual"` or a function.
+        proposal: For a guided filter, which suits precise observations. `"auto"` fits a normal to
+            each particle's noise given the row's observations. A function `(model, x, u)` returns
+            a law like `step`'s, and can read the observations from `u`; where a blank makes that
+            law NaN, the process's own step is taken.
+        look_ahead: For an auxiliary filter, which resamples in favour of particles that will suit
+            the coming row. `"auto"`, or a function `(model, x, u)` that guesses `log p(y | x)` from
+            the state one row earlier. A poor guess adds variance but no bias.
+        store: `"likelihood"` keeps the diagnostics alone, `"mean"` adds the filtered mean, and
+            `"particles"` adds every particle, which takes memory for rows x particles.
+        params: Values for the fields that hold an `ssm.param`.
+        devices: `"all"`, a number, JAX devices or a mesh. They share the sites, or else the
+            particles of the one series, which stay on them in the result.
+        key: A JAX key or an integer seed.
+    """
+    if store not in (choices := ("likelihood", "mean", "particles")):
+        raise ValueError(f"store={store!r} is unknown. {suggest(store, choices)}")
+    problem = prepare(model, data)
+    params = fixed_values(problem.model, params, "A filter")
+    settings = (num_particles, ess_threshold, resampler)
+    arrays, mesh = (problem.model, params, problem.rows, random.as_key(key)), as_mesh(devices)
+    if mesh is not None and not is_traced(arrays):
+        # They may be tied to other devices, or to the same ones in another arrangement.
+        arrays = to_host(arrays)
+    result = _run(*arrays, (proposal, look_ahead), settings, store, mesh)
+    if is_traced((result, problem.data)):
+        return result
+    failed = warn_of_failure(problem, result.log_likelihood_increments)
+    collapsed = np.asarray(result.ess) < _COLLAPSED_ESS
+    if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
+        can_guide = proposal is None and problem.traits.smooth
+        warn(
+            f"One of the {num_particles} particles holds nearly all the weight "
+            f"{_place(problem, collapsed)}, so the log-likelihood is probably far too low. Check "
+            "that value and the parameters, or use more particles"
+            + (' or proposal="auto".' if can_guide else ".")
+        )
+    return result
+
+
+def rows_of(model: Model, data: Data, params: Params | None = None) -> tuple[Model, Row]:
+    """Check one site's table, and give the fixed model and the rows that pure functions take."""
+    problem = prepare(model, data)
+    if problem.data.sites:
+        raise DataError("These rows are for one site. Make a table for each, without site=.")
+    return problem.model.with_params(fixed_values(problem.model, params, "A filter")), problem.rows
+
+
+def warn_of_failure(problem: Problem, increments: Float[Array, "*sites rows"]) -> bool:
+    """Say where every particle was impossible, and return whether that happened."""
+    if failed := not np.isfinite(np.asarray(increments)).all():
+        warn(
+            f"Every particle is impossible {failure_place(problem, increments)}, so the "
+            "log-likelihood is -inf. Check that value and the parameters, or use more particles."
+        )
+    return failed
+
+
+def failure_place(problem: Problem, increments: Float[Array, "*sites rows"]) -> str:
+    """The time, streams and values of the first row whose increment is -inf."""
+    return _place(problem, ~np.isfinite(np.asarray(increments)))
+
+
+def _place(problem: Problem, flagged: np.ndarray) -> str:
+    model, data, index = problem.model, problem.data, first_index(flagged)
+    cells = [
+        f"{column!r} is {value:.10g}"
+        for stream in model.streams
+        for column in model.columns_of(stream)
+        if not np.isnan(value := np.asarray(data[column])[index])
+    ]
+    return f"at {data.where(index)}, where {' and '.join(cells) or 'no state is finite'}"
+
+
+def weighted_mean(state: FilterState) -> PyTree:
+    """The mean of the particles. One of weight 0 counts for nothing, even if it is NaN."""
+
+    def mean(leaf: Array) -> Array:
+        counted = trees.select(state.weights > 0, leaf.astype(float), jnp.zeros(()))
+        return reductions.weighted_sum(state.weights, counted) / state.total
+
+    return jax.tree.map(mean, state.particles)
+
+
+@jit
+def _run(
+    model: Model,
+    params: Params,
+    rows: Row,
+    key: PRNGKeyArray,
+    guides: tuple,
+    settings: tuple,
+    store: Store,
+    mesh: Mesh | None,
+) -> FilterResult:
+    def record(state: FilterState, info: FilterInfo) -> dict[str, PyTree]:
+        kept = {
+            "log_likelihood_increments": info.log_likelihood_increment,
+            "ess": info.ess,
+            "resampled": info.resampled,
+            "num_impossible": info.num_impossible,
+        }
+        if store != "likelihood":
+            kept["mean"] = weighted_mean(state)
+        if store == "particles":
+            kept["particles"], kept["ancestors"] = state.particles, info.ancestors
+            kept["log_weights"] = state.normalised_log_weights
+        return kept
+
+    many_sites = (model.num_sites or 1) > 1
+
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
+        moves: FeynmanKac = Guided(model, *guides)
+        if mesh is not None and not many_sites:
+            moves = Sharded(moves, mesh)
+        return ParticleFilter(moves, *settings).run(key, rows, record)
+
+    def some_sites(rows: Row, keys: PRNGKeyArray, own: Params) -> tuple[FilterState, dict]:
+        return dynamics.over_sites(one_site, model, params | own, rows, keys)
+
+    own = {name: params[name] for name, axis in model.space.site_axes.items() if axis == 0}
+    state, kept = in_blocks(some_sites, mesh if many_sites else None)(
+        rows, dynamics.site_keys(model, key), own
+    )
+    large = {name: kept.pop(name, None) for name in ("particles", "ancestors", "log_weights")}
+    # Every process can read the summaries.
+    total, kept = spread((jnp.sum(state.log_likelihood), kept), mesh, axis=None)
+    return FilterResult(log_likelihood=total, state=state, **kept, **large)

@@ -1,0 +1,102 @@
+"""`ssm.fit`: choose a method, run it, and say what is in doubt."""
+
+import contextlib
+import numbers
+import os
+
+import numpy as np
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.errors import DataError, require_count, warn
+from ssm_jax.fitting import series
+from ssm_jax.fitting.choice import choose_method
+from ssm_jax.fitting.result import Fit
+from ssm_jax.numerics import random
+from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
+from ssm_jax.progress import Progress
+from ssm_jax.samplers import convergence
+from ssm_jax.samplers.chains import ChainMethod
+from ssm_jax.samplers.job import Job
+from ssm_jax.samplers.method import Method
+from ssm_jax.storage.checkpoint import identity, keeper
+
+
+def fit(
+    model: Model,
+    data: Data,
+    method: str | Method = "auto",
+    *,
+    draws: int | None = None,
+    chains: int | None = None,
+    devices: Devices = None,
+    checkpoint: str | os.PathLike | None = None,
+    checkpoint_every: float = 60.0,
+    progress: bool = True,
+    key: random.KeyLike,
+) -> Fit:
+    """Draw from the posterior of the parameters and the states, `p(theta, x[1:T] | y[1:T])`.
+
+    A doubtful fit raises a `ReliabilityWarning` that says what to do, and keeps it in `doubts`.
+    Ctrl-C returns the draws made so far, if there are any, with `settings["interrupted"]` set.
+    Sites that share no parameter are fitted as a batch of independent series, by default with 4
+    chains of 500 draws each, and those in doubt are run again for longer.
+
+    Args:
+        model: The model. Fields that hold an `ssm.param` are estimated.
+        data: The table.
+        method: `"auto"`, the name of a method, or an object such as `ssm.HMC(warmup=1000)`.
+            `"auto"` integrates out the states of a linear Gaussian model, uses gradients where the
+            model has them, and particles where it does not. `"smc"` and `"smc2"` also estimate the
+            evidence.
+        draws: Draws for each chain, after warm-up. By default 1,000, doubled up to three times
+            until R-hat and the effective sample size are well within bounds. For SMC, the
+            particles of each run; the default of 1,000 is moved more instead of being doubled.
+        chains: 8 by default. They run as one batch, so more cost less than in proportion.
+        devices: The devices that share the chains, or SMC's particles: `"all"`, a number, a
+            sequence of them or a mesh. `chains` must be a multiple of their number, except for
+            SMC; the default is rounded up to one.
+        checkpoint: A folder in which to keep the work. After a crash or Ctrl-C the same call goes
+            on from there, and gives the same draws as an unbroken run. Any other call is refused.
+        checkpoint_every: The seconds between saves.
+        progress: Show a bar, and say which method `"auto"` chose.
+        key: A JAX key or an integer seed.
+    """
+    for name, size in (("draws", draws), ("chains", chains)):
+        if size is not None:
+            require_count(name, size)
+    if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
+        raise TypeError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
+        raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
+    key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data)
+    require_observations(problem)
+    with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
+        chosen = choose_method(problem, method, bar)
+        if isinstance(chosen, ChainMethod) and series.are_independent(problem.model):
+            chosen = series.Separately(chosen)
+        kept = None
+        if checkpoint is not None:
+            about = chosen.name, identity.of_fit(problem, chosen, draws, chains, key, mesh)
+            kept = stack.enter_context(
+                keeper.opened(checkpoint, checkpoint_every, problem, *about, mesh)
+            )
+            if kept.holds_work:
+                bar.say(f"Resuming from the checkpoint {checkpoint}.")
+        job = Job(bar, mesh, kept)
+        sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
+    doubts = convergence.doubts_of(problem.model, sample)
+    for doubt in doubts:
+        warn(doubt)
+    return Fit.of_sample(problem, chosen.name, sample, doubts)
+
+
+def require_observations(problem: Problem) -> None:
+    """Refuse to fit a table that observes nothing."""
+    columns = [c for stream in problem.model.streams for c in problem.model.columns_of(stream)]
+    if all(np.isnan(problem.data[column]).all() for column in columns):
+        raise DataError(
+            f"There is nothing to fit: every value of {' and '.join(map(repr, columns)) or 'y'} is "
+            "missing. To draw from the prior, use ssm.simulate."
+        )

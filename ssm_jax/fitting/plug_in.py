@@ -1,0 +1,154 @@
+"""A model as pure functions, for other people's samplers and optimisers."""
+
+from typing import Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro
+from jaxtyping import Array, Float, PyTree
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model, fixed_values
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import prepare
+from ssm_jax.errors import ModelError, suggest
+from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
+from ssm_jax.filters.particle.particle_filter import particle_filter
+from ssm_jax.numerics import random
+from ssm_jax.samplers.gradient.centred import Centred
+from ssm_jax.samplers.gradient.hmc import HMC
+from ssm_jax.samplers.gradient.marginal import Marginal
+from ssm_jax.samplers.gradient.target import Position, Target
+from ssm_jax.samplers.gradient.whitened import Whitened
+
+States = Literal["auto", "marginal", "noise", "centred"]
+
+
+class LogDensity(eqx.Module):
+    """The unnormalised log posterior of an unconstrained vector. Made by `log_density`.
+
+    It is a pytree, and calling it is pure: it works under `jit`, `vmap` and `grad`. A position
+    holds the unconstrained parameters, and then the coordinates of the states, if any.
+    """
+
+    _target: Target
+
+    def __call__(self, position: Position) -> Float[Array, ""]:
+        """The log-density, never NaN or +inf. It has the Jacobian and every constant."""
+        return self._target.log_density(self._checked(position))
+
+    # JAX looks a function up by its hash, which arrays do not have.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # type: ignore[assignment]
+
+    @property
+    def size(self) -> int:
+        """The length of a position."""
+        return self._target.size
+
+    def position(self, params: Params | None = None, path: PyTree = None) -> Position:
+        """The position of `params`, or of typical values of the priors: a place to start.
+
+        The coordinates of the states are 0, unless they are centred and a `path` is given.
+        """
+        target, space = self._target, self._target.model.space
+        if params is None:
+            head = space.typical()[0]
+        else:
+            head = space.unconstrain(fixed_values(target.model, params, "A position"))
+        if path is None:
+            return jnp.concatenate([head, jnp.zeros(target.latent_size)])
+        if not isinstance(target, Centred):
+            raise ModelError('A path has a position only with states="centred".')
+        latent = target.latent_near(space.constrain(head)[0], path, jax.random.key(0))
+        return jnp.concatenate([head, latent])
+
+    def params(self, position: Position) -> Params:
+        """The parameters by name, on their own scales."""
+        return self._target.split(self._checked(position))[0]
+
+    def path(self, position: Position, *, key: random.KeyLike) -> PyTree:
+        """The states, `([sites,] rows, ...)`. `key` draws them if they were integrated out."""
+        params, latent, _ = self._target.split(self._checked(position))
+        return self._target.path(params, latent, random.as_key(key))
+
+    def _checked(self, position: Position) -> Position:
+        if jnp.shape(position) != (self.size,):
+            raise ValueError(
+                f"A position has shape ({self.size},), not {jnp.shape(position)}. Start from "
+                ".position(), and use jax.vmap for a batch."
+            )
+        return jnp.asarray(position)
+
+
+def log_density(model: Model, data: Data, *, states: States = "auto") -> LogDensity:
+    """A model's log posterior on an unconstrained vector, for any BlackJAX or Optax routine.
+
+    Args:
+        model: The model. Fields that hold an `ssm.param` are in the position.
+        data: The table.
+        states: `"marginal"` integrates the states of a linear Gaussian model out. `"centred"` puts
+            the unconstrained states in the position, which suits informative data. `"noise"` puts
+            the standard normal process noise there, which suits small process error and allows
+            deterministic parts. `"auto"` takes the first of these that applies.
+    """
+    if states not in (choices := get_args(States)):
+        raise ValueError(f"states={states!r} is unknown. {suggest(states, choices)}")
+    problem = prepare(model, data)
+    obstacles = {
+        "marginal": why_not_linear_gaussian(problem.model),
+        "centred": HMC(parameterisation="centred").obstacle(problem),
+        "noise": HMC(parameterisation="whitened").obstacle(problem),
+    }
+    able = [name for name, obstacle in obstacles.items() if not obstacle]
+    if not able:
+        raise ModelError(
+            f"This model has no smooth log-density: {HMC().obstacle(problem)}. Use "
+            "ssm.particle_filter for an estimate of its likelihood."
+        )
+    chosen = able[0] if states == "auto" else states
+    if chosen not in able:
+        raise ModelError(f'states="{chosen}" fails: {obstacles[chosen]}. Use states="{able[0]}".')
+    make = {"marginal": Marginal, "centred": Centred.of, "noise": Whitened}[chosen]
+    return LogDensity(make(problem.model, problem.rows))  # type: ignore[operator]
+
+
+def numpyro_factor(
+    name: str,
+    model: Model,
+    data: Data,
+    *,
+    params: Params | None = None,
+    num_particles: int = 1000,
+    key: random.KeyLike | None = None,
+) -> Float[Array, ""]:
+    """Add a filter's log-likelihood to the NumPyro model that calls this, and return it.
+
+    The priors are NumPyro's: pass its samples in the model's fields or in `params`.
+
+    Args:
+        name: The name of the factor's site.
+        model: A model whose parameters are all fixed, in its fields or by `params`.
+        data: The table.
+        params: Values for the fields that hold an `ssm.param`. Their priors are not added.
+        num_particles: The size of the particle filter.
+        key: Without one, the likelihood is the Kalman filter's, which is exact and suits NUTS. With
+            one, it is a particle filter's estimate, which jumps as the parameters change: pass
+            `numpyro.prng_key()` under SVI. MCMC on a fixed key is only approximate.
+    """
+    if key is None:
+        problem = prepare(model, data)
+        if reason := why_not_linear_gaussian(problem.model):
+            raise ModelError(
+                f"The exact likelihood needs a linear Gaussian model, but {reason}. Pass key= for "
+                "a particle filter's estimate."
+            )
+        values = fixed_values(problem.model, params, "A factor")
+        value = Marginal(problem.model, problem.rows).log_conditional(values, jnp.zeros(0))
+    else:
+        value = particle_filter(
+            model, data, num_particles=num_particles, store="likelihood", params=params, key=key
+        ).log_likelihood
+    numpyro.factor(name, value)
+    return value

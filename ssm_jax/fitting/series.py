@@ -1,0 +1,194 @@
+"""Many series that share no parameter, fitted as a batch of independent samplers."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
+
+from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.numerics import mesh as meshes
+from ssm_jax.numerics import random, trees
+from ssm_jax.samplers import convergence
+from ssm_jax.samplers.chains import ChainMethod
+from ssm_jax.samplers.job import Job
+from ssm_jax.samplers.method import Method
+from ssm_jax.storage.draws import Draws, Sample
+
+_CHAINS, _DRAWS = 4, 500
+# A series in doubt is run again for this many times as long, and thinned.
+_THINNINGS = (2, 10)
+# A batch waits for its slowest series, and on a CPU it should also fit in the cache.
+_SERIES_AT_ONCE = {"cpu": 32, "accelerator": 2048}
+_MOST_NAMED = 8
+
+
+def are_independent(model: Model) -> bool:
+    """Whether there are several sites, and each has its own value of every parameter."""
+    entries = model.space.entries
+    return (model.num_sites or 1) > 1 and bool(entries) and all(e.by_site for e in entries)
+
+
+class Separately(Method):
+    """A Markov chain method, tuned and run for each site on its own."""
+
+    method: ChainMethod
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.method.name
+
+    def run(
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+    ) -> Sample:
+        sizes, sites = (draws or _DRAWS, chains or _CHAINS), np.arange(len(problem.rows.t))
+        width = _width(len(sites), job.mesh)
+        sample = _Batch(self.method, sites, width, 1, job.mesh).run(problem, *sizes, key, job)
+        doubtful = again = sites[_in_doubt(sample)]
+        # These runs hold only some of the sites, so neither a checkpoint nor Ctrl-C keeps them.
+        aside = Job(job.progress, job.mesh)
+        for attempt, thinning in enumerate(_THINNINGS):
+            if not len(doubtful):
+                break
+            job.progress.say(f"Running {len(doubtful)} of the {len(sites)} series again, longer.")
+            batch = _Batch(self.method.more_thorough(), doubtful, width, thinning, job.mesh)
+            better = batch.run(problem, *sizes, jax.random.fold_in(key, 2**30 + attempt), aside)
+            _replace_sites(sample, doubtful, better)
+            doubtful = doubtful[_in_doubt(better)]
+        settings = {"warmup": sample.settings["warmup"], "series_run_again": len(again)}
+        return dataclasses.replace(sample, settings=settings, doubts=_doubts(problem, doubtful))
+
+
+def _width(count: int, mesh: Mesh | None) -> int:
+    """How many series make one batch, so that the batches are of one size and nearly full."""
+    platform = "cpu" if jax.default_backend() == "cpu" else "accelerator"
+    batches = math.ceil(count / (_SERIES_AT_ONCE[platform] * meshes.size(mesh)))
+    return meshes.round_up(math.ceil(count / batches), mesh)
+
+
+class BatchState(NamedTuple):
+    """The method's state for each batch of sites, and the sites that diverged after warm-up."""
+
+    batches: list[PyTree]
+    diverged: Bool[np.ndarray, " sites"]
+
+
+class _Batch(ChainMethod):
+    """`method` mapped over some sites, `width` at a time, keeping one draw in every `thinning`.
+
+    Each site is a panel of one to the method. Its keys follow from its number, so its draws do not
+    depend on how the sites are batched.
+    """
+
+    name: ClassVar[str] = "batch"
+
+    method: ChainMethod
+    sites: Int[np.ndarray, " sites"]
+    width: int
+    thinning: int
+    mesh: Mesh | None = eqx.field(static=True)
+
+    def _each(
+        self, call: Callable, problem: Problem, states: Sequence[PyTree] | None, key: PRNGKeyArray
+    ) -> list[PyTree]:
+        """`call(one site's problem, its state, its key)`, batch by batch."""
+        alone, results = problem._replace(model=problem.model.with_sites(1)), []
+
+        def one(rows: PyTree, state: PyTree, site: Any) -> PyTree:
+            return call(alone._replace(rows=rows), state, random.keys_at(key, site))
+
+        for number, first in enumerate(range(0, len(self.sites), self.width)):
+            sites = self.sites.take(first + np.arange(self.width), mode="clip")
+            given = trees.take(problem.rows, sites[:, None]), states and states[number], sites
+            results.append(eqx.filter_vmap(one)(*meshes.spread(given, self.mesh)))
+        return results
+
+    def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> BatchState:
+        def start(one: Problem, _: None, key: PRNGKeyArray) -> PyTree:
+            return self.method.start(one, chains, key)
+
+        return BatchState(self._each(start, problem, None, key), np.zeros(len(self.sites), bool))
+
+    def windows(self) -> Sequence[int]:
+        return self.method.windows()
+
+    def warm(
+        self, problem: Problem, state: BatchState, window: int, key: PRNGKeyArray
+    ) -> BatchState:
+        def warm(one: Problem, own: PyTree, key: PRNGKeyArray) -> PyTree:
+            return self.method.warm(one, own, window, key)
+
+        return state._replace(batches=self._each(warm, problem, state.batches, key))
+
+    def draw(
+        self, problem: Problem, state: BatchState, key: PRNGKeyArray
+    ) -> tuple[BatchState, Draws]:
+        (batches, diverged), blocks = state, []
+        for part in range(self.thinning):
+            results = self._each(self.method.draw, problem, batches, jax.random.fold_in(key, part))
+            batches = [each for each, _ in results]
+            block = self._by_site(meshes.to_host([block for _, block in results]))
+            self._require_possible(problem, block, key)
+            if "diverging" in block.stats:
+                diverged = diverged | block.stats["diverging"].any(axis=(0, 1))
+            blocks.append(block._replace(stats={}))
+        kept = jax.tree.map(lambda *parts: np.concatenate(parts)[:: self.thinning].copy(), *blocks)
+        return BatchState(batches, diverged), kept
+
+    def _by_site(self, batches: list[Draws]) -> Draws:
+        """Leaves `(draws, chains, sites, ...)`."""
+
+        def join(*parts: np.ndarray) -> np.ndarray:
+            return np.concatenate([np.moveaxis(x, 0, 2) for x in parts], 2)[:, :, : len(self.sites)]
+
+        params, states, stats = jax.tree.map(join, *batches)
+        params, states = trees.take((params, states), np.s_[:, :, :, 0])
+        return Draws(params, states, stats)
+
+    def _require_possible(self, problem: Problem, block: Draws, key: PRNGKeyArray) -> None:
+        """A batch cannot raise, so a site that no chain can explain starts alone, which does."""
+        for values in block.stats.values():
+            for site in self.sites[np.isneginf(values[-1].astype(float)).all(axis=0)]:
+                data, frame = problem.data, problem.data.to_frame()
+                assert data.sites is not None
+                own = data.with_frame(frame[frame[data.site] == data.sites[site]])
+                self.method.start(prepare(problem.model, own), len(values[-1]), key)
+
+    def review(self, state: Any, stats: dict[str, np.ndarray]) -> tuple[dict[str, Any], list[str]]:
+        return {"diverged": np.flatnonzero(state.diverged).tolist()}, []
+
+    def spread(self, state: Any, mesh: Mesh) -> PyTree:
+        return state
+
+    def num_chains(self, chains: int | None, mesh: Mesh | None) -> int:
+        return chains or _CHAINS
+
+
+def _in_doubt(sample: Sample) -> Bool[np.ndarray, " sites"]:
+    doubtful = convergence.unsettled_sites(sample.params, sample.states)
+    doubtful[sample.settings["diverged"]] = True
+    return doubtful
+
+
+def _replace_sites(sample: Sample, sites: np.ndarray, better: Sample) -> None:
+    leaves = (jax.tree.leaves((each.params, each.states)) for each in (sample, better))
+    for old, new in zip(*leaves, strict=True):
+        old[:, :, sites] = new
+
+
+def _doubts(problem: Problem, doubtful: np.ndarray) -> tuple[str, ...]:
+    if not len(doubtful):
+        return ()
+    names = np.array(problem.data.sites)[doubtful]
+    listed = ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")
+    return (
+        f"{len(names)} of the {len(problem.rows.t)} series diverged or did not converge, even when "
+        f"run {_THINNINGS[-1]} times as long: {listed}. Fit those one at a time to see why, or ask "
+        "for more draws.",
+    )

@@ -1,0 +1,282 @@
+"""`Fit.update`: take in new rows without starting again."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.row import Row
+from ssm_jax.core.timeline import describe
+from ssm_jax.core.validation import first_index
+from ssm_jax.errors import DataError, warn
+from ssm_jax.filters.particle.genealogy import Trajectory
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
+from ssm_jax.progress import Progress
+from ssm_jax.samplers.convergence import doubts_of
+from ssm_jax.samplers.gradient.centred import Centred
+from ssm_jax.samplers.gradient.hmc import HMC, HMCState
+from ssm_jax.samplers.gradient.target import path_like
+from ssm_jax.samplers.gradient.whitened import Whitened
+from ssm_jax.samplers.job import Job
+from ssm_jax.samplers.sequential import weighted_runs as populations
+from ssm_jax.samplers.sequential.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
+from ssm_jax.samplers.sequential.tempering import temper
+from ssm_jax.samplers.sequential.weighted_runs import Population
+from ssm_jax.samplers.start import Starts
+from ssm_jax.storage.draws import Sample, pooled
+from ssm_jax.storage.record import Record
+
+Fitted = TypeVar("Fitted", bound=Record)
+_HEALTHY_ESS, _ROUGH_EVIDENCE = 0.3, 0.1
+# Beyond these, particle MCMC mixes too slowly. The second is a variance of the log-likelihood.
+_FEW_PARAMETERS, _NOISY = 10, 5.0
+# Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
+_LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
+
+
+def update(
+    fit: Fitted, data: Data | pd.DataFrame, devices: Devices, progress: bool, key: random.KeyLike
+) -> Fitted:
+    """See `Fit.update`."""
+    old, mesh, keys = fit.problem(), as_mesh(devices), jax.random.split(random.as_key(key))
+    data = old.data.with_frame(data) if isinstance(data, pd.DataFrame) else data
+    new = prepare(old.model, _in_site_order(old.data, data))
+    _require_old_rows(old, new)
+    if new.data.lengths == old.data.lengths:
+        return fit
+    known = np.reshape(old.data.lengths, old.rows.t.shape[:-1])
+    positions = np.asarray(_unconstrain(new.model, fit.params, fit.shape))
+    with Progress(progress and is_first_process()) as bar:
+        sample = _reweighted(fit, new, positions, known, keys[0], mesh)
+        if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
+            sample = _rejuvenated(fit, new, positions, known, sample, keys[1], Job(bar, mesh))
+
+    sample = dataclasses.replace(sample, **_evidence(fit, sample))
+    if doubts := doubts_of(new.model, sample):
+        doubts = (f"The update is in doubt; fit the whole table with ssm.fit. {' '.join(doubts)}",)
+        warn(doubts[0])
+    # Draws that were only reweighted keep the faults that they had.
+    inherited = fit.doubts if sample.settings["update"] == "reweighted" else ()
+    if (until := fit.defaults_until) is None:
+        ends = np.max(old.data.t, axis=-1).tolist()
+        until = tuple(ends) if old.data.sites else ends
+    updated = fit.of_sample(new, fit.method, sample, doubts or inherited)
+    return dataclasses.replace(
+        updated,
+        states=None if fit.states is None else updated.states,
+        defaults_until=until,
+        notes=dict(fit.notes),
+    )
+
+
+def _evidence(fit: Record, sample: Sample) -> dict[str, Any]:
+    """`log p(old rows) + log p(new rows | old rows)`, if both are known."""
+    if None in (fit.log_evidence, sample.log_evidence):
+        return {"log_evidence": None, "log_evidence_se": None}
+    return {
+        "log_evidence": fit.log_evidence + sample.log_evidence,  # type: ignore[operator]
+        "log_evidence_se": math.hypot(fit.log_evidence_se, sample.log_evidence_se),  # type: ignore[arg-type]
+    }
+
+
+def _is_sound(model: Model, sample: Sample) -> bool:
+    healthy = sample.settings["weight_ess"] >= _HEALTHY_ESS
+    return healthy and populations.is_ample(model, sample.params, sample.states)
+
+
+def _needs_tempering(fit: Record, reweighted: Sample) -> bool:
+    """Whether an evidence is wanted that the weights give poorly. Chains would not improve it."""
+    return fit.log_evidence is not None and (reweighted.log_evidence_se or 0) > _ROUGH_EVIDENCE
+
+
+def _reweighted(
+    fit: Record, new: Problem, positions: Any, known: Any, key: PRNGKeyArray, mesh: Mesh | None
+) -> Sample | None:
+    """Continue each path by a filter over the new rows alone, and resample by its likelihood."""
+    first, total, keys = int(known.min()) - 1, len(new.data), jax.random.split(key)
+    window = np.arange(first, first + _bucket(total - first, _LEAST_NEW_ROWS))
+    horizon = np.asarray(total - first)
+    filters = Filters(
+        new.model, _rows_at(new.rows, window), np.asarray(known - first), horizon, FIRST_PARTICLES
+    )
+    time, old = new.rows.t.ndim + 1, fit.states
+    if old is None:
+        old = jax.tree.map(lambda x: np.expand_dims(x, time), fit.final_state)
+    members = filters.retraced(
+        positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0], mesh
+    )
+    paths = jax.tree.map(
+        lambda *parts: np.concatenate(parts, axis=time),
+        _paths_at(old, new, np.arange(first)),
+        members.trajectory.path,
+    )
+    # A draw that was printed on a bound of its prior is as good as any other.
+    members = members._replace(
+        log_prior=np.zeros(fit.shape),  # type: ignore[arg-type]
+        params=fit.params,
+        trajectory=members.trajectory._replace(path=paths),
+    )
+    if not np.isfinite(members.log_gain).any():
+        if fit.states is not None:
+            return None
+        rows = np.arange(total)
+        increments = np.take(members.trajectory.increments, rows - first, axis=-1, mode="clip")
+        raise impossible(new, np.where(rows < known[..., None], 0.0, increments))
+    population = Population.of(members, keys[1])
+    population.weigh(1.0)
+    settings = {"update": "reweighted", "weight_ess": populations.ess_share(population.log_weights)}
+    params, states = population.draws_of(new, population.resampled(population.draws))
+    return Sample(params, states, {}, settings, (), *population.evidence())
+
+
+def _rejuvenated(
+    fit: Record,
+    new: Problem,
+    positions: Any,
+    known: Any,
+    reweighted: Sample | None,
+    key: PRNGKeyArray,
+    job: Job,
+) -> Sample:
+    """Move every draw: by SMC^2, or by gradients where the moves of SMC^2 would stick."""
+    index, keys = np.arange(_bucket(len(new.data), _LEAST_ROWS)), jax.random.split(key)
+    paths, horizon = _paths_at(fit.states, new, index), np.asarray(len(new.data))
+    filters = Filters(new.model, _rows_at(new.rows, index), known, horizon, FIRST_PARTICLES)
+
+    def is_noisy() -> bool:
+        some_positions, some_paths = populations.one_batch((positions, paths))
+        return filters.variance(some_positions, some_paths, keys[0], True, job.mesh) > _NOISY
+
+    if (
+        reweighted is not None
+        and not HMC().obstacle(new)
+        and (
+            new.model.space.size > _FEW_PARAMETERS
+            or (not _needs_tempering(fit, reweighted) and is_noisy())
+        )
+    ):
+        return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], job)
+    first = functools.partial(Nested.at, new, filters, True, positions, paths, keys[1], job.mesh)
+    sample = job.keeping_draws(lambda: temper(new, first, True, job))
+    return dataclasses.replace(sample, settings={"update": "smc2", **sample.settings})
+
+
+class _Resumed(HMC):
+    """HMC from given starts."""
+
+    starts: Any = None
+
+    def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
+        if problem.traits.smooth and not problem.traits.noise_sizes[1]:
+            # A path does not give the initial state's noise, which needs the search.
+            return super().start(problem, chains, key)
+        make = Centred.of if self._usable(problem)[0] == "centred" else Whitened
+        return self.start_at(make(problem.model, problem.rows), self.starts, key)
+
+
+def _by_gradients(
+    new: Problem, sample: Sample, spread: Any, index: np.ndarray, key: Array, job: Job
+) -> Sample:
+    """Chains that start from reweighted draws, on a table padded with inactive rows."""
+    model, rows = new.model, _rows_at(new.rows, index)
+    active: Any = index < np.reshape(new.data.lengths, (*rows.t.shape[:-1], 1))
+    blanked: dict[str, Any] = {
+        name: np.where(active, rows[name], np.nan)
+        for stream in model.streams
+        for name in model.columns_of(stream)
+    }
+    rows = dataclasses.replace(rows, columns={**rows.columns, **blanked}, active=active)
+    shape, chains = jax.tree.leaves(sample.states)[0].shape[:2], HMC().num_chains(None, job.mesh)
+    positions, paths = trees.take(
+        pooled((_unconstrain(model, sample.params, shape), _paths_at(sample.states, new, index))),
+        np.arange(chains) * math.prod(shape) // chains,
+    )
+    increments: Any = np.zeros((chains, *rows.t.shape))
+    starts = Starts(positions, Trajectory(paths, increments), spread)
+    method, padded = _Resumed(starts=starts), new._replace(rows=rows)
+    moved = job.keeping_draws(lambda: method.run(padded, None, chains, key, job))
+    return dataclasses.replace(
+        moved,
+        states=_paths_at(moved.states, new, np.arange(len(new.data))),
+        settings={"update": "hmc", **moved.settings},
+        log_evidence=sample.log_evidence,
+        log_evidence_se=sample.log_evidence_se,
+    )
+
+
+def _bucket(rows: int, least: int) -> int:
+    return max(2 ** math.ceil(math.log2(rows)), least)
+
+
+def _rows_at(rows: Row, index: np.ndarray) -> Row:
+    """The rows at `index`, where the last stands in for any past the end."""
+    return jax.tree.map(lambda x: np.take(x, index, axis=-1, mode="clip"), rows)
+
+
+def _paths_at(paths: PyTree, new: Problem, index: np.ndarray) -> PyTree:
+    """The same for draws of paths."""
+    time = new.rows.t.ndim + 1
+    return jax.tree.map(
+        lambda x, like: np.take(x, index, axis=time, mode="clip").astype(like.dtype),
+        paths,
+        path_like(new.model, new.rows),
+    )
+
+
+@jit_brief
+def _unconstrain(model: Model, params: Params, shape: tuple[int, int]) -> Array:
+    one_chain = jax.vmap(model.space.unconstrain, axis_size=shape[1])
+    return jax.vmap(one_chain, axis_size=shape[0])(params)
+
+
+def _in_site_order(old: Data, data: Data) -> Data:
+    if not isinstance(data, Data) or data.sites == old.sites:
+        return data
+    if set(data.sites or ()) != set(old.sites or ()):
+        odd = sorted(set(data.sites or ()) ^ set(old.sites or ()))[0]
+        lacking = "table" if odd in (old.sites or ()) else "fit"
+        raise DataError(
+            f"An update needs the sites that were fitted, but the {lacking} has no site {odd!r}. "
+            "To change the sites, use ssm.fit."
+        )
+    frame = data.to_frame()
+    order = pd.Categorical(frame[data.site], old.sites).codes
+    return data.with_frame(frame.iloc[np.argsort(order, kind="stable")])
+
+
+def _require_old_rows(old: Problem, new: Problem) -> None:
+    """Refuse a table that does not begin with the fitted rows, as far as the model reads them."""
+    before, after, index = old.data, new.data, np.arange(len(old.data))
+    if before.clock.origin != after.clock.origin:
+        moved = np.ones_like(before.real_rows) & (index == 0)
+    else:
+        moved = np.abs(_rows_at(new.rows, index).t - before.t) > 1e-9
+        moved |= index >= np.reshape(after.lengths, (*before.t.shape[:-1], 1))
+    if (moved := moved & before.real_rows).any():
+        raise DataError(
+            f"The table must begin with the rows that were fitted, but it differs at "
+            f"{before.where(first_index(moved))}; it runs from {describe(after.times[0])} to "
+            f"{describe(after.times[-1])}. Pass the old rows together with the new ones."
+        )
+    for name, now in _rows_at(new.rows, index).columns.items():
+        was = old.rows.columns[name]
+        changed = ~np.isclose(now, was, rtol=1e-9, atol=0, equal_nan=True) & before.real_rows
+        if changed.any():
+            cell = first_index(changed)
+            values = ["blank" if np.isnan(x[cell]) else f"{x[cell]:.10g}" for x in (was, now)]
+            raise DataError(
+                f"Column {name!r} was {values[0]} at {before.where(cell)} when it was fitted, and "
+                f"is now {values[1]}. An update only adds rows: restore that value, or use ssm.fit."
+            )

@@ -1,0 +1,171 @@
+"""Gradient ascent, on the exact likelihood or through the particle filter."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import require_count
+from ssm_jax.maximum_likelihood.coordinates import Points
+from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, keys, settled
+from ssm_jax.maximum_likelihood.if2 import IF2
+from ssm_jax.maximum_likelihood.surface import Surface
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit, jit_small
+from ssm_jax.progress import Progress
+
+# Adam's first step, in standard errors, and the share of it that is left at the end.
+_FIRST_RATE, _LAST_SHARE = 0.7, 0.05
+_MEMORY = 0.95
+
+
+class Gradient(Estimator):
+    """Gradient ascent by Optax.
+
+    An exact likelihood is climbed by L-BFGS. Otherwise Adam follows the gradient of a particle
+    filter, whose resampling carries its own score so that the gradient is consistent (Scibior &
+    Wood 2021). Each row is recomputed on the way back, so only the rows' particles are stored.
+    That gradient is wild for chaotic dynamics, so where the steps have densities it is blended with
+    the gradient along one drawn path, each in inverse proportion to its recent mean square.
+
+    Args:
+        iterations: The most steps of L-BFGS, or the number of steps of any other optimiser, whose
+            estimate is the mean over the last fifth.
+        num_particles: The size of the filter that is differentiated.
+        optimiser: An Optax optimiser, such as `optax.adam(1e-3)`, to use instead. It minimises
+            minus the log-likelihood, on the unconstrained scale.
+        after: Iterated filtering to run first, for starts that may be far from the maximum.
+    """
+
+    name: ClassVar[str] = "gradient"
+
+    iterations: int = 300
+    num_particles: int = 500
+    optimiser: Any = None
+    after: IF2 | None = None
+
+    def __check_init__(self) -> None:
+        require_count("iterations", self.iterations)
+        require_count("num_particles", self.num_particles, least=2)
+        if not (self.optimiser is None or hasattr(self.optimiser, "update")):
+            raise TypeError(f"optimiser must be one of Optax's, not {self.optimiser!r}.")
+        if not (self.after is None or isinstance(self.after, IF2)):
+            raise TypeError(f"after must be ssm.IF2(...), not {self.after!r}.")
+
+    def obstacle(self, problem: Problem, surface: Surface) -> str | None:
+        if surface.is_exact or problem.traits.smooth:
+            return None
+        return "its state is not a smooth function of normal noise, so there are no gradients"
+
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
+        key_before, key = keys(key, 2)
+        if self.after:
+            starts = self.after.climb(task, starts, key_before, progress).ends
+        if self.optimiser or not task.surface.is_exact:
+            return self._by_small_steps(task, starts, key, progress)
+        progress.begin("Compiling and climbing", None)
+        scales, limit = task.scales * task.free, np.asarray(self.iterations)
+        return Ascent(np.asarray(_by_lbfgs(task.surface, starts, scales, limit, key), float))
+
+    def _by_small_steps(
+        self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress
+    ) -> Ascent:
+        surface, count = task.surface, self.iterations
+        if not surface.is_exact:
+            surface = dataclasses.replace(surface, num_particles=self.num_particles)
+        surface, positions, records = trees.on_device(surface), starts, []
+        cosine = _LAST_SHARE + (1 - _LAST_SHARE) * np.cos(np.linspace(0, np.pi / 2, count)) ** 2
+        state = _first_state(self.optimiser, starts)
+        progress.begin("Following the gradient", count)
+        for number in range(count):
+            rate = 1.0 if self.optimiser else _FIRST_RATE * cosine[number] * task.scales
+            positions, state, *record = _step(
+                surface, self.optimiser, positions, state, rate * task.free, key, np.asarray(number)
+            )
+            records.append(jax.device_get((positions, *record)))
+            progress.advance()
+        path, heights, usable = (np.stack(part, axis=1) for part in zip(*records, strict=True))
+        doubts = [
+            f"The gradient was not finite in {1 - usable.mean():.0%} of the steps, which were "
+            'skipped. Look for an overflow in the model, or use "if2".'
+        ] * bool(usable.mean() < 0.8)
+        return Ascent(settled(path), Trace(path, heights), None, {"iterations": count}, (*doubts,))
+
+
+def _or_adam(optimiser: Any) -> Any:
+    import optax
+
+    # A short memory, because gradients shrink by orders of magnitude on the way up.
+    return optimiser or optax.adam(1.0, b2=0.95)
+
+
+@jit_small
+def _first_state(optimiser: Any, positions: Any) -> Any:
+    """The optimiser's state, and the running mean square of each estimate of the gradient."""
+    return jax.vmap(_or_adam(optimiser).init)(positions), jnp.zeros((len(positions), 2))
+
+
+@jit
+def _step(
+    surface: Surface,
+    optimiser: Any,
+    positions: Any,
+    state: Any,
+    rates: Any,
+    key: PRNGKeyArray,
+    number: Any,
+) -> tuple[Any, Any, Array, Array]:
+    def one(position: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any, Array, Array]:
+        (value, slopes), (inner, noise) = surface.scores(position, key), state
+        # Each is weighed by the inverse of its recent mean square, so a wild one drops out.
+        squares = jnp.sum((slopes * rates) ** 2, axis=1)
+        finite = jnp.isfinite(squares)
+        recent = _MEMORY * noise[: len(slopes)] + jnp.where(finite, squares, 0.0)
+        weights = jnp.where(finite, 1 / (recent + 1e-30), 0.0)
+        slope = jnp.sum(
+            jnp.where(finite[:, None], slopes, 0.0) * (weights / weights.sum())[:, None], 0
+        )
+        usable = jnp.isfinite(value) & jnp.isfinite(slope).all()
+        change, inner = _or_adam(optimiser).update(-slope, inner, position)
+        after = inner, noise.at[: len(slopes)].set(recent)
+        moved = trees.select(usable, (position + rates * change, after), (position, state))
+        return *moved, value, usable
+
+    each = random.keys_at(random.keys_at(key, number), jnp.arange(len(positions)))
+    return jax.vmap(one)(positions, state, each)
+
+
+@jit_small
+def _by_lbfgs(surface: Surface, starts: Any, scales: Any, limit: Any, key: PRNGKeyArray) -> Array:
+    import optax
+
+    optimiser, read = optax.lbfgs(), optax.tree_utils.tree_get
+
+    def one(start: Array) -> Array:
+        def loss(z: Array) -> Array:
+            return -surface.log_likelihood(start + scales * z, key)
+
+        def step(carry: tuple) -> tuple:
+            z, value, slope, state, number, _ = carry
+            change, state = optimiser.update(
+                slope, state, z, value=value, grad=slope, value_fn=loss
+            )
+            new = z + change, read(state, "value"), read(state, "grad")
+            # Near the top, rounding hides a gain in the value before it does in the slope.
+            level = (new[1] == value) & (jnp.abs(new[2]).max() < jnp.abs(slope).max())
+            better = ((new[1] < value) | level) & jnp.isfinite(new[2]).all()
+            return *trees.select(better, new, (z, value, slope)), state, number + 1, better
+
+        def unfinished(carry: tuple) -> Array:
+            _, _, slope, _, number, better = carry
+            return better & (number < limit) & (jnp.abs(slope).max() > 1e-7)
+
+        z = jnp.zeros_like(start)
+        first = z, *jax.value_and_grad(loss)(z), optimiser.init(z), jnp.int32(0), jnp.bool(True)
+        return start + scales * jax.lax.while_loop(unfinished, step, first)[0]
+
+    return jax.vmap(one)(starts)

@@ -1,0 +1,213 @@
+"""Iterated filtering."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
+from ssm_jax.errors import ModelError, require_count, suggest
+from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, weighed
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
+from ssm_jax.filters.particle.resampling import systematic
+from ssm_jax.maximum_likelihood.coordinates import Points, Vector
+from ssm_jax.maximum_likelihood.curvature import scales_at
+from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, settled
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit, jit_brief
+from ssm_jax.progress import Progress
+
+Swarm = Float[Array, "particles size"]
+# How far a parameter wanders over the first pass: in standard errors, and at most in log or logit.
+_FIRST_WANDER, _WIDEST_BOUNDED = 10.0, 1.0
+
+
+class IF2(Estimator):
+    """Iterated filtering (Ionides, Nguyen, Atchadé, Stoev & King 2015). It needs only a simulator.
+
+    Each particle carries its own parameters, which take a random walk from row to row. The filter
+    is run again and again with shorter steps, and the swarm closes in on the maximum. A parameter
+    that only `initial` reads takes a whole pass's walk at the first row. Sites are filtered in
+    turn, and a site's own parameters are resampled only by its own data.
+
+    Args:
+        num_particles: The size of each start's swarm.
+        iterations: Passes through the data. The estimate is the swarm's mean over the last fifth,
+            or over up to four fifths where the filter is noisy.
+        perturbation: The sd of one row's step in the first pass, on the unconstrained scale: one
+            number, or numbers by name. By default it follows from the likelihood's curvature, and
+            so does not depend on a parameter's units. The curvature is measured at the best start,
+            and again after a fifth of the passes.
+        cooling: The share of that sd which is left in the last pass. It falls geometrically.
+    """
+
+    name: ClassVar[str] = "if2"
+
+    num_particles: int = 1000
+    iterations: int = 100
+    perturbation: float | Mapping[str, float] | None = None
+    cooling: float = 0.03
+
+    def __check_init__(self) -> None:
+        require_count("num_particles", self.num_particles, least=2)
+        require_count("iterations", self.iterations)
+        if not 0 < self.cooling <= 1:
+            raise ValueError(f"cooling must be in (0, 1], not {self.cooling}.")
+        given = self.perturbation
+        for sd in given.values() if isinstance(given, Mapping) else [given]:
+            if sd is not None and not 0 < sd < math.inf:
+                raise ValueError(f"A perturbation must be a positive number, not {sd}.")
+
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
+        problem, sd = task.problem, self._first_steps(task) * task.free
+        at_start = np.isin(task.coordinates.parameters, initial_only(problem.model, problem.rows))
+        by_row = np.stack([np.where(at_start, math.sqrt(len(problem.data)), 1), ~at_start])
+        fixed = trees.on_device((problem.model, problem.rows, task.coordinates.sites))
+        swarms, records = np.repeat(starts[:, None], self.num_particles, axis=1), []
+        progress.begin("Iterated filtering", self.iterations)
+        for number, share in enumerate(np.geomspace(1, self.cooling, self.iterations)):
+            swarms, record = _pass(*fixed, swarms, share * sd * by_row, key, np.asarray(number))
+            records.append(jax.device_get(record))
+            if number + 1 == self.iterations // 5 and self._needs_scales_again(task):
+                # A poor start exaggerates the curvature, and short steps would freeze the swarm.
+                means, heights = records[-1]
+                best = np.asarray(means[np.nan_to_num(heights, nan=-np.inf).argmax()], float)
+                key_scales = jax.random.fold_in(key, self.iterations)
+                scales = scales_at(task.surface, task.coordinates, best, key_scales)
+                sd = np.fmax(sd, self._first_steps(task._replace(scales=scales)))
+            progress.advance()
+        trace = Trace(*(np.stack(part, axis=1) for part in zip(*records, strict=True)))
+        settings = {
+            "iterations": self.iterations,
+            "perturbation": dict(zip(task.coordinates.names, sd.tolist(), strict=True)),
+        }
+        return Ascent(averaged(trace), trace, settings=settings)
+
+    def _needs_scales_again(self, task: Task) -> bool:
+        # L-BFGS finishes an exact search, and a profile's scales were measured at the maximum.
+        by_default = self.perturbation is None or isinstance(self.perturbation, Mapping)
+        return by_default and not task.surface.is_exact and bool(task.free.all())
+
+    def _first_steps(self, task: Task) -> Vector:
+        names, given = task.coordinates.parameters, self.perturbation
+        wander = _FIRST_WANDER * task.scales
+        wander = np.where(task.coordinates.bounded, np.minimum(wander, _WIDEST_BOUNDED), wander)
+        rows = np.where(
+            task.coordinates.sites < 0, task.problem.rows.t.size, len(task.problem.data)
+        )
+        if not isinstance(given, Mapping):
+            given = {} if given is None else dict.fromkeys(names, given)
+        for name in given.keys() - set(names):
+            raise ModelError(f"The model has no parameter {name!r}. {suggest(name, set(names))}")
+        defaults = wander / np.sqrt(rows)
+        return np.array([given.get(name, sd) for name, sd in zip(names, defaults, strict=True)])
+
+
+def averaged(trace: Trace) -> Points:
+    """Each start's mean over the last fifth of the passes, or more of them if its filter is noisy.
+
+    A log-likelihood with an sd above 1 means that about one lineage survives a pass. The swarm
+    then wanders about the top however short its steps, and only a longer average gets closer.
+    That average begins once the search has reached its final level.
+    """
+    ends, fifth = settled(trace.positions), trace.positions.shape[1] // 5
+    for start, (positions, heights) in enumerate(zip(*trace, strict=True)):
+        last = heights[-fifth:]
+        if fifth > 2 and np.isfinite(last).all() and np.diff(last).std() > math.sqrt(2):
+            arrived = fifth + np.argmax(heights[fifth:] >= np.median(last))
+            ends[start] = positions[min(arrived, len(heights) - fifth) :].mean(axis=0, dtype=float)
+    return ends
+
+
+def _at_site(model: Model, params: Params, site: Array | int) -> Model:
+    axes = model.space.site_axes
+    return model.with_params({k: v if axes[k] is None else v[site] for k, v in params.items()})
+
+
+@jit_brief
+def initial_only(model: Model, rows: Row) -> list[str]:
+    """The parameters that neither the step nor any observation reads."""
+    names, row = model.space.names, trees.take(rows, (0,) * rows.t.ndim)
+
+    def later_row(values: list[Array], x: PyTree) -> PyTree:
+        fixed = _at_site(model, dict(zip(names, values, strict=True)), 0)
+        return Bootstrap(fixed).move(jax.random.key(0), jax.tree.map(lambda v: v[None], x), row)
+
+    like = [jax.ShapeDtypeStruct(shape, float) for shape in model.space.shapes.values()]
+    program = jax.make_jaxpr(later_row)(like, traits(model).state).jaxpr
+    needed = set(map(id, program.outvars))
+    for equation in reversed(program.eqns):
+        if needed & set(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    return [n for n, value in zip(names, program.invars, strict=False) if id(value) not in needed]
+
+
+class Perturbed(FeynmanKac):
+    """The bootstrap filter of one site, on particles `(state, position)` whose positions wander.
+
+    `steps` holds the sd of the walk into the first row, and into each later one.
+    """
+
+    model: Model
+    site: Array
+    swarm: Swarm
+    steps: Float[Array, "2 size"]
+
+    def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[PyTree, LogWeights]:
+        return self._into(key, None, self.swarm, self.steps[0], row)
+
+    def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
+        sd = self.steps[1] if row.active is None else self.steps[1] * row.active
+        return self._into(key, particles[0], particles[1], sd, row)
+
+    def _into(
+        self, key: PRNGKeyArray, before: PyTree, swarm: Swarm, sd: Array, row: Row
+    ) -> tuple[PyTree, LogWeights]:
+        def model_at(position: Array) -> Model:
+            return _at_site(self.model, self.model.space.constrain(position)[0], self.site)
+
+        def one(noise: laws.Noise, x: PyTree, position: Array) -> tuple[PyTree, Array]:
+            model = model_at(position)
+            if before is None:
+                return weighed(model, *dynamics.begin(model, row, noise), row)
+            return weighed(model, *dynamics.advance(model, x, row, noise), row)
+
+        key_walk, key_move = random.keys_at(key, jnp.arange(2))
+        swarm = swarm + sd * random.normal(key_walk, swarm.shape)
+        noise = row_noise(model_at(swarm[0]), key_move, len(swarm), row, first=before is None)
+        x, log_weights = jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, before, swarm)
+        return (x, swarm), log_weights
+
+
+@jit
+def _pass(
+    model: Model, rows: Row, sites: Array, swarms: Any, steps: Any, key: PRNGKeyArray, number: Any
+) -> tuple[Any, tuple[Array, Array]]:
+    """One iteration of every start: the swarms, then their means and perturbed log-likelihoods."""
+
+    def one_site(swarm: Swarm, inputs: tuple[Array, Row, PRNGKeyArray]) -> tuple[Swarm, Array]:
+        site, rows, key = inputs
+        own = (sites < 0) | (sites == site)
+        loop = ParticleFilter(Perturbed(model, site, swarm, steps * own), len(swarm), 1.0)
+        state = loop.run(random.keys_at(key, 0), rows)[0]
+        chosen = systematic(random.keys_at(key, 1), state.weights, len(swarm))
+        return jnp.where(own, state.particles[1][chosen], swarm), state.log_likelihood
+
+    def one_start(swarm: Swarm, key: PRNGKeyArray) -> tuple[Swarm, tuple[Array, Array]]:
+        if model.num_sites is None:
+            swarm, terms = one_site(swarm, (jnp.int32(0), rows, key))
+        else:
+            inputs = jnp.arange(model.num_sites), rows, dynamics.site_keys(model, key)
+            swarm, terms = jax.lax.scan(one_site, swarm, inputs)
+        return swarm, (swarm.mean(axis=0), jnp.sum(terms))
+
+    keys = random.keys_at(random.keys_at(key, number), jnp.arange(len(swarms)))
+    return jax.vmap(one_start)(swarms, keys)

@@ -1,0 +1,183 @@
+"""`ssm.mle`: choose a method, run it, and say what is in doubt."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray, PyTree
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.errors import ModelError, require_count, suggest, warn
+from ssm_jax.fitting.fit import require_observations
+from ssm_jax.maximum_likelihood import appraisal, curvature, estimator
+from ssm_jax.maximum_likelihood.cloning import Cloning
+from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector, values_at
+from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task
+from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
+from ssm_jax.maximum_likelihood.if2 import IF2
+from ssm_jax.maximum_likelihood.result import MaximumLikelihood
+from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
+from ssm_jax.models.defaults import Offsetting
+from ssm_jax.numerics import random, trees
+from ssm_jax.progress import Progress
+from ssm_jax.storage.draws import Sample
+
+METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Cloning, IF2, Gradient)}
+Starts: TypeAlias = int | Mapping[str, Any] | pd.DataFrame
+_GUIDE_ABOVE = 1.0
+
+
+def mle(
+    model: Model,
+    data: Data,
+    method: str | Estimator = "auto",
+    *,
+    starts: Starts = 8,
+    draws: int = 1000,
+    num_particles: int = 2000,
+    progress: bool = True,
+    key: random.KeyLike,
+) -> MaximumLikelihood:
+    """Find the parameters that maximise `p(y[1:T] | theta)`, with their standard errors.
+
+    Priors supply only supports and starting points. A doubtful result raises a
+    `ReliabilityWarning` that says what to do, and keeps it in `doubts`.
+
+    Args:
+        model: The model. Fields that hold an `ssm.param` are estimated.
+        data: The table.
+        method: `"cloning"`, `"if2"`, `"gradient"`, or an object such as `ssm.IF2(iterations=200)`.
+            `"auto"` takes gradients where the likelihood is exact or the parameters are many,
+            cloning for other continuous states, and iterated filtering for the rest.
+        starts: How many to search for, or their values by name: one value each, or several.
+        draws: How many parameters and paths to draw, for forecasts and missing rows.
+        num_particles: For the log-likelihood, the standard errors and the paths, where the
+            likelihood is not exact. The search has its own setting.
+        progress: Show a bar, and say which method `"auto"` chose.
+        key: A JAX key or an integer seed.
+    """
+    require_count("draws", draws)
+    require_count("num_particles", num_particles, least=2)
+    if not isinstance(starts, Mapping | pd.DataFrame):
+        require_count("starts", starts)
+    keys, problem = estimator.keys(random.as_key(key), 5), prepare(model, data)
+    require_observations(problem)
+    _require_plain_parameters(problem.model)
+    surface = Surface.of(problem, num_particles)
+    with Progress(progress) as bar:
+        chosen = _choose_method(problem, surface, method, bar)
+        bar.begin("Compiling and looking for starts", None)
+        task, first = begin(problem, surface, starts, keys[0])
+        ascent = chosen.climb(task, first, keys[1], bar)
+        if isinstance(chosen, IF2) and surface.is_exact:
+            ascent = _polished(task, ascent, keys[1], bar)
+        bar.begin("Measuring the maximum", None)
+        top = estimator.best_start(problem, task.surface, ascent.ends, keys[2])
+        task = task._replace(surface=_steadiest(problem, task.surface, top, keys[2]))
+        found = appraisal.appraise(task, ascent, keys[3])
+        bar.begin("Drawing states", None)
+        params, states, failures = _draw(task, found, draws, keys[4])
+    doubts = [*appraisal.doubts(task, ascent, found), *failures]
+    for doubt in doubts:
+        warn(doubt)
+    settings = ascent.settings | {"maximum": appraisal.record(task, ascent, found)}
+    sample = Sample(params, states, settings=settings)
+    return MaximumLikelihood.of_sample(problem, chosen.name, sample, doubts)
+
+
+def begin(
+    problem: Problem, surface: Surface, starts: Starts, key: PRNGKeyArray
+) -> tuple[Task, Points]:
+    """The task, with scales measured at the best start, and the starts."""
+    coordinates, keys = Coordinates.of(problem), estimator.keys(key, 3)
+    if isinstance(starts, Mapping | pd.DataFrame):
+        first = estimator.given_starts(problem, coordinates, dict(starts.items()))
+    else:
+        first = estimator.find_starts(problem, surface, starts, keys[0])
+    best = estimator.best_start(problem, surface, first, keys[1])
+    scales = curvature.scales_at(surface, coordinates, best, keys[2])
+    return Task(problem, coordinates, surface, scales, np.ones(len(best), bool)), first
+
+
+def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, progress: Progress) -> Ascent:
+    """A noisy search, finished by L-BFGS: short of the top, a ridge can look flat."""
+    reached = {"search_log_likelihood": float(task.surface.heights(ascent.ends, key).max())}
+    ends = Gradient().climb(task, ascent.ends, key, progress).ends
+    return dataclasses.replace(ascent, ends=ends, settings=ascent.settings | reached)
+
+
+def _require_plain_parameters(model: Model) -> None:
+    if not model.space.size:
+        raise ModelError(
+            "There is nothing to estimate: no field holds an ssm.param. For the likelihood of a "
+            "fixed model, use ssm.particle_filter or ssm.kalman_filter."
+        )
+    for entry in model.space.entries:
+        # A default intercept is only centred on the slopes, which the likelihood itself reads.
+        if entry.given and not isinstance(entry.prior, Offsetting):
+            raise ModelError(
+                f"{entry.name!r} has a hierarchical prior, which maximum likelihood would ignore. "
+                'Use ssm.fit, give it a plain prior (with sites="separate" for a value at each '
+                "site), or make it part of the state."
+            )
+
+
+def _choose_method(
+    problem: Problem, surface: Surface, method: str | Estimator, progress: Progress
+) -> Estimator:
+    able = [name for name, kind in METHODS.items() if not kind().obstacle(problem, surface)]
+    if method == "auto":
+        if surface.is_exact:
+            method, why = "gradient", "the likelihood is exact"
+        elif problem.model.space.size > estimator.MANY and "gradient" in able:
+            method, why = "gradient", "the parameters are many"
+        else:
+            method, why = able[0], Cloning().obstacle(problem, surface) or "the state is continuous"
+        progress.say(f'Maximising by "{method}": {why}.')
+    if not isinstance(method, Estimator):
+        if not isinstance(method, str) or method not in METHODS:
+            raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
+        method = METHODS[method]()
+    if obstacle := method.obstacle(problem, surface):
+        others = " or ".join(f'"{name}"' for name in able)
+        raise ModelError(f'"{method.name}" cannot fit this model: {obstacle}. Use {others}.')
+    return method
+
+
+def _steadiest(problem: Problem, surface: Surface, at: Vector, key: PRNGKeyArray) -> Surface:
+    """The guided filter, if the bootstrap filter is noisy and guiding helps."""
+    if surface.is_exact or not problem.traits.smooth:
+        return surface
+    noise = surface.level(at, RUNS, key).run_sd
+    if noise > _GUIDE_ABOVE and surface.guided().level(at, RUNS, key).run_sd < noise:
+        return surface.guided()
+    return surface
+
+
+def _draw(
+    task: Task, found: appraisal.Appraisal, count: int, key: PRNGKeyArray
+) -> tuple[Params, PyTree, list[str]]:
+    """One chain of parameters from the normal approximation, each with a path given the data."""
+    rng, root = curvature.generator(key), found.root
+    positions = found.position + rng.normal(size=(count, root.shape[1])) @ root.T
+    drawn = task.surface.trajectories(positions, key)
+    possible = np.isfinite(totals(drawn))
+    if not possible.any():
+        raise ModelError(
+            "The data are impossible under every draw about the estimate. Use more particles or "
+            "more draws, or give the parameters priors whose support keeps the model valid."
+        )
+    kept = np.where(possible, np.arange(count), rng.choice(np.flatnonzero(possible), count))
+    doubts = [
+        f"The data are impossible under {1 - possible.mean():.0%} of the draws about the estimate, "
+        "so others took their place. The normal approximation is poor: compare with ssm.fit."
+    ] * bool(possible.mean() < 0.95)
+    chain = values_at(task.problem.model, positions[kept])[0], trees.take(drawn.path, kept)
+    params, states = jax.tree.map(lambda leaf: leaf[None], chain)
+    return params, states, doubts

@@ -1,0 +1,184 @@
+"""The log-likelihood as a function of the unconstrained parameters, exact or estimated."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from scipy.special import logsumexp
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
+from ssm_jax.filters import is_linear_gaussian
+from ssm_jax.filters.gaussian import recursions
+from ssm_jax.filters.particle.feynman_kac import ParticleFilter
+from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
+from ssm_jax.filters.particle.guided import Guided
+from ssm_jax.maximum_likelihood.coordinates import Points, Vector
+from ssm_jax.numerics import random
+from ssm_jax.numerics.compile import jit, jit_brief
+from ssm_jax.samplers.gradient.target import Position, unknown_cells
+
+# Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
+RUNS, FEW_RUNS = 16, 4
+_MOST_AT_ONCE, _MOST_STORED = 32, 2**19
+
+
+class Level(NamedTuple):
+    """A log-likelihood, its Monte Carlo error, and the sd of a single run of the filter."""
+
+    value: float
+    se: float
+    run_sd: float
+
+
+class Surface(eqx.Module):
+    """A way to work out the likelihood.
+
+    `"kalman"` is exact for a linear Gaussian model. `"observed"` is exact where the data leave
+    nothing latent, so that one particle is enough. `"bootstrap"` and `"guided"` are estimates.
+    """
+
+    model: Model
+    rows: Row
+    kind: Literal["kalman", "observed", "bootstrap", "guided"] = eqx.field(static=True)
+    num_particles: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem, num_particles: int) -> "Surface":
+        """The exact likelihood if there is one, and otherwise the bootstrap filter's."""
+        if _nothing_is_latent(problem):
+            return cls(problem.model, problem.rows, "observed", 1)
+        if is_linear_gaussian(problem.model):
+            return cls(problem.model, problem.rows, "kalman", 1)
+        return cls(problem.model, problem.rows, "bootstrap", num_particles)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.kind in ("kalman", "observed")
+
+    def _loop(self, model: Model) -> ParticleFilter:
+        moves = Guided(model, "auto" if self.kind == "guided" else None)
+        return ParticleFilter(moves, self.num_particles, 0.0 if self.is_exact else 1.0)
+
+    def _by_site(self, function: Callable, params: Params, key: PRNGKeyArray) -> PyTree:
+        keys = dynamics.site_keys(self.model, key)
+        return dynamics.over_sites(function, self.model, params, self.rows, keys)
+
+    def increments(self, params: Params, key: PRNGKeyArray) -> Float[Array, "*sites rows"]:
+        """Each row's term. Their sum has a consistent gradient, where the model is smooth."""
+
+        def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Array:
+            if self.kind == "kalman":
+                return recursions.run(model, rows)[1].increments
+            return self._loop(model).run(key, rows, lambda _, it: it.log_likelihood_increment)[1]
+
+        return self._by_site(one_site, params, key)
+
+    def log_likelihood(self, position: Position, key: PRNGKeyArray) -> Float[Array, ""]:
+        """The sum of `increments`; -inf wherever it is not finite."""
+        total = jnp.sum(self.increments(self.model.space.constrain(position)[0], key))
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+    def trajectory(self, position: Position, key: PRNGKeyArray) -> Trajectory:
+        """`increments`, with a draw of the path given the data."""
+
+        def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
+            if self.kind != "kalman":
+                return sample_trajectory(self._loop(model), key, rows)
+            chart, record = recursions.run(model, rows)
+            path = jax.vmap(chart.to_state)(recursions.draw_path(record, key))
+            return Trajectory(path, record.increments)
+
+        return self._by_site(one_site, self.model.space.constrain(position)[0], key)
+
+    def scores(
+        self, position: Position, key: PRNGKeyArray
+    ) -> tuple[Float[Array, ""], Float[Array, "ways size"]]:
+        """The log-likelihood, and one or two consistent estimates of its gradient.
+
+        The first holds the noise fixed, and is wild if the dynamics are chaotic. The second holds a
+        drawn path fixed (Fisher's identity), needs densities, and is wild if the noise is tiny.
+        """
+        value, through_noise = jax.value_and_grad(self.log_likelihood)(position, key)
+        found = traits(self.model)
+        if (
+            self.is_exact
+            or not found.has_density
+            or "fixed" in found.initial_supports + found.step_supports
+        ):
+            return value, through_noise[None]
+        path = self.trajectory(position, key).path
+
+        def joint(position: Position) -> Array:
+            params = self.model.space.constrain(position)[0]
+            return jnp.sum(
+                dynamics.over_sites(dynamics.path_log_density, self.model, params, self.rows, path)
+            )
+
+        return value, jnp.stack([through_noise, jax.grad(joint)(position)])
+
+    def trajectories(self, positions: Points, key: PRNGKeyArray) -> Trajectory:
+        """An independent `trajectory` at each position, as NumPy arrays."""
+        stored = self.num_particles * self.rows.t.size
+        size = int(np.clip(_MOST_STORED // stored, 1, _MOST_AT_ONCE))
+        program = _exact_batch if self.is_exact else _noisy_batch
+        padded = np.resize(positions, (-(-len(positions) // size), size, positions.shape[1]))
+        parts = [program(self, each, key, np.asarray(i * size)) for i, each in enumerate(padded)]
+        return jax.tree.map(lambda *x: np.concatenate(x)[: len(positions)], *parts)
+
+    def heights(self, positions: Points, key: PRNGKeyArray) -> Float[np.ndarray, " points"]:
+        """The log-likelihood at each position, from one run."""
+        return totals(self.trajectories(positions, key))
+
+    def level(self, position: Vector, runs: int, key: PRNGKeyArray) -> Level:
+        """The log of the mean likelihood of several runs, with a jackknife standard error.
+
+        Sites are independent, so each is averaged by itself, which lowers the variance.
+        """
+        if self.is_exact:
+            return Level(float(self.heights(position[None], key)[0]), 0.0, 0.0)
+        increments = self.trajectories(np.tile(position, (runs, 1)), key).increments
+        values = np.asarray(increments, float).sum(axis=-1).reshape(runs, -1)
+        value = float(np.sum(logsumexp(values, axis=0) - np.log(runs)))
+        others = np.array([logsumexp(np.delete(values, i, 0), axis=0) for i in range(runs)])
+        if not np.isfinite(others).all():
+            return Level(value, np.inf, np.inf)
+        run_sd = np.sqrt(values.var(axis=0, ddof=1).sum()) if np.isfinite(values).all() else np.inf
+        return Level(value, float(np.sqrt((runs - 1) * others.var(axis=0).sum())), float(run_sd))
+
+    def guided(self) -> "Surface":
+        """The same estimate by a filter that suits precise observations."""
+        return dataclasses.replace(self, kind="guided")
+
+
+def totals(found: Trajectory) -> Float[np.ndarray, " points"]:
+    """The log-likelihood of each of a batch; -inf wherever it is not finite."""
+    total = np.asarray(found.increments, float).reshape(len(found.increments), -1).sum(axis=1)
+    return np.where(np.isfinite(total), total, -np.inf)
+
+
+def _batch(surface: Surface, positions: Array, key: PRNGKeyArray, first: Array) -> Trajectory:
+    keys = random.keys_at(key, first + jnp.arange(len(positions)))
+    return jax.vmap(surface.trajectory)(positions, keys)
+
+
+_exact_batch, _noisy_batch = jit_brief(_batch), jit(_batch)
+
+
+def _nothing_is_latent(problem: Problem) -> bool:
+    """Whether every random part of the state is observed exactly, at every row."""
+    unknown = jax.tree.leaves(unknown_cells(problem.model, problem.rows, np))
+    for leaf, later in zip(unknown, problem.traits.step_supports, strict=True):
+        by_row = np.moveaxis(leaf, problem.rows.t.ndim - 1, 0)
+        if by_row[0].any() or (later != "fixed" and by_row[1:].any()):
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""Ways to draw from a posterior, by family. Each returns a plain `Sample`."""

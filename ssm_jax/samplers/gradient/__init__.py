@@ -1,0 +1,1 @@
+"""Samplers that follow gradients, and the densities that they work on."""

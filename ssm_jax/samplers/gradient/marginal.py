@@ -1,0 +1,66 @@
+"""A linear Gaussian model's posterior, with the states integrated out by the Kalman filter."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem
+from ssm_jax.filters.gaussian import recursions
+from ssm_jax.filters.gaussian.linearity import is_linear_gaussian
+from ssm_jax.filters.particle.genealogy import Trajectory
+from ssm_jax.numerics.compile import jit_small
+from ssm_jax.samplers.gradient.hmc import HMC, HMCState
+from ssm_jax.samplers.gradient.target import Position, Target
+from ssm_jax.samplers.start import Starts, require_possible, search
+
+
+class Marginal(Target):
+    """The posterior of the parameters alone. Paths come from the simulation smoother."""
+
+    @property
+    def latent_size(self) -> int:
+        return 0
+
+    def log_conditional(self, params: Params, latent: Position) -> Float[Array, ""]:
+        return jnp.sum(
+            dynamics.over_sites(recursions.kalman_log_likelihood, self.model, params, self.rows)
+        )
+
+    def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
+        keys = dynamics.site_keys(self.model, key)
+        return dynamics.over_sites(
+            recursions.simulation_smoother, self.model, params, self.rows, keys
+        )
+
+    def latent_near(self, params: Params, path: PyTree, key: PRNGKeyArray) -> Position:
+        return jnp.zeros(0)
+
+
+def can_marginalise(model: Model) -> bool:
+    """Whether the Kalman filter is exact, and leaves something to sample."""
+    return model.space.size > 0 and is_linear_gaussian(model)
+
+
+class MarginalHMC(HMC):
+    """HMC on a `Marginal` target."""
+
+    def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
+        target = Marginal(problem.model, problem.rows)
+        return self.start_at(target, require_possible(problem, _search(target, chains, key)), key)
+
+
+@jit_small
+def _search(target: Marginal, chains: int, key: PRNGKeyArray) -> Starts:
+    def evaluate(_: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
+        params, _, log_prior = target.split(position)
+        increments = dynamics.over_sites(
+            lambda model, rows: recursions.run(model, rows)[1].increments,
+            target.model,
+            params,
+            target.rows,
+        )
+        return log_prior, Trajectory(None, increments)
+
+    return search(evaluate, *target.model.space.typical(), chains, 64, 80, key)

@@ -1,0 +1,79 @@
+"""A fit under way: where it runs, what it shows, and the loop that every method steps through."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+
+from jax.sharding import Mesh
+
+from ssm_jax.errors import warn
+from ssm_jax.progress import Progress
+from ssm_jax.storage.checkpoint.keeper import Checkpoint
+from ssm_jax.storage.draws import Sample, Stage
+
+
+class Job:
+    """What a method is handed besides its problem."""
+
+    def __init__(
+        self,
+        progress: Progress | None = None,
+        mesh: Mesh | None = None,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
+        self.progress, self.mesh, self._checkpoint = progress or Progress(False), mesh, checkpoint
+        self._loops = itertools.count()
+        self._so_far: Callable[[], Sample] | None = None
+
+    def loop(
+        self,
+        begin: Callable[[], Stage],
+        advance: Callable[[Stage], Stage],
+        conclude: Callable[[Stage], Sample],
+    ) -> Sample:
+        """Advance from stage to stage until one is finished. A fit may run several such loops.
+
+        `advance` must depend on nothing that changes but its argument, and leave that as it is.
+        Then a stage from a checkpoint leads to the same draws as the one that was saved, and so
+        does whatever a method does between its loops. `conclude` must serve any stage with draws.
+        """
+        number, checkpoint = next(self._loops), self._checkpoint
+        stage = (checkpoint and checkpoint.restore(number)) or begin()
+        try:
+            while True:
+                if stage.blocks:
+                    self._so_far = functools.partial(conclude, stage)
+                if stage.finished:
+                    self._save_if_possible(number, stage)
+                    return conclude(stage)
+                if checkpoint and checkpoint.is_due():
+                    checkpoint.save(number, stage)
+                stage = advance(stage)
+        except KeyboardInterrupt:
+            self._save_if_possible(number, stage)
+            raise
+
+    def _save_if_possible(self, number: int, stage: Stage) -> None:
+        # A result is about to be returned, and an error would lose it.
+        try:
+            if self._checkpoint:
+                self._checkpoint.save(number, stage)
+        except OSError as error:
+            warn(f"The checkpoint lacks the latest work. {error}")
+
+    def keeping_draws(self, run: Callable[[], Sample]) -> Sample:
+        """The result of `run` or, after Ctrl-C, the latest draws that its loops made."""
+        try:
+            return run()
+        except KeyboardInterrupt as stop:
+            path = self._checkpoint and self._checkpoint.path
+            advice = f" The same call goes on from the checkpoint {path}." if path else ""
+            if self._so_far is None:
+                stop.add_note(f"No posterior draws had been made yet.{advice}")
+                raise
+        sample = self._so_far()
+        doubt = f"Interrupted: the fit holds only the draws that were made so far.{advice}"
+        return dataclasses.replace(
+            sample, settings=sample.settings | {"interrupted": True}, doubts=(doubt, *sample.doubts)
+        )

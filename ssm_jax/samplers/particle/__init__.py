@@ -1,0 +1,1 @@
+"""Markov chains with a particle filter inside."""

@@ -1,0 +1,101 @@
+"""Two densities of the parameters for particle Gibbs: given the states, and given their noise.
+
+The states nearly determine the process's parameters when the data are vague, and the noise does
+when they are precise. Alternating the two (Yu & Meng 2011) mixes well in either case. The functions
+here take a model with fixed parameters at one site.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.laws import Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
+from ssm_jax.filters.gaussian import affine, linearise
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+
+_LATER = slice(1, None)
+
+
+class Conditioning(NamedTuple):
+    """What to `hold` of a path, and how to `rebuild` it with its log-density from that."""
+
+    hold: Callable[[Model, Row, PyTree], Any]
+    rebuild: Callable[[Model, Row, Any], tuple[PyTree, Float[Array, ""]]]
+
+
+def _first_state(model: Model, u: Row, x: PyTree) -> tuple[PyTree, Float[Array, ""]]:
+    """`x` with the parts that the parameters fix brought up to date, and its log-density."""
+    law = model.process.initial(u)
+    x = laws.map_parts(
+        lambda part, own: (
+            jnp.asarray(laws.noise_free(part), own.dtype) if laws.is_fixed(part) else own
+        ),
+        law,
+        x,
+    )
+    x, pinned = dynamics.pin(model, law, x, u)
+    return x, jnp.where(pinned > -jnp.inf, laws.log_density(law, x), -jnp.inf)
+
+
+def _from_states(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[Array, ""]]:
+    first, log_first = _first_state(model, trees.take(rows, 0), trees.take(path, 0))
+    path = trees.prepend(first, trees.take(path, _LATER))
+    if rows.active is not None:
+        path = trees.take(path, jnp.minimum(jnp.arange(len(rows.t)), rows.active.sum() - 1))
+    return path, jnp.where(
+        log_first > -jnp.inf, dynamics.path_log_density(model, rows, path), -jnp.inf
+    )
+
+
+def _mover(model: Model, before: PyTree, u: Row) -> Callable[[Array], Array]:
+    chart = linearise.coordinates(model)
+    return lambda e: chart.from_state(laws.draw(dynamics.step_law(model, before, u), Noise(e)))
+
+
+def has_recoverable_noise(model: Model) -> bool:
+    """Whether a step, or its logarithm, is an affine function of as much noise as it has parts."""
+    found = traits(model)
+    x = jax.tree.map(jnp.ones_like, found.state)
+    quiet = jnp.zeros(found.noise_sizes[1])
+    if not found.smooth or len(quiet) != len(trees.flatten(x)):
+        return False
+    return affine.is_affine(_mover(model, x, linearise.example_row(model)), quiet)
+
+
+def _noise_of(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[Array, "steps noise"]]:
+    chart = linearise.coordinates(model)
+
+    def recover(before: PyTree, x: PyTree, u: Row) -> Array:
+        centre, factor = linearise.with_jacobian(_mover(model, before, u), chart.origin)
+        whiten = inverse_cholesky(matmul(factor, factor.T))
+        noise = matmul(matmul(whiten, factor).T, matmul(whiten, chart.from_state(x) - centre))
+        return noise if u.active is None else jnp.where(u.active, noise, 0.0)
+
+    steps = trees.take(path, slice(-1)), *trees.take((path, rows), _LATER)
+    return trees.take(path, 0), jax.vmap(recover)(*steps)
+
+
+def _from_noise(model: Model, rows: Row, held: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+    def step(x: PyTree, inputs: tuple[Row, Array]) -> tuple[PyTree, tuple[PyTree, Array]]:
+        moved = dynamics.advance(model, x, inputs[0], Noise(inputs[1]))
+        return moved[0], moved
+
+    first, log_first = _first_state(model, trees.take(rows, 0), held[0])
+    later, pinned = jax.lax.scan(step, first, (trees.take(rows, _LATER), held[1]))[1]
+    path = trees.prepend(first, later)
+    seen = jax.vmap(lambda x, u: dynamics.observation_log_density(model, x, u))(path, rows)
+    # The noise of a path that overflows or dies out cannot be recovered, so there is no way back.
+    reversible = jnp.isfinite(jax.vmap(linearise.coordinates(model).from_state)(later)).all()
+    return path, jnp.where(reversible, log_first + jnp.sum(pinned) + jnp.sum(seen), -jnp.inf)
+
+
+GIVEN_STATES = Conditioning(lambda model, rows, path: path, _from_states)
+GIVEN_NOISE = Conditioning(_noise_of, _from_noise)

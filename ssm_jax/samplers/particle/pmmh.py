@@ -1,0 +1,178 @@
+"""Particle marginal Metropolis-Hastings."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem
+from ssm_jax.core.row import Row
+from ssm_jax.errors import require_count
+from ssm_jax.filters.particle.bootstrap import Bootstrap
+from ssm_jax.filters.particle.feynman_kac import ParticleFilter
+from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
+from ssm_jax.numerics import random
+from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.numerics.mesh import to_host
+from ssm_jax.samplers.chains import BLOCK, ChainMethod, iterate
+from ssm_jax.samplers.particle.proposal import Proposal
+from ssm_jax.samplers.particle.pseudo_marginal import (
+    Point,
+    adapt,
+    as_draws,
+    first_points,
+    memory_at,
+    metropolis,
+    record_like,
+)
+from ssm_jax.samplers.start import find_starts
+from ssm_jax.storage.draws import Draws
+
+_FIRST_PARTICLES, _MOST_PARTICLES = 128, 2**14
+_REPLICATES = 64
+# Pitt, Silva, Giordani & Kohn (2012): the cost of a draw is least near a variance of 1.
+_RETUNE_ABOVE, _WARN_ABOVE = 1.5, 3.0
+
+
+class PMMHState(NamedTuple):
+    """The chains, and the tuning that they share."""
+
+    points: Point
+    proposal: Proposal
+    num_particles: int
+    variance: float
+
+
+class PMMH(ChainMethod):
+    """Particle marginal Metropolis-Hastings (Andrieu, Doucet & Holenstein 2010).
+
+    A filter's unbiased estimate stands in for the likelihood, and the posterior is still exact. It
+    needs only a simulator of the process. The proposal adapts during warm-up and is then fixed.
+
+    Args:
+        num_particles: By default, enough that the log-likelihood estimate has a variance near 1 at
+            the posterior mean, up to 16,384.
+        warmup: Iterations spent tuning.
+    """
+
+    name: ClassVar[str] = "pmmh"
+    per_chain: ClassVar[tuple[str, ...]] = ("points",)
+
+    num_particles: int | None = None
+    warmup: int = 600
+
+    def __check_init__(self) -> None:
+        require_count("warmup", self.warmup, least=2 * BLOCK)
+        if self.num_particles is not None:
+            require_count("num_particles", self.num_particles)
+
+    def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> PMMHState:
+        starts = find_starts(problem, chains, key)
+        points, proposal = first_points(problem.model, starts)
+        return PMMHState(points, proposal, self.num_particles or _FIRST_PARTICLES, math.nan)
+
+    def windows(self) -> Sequence[int]:
+        return [BLOCK] * math.ceil(self.warmup / BLOCK)
+
+    def warm(self, problem: Problem, state: PMMHState, window: int, key: PRNGKeyArray) -> PMMHState:
+        count = len(self.windows())
+        if window in (1, count // 3, 2 * count // 3) and not is_traced(state):
+            state = self._with_enough_particles(problem, state, jax.random.fold_in(key, 2**30))
+        points, record = _iterations(problem, state, key, BLOCK)
+        points, proposal = adapt(points, state.proposal, record, memory_at(window))
+        return state._replace(points=points, proposal=proposal)
+
+    def _with_enough_particles(
+        self, problem: Problem, state: PMMHState, key: PRNGKeyArray
+    ) -> PMMHState:
+        variance = _variance(problem, state, key)
+        count = state.num_particles
+        if self.num_particles or variance <= _RETUNE_ABOVE or count >= _MOST_PARTICLES:
+            return state._replace(variance=variance)
+        more = min(_particles_for(count, min(variance, 8)), _MOST_PARTICLES)
+        # Estimates from the smaller filter were accepted for their luck, so they are dropped.
+        points = state.points._replace(log_likelihood=state.points.log_likelihood - jnp.inf)
+        state = state._replace(points=points, num_particles=more)
+        return state._replace(variance=_variance(problem, state, key))
+
+    def draw(
+        self, problem: Problem, state: PMMHState, key: PRNGKeyArray
+    ) -> tuple[PMMHState, Draws]:
+        points, record = _iterations(problem, state, key, BLOCK)
+        return state._replace(points=points), as_draws(record)
+
+    def review(
+        self, state: PMMHState, stats: dict[str, np.ndarray]
+    ) -> tuple[dict[str, Any], list[str]]:
+        settings = {
+            "num_particles": state.num_particles,
+            "log_likelihood_variance": state.variance,
+            "acceptance_rate": float(stats["accepted"].mean()),
+        }
+        if not state.variance > _WARN_ABOVE:
+            return settings, []
+        enough = _particles_for(state.num_particles, min(state.variance, 1e3))
+        return settings, [
+            f"With {state.num_particles} particles the log-likelihood estimate has a variance of "
+            f"{state.variance:.3g}, so the chains stick; it should be near 1. Try "
+            f"method=ssm.PMMH(num_particles={enough})."
+        ]
+
+
+def _particles_for(count: int, variance: float) -> int:
+    """A power of two, so that compiled programs are shared. Variance falls as 1 / particles."""
+    return 2 ** math.ceil(math.log2(count * variance))
+
+
+def _iterations(
+    problem: Problem, state: PMMHState, key: PRNGKeyArray, length: int
+) -> tuple[Point, dict[str, Any]]:
+    model, rows = problem.model, problem.rows
+    return _advance(
+        model, rows, state.points, state.proposal, state.num_particles, key, np.asarray(length)
+    )
+
+
+def _variance(problem: Problem, state: PMMHState, key: PRNGKeyArray) -> float:
+    """The estimate's variance at the posterior mean, from the sampler's own compiled program."""
+    points, proposal = state.points, state.proposal
+    length = min(math.ceil(_REPLICATES / len(points.position)), BLOCK)
+    still = state._replace(
+        points=points._replace(position=jnp.broadcast_to(proposal.mean, points.position.shape)),
+        proposal=proposal._replace(scale=0 * proposal.scale, independent_share=0 * proposal.scale),
+    )
+    estimates = to_host(_iterations(problem, still, key, length)[1]["proposed"])[:length]
+    finite = np.isfinite(estimates)
+    # A filter that sometimes dies is as bad as one with a large variance.
+    return float(estimates[finite].var() / finite.mean() ** 4) if finite.sum() > 1 else math.inf
+
+
+@jit
+def _advance(
+    model: Model,
+    rows: Row,
+    points: Point,
+    proposal: Proposal,
+    num_particles: int,
+    key: PRNGKeyArray,
+    length: Any,
+) -> tuple[Point, dict[str, Any]]:
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
+        return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
+
+    def estimate(params: Params, key: PRNGKeyArray) -> Trajectory:
+        return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
+
+    def step(points: Point, _: Array, key: PRNGKeyArray) -> tuple[Point, dict[str, Any]]:
+        keys = random.keys_at(key, jnp.arange(len(points.position)))
+        return jax.vmap(functools.partial(metropolis, model, proposal, estimate))(keys, points)
+
+    return iterate(step, points, record_like(points), key, 0, length)

@@ -1,0 +1,1 @@
+"""SMC samplers, which temper from the prior to the posterior."""

@@ -1,0 +1,176 @@
+"""A fit as xarray datasets and as ArviZ's container. The one place that knows ArviZ's versions."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.timeline import describe
+from ssm_jax.numerics import random, trees
+from ssm_jax.storage import pointwise
+from ssm_jax.storage.draws import pooled
+from ssm_jax.storage.record import Record
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DRAWN = ("chain", "draw")
+
+
+class Variable(NamedTuple):
+    """An array with the names of its leading dimensions, and the labels of any of its own."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray
+    labels: Any = None
+
+
+def dataset(fit: Record, variables: Mapping[str, Variable]) -> "xr.Dataset":
+    """Label arrays by their leading dimensions; further ones are named after the variable."""
+    import xarray as xr
+
+    data = fit.data
+    known: dict[str, Any] = {
+        "chain": np.arange(fit.shape[0]),
+        "draw": np.arange(fit.shape[1]),
+        data.time: data.times.to_numpy(),
+        str(data.site): list(data.sites or ()),
+    }
+    named = {}
+    coords: dict[str, Any] = {}
+    for name, (dims, values, labels) in variables.items():
+        coords |= {_legal(dim): known.get(dim, labels) for dim in dims}
+        further = (f"{name}_dim_{i}" for i in range(values.ndim - len(dims)))
+        named[_legal(name)] = tuple(map(_legal, (*dims, *further))), values
+    return xr.Dataset(named, coords)
+
+
+def _legal(name: str) -> str:
+    # A slash separates groups in a DataTree and in netCDF.
+    return name.replace("/", "_per_")
+
+
+def by_time(data: Data, values: Any, *, drawn: bool) -> Variable:
+    """An array over the table's rows with its dimensions. Sites are aligned by time, with NaN."""
+    values, lead = np.asarray(values), _DRAWN if drawn else ()
+    if not data.sites:
+        return Variable((*lead, data.time), values)
+    site, row = np.nonzero(data.real_rows)
+    times = np.unique(data.t)
+    whole: tuple[Any, ...] = (slice(None),) * len(lead)
+    shape = (*values.shape[: len(lead) + 1], len(times), *values.shape[len(lead) + 2 :])
+    aligned = np.full(shape, np.nan, np.result_type(values.dtype, np.float32))
+    aligned[*whole, site, np.searchsorted(times, data.t[site, row])] = values[*whole, site, row]
+    return Variable((*lead, str(data.site), data.time), aligned)
+
+
+def _where_seen(model: Model, data: Data, stream: str, values: Any, *, drawn: bool) -> Variable:
+    """`by_time`, but along a dimension of its own if the stream has gaps, which break LOO."""
+    seen = np.any([~np.isnan(data[column]) for column in model.columns_of(stream)], axis=0)
+    if seen.sum() == len(data.lengths) * len(data.times):
+        return by_time(data, values, drawn=drawn)
+    labels: Any = data.clock.labels(data.t[seen], data.time).to_numpy()
+    if data.sites:
+        places = zip(np.nonzero(seen)[0], data.clock.labels(data.t[seen], ""), strict=True)
+        labels = [f"{data.sites[site]} {describe(time)}" for site, time in places]
+    dims = (*(_DRAWN if drawn else ()), f"{stream}_{data.time}")
+    return Variable(dims, np.asarray(values)[..., seen], labels)
+
+
+def _posterior(fit: Record) -> dict[str, Variable]:
+    data, with_sites = fit.data, (*_DRAWN, str(fit.data.site))
+    found = {
+        name: Variable(with_sites if name in fit.by_site else _DRAWN, values)
+        for name, values in fit.params.items()
+    }
+    taken = {*found, data.time, *with_sites}
+    for name, values in trees.named_leaves(fit.states, "state").items():
+        found[f"state_{name}" if name in taken else name] = by_time(data, values, drawn=True)
+    if fit.states is None:
+        for name, values in trees.named_leaves(fit.final_state, "state").items():
+            found[f"final_{name}"] = Variable(with_sites if data.sites else _DRAWN, values)
+    return found
+
+
+def _along_path(
+    model: Model, rows: Row, path: PyTree, key: PRNGKeyArray, streams: tuple[str, ...]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    draw = jax.vmap(lambda x, u, key: pointwise.replicate(model, x, u, key, streams))
+    replicates = draw(path, rows, pointwise.row_keys(key, rows))
+    return pointwise.log_likelihood(model, rows, path), replicates
+
+
+def _pointwise(fit: Record, key: PRNGKeyArray) -> tuple[dict[str, dict[str, Variable]], str]:
+    """The groups log_likelihood and posterior_predictive, and what the second leaves out."""
+    problem = fit.problem()
+    model, data = problem.model, problem.data
+    skipped = dict.fromkeys(model.exact_streams, "It is exact.") | pointwise.undrawable(problem)
+    streams = tuple(stream for stream in model.streams if stream not in skipped)
+    (params, states), count = pooled((fit.params, fit.states)), fit.shape[0] * fit.shape[1]
+    densities, replicates = jax.tree.map(
+        lambda values: values.reshape(*fit.shape, *values.shape[1:]),
+        pointwise.over_draws(_along_path, problem, params, states, count, key, streams),
+    )
+    found = {
+        "log_likelihood": {
+            stream: _where_seen(model, data, stream, densities[stream], drawn=True)
+            for stream in model.streams
+        },
+        "posterior_predictive": {
+            column: _where_seen(model, data, stream, replicates[column], drawn=True)
+            for stream in streams
+            for column in model.columns_of(stream)
+        },
+    }
+    return found, " ".join(f"Stream {stream!r}: {why}" for stream, why in skipped.items())
+
+
+def groups(fit: Record, key: random.KeyLike) -> dict[str, "xr.Dataset"]:
+    """ArviZ's groups. The pointwise ones need the model and each draw's path."""
+    data, model, left_out = fit.data, fit.model, ""
+    observed = {}
+    if model is not None:
+        observed = {
+            column: _where_seen(model, data, stream, data[column], drawn=False)
+            for stream in model.streams
+            for column in model.columns_of(stream)
+        }
+    found = {
+        "posterior": _posterior(fit),
+        "sample_stats": {name: Variable(_DRAWN, values) for name, values in fit.stats.items()},
+        "observed_data": observed,
+        "constant_data": {
+            name: by_time(data, values, drawn=False)
+            for name, values in data.columns.items()
+            if name != data.time and name not in observed
+        },
+    }
+    if model is None or fit.states is None:
+        left_out = "Every stream: the fit lacks its model or its paths of states."
+    else:
+        more, left_out = _pointwise(fit, random.as_key(key))
+        found |= more
+    datasets = {name: dataset(fit, variables) for name, variables in found.items() if variables}
+    if left_out:
+        datasets["posterior"].attrs["not_replicated"] = left_out
+    return datasets
+
+
+def as_arviz(datasets: Mapping[str, "xr.Dataset"]) -> Any:
+    """ArviZ 0.x wants its own `InferenceData`, and 1.x a `DataTree`."""
+    import arviz
+    import xarray as xr
+
+    if int(arviz.__version__.split(".")[0]) < 1:
+        return arviz.InferenceData(**datasets)  # type: ignore[arg-type]
+    return xr.DataTree.from_dict(dict(datasets))
+
+
+def to_arviz(fit: Record, key: random.KeyLike) -> Any:
+    """See `Fit.to_arviz`."""
+    return as_arviz(groups(fit, key))

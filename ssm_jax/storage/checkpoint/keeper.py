@@ -1,0 +1,183 @@
+"""Saving the stages of a running fit, and giving them back."""
+
+import contextlib
+import json
+import operator
+import os
+import time
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import DataError
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.mesh import from_first_process, is_first_process
+from ssm_jax.storage import table_record
+from ssm_jax.storage.checkpoint.encoding import decode, encode
+from ssm_jax.storage.checkpoint.folder import Folder
+from ssm_jax.storage.checkpoint.identity import Identity, differences
+from ssm_jax.storage.draws import Draws, Stage, by_chain
+
+
+class Checkpoint:
+    """The latest saved stage of each of a fit's loops, which are numbered as they begin."""
+
+    def __init__(
+        self, folder: Folder, index: dict[str, Any], problem: Problem, every: float, writes: bool
+    ) -> None:
+        self.path, self._folder, self._index = folder.path, folder, index
+        self._templates = {
+            "process": problem.model.process,
+            "observations": problem.model.observations,
+            "state": problem.traits.state,
+        }
+        self._every, self._writes, self._saved_at = every, writes, -np.inf
+        # The stage that is on disk, with its loop's number and its entry in the index.
+        self._last: tuple[int, Stage, dict[str, Any]] | None = None
+
+    @property
+    def holds_work(self) -> bool:
+        return bool(self._index["loops"])
+
+    def restore(self, loop: int) -> Stage | None:
+        """Where a loop had got to, if it had begun."""
+        if (entry := self._index["loops"].get(str(loop))) is None:
+            return None
+        content = self._folder.get(entry["state"])
+        try:
+            state = decode(content, self._templates)
+        except ValueError as error:
+            raise _refusal(self.path, [str(error)]) from error
+        shape = jax.tree.structure(self._templates["state"])
+        blocks = [
+            block._replace(states=jax.tree.unflatten(shape, block.states))
+            for block in _blocks(self._folder, entry)
+        ]
+        stage = Stage(state, tuple(blocks), entry["finished"])
+        self._last, self._saved_at = (loop, stage, entry), time.monotonic()
+        return stage
+
+    def is_due(self) -> bool:
+        """Whether the interval has passed."""
+        return time.monotonic() - self._saved_at >= self._every
+
+    def save(self, loop: int, stage: Stage) -> None:
+        """Write the state, and the draws that are not on disk yet."""
+        if not self._writes:
+            return
+        pieces, blocks = [], stage.blocks
+        if self._last is not None and self._last[0] == loop:
+            _, before, entry = self._last
+            if before is stage:
+                return
+            count = len(before.blocks)
+            if count <= len(blocks) and all(map(operator.is_, before.blocks, blocks)):
+                pieces, blocks = entry["draws"], blocks[count:]
+        if blocks:
+            new = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+            content = encode(new._asdict() | {"states": jax.tree.leaves(new.states)}, {})
+            pieces = [*pieces, self._folder.put("draws", content)]
+        state = self._folder.put("state", encode(stage.state, self._templates))
+        entry = {"state": state, "draws": pieces, "finished": stage.finished}
+        index = self._index | {"loops": self._index["loops"] | {str(loop): entry}}
+        # Should this be interrupted, the old entry's pieces may be gone.
+        self._last = None
+        _commit(self._folder, index)
+        self._index, self._last, self._saved_at = index, (loop, stage, entry), time.monotonic()
+
+
+@contextlib.contextmanager
+def opened(
+    path: str | os.PathLike,
+    every: float,
+    problem: Problem,
+    method: str,
+    identity: Identity,
+    mesh: Mesh | None,
+) -> Iterator[Checkpoint]:
+    """Begin a checkpoint, or take up one of the same fit. Either way it is written to at once."""
+    folder = Folder(Path(path).absolute())
+    writes = mesh is None or not mesh.is_multi_process or is_first_process()
+    with contextlib.ExitStack() as stack:
+        index = None
+        if writes:
+            folder.require_fit_for_use()
+            stack.enter_context(folder.locked())
+            index = _resumable(folder, identity)
+            if not index["loops"]:
+                index["table"] = folder.put("table", encode(_about(problem, method), {}))
+            _commit(folder, index)
+        # These two calls also wait for every process, so the others read while nothing is written.
+        expected = from_first_process(_outline(index), mesh)
+        index = index or _resumable(folder, identity)
+        if _outline(index) != expected:
+            raise DataError(
+                f"Process {jax.process_index()} does not see what the first process sees in "
+                f"{folder.path}. Put the checkpoint on a file system that every host shares."
+            )
+        from_first_process(expected, mesh)
+        yield Checkpoint(folder, index, problem, every, writes)
+
+
+def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:
+    """A checkpoint's table and names, its latest draws by chain, and what it is a fit of."""
+    folder = Folder(path)
+    if (index := folder.index()) is None:
+        raise DataError(f"{path} is a folder, but no checkpoint. Name the file of a saved fit.")
+    if not (entries := [entry for entry in index["loops"].values() if entry["draws"]]):
+        raise DataError(
+            f"The checkpoint {path} holds no posterior draws yet. Call ssm.fit as before to go on."
+        )
+    about = decode(folder.get(index["table"]), {})
+    return about, by_chain(_blocks(folder, entries[-1])), index["fit"]
+
+
+def _resumable(folder: Folder, identity: Identity) -> dict[str, Any]:
+    index = folder.index()
+    # One that holds no work, as after a fit that could not start, is simply replaced.
+    if index is None or not index["loops"]:
+        return {"fit": identity, "loops": {}}
+    if changes := differences(index["fit"], identity):
+        raise _refusal(folder.path, changes)
+    return index
+
+
+def _outline(index: dict[str, Any] | None) -> np.uint32:
+    return np.uint32(zlib.crc32(json.dumps(index and index["loops"]).encode()))
+
+
+def _blocks(folder: Folder, entry: dict[str, Any]) -> list[Draws]:
+    """A loop's draws, with the states as a list of leaves."""
+    return [Draws(**decode(folder.get(name), {})) for name in entry["draws"]]
+
+
+def _about(problem: Problem, method: str) -> dict[str, Any]:
+    """All that `ssm.load` needs besides the draws."""
+    header, groups = table_record.of(problem.data)
+    return {
+        "header": json.dumps(header),
+        "groups": groups,
+        "method": method,
+        "params": list(problem.model.space.names),
+        "by_site": [entry.name for entry in problem.model.space.entries if entry.by_site],
+        "states": list(trees.named_leaves(problem.traits.state, "state")),
+        "bare_state": isinstance(problem.traits.state, jax.ShapeDtypeStruct),
+    }
+
+
+def _commit(folder: Folder, index: dict[str, Any]) -> None:
+    named = (name for each in index["loops"].values() for name in (each["state"], *each["draws"]))
+    folder.commit(index, {index["table"], *named})
+
+
+def _refusal(path: Path, changes: list[str]) -> DataError:
+    return DataError(
+        f"The checkpoint {path} cannot resume this fit: {'; '.join(changes)}. Undo that, or name "
+        "another folder to start again. ssm.load opens any draws that it holds."
+    )

@@ -1,0 +1,75 @@
+"""What a fit holds, as plain data: the part of `Fit` that is saved, exported and updated."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.errors import ModelError
+from ssm_jax.storage.draws import Sample, final_state
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Record:
+    """A `Sample` with the model and table that it belongs to. `Fit` describes the fields."""
+
+    # What a saved file says that it holds.
+    kind: ClassVar[str] = "posterior"
+
+    model: Model | None
+    data: Data
+    params: Params
+    states: PyTree
+    final_state: PyTree
+    method: str
+    stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    by_site: tuple[str, ...] = ()
+    defaults_until: float | tuple[float, ...] | None = None
+    notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def of_sample(
+        cls, problem: Problem, method: str, sample: Sample, doubts: Sequence[str]
+    ) -> Self:
+        """Wrap a method's output."""
+        return cls(
+            model=problem.model,
+            data=problem.data,
+            params={name: sample.params[name] for name in problem.model.space.names},
+            states=sample.states,
+            final_state=final_state(problem.model, sample.states),
+            method=method,
+            stats=sample.stats,
+            settings=sample.settings,
+            doubts=tuple(doubts),
+            log_evidence=sample.log_evidence,
+            log_evidence_se=sample.log_evidence_se,
+            by_site=site_parameters(problem.model),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(chains, draws)`."""
+        return jax.tree.leaves(self.final_state)[0].shape[:2]
+
+    def problem(self) -> Problem:
+        """The model bound to the data, for the library's own use."""
+        if self.model is None:
+            raise ModelError("This fit was loaded without its model: ssm.load(path, model=...).")
+        return prepare(self.model, self.data)
+
+
+def site_parameters(model: Model) -> tuple[str, ...]:
+    """The names of the parameters that differ by site."""
+    return tuple(entry.name for entry in model.space.entries if entry.by_site)

@@ -1,0 +1,1 @@
+"""The partition of forecast variance among its sources."""

@@ -1,0 +1,144 @@
+"""The sources of forecast uncertainty, and how each is switched off."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from ssm_jax.errors import suggest
+from ssm_jax.forecasting.chunks import chunk_size, chunks
+from ssm_jax.forecasting.policy import places
+from ssm_jax.forecasting.projection import Draw, Projection, Target
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.uncertainty.centres import tied_elements
+
+_PROBE_DRAWS, _MOST_PROBES = 64, 256
+
+
+class Switches(NamedTuple):
+    """What varies in a run. `draw` mirrors a `Draw`, with booleans that broadcast against it."""
+
+    draw: Draw
+    noisy: Any = np.False_
+    observed: Any = np.False_
+
+
+def run_with(
+    projection: Projection, centre: Draw, switches: Switches, drawn: Draw, number: Array
+) -> PyTree:
+    """One draw's future, with the sources that are off standing at their centre."""
+    draw = jax.tree.map(jnp.where, switches.draw, drawn, centre)._replace(inputs=drawn.inputs)
+    held = {name: (jnp.any(on), centre.inputs[name]) for name, on in switches.draw.inputs.items()}
+    return projection.run(draw, number, switches.noisy, switches.observed, held)
+
+
+def first_order(
+    projection: Projection, centre: Draw, switches: Switches, drawn: Draw, number: Array
+) -> PyTree:
+    """What one source adds to the central future to first order: slope times departure.
+
+    The slope is taken by forward differentiation through the whole horizon. Errors are drawn along
+    the central path, so their distribution needs no derivative and may be discrete.
+    """
+    draw = jax.tree.map(jnp.where, switches.draw, drawn, centre)
+    # The parameters of an error size it, and move nothing else: they keep their drawn values.
+    start = trees.select(switches.noisy | switches.observed, draw, centre)
+
+    def future(weight: Array) -> PyTree:
+        moved = jax.tree.map(lambda a, b: a + weight * (b - a), start, draw)
+        return projection.run(moved, number, weight * switches.noisy, weight * switches.observed)
+
+    values, slopes = jax.jvp(future, (jnp.zeros(()),), (jnp.ones(()),))
+    return jax.tree.map(lambda v, s: jnp.where(jnp.isfinite(v + s), s, jnp.nan), values, slopes)
+
+
+def sources_of(projection: Projection, centre: Draw, split: Sequence[str]) -> dict[str, Switches]:
+    """Initial conditions, parameters, drivers, process error and, for a stream, its error."""
+    off = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), centre)
+    on, shaping = jax.tree.map(np.logical_not, off), shaping_parameters(projection, centre)
+    members = projection.future.members
+    uncertain = {name: on.inputs[name] & np.ptp(members[name], axis=0).any() for name in members}
+    kinds = {"parameter": ("params", shaping), "driver": ("inputs", uncertain)}
+    known = [*kinds, *(n for _, masks in kinds.values() for n in masks if masks[n].any())]
+    for name in (name for name in split if name not in known):
+        raise ValueError(
+            f"split= takes uncertain inputs, and parameters that move the noise-free forecast; "
+            f"{name!r} is neither. {suggest(name, known)}"
+        )
+
+    def only(field: str, masks: dict[str, Any]) -> Draw:
+        return off._replace(**{field: getattr(off, field) | masks})
+
+    found = {"initial": Switches(off._replace(state=on.state))}
+    for kind, (field, masks) in kinds.items():
+        varying = {name: mask for name, mask in masks.items() if mask.any()}
+        apart = [name for name in varying if kind in split or name in split]
+        found |= {f"{kind}[{n}]": Switches(only(field, {n: varying.pop(n)})) for n in apart}
+        if varying or not apart:
+            found[kind] = Switches(only(field, varying))
+
+    where = places(projection.model)
+
+    def noise_of(owner: str) -> Draw:
+        owned = [n for n in shaping if any(p[0].name == owner for p in where.get(n, {}).values())]
+        return only("params", {name: ~shaping[name] for name in owned})
+
+    found["process"] = Switches(noise_of("process"), noisy=np.True_)
+    if projection.target.stream is not None:
+        found["observation"] = Switches(noise_of("observations"), observed=np.True_)
+    return found
+
+
+def stacked(sources: dict[str, Switches], membership: Bool[np.ndarray, "runs sources"]) -> Switches:
+    """The switches of many runs, each with some of the sources on."""
+    return jax.tree.map(
+        lambda *masks: np.tensordot(membership * 1, np.stack(masks) * 1, 1) > 0, *sources.values()
+    )
+
+
+def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.ndarray]:
+    """For each element of each parameter, whether it moves the noise-free forecast at all.
+
+    One that does not can act only through the noise, and so belongs to the process or observation
+    source. Whole arrays are tried at once when there are many elements.
+    """
+    sizes = [leaf.size for leaf in jax.tree.leaves(centre.params)]
+    if not sizes:
+        return {}
+    by_element = sum(sizes) <= _MOST_PROBES
+    group = np.arange(sum(sizes)) if by_element else np.repeat(np.arange(len(sizes)), sizes)
+    cells = projection.future.t.shape[-1] * sum(leaf.size for leaf in jax.tree.leaves(centre.state))
+    size = chunk_size(projection, int(group[-1]) + 2, cells, _PROBE_DRAWS, looped=False)
+    moved = np.zeros(group[-1] + 1, bool)
+    for sources, numbers, _ in chunks(projection, _PROBE_DRAWS, range(_PROBE_DRAWS), size):
+        moved |= _moves(projection, centre, group, len(moved), sources, numbers)
+    masks = trees.unflatten(moved[group], centre.params)  # type: ignore[arg-type]
+    tied = tied_elements(projection)
+    return {name: mask | (name in tied and mask.any()) for name, mask in masks.items()}
+
+
+@jit_brief
+def _moves(
+    projection: Projection, centre: Draw, group: Array, count: int, sources: Array, numbers: Array
+) -> Bool[Array, " count"]:
+    def without(held: Array, source: Array, number: Array) -> Array:
+        varying = trees.unflatten(group != held, centre.params)
+        on = jax.tree.map(lambda _: True, centre)._replace(params=varying)
+        switches, drawn = Switches(on, False, False), projection.draw(source, number)
+        return trees.flatten([run_with(each, centre, switches, drawn, number) for each in watched])
+
+    # The whole state is watched, since a quantity can hide what a parameter does to it.
+    watched = [
+        dataclasses.replace(projection, target=Target(lambda x: x, stream))
+        for stream in dict.fromkeys([None, projection.target.stream])
+    ]
+    runs = jax.vmap(lambda held: jax.vmap(lambda s, n: without(held, s, n))(sources, numbers))
+    values = runs(jnp.arange(-1, count))
+    tolerance = 64 * jnp.finfo(values.dtype).eps
+    same = jnp.isclose(values[1:], values[:1], rtol=tolerance, atol=0, equal_nan=True)
+    return ~same.all(axis=(1, 2))

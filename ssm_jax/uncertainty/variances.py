@@ -1,0 +1,75 @@
+"""The variance of a forecast under many sets of sources, without keeping its draws."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float
+
+from ssm_jax.forecasting.chunks import Futures, Values
+from ssm_jax.forecasting.projection import Draw, Projection
+from ssm_jax.numerics import trees
+from ssm_jax.uncertainty import sources as source_sets
+from ssm_jax.uncertainty.sources import Switches
+
+
+def under_sets(
+    projection: Projection,
+    centre: Draw,
+    sources: dict[str, Switches],
+    membership: Bool[np.ndarray, "sets sources"],
+    linearise: bool,
+    draws: int,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Futures:
+    """The draws, with a run for each set of sources."""
+    # First-order effects add, so one run of each source serves every set.
+    switches = source_sets.stacked(
+        sources, np.eye(len(sources), dtype=bool) if linearise else membership
+    )
+    sums = membership * 1.0 if linearise else None
+    simulate = eqx.Partial(_switched, projection, centre, switches, sums)
+    return Futures(simulate, projection, len(membership), draws, mesh, progress)
+
+
+def batch_sums(
+    futures: Futures,
+) -> tuple[Float[np.ndarray, "batches cells"], Float[np.ndarray, "batches sets cells"]]:
+    """For each batch, its sound draws and their squared distances from the overall mean."""
+    # Sums about a point near the mean lose no digits. The second glance mends the rounding of the
+    # first, so that the variance of a constant is exactly 0.
+    origin = np.zeros((futures.runs, futures.cells), futures.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for _ in range(2):
+            count, gaps, _squares = futures.glance(eqx.Partial(_moments, origin))
+            shift = np.nan_to_num(gaps / np.maximum(count, 1), posinf=0, neginf=0)
+            origin = (origin + shift).astype(origin.dtype)
+        counts, gaps, squares = futures.tally(eqx.Partial(_moments, origin), "Partitioning").sums
+        mean = gaps.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
+        return counts, squares - 2 * mean * gaps + counts[:, None] * mean**2
+
+
+def _switched(
+    projection: Projection,
+    centre: Draw,
+    switches: Switches,
+    sums: Float[Array, "sets sources"] | None,
+    sources: Array,
+    numbers: Array,
+) -> Values:
+    def one(switches: Switches, source: Array, number: Array) -> Array:
+        run = source_sets.run_with if sums is None else source_sets.first_order
+        drawn = projection.draw(source, number)
+        return trees.flatten(run(projection, centre, switches, drawn, number))
+
+    values = jax.vmap(jax.vmap(one, (None, 0, 0), -1), (0, None, None))(switches, sources, numbers)
+    return values if sums is None else jnp.tensordot(sums, values, 1, precision="highest")
+
+
+def _moments(origin: Float[Array, "sets cells"], values: Values) -> tuple[Array, Array, Array]:
+    # A draw that fails in any run is left out of all, to keep the random numbers common.
+    sound = ~jnp.isnan(values).any(axis=0)
+    gaps = jnp.where(sound, values - origin[..., None], 0.0)
+    return sound, gaps, gaps**2

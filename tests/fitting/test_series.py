@@ -1,0 +1,133 @@
+"""Independent series, fitted as one batch."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ssm_jax as ssm
+from ssm_jax import dist, models
+from ssm_jax.fitting import series
+from ssm_jax.samplers import convergence
+from tests import cases, oracles
+from tests.outside import assert_agrees, by_row
+
+COUNTS = {"bog": [0, 1, np.nan, 0, 5, 2], "fen": [9, 14, 6, 11], "mire": [3, np.nan, 0, 0, 1]}
+
+
+def panel(values):
+    tables = [pd.DataFrame({"site": k, "t": range(len(y)), "y": y}) for k, y in values.items()]
+    return ssm.Data(pd.concat(tables), time="t", site="site")
+
+
+def model_of(observation):
+    process = cases.AR1(a=ssm.param(dist.Normal(0.3, 0.5)), sigma=ssm.param(dist.Gamma(4.0, 8.0)))
+    return ssm.Model(process, {"y": observation}, sites="separate")
+
+
+def assert_each_is_exact(fit):
+    def log_prior(a, sigma):
+        return stats.norm.logpdf(a, 0.3, 0.5) + stats.gamma.logpdf(sigma, 4, scale=1 / 8)
+
+    grids = {"a": np.linspace(-2.2, 2.8, 31), "sigma": np.linspace(0.04, 2.44, 31)}
+    for site, y in enumerate(COUNTS.values()):
+        own = {name: draws[:, :, site] for name, draws in fit.params.items()}
+        exact = oracles.posterior(oracles.poisson, y, grids, log_prior)[0]
+        assert_agrees(own | by_row("x", fit.states[:, :, site, : len(y)]), exact)
+
+
+@pytest.fixture
+def two_at_once(monkeypatch):
+    monkeypatch.setitem(series._SERIES_AT_ONCE, "cpu", 2)
+
+
+@pytest.mark.slow
+def test_each_series_gets_its_own_exact_posterior(two_at_once, tmp_path):
+    def fitted():
+        return ssm.fit(model, panel(COUNTS), draws=1000, checkpoint=tmp_path / "work", key=0)
+
+    model = model_of(cases.Census())
+    assert_each_is_exact(fit := fitted())
+    assert fit.method == "hmc" and "sigma[fen]" in fit.summary().index
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(ssm.load(tmp_path / "fit.nc", model=model).states, fit.states)
+    np.testing.assert_array_equal(fitted().states, fit.states)
+
+
+@pytest.mark.slow
+def test_a_series_in_doubt_is_run_again_and_then_named(two_at_once, monkeypatch):
+    def only_the_last(params, states):
+        return np.arange(states.shape[2]) == states.shape[2] - 1
+
+    monkeypatch.setattr(convergence, "unsettled_sites", only_the_last)
+    monkeypatch.setattr(series, "_THINNINGS", (2,))
+    with pytest.warns(ssm.ReliabilityWarning, match="1 of the 3 series .* 2 times as long: mire"):
+        fit = ssm.fit(model_of(cases.Census()), panel(COUNTS), draws=1000, key=0)
+    assert fit.settings["series_run_again"] >= 1
+    assert_each_is_exact(fit)
+
+
+def test_only_the_series_that_mix_badly_are_in_doubt():
+    rng = np.random.default_rng(0)
+    params, states = {"a": rng.normal(size=(4, 500, 4))}, rng.normal(size=(4, 500, 4, 3))
+    params["a"][0, :, 1] += 1
+    states[:, :, 2, -1] = np.cumsum(states[:, :, 2, -1], axis=1)
+    states[:, :, 3] = 7
+    assert convergence.unsettled_sites(params, states).tolist() == [False, True, True, False]
+
+
+def test_an_accelerator_takes_every_series_at_once(monkeypatch):
+    assert series._width(1000, None) == 32
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert series._width(1000, None) == 1000
+
+
+def test_one_shared_parameter_ties_the_sites_together():
+    data = panel(COUNTS)
+    own = ssm.param(dist.Normal(0, 1), sites="separate")
+    tied = ssm.Model(models.Exponential(r=own), {"y": models.Poisson()})
+    apart = ssm.Model(models.Exponential(), {"y": models.Poisson()}, sites="separate")
+    assert not series.are_independent(tied.with_defaults(data))
+    assert series.are_independent(apart.with_defaults(data))
+    with pytest.raises(ssm.ModelError, match='sites="pooled"'):
+        ssm.Model(models.Exponential(), {"y": models.Poisson()}, sites="pooled")
+
+
+@pytest.mark.validate
+def test_centred_series_of_unequal_length():
+    process = cases.AR1(a=ssm.param(dist.Normal(0.3, 0.5)))
+    model = ssm.Model(process, {"y": cases.Census()}, sites="separate")
+    fit = ssm.fit(model, panel(COUNTS), ssm.HMC(parameterisation="centred"), draws=1000, key=0)
+    for site, y in enumerate(COUNTS.values()):
+        grids = {"a": np.linspace(-2.2, 2.8, 41)}
+        exact = oracles.posterior(oracles.poisson, y, grids, lambda a: -2 * (a - 0.3) ** 2)[0]
+        own = {"a": fit.params["a"][:, :, site]} | by_row("x", fit.states[:, :, site, : len(y)])
+        assert_agrees(own, exact)
+
+
+@pytest.mark.validate
+def test_exactly_observed_series_with_their_own_gaps():
+    values = {"east": [1.2, np.nan, 0.1, 0.9], "west": [0.3, 2.0, 2.4, np.nan, 1.1]}
+    process = cases.AR1(a=ssm.param(dist.Normal(0.3, 0.5)))
+    fit = ssm.fit(ssm.Model(process, {"y": ssm.Exact()}, sites="separate"), panel(values), key=0)
+    for site, y in enumerate(map(np.array, values.values())):
+        # Each observed row, given the last one seen, is a regression on `a`.
+        seen = np.flatnonzero(~np.isnan(y))
+        gap = np.diff(seen)
+        slope, variance = (1 - 0.7**gap) / 0.3, 0.25 * (1 - 0.49**gap) / 0.51
+        left = y[seen[1:]] - 0.7**gap * y[seen[:-1]]
+        precision = 4 + np.sum(slope**2 / variance)
+        mean = (4 * 0.3 + np.sum(slope * left / variance)) / precision
+        exact = pd.DataFrame({"mean": mean, "sd": precision**-0.5}, ["a"])
+        assert_agrees({"a": fit.params["a"][:, :, site]}, exact)
+
+
+@pytest.mark.validate
+def test_an_impossible_series_is_named():
+    class Few(ssm.Observation):
+        def observe(self, x, u):
+            return dist.Binomial(10, jax.nn.sigmoid(x))
+
+    with pytest.raises(ssm.ModelError, match=r"site fen.* 14"):
+        ssm.fit(model_of(Few()), panel(COUNTS), key=0)
