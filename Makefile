@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow validate docs notebooks lint bench api
+.PHONY: demo test slow validate docs site notebooks lint bench api
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -23,6 +23,14 @@ validate: $(VENV)/.installed
 
 docs: $(VENV)/.installed
 	$(BIN)/python -m pytest -q -n 2 -m docs
+
+$(VENV)/.site-installed: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable ".[site]"
+	touch $@
+
+site: $(VENV)/.site-installed
+	rm -rf build/site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
 
 notebooks: $(VENV)/.installed
 	$(BIN)/python -m notebooks.run
