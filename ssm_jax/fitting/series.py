@@ -15,8 +15,8 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random, trees
-from ssm_jax.samplers import convergence
 from ssm_jax.samplers.chains import ChainMethod
+from ssm_jax.samplers.convergence import SiteDiagnostics
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.storage.draws import Draws, Sample
@@ -50,7 +50,8 @@ class Separately(Method):
         sizes, sites = (draws or _DRAWS, chains or _CHAINS), np.arange(len(problem.rows.t))
         width = _width(len(sites), job.mesh)
         sample = _Batch(self.method, sites, width, 1, job.mesh).run(problem, *sizes, key, job)
-        doubtful = again = sites[_in_doubt(sample)]
+        found = SiteDiagnostics.of(sample.params, sample.states)
+        doubtful = again = sites[_in_doubt(sample, found)]
         # These runs hold only some of the sites, so neither a checkpoint nor Ctrl-C keeps them.
         aside = Job(job.progress, job.mesh)
         for attempt, thinning in enumerate(_THINNINGS):
@@ -59,10 +60,15 @@ class Separately(Method):
             job.progress.say(f"Running {len(doubtful)} of the {len(sites)} series again, longer.")
             batch = _Batch(self.method.more_thorough(), doubtful, width, thinning, job.mesh)
             better = batch.run(problem, *sizes, jax.random.fold_in(key, 2**30 + attempt), aside)
-            _replace_sites(sample, doubtful, better)
-            doubtful = doubtful[_in_doubt(better)]
+            found_again = SiteDiagnostics.of(better.params, better.states)
+            drawn = (sample.params, sample.states), (better.params, better.states)
+            _overwrite(*drawn, np.s_[:, :, doubtful])
+            _overwrite(found, found_again, np.s_[:, doubtful])
+            doubtful = doubtful[_in_doubt(better, found_again)]
         settings = {"warmup": sample.settings["warmup"], "series_run_again": len(again)}
-        return dataclasses.replace(sample, settings=settings, doubts=_doubts(problem, doubtful))
+        return dataclasses.replace(
+            sample, settings=settings, doubts=_doubts(problem, doubtful), diagnostics=found.table()
+        )
 
 
 def _width(count: int, mesh: Mesh | None) -> int:
@@ -170,16 +176,15 @@ class _Batch(ChainMethod):
         return chains or _CHAINS
 
 
-def _in_doubt(sample: Sample) -> Bool[np.ndarray, " sites"]:
-    doubtful = convergence.unsettled_sites(sample.params, sample.states)
+def _in_doubt(sample: Sample, found: SiteDiagnostics) -> Bool[np.ndarray, " sites"]:
+    doubtful = found.unsettled(math.prod(jax.tree.leaves(sample.states)[0].shape[:2]))
     doubtful[sample.settings["diverged"]] = True
     return doubtful
 
 
-def _replace_sites(sample: Sample, sites: np.ndarray, better: Sample) -> None:
-    leaves = (jax.tree.leaves((each.params, each.states)) for each in (sample, better))
-    for old, new in zip(*leaves, strict=True):
-        old[:, :, sites] = new
+def _overwrite(whole: PyTree, part: PyTree, index: tuple) -> None:
+    for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        old[index] = new
 
 
 def _doubts(problem: Problem, doubtful: np.ndarray) -> tuple[str, ...]:

@@ -1,5 +1,7 @@
 """Whether there are enough draws, and what to tell the user if not."""
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import pandas as pd
@@ -23,10 +25,12 @@ def _monitored(model: Model, params: Params, states: PyTree) -> pd.DataFrame:
     moving = {name: draws for name, draws in last.items() if moves(draws)}
     named = labels.named_draws(params, (), None) | {f"the final {k}": v for k, v in moving.items()}
     if not named:
-        return pd.DataFrame({"ess": [], "r_hat": []})
-    draws = np.stack(list(named.values()), axis=-1)
-    table = pd.DataFrame(dict(zip(("ess", "r_hat"), diagnose(draws), strict=True)), list(named))
-    return table.fillna({"ess": 0.0, "r_hat": np.inf})
+        return _table([], np.empty(0), np.empty(0))
+    return _table(list(named), *diagnose(np.stack(list(named.values()), axis=-1)))
+
+
+def _table(names: list[str], ess: np.ndarray, r_hat: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"ess": ess, "r_hat": r_hat}, names).fillna({"ess": 0.0, "r_hat": np.inf})
 
 
 def moves(draws: np.ndarray) -> np.ndarray:
@@ -34,22 +38,44 @@ def moves(draws: np.ndarray) -> np.ndarray:
     return np.mean(draws != np.median(draws, axis=(0, 1)), axis=(0, 1)) > 0.05
 
 
-def unsettled_sites(params: Params, states: PyTree) -> Bool[np.ndarray, " sites"]:
-    """The sites whose own parameters or final state are out of bounds.
+class SiteDiagnostics(NamedTuple):
+    """Leaves `(3, sites, ...)`: each number's ESS, its R-hat, and whether it is monitored."""
 
-    For a short run the bounds are widened to what its number of draws could meet.
-    """
-    chains, length = jax.tree.leaves(states)[0].shape[:2]
-    least = min(MIN_ESS, chains * length / 5)
-    highest = 1 + (MAX_R_HAT - 1) * MIN_ESS / least
+    params: Params
+    final_state: PyTree
 
-    def unsettled(draws: np.ndarray, is_state: bool) -> np.ndarray:
-        ess, r_hat = diagnose(draws)
-        bad = ~((ess >= least) & (r_hat < highest)) & (not is_state or moves(draws))
-        return np.asarray(bad.reshape(len(bad), -1).any(axis=1))
+    @classmethod
+    def of(cls, params: Params, states: PyTree) -> "SiteDiagnostics":
+        """From the draws of sites that share no parameter."""
 
-    finals = [unsettled(leaf[:, :, :, -1], True) for leaf in jax.tree.leaves(states)]
-    return np.any([unsettled(leaf, False) for leaf in params.values()] + finals, axis=0)
+        def stacked(draws: np.ndarray, is_state: bool) -> np.ndarray:
+            return np.stack(np.broadcast_arrays(*diagnose(draws), not is_state or moves(draws)))
+
+        finals = jax.tree.map(lambda leaf: stacked(leaf[:, :, :, -1], True), states)
+        return cls({name: stacked(draws, False) for name, draws in params.items()}, finals)
+
+    def unsettled(self, total_draws: int) -> Bool[np.ndarray, " sites"]:
+        """The sites whose own parameters or final state are out of bounds.
+
+        For a short run the bounds are widened to what its number of draws could meet.
+        """
+        least = min(MIN_ESS, total_draws / 5)
+        highest = 1 + (MAX_R_HAT - 1) * MIN_ESS / least
+        bad = [
+            ~((ess >= least) & (r_hat < highest)) & (monitored > 0)
+            for ess, r_hat, monitored in jax.tree.leaves(self)
+        ]
+        return np.any([each.reshape(len(each), -1).any(axis=1) for each in bad], axis=0)
+
+    def table(self) -> pd.DataFrame:
+        """The ESS and R-hat of every monitored number, by name."""
+        named: dict[str, np.ndarray] = {}
+        for name, leaf in self.params.items():
+            named |= labels.components(leaf, name, 1)
+        last = labels.components(self.final_state, "state", 1)
+        named |= {f"the final {name}": found for name, found in last.items() if found[2]}
+        ess, r_hat, _ = np.stack(list(named.values()), axis=-1)
+        return _table(list(named), ess, r_hat)
 
 
 def is_ample(model: Model, params: Params, states: PyTree) -> bool:
@@ -68,7 +94,11 @@ def efficiency(model: Model, params: Params, states: PyTree) -> float:
 
 def doubts(model: Model, params: Params, states: PyTree) -> list[str]:
     """Sentences on R-hat and the effective sample size, if either is out of bounds."""
-    table, found = _monitored(model, params, states), []
+    return _out_of_bounds(_monitored(model, params, states))
+
+
+def _out_of_bounds(table: pd.DataFrame) -> list[str]:
+    found = []
     if (table["r_hat"] >= MAX_R_HAT).any():
         found.append(
             f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for "
@@ -85,7 +115,9 @@ def doubts(model: Model, params: Params, states: PyTree) -> list[str]:
 
 def doubts_of(model: Model, sample: Sample) -> tuple[str, ...]:
     """The method's own doubts, and those that any sample may raise."""
-    found = (*sample.doubts, *doubts(model, sample.params, sample.states))
+    if (table := sample.diagnostics) is None:
+        table = _monitored(model, sample.params, sample.states)
+    found = (*sample.doubts, *_out_of_bounds(table))
     if sample.log_evidence_se is None or sample.log_evidence_se < _DOUBTFUL_EVIDENCE:
         return found
     return (

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from jaxtyping import PyTree
 
 from ssm_jax.core.model import Model
@@ -21,6 +22,7 @@ class Sample:
         stats: Diagnostics of each draw, under ArviZ's names where it has them.
         settings: What tuning settled on, as numbers and strings.
         doubts: The method's own reasons for doubt, each saying what to do.
+        diagnostics: The `ess` and `r_hat` of these draws by name, if the method has found them.
     """
 
     params: Params
@@ -30,6 +32,7 @@ class Sample:
     doubts: tuple[str, ...] = ()
     log_evidence: float | None = None
     log_evidence_se: float | None = None
+    diagnostics: pd.DataFrame | None = None
 
 
 class Draws(NamedTuple):

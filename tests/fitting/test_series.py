@@ -57,10 +57,11 @@ def test_each_series_gets_its_own_exact_posterior(two_at_once, tmp_path):
 
 @pytest.mark.slow
 def test_a_series_in_doubt_is_run_again_and_then_named(two_at_once, monkeypatch):
-    def only_the_last(params, states):
-        return np.arange(states.shape[2]) == states.shape[2] - 1
+    def only_the_last(found, total_draws):
+        sites = found.final_state.shape[1]
+        return np.arange(sites) == sites - 1
 
-    monkeypatch.setattr(convergence, "unsettled_sites", only_the_last)
+    monkeypatch.setattr(convergence.SiteDiagnostics, "unsettled", only_the_last)
     monkeypatch.setattr(series, "_THINNINGS", (2,))
     with pytest.warns(ssm.ReliabilityWarning, match="1 of the 3 series .* 2 times as long: mire"):
         fit = ssm.fit(model_of(cases.Census()), panel(COUNTS), draws=1000, key=0)
@@ -74,7 +75,8 @@ def test_only_the_series_that_mix_badly_are_in_doubt():
     params["a"][0, :, 1] += 1
     states[:, :, 2, -1] = np.cumsum(states[:, :, 2, -1], axis=1)
     states[:, :, 3] = 7
-    assert convergence.unsettled_sites(params, states).tolist() == [False, True, True, False]
+    found = convergence.SiteDiagnostics.of(params, states)
+    assert found.unsettled(4 * 500).tolist() == [False, True, True, False]
 
 
 def test_an_accelerator_takes_every_series_at_once(monkeypatch):
