@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 
 import ssm_jax as ssm
+from benchmarks.reference_models import bison_process
 from ssm_jax import dist
 from tests.outside import BUNDLED, shared_table
 
@@ -48,20 +49,6 @@ def gaussian_series(rows, seed=0):
     return ar1_path(rows, seed) + 0.6 * np.random.default_rng(seed + 1).normal(size=rows)
 
 
-class Bison(ssm.Process):
-    r: ssm.Scalar
-    b: ssm.Scalar
-    b1: ssm.Scalar
-    sigma: ssm.Scalar
-
-    def initial(self, u):
-        return dist.TruncatedNormal(342.0, 191.63, low=0.0)
-
-    def step(self, z, u):
-        m = jnp.log(jnp.maximum(z - u["removal"], 1.0))
-        return dist.LogNormal(m + self.r + self.b * m + self.b1 * u["snow"], self.sigma)
-
-
 class Survey(ssm.Observation):
     kappa: ssm.Scalar
 
@@ -81,12 +68,7 @@ def bison():
             "snow": (table["jan_precip_in"] - past.mean()) / past.std(),
         }
     )
-    process = Bison(
-        r=ssm.param(dist.Normal(0.1, 0.02)),
-        b=ssm.param(dist.TruncatedNormal(0.0, 2.0, low=-2.0, high=2.0)),
-        b1=ssm.param(dist.Normal(0, 100)),
-        sigma=ssm.param(dist.Uniform(0, 5)),
-    )
+    process = bison_process.with_published_priors()
     model = ssm.Model(process, {"count": Survey(ssm.param(dist.Uniform(0, 50)))})
     inputs = {
         "removal": frame.loc[2011:, "removal"],

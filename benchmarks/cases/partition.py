@@ -29,26 +29,12 @@ def posterior(horizon: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
 
 def bison(horizon: int) -> tuple[Any, dict[str, Any]]:
     """The fit, and the arguments of its forecast."""
-    import jax.numpy as jnp
     import pandas as pd
 
     import ssm_jax as ssm
-    from ssm_jax import dist
+    from benchmarks.reference_models import bison_process
 
-    class Bison(ssm.Process):
-        r: ssm.Scalar
-        b: ssm.Scalar
-        b1: ssm.Scalar
-        sigma: ssm.Scalar
-
-        def initial(self, u):
-            return dist.LogNormal(6.0, 1.0)
-
-        def step(self, z, u):
-            m = jnp.log(jnp.maximum(z - u["removal"], 1.0))
-            return dist.LogNormal(m + self.r + self.b * m + self.b1 * u["snow"], self.sigma)
-
-    process = Bison(*(ssm.param(dist.Normal()) for _ in range(3)), ssm.param(dist.HalfNormal()))
+    process = bison_process.with_published_priors()
     data = ssm.Data(pd.DataFrame({"year": [2009, 2010], "removal": 0.0, "snow": 0.0}), "year")
     params, snow = posterior(horizon)
     state = params.pop("z")

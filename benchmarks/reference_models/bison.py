@@ -38,30 +38,11 @@ def _path(table):
 
 
 def for_ssm_jax(table):
-    import jax.numpy as jnp
-
     import ssm_jax as ssm
+    from benchmarks.reference_models import bison_process
     from ssm_jax import dist
 
-    class Bison(ssm.Process):
-        r: ssm.Scalar
-        b: ssm.Scalar
-        b1: ssm.Scalar
-        sigma: ssm.Scalar
-
-        def initial(self, u):
-            return dist.TruncatedNormal(342.0, 191.63, low=0.0)
-
-        def step(self, z, u):
-            m = jnp.log(jnp.maximum(z - u["removal"], 1.0))
-            return dist.LogNormal(m + self.r + self.b * m + self.b1 * u["snow"], self.sigma)
-
-    process = Bison(
-        r=ssm.param(dist.Normal(0.1, 0.02)),
-        b=ssm.param(dist.TruncatedNormal(0.0, 2.0, low=-2.0, high=2.0)),
-        b1=ssm.param(dist.Normal(0, 100)),
-        sigma=ssm.param(dist.Uniform(0, 5)),
-    )
+    process = bison_process.with_published_priors()
     survey = ssm.models.NegativeBinomial(size=ssm.param(dist.Uniform(0, 50), name="kappa"))
     return ssm.Model(process, {"count": survey}), ssm.Data.from_arrays(table)
 
