@@ -1,18 +1,126 @@
 """The errors and warnings that the library raises in the user's terms."""
 
+import dataclasses
 import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any, Self
 
 
-class DataError(ValueError):
-    """A table, an input or a file cannot be used as it stands."""
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """An argument that a message names, perhaps with a value to give it."""
+
+    name: str
+    value: str | int | None = None
+
+    @property
+    def written_value(self) -> str:
+        if self.value is None:
+            return ""
+        return f'"{self.value}"' if isinstance(self.value, str) else str(self.value)
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.written_value}"
 
 
-class ModelError(ValueError):
-    """A model is malformed, or cannot be served by the method that was asked for."""
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A public function that a message names."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return f"ssm.{self.name}"
+
+
+@dataclasses.dataclass(frozen=True)
+class InPython:
+    """Advice that only a caller in Python can follow, and what anyone else is told."""
+
+    text: str
+    otherwise: str = ""
+
+    def __str__(self) -> str:
+        return str(self.text)
+
+
+Part = str | Option | Call | InPython
+
+
+class Message(str):
+    """Text for Python that keeps its parts, so that the command line can word them its own way.
+
+    It serves as an error's text, a warning or a doubt. An f-string or `+` would lose the parts, so
+    extend one by making it a part of another.
+    """
+
+    parts: tuple[Part, ...]
+
+    def __new__(cls, *parts: Part) -> Self:
+        message = super().__new__(cls, "".join(map(str, parts)))
+        message.parts = parts
+        return message
+
+
+def message_of(raised: BaseException | str) -> str:
+    """The text of an error or a warning, with its parts if it has any."""
+    if not isinstance(raised, BaseException):
+        return raised
+    text = str(raised)
+    return next((each for each in raised.args if isinstance(each, Message) and each == text), text)
+
+
+def _first_option(part: object) -> str | None:
+    if isinstance(part, InPython):
+        return _first_option(part.text)
+    if isinstance(part, Message):
+        return next(filter(None, map(_first_option, part.parts)), None)
+    return part.name if isinstance(part, Option) else None
+
+
+class _ErrorWithFacts(ValueError):
+    def __init__(
+        self,
+        *args: object,
+        column: str | None = None,
+        time: Any = None,
+        site: str | None = None,
+        value: Any = None,
+        option: str | None = None,
+    ) -> None:
+        super().__init__(*args)
+        self.column, self.time, self.site, self.value = column, time, site, value
+        self.option = option or next(filter(None, map(_first_option, args)), None)
+
+    def prefixed(self, context: str) -> Self:
+        """The same error and facts, with some words put before its text."""
+        error = type(self)(Message(context, message_of(self)))
+        vars(error).update(vars(self))
+        return error
+
+
+class DataError(_ErrorWithFacts):
+    """A table, an input or a file cannot be used as it stands.
+
+    Each attribute is `None` where it is not known or does not apply.
+
+    Attributes:
+        column: The name of the column or input at fault.
+        time: The label of the time at fault.
+        site: The name of the site at fault.
+        value: The value at fault.
+        option: The name of the argument that would settle it, such as `"decimal"`.
+    """
+
+
+class ModelError(_ErrorWithFacts):
+    """A model is malformed, or cannot be served by the method that was asked for.
+
+    It has the attributes of a `DataError`.
+    """
 
 
 class ReliabilityWarning(UserWarning):

@@ -158,7 +158,9 @@ def _require_counts(column: str, values: np.ndarray) -> None:
         raise DataError(
             f"Column {column!r} has small fractions such as {values[values % 1 > 0][0]:.6g}, which "
             "rounding to counts would distort. For a density or an index, use --error lognormal "
-            "or normal."
+            "or normal.",
+            column=column,
+            value=values[values % 1 > 0][0],
         )
 
 

@@ -17,7 +17,7 @@ from ssm_jax import dist, models
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import param
-from ssm_jax.errors import ModelError, suggest
+from ssm_jax.errors import Message, ModelError, message_of, suggest
 
 PROCESSES: dict[str, Any] = {
     "gompertz": models.Gompertz,
@@ -101,9 +101,8 @@ def _running(file: str) -> Iterator[None]:
         lines = [
             f" on line {f.lineno}" for f in frames if Path(f.filename) == Path(file).absolute()
         ]
-        raise ModelError(
-            f"{file} failed{''.join(lines[-1:])} with {type(error).__name__}: {error}"
-        ) from error
+        context = f"{file} failed{''.join(lines[-1:])} with {type(error).__name__}: "
+        raise ModelError(Message(context, message_of(error))) from error
 
 
 def _users_own(address: str) -> Callable[[Data], Model]:

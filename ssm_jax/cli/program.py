@@ -3,7 +3,6 @@
 import contextlib
 import io
 import os
-import re
 import shlex
 import sys
 import warnings
@@ -11,24 +10,13 @@ from pathlib import Path
 
 import jax
 
-from ssm_jax.cli.arguments import TABLE_OPTIONS, parse
+from ssm_jax.cli.arguments import parse
 from ssm_jax.cli.assignment import job_of
 from ssm_jax.cli.output_folder import Folder, require_writable
 from ssm_jax.cli.run import run
-from ssm_jax.errors import DataWarning, ReliabilityWarning
+from ssm_jax.cli.wording import in_flags
+from ssm_jax.errors import DataWarning, Message, ReliabilityWarning, message_of
 from ssm_jax.numerics.mesh import as_mesh
-
-# Advice for Python, as it reads on the command line.
-_REWORDED = {
-    r"pass site=\.": "give each its own table, or fit them together in Python.",
-    r"(use|with) ssm\.fit\b": r"\1 ssm-jax forecast",
-    r" To draw from the prior, use ssm\.simulate\.": "",
-    r"^devices=(\d+)(.*?\.) For .*": r"--devices \1\2",
-    r"name another folder to start again\. ssm\.load .*": "delete it to start again.",
-    r"Ask for more draws, or partition a tamer .*": "Go by the quantiles, or shorten --horizon.",
-    r"The same call goes on": "The same command goes on",
-    r"\s*\n\s*": " ",
-}
 
 
 def main(words: list[str] | None = None) -> int:
@@ -38,7 +26,7 @@ def main(words: list[str] | None = None) -> int:
     doubts: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if (text := _in_flags(message)) not in doubts:
+        if (text := in_flags(message)) not in doubts:
             print(f"Warning: {text}", file=sys.stderr)
             if issubclass(category, ReliabilityWarning | DataWarning):
                 doubts.append(text)
@@ -63,9 +51,9 @@ def main(words: list[str] | None = None) -> int:
         except Exception as error:
             if os.environ.get("SSM_JAX_DEBUG"):
                 raise
-            expected = isinstance(error, ValueError | OSError | MemoryError) and str(error)
-            hint = f"{type(error).__name__}: {error} (SSM_JAX_DEBUG=1 shows where)"
-            text = _in_flags(expected or hint)
+            expected = isinstance(error, ValueError | OSError | MemoryError) and str(error).strip()
+            kind, where = f"{type(error).__name__}: ", " (SSM_JAX_DEBUG=1 shows where)"
+            text = in_flags(error if expected else Message(kind, message_of(error), where))
             print(f"Error: {text}{'.' * (text[-1] not in '.?')}{_kept(out)}", file=sys.stderr)
             return 1
         finally:
@@ -78,18 +66,6 @@ def _kept(out: Folder | None) -> str:
     if out and "fit.nc" in out.written and (fit := out.unfinished / "fit.nc").exists():
         return f" The draws are kept: ssm-jax forecast --fit {shlex.quote(str(fit))}"
     return ""
-
-
-def _in_flags(message: object) -> str:
-    def as_flag(found: re.Match[str]) -> str:
-        return f"--{found[1].replace('_', '-')}{' ' * bool(found[2])}{found[2]}"
-
-    text = str(message)
-    for python, flags in _REWORDED.items():
-        text = re.sub(python, flags, text)
-    return re.sub(
-        rf"(?<![\w'-])({'|'.join(TABLE_OPTIONS)}|step|centre)=([\w\"\[-]?)", as_flag, text
-    )
 
 
 def _configure_jax(devices: int | str) -> None:

@@ -18,6 +18,7 @@ from ssm_jax.cli.arguments import LIKELIHOOD_METHODS
 from ssm_jax.cli.assignment import Job
 from ssm_jax.cli.output_folder import Folder
 from ssm_jax.cli.saved import remembered, signature
+from ssm_jax.cli.wording import saved_doubt
 from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.scenarios import scenarios
 from ssm_jax.decisions.sweep import sweep
@@ -91,7 +92,7 @@ def run(job: Job, out: Folder, command: str, doubts: list[str]) -> None:
     if earlier:
         print(f"Left there from an earlier run: {', '.join(earlier)}")
     if failure:
-        raise type(failure)(f"The backtest failed. {failure}") from failure
+        raise failure.prefixed("The backtest failed. ") from failure
 
 
 def _partition(fitted: Fit, **request: Any) -> tuple[Partition, int]:
@@ -122,7 +123,7 @@ def _saved_fit(job: Job, out: Folder, key: PRNGKeyArray) -> Fit:
     else:
         fitted = old
     for doubt in fitted.doubts:
-        warn(doubt)  # Those of an earlier run have not been shown yet.
+        warn(saved_doubt(doubt))  # Those of an earlier run have not been shown yet.
     if fitted is old:
         # Saving it again would record the model of this run as the one that was fitted.
         with replacing(out.file("fit.nc")) as temporary:

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from ssm_jax.core.timeline import Clock, describe, read_times
-from ssm_jax.errors import DataError, suggest
+from ssm_jax.errors import DataError, InPython, Message, Option, suggest
 from ssm_jax.numerics.compile import is_traced
 
 MAX_CELLS = 200_000_000
@@ -108,11 +108,21 @@ class Data(eqx.Module):
         slots = np.arange(len(t)) if clock.step is None else np.round(clock.slots(t, t[0]))
         repeated = (np.diff(t) == 0) | (np.diff(slots) == 0)
         if repeated.any():
-            advice = "" if self.site else " If the table holds several sites, pass site=."
+            by_site = InPython(
+                Message("pass ", Option("site"), "."),
+                otherwise="give each its own table, or fit them together in Python.",
+            )
+            twice = t[repeated.argmax()]
             raise DataError(
-                f"The time column {self.time!r} has {clock.label(t[repeated.argmax()])} more than "
-                f"once{f' for {self.site} {site}' if self.site else ''}. Give each time one row, "
-                f"with replicate counts in separate columns.{advice}"
+                Message(
+                    f"The time column {self.time!r} has {clock.label(twice)} more than once"
+                    f"{f' for {self.site} {site}' if self.site else ''}. Give each time one row, "
+                    "with replicate counts in separate columns.",
+                    "" if self.site else Message(" If the table holds several sites, ", by_site),
+                ),
+                column=self.time,
+                time=clock.time_at(twice),
+                site=site if self.site else None,
             )
         slots = slots.astype(int)
         grid = t.copy() if clock.step is None else clock.after(t[0], np.arange(slots[-1] + 1))
@@ -155,8 +165,10 @@ class Data(eqx.Module):
         if name in self.columns:
             return self.columns[name]
         if reason := dict(self.unusable).get(name):
-            raise DataError(reason)
-        raise DataError(f"The data have no column {name!r}. {suggest(name, self.columns)}")
+            raise DataError(reason, column=name, **getattr(reason, "facts", {}))
+        raise DataError(
+            f"The data have no column {name!r}. {suggest(name, self.columns)}", column=name
+        )
 
     @property
     def times(self) -> pd.Index:
@@ -173,6 +185,11 @@ class Data(eqx.Module):
         """The time, and site, of an index into `t`, for a message."""
         time = f"{self.time} {self.clock.label(np.asarray(self.t)[index])}"
         return f"{time} ({self.site} {self.sites[index[0]]})" if self.sites else time
+
+    def facts_at(self, index: tuple[int, ...]) -> dict[str, Any]:
+        """The same as `where`, as the fields of an error."""
+        time = self.clock.time_at(np.asarray(self.t)[index])
+        return {"time": time, "site": self.sites[index[0]] if self.sites else None}
 
     def _given_rows(self) -> np.ndarray:
         given = np.atleast_2d(self.real_rows).copy()
@@ -248,12 +265,17 @@ def _tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) 
         frame = frame.reset_index()
     frame = frame.rename(columns=str).reset_index(drop=True)
     if frame.columns.has_duplicates:
-        raise DataError(f"Two columns are named {frame.columns[frame.columns.duplicated()][0]!r}.")
+        twice = frame.columns[frame.columns.duplicated()][0]
+        raise DataError(f"Two columns are named {twice!r}.", column=twice)
     for name in filter(None, (time, site)):
         if name not in frame:
-            raise DataError(f"The table has no column {name!r}. {suggest(name, frame.columns)}")
+            raise DataError(
+                f"The table has no column {name!r}. {suggest(name, frame.columns)}", column=name
+            )
         if frame[name].isna().any():
-            raise DataError(f"Column {name!r} is blank in row {frame[name].isna().argmax() + 1}.")
+            raise DataError(
+                f"Column {name!r} is blank in row {frame[name].isna().argmax() + 1}.", column=name
+            )
     if not len(frame):
         raise DataError("The table has no rows.")
     return frame.assign(**{time: _as_times(frame[time])})
@@ -280,8 +302,16 @@ def _as_times(column: pd.Series) -> pd.Series:
     row = int(valid.argmin())
     raise DataError(
         f"The time column {column.name!r} has {column.iloc[row]!r} in row {row + 1}, which is "
-        "neither a number nor a date written year-month-day."
+        "neither a number nor a date written year-month-day.",
+        column=str(column.name),
+        value=column.iloc[row],
     )
+
+
+class _StrayText(str):
+    """Why a column is unusable, with the facts for the error that reading it will raise."""
+
+    facts: dict[str, Any]
 
 
 def _numeric_columns(
@@ -298,10 +328,13 @@ def _numeric_columns(
         text = (numbers.isna() & column.notna()).to_numpy()
         if text.any():
             row = int(text.argmax())
-            unusable[name] = (
-                f"Column {name!r} has the text {column.iloc[row]!r} at {time} "
-                f"{_label(frame[time].iloc[row])}, where a number or a blank is needed."
+            cell, when = column.iloc[row], frame[time].iloc[row]
+            unusable[name] = reason = _StrayText(
+                f"Column {name!r} has the text {cell!r} at {time} {_label(when)}, where a number "
+                "or a blank is needed."
             )
+            where = str(frame[site].iloc[row]) if site else None
+            reason.facts = {"time": when, "site": where, "value": cell}
         else:
             values[name] = numbers.to_numpy(float, na_value=np.nan)
     return values, unusable

@@ -14,7 +14,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Exact, Observation, Process
 from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, bounds, is_param
 from ssm_jax.core.row import Row
-from ssm_jax.errors import ModelError, suggest
+from ssm_jax.errors import Call, Message, ModelError, suggest
 from ssm_jax.numerics.compile import is_traced
 
 
@@ -195,9 +195,13 @@ def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
     values = given_values(model, params)
     if unset := [name for name in model.space.names if name not in values]:
         raise ModelError(
-            f"{purpose} needs a value for every parameter, and {', '.join(unset)} "
-            f"{'has' if len(unset) == 1 else 'have'} only a prior. Pass params={{...}}, or "
-            "estimate with ssm.fit."
+            Message(
+                f"{purpose} needs a value for every parameter, and {', '.join(unset)} "
+                f"{'has' if len(unset) == 1 else 'have'} only a prior. Pass params={{...}}, or "
+                "estimate with ",
+                Call("fit"),
+                ".",
+            )
         )
     return values
 

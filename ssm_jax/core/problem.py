@@ -10,7 +10,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Traits, needed_inputs, traits
-from ssm_jax.errors import DataError, ModelError
+from ssm_jax.errors import DataError, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
 
 
@@ -92,8 +92,13 @@ def _on_the_right_rows(model: Model, data: Data) -> Data:
         return data.without_absent_rows()
     if data.clock.step is None:
         raise DataError(
-            f"{type(model.process).__name__} takes steps of one length, but in the time column "
-            f"{data.time!r}, {data.clock.irregular}. Mend the times, or give the step with step=. "
-            "A process of your own that uses u.dt can set fixed_step = False."
+            Message(
+                f"{type(model.process).__name__} takes steps of one length, but in the time "
+                f"column {data.time!r}, {data.clock.irregular}. Mend the times, or give the step "
+                "with ",
+                Option("step"),
+                ". A process of your own that uses u.dt can set fixed_step = False.",
+            ),
+            column=data.time,
         )
     return data

@@ -39,5 +39,6 @@ def _look_up(columns: Mapping[str, Array], name: str) -> Array:
         return columns[name]
     except KeyError:
         raise DataError(
-            f"The model reads the column {name!r}, which the data lack. {suggest(name, columns)}"
+            f"The model reads the column {name!r}, which the data lack. {suggest(name, columns)}",
+            column=name,
         ) from None

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from ssm_jax.errors import DataError, DataWarning, warn
+from ssm_jax.errors import DataError, DataWarning, Message, Option, warn
 
 MAX_ROWS = 10_000_000
 # A grid this much longer than its table more likely comes from a mistyped time than from gaps.
@@ -40,7 +40,11 @@ class Clock(eqx.Module):
 
     def label(self, t: float) -> str:
         """One time, for a message."""
-        return describe(self.labels(np.array([t]), "")[0])
+        return describe(self.time_at(t))
+
+    def time_at(self, t: float) -> Any:
+        """One time as the user wrote it."""
+        return self.labels(np.array([t]), "")[0]
 
     def numbers(self, labels: Any) -> Float[np.ndarray, " rows"]:
         """The inverse of `labels`."""
@@ -88,7 +92,11 @@ def read_times(
     `months` is a monthly step that is already known, though these times may not show it.
     """
     if step is not None and not (isinstance(step, numbers.Real) and 0 < step < np.inf):
-        raise DataError(f"step must be a number above 0 (of days, for dates), not {step!r}.")
+        raise DataError(
+            f"step must be a number above 0 (of days, for dates), not {step!r}.",
+            value=step,
+            option="step",
+        )
     origin, monthly = None, False
     if pd.api.types.is_datetime64_any_dtype(times):
         dates = pd.DatetimeIndex(times).tz_localize(None)
@@ -105,7 +113,11 @@ def read_times(
     slots = clock.slots(np.unique(t), t.min())
     if problem := _grid_problem(clock, np.unique(t), slots, given):
         if given:
-            raise DataError(f"In the time column {times.name!r}, {problem}.")
+            raise DataError(
+                f"In the time column {times.name!r}, {problem}.",
+                column=str(times.name),
+                option="step",
+            )
         return Clock(None, origin, irregular=problem), t
     if not (given or months):
         _warn_of_a_lonely_time(clock, np.unique(t), slots, times.name)
@@ -117,9 +129,13 @@ def _warn_of_a_lonely_time(clock: Clock, t: np.ndarray, slots: np.ndarray, name:
     for end, neighbour in ((0, 1), (-1, -2)) if len(t) > 3 else ():
         if gaps[end] > max(_LONELY_STEPS, 5 * np.delete(gaps, end).max()):
             warn(
-                f"In the time column {name!r}, {clock.label(t[end])} lies {gaps[end]:.0f} steps "
-                f"from {clock.label(t[neighbour])}. Is it mistyped? If not, give the step with "
-                "step=.",
+                Message(
+                    f"In the time column {name!r}, {clock.label(t[end])} lies {gaps[end]:.0f} "
+                    f"steps from {clock.label(t[neighbour])}. Is it mistyped? If not, give the "
+                    "step with ",
+                    Option("step"),
+                    ".",
+                ),
                 DataWarning,
             )
 

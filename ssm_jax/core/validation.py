@@ -62,7 +62,10 @@ def check_inputs(
                 raise DataError(
                     f"Input {name!r} is {'blank' if np.isnan(values[index]) else values[index]} at "
                     f"{data.where(index)}{', which the table leaves out' if absent else ''}. The "
-                    "model reads it there, so give it a value; only observations may be missing."
+                    "model reads it there, so give it a value; only observations may be missing.",
+                    column=name,
+                    value=values[index],
+                    **data.facts_at(index),
                 )
 
 
@@ -77,15 +80,20 @@ def check_observations(model: Model, data: Data, found: Traits) -> None:
                 raise DataError(
                     f"Column {column!r} is {y[index]:.10g} at {data.where(index)}, but its "
                     f"{about.family} distribution needs {wanted}. Mend the value, leave it blank, "
-                    "or choose another observation model."
+                    "or choose another observation model.",
+                    column=column,
+                    value=y[index],
+                    **data.facts_at(index),
                 )
         seen = _seen(model, data, stream)
         if not about.allows_partial and (partial := seen.any(-1) & ~seen.all(-1)).any():
             index = first_index(np.asarray(partial))
+            blank = model.columns_of(stream)[seen[index].argmin()]
             raise DataError(
-                f"Column {model.columns_of(stream)[seen[index].argmin()]!r} is blank at "
-                f"{data.where(index)} while others of stream {stream!r} are not. Its "
-                f"{about.family} distribution needs all of them or none."
+                f"Column {blank!r} is blank at {data.where(index)} while others of stream "
+                f"{stream!r} are not. Its {about.family} distribution needs all of them or none.",
+                column=blank,
+                **data.facts_at(index),
             )
 
 
@@ -111,7 +119,10 @@ def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None
         cells = ", ".join(f"column {n!r} is {np.asarray(rows[n])[index]:.10g}" for n in names)
         raise (DataError if cells else ModelError)(
             f"At {data.where(index)}, the {family} of {_place(model, owner)} gets the invalid "
-            f"{argument} {np.asarray(values)[index]:.6g}{f' ({cells})' if cells else ''}."
+            f"{argument} {np.asarray(values)[index]:.6g}{f' ({cells})' if cells else ''}.",
+            column=names[0] if len(names) == 1 else None,
+            value=np.asarray(values)[index],
+            **data.facts_at(index),
         )
     _check_signs(model, blanks, rows)
 

@@ -9,7 +9,7 @@ import numpy as np
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
-from ssm_jax.errors import DataError, require_count, warn
+from ssm_jax.errors import DataError, InPython, Message, require_count, warn
 from ssm_jax.fitting import series
 from ssm_jax.fitting.choice import choose_method
 from ssm_jax.fitting.result import Fit
@@ -96,7 +96,11 @@ def require_observations(problem: Problem) -> None:
     """Refuse to fit a table that observes nothing."""
     columns = [c for stream in problem.model.streams for c in problem.model.columns_of(stream)]
     if all(np.isnan(problem.data[column]).all() for column in columns):
+        named = " and ".join(map(repr, columns)) or "y"
         raise DataError(
-            f"There is nothing to fit: every value of {' and '.join(map(repr, columns)) or 'y'} is "
-            "missing. To draw from the prior, use ssm.simulate."
+            Message(
+                f"There is nothing to fit: every value of {named} is missing.",
+                InPython(" To draw from the prior, use ssm.simulate."),
+            ),
+            column=columns[0] if len(columns) == 1 else None,
         )

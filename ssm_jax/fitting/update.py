@@ -18,7 +18,7 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import describe
 from ssm_jax.core.validation import first_index
-from ssm_jax.errors import DataError, warn
+from ssm_jax.errors import Call, DataError, Message, warn
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
@@ -65,7 +65,8 @@ def update(
 
     sample = dataclasses.replace(sample, **_evidence(fit, sample))
     if doubts := doubts_of(new.model, sample):
-        doubts = (f"The update is in doubt; fit the whole table with ssm.fit. {' '.join(doubts)}",)
+        advice = Message("The update is in doubt; fit the whole table with ", Call("fit"), ".")
+        doubts = (Message(advice, *(Message(" ", doubt) for doubt in doubts)),)
         warn(doubts[0])
     # Draws that were only reweighted keep the faults that they had.
     inherited = fit.doubts if sample.settings["update"] == "reweighted" else ()
@@ -248,8 +249,13 @@ def _in_site_order(old: Data, data: Data) -> Data:
         odd = sorted(set(data.sites or ()) ^ set(old.sites or ()))[0]
         lacking = "table" if odd in (old.sites or ()) else "fit"
         raise DataError(
-            f"An update needs the sites that were fitted, but the {lacking} has no site {odd!r}. "
-            "To change the sites, use ssm.fit."
+            Message(
+                f"An update needs the sites that were fitted, but the {lacking} has no site "
+                f"{odd!r}. To change the sites, use ",
+                Call("fit"),
+                ".",
+            ),
+            site=odd,
         )
     frame = data.to_frame()
     order = pd.Categorical(frame[data.site], old.sites).codes
@@ -268,7 +274,8 @@ def _require_old_rows(old: Problem, new: Problem) -> None:
         raise DataError(
             f"The table must begin with the rows that were fitted, but it differs at "
             f"{before.where(first_index(moved))}; it runs from {describe(after.times[0])} to "
-            f"{describe(after.times[-1])}. Pass the old rows together with the new ones."
+            f"{describe(after.times[-1])}. Pass the old rows together with the new ones.",
+            **before.facts_at(first_index(moved)),
         )
     for name, now in _rows_at(new.rows, index).columns.items():
         was = old.rows.columns[name]
@@ -277,6 +284,14 @@ def _require_old_rows(old: Problem, new: Problem) -> None:
             cell = first_index(changed)
             values = ["blank" if np.isnan(x[cell]) else f"{x[cell]:.10g}" for x in (was, now)]
             raise DataError(
-                f"Column {name!r} was {values[0]} at {before.where(cell)} when it was fitted, and "
-                f"is now {values[1]}. An update only adds rows: restore that value, or use ssm.fit."
+                Message(
+                    f"Column {name!r} was {values[0]} at {before.where(cell)} when it was fitted, "
+                    f"and is now {values[1]}. An update only adds rows: restore that value, or "
+                    "use ",
+                    Call("fit"),
+                    ".",
+                ),
+                column=name,
+                value=float(now[cell]),
+                **before.facts_at(cell),
             )

@@ -12,7 +12,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import MAX_ROWS
+from ssm_jax.core.timeline import MAX_ROWS, describe
 from ssm_jax.core.traits import needed_inputs
 from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.forecasting import memory
@@ -96,7 +96,9 @@ def plan(
     needed = lagged.union(*(each.now for each in reads))
     known = frozenset().union(*needed_inputs(found))
     for name in inputs.keys() - known:
-        raise DataError(f"The model reads no input {name!r}. {suggest(name, sorted(known))}")
+        raise DataError(
+            f"The model reads no input {name!r}. {suggest(name, sorted(known))}", column=name
+        )
     inputs = _paired(inputs)
 
     members, last = {}, {}
@@ -105,7 +107,10 @@ def plan(
             raise DataError(
                 f"The model reads the input {name!r}, which has no values from {data.time} "
                 f"{data.clock.label(times[0])} on. Pass inputs={{{name!r}: ...}}: a number, one "
-                "value for each time, or an ssm.Ensemble."
+                "value for each time, or an ssm.Ensemble.",
+                column=name,
+                time=data.clock.time_at(times[0]),
+                option="inputs",
             )
         values = _by_site(name, inputs[name], data, times, steps) if name in inputs else t[None]
         _require_no_holes(name, values, active, data, times)
@@ -118,7 +123,9 @@ def plan(
         members[name] = np.where(active, values, np.nan_to_num(final, nan=1.0)[..., None])
         if name in lagged:
             if not np.isfinite(final).all():
-                raise DataError(f"Input {name!r} is blank on the last row, which the next reads.")
+                raise DataError(
+                    f"Input {name!r} is blank on the last row, which the next reads.", column=name
+                )
             last[name] = final
 
     future = Future(t, dt, active if data.sites else None, members, last)  # type: ignore[arg-type]
@@ -140,7 +147,9 @@ def changed(
     times = np.atleast_2d(future.t).min(axis=0)
     for name, given in _paired({"before": inputs, "after": changes})["after"].items():
         if name not in members:
-            raise DataError(f"The forecast reads no input {name!r}. {suggest(name, members)}")
+            raise DataError(
+                f"The forecast reads no input {name!r}. {suggest(name, members)}", column=name
+            )
         old = members[name]
         if callable(given):
             new = np.broadcast_to(np.asarray(given(old.copy()), float), old.shape)
@@ -152,7 +161,8 @@ def changed(
         elif len({len(old), len(new)} - {1}) > 1:
             raise DataError(
                 f"Input {name!r} has {len(old)} members, so an action that replaces a part of it "
-                f"needs as many, not {len(new)}."
+                f"needs as many, not {len(new)}.",
+                column=name,
             )
         else:
             members[name] = np.where(during, new, old)
@@ -210,10 +220,14 @@ def _by_site(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -
         return _members(name, given, data, times, steps)[:, None]
     given = {str(site): given[site] for site in given}
     for site in set(data.sites) - given.keys():
-        raise DataError(f"Input {name!r} has no values for {data.site} {site}.")
+        raise DataError(
+            f"Input {name!r} has no values for {data.site} {site}.", column=name, site=site
+        )
     each = [_members(name, given[site], data, times, steps) for site in data.sites]
     if len({len(values) for values in each} - {1}) > 1:
-        raise DataError(f"Input {name!r} needs the same number of members at every site.")
+        raise DataError(
+            f"Input {name!r} needs the same number of members at every site.", column=name
+        )
     return np.stack(np.broadcast_arrays(*each), axis=1)
 
 
@@ -222,21 +236,28 @@ def _members(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -
     uncertain = isinstance(given, Ensemble)
     values = given.members if uncertain else given
     if isinstance(values, pd.DataFrame) and not uncertain:
-        raise DataError(f"Input {name!r} is a table: give one column, or ssm.Ensemble(table).")
+        raise DataError(
+            f"Input {name!r} is a table: give one column, or ssm.Ensemble(table).", column=name
+        )
     if isinstance(values, pd.Series | pd.DataFrame):
         return _at_times(name, pd.DataFrame(values), data, times)
     try:
         values = np.asarray(values, float)
     except (TypeError, ValueError):
-        raise DataError(f"Input {name!r} must be numbers or an Ensemble, not {given!r}.") from None
+        raise DataError(
+            f"Input {name!r} must be numbers or an Ensemble, not {given!r}.", column=name
+        ) from None
     if not values.ndim:
         return np.full((1, len(times)), values)
     if values.ndim > 1 + uncertain:
-        raise DataError(f"Input {name!r} has shape {values.shape}; for members, use ssm.Ensemble.")
+        raise DataError(
+            f"Input {name!r} has shape {values.shape}; for members, use ssm.Ensemble.", column=name
+        )
     if values.shape[-1] > steps:
         raise DataError(
             f"Input {name!r} has {values.shape[-1]} values{' a member' if uncertain else ''} for a "
-            f"horizon of {steps}. Give one for each time, or label them by time with pandas."
+            f"horizon of {steps}. Give one for each time, or label them by time with pandas.",
+            column=name,
         )
     padding = (0, 0), (len(times) - steps, steps - values.shape[-1])
     return np.pad(np.atleast_2d(values), padding, constant_values=np.nan)
@@ -249,16 +270,24 @@ def _at_times(name: str, table: pd.DataFrame, data: Data, times: np.ndarray) -> 
         own = pd.Index(data.clock.numbers(table.index))
         values = table.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
-        raise DataError(f"Input {name!r} needs numbers indexed by {data.time}: {error}") from None
+        raise DataError(
+            f"Input {name!r} needs numbers indexed by {data.time}: {error}", column=name
+        ) from None
     if own.has_duplicates:
-        time = data.clock.label(own[own.duplicated()][0])
-        raise DataError(f"Input {name!r} has {data.time} {time} more than once.")
+        time = data.clock.time_at(own[own.duplicated()][0])
+        raise DataError(
+            f"Input {name!r} has {data.time} {describe(time)} more than once.",
+            column=name,
+            time=time,
+        )
     order, slack = own.argsort(), 0.02 * (data.clock.step or 1e-6)
     rows = own[order].get_indexer(pd.Index(times), method="nearest", tolerance=slack)
     if (rows < 0).all():
         raise DataError(
             f"Input {name!r} has no value for {data.time} {data.clock.label(times[0])}. A pandas "
-            f"object is read by its index, which must hold the {data.time}; or pass a plain array."
+            f"object is read by its index, which must hold the {data.time}; or pass a plain array.",
+            column=name,
+            time=data.clock.time_at(times[0]),
         )
     return np.where(rows >= 0, values[order[rows]].T, np.nan)
 
@@ -271,4 +300,9 @@ def _require_no_holes(
         place = f"{data.time} {data.clock.label(times[row])}"
         place += f" at {data.site} {data.sites[site[0]]}" if data.sites else ""
         place += f" in member {member + 1}" if len(values) > 1 else ""
-        raise DataError(f"Input {name!r} has no value for {place}, which the forecast needs.")
+        raise DataError(
+            f"Input {name!r} has no value for {place}, which the forecast needs.",
+            column=name,
+            time=data.clock.time_at(times[row]),
+            site=data.sites[site[0]] if data.sites else None,
+        )

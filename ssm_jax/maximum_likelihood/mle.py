@@ -13,7 +13,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
-from ssm_jax.errors import ModelError, require_count, suggest, warn
+from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, warn
 from ssm_jax.fitting.fit import require_observations
 from ssm_jax.maximum_likelihood import appraisal, curvature, estimator
 from ssm_jax.maximum_likelihood.cloning import Cloning
@@ -174,9 +174,13 @@ def _draw(
             "more draws, or give the parameters priors whose support keeps the model valid."
         )
     kept = np.where(possible, np.arange(count), rng.choice(np.flatnonzero(possible), count))
-    doubts = [
-        f"The data are impossible under {1 - possible.mean():.0%} of the draws about the estimate, "
-        "so others took their place. The normal approximation is poor: compare with ssm.fit."
+    doubts: list[str] = [
+        Message(
+            f"The data are impossible under {1 - possible.mean():.0%} of the draws about the "
+            "estimate, so others took their place. The normal approximation is poor: compare with ",
+            Call("fit"),
+            ".",
+        )
     ] * bool(possible.mean() < 0.95)
     chain = values_at(task.problem.model, positions[kept])[0], trees.take(drawn.path, kept)
     params, states = jax.tree.map(lambda leaf: leaf[None], chain)

@@ -66,7 +66,8 @@ def centre_and_spread(data: Data, column: str) -> tuple[Any, Any]:
         found = f"is {distinct[0]:.10g} at every step" if len(distinct) else "has no values"
         raise DataError(
             f"The driver {column!r} {found}, so its effect cannot be told from the growth rate. "
-            "Leave it out."
+            "Leave it out.",
+            column=column,
         )
     return xp.nanmean(values), xp.nanstd(values, ddof=1)
 

@@ -120,7 +120,10 @@ class _WithError(OfAbundance):
             index = first_index(wrong)
             raise DataError(
                 f"Column {self.sd_column!r} is {sd[index]:.10g} at {data.where(index)}, but a "
-                "standard error must be above 0. Mend the value, or leave the observation blank."
+                "standard error must be above 0. Mend the value, or leave the observation blank.",
+                column=self.sd_column,
+                value=sd[index],
+                **data.facts_at(index),
             )
 
 

@@ -165,7 +165,10 @@ class _ByClass(OfAbundance):
                 raise DataError(
                     f"The class counts add up to {sums[index]:.10g} at {data.where(index)}, but "
                     f"total={self.total!r} gives {totals[index]:.10g}. Count only the animals that "
-                    "were classified."
+                    "were classified.",
+                    value=sums[index],
+                    option="total",
+                    **data.facts_at(index),
                 )
         return self
 

@@ -18,7 +18,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from ssm_jax.errors import require_count
+from ssm_jax.errors import InPython, Message, Option, require_count
 from ssm_jax.numerics.packing import pack, unpack
 
 T = TypeVar("T")
@@ -89,8 +89,11 @@ def _first(count: Any) -> list[Any]:
             "before anything is computed."
         )
         raise ValueError(
-            f"devices={count}, but JAX sees {len(present)}."
-            + (remedy if present[0].platform == "cpu" else "")
+            Message(
+                Option("devices", count),
+                f", but JAX sees {len(present)}.",
+                InPython(remedy if present[0].platform == "cpu" else ""),
+            )
         )
     if count == 1:
         return jax.local_devices()[:1]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from jax.sharding import Mesh
 
-from ssm_jax.errors import warn
+from ssm_jax.errors import InPython, Message, warn
 from ssm_jax.progress import Progress
 from ssm_jax.storage.checkpoint.keeper import Checkpoint
 from ssm_jax.storage.draws import Sample, Stage
@@ -68,12 +68,13 @@ class Job:
             return run()
         except KeyboardInterrupt as stop:
             path = self._checkpoint and self._checkpoint.path
-            advice = f" The same call goes on from the checkpoint {path}." if path else ""
+            again = InPython("The same call", otherwise="The same command")
+            advice = Message(" ", again, f" goes on from the checkpoint {path}.") if path else ""
             if self._so_far is None:
                 stop.add_note(f"No posterior draws had been made yet.{advice}")
                 raise
         sample = self._so_far()
-        doubt = f"Interrupted: the fit holds only the draws that were made so far.{advice}"
+        doubt = Message("Interrupted: the fit holds only the draws that were made so far.", advice)
         return dataclasses.replace(
             sample, settings=sample.settings | {"interrupted": True}, doubts=(doubt, *sample.doubts)
         )

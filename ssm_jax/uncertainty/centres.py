@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from numpyro.distributions.transforms import biject_to
 
 from ssm_jax.core import dynamics
-from ssm_jax.errors import suggest, warn
+from ssm_jax.errors import Message, Option, suggest, warn
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.projection import Draw, Projection
 from ssm_jax.numerics import trees
@@ -128,7 +128,11 @@ def warn_of_far_means(projection: Projection, centre: Draw, sources: Iterable[An
         low, high = np.quantile(np.asarray(draws, float), [0.1, 0.9], axis=0)
         if ((low < high) & ((means[name] < low) | (means[name] > high))).any():
             warn(
-                f"The mean of {name} lies outside the central 80% of its draws, so the other "
-                'sources are measured about an untypical value. Pass centre="median".'
+                Message(
+                    f"The mean of {name} lies outside the central 80% of its draws, so the other "
+                    "sources are measured about an untypical value. Pass ",
+                    Option("centre", "median"),
+                    ".",
+                )
             )
             return

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_jax.errors import DataError
+from ssm_jax.errors import DataError, Message, Option
 from ssm_jax.io.table import dates, numbers
 from ssm_jax.io.table.cells import MISSING
 from ssm_jax.io.table.names import words
@@ -75,8 +75,15 @@ def _mark(column: Column, proven_in_table: set[str], separator: str | None) -> s
         return "."
     point, comma = (column.spelling.readings[mark][cell] for mark in ".,")
     raise DataError(
-        f"{column.where(cell)}, and the table does not settle what that means. Pass "
-        f'decimal="." if it is {point:g}, or decimal="," if it is {comma:g}.'
+        Message(
+            f"{column.where(cell)}, and the table does not settle what that means. Pass ",
+            Option("decimal", "."),
+            f" if it is {point:g}, or ",
+            Option("decimal", ","),
+            f" if it is {comma:g}.",
+        ),
+        column=column.name,
+        value=cell,
     )
 
 
@@ -99,14 +106,16 @@ def _dates(column: Column, readings: dict[str, dates.Dates], proven: set[str]) -
     if rivals:
         cell = next(c for c in column.present if any(r.get(c) != found.get(c) for r in rivals))
         choices = (
-            f'date_order="{order}" if it is '
-            + (f"{each[cell].day} {each[cell]:%B %Y}" if cell in each else "a mistake")
-            for order, each in readings.items()
+            Message(
+                ", or " if place else "Pass ",
+                Option("date_order", order),
+                " if it is ",
+                f"{each[cell].day} {each[cell]:%B %Y}" if cell in each else "a mistake",
+            )
+            for place, (order, each) in enumerate(readings.items())
         )
-        raise DataError(
-            f"{column.where(cell)}, and no other date shows which part is the day. Pass "
-            f"{', or '.join(choices)}."
-        )
+        doubt = f"{column.where(cell)}, and no other date shows which part is the day. "
+        raise DataError(Message(doubt, *choices, "."), column=column.name, value=cell)
     dates.warn_of_guessed_century(column.name, found)
     if len(found) < len(column.present):
         # ssm.Data reads this spelling, and names the cell that is not a date.

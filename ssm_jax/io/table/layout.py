@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import NamedTuple
 
-from ssm_jax.errors import DataError, DataWarning, warn
+from ssm_jax.errors import DataError, DataWarning, Message, Option, warn
 from ssm_jax.io.table.cells import MISSING, Line, is_comment, kind
 from ssm_jax.io.table.dates import looks_like_date
 from ssm_jax.io.table.limits import check_size
@@ -129,8 +129,12 @@ def _find_header(rows: list[Line], lines: list[Line], shape: _Shape) -> Line:
             if len(names) == len(first.cells):
                 return Line(number, names)
     raise DataError(
-        f"It seems to have no header: line {first.number} is already data. Add a "
-        f"row of column names, or pass header_line={first.number} if those are the names."
+        Message(
+            f"It seems to have no header: line {first.number} is already data. Add a "
+            "row of column names, or pass ",
+            Option("header_line", first.number),
+            " if those are the names.",
+        )
     )
 
 
@@ -177,9 +181,13 @@ def _refuse_second_table(header: Line, body: list[Line], shape: _Shape) -> None:
             not shape.has_values(row) and shape.count(row, "text") > 1
         ):
             raise DataError(
-                f"A second table begins on line {row.number} ({_quote(row)}). Pass "
-                f"last_line={previous.number} to read the first, or header_line={row.number} to "
-                "read the second."
+                Message(
+                    f"A second table begins on line {row.number} ({_quote(row)}). Pass ",
+                    Option("last_line", previous.number),
+                    " to read the first, or ",
+                    Option("header_line", row.number),
+                    " to read the second.",
+                )
             )
         if shape.has_values(row):
             previous = row
@@ -204,9 +212,16 @@ def _check_widths(header: Line, body: list[Line], separator: str | None) -> Line
             or (separator == " " and len(cells) < width)
         ):
             raise DataError(
-                f"Line {row.number} has {len(cells)} cells, but the header on line {header.number} "
-                f"has {width}. Put quotes around any cell that holds the separator {separator!r}, "
-                "and NA in blank ones; or correct a wrong guess with separator= or header_line=."
+                Message(
+                    f"Line {row.number} has {len(cells)} cells, but the header on line "
+                    f"{header.number} has {width}. Put quotes around any cell that holds the "
+                    f"separator {separator!r}, and NA in blank ones; or correct a wrong guess "
+                    "with ",
+                    Option("separator"),
+                    " or ",
+                    Option("header_line"),
+                    ".",
+                )
             )
     if short := next((row for row in body if len(row.cells) < named), None):
         warn(

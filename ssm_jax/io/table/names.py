@@ -24,7 +24,9 @@ def match_column(name: str, columns: Iterable[object]) -> str:
         return name
     matches = [header for header in headers if "".join(words(header)) == "".join(words(name))]
     if not matches:
-        raise DataError(f"The table has no column {name!r}. {suggest(name, headers)}")
+        raise DataError(f"The table has no column {name!r}. {suggest(name, headers)}", column=name)
     if matches[1:]:
-        raise DataError(f"{name!r} could mean {' or '.join(map(repr, matches))}. Spell it exactly.")
+        raise DataError(
+            f"{name!r} could mean {' or '.join(map(repr, matches))}. Spell it exactly.", column=name
+        )
     return matches[0]

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ssm_jax.errors import DataError, DataWarning, require_count, suggest, warn
+from ssm_jax.errors import DataError, DataWarning, Message, Option, require_count, suggest, warn
 from ssm_jax.io.table import dates, limits, numbers
 from ssm_jax.io.table.cells import kind
 from ssm_jax.io.table.columns import Column, convert
@@ -76,7 +76,7 @@ def read_table(
             _warn_of_codes(frame, table.lines)
         return _times_down(frame, times_across, date_order)
     except DataError as error:
-        raise DataError(f"{path.name}: {error}") from error.__cause__
+        raise error.prefixed(f"{path.name}: ") from error.__cause__
 
 
 def _check_options(
@@ -169,8 +169,12 @@ def _warn_of_codes(frame: pd.DataFrame, lines: list[int]) -> None:
     for text, found in places.items():
         line, name = min(found, key=lambda place: place[0])
         warn(
-            f"Column {name!r} has {text} on line {line}, which looks like a code for a missing "
-            f'value, but was read as a number. If it is a code, pass missing="{text}".',
+            Message(
+                f"Column {name!r} has {text} on line {line}, which looks like a code for a "
+                "missing value, but was read as a number. If it is a code, pass ",
+                Option("missing", text),
+                ".",
+            ),
             DataWarning,
         )
 
@@ -186,16 +190,22 @@ def _times_down(frame: pd.DataFrame, values: str | None, date_order: str | None)
         )
         if len(times) > max(len(labels), 2) and not has_times:
             warn(
-                f"The years or dates run across this table, from {times[0]} to {times[-1]}. Pass "
-                'times_across="count" to get a row for each, with the values named "count".',
+                Message(
+                    f"The years or dates run across this table, from {times[0]} to {times[-1]}. "
+                    "Pass ",
+                    Option("times_across", "count"),
+                    ' to get a row for each, with the values named "count".',
+                ),
                 DataWarning,
             )
         return frame
+    option = Option("times_across")
     if not times:
-        raise DataError("No header is a year or a date, so times_across= does not apply.")
+        raise DataError(Message("No header is a year or a date, so ", option, " does not apply."))
     time = "year" if all(name.isdigit() for name in times) else "date"
     if clash := {time, values} & set(labels) or {time} & {values}:
-        raise DataError(f"times_across= would make two columns named {clash.pop()!r}.")
+        name = clash.pop()
+        raise DataError(Message(option, f" would make two columns named {name!r}."), column=name)
     header = Column("the header", times, [1] * len(times), ())
     stamps = convert([header], None, ".", date_order)[header.name]
     long = frame[labels].loc[frame.index.repeat(len(times))].reset_index(drop=True)

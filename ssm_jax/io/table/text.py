@@ -5,7 +5,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 
-from ssm_jax.errors import DataError, DataWarning, warn
+from ssm_jax.errors import DataError, DataWarning, Message, Option, warn
 from ssm_jax.io.table.cells import Line, is_comment, kind
 from ssm_jax.io.table.limits import check_size
 
@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _SEPARATORS = ("\t", ";", "|", ",")
+_WESTERN = Option("encoding", "cp1252")
 
 
 def read_text(
@@ -46,12 +47,19 @@ def _decode(content: bytes, encoding: str | None) -> str:
     try:
         return content.decode(encoding or "utf-8")
     except LookupError:
-        raise DataError(f'encoding="{encoding}" is unknown. Try encoding="cp1252".') from None
+        raise DataError(
+            Message(Option("encoding", encoding), " is unknown. Try ", _WESTERN, "."),
+            value=encoding,
+        ) from None
     except UnicodeDecodeError as error:
         if encoding:
             raise DataError(
-                f"Byte {error.start:,} is not valid {encoding}. The file is cut short, or needs "
-                'another encoding, such as encoding="cp1252".'
+                Message(
+                    f"Byte {error.start:,} is not valid {encoding}. The file is cut short, or "
+                    "needs another encoding, such as ",
+                    _WESTERN,
+                    ".",
+                )
             ) from None
     return _decode_code_page(content)
 
@@ -70,8 +78,12 @@ def _decode_code_page(content: bytes) -> str:
     text = content.decode(encoding, errors="replace")
     if word := re.search(r"\w{0,20}[^\W\x00-\x7f]\w{0,20}", text):
         warn(
-            f"The file is not UTF-8, so it was read as {encoding}, which gives {word[0]!r}. If "
-            f'that is wrong, name its code page; if right, encoding="{encoding}" says so.',
+            Message(
+                f"The file is not UTF-8, so it was read as {encoding}, which gives {word[0]!r}. "
+                "If that is wrong, name its code page; if right, ",
+                Option("encoding", encoding),
+                " says so.",
+            ),
             DataWarning,
         )
     return text

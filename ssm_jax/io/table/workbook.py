@@ -9,7 +9,7 @@ import warnings
 import zipfile
 from typing import Any
 
-from ssm_jax.errors import DataError, DataWarning, suggest, warn
+from ssm_jax.errors import DataError, DataWarning, Message, Option, suggest, warn
 from ssm_jax.io.table.cells import Line, kind
 from ssm_jax.io.table.limits import check_size
 
@@ -51,13 +51,21 @@ def _choose_sheet(content: bytes, name: str | None) -> Any:
         sheet.reset_dimensions()
     if name is not None:
         if name not in book.sheetnames:
-            raise DataError(f"It has no sheet {name!r}. {suggest(name, book.sheetnames)}")
+            raise DataError(
+                f"It has no sheet {name!r}. {suggest(name, book.sheetnames)}",
+                value=name,
+                option="sheet",
+            )
         return book[name]
     used = [s for s in book.worksheets if s.sheet_state == "visible" and _has_numbers(s)]
     if used[1:]:
         warn(
-            f"The workbook has numbers in {', '.join(repr(sheet.title) for sheet in used)}, and "
-            f'the first was read. Choose one with sheet="{used[0].title}".',
+            Message(
+                f"The workbook has numbers in {', '.join(repr(sheet.title) for sheet in used)}, "
+                "and the first was read. Choose one with ",
+                Option("sheet", used[0].title),
+                ".",
+            ),
             DataWarning,
         )
     return (used or book.worksheets)[0]

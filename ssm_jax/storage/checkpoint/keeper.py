@@ -15,7 +15,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ssm_jax.core.problem import Problem
-from ssm_jax.errors import DataError
+from ssm_jax.errors import DataError, InPython, Message
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.mesh import from_first_process, is_first_process
 from ssm_jax.storage import table_record
@@ -177,7 +177,9 @@ def _commit(folder: Folder, index: dict[str, Any]) -> None:
 
 
 def _refusal(path: Path, changes: list[str]) -> DataError:
-    return DataError(
-        f"The checkpoint {path} cannot resume this fit: {'; '.join(changes)}. Undo that, or name "
-        "another folder to start again. ssm.load opens any draws that it holds."
+    start_again = InPython(
+        "name another folder to start again. ssm.load opens any draws that it holds.",
+        otherwise="delete it to start again.",
     )
+    refused = f"The checkpoint {path} cannot resume this fit: {'; '.join(changes)}."
+    return DataError(Message(refused, " Undo that, or ", start_again), option="checkpoint")
