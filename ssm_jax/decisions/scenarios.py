@@ -14,15 +14,15 @@ from jaxtyping import PyTree
 from ssm_jax.decisions.goals import Criterion, Goal
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import batch_means, chunks, summaries
-from ssm_jax.forecasting import projection as projections
-from ssm_jax.forecasting.actions import Action, under
-from ssm_jax.forecasting.chunks import Futures, Values
+from ssm_jax.forecasting.actions import Action
+from ssm_jax.forecasting.chunks import Values
 from ssm_jax.forecasting.forecast import Forecast, by_time, report_failures, simulated
 from ssm_jax.forecasting.future_rows import Horizon
 from ssm_jax.forecasting.projection import Quantity
+from ssm_jax.forecasting.request import Request
 from ssm_jax.forecasting.summaries import Described
 from ssm_jax.numerics import random
-from ssm_jax.numerics.mesh import Devices, as_mesh
+from ssm_jax.numerics.mesh import Devices
 
 BASELINE = "no action"
 
@@ -187,19 +187,16 @@ def scenarios(
     if not isinstance(actions, Mapping):
         raise TypeError('Give the actions by name, as in {"cull": ssm.Action(...)}.')
     actions, labelled = {BASELINE: Action(), **actions}, _labelled(goals)
-    mesh = as_mesh(devices)
-    projection, axes = projections.project(fit, horizon, inputs, quantity, stream, key)
-    draws = projections.number_of_draws(projection, draws, at_least=10_000)
-    runs = under(list(actions.values()), projection, fit.data, axes.times.unique(), inputs)
-    futures = Futures.of(runs, draws, mesh, progress)
-    criteria = [Criterion.of(goal, axes, futures.like, futures.dtype) for goal in labelled.values()]
-    results, gaps, sums = simulated(
-        futures, runs, axes, fit.data, keep, "Comparing actions", eqx.Partial(_terms, criteria)
-    )
+    shared = horizon, inputs, quantity, stream, draws, devices, progress, key
+    request = Request.checked(fit, *shared, actions=list(actions.values()))
+    like, dtype = request.futures.like, request.futures.dtype
+    criteria = [Criterion.of(goal, request.axes, like, dtype) for goal in labelled.values()]
+    terms = eqx.Partial(_terms, criteria)
+    results, gaps, sums = simulated(request, keep, "Comparing actions", terms)
     forecasts = dict(zip(actions, results, strict=True))
     worst = max(forecasts, key=lambda name: forecasts[name].num_failed.max())
     remark = f" That is under {worst!r}. Goals count such draws as not met."
-    report_failures(forecasts[worst].num_failed, draws, remark)
+    report_failures(forecasts[worst].num_failed, request.draws, remark)
     streamed = None if gaps is None else _Streamed(sums[0], sums[1], gaps)
     return Scenarios(forecasts, labelled, streamed)
 

@@ -13,19 +13,18 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, PyTree
 
-from ssm_jax.core.data import Data
 from ssm_jax.core.labels import STATISTICS, Axes
 from ssm_jax.errors import warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import batch_means, chunks, export, memory, sketch, summaries
-from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting.chunks import Futures, Statistic, Values
 from ssm_jax.forecasting.future_rows import Horizon
-from ssm_jax.forecasting.projection import Projection, Quantity, Target
+from ssm_jax.forecasting.projection import Quantity, Target
 from ssm_jax.forecasting.ranges import limits, rounded
+from ssm_jax.forecasting.request import Request
 from ssm_jax.forecasting.summaries import Described
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.mesh import Devices, as_mesh
+from ssm_jax.numerics.mesh import Devices
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -254,26 +253,17 @@ def forecast(
         progress: Show a bar.
         key: A JAX key or an integer seed.
     """
-    mesh = as_mesh(devices)
-    projection, axes = projections.project(fit, horizon, inputs, quantity, stream, key)
-    draws = projections.number_of_draws(projection, draws, at_least=10_000)
-    futures = Futures.of([projection], draws, mesh, progress)
-    (result,), _, _ = simulated(futures, [projection], axes, fit.data, keep, "Forecasting")
-    report_failures(result.num_failed, draws)
+    request = Request.checked(fit, horizon, inputs, quantity, stream, draws, devices, progress, key)
+    (result,), _, _ = simulated(request, keep, "Forecasting")
+    report_failures(result.num_failed, request.draws)
     return result
 
 
 def simulated(
-    futures: Futures,
-    runs: Sequence[Projection],
-    axes: Axes,
-    data: Data,
-    keep: int | None,
-    stage: str,
-    more: Statistic | None = None,
+    request: Request, keep: int | None, stage: str, more: Statistic | None = None
 ) -> tuple[list[Forecast], list[Described] | None, PyTree]:
     """A forecast of each run; and, if only a sample is kept, the rest of `summaries.streamed`."""
-    draws = futures.draws
+    futures, runs, data, draws = request.futures, request.runs, request.data, request.draws
     count = memory.number_kept(keep, draws, futures.runs, futures.cells, futures.dtype.itemsize)
     wholes: Sequence[Whole | None]
     if count == draws:
@@ -286,7 +276,7 @@ def simulated(
         wholes = [Whole(futures.alone(r), d, kept) for r, d in zip(runs, described, strict=True)]
     origin = data.clock.labels(np.max(data.t)[None], data.time)[0]
     forecasts = [
-        Forecast(chunks.as_draws(own, futures.like), axes, origin, runs[0].target, whole)
+        Forecast(chunks.as_draws(own, futures.like), request.axes, origin, runs[0].target, whole)
         for own, whole in zip(values, wholes, strict=True)
     ]
     return forecasts, gaps, sums

@@ -1,7 +1,6 @@
 """Carrying posterior draws into the future: what forecasts, scenarios and partitions share."""
 
 import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from ssm_jax.core.labels import TOTAL, Axes
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
-from ssm_jax.errors import DataError, require_count
+from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.future_rows import Future, Horizon, plan
@@ -151,13 +150,3 @@ def project(
     params, state = pooled((fit.params, fit.final_state))
     target = Target(quantity, stream)
     return Projection(problem.model, future, params, state, target, random.as_key(key), steps), axes
-
-
-def number_of_draws(projection: Projection, draws: int | None, at_least: int) -> int:
-    """The user's number, or else enough whole passes through the posterior draws."""
-    if draws is None:
-        return math.ceil(at_least / projection.posterior_size) * projection.posterior_size
-    require_count("draws", draws, least=2)
-    if draws >= 2**31:
-        raise ValueError(f"draws must be under 2**31, not {draws:,}.")
-    return int(draws)

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ssm_jax.errors import ModelError, suggest, warn
+from ssm_jax.errors import InPython, Message, ModelError, Option, suggest, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import memory
-from ssm_jax.forecasting import projection as projections
-from ssm_jax.forecasting.actions import Action, under
+from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.batch_means import error
 from ssm_jax.forecasting.forecast import by_time, report_failures
 from ssm_jax.forecasting.future_rows import Horizon
 from ssm_jax.forecasting.projection import Quantity
+from ssm_jax.forecasting.request import Request
 from ssm_jax.numerics import random
-from ssm_jax.numerics.mesh import Devices, as_mesh
+from ssm_jax.numerics.mesh import Devices
 from ssm_jax.uncertainty import centres, variances
 from ssm_jax.uncertainty import sources as source_sets
 
@@ -127,16 +127,15 @@ def partition(
         raise ValueError(f"method={method!r} is unknown. {suggest(method, _HEADINGS)}")
     if order is not None and method != "nested":
         raise ValueError('order= goes with method="nested"; no other method depends on an order.')
-    mesh = as_mesh(devices)
-    projection, axes = projections.project(fit, horizon, inputs, quantity, stream, key)
-    if action is not None:
-        (projection,) = under([action], projection, fit.data, axes.times.unique(), inputs)
-    projection, labels = centres.with_float_states(projection)
+    shared = horizon, inputs, quantity, stream, draws, devices, progress, key
+    actions = [] if action is None else [action]
+    request = Request.checked(fit, *shared, actions=actions, least_default_draws=40_000)
+    draws, mesh = request.draws, request.mesh
+    projection, labels = centres.with_float_states(request.runs[0])
     if method == "analytic" and any(jax.tree.leaves(labels)):
         raise ModelError(
             'The state holds a category or an index, which has no slope. Use method="factorial".'
         )
-    draws = projections.number_of_draws(projection, draws, at_least=40_000)
     cells = sum(leaf.size for leaf in jax.tree.leaves(projection.report_like()))
     # Even the fewest sets may be too many, and finding the sources takes a simulation.
     memory.require_partition(_FEWEST_SETS, cells)
@@ -154,7 +153,7 @@ def partition(
         projection, middle, sources, membership, method == "analytic", draws, mesh, progress
     )
     counts, squares = variances.batch_sums(futures)
-    label = functools.partial(by_time, axes, futures.like)
+    label = functools.partial(by_time, request.axes, futures.like)
     remark = " A slope that is not finite counts as such." if method == "analytic" else ""
     report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws, remark)
     return _decompose(method, terms, signs, counts, squares, label)
@@ -212,10 +211,16 @@ def _decompose(
             "NaN. Shorten the horizon, or partition a tamer quantity, such as the logarithm."
         )
     elif worst > _LARGE_ERROR:
+        advice = InPython(
+            "Ask for more draws, or partition a tamer quantity, such as the logarithm.",
+            otherwise=Message("Go by the quantiles, or shorten ", Option("horizon"), "."),
+        )
         warn(
-            f"The variances have a Monte Carlo error of up to {worst:.0%} of the total, so a few "
-            "extreme draws rule them. Ask for more draws, or partition a tamer quantity, such as "
-            "the logarithm."
+            Message(
+                f"The variances have a Monte Carlo error of up to {worst:.0%} of the total, so a "
+                "few extreme draws rule them. ",
+                advice,
+            )
         )
     if method == "analytic" and (total == 0).all():
         warn('The quantity has no slope at the centre, so all terms are 0. Use method="factorial".')
