@@ -138,6 +138,7 @@ def test_normal_draws_are_normal(precision):
 def test_importing_is_light_and_changes_no_setting():
     script = (
         "import sys, jax; before = dict(jax.config.values); import ssm_jax;"
+        "ssm_jax.plot.forecast;"
         "assert all(jax.config.values[k] == v for k, v in before.items());"
         "assert not {'arviz', 'diffrax', 'matplotlib'} & set(sys.modules)"
     )

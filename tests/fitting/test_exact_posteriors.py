@@ -11,6 +11,7 @@ from ssm_jax import dist
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
 
+pytestmark = pytest.mark.usefixtures("optimised")
 METHODS = {
     "hmc": "hmc",
     "hmc-centred": ssm.HMC(parameterisation="centred"),

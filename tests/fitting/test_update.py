@@ -15,6 +15,7 @@ from ssm_jax.samplers.sequential import smc2
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
 
+pytestmark = pytest.mark.usefixtures("optimised")
 MODEL = ssm.Model(cases.AR1(a=ssm.param(dist.Normal(0.3, 0.5))), {"y": cases.Noisy()})
 OLD, SHAPE = [1.9, 0.2, np.nan, 1.1], (8, 1000)
 

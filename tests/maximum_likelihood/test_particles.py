@@ -19,6 +19,7 @@ from tests import oracles
 from tests.cases import AR1, Census, Noisy, ar1_path, gaussian_series, series
 from tests.maximum_likelihood.models import Sum, maximum, mle_despite_doubts, positive, real
 
+pytestmark = pytest.mark.usefixtures("optimised")
 COUNTS = np.random.default_rng(1).poisson(np.exp(ar1_path(30))).astype(float)
 STARTS = {"a": [-0.5, 0.0, 0.5, 1.0], "sigma": [0.2, 1.0, 0.5, 0.3]}
 

@@ -1,6 +1,4 @@
 import io
-import subprocess
-import sys
 
 import jax.numpy as jnp
 import numpy as np
@@ -40,11 +38,6 @@ def assert_shown_as_text(figure, text=ODD):
     figure.draw_without_rendering()
     drawn = [each._preprocess_math(each.get_text()) for each in figure.findobj(Text)]
     assert any(text in shown.replace("\n", " ") and not maths for shown, maths in drawn)
-
-
-def test_importing_the_package_does_not_load_matplotlib():
-    code = "import sys, ssm_jax; ssm_jax.plot.forecast; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_the_fan_holds_the_quantiles_the_past_and_the_data(fit, ax):
