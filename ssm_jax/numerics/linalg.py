@@ -34,3 +34,22 @@ def inverse_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
             lower[i, j] = (matrix[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))) * pivot
         rows.append((identity[j] - sum(lower[j, k] * rows[k] for k in range(j))) * pivot)
     return jnp.stack(rows)
+
+
+def semidefinite(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """A symmetric matrix itself if it is positive semi-definite, and otherwise one near it.
+
+    Gaussian elimination, with negative pivots dropped and each column cut to what the diagonal
+    can bear. Unlike a cut of the eigenvalues, it is elementwise and does not depend on units.
+    """
+    size = len(matrix)
+    if size == 1:
+        return jnp.maximum(matrix, 0.0)
+    rest, total, place = matrix, jnp.zeros_like(matrix), jnp.arange(size)
+    for j in range(size):
+        diagonal = jnp.diagonal(rest)
+        usable = (diagonal > 0) & (diagonal[j] > 0) & (place >= j)
+        room = jnp.sqrt(jnp.where(usable, diagonal, 1.0))
+        column = jnp.where(usable, jnp.clip(rest[j] / room[j], -room, room), 0.0)
+        rest, total = rest - jnp.outer(column, column), total + jnp.outer(column, column)
+    return total

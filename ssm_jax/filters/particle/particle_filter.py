@@ -17,6 +17,7 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, suggest, warn
+from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal
 from ssm_jax.filters.particle.resampling import Resampler
@@ -70,7 +71,7 @@ def particle_filter(
     num_particles: int = 1000,
     ess_threshold: float = 0.5,
     resampler: str | Resampler = "systematic",
-    proposal: Proposal = None,
+    proposal: Proposal | Literal["twisted"] = None,
     look_ahead: LookAhead = None,
     store: Store = "mean",
     params: Params | None = None,
@@ -93,7 +94,9 @@ def particle_filter(
         proposal: For a guided filter, which suits precise observations. `"auto"` fits a normal to
             each particle's noise given the row's observations. A function `(model, x, u)` returns
             a law like `step`'s, and can read the observations from `u`; where a blank makes that
-            law NaN, the process's own step is taken.
+            law NaN, the process's own step is taken. `"twisted"` moves and resamples by a normal
+            approximation of the whole path given all the data (Guarniero, Johansen & Lee 2017).
+            Its likelihood is by far the steadiest, but its filtered means rest on fewer particles.
         look_ahead: For an auxiliary filter, which resamples in favour of particles that will suit
             the coming row. `"auto"`, or a function `(model, x, u)` that guesses `log p(y | x)` from
             the state one row earlier. A poor guess adds variance but no bias.
@@ -106,6 +109,8 @@ def particle_filter(
     """
     if store not in (choices := ("likelihood", "mean", "particles")):
         raise ValueError(f"store={store!r} is unknown. {suggest(store, choices)}")
+    if _is_twisted(proposal) and look_ahead is not None:
+        raise ValueError('proposal="twisted" brings its own look-ahead, so leave look_ahead out.')
     problem = prepare(model, data)
     params = fixed_values(problem.model, params, "A filter")
     settings = (num_particles, ess_threshold, resampler)
@@ -127,6 +132,10 @@ def particle_filter(
             + (' or proposal="auto".' if can_guide else ".")
         )
     return result
+
+
+def _is_twisted(proposal: object) -> bool:
+    return isinstance(proposal, str) and proposal == "twisted"
 
 
 def rows_of(model: Model, data: Data, params: Params | None = None) -> tuple[Model, Row]:
@@ -201,7 +210,12 @@ def _run(
     many_sites = (model.num_sites or 1) > 1
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
-        moves: FeynmanKac = Guided(model, *guides)
+        moves: FeynmanKac
+        if _is_twisted(guides[0]):
+            key_plan, key = random.keys_at(key, jnp.arange(2))
+            moves, rows = twisted.from_scratch(model, rows, key_plan)  # type: ignore[assignment]
+        else:
+            moves = Guided(model, *guides)
         if mesh is not None and not many_sites:
             moves = Sharded(moves, mesh)
         return ParticleFilter(moves, *settings).run(key, rows, record)

@@ -105,35 +105,3 @@ def unknown_cells(model: Model, rows: Row, xp: Any) -> PyTree:
         missing = xp.isnan(model.observed(stream, rows))
         unknown = exact.replace(unknown, exact.part(unknown) & missing)
     return unknown
-
-
-class Chart:
-    """A state as one vector, with its positive parts on the log scale, where steps are more linear.
-
-    Values that are not positive after all are clamped, so use it to guide and never to define.
-    """
-
-    def __init__(self, model: Model) -> None:
-        found = traits(model)
-        self.like = found.state
-        kinds = [
-            first if later == "fixed" else later
-            for first, later in zip(found.initial_supports, found.step_supports, strict=True)
-        ]
-        self.logged = jax.tree.unflatten(
-            jax.tree.structure(found.state), [k in ("positive", "non-negative") for k in kinds]
-        )
-
-    def to_vector(self, x: PyTree) -> Float[Array, " state"]:
-        def forward(logged: bool, leaf: Any) -> Array:
-            return jnp.log(jnp.where(leaf > 1e-30, leaf, 1e-30)) if logged else leaf
-
-        return trees.flatten(jax.tree.map(forward, self.logged, x))
-
-    def to_state(self, vector: Float[Array, " state"]) -> PyTree:
-        return jax.tree.map(
-            lambda logged, leaf, like: (jnp.exp(leaf) if logged else leaf).astype(like.dtype),
-            self.logged,
-            trees.unflatten(vector, self.like),
-            self.like,
-        )

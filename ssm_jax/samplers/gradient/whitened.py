@@ -18,25 +18,32 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.chart import Chart
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
+from ssm_jax.filters.gaussian.steering import (
+    Matrix,
+    Steering,
+    Vector,
+    charted,
+    finite,
+    linearised,
+    steer,
+)
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
-from ssm_jax.samplers.gradient.target import Chart, Position, Target, site_shape
-
-Vector: TypeAlias = Float[Array, " n"]
-Matrix: TypeAlias = Float[Array, "m n"]
+from ssm_jax.samplers.gradient.target import Position, Target, site_shape
 
 # Redoing a row's few operations for the gradient is cheaper, to run and to compile, than storing
 # each intermediate value.
@@ -55,12 +62,6 @@ class Reference(NamedTuple):
     noise: Float[Array, "steps noise"]
     curvature: Float[Array, "rows state state"]
     diagonal: Float[Array, "rows state"]
-
-
-class _Steering(NamedTuple):
-    shift: Vector
-    gain: Matrix
-    scale: Matrix
 
 
 class Whitened(Target):
@@ -109,42 +110,18 @@ class Whitened(Target):
         return dataclasses.replace(self, reference=reference)
 
 
-def _maps(model: Model, chart: Chart) -> tuple[Callable, Callable, Callable]:
-    """The initial draw, the step and the observation log-density, in chart coordinates."""
-
-    def begin(noise: Vector, u: Row) -> Vector:
-        return chart.to_vector(dynamics.begin(model, u, Noise(noise))[0])
-
-    def advance(noise: Vector, before: Vector, u: Row) -> Vector:
-        return chart.to_vector(dynamics.advance(model, chart.to_state(before), u, Noise(noise))[0])
-
-    def observe(state: Vector, u: Row) -> Array:
-        return dynamics.observation_log_density(model, chart.to_state(state), u)
-
-    return begin, advance, observe
-
-
-def _linearise(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, Matrix]:
-    value, apply = jax.linearize(function, at)
-    return value, jax.vmap(apply, out_axes=1)(jnp.eye(len(at)))
-
-
-def _finite(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0.0), tree)
-
-
 def _reference(model: Model, rows: Row, paths: PyTree) -> Reference:
     chart, sizes = Chart(model), traits(model).noise_sizes
-    begin, advance, observe = _maps(model, chart)
-    states = _finite(jnp.nanmean(jax.vmap(jax.vmap(chart.to_vector))(paths), axis=0))
+    begin, advance, observe = charted(model, chart)
+    states = finite(jnp.nanmean(jax.vmap(jax.vmap(chart.to_vector))(paths), axis=0))
 
     def noise_towards(goal: Vector, function: Callable[[Vector], Vector], size: int) -> Vector:
         def gauss_newton(_: int, noise: Vector) -> Vector:
-            value, slope = _linearise(function, noise)
+            value, slope = linearised(function, noise)
             normal = matmul(slope.T, slope)
             whiten = inverse_cholesky(normal + jnp.diag(1e-3 * jnp.diag(normal) + 1e-30))
             step = matmul(whiten.T, matmul(whiten, matmul(slope.T, goal - value)))
-            return jnp.clip(noise + jnp.clip(_finite(step), -1.5, 1.5), -4.5, 4.5)
+            return jnp.clip(noise + jnp.clip(finite(step), -1.5, 1.5), -4.5, 4.5)
 
         return jax.lax.fori_loop(0, 6, gauss_newton, jnp.zeros(size)) if size else jnp.zeros(0)
 
@@ -152,7 +129,7 @@ def _reference(model: Model, rows: Row, paths: PyTree) -> Reference:
     later = jax.vmap(lambda a, b, u: noise_towards(b, lambda e: advance(e, a, u), sizes[1]))(
         states[:-1], states[1:], trees.take(rows, slice(1, None))
     )
-    hessians = _finite(jax.vmap(jax.hessian(observe))(states, rows))
+    hessians = finite(jax.vmap(jax.hessian(observe))(states, rows))
     diagonal = jnp.diagonal(hessians, axis1=1, axis2=2)
     if states.shape[1] == 1:
         return Reference(states, first, later, jnp.abs(hessians), diagonal)
@@ -161,31 +138,13 @@ def _reference(model: Model, rows: Row, paths: PyTree) -> Reference:
     return Reference(states, first, later, curvature, diagonal)
 
 
-def _steer(precision: Matrix, pull: Vector, loading: Matrix) -> tuple[_Steering, Matrix, Vector]:
-    """Integrate one step's noise out of `exp(pull @ d - d @ precision @ d / 2)`.
-
-    With `d = miss + loading @ noise`, this gives the noise's distribution, and the same form in
-    `miss`. The new precision is a sum of squares, so rounding cannot make it negative.
-    """
-    weighted = matmul(loading.T, precision)
-    whiten = inverse_cholesky(jnp.eye(len(weighted)) + matmul(weighted, loading))
-    covariance = matmul(whiten.T, whiten)
-    gain = matmul(covariance, weighted)
-    left = jnp.eye(len(pull)) - matmul(loading, gain)
-    return (
-        _Steering(matmul(covariance, matmul(loading.T, pull)), gain, whiten.T),
-        matmul(left.T, matmul(precision, left)) + matmul(gain.T, gain),
-        matmul(left.T, pull),
-    )
-
-
 def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
     """The first row's steering and miss; the later rows' steering and what gives their miss."""
-    begin, advance, observe = _maps(model, Chart(model))
+    begin, advance, observe = charted(model, Chart(model))
     size = reference.noise.shape[1]
 
     def evidence(state: Vector, u: Row, curvature: Matrix, diagonal: Vector) -> tuple:
-        pull, hessian = _linearise(lambda s: jax.grad(observe)(s, u), state)
+        pull, hessian = linearised(lambda s: jax.grad(observe)(s, u), state)
         # Only the scale of the curvature follows the parameters, which keeps it semi-definite.
         now = jnp.where(diagonal == 0, 1.0, jnp.diag(hessian))
         ratio = now / jnp.where(diagonal == 0, 1.0, diagonal)
@@ -193,21 +152,21 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
         return jnp.outer(factor, factor) * curvature, pull
 
     def linear_step(noise: Vector, before: Vector, after: Vector, u: Row) -> tuple:
-        value, slope = _linearise(
+        value, slope = linearised(
             lambda both: advance(both[:size], both[size:], u), jnp.concatenate([noise, before])
         )
         offset = after + matmul(slope[:, :size], noise)
         return slope[:, :size], slope[:, size:], value - offset, offset
 
     @_recomputed
-    def backward(message: tuple, inputs: tuple) -> tuple[tuple, _Steering]:
+    def backward(message: tuple, inputs: tuple) -> tuple[tuple, Steering]:
         (precision, pull), (loading, carry, miss) = inputs
-        steering, precision, pull = _steer(message[0] + precision, message[1] + pull, loading)
+        steering, precision, pull = steer(message[0] + precision, message[1] + pull, loading)
         pull = matmul(carry.T, pull - matmul(precision, miss))
         return (matmul(carry.T, matmul(precision, carry)), pull), steering
 
     states, later = reference.states, slice(1, None)
-    seen = _finite(jax.vmap(evidence)(states, rows, reference.curvature, reference.diagonal))
+    seen = finite(jax.vmap(evidence)(states, rows, reference.curvature, reference.diagonal))
     *steps, offsets = jax.vmap(linear_step)(
         reference.noise, states[:-1], states[1:], trees.take(rows, later)
     )
@@ -215,8 +174,8 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
     message, steerings = jax.lax.scan(
         backward, nothing, (trees.take(seen, later), steps), reverse=True
     )
-    value, loading = _linearise(lambda e: begin(e, trees.take(rows, 0)), reference.first_noise)
-    first = _steer(message[0] + seen[0][0], message[1] + seen[1][0], loading)[0]
+    value, loading = linearised(lambda e: begin(e, trees.take(rows, 0)), reference.first_noise)
+    first = steer(message[0] + seen[0][0], message[1] + seen[1][0], loading)[0]
     miss = value - states[0] - matmul(loading, reference.first_noise)
     return (first, miss), (steerings, offsets, reference.noise)
 
@@ -227,22 +186,19 @@ def _unroll(
     chart, (first_size, size) = Chart(model), traits(model).noise_sizes
     first_plan, later_plan = (None, None) if reference is None else _plan(model, rows, reference)
 
-    def steered(z: Vector, steering: _Steering, miss: Vector) -> Vector:
-        return steering.shift - matmul(steering.gain, miss) + matmul(steering.scale, z)
-
     @_recomputed
     def forward(x: PyTree, inputs: tuple) -> tuple[PyTree, tuple]:
         u, noise, plan = inputs
         if plan is not None:
             steering, offset, usual_noise = plan
             usual = dynamics.advance(model, x, u, Noise(usual_noise))[0]
-            noise = steered(noise, steering, chart.to_vector(usual) - offset)
+            noise = steering.noise(chart.to_vector(usual) - offset, noise)
         x, pinned = dynamics.advance(model, x, u, Noise(noise))
         return x, (x, pinned, noise)
 
     first_noise, later_noise = trees.split(latent, [first_size, len(latent) - first_size])
     if first_plan is not None:
-        first_noise = steered(first_noise, *first_plan)
+        first_noise = first_plan[0].noise(first_plan[1], first_noise)
     x, pinned = dynamics.begin(model, trees.take(rows, 0), Noise(first_noise))
     later = trees.take(rows, slice(1, None)), later_noise.reshape(len(rows.t) - 1, size)
     path, later_pinned, noise = jax.lax.scan(forward, x, (*later, later_plan))[1]

@@ -1,0 +1,259 @@
+"""A normal approximation of the whole path given the data, for fixed parameters at one site.
+
+The model is linearised about a reference path, in `Chart` coordinates, and each row's observation
+log-density becomes a quadratic (Durbin & Koopman 1997). A backward information filter then gives
+the law of each step's noise given the state before and all later data. Working on the noise needs
+no transition density, so lags and other deterministic parts need no care, and it stays accurate
+as process error goes to 0. The true model takes every step, and weights correct for the rest.
+
+All of it is pure, and costs O(rows).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.chart import Chart
+from ssm_jax.core.laws import Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import Traits, traits
+from ssm_jax.filters.gaussian.steering import (
+    Matrix,
+    Steering,
+    Vector,
+    charted,
+    finite,
+    linearised,
+    steer,
+)
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.linalg import matmul, semidefinite
+
+# How far one Gauss-Newton step may move a logarithm, or a standard normal number.
+_REACH = 2.0
+
+
+class Reference(NamedTuple):
+    """A path to linearise about. Its noise need not lead exactly to its states."""
+
+    states: Float[Array, "rows state"]
+    first_noise: Float[Array, " initial_noise"]
+    noise: Float[Array, "steps noise"]
+
+
+class Guide(NamedTuple):
+    """How one row's noise is drawn.
+
+    A state's `miss` is where a step under the `usual` noise lands, less `offset`. The log-density
+    of this row's data and all later ones is about `pull @ miss - miss @ precision @ miss / 2`.
+    """
+
+    steering: Steering
+    usual: Vector
+    offset: Vector
+    precision: Matrix
+    pull: Vector
+
+
+class Plan(NamedTuple):
+    """The first row's guide, and those of the later rows, stacked."""
+
+    first: Guide
+    later: Guide
+
+
+class Walk(NamedTuple):
+    """A path with its noise, `log p(noise, y)` less its constant, and its log importance weight."""
+
+    path: PyTree
+    first_noise: Vector
+    noise: Matrix
+    height: Float[Array, ""]
+    log_weight: Float[Array, ""]
+
+
+class _Step(NamedTuple):
+    """A linearised step: it lands `miss + carry @ (the error before) + loading @ noise` off."""
+
+    miss: Vector
+    carry: Matrix
+    loading: Matrix
+
+
+def obstacle(found: Traits) -> str | None:
+    """Why a model's path has no normal approximation, as a clause; `None` if it has one."""
+    if found.discrete:
+        return "its state is discrete, so there are no gradients"
+    return None if found.smooth else "its step is not a smooth function of normal noise"
+
+
+def chart_of(model: Model) -> Chart:
+    """The coordinates of a `Reference`."""
+    return Chart(model, logits=True)
+
+
+def reference_at(model: Model, path: PyTree) -> Reference:
+    """A reference through some states, whose noise is not known."""
+    states, sizes = finite(jax.vmap(chart_of(model).to_vector)(path)), traits(model).noise_sizes
+    return Reference(states, jnp.zeros(sizes[0]), jnp.zeros((len(states) - 1, sizes[1])))
+
+
+def _quadratic(log_density: Callable[[Vector], Array], at: Vector) -> tuple[Matrix, Vector]:
+    """Minus the Hessian and the gradient. Upward curvature, as at an outlier, counts as none."""
+    pull, hessian = finite(linearised(jax.grad(log_density), at))
+    return semidefinite(-hessian), pull
+
+
+def pinned_density(model: Model, before: PyTree, u: Row) -> Float[Array, ""]:
+    """The log-density of a row's exact observations, given the state one row earlier."""
+    quiet = Noise(jnp.zeros(traits(model).noise_sizes[1]))
+    return dynamics.advance(model, before, u, quiet)[1]
+
+
+def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tuple[_Step, _Step]]:
+    chart = chart_of(model)
+    begin, advance, observe = charted(model, chart)
+
+    def guide(message: tuple, state: Vector, usual: Vector, u: Row, loading: Matrix) -> Guide:
+        precision, pull = _quadratic(lambda x: observe(x, u), state)
+        steering, precision, pull = steer(message[0] + precision, message[1] + pull, loading)
+        return Guide(steering, usual, state + matmul(loading, usual), precision, pull)
+
+    def later_row(message: tuple, inputs: tuple) -> tuple[tuple, tuple[Guide, _Step]]:
+        before, state, usual, u = inputs
+        value, loading = linearised(lambda noise: advance(noise, before, u), usual)
+        carry = finite(linearised(lambda x: advance(usual, x, u), before)[1])
+        own = guide(message, state, usual, u, finite(loading))
+        step = _Step(finite(value - own.offset), carry, finite(loading))
+        precision = matmul(carry.T, matmul(own.precision, carry))
+        pull = matmul(carry.T, own.pull - matmul(own.precision, step.miss))
+        if model.exact_streams:
+            pinned = _quadratic(lambda x: pinned_density(model, chart.to_state(x), u), before)
+            precision, pull = precision + pinned[0], pull + pinned[1]
+        return (precision, pull), (own, step)
+
+    states, size, first_row = reference.states, reference.states.shape[1], trees.take(rows, 0)
+    inputs = states[:-1], states[1:], reference.noise, trees.take(rows, slice(1, None))
+    nothing = jnp.zeros((size, size)), jnp.zeros(size)
+    message, (later, steps) = jax.lax.scan(later_row, nothing, inputs, reverse=True)
+    value, loading = finite(linearised(lambda e: begin(e, first_row), reference.first_noise))
+    first = guide(message, states[0], reference.first_noise, first_row, loading)
+    return Plan(first, later), (_Step(value - first.offset, nothing[0], loading), steps)
+
+
+def plan_at(model: Model, rows: Row, reference: Reference) -> Plan:
+    """The approximation about a reference. For a linear Gaussian model it is exact."""
+    return _backward(model, rows, reference)[0]
+
+
+def refine(model: Model, rows: Row, reference: Reference, steps: Any) -> tuple[Plan, Reference]:
+    """The last plan of `steps` Gauss-Newton steps from a reference near the mode, and its mode.
+
+    Every step costs the same, whatever the parameters, so a batch of them never waits. `steps`
+    may be traced, unless the result is differentiated.
+    """
+    # A state in its own units has no natural step, so its size and its swings set one.
+    own_reach = 0.25 * jnp.abs(reference.states) + reference.states.std(axis=0)
+    reach = _REACH + jnp.where(chart_of(model).linked, 0.0, own_reach)
+
+    def land(error: Vector, inputs: tuple[Guide, _Step]) -> tuple[Vector, tuple[Vector, Vector]]:
+        guide, step = inputs
+        miss = step.miss + matmul(step.carry, error)
+        noise = guide.steering.shift - matmul(guide.steering.gain, miss)
+        error = miss + matmul(step.loading, noise)
+        return error, (error, guide.usual + jnp.clip(finite(noise - guide.usual), -_REACH, _REACH))
+
+    def improve(_: Any, last: tuple[Plan, Reference]) -> tuple[Plan, Reference]:
+        old = last[1]
+        plan, (first_step, later_steps) = _backward(model, rows, old)
+        error, (_, first_noise) = land(jnp.zeros_like(old.states[0]), (plan.first, first_step))
+        errors, noise = jax.lax.scan(land, error, (plan.later, later_steps))[1]
+        change = jnp.clip(finite(trees.prepend(error, errors)), -reach, reach)
+        return plan, Reference(old.states + change, first_noise, noise)
+
+    return jax.lax.fori_loop(0, steps, improve, (blank_plan(reference), reference))
+
+
+def blank_plan(reference: Reference) -> Plan:
+    """Zeros in the shapes of a plan."""
+    size = reference.states.shape[1]
+
+    def guide(usual: Array) -> Guide:
+        *rows, noise = usual.shape
+
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros((*rows, *shape), usual.dtype)
+
+        steering = Steering(zeros(noise), zeros(noise, size), zeros(noise, noise))
+        return Guide(steering, zeros(noise), zeros(size), zeros(size, size), zeros(size))
+
+    return Plan(guide(reference.first_noise), guide(reference.noise))
+
+
+def _land(model: Model, before: PyTree, u: Row, noise: Vector) -> tuple[PyTree, Array]:
+    if before is None:
+        return dynamics.begin(model, u, Noise(noise))
+    return dynamics.advance(model, before, u, Noise(noise))
+
+
+def miss_of(model: Model, guide: Guide, before: PyTree, u: Row) -> Vector:
+    """A state's `miss`. `before` is the state one row earlier, or `None` at the first row.
+
+    No noise revives an extinct population, so a part that the chart cannot hold is not steered.
+    """
+    chart, usual = chart_of(model), _land(model, before, u, guide.usual)[0]
+    return jnp.where(chart.is_clamped(usual), 0.0, chart.to_vector(usual) - guide.offset)
+
+
+def step_by(
+    model: Model, guide: Guide, before: PyTree, u: Row, z: Vector
+) -> tuple[PyTree, Vector, Float[Array, ""]]:
+    """One guided step for standard normal `z`: the state, its noise, and `log p(noise, y[t])`.
+
+    Adding `log_volume(guide, z)` to the last gives the step's log importance weight.
+    """
+    noise = guide.steering.noise(miss_of(model, guide, before, u), z)
+    x, pinned = _land(model, before, u, noise)
+    height = pinned + dynamics.observation_log_density(model, x, u) - 0.5 * _dot(noise, noise)
+    return x, noise, jnp.where(jnp.isfinite(trees.flatten(x)).all(), height, -jnp.inf)
+
+
+def log_volume(guide: Guide, z: Vector) -> Float[Array, ""]:
+    """Minus the log-density of the noise that `z` gives, less the same constant."""
+    return 0.5 * _dot(z, z) + jnp.log(jnp.prod(jnp.diagonal(guide.steering.scale)))
+
+
+def _dot(a: Vector, b: Vector) -> Array:
+    return matmul(a[None], b)[0]
+
+
+def walk(model: Model, rows: Row, plan: Plan, key: PRNGKeyArray | None, loudness: Any = 1) -> Walk:
+    """One whole path by a plan. Its weight is an unbiased estimate of the likelihood.
+
+    With no key, or a `loudness` of 0, the path is the plan's centre, and its weight is Laplace's
+    approximation of the likelihood, with Gauss-Newton curvature.
+    """
+
+    def one_row(before: PyTree, guide: Guide, u: Row, number: Any) -> tuple[PyTree, ...]:
+        z = jnp.zeros_like(guide.usual)
+        if key is not None:
+            z = loudness * random.normal_at(key, number, jnp.arange(len(z)))
+        x, noise, height = step_by(model, guide, before, u, z)
+        return x, noise, height, log_volume(guide, z)
+
+    def later_row(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        x, noise, height, volume = one_row(carry[0], *inputs)
+        return (x, carry[1] + height, carry[2] + volume), (x, noise)
+
+    x, first_noise, *sums = one_row(None, plan.first, trees.take(rows, 0), 0)
+    inputs = plan.later, trees.take(rows, slice(1, None)), jnp.arange(1, len(rows.t))
+    (_, height, volume), (path, noise) = jax.lax.scan(later_row, (x, *sums), inputs)
+    height, log_weight = (
+        jnp.where(jnp.isfinite(total), total, -jnp.inf) for total in (height, height + volume)
+    )
+    return Walk(trees.prepend(x, path), first_noise, noise, height, log_weight)

@@ -1,0 +1,78 @@
+"""The most probable path, from a start that may be far from it. Pure."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.filters.gaussian import path
+from ssm_jax.filters.gaussian.path import Guide, Plan, Reference
+from ssm_jax.filters.particle.bootstrap import Bootstrap
+from ssm_jax.filters.particle.feynman_kac import ParticleFilter
+from ssm_jax.filters.particle.genealogy import sample_trajectory
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.linalg import matmul
+
+# The shares of a step that are tried, side by side. Toward a large count a full one overshoots.
+_SHARES = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 0.0)
+_MOST_STEPS, _SCOUTS = 40, 32
+
+
+class Mode(NamedTuple):
+    """A path at a local maximum, and the plan about it.
+
+    `log_likelihood` is Laplace's approximation of that maximum's share of `p(y)`.
+    """
+
+    reference: Reference
+    plan: Plan
+    log_likelihood: Float[Array, ""]
+
+
+def scout(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
+    """A start from a small bootstrap filter, which may lie near any of the path's modes."""
+    loop = ParticleFilter(Bootstrap(model), _SCOUTS, 1.0)
+    return path.reference_at(model, sample_trajectory(loop, key, rows).path)
+
+
+def climb(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) -> Mode:
+    """Damped Gauss-Newton steps, until one gains less than `tolerance`. It has no gradient.
+
+    Each trial step is taken by the true model, with the plan's feedback, so that every reference
+    but the first is a possible path and none is less probable than the one before.
+    """
+
+    def improve(carry: tuple) -> tuple:
+        mode, height, _, number = carry
+        old = mode.reference
+        plan = path.plan_at(model, rows, old)
+
+        def trial(share: Array) -> path.Walk:
+            later = jax.vmap(_damped, (0, 0, None))(plan.later, old.states[1:], share)
+            damped = Plan(_damped(plan.first, old.states[0], share), later)
+            return path.walk(model, rows, damped, None)
+
+        trials = jax.vmap(trial)(jnp.array(_SHARES))
+        best = trees.take(trials, jnp.argmax(trials.height))
+        new = Reference(path.reference_at(model, best.path).states, best.first_noise, best.noise)
+        kept = trees.select(jnp.isfinite(best.height), new, old)
+        return Mode(kept, plan, best.log_weight), best.height, best.height - height, number + 1
+
+    def unfinished(carry: tuple) -> Array:
+        return (carry[2] > tolerance) & (carry[3] < _MOST_STEPS)
+
+    infinity = jnp.full((), jnp.inf, float)
+    first = Mode(start, path.blank_plan(start), -infinity), -infinity, infinity, jnp.int32(0)
+    return jax.lax.while_loop(unfinished, improve, first)[0]
+
+
+def _damped(guide: Guide, state: Array, share: Array) -> Guide:
+    """A guide whose centre is only a `share` of the way from the reference."""
+    shift, gain, _ = guide.steering
+    staying = guide.usual - matmul(gain, guide.offset - state)
+    return guide._replace(
+        steering=guide.steering._replace(shift=staying + share * (shift - staying))
+    )

@@ -1,0 +1,74 @@
+"""One step's noise given all later data, when those data are a quadratic in the next state."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.chart import Chart
+from ssm_jax.core.laws import Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+
+Vector: TypeAlias = Float[Array, " n"]
+Matrix: TypeAlias = Float[Array, "m n"]
+
+
+class Steering(NamedTuple):
+    """A normal law of a step's noise. `scale` is triangular."""
+
+    shift: Vector
+    gain: Matrix
+    scale: Matrix
+
+    def noise(self, miss: Vector, z: Vector) -> Vector:
+        """The noise for standard normal `z`, where a step without noise would be `miss` off."""
+        return self.shift - matmul(self.gain, miss) + matmul(self.scale, z)
+
+
+def steer(precision: Matrix, pull: Vector, loading: Matrix) -> tuple[Steering, Matrix, Vector]:
+    """Integrate one step's noise out of `exp(pull @ d - d @ precision @ d / 2)`.
+
+    With `d = miss + loading @ noise`, this gives the noise's distribution, and the same form in
+    `miss`. The new precision is a sum of squares, so rounding cannot make it negative.
+    """
+    weighted = matmul(loading.T, precision)
+    whiten = inverse_cholesky(jnp.eye(len(weighted)) + matmul(weighted, loading))
+    covariance = matmul(whiten.T, whiten)
+    gain = matmul(covariance, weighted)
+    left = jnp.eye(len(pull)) - matmul(loading, gain)
+    return (
+        Steering(matmul(covariance, matmul(loading.T, pull)), gain, whiten.T),
+        matmul(left.T, matmul(precision, left)) + matmul(gain.T, gain),
+        matmul(left.T, pull),
+    )
+
+
+def charted(model: Model, chart: Chart) -> tuple[Callable, Callable, Callable]:
+    """The initial draw, the step and the observation log-density, in chart coordinates."""
+
+    def begin(noise: Vector, u: Row) -> Vector:
+        return chart.to_vector(dynamics.begin(model, u, Noise(noise))[0])
+
+    def advance(noise: Vector, before: Vector, u: Row) -> Vector:
+        return chart.to_vector(dynamics.advance(model, chart.to_state(before), u, Noise(noise))[0])
+
+    def observe(state: Vector, u: Row) -> Array:
+        return dynamics.observation_log_density(model, chart.to_state(state), u)
+
+    return begin, advance, observe
+
+
+def linearised(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, Matrix]:
+    """A function's value and Jacobian."""
+    value, apply = jax.linearize(function, at)
+    return value, jax.vmap(apply, out_axes=1)(jnp.eye(len(at)))
+
+
+def finite(tree: PyTree) -> PyTree:
+    """With 0 for whatever is not finite."""
+    return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0.0), tree)
