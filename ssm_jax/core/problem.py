@@ -1,7 +1,9 @@
 """A model bound to a table: the checked, array-only form that algorithms work on."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -102,3 +104,17 @@ def _on_the_right_rows(model: Model, data: Data) -> Data:
             column=data.time,
         )
     return data
+
+
+def padded_rows(rows: Row, model: Model, length: int) -> Row:
+    """The rows, and after them inactive ones that observe nothing, up to `length`."""
+    index = np.arange(length)
+    longer = jax.tree.map(lambda x: np.take(x, index, axis=-1, mode="clip"), rows)
+    active: Any = np.broadcast_to(index < rows.t.shape[-1], longer.t.shape)
+    active = active if rows.active is None else active & longer.active
+    blanked: dict[str, Any] = {
+        name: np.where(active, longer[name], np.nan)
+        for stream in model.streams
+        for name in model.columns_of(stream)
+    }
+    return dataclasses.replace(longer, columns={**longer.columns, **blanked}, active=active)

@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.problem import Problem, padded_rows, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import describe
 from ssm_jax.core.validation import first_index
@@ -191,14 +191,7 @@ def _by_gradients(
     new: Problem, sample: Sample, spread: Any, index: np.ndarray, key: Array, job: Job
 ) -> Sample:
     """Chains that start from reweighted draws, on a table padded with inactive rows."""
-    model, rows = new.model, _rows_at(new.rows, index)
-    active: Any = index < np.reshape(new.data.lengths, (*rows.t.shape[:-1], 1))
-    blanked: dict[str, Any] = {
-        name: np.where(active, rows[name], np.nan)
-        for stream in model.streams
-        for name in model.columns_of(stream)
-    }
-    rows = dataclasses.replace(rows, columns={**rows.columns, **blanked}, active=active)
+    model, rows = new.model, padded_rows(new.rows, new.model, len(index))
     shape, chains = jax.tree.leaves(sample.states)[0].shape[:2], HMC().num_chains(None, job.mesh)
     positions, paths = trees.take(
         pooled((_unconstrain(model, sample.params, shape), _paths_at(sample.states, new, index))),

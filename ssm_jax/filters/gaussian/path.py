@@ -179,6 +179,30 @@ def refine(model: Model, rows: Row, reference: Reference, steps: Any) -> tuple[P
     return jax.lax.fori_loop(0, steps, improve, (blank_plan(reference), reference))
 
 
+def spread_about(
+    model: Model, rows: Row, reference: Reference, plan: Plan
+) -> Float[Array, "rows state"]:
+    """The sd of each coordinate of the state, under a plan that was made about a reference."""
+    begin, advance, _ = charted(model, chart_of(model))
+
+    def after(covariance: Matrix, guide: Guide, loading: Matrix) -> Matrix:
+        left = jnp.eye(len(loading)) - matmul(loading, guide.steering.gain)
+        own = matmul(loading, guide.steering.scale)
+        return matmul(left, matmul(covariance, left.T)) + matmul(own, own.T)
+
+    def later_row(covariance: Matrix, inputs: tuple) -> tuple[Matrix, Vector]:
+        guide, before, u = inputs
+        loading = finite(linearised(lambda noise: advance(noise, before, u), guide.usual)[1])
+        carry = finite(linearised(lambda x: advance(guide.usual, x, u), before)[1])
+        covariance = after(matmul(carry, matmul(covariance, carry.T)), guide, loading)
+        return covariance, jnp.diagonal(covariance)
+
+    loading = finite(linearised(lambda e: begin(e, trees.take(rows, 0)), plan.first.usual)[1])
+    first = after(jnp.zeros_like(plan.first.precision), plan.first, loading)
+    inputs = plan.later, reference.states[:-1], trees.take(rows, slice(1, None))
+    return jnp.sqrt(trees.prepend(jnp.diagonal(first), jax.lax.scan(later_row, first, inputs)[1]))
+
+
 def blank_plan(reference: Reference) -> Plan:
     """Zeros in the shapes of a plan."""
     size = reference.states.shape[1]
@@ -225,7 +249,7 @@ def step_by(
 
 def log_volume(guide: Guide, z: Vector) -> Float[Array, ""]:
     """Minus the log-density of the noise that `z` gives, less the same constant."""
-    return 0.5 * _dot(z, z) + jnp.log(jnp.prod(jnp.diagonal(guide.steering.scale)))
+    return 0.5 * _dot(z, z) + jnp.sum(jnp.log(jnp.diagonal(guide.steering.scale)))
 
 
 def _dot(a: Vector, b: Vector) -> Array:

@@ -17,6 +17,7 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_brief, jit_small
 from ssm_jax.numerics.mesh import in_blocks, to_host
+from ssm_jax.samplers import prior
 from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.gradient.marginal import Marginal, can_marginalise
 from ssm_jax.samplers.gradient.metric import MAX_DENSE, Metric
@@ -56,7 +57,7 @@ class SMC(Method):
     def obstacle(self, problem: Problem) -> str | None:
         if not problem.traits.smooth:
             return HMC().obstacle(problem) or "its step has no smooth noise form"
-        return populations.why_no_prior_draws(problem.model)
+        return prior.why_no_prior_draws(problem.model)
 
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
@@ -65,7 +66,7 @@ class SMC(Method):
 
         def first() -> Sampler:
             target = _target(problem, keys[0])
-            drawn = populations.prior_positions(problem.model, target.latent_size, shape, keys[1])
+            drawn = prior.prior_positions(problem.model, target.latent_size, shape, keys[1])
             members = _all_members(target, np.asarray(drawn), keys[2], job.mesh)
             return _Hamiltonian.of(members, keys[3], target=target, max_steps=self.max_steps)
 

@@ -249,27 +249,6 @@ def waste_free(
     return pooled(moved), notes
 
 
-def why_no_prior_draws(model: Model) -> str | None:
-    """An obstacle to any method that starts from the prior."""
-    try:
-        jax.eval_shape(lambda: model.space.sample(jax.random.key(0)))
-    except NotImplementedError:
-        return "one of its priors cannot be drawn from, and an improper prior has no evidence"
-    return None
-
-
-@jit_brief
-def prior_positions(model: Model, latent_size: int, shape: tuple[int, int], key: Any) -> Array:
-    """Draws of the parameters from their prior, each followed by standard normal coordinates."""
-
-    def one(key: PRNGKeyArray) -> Array:
-        position = model.space.unconstrain(model.space.sample(random.keys_at(key, 0)))
-        return jnp.concatenate([position, random.normal(random.keys_at(key, 1), (latent_size,))])
-
-    positions = jax.vmap(one)(random.keys_at(key, jnp.arange(math.prod(shape))))
-    return positions.reshape(*shape, positions.shape[1])
-
-
 @jit_brief
 def _resample(key: PRNGKeyArray, weights: Array, count: int) -> Array:
     keys = random.keys_at(key, jnp.arange(len(weights)))
