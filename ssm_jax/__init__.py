@@ -34,6 +34,7 @@ from ssm_jax.maximum_likelihood.mle import mle
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.numerics.processes import join_processes
 from ssm_jax.samplers.gradient.hmc import HMC
+from ssm_jax.samplers.importance.importance import Importance
 from ssm_jax.samplers.particle.correlated import CorrelatedPMMH
 from ssm_jax.samplers.particle.pgas import PGAS
 from ssm_jax.samplers.particle.pmmh import PMMH
@@ -62,6 +63,7 @@ __all__ = [
     "Forecast",
     "Goal",
     "Gradient",
+    "Importance",
     "LogDensity",
     "MaximumLikelihood",
     "Model",

@@ -20,13 +20,14 @@ class Problem(NamedTuple):
     """`model` has its defaults set, and `data` has just the rows that `rows` holds as arrays.
 
     Compiled code takes `model` and `rows`, which carry no labels, so a new table of the same shape
-    compiles nothing.
+    compiles nothing. `leads` are the `start.Leads` that an earlier method left, if any.
     """
 
     model: Model
     data: Data
     rows: Row
     traits: Traits
+    leads: Any = None
 
 
 def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:

@@ -1,32 +1,66 @@
 """Which method serves a model."""
 
+import dataclasses
+
+import jax
+
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
-from ssm_jax.progress import Progress
+from ssm_jax.fitting import series
+from ssm_jax.fitting.automatic import Automatic, chains_for
+from ssm_jax.fitting.weighed_series import InTurn
 from ssm_jax.samplers.catalogue import METHODS
+from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.gradient.hmc import HMC
-from ssm_jax.samplers.gradient.marginal import MarginalHMC, can_marginalise
+from ssm_jax.samplers.gradient.marginal import MarginalHMC
+from ssm_jax.samplers.importance.importance import FEW_PARAMETERS, Importance
 from ssm_jax.samplers.method import Method
-from ssm_jax.samplers.particle.pmmh import PMMH
+
+# The approximation of the path costs the cube of the state's size for each draw.
+_LARGEST_STATE = 16
 
 
-def choose_method(problem: Problem, method: str | Method, progress: Progress) -> Method:
+def by_default(problem: Problem) -> tuple[Method, str]:
+    """What `"auto"` begins with, and why."""
+    model, (first, later) = problem.model, problem.traits.noise_sizes
+    is_apart, sites = series.are_independent(model), model.num_sites or 1
+    if Importance().obstacle(problem):
+        return by_chains(problem)
+    unknowns = (model.space.size + (0 if later else first * sites)) // (sites if is_apart else 1)
+    state = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
+    if (later and state > _LARGEST_STATE) or (
+        unknowns > FEW_PARAMETERS and (is_apart or not later)
+    ):
+        return by_chains(problem)
+    return InTurn(None) if is_apart else Automatic(), "the step is a smooth function of its noise"
+
+
+def by_chains(problem: Problem) -> tuple[Method, str]:
+    """What `"auto"` uses where the engine does not serve, and why."""
+    method, why = chains_for(problem)
+    return _for_sites(problem, method), why
+
+
+def by_name(problem: Problem, method: str | Method) -> Method:
     """The method asked for, after checking that it can serve the model."""
-    if method == "auto" and can_marginalise(problem.model):
-        progress.say('Fitting by "hmc" on the Kalman likelihood: the model is linear Gaussian.')
-        return MarginalHMC()
-    if method == "auto":
-        obstacle = HMC().obstacle(problem)
-        chosen = PMMH() if obstacle else HMC()
-        progress.say(f'Fitting by "{chosen.name}": {obstacle or "the model has gradients"}.')
-        return chosen
     if not isinstance(method, Method):
         if method not in METHODS:
             raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
         method = METHODS[method]()
+    if type(method) is HMC and method.parameterisation == "marginal":
+        settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+        method = MarginalHMC(**settings | {"parameterisation": "auto"})
     if obstacle := method.obstacle(problem):
         able = [f'"{name}"' for name, kind in METHODS.items() if not kind().obstacle(problem)]
         raise ModelError(
             f'"{method.name}" cannot fit this model: {obstacle}. Use {" or ".join(able)}.'
         )
-    return method
+    return _for_sites(problem, method)
+
+
+def _for_sites(problem: Problem, method: Method) -> Method:
+    if not series.are_independent(problem.model):
+        return method
+    if isinstance(method, Importance):
+        return InTurn(method)
+    return series.Separately(method) if isinstance(method, ChainMethod) else method

@@ -17,7 +17,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     models only under priors that you mean.
 
     Args:
-        fits: Fits by `"smc"` or `"smc2"`, by name.
+        fits: Fits that have a `log_evidence`, by name: those by `"importance"`, which most
+            default fits are, `"smc"` or `"smc2"`.
 
     Returns:
         By model: `log_evidence` and its Monte Carlo `se`; `log_bayes_factor` against the best, and
@@ -27,7 +28,10 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         raise TypeError('Give the fits by name, as in {"ricker": fit, "gompertz": other}.')
     for name, fit in fits.items():
         if getattr(fit, "log_evidence", None) is None:
-            raise ModelError(f'{name!r} has no log evidence. Fit it by method="smc" or "smc2".')
+            raise ModelError(
+                f'{name!r} has no log evidence. Fit it by method="smc" or "smc2", or if its step '
+                'is smooth, by "importance".'
+            )
     _require_same_observations(fits)
     table = pd.DataFrame(
         [(fit.log_evidence, fit.log_evidence_se) for fit in fits.values()],

@@ -10,14 +10,12 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
-from ssm_jax.fitting import series
-from ssm_jax.fitting.choice import choose_method
+from ssm_jax.fitting import choice
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 from ssm_jax.samplers import convergence
-from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.storage.checkpoint import identity, keeper
@@ -40,19 +38,19 @@ def fit(
 
     A doubtful fit raises a `ReliabilityWarning` that says what to do, and keeps it in `doubts`.
     Ctrl-C returns the draws made so far, if there are any, with `settings["interrupted"]` set.
-    Sites that share no parameter are fitted as a batch of independent series, by default with 4
-    chains of 500 draws each, and those in doubt are run again for longer.
+    Sites that share no parameter are fitted as independent series, by default with 4 chains of
+    500 draws each, and those in doubt are run again.
 
     Args:
         model: The model. Fields that hold an `ssm.param` are estimated.
         data: The table.
         method: `"auto"`, the name of a method, or an object such as `ssm.HMC(warmup=1000)`.
-            `"auto"` integrates out the states of a linear Gaussian model, uses gradients where the
-            model has them, and particles where it does not. `"smc"` and `"smc2"` also estimate the
-            evidence.
-        draws: Draws for each chain, after warm-up. By default 1,000, doubled up to three times
-            until R-hat and the effective sample size are well within bounds. For SMC, the
-            particles of each run; the default of 1,000 is moved more instead of being doubled.
+            `"auto"` tries `"importance"` where the step is smooth. Otherwise, or if that falls
+            short, it uses gradients where the model has them, and particles where it does not.
+            `"importance"`, `"smc"` and `"smc2"` also estimate the evidence.
+        draws: Draws for each chain, after any warm-up; 1,000 by default. Markov chains double that
+            default up to three times, until R-hat and the effective sample size are well within
+            bounds. For SMC, the particles of each run; the default is moved more instead.
         chains: 8 by default. They run as one batch, so more cost less than in proportion.
         devices: The devices that share the chains, or SMC's particles: `"all"`, a number, a
             sequence of them or a mesh. `chains` must be a multiple of their number, except for
@@ -73,23 +71,35 @@ def fit(
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data)
     require_observations(problem)
     with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
-        chosen = choose_method(problem, method, bar)
-        if isinstance(chosen, ChainMethod) and series.are_independent(problem.model):
-            chosen = series.Separately(chosen)
+        is_auto = isinstance(method, str) and method == "auto"
+
+        def identity_of(chosen: Method) -> identity.Identity:
+            return identity.of_fit(problem, chosen, draws, chains, key, mesh)
+
+        if is_auto:
+            chosen, why = choice.by_default(problem)
+            # Chains that an earlier default began go on as they were.
+            if checkpoint and keeper.holds_fit(
+                checkpoint, identity_of(choice.by_chains(problem)[0])
+            ):
+                chosen, why = choice.by_chains(problem)
+            bar.say(f'Fitting by "{chosen.name}": {why}.')
+        else:
+            chosen = choice.by_name(problem, method)
         kept = None
         if checkpoint is not None:
-            about = chosen.name, identity.of_fit(problem, chosen, draws, chains, key, mesh)
+            about = chosen.name, identity_of(chosen)
             kept = stack.enter_context(
                 keeper.opened(checkpoint, checkpoint_every, problem, *about, mesh)
             )
             if kept.holds_work:
                 bar.say(f"Resuming from the checkpoint {checkpoint}.")
-        job = Job(bar, mesh, kept)
+        job = Job(bar, mesh, kept, gives_up=is_auto)
         sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
     doubts = convergence.doubts_of(problem.model, sample)
     for doubt in doubts:
         warn(doubt)
-    return Fit.of_sample(problem, chosen.name, sample, doubts)
+    return Fit.of_sample(problem, sample.method or chosen.name, sample, doubts)
 
 
 def require_observations(problem: Problem) -> None:

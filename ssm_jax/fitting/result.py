@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,7 +21,7 @@ from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices
 from ssm_jax.numerics.random import KeyLike
-from ssm_jax.samplers.diagnostics import diagnose
+from ssm_jax.samplers.diagnostics import diagnose, tail_effective_size
 from ssm_jax.storage.arviz_export import to_arviz
 from ssm_jax.storage.draws import pooled
 from ssm_jax.storage.netcdf import save
@@ -43,7 +43,8 @@ class Fit(Record):
         method: The name of the method.
         settings: What its tuning settled on.
         doubts: The warnings that fitting raised.
-        log_evidence: `log p(y)`, from the SMC methods; `log_evidence_se` is its standard error.
+        log_evidence: `log p(y)`, from importance sampling or SMC; `log_evidence_se` is its
+            standard error.
         by_site: The parameters whose first own axis runs over sites.
         defaults_until: The numeric time up to which the data set the model's defaults, if new rows
             have been taken in since. With sites, there is one for each.
@@ -104,8 +105,15 @@ class Fit(Record):
         )
 
     def summary(self) -> pd.DataFrame:
-        """By parameter: mean, sd, q025, q50, q975, the bulk `ess` and `r_hat`."""
-        return summarise(labels.named_draws(self.params, self.by_site, self.data.sites))
+        """By parameter: mean, sd, q025, q50, q975, the bulk `ess`, `r_hat` and `ess_tail`.
+
+        After importance sampling, neither ESS exceeds the effective size of the weights.
+        """
+        return summarise(self.params, self.by_site, self.data.sites, self._supported)
+
+    @property
+    def _supported(self) -> Any:
+        return self.settings.get("effective_draws", np.inf)
 
     def state_summary(self, quantity: Callable[[PyTree], PyTree] | None = None) -> pd.DataFrame:
         """By time: mean, sd and quantiles of the smoothed state, or of a function of it."""
@@ -125,7 +133,7 @@ class Fit(Record):
         """
         problem = self.problem()
         values = _derived(function, problem.model, pooled(self.params), problem.rows, self.shape)
-        return Derived(jax.device_get(values), self.data.sites)
+        return Derived(jax.device_get(values), self.data.sites, self._supported)
 
     def update(
         self,
@@ -185,21 +193,36 @@ class Derived:
 
     draws: PyTree
     sites: tuple[str, ...] | None = None
+    _supported: Any = dataclasses.field(default=np.inf, repr=False)
 
     def summary(self) -> pd.DataFrame:
         """As `Fit.summary`."""
         named = trees.named_leaves(self.draws, "value")
-        return summarise(labels.named_draws(named, list(named), self.sites))
+        return summarise(named, list(named), self.sites, self._supported)
 
 
-def summarise(named: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """Statistics and diagnostics of scalar draws `(chains, draws)`, by name."""
+def summarise(
+    params: Params,
+    by_site: Sequence[str] = (),
+    sites: Sequence[str] | None = None,
+    supported: Any = np.inf,
+) -> pd.DataFrame:
+    """Statistics and diagnostics by name. No ESS exceeds `supported`, a number or one a site."""
+    named = labels.named_draws(params, by_site, sites)
     index = pd.Index(list(named), name="parameter")
     if not named:
-        return pd.DataFrame(columns=[*labels.STATISTICS, "ess", "r_hat"], index=index, dtype=float)
+        columns = [*labels.STATISTICS, "ess", "r_hat", "ess_tail"]
+        return pd.DataFrame(columns=columns, index=index, dtype=float)
+
+    def as_one_draw(draws: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(supported, draws.shape[:1:-1]).T[None, None]
+
+    limits = {name: as_one_draw(draws) for name, draws in params.items()}
+    limit = np.ravel(list(labels.named_draws(limits, by_site, sites).values()))
     draws = np.stack(list(named.values()), axis=-1)
-    diagnostics = dict(zip(("ess", "r_hat"), diagnose(draws), strict=True))
-    return pd.DataFrame(labels.describe(pooled(draws)) | diagnostics, index)
+    (ess, r_hat), tail = diagnose(draws), tail_effective_size(draws)
+    found = {"ess": np.minimum(ess, limit), "r_hat": r_hat, "ess_tail": np.minimum(tail, limit)}
+    return pd.DataFrame(labels.describe(pooled(draws)) | found, index)
 
 
 @jit_brief

@@ -21,7 +21,7 @@ from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.storage.draws import Draws, Sample
 
-_CHAINS, _DRAWS = 4, 500
+CHAINS, DRAWS = 4, 500
 # A series in doubt is run again for this many times as long, and thinned.
 _THINNINGS = (2, 10)
 # A batch waits for its slowest series, and on a CPU it should also fit in the cache.
@@ -47,28 +47,40 @@ class Separately(Method):
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
-        sizes, sites = (draws or _DRAWS, chains or _CHAINS), np.arange(len(problem.rows.t))
-        width = _width(len(sites), job.mesh)
+        sites = np.arange(len(problem.rows.t))
+        sample, doubtful = self.run_sites(problem, sites, draws, chains, key, job)
+        return dataclasses.replace(sample, doubts=unconverged(problem, doubtful))
+
+    def run_sites(
+        self,
+        problem: Problem,
+        sites: Int[np.ndarray, " sites"],
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        job: Job,
+    ) -> tuple[Sample, Int[np.ndarray, " doubtful"]]:
+        """The draws of some sites alone, and those of them that stay in doubt."""
+        sizes, width = (draws or DRAWS, chains or CHAINS), _width(len(sites), job.mesh)
         sample = _Batch(self.method, sites, width, 1, job.mesh).run(problem, *sizes, key, job)
         found = SiteDiagnostics.of(sample.params, sample.states)
-        doubtful = again = sites[_in_doubt(sample, found)]
+        doubtful = again = np.flatnonzero(_in_doubt(sample, found))
         # These runs hold only some of the sites, so neither a checkpoint nor Ctrl-C keeps them.
         aside = Job(job.progress, job.mesh)
         for attempt, thinning in enumerate(_THINNINGS):
             if not len(doubtful):
                 break
             job.progress.say(f"Running {len(doubtful)} of the {len(sites)} series again, longer.")
-            batch = _Batch(self.method.more_thorough(), doubtful, width, thinning, job.mesh)
+            batch = _Batch(self.method.more_thorough(), sites[doubtful], width, thinning, job.mesh)
             better = batch.run(problem, *sizes, jax.random.fold_in(key, 2**30 + attempt), aside)
             found_again = SiteDiagnostics.of(better.params, better.states)
             drawn = (sample.params, sample.states), (better.params, better.states)
-            _overwrite(*drawn, np.s_[:, :, doubtful])
-            _overwrite(found, found_again, np.s_[:, doubtful])
+            overwrite(*drawn, np.s_[:, :, doubtful])
+            overwrite(found, found_again, np.s_[:, doubtful])
             doubtful = doubtful[_in_doubt(better, found_again)]
         settings = {"warmup": sample.settings["warmup"], "series_run_again": len(again)}
-        return dataclasses.replace(
-            sample, settings=settings, doubts=_doubts(problem, doubtful), diagnostics=found.table()
-        )
+        sample = dataclasses.replace(sample, settings=settings, diagnostics=found.table())
+        return sample, sites[doubtful]
 
 
 def _width(count: int, mesh: Mesh | None) -> int:
@@ -161,10 +173,7 @@ class _Batch(ChainMethod):
         """A batch cannot raise, so a site that no chain can explain starts alone, which does."""
         for values in block.stats.values():
             for site in self.sites[np.isneginf(values[-1].astype(float)).all(axis=0)]:
-                data, frame = problem.data, problem.data.to_frame()
-                assert data.sites is not None
-                own = data.with_frame(frame[frame[data.site] == data.sites[site]])
-                self.method.start(prepare(problem.model, own), len(values[-1]), key)
+                self.method.start(labelled_site(problem, site), len(values[-1]), key)
 
     def review(self, state: Any, stats: dict[str, np.ndarray]) -> tuple[dict[str, Any], list[str]]:
         return {"diverged": np.flatnonzero(state.diverged).tolist()}, []
@@ -173,7 +182,14 @@ class _Batch(ChainMethod):
         return state
 
     def num_chains(self, chains: int | None, mesh: Mesh | None) -> int:
-        return chains or _CHAINS
+        return chains or CHAINS
+
+
+def labelled_site(problem: Problem, site: int) -> Problem:
+    """One site's problem with its own table, so that an error can name the site and the datum."""
+    data, frame = problem.data, problem.data.to_frame()
+    assert data.sites is not None
+    return prepare(problem.model, data.with_frame(frame[frame[data.site] == data.sites[site]]))
 
 
 def _in_doubt(sample: Sample, found: SiteDiagnostics) -> Bool[np.ndarray, " sites"]:
@@ -182,18 +198,25 @@ def _in_doubt(sample: Sample, found: SiteDiagnostics) -> Bool[np.ndarray, " site
     return doubtful
 
 
-def _overwrite(whole: PyTree, part: PyTree, index: tuple) -> None:
+def overwrite(whole: PyTree, part: PyTree, index: tuple) -> None:
+    """Set each leaf of `whole` at an index, in place."""
     for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
         old[index] = new
 
 
-def _doubts(problem: Problem, doubtful: np.ndarray) -> tuple[str, ...]:
+def listed(problem: Problem, sites: Sequence[int] | np.ndarray) -> tuple[str, str]:
+    """How many of the series these are, and the first few of their names."""
+    names = np.array(problem.data.sites)[sites]
+    some = ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")
+    return f"{len(names)} of the {len(problem.rows.t)} series", some
+
+
+def unconverged(problem: Problem, doubtful: np.ndarray) -> tuple[str, ...]:
+    """The doubt about series whose chains failed at every try, if there are any."""
     if not len(doubtful):
         return ()
-    names = np.array(problem.data.sites)[doubtful]
-    listed = ", ".join(names[:_MOST_NAMED]) + (", ..." if len(names) > _MOST_NAMED else "")
+    count, names = listed(problem, doubtful)
     return (
-        f"{len(names)} of the {len(problem.rows.t)} series diverged or did not converge, even when "
-        f"run {_THINNINGS[-1]} times as long: {listed}. Fit those one at a time to see why, or ask "
-        "for more draws.",
+        f"{count} diverged or did not converge, even when run {_THINNINGS[-1]} times as long: "
+        f"{names}. Fit those one at a time to see why, or ask for more draws.",
     )

@@ -20,6 +20,8 @@ from ssm_jax.core.timeline import describe
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import Call, DataError, Message, warn
 from ssm_jax.filters.particle.genealogy import Trajectory
+from ssm_jax.fitting import series
+from ssm_jax.fitting.weighed_series import InTurn
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
@@ -29,6 +31,8 @@ from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import path_like
 from ssm_jax.samplers.gradient.whitened import Whitened
+from ssm_jax.samplers.importance.adaptive import Lost
+from ssm_jax.samplers.importance.importance import FEW_PARAMETERS, Importance
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.sequential import weighted_runs as populations
 from ssm_jax.samplers.sequential.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
@@ -61,9 +65,12 @@ def update(
     with Progress(progress and is_first_process()) as bar:
         sample = _reweighted(fit, new, positions, known, keys[0], mesh)
         if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
-            sample = _rejuvenated(fit, new, positions, known, sample, keys[1], Job(bar, mesh))
+            sample = _weighed_afresh(fit, new, keys[1], Job(bar, mesh)) or _rejuvenated(
+                fit, new, positions, known, sample, keys[1], Job(bar, mesh)
+            )
 
-    sample = dataclasses.replace(sample, **_evidence(fit, sample))
+    if sample.settings["update"] != Importance.name:
+        sample = dataclasses.replace(sample, **_evidence(fit, sample))
     if doubts := doubts_of(new.model, sample):
         advice = Message("The update is in doubt; fit the whole table with ", Call("fit"), ".")
         doubts = (Message(advice, *(Message(" ", doubt) for doubt in doubts)),)
@@ -140,6 +147,21 @@ def _reweighted(
     settings = {"update": "reweighted", "weight_ess": populations.ess_share(population.log_weights)}
     params, states = population.draws_of(new, population.resampled(population.draws))
     return Sample(params, states, {}, settings, (), *population.evidence())
+
+
+def _weighed_afresh(fit: Record, new: Problem, key: PRNGKeyArray, job: Job) -> Sample | None:
+    """The whole table by importance sampling, if that served before and serves again."""
+    is_apart = series.are_independent(new.model)
+    if fit.method != Importance.name or not (is_apart or new.model.space.size <= FEW_PARAMETERS):
+        return None
+    method, (chains, draws) = InTurn(None) if is_apart else Importance(), fit.shape
+    try:
+        sample = job.keeping_draws(lambda: method.run(new, draws, chains, key, job))
+    except Lost:
+        return None
+    if sample.doubts and not (is_apart or sample.settings.get("interrupted")):
+        return None
+    return dataclasses.replace(sample, settings={"update": Importance.name, **sample.settings})
 
 
 def _rejuvenated(

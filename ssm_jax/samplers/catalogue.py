@@ -4,6 +4,7 @@
 from ssm_jax.samplers.method import Method
 
 # In the order in which messages offer them.
+from ssm_jax.samplers.importance.importance import Importance
 from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.particle.pmmh import PMMH
 from ssm_jax.samplers.particle.correlated import CorrelatedPMMH

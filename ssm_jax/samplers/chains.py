@@ -23,6 +23,10 @@ from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 BLOCK = 50
 _MOST_DOUBLINGS, _MOST_RESTARTS = 3, 3
 _WARMING = "Compiling and warming up"
+_GAVE_UP = (
+    "The chains were stopped at {:,} draws each: they mix so slowly that {:,} would not be enough. "
+    "Look for parameters that the data cannot tell apart, and fix them or narrow their priors."
+)
 
 State = TypeVar("State")
 
@@ -36,6 +40,7 @@ class _Run(NamedTuple):
     calls: int = 0
     made: int = 0
     restarts: int = 0
+    gave_up: bool = False
 
 
 class ChainMethod(Method):
@@ -95,6 +100,15 @@ class ChainMethod(Method):
         """Whether a run of open length may stop at these draws, `(chains, draws, ...)`."""
         return convergence.is_ample(problem.model, drawn.params, drawn.states)
 
+    @property
+    def _longest(self) -> int:
+        return self.default_draws * 2**_MOST_DOUBLINGS
+
+    def _is_hopeless(self, problem: Problem, drawn: Draws, chains: int) -> bool:
+        """Whether, at this rate, even the longest run would fall far short."""
+        rate = convergence.efficiency(problem.model, drawn.params, drawn.states)
+        return rate * chains * self._longest < convergence.MIN_ESS / 2
+
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
@@ -121,9 +135,10 @@ class ChainMethod(Method):
                 return Stage(run._replace(state=state, calls=run.calls + 1))
             made = run.made
             if made == run.goal:
-                longest = made >= self.default_draws * 2**_MOST_DOUBLINGS
-                if draws or longest or self.is_ample(problem, by_chain(blocks)):
+                if draws or made >= self._longest or self.is_ample(problem, by_chain(blocks)):
                     return stage._replace(finished=True)
+                if job.gives_up and self._is_hopeless(problem, by_chain(blocks), chains):
+                    return Stage(run._replace(gave_up=True), blocks, True)
                 run = run._replace(goal=2 * made)
             doing = "Drawing again, in smaller steps" if run.restarts else "Drawing"
             job.progress.reach(doing, made, run.goal)
@@ -140,6 +155,8 @@ class ChainMethod(Method):
         def conclude(stage: Stage) -> Sample:
             drawn = by_chain(stage.blocks)
             settings, doubts = self.review(stage.state.state, drawn.stats)
+            if stage.state.gave_up:
+                doubts = [_GAVE_UP.format(stage.state.made, self._longest), *doubts]
             return Sample(*drawn, {"warmup": stage.state.warmup, **settings}, tuple(doubts))
 
         return job.loop(begin, advance, conclude)

@@ -1,5 +1,6 @@
 """Whether there are enough draws, and what to tell the user if not."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -111,6 +112,11 @@ def _out_of_bounds(table: pd.DataFrame) -> list[str]:
             f"and should be at least {MIN_ESS}. Ask for more draws or more chains."
         )
     return found
+
+
+def diagnosed(model: Model, sample: Sample) -> Sample:
+    """The sample, with its `diagnostics`."""
+    return dataclasses.replace(sample, diagnostics=_monitored(model, sample.params, sample.states))
 
 
 def doubts_of(model: Model, sample: Sample) -> tuple[str, ...]:

@@ -43,6 +43,12 @@ def effective_sample_size(draws: Draws, *, rank: bool = True) -> Float[np.ndarra
     return _effective_size(_normal_scores(_split(draws)) if rank else _split(draws))
 
 
+def tail_effective_size(draws: Draws) -> Float[np.ndarray, "*rest"]:
+    """The lesser ESS of the 5% and 95% quantiles. NaN for a constant."""
+    low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    return np.fmin(*(effective_sample_size(draws <= end, rank=False) for end in (low, high)))
+
+
 def _effective_size(halves: Draws) -> Float[np.ndarray, "*rest"]:
     chains, length = halves.shape[:2]
     size = fft.next_fast_len(2 * length, real=True)

@@ -14,17 +14,28 @@ from ssm_jax.storage.draws import Sample, Stage
 
 
 class Job:
-    """What a method is handed besides its problem."""
+    """What a method is handed besides its problem.
+
+    With `gives_up`, chains of open length stop as soon as they are seen to be getting nowhere.
+    """
 
     def __init__(
         self,
         progress: Progress | None = None,
         mesh: Mesh | None = None,
         checkpoint: Checkpoint | None = None,
+        gives_up: bool = False,
     ) -> None:
         self.progress, self.mesh, self._checkpoint = progress or Progress(False), mesh, checkpoint
-        self._loops = itertools.count()
+        self.gives_up, self._loops = gives_up, itertools.count()
+        self._method: str | None = None
         self._so_far: Callable[[], Sample] | None = None
+
+    def hand_over(self, method: str) -> None:
+        """Credit the draws of later loops to another method."""
+        self._method = method
+        if self._checkpoint:
+            self._checkpoint.method = method
 
     def loop(
         self,
@@ -38,15 +49,19 @@ class Job:
         Then a stage from a checkpoint leads to the same draws as the one that was saved, and so
         does whatever a method does between its loops. `conclude` must serve any stage with draws.
         """
-        number, checkpoint = next(self._loops), self._checkpoint
+        number, checkpoint, method = next(self._loops), self._checkpoint, self._method
+
+        def credited(stage: Stage) -> Sample:
+            return dataclasses.replace(conclude(stage), method=method)
+
         stage = (checkpoint and checkpoint.restore(number)) or begin()
         try:
             while True:
                 if stage.blocks:
-                    self._so_far = functools.partial(conclude, stage)
+                    self._so_far = functools.partial(credited, stage)
                 if stage.finished:
                     self._save_if_possible(number, stage)
-                    return conclude(stage)
+                    return credited(stage)
                 if checkpoint and checkpoint.is_due():
                     checkpoint.save(number, stage)
                 stage = advance(stage)

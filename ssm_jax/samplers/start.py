@@ -48,6 +48,16 @@ class Starts(NamedTuple):
     spread: Position
 
 
+class Leads(NamedTuple):
+    """Good positions and their paths, from a method that fell short, with their spread if known."""
+
+    positions: Float[np.ndarray, "count size"]
+    paths: PyTree
+    spread: Float[np.ndarray, " size"] | None
+
+    MOST = 32  # type: ignore[misc]
+
+
 def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = False) -> Starts:
     """Starting parameters and paths, scored by a small particle filter.
 
@@ -58,7 +68,32 @@ def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = F
     starts = _search_by_filter(model, rows, count, *effort, key)
     if not is_traced(starts) and not _is_possible(starts):
         starts = _search_by_filter(model, rows, count, 16 * _PARTICLES, _GENERATIONS, key)
-    return require_possible(problem, starts)
+    return require_possible(problem, with_leads(problem, starts))
+
+
+def with_leads(problem: Problem, starts: Starts) -> Starts:
+    """Every other start replaced by one of the problem's leads, or all if none is possible.
+
+    The rest stay, in case the earlier method was lost.
+    """
+    leads: Leads | None = problem.leads
+    if leads is None:
+        return starts
+    (count, size), (paths, increments) = starts.positions.shape, starts.trajectories
+    number = np.arange(count)
+    is_led = (number % 2 == 0) | (not _is_possible(starts))
+
+    def mixed(found: Array, given: np.ndarray) -> Array:
+        given = given[number % len(given)].astype(found.dtype)
+        return trees.select(is_led, given, found[number // 2 * 2])
+
+    paths = None if paths is None else jax.tree.map(mixed, paths, leads.paths)
+    spread = starts.spread if leads.spread is None else leads.spread[:size]
+    return Starts(
+        mixed(starts.positions, leads.positions[:, :size]),
+        Trajectory(paths, jnp.zeros_like(increments)),
+        jnp.where(spread > 0, spread, starts.spread).astype(starts.spread.dtype),
+    )
 
 
 def _is_possible(starts: Starts) -> bool:

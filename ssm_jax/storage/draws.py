@@ -23,6 +23,7 @@ class Sample:
         settings: What tuning settled on, as numbers and strings.
         doubts: The method's own reasons for doubt, each saying what to do.
         diagnostics: The `ess` and `r_hat` of these draws by name, if the method has found them.
+        method: The name of the method that made them, if another handed over to it.
     """
 
     params: Params
@@ -33,6 +34,7 @@ class Sample:
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     diagnostics: pd.DataFrame | None = None
+    method: str | None = None
 
 
 class Draws(NamedTuple):

@@ -22,7 +22,7 @@ from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.start import Starts, find_starts, require_possible, search
+from ssm_jax.samplers.start import Starts, find_starts, require_possible, search, with_leads
 from ssm_jax.storage.draws import Draws, Sample
 
 _FIRST_WINDOWS = (15, 15, 20, 25, 25)
@@ -59,6 +59,7 @@ class HMC(ChainMethod):
             samples the states, with a density vectorised over time; it needs no noise form.
             `"auto"` whitens a state of one number. For a larger state or exact observations it
             tries centring, which then costs far less, and whitens if that mixes poorly.
+            `"marginal"` integrates out the states of a linear Gaussian model by the Kalman filter.
     """
 
     name: ClassVar[str] = "hmc"
@@ -67,14 +68,14 @@ class HMC(ChainMethod):
     warmup: int = 300
     target_acceptance: float = 0.85
     max_steps: int = 256
-    parameterisation: Literal["auto", "whitened", "centred"] = "auto"
+    parameterisation: Literal["auto", "whitened", "centred", "marginal"] = "auto"
 
     def __check_init__(self) -> None:
         require_count("warmup", self.warmup, least=sum(_FIRST_WINDOWS) + BLOCK)
         require_count("max_steps", self.max_steps)
         if not 0 < self.target_acceptance < 1:
             raise ValueError(f"target_acceptance must be in (0, 1), not {self.target_acceptance}.")
-        if self.parameterisation not in (choices := ("auto", "whitened", "centred")):
+        if self.parameterisation not in (choices := ("auto", "whitened", "centred", "marginal")):
             raise ValueError(
                 f"parameterisation={self.parameterisation!r} is unknown. "
                 f"{suggest(self.parameterisation, choices)}"
@@ -124,7 +125,8 @@ class HMC(ChainMethod):
         centred = self._usable(problem)[0] == "centred"
         target = Centred.of(model, rows) if centred else Whitened(model, rows)
         if not centred and not problem.traits.noise_sizes[1]:
-            starts = require_possible(problem, _search_whole_target(target, chains, key))
+            found = _search_whole_target(target, chains, key)
+            starts = require_possible(problem, with_leads(problem, found))
         else:
             # In a batch of series every search would last as long as the slowest.
             starts = find_starts(problem, chains, key, rough=is_traced(rows))

@@ -13,7 +13,7 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import Position, Target
-from ssm_jax.samplers.start import Starts, require_possible, search
+from ssm_jax.samplers.start import Starts, require_possible, search, with_leads
 
 
 class Marginal(Target):
@@ -46,9 +46,14 @@ def can_marginalise(model: Model) -> bool:
 class MarginalHMC(HMC):
     """HMC on a `Marginal` target."""
 
+    def obstacle(self, problem: Problem) -> str | None:
+        able = can_marginalise(problem.model)
+        return None if able else "only a linear Gaussian model with parameters can be marginal"
+
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
         target = Marginal(problem.model, problem.rows)
-        return self.start_at(target, require_possible(problem, _search(target, chains, key)), key)
+        starts = with_leads(problem, _search(target, chains, key))
+        return self.start_at(target, require_possible(problem, starts), key)
 
 
 @jit_small

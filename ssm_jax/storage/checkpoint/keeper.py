@@ -32,6 +32,9 @@ class Checkpoint:
         self, folder: Folder, index: dict[str, Any], problem: Problem, every: float, writes: bool
     ) -> None:
         self.path, self._folder, self._index = folder.path, folder, index
+        # The method whose draws come next, if it is not the one that the fit began with.
+        self.method: str | None = None
+        self._problem = problem
         self._templates = {
             "process": problem.model.process,
             "observations": problem.model.observations,
@@ -86,6 +89,11 @@ class Checkpoint:
         state = self._folder.put("state", encode(stage.state, self._templates))
         entry = {"state": state, "draws": pieces, "finished": stage.finished}
         index = self._index | {"loops": self._index["loops"] | {str(loop): entry}}
+        if blocks and self.method:
+            index["table"] = self._folder.put(
+                "table", encode(_about(self._problem, self.method), {})
+            )
+            self.method = None
         # Should this be interrupted, the old entry's pieces may be gone.
         self._last = None
         _commit(self._folder, index)
@@ -123,6 +131,14 @@ def opened(
             )
         from_first_process(expected, mesh)
         yield Checkpoint(folder, index, problem, every, writes)
+
+
+def holds_fit(path: str | os.PathLike, identity: Identity) -> bool:
+    """Whether a folder holds work of the method that an identity names."""
+    index = Folder(Path(path)).index() if Path(path).is_dir() else None
+    if index is None or not index["loops"]:
+        return False
+    return index["fit"]["call"]["method"] == identity["call"]["method"]
 
 
 def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:

@@ -1,0 +1,92 @@
+"""`method="auto"` for a model that the engine takes: try it, and hand over if it falls short."""
+
+import dataclasses
+from typing import ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ssm_jax.core import labels
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import Message, Option
+from ssm_jax.samplers.chains import ChainMethod
+from ssm_jax.samplers.gradient.hmc import HMC
+from ssm_jax.samplers.gradient.marginal import MarginalHMC, can_marginalise
+from ssm_jax.samplers.importance.adaptive import Lost
+from ssm_jax.samplers.importance.importance import Importance
+from ssm_jax.samplers.importance.verdict import Judged
+from ssm_jax.samplers.job import Job
+from ssm_jax.samplers.method import Method
+from ssm_jax.samplers.particle.pmmh import PMMH
+from ssm_jax.storage.draws import Sample
+
+# Mass beyond the chains' range counts if it is this share, and is more than a few lucky draws.
+_MISSED_SHARE, _MISSED_DRAWS = 0.02, 20
+
+
+def chains_for(problem: Problem, remedy: str = "hmc") -> tuple[ChainMethod, str]:
+    """The Markov chain method that suits a model, and why."""
+    if remedy == "pmmh":
+        return PMMH(), "particles can cross between the modes of a path"
+    if can_marginalise(problem.model):
+        return MarginalHMC(), "the model is linear Gaussian, so it has a Kalman likelihood"
+    obstacle = HMC().obstacle(problem)
+    return (PMMH(), obstacle) if obstacle else (HMC(), "the model has gradients")
+
+
+class Automatic(Method):
+    """Importance sampling, and then chains if need be, half of which start from its draws."""
+
+    name: ClassVar[str] = Importance.name
+
+    def run(
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+    ) -> Sample:
+        first, fault = tried(problem, draws, chains, key, job)
+        if first is not None and fault is None:
+            return first.sample
+        method = chains_for(problem, first.verdict.remedy if first else "hmc")[0]
+        job.progress.say(f'Importance sampling fell short: {fault}. Going on by "{method.name}".')
+        job.hand_over(method.name)
+        led = problem._replace(leads=first.leads if first else None)
+        sample = method.run(led, draws, chains, jax.random.fold_in(key, 2**30), job)
+        missed = first and missed_mass(first.sample.params, sample.params)
+        return dataclasses.replace(
+            sample,
+            settings=sample.settings | {"handed_over": fault},
+            doubts=(*sample.doubts, missed) if missed else sample.doubts,
+        )
+
+
+def tried(
+    problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+) -> tuple[Judged | None, str | None]:
+    """The engine's result if it has one, and why it falls short if it does."""
+    try:
+        judged = Importance().judged(problem, draws, chains, key, job)
+    except Lost:
+        return None, "it found no parameters that make the data possible"
+    except (NotImplementedError, TypeError) as error:
+        # As from a function with only a reverse-mode derivative. Any other cause will recur.
+        return None, f"the model's derivatives could not be taken ({type(error).__name__})"
+    return judged, judged.verdict.fault
+
+
+def missed_mass(weighed: Params, chained: Params) -> str | None:
+    """A doubt, if the weights put mass where the chains never went."""
+    ours = labels.named_draws(chained, (), None)
+    for name, theirs in labels.named_draws(weighed, (), None).items():
+        low, high = ours[name].min(), ours[name].max()
+        slack = (high - low) * (0.02 + 20 / ours[name].size)
+        beyond = theirs[(theirs < low - slack) | (theirs > high + slack)]
+        if len(beyond) > _MISSED_SHARE * theirs.size and len(np.unique(beyond)) >= _MISSED_DRAWS:
+            return Message(
+                f"Importance sampling put {len(beyond) / theirs.size:.0%} of the posterior at "
+                f"values of {name}, such as {np.median(beyond):.3g}, that the chains never "
+                "reached. There may be several modes: compare with ",
+                Option("method", "smc"),
+                ".",
+            )
+    return None

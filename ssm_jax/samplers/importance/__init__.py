@@ -1,0 +1,1 @@
+"""The default engine: importance sampling from a normal approximation of the path."""

@@ -1,0 +1,203 @@
+"""The law that parameters are drawn from, and how it learns from every draw made so far."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.numerics import trees
+from ssm_jax.samplers.importance import mixture as mixtures
+from ssm_jax.samplers.importance import weights as weighting
+from ssm_jax.samplers.importance.mixture import Mixture, Points, log_total
+from ssm_jax.samplers.importance.weigher import REFERENCES, Effort, Weighed, Weigher
+
+Values = Float[np.ndarray, " draws"]
+_CORE_DEGREES, _SKIRT_DEGREES, _FREED_DEGREES = 15.0, 5.0, 3.0
+_PRIOR_SHARE, _FREED_SHARE, _LEAST_SHARE = 0.02, 0.04, 0.03
+SEARCHING_SKIRT, SETTLED_SKIRT = 0.6, 0.3
+SKIRT_POWER, _SKIRT_COMPONENTS = 0.5, 4
+_FITTED_POINTS = 800
+
+
+class Guess(NamedTuple):
+    """A mixture fitted to the posterior, and a skirt fitted to the posterior's square root.
+
+    The skirt follows curved tails, and searches beyond them. Each component of either has a
+    reference path. A few draws come from a defence (Hesterberg 1995): the prior, which bounds the
+    weights wherever the likelihood is bounded, and the posterior with one coordinate set free,
+    which finds the usual second modes. `prior` holds a centre and a spread for that.
+    """
+
+    core: Mixture
+    skirt: Mixture
+    references: Reference | None
+    prior: Float[np.ndarray, "2 size"]
+    skirt_share: float = SEARCHING_SKIRT
+
+    def fitted(self) -> Mixture:
+        """The components that have references."""
+
+        def scaled(part: Mixture, total: float) -> Mixture:
+            shares = np.maximum(part.shares / part.shares.sum(), _LEAST_SHARE)
+            return part._replace(shares=total * shares / shares.sum())
+
+        rest = 1 - _PRIOR_SHARE - self.skirt_share - _FREED_SHARE
+        return mixtures.joined(scaled(self.core, rest), scaled(self.skirt, self.skirt_share))
+
+    def whole(self) -> Mixture:
+        """All but the prior's share."""
+        mean, covariance = self.core.moments()
+        free = np.eye(len(mean), dtype=bool)
+        held = ~free[:, :, None] & ~free[:, None, :]
+        freed = Mixture.of(
+            np.full(len(mean), _FREED_SHARE / len(mean)),
+            np.where(free, self.prior[0], mean),
+            covariance * held + free[:, :, None] * free * self.prior[1] ** 2,
+            _FREED_DEGREES,
+        )
+        return mixtures.joined(self.fitted(), freed)
+
+    def log_density(self, positions: Points, log_prior: Values) -> Values:
+        return _with_prior(self.whole().log_terms(positions), log_prior)
+
+
+def _with_prior(terms: np.ndarray, log_prior: Values) -> Values:
+    return np.logaddexp(log_total(terms), np.log(_PRIOR_SHARE) + np.asarray(log_prior, float))
+
+
+class Round(NamedTuple):
+    """Independent draws from a guess, weighed."""
+
+    positions: Points
+    found: Weighed
+    log_proposal: Values
+
+    @property
+    def log_weights(self) -> Values:
+        return self.found.log_target - self.log_proposal
+
+
+class Source:
+    """Draws rounds for one problem. Draws from the prior are made a batch at a time."""
+
+    def __init__(self, weigher: Weigher, rng: np.random.Generator) -> None:
+        self.weigher, self.rng = weigher, rng
+        self._spare, *typical = weigher.from_prior(rng)
+        self.prior = np.array(typical)
+
+    def from_prior(self, count: int) -> Points:
+        while len(self._spare) < count:
+            self._spare = np.concatenate([self._spare, self.weigher.from_prior(self.rng)[0]])
+        taken, self._spare = self._spare[:count], self._spare[count:]
+        return taken
+
+    def draw(self, guess: Guess, count: int, effort: Effort) -> Round:
+        """`count` draws. One beyond the range of floats has weight 0."""
+        whole = guess.whole()
+        positions, is_prior = (
+            whole.draw(self.rng, count),
+            self.rng.uniform(size=count) < _PRIOR_SHARE,
+        )
+        positions[is_prior] = self.from_prior(int(is_prior.sum()))
+        usable = (np.abs(positions) < 1e30).all(axis=1)
+        positions[~usable] = guess.core.means[0]
+        terms = whole.log_terms(positions)
+        nearest = terms[: -positions.shape[1]].argmax(axis=0)
+        found = self.weigher.weigh(self.rng, positions, guess.references, nearest, effort)
+        found = found._replace(log_likelihood=np.where(usable, found.log_likelihood, -np.inf))
+        return Round(positions, found, _with_prior(terms, found.log_prior))
+
+    def again(self, guess: Guess, positions: Points, effort: Effort) -> Weighed:
+        """Given positions, weighed as `draw` would."""
+        nearest = guess.fitted().log_terms(positions).argmax(axis=0)
+        return self.weigher.weigh(self.rng, positions, guess.references, nearest, effort)
+
+
+class Pool(NamedTuple):
+    """Past draws. `log_cover` is how densely all rounds together have searched about each.
+
+    Weights against that are large only where the posterior has been under-visited, so nothing
+    that a round has found is forgotten (Cornuet, Marin, Mira & Robert 2012).
+    """
+
+    positions: Points
+    log_prior: Values
+    log_target: Values
+    log_cover: Values
+    count: int
+
+    @property
+    def log_weights(self) -> Values:
+        return self.log_target - self.log_cover
+
+    def covered_by(self, guess: Guess, count: int) -> Values:
+        """`log_cover`, after `count` more draws from a guess."""
+        more = np.log(count) + guess.log_density(self.positions, self.log_prior)
+        return np.logaddexp(self.log_cover, more)
+
+
+def pooled_with(pool: Pool | None, before: Guess, guess: Guess, drawn: Round) -> Pool:
+    """With a round from `guess`. The guess `before` it stands in for all the earlier ones."""
+    count, log_prior = len(drawn.positions), np.asarray(drawn.found.log_prior, float)
+    parts = [drawn.positions, log_prior, drawn.found.log_target, np.log(count) + drawn.log_proposal]
+    if pool is not None:
+        if pool.count:
+            earlier = np.log(pool.count) + before.log_density(drawn.positions, log_prior)
+            parts[3] = np.logaddexp(parts[3], earlier)
+        old = *pool[:3], pool.covered_by(guess, count)
+        parts = [np.concatenate(pair) for pair in zip(old, parts, strict=True)]
+    kept = parts[2] - parts[3] > np.max(parts[2] - parts[3]) - 50
+    return Pool(*(part[kept] for part in parts), count + (pool.count if pool else 0))  # type: ignore[call-arg]
+
+
+def improved(guess: Guess, pool: Pool, drawn: Round, rng: np.random.Generator) -> Guess:
+    """The guess refitted to the pool, with references from the latest round."""
+    size = pool.positions.shape[1]
+
+    def refitted(old: Mixture, power: float, most: int) -> Mixture:
+        weights = weighting.tempered(power * pool.log_target - pool.log_cover, 10 + 5 * size)[0]
+        chosen = weighting.resample(rng, weights, _FITTED_POINTS)
+        index, copies = np.unique(chosen, return_counts=True)
+        points, shares = pool.positions[index], copies / copies.sum()
+        # A component needs some effective draws for each of its numbers.
+        wanted = int(1 / np.sum(weights**2) / (3 * size + size**2 / 2 + 2))
+        return mixtures.refit(_seeded(old, points, shares, wanted, most, rng), points, shares)
+
+    guess = guess._replace(
+        core=refitted(guess.core, 1.0, REFERENCES - _SKIRT_COMPONENTS),
+        skirt=refitted(guess.skirt, SKIRT_POWER, _SKIRT_COMPONENTS),
+    )
+    typical = drawn.found.log_target - 3 * guess.fitted().distances(drawn.positions)
+    return guess._replace(references=trees.take(drawn.found.modes, typical.argmax(axis=1)))
+
+
+def _seeded(
+    core: Mixture, points: Points, weights: Values, wanted: int, most: int, rng: np.random.Generator
+) -> Mixture:
+    """With new components at heavy points: the heaviest was the most under-visited."""
+    shares = core.shares / core.shares.sum()
+    is_stray = weights.max() > max(0.01, 8 * np.median(weights))
+    if is_stray and len(shares) == most:
+        core = trees.take(core, np.arange(len(shares)) != shares.argmin())
+    if not (more := max(min(wanted, most) - len(core.shares), int(is_stray))):
+        return core
+    # As in k-means++, the further a point is from the others, the likelier a seed it makes.
+    odds = weights * (1 + core.distances(points).min(axis=0))
+    chosen = np.argsort(-odds / rng.exponential(size=len(odds)))[:more]
+    chosen[0] = weights.argmax() if is_stray else chosen[0]
+    seeds, more = points[chosen], len(chosen)
+    nearest = core.log_terms(seeds).argmax(axis=0)
+    share = core.shares.sum() / (len(core.shares) + more)
+    new = Mixture(np.full(more, share), seeds, core.roots[nearest], core.degrees[nearest])
+    return mixtures.joined(core, new)
+
+
+def first_guess(means: list, covariances: list, references: list, prior: np.ndarray) -> Guess:
+    """A component for each of some normal laws, widened."""
+    shares, centres, spreads = np.ones(len(means)), np.array(means), np.array(covariances)
+    core = Mixture.of(shares, centres, 1.5 * spreads, _CORE_DEGREES)
+    skirt = Mixture.of(shares, centres, 6 * spreads, _SKIRT_DEGREES)
+    stacked = jax.tree.map(lambda *x: np.stack(x), *references, *references[:_SKIRT_COMPONENTS])
+    return Guess(core, trees.take(skirt, np.s_[:_SKIRT_COMPONENTS]), stacked, prior)

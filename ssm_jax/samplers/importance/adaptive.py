@@ -1,0 +1,154 @@
+"""With few parameters: learn a proposal, draw from it afresh, judge the weights, and try again."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import ModelError
+from ssm_jax.numerics import trees
+from ssm_jax.samplers import convergence
+from ssm_jax.samplers.importance import audit, learning
+from ssm_jax.samplers.importance import weights as weighting
+from ssm_jax.samplers.importance.adapt import Round, Source
+from ssm_jax.samplers.importance.explore import explore
+from ssm_jax.samplers.importance.learning import Learned
+from ssm_jax.samplers.importance.verdict import Judged, Verdict
+from ssm_jax.samplers.importance.weigher import BATCH, Effort, Weigher
+from ssm_jax.samplers.job import Job
+from ssm_jax.samplers.start import Leads
+from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
+
+_CHAINS, _DRAWS = 8, 1000
+# With fewer effective draws, runs that are right would often fail R-hat.
+_ENOUGH_FOR_A_CHAIN, _LEAST_ENOUGH, _MARGIN = 200, 800, 1.5
+_PILOT, _MOST_ATTEMPTS = 4 * BATCH, 5
+# Numbers of the paths that may be held at once.
+_MOST_NUMBERS = 2**27
+_DOING = "Compiling, then rounds"
+
+
+class Lost(ModelError):
+    """No draw had any weight."""
+
+    def __init__(self) -> None:
+        super().__init__("Importance sampling found no parameters that make the data possible.")
+
+
+class _Course(NamedTuple):
+    """What has been learned, and all but the draws of the latest attempt."""
+
+    learned: Learned
+    attempts: int = 0
+    verdict: Verdict | None = None
+    particles: int = 1
+    evidence: tuple[float, float] = (math.nan, math.inf)
+    leads: Leads | None = None
+
+
+def run(
+    problem: Problem,
+    particles: int | None,
+    draws: int | None,
+    chains: int | None,
+    key: PRNGKeyArray,
+    job: Job,
+) -> Judged:
+    """Attempt until the verdict is good, or cannot become so."""
+    weigher, seed = Weigher.of(problem, job.mesh), np.asarray(jax.random.key_data(key))
+    shape = chains or _CHAINS, draws or _DRAWS
+    enough = max(_ENOUGH_FOR_A_CHAIN * shape[0], _LEAST_ENOUGH, math.prod(shape) / 5)
+    # The latest draws with their diagnostics, so that they are found once; and the last course.
+    diagnosed: dict[int, Sample] = {}
+    courses: list[_Course] = []
+
+    def source_at(number: int) -> Source:
+        return Source(weigher, np.random.default_rng([*seed, number]))
+
+    def begin() -> Stage:
+        job.progress.begin(_DOING, None)
+        source, effort = source_at(0), Effort(learning.FIRST_STEPS, particles or 1)
+        explored = explore(source, effort.steps, job.progress.advance)
+        if not explored.runs:
+            raise Lost
+        return Stage(_Course(learning.first_lesson(source, explored, effort)))
+
+    def advance(stage: Stage) -> Stage:
+        learned, number = stage.state.learned, stage.state.attempts + 1
+        source = source_at(number)
+        drawn = _attempt(source, learned, math.prod(shape), enough, number)
+        if not np.isfinite(drawn.log_weights).any():
+            raise Lost
+        evidence, block = weighting.log_mean(drawn.log_weights), _by_run(source.rng, drawn, *shape)
+        left = audit.share_left_behind(learned.pool, learned.guess, drawn, evidence[0])
+        audits = {"left_behind": left, "other_modes": learned.other_modes}
+        verdict = Verdict.of(drawn.log_weights, enough, **audits)
+        if not verdict.fault:
+            diagnosed[number] = convergence.diagnosed(problem.model, Sample(*by_chain([block])))
+            verdict = verdict._replace(trouble=_disagreement(diagnosed[number], shape[1]))
+        job.progress.advance()
+        course = _Course(learned, number, verdict, learned.effort.particles, evidence)
+        if not verdict.fault:
+            return Stage(course, (block,), True)
+        if verdict.other_modes or number == _MOST_ATTEMPTS:
+            return Stage(course._replace(leads=_leads(source.rng, drawn)), (block,), True)
+        learned = learning.after_failure(source, learned, drawn, may_grow=particles is None)
+        return Stage(course._replace(learned=learned), (block,))
+
+    def conclude(stage: Stage) -> Sample:
+        courses.append(course := stage.state)
+        sample = diagnosed.get(course.attempts) or Sample(*by_chain(stage.blocks))
+        return course.verdict.stamped(sample, course.particles, course.evidence)
+
+    sample = job.loop(begin, advance, conclude)
+    assert courses[-1].verdict is not None
+    return Judged(sample, courses[-1].verdict, courses[-1].leads)
+
+
+def _attempt(source: Source, learned: Learned, least: int, enough: float, patience: int) -> Round:
+    """At least `least` fresh draws, and more while an effective size of `enough` is within reach.
+
+    If a pilot shows that it is not, the pilot is all.
+    """
+    most = 10 * enough * patience / math.sqrt(learned.effort.particles)
+    most = max(min(most, _MOST_NUMBERS / source.weigher.path_size), least, 2 * enough)
+    parts, log_weights, count = [], np.empty(0), _PILOT
+    while count > 0:
+        parts.append(source.draw(learned.guess, BATCH * math.ceil(count / BATCH), learned.effort))
+        log_weights = np.concatenate([log_weights, parts[-1].log_weights])
+        made, size = len(log_weights), weighting.effective_size(log_weights)
+        if size / made * most < enough:
+            break
+        needed = 1.1 * _MARGIN * enough * made / size if size < _MARGIN * enough else 0
+        count = math.ceil(min(max(needed, least), most) - made)
+    return jax.tree.map(lambda *x: np.concatenate(x), *parts)
+
+
+def _by_run(rng: np.random.Generator, drawn: Round, chains: int, draws: int) -> Draws:
+    """A block of equally weighted draws. Each chain is resampled from weighted draws of its own."""
+    index = weighting.resample_apart(rng, drawn.log_weights, chains, draws)
+    found = drawn.found
+    stats = {"log_likelihood_estimate": found.log_likelihood}
+    return trees.take(Draws(found.params, found.paths, stats), index.T)
+
+
+def _disagreement(sample: Sample, draws: int) -> str | None:
+    """Chains of too few draws would fail however good the weights were."""
+    assert sample.diagnostics is not None
+    if draws < 2 * _ENOUGH_FOR_A_CHAIN:
+        return None
+    worst = sample.diagnostics["r_hat"].max()
+    disagree = f"its independent runs disagree, with an R-hat of {worst:.3f}"
+    return disagree if worst >= convergence.MAX_R_HAT else None
+
+
+def _leads(rng: np.random.Generator, drawn: Round) -> Leads:
+    """Distinct draws that weigh much, in no order."""
+    weights, power = weighting.tempered(drawn.log_weights, 4 * Leads.MOST)
+    chosen = rng.permutation(weighting.resample(rng, weights, Leads.MOST))
+    positions = drawn.positions[chosen]
+    spread = positions.std(axis=0) if power > 0.1 else None
+    return Leads(positions, trees.take(drawn.found.paths, chosen), spread)

@@ -1,0 +1,137 @@
+"""From the prior to the posterior's modes, by independent runs.
+
+Runs start far apart and see only their own draws, so a narrow mode does not lose its run to a broad
+one.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Int
+
+from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.numerics import trees
+from ssm_jax.samplers.importance.adapt import Pool, Source
+from ssm_jax.samplers.importance.climber import Run, draws_needed
+from ssm_jax.samplers.importance.mixture import Points, root_of
+from ssm_jax.samplers.importance.weigher import BATCH, SCOUTS, Effort, Weigher
+
+_MOST_ROUNDS, _ROUNDS_FOR_STRAGGLERS = 60, 3
+_RUNS, _SHORTLIST = 8, 128
+
+
+class Explored(NamedTuple):
+    """The runs that found something, best first, and the draws from the prior that began them."""
+
+    runs: list[Run]
+    from_prior: Pool
+
+
+def explore(source: Source, steps: int, on_round: Callable[[], None]) -> Explored:
+    """Climb until the best run has arrived, and the others have had their chance."""
+    (runs, from_prior), effort, patience, rounds = (
+        _first_runs(source, steps),
+        Effort(steps, 0),
+        0,
+        0,
+    )
+    while (climbing := [run for run in runs if not run.has_arrived]) and rounds < _MOST_ROUNDS:
+        _advance(source.weigher, source.rng, climbing, effort)
+        runs, rounds = _distinct(runs), rounds + 1
+        patience = patience + 1 if runs[0].has_arrived else 0
+        on_round()
+        if patience > _ROUNDS_FOR_STRAGGLERS:
+            break
+    margin = 12 + len(runs[0].mean) if runs else 0
+    return Explored(
+        [run for run in runs if run.level >= runs[0].level - margin], rounds, from_prior
+    )
+
+
+def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
+    """Runs at the best of many draws from the prior and about its centre; none if all fail."""
+    weigher, rng, drawn = source.weigher, source.rng, source.from_prior(BATCH)
+    centre, spread = source.prior
+    # A prior may be far too vague for any of its draws to be plausible, in any of its coordinates.
+    shrinking = 10 ** (-7 * rng.uniform(size=(BATCH, 1)) ** 2 * rng.uniform(size=drawn.shape))
+    near = centre + 2 * spread * shrinking * rng.standard_normal(drawn.shape)
+    # With a vague prior of a variance, even the centre is absurd.
+    is_far = (np.abs(centre) > 3 * spread) & (rng.uniform(size=drawn.shape) < 0.3)
+    near = np.where(is_far, 2 * rng.standard_normal(drawn.shape), near)
+    positions = np.concatenate([np.where(np.isfinite(drawn), drawn, centre), near])
+    references = None
+    if weigher.has_path:
+        scouted = np.concatenate([positions[: SCOUTS // 2], near[: SCOUTS // 2]])
+        modes, values, _ = weigher.scout(rng, scouted)
+        references = _best_by_site(modes, values)
+    first = np.zeros(len(positions), int)
+    found = weigher.weigh(rng, positions, references, first, Effort(steps, 0))
+    heights = found.log_target
+    best = np.argsort(-heights)[: min(_SHORTLIST, int(np.isfinite(heights).sum()))]
+    seen = np.flatnonzero(np.isfinite(drawn).all(axis=1) & np.isfinite(heights[:BATCH]))
+    log_prior = np.asarray(found.log_prior[seen], float)
+    pool = Pool(drawn[seen], log_prior, heights[seen], math.log(BATCH) + log_prior, 0)
+    if not len(best):
+        return [], pool
+    return [
+        Run(positions[best[seed]], np.diag(sd**2), trees.take(found.modes, best[seed]))
+        for seed, sd in _niches(positions[best], spread)
+    ], pool
+
+
+def _best_by_site(modes: Reference, values: np.ndarray) -> Reference:
+    best = np.nan_to_num(values, nan=-np.inf).argmax(axis=0)
+    index = (best, np.arange(len(best))) if best.ndim else best
+    return jax.tree.map(lambda leaf: leaf[index][None], modes)
+
+
+def _niches(points: Points, spread: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Among points in order of height, those furthest from any higher one (Preuss 2010).
+
+    Each comes with a spread: the first run's covers all the good points, and the rest are local.
+    """
+    top = points[: max(len(points) // 2, 1)]
+    sd = np.quantile(np.abs(top - np.median(top, axis=0)), 0.7, axis=0)
+    sd = np.where(sd > 0, sd, 1e-3 * spread)
+    ranks = np.argsort(np.argsort(points, axis=0), axis=0) / len(points)
+    # Ranks keep a wild coordinate in check, and distances see the gap between two modes.
+    places = np.hstack([3 * ranks, np.clip((points - points[0]) / sd, -4, 4)])
+    squares = np.sum(places**2, axis=1)
+    gaps = squares[:, None] + squares - 2 * places @ places.T
+    apart = np.where(np.tri(len(points), k=-1, dtype=bool), gaps, np.inf).min(axis=1)
+    merit = apart / (1 + 4 * np.arange(len(points)) / len(points))
+    seeds = np.argsort(-merit)[:_RUNS]
+    return [(seed, sd if seed == 0 else 0.4 * sd) for seed in seeds]
+
+
+def _advance(weigher: Weigher, rng: np.random.Generator, runs: list[Run], effort: Effort) -> None:
+    """One round. The runs that are still climbing share the batch."""
+    size = len(runs[0].mean)
+    count = BATCH * math.ceil(draws_needed(size) * len(runs) / BATCH) // len(runs)
+    z = rng.standard_normal((len(runs), count, size))
+    means = np.array([run.mean for run in runs])
+    roots = root_of(np.array([run.covariance for run in runs]), means)
+    positions = means[:, None] + z @ roots.swapaxes(1, 2)
+    references = jax.tree.map(lambda *x: np.stack(x), *(run.reference for run in runs))
+    own: Int[np.ndarray, " draws"] = np.repeat(np.arange(len(runs)), count)
+    found = weigher.weigh(rng, positions.reshape(len(own), size), references, own, effort)
+    heights = found.log_target.reshape(len(runs), count)
+    for number, run in enumerate(runs):
+        if not np.isfinite(heights[number]).any():
+            run.retreat()
+            continue
+        reference = trees.take(found.modes, number * count + heights[number].argmax())
+        run.move(z[number], roots[number], heights[number], reference)
+
+
+def _distinct(runs: list[Run]) -> list[Run]:
+    """Best first, without those that have joined a better one."""
+    kept: list[Run] = []
+    for run in sorted(runs, key=lambda run: -run.level):
+        twin = next((k for k in kept if k.reaches(run.mean) and run.reaches(k.mean)), None)
+        if twin is None:
+            kept.append(run)
+    return kept

@@ -1,0 +1,100 @@
+"""How the proposal and the effort spent on each draw are settled, before and between attempts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm_jax.samplers.importance import adapt, audit
+from ssm_jax.samplers.importance import weights as weighting
+from ssm_jax.samplers.importance.adapt import Guess, Pool, Round, Source
+from ssm_jax.samplers.importance.explore import Explored
+from ssm_jax.samplers.importance.weigher import BATCH, PARTICLES, Effort
+
+FIRST_STEPS, _MOST_STEPS = 2, 8
+_MOST_ROUNDS, _GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 10, 0.35, 0.14
+# One Gauss-Newton step will do if its paths keep this share of the draws effective.
+_ONE_STEP_EFFICIENCY = 0.8
+
+
+class Learned(NamedTuple):
+    """What the next attempt starts from. `other_modes` is the worst that an audit has found."""
+
+    guess: Guess
+    pool: Pool
+    effort: Effort
+    other_modes: float = 0.0
+
+
+def first_lesson(source: Source, explored: Explored, effort: Effort) -> Learned:
+    """From a guess with a component for each run."""
+    parts = zip(*((run.mean, run.covariance, run.reference) for run in explored.runs), strict=True)
+    guess = adapt.first_guess(*map(list, parts), source.prior)
+    learned, last = _refined(source, Learned(guess, explored.from_prior, effort))
+    if last is None or not source.weigher.has_path or learned.effort != Effort(FIRST_STEPS, 1):
+        return learned
+    weights = weighting.tempered(last.log_weights, BATCH)[0]
+    chosen, hasty = weighting.resample(source.rng, weights, BATCH), Effort(1, 1)
+    found = source.again(learned.guess, last.positions[chosen], hasty)
+    luck = found.log_target - last.found.log_target[chosen]
+    is_enough = weighting.effective_size(luck) > _ONE_STEP_EFFICIENCY * BATCH
+    return learned._replace(effort=hasty) if is_enough else learned
+
+
+def _refined(source: Source, learned: Learned) -> tuple[Learned, Round | None]:
+    """Rounds on Laplace's likelihood, which has no noise, until the guess stops improving.
+
+    Also gives the last round, unless it was lost.
+    """
+    (before, pool, effort, _), best, stalls = learned, 0.0, 0
+    guess = before._replace(skirt_share=adapt.SEARCHING_SKIRT)
+    count = BATCH * (1 + guess.core.means.shape[1] // 4)
+    for number in range(_MOST_ROUNDS):
+        drawn = source.draw(guess, count, effort._replace(particles=0))
+        if not np.isfinite(drawn.log_weights).any():
+            return learned, None
+        pool, efficiency = adapt.pooled_with(pool, before, guess, drawn), _efficiency(drawn)
+        before, guess = guess, adapt.improved(guess, pool, drawn, source.rng)
+        stalls, best = (stalls + 1) * (efficiency < 1.15 * best), max(best, efficiency)
+        needed = _FAIR_EFFICIENCY if stalls else _GOOD_EFFICIENCY
+        if (number and efficiency > needed) or stalls > 3:
+            break
+    learned = learned._replace(guess=guess._replace(skirt_share=adapt.SETTLED_SKIRT), pool=pool)
+    return _audited(source, learned, drawn) if source.weigher.has_path else learned, drawn
+
+
+def _efficiency(drawn: Round) -> float:
+    """The effective share of a round, for the posterior or for the skirt if that is worse."""
+    skirt = adapt.SKIRT_POWER * drawn.found.log_target - drawn.log_proposal
+    sizes = weighting.effective_size(drawn.log_weights), 1.5 * weighting.effective_size(skirt)
+    return min(sizes) / len(skirt)
+
+
+def _audited(source: Source, learned: Learned, quiet: Round) -> Learned:
+    seen, effort = (quiet.positions, quiet.found, quiet.log_weights), learned.effort
+    found = audit.audit_path(source.weigher, source.rng, *seen)
+    if found.error > 0.3:
+        effort = effort._replace(steps=min(2 * effort.steps, _MOST_STEPS))
+    return learned._replace(effort=effort, other_modes=max(learned.other_modes, found.other_modes))
+
+
+def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool) -> Learned:
+    """With more particles if the paths are to blame, and a guess that covers the heavy draws."""
+    guess, pool, effort = learned[:3]
+    was_hasty, effort = effort.steps == 1, effort._replace(steps=max(effort.steps, FIRST_STEPS))
+    weights = weighting.tempered(drawn.log_weights, 20)[0]
+    chosen = weighting.resample(source.rng, weights, BATCH)
+    quiet = source.again(guess, drawn.positions[chosen], effort._replace(particles=0))
+    with np.errstate(invalid="ignore"):
+        luck = drawn.found.log_likelihood[chosen] - quiet.log_likelihood
+    heaviest = np.argsort(-weights[chosen])[: BATCH // 20]
+    if np.nanmean(np.abs(luck[heaviest])) > 1.0 and not was_hasty:
+        more = next((count for count in PARTICLES if count > effort.particles), effort.particles)
+        effort = Effort(max(effort.steps, 3), more if may_grow else effort.particles)
+    # A lucky path says nothing about where the parameters lie.
+    sober = drawn.found.log_likelihood.copy()
+    sober[chosen] = np.fmin(sober[chosen], quiet.log_likelihood + 1)
+    drawn = drawn._replace(found=drawn.found._replace(log_likelihood=sober))
+    pool = adapt.pooled_with(pool, guess, guess, drawn)
+    latest = Round(drawn.positions[chosen], quiet, drawn.log_proposal[chosen])
+    better = adapt.improved(guess, pool, latest, source.rng)
+    return _refined(source, learned._replace(guess=better, pool=pool, effort=effort))[0]

@@ -1,0 +1,228 @@
+"""The engine's compiled programs: batches of parameters in, their likelihoods and paths out."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, padded_rows
+from ssm_jax.core.row import Row
+from ssm_jax.filters.gaussian import path, path_mode
+from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.filters.particle import twisted
+from ssm_jax.filters.particle.feynman_kac import ParticleFilter
+from ssm_jax.filters.particle.genealogy import sample_trajectory
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit, jit_brief, jit_small
+from ssm_jax.numerics.mesh import in_blocks, to_host
+from ssm_jax.numerics.packing import Sealed
+from ssm_jax.samplers.gradient.whitened import Whitened
+from ssm_jax.samplers.importance.mixture import Points
+from ssm_jax.samplers.prior import prior_positions
+
+# Every number of draws is a multiple of this.
+BATCH = 512
+# The references that one call can choose among, and the paths that one search for modes follows.
+REFERENCES, SCOUTS = 12, 32
+# The sizes of filter that are tried in turn. Each but the first is one more program to compile.
+PARTICLES = (1, 8, 32, 128)
+# On a CPU a block of filters should fit in the cache.
+_PARTICLES_AT_ONCE = 2**11
+
+
+class Weighed(NamedTuple):
+    """For each position: its log prior and log-likelihood, a path, and the path's mode.
+
+    Modes are kept only with Laplace's value.
+    """
+
+    log_prior: Float[Any, " draws"]
+    log_likelihood: Float[Any, " draws"]
+    params: Params
+    paths: PyTree
+    modes: Reference | None
+
+    @property
+    def log_target(self) -> Float[np.ndarray, " draws"]:
+        total = np.asarray(self.log_prior, float) + self.log_likelihood
+        return np.where(np.isfinite(total), total, -np.inf)
+
+
+class Effort(NamedTuple):
+    """Gauss-Newton steps for each draw, and particles: 1 is a whole path, 0 Laplace's value."""
+
+    steps: int
+    particles: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Weigher:
+    """A problem's programs, called from the host.
+
+    Where steps have no noise, the first state's noise follows the parameters in a position. The
+    likelihood is then exact, and there is no path to approximate.
+    """
+
+    fixed: Sealed
+    shape: tuple[int, ...]
+    path_size: int
+    latent_size: int
+    has_path: bool
+    mesh: Mesh | None
+
+    @classmethod
+    def of(cls, problem: Problem, mesh: Mesh | None, padded: bool = True) -> "Weigher":
+        first, later = problem.traits.noise_sizes
+        length, sites = problem.rows.t.shape[-1], math.prod(problem.rows.t.shape[:-1])
+        rows = padded_rows(
+            problem.rows, problem.model, _padded_length(length) if padded else length
+        )
+        fixed = Sealed.of((problem.model, rows))
+        fixed = fixed if mesh else trees.on_device(fixed)
+        numbers = rows.t.size * sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
+        latent_size = 0 if later else first * sites
+        return cls(fixed, problem.rows.t.shape, numbers, latent_size, later > 0, mesh)
+
+    def weigh(
+        self,
+        rng: np.random.Generator,
+        positions: Points,
+        references: Reference | None,
+        chosen: Int[np.ndarray, " draws"],
+        effort: Effort,
+    ) -> Weighed:
+        """Each position's likelihood, with its path approximated about its `chosen` reference."""
+        if references is not None:
+            references = jax.tree.map(lambda x: _cycled(x, REFERENCES), references)
+        settings = np.int32(effort.steps), np.bool(effort.particles), max(effort.particles, 1)
+        parts = [
+            _weigh(self.fixed, *batch, references, *settings, _words(rng), self.mesh)
+            for batch in zip(*(_batches(x) for x in (positions, np.int32(chosen))), strict=True)
+        ]
+        if effort.particles:
+            parts = [part._replace(modes=None) for part in parts]
+        found = jax.tree.map(lambda *x: _joined(x)[: len(positions)], *to_host(parts))
+        real_rows = (*[slice(None)] * len(self.shape), slice(self.shape[-1]))
+        return found._replace(paths=trees.take(found.paths, real_rows))
+
+    def scout(
+        self, rng: np.random.Generator, positions: Points
+    ) -> tuple[Reference, Float[np.ndarray, "scouts *sites"], np.ndarray]:
+        """For `SCOUTS` positions: a mode of the path from a random start, its Laplace value, and
+        the sds of the states about it.
+        """
+        return to_host(_scout(self.fixed, _cycled(positions, SCOUTS), _words(rng)))
+
+    def from_prior(self, rng: np.random.Generator) -> tuple[Points, np.ndarray, np.ndarray]:
+        """A batch of positions from the prior, a typical one, and a typical distance from it."""
+        found = _from_prior(self.fixed, self.latent_size, _words(rng))
+        return tuple(np.asarray(each, float) for each in found)  # type: ignore[return-value]
+
+
+def _padded_length(rows: int) -> int:
+    """One of a few lengths, so that most new tables compile nothing."""
+    step = 2 ** max(math.ceil(math.log2(rows)) - 3, 3)
+    return math.ceil(rows / step) * step
+
+
+def _cycled(values: np.ndarray, count: int) -> np.ndarray:
+    return values if len(values) == count else values[np.arange(count) % len(values)]
+
+
+def _batches(values: np.ndarray) -> list[np.ndarray]:
+    return [_cycled(values[i : i + BATCH], BATCH) for i in range(0, len(values), BATCH)]
+
+
+def _joined(parts: tuple[np.ndarray, ...]) -> np.ndarray:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _words(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+def _keys(words: Array, count: int) -> PRNGKeyArray:
+    return random.keys_at(jax.random.wrap_key_data(words, impl="threefry2x32"), jnp.arange(count))
+
+
+@jit
+def _weigh(
+    fixed: Sealed,
+    positions: Array,
+    chosen: Array,
+    references: Reference | None,
+    steps: Array,
+    is_sampled: Array,
+    particles: int,
+    words: Array,
+    mesh: Mesh | None,
+) -> Weighed:
+    model, rows = fixed.opened()
+
+    def one_site(model: Model, rows: Row, start: Reference, key: PRNGKeyArray) -> tuple:
+        plan, mode = path.refine(model, rows, start, steps)
+        if particles == 1:
+            walk = path.walk(model, rows, plan, key, is_sampled)
+            return walk.log_weight, walk.path, mode
+        moves, planned = twisted.by_plan(model, rows, plan)
+        drawn = sample_trajectory(ParticleFilter(moves, particles), key, planned)
+        return jnp.sum(drawn.increments), drawn.path, mode
+
+    def one(inputs: tuple[Array, Array, PRNGKeyArray]) -> Weighed:
+        (position, choice, key), plain = inputs, Whitened(model, rows)
+        params, latent, log_prior = plain.split(position)
+        if references is None:
+            drawn, log_latent = plain.unroll(params, latent)
+            is_finite = jnp.isfinite(trees.flatten(drawn.path)).all()
+            total = jnp.where(is_finite, jnp.sum(drawn.increments), -jnp.inf)
+            return Weighed(log_prior + log_latent, total, params, drawn.path, None)
+        own = trees.take(references, choice), dynamics.site_keys(model, key)
+        terms, states, mode = dynamics.over_sites(one_site, model, params, rows, *own)
+        return Weighed(log_prior, jnp.sum(terms), params, states, mode)
+
+    def block(*inputs: Array) -> Weighed:
+        count, each = len(inputs[0]), particles * (model.num_sites or 1)
+        width = math.gcd(count, 2 ** max(_PARTICLES_AT_ONCE // each, 1).bit_length())
+        if width == count or jax.default_backend() != "cpu":
+            return jax.vmap(one)(inputs)
+        return jax.lax.map(one, inputs, batch_size=width)
+
+    return in_blocks(block, mesh)(positions, chosen, _keys(words, len(positions)))
+
+
+@jit_small
+def _scout(fixed: Sealed, positions: Array, words: Array) -> tuple:
+    model, rows = fixed.opened()
+
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple:
+        mode = path_mode.climb(model, rows, path_mode.scout(model, rows, key))
+        return (
+            mode.reference,
+            mode.log_likelihood,
+            path.spread_about(model, rows, mode.reference, mode.plan),
+        )
+
+    def one(position: Array, key: PRNGKeyArray) -> tuple:
+        params = model.space.constrain(position)[0]
+        return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
+
+    return jax.vmap(one)(positions, _keys(words, len(positions)))
+
+
+@jit_brief
+def _from_prior(fixed: Sealed, latent_size: int, words: Array) -> tuple[Array, Array, Array]:
+    model = fixed.opened()[0]
+    centre, spread = model.space.typical()
+    return (
+        prior_positions(model, latent_size, (1, BATCH), _keys(words, 1)[0])[0],
+        jnp.concatenate([centre, jnp.zeros(latent_size)]),
+        jnp.concatenate([spread, jnp.ones(latent_size)]),
+    )
