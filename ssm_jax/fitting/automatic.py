@@ -69,8 +69,10 @@ def tried(
     except Lost:
         return None, "it found no parameters that make the data possible"
     except (NotImplementedError, TypeError) as error:
-        # As from a function with only a reverse-mode derivative. Any other cause will recur.
-        return None, f"the model's derivatives could not be taken ({type(error).__name__})"
+        # JAX's words for a function that has a gradient, but no derivative in forward mode.
+        if not any(words in str(error) for words in ("forward-mode", "Differentiation rule")):
+            raise
+        return None, "the model has no second derivatives"
     return judged, judged.verdict.fault
 
 

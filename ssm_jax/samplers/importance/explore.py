@@ -46,9 +46,7 @@ def explore(source: Source, steps: int, on_round: Callable[[], None]) -> Explore
         if patience > _ROUNDS_FOR_STRAGGLERS:
             break
     margin = 12 + len(runs[0].mean) if runs else 0
-    return Explored(
-        [run for run in runs if run.level >= runs[0].level - margin], rounds, from_prior
-    )
+    return Explored([run for run in runs if run.level >= runs[0].level - margin], from_prior)
 
 
 def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
