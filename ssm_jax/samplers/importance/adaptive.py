@@ -74,7 +74,7 @@ def run(
         explored = explore(source, effort.steps, job.progress.advance)
         if not explored.runs:
             raise Lost
-        return Stage(_Course(learning.first_lesson(source, explored, effort)))
+        return Stage(_Course(learning.first_lesson(source, explored, effort, particles is None)))
 
     def advance(stage: Stage) -> Stage:
         learned, number = stage.state.learned, stage.state.attempts + 1
@@ -114,6 +114,8 @@ def _attempt(source: Source, learned: Learned, least: int, enough: float, patien
     If a pilot shows that it is not, the pilot is all.
     """
     most = 10 * enough * patience / math.sqrt(learned.effort.particles)
+    # Filters cost several times as much, so some of their draws are used twice.
+    least = least if learned.effort.particles == 1 else least // 2
     most = max(min(most, _MOST_NUMBERS / source.weigher.path_size), least, 2 * enough)
     parts, log_weights, count = [], np.empty(0), _PILOT
     while count > 0:

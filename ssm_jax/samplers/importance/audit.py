@@ -1,22 +1,31 @@
 """Checks that healthy weights cannot make: of the path's other modes and of regions left behind."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Bool
 
+from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Guess, Pool, Round
 from ssm_jax.samplers.importance.mixture import Points
-from ssm_jax.samplers.importance.weigher import SCOUTS, Weighed, Weigher
+from ssm_jax.samplers.importance.weigher import SCOUTS, Scouted, Weighed, Weigher
 
-# A mode of the path counts if it is this many of its own sds away, with at least this log share.
-_APART, _LEAST_LOG_SHARE = 3.0, -4.5
+# Another mode counts if it is this many sds away, and no more than this far under a typical height.
+_APART, _DEPTH = 3.0, 4.5
+# One that is no further under than this is followed up.
+_PROMISING = 20.0
+# Half of the searches are made where this power of the posterior lies.
+_BROAD = 0.25
+# The shares of the rows that the searches' starts are blind to, in turn.
+_HIDDEN = (0.0, 0.5, 0.8, 1.0)
 # A place is unlikely to be visited if one draw there would take this share of the weight.
 _HEAVY = 0.05
 
 
 class PathAudit(NamedTuple):
-    """What searches from random starts found, at typical parameters.
+    """What searches from random starts found, at likely parameters.
 
     Attributes:
         other_modes: The share of them that ended at another mode of some weight.
@@ -34,18 +43,53 @@ def audit_path(
     quiet: Weighed,
     log_weights: np.ndarray,
 ) -> PathAudit:
-    """Search for the path's mode afresh at some positions, whose Laplace values are known."""
-    chosen = weighting.resample(rng, weighting.normalised(log_weights), SCOUTS)
-    modes, values, sd = weigher.scout(rng, positions[chosen])
-    assert quiet.modes is not None
-    gaps = np.abs(modes.states - quiet.modes.states[chosen])
-    is_apart = (gaps > _APART * sd + 1e-4 * (1 + np.abs(modes.states).max())).any(axis=(-2, -1))
-    excess = values.reshape(SCOUTS, -1).sum(axis=1) - quiet.log_likelihood[chosen]
-    apart = is_apart.reshape(SCOUTS, -1)
-    # With sites only the total is known, so each stray site is charged an equal part of it.
-    counts = apart.any(axis=1) & (excess > _LEAST_LOG_SHARE * apart.sum(axis=1))
-    same = excess[~apart.any(axis=1) & np.isfinite(excess)]
-    return PathAudit(float(counts.mean()), float(np.median(np.abs(same))) if len(same) else 0.0)
+    """Search for the path's mode afresh at some of the positions that Laplace's value was found at.
+
+    Another mode may prevail only at other parameters, so the search goes beyond the usual ones.
+    """
+    heights, half = quiet.log_target, SCOUTS // 2
+    broad = log_weights - (1 - _BROAD) * np.where(np.isfinite(heights), heights, 0)
+    chosen = np.concatenate(
+        [
+            weighting.resample(rng, weighting.tempered(w, SCOUTS)[0], half)
+            for w in (log_weights, broad)
+        ]
+    )
+    places, ours = positions[chosen], trees.take(quiet.modes, chosen)
+    shortfall = np.maximum(np.median(heights[chosen[:half]]) - heights[chosen], 0)[:, None]
+    found = weigher.scout(rng, places, hidden=np.resize(_HIDDEN, SCOUTS))
+    excess = _by_site(found.values).sum(axis=1) - quiet.log_likelihood[chosen]
+    apart = _apart(found, ours)
+    errors = np.abs(excess[:half][(np.isfinite(excess) & ~apart.any(axis=1))[:half]])
+    error = float(np.median(errors)) if len(errors) else 0.0
+    # With sites only the total is known so far, and one site's gain may hide in another's loss.
+    if not (apart & ((excess[:, None] > -_PROMISING) | (apart.shape[1] > 1))).any():
+        return PathAudit(0.0, error)
+    # Our few steps may only have stopped short of the same mode.
+    finished = weigher.scout(rng, places, ours)
+
+    def gains(other: Scouted) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            gain = _by_site(other.values - finished.values) - shortfall
+        return np.where(_apart(other, finished.modes) & np.isfinite(gain), gain, -np.inf)
+
+    if -_PROMISING < (best := gains(found)).max() <= -_DEPTH:
+        # Each site's best stray is followed to all the other parameters.
+        which = best.argmax(axis=0)
+        index = (which, np.arange(len(which))) if found.values.ndim > 1 else which[0]
+        strays = jax.tree.map(lambda x: np.broadcast_to(x[index], x.shape), found.modes)
+        best = gains(weigher.scout(rng, places, strays))
+    return PathAudit(float((best > -_DEPTH).any(axis=1).mean()), error)
+
+
+def _by_site(values: np.ndarray) -> np.ndarray:
+    return values.reshape(SCOUTS, -1)
+
+
+def _apart(found: Scouted, others: Any) -> Bool[np.ndarray, "scouts sites"]:
+    states = found.modes.states
+    limit = _APART * found.sd + 1e-4 * (1 + np.abs(states))
+    return (np.abs(states - others.states) > limit).any(axis=(-2, -1)).reshape(SCOUTS, -1)
 
 
 def share_left_behind(pool: Pool, guess: Guess, drawn: Round, log_evidence: float) -> float:
@@ -54,7 +98,7 @@ def share_left_behind(pool: Pool, guess: Guess, drawn: Round, log_evidence: floa
     Its unit is the evidence, so it can exceed 1.
     """
     count, log_ratios = len(drawn.positions), pool.log_target - log_evidence
-    log_weights = log_ratios - guess.log_density(pool.positions, pool.log_prior)
-    unvisited = log_weights > np.log(_HEAVY * count)
-    log_shares = (log_ratios - pool.covered_by(guess, count))[unvisited]
+    log_visits = np.log(count) + guess.log_density(pool.positions, pool.log_prior)
+    unvisited = log_ratios - log_visits > np.log(_HEAVY)
+    log_shares = (log_ratios - np.logaddexp(pool.log_cover, log_visits))[unvisited]
     return float(np.exp(np.minimum(log_shares, 50)).sum())

@@ -33,7 +33,7 @@ from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain, pooled
 # Gauss-Newton steps under the gradient, and in the weights.
 _ROUGH_STEPS, _STEPS = 2, 3
 # The variance of the log-weights that the filters are sized for, and the least ESS as a share.
-_NOISE, _ENOUGH = 0.4, 0.25
+_NOISE, _ENOUGH = 0.5, 0.2
 _UNWEIGHTED = "These draws are of a normal approximation, and have not been corrected by weights."
 
 
@@ -135,8 +135,8 @@ def _corrected(
     quiet = weigh(pilot, 0)
     if particles is None:
         luck = weigh(pilot, 1).log_target - quiet.log_target
-        needed = luck.var() / _NOISE if np.isfinite(luck).all() else math.inf
-        particles = next((count for count in PARTICLES if count >= needed), PARTICLES[-1])
+        needed = np.clip(weighting.upper_variance(luck) / _NOISE, 1, PARTICLES[-1])
+        particles = 2 ** math.ceil(math.log2(needed))
     paths = audit.audit_path(weigher, rng, pilot, quiet, np.zeros(BATCH))
     found = weigh(positions, particles)
     log_weights = found.log_target - stats["lp"]

@@ -60,13 +60,14 @@ def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
     is_far = (np.abs(centre) > 3 * spread) & (rng.uniform(size=drawn.shape) < 0.3)
     near = np.where(is_far, 2 * rng.standard_normal(drawn.shape), near)
     positions = np.concatenate([np.where(np.isfinite(drawn), drawn, centre), near])
-    references = None
+    references, chosen = None, np.zeros(len(positions), int)
     if weigher.has_path:
         scouted = np.concatenate([positions[: SCOUTS // 2], near[: SCOUTS // 2]])
         modes, values, _ = weigher.scout(rng, scouted)
         references = _best_by_site(modes, values)
-    first = np.zeros(len(positions), int)
-    found = weigher.weigh(rng, positions, references, first, Effort(steps, 0))
+        # Half start from the best, and the rest from others, which may be other modes of the path.
+        chosen = np.maximum(rng.integers(-_RUNS, _RUNS, len(positions)), 0)
+    found = weigher.weigh(rng, positions, references, chosen, Effort(steps, 0))
     heights = found.log_target
     best = np.argsort(-heights)[: min(_SHORTLIST, int(np.isfinite(heights).sum()))]
     seen = np.flatnonzero(np.isfinite(drawn).all(axis=1) & np.isfinite(heights[:BATCH]))
@@ -81,9 +82,8 @@ def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
 
 
 def _best_by_site(modes: Reference, values: np.ndarray) -> Reference:
-    best = np.nan_to_num(values, nan=-np.inf).argmax(axis=0)
-    index = (best, np.arange(len(best))) if best.ndim else best
-    return jax.tree.map(lambda leaf: leaf[index][None], modes)
+    best = np.argsort(-np.nan_to_num(values, nan=-np.inf), axis=0)[:_RUNS]
+    return trees.take(modes, (best, np.arange(best.shape[1])) if best.ndim > 1 else best)
 
 
 def _niches(points: Points, spread: np.ndarray) -> list[tuple[int, np.ndarray]]:

@@ -14,6 +14,8 @@ FIRST_STEPS, _MOST_STEPS = 2, 8
 _MOST_ROUNDS, _GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 10, 0.35, 0.14
 # One Gauss-Newton step will do if its paths keep this share of the draws effective.
 _ONE_STEP_EFFICIENCY = 0.8
+# Under this share, filters replace whole paths. They are sized for this variance of their logs.
+_PATH_EFFICIENCY, _FILTER_NOISE = 0.15, 0.5
 
 
 class Learned(NamedTuple):
@@ -25,19 +27,33 @@ class Learned(NamedTuple):
     other_modes: float = 0.0
 
 
-def first_lesson(source: Source, explored: Explored, effort: Effort) -> Learned:
+def first_lesson(source: Source, explored: Explored, effort: Effort, may_grow: bool) -> Learned:
     """From a guess with a component for each run."""
     parts = zip(*((run.mean, run.covariance, run.reference) for run in explored.runs), strict=True)
     guess = adapt.first_guess(*map(list, parts), source.prior)
     learned, last = _refined(source, Learned(guess, explored.from_prior, effort))
-    if last is None or not source.weigher.has_path or learned.effort != Effort(FIRST_STEPS, 1):
+    if last is None or not source.weigher.has_path or not may_grow:
         return learned
-    weights = weighting.tempered(last.log_weights, BATCH)[0]
-    chosen, hasty = weighting.resample(source.rng, weights, BATCH), Effort(1, 1)
-    found = source.again(learned.guess, last.positions[chosen], hasty)
-    luck = found.log_target - last.found.log_target[chosen]
-    is_enough = weighting.effective_size(luck) > _ONE_STEP_EFFICIENCY * BATCH
-    return learned._replace(effort=hasty) if is_enough else learned
+    return learned._replace(effort=_least_effort(source, learned, last))
+
+
+def _least_effort(source: Source, learned: Learned, quiet: Round) -> Effort:
+    """From how much luck whole paths have at likely parameters."""
+    weights, steps = weighting.tempered(quiet.log_weights, BATCH)[0], learned.effort.steps
+    chosen = weighting.resample(source.rng, weights, BATCH)
+
+    def luck(steps: int) -> np.ndarray:
+        found = source.again(learned.guess, quiet.positions[chosen], Effort(steps, 1))
+        return found.log_target - quiet.found.log_target[chosen]
+
+    share = weighting.effective_size(luck(1)) / BATCH
+    if share > _ONE_STEP_EFFICIENCY and steps == FIRST_STEPS:
+        return Effort(1, 1)
+    found = None if share > _PATH_EFFICIENCY else luck(steps)
+    if found is None or weighting.effective_size(found) > _PATH_EFFICIENCY * BATCH:
+        return Effort(steps, 1)
+    needed = weighting.upper_variance(found) / _FILTER_NOISE
+    return Effort(steps, next((count for count in PARTICLES[1:] if count >= needed), PARTICLES[-1]))
 
 
 def _refined(source: Source, learned: Learned) -> tuple[Learned, Round | None]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, padded_rows
+from ssm_jax.core.problem import Problem, blanked, padded_rows
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian import path, path_mode
 from ssm_jax.filters.gaussian.path import Reference
@@ -56,6 +56,14 @@ class Weighed(NamedTuple):
         return np.where(np.isfinite(total), total, -np.inf)
 
 
+class Scouted(NamedTuple):
+    """Modes of the path, their Laplace values at each site, and the states' sds about them."""
+
+    modes: Reference
+    values: Float[Any, "scouts *sites"]
+    sd: Float[Any, "scouts *sites rows state"]
+
+
 class Effort(NamedTuple):
     """Gauss-Newton steps for each draw, and particles: 1 is a whole path, 0 Laplace's value."""
 
@@ -73,7 +81,7 @@ class Weigher:
 
     fixed: Sealed
     shape: tuple[int, ...]
-    path_size: int
+    blank: Reference
     latent_size: int
     has_path: bool
     mesh: Mesh | None
@@ -87,9 +95,17 @@ class Weigher:
         )
         fixed = Sealed.of((problem.model, rows))
         fixed = fixed if mesh else trees.on_device(fixed)
-        numbers = rows.t.size * sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
+        size = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
+        *lead, padded_to = SCOUTS, *rows.t.shape
+        shapes = (padded_to, size), (first,), (padded_to - 1, later)
+        blank = Reference(*(np.zeros((*lead, *shape), jnp.result_type(float)) for shape in shapes))  # type: ignore[arg-type]
         latent_size = 0 if later else first * sites
-        return cls(fixed, problem.rows.t.shape, numbers, latent_size, later > 0, mesh)
+        return cls(fixed, problem.rows.t.shape, blank, latent_size, later > 0, mesh)
+
+    @property
+    def path_size(self) -> int:
+        """The numbers in one path."""
+        return self.blank.states[0].size
 
     def weigh(
         self,
@@ -114,12 +130,21 @@ class Weigher:
         return found._replace(paths=trees.take(found.paths, real_rows))
 
     def scout(
-        self, rng: np.random.Generator, positions: Points
-    ) -> tuple[Reference, Float[np.ndarray, "scouts *sites"], np.ndarray]:
-        """For `SCOUTS` positions: a mode of the path from a random start, its Laplace value, and
-        the sds of the states about it.
+        self,
+        rng: np.random.Generator,
+        positions: Points,
+        starts: Reference | None = None,
+        hidden: Any = 0.0,
+    ) -> Scouted:
+        """For `SCOUTS` positions, a mode of the path, from given starts or from random ones.
+
+        A random start is blind to a `hidden` share of the rows, so that it may stray further.
         """
-        return to_host(_scout(self.fixed, _cycled(positions, SCOUTS), _words(rng)))
+        given = self.blank if starts is None else starts
+        chances = rng.uniform(size=self.blank.states.shape[:-1])
+        is_hidden = (hidden > chances.T).T
+        arguments = positions, given, np.bool(starts is None), is_hidden, _words(rng)
+        return to_host(_scout(self.fixed, *arguments))
 
     def from_prior(self, rng: np.random.Generator) -> tuple[Points, np.ndarray, np.ndarray]:
         """A batch of positions from the prior, a typical one, and a typical distance from it."""
@@ -199,22 +224,26 @@ def _weigh(
 
 
 @jit_small
-def _scout(fixed: Sealed, positions: Array, words: Array) -> tuple:
+def _scout(
+    fixed: Sealed,
+    positions: Array,
+    starts: Reference,
+    is_random: Array,
+    is_hidden: Array,
+    words: Array,
+) -> Scouted:
     model, rows = fixed.opened()
 
-    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple:
-        mode = path_mode.climb(model, rows, path_mode.scout(model, rows, key))
-        return (
-            mode.reference,
-            mode.log_likelihood,
-            path.spread_about(model, rows, mode.reference, mode.plan),
-        )
+    def one_site(model: Model, rows: Row, start: Reference, hide: Array, key: Array) -> Scouted:
+        found = path_mode.scout(model, blanked(rows, model, hide), key)
+        reference, plan, value = path_mode.climb(model, rows, trees.select(is_random, found, start))
+        return Scouted(reference, value, path.spread_about(model, rows, reference, plan))
 
-    def one(position: Array, key: PRNGKeyArray) -> tuple:
-        params = model.space.constrain(position)[0]
-        return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
+    def one(position: Array, start: Reference, hide: Array, key: PRNGKeyArray) -> Scouted:
+        params, keys = model.space.constrain(position)[0], dynamics.site_keys(model, key)
+        return dynamics.over_sites(one_site, model, params, rows, start, hide, keys)
 
-    return jax.vmap(one)(positions, _keys(words, len(positions)))
+    return jax.vmap(one)(positions, starts, is_hidden, _keys(words, len(positions)))
 
 
 @jit_brief

@@ -31,6 +31,12 @@ def log_mean(log_weights: LogWeights) -> tuple[float, float]:
     return float(log_weights.max() + math.log(mean)), float(error)
 
 
+def upper_variance(log_weights: LogWeights) -> float:
+    """The variance that the upper half shows, were it normal. Low weights do little harm."""
+    middle, high = np.quantile(np.maximum(log_weights, -1e30), [0.5, 0.9772])
+    return float((high - middle) ** 2 / 4)
+
+
 def tempered(log_weights: LogWeights, size: float) -> tuple[Float[np.ndarray, " draws"], float]:
     """The weights at about the highest power, up to 1, that leaves an effective `size`; that power.
 
