@@ -58,7 +58,7 @@ class Gradient(Estimator):
 
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         if surface.is_exact or problem.traits.smooth:
-            return None
+            return self.after.obstacle(problem, surface) if self.after else None
         return "its state is not a smooth function of normal noise, so there are no gradients"
 
     def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,22 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError, require_count, suggest
+from ssm_jax.filters.gaussian import path
+from ssm_jax.filters.gaussian.path import Guide, Reference
+from ssm_jax.filters.gaussian.path_tails import log_prospect
+from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.resampling import systematic
+from ssm_jax.filters.particle.twisted import Planned
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.curvature import scales_at
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, settled
+from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_brief
 from ssm_jax.progress import Progress
@@ -47,6 +54,9 @@ class IF2(Estimator):
             so does not depend on a parameter's units. The curvature is measured at the best start,
             and again after a fifth of the passes.
         cooling: The share of that sd which is left in the last pass. It falls geometrically.
+        proposal: `"twisted"` to move and resample by a normal approximation of the whole path,
+            which is made at the swarm's mean before each pass. It suits precise observations, and
+            needs a step that is a smooth function of normal noise. By default, the plain step.
     """
 
     name: ClassVar[str] = "if2"
@@ -55,8 +65,10 @@ class IF2(Estimator):
     iterations: int = 100
     perturbation: float | Mapping[str, float] | None = None
     cooling: float = 0.03
+    proposal: Literal["twisted"] | None = twisted.proposal_field()
 
     def __check_init__(self) -> None:
+        twisted.require_proposal(self.proposal)
         require_count("num_particles", self.num_particles, least=2)
         require_count("iterations", self.iterations)
         if not 0 < self.cooling <= 1:
@@ -66,6 +78,9 @@ class IF2(Estimator):
             if sd is not None and not 0 < sd < math.inf:
                 raise ValueError(f"A perturbation must be a positive number, not {sd}.")
 
+    def obstacle(self, problem: Problem, surface: Surface) -> str | None:
+        return twisted.obstacle(self.proposal, problem.traits)
+
     def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
         problem, sd = task.problem, self._first_steps(task) * task.free
         at_start = np.isin(task.coordinates.parameters, initial_only(problem.model, problem.rows))
@@ -73,8 +88,14 @@ class IF2(Estimator):
         fixed = trees.on_device((problem.model, problem.rows, task.coordinates.sites))
         swarms, records = np.repeat(starts[:, None], self.num_particles, axis=1), []
         progress.begin("Iterated filtering", self.iterations)
+        kept = None
+        if self.proposal:
+            own = jax.random.fold_in(key, self.iterations + 1)
+            found = [twisted.reference_for(problem.model, x, problem.rows, own) for x in starts]
+            kept = jax.tree.map(lambda *parts: np.stack(parts), *found)
         for number, share in enumerate(np.geomspace(1, self.cooling, self.iterations)):
-            swarms, record = _pass(*fixed, swarms, share * sd * by_row, key, np.asarray(number))
+            steps = share * sd * by_row
+            swarms, kept, record = _pass(*fixed, swarms, kept, steps, key, np.asarray(number))
             records.append(jax.device_get(record))
             if number + 1 == self.iterations // 5 and self._needs_scales_again(task):
                 # A poor start exaggerates the curvature, and short steps would freeze the swarm.
@@ -165,49 +186,111 @@ class Perturbed(FeynmanKac):
         return self._into(key, None, self.swarm, self.steps[0], row)
 
     def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
-        sd = self.steps[1] if row.active is None else self.steps[1] * row.active
-        return self._into(key, particles[0], particles[1], sd, row)
+        return self._into(key, particles[0], particles[1], self.later_steps(row), row)
+
+    def later_steps(self, row: Row) -> Array:
+        """The sd of the walk into a row after the first; 0 on one that only pads."""
+        return self.steps[1] if row.active is None else self.steps[1] * row.active
+
+    def model_at(self, position: Array) -> Model:
+        """The site's model with one particle's parameters."""
+        return _at_site(self.model, self.model.space.constrain(position)[0], self.site)
 
     def _into(
         self, key: PRNGKeyArray, before: PyTree, swarm: Swarm, sd: Array, row: Row
     ) -> tuple[PyTree, LogWeights]:
-        def model_at(position: Array) -> Model:
-            return _at_site(self.model, self.model.space.constrain(position)[0], self.site)
-
         def one(noise: laws.Noise, x: PyTree, position: Array) -> tuple[PyTree, Array]:
-            model = model_at(position)
+            model = self.model_at(position)
             if before is None:
                 return weighed(model, *dynamics.begin(model, row, noise), row)
             return weighed(model, *dynamics.advance(model, x, row, noise), row)
 
-        key_walk, key_move = random.keys_at(key, jnp.arange(2))
-        swarm = swarm + sd * random.normal(key_walk, swarm.shape)
-        noise = row_noise(model_at(swarm[0]), key_move, len(swarm), row, first=before is None)
+        swarm, key = _wandered(key, swarm, sd)
+        noise = row_noise(self.model_at(swarm[0]), key, len(swarm), row, first=before is None)
         x, log_weights = jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, before, swarm)
         return (x, swarm), log_weights
 
 
+def _wandered(key: PRNGKeyArray, swarm: Swarm, sd: Array) -> tuple[Swarm, PRNGKeyArray]:
+    """The swarm after one step of its walk, and a key for the states."""
+    key_walk, key_move = random.keys_at(key, jnp.arange(2))
+    return swarm + sd * random.normal(key_walk, swarm.shape), key_move
+
+
+class Steered(FeynmanKac):
+    """The same target as `plain`, over `Planned` rows.
+
+    The plan is shared, but each particle steps and is weighed under its own parameters.
+    """
+
+    plain: Perturbed
+    first: Guide
+
+    def initial(
+        self, key: PRNGKeyArray, num_particles: int, row: Planned
+    ) -> tuple[PyTree, LogWeights]:
+        swarm, key = _wandered(key, self.plain.swarm, self.plain.steps[0])
+        return self._into(key, None, swarm, self.first, row.row)
+
+    def move(self, key: PRNGKeyArray, particles: PyTree, row: Planned) -> tuple[PyTree, LogWeights]:
+        swarm, key = _wandered(key, particles[1], self.plain.later_steps(row.row))
+        return self._into(key, particles[0], swarm, row.guide, row.row)
+
+    def look_ahead(self, particles: PyTree, row: Planned) -> LogWeights:
+        def one(x: PyTree, position: Array) -> Array:
+            return log_prospect(self.plain.model_at(position), row.guide, x, row.row)
+
+        return jax.vmap(one)(*particles)
+
+    def _into(
+        self, key: PRNGKeyArray, before: PyTree, swarm: Swarm, guide: Guide, u: Row
+    ) -> tuple[PyTree, LogWeights]:
+        def one(x: PyTree, position: Array, z: Array) -> tuple[PyTree, Array]:
+            x, _, height = path.step_by(self.plain.model_at(position), guide, x, u, z)
+            return x, height + path.log_volume(guide, z)
+
+        z = random.normal(key, (len(guide.usual), len(swarm)))
+        x, log_weights = jax.vmap(one, (0, 0, 1))(before, swarm, z)
+        return (x, swarm), log_weights
+
+
+def _steered(plain: Perturbed, rows: Row, kept: Reference) -> tuple[Steered, Planned, Reference]:
+    """The filter and its rows for a plan at the swarm's mean, and the reference to keep."""
+    central = plain.model_at(plain.swarm.mean(axis=0))
+    plan, kept = twisted.plan_from(central, rows, kept)
+    return Steered(plain, plan.first), twisted.by_plan(central, rows, plan)[1], kept
+
+
 @jit
 def _pass(
-    model: Model, rows: Row, sites: Array, swarms: Any, steps: Any, key: PRNGKeyArray, number: Any
-) -> tuple[Any, tuple[Array, Array]]:
-    """One iteration of every start: the swarms, then their means and perturbed log-likelihoods."""
+    model: Model,
+    rows: Row,
+    sites: Array,
+    swarms: Any,
+    references: Reference | None,
+    steps: Any,
+    key: PRNGKeyArray,
+    number: Any,
+) -> tuple[Any, Reference | None, tuple[Array, Array]]:
+    """One iteration of every start: swarms, references, and means and perturbed log-likelihoods."""
 
-    def one_site(swarm: Swarm, inputs: tuple[Array, Row, PRNGKeyArray]) -> tuple[Swarm, Array]:
-        site, rows, key = inputs
+    def one_site(swarm: Swarm, inputs: tuple) -> tuple[Swarm, tuple]:
+        site, rows, kept, key = inputs
         own = (sites < 0) | (sites == site)
-        loop = ParticleFilter(Perturbed(model, site, swarm, steps * own), len(swarm), 1.0)
-        state = loop.run(random.keys_at(key, 0), rows)[0]
+        moves: Any = Perturbed(model, site, swarm, steps * own)
+        if kept is not None:
+            moves, rows, kept = _steered(moves, rows, kept)
+        state = ParticleFilter(moves, len(swarm), 1.0).run(random.keys_at(key, 0), rows)[0]
         chosen = systematic(random.keys_at(key, 1), state.weights, len(swarm))
-        return jnp.where(own, state.particles[1][chosen], swarm), state.log_likelihood
+        return jnp.where(own, state.particles[1][chosen], swarm), (kept, state.log_likelihood)
 
-    def one_start(swarm: Swarm, key: PRNGKeyArray) -> tuple[Swarm, tuple[Array, Array]]:
+    def one_start(swarm: Swarm, kept: Reference | None, key: PRNGKeyArray) -> tuple:
         if model.num_sites is None:
-            swarm, terms = one_site(swarm, (jnp.int32(0), rows, key))
+            swarm, (kept, terms) = one_site(swarm, (jnp.int32(0), rows, kept, key))
         else:
-            inputs = jnp.arange(model.num_sites), rows, dynamics.site_keys(model, key)
-            swarm, terms = jax.lax.scan(one_site, swarm, inputs)
-        return swarm, (swarm.mean(axis=0), jnp.sum(terms))
+            inputs = jnp.arange(model.num_sites), rows, kept, dynamics.site_keys(model, key)
+            swarm, (kept, terms) = jax.lax.scan(one_site, swarm, inputs)
+        return swarm, kept, (swarm.mean(axis=0), jnp.sum(terms))
 
     keys = random.keys_at(random.keys_at(key, number), jnp.arange(len(swarms)))
-    return jax.vmap(one_start)(swarms, keys)
+    return jax.vmap(one_start)(swarms, references, keys)

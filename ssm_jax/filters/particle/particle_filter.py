@@ -118,11 +118,11 @@ def particle_filter(
     if mesh is not None and not is_traced(arrays):
         # They may be tied to other devices, or to the same ones in another arrangement.
         arrays = to_host(arrays)
-    result = _run(*arrays, (proposal, look_ahead), settings, store, mesh)
+    result, flags = _run(*arrays, (proposal, look_ahead), settings, store, mesh)
     if is_traced((result, problem.data)):
         return result
     failed = warn_of_failure(problem, result.log_likelihood_increments)
-    collapsed = np.asarray(result.ess) < _COLLAPSED_ESS
+    collapsed = np.asarray(flags)
     if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
         can_guide = proposal is None and problem.traits.smooth
         warn(
@@ -130,6 +130,8 @@ def particle_filter(
             f"{_place(problem, collapsed)}, so the log-likelihood is probably far too low. Check "
             "that value and the parameters, or use more particles"
             + (' or proposal="auto".' if can_guide else ".")
+            + " The path may be far from normal: compare with the bootstrap filter."
+            * _is_twisted(proposal)
         )
     return result
 
@@ -192,7 +194,9 @@ def _run(
     settings: tuple,
     store: Store,
     mesh: Mesh | None,
-) -> FilterResult:
+) -> tuple[FilterResult, Bool[Array, "*sites rows"]]:
+    """The result, and the rows at which the weights collapsed."""
+
     def record(state: FilterState, info: FilterInfo) -> dict[str, PyTree]:
         kept = {
             "log_likelihood_increments": info.log_likelihood_increment,
@@ -200,6 +204,10 @@ def _run(
             "resampled": info.resampled,
             "num_impossible": info.num_impossible,
         }
+        if _is_twisted(guides[0]):
+            # Ancestors are sorted, so here four fifths of the particles have one parent.
+            tenth = len(info.ancestors) // 10
+            kept["one_parent"] = info.ancestors[tenth] == info.ancestors[-1 - tenth]
         if store != "likelihood":
             kept["mean"] = weighted_mean(state)
         if store == "particles":
@@ -228,6 +236,13 @@ def _run(
         rows, dynamics.site_keys(model, key), own
     )
     large = {name: kept.pop(name, None) for name in ("particles", "ancestors", "log_weights")}
+    collapsed = kept["ess"] < _COLLAPSED_ESS
+    if _is_twisted(guides[0]):
+        # The likelihood rests on weights that include the look-ahead. `ess` leaves that out, and
+        # can be low even where the likelihood is exact. After the last row the two are the same.
+        collapsed = jnp.concatenate([kept.pop("one_parent")[..., 1:], collapsed[..., -1:]], -1)
     # Every process can read the summaries.
-    total, kept = spread((jnp.sum(state.log_likelihood), kept), mesh, axis=None)
-    return FilterResult(log_likelihood=total, state=state, **kept, **large)
+    total, kept, collapsed = spread(
+        (jnp.sum(state.log_likelihood), kept, collapsed), mesh, axis=None
+    )
+    return FilterResult(log_likelihood=total, state=state, **kept, **large), collapsed

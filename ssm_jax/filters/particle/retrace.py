@@ -5,7 +5,7 @@ MCMC would have held along with it (Andrieu, Doucet & Holenstein 2010). So a dra
 be handed to SMC^2, and the number of state particles can change at no cost in variance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxtyping import Array, Int, Int32, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
-from ssm_jax.core.row import Row
 from ssm_jax.filters.particle.bootstrap import row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterState, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, pick, trace_back
@@ -25,7 +24,7 @@ from ssm_jax.numerics import random, reductions, trees
 class Held(NamedTuple):
     """The table's rows, a path, and how many leading particles follow it at each row."""
 
-    row: Row
+    row: Any
     state: PyTree
     followers: Int[Array, "*rows"]
 

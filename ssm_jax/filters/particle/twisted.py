@@ -7,15 +7,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
-from ssm_jax.core.traits import traits
-from ssm_jax.errors import ModelError
+from ssm_jax.core.traits import Traits, traits
+from ssm_jax.errors import Message, ModelError, Option
 from ssm_jax.filters.gaussian import path, path_mode
-from ssm_jax.filters.gaussian.path import Guide, Plan
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
-from ssm_jax.numerics import random
-from ssm_jax.numerics.linalg import matmul
+from ssm_jax.filters.gaussian.path import Guide, Plan, Reference
+from ssm_jax.filters.gaussian.path_tails import log_prospect, widened
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
+from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit_small
+
+# Gauss-Newton steps from a kept reference to the plan for other parameters.
+_REFINEMENTS = 3
 
 
 class Planned(NamedTuple):
@@ -62,13 +69,6 @@ class Twisted(FeynmanKac):
         return jax.lax.stop_gradient(jax.vmap(one)(particles))
 
 
-def log_prospect(model: Model, guide: Guide, before: PyTree, u: Row) -> Array:
-    """The approximate log-density of the data from row `u` on, up to a constant."""
-    miss = path.miss_of(model, guide, before, u)
-    later = matmul((guide.pull - 0.5 * matmul(guide.precision, miss))[None], miss)[0]
-    return later + path.pinned_density(model, before, u) if model.exact_streams else later
-
-
 def by_plan(model: Model, rows: Row, plan: Plan) -> tuple[Twisted, Planned]:
     """The filter's model and rows. A plan only proposes, so no gradient passes through it."""
     plan = jax.lax.stop_gradient(plan)
@@ -79,8 +79,64 @@ def by_plan(model: Model, rows: Row, plan: Plan) -> tuple[Twisted, Planned]:
 def from_scratch(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Twisted, Planned]:
     """`by_plan`, about a mode found for these parameters. `key` must not be the filter's own."""
     require_twistable(model)
-    frozen = jax.tree.map(_frozen, (model, rows))
-    return by_plan(model, rows, path_mode.climb(*frozen, path_mode.scout(*frozen, key)).plan)
+    frozen: tuple[Model, Row] = jax.tree.map(_frozen, (model, rows))
+    mode = path_mode.climb(*frozen, path_mode.scout(*frozen, key))
+    return by_plan(model, rows, widened(*frozen, mode.plan, mode.reference))
+
+
+def plan_from(model: Model, rows: Row, kept: Reference) -> tuple[Plan, Reference]:
+    """A plan and its mode, at a fixed cost, from a reference that suits other parameters."""
+    plan, mode = path.refine(model, rows, kept, _REFINEMENTS)
+    return widened(model, rows, plan, mode), mode
+
+
+def trajectory(
+    model: Model, params: Params, rows: Row, kept: Reference, count: int, key: PRNGKeyArray
+) -> Trajectory:
+    """A filter of `count` particles at every site, planned from a reference that is `kept`.
+
+    Its law depends only on the parameters and `kept`, as a pseudo-marginal method needs.
+    """
+
+    def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> Trajectory:
+        moves, planned = by_plan(model, rows, plan_from(model, rows, kept)[0])
+        # Resampling parts the opposite pairs, so it waits until it is needed.
+        return sample_trajectory(ParticleFilter(moves, count, 0.5), key, planned)
+
+    return dynamics.over_sites(one_site, model, params, rows, kept, dynamics.site_keys(model, key))
+
+
+@jit_small
+def reference_for(model: Model, position: Any, rows: Row, key: PRNGKeyArray) -> Reference:
+    """A reference to keep: each site's best of a few climbs, at an unconstrained position."""
+
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
+        modes = jax.vmap(lambda k: path_mode.climb(model, rows, path_mode.scout(model, rows, k)))(
+            random.keys_at(key, jnp.arange(4))
+        )
+        return trees.take(modes.reference, jnp.argmax(modes.log_likelihood))
+
+    params = model.space.constrain(position)[0]
+    return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
+
+
+def proposal_field() -> Any:
+    """A method's `proposal`. At its default it is no part of a checkpoint's identity."""
+    return eqx.field(default=None, metadata={"added_since_release": True})
+
+
+def require_proposal(proposal: object) -> None:
+    """Refuse any `proposal` of a method but `"twisted"` and `None`."""
+    if not (proposal is None or (isinstance(proposal, str) and proposal == "twisted")):
+        raise ValueError(
+            Message("Give ", Option("proposal", "twisted"), f" or None, not {proposal!r}.")
+        )
+
+
+def obstacle(proposal: str | None, found: Traits) -> str | None:
+    """Why a method cannot use its `proposal`, as a clause; `None` if it can."""
+    why = proposal and path.obstacle(found)
+    return f"{why}, which rules out {Option('proposal', proposal)}" if why else None
 
 
 def require_twistable(model: Model) -> None:

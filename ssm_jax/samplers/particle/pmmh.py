@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.errors import require_count
+from ssm_jax.errors import Option, require_count
+from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
@@ -36,19 +38,20 @@ from ssm_jax.samplers.particle.pseudo_marginal import (
 from ssm_jax.samplers.start import find_starts
 from ssm_jax.storage.draws import Draws
 
-_FIRST_PARTICLES, _MOST_PARTICLES = 128, 2**14
+_FIRST_PARTICLES, _FIRST_TWISTED, _MOST_PARTICLES = 128, 16, 2**14
 _REPLICATES = 64
 # Pitt, Silva, Giordani & Kohn (2012): the cost of a draw is least near a variance of 1.
 _RETUNE_ABOVE, _WARN_ABOVE = 1.5, 3.0
 
 
 class PMMHState(NamedTuple):
-    """The chains, and the tuning that they share."""
+    """The chains, and the tuning that they share. Only a twisted filter has a `reference`."""
 
     points: Point
     proposal: Proposal
     num_particles: int
     variance: float
+    reference: Reference | None = None
 
 
 class PMMH(ChainMethod):
@@ -61,6 +64,9 @@ class PMMH(ChainMethod):
         num_particles: By default, enough that the log-likelihood estimate has a variance near 1 at
             the posterior mean, up to 16,384.
         warmup: Iterations spent tuning.
+        proposal: `"twisted"` for the twisted filter (Guarniero, Johansen & Lee 2017), which needs
+            far fewer particles, and a step that is a smooth function of normal noise. By default,
+            the bootstrap filter.
     """
 
     name: ClassVar[str] = "pmmh"
@@ -68,23 +74,34 @@ class PMMH(ChainMethod):
 
     num_particles: int | None = None
     warmup: int = 600
+    proposal: Literal["twisted"] | None = twisted.proposal_field()
 
     def __check_init__(self) -> None:
+        twisted.require_proposal(self.proposal)
         require_count("warmup", self.warmup, least=2 * BLOCK)
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
 
+    def obstacle(self, problem: Problem) -> str | None:
+        return twisted.obstacle(self.proposal, problem.traits)
+
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> PMMHState:
         starts = find_starts(problem, chains, key)
         points, proposal = first_points(problem.model, starts)
-        return PMMHState(points, proposal, self.num_particles or _FIRST_PARTICLES, math.nan)
+        first = _FIRST_TWISTED if self.proposal else _FIRST_PARTICLES
+        return PMMHState(points, proposal, self.num_particles or first, math.nan)
 
     def windows(self) -> Sequence[int]:
         return [BLOCK] * math.ceil(self.warmup / BLOCK)
 
     def warm(self, problem: Problem, state: PMMHState, window: int, key: PRNGKeyArray) -> PMMHState:
         count = len(self.windows())
-        if window in (1, count // 3, 2 * count // 3) and not is_traced(state):
+        retunings = (1, count // 3, 2 * count // 3)
+        if self.proposal and window in (0, *retunings):
+            # Only in warm-up: afterwards an estimate's law must depend on its parameters alone.
+            arguments = state.proposal.mean, problem.rows, jax.random.fold_in(key, 2**30 + 1)
+            state = state._replace(reference=twisted.reference_for(problem.model, *arguments))
+        if window in retunings and not is_traced(state):
             state = self._with_enough_particles(problem, state, jax.random.fold_in(key, 2**30))
         points, record = _iterations(problem, state, key, BLOCK)
         points, proposal = adapt(points, state.proposal, record, memory_at(window))
@@ -120,10 +137,11 @@ class PMMH(ChainMethod):
         if not state.variance > _WARN_ABOVE:
             return settings, []
         enough = _particles_for(state.num_particles, min(state.variance, 1e3))
+        twist = "" if self.proposal is None else f", {Option('proposal', self.proposal)}"
         return settings, [
             f"With {state.num_particles} particles the log-likelihood estimate has a variance of "
             f"{state.variance:.3g}, so the chains stick; it should be near 1. Try "
-            f"method=ssm.PMMH(num_particles={enough})."
+            f"method=ssm.PMMH(num_particles={enough}{twist})."
         ]
 
 
@@ -135,10 +153,8 @@ def _particles_for(count: int, variance: float) -> int:
 def _iterations(
     problem: Problem, state: PMMHState, key: PRNGKeyArray, length: int
 ) -> tuple[Point, dict[str, Any]]:
-    model, rows = problem.model, problem.rows
-    return _advance(
-        model, rows, state.points, state.proposal, state.num_particles, key, np.asarray(length)
-    )
+    tuning = state.proposal, state.reference, state.num_particles
+    return _advance(problem.model, problem.rows, state.points, *tuning, key, np.asarray(length))
 
 
 def _variance(problem: Problem, state: PMMHState, key: PRNGKeyArray) -> float:
@@ -161,6 +177,7 @@ def _advance(
     rows: Row,
     points: Point,
     proposal: Proposal,
+    reference: Reference | None,
     num_particles: int,
     key: PRNGKeyArray,
     length: Any,
@@ -169,6 +186,8 @@ def _advance(
         return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
 
     def estimate(params: Params, key: PRNGKeyArray) -> Trajectory:
+        if reference is not None:
+            return twisted.trajectory(model, params, rows, reference, num_particles, key)
         return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
 
     def step(points: Point, _: Array, key: PRNGKeyArray) -> tuple[Point, dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,14 +17,18 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.errors import require_count
+from ssm_jax.errors import Option, require_count
+from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.filters.particle import twisted, twisted_retrace
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.filters.particle.particle_filter import failure_place
 from ssm_jax.filters.particle.retrace import Held, Retracing, filter_until
+from ssm_jax.filters.particle.twisted_retrace import NoisyTrajectory
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit
 from ssm_jax.numerics.mesh import in_blocks, to_host
+from ssm_jax.samplers import prior
 from ssm_jax.samplers.gradient.target import path_like, site_shape
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
@@ -35,7 +39,7 @@ from ssm_jax.samplers.sequential.tempering import Sampler, temper
 from ssm_jax.samplers.sequential.weighted_runs import Extinct, Members
 from ssm_jax.storage.draws import Sample, pooled
 
-FIRST_PARTICLES, _MOST_PARTICLES = 64, 2**12
+FIRST_PARTICLES, _FIRST_TWISTED, _MOST_PARTICLES = 64, 16, 2**12
 _FIRST_ROWS = 4
 _LOW_ACCEPTANCE, _GROW_ABOVE, _WARN_ABOVE = 0.3, 1.5, 3.0
 # What one batch of filters may hold: particles at a row, for the cache, and numbers in all.
@@ -53,31 +57,41 @@ class SMC2(Method):
     Args:
         num_particles: The size of each filter. By default it starts at 64, and grows, up to 4,096,
             when acceptance falls and the likelihood's estimate is to blame.
+        proposal: `"twisted"` for the twisted filter (Guarniero, Johansen & Lee 2017), which starts
+            at 16 particles and needs a step that is a smooth function of normal noise. By default,
+            the bootstrap filter.
     """
 
     name: ClassVar[str] = "smc2"
 
     num_particles: int | None = None
+    proposal: Literal["twisted"] | None = twisted.proposal_field()
 
     def __check_init__(self) -> None:
+        twisted.require_proposal(self.proposal)
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
 
     def obstacle(self, problem: Problem) -> str | None:
-        return populations.why_no_prior_draws(problem.model)
+        unfit = twisted.obstacle(self.proposal, problem.traits)
+        return unfit or prior.why_no_prior_draws(problem.model)
 
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
         model, shape = problem.model, populations.shape_of(chains, draws)
         keys = jax.random.split(key)
-        positions = np.asarray(populations.prior_positions(model, 0, shape, keys[0]))
+        positions = np.asarray(prior.prior_positions(model, 0, shape, keys[0]))
         paths = jax.tree.map(
             lambda x: np.broadcast_to(np.zeros((), x.dtype), (*shape, *x.shape)),
             path_like(model, problem.rows),
         )
         known = np.zeros(site_shape(model), int)
-        filters = Filters(model, problem.rows, known, known, self.num_particles or FIRST_PARTICLES)
+        count = self.num_particles or (_FIRST_TWISTED if self.proposal else FIRST_PARTICLES)
+        filters = Filters(model, problem.rows, known, known, count, self.proposal)
+        if self.proposal:
+            noise = (*shape, *problem.rows.t.shape, twisted_retrace.noise_width(model))
+            paths = paths, np.broadcast_to(np.zeros((), positions.dtype), noise)
 
         def first() -> Sampler:
             may_grow = self.num_particles is None
@@ -87,25 +101,51 @@ class SMC2(Method):
 
 
 class Filters(eqx.Module):
-    """The filters of one block: each site's rows from `known` up to `horizon` are the gain."""
+    """The filters of one block: each site's rows from `known` up to `horizon` are the gain.
+
+    Twisted filters share a `reference`, and the paths that they hold are `(states, noise)`.
+    """
 
     model: Model
     rows: Row
     known: Int[Any, "*sites"]
     horizon: Int[Any, ""]
     num_particles: int = eqx.field(static=True)
+    proposal: Literal["twisted"] | None = eqx.field(static=True, default=None)
+    reference: Reference | None = None
 
-    def estimate(self, params: Params, key: PRNGKeyArray, path: PyTree, held: Any) -> Trajectory:
+    def estimate(self, params: Params, key: PRNGKeyArray, path: PyTree, held: Any) -> Any:
         """One filter, with `held` particles following `path`, if any, over the known rows."""
 
-        def one_site(model: Model, rows: Row, key: Array, path: PyTree, known: Array) -> Trajectory:
+        def one_site(
+            model: Model, rows: Row, key: Array, path: PyTree, known: Array, kept: Reference | None
+        ) -> Trajectory | NoisyTrajectory:
+            rest = self.horizon, self.num_particles, key
+            followers = jnp.where(jnp.arange(len(rows.t)) < known, held, 0)
+            if kept is not None:
+                moves, planned = twisted_retrace.in_two_parts(
+                    model, rows, kept, known, self.horizon
+                )
+                found = filter_until(moves, Held(planned, path, followers), *rest)
+                return NoisyTrajectory(found.path[0], found.increments, found.path[1])
             if path is None:
-                return filter_until(Bootstrap(model), rows, self.horizon, self.num_particles, key)
-            both = Held(rows, path, jnp.where(jnp.arange(len(rows.t)) < known, held, 0))
-            return filter_until(Retracing(model), both, self.horizon, self.num_particles, key)
+                return filter_until(Bootstrap(model), rows, *rest)
+            return filter_until(Retracing(model), Held(rows, path, followers), *rest)
 
-        keys = dynamics.site_keys(self.model, key)
-        return dynamics.over_sites(one_site, self.model, params, self.rows, keys, path, self.known)
+        by_site = dynamics.site_keys(self.model, key), path, self.known, self.reference
+        return dynamics.over_sites(one_site, self.model, params, self.rows, *by_site)
+
+    def planned_at(self, position: Any, key: PRNGKeyArray) -> "Filters":
+        """With a reference that suits a position and the horizon, if the filters are twisted."""
+        if self.proposal is None:
+            return self
+        rows = twisted_retrace.until(self.model, self.rows, self.horizon)
+        found = twisted.reference_for(self.model, position, rows, random.keys_at(key, 2**30))
+        return dataclasses.replace(self, reference=to_host(found))
+
+    def to_hold(self, trajectory: Any) -> PyTree:
+        """What a filter needs in order to retrace a trajectory."""
+        return trajectory.path if self.proposal is None else (trajectory.path, trajectory.noise)
 
     def member(self, position: Array, trajectory: Trajectory) -> Members:
         params, log_prior = self.model.space.constrain(position)
@@ -203,6 +243,7 @@ class Nested(Sampler):
             horizons.insert(0, math.ceil(horizons[0] / 2))
         filters = dataclasses.replace(filters, horizon=np.asarray(horizons[0]))
         some_positions, some_paths = populations.one_batch((positions, paths))
+        filters = filters.planned_at(np.median(some_positions, axis=0), keys[0])
         filters, variance = filters.sized(may_grow, some_positions, some_paths, keys[0], mesh)
         return cls.of(
             filters.retraced(positions, paths, 1, keys[1], mesh),
@@ -229,7 +270,9 @@ class Nested(Sampler):
         known = np.full(np.shape(filters.known), filters.horizon)
         filters = dataclasses.replace(filters, known=known, horizon=np.asarray(horizon))
         old, key, self.variance = self.ancestors(), self.next_key(), math.nan
-        starts = old.position, old.trajectory.path
+        best = np.argmax(old.log_prior + old.log_base + old.log_gain)
+        filters = filters.planned_at(old.position[best], key)
+        starts = old.position, filters.to_hold(old.trajectory)
         if not self.stages or self.acceptance <= _LOW_ACCEPTANCE:
             filters, self.variance = filters.sized(self.may_grow, *starts, key, mesh)
         self.filters = filters
@@ -257,10 +300,11 @@ class Nested(Sampler):
         if not self.variance > _WARN_ABOVE:
             return settings, ()
         enough = self.filters.enough(min(self.variance, 1e3))
+        twist = f", {Option('proposal', 'twisted')}" if self.filters.proposal else ""
         return settings, (
             f"With {self.filters.num_particles} state particles the log-likelihood estimate has a "
             f"variance of {self.variance:.3g}, so the moves stick; it should be near 1. Fit with "
-            f"method=ssm.SMC2(num_particles={enough}), or by gradients.",
+            f"method=ssm.SMC2(num_particles={enough}{twist}), or by gradients.",
         )
 
 

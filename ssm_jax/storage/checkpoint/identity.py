@@ -36,7 +36,7 @@ def of_fit(
     """Settings in words, and the table and the model as digests."""
     devices = jax.local_devices()[:1] if mesh is None else list(mesh.devices.flat)
     processes = len({device.process_index for device in devices})
-    fields = [f"{f.name}={getattr(method, f.name)!r}" for f in dataclasses.fields(method)]
+    fields = [f"{name}={getattr(method, name)!r}" for name in _settings(method)]
     call = {
         "method": f"{type(method).__name__}({', '.join(fields)})",
         "draws": str(draws),
@@ -51,6 +51,18 @@ def of_fit(
         **{f"column {name!r}": _digest(data[name]) for name in problem.rows.columns},
     }
     return {"software": software(), "call": call, "table": table, "model": of_model(problem)}
+
+
+def _settings(method: eqx.Module) -> list[str]:
+    """The fields, less those that an older checkpoint could not name and that are not in use."""
+    return [
+        field.name
+        for field in dataclasses.fields(method)
+        if not (
+            field.metadata.get("added_since_release")
+            and getattr(method, field.name) == field.default
+        )
+    ]
 
 
 def software() -> dict[str, str]:
