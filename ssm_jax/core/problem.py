@@ -113,12 +113,9 @@ def padded_rows(rows: Row, model: Model, length: int) -> Row:
     longer = jax.tree.map(lambda x: np.take(x, index, axis=-1, mode="clip"), rows)
     active: Any = np.broadcast_to(index < rows.t.shape[-1], longer.t.shape)
     active = active if rows.active is None else active & longer.active
-    return dataclasses.replace(blanked(longer, model, ~active), active=active)
-
-
-def blanked(rows: Row, model: Model, where: Any) -> Row:
-    """The rows, with every observation missing at those that are marked."""
-    xp = _namespace(where)
-    names = [name for stream in model.streams for name in model.columns_of(stream)]
-    missing = {name: xp.where(where, np.nan, rows[name]) for name in names}
-    return dataclasses.replace(rows, columns={**rows.columns, **missing})
+    blanked: dict[str, Any] = {
+        name: np.where(active, longer[name], np.nan)
+        for stream in model.streams
+        for name in model.columns_of(stream)
+    }
+    return dataclasses.replace(longer, columns={**longer.columns, **blanked}, active=active)

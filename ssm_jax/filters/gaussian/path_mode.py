@@ -1,11 +1,12 @@
 """The most probable path, from a start that may be far from it. Pure."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian import path
@@ -32,9 +33,22 @@ class Mode(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-def scout(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
-    """A start from a small bootstrap filter, which may lie near any of the path's modes."""
-    loop = ParticleFilter(Bootstrap(model), _SCOUTS, 1.0)
+class _Loud(Bootstrap):
+    """A bootstrap filter whose noise is magnified, with no weight to undo that."""
+
+    loudness: Any
+
+    def noise(self, key: PRNGKeyArray, num_particles: int, row: Row, first: bool) -> Noise:
+        noise = super().noise(key, num_particles, row, first)
+        return noise._replace(normal=self.loudness * noise.normal)
+
+
+def scout(model: Model, rows: Row, key: PRNGKeyArray, loudness: Any = 1.0) -> Reference:
+    """A start from a small bootstrap filter, which may lie near any of the path's modes.
+
+    Louder noise reaches those that the process makes unlikely.
+    """
+    loop = ParticleFilter(_Loud(model, loudness), _SCOUTS, 1.0)
     return path.reference_at(model, sample_trajectory(loop, key, rows).path)
 
 

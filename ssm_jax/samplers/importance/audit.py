@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -15,11 +14,10 @@ from ssm_jax.samplers.importance.weigher import SCOUTS, Scouted, Weighed, Weighe
 # Another mode counts if it is this many sds away, and no more than this far under a typical height.
 _APART, _DEPTH = 3.0, 4.5
 # One that is no further under than this is followed up.
-_PROMISING = 20.0
+_PROMISING, _FOLLOWED = 20.0, 6
 # Half of the searches are made where this power of the posterior lies.
 _BROAD = 0.25
-# The shares of the rows that the searches' starts are blind to, in turn.
-_HIDDEN = (0.0, 0.5, 0.8, 1.0)
+_MOST_SEARCHES = 3
 # A place is unlikely to be visited if one draw there would take this share of the weight.
 _HEAVY = 0.05
 
@@ -43,28 +41,39 @@ def audit_path(
     quiet: Weighed,
     log_weights: np.ndarray,
 ) -> PathAudit:
-    """Search for the path's mode afresh at some of the positions that Laplace's value was found at.
+    """Search for the path's mode afresh, at some positions whose Laplace values are known.
 
-    Another mode may prevail only at other parameters, so the search goes beyond the usual ones.
+    Where there are other modes, though none yet that counts, the search is repeated.
     """
+    for _ in range(_MOST_SEARCHES):
+        found, is_settled = _search(weigher, rng, positions, quiet, log_weights)
+        if is_settled:
+            break
+    return found
+
+
+def _search(
+    weigher: Weigher,
+    rng: np.random.Generator,
+    positions: Points,
+    quiet: Weighed,
+    log_weights: np.ndarray,
+) -> tuple[PathAudit, bool]:
+    """Another mode may prevail only at other parameters, so this goes beyond the usual ones."""
     heights, half = quiet.log_target, SCOUTS // 2
     broad = log_weights - (1 - _BROAD) * np.where(np.isfinite(heights), heights, 0)
-    chosen = np.concatenate(
-        [
-            weighting.resample(rng, weighting.tempered(w, SCOUTS)[0], half)
-            for w in (log_weights, broad)
-        ]
-    )
+    tempered = (weighting.tempered(each, SCOUTS)[0] for each in (log_weights, broad))
+    chosen = np.concatenate([weighting.resample(rng, each, half) for each in tempered])
     places, ours = positions[chosen], trees.take(quiet.modes, chosen)
     shortfall = np.maximum(np.median(heights[chosen[:half]]) - heights[chosen], 0)[:, None]
-    found = weigher.scout(rng, places, hidden=np.resize(_HIDDEN, SCOUTS))
+    found = weigher.scout(rng, places)
     excess = _by_site(found.values).sum(axis=1) - quiet.log_likelihood[chosen]
     apart = _apart(found, ours)
     errors = np.abs(excess[:half][(np.isfinite(excess) & ~apart.any(axis=1))[:half]])
     error = float(np.median(errors)) if len(errors) else 0.0
     # With sites only the total is known so far, and one site's gain may hide in another's loss.
     if not (apart & ((excess[:, None] > -_PROMISING) | (apart.shape[1] > 1))).any():
-        return PathAudit(0.0, error)
+        return PathAudit(0.0, error), True
     # Our few steps may only have stopped short of the same mode.
     finished = weigher.scout(rng, places, ours)
 
@@ -74,12 +83,13 @@ def audit_path(
         return np.where(_apart(other, finished.modes) & np.isfinite(gain), gain, -np.inf)
 
     if -_PROMISING < (best := gains(found)).max() <= -_DEPTH:
-        # Each site's best stray is followed to all the other parameters.
-        which = best.argmax(axis=0)
-        index = (which, np.arange(len(which))) if found.values.ndim > 1 else which[0]
-        strays = jax.tree.map(lambda x: np.broadcast_to(x[index], x.shape), found.modes)
-        best = gains(weigher.scout(rng, places, strays))
-    return PathAudit(float((best > -_DEPTH).any(axis=1).mean()), error)
+        # Each site's best strays are followed to other parameters.
+        count = np.clip((best > -_PROMISING).sum(axis=0), 1, _FOLLOWED)
+        which = np.take_along_axis(np.argsort(-best, axis=0), np.arange(SCOUTS)[:, None] % count, 0)
+        index = (which, np.arange(len(count))) if found.values.ndim > 1 else which[:, 0]
+        best = gains(weigher.scout(rng, places, trees.take(found.modes, index)))
+    share = float((best > -_DEPTH).any(axis=1).mean())
+    return PathAudit(share, error), bool(share) or best.max() <= -_PROMISING
 
 
 def _by_site(values: np.ndarray) -> np.ndarray:

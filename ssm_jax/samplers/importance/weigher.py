@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, blanked, padded_rows
+from ssm_jax.core.problem import Problem, padded_rows
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian import path, path_mode
 from ssm_jax.filters.gaussian.path import Reference
@@ -32,6 +32,7 @@ from ssm_jax.samplers.prior import prior_positions
 BATCH = 512
 # The references that one call can choose among, and the paths that one search for modes follows.
 REFERENCES, SCOUTS = 12, 32
+_LOUDNESS = (1.0, 1.5, 2.5, 4.0)
 # The sizes of filter that are tried in turn. Each but the first is one more program to compile.
 PARTICLES = (1, 8, 32, 128)
 # On a CPU a block of filters should fit in the cache.
@@ -130,21 +131,11 @@ class Weigher:
         return found._replace(paths=trees.take(found.paths, real_rows))
 
     def scout(
-        self,
-        rng: np.random.Generator,
-        positions: Points,
-        starts: Reference | None = None,
-        hidden: Any = 0.0,
+        self, rng: np.random.Generator, positions: Points, starts: Reference | None = None
     ) -> Scouted:
-        """For `SCOUTS` positions, a mode of the path, from given starts or from random ones.
-
-        A random start is blind to a `hidden` share of the rows, so that it may stray further.
-        """
+        """For `SCOUTS` positions, a mode of the path, from given starts or from random ones."""
         given = self.blank if starts is None else starts
-        chances = rng.uniform(size=self.blank.states.shape[:-1])
-        is_hidden = (hidden > chances.T).T
-        arguments = positions, given, np.bool(starts is None), is_hidden, _words(rng)
-        return to_host(_scout(self.fixed, *arguments))
+        return to_host(_scout(self.fixed, positions, given, np.bool(starts is None), _words(rng)))
 
     def from_prior(self, rng: np.random.Generator) -> tuple[Points, np.ndarray, np.ndarray]:
         """A batch of positions from the prior, a typical one, and a typical distance from it."""
@@ -225,25 +216,21 @@ def _weigh(
 
 @jit_small
 def _scout(
-    fixed: Sealed,
-    positions: Array,
-    starts: Reference,
-    is_random: Array,
-    is_hidden: Array,
-    words: Array,
+    fixed: Sealed, positions: Array, starts: Reference, is_random: Array, words: Array
 ) -> Scouted:
     model, rows = fixed.opened()
 
-    def one_site(model: Model, rows: Row, start: Reference, hide: Array, key: Array) -> Scouted:
-        found = path_mode.scout(model, blanked(rows, model, hide), key)
-        reference, plan, value = path_mode.climb(model, rows, trees.select(is_random, found, start))
-        return Scouted(reference, value, path.spread_about(model, rows, reference, plan))
+    def one(position: Array, start: Reference, loudness: Array, key: PRNGKeyArray) -> Scouted:
+        def one_site(model: Model, rows: Row, start: Reference, key: PRNGKeyArray) -> Scouted:
+            start = trees.select(is_random, path_mode.scout(model, rows, key, loudness), start)
+            reference, plan, value = path_mode.climb(model, rows, start)
+            return Scouted(reference, value, path.spread_about(model, rows, reference, plan))
 
-    def one(position: Array, start: Reference, hide: Array, key: PRNGKeyArray) -> Scouted:
         params, keys = model.space.constrain(position)[0], dynamics.site_keys(model, key)
-        return dynamics.over_sites(one_site, model, params, rows, start, hide, keys)
+        return dynamics.over_sites(one_site, model, params, rows, start, keys)
 
-    return jax.vmap(one)(positions, starts, is_hidden, _keys(words, len(positions)))
+    loudness = jnp.asarray(np.resize(_LOUDNESS, SCOUTS))
+    return jax.vmap(one)(positions, starts, loudness, _keys(words, SCOUTS))
 
 
 @jit_brief
