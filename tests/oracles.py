@@ -2,7 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, stats
+from statsmodels.tools.numdiff import approx_hess3
 
 
 def gaussian(y, a=0.3, c=0.7, sigma=0.5, tau=0.6):
@@ -34,6 +35,26 @@ def poisson(y, a=0.3, c=0.7, sigma=0.5):
     smoothed = np.array(forward) * np.array(backward) / likelihood
     mean = smoothed @ x
     return np.log(likelihood), mean, np.sqrt(np.abs(smoothed @ x**2 - mean**2))
+
+
+def laplace(log_density, start):
+    """Laplace's approximation of the log of an integral, by differences; and the mode."""
+    mode = optimize.minimize(lambda x: -log_density(x), start, jac="3-point", tol=1e-10).x
+    hessian = -approx_hess3(mode, log_density, epsilon=1e-4)
+    return log_density(mode) - np.linalg.slogdet(hessian / (2 * np.pi))[1] / 2, mode
+
+
+def laplace_poisson(y, a=0.3, c=0.7, sigma=0.5):
+    """The same for `poisson`, by Newton's method with the dense Hessian in closed form."""
+    seen, y, rows = ~np.isnan(y), np.nan_to_num(y), len(y)
+    sds = np.r_[0.8, np.full(rows - 1, sigma)]
+    whiten = (np.eye(rows) - c * np.eye(rows, k=-1)) / sds[:, None]
+    x, centre = np.log(y + 0.5), np.r_[1.0, np.full(rows - 1, a)] / sds
+    for _ in range(30):
+        noise, hessian = whiten @ x - centre, whiten.T @ whiten + np.diag(seen * np.exp(x))
+        x = x + np.linalg.solve(hessian, seen * (y - np.exp(x)) - whiten.T @ noise)
+    height = stats.poisson.logpmf(y, np.exp(x))[seen].sum() - noise @ noise / 2 - np.log(sds).sum()
+    return height - np.linalg.slogdet(hessian)[1] / 2, x
 
 
 def posterior(solve, y, grids, log_prior):

@@ -1,16 +1,15 @@
 """The shape of the likelihood about a point: its scales, edges, flat directions and covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Mask, Vector
 from ssm_jax.maximum_likelihood.estimator import MANY, keys
 from ssm_jax.maximum_likelihood.surface import FEW_RUNS, RUNS, Level, Surface
-from ssm_jax.numerics.compile import jit_brief
 
 Matrix = Float[np.ndarray, "rows columns"]
 _MOST_PROBES, _LONGEST_BOUNDED_STEP, _TO_THE_EDGE = 10, 2.0, 10.0
@@ -108,25 +107,15 @@ def edges(
 
 
 def exact_shape(surface: Surface, at: Vector, scales: Vector, inside: Mask) -> Shape:
-    """From the observed information of the coordinates `inside`, by differences of the gradient."""
-    step, tolerance = (1e-3, 1e-5) if jnp.result_type(float) == jnp.float64 else (5e-2, 5e-4)
+    """From the observed information of the coordinates `inside`."""
+    tolerance = 1e-5 if jnp.result_type(float) == jnp.float64 else 5e-4
     basis = np.diag(scales)[:, inside]
-    points = np.concatenate([at + step * basis.T, at - step * basis.T, at[None]])
-    # One shape, and so one program, however many coordinates are on a boundary.
-    found = np.asarray(_slopes(surface, np.resize(points, (2 * len(at) + 1, len(at)))), float)
-    slopes = np.nan_to_num(found[: len(points)], posinf=0, neginf=0) @ basis
-    ahead, behind = np.split(slopes[:-1], 2)
-    information = (behind - ahead) / (2 * step)
+    slope, information = surface.information(at, basis)
     values, vectors = np.linalg.eigh((information + information.T) / 2)
     is_flat = values < tolerance
     whitened = vectors / np.sqrt(np.where(is_flat, 1.0, values))
-    rise = 0.5 * np.sum((slopes[-1] @ whitened) ** 2)
+    rise = 0.5 * np.sum((slope @ whitened) ** 2)
     return Shape.of(basis @ whitened, is_flat, scales, 0.02, rise)
-
-
-@jit_brief
-def _slopes(surface: Surface, points: Any) -> Array:
-    return jax.lax.map(lambda x: jax.grad(surface.log_likelihood)(x, jax.random.key(0)), points)
 
 
 def noisy_shape(

@@ -15,12 +15,13 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, warn
 from ssm_jax.fitting.fit import require_observations
-from ssm_jax.maximum_likelihood import appraisal, curvature, estimator
+from ssm_jax.maximum_likelihood import appraisal, curvature, estimator, laplace, laplace_check
 from ssm_jax.maximum_likelihood.cloning import Cloning
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector, values_at
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task
 from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
 from ssm_jax.maximum_likelihood.if2 import IF2
+from ssm_jax.maximum_likelihood.laplace import Laplace
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
 from ssm_jax.models.defaults import Offsetting
@@ -28,7 +29,9 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.progress import Progress
 from ssm_jax.storage.draws import Sample
 
-METHODS: dict[str, type[Estimator]] = {kind.name: kind for kind in (Cloning, IF2, Gradient)}
+METHODS: dict[str, type[Estimator]] = {
+    kind.name: kind for kind in (Cloning, IF2, Gradient, Laplace)
+}
 Starts: TypeAlias = int | Mapping[str, Any] | pd.DataFrame
 _GUIDE_ABOVE = 1.0
 
@@ -52,13 +55,18 @@ def mle(
     Args:
         model: The model. Fields that hold an `ssm.param` are estimated.
         data: The table.
-        method: `"cloning"`, `"if2"`, `"gradient"`, or an object such as `ssm.IF2(iterations=200)`.
-            `"auto"` takes gradients where the likelihood is exact or the parameters are many,
-            cloning for other continuous states, and iterated filtering for the rest.
+        method: `"cloning"`, `"if2"`, `"gradient"`, `"laplace"`, or an object such as
+            `ssm.IF2(iterations=200)`. `"auto"` takes gradients where the likelihood is exact or
+            the parameters are many, cloning for other continuous states, and iterated filtering
+            for the rest. `"laplace"` maximises `p(y, e*) (2 pi)^(n/2) det(H)^(-1/2)`, where `e*`
+            is the most probable value of the path's `n` noise terms and `H` is minus the full
+            Hessian there (Kristensen et al. 2016). It is fast but approximate, so its error is
+            sampled at the estimate and kept in `settings["laplace"]`.
         starts: How many to search for, or their values by name: one value each, or several.
         draws: How many parameters and paths to draw, for forecasts and missing rows.
         num_particles: For the log-likelihood, the standard errors and the paths, where the
-            likelihood is not exact. The search has its own setting.
+            likelihood is not exact. The search has its own setting. `"laplace"` draws its paths
+            and samples its error by twisted filters with one 32nd as many.
         progress: Show a bar, and say which method `"auto"` chose.
         key: A JAX key or an integer seed.
     """
@@ -73,14 +81,15 @@ def mle(
     with Progress(progress) as bar:
         chosen = _choose_method(problem, surface, method, bar)
         bar.begin("Compiling and looking for starts", None)
-        task, first = begin(problem, surface, starts, keys[0])
-        ascent = chosen.climb(task, first, keys[1], bar)
-        if isinstance(chosen, IF2) and surface.is_exact:
-            ascent = _polished(task, ascent, keys[1], bar)
-        bar.begin("Measuring the maximum", None)
-        top = estimator.best_start(problem, task.surface, ascent.ends, keys[2])
-        task = task._replace(surface=_steadiest(problem, task.surface, top, keys[2]))
-        found = appraisal.appraise(task, ascent, keys[3])
+        if isinstance(chosen, Laplace):
+            coordinates = Coordinates.of(problem)
+            first = _starts(problem, coordinates, surface, starts, keys[0])
+            bar.begin("Compiling and climbing", None)
+            summit = laplace.search(problem, coordinates, first, num_particles, keys[1])
+            task, ascent, found = _checked(summit, keys[2:4], bar)
+        else:
+            task, first = begin(problem, surface, starts, keys[0])
+            task, ascent, found = _by(chosen, task, first, keys[1:4], bar)
         bar.begin("Drawing states", None)
         params, states, failures = _draw(task, found, draws, keys[4])
     doubts = [*appraisal.doubts(task, ascent, found), *failures]
@@ -96,13 +105,40 @@ def begin(
 ) -> tuple[Task, Points]:
     """The task, with scales measured at the best start, and the starts."""
     coordinates, keys = Coordinates.of(problem), estimator.keys(key, 3)
-    if isinstance(starts, Mapping | pd.DataFrame):
-        first = estimator.given_starts(problem, coordinates, dict(starts.items()))
-    else:
-        first = estimator.find_starts(problem, surface, starts, keys[0])
+    first = _starts(problem, coordinates, surface, starts, keys[0])
     best = estimator.best_start(problem, surface, first, keys[1])
     scales = curvature.scales_at(surface, coordinates, best, keys[2])
     return Task(problem, coordinates, surface, scales, np.ones(len(best), bool)), first
+
+
+def _starts(
+    problem: Problem, coordinates: Coordinates, surface: Surface, starts: Starts, key: PRNGKeyArray
+) -> Points:
+    if isinstance(starts, Mapping | pd.DataFrame):
+        return estimator.given_starts(problem, coordinates, dict(starts.items()))
+    return estimator.find_starts(problem, surface, starts, key)
+
+
+def _by(
+    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], progress: Progress
+) -> tuple[Task, Ascent, appraisal.Appraisal]:
+    ascent = method.climb(task, starts, keys[0], progress)
+    if isinstance(method, IF2) and task.surface.is_exact:
+        ascent = _polished(task, ascent, keys[0], progress)
+    progress.begin("Measuring the maximum", None)
+    top = estimator.best_start(task.problem, task.surface, ascent.ends, keys[1])
+    task = task._replace(surface=_steadiest(task.problem, task.surface, top, keys[1]))
+    return task, ascent, appraisal.appraise(task, ascent, keys[2])
+
+
+def _checked(
+    summit: laplace.Summit, keys: list[PRNGKeyArray], progress: Progress
+) -> tuple[Task, Ascent, appraisal.Appraisal]:
+    task, ascent, modes = summit
+    progress.begin("Measuring the maximum, and the approximation's error", None)
+    found = appraisal.appraise(task, ascent, keys[0])
+    record, doubts = laplace_check.check(task, found, modes, keys[1])
+    return task, Ascent(ascent.ends, settings={"laplace": record}, doubts=(*doubts,)), found
 
 
 def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, progress: Progress) -> Ascent:

@@ -5,13 +5,17 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 
-from ssm_jax.errors import ModelError, require_count, suggest
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import Message, ModelError, Option, require_count, suggest
 from ssm_jax.fitting.result import Fit
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, elements_at
-from ssm_jax.maximum_likelihood.estimator import Task
+from ssm_jax.maximum_likelihood.estimator import Estimator, Task
 from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
 from ssm_jax.maximum_likelihood.if2 import IF2
+from ssm_jax.maximum_likelihood.laplace import Laplace
+from ssm_jax.maximum_likelihood.laplace_surface import LaplaceSurface
 from ssm_jax.maximum_likelihood.profile import Profile, profile
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random
@@ -40,12 +44,12 @@ class MaximumLikelihood(Fit):
 
     @property
     def log_likelihood(self) -> float:
-        """At the estimate: exact, or from runs of the filter that had no part in choosing it."""
+        """At the estimate: exact, Laplace's, or from filters that had no part in choosing it."""
         return self._found["log_likelihood"]
 
     @property
     def log_likelihood_se(self) -> float:
-        """Its Monte Carlo error; 0 if it is exact."""
+        """Its Monte Carlo error; 0 if it is exact or Laplace's."""
         return self._found["log_likelihood_se"]
 
     @property
@@ -111,7 +115,8 @@ class MaximumLikelihood(Fit):
             level: The coverage.
             points: How many values to maximise at, as one batch.
             method: How to maximise over the other parameters. By default, by gradients if the
-                likelihood is exact and by iterated filtering if not.
+                likelihood is exact and by iterated filtering if not. Leave it out for a result of
+                `"laplace"`, which profiles the Laplace likelihood.
             progress: Show a bar.
             key: A JAX key or an integer seed.
         """
@@ -131,16 +136,36 @@ class MaximumLikelihood(Fit):
                 "fixed by itself. If its prior depends on other parameters, as the default for an "
                 "intercept does, give it a plain one, such as ssm.param(dist.Normal(0, 5))."
             )
-        surface = Surface(problem.model, problem.rows, found["likelihood"], found["num_particles"])
-        method = method or (Gradient() if surface.is_exact else IF2(iterations=50, cooling=0.05))
-        if obstacle := method.obstacle(problem, surface):
-            raise ModelError(f'"{method.name}" cannot profile this model: {obstacle}.')
+        surface, chosen = self._means_to_profile(problem, method, random.as_key(key))
+        if obstacle := chosen.obstacle(problem, surface):
+            raise ModelError(f'"{chosen.name}" cannot profile this model: {obstacle}.')
         task = Task(problem, coordinates, surface, np.array(found["scales"]), estimate == estimate)
         root, top = np.array(found["root"]), (estimate, self.log_likelihood)
         with Progress(progress) as bar:
             return profile(
-                task, method, index[0], top, root, level, points, random.as_key(key), bar
+                task, chosen, index[0], top, root, level, points, random.as_key(key), bar
             )
+
+    def _means_to_profile(
+        self, problem: Problem, method: Estimator | None, key: PRNGKeyArray
+    ) -> tuple[Surface, Estimator]:
+        kind, count = self._found["likelihood"], self._found["num_particles"]
+        if kind != "laplace":
+            surface = Surface(problem.model, problem.rows, kind, count)
+            usual = Gradient() if surface.is_exact else IF2(iterations=50, cooling=0.05)
+            return surface, method or usual
+        if method:
+            raise ValueError(
+                Message('A result of "laplace" has its own search: leave out ', Option("method"))
+            )
+        estimate = np.array(self._found["position"])
+        surface = LaplaceSurface.of(problem, count).anchored(estimate, key, scouts=8)
+        if surface.heights(estimate[None], key)[0] < self.log_likelihood - 0.05:
+            raise ModelError(
+                "The path has several modes, and the one at the estimate was not found again. Try "
+                "another key."
+            )
+        return surface, Laplace()
 
     def update(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused: reweighting the draws would give neither a maximum nor a posterior."""
@@ -151,6 +176,9 @@ class MaximumLikelihood(Fit):
 
     def _heading(self) -> str:
         error = f"se {self.log_likelihood_se:.2g}" if self.log_likelihood_se else "exact"
+        if check := self.settings.get("laplace"):
+            sampled = self.log_likelihood + check["error"]
+            error = f"Laplace's; sampled {sampled:.2f}, se {check['error_se']:.2g}"
         lines = [
             f'Maximum likelihood by "{self.method}"',
             f"Log-likelihood {self.log_likelihood:.2f} ({error}), AIC {self.aic:.2f}",

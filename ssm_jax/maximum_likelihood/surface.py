@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -29,7 +29,8 @@ from ssm_jax.samplers.gradient.target import Position, unknown_cells
 
 # Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
 RUNS, FEW_RUNS = 16, 4
-_MOST_AT_ONCE, _MOST_STORED = 32, 2**19
+_MOST_STORED = 2**19
+Kind = Literal["kalman", "observed", "bootstrap", "guided", "twisted", "laplace"]
 
 
 class Level(NamedTuple):
@@ -45,11 +46,14 @@ class Surface(eqx.Module):
 
     `"kalman"` is exact for a linear Gaussian model. `"observed"` is exact where the data leave
     nothing latent, so that one particle is enough. `"bootstrap"` and `"guided"` are estimates.
+    `"twisted"` and `"laplace"` have subclasses.
     """
+
+    most_at_once: ClassVar[int] = 32
 
     model: Model
     rows: Row
-    kind: Literal["kalman", "observed", "bootstrap", "guided"] = eqx.field(static=True)
+    kind: Kind = eqx.field(static=True)
     num_particles: int = eqx.field(static=True)
 
     @classmethod
@@ -85,8 +89,7 @@ class Surface(eqx.Module):
 
     def log_likelihood(self, position: Position, key: PRNGKeyArray) -> Float[Array, ""]:
         """The sum of `increments`; -inf wherever it is not finite."""
-        total = jnp.sum(self.increments(self.model.space.constrain(position)[0], key))
-        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+        return _total(self.increments(self.model.space.constrain(position)[0], key))
 
     def trajectory(self, position: Position, key: PRNGKeyArray) -> Trajectory:
         """`increments`, with a draw of the path given the data."""
@@ -108,15 +111,20 @@ class Surface(eqx.Module):
         The first holds the noise fixed, and is wild if the dynamics are chaotic. The second holds a
         drawn path fixed (Fisher's identity), needs densities, and is wild if the noise is tiny.
         """
-        value, through_noise = jax.value_and_grad(self.log_likelihood)(position, key)
         found = traits(self.model)
         if (
             self.is_exact
             or not found.has_density
             or "fixed" in found.initial_supports + found.step_supports
         ):
+            value, through_noise = jax.value_and_grad(self.log_likelihood)(position, key)
             return value, through_noise[None]
-        path = self.trajectory(position, key).path
+
+        def filtered(position: Position) -> tuple[Array, PyTree]:
+            drawn = self.trajectory(position, key)
+            return _total(drawn.increments), drawn.path
+
+        (value, path), through_noise = jax.value_and_grad(filtered, has_aux=True)(position)
 
         def joint(position: Position) -> Array:
             params = self.model.space.constrain(position)[0]
@@ -129,7 +137,7 @@ class Surface(eqx.Module):
     def trajectories(self, positions: Points, key: PRNGKeyArray) -> Trajectory:
         """An independent `trajectory` at each position, as NumPy arrays."""
         stored = self.num_particles * self.rows.t.size
-        size = int(np.clip(_MOST_STORED // stored, 1, _MOST_AT_ONCE))
+        size = int(np.clip(_MOST_STORED // stored, 1, self.most_at_once))
         program = _exact_batch if self.is_exact else _noisy_batch
         padded = np.resize(positions, (-(-len(positions) // size), size, positions.shape[1]))
         parts = [program(self, each, key, np.asarray(i * size)) for i, each in enumerate(padded)]
@@ -155,6 +163,16 @@ class Surface(eqx.Module):
         run_sd = np.sqrt(values.var(axis=0, ddof=1).sum()) if np.isfinite(values).all() else np.inf
         return Level(value, float(np.sqrt((runs - 1) * others.var(axis=0).sum())), float(run_sd))
 
+    def information(self, at: Vector, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An exact likelihood's slope, and minus its Hessian, along the columns of `basis`."""
+        step = 1e-3 if jnp.result_type(float) == jnp.float64 else 5e-2
+        points = np.concatenate([at + step * basis.T, at - step * basis.T, at[None]])
+        # One shape, and so one program, however many coordinates are on a boundary.
+        found = np.asarray(_slopes(self, np.resize(points, (2 * len(at) + 1, len(at)))), float)
+        slopes = np.nan_to_num(found[: len(points)], posinf=0, neginf=0) @ basis
+        ahead, behind = np.split(slopes[:-1], 2)
+        return slopes[-1], (behind - ahead) / (2 * step)
+
     def guided(self) -> "Surface":
         """The same estimate by a filter that suits precise observations."""
         return dataclasses.replace(self, kind="guided")
@@ -166,12 +184,22 @@ def totals(found: Trajectory) -> Float[np.ndarray, " points"]:
     return np.where(np.isfinite(total), total, -np.inf)
 
 
+def _total(increments: Float[Array, "*sites rows"]) -> Float[Array, ""]:
+    total = jnp.sum(increments)
+    return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+
 def _batch(surface: Surface, positions: Array, key: PRNGKeyArray, first: Array) -> Trajectory:
     keys = random.keys_at(key, first + jnp.arange(len(positions)))
     return jax.vmap(surface.trajectory)(positions, keys)
 
 
 _exact_batch, _noisy_batch = jit_brief(_batch), jit(_batch)
+
+
+@jit_brief
+def _slopes(surface: Surface, points: Any) -> Array:
+    return jax.lax.map(lambda x: jax.grad(surface.log_likelihood)(x, jax.random.key(0)), points)
 
 
 def _nothing_is_latent(problem: Problem) -> bool:

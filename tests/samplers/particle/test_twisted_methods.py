@@ -16,10 +16,11 @@ from ssm_jax.filters.particle.retrace import Held, filter_until
 from ssm_jax.filters.particle.twisted_retrace import in_two_parts
 from ssm_jax.storage.checkpoint import identity
 from tests import cases, oracles
+from tests.filters.models import LAGGED_DATA, Lagged, Pair, Surveyed, lagged_by_statsmodels
 from tests.fitting.test_exact_posteriors import SERIES, exact, model_of
 from tests.maximum_likelihood.models import positive, real
 from tests.maximum_likelihood.test_particles import COUNTS, STARTS, assert_is_the_maximum
-from tests.outside import assert_agrees, by_row
+from tests.outside import assert_agrees, by_row, reference
 from tests.storage.test_checkpoint import stopping
 
 PMMH, SMC2 = ssm.PMMH(proposal="twisted"), ssm.SMC2(proposal="twisted")
@@ -34,6 +35,24 @@ def test_the_posterior_is_quadratures(method):
     assert fit.settings["num_particles"] == 16
     if method is SMC2:
         assert abs(fit.log_evidence - log_evidence) < 4 * fit.log_evidence_se < 0.5
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("method", [PMMH, SMC2], ids=["pmmh", "smc2"])
+def test_the_bison_under_vague_priors_agree_with_jags(method):
+    fit = ssm.fit(*cases.bison()[:2], method, key=0)
+    assert_agrees(fit.params | by_row("z", fit.states), reference("bison_jags.csv"))
+
+
+@pytest.mark.validate
+def test_smc2_has_the_kalman_evidence_for_a_state_with_a_lag():
+    model = ssm.Model(
+        Lagged(ssm.param(dist.Normal(0.5, 0.5))), {("a", "b"): Pair(), "c": Surveyed()}
+    )
+    fit, grid = ssm.fit(model, LAGGED_DATA, SMC2, key=0), np.linspace(-2, 3, 101)
+    fits = np.exp([lagged_by_statsmodels(c).llf_obs.sum() for c in grid])
+    exact = np.log(np.trapezoid(fits * stats.norm.pdf(grid, 0.5, 0.5), grid))
+    assert abs(fit.log_evidence - exact) < 4 * fit.log_evidence_se < 0.2
 
 
 @pytest.mark.validate

@@ -1,0 +1,180 @@
+"""Laplace's approximation of the likelihood, with the full Hessian. Pure.
+
+The integral is over the noise. Newton's method treats each step as a constraint between states
+and noise, so the Hessian is that of the Lagrangian, in which a costate weighs each step's own
+curvature. A Riccati pass solves for Newton's step and gives the determinant, in O(rows). Where
+noise is additive on the `Chart`'s scale, the result equals the approximation over the states
+themselves (Kristensen et al. 2016).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.laws import Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.filters.gaussian.path import Reference, chart_of
+from ssm_jax.filters.gaussian.steering import Matrix, Vector, charted
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+
+_MOST_STEPS = 12
+# Under this squared length, a step that has stopped shrinking is put down to rounding.
+_ROUNDING = 1e-3
+
+
+class Peak(NamedTuple):
+    """A mode, and a term for each row. They add up to the log-likelihood, or are not finite."""
+
+    reference: Reference
+    costates: Float[Array, "rows state"]
+    terms: Float[Array, " rows"]
+
+
+def guess_at(reference: Reference) -> Peak:
+    """A start of which only the path is known. Its first step is a Gauss-Newton one."""
+    return Peak(reference, 0 * reference.states, 0 * reference.states[..., 0])
+
+
+class _Local(NamedTuple):
+    """One row to second order. `pull` and `bend` are in the state before and the noise, joined."""
+
+    height: Float[Array, ""]
+    gap: Vector
+    jacobian: Matrix
+    pull: Vector
+    bend: Matrix
+    seen_pull: Vector
+    seen_bend: Matrix
+
+
+class _Rule(NamedTuple):
+    """The noise changes by `shift - gain @ (the change in the state before)`.
+
+    This row and the later ones are `pull @ d - d @ bend @ d / 2` in the change `d` of its state.
+    """
+
+    shift: Vector
+    gain: Matrix
+    pull: Vector
+    bend: Matrix
+    log_volume: Float[Array, ""]
+
+
+def _expand(
+    step: Callable, observe: Callable, before: Vector, noise: Vector, state: Vector, costate: Vector
+) -> _Local:
+    def own(joined: Vector) -> tuple[Vector, Array]:
+        x, e = trees.split(joined, [len(before), len(noise)])
+        landed, pinned = step(x, e)
+        return landed, pinned - 0.5 * jnp.sum(e * e)
+
+    def slopes(joined: Vector) -> tuple[tuple, tuple]:
+        values, back = jax.vjp(own, joined)
+        return (back((costate, jnp.ones_like(values[1])))[0], *values), values
+
+    def seen_slope(x: Vector) -> tuple[Vector, tuple]:
+        value, slope = jax.value_and_grad(observe)(x)
+        return slope, (value, slope)
+
+    joined = jnp.concatenate([before, noise])
+    (hessian, jacobian, pull), (landed, height) = jax.jacfwd(slopes, has_aux=True)(joined)
+    seen_hessian, (seen, seen_pull) = jax.jacfwd(seen_slope, has_aux=True)(state)
+    gap = landed - state
+    height += seen + jnp.sum(costate * gap)
+    return _Local(height, gap, jacobian, pull, -hessian, seen_pull, -seen_hessian)
+
+
+def _eliminate(later: tuple[Vector, Matrix], row: _Local) -> tuple[tuple[Vector, Matrix], _Rule]:
+    size = len(row.gap)
+    pull, bend = later[0] + row.seen_pull, later[1] + row.seen_bend
+    slope = row.pull + matmul(row.jacobian.T, pull - matmul(bend, row.gap))
+    by_noise = row.bend[size:] + matmul(row.jacobian[:, size:].T, matmul(bend, row.jacobian))
+    whiten = inverse_cholesky(by_noise[:, size:])
+    covariance = matmul(whiten.T, whiten)
+    gain = matmul(covariance, by_noise[:, :size])
+    # Joseph's form: a plain Schur complement would cancel badly under precise observations.
+    follow = jnp.concatenate([jnp.eye(size), -gain])
+    left = matmul(row.jacobian, follow)
+    earlier = matmul(left.T, matmul(bend, left)) + matmul(follow.T, matmul(row.bend, follow))
+    rule = _Rule(
+        matmul(covariance, slope[size:]), gain, pull, bend, jnp.log(jnp.diagonal(whiten)).sum()
+    )
+    return (matmul(follow.T, slope), earlier), rule
+
+
+def _follow(before: Vector, inputs: tuple[_Local, _Rule]) -> tuple[Vector, tuple[Vector, Vector]]:
+    row, rule = inputs
+    noise = rule.shift - matmul(rule.gain, before)
+    state = row.gap + matmul(row.jacobian, jnp.concatenate([before, noise]))
+    return state, (state, noise)
+
+
+def _newton(model: Model, rows: Row, old: Peak) -> tuple[Peak, Float[Array, ""]]:
+    """The next reference and costates, with the terms at the old; and the step's squared length."""
+    at, costates, _ = old
+    chart = chart_of(model)
+    observe, nothing = charted(model, chart)[2], jnp.zeros_like(at.states[0])
+
+    def expand(u: Row, before: Vector | None, *rest: Vector) -> _Local:
+        def step(x: Vector, noise: Vector) -> tuple[Vector, Array]:
+            if before is None:
+                landed, pinned = dynamics.begin(model, u, Noise(noise))
+            else:
+                landed, pinned = dynamics.advance(model, chart.to_state(x), u, Noise(noise))
+            return chart.to_vector(landed), pinned
+
+        return _expand(step, lambda x: observe(x, u), nothing if before is None else before, *rest)
+
+    first = expand(trees.take(rows, 0), None, at.first_noise, at.states[0], costates[0])
+    later = jax.vmap(expand)(
+        trees.take(rows, slice(1, None)), at.states[:-1], at.noise, at.states[1:], costates[1:]
+    )
+    message, rules = jax.lax.scan(
+        _eliminate, (nothing, jnp.zeros_like(first.seen_bend)), later, reverse=True
+    )
+    first_rule = _eliminate(message, first)[1]
+    change, (_, first_noise) = _follow(nothing, (first, first_rule))
+    changes, noise = jax.lax.scan(_follow, change, (later, rules))[1]
+
+    def by_row(row: _Local, rule: _Rule) -> tuple[Array, ...]:
+        return row.height + rule.log_volume, rule.pull, rule.bend, row.seen_bend
+
+    terms, pulls, bends, seen = trees.prepend(by_row(first, first_rule), by_row(later, rules))
+    changes = trees.prepend(change, changes)
+    length = jnp.sum(jnp.abs(changes * jax.vmap(matmul)(seen, changes)))
+    length += jnp.sum(first_noise**2) + jnp.sum(noise**2)
+    moved = Reference(at.states + changes, at.first_noise + first_noise, at.noise + noise)
+    return Peak(moved, pulls - jax.vmap(matmul)(bends, changes), terms), length
+
+
+def peak_near(model: Model, rows: Row, start: Peak) -> Peak:
+    """Undamped Newton steps, to the precision that differences in the parameters need.
+
+    The terms are not finite if the steps do not settle at a maximum. It has no gradient.
+    """
+    # The terms' error is first order in the last step, and the costates' in the step before.
+    tolerance = 1e-18 if start.terms.dtype == jnp.float64 else 1e-9
+
+    def improve(carry: tuple) -> tuple:
+        peak, length, _, number = carry
+        return *_newton(model, rows, peak), length, number + 1
+
+    def is_settled(length: Array, before: Array) -> Array:
+        converged = (length < tolerance) & (before < _ROUNDING)
+        return converged | ((length < _ROUNDING) & (length > 0.5 * before))
+
+    def unfinished(carry: tuple) -> Array:
+        _, length, before, number = carry
+        return ~is_settled(length, before) & ~jnp.isnan(length) & (number < _MOST_STEPS)
+
+    far = jnp.full((), jnp.inf, float)
+    peak, length, before, _ = jax.lax.while_loop(
+        unfinished, improve, (start, far, far, jnp.int32(0))
+    )
+    return peak._replace(terms=jnp.where(is_settled(length, before), peak.terms, -jnp.inf))

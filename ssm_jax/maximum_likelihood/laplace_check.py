@@ -1,0 +1,141 @@
+"""How far Laplace's approximation is from the true likelihood, about the estimate."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+from scipy.special import expit, logsumexp
+
+from ssm_jax.errors import Call, InPython, Message, Option
+from ssm_jax.filters.gaussian.path_laplace import Peak
+from ssm_jax.maximum_likelihood.appraisal import Appraisal
+from ssm_jax.maximum_likelihood.coordinates import Points
+from ssm_jax.maximum_likelihood.estimator import Task, keys
+from ssm_jax.maximum_likelihood.laplace_surface import (
+    LaplaceSurface,
+    difference_step,
+    log_likelihoods,
+)
+
+# Runs at each point are doubled until a shift, in standard errors, is known this well.
+_FIRST_RUNS, _DOUBLINGS, _PRECISION = 4, 4, 0.05
+_LARGE_SHIFT, _LARGE_ERROR, _NOISY_RUN_SD, _OTHER_SHARE = 0.25, 1.0, 2.0, 0.02
+# The squared distance between two modes' noise within which they count as one.
+_SAME_MODE = 0.05
+_EXACTLY = Message("use ", Option("method", "cloning"), ", or ", Call("fit"), ".")
+
+
+def check(
+    task: Task, found: Appraisal, modes: Peak, key: PRNGKeyArray
+) -> tuple[dict[str, Any], list[str]]:
+    """A record of the approximation's error, and sentences on whatever of it matters.
+
+    The error is the twisted filter's log-likelihood less Laplace's. It is sampled at the estimate
+    and one standard error to either side along each axis. If it has the slope `g`, the true
+    maximum lies about `covariance @ g` away.
+    """
+    surface, root = task.surface, found.root
+    assert isinstance(surface, LaplaceSurface)
+    points = found.position + np.concatenate([0 * found.position[None], root.T, -root.T])
+    sampled, variances, run_sd = _sampled(surface, points, key)
+    with np.errstate(invalid="ignore"):
+        errors = sampled - surface.heights(points)
+        slope = np.subtract(*np.split(errors[1:], 2)) / 2
+    known, regular = np.isfinite(slope), found.notes == ""
+    loadings = (root[regular] / np.linalg.norm(root[regular], axis=1, keepdims=True))[:, known]
+    shifts = loadings @ slope[known]
+    shift_ses = np.sqrt(loadings**2 @ np.add(*np.split(variances[1:], 2))[known] / 4)
+    names = np.array(task.coordinates.names)[regular].tolist()
+    error, error_se, other = float(errors[0]), float(np.sqrt(variances[0])), _other_share(modes)
+    record = {
+        "error": error,
+        "error_se": error_se,
+        "shift": dict(zip(names, shifts.tolist(), strict=True)),
+        "shift_se": dict(zip(names, shift_ses.tolist(), strict=True)),
+        "other_mode": other,
+    }
+
+    said: list[str] = []
+    if other > _OTHER_SHARE:
+        said.append(
+            Message(
+                f"The path has another mode, with about {other:.0%} of the two's probability. "
+                "Laplace's approximation and the drawn states leave it out: use ",
+                Option("method", "if2"),
+                ".",
+            )
+        )
+    if not (run_sd < _NOISY_RUN_SD and known.all()):
+        said.append(
+            Message(
+                "Laplace's approximation could not be checked, and the states are rough: about the "
+                "estimate, the path is far from normal or the data are impossible. ",
+                InPython("Raise num_particles= in ssm.mle, or ", otherwise="Instead, "),
+                _EXACTLY,
+            )
+        )
+    elif (excess := np.abs(shifts) - 2 * shift_ses).max(initial=0) > _LARGE_SHIFT:
+        worst = excess.argmax()
+        said.append(
+            Message(
+                f"Laplace's approximation is biased here: the true maximum has {names[worst]} "
+                f"about {abs(shifts[worst]):.2g} standard errors "
+                f"{'higher' if shifts[worst] > 0 else 'lower'}. For the true likelihood, ",
+                _EXACTLY,
+            )
+        )
+    elif abs(error) - 2 * error_se > _LARGE_ERROR:
+        said.append(
+            f"Laplace's approximation of the log-likelihood is off by {-error:+.2f} "
+            f"(se {error_se:.2g}), though it hardly moves the estimate. To compare models, use "
+            f"the sampled value, {sampled[0]:.2f}, and not the AIC."
+        )
+    return record, [*said, *_rounding(surface, found)]
+
+
+def _sampled(
+    surface: LaplaceSurface, points: Points, key: PRNGKeyArray
+) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"], float]:
+    """Each point's log mean likelihood, its variance, and the sd of one run at the worst site."""
+    runs = np.zeros((0, len(points), surface.model.num_sites or 1))
+    for each in keys(key, 1 + _DOUBLINGS):
+        more = max(len(runs), _FIRST_RUNS)
+        increments = surface.trajectories(np.tile(points, (more, 1)), each).increments
+        values = np.asarray(increments, float).sum(axis=-1).reshape(more, *runs.shape[1:])
+        runs = np.concatenate([runs, np.where(np.isfinite(values), values, -np.inf)])
+        with np.errstate(invalid="ignore"):
+            means = logsumexp(runs, axis=0) - np.log(len(runs))
+            # The points lie close together, so they share one estimate of the variance.
+            variance = np.exp(runs - means).var(axis=0, ddof=1).mean(axis=0).sum() / len(runs)
+            run_sd = np.sqrt(np.median(runs.var(axis=0, ddof=1), axis=0).max())
+        if not variance / 2 > _PRECISION**2:
+            break
+    return means.sum(axis=1), np.full(len(points), variance), float(run_sd)
+
+
+def _other_share(modes: Peak) -> float:
+    """The best other mode's share of the probability of it and the first, at the worst site."""
+    heights, (first, later) = log_likelihoods(modes), modes.reference[1:]
+    with np.errstate(invalid="ignore"):
+        gaps = ((first - first[0]) ** 2).sum(axis=-1) + ((later - later[0]) ** 2).sum(axis=(-2, -1))
+        return float(expit(np.where(gaps > _SAME_MODE, heights - heights[0], -np.inf).max()))
+
+
+def _rounding(surface: LaplaceSurface, found: Appraisal) -> list[str]:
+    """A doubt if float32 is too coarse for the differences that give the standard errors."""
+    if jnp.result_type(float) == jnp.float64 or not found.root.size:
+        return []
+    line = np.linspace(-1, 1, 16)
+    heights = surface.heights(found.position + 0.05 * np.outer(line, found.scales))
+    noise = np.inf
+    if np.isfinite(heights).all():
+        noise = np.std(heights - np.polyval(np.polyfit(line, heights, 2), line), ddof=3)
+    # The least curvature, in the units of the differences, is what rounding swamps first.
+    least = np.linalg.norm(found.root / found.scales[:, None], 2) ** -2
+    if 2.5 * noise / difference_step() ** 2 < 0.2 * least:
+        return []
+    return [
+        "In float32, rounding makes the Laplace likelihood too rough for its standard errors to "
+        "be trusted. Set JAX_ENABLE_X64=1."
+    ]
