@@ -25,6 +25,7 @@ PROCESSES: dict[str, Any] = {
     "exponential": models.Exponential,
     "beverton-holt": models.BevertonHolt,
     "theta-logistic": models.ThetaLogistic,
+    "trend": models.Trend,
 }
 ERRORS: dict[str, Any] = {
     "negbin": models.NegativeBinomial,
@@ -49,7 +50,9 @@ def _ready_made(flags: argparse.Namespace) -> Model:
         flags.process or "gompertz",
         flags.error or ("lognormal" if flags.sd else "negbin"),
     )
-    values = {name: parse_prior(name, text) for name, text in flags.prior}
+    values: dict[str, Any] = {
+        name: text if name == "defaults" else parse_prior(name, text) for name, text in flags.prior
+    }
     if len(values) < len(flags.prior):
         raise ModelError("--prior is given twice for one parameter.")
     for name, value in values.items():

@@ -84,7 +84,7 @@ def simulate(
         data = Data.from_arrays({}, np.arange(1, data + 1))
     if draws is not None:
         require_count("draws", draws)
-    model, data, rows, _ = prepare(model, data, observed=False)
+    model, data, rows, *_ = prepare(model, data, observed=False)
     drawn = _simulate(model, given_values(model, params), rows, draws, random.as_key(key))
     if not is_traced(drawn):
         failed = [~np.isfinite(leaf).reshape(draws or 1, -1) for leaf in jax.tree.leaves(drawn[1])]

@@ -12,6 +12,7 @@ from ssm_jax.models.long_run import elasticities, growth_rate, sensitivities, st
 from ssm_jax.models.observations import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
 from ssm_jax.models.stages import Deer, MatrixProcess
 from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, Multinomial
+from ssm_jax.models.trend import Trend
 
 __all__ = [
     "ODE",
@@ -36,6 +37,7 @@ __all__ = [
     "Ricker",
     "StudentT",
     "ThetaLogistic",
+    "Trend",
     "elasticities",
     "growth_rate",
     "sensitivities",

@@ -19,15 +19,21 @@ from ssm_jax.errors import DataError, ModelError
 from ssm_jax.numerics.compile import is_traced
 
 T = TypeVar("T")
+_USUAL_CHANGE = 0.3
 
 
 class Size(NamedTuple):
-    """How large a series is: its mean, and the centre and spread of its first value's log."""
+    """How large a series is: its mean, and the centre and spread of its first value's log.
+
+    `roughness` is the typical change in its log from row to row, and `log_spread` the log's sd.
+    """
 
     mean: Any
     log_mean: Any
     log_first: Any
     log_first_spread: Any
+    roughness: Any = _USUAL_CHANGE
+    log_spread: Any = 1.0
 
 
 def _namespace(values: Any) -> Any:
@@ -48,20 +54,37 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         first = xp.log(xp.take_along_axis(y, seen.argmax(1)[:, None], 1)[:, 0])
         centre = _mean_where(first, seen.any(1))
         spread = xp.sqrt(1 + _mean_where((first - centre) ** 2, seen.any(1)))
-        return Size(_mean_where(y, seen), _mean_where(xp.log(y), seen), centre, spread)
+        logs = xp.log(y)
+        log_mean, pairs = _mean_where(logs, seen), seen[:, 1:] & seen[:, :-1]
+        variation = _steadied(xp.diff(logs), pairs), _steadied(logs - log_mean, seen)
+        return Size(_mean_where(y, seen), log_mean, centre, spread, *variation)
     return None
+
+
+def _steadied(changes: Any, mask: Any) -> Any:
+    """A root mean square, with two usual changes among them so that a few cannot make it 0."""
+    xp = _namespace((changes, mask))
+    return xp.sqrt((xp.where(mask, changes**2, 0).sum() + 2 * _USUAL_CHANGE**2) / (mask.sum() + 2))
+
+
+def rows_before_counts(streams: Iterable[Any], data: Data) -> np.ndarray:
+    """For each site, how many rows come before its first observation; 0 if that is not known."""
+    streams, seen = list(streams), np.zeros((len(data.lengths), len(data)), bool)
+    for values in () if is_traced((streams, data.t)) else streams:
+        seen |= ~np.isnan(np.reshape(values, (*seen.shape, -1))).all(axis=-1)
+    return seen.argmax(axis=1)
 
 
 def _mean_where(values: Any, mask: Any) -> Any:
     return _namespace((values, mask)).where(mask, values, 0).sum() / mask.sum().clip(1)
 
 
-def centre_and_spread(data: Data, column: str) -> tuple[Any, Any]:
-    """A driver's mean and standard deviation (n - 1), over all rows and sites."""
+def centre_and_spread(data: Data, column: str, first: int = 0) -> tuple[Any, Any]:
+    """A driver's mean and standard deviation (n - 1), over all sites and the rows from `first`."""
     xp = _namespace(data[column])
-    values = xp.where(xp.isfinite(data[column]), data[column], np.nan)
+    values = xp.where(xp.isfinite(data[column]), data[column], np.nan)[..., first:]
     # No step leads to the first row, so its value alone does not make a driver vary.
-    read = values[..., 1:] if len(data) > 2 else values
+    read = values[..., 1:] if len(data) - first > 2 else values
     if xp is np and len(distinct := np.unique(read[~np.isnan(read)])) < 2:
         found = f"is {distinct[0]:.10g} at every step" if len(distinct) else "has no values"
         raise DataError(
@@ -79,9 +102,11 @@ class Offsetting(eqx.Module):
     typical: dict[str, Any]
     scale: Any
 
-    def __call__(self, **slopes: Array) -> nd.Normal:
-        total = sum((slopes[name] * value for name, value in self.typical.items()), self.known)
-        return nd.Normal(-total, self.scale)
+    def total(self, slopes: Mapping[str, Array]) -> Any:
+        return sum((slopes[name] * value for name, value in self.typical.items()), self.known)
+
+    def __call__(self, **slopes: Array) -> nd.Distribution:
+        return nd.Normal(-self.total(slopes), self.scale)
 
 
 def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
@@ -90,9 +115,16 @@ def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
     This is the prior of a regression on centred predictors, and samplers move in those
     well-conditioned coordinates, while `c` keeps its textbook meaning.
     """
+    return offsetting(Offsetting, slopes, scale)
+
+
+def offsetting(
+    kind: type[Offsetting], slopes: Mapping[str, tuple[Scalar, Any]], *fields: Any
+) -> Scalar:
+    """A parameter whose prior is of that kind, given those of the slopes that are estimated."""
     given = {name: slope for name, (slope, _) in slopes.items() if is_param(slope)}
     known = sum((slope * at for name, (slope, at) in slopes.items() if name not in given), 0.0)
-    prior = Offsetting(known, {name: slopes[name][1] for name in given}, scale)
+    prior = kind(known, {name: slopes[name][1] for name in given}, *fields)
     if not given:
         return param(prior())
     by_site = any(slope.by_site for slope in given.values())

@@ -1,5 +1,6 @@
 """The growth rules of one population. `Population` describes the keywords that they share."""
 
+import math
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -9,16 +10,16 @@ from jaxtyping import Array
 
 from ssm_jax.core import laws
 from ssm_jax.core.modules import Scalar
-from ssm_jax.core.parameters import param
+from ssm_jax.core.parameters import is_param, param
 from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError
-from ssm_jax.models import defaults, multiplicative
-from ssm_jax.models.defaults import Size, as_field, filled
+from ssm_jax.models import defaults, multiplicative, priors
+from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
 from ssm_jax.models.population import Offsets, Population
 
 
 class Exponential(Population):
-    """Growth with no density dependence: `g = r`. By default `r ~ Normal(0, 1)`."""
+    """Growth with no density dependence: `g = r`. By default `r ~ Normal(0, 0.15)`."""
 
     def __init__(self, *, r: Scalar = None, **shared: Any) -> None:
         self.r = as_field("r", r)
@@ -31,7 +32,8 @@ class Exponential(Population):
         return ("r",)
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        return filled(self, r=defaults.intercept(offsets.to_rate, 1.0))
+        scale = 1.0 if self.defaults == "wide" else offsets.trend
+        return filled(self, r=defaults.intercept(offsets.to_rate, scale))
 
 
 class _Linear(Population):
@@ -53,13 +55,40 @@ class _Linear(Population):
     def _coefficients(self) -> tuple[str, ...]:
         return ("a", "b", "b2")[: 1 + self.lags]
 
-    def _with_slopes(self, scale: Any, size: Size, offsets: Offsets) -> Self:
+    def _with_wide_slopes(self, scale: Any, size: Size, offsets: Offsets) -> Self:
         process = filled(self, b=defaults.intercept(offsets.to_density_slope, scale))
         if self.lags == 2:
             process = filled(process, b2=param(nd.Normal(0.0, scale)))
-        typical = self._typical_density(size)[0]
-        slopes = {name: (getattr(process, name), typical) for name in self._coefficients()[1:]}
+        slopes = process._slopes(self._typical_density(size)[0])
         return filled(process, a=defaults.intercept(slopes | offsets.to_rate, 1.0))
+
+    def _slopes(self, at: Any) -> dict[str, tuple[Scalar, Any]]:
+        return {name: (getattr(self, name), at) for name in self._coefficients()[1:]}
+
+    def _with_slopes(
+        self, total: priors.SplitNormal, leeway: Any, size: Size, offsets: Offsets
+    ) -> Self:
+        """`total` is the prior of `b + b2`, which is what keeps the population from exploding."""
+        process, others = self, offsets.to_density_slope
+        if self.lags == 2 and self.b2 is None:
+            # A fixed term of the sum moves the first lag's prior to a mild dependence.
+            mild = {"mild": (total.below / 2, 1.0)}
+            process = filled(self, b=defaults.intercept(others | mild, total.below))
+            process = filled(process, b2=priors.regulating(others | {"b": (process.b, 1.0)}, total))
+        elif self.b is None:
+            if self.lags == 2:
+                process = replaced(self, b2=named(self.b2, "b2"))
+                others = others | {"b2": (process.b2, 1.0)}
+            process = filled(process, b=priors.regulating(others, total))
+        slopes = process._slopes(self._typical_density(size)[0])
+        pulls = tuple(name for name, (slope, _) in slopes.items() if is_param(slope))
+        known = sum((slope for slope, _ in slopes.values() if not is_param(slope)), 0.0)
+        # An interaction with a driver that is not centred is part of the pull, and hides its size.
+        fields = (
+            (leeway, known, pulls) if not offsets.to_density_slope else (leeway, -total.below, ())
+        )
+        a = defaults.offsetting(priors.Anchored, slopes | offsets.to_rate, offsets.trend, *fields)
+        return filled(process, a=a)
 
 
 def _stationary(u: Row) -> laws.Law:
@@ -69,14 +98,16 @@ def _stationary(u: Row) -> laws.Law:
 class Gompertz(_Linear):
     """Density dependence on the log scale: `g = a + b log n + b2 log z[t-2]`.
 
-    By default `b, b2 ~ Normal(0, 1)`, and `a` is such that the growth rate at the counts' geometric
-    mean is `Normal(0, 1)`. See Dennis, Ponciano, Lele, Taper & Staples (2006).
+    By default `b`, or `b + b2`, peaks at -0.04 and falls off as a normal with sd 0.35 below that
+    and 0.025 above, so explosive growth has under 1% of the prior. `a` is such that the growth rate
+    at the counts' geometric mean is normal about 0, with variance `0.15^2 + (1.5 b)^2`. See Dennis,
+    Ponciano, Lele, Taper & Staples (2006).
 
     Args:
         lags: 2 adds the term in `b2`.
         initial: As in `Population`, or `"stationary"` for the process's own long-run law without
             drivers or removals, `log z ~ Normal(-a / b, sigma / sqrt(1 - (1 + b)^2))`. That needs
-            `-2 < b < 0`, and the default prior of `b` is then uniform on that range.
+            `-2 < b < 0`, and the default prior of `b` is then confined to that range.
         **shared: The keywords of `Population`.
     """
 
@@ -116,13 +147,21 @@ class Gompertz(_Linear):
         return size.log_mean, 1.0
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        stable = {"b": param(nd.Uniform(-2.0, 0.0))} if self.start is _stationary else {}
-        return filled(self, **stable)._with_slopes(1.0, size, offsets)
+        process, wide, total = self, self.defaults == "wide", priors.SplitNormal(-0.04, 0.35, 0.025)
+        if self.start is _stationary:
+            stable = nd.TruncatedNormal(total.mode, total.below, low=-2.0, high=0.0)
+            process = filled(self, b=param(nd.Uniform(-2.0, 0.0) if wide else stable))
+            # The start lies about the equilibrium, which any steady trend would put far away.
+            offsets = offsets._replace(trend=offsets.trend - priors.TREND)
+        if wide:
+            return process._with_wide_slopes(1.0, size, offsets)
+        return process._with_slopes(total, 1.5 * size.log_first_spread, size, offsets)
 
 
 def _with_capacity(process: Any, size: Size) -> Any:
-    capacity = nd.LogNormal(jnp.log(size.mean), 1.0)
-    return filled(process, r=param(nd.HalfNormal(1.5)), K=param(capacity))
+    rate, spread = (1.5, 1.0) if process.defaults == "wide" else (0.75, size.log_first_spread)
+    capacity = nd.LogNormal(jnp.log(size.mean), spread)
+    return filled(process, r=param(nd.HalfNormal(rate)), K=param(capacity))
 
 
 def _positive(name: str, value: Scalar) -> Scalar:
@@ -134,9 +173,10 @@ def _positive(name: str, value: Scalar) -> Scalar:
 class Ricker(_Linear):
     """Density dependence on the natural scale: `g = a + b n + b2 z[t-2]`, or `g = r (1 - n / K)`.
 
-    With `m` the mean count, by default `b, b2 ~ Normal(0, 2 / m)` and `a` is such that the growth
-    rate at `m` is `Normal(0, 1)`; or `r ~ HalfNormal(1.5)` and `K ~ LogNormal(log m, 1)`.
-    See Ricker (1954).
+    With `m` the mean count, by default `b m`, or `(b + b2) m`, peaks at -0.08 and falls off as a
+    normal with sd 0.7 below that and 0.025 above. `a` is such that the growth rate at `m` is normal
+    about 0, with variance `0.15^2 + (0.3 b m)^2`. In the other form, `r ~ HalfNormal(0.75)` and
+    `K ~ LogNormal(log m, 1)`. See Ricker (1954).
 
     Args:
         form: `"ab"` or `"rK"`. By default `"rK"` if `r` or `K` is given, and otherwise `"ab"`.
@@ -176,13 +216,19 @@ class Ricker(_Linear):
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
         if self.form == "rK":
             return _with_capacity(self, size)
-        return self._with_slopes(2 / size.mean, size, offsets)
+        if self.defaults == "wide":
+            return self._with_wide_slopes(2 / size.mean, size, offsets)
+        # One prior must serve sites that are this many times smaller or larger than the mean.
+        factor = math.e ** ((size.log_first_spread**2 - 1) ** 0.5)
+        small, large = size.mean / factor**2, size.mean * factor
+        total = priors.SplitNormal(-0.08 / large, 0.7 / small, 0.025 / large)
+        return self._with_slopes(total, size.mean * (1.3 - 1 / factor), size, offsets)
 
 
 class ThetaLogistic(Population):
     """`g = r (1 - (n / K)^theta)`; Gilpin & Ayala (1973).
 
-    `r` and `K` have the default priors of `Ricker`, and `theta ~ LogNormal(0, 0.75)`. Counts that
+    `r` and `K` have the default priors of `Ricker`, and `theta ~ LogNormal(0, 0.5)`. Counts that
     stay near `K` determine only the product `r theta`.
     """
 
@@ -199,7 +245,8 @@ class ThetaLogistic(Population):
         return ("r", "K", "theta")
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        return filled(_with_capacity(self, size), theta=param(nd.LogNormal(0.0, 0.75)))
+        theta = nd.LogNormal(0.0, 0.75 if self.defaults == "wide" else 0.5)
+        return filled(_with_capacity(self, size), theta=param(theta))
 
 
 class BevertonHolt(Population):

@@ -13,25 +13,30 @@ from jaxtyping import Array, PyTree
 from ssm_jax import dist
 from ssm_jax.core import laws
 from ssm_jax.core.data import Data
-from ssm_jax.core.modules import Process, Scalar
+from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import is_param, param
 from ssm_jax.core.row import Row
-from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.models import defaults, multiplicative
+from ssm_jax.errors import DataError, DataWarning, ModelError, suggest, warn
+from ssm_jax.models import defaults, multiplicative, priors
 from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
 
-_EFFECT_SCALE = 0.5
+_WIDE_EFFECT = 0.5
 
 
 class Offsets(NamedTuple):
-    """What drivers that are not centred add on average, as slopes and the values they multiply."""
+    """What drivers that are not centred add on average, as slopes and the values they multiply.
+
+    `trend` is the scale of a plausible steady growth rate, which must make up for any removals.
+    """
 
     to_rate: dict[str, tuple[Scalar, Any]]
     to_density_slope: dict[str, tuple[Scalar, Any]]
+    trend: Any
 
 
-class Population(Process):
+class Population(priors.WithDefaults):
     """One population, whose abundance `z` grows by a rule `g` that a subclass gives:
 
         n = max(z[t-1] - removals[t], floor)
@@ -52,13 +57,14 @@ class Population(Process):
         floor: What is left when removals exceed the population. At 0 it dies out, for good.
         initial: The abundance at row 1: a number, a distribution, an `ssm.param`, or a function
             of the row that returns a number or a distribution. By default lognormal about the
-            first count, with sd 1 on the log scale.
+            first count, with sd 1 on the log scale, and rows before that count change nothing.
         sigma: The size of the environmental noise; 0 for none.
         noise: Whether the expected abundance is the lognormal's `"median"` or its `"mean"`.
             `"moments"` matches the mean and takes `sigma` as an sd in the units of abundance.
         demographic: Draw `z[t]` as a Poisson count about the value above.
         autocorrelated: Let the errors follow `sigma e[t] + rho * (the error one row earlier)`,
             from their stationary law. Giving `rho` implies it.
+        defaults: The set of default priors: `"informed"` by real series, or `"wide"`.
     """
 
     # Every rule's coefficients are here so that summaries list them first; unused ones stay None.
@@ -76,6 +82,8 @@ class Population(Process):
     floor: Scalar = None
     # Each driver's centre and spread, once the data have been seen.
     scaling: dict[str, tuple[Any, Any]] | None = None
+    # The time of the first count, if the default start must wait for it.
+    begins: Any = None
     removals: str | None = eqx.field(static=True, default=None)
     lags: int = eqx.field(static=True, default=1)
     standardise: bool = eqx.field(static=True, default=False)
@@ -97,6 +105,7 @@ class Population(Process):
         demographic: bool = False,
         autocorrelated: bool = False,
         rho: Scalar = None,
+        defaults: priors.Defaults = "informed",
         **effects: Scalar,
     ) -> None:
         drivers, interactions = (
@@ -115,7 +124,7 @@ class Population(Process):
         self.sigma, self.rho = as_field("sigma", sigma), as_field("rho", rho)
         self.start, self.floor = named(initial, "initial"), floor if floor or removals else None
         self.removals, self.standardise, self.demographic = removals, standardise, demographic
-        self.autocorrelated = autocorrelated or rho is not None
+        self.autocorrelated, self.defaults = autocorrelated or rho is not None, defaults
         multiplicative.require_matching(noise)
         self.noise = None if isinstance(sigma, int | float) and sigma == 0 else noise
         if self.autocorrelated and (demographic or self.noise != "median"):
@@ -162,17 +171,37 @@ class Population(Process):
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         z = self.quantity(x)
-        left = z - u[self.removals] if self.removals else z
-        left = left if self.floor is None else jnp.maximum(left, self.floor)
+        left = self._left(z, u)
         n = jnp.where(left == 0, 1.0, left)
-        rate = self.growth(n, x["previous"] if self.lags == 2 else n)
+        rate = self._driven(self.growth(n, x["previous"] if self.lags == 2 else n), n, u)
+        expected = left * jnp.exp(jnp.where(left == 0, 0.0, rate))
+        law = self._once_begun(self._about(expected, x), u)
+        if self.begins is not None:
+            expected = jnp.where(self._waits(u), 0.0, expected)
+        return self._state(law, previous=z, expected=expected)
+
+    def _left(self, z: Array, u: Row) -> Array:
+        left = z - u[self.removals] if self.removals else z
+        return left if self.floor is None else jnp.maximum(left, self.floor)
+
+    def _driven(self, rate: Array, n: Array, u: Row) -> Array:
         for name, (centre, spread) in (self.scaling or {}).items():
             slope = self.effect[name]
             if name in self.interaction:
                 slope = slope + self.interaction[name] * self._density(n)
             rate = rate + slope * (u[name] - centre) / spread
-        expected = left * jnp.exp(jnp.where(left == 0, 0.0, rate))
-        return self._state(self._about(expected, x), previous=z, expected=expected)
+        return rate
+
+    def _waits(self, u: Row) -> Array:
+        return u.t < self.begins + u.dt / 2
+
+    def _once_begun(self, law: laws.Law, u: Row) -> laws.Law:
+        """Up to the first count each row starts afresh, so those before it tell nothing."""
+        if self.begins is None:
+            return law
+        start = jnp.exp(self.start.loc), self.start.scale, 0.0
+        fields = trees.select(self._waits(u), start, (law.centre, law.scale, law.shift))
+        return multiplicative.LogNormal(*fields)
 
     def _about(self, expected: Array, x: PyTree) -> laws.Law:
         if self.noise is None:
@@ -205,18 +234,21 @@ class Population(Process):
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
         typical, change = self._typical_density(size)
         scaling, effect, interaction = {}, dict(self.effect), dict(self.interaction)
-        offsets = Offsets({}, {})
+        offsets = Offsets({}, {}, self._trend_scale(data, size))
+        wide, first = self.defaults == "wide", self._rows_to_wait(data, observed)
         for name in effect:
             estimated = effect[name] is None or interaction.get(name, 0.0) is None
             centre, spread = 0.0, 1.0
             if self.standardise or estimated:
-                centre, spread = defaults.centre_and_spread(data, name)
+                centre, spread = defaults.centre_and_spread(data, name, first)
             scaling[name] = (centre, spread) if self.standardise else (0.0, 1.0)
-            scale = _EFFECT_SCALE / (1.0 if self.standardise else spread)
+            unit = 1.0 if self.standardise else spread
+            scale = (_WIDE_EFFECT if wide else priors.EFFECT) / unit
             own = {}
             if name in interaction:
                 if interaction[name] is None:
-                    interaction[name] = param(nd.Normal(0.0, scale / change))
+                    largest = scale if wide else priors.INTERACTION / unit
+                    interaction[name] = param(nd.Normal(0.0, largest / change))
                 interaction[name] = named(interaction[name], f"interaction_{name}")
                 own = {f"interaction_{name}": (interaction[name], typical)}
             if effect[name] is None:
@@ -226,13 +258,44 @@ class Population(Process):
                 for key, (slope, at) in own.items():
                     offsets.to_rate[key] = slope, at * centre
                     offsets.to_density_slope[key] = slope, centre
+        rho = nd.Uniform(-1.0, 1.0) if wide else priors.correlation(0.0)
         process = filled(
             replaced(self, scaling=scaling, effect=effect, interaction=interaction),
             start=nd.LogNormal(size.log_first, size.log_first_spread),
-            sigma=param(nd.HalfNormal(size.mean if self.noise == "moments" else 1.0)),
-            **({"rho": param(nd.Uniform(-1.0, 1.0))} if self.autocorrelated else {}),
+            sigma=param(self._noise_prior(size)),
+            begins=np.asarray(data.t[..., first]).min()[...] if first else None,
+            **({"rho": param(rho)} if self.autocorrelated else {}),
         )
         return process._with_growth_priors(size, offsets)
+
+    def _noise_prior(self, size: Size) -> nd.Distribution:
+        return priors.noise(self.defaults, size.mean if self.noise == "moments" else 1.0)
+
+    def _trend_scale(self, data: Data, size: Size) -> Any:
+        if self.removals not in data.columns:
+            return priors.TREND
+        xp = jnp if is_traced((data[self.removals], size)) else np
+        taken = xp.nan_to_num(data[self.removals])
+        usual = xp.abs(taken).sum() / sum(data.lengths) / size.mean
+        return xp.hypot(priors.TREND, xp.minimum(usual, 1.0))
+
+    def _rows_to_wait(self, data: Data, observed: Mapping[str, np.ndarray]) -> int:
+        """The rows before the first count, which is what the default start describes."""
+        if self.start is not None or self.defaults == "wide":
+            return 0
+        rows = defaults.rows_before_counts(observed.values(), data)
+        if not rows.any():
+            return 0
+        times = np.atleast_2d(data.t)[np.arange(len(rows)), rows]
+        if self.noise and not self.demographic and np.ptp(rows) == np.ptp(times) == 0:
+            return int(rows[0])
+        first_row = (int(rows.argmax()), 0) if data.sites else (0,)
+        warn(
+            f"The default start is about the first count, but applies to {data.where(first_row)}, "
+            f"{rows.max()} row(s) earlier. Drop the rows before the first count, or give initial=.",
+            DataWarning,
+        )
+        return 0
 
     def _size_of_start(self) -> Size:
         """With no counts to go by, as in a simulation, the start sets the scale."""

@@ -12,26 +12,27 @@ from jaxtyping import Array, Float
 
 from ssm_jax.core import laws
 from ssm_jax.core.data import Data
-from ssm_jax.core.modules import Process, Scalar
+from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError
-from ssm_jax.models import defaults, multiplicative
+from ssm_jax.models import defaults, multiplicative, priors
 from ssm_jax.models.defaults import as_field, filled, named, parameter
 from ssm_jax.numerics import linalg
 
 
-class MatrixProcess(Process):
+class MatrixProcess(priors.WithDefaults):
     """A vector `n` of abundances by class: `log n[t] ~ Normal(log(A n[t-1]), S)`.
 
     A subclass writes `initial` and `matrix`. `S` has the standard deviations `sigma` and the given
     correlations. A class that nothing enters is exactly 0. Forecasts report the total by default.
 
     Args:
-        sigma: One sd for all classes, or one for each. By default `HalfNormal(1)`.
+        sigma: One sd for all classes, or one for each. By default `Weibull(0.25, 1.5)`.
         correlation: One correlation for every pair of classes, or a correlation matrix, such as
             `ssm.param(dist.LKJ(3, 2.0))`. By default the errors are independent.
         noise: Whether `A n` is each class's `"median"` or its `"mean"`.
+        defaults: The set of default priors: `"informed"` or `"wide"`.
     """
 
     sigma: Scalar = parameter(kw_only=True)
@@ -76,7 +77,8 @@ class MatrixProcess(Process):
         return jnp.sum(x, axis=-1)
 
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
-        return filled(self, sigma=param(nd.HalfNormal(1.0)))
+        sigma = nd.HalfNormal(1.0) if self.defaults == "wide" else nd.Weibull(0.25, 1.5)
+        return filled(self, sigma=param(sigma))
 
 
 class Deer(MatrixProcess):
@@ -86,8 +88,8 @@ class Deer(MatrixProcess):
              [female_share fawn_survival,          doe_survival,                  0            ],
              [(1 - female_share) fawn_survival,    0,                             buck_survival]]
 
-    By default `fecundity ~ Uniform(0, 3)`, survivals are `Uniform(0, 1)` and
-    `female_share ~ Beta(312, 312)`.
+    By default `fecundity ~ Normal(0.9, 0.5)` within (0, 3), `fawn_survival ~ Beta(3, 2)`,
+    `doe_survival ~ Beta(6, 1.5)`, `buck_survival ~ Beta(3, 2)` and `female_share ~ Beta(312, 312)`.
 
     Args:
         initial: The three abundances at row 1, or their distribution. By default each is lognormal
@@ -134,12 +136,17 @@ class Deer(MatrixProcess):
         )
 
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
-        survivals = ("fawn_survival", "doe_survival", "buck_survival")
+        wide = self.defaults == "wide"
+        fecundity = nd.TruncatedNormal(0.9, 0.5, low=0.0, high=3.0)
+        survivals = {"fawn": (3.0, 2.0), "doe": (6.0, 1.5), "buck": (3.0, 2.0)}
         process = filled(
             super().with_defaults(data, observed),
-            fecundity=param(nd.Uniform(0.0, 3.0)),
+            fecundity=param(nd.Uniform(0.0, 3.0) if wide else fecundity),
             female_share=param(nd.Beta(312.0, 312.0)),
-            **{name: param(nd.Uniform(0.0, 1.0)) for name in survivals},
+            **{
+                f"{name}_survival": param(nd.Uniform(0.0, 1.0) if wide else nd.Beta(*shapes))
+                for name, shapes in survivals.items()
+            },
         )
         if self.start is not None:
             return process

@@ -17,6 +17,7 @@ from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.fitting.result import Fit
 from ssm_jax.models.defaults import Offsetting
+from ssm_jax.models.priors import Anchored, Regulating
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
 from ssm_jax.report import findings
@@ -240,9 +241,16 @@ def _model_and_run(results: Results) -> list:
 
 def _prior(entry: Entry) -> str:
     if isinstance(prior := entry.prior, Offsetting):
-        terms = [f"{-float(prior.known):.4g}"] * bool(prior.known)
+        known = float(prior.known - getattr(prior, "mode", 0.0))
+        terms = [f"{-known:.4g}"] * bool(known)
         terms += [f"{-float(prior.typical[slope]):+.4g} {name}" for slope, name in entry.given]
-        return f"Normal(loc={' '.join(terms)}, scale={_written(prior.scale)})"
+        centre, scale = " ".join(terms), _written(prior.scale)
+        if isinstance(prior, Regulating):
+            return f"SplitNormal(mode={centre}, below={scale}, above={_written(prior.above)})"
+        if isinstance(prior, Anchored):
+            pull = [_written(prior.known_pull)] * bool(prior.known_pull) + list(prior.pulls)
+            scale = f"hypot({scale}, {_written(prior.leeway)} ({' + '.join(pull) or 0}))"
+        return f"Normal(loc={centre}, scale={scale})"
     if entry.given:
         return f"a distribution that depends on {', '.join(name for _, name in entry.given)}"
     return _written(entry.prior)

@@ -26,6 +26,7 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.io.atomic import replacing
+from ssm_jax.models import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.storage import table_record
@@ -54,6 +55,7 @@ def save(fit: Record, path: str | os.PathLike) -> None:
         raise ModelError('Two parts of the state have one name, as "a.b" and "b" within "a" do.')
     header |= {name: getattr(fit, name) for name in (*_PLAIN, *_TUPLES, "defaults_until")}
     header["kind"] = fit.kind
+    header["wide_defaults"] = fit.wide_defaults if fit.model is None else priors.are_wide(fit.model)
     header["bare_state"] = eqx.is_array(fit.final_state)
     header["names"] = {group: list(arrays) for group, arrays in groups.items()}
     header["model"] = None if fit.model is None else _describe(fit.problem(), fit)
@@ -100,8 +102,8 @@ def _checksum(header: str, groups: Groups) -> str:
     return f"{total:08x}"
 
 
-def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record]:
-    """The kind of result that a file or a checkpoint holds, and its record. See `ssm.load`."""
+def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record, bool]:
+    """The kind of result that a file or a checkpoint holds, its record, and `wide_defaults`."""
     path = Path(path)
     header, groups = _read_checkpoint(path) if path.is_dir() else _read(path)
     until = header["defaults_until"]
@@ -120,9 +122,12 @@ def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record]:
         **{name: header[name] for name in _PLAIN},
         **{name: tuple(header[name]) for name in _TUPLES},  # type: ignore[arg-type]
     )
+    # Files that do not say were made when the wide priors were the only ones.
+    wide = header.get("wide_defaults", True)
     if model is not None:
+        model = priors.widened(model) if wide else model
         fit = _with_model(fit, model, groups, header["model"], path)
-    return header["kind"], fit
+    return header["kind"], fit, wide
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Groups]:

@@ -22,6 +22,8 @@ class Record:
 
     # What a saved file says that it holds.
     kind: ClassVar[str] = "posterior"
+    # `ssm.load` sets this on a fit, which without its model could not otherwise be saved as it was.
+    wide_defaults: ClassVar[bool] = False
 
     model: Model | None
     data: Data

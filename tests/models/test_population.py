@@ -149,11 +149,11 @@ def test_a_floor_keeps_the_population_alive():
 
 
 @jit
-def _log_path_at(model, rows, position):
-    fixed = model.with_params(model.space.constrain(position)[0])
+def _log_path_at(model, rows, key):
+    fixed = model.with_params(model.space.sample(key))
     process, u = fixed.process, jax.tree.map(lambda leaf: leaf[1], rows)
-    x = laws.draw(process.initial(u), laws.Noise(jnp.array([0.3, -0.4])))
-    z = process.quantity(laws.draw(process.step(x, u), laws.Noise(jnp.array([0.5]))))
+    x = laws.draw(process.initial(u), laws.Noise(jnp.array([0.3, -0.4, 0.2])))
+    z = process.quantity(laws.draw(process.step(x, u), laws.Noise(jnp.array([0.5, 0.1]))))
     return jnp.log(jnp.stack([z, fixed.observations["count"].observe(z, u).variance ** 0.5]))
 
 
@@ -163,6 +163,7 @@ def _log_path_at(model, rows, position):
         models.Gompertz(drivers=["rain"], interactions=["rain"], lags=2),
         models.Ricker(drivers=["rain"], interactions=["rain"], standardise=False),
         models.ThetaLogistic(drivers=["rain"], noise="moments"),
+        pytest.param(models.Trend(drivers=["rain"], season=2.5), marks=pytest.mark.slow),
     ],
     ids=lambda process: type(process).__name__,
 )
@@ -171,10 +172,8 @@ def test_default_priors_do_not_depend_on_units(process):
     results = []
     for data in (series(count=count, rain=rain), series(count=1e6 * count, rain=900 + 250 * rain)):
         model = ssm.Model(process, {"count": models.Normal()}).with_defaults(data)
-        centre, spread = jit(lambda space: space.typical())(model.space)
-        position = centre + spread * np.linspace(-0.5, 0.7, len(centre))
         rows = ssm.Row(data.t, data.t, {"rain": data["rain"]}, {})
-        results.append(_log_path_at(model, rows, position))
+        results.append(_log_path_at(model, rows, jax.random.key(0)))
     np.testing.assert_allclose(results[1] - results[0], np.log(1e6), rtol=1e-8)
 
 
@@ -190,9 +189,9 @@ def test_defaults_can_be_taken_from_traced_data():
         data = ssm.Data.from_arrays({"count": rain + 1, "rain": rain})
         model = ssm.Model(models.Ricker(drivers=["rain"]), {"count": models.Normal()})
         process = model.with_defaults(data).process
-        return *process.scaling["rain"], process.b.prior.scale
+        return *process.scaling["rain"], process.b.prior.below
 
-    assert jax.jit(scaling)(np.array([1.0, 3.0, 5.0])) == pytest.approx((3, 2, 0.5))
+    assert jax.jit(scaling)(np.array([1.0, 3.0, 5.0])) == pytest.approx((3, 2, 0.7 / 4))
 
 
 def test_a_constant_driver_is_refused():
@@ -204,7 +203,7 @@ def test_without_counts_the_start_must_be_given():
     with pytest.raises(ssm.ModelError, match="give initial="):
         ready(models.Gompertz(), count=[np.nan] * 3)
     process = ready(models.Ricker(initial=50), count=[np.nan] * 3)
-    assert process.b.prior.scale == pytest.approx(2 / 50)
+    assert process.b.prior.below == pytest.approx(0.7 / 50)
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from jax.sharding import Mesh
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import DataError, InPython, Message
+from ssm_jax.models import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.mesh import from_first_process, is_first_process
 from ssm_jax.storage import table_record
@@ -177,7 +178,7 @@ def _about(problem: Problem, method: str) -> dict[str, Any]:
     """All that `ssm.load` needs besides the draws."""
     header, groups = table_record.of(problem.data)
     return {
-        "header": json.dumps(header),
+        "header": json.dumps(header | {"wide_defaults": priors.are_wide(problem.model)}),
         "groups": groups,
         "method": method,
         "params": list(problem.model.space.names),

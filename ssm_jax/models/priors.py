@@ -1,0 +1,139 @@
+"""The default priors of the ready-made processes: the informed ones, and the wide ones.
+
+The informed numbers were chosen on 250 yearly series of the Global Population Dynamics Database,
+for the skill and coverage of their forecasts, and checked on 250 more. The wide ones are those of
+the first release, and must never change: its saved fits are rebuilt from them.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as nd
+from jax.scipy.special import ndtr
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from ssm_jax.core.modules import Process, Scalar
+from ssm_jax.errors import ModelError, suggest
+from ssm_jax.models.defaults import Offsetting, offsetting, replaced
+
+T = TypeVar("T")
+Defaults = Literal["informed", "wide"]
+# The sd of a steady trend in log abundance, and of a driver's effect on it, in one step.
+TREND, EFFECT, INTERACTION = 0.15, 0.25, 0.1
+
+
+class SplitNormal(nd.Distribution):
+    """Halves of two normals that meet at `mode`, with the scales `below` and `above`.
+
+    As a prior it all but rules out one side, yet has no bound that would stop maximum likelihood.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+        "mode": nd.constraints.real,
+        "below": nd.constraints.positive,
+        "above": nd.constraints.positive,
+    }
+    support = nd.constraints.real
+    mode: Any = None
+
+    def __init__(self, mode: Any, below: Any, above: Any) -> None:
+        self.mode, self.below, self.above = mode, below, above
+        super().__init__(validate_args=False)
+
+    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
+        side, size = jax.random.normal(key, (2, *sample_shape))
+        is_below = ndtr(side) < self.below / (self.below + self.above)
+        return self.mode + jnp.where(is_below, -self.below, self.above) * jnp.abs(size)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        z = (value - self.mode) / jnp.where(value < self.mode, self.below, self.above)
+        return -0.5 * z**2 - jnp.log(math.sqrt(math.pi / 2) * (self.below + self.above))
+
+    @property
+    def mean(self) -> Array:
+        return jnp.asarray(self.mode + math.sqrt(2 / math.pi) * (self.above - self.below))
+
+    @property
+    def variance(self) -> Array:
+        gap = self.above - self.below
+        return jnp.asarray((1 - 2 / math.pi) * gap**2 + self.above * self.below)
+
+
+class Regulating(Offsetting):
+    """A slope that, with the given ones, adds up to `SplitNormal(mode, scale, above)`."""
+
+    mode: Any
+    above: Any
+
+    def __call__(self, **slopes: Array) -> nd.Distribution:
+        return SplitNormal(self.mode - self.total(slopes), self.scale, self.above)
+
+
+class Anchored(Offsetting):
+    """An intercept whose scale grows with the strength of density dependence.
+
+    Without any, the growth rate is a steady trend, and must be small. With some, it only places
+    the equilibrium, whose distance from the typical density has the sd `leeway`.
+    """
+
+    leeway: Any
+    known_pull: Any
+    pulls: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, **slopes: Array) -> nd.Distribution:
+        pull = sum((slopes[name] for name in self.pulls), self.known_pull)
+        return nd.Normal(-self.total(slopes), jnp.sqrt(self.scale**2 + (self.leeway * pull) ** 2))
+
+
+def regulating(others: Mapping[str, tuple[Scalar, Any]], total: SplitNormal) -> Scalar:
+    """The last coefficient of density dependence, such that their sum has the prior `total`."""
+    return offsetting(Regulating, others, total.below, total.mode, total.above)
+
+
+def noise(defaults: Defaults, unit: Any = 1.0) -> nd.Distribution:
+    """The prior of `sigma`.
+
+    A Weibull vanishes at 0, which keeps forecasts from being too sure, and its light tail keeps
+    their means in hand. It also compiles four times as fast as a gamma.
+    """
+    return nd.HalfNormal(unit) if defaults == "wide" else nd.Weibull(0.55 * unit, 2.0)
+
+
+def correlation(centre: float) -> nd.Distribution:
+    """The prior of an autocorrelation."""
+    return nd.TruncatedNormal(centre, 0.4, low=-1.0, high=1.0)
+
+
+class WithDefaults(Process):
+    """A process that offers both sets of default priors."""
+
+    defaults: Defaults = eqx.field(static=True, default="informed", kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.defaults not in (choices := ("informed", "wide")):
+            advice = suggest(self.defaults, choices)
+            raise ModelError(f"defaults={self.defaults!r} is unknown. {advice}")
+
+
+def _offers_both(part: object) -> bool:
+    return isinstance(part, WithDefaults)
+
+
+def are_wide(model: Any) -> bool:
+    """Whether a model holds a ready-made process with the wide priors."""
+    parts = filter(_offers_both, jax.tree.leaves(model, is_leaf=_offers_both))
+    return any(part.defaults == "wide" for part in parts)
+
+
+def widened(model: T) -> T:
+    """The model with `defaults="wide"` in each of its ready-made processes."""
+
+    def widen(part: Any) -> Any:
+        return replaced(part, defaults="wide") if _offers_both(part) else part
+
+    return jax.tree.map(widen, model, is_leaf=_offers_both)
