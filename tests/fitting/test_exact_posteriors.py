@@ -20,6 +20,7 @@ METHODS = {
     "pgas": "pgas",
     "smc": "smc",
     "smc2": "smc2",
+    "hmc-marginal": ssm.HMC(parameterisation="marginal"),
     "auto": "auto",
 }
 SERIES = {
@@ -59,15 +60,15 @@ def exact(series):
         pytest.param(m, s, marks=MARKS.get((m, s), pytest.mark.validate))
         for m in METHODS
         for s in SERIES
-        if m != "auto" or "gaussian" in s
+        if m != "hmc-marginal" or "gaussian" in s
     ],
 )
 def test_posterior_and_smoothed_states(method, series):
     fit = ssm.fit(model_of(series), cases.series(y=SERIES[series]), METHODS[method], key=0)
     table, log_evidence = exact(series)
     assert_agrees(fit.params | by_row("x", fit.states), table)
-    if method == "auto":
+    if method in ("auto", "hmc-marginal"):
         assert fit.settings["parameterisation"] == "marginal"
-    if "smc" in method:
+    if "smc" in method or method == "auto":
         # With one Gaussian row the evidence is exact, and only rounding is left.
         assert abs(fit.log_evidence - log_evidence) < 4 * fit.log_evidence_se + 1e-9 < 0.5

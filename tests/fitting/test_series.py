@@ -1,4 +1,4 @@
-"""Independent series, fitted as one batch."""
+"""Independent series, fitted each in its turn or as one batch."""
 
 import jax
 import numpy as np
@@ -31,10 +31,14 @@ def assert_each_is_exact(fit):
         return stats.norm.logpdf(a, 0.3, 0.5) + stats.gamma.logpdf(sigma, 4, scale=1 / 8)
 
     grids = {"a": np.linspace(-2.2, 2.8, 31), "sigma": np.linspace(0.04, 2.44, 31)}
+    total = 0.0
     for site, y in enumerate(COUNTS.values()):
         own = {name: draws[:, :, site] for name, draws in fit.params.items()}
-        exact = oracles.posterior(oracles.poisson, y, grids, log_prior)[0]
+        exact, log_evidence = oracles.posterior(oracles.poisson, y, grids, log_prior)
         assert_agrees(own | by_row("x", fit.states[:, :, site, : len(y)]), exact)
+        total += log_evidence
+    if fit.log_evidence is not None:
+        assert abs(fit.log_evidence - total) < 4 * fit.log_evidence_se < 0.2
 
 
 @pytest.fixture
@@ -43,13 +47,15 @@ def two_at_once(monkeypatch):
 
 
 @pytest.mark.slow
-def test_each_series_gets_its_own_exact_posterior(two_at_once, tmp_path):
+@pytest.mark.parametrize(("method", "name"), [("auto", "importance"), ("hmc", "hmc")])
+def test_each_series_gets_its_own_exact_posterior(method, name, two_at_once, tmp_path):
     def fitted():
-        return ssm.fit(model, panel(COUNTS), draws=1000, checkpoint=tmp_path / "work", key=0)
+        options = {"draws": 1000, "checkpoint": tmp_path / "work", "key": 0}
+        return ssm.fit(model, panel(COUNTS), method, **options)
 
     model = model_of(cases.Census())
     assert_each_is_exact(fit := fitted())
-    assert fit.method == "hmc" and "sigma[fen]" in fit.summary().index
+    assert fit.method == name and "sigma[fen]" in fit.summary().index
     fit.save(tmp_path / "fit.nc")
     np.testing.assert_array_equal(ssm.load(tmp_path / "fit.nc", model=model).states, fit.states)
     np.testing.assert_array_equal(fitted().states, fit.states)
@@ -64,7 +70,7 @@ def test_a_series_in_doubt_is_run_again_and_then_named(two_at_once, monkeypatch)
     monkeypatch.setattr(convergence.SiteDiagnostics, "unsettled", only_the_last)
     monkeypatch.setattr(series, "_THINNINGS", (2,))
     with pytest.warns(ssm.ReliabilityWarning, match="1 of the 3 series .* 2 times as long: mire"):
-        fit = ssm.fit(model_of(cases.Census()), panel(COUNTS), draws=1000, key=0)
+        fit = ssm.fit(model_of(cases.Census()), panel(COUNTS), "hmc", draws=1000, key=0)
     assert fit.settings["series_run_again"] >= 1
     assert_each_is_exact(fit)
 

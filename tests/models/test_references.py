@@ -22,6 +22,7 @@ DEER_START = dist.LogNormal(np.log([12.0, 20.0, 3.0]), 1.0)
 def fitted(model, data):
     """A fit on default settings. Any doubt about it is an error in these tests."""
     fit = ssm.fit(model, data, progress=False, key=0)
+    print(fit.method, fit.settings)
     summary = fit.summary()
     assert summary["r_hat"].max() < 1.01 and summary["ess"].min() > 400
     return fit
@@ -31,7 +32,7 @@ def renamed(fit, **names):
     return {theirs: fit.params[ours] for ours, theirs in names.items()}
 
 
-def test_wildebeest():
+def test_wildebeest(precision):
     table = shared_table("data/wildebeest.csv").query("year >= 1961")
     first = table.iloc[0]
     wide = {"b": "b[2]", "effect_dry_season_rain": "b[3]", "interaction_dry_season_rain": "b[4]"}
@@ -56,7 +57,7 @@ def test_wildebeest():
     assert_agrees(draws, expected)
 
 
-def test_deer_and_its_growth_rate():
+def test_deer_and_its_growth_rate(precision):
     table = shared_table("data/deer.csv").query("park == 'ANTI'")
     deer = models.Deer(initial=DEER_START, sigma=ssm.param(dist.Uniform(0, 2)))
     fit = fitted(ssm.Model(deer, DEER_STREAMS), ssm.Data(table, time="year"))
@@ -67,7 +68,9 @@ def test_deer_and_its_growth_rate():
     rate = fit.derive(lambda model: models.growth_rate(model.process.matrix())).draws
     recruits = draws["f"] * draws["phi_d"] ** 0.5 * draws["m"] * draws["phi_j"]
     females = draws["phi_d"] / 2 + np.sqrt(draws["phi_d"] ** 2 / 4 + recruits)
-    np.testing.assert_allclose(rate, np.maximum(females, draws["phi_b"]), rtol=1e-9)
+    np.testing.assert_allclose(
+        rate, np.maximum(females, draws["phi_b"]), rtol=1e-9 if precision == "float64" else 1e-4
+    )
 
 
 def test_eight_parks_with_pooled_survival():
@@ -121,7 +124,7 @@ def exact_fits(process, values, quantity):
     return fit, np.asarray(future), quantity(blanked.states[:, :, 4])
 
 
-def test_the_exactly_observed_ricker():
+def test_the_exactly_observed_ricker(precision):
     process = models.Ricker(
         a=ssm.param(dist.Normal(1, 10)),
         b=ssm.param(dist.Normal(0, 10**0.5)),
@@ -135,7 +138,7 @@ def test_the_exactly_observed_ricker():
     assert_printed(fifth, 3.157, 0.110)
 
 
-def test_the_exactly_observed_gompertz():
+def test_the_exactly_observed_gompertz(precision):
     process = TutorialGompertz(
         a=ssm.param(dist.Normal(0, 10)),
         b=ssm.param(dist.Uniform(-0.999, -0.001)),
@@ -174,7 +177,7 @@ class LotkaVolterra(models.ODE):
         return jnp.array([1, -1]) * (self.turnover - self.attack * x[::-1]) * x
 
 
-def test_lynx_and_hare():
+def test_lynx_and_hare(precision):
     process = LotkaVolterra(
         attack=ssm.param(dist.TruncatedNormal(0.05, 0.05, low=0.0).expand([2])),
         turnover=ssm.param(dist.TruncatedNormal(1.0, 0.5, low=0.0).expand([2])),

@@ -1,5 +1,7 @@
 """Every Bayesian method on 500 data sets from the prior. `pytest -s` prints the manual's rows."""
 
+import collections
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,23 +11,29 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.samplers.gradient.target import Target
+from ssm_jax.samplers.importance import adaptive, verdict
 from ssm_jax.storage.draws import pooled
 from tests import cases
 from tests.samplers.calibration.ranks import coverage, uniform_ranks, uniformity
 
 SETS, ROWS, HORIZON, BLANK = 500, 8, 3, 2
-# With 9 samplers and 9 checks of each, right code fails by chance less than once in a hundred.
+# With 10 samplers and 9 checks of each, right code fails by chance less than once in a hundred.
 FALSE_ALARM = 1e-4
 LEVELS = (0.5, 0.8, 0.95)
 BATCHED = {
     "hmc": ssm.HMC(warmup=150),
     "hmc, centred": ssm.HMC(warmup=150, parameterisation="centred"),
-    "hmc, Kalman": "auto",
+    "hmc, Kalman": ssm.HMC(parameterisation="marginal"),
     "pmmh": ssm.PMMH(num_particles=16, warmup=200),
     "correlated_pmmh": ssm.CorrelatedPMMH(num_particles=8, warmup=200),
     "pgas": ssm.PGAS(num_particles=8, warmup=150),
 }
-ONE_AT_A_TIME = {"smc": "smc", "smc2": ssm.SMC2(num_particles=16)}
+ONE_AT_A_TIME = {
+    "smc": "smc",
+    "smc2": ssm.SMC2(num_particles=16),
+    "importance": "importance",
+    "auto": "auto",
+}
 
 # The runs are short, and all but 20 of their draws are dropped.
 pytestmark = pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
@@ -64,10 +72,13 @@ def fit_together(method, y, gaussian):
 
 def fit_in_turn(method, y):
     model, sizes = model_of(False), {"draws": 250, "chains": 2, "progress": False}
-    each = [
-        draws_of(ssm.fit(model, cases.series(y=own), method, **sizes, key=number), SETS + number)
-        for number, own in enumerate(y)
-    ]
+    each, methods = [], collections.Counter()
+    for number, own in enumerate(y):
+        fit = ssm.fit(model, cases.series(y=own), method, **sizes, key=number)
+        each.append(draws_of(fit, SETS + number))
+        methods[fit.method] += 1
+    print(dict(methods))
+    assert method != "auto" or min(methods["importance"], methods["hmc"]) > SETS / 20
     return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
 
@@ -90,7 +101,11 @@ def show(name, found, covered):
 
 @pytest.mark.validate
 @pytest.mark.parametrize("name", [*BATCHED, *ONE_AT_A_TIME])
-def test_ranks_are_uniform_and_forecast_intervals_cover(name):
+def test_ranks_are_uniform_and_forecast_intervals_cover(name, monkeypatch):
+    if name == "auto":
+        # These sets are easy. A stricter verdict hands over a good share, chosen by their weights.
+        monkeypatch.setattr(verdict, "MOST_PARETO_K", 0.3)
+        monkeypatch.setattr(adaptive, "_MOST_ATTEMPTS", 1)
     gaussian = "Kalman" in name
     truth, y = simulated(gaussian)
     if name in BATCHED:
