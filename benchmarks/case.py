@@ -30,7 +30,8 @@ Run = Callable[[int], Outcome]
 class Peer:
     """Other people's software: PyPI `requirements` in their own environment, or a `command`.
 
-    `pythons` lists the versions that it installs on, if not all.
+    `pythons` lists the versions that it installs on, if not all. `asks_version` holds any
+    arguments that the command needs in order to print the peer's version.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Peer:
     command: str | None = None
     uses_jax: bool = False
     pythons: tuple[str, ...] = ()
+    asks_version: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,8 @@ PYPOMP = Peer("pypomp", ("pypomp==1.2.0",), uses_jax=True, pythons=("3.12", "3.1
 CUTHBERT = Peer("cuthbert", ("cuthbert==0.1.1",), uses_jax=True)
 SMCX = Peer("smcx", ("smcx==2.1.0",), uses_jax=True)
 JAGS = Peer("JAGS", command="jags")
+STAN = Peer("Stan", command="stanc", asks_version=("--version",))
+TMB = Peer("TMB", command="Rscript", asks_version=("-e", 'cat(format(packageVersion("TMB")))'))
 
 DEVICE_FOR_EACH_CORE = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
 
@@ -81,8 +83,9 @@ def _install(peer: Peer, folder: Path) -> str:
     return python
 
 
-def command_version(command: str) -> str:
-    """The first version number that a command prints when it is given no input."""
-    banner = subprocess.run([command], input="", capture_output=True, text=True).stdout
+def command_version(peer: Peer) -> str:
+    """The first version number that a peer's command prints when it is given no input."""
+    command = [str(peer.command), *peer.asks_version]
+    banner = subprocess.run(command, input="", capture_output=True, text=True).stdout
     found = re.search(r"\d+(\.\d+)+", banner)
     return found.group() if found else "(version unknown)"

@@ -79,7 +79,7 @@ class Workers:
         """The versions of the software in use."""
         versions, peer = self._replies()[0], self.side.peer
         if peer and peer.command:
-            return {peer.name: peers.command_version(peer.command)}
+            return {peer.name: peers.command_version(peer)}
         return versions
 
     def call(self, number: int) -> Call:
