@@ -27,11 +27,14 @@ def effective_draws(draws: np.ndarray, rank: bool = True) -> float:
     return float(effective_sample_size(draws, rank=rank))
 
 
-def estimates(calls: Sequence[Call]) -> dict[str, Estimate]:
+def estimates(calls: Sequence[Call], is_compared: bool = True) -> dict[str, Estimate]:
     """The mean of each answer over all calls, with its Monte Carlo error."""
     found = {}
     for name in calls[0].values:
         values = np.concatenate([call.values[name] for call in calls])
+        if len(values) < 2 and not is_compared:
+            found[name] = Estimate(values[0], 0.0, 0)
+            continue
         if len(values) < 2:
             raise BenchmarkError(f"One value of {name} gives no Monte Carlo error: add a round.")
         found[name] = Estimate(values.mean(), stats.sem(values), len(values) - 1)

@@ -30,7 +30,8 @@ def measure(case: Case, workload: Workload, rounds: int) -> dict[str, Any]:
 
     results, estimates = [], {}
     for side, version, first, timed in zip(sides, versions, firsts, calls, strict=True):
-        estimates[side.label] = answers.estimates([first, *timed] if first else timed)
+        every = [first, *timed] if first else timed
+        estimates[side.label] = answers.estimates(every, is_compared=len(sides) > 1)
         usual = statistics.median(call.seconds for call in timed)
         results.append(
             {

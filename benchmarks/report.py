@@ -86,7 +86,12 @@ def _section(result: Record) -> str:
         for text in (result["method"], provenance)
     )
     table = details(result["workloads"], result["unit"])
-    return "\n\n".join([f"### {_title(result)}", method, table, provenance])
+    parts = [f"### {_title(result)}", method, table]
+    if len(sides) == 1:
+        # With nothing to agree with, a side's answers are figures in their own right.
+        figures = [(name, f"{mean:.3g}") for name, (mean, _) in sides[0]["answers"].items()]
+        parts.append(_table(["Figure", "Value"], figures))
+    return "\n\n".join([*parts, provenance])
 
 
 def _plot(headlines: Sequence[tuple[str, str, Ratio]], path: Path) -> None:

@@ -26,6 +26,13 @@ def fit_by_jags(module, table, draws):
     return lambda seed: jags.sample(*given, warmup=2000, draws=draws, thin=10, seed=seed)
 
 
+def fit_by_stan(module, table, **settings):
+    from benchmarks import stan
+
+    given = (stan.compiled(module.STAN), *module.for_stan(table), module.NAMES)
+    return lambda seed: stan.sample(*given, **settings, seed=seed)
+
+
 def fit_by_numpyro(module, table, draws, dense):
     import jax
     from numpyro.infer import MCMC, NUTS, init_to_value
@@ -42,7 +49,12 @@ def fit_by_numpyro(module, table, draws, dense):
     return fit
 
 
-FITTERS = {"ssm_jax": fit_by_ssm_jax, "jags": fit_by_jags, "numpyro": fit_by_numpyro}
+FITTERS = {
+    "ssm_jax": fit_by_ssm_jax,
+    "jags": fit_by_jags,
+    "numpyro": fit_by_numpyro,
+    "stan": fit_by_stan,
+}
 
 
 def with_library(library: str, name: str, **settings) -> Run:
@@ -60,16 +72,18 @@ CASE = Case(
     title="Posteriors",
     method="""The lowest effective sample size among the parameters, over the time of a whole fit in
         float64, warm-up included. Every side runs one process on each core. ssm_jax is `ssm.fit` on
-        its defaults, with its search for a start and its diagnostics. The peers are handed a good
-        start. JAGS runs 2,000 iterations to adapt and 50,000 more, thinned by 10. NumPyro runs
-        NUTS for 1,000 and 5,000 on a density vectorised over time, compiled whole, with either
-        metric.""",
+        its defaults, with its search from the prior and its diagnostics. The peers are handed a
+        good start. JAGS runs 2,000 iterations to adapt and 50,000 more, thinned by 10. NumPyro and
+        Stan run NUTS for 1,000 and 5,000 on a density vectorised over time, with either metric.
+        NumPyro's run is compiled whole, and Stan's program is compiled beforehand.""",
     unit="effective draws",
     sides=[
         _side("ssm_jax", "ssm_jax"),
         _side("JAGS", "jags", peers.JAGS, draws=50_000),
         _side("NumPyro, dense", "numpyro", draws=5000, dense=True),
         _side("NumPyro, diagonal", "numpyro", draws=5000, dense=False),
+        _side("Stan, dense", "stan", peers.STAN, draws=5000, dense=True),
+        _side("Stan, diagonal", "stan", peers.STAN, draws=5000, dense=False),
     ],
     workloads=[Workload(name, {"name": name}) for name in MODELS],
 )

@@ -79,7 +79,7 @@ def with_ssm_jax(series: int) -> Run:
         last = np.asarray(future.draws)[None, :, :-1, -1]
         return _outcome(fit.params | {"last": last}, seconds)
 
-    # Batches of this size compile the sampler for the whole table, in far less time than it takes.
+    # A few series compile the programs for the whole table, in far less time than it takes.
     run(0, table[table["site"] < 32 * jax.device_count()])
     return run
 

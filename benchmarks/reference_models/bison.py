@@ -20,6 +20,28 @@ JAGS = """model {
   precision <- pow(sigma, -2)
 }"""
 
+STAN = """data {
+  int rows, counts;
+  array[counts] int seen, count;
+  vector[rows - 1] removal, snow;
+}
+parameters {
+  real r, b1;
+  real<lower=-2, upper=2> b;
+  real<lower=0, upper=5> sigma;
+  real<lower=0, upper=50> kappa;
+  vector[rows] x;
+}
+model {
+  vector[rows - 1] m = log(fmax(exp(x[:rows - 1]) - removal, 1));
+  target += normal_lupdf(exp(x[1]) | 342, 191.63) + x[1];
+  x[2:] ~ normal(r + (1 + b) * m + b1 * snow, sigma);
+  count ~ neg_binomial_2_log(x[seen], kappa);
+  r ~ normal(0.1, 0.02);
+  b ~ normal(0, 2);
+  b1 ~ normal(0, 100);
+}"""
+
 
 def table():
     from ssm_jax import datasets
@@ -49,6 +71,13 @@ def for_ssm_jax(table):
 
 def for_jags(table):
     return table, _START | {"z": _path(table)}
+
+
+def for_stan(table):
+    seen = np.flatnonzero(~np.isnan(table["count"]))
+    data = {"rows": len(table["count"]), "counts": len(seen), "seen": seen + 1}
+    data |= {name: table[name][1:] for name in ("removal", "snow")}
+    return data | {"count": table["count"][seen].astype(int)}, _START | {"x": np.log(_path(table))}
 
 
 def for_numpyro(table):

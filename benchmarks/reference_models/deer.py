@@ -34,6 +34,33 @@ JAGS = """model {
   precision <- pow(sigma, -2)
 }"""
 
+STAN = """data {
+  int rows, counts;
+  array[counts] int seen;
+  matrix[counts, 3] classes;
+  vector[rows] density, se;
+  row_vector[3] first;
+}
+transformed data { vector[counts] totals = classes * rep_vector(1, 3); }
+parameters {
+  real<lower=0, upper=3> fecundity;
+  real<lower=0, upper=1> fawn_survival, doe_survival, buck_survival, female_share;
+  real<lower=0, upper=2> sigma;
+  matrix[rows, 3] x;
+}
+model {
+  matrix[rows, 3] n = exp(x);
+  vector[rows] total = n * rep_vector(1, 3);
+  vector[rows - 1] recruits = fawn_survival * n[:rows - 1, 1];
+  x[1] ~ normal(first, 1);
+  x[2:, 1] ~ normal(log(sqrt(doe_survival) * fecundity) + x[:rows - 1, 2], sigma);
+  x[2:, 2] ~ normal(log(female_share * recruits + doe_survival * n[:rows - 1, 2]), sigma);
+  x[2:, 3] ~ normal(log((1 - female_share) * recruits + buck_survival * n[:rows - 1, 3]), sigma);
+  density ~ normal(total, se);
+  target += sum(classes .* x[seen]) - dot_product(totals, log(total[seen]));
+  female_share ~ beta(312, 312);
+}"""
+
 
 def table():
     import pandas as pd
@@ -60,7 +87,8 @@ def for_ssm_jax(table):
     import ssm_jax as ssm
     from ssm_jax import dist, models
 
-    deer = models.Deer(initial=dist.LogNormal(_FIRST, 1.0), sigma=ssm.param(dist.Uniform(0, 2)))
+    sigma = ssm.param(dist.Uniform(0, 2))
+    deer = models.Deer(initial=dist.LogNormal(_FIRST, 1.0), sigma=sigma, defaults="wide")
     streams = {"density": models.Normal(sd_column="se", of=jnp.sum), _CLASSES: models.Multinomial()}
     return ssm.Model(deer, streams), ssm.Data.from_arrays(table)
 
@@ -69,6 +97,13 @@ def for_jags(table):
     seen, counts = _classes(table)
     data = {"first": _FIRST, "seen": seen + 1, "classes": counts, "totals": counts.sum(axis=1)}
     return data | {name: table[name] for name in ("density", "se")}, _START | {"x": _path(table)}
+
+
+def for_stan(table):
+    seen, counts = _classes(table)
+    data = {"rows": len(table["se"]), "counts": len(seen), "seen": seen + 1, "classes": counts}
+    data |= {name: table[name] for name in ("density", "se")}
+    return data | {"first": _FIRST}, _START | {"x": _path(table)}
 
 
 def for_numpyro(table):

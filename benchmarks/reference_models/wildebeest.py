@@ -19,6 +19,29 @@ JAGS = """model {
   sigma <- pow(precision, -0.5)
 }"""
 
+# The first census, as a normal prior of the first state, has the density of an observation.
+STAN = """data {
+  int rows, counts;
+  array[counts] int seen;
+  vector[counts] y, se;
+  vector[rows - 1] rain;
+}
+parameters {
+  real b1, b2, b3, b4;
+  real<lower=0> precision;
+  vector[rows] x;
+}
+transformed parameters { real sigma = inv_sqrt(precision); }
+model {
+  vector[rows] z = exp(x);
+  target += x[1];
+  x[2:] ~ normal(x[:rows - 1] + b1 + b3 * rain + (b2 + b4 * rain) .* z[:rows - 1], sigma);
+  y ~ normal(z[seen], se);
+  b1 ~ normal(0.234, 0.136);
+  [b2, b3, b4] ~ normal(0, 100);
+  precision ~ gamma(0.01, 0.01);
+}"""
+
 
 def table():
     from ssm_jax import datasets
@@ -73,6 +96,13 @@ def for_ssm_jax(table):
 
 def for_jags(table):
     return _later(table) | {"first": table["y"][0]}, _START | {"z": _path(table)}
+
+
+def for_stan(table):
+    seen = np.flatnonzero(~np.isnan(table["y"]))
+    data = {"rows": len(table["y"]), "counts": len(seen), "seen": seen + 1}
+    data |= {name: table[name][seen] for name in ("y", "se")}
+    return data | {"rain": table["rain"][1:]}, _START | {"x": np.log(_path(table))}
 
 
 def for_numpyro(table):

@@ -59,7 +59,7 @@ def test_wildebeest(precision):
 
 def test_deer_and_its_growth_rate(precision):
     table = shared_table("data/deer.csv").query("park == 'ANTI'")
-    deer = models.Deer(initial=DEER_START, sigma=ssm.param(dist.Uniform(0, 2)))
+    deer = models.Deer(initial=DEER_START, sigma=ssm.param(dist.Uniform(0, 2)), defaults="wide")
     fit = fitted(ssm.Model(deer, DEER_STREAMS), ssm.Data(table, time="year"))
     survivals = {"fawn_survival": "phi_j", "doe_survival": "phi_d", "buck_survival": "phi_b"}
     draws = renamed(fit, fecundity="f", female_share="m", sigma="sigma", **survivals)
@@ -68,9 +68,8 @@ def test_deer_and_its_growth_rate(precision):
     rate = fit.derive(lambda model: models.growth_rate(model.process.matrix())).draws
     recruits = draws["f"] * draws["phi_d"] ** 0.5 * draws["m"] * draws["phi_j"]
     females = draws["phi_d"] / 2 + np.sqrt(draws["phi_d"] ** 2 / 4 + recruits)
-    np.testing.assert_allclose(
-        rate, np.maximum(females, draws["phi_b"]), rtol=1e-9 if precision == "float64" else 1e-4
-    )
+    rounding = 1e-9 if precision == "float64" else 1e-4
+    np.testing.assert_allclose(rate, np.maximum(females, draws["phi_b"]), rtol=rounding)
 
 
 def test_eight_parks_with_pooled_survival():
@@ -155,8 +154,8 @@ def test_the_exactly_observed_gompertz(precision):
 @pytest.mark.parametrize(
     ("process", "values"),
     [
-        (models.Gompertz(), np.exp(TUTORIAL["gompertz_normal_log"])),
-        (models.Ricker(), TUTORIAL["ricker_lognormal_abundance"]),
+        (models.Gompertz(defaults="wide"), np.exp(TUTORIAL["gompertz_normal_log"])),
+        (models.Ricker(defaults="wide"), TUTORIAL["ricker_lognormal_abundance"]),
     ],
     ids=["gompertz", "ricker"],
 )
