@@ -153,6 +153,14 @@ def student_t_with_an_outlier():
     return model, series(y=y), _under_ar1(lambda x: stats.t(3, x, 0.4), y)
 
 
+def double_exponential_errors():
+    model = written(lambda x, u: dist.Normal(0.3 + 0.7 * x, 0.5), lambda x, u: dist.Laplace(x, 0.1))
+    # The grid has every value on it, and is fine enough that the kinks cost under 0.1% in all.
+    y, grid = np.round(models.Y, 1), np.linspace(-3, 5, 2401)
+    laws = (lambda _, x: stats.norm(0.3 + 0.7 * x, 0.5)), (lambda x: stats.laplace(x, 0.1))
+    return model, series(y=y), by_quadrature(grid, stats.norm(1, 0.8), *laws, y)
+
+
 def sites_of_unequal_length():
     y = {"north": [0, 1, np.nan, 5, 2], "south": [7, 0, 3]}
     frame = pd.DataFrame([(s, t, k) for s in y for t, k in enumerate(y[s])], columns=[*"sty"])

@@ -106,7 +106,8 @@ def reference_at(model: Model, path: PyTree) -> Reference:
 def _quadratic(log_density: Callable[[Vector], Array], at: Vector) -> tuple[Matrix, Vector]:
     """Minus the Hessian and the gradient. Upward curvature, as at an outlier, counts as none."""
     pull, hessian = finite(linearised(jax.grad(log_density), at))
-    return semidefinite(-hessian), pull
+    # A slope with no curvature at all leads to a kink, so Fisher's information stands in.
+    return jnp.where(hessian.any(), semidefinite(-hessian), jnp.outer(pull, pull)), pull
 
 
 def pinned_density(model: Model, before: PyTree, u: Row) -> Float[Array, ""]:

@@ -1,6 +1,7 @@
 """`particle_filter(proposal="twisted")`, against joint normals and quadrature."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -45,6 +46,7 @@ def test_every_run_is_exact_for_a_linear_gaussian_model(case, precision):
             shapes.truncated_state,
             shapes.removals_with_a_floor,
             shapes.student_t_with_an_outlier,
+            shapes.double_exponential_errors,
             shapes.sites_of_unequal_length,
         ),
     ],
@@ -98,6 +100,16 @@ def test_an_exact_likelihood_brings_no_warning_however_low_the_filtered_ess():
     assert found.ess.min() < 1.5
     exact = oracles.gaussian(y, sigma=0.1, tau=0.01)[0]
     np.testing.assert_allclose(found.log_likelihood, exact)
+
+
+@pytest.mark.validate
+def test_weights_that_collapse_are_warned_of():
+    # Rounding has no slope, so the plan takes no notice of these precise data.
+    model = written(
+        lambda x, u: dist.Normal(x, 0.5), lambda x, u: dist.Normal(jnp.floor(2000 * x) / 2000, 1e-4)
+    )
+    with pytest.warns(ssm.ReliabilityWarning, match="nearly all the weight .* far from normal"):
+        ssm.particle_filter(model, series(y=[1, 1.2, 0.9, np.nan]), proposal="twisted", key=0)
 
 
 @pytest.mark.validate
