@@ -35,6 +35,8 @@ _ROUGH = 16, 24
 _PARTICLE_STEPS = 1e8
 _IMPOSSIBLE_ROW = -1e30
 _PATIENCE = 5
+# How many leads a method leaves.
+LEADS = 32
 
 
 class Starts(NamedTuple):
@@ -54,8 +56,6 @@ class Leads(NamedTuple):
     positions: Float[np.ndarray, "count size"]
     paths: PyTree
     spread: Float[np.ndarray, " size"] | None
-
-    MOST = 32  # type: ignore[misc]
 
 
 def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = False) -> Starts:

@@ -4,6 +4,8 @@ Curvature at the mode misleads beside a floor and under Student-t errors. Weight
 so long a tail that most runs fall short of the likelihood, and yet agree with each other.
 """
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian import path
 from ssm_jax.filters.gaussian.path import Guide, Plan, Reference
+from ssm_jax.filters.gaussian.steering import Vector
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.linalg import matmul
 
@@ -23,6 +26,13 @@ _FACTORS = (1.0, 1.2, 1.5, 2.0, 3.0, 5.0, 8.0)
 _NEGLIGIBLE = 9.0
 
 
+class Widths(NamedTuple):
+    """By how much each axis of each row's noise is widened."""
+
+    first: Float[Any, " initial_noise"]
+    later: Float[Any, "steps noise"]
+
+
 def log_prospect(model: Model, guide: Guide, before: PyTree, u: Row) -> Float[Array, ""]:
     """The approximate log-density of the data from row `u` on, up to a constant."""
     miss = path.miss_of(model, guide, before, u)
@@ -31,29 +41,44 @@ def log_prospect(model: Model, guide: Guide, before: PyTree, u: Row) -> Float[Ar
 
 
 def widened(model: Model, rows: Row, plan: Plan, reference: Reference) -> Plan:
-    """The plan with each axis of each row's noise as wide as makes its weights steadiest.
+    """The plan at its own `widths`."""
+    return widened_by(plan, widths(model, rows, plan, reference))
 
-    A row is judged by its true step and data, and by the next row's true step. An exact plan is
-    left as it is.
+
+def widened_by(plan: Plan, factors: Widths) -> Plan:
+    """The plan at given widths, which may have been found for other parameters."""
+
+    def one(guide: Guide, factor: Array) -> Guide:
+        scale = guide.steering.scale * factor[..., None, :]
+        return guide._replace(steering=guide.steering._replace(scale=scale))
+
+    return Plan(*map(one, plan, factors))
+
+
+def widths(model: Model, rows: Row, plan: Plan, reference: Reference) -> Widths:
+    """The widths that make a plan's weights steadiest. For an exact plan they are all 1.
+
+    A row is judged by its true step and data, and by the next row's true step.
     """
     if (count := len(rows.t)) == 1:
-        return plan._replace(first=_widened(model, plan.first, None, trees.take(rows, 0), None))
+        only = _factors(model, plan.first, None, trees.take(rows, 0), None)
+        return Widths(only, jnp.ones_like(plan.later.usual))
     steps = trees.take(rows, slice(1, None))
     # The last row has no next one, so it is given itself, which then counts for nothing.
     after = np.minimum(np.arange(count), count - 2)
     coming = *trees.take((plan.later, steps), after), jnp.arange(count) < count - 1
     befores = jax.vmap(path.chart_of(model).to_state)(reference.states[:-1])
-    return Plan(
-        _widened(model, plan.first, None, trees.take(rows, 0), trees.take(coming, 0)),
-        jax.vmap(lambda *each: _widened(model, *each))(
+    return Widths(
+        _factors(model, plan.first, None, trees.take(rows, 0), trees.take(coming, 0)),
+        jax.vmap(lambda *each: _factors(model, *each))(
             plan.later, befores, steps, trees.take(coming, slice(1, None))
         ),
     )
 
 
-def _widened(
+def _factors(
     model: Model, guide: Guide, before: PyTree, u: Row, coming: tuple[Guide, Row, Array] | None
-) -> Guide:
+) -> Vector:
     def log_density(z: Array) -> Array:
         x, _, height = path.step_by(model, guide, before, u, z)
         if coming is not None:
@@ -68,5 +93,4 @@ def _widened(
     squares = jnp.where(heights > -_NEGLIGIBLE, jnp.exp(2 * heights), 0.0)
     costs = np.gradient(probes) * factors * np.exp(np.minimum((probes / factors) ** 2 / 2, 60))
     best = jnp.argmin(jnp.sum(squares[:, None] * jnp.array(costs, float), axis=2), axis=1)
-    scale = guide.steering.scale * jnp.array(_FACTORS)[best]
-    return guide._replace(steering=guide.steering._replace(scale=scale))
+    return jnp.array(_FACTORS)[best]

@@ -19,7 +19,7 @@ from ssm_jax.samplers.importance.learning import Learned
 from ssm_jax.samplers.importance.verdict import Judged, Verdict
 from ssm_jax.samplers.importance.weigher import BATCH, Effort, Weigher
 from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.start import Leads
+from ssm_jax.samplers.start import LEADS, Leads
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 
 _CHAINS, _DRAWS = 8, 1000
@@ -149,8 +149,8 @@ def _disagreement(sample: Sample, draws: int) -> str | None:
 
 def _leads(rng: np.random.Generator, drawn: Round) -> Leads:
     """Distinct draws that weigh much, in no order."""
-    weights, power = weighting.tempered(drawn.log_weights, 4 * Leads.MOST)
-    chosen = rng.permutation(weighting.resample(rng, weights, Leads.MOST))
+    weights, power = weighting.tempered(drawn.log_weights, 4 * LEADS)
+    chosen = rng.permutation(weighting.resample(rng, weights, LEADS))
     positions = drawn.positions[chosen]
     spread = positions.std(axis=0) if power > 0.1 else None
     return Leads(positions, trees.take(drawn.found.paths, chosen), spread)

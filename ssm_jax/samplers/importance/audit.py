@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
+from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Guess, Pool, Round
@@ -28,10 +30,12 @@ class PathAudit(NamedTuple):
     Attributes:
         other_modes: The share of them that ended at another mode of some weight.
         error: How far the rest differ from the engine's own few steps, in log-likelihood.
+        widths: The widening that suits most of them.
     """
 
     other_modes: float
     error: float
+    widths: Widths
 
 
 def audit_path(
@@ -71,9 +75,10 @@ def _search(
     apart = _apart(found, ours)
     errors = np.abs(excess[:half][(np.isfinite(excess) & ~apart.any(axis=1))[:half]])
     error = float(np.median(errors)) if len(errors) else 0.0
+    widths = jax.tree.map(lambda x: np.sort(x[:half], axis=0)[half * 2 // 3], found.widths)
     # With sites only the total is known so far, and one site's gain may hide in another's loss.
     if not (apart & ((excess[:, None] > -_PROMISING) | (apart.shape[1] > 1))).any():
-        return PathAudit(0.0, error), True
+        return PathAudit(0.0, error, widths), True
     # Our few steps may only have stopped short of the same mode.
     finished = weigher.scout(rng, places, ours)
 
@@ -89,7 +94,7 @@ def _search(
         index = (which, np.arange(len(count))) if found.values.ndim > 1 else which[:, 0]
         best = gains(weigher.scout(rng, places, trees.take(found.modes, index)))
     share = float((best > -_DEPTH).any(axis=1).mean())
-    return PathAudit(share, error), bool(share) or best.max() <= -_PROMISING
+    return PathAudit(share, error, widths), bool(share) or best.max() <= -_PROMISING
 
 
 def _by_site(values: np.ndarray) -> np.ndarray:

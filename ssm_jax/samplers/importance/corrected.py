@@ -1,6 +1,7 @@
 """With many parameters: HMC on Laplace's likelihood, and weights that make its draws exact."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian import path, path_mode
 from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.samplers import convergence
@@ -27,7 +29,7 @@ from ssm_jax.samplers.importance.mixture import Points
 from ssm_jax.samplers.importance.verdict import Judged, Verdict
 from ssm_jax.samplers.importance.weigher import BATCH, PARTICLES, Effort, Weighed, Weigher
 from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.start import Leads, find_starts
+from ssm_jax.samplers.start import LEADS, Leads, find_starts
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain, pooled
 
 # Gauss-Newton steps under the gradient, and in the weights.
@@ -127,25 +129,26 @@ def _corrected(
     last_path = trees.take(rough.states, (0, -1))
     mode = jax.device_get(_mode(model, problem.rows, positions.mean(axis=0), last_path))
 
-    def weigh(positions: Points, particles: int) -> Weighed:
-        only, effort = np.zeros(len(positions), int), Effort(_STEPS, particles)
+    def weigh(positions: Points, particles: int, widths: Widths | None = None) -> Weighed:
+        only, effort = np.zeros(len(positions), int), Effort(_STEPS, particles, widths)
         return weigher.weigh(rng, positions, trees.take(mode, None), only, effort)
 
     pilot = positions[rng.integers(len(positions), size=BATCH)]
     quiet = weigh(pilot, 0)
+    paths = audit.audit_path(weigher, rng, pilot, quiet, np.zeros(BATCH))
     if particles is None:
-        luck = weigh(pilot, 1).log_target - quiet.log_target
+        luck = weigh(pilot, 1, paths.widths).log_target - quiet.log_target
         needed = np.clip(weighting.upper_variance(luck) / _NOISE, 1, PARTICLES[-1])
         particles = 2 ** math.ceil(math.log2(needed))
-    paths = audit.audit_path(weigher, rng, pilot, quiet, np.zeros(BATCH))
-    found = weigh(positions, particles)
+    exactly = functools.partial(weigh, particles=particles, widths=paths.widths)
+    found = exactly(positions)
     log_weights = found.log_target - stats["lp"]
     verdict = Verdict.of(log_weights, _ENOUGH * len(positions), other_modes=paths.other_modes)
     index = weighting.resample_apart(rng, log_weights, *shape)
     evidence = bridge.log_evidence(
-        positions[index], found.log_target[index], lambda x: weigh(x, particles).log_target, rng
+        positions[index], found.log_target[index], lambda x: exactly(x).log_target, rng
     )
-    some = rng.choice(index.ravel(), Leads.MOST)
+    some = rng.choice(index.ravel(), LEADS)
     leads = Leads(positions[some], trees.take(found.paths, some), positions.std(axis=0))
     stats |= {"log_likelihood_estimate": found.log_likelihood}
     block = trees.take(Draws(found.params, found.paths, stats), index.T)

@@ -63,7 +63,7 @@ def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
     references, chosen = None, np.zeros(len(positions), int)
     if weigher.has_path:
         scouted = np.concatenate([positions[: SCOUTS // 2], near[: SCOUTS // 2]])
-        modes, values, _ = weigher.scout(rng, scouted)
+        modes, values, *_ = weigher.scout(rng, scouted)
         references = _best_by_site(modes, values)
         # Half start from the best, and the rest from others, which may be other modes of the path.
         chosen = np.maximum(rng.integers(-_RUNS, _RUNS, len(positions)), 0)

@@ -39,21 +39,22 @@ def first_lesson(source: Source, explored: Explored, effort: Effort, may_grow: b
 
 def _least_effort(source: Source, learned: Learned, quiet: Round) -> Effort:
     """From how much luck whole paths have at likely parameters."""
-    weights, steps = weighting.tempered(quiet.log_weights, BATCH)[0], learned.effort.steps
+    weights, effort = weighting.tempered(quiet.log_weights, BATCH)[0], learned.effort
     chosen = weighting.resample(source.rng, weights, BATCH)
 
     def luck(steps: int) -> np.ndarray:
-        found = source.again(learned.guess, quiet.positions[chosen], Effort(steps, 1))
+        found = source.again(learned.guess, quiet.positions[chosen], effort._replace(steps=steps))
         return found.log_target - quiet.found.log_target[chosen]
 
     share = weighting.effective_size(luck(1)) / BATCH
-    if share > _ONE_STEP_EFFICIENCY and steps == FIRST_STEPS:
-        return Effort(1, 1)
-    found = None if share > _PATH_EFFICIENCY else luck(steps)
+    if share > _ONE_STEP_EFFICIENCY and effort.steps == FIRST_STEPS:
+        return effort._replace(steps=1)
+    found = None if share > _PATH_EFFICIENCY else luck(effort.steps)
     if found is None or weighting.effective_size(found) > _PATH_EFFICIENCY * BATCH:
-        return Effort(steps, 1)
+        return effort
     needed = weighting.upper_variance(found) / _FILTER_NOISE
-    return Effort(steps, next((count for count in PARTICLES[1:] if count >= needed), PARTICLES[-1]))
+    enough = (count for count in PARTICLES[1:] if count >= needed)
+    return effort._replace(particles=next(enough, PARTICLES[-1]))
 
 
 def _refined(source: Source, learned: Learned) -> tuple[Learned, Round | None]:
@@ -88,6 +89,7 @@ def _efficiency(drawn: Round) -> float:
 def _audited(source: Source, learned: Learned, quiet: Round) -> Learned:
     seen, effort = (quiet.positions, quiet.found, quiet.log_weights), learned.effort
     found = audit.audit_path(source.weigher, source.rng, *seen)
+    effort = effort._replace(widths=found.widths)
     if found.error > 0.3:
         effort = effort._replace(steps=min(2 * effort.steps, _MOST_STEPS))
     return learned._replace(effort=effort, other_modes=max(learned.other_modes, found.other_modes))
@@ -105,7 +107,7 @@ def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool
     heaviest = np.argsort(-weights[chosen])[: BATCH // 20]
     if np.nanmean(np.abs(luck[heaviest])) > 1.0 and not was_hasty:
         more = next((count for count in PARTICLES if count > effort.particles), effort.particles)
-        effort = Effort(max(effort.steps, 3), more if may_grow else effort.particles)
+        effort = Effort(max(effort.steps, 3), more if may_grow else effort.particles, effort.widths)
     # A lucky path says nothing about where the parameters lie.
     sober = drawn.found.log_likelihood.copy()
     sober[chosen] = np.fmin(sober[chosen], quiet.log_likelihood + 1)

@@ -15,8 +15,9 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows
 from ssm_jax.core.row import Row
-from ssm_jax.filters.gaussian import path, path_mode
+from ssm_jax.filters.gaussian import path, path_mode, path_tails
 from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import sample_trajectory
@@ -58,11 +59,12 @@ class Weighed(NamedTuple):
 
 
 class Scouted(NamedTuple):
-    """Modes of the path, their Laplace values at each site, and the states' sds about them."""
+    """Modes of the path, their Laplace values at each site, and how paths spread about them."""
 
     modes: Reference
     values: Float[Any, "scouts *sites"]
     sd: Float[Any, "scouts *sites rows state"]
+    widths: Widths
 
 
 class Effort(NamedTuple):
@@ -70,6 +72,7 @@ class Effort(NamedTuple):
 
     steps: int
     particles: int
+    widths: Widths | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,9 +122,12 @@ class Weigher:
         """Each position's likelihood, with its path approximated about its `chosen` reference."""
         if references is not None:
             references = jax.tree.map(lambda x: _cycled(x, REFERENCES), references)
-        settings = np.int32(effort.steps), np.bool(effort.particles), max(effort.particles, 1)
+        widths = effort.widths if effort.particles else None
+        widths = widths or Widths(*(np.ones_like(noise[0]) for noise in self.blank[1:]))
+        plans = references, widths, np.int32(effort.steps)
+        settings = *plans, np.bool(effort.particles), max(effort.particles, 1)
         parts = [
-            _weigh(self.fixed, *batch, references, *settings, _words(rng), self.mesh)
+            _weigh(self.fixed, *batch, *settings, _words(rng), self.mesh)
             for batch in zip(*(_batches(x) for x in (positions, np.int32(chosen))), strict=True)
         ]
         if effort.particles:
@@ -175,6 +181,7 @@ def _weigh(
     positions: Array,
     chosen: Array,
     references: Reference | None,
+    widths: Widths,
     steps: Array,
     is_sampled: Array,
     particles: int,
@@ -183,8 +190,9 @@ def _weigh(
 ) -> Weighed:
     model, rows = fixed.opened()
 
-    def one_site(model: Model, rows: Row, start: Reference, key: PRNGKeyArray) -> tuple:
+    def one_site(model: Model, rows: Row, start: Reference, wide: Widths, key: Array) -> tuple:
         plan, mode = path.refine(model, rows, start, steps)
+        plan = path_tails.widened_by(plan, wide)
         if particles == 1:
             walk = path.walk(model, rows, plan, key, is_sampled)
             return walk.log_weight, walk.path, mode
@@ -200,7 +208,7 @@ def _weigh(
             is_finite = jnp.isfinite(trees.flatten(drawn.path)).all()
             total = jnp.where(is_finite, jnp.sum(drawn.increments), -jnp.inf)
             return Weighed(log_prior + log_latent, total, params, drawn.path, None)
-        own = trees.take(references, choice), dynamics.site_keys(model, key)
+        own = trees.take(references, choice), widths, dynamics.site_keys(model, key)
         terms, states, mode = dynamics.over_sites(one_site, model, params, rows, *own)
         return Weighed(log_prior, jnp.sum(terms), params, states, mode)
 
@@ -224,7 +232,8 @@ def _scout(
         def one_site(model: Model, rows: Row, start: Reference, key: PRNGKeyArray) -> Scouted:
             start = trees.select(is_random, path_mode.scout(model, rows, key, loudness), start)
             reference, plan, value = path_mode.climb(model, rows, start)
-            return Scouted(reference, value, path.spread_about(model, rows, reference, plan))
+            sd = path.spread_about(model, rows, reference, plan)
+            return Scouted(reference, value, sd, path_tails.widths(model, rows, plan, reference))
 
         params, keys = model.space.constrain(position)[0], dynamics.site_keys(model, key)
         return dynamics.over_sites(one_site, model, params, rows, start, keys)

@@ -23,9 +23,11 @@ def kalman(y, a=0.3, sigma=0.5, tau=0.6):
     return total
 
 
-def quadrature(densities, x, a, sigma):
+def quadrature(densities, x, a, sigma, carried=None):
     """The log-likelihood, and the law of the last state, from `densities[..., row, x]`."""
-    move = stats.norm.pdf(x, a + 0.7 * x[:, None], sigma) * (x[1] - x[0])
+    centres = a + 0.7 * (x if carried is None else carried)[:, None]
+    move = np.exp(-0.5 * ((x - centres) / sigma) ** 2)
+    move *= (x[1] - x[0]) / (sigma * np.sqrt(2 * np.pi))
     weights, total = stats.norm.pdf(x, 1.0, 0.8) * (x[1] - x[0]), 0.0
     for row in range(densities.shape[-2]):
         weights = (weights @ move if row else weights) * densities[..., row, :]

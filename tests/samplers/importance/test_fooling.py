@@ -155,6 +155,50 @@ def test_a_path_with_two_modes():
         grids.assert_probability(fit.final_state < 0, negative, "the lower path")
 
 
+class Kinked(ssm.Observation):
+    scale: ssm.Scalar
+
+    def observe(self, x, u):
+        return dist.Laplace(x, self.scale)
+
+
+@pytest.mark.parametrize("scale", [0.3, 0.03])
+def test_errors_with_a_kink(scale):
+    y, x = cases.ar1_path(15), np.linspace(-2.5, 4.5, round(60 / scale**0.8))
+    a, sigma = Axis(np.linspace(-0.5, 1.0, 26), A.prior), Axis(SIGMA.edges[::2] / 3, SIGMA.prior)
+    # The mean of the density over each cell, since it has a corner.
+    edges = np.r_[x - (x[1] - x[0]) / 2, x[-1] + (x[1] - x[0]) / 2]
+    densities = np.diff(stats.laplace.cdf(edges, y[:, None], scale)) / (x[1] - x[0])
+    exact, _ = by_quadrature(densities, x, a, sigma)
+    for fit in fits(usual(Kinked(scale)), y):
+        assert_right(fit, exact, a=a, sigma=sigma)
+
+
+class Floored(ssm.Process):
+    """Below the floor, the state is forgotten."""
+
+    a: ssm.Scalar
+    sigma: ssm.Scalar
+
+    def initial(self, u):
+        return dist.Normal(1.0, 0.8)
+
+    def step(self, x, u):
+        return dist.Normal(self.a + 0.7 * jnp.log(jnp.maximum(jnp.exp(x) - 2, 0.5)), self.sigma)
+
+
+def test_removals_that_reach_a_floor():
+    y, x = np.array([4, 3, 1, 2, 5, 3, 2, 0, 1, 4, 2, 3]), np.linspace(-5, 5, 201)
+    carried = np.log(np.maximum(np.exp(x) - 2, 0.5))
+    a, densities = Axis(np.linspace(-0.6, 2, 53), A.prior), counted(y, x)
+    exact = [
+        [grids.quadrature(densities, x, i, j, carried)[0] for j in SIGMA.points] for i in a.points
+    ]
+    process = Floored(ssm.param(dist.Normal(0.3, 0.5)), ssm.param(dist.Gamma(4.0, 8.0)))
+    for fit in fits(ssm.Model(process, {"y": cases.Census()}), y):
+        assert_right(fit, np.array(exact), a=a, sigma=SIGMA)
+
+
 def test_two_thousand_rows():
     y, x = np.random.default_rng(0).poisson(np.exp(cases.ar1_path(2000))), np.linspace(-3, 5, 81)
     a, sigma = (

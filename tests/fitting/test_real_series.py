@@ -1,0 +1,57 @@
+"""Default fits of real series of counts, against long runs of HMC."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ssm_jax as ssm
+from ssm_jax.samplers.diagnostics import effective_sample_size
+from tests.outside import shared_table
+
+SERIES = 50
+# Right code fails once in a hundred, over every quantity of every series.
+FALSE_ALARM = 0.01
+
+
+def gaps(ours, theirs):
+    """How many Monte Carlo errors lie between two samples' shares below some quantiles."""
+    found = []
+    for level in (0.1, 0.5, 0.9):
+        below = [each <= np.quantile(theirs, level) for each in (ours, theirs)]
+        sizes = np.array([effective_sample_size(each, rank=False) for each in below])
+        variance = level * (1 - level) * np.sum(1 / sizes)
+        found.append((below[0].mean() - below[1].mean()) / np.sqrt(variance))
+    return found
+
+
+@pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
+def test_the_engine_agrees_with_hmc():
+    table = shared_table("data/gpdd.csv")
+    chosen = np.random.default_rng(0).choice(table["series"].unique(), SERIES, replace=False)
+    model = ssm.Model(ssm.models.Gompertz(), {"count": ssm.models.NegativeBinomial()})
+    found = {}
+    for name in chosen:
+        own = table[table["series"] == name].set_index("year")[["count"]]
+        last = len(years := range(own.index[0], own.index[-1] + 1)) - 1
+        # Blank rows at the end change nothing, and let the chains share one compiled program.
+        longer = own.reindex(range(years[0], years[0] + (32 if last < 32 else 60)))
+        fit = ssm.fit(model, ssm.Data(own.reset_index(), "year"), progress=False, key=0)
+        assert fit.method == "importance" and not fit.doubts, name
+        chains = ssm.fit(
+            fit.model,
+            ssm.Data(longer.reset_index(), "year"),
+            "hmc",
+            draws=2000,
+            progress=False,
+            key=0,
+        )
+        for quantity, ours in (fit.params | {"last": fit.final_state}).items():
+            theirs = chains.states[:, :, last] if quantity == "last" else chains.params[quantity]
+            found[name, quantity] = gaps(ours, theirs)
+    scores = np.array(list(found.values()))
+    print(f"{scores.size} gaps: sd {scores.std():.2f}, largest {np.abs(scores).max():.1f}")
+    limit = stats.norm.isf(FALSE_ALARM / 2 / scores.size)
+    assert not {key: each for key, each in found.items() if np.abs(each).max() > limit}
+    # A series' gaps are correlated, so only the series count as independent.
+    assert scores.std() < 1 + 4 / np.sqrt(2 * len(found))
