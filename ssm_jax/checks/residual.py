@@ -102,16 +102,21 @@ class Residuals(Shown):
             if tail.min() < TAIL / len(table):
                 worst = table["mean"][tail == tail.min()].abs().idxmax()
                 found.append(
-                    f"The residuals of {name!r} are autocorrelated: {table['mean'][worst]:.2f} at "
+                    f"{self._subject(name)} are autocorrelated: {table['mean'][worst]:.2f} at "
                     f"lag {worst[1]} (p = {table['p_value'][worst]:.3f})."
                 )
         for name, row in () if self.raw else self.spread().iterrows():
             if abs(row["p_value"] - 0.5) > 0.5 - TAIL:
                 found.append(
-                    f"The residuals of {name!r} vary {'more' if row['p_value'] < 0.5 else 'less'} "
+                    f"{self._subject(name)} vary {'more' if row['p_value'] < 0.5 else 'less'} "
                     f"than the model expects: sd {row['sd']:.2f} (p = {row['p_value']:.3f})."
                 )
         return tuple(found)
+
+    def _subject(self, name: object) -> str:
+        if self.kind == "process" and name in ("state", "abundance"):
+            return "The unexplained changes from row to row"
+        return f"The residuals of {name!r}"
 
     def _against_noise(self, statistic: Callable[[Panel], np.ndarray]) -> dict[str, pd.DataFrame]:
         tables, rng = {}, np.random.default_rng(0)

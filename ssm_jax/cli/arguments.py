@@ -1,16 +1,26 @@
 """The command line's flags."""
 
 import argparse
+import copy
+import math
+import sys
 from collections.abc import Callable, Iterator
 from importlib import metadata, resources
+from typing import Any
 
 from ssm_jax.cli.modelling import ERRORS, PROCESSES
+from ssm_jax.core.weeks import CALENDARS
 from ssm_jax.samplers.catalogue import METHODS
 
 LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 # These two say which model is fitted to what, so a saved fit remembers them.
-COLUMN_FLAGS = ("time", "count", "sd", "removals")
-MODEL_FLAGS = ("step", "driver", "process", "lags", "error", "prior")
+COLUMN_FLAGS = ("time", "count", "sd", "removals", "limits", "site", "where", "week", "calendar")
+MODEL_FLAGS = ("step", "driver", "process", "lags", "error", "prior", "season", "pool", "since")
+# What the table settles, beside the flags: see cli/reading.py and cli/rows.py.
+SETTLED = {"parts": {}, "errors": {}, "sds": {}, "zeros": [], "impute": False}
+# The release took one value for each of these, which is why argparse stores only the last.
+_ADDING_UP = ("time", "count", "sd")
+_FILL_RULES = ("estimate", "linear", "previous", "mean")
 FITTING_FLAGS = ("method", "draws", "chains")
 _MOST_STEPS, _MOST_DEVICES = 10_000, 1024
 TABLE_OPTIONS = {
@@ -55,6 +65,21 @@ def _pair(text: str) -> tuple[str, str]:
     if not (name and equals and value):
         raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
     return name, value
+
+
+def _filling(text: str) -> tuple[str, str]:
+    name, rule = _pair(text)
+    try:
+        if rule in _FILL_RULES or math.isfinite(float(rule)):
+            return name, rule
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{rule!r} is not a number or {', '.join(_FILL_RULES)}")
+
+
+def changed(flags: argparse.Namespace, **values: Any) -> argparse.Namespace:
+    """A copy of the flags, with some values replaced."""
+    return argparse.Namespace(**vars(flags) | values)
 
 
 def _add_question_flags(command: argparse.ArgumentParser) -> None:
@@ -117,23 +142,69 @@ def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
 
 def _add_model_flags(command: argparse.ArgumentParser) -> None:
     columns = command.add_argument_group("columns")
-    columns.add_argument("--time", metavar="COLUMN", help="years, dates or numbers")
+    columns.add_argument(
+        "--time", metavar="COLUMN", help="years, dates or numbers; repeat it for year and month"
+    )
+    columns.add_argument("--week", metavar="COLUMN", help="weeks of --time's years or seasons")
+    columns.add_argument(
+        "--calendar", choices=CALENDARS, help="of numbered weeks; default: as the table shows"
+    )
     columns.add_argument(
         "--step",
         type=_positive(1e15),
         help="the time between rows (days, for dates); default: from the times, and 1 for years",
     )
-    columns.add_argument("--count", metavar="COLUMN", help="the observed abundance")
+    columns.add_argument(
+        "--count", metavar="COLUMN", help="the observed abundance; repeat it for further indices"
+    )
     columns.add_argument("--sd", metavar="COLUMN", help="each count's known standard error")
+    columns.add_argument(
+        "--limits",
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=("LOWER", "UPPER"),
+        help="the columns of each count's 95%% limits, in place of --sd",
+    )
     columns.add_argument("--removals", metavar="COLUMN", help="taken before each row's growth")
     columns.add_argument(
         "--driver", action="append", default=[], metavar="COLUMN", help="of growth; repeatable"
     )
 
+    rows = command.add_argument_group("rows and sites")
+    rows.add_argument(
+        "--where",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="COLUMN=VALUE",
+        help="keep these rows, or with != the others; repeatable",
+    )
+    rows.add_argument(
+        "--from", dest="since", metavar="TIME", help="fit from here; default: the first count"
+    )
+    rows.add_argument(
+        "--site",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="fit each of its values as a series of its own; repeatable",
+    )
+    rows.add_argument("--pool", action="store_true", help="let the sites share their parameters")
+
     model = command.add_argument_group("a ready-made model")
-    model.add_argument("--process", choices=PROCESSES, help="default: gompertz")
+    model.add_argument(
+        "--process", choices=PROCESSES, help="default: gompertz, or trend with --season"
+    )
+    model.add_argument(
+        "--season", type=_positive(1e9), metavar="N", help="a period in rows, such as 12 or 52.18"
+    )
     model.add_argument("--lags", type=int, choices=(1, 2), help="of density dependence; default: 1")
-    model.add_argument("--error", choices=ERRORS, help="default: negbin, or lognormal with --sd")
+    model.add_argument(
+        "--error",
+        choices=ERRORS,
+        help="default: negbin for counts, and lognormal for measurements or with --sd",
+    )
     model.add_argument(
         "--prior",
         type=_pair,
@@ -154,6 +225,21 @@ def _add_source_flags(command: argparse.ArgumentParser, updates: bool) -> None:
         required=updates,
         metavar="FILE",
         help="a saved fit.nc; it remembers its columns and ready-made model",
+    )
+    command.add_argument(
+        "--join",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a table of further columns, such as drivers, matched on time and site; repeatable",
+    )
+    command.add_argument(
+        "--fill",
+        type=_filling,
+        action="append",
+        default=[],
+        metavar="COLUMN=RULE",
+        help="fill its gaps: linear, previous, mean or a number; default for a driver: estimate",
     )
     command.add_argument(
         "--model", metavar="FILE.py:NAME", help="your own ssm.Model, or a function that returns one"
@@ -212,14 +298,35 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         if name != "demo":
             _add_reading_flags(command)
 
+    words = sys.argv[1:] if words is None else words
     given, preset = parser.parse_args(words), []
     if given.command == "demo":
         lynx = resources.files("ssm_jax.datasets") / "bundled" / "lynx.csv"
         preset = [str(lynx), "--time=year", "--count=lynx", "--lags=2", "--driver=sunspots"]
-    flags = argparse.Namespace(**vars(parser.parse_args(["forecast", *preset])) | vars(given))
+    flags = changed(parser.parse_args(["forecast", *preset]), **vars(given))
+    command = commands.choices[flags.command]
+    typed = _every_value(commands.choices["forecast"], [*preset, *words[1:]])
+    flags = changed(flags, **{name: typed.pop(f"--{name}", []) for name in _ADDING_UP})
+    flags = changed(flags, only=None, date_form=None, **copy.deepcopy(SETTLED))
+    for flag, values in typed.items():
+        if len(set(values)) > 1:
+            command.error(f"{flag} takes one value, but is given {' and '.join(values)}")
     if conflict := next(_conflicts(flags), None):
-        commands.choices[flags.command].error(conflict)
+        command.error(conflict)
     return flags
+
+
+def _every_value(command: argparse.ArgumentParser, words: list[str]) -> dict[str, list[str]]:
+    """All that was typed for each flag of which argparse keeps only the last value."""
+    again = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    for action in command._actions:
+        if isinstance(action, argparse._StoreAction) and action.option_strings:
+            again.add_argument(
+                action.option_strings[0], dest=action.option_strings[0], action="append"
+            )
+    return {
+        flag: values for flag, values in vars(again.parse_known_args(words)[0]).items() if values
+    }
 
 
 def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
@@ -232,9 +339,12 @@ def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
         yield "--probability goes with --sweep"
     if flags.chains and flags.method in LIKELIHOOD_METHODS:
         yield f"--method {flags.method} takes no --chains"
+    if flags.join and not flags.table:
+        yield "--join goes with a table"
     if flags.fit:
         settled = [*COLUMN_FLAGS, *MODEL_FLAGS, *FITTING_FLAGS]
         for name in among(*settled, *["until"] * (flags.command == "forecast")):
+            name = "from" if name == "since" else name
             yield f"--{name} was settled when the fit was made, so it cannot go with --fit"
         return
     if not flags.table:
@@ -243,9 +353,21 @@ def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
         yield f"to use a saved fit, write --fit {flags.table}"
     if not flags.time:
         yield "give the column of times with --time"
-    for name in among("process", "lags", "error", "sd", "driver", "prior") if flags.model else ():
+    ready_made = ("process", "lags", "error", "sd", "limits", "driver", "prior", "season")
+    for name in among(*ready_made) if flags.model else ():
         yield f"--{name} describes a ready-made model, so it cannot go with --model"
     if not flags.model and not flags.count:
         yield "give --count, or your own --model"
-    if flags.sd and flags.error in ("poisson", "negbin"):
-        yield "--sd goes with --error normal or lognormal"
+    if flags.sd and flags.limits:
+        yield "give --sd or --limits, but not both"
+    for name in among("sd", "limits"):
+        if flags.error in ("poisson", "negbin"):
+            yield f"--{name} goes with --error normal or lognormal"
+        if len(getattr(flags, name)) != len(flags.count):
+            yield f"give --{name} once for each --count, in the same order"
+    if flags.season and flags.process not in (None, "trend"):
+        yield "--season goes with --process trend"
+    if flags.pool and not flags.site:
+        yield "--pool goes with --site"
+    if flags.pool and flags.method in LIKELIHOOD_METHODS:
+        yield f"--pool needs a Bayesian fit, so it cannot go with --method {flags.method}"

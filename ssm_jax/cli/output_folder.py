@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from ssm_jax.core import weeks
 from ssm_jax.forecasting.export import write_csv
 
 RESULTS = (
@@ -16,6 +17,7 @@ RESULTS = (
     "summary.csv",
     "forecast.csv",
     "partition.csv",
+    "partition_log.csv",
     "forecast.png",
     "goals.csv",
     "scenarios.csv",
@@ -44,7 +46,7 @@ class Folder:
         self.path = Path(path).expanduser()
         self.unfinished = self.path / "unfinished"
         self.written: list[str] = []
-        self.checkpoint: Path | None = None
+        self.checkpoints: list[Path] = []
         require_writable(self.path)
         sources = {Path(each).expanduser().resolve() for each in inputs}
         for target in (self.path / name for name in RESULTS):
@@ -60,19 +62,20 @@ class Folder:
 
     def checkpoint_for(self, signature: str) -> Path:
         """Each fit has its own, so that a changed command neither resumes nor erases another."""
-        self.checkpoint = self.unfinished / f"checkpoint-{signature}"
-        return self.checkpoint
+        self.checkpoints.append(self.unfinished / f"checkpoint-{signature}")
+        return self.checkpoints[-1]
 
-    def table(self, name: str, table: pd.DataFrame, time: str | None = None) -> None:
-        """Write a CSV file, in which the column `time` is headed "time"."""
-        write_csv(table.rename(columns={time: "time"}), self.file(name))
+    def table(self, name: str, table: pd.DataFrame) -> None:
+        """Write a CSV file, with weeks as weeks."""
+        dated = [c for c in table.select_dtypes("datetime") if weeks.label(table[c].iloc[0])]
+        write_csv(table.assign(**{c: table[c].map(weeks.label) for c in dated}), self.file(name))
 
     def publish(self) -> list[str]:
         """Move the files up. Returns those of an earlier run that are still beside them."""
         for name in self.written:
             os.replace(self.unfinished / name, self.path / name)
-        if self.checkpoint:
-            shutil.rmtree(self.checkpoint, ignore_errors=True)
+        for checkpoint in self.checkpoints:
+            shutil.rmtree(checkpoint, ignore_errors=True)
         others = [name for name in RESULTS if name not in self.written]
         for name in others:
             (self.unfinished / name).unlink(missing_ok=True)

@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 from ssm_jax.cli.arguments import parse
-from ssm_jax.cli.assignment import job_of
+from ssm_jax.cli.assignment import jobs_of
 from ssm_jax.cli.output_folder import Folder, require_writable
 from ssm_jax.cli.run import run
 from ssm_jax.cli.wording import in_flags
@@ -39,12 +39,12 @@ def main(words: list[str] | None = None) -> int:
         try:
             _configure_jax(flags.devices)
             as_mesh(flags.devices)
-            job = job_of(flags)
-            tables = [flags.table, *(file for _, file in flags.ensemble)]
+            jobs = jobs_of(flags)
+            tables = [flags.table, *flags.join, *(file for _, file in flags.ensemble)]
             out = Folder(flags.out, filter(None, tables))
-            run(job, out, shlex.join(["ssm-jax", *words]), doubts)
+            run(jobs, out, shlex.join(["ssm-jax", *words]), doubts)
         except KeyboardInterrupt:
-            resumes = out and out.checkpoint and out.checkpoint.exists()
+            resumes = out and any(folder.exists() for folder in out.checkpoints)
             advice = " Repeat the command to go on." if resumes else ""
             print(f"Stopped by Ctrl-C.{advice}{_kept(out)}", file=sys.stderr)
             return 130

@@ -13,14 +13,15 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ssm_jax.cli.times import bounds
 from ssm_jax.core.labels import components
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.goals import Goal, window
 from ssm_jax.decisions.scenarios import BASELINE
 from ssm_jax.errors import DataError, suggest
 from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.policy import places
-from ssm_jax.forecasting.ranges import between
 
 _GOAL = re.compile(
     r"(?:(?P<variable>.+?) )??"
@@ -66,7 +67,7 @@ def questions_of(flags: argparse.Namespace, problem: Problem, times: pd.Index) -
         window(goal, times)
         _require_variable(goal, problem)
     grid = _grid(flags.sweep[0], flags.sweep[1], problem) if flags.sweep else None
-    return Questions(actions, goals, grid, _origins(flags.backtest, problem))
+    return Questions(actions, goals, grid, _origins(flags, problem))
 
 
 def _number(text: str, flag: str) -> float:
@@ -153,16 +154,17 @@ def _grid(name: str, text: str, problem: Problem) -> Grid:
     return Grid(name, {level: _action("--sweep", [(name, level)], problem) for level in levels})
 
 
-def _origins(first: str | None, problem: Problem) -> list[Any]:
-    if first is None:
+def _origins(flags: argparse.Namespace, problem: Problem) -> list[Any]:
+    if (first := flags.backtest) is None:
         return []
     data = problem.data
     try:
-        if not (later := between(data.times, first, None))[:2].any() and later[:-1].any():
+        start = bounds("--backtest", first, data.times, flags.date_form)[0]
+        if not (later := data.times >= start)[:2].any() and later[:-1].any():
             return list(data.times[later][:-1])
     except DataError:
         pass
     raise DataError(
         f"--backtest takes a {data.time} from the third row to the last but one, of "
-        f"{data.clock.label(data.t[0])} to {data.clock.label(data.t[-1])}, not {first!r}."
+        f"{describe(data.times[0])} to {describe(data.times[-1])}, not {first!r}."
     )

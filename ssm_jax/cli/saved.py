@@ -8,21 +8,31 @@ from typing import Any
 
 import pandas as pd
 
-from ssm_jax.cli.arguments import COLUMN_FLAGS, FITTING_FLAGS, MODEL_FLAGS, TABLE_OPTIONS
+from ssm_jax.cli.arguments import (
+    COLUMN_FLAGS,
+    FITTING_FLAGS,
+    MODEL_FLAGS,
+    SETTLED,
+    TABLE_OPTIONS,
+    changed,
+)
 from ssm_jax.core.data import Data
 from ssm_jax.errors import DataError, ModelError
 from ssm_jax.fitting.result import Fit
 from ssm_jax.io.table import match_column
 from ssm_jax.loading import load
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
+from ssm_jax.storage.netcdf import EACH_ALONE
 
 # A last line would cut off the very rows that a longer table adds.
 _READING = [name for name in TABLE_OPTIONS if name != "last_line"]
 
 
 def remembered(flags: argparse.Namespace) -> dict[str, Any]:
-    """The entry for a fit's notes."""
-    names = (*COLUMN_FLAGS, *MODEL_FLAGS, *_READING, "model", "ensemble")
+    """The entry for a fit's notes. One of many separate sites holds only what its rows settled."""
+    names = (*COLUMN_FLAGS, *MODEL_FLAGS, *SETTLED, *_READING, "model", "ensemble", "fill")
+    if flags.only:
+        return {"flags": {name: getattr(flags, name) for name in (*SETTLED, "prior")}}
     return {"flags": {name: value for name in names if (value := getattr(flags, name))}}
 
 
@@ -34,9 +44,8 @@ def recall(flags: argparse.Namespace, notes: list[str]) -> tuple[Fit, argparse.N
             "checkpoint, repeat the command that made it."
         )
     fit = load(flags.fit)
-    if fit.data.sites:
-        raise DataError(f"{flags.fit} holds several sites; forecast it in Python, with ssm.load.")
-    if flags.command == "update" and isinstance(fit, MaximumLikelihood):
+    kinds = [fit.kind, *(own["kind"] for own in fit.settings.get(EACH_ALONE, {}).values())]
+    if flags.command == "update" and MaximumLikelihood.kind in kinds:
         raise ModelError(
             f"{flags.fit} is a maximum-likelihood fit, which cannot be updated. Fit the whole "
             f"table again with ssm-jax forecast --method {fit.method}."
@@ -49,7 +58,16 @@ def recall(flags: argparse.Namespace, notes: list[str]) -> tuple[Fit, argparse.N
             f"{flags.fit} was fitted with {made_with}. A saved fit holds no code, so name that "
             "model with --model FILE.py:NAME."
         )
-    kept = {name: before[name] for name in (*COLUMN_FLAGS, *MODEL_FLAGS) if name in before}
+    kept = {n: before[n] for n in (*COLUMN_FLAGS, *MODEL_FLAGS, *SETTLED) if n in before}
+    kept |= {name: [kept[name]] for name in ("count", "sd") if isinstance(kept.get(name), str)}
+    kept = {"parts": {"time": fit.data.time}} | kept | {"time": fit.data.time}
+    if fit.data.site:
+        kept = {"site": [fit.data.site]} | kept | {"pool": EACH_ALONE not in fit.settings}
+    rules = [
+        pair
+        for pair in before.get("fill", ())
+        if not any(_means(n, pair[0]) for n, _ in flags.fill)
+    ]
     reading = {n: before[n] for n in _READING if n in before and getattr(flags, n) is None}
     if reading and flags.table:
         spelt = ", ".join("--" + name.replace("_", "-") for name in reading)
@@ -57,7 +75,7 @@ def recall(flags: argparse.Namespace, notes: list[str]) -> tuple[Fit, argparse.N
     for name, file in before.get("ensemble", ()):
         if not any(_means(typed, name) for typed, _ in flags.ensemble):
             notes.append(f"The earlier run had --ensemble {name}={file}; this one does not.")
-    return fit, argparse.Namespace(**vars(flags) | kept | reading | {"time": fit.data.time})
+    return fit, changed(flags, **kept, **reading, fill=[*rules, *flags.fill])
 
 
 def _means(typed: str, name: str) -> bool:
@@ -78,7 +96,7 @@ def respelt(frame: pd.DataFrame, data: Data) -> pd.DataFrame:
 
 def signature(flags: argparse.Namespace, data: Data) -> str:
     """A short name for a fit, which is the same whatever is then asked of it."""
-    names = (*COLUMN_FLAGS, *MODEL_FLAGS, *FITTING_FLAGS, "model", "seed")
+    names = (*COLUMN_FLAGS, *MODEL_FLAGS, *FITTING_FLAGS, "model", "seed", "only")
     digest = hashlib.sha256(repr([getattr(flags, name) for name in names]).encode())
     digest.update(data.to_frame().to_csv().encode())
     if flags.model:

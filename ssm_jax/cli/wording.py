@@ -6,12 +6,26 @@ from ssm_jax.errors import Call, InPython, Message, Option, Part, message_of
 # An option or a function that is not listed keeps its Python spelling.
 FLAGS = {
     name: "--" + name.replace("_", "-")
-    for name in (*TABLE_OPTIONS, "step", "centre", "devices", "horizon")
+    for name in (
+        *TABLE_OPTIONS,
+        "step",
+        "centre",
+        "devices",
+        "horizon",
+        "method",
+        "site",
+        "season",
+        "error",
+        "fill",
+        "driver",
+        "removals",
+    )
 }
 COMMANDS = {"fit": "ssm-jax forecast"}
 # A file holds a fit's doubts as bare text, without their parts.
 _IN_SAVED_DOUBTS = {
     "with ssm.fit": f"with {COMMANDS['fit']}",
+    "method=": "--method ",
     "The same call goes on": "The same command goes on",
 }
 

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike
 
+from ssm_jax.core import weeks
 from ssm_jax.core.timeline import Clock, describe, read_times
-from ssm_jax.errors import DataError, InPython, Message, Option, suggest
+from ssm_jax.errors import DataError, DataWarning, Message, Option, suggest, warn
 from ssm_jax.numerics.compile import is_traced
 
 MAX_CELLS = 200_000_000
@@ -73,6 +74,8 @@ class Data(eqx.Module):
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         self._require_room([t[group] for group in groups], len(values))
         placed = [self._place(t[group], str(names[group[0]])) for group in groups]
+        if self.clock.origin is None:
+            _warn_of_new_year(time, [t[np.sort(group)] for group in groups])
         self.lengths = tuple(len(grid) for grid, _ in placed)
         self.absent = tuple(
             tuple(np.setdiff1d(np.arange(len(grid)), slots).tolist()) for grid, slots in placed
@@ -108,17 +111,14 @@ class Data(eqx.Module):
         slots = np.arange(len(t)) if clock.step is None else np.round(clock.slots(t, t[0]))
         repeated = (np.diff(t) == 0) | (np.diff(slots) == 0)
         if repeated.any():
-            by_site = InPython(
-                Message("pass ", Option("site"), "."),
-                otherwise="give each its own table, or fit them together in Python.",
-            )
+            by_site = Message(" If the table holds several sites, pass ", Option("site"), ".")
             twice = t[repeated.argmax()]
             raise DataError(
                 Message(
                     f"The time column {self.time!r} has {clock.label(twice)} more than once"
                     f"{f' for {self.site} {site}' if self.site else ''}. Give each time one row, "
                     "with replicate counts in separate columns.",
-                    "" if self.site else Message(" If the table holds several sites, ", by_site),
+                    "" if self.site else by_site,
                 ),
                 column=self.time,
                 time=clock.time_at(twice),
@@ -279,6 +279,17 @@ def _tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) 
     if not len(frame):
         raise DataError("The table has no rows.")
     return frame.assign(**{time: _as_times(frame[time])})
+
+
+def _warn_of_new_year(time: str, by_site: list[np.ndarray]) -> None:
+    for t in by_site:
+        if row := weeks.new_year_at(t):
+            warn(
+                f"The time column {time!r} falls from {t[row - 1]:g} to {t[row]:g}, as at New "
+                "Year, but the rows are sorted by it. If they cross New Year, give dates.",
+                DataWarning,
+            )
+            return
 
 
 def _as_times(column: pd.Series) -> pd.Series:

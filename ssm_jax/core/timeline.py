@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
+from ssm_jax.core import weeks
 from ssm_jax.errors import DataError, DataWarning, Message, Option, warn
 
 MAX_ROWS = 10_000_000
 # A grid this much longer than its table more likely comes from a mistyped time than from gaps.
 _MAX_INFERRED_GROWTH, _ALWAYS_ALLOWED_ROWS = 20, 500
 _LONELY_STEPS, _SPARSE_STEPS = 50, 3
+_MOST_LISTED = 12
 _DAY = pd.Timedelta(days=1)
 
 
@@ -76,8 +78,16 @@ class Clock(eqx.Module):
 def describe(label: Any) -> str:
     """A time label in its shortest form."""
     if isinstance(label, pd.Timestamp):
-        return str(label.date()) if label == label.normalize() else str(label)
+        return weeks.label(label) or str(label.date() if label == label.normalize() else label)
     return str(label)
+
+
+def describe_all(labels: Any, kind: str = "times") -> str:
+    """Some labels in a sentence. A long list is cut, and gives its length."""
+    words = [describe(label) for label in labels]
+    if len(words) > _MOST_LISTED:
+        return f"{len(words)} {kind}: {', '.join(words[: _MOST_LISTED - 2])}, ..., {words[-1]}"
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _months(dates: pd.DatetimeIndex) -> Int[np.ndarray, " rows"]:

@@ -14,9 +14,10 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params, bounds
 from ssm_jax.core.row import Row
+from ssm_jax.core.timeline import describe_all
 from ssm_jax.core.traits import Reads, Traits, traits
 from ssm_jax.dist.noise import unwrap
-from ssm_jax.errors import DataError, ModelError
+from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced, jit_brief
 
 _NEVER_ZERO = ("scale", "concentration")
@@ -59,10 +60,17 @@ def check_inputs(
             if (holes := needed & ~np.isfinite(values)).any():
                 index = first_index(holes)
                 absent = index[-1] in data.absent[index[0] if data.sites else 0]
+                times = np.setdiff1d(np.asarray(data.t)[holes], data.t[index])
+                others = describe_all(data.clock.labels(times, ""))
+                rule = Message(" Or fill it with ", Option("fill", f"{name}=linear"), ".")
                 raise DataError(
-                    f"Input {name!r} is {'blank' if np.isnan(values[index]) else values[index]} at "
-                    f"{data.where(index)}{', which the table leaves out' if absent else ''}. The "
-                    "model reads it there, so give it a value; only observations may be missing.",
+                    Message(
+                        f"Input {name!r} is {'blank' if np.isnan(values[index]) else values[index]}"
+                        f" at {data.where(index)}{', which the table leaves out' * absent}"
+                        f"{f', and has no value at {others}' * bool(others)}. The model reads it "
+                        "there, so give it a value; only observations may be missing.",
+                        InPython("", otherwise=rule),
+                    ),
                     column=name,
                     value=values[index],
                     **data.facts_at(index),
@@ -78,9 +86,13 @@ def check_observations(model: Model, data: Data, found: Traits) -> None:
             if (bad := ~np.isnan(y) & ~(np.isfinite(y) & allowed(y))).any():
                 index = first_index(bad)
                 raise DataError(
-                    f"Column {column!r} is {y[index]:.10g} at {data.where(index)}, but its "
-                    f"{about.family} distribution needs {wanted}. Mend the value, leave it blank, "
-                    "or choose another observation model.",
+                    Message(
+                        f"Column {column!r} is {y[index]:.10g} at {data.where(index)}, but its "
+                        f"{about.family} distribution needs {wanted}. Mend the value, leave it "
+                        "blank, or choose another observation model",
+                        InPython("", otherwise=Message(" with ", Option("error"))),
+                        ".",
+                    ),
                     column=column,
                     value=y[index],
                     **data.facts_at(index),

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from ssm_jax.core.labels import STATISTICS, Axes
+from ssm_jax.core.timeline import describe
 from ssm_jax.errors import warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import batch_means, chunks, export, memory, sketch, summaries
@@ -28,6 +29,8 @@ from ssm_jax.numerics.mesh import Devices
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_FAR_MEAN, _WIDE_SD = 10, 3
 
 
 class Whole(NamedTuple):
@@ -236,6 +239,7 @@ def forecast(
     """Draw from `p(x[T+1:T+h] | y[1:T])`.
 
     Each draw goes on from its own final state with its own parameters (Hobbs & Hooten 2015, ch. 8).
+    A `ReliabilityWarning` says when a few extreme draws put the mean far above the median.
 
     Args:
         fit: From `ssm.fit`, `ssm.load` or `ssm.Fit.from_draws`.
@@ -255,8 +259,26 @@ def forecast(
     """
     request = Request.checked(fit, horizon, inputs, quantity, stream, draws, devices, progress, key)
     (result,), _, _ = simulated(request, keep, "Forecasting")
-    report_failures(result.num_failed, request.draws)
+    failed, ruled = result.num_failed, _ruled_means(result)
+    report_failures(failed, request.draws, ruled and f" {ruled}")
+    if ruled and not failed.any():
+        warn(ruled)
     return result
+
+
+def _ruled_means(result: Forecast) -> str:
+    """A sentence, if a positive quantity's mean is far above most of its draws."""
+    table = result.summary()
+    ratios = (table["mean"] / table["q50"]).where((table["q025"] >= 0) & (table["q50"] > 0))
+    # A fair share of large draws, as when an outbreak may or may not take off, rules nothing.
+    if (ruled := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():
+        first = describe(ruled.index.get_level_values(-1)[ruled].min())
+        return (
+            f"From {ruled.index.names[-1]} {first} a few extreme draws rule the forecast's mean "
+            f"and sd: the mean is up to {ratios[ruled].max():,.3g} times the median. Go by the "
+            "median and the intervals."
+        )
+    return ""
 
 
 def simulated(
@@ -290,7 +312,7 @@ def by_time(axes: Axes, like: PyTree, columns: Mapping[str, Any]) -> pd.DataFram
 def report_failures(num_failed: pd.Series, draws: int, remark: str = "") -> None:
     """Warn of draws that overflowed, given their count by time."""
     if num_failed.any():
-        first = num_failed.index.get_level_values(-1)[num_failed > 0].min()
+        first = describe(num_failed.index.get_level_values(-1)[num_failed > 0].min())
         warn(
             f"{int(num_failed.max()):,} of {draws:,} draws overflowed or became undefined, the "
             f"first at {num_failed.index.names[-1]} {first}. The results leave them out, and so "

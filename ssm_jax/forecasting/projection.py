@@ -36,6 +36,18 @@ class Draw(NamedTuple):
     inputs: dict[str, Array]
 
 
+class Logarithm(eqx.Module):
+    """As a quantity: the log of the usual one, which is first raised to `floor`.
+
+    Unlike a function of the state it is taken last, so that the sites' total is the log of a sum.
+    """
+
+    floor: Any
+
+    def __call__(self, values: PyTree) -> PyTree:
+        return jax.tree.map(lambda value: jnp.log(jnp.maximum(value, self.floor)), values)
+
+
 class Target(eqx.Module):
     """What is forecast: a function of the state, or of a stream's future observations."""
 
@@ -94,7 +106,10 @@ class Projection(eqx.Module):
         observation error. `held` gives for every input whether the draw's own values are used,
         and the values to use if not.
         """
-        report = functools.partial(self.target, noisy=observed)
+        target, last = self.target, None
+        if isinstance(target.quantity, Logarithm):
+            target, last = Target(None, target.stream), target.quantity
+        report = functools.partial(target, noisy=observed)
 
         def one_site(
             model: Model, rows: Row, x: PyTree, key: PRNGKeyArray, others: Row | None
@@ -109,9 +124,9 @@ class Projection(eqx.Module):
         values = dynamics.over_sites(
             one_site, self.model, draw.params, rows, draw.state, keys, others
         )
-        if self.model.num_sites is None:
-            return values
-        return jax.tree.map(lambda v: jnp.concatenate([v, v.sum(axis=0, keepdims=True)]), values)
+        if self.model.num_sites is not None:
+            values = jax.tree.map(lambda v: jnp.concatenate([v, v.sum(0, keepdims=True)]), values)
+        return last(values) if last else values
 
     def report_like(self) -> PyTree:
         """The shapes of what `run` gives."""

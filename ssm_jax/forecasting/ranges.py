@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Bool
 
+from ssm_jax.core import weeks
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError
 
@@ -51,6 +52,8 @@ def span(times: pd.Index, label: Any) -> tuple[Any, Any]:
             return (np.round(float(label), 10),) * 2
         if not isinstance(label, str | numbers.Integral):
             return (pd.Timestamp(label),) * 2
+        if week := weeks.span(label):
+            return week
         period = pd.Period(str(label))
         return period.start_time, period.end_time
     except (TypeError, ValueError):

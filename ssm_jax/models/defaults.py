@@ -15,7 +15,7 @@ from jaxtyping import Array
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import as_arrays, is_param, param
-from ssm_jax.errors import DataError, ModelError
+from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
 
 T = TypeVar("T")
@@ -88,8 +88,12 @@ def centre_and_spread(data: Data, column: str, first: int = 0) -> tuple[Any, Any
     if xp is np and len(distinct := np.unique(read[~np.isnan(read)])) < 2:
         found = f"is {distinct[0]:.10g} at every step" if len(distinct) else "has no values"
         raise DataError(
-            f"The driver {column!r} {found}, so its effect cannot be told from the growth rate. "
-            "Leave it out.",
+            Message(
+                f"The driver {column!r} {found}, so its effect cannot be told from the growth "
+                "rate. Leave it out",
+                InPython("", otherwise=Message(" of ", Option("driver"))),
+                ".",
+            ),
             column=column,
         )
     return xp.nanmean(values), xp.nanstd(values, ddof=1)

@@ -29,12 +29,18 @@ class OfAbundance(Observation):
     Args:
         of: Something else to observe: a key of a dict state, an index into a vector, or a function
             of the state such as `jnp.sum`.
+        catchability: For an index with a scale of its own, the factor by which `z` is multiplied.
     """
 
     of: Selector = eqx.field(static=True, default=None, kw_only=True)
+    catchability: Scalar = parameter(kw_only=True)
 
     def abundance(self, x: PyTree) -> Array:
         """What this stream observes of the state."""
+        z = self._part(x)
+        return z if self.catchability is None else self.catchability * z
+
+    def _part(self, x: PyTree) -> Array:
         if callable(self.of):
             return jnp.asarray(self.of(x), float)
         who = type(self).__name__

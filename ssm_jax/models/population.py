@@ -16,8 +16,8 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import is_param, param
 from ssm_jax.core.row import Row
-from ssm_jax.errors import DataError, DataWarning, ModelError, suggest, warn
-from ssm_jax.models import defaults, multiplicative, priors
+from ssm_jax.errors import DataError, DataWarning, Message, ModelError, Option, suggest, warn
+from ssm_jax.models import defaults, gaps, multiplicative, priors
 from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
@@ -52,8 +52,12 @@ class Population(priors.WithDefaults):
             `interaction_NAME * x * n` (`log n` in `Gompertz`).
         standardise: Centre and scale the drivers by the mean and sd of the data first fitted.
             Future values are given in the column's own units either way.
+        impute: Estimate a driver where it is blank, as the parameter `NAME_gaps`, in order of time.
+            Its prior is an AR(1) matched to the driver, given the values on either side.
         removals: The column of known removals. A row's are taken before the growth that leads to
             it; blank is none.
+        removal_weight: What one removal takes from `z`, if the counts see only a part of the
+            population or are in other units. By default 1.
         floor: What is left when removals exceed the population. At 0 it dies out, for good.
         initial: The abundance at row 1: a number, a distribution, an `ssm.param`, or a function
             of the row that returns a number or a distribution. By default lognormal about the
@@ -80,6 +84,8 @@ class Population(priors.WithDefaults):
     rho: Scalar = None
     start: Any = None
     floor: Scalar = None
+    removal_weight: Scalar = None
+    imputed: dict[str, gaps.Gaps] = eqx.field(default_factory=dict)
     # Each driver's centre and spread, once the data have been seen.
     scaling: dict[str, tuple[Any, Any]] | None = None
     # The time of the first count, if the default start must wait for it.
@@ -87,6 +93,7 @@ class Population(priors.WithDefaults):
     removals: str | None = eqx.field(static=True, default=None)
     lags: int = eqx.field(static=True, default=1)
     standardise: bool = eqx.field(static=True, default=False)
+    impute: bool = eqx.field(static=True, default=False)
     noise: multiplicative.Matching | None = eqx.field(static=True, default=None)
     demographic: bool = eqx.field(static=True, default=False)
     autocorrelated: bool = eqx.field(static=True, default=False)
@@ -97,7 +104,9 @@ class Population(priors.WithDefaults):
         drivers: Sequence[str] = (),
         interactions: Sequence[str] = (),
         standardise: bool = True,
+        impute: bool = False,
         removals: str | None = None,
+        removal_weight: Scalar = None,
         floor: float = 0.0,
         initial: Any = None,
         sigma: Scalar = None,
@@ -125,6 +134,10 @@ class Population(priors.WithDefaults):
         self.start, self.floor = named(initial, "initial"), floor if floor or removals else None
         self.removals, self.standardise, self.demographic = removals, standardise, demographic
         self.autocorrelated, self.defaults = autocorrelated or rho is not None, defaults
+        self.impute, self.imputed = impute, {}
+        self.removal_weight = as_field("removal_weight", removal_weight)
+        if removal_weight is not None and not removals:
+            raise ModelError(Message("removal_weight goes with ", Option("removals"), "."))
         multiplicative.require_matching(noise)
         self.noise = None if isinstance(sigma, int | float) and sigma == 0 else noise
         if self.autocorrelated and (demographic or self.noise != "median"):
@@ -181,7 +194,10 @@ class Population(priors.WithDefaults):
         return self._state(law, previous=z, expected=expected)
 
     def _left(self, z: Array, u: Row) -> Array:
-        left = z - u[self.removals] if self.removals else z
+        left = z
+        if self.removals:
+            taken = u[self.removals]
+            left = z - (taken if self.removal_weight is None else self.removal_weight * taken)
         return left if self.floor is None else jnp.maximum(left, self.floor)
 
     def _driven(self, rate: Array, n: Array, u: Row) -> Array:
@@ -189,7 +205,8 @@ class Population(priors.WithDefaults):
             slope = self.effect[name]
             if name in self.interaction:
                 slope = slope + self.interaction[name] * self._density(n)
-            rate = rate + slope * (u[name] - centre) / spread
+            value = self.imputed[name].read(name, u) if name in self.imputed else u[name]
+            rate = rate + slope * (value - centre) / spread
         return rate
 
     def _waits(self, u: Row) -> Array:
@@ -225,10 +242,12 @@ class Population(priors.WithDefaults):
         return x["abundance"] if isinstance(x, Mapping) else x
 
     def blank_inputs(self) -> Mapping[str, float]:
-        return {self.removals: 0.0} if self.removals else {}
+        blanks = {name: each.usual for name, each in self.imputed.items()}
+        return blanks | ({self.removals: 0.0} if self.removals else {})
 
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         if self.scaling is not None:
+            self._warn_of_new_gaps(data)
             return self
         _require_an_abundance(type(self).__name__, observed)
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
@@ -258,9 +277,12 @@ class Population(priors.WithDefaults):
                 for key, (slope, at) in own.items():
                     offsets.to_rate[key] = slope, at * centre
                     offsets.to_density_slope[key] = slope, centre
+        imputed = {name: gaps.of(data, name, first) for name in effect if self.impute}
         rho = nd.Uniform(-1.0, 1.0) if wide else priors.correlation(0.0)
         process = filled(
-            replaced(self, scaling=scaling, effect=effect, interaction=interaction),
+            replaced(
+                self, scaling=scaling, effect=effect, interaction=interaction, imputed=imputed
+            ),
             start=nd.LogNormal(size.log_first, size.log_first_spread),
             sigma=param(self._noise_prior(size)),
             begins=np.asarray(data.t[..., first]).min()[...] if first else None,
@@ -268,15 +290,28 @@ class Population(priors.WithDefaults):
         )
         return process._with_growth_priors(size, offsets)
 
+    def _warn_of_new_gaps(self, data: Data) -> None:
+        for name, known in () if is_traced((data, self.imputed)) else self.imputed.items():
+            blank = np.setdiff1d(gaps.blank_times(data, name), known.times)
+            if len(new := blank if self.begins is None else blank[blank > self.begins]):
+                warn(
+                    f"The driver {name!r} is blank at {data.time} {data.clock.label(new[0])}, "
+                    "after the rows that were first fitted. It is taken at its mean there; a new "
+                    "fit would estimate it.",
+                    DataWarning,
+                )
+
     def _noise_prior(self, size: Size) -> nd.Distribution:
         return priors.noise(self.defaults, size.mean if self.noise == "moments" else 1.0)
 
     def _trend_scale(self, data: Data, size: Size) -> Any:
         if self.removals not in data.columns:
             return priors.TREND
-        xp = jnp if is_traced((data[self.removals], size)) else np
+        xp = jnp if is_traced((data[self.removals], size, self.removal_weight)) else np
         taken = xp.nan_to_num(data[self.removals])
-        usual = xp.abs(taken).sum() / sum(data.lengths) / size.mean
+        weight: Any = 1.0 if self.removal_weight is None else self.removal_weight
+        weight = laws.noise_free(weight.prior) if is_param(weight) else weight
+        usual = weight * xp.abs(taken).sum() / sum(data.lengths) / size.mean
         return xp.hypot(priors.TREND, xp.minimum(usual, 1.0))
 
     def _rows_to_wait(self, data: Data, observed: Mapping[str, np.ndarray]) -> int:

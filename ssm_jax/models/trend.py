@@ -45,8 +45,7 @@ class Trend(Population):
             phase 0 at the first row. Their number sets that of the harmonics. By default there are
             three, or as many as the period can hold, and those of harmonic `k` are
             `Normal(0, sd of the log counts / k)`.
-        **shared: `drivers`, `standardise`, `removals`, `floor`, `initial` and `sigma`, as in
-            `Population`.
+        **shared: The keywords of `Population` for drivers, removals, the start and `sigma`.
     """
 
     sigma_slope: Scalar = None

@@ -118,7 +118,8 @@ def autocorrelation(
     ax.plot(lag, table["q50"], "o", color=style.BLUE, markersize=5, label="residuals, 95%")
     ends = table[["q025", "q975", "noise_low", "noise_high"]].to_numpy(float)
     reach = 1.1 * np.abs(np.nan_to_num(ends)).max(initial=0.1)
-    ax.set(ylabel=style.literal(f"autocorrelation ({name})"), ylim=(-reach, reach))
+    label = "autocorrelation" if name == "state" else f"autocorrelation ({name})"
+    ax.set(ylabel=style.literal(label), ylim=(-reach, reach))
     style.time_axis(ax, lag)
     style.legend_above(ax, columns=2)
     return ax

@@ -56,7 +56,8 @@ def partition(
     ax.axhline(1, color=style.INK, linewidth=0.8, linestyle=":")
     ax.set_ylim(1.15 * below.min(), 1.02 * max(above.max(), 1))
     ax.yaxis.set_major_formatter(lambda share, _: f"{share:.0%}".replace("-", "\N{MINUS SIGN}"))
-    ax.set_ylabel(style.literal(f"share of variance{f' ({name})' if name else ''}"))
+    about = ", ".join(filter(None, [name, "log scale" * partition.of_logarithm]))
+    ax.set_ylabel(style.literal(f"share of variance{f' ({about})' if about else ''}"))
     style.time_axis(ax, times)
     handles, labels = ax.get_legend_handles_labels()
     if handles:

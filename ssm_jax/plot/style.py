@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ssm_jax.core import weeks
 from ssm_jax.core.labels import TOTAL
+from ssm_jax.core.timeline import describe
 from ssm_jax.errors import suggest
 
 if TYPE_CHECKING:
@@ -94,7 +96,10 @@ def legend_above(ax: "Axes", columns: int) -> None:
     low, high = ax.get_ylim()
     floor = max(low, 0) if ax.dataLim.y0 >= 0 else low
     share = min((0.05 + 0.19 * rows) * ax.figure.dpi / ax.bbox.height, 0.4)
-    ax.set_ylim(floor, floor + (high - floor) / (1 - share))
+    if ax.get_yscale() == "log":
+        ax.set_ylim(floor, floor * (high / floor) ** (1 / (1 - share)))
+    else:
+        ax.set_ylim(floor, floor + (high - floor) / (1 - share))
     backing = {"frameon": True, "edgecolor": "none", "framealpha": 0.85, "borderaxespad": 0.1}
     legend(ax, loc="upper left", ncols=columns, columnspacing=0.9, handlelength=1.4, **backing)
 
@@ -114,6 +119,9 @@ def time_axis(ax: "Axes", times: pd.Index) -> None:
     if isinstance(times, pd.DatetimeIndex):
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        if weeks.label(times[0]):
+            ax.xaxis.set_major_locator(dates.AutoDateLocator(minticks=2, maxticks=5))
+            ax.xaxis.set_major_formatter(lambda x, _: describe(pd.Timestamp(dates.num2date(x))))
         return
     whole = times.dtype.kind in "iu"
     ax.xaxis.set_major_locator(

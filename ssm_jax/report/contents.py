@@ -44,12 +44,23 @@ class Results:
     checks: Checks
     seed: int
     command: str
+    log_partition: Partition | None = None
     held_out: pd.DataFrame | None = None
     scenarios: Scenarios | None = None
     sweep: Sweep | None = None
     backtest: Backtest | None = None
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
+
+    @property
+    def leading_partition(self) -> Partition:
+        """On the natural scale, causes that multiply show up as interactions."""
+        return self.log_partition or self.partition
+
+
+def leading_with_medians(summary: pd.DataFrame) -> pd.DataFrame:
+    """A forecast's summary, with the statistics that a few draws cannot rule put first."""
+    return summary[["q50", "q025", "q975", "mean", "sd"]].copy()
 
 
 def is_bayesian(fit: Fit) -> bool:

@@ -2,7 +2,7 @@
 
 import platform
 import re
-import warnings
+from collections.abc import Sequence
 from functools import partial
 from importlib import metadata
 from typing import Any
@@ -18,54 +18,90 @@ from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.fitting.result import Fit
 from ssm_jax.models.defaults import Offsetting
 from ssm_jax.models.priors import Anchored, Regulating
+from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
-from ssm_jax.report import findings
-from ssm_jax.report.contents import Results, is_bayesian
-from ssm_jax.report.markup import Markup, bullets, note, page, picture, table, tag
+from ssm_jax.report import findings, overview
+from ssm_jax.report.contents import Results, is_bayesian, leading_with_medians
+from ssm_jax.report.markup import Markup, bullets, note, page, picture, row, table, tag
 from ssm_jax.samplers.convergence import MAX_R_HAT, MIN_ESS
+from ssm_jax.uncertainty.partition import Partition
 
-_MOST_PICTURES = 4
+_MOST_PICTURES, _MOST_IN_FULL = 4, 4
 _HEADINGS = {"q025": "2.5%", "q50": "median", "q975": "97.5%", "p_value": "p", "r_hat": "R-hat"}
 _TWO_PLACES = "{:.2f}".format
 
 
-def render(results: Results) -> str:
-    """The whole page."""
-    fit, future = results.fit, results.forecast
-    names = list(labels.components(future.draws, "state", 1 + future.axes.rank))[:_MOST_PICTURES]
-    series = {name: history(future, fit, None, name) for name in names}
-    with warnings.catch_warnings():
-        # The browser sets the labels, so Matplotlib's own font need not have the characters.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        sections = {
-            "Findings": _findings(results, list(series.values())),
-            "Forecast": _forecast(results, series),
-            "Uncertainty": _uncertainty(results),
-            "Scenarios": _scenarios(results, series[names[0]].name),
-            "Checks": _checks(results),
-            "Backtest": _backtest(results),
-            "Convergence": _convergence(results),
-            "Model and run": _model_and_run(results),
-        }
+def render(results: Results, sites: Sequence[overview.Site] = ()) -> str:
+    """The whole page of one fit, with any sites that it pools."""
+    fit, future, series = results.fit, results.forecast, _series(results)
+    sections = {
+        "Findings": _findings(
+            results,
+            [
+                *(overview.summed_up(sites) if sites else []),
+                *findings.findings(results, list(series.values())),
+            ],
+        ),
+        "Forecast": _forecast(results, series),
+        "Uncertainty": _uncertainty(results),
+        **(overview.sections(sites) if sites else {}),
+        "Scenarios": _scenarios(results, next(iter(series.values())).name),
+        "Checks": _checks(results),
+        "Backtest": _backtest(results),
+        "Convergence": _convergence(results),
+        "Model and run": [_facts(_model(fit) | _run(results))],
+    }
     spans = [f"{describe(t[0])} to {describe(t[-1])}" for t in (fit.data.times, future.times)]
-    subtitle = f"Fitted to {fit.data.time} {spans[0]}, and forecast for {spans[1]}."
+    subtitle = f"Fitted from {spans[0]}, and forecast from {spans[1]}."
     return page(results.title, subtitle, {name: body for name, body in sections.items() if body})
 
 
-def _row(*parts: Any) -> Markup:
-    return tag("div", *parts, class_="row")
+def site_of(name: str, results: Results, doubts: Sequence[str], count: int) -> overview.Site:
+    """One of `count` sites that were each fitted alone. The fewer they are, the more is shown."""
+    series, checks = next(iter(_series(results).values())), results.checks
+    assert results.held_out is not None
+    site = overview.site_of(name, series, results.held_out, results.leading_partition)
+    sentences = [*site.sentences, *findings.decisions(results.scenarios, results.sweep)]
+    if checks.predictive or checks.residuals or results.backtest:
+        sentences += findings.trust(checks, results.backtest)
+    more: list = [bullets(results.notes, class_="note"), _forecast_table(results)]
+    if count <= _MOST_IN_FULL:
+        more += [_uncertainty(results), _scenarios(results, series.name), _checks(results)]
+    more += [_convergence(results), _facts(_model(results.fit))]
+    return site._replace(sentences=sentences, doubts=doubts, more=more)
+
+
+def render_sites(results: Results, sites: Sequence[overview.Site]) -> str:
+    """The page of sites that were each fitted alone. `results` gives the run's title and notes."""
+    sections = {
+        "Findings": _findings(results, overview.summed_up(sites)),
+        **overview.sections(sites),
+        "Run": [_facts(_run(results))],
+    }
+    steps = len(results.forecast.times)
+    subtitle = (
+        f"{len(sites)} site{'s' * (len(sites) > 1)}, each fitted alone and forecast {steps} "
+        f"step{'s' * (steps > 1)} on from its own last row."
+    )
+    return page(results.title, subtitle, sections)
+
+
+def _series(results: Results) -> dict[str, History]:
+    future = results.forecast
+    names = list(labels.components(future.draws, "state", 1 + future.axes.rank))[:_MOST_PICTURES]
+    return {name: history(future, results.fit, None, name) for name in names}
 
 
 def _table(frame: pd.DataFrame, formats: dict | None = None) -> Markup:
     return table(frame.rename(columns=lambda c: _HEADINGS.get(c, _spaced(c))), formats)
 
 
-def _findings(results: Results, series: list[History]) -> list:
+def _findings(results: Results, sentences: Sequence[str]) -> list:
     doubts = dict.fromkeys(results.doubts or results.fit.doubts)
     return [
         bullets((f"Warning: {doubt}" for doubt in doubts), class_="doubts"),
-        bullets(findings.findings(results, series)),
+        bullets(sentences),
         [tag("h3", "Choices behind these results")] * bool(results.notes),
         bullets(results.notes, class_="note"),
     ]
@@ -74,31 +110,45 @@ def _findings(results: Results, series: list[History]) -> list:
 def _forecast(results: Results, series: dict[str, History]) -> list:
     pictures = [
         picture(
-            partial(
-                plot.forecast,
-                results.forecast,
-                results.fit,
-                held_out=found.comparable(results.held_out),
-                variable=name,
-            ),
+            partial(fan_chart, found, found.comparable(results.held_out)),
             f"The estimated past of {found.name}, and the ranges of its forecast.",
         )
-        for name, found in series.items()
+        for found in series.values()
     ]
-    return [_row(pictures, _table(results.forecast.summary()))]
+    return [row(pictures, _forecast_table(results))]
+
+
+def _forecast_table(results: Results) -> Markup:
+    summary = leading_with_medians(results.forecast.summary())
+    return _table(summary.loc[labels.TOTAL] if results.forecast.axes.sites else summary)
 
 
 def _uncertainty(results: Results) -> list:
-    parts = results.partition
-    shares = parts.shares[list(parts.sources)]
-    shares = shares.assign(together=1 - shares.sum(axis=1, skipna=False))
     meanings = " ".join(f"“{name}” is {meaning}." for name, meaning in findings.SOURCES.items())
+    if results.log_partition is None:
+        return [tag("p", meanings), _shares(results.partition)]
+    why = (
+        "These shares are on the log scale, where being out by a factor of two counts the same "
+        "whether the number is small or large."
+    )
+    natural = note("Here causes that multiply act together, and the largest futures weigh most.")
+    title = tag("summary", "The same on the natural scale")
+    more = tag("details", title, natural, _shares(results.partition))
+    return [tag("p", f"{why} {meanings}"), _shares(results.log_partition), more]
+
+
+def _shares(parts: Partition) -> Markup:
+    shares = parts.shares[list(parts.sources)]
+    if shares.index.nlevels > 1 and labels.TOTAL in shares.index.unique(0):
+        shares = shares.loc[labels.TOTAL]
+    shares = shares.assign(together=1 - shares.sum(axis=1, skipna=False))
     caption = (
-        "Each source's share of the forecast's variance. Hatched parts arise only when sources act "
-        "together; those below zero narrow the forecast."
+        f"Each source's share of the forecast's variance, on the "
+        f"{'log' if parts.of_logarithm else 'natural'} scale. Hatched parts arise only when "
+        "sources act together; those below zero narrow the forecast."
     )
     figure = picture(partial(plot.partition, parts), caption)
-    return [tag("p", meanings), _row(figure, table(shares, dict.fromkeys(shares, percent)))]
+    return row(figure, table(shares, dict.fromkeys(shares, percent)))
 
 
 def _against_goal(compared: Scenarios, label: str | None, subject: str) -> Markup:
@@ -108,12 +158,12 @@ def _against_goal(compared: Scenarios, label: str | None, subject: str) -> Marku
 
     caption = "The forecast under each action, on the same draws and the same noise."
     if label is None:
-        return _row(picture(draw, caption))
+        return row(picture(draw, caption))
     caption += " Dark parts lie within the goal's limits; the percentage is of whole paths."
     summary = compared.summary().loc[label, ["probability", "difference", "difference_mcse"]]
     summary.columns = ["chance", "gain", "error of gain"]
     formats = {"chance": chance, "gain": "{:+.1%}".format, "error of gain": "{:.1%}".format}
-    return _row(picture(draw, caption), table(summary, formats))
+    return row(picture(draw, caption), table(summary, formats))
 
 
 def _scenarios(results: Results, subject: str) -> list:
@@ -134,7 +184,7 @@ def _scenarios(results: Results, subject: str) -> list:
         figure = picture(
             partial(plot.sweep, sweep), "The chance of meeting the goal at each level."
         )
-        body += [tag("h3", "How much is enough"), _row(figure, table(chances, {"chance": chance}))]
+        body += [tag("h3", "How much is enough"), row(figure, table(chances, {"chance": chance}))]
     return body
 
 
@@ -151,7 +201,7 @@ def _checks(results: Results) -> list:
             "that the model has missed."
         )
         pictures.append(picture(partial(plot.autocorrelation, checks.residuals), caption))
-    body.append(_row(pictures))
+    body.append(row(pictures))
     if checks.predictive is not None:
         body += [
             tag("h3", "Statistics of the data, and of simulated data"),
@@ -186,7 +236,7 @@ def _backtest(results: Results) -> list:
         "draws from past values. Skill above 0 means that the model beats that forecaster."
     )
     return [
-        _row(
+        row(
             picture(partial(plot.backtest, test), caption),
             tag("div", bullets([meaning, *test.notes])),
         ),
@@ -217,26 +267,33 @@ def _convergence(results: Results) -> list:
             "variance": "The variance of a parameter that the data can estimate falls as 1/K.",
             "normality": "Both distances should approach 0 as clones are added.",
         }
-        body.append(_row([picture(partial(plot.cloning, fit, k), c) for k, c in captions.items()]))
+        body.append(row([picture(partial(plot.cloning, fit, k), c) for k, c in captions.items()]))
     return body
 
 
-def _model_and_run(results: Results) -> list:
-    fit: Fit = results.fit
+def _model(fit: Fit) -> dict[str, Any]:
     model = fit.problem().model
     streams = [f"{type(each).__name__} for {name}" for name, each in model.observations.items()]
     priors = [tag("div", f"{entry.name} ~ {_prior(entry)}") for entry in model.space.entries]
-    packages = ("ssm-jax", "jax", "numpyro", "blackjax", "numpy")
-    versions = [f"{name} {metadata.version(name)}" for name in packages]
-    facts = {
+    return {
         "Process": type(model.process).__name__,
         "Observations": ", ".join(streams),
         "Priors" if is_bayesian(fit) else "Priors, for starts only": priors or "none",
+    }
+
+
+def _run(results: Results) -> dict[str, Any]:
+    packages = ("ssm-jax", "jax", "numpyro", "blackjax", "numpy")
+    versions = [f"{name} {metadata.version(name)}" for name in packages]
+    return {
         "Command": tag("code", results.command),
         "Seed": results.seed,
         "Versions": ", ".join([*versions, f"Python {platform.python_version()}"]),
     }
-    return [tag("dl", [[tag("dt", name), tag("dd", fact)] for name, fact in facts.items()])]
+
+
+def _facts(facts: dict[str, Any]) -> Markup:
+    return tag("dl", [[tag("dt", name), tag("dd", fact)] for name, fact in facts.items()])
 
 
 def _prior(entry: Entry) -> str:

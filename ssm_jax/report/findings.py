@@ -2,11 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssm_jax.checks.backtesting import Backtest
+from ssm_jax.core import weeks
+from ssm_jax.core.labels import TOTAL
 from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios
@@ -23,38 +26,56 @@ SOURCES = {
     "driver": "not knowing the future of the drivers",
     "process": "chance variation that the model does not explain",
 }
+_CLEAR_LEAD = 0.02
 _REMEDIES = {
-    "initial": "More precise counts would reduce that.",
-    "parameter": "A longer series, or outside knowledge of the rates, would reduce that.",
-    "driver": "Better forecasts of the drivers would reduce that.",
-    "process": "More of the same data would not reduce that; a model that explains more might.",
+    "initial": "pin down the present state, by more precise or more frequent counts",
+    "parameter": "gather a longer series, or outside knowledge of the rates",
+    "driver": "get better forecasts of the drivers",
+    "process": "find what drives the changes from step to step, since more counts would not help",
 }
 
 
 def findings(results: Results, series: list[History]) -> Iterator[str]:
     """Everything that a reader who stops here should know. `series` are those forecast."""
     for each in series:
-        yield from _outlook(each)
-        if (held_out := each.comparable(results.held_out)) is not None:
-            yield from _held_out(each, held_out)
-    yield from _sources(results.partition)
+        yield from of_series(each, results.held_out)
+    yield from sources(results.leading_partition)
     yield from decisions(results.scenarios, results.sweep)
     yield from trust(results.checks, results.backtest)
 
 
+def of_series(series: History, later: pd.DataFrame | None) -> Iterator[str]:
+    """The forecast, and how it compares with any `later` counts."""
+    yield from _outlook(series)
+    if (held_out := series.comparable(later)) is not None:
+        yield from _held_out(series, held_out)
+
+
+def _when(label: Any) -> str:
+    """A time with its preposition. The column's name may be in any language, so it is left out."""
+    if isinstance(label, pd.Timestamp):
+        return f"{'in' if weeks.label(label) else 'on'} {describe(label)}"
+    return f"in {label}" if label % 1 == 0 and 1500 <= label <= 2500 else f"at time {label}"
+
+
+def _opening(words: str) -> str:
+    return words[0].upper() + words[1:]
+
+
 def _outlook(series: History) -> Iterator[str]:
-    end, last = describe(series.future.index[-1]), series.future.iloc[-1].dropna()
+    end, last = _when(series.future.index[-1]), series.future.iloc[-1].dropna()
+    name = "the state" if series.name == "state" else series.name
     if not len(last):
-        yield f"There is no forecast of {series.name} at {end}: every simulation overflowed."
+        yield f"There is no forecast of {name} {end}: every simulation overflowed."
         return
     low, middle, high = map(number, np.quantile(last, [0.025, 0.5, 0.975]))
     text = (
-        f"At {series.future.index.name} {end}, the middle forecast of {series.name} is {middle}, "
-        f"with a 95% chance of lying between {low} and {high}."
+        f"{_opening(end)}, the middle forecast of {name} is {middle}, with a 95% chance of lying "
+        f"between {low} and {high}."
     )
     if series.past is not None and len(series.past):
         now = series.past.iloc[-1]
-        text += f" The estimate for {describe(now.name)} is {number(now.median())}."
+        text += f" The estimate {_when(now.name)} is {number(now.median())}."
     yield text
 
 
@@ -68,22 +89,53 @@ def _held_out(series: History, held_out: pd.Series) -> Iterator[str]:
         )
 
 
-def _sources(partition: Partition) -> Iterator[str]:
-    shares, name = style.one_series(partition.shares[list(partition.sources)], None, None)
-    if (shares := shares.dropna()).empty:
+def main_shares(partition: Partition, site: str | None = None) -> tuple[pd.DataFrame, str]:
+    """The sources' own shares at the times that have any, and the name of their series."""
+    shares, name = style.one_series(partition.shares[list(partition.sources)], site, None)
+    return shares.dropna(), name
+
+
+def sources(partition: Partition, site: str | None = None) -> Iterator[str]:
+    """Where the uncertainty comes from, and what would narrow it."""
+    shares, name = main_shares(partition, site)
+    if shares.empty:
         return
     first, last = shares.iloc[0], shares.iloc[-1]
+    variance = "of the variance" + " on the log scale" * partition.of_logarithm
     if (interactions := 1 - last.sum()) > last.max():
-        cause = f"the sources acting together ({percent(interactions)} of the variance), so that "
+        cause = f"the sources acting together ({percent(interactions)} {variance}), so that "
         cause += "reducing one of them would also shrink the effect of the others."
     else:
-        source = last.idxmax()
-        cause = f"{SOURCES[source]} ({percent(last[source])} of the variance). {_REMEDIES[source]}"
-    text = f"The largest cause of uncertainty{f' in {name}' if name else ''} at "
-    text += f"{describe(last.name)} is {cause}"
+        cause = f"{SOURCES[last.idxmax()]} ({percent(last.max())} {variance})."
+    subject = f" in {'the total' if name == TOTAL else name}" if name and not site else ""
+    text = f"The largest cause of uncertainty{subject} {_when(last.name)} is {cause}"
     if (early := first.idxmax()) != last.idxmax() and first.max() > 1 - first.sum():
-        text += f" At {describe(first.name)} it is {SOURCES[early]} ({percent(first[early])})."
+        text += f" {_opening(_when(first.name))} it is {SOURCES[early]} ({percent(first[early])})."
     yield text
+    yield from narrowing(partition, site)
+
+
+def narrowing(partition: Partition, site: str | None = None) -> Iterator[str]:
+    """One sentence, by horizon. Removing a source also removes each interaction that it is in."""
+    shares = style.one_series(partition.shares, site, None)[0].dropna()
+    if shares.empty:
+        return
+    gains = pd.DataFrame(
+        {s: shares[[t for t in shares if s in t.split(":")]].sum(axis=1) for s in partition.sources}
+    )
+    # A lead that is within Monte Carlo error does not start a new stretch.
+    leaders = [gains.iloc[0].idxmax()]
+    for _, gain in gains.iloc[1:].iterrows():
+        leaders.append(
+            gain.idxmax() if gain.max() > gain[leaders[-1]] + _CLEAR_LEAD else leaders[-1]
+        )
+    best = pd.Series(leaders, gains.index)
+    clauses = []
+    for _, stretch in best.groupby((best != best.shift()).cumsum()):
+        start, end = stretch.index[[0, -1]]
+        when = _when(start) if start == end else f"from {describe(start)} to {describe(end)}"
+        clauses.append(f"{when}, {_REMEDIES[stretch.iloc[0]]}")
+    yield f"To narrow the forecast most {'; '.join(clauses)}."
 
 
 def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]:
@@ -97,7 +149,7 @@ def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]
             last = effects.iloc[-1]
             yield (
                 f"Against no action, {_action(scenarios, name)} changes {what or 'the forecast'} "
-                f"at {describe(last.name)} by {number(last['difference'])} on average (95% range "
+                f"{_when(last.name)} by {number(last['difference'])} on average (95% range "
                 f"{number(last['q025'])} to {number(last['q975'])})."
             )
     if sweep is not None:

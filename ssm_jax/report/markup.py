@@ -4,6 +4,7 @@ import base64
 import html
 import io
 import numbers
+import warnings
 from collections.abc import Callable, Mapping
 from importlib import resources
 from typing import Any
@@ -54,9 +55,16 @@ def _cell(value: Any, written: Callable[[Any], str] | None) -> str:
     return style.number(float(value)) if isinstance(value, numbers.Real) else describe(value)
 
 
-def table(frame: pd.DataFrame, formats: Mapping[Any, Callable] | None = None) -> Markup:
+def row(*parts: Any) -> Markup:
+    """Parts side by side, or on a narrow screen one below another."""
+    return tag("div", *parts, class_="row")
+
+
+def table(
+    frame: pd.DataFrame, formats: Mapping[Any, Callable] | None = None, most: int = _MOST_ROWS
+) -> Markup:
     """A table that scrolls sideways on a narrow screen. A long one is cut, and says so."""
-    shown, formats = frame[:_MOST_ROWS], formats or {}
+    shown, formats = frame[:most], formats or {}
     head = [tag("th", name or "", class_="label") for name in frame.index.names]
     head += [tag("th", describe(column), scope="col") for column in frame.columns]
     rows = []
@@ -66,7 +74,7 @@ def table(frame: pd.DataFrame, formats: Mapping[Any, Callable] | None = None) ->
         cells += [tag("td", _cell(v, formats.get(c))) for c, v in zip(shown, values, strict=True)]
         rows.append(tag("tr", cells))
     whole = tag("table", tag("thead", tag("tr", head)), tag("tbody", rows))
-    cut = [note(f"The first {_MOST_ROWS} of {len(frame):,} rows.")] * (len(frame) > _MOST_ROWS)
+    cut = [note(f"The first {most} of {len(frame):,} rows.")] * (len(frame) > most)
     return tag("div", whole, cut, class_="scroll", tabindex="0")
 
 
@@ -80,8 +88,11 @@ def picture(draw: Callable[..., Any], caption: str) -> Markup:
     import matplotlib
 
     figure, svg = style.figure(5.6, 3.4), io.BytesIO()
-    draw(ax=figure.subplots())
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "ssm-jax"}):
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "ssm-jax"}
+    with warnings.catch_warnings(), matplotlib.rc_context(settings):
+        # The browser sets the labels, so Matplotlib's own font need not have the characters.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        draw(ax=figure.subplots())
         figure.savefig(svg, format="svg", metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
     return tag("figure", tag("img", src=source, alt=caption), tag("figcaption", caption))

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -34,7 +34,10 @@ from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.record import Record
 from ssm_jax.storage.table_record import Groups
 
+R = TypeVar("R", bound=Record)
 FORMAT_VERSION = 1
+# The setting of a file that holds several fits of one series each, side by side.
+EACH_ALONE = "each_alone"
 _PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "notes")
 _TUPLES = ("doubts", "by_site")
 
@@ -199,9 +202,23 @@ def first_fitted(fit: Record) -> Data:
     )
 
 
+def with_model(fit: R, model: Model, path: Any) -> R:
+    """A fit that was read without its model, with one. Only its shapes are checked."""
+    groups = {
+        name: {} if tree is None else trees.named_leaves(tree, "state")
+        for name, tree in (("states", fit.states), ("final_state", fit.final_state))
+    }
+    return _with_model(fit, model, groups, None, path)
+
+
 def _with_model(
-    fit: Record, model: Model, groups: Mapping[str, dict], saved: dict | None, path: Any
-) -> Record:
+    fit: R, model: Model, groups: Mapping[str, dict], saved: dict | None, path: Any
+) -> R:
+    if EACH_ALONE in fit.settings:
+        raise ModelError(
+            f"Each site in {path} was fitted alone, with defaults of its own, so no one model "
+            "serves them all. Open it without a model, or forecast it with ssm-jax forecast --fit."
+        )
     if fit.defaults_until is not None:
         model = prepare(model, first_fitted(fit)).model
     problem = prepare(model, fit.data)
@@ -242,7 +259,7 @@ def _changed_parts(problem: Problem, fit: Record, saved: Mapping[str, Any]) -> l
             for part, now in identity.of_model(problem).items()
             if now != saved["digests"][part]
         ]
-    now = _describe(problem, fit)["fingerprint"]
+    now: Any = _describe(problem, fit)["fingerprint"] if saved else {}
     return [
         part
         for part, before in saved.get("fingerprint", {}).items()

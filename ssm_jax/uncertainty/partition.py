@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ssm_jax.core.timeline import describe
 from ssm_jax.errors import InPython, Message, ModelError, Option, suggest, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import memory
@@ -18,7 +19,7 @@ from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.batch_means import error
 from ssm_jax.forecasting.forecast import by_time, report_failures
 from ssm_jax.forecasting.future_rows import Horizon
-from ssm_jax.forecasting.projection import Quantity
+from ssm_jax.forecasting.projection import Logarithm, Quantity
 from ssm_jax.forecasting.request import Request
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices
@@ -59,6 +60,7 @@ class Partition:
     share_mcse: pd.DataFrame
     sources: tuple[str, ...]
     method: str
+    of_logarithm: bool = False
 
     def to_frame(self) -> pd.DataFrame:
         """A long table: a row for each time and term, with variance, share and mcse."""
@@ -72,11 +74,14 @@ class Partition:
             table = table.assign(interactions=1 - table.sum(axis=1, skipna=False))
         return (table.round(3) + 0.0).assign(sd=np.sqrt(self.total).map("{:.4g}".format))
 
+    def _heading(self) -> str:
+        return _HEADINGS[self.method] + ", on the log scale" * self.of_logarithm
+
     def __repr__(self) -> str:
-        return f"{_HEADINGS[self.method]}\n{self._overview().to_string(max_rows=60)}"
+        return f"{self._heading()}\n{self._overview().to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
-        return f"<p>{_HEADINGS[self.method]}</p>{self._overview().to_html(max_rows=60)}"
+        return f"<p>{self._heading()}</p>{self._overview().to_html(max_rows=60)}"
 
 
 def partition(
@@ -156,7 +161,8 @@ def partition(
     label = functools.partial(by_time, request.axes, futures.like)
     remark = " A slope that is not finite counts as such." if method == "analytic" else ""
     report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws, remark)
-    return _decompose(method, terms, signs, counts, squares, label)
+    found = _decompose(method, terms, signs, counts, squares, label)
+    return dataclasses.replace(found, of_logarithm=isinstance(quantity, Logarithm))
 
 
 def _design(
@@ -205,7 +211,7 @@ def _decompose(
     # A run with a source held off can have heavier tails than the forecast itself.
     worst = max(total_error.max(), np.nan_to_num(share_errors).max())
     if (lost := label({"lost": ~np.isfinite(squares).all(axis=(0, 1))})["lost"]).any():
-        first = lost.index.get_level_values(-1)[lost].min()
+        first = describe(lost.index.get_level_values(-1)[lost].min())
         warn(
             f"The variance overflows at {lost.index.names[-1]} {first}, so the terms there are "
             "NaN. Shorten the horizon, or partition a tamer quantity, such as the logarithm."

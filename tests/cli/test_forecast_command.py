@@ -81,7 +81,7 @@ def test_the_users_own_model(words):
     ("flags", "message"),
     [
         ("--count cuont", "Did you mean 'Count'"),
-        ("--count Count --driver se", "'se' is blank at year 2003"),
+        ("--count Count --driver se --method if2", "'se' is blank at year 2003"),
         ("--count Count --until soon", "--until takes a year"),
         ("--count Count --until 2030", "no row"),
         ("--count Count --prior a=Nrmal(0,1)", "Did you mean 'Normal'"),
@@ -114,18 +114,22 @@ def test_mistakes_end_in_one_line_before_any_fit(words, capsys, flags, message):
         ("2005,9,1", "--driver x", "'x' is 1 at every step"),
         ("2005,few,1", "--until 2004", "'n' has the text 'few' at year 2005"),
         ("2005,9,wet\n2006,,1", "--driver x", "'x' has the text 'wet' at year 2005"),
-        ("2004,9,1", "", "2004 more than once.*give each its own table"),
+        ("2004,9,1", "", "2004 more than once.*pass --site"),
         ("20050000,9,1", "", r"mistyped time.* with --step\. "),
         ('2005,"1,234",1', "", r'line 7.*--decimal "\." if'),
         ("2005,9,1", "--count none", "nothing to fit: none holds no values"),
-        ("2005,9,1", "--count small", "small fractions such as 0.3.*--error lognormal"),
+        (
+            "2005,9,1",
+            "--count small --error negbin",
+            "fractions such as 0.3.*--error logn",
+        ),
     ],
 )
 def test_bad_values_end_in_one_line(words, tmp_path, capsys, rows, flags, message):
     lines = [*(f"{year},9,1" for year in range(2000, 2005)), *rows.splitlines()]
     table = "year,n,x,none,small\n" + "".join(f"{line},,3e-1\n" for line in lines)
     (tmp_path / "herd.csv").write_text(table)
-    assert main(words(f"--count n {flags}")) == 1
+    assert main(words(flags if "--count" in flags else f"--count n {flags}")) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert re.match(f"Error: .*{message}", line) and not (tmp_path / "out").exists()
 

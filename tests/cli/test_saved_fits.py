@@ -150,8 +150,9 @@ def test_only_the_same_fit_is_given_the_same_checkpoint(command, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(run, "fit", stopped)
-    for change in ("", "--horizon 5", "--seed 1", "--prior r=0.1", "--draws 9"):
-        assert command(f"{FIT} {change}") == 130
+    longer = FIT.replace("--horizon 2", "--horizon 5")
+    for line in (FIT, longer, f"{FIT} --seed 1", f"{FIT} --prior r=0.1", f"{FIT} --draws 9"):
+        assert command(line) == 130
     Path("herd.csv").write_text(TABLE.replace("110", "111"))
     assert command(FIT) == 130
     assert folders[0] == folders[1] and len(set(folders)) == 5

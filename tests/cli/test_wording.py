@@ -37,7 +37,7 @@ def complaints(tmp_path, capsys, monkeypatch):
         ("year,n\n01/02/2001,1\n01/03/2001,2\n", 'February 2001, or --date-order "mdy" if it'),
         ("2001,5\n2002,6\n", "or pass --header-line 1 if those are the names."),
         ("year,n\n1,5\n2,6,7\n", "a wrong guess with --separator or --header-line.\n"),
-        ("year,n\n1,5\n1,6\n", "several sites, give each its own table, or fit them together"),
+        ("year,n\n1,5\n1,6\n", "several sites, pass --site."),
         ("year,m\n1,5\n2,-999\n3,6\n", 'If it is a code, pass --missing "-999".\n'),
         ("year,n\n1,5\n2,at step=3\n3,6\n4,7\n", "has the text 'at step=3'"),
     ],
@@ -57,6 +57,12 @@ def test_a_new_option_needs_only_an_entry_in_the_table(monkeypatch):
     assert in_flags(error) == "Give period=12 to ssm-jax forecast."
     monkeypatch.setitem(FLAGS, "period", "--season")
     assert in_flags(error.prefixed("No. ")) == "No. Give --season 12 to ssm-jax forecast."
+
+
+def test_another_method_is_advised_as_a_flag():
+    doubt = Message("Fit with ", Option("method", "hmc"), ".")
+    for each in (doubt, str(doubt)):
+        assert in_flags(saved_doubt(each)) == 'Fit with --method "hmc".'
 
 
 def test_a_doubt_reads_the_same_fresh_and_from_a_file():

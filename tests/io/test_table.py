@@ -393,3 +393,12 @@ def test_real_files_that_are_refused():
     assert as_found("deer_stacked_tables", header_line=15)["YEAR"].tolist() == [2012] * 11
     with pytest.warns(DataWarning, match="Line 2"):
         assert as_found("deer_stacked_tables", last_line=14)["YEAR"].tolist() == [2013] * 11
+
+
+def test_codes_keep_their_zeros_and_parts_of_dates_do_not(tmp_path):
+    (path := tmp_path / "t.csv").write_text(
+        "fips,month,n,share\n01,01,0,0.5\n20,02,7,01\nUS,03,9,1\n"
+    )
+    frame = read_table(path)
+    assert frame["fips"].tolist() == ["01", "20", "US"]
+    assert frame.iloc[1, 1:].tolist() == [2, 7, 1]

@@ -14,6 +14,8 @@ from ssm_jax import plot
 from ssm_jax.checks.predictive import PredictiveCheck
 from ssm_jax.checks.residual import Residuals
 from ssm_jax.plot import partitions, style
+from ssm_jax.plot.forecasts import fan_chart
+from ssm_jax.plot.history import History
 from tests.cases import AR1, Census, Noisy
 from tests.plot import results
 from tests.plot.results import ODD
@@ -38,6 +40,19 @@ def assert_shown_as_text(figure, text=ODD):
     figure.draw_without_rendering()
     drawn = [each._preprocess_math(each.get_text()) for each in figure.findobj(Text)]
     assert any(text in shown.replace("\n", " ") and not maths for shown, maths in drawn)
+
+
+@pytest.mark.parametrize(
+    ("first", "spread", "scale", "remark"),
+    [(50, 0.1, "linear", None), (50, 1, "log", "log scale"), (0, 1, "linear", "band cut off")],
+)
+def test_a_wide_fan_does_not_flatten_the_data(ax, first, spread, scale, remark):
+    data = pd.DataFrame({"n": [first, 100, 80]}, [2008, 2009, 2010])
+    draws = 80 * np.random.default_rng(0).lognormal(0, [[spread], [2 * spread]], (2, 1000))
+    fan_chart(History(pd.DataFrame(draws, [2011, 2012]), None, data, "n"), None, ax)
+    assert ax.get_yscale() == scale and ax.get_ylabel() == (f"n\n({remark})" if remark else "n")
+    low, high = ax.transLimits.transform(ax.transScale.transform([[0, first], [0, 100]]))[:, 1]
+    assert 0 <= low < high - 0.05 < 1
 
 
 def test_the_fan_holds_the_quantiles_the_past_and_the_data(fit, ax):

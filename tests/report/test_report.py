@@ -52,11 +52,13 @@ def page(run):
 def test_the_findings_say_what_the_numbers_do(page):
     text = html.unescape(page)
     for sentence in (
-        f"At year 2012, the middle forecast of {ODD} is 4.00, with a 95% chance of lying between "
+        f"In 2012, the middle forecast of {ODD} is 4.00, with a 95% chance of lying between "
         "0.200 and 7.80.",
         "holds 1 of the 2 later counts",
-        "at 2012 is chance variation that the model does not explain (80% of the variance)",
-        "At 2011 it is not knowing the present state exactly (70%)",
+        "in 2012 is chance variation that the model does not explain (80% of the variance)",
+        "In 2011 it is not knowing the present state exactly (70%)",
+        "To narrow the forecast most in 2011, pin down the present state, by more precise or more "
+        "frequent counts; in 2012, find what drives",
         f"is 50% with no action, 89% with “{ODD}”",
         "The first cull tried that gives a chance of 90% of being below 90 at the end is 20.",
         "25% lower than that of assuming no change, and 20% higher than that of drawing from past",

@@ -7,26 +7,46 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssm_jax.core import weeks
 from ssm_jax.errors import DataError, Message, Option
 from ssm_jax.io.table import dates, numbers
 from ssm_jax.io.table.cells import MISSING
 from ssm_jax.io.table.names import words
+
+# Under these words, 01 is a number.
+_TIME_WORDS = {"year", "month", "week", "epiweek", "day", "doy", "hour", "time", "date", "t"}
+_TIME_WORDS |= {"yr", "yy", "mo", "mon", "mm", "wk", "dd"}
 
 
 class Column:
     """One column's cells. Each distinct cell is read once."""
 
     def __init__(
-        self, name: str, cells: Sequence[str], lines: Sequence[int], missing: Collection[str]
+        self,
+        name: str,
+        cells: Sequence[str],
+        lines: Sequence[int],
+        missing: Collection[str],
+        is_text: bool = False,
     ) -> None:
         self.name, self._lines = name, lines
         self._codes, distinct = pd.factorize(np.array(cells, dtype=object))
         self._distinct: list[str] = distinct.tolist()
-        blank = MISSING | {code.casefold() for code in missing}
+        # As a site's name, NA is Namibia.
+        blank = {""} if is_text else MISSING | {code.casefold() for code in missing}
         self.present = [cell for cell in self._distinct if cell.casefold() not in blank]
         self.spelling = numbers.Spelling(self.present)
         readable = max(map(len, self.spelling.readings.values()))
-        self.is_numeric = 2 * readable >= len(self.present)
+        self.is_text = is_text or self._holds_codes()
+        self.is_numeric = not self.is_text and 2 * readable >= len(self.present)
+        # How its dates were written: in which order, or as "weeks".
+        self.form: str | None = None
+
+    def _holds_codes(self) -> bool:
+        """Whether its numbers are all plain digits, and some would lose a leading zero."""
+        numerals = self.spelling.readings["."].keys() | self.spelling.readings[","].keys()
+        padded = any(cell[0] == "0" and len(cell) > 1 for cell in numerals)
+        return padded and all(map(str.isdigit, numerals)) and not _TIME_WORDS & {*words(self.name)}
 
     def where(self, cell: str) -> str:
         line = self._lines[int(np.argmax(self._codes == self._distinct.index(cell)))]
@@ -44,7 +64,11 @@ def convert(
 ) -> dict[str, pd.Series]:
     """Each column as numbers, dates or text. What one column proves settles doubt in another."""
     marks = {c.spelling.proven for c in columns if c.is_numeric and c.spelling.proven}
-    readings = {c.name: dates.readings(c.present, date_order) for c in columns if not c.is_numeric}
+    readings = {
+        column.name: {} if column.is_text else dates.readings(column.present, date_order)
+        for column in columns
+        if not column.is_numeric
+    }
     orders = {next(iter(found)) for found in readings.values() if len(found) == 1} - {"ymd"}
     converted = {}
     for column in columns:
@@ -117,6 +141,7 @@ def _dates(column: Column, readings: dict[str, dates.Dates], proven: set[str]) -
         doubt = f"{column.where(cell)}, and no other date shows which part is the day. "
         raise DataError(Message(doubt, *choices, "."), column=column.name, value=cell)
     dates.warn_of_guessed_century(column.name, found)
+    column.form = "weeks" if all(map(weeks.parse, found)) else next(iter(readings))
     if len(found) < len(column.present):
         # ssm.Data reads this spelling, and names the cell that is not a date.
         spelled = {cell: str(date).removesuffix(" 00:00:00") for cell, date in found.items()}

@@ -13,7 +13,7 @@ ORDERS = ("dmy", "mdy", "ymd")
 
 # Written out because the calendar module follows the locale.
 _NAMES = "january february march april may june july august september october november december"
-_MONTHS = {name[:n]: i for i, name in enumerate(_NAMES.split(), 1) for n in (3, 9)} | {"sept": 9}
+MONTHS = {name[:n]: i for i, name in enumerate(_NAMES.split(), 1) for n in (3, 9)} | {"sept": 9}
 _CLOCK = re.compile(
     r"(?:,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$"
 )
@@ -57,13 +57,18 @@ def _fields(cell: str, order: str) -> _Fields | None:
     for pattern in _FIXED:
         if match := pattern.fullmatch(text):
             parts = {name: part for name, part in match.groupdict().items() if part}
-            if not parts.get("m", "").isalpha() or parts["m"] in _MONTHS:
+            if not parts.get("m", "").isalpha() or parts["m"] in MONTHS:
                 return _Fields(parts, seconds)
     return None
 
 
 def looks_like_date(cell: str) -> bool:
     return len(cell) < 60 and _fields(cell, "dmy") is not None
+
+
+def needs_an_order(cell: str) -> bool:
+    """Whether a date is written as 03/04/2020 is."""
+    return bool(_UNORDERED.match(_WEEKDAY.sub("", cell.casefold())))
 
 
 def _full_years(short: Collection[int]) -> dict[int, int]:
@@ -87,7 +92,7 @@ def _read(cells: Collection[str], order: str) -> Dates:
                 day = datetime.datetime.fromisocalendar(year, int(parts["week"]), 1)
             else:
                 day = datetime.datetime(
-                    year, _MONTHS.get(month) or int(month), int(parts.get("d", 1))
+                    year, MONTHS.get(month) or int(month), int(parts.get("d", 1))
                 )
         except ValueError:
             continue
@@ -108,7 +113,7 @@ def readings(cells: Sequence[str], order: str | None) -> dict[str, Dates]:
     sample = cells[:: max(1, len(cells) // 100)]
     if 2 * sum(map(looks_like_date, sample)) < max(len(sample), 1) or _are_seasons(cells):
         return {}
-    if not any(_UNORDERED.match(_WEEKDAY.sub("", cell.casefold())) for cell in cells):
+    if not any(map(needs_an_order, cells)):
         order = "ymd"
     found = {each: _read(cells, each) for each in ([order] if order else ORDERS)}
     most = max(map(len, found.values()))

@@ -15,6 +15,7 @@ from ssm_jax.io.table import dates, limits, numbers
 from ssm_jax.io.table.cells import kind
 from ssm_jax.io.table.columns import Column, convert
 from ssm_jax.io.table.layout import Table, find_table, is_time_label
+from ssm_jax.io.table.names import words
 from ssm_jax.io.table.text import read_text
 from ssm_jax.io.table.workbook import read_workbook
 
@@ -31,12 +32,13 @@ def read_table(
     sheet: str | None = None,
     separator: str | None = None,
     encoding: str | None = None,
+    _text: Iterable[str] = (),
 ) -> pd.DataFrame:
     """Read a CSV, TSV, xlsx or Parquet file, as people save them.
 
     The format, encoding, separator, header, decimal mark and dates are found from the content.
     Where the meaning is in doubt, a `DataError` or `DataWarning` names the cell and the option that
-    settles it. Rows keep their order, and headers their case.
+    settles it. Rows keep their order, headers their case, and codes such as `01` stay text.
 
     Args:
         path: The file, which may be gzipped.
@@ -68,12 +70,17 @@ def read_table(
             else:
                 lines, separator = read_text(content, encoding, separator)
             table = find_table(lines, separator, header_line, last_line)
-        columns = [Column(name, c, table.lines, spelled) for name, c in table.columns.items()]
+        text = {"".join(words(name)) for name in _text}
+        columns = [
+            Column(name, cells, table.lines, spelled, "".join(words(name)) in text)
+            for name, cells in table.columns.items()
+        ]
         converted = convert(columns, separator, decimal, date_order)
         frame = pd.DataFrame(converted) if typed is None else typed.assign(**converted)
         frame = _without_codes(frame, spelled, decimal)
         if codes is None or spelled:
             _warn_of_codes(frame, table.lines)
+        frame.attrs["date_forms"] = {column.name: column.form for column in columns if column.form}
         return _times_down(frame, times_across, date_order)
     except DataError as error:
         raise error.prefixed(f"{path.name}: ") from error.__cause__
@@ -211,4 +218,5 @@ def _times_down(frame: pd.DataFrame, values: str | None, date_order: str | None)
     long = frame[labels].loc[frame.index.repeat(len(times))].reset_index(drop=True)
     long[time] = np.tile(stamps.to_numpy(), len(frame))
     long[values] = frame[times].to_numpy().ravel()
+    long.attrs["date_forms"] = {time: header.form}
     return long

@@ -1,0 +1,118 @@
+"""The inputs over the horizon: from the table, from an ensemble, or else from their history."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_jax.cli import sites
+from ssm_jax.cli.reading import Series, about, read_beside
+from ssm_jax.core.data import Data
+from ssm_jax.core.problem import Problem
+from ssm_jax.core.timeline import describe, describe_all
+from ssm_jax.errors import DataError
+from ssm_jax.forecasting.future_rows import Ensemble
+
+_MOST_STRETCHES = 2000
+
+
+def future_inputs(
+    flags: argparse.Namespace, wholes: Series, problem: Problem, notes: list[str]
+) -> dict[str, Any]:
+    """As `ssm.forecast` takes them. `wholes` may go on after the problem's rows."""
+    clock, reads, process = problem.data.clock, problem.traits.step_reads, problem.model.process
+    if clock.step is None:
+        raise DataError(f"--horizon counts even steps, but {clock.irregular}.")
+    # A driver's blank is a gap to estimate, and has no value to carry forward.
+    blanks = {flags.removals: 0.0, **process.blank_inputs()}
+    blanks = {name: x for name, x in blanks.items() if name not in getattr(process, "imputed", ())}
+    names = sorted((reads.now | reads.before) - {*dict(flags.ensemble), problem.data.time})
+    ensembles = {name: read_beside(file, flags) for name, file in flags.ensemble}
+    found: dict[Any, dict[str, Any]] = {}
+    said: dict[Any, list[str]] = {}
+    for site, data in (
+        sites.apart(problem.data).items() if problem.data.sites else [(None, problem.data)]
+    ):
+        own = found[site] = {}
+        said[site] = []
+        with about(flags, site):
+            for name, sheet in ensembles.items():
+                members = _members(sheet.of(site or flags.only), data.time)
+                own[name] = Ensemble(members)
+                said[site].append(
+                    f"Future {name} is one of {members.shape[1]} ensemble members for each draw."
+                )
+            for name in names:
+                # Sites draw on the same past rows, so that they share their good and bad years.
+                history = data[name][-min(problem.data.lengths) :]
+                known = _known(wholes[site], name, data, flags.horizon)
+                own[name] = _completed(known, history, blanks.get(name), data, flags, said[site])
+    if None in found:
+        notes += said[None]
+        return found[None]
+    notes += sites.grouped(said, str(problem.data.site))
+    return {name: {site: own[name] for site, own in found.items()} for name in [*ensembles, *names]}
+
+
+def _members(frame: pd.DataFrame, time: str) -> pd.DataFrame:
+    table = Data(frame, time)
+    return pd.DataFrame({name: table[name] for name in frame.columns.drop(time)}, table.times)
+
+
+def _known(whole: Data, name: str, data: Data, horizon: int) -> pd.Series:
+    """By time and not by position: the table may skip rows, or hold only future ones."""
+    clock, known = data.clock, np.full(horizon, np.nan)
+    slots = clock.slots(clock.numbers(whole.times), data.t[-1])
+    places = np.round(slots)
+    later = (np.abs(slots - places) < 0.05) & (places >= 1) & (places <= horizon)
+    known[places[later].astype(int) - 1] = whole[name][later]
+    times = clock.labels(clock.after(data.t[-1], 1 + np.arange(horizon)), data.time)
+    return pd.Series(known, times, name=name)
+
+
+def _completed(
+    known: pd.Series,
+    history: np.ndarray,
+    blank: float | None,
+    data: Data,
+    flags: argparse.Namespace,
+    notes: list[str],
+) -> Any:
+    name, unknown = known.name, known.isna().to_numpy()
+    if not unknown.all():
+        notes.append(f"Future {name} is known from the table for {_span(known.index[~unknown])}.")
+    if not unknown.any():
+        return known.to_numpy()
+    lacking = f"{name} has no values for {_span(known.index[unknown])}"
+    if blank is not None:
+        notes.append(
+            f"{lacking}: taken as {'no removals' if name == flags.removals else f'{blank:g}'}."
+        )
+        return known.fillna(blank).to_numpy()
+    members, how = _stretches(history, data, len(known))
+    notes.append(f"{lacking}: resampled from its history, {how}.")
+    return Ensemble(np.where(unknown, members, known))
+
+
+def _stretches(history: np.ndarray, data: Data, horizon: int) -> tuple[np.ndarray, str]:
+    """Members that start at past rows and wrap round, which keeps cycles and correlations."""
+    clock = data.clock
+    history = np.where(known := np.isfinite(history), history, history[known].mean())
+    year = (12 if clock.monthly else 365.25) / (clock.step or np.inf)
+    seasonal = clock.origin is not None and year >= 2 and len(history) >= 2 * year
+    if seasonal:
+        # Whole years back from the first future row, so that July is given the rain of a July.
+        starts = len(history) - np.round(year * np.arange(1, len(history) // year + 1)).astype(int)
+        history, starts = history[starts[-1] :], starts - starts[-1]
+        how = f"in stretches from the same season of {len(starts)} past years"
+    else:
+        count = min(len(history), _MOST_STRETCHES)
+        starts, how = 1 + np.arange(count) * len(history) // count, "in consecutive stretches"
+    return history[(starts[:, None] + np.arange(horizon)) % len(history)], how
+
+
+def _span(times: pd.Index) -> str:
+    if len(times) <= 3:
+        return describe_all(times)
+    return f"{len(times)} times from {describe(times[0])} to {describe(times[-1])}"

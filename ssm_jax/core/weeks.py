@@ -1,0 +1,82 @@
+"""Numbered weeks, and the calendar in which a run's times are written.
+
+An ISO week runs from Monday and is dated by that day. An epidemiological (MMWR) week runs from
+Sunday and is dated by its Saturday, as the CDC dates it. In both, week 1 holds 4 January.
+"""
+
+import contextlib
+import contextvars
+import datetime
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+# The weekday on which a week begins, and how many days later it is dated.
+CALENDARS = {"mmwr": (6, 6), "iso": (0, 0)}
+_WRITTEN = re.compile(r"(\d{4})[-_ ]?w(\d\d?)", re.IGNORECASE)
+_in_use: contextvars.ContextVar[str | None] = contextvars.ContextVar("calendar", default=None)
+
+
+def _start(day: datetime.date, calendar: str) -> datetime.date:
+    return day - datetime.timedelta((day.weekday() - CALENDARS[calendar][0]) % 7)
+
+
+def date_of(year: int, week: int, calendar: str) -> pd.Timestamp | None:
+    """The date of a week, or `None` if the year has no such week."""
+    first = _start(datetime.date(year, 1, 4), calendar)
+    day = pd.Timestamp(first + datetime.timedelta(7 * (week - 1) + CALENDARS[calendar][1]))
+    return day if week_of(day, calendar) == (year, week) else None
+
+
+def week_of(day: pd.Timestamp, calendar: str) -> tuple[int, int]:
+    """The year and number of the week that holds a day."""
+    middle = _start(day.date(), calendar) + datetime.timedelta(3)
+    return middle.year, (middle.timetuple().tm_yday + 6) // 7
+
+
+def parse(text: object) -> tuple[int, int] | None:
+    """The year and week of text such as `2025-W50`."""
+    found = _WRITTEN.fullmatch(str(text).strip())
+    return (int(found[1]), int(found[2])) if found else None
+
+
+def span(text: object) -> tuple[pd.Timestamp, pd.Timestamp] | None:
+    """The first and last instants of a week written so, in the calendar in use or else ISO's."""
+    calendar = _in_use.get() or "iso"
+    if not (numbers := parse(text)) or (day := date_of(*numbers, calendar)) is None:
+        return None
+    first = pd.Timestamp(_start(day.date(), calendar))
+    return first, first + pd.Timedelta(days=7, seconds=-1)
+
+
+def label(day: pd.Timestamp) -> str | None:
+    """A day as `2025-W50`, if a calendar is in use."""
+    calendar = _in_use.get()
+    return calendar and "{}-W{:02}".format(*week_of(day, calendar))
+
+
+@contextlib.contextmanager
+def written_in(calendar: str | None) -> Iterator[None]:
+    """Within this, every message, table and axis gives dates as weeks of that calendar."""
+    token = _in_use.set(calendar)
+    try:
+        yield
+    finally:
+        _in_use.reset(token)
+
+
+def new_year_at(times: Any) -> int | None:
+    """Where weeks, months or days of the year, in the table's order, first start again."""
+    t = np.asarray(times)
+    if t.dtype.kind not in "iuf" or len(t) < 4 or (t % 1 != 0).any() or t.min() < 0:
+        return None
+    falls = np.flatnonzero(np.diff(t) <= 0)
+    # The last of each cycle, and how far from its ends the rows on either side may lie.
+    for last, slack in ((12, 0), (53, 5), (366, 15)):
+        at_the_turn = (t[falls] >= last - slack) & (t[falls + 1] <= 1 + slack)
+        if t.max() <= last and 0 < 3 * len(falls) < len(t) and at_the_turn.all():
+            return int(falls[0]) + 1
+    return None

@@ -1,0 +1,83 @@
+"""Gaps in a driver, as parameters whose prior comes from the driver's other values."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as nd
+from jaxtyping import Array, Float
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.modules import Scalar
+from ssm_jax.core.parameters import param
+from ssm_jax.core.row import Row
+from ssm_jax.errors import DataError, InPython, Message, Option
+
+MOST = 60
+_FEWEST_VALUES, _MOST_MEMORY = 3, 0.95
+
+
+class Gaps(NamedTuple):
+    """The times at which a driver is blank, and its values there. Blank cells hold `usual`."""
+
+    times: Float[Array, " gaps"]
+    values: Scalar
+    usual: Any
+
+    def read(self, name: str, u: Row) -> Array:
+        """The driver at a row."""
+        if self.values is None:
+            return u[name]
+        here = jnp.abs(self.times - u.t) < u.dt / 2
+        return u[name] + jnp.sum(jnp.where(here, self.values - u[name], 0.0))
+
+
+def blank_times(data: Data, name: str, first: int = 0) -> Float[np.ndarray, " gaps"]:
+    """When a step after row `first` would read a blank."""
+    read = data.real_rows & (np.arange(len(data)) > first)
+    return np.unique(data.t[read & np.isnan(data[name])])
+
+
+def of(data: Data, name: str, first: int) -> Gaps:
+    """The gaps, under a stationary AR(1) that is matched to the driver and given it."""
+    if not len(times := blank_times(data, name, first)):
+        return Gaps(times, None, np.asarray(np.nanmean(data[name])))  # type: ignore[arg-type]
+    seen = data.real_rows & np.isfinite(data[name]) & (np.arange(len(data)) >= first)
+    t, places, back = np.unique(data.t[seen], return_index=True, return_inverse=True)
+    x = data[name][seen][places]
+    if (x[back] != data[name][seen]).any() or np.isin(times, t).any():
+        raise _refusal(data, name, times, "it differs between sites")
+    if len(times) > min(MOST, 2 * len(x)) or len(x) < _FEWEST_VALUES:
+        raise _refusal(data, name, times, f"that is too many for its {len(x)} values")
+    rows, blanks = (np.round(data.clock.slots(each, t[0])) for each in (t, times))
+    mean, sd = x.mean(), x.std(ddof=1)
+    z, adjacent = (x - mean) / (sd or 1.0), np.diff(rows) == 1
+    # Two more pairs, with no correlation, keep a few from deciding it.
+    memory = np.clip((z[1:] * z[:-1])[adjacent].sum() / (adjacent.sum() + 2), 0, _MOST_MEMORY)
+    # In a Markov chain only a gap's two neighbours tell of it.
+    after = np.searchsorted(rows, blanks)
+    near = np.unique(np.clip([after - 1, after], 0, len(rows) - 1))
+
+    def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return memory ** np.abs(np.subtract.outer(a, b))
+
+    gain = np.linalg.solve(between(rows[near], rows[near]), between(rows[near], blanks)).T
+    covariance = between(blanks, blanks) - gain @ between(rows[near], blanks)
+    root = np.linalg.cholesky(covariance) * (sd or 1.0)
+    prior = nd.MultivariateNormal(mean + sd * gain @ z[near], scale_tril=root)
+    return Gaps(times, param(prior, name=f"{name}_gaps"), np.asarray(mean))  # type: ignore[arg-type]
+
+
+def _refusal(data: Data, name: str, times: np.ndarray, why: str) -> DataError:
+    remedy = InPython(
+        "Fill them in.", otherwise=Message("Fill them with ", Option("fill", f"{name}=linear"), ".")
+    )
+    return DataError(
+        Message(
+            f"The driver {name!r} is blank at {len(times)} time(s), the first being {data.time} "
+            f"{data.clock.label(times[0])}, and they cannot be estimated: {why}. ",
+            remedy,
+        ),
+        column=name,
+        time=data.clock.time_at(times[0]),
+    )

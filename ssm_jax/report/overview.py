@@ -1,0 +1,118 @@
+"""Many sites at a glance: a row and a short section for each."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ssm_jax.core.timeline import describe
+from ssm_jax.plot.forecasts import fan_chart
+from ssm_jax.plot.history import History
+from ssm_jax.plot.style import chance, number, percent
+from ssm_jax.report import findings
+from ssm_jax.report.markup import bullets, note, picture, row, table, tag
+from ssm_jax.uncertainty.partition import Partition
+
+_MOST_PICTURES, _MOST_ROWS, _KEPT_DRAWS, _SURE = 100, 5000, 4000, 0.9
+
+
+class Site(NamedTuple):
+    """What the report keeps of one site. `more` is any further content of its section."""
+
+    name: str
+    series: History
+    held_out: pd.Series | None
+    facts: dict[str, Any]
+    sentences: Sequence[str]
+    doubts: Sequence[str] = ()
+    more: Sequence[Any] = ()
+
+
+def site_of(
+    name: str, series: History, later: pd.DataFrame, parts: Partition, within: str | None = None
+) -> Site:
+    """`later` holds its held-out counts, and `within` names it in a partition of many sites."""
+    held_out, last = series.comparable(later), series.future.iloc[-1].dropna()
+    low, middle, high = np.quantile(last, [0.025, 0.5, 0.975]) if len(last) else [np.nan] * 3
+    facts: dict[str, Any] = {"counts": len(series.data), "past trend": np.nan, "latest": np.nan}
+    if series.past is not None and len(series.past):
+        medians = series.past.median(axis=1)
+        facts["latest"] = medians.iloc[-1]
+        if len(medians) > 1 and (medians > 0).all():
+            facts["past trend"] = np.expm1(np.polyfit(range(len(medians)), np.log(medians), 1)[0])
+    shares = findings.main_shares(parts, within)[0]
+    facts |= {"forecast for": series.future.index[-1], "median": middle, "2.5%": low, "97.5%": high}
+    facts["chance of a fall"] = (
+        np.nan if np.isnan(facts["latest"]) else np.mean(last < facts["latest"])
+    )
+    facts["main source"] = shares.iloc[-1].idxmax() if len(shares) else None
+    sentences = [*findings.of_series(series, later), *findings.sources(parts, within)]
+
+    def thinned(draws: Any) -> Any:
+        return (
+            draws
+            if draws is None
+            else draws.iloc[:, :: max(draws.shape[1] // _KEPT_DRAWS, 1)].copy()
+        )
+
+    series = series._replace(future=thinned(series.future), past=thinned(series.past))
+    return Site(name, series, held_out, facts, sentences)
+
+
+def worded(views: Sequence[Site]) -> pd.DataFrame:
+    """The overview, as text."""
+    formats: dict[str, Any] = dict.fromkeys(["latest", "median", "2.5%", "97.5%"], number)
+    formats |= {"past trend": "{:+.1%}".format, "chance of a fall": chance}
+    rows = [
+        {k: "" if pd.isna(v) else formats.get(k, describe)(v) for k, v in each.facts.items()}
+        | {"warnings": str(len(each.doubts) or "")}
+        for each in views
+    ]
+    return pd.DataFrame(rows, pd.Index([each.name for each in views], name="site"))
+
+
+def summed_up(views: Sequence[Site]) -> list[str]:
+    """The sentences that cover all the sites."""
+    facts, count = pd.DataFrame([each.facts for each in views]), len(views)
+    sentences, falls = [], facts["chance of a fall"].dropna()
+    if len(falls):
+        down, up = (falls >= _SURE).sum(), (falls <= 1 - _SURE).sum()
+        found = f"a fall at {down or 'none'} of the {count} sites, and of a rise at {up or 'none'}"
+        sentences.append(
+            f"By the end of the forecast there is a chance of at least {percent(_SURE)} of {found}."
+            if down or up
+            else "By the end of the forecast, each site could be either higher or lower than now."
+        )
+    if len(trends := facts["past trend"].dropna()) > 1:
+        average = np.expm1(np.log1p(trends).mean())
+        sentences.append(
+            f"Over the fitted rows the average site changed by {average:+.1%} "
+            f"a step, from {trends.min():+.1%} at {views[trends.idxmin()].name} to "
+            f"{trends.max():+.1%} at {views[trends.idxmax()].name}."
+        )
+    if len(tally := facts["main source"].value_counts()):
+        sentences.append(
+            f"At {tally.iloc[0]} of the {count} sites, the largest cause of uncertainty at the end "
+            f"is {findings.SOURCES[tally.index[0]]}."
+        )
+    return sentences
+
+
+def sections(views: Sequence[Site]) -> dict[str, list]:
+    """The table of all the sites, and then each one."""
+    meaning = (
+        "The past trend is the average change in one step over the fitted rows. “Latest” is the "
+        "estimate at the last fitted row, and a fall is an end below that."
+    )
+    body: list = []
+    for each in views[:_MOST_PICTURES]:
+        caption = f"The estimated past at {each.name}, and the ranges of its forecast."
+        figure = picture(partial(fan_chart, each.series, each.held_out), caption)
+        warned = bullets((f"Warning: {doubt}" for doubt in each.doubts), class_="doubts")
+        body += [tag("h3", each.name), row(figure, tag("div", bullets(each.sentences), warned))]
+        body += [tag("details", tag("summary", "More"), list(each.more))] * bool(each.more)
+    if len(views) > _MOST_PICTURES:
+        body.append(note(f"These are the first {_MOST_PICTURES}; --where picks out any other."))
+    return {"Overview": [table(worded(views), most=_MOST_ROWS), note(meaning)], "Sites": body}

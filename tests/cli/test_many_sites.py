@@ -1,0 +1,84 @@
+"""The files of a run with many sites. Each fit is made by hand: a herd that never grows."""
+
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ssm_jax as ssm
+from ssm_jax.cli import main, run, sites
+from ssm_jax.report.contents import Checks
+
+pytestmark = pytest.mark.slow
+FIT = "forecast t.csv --time week --count n --site site --process exponential --error poisson "
+FIT += "--prior sigma=0 --removals cull --horizon 2"
+SPREAD = np.linspace(-20, 20, 4000)
+
+
+def table(*ends):
+    rows = [
+        (site, f"2025-W{week}", count, cull)
+        for site, count, cull, last in zip(("01", "02"), (100, 200), (1, 3), ends, strict=True)
+        for week in range(44, last + 1)
+    ]
+    return pd.DataFrame(rows, columns=["site", "week", "n", "cull"])
+
+
+def by_hand(model, data, *_, **__):
+    params, herd = {"r": np.zeros(len(SPREAD))}, data["n"][-1] + SPREAD
+    return ssm.Fit.from_draws(model, data, params=params, final_state=herd)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table(52, 50).to_csv("t.csv", index=False)
+    monkeypatch.setattr(run, "fit", by_hand)
+    monkeypatch.setattr(run, "run_checks", lambda *_: Checks())
+    monkeypatch.setattr(run, "_FUTURE_DRAWS", 2 * len(SPREAD))
+    return lambda line: main(shlex.split(line))
+
+
+def means():
+    found = pd.read_csv("out/forecast.csv", dtype={"site": str}, index_col=["site", "time"])
+    return found["mean"].to_dict()
+
+
+@pytest.mark.filterwarnings("default::ssm_jax.ReliabilityWarning")
+def test_each_site_has_its_own_rows_in_every_result_and_goes_on_from_a_file(command, monkeypatch):
+    assert command(f"{FIT} --goal 'below 110' --scenario cull cull=10") == 0
+    expected = {("01", "2026-W01"): 100, ("01", "2026-W02"): 100}
+    expected |= {("02", "2025-W51"): 200, ("02", "2025-W52"): 200}
+    assert means() == pytest.approx(expected)
+    for file in Path("out").glob("*.csv"):
+        found = pd.read_csv(file, dtype=str)
+        assert found.columns[0] == "site" and set(found["site"]) == {"01", "02"}, file
+    goals = pd.read_csv("out/goals.csv")["probability"]
+    assert goals.tolist() == pytest.approx([0.75, 1, 0, 0], abs=1e-3)
+    page = Path("out/report.html").read_text("utf-8")
+    assert 'id="overview"' in page and "In 2025-W52, the middle forecast of n is 200" in page
+
+    assert ssm.load("out/fit.nc").data.sites == ("01", "02")
+    with pytest.raises(ssm.ModelError, match="was fitted alone"):
+        ssm.load("out/fit.nc", ssm.Model(ssm.models.Exponential(), {"n": ssm.models.Poisson()}))
+    monkeypatch.setattr(run, "fit", lambda *_, **__: pytest.fail("it fitted again"))
+    Path("plan.csv").write_text("site,week,cull\n02,2025-W51,30\n")
+    assert command("forecast plan.csv --fit out/fit.nc --horizon 2") == 0
+    assert means() == pytest.approx({k: v - 30 * (k[0] == "02") for k, v in expected.items()})
+
+    table(52, 51).to_csv("t.csv", index=False)
+    assert command("update t.csv --fit out/fit.nc --horizon 1") == 0
+    herd = 197 + SPREAD
+    mean = np.average(herd, weights=stats.poisson.pmf(200, herd))
+    error = 4 * SPREAD.std() / len(SPREAD) ** 0.5
+    assert means() == pytest.approx({("01", "2026-W01"): 100, ("02", "2025-W52"): mean}, abs=error)
+
+
+def test_sentences_of_one_kind_are_told_once():
+    said = {"a": ["All.", "Only 2 counts."], "b": ["All.", "Only 3 counts."], "c": ["All."]}
+    assert sites.grouped(said, "lake") == ["All.", "lake a: Only 2 counts. Likewise at b."]
+    drivers = ["ice is blank.", "sun is blank."]
+    assert sites.grouped({"a": drivers, "b": drivers}, "lake") == drivers
