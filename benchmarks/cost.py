@@ -1,4 +1,4 @@
-"""Print the operations and bytes of a particle-step, as XLA counts them, for docs/gpu.md."""
+"""Print the operations and bytes of a particle-step, as XLA counts them, for docs/devices.md."""
 
 import itertools
 from unittest import mock

@@ -1,7 +1,5 @@
 """Which method serves a model."""
 
-import dataclasses
-
 import jax
 
 from ssm_jax.core.problem import Problem
@@ -48,8 +46,7 @@ def by_name(problem: Problem, method: str | Method) -> Method:
             raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
         method = METHODS[method]()
     if type(method) is HMC and method.parameterisation == "marginal":
-        settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
-        method = MarginalHMC(**settings | {"parameterisation": "auto"})
+        method = MarginalHMC(method.warmup, method.target_acceptance, method.max_steps)
     if obstacle := method.obstacle(problem):
         able = [f'"{name}"' for name, kind in METHODS.items() if not kind().obstacle(problem)]
         raise ModelError(

@@ -138,7 +138,7 @@ def _by_chains(
     job: Job,
 ) -> Sample:
     """The sample, with the series that fell short drawn again."""
-    doubtful, missed, supported = [], [], list(sample.settings["effective_draws"])
+    doubtful, missed, supported = np.empty(0, int), [], list(sample.settings["effective_draws"])
     # These runs hold only some of the sites, so neither a checkpoint nor Ctrl-C keeps them.
     aside, key = Job(job.progress, job.mesh), jax.random.fold_in(key, 2**30)
     for remedy in sorted({site.remedy for site in sites if site.remedy}):
@@ -146,15 +146,15 @@ def _by_chains(
         method, count = automatic.chains_for(problem, remedy)[0], series.listed(problem, short)[0]
         job.progress.say(f'Importance sampling fell short on {count}. Going on by "{method.name}".')
         again, failed = series.Separately(method).run_sites(problem, short, *sizes, key, aside)
-        for place, site in enumerate(short):
+        for place, site in enumerate(short.tolist()):
             old = trees.take(sample.params, np.s_[:, :, site])
             if doubt := automatic.missed_mass(old, trees.take(again.params, np.s_[:, :, place])):
                 missed.append(Message(f"Series {series.listed(problem, [site])[1]}: ", doubt))
             supported[site] = float(math.prod(sizes))
         drawn = (sample.params, sample.states), (again.params, again.states)
         series.overwrite(*drawn, np.s_[:, :, short])
-        doubtful.extend(failed)
+        doubtful = np.union1d(doubtful, failed)
     again_count = sum(site.remedy is not None for site in sites)
     settings = sample.settings | {"effective_draws": supported, "series_run_again": again_count}
-    doubts = (*series.unconverged(problem, np.sort(np.array(doubtful, int))), *missed)
+    doubts = (*series.unconverged(problem, doubtful), *missed)
     return Sample(sample.params, sample.states, {}, settings, doubts)

@@ -83,7 +83,7 @@ def with_leads(problem: Problem, starts: Starts) -> Starts:
     number = np.arange(count)
     is_led = (number % 2 == 0) | (not _is_possible(starts))
 
-    def mixed(found: Array, given: np.ndarray) -> Array:
+    def mixed(found: Array, given: Any) -> Array:
         given = given[number % len(given)].astype(found.dtype)
         return trees.select(is_led, given, found[number // 2 * 2])
 

@@ -17,7 +17,7 @@ def test_bison_and_its_partition(method, precision):
     fit = ssm.fit(model, data, method, key=0)
     assert_agrees(fit.params | by_row("z", fit.states), reference("bison_jags.csv"))
     expected = reference("bison_partition.csv")
-    parts = ssm.partition(fit, horizon=7, inputs=inputs, key=1)
+    parts = ssm.partition(fit, horizon=7, inputs=inputs, draws=10**6, key=1)
     np.testing.assert_allclose(np.sqrt(parts.total), expected["total_sd"], rtol=0.03)
     np.testing.assert_allclose(parts.shares, expected[parts.shares.columns], atol=0.02)
 

@@ -10,6 +10,7 @@ from ssm_jax.filters.gaussian.path import Reference
 from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance import mixture as mixtures
 from ssm_jax.samplers.importance import weights as weighting
+from ssm_jax.samplers.importance.climber import Run
 from ssm_jax.samplers.importance.mixture import Mixture, Points, log_total
 from ssm_jax.samplers.importance.weigher import REFERENCES, Effort, Weighed, Weigher
 
@@ -126,7 +127,7 @@ class Pool(NamedTuple):
     log_prior: Values
     log_target: Values
     log_cover: Values
-    count: int
+    made: int
 
     @property
     def log_weights(self) -> Values:
@@ -138,18 +139,17 @@ class Pool(NamedTuple):
         return np.logaddexp(self.log_cover, more)
 
 
-def pooled_with(pool: Pool | None, before: Guess, guess: Guess, drawn: Round) -> Pool:
+def pooled_with(pool: Pool, before: Guess, guess: Guess, drawn: Round) -> Pool:
     """With a round from `guess`. The guess `before` it stands in for all the earlier ones."""
     count, log_prior = len(drawn.positions), np.asarray(drawn.found.log_prior, float)
     parts = [drawn.positions, log_prior, drawn.found.log_target, np.log(count) + drawn.log_proposal]
-    if pool is not None:
-        if pool.count:
-            earlier = np.log(pool.count) + before.log_density(drawn.positions, log_prior)
-            parts[3] = np.logaddexp(parts[3], earlier)
-        old = *pool[:3], pool.covered_by(guess, count)
-        parts = [np.concatenate(pair) for pair in zip(old, parts, strict=True)]
+    if pool.made:
+        earlier = np.log(pool.made) + before.log_density(drawn.positions, log_prior)
+        parts[3] = np.logaddexp(parts[3], earlier)
+    old = *pool[:3], pool.covered_by(guess, count)
+    parts = [np.concatenate(pair) for pair in zip(old, parts, strict=True)]
     kept = parts[2] - parts[3] > np.max(parts[2] - parts[3]) - 50
-    return Pool(*(part[kept] for part in parts), count + (pool.count if pool else 0))  # type: ignore[call-arg]
+    return Pool(*(part[kept] for part in parts), count + pool.made)  # type: ignore[call-arg]
 
 
 def improved(guess: Guess, pool: Pool, drawn: Round, rng: np.random.Generator) -> Guess:
@@ -194,9 +194,10 @@ def _seeded(
     return mixtures.joined(core, new)
 
 
-def first_guess(means: list, covariances: list, references: list, prior: np.ndarray) -> Guess:
-    """A component for each of some normal laws, widened."""
-    shares, centres, spreads = np.ones(len(means)), np.array(means), np.array(covariances)
+def first_guess(runs: list[Run], prior: np.ndarray) -> Guess:
+    """A component for each run, widened."""
+    shares, references = np.ones(len(runs)), [run.reference for run in runs]
+    centres, spreads = np.array([r.mean for r in runs]), np.array([r.covariance for r in runs])
     core = Mixture.of(shares, centres, 1.5 * spreads, _CORE_DEGREES)
     skirt = Mixture.of(shares, centres, 6 * spreads, _SKIRT_DEGREES)
     stacked = jax.tree.map(lambda *x: np.stack(x), *references, *references[:_SKIRT_COMPONENTS])

@@ -113,7 +113,7 @@ def _attempt(source: Source, learned: Learned, least: int, enough: float, patien
 
     If a pilot shows that it is not, the pilot is all.
     """
-    most = 10 * enough * patience / math.sqrt(learned.effort.particles)
+    most = 10 * enough * patience / learned.effort.particles**0.3
     # Filters cost several times as much, so some of their draws are used twice.
     least = least if learned.effort.particles == 1 else least // 2
     most = max(min(most, _MOST_NUMBERS / source.weigher.path_size), least, 2 * enough)

@@ -38,7 +38,8 @@ def log_evidence(
         return special.expit(fresh - level), special.expit(level - drawn)
 
     def imbalance(level: float) -> float:
-        return float(np.subtract(*map(np.mean, overlaps(level))))
+        ahead, behind = overlaps(level)
+        return float(ahead.mean() - behind.mean())
 
     if not np.isfinite(drawn).all() or not imbalance(drawn.min() - 30) > 0:
         return math.nan, math.inf

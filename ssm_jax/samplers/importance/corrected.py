@@ -33,7 +33,7 @@ from ssm_jax.samplers.start import LEADS, Leads, find_starts
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain, pooled
 
 # Gauss-Newton steps under the gradient, and in the weights.
-_ROUGH_STEPS, _STEPS = 2, 3
+_ROUGH_STEPS, _STEPS = 1, 3
 # The variance of the log-weights that the filters are sized for, and the least ESS as a share.
 _NOISE, _ENOUGH = 0.5, 0.2
 _UNWEIGHTED = "These draws are of a normal approximation, and have not been corrected by weights."

@@ -15,7 +15,7 @@ from ssm_jax.samplers.method import Method
 from ssm_jax.samplers.start import find_starts
 from ssm_jax.storage.draws import Sample
 
-FEW_PARAMETERS = 12
+FEW_PARAMETERS = 20
 
 
 class Importance(Method):
@@ -34,7 +34,7 @@ class Importance(Method):
 
     Args:
         num_particles: The size of each draw's twisted filter, or 1 for whole paths. By default it
-            grows from 1 to 128 as the weights demand.
+            grows from 1 to 128 as the weights demand, or a bootstrap filter takes over.
     """
 
     name: ClassVar[str] = "importance"

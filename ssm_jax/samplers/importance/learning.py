@@ -1,5 +1,6 @@
 """How the proposal and the effort spent on each draw are settled, before and between attempts."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ _MOST_ROUNDS, _GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 10, 0.35, 0.14
 _ONE_STEP_EFFICIENCY = 0.8
 # Under this share, filters replace whole paths. They are sized for this variance of their logs.
 _PATH_EFFICIENCY, _FILTER_NOISE = 0.15, 0.5
+# A bootstrap filter is tried on up to this many rows in all, and taken if its variance is under 1.
+_BLIND_PARTICLES, _MOST_BLIND_ROWS = (128, 512), 400
 
 
 class Learned(NamedTuple):
@@ -29,8 +32,7 @@ class Learned(NamedTuple):
 
 def first_lesson(source: Source, explored: Explored, effort: Effort, may_grow: bool) -> Learned:
     """From a guess with a component for each run."""
-    parts = zip(*((run.mean, run.covariance, run.reference) for run in explored.runs), strict=True)
-    guess = adapt.first_guess(*map(list, parts), source.prior)
+    guess = adapt.first_guess(explored.runs, source.prior)
     learned, last = _refined(source, Learned(guess, explored.from_prior, effort))
     if last is None or not source.weigher.has_path or not may_grow:
         return learned
@@ -60,13 +62,15 @@ def _least_effort(source: Source, learned: Learned, quiet: Round) -> Effort:
 def _refined(source: Source, learned: Learned) -> tuple[Learned, Round | None]:
     """Rounds on Laplace's likelihood, which has no noise, until the guess stops improving.
 
-    Also gives the last round, unless it was lost.
+    A blind filter is used as it is. Also gives the last round, unless it was lost.
     """
     (before, pool, effort, _), best, stalls = learned, 0.0, 0
     guess = before._replace(skirt_share=adapt.SEARCHING_SKIRT)
     count = BATCH * (1 + guess.core.means.shape[1] // 4)
     for number in range(_MOST_ROUNDS):
-        drawn = source.draw(guess, count, effort._replace(particles=0))
+        drawn = source.draw(
+            guess, count, effort if effort.is_blind else effort._replace(particles=0)
+        )
         if not np.isfinite(drawn.log_weights).any():
             return learned, None
         pool, efficiency = adapt.pooled_with(pool, before, guess, drawn), _efficiency(drawn)
@@ -76,7 +80,9 @@ def _refined(source: Source, learned: Learned) -> tuple[Learned, Round | None]:
         if (number and efficiency > needed) or stalls > 3:
             break
     learned = learned._replace(guess=guess._replace(skirt_share=adapt.SETTLED_SKIRT), pool=pool)
-    return _audited(source, learned, drawn) if source.weigher.has_path else learned, drawn
+    if source.weigher.has_path and not effort.is_blind:
+        learned = _audited(source, learned, drawn)
+    return learned, drawn
 
 
 def _efficiency(drawn: Round) -> float:
@@ -98,6 +104,11 @@ def _audited(source: Source, learned: Learned, quiet: Round) -> Learned:
 def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool) -> Learned:
     """With more particles if the paths are to blame, and a guess that covers the heavy draws."""
     guess, pool, effort = learned[:3]
+    if effort.is_blind:
+        better = adapt.improved(
+            guess, pool := adapt.pooled_with(pool, guess, guess, drawn), drawn, source.rng
+        )
+        return Learned(better, pool, effort._replace(particles=_BLIND_PARTICLES[-1]))
     was_hasty, effort = effort.steps == 1, effort._replace(steps=max(effort.steps, FIRST_STEPS))
     weights = weighting.tempered(drawn.log_weights, 20)[0]
     chosen = weighting.resample(source.rng, weights, BATCH)
@@ -106,6 +117,10 @@ def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool
         luck = drawn.found.log_likelihood[chosen] - quiet.log_likelihood
     heaviest = np.argsort(-weights[chosen])[: BATCH // 20]
     if np.nanmean(np.abs(luck[heaviest])) > 1.0 and not was_hasty:
+        if may_grow and effort.particles > 1 and (blind := _blind(source, guess, drawn, chosen)):
+            # What the pool holds are Laplace's values, which are now known to mislead.
+            empty = Pool(*(part[:0] for part in pool[:4]), 0)  # type: ignore[call-arg]
+            return _refined(source, Learned(guess, empty, blind))[0]
         more = next((count for count in PARTICLES if count > effort.particles), effort.particles)
         effort = Effort(max(effort.steps, 3), more if may_grow else effort.particles, effort.widths)
     # A lucky path says nothing about where the parameters lie.
@@ -116,3 +131,15 @@ def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool
     latest = Round(drawn.positions[chosen], quiet, drawn.log_proposal[chosen])
     better = adapt.improved(guess, pool, latest, source.rng)
     return _refined(source, learned._replace(guess=better, pool=pool, effort=effort))[0]
+
+
+def _blind(source: Source, guess: Guess, drawn: Round, chosen: np.ndarray) -> Effort | None:
+    """A bootstrap filter, if it is steady. Vague data suit it, and may be far from normal."""
+    if math.prod(source.weigher.shape) > _MOST_BLIND_ROWS:
+        return None
+    effort, twice = Effort(0, _BLIND_PARTICLES[0], is_blind=True), np.repeat(chosen[::2], 2)
+    found = source.again(guess, drawn.positions[twice], effort).log_target
+    if not np.isfinite(found).all():
+        return None
+    needed = np.mean((found[::2] - found[1::2]) ** 2) / 2 * effort.particles
+    return next((effort._replace(particles=n) for n in _BLIND_PARTICLES if n >= needed), None)

@@ -19,8 +19,9 @@ from ssm_jax.filters.gaussian import path, path_mode, path_tails
 from ssm_jax.filters.gaussian.path import Reference
 from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.filters.particle import twisted
+from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
-from ssm_jax.filters.particle.genealogy import sample_trajectory
+from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_brief, jit_small
 from ssm_jax.numerics.mesh import in_blocks, to_host
@@ -68,11 +69,18 @@ class Scouted(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """Gauss-Newton steps for each draw, and particles: 1 is a whole path, 0 Laplace's value."""
+    """How each draw's likelihood is found.
+
+    Attributes:
+        steps: Gauss-Newton steps.
+        particles: 1 is a whole path, and 0 Laplace's value.
+        is_blind: Whether a bootstrap filter, which takes no steps, replaces the twisted one.
+    """
 
     steps: int
     particles: int
     widths: Widths | None = None
+    is_blind: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,15 +128,16 @@ class Weigher:
         effort: Effort,
     ) -> Weighed:
         """Each position's likelihood, with its path approximated about its `chosen` reference."""
+        references = None if effort.is_blind else references
         if references is not None:
             references = jax.tree.map(lambda x: _cycled(x, REFERENCES), references)
         widths = effort.widths if effort.particles else None
         widths = widths or Widths(*(np.ones_like(noise[0]) for noise in self.blank[1:]))
         plans = references, widths, np.int32(effort.steps)
-        settings = *plans, np.bool(effort.particles), max(effort.particles, 1)
+        settings = *plans, np.bool(effort.particles), max(effort.particles, 1), effort.is_blind
         parts = [
             _weigh(self.fixed, *batch, *settings, _words(rng), self.mesh)
-            for batch in zip(*(_batches(x) for x in (positions, np.int32(chosen))), strict=True)
+            for batch in zip(_batches(positions), _batches(chosen.astype(np.int32)), strict=True)
         ]
         if effort.particles:
             parts = [part._replace(modes=None) for part in parts]
@@ -185,6 +194,7 @@ def _weigh(
     steps: Array,
     is_sampled: Array,
     particles: int,
+    is_blind: bool,
     words: Array,
     mesh: Mesh | None,
 ) -> Weighed:
@@ -200,9 +210,16 @@ def _weigh(
         drawn = sample_trajectory(ParticleFilter(moves, particles), key, planned)
         return jnp.sum(drawn.increments), drawn.path, mode
 
-    def one(inputs: tuple[Array, Array, PRNGKeyArray]) -> Weighed:
+    def blindly(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
+        return sample_trajectory(ParticleFilter(Bootstrap(model), particles, 1.0), key, rows)
+
+    def one(inputs: tuple[Array, ...]) -> Weighed:
         (position, choice, key), plain = inputs, Whitened(model, rows)
         params, latent, log_prior = plain.split(position)
+        if is_blind:
+            keys = dynamics.site_keys(model, key)
+            drawn = dynamics.over_sites(blindly, model, params, rows, keys)
+            return Weighed(log_prior, jnp.sum(drawn.increments), params, drawn.path, None)
         if references is None:
             drawn, log_latent = plain.unroll(params, latent)
             is_finite = jnp.isfinite(trees.flatten(drawn.path)).all()
