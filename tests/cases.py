@@ -99,3 +99,9 @@ def ricker_poisson():
         log_sigma=ssm.param(dist.Normal(0, 1)),
     )
     return ssm.Model(process, {"count": Census()}), data
+
+
+def written(observe=Noisy.observe, tau=0.6, stream="y", **methods):
+    """`AR1` and `Noisy`, with some of their methods replaced."""
+    observation = type("Seen", (Noisy,), {"observe": observe})(tau)
+    return ssm.Model(type("Mine", (AR1,), methods)(), {stream: observation})

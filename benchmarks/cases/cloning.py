@@ -29,7 +29,7 @@ def with_ssm_jax() -> Run:
     from ssm_jax.core.problem import prepare
     from ssm_jax.maximum_likelihood.mle import begin
     from ssm_jax.maximum_likelihood.surface import Surface
-    from ssm_jax.progress import Progress
+    from ssm_jax.samplers.job import Job
     from tests.cases import ricker_poisson
 
     problem = prepare(*ricker_poisson())
@@ -38,7 +38,7 @@ def with_ssm_jax() -> Run:
     method = ssm.Cloning(CLONES, draws=DRAWS)
 
     def run(seed: int) -> Outcome:
-        draws = method.climb(task, starts, jax.random.key(seed), Progress(False)).ladder[CLONES]
+        draws = method.climb(task, starts, jax.random.key(seed), Job()).ladder[CLONES]
         return Outcome(draws={n: draws[..., i] for i, n in enumerate(task.coordinates.names)})
 
     return run

@@ -29,7 +29,7 @@ def with_ssm_jax() -> Run:
     from ssm_jax.maximum_likelihood.coordinates import Coordinates
     from ssm_jax.maximum_likelihood.estimator import Task
     from ssm_jax.maximum_likelihood.surface import Surface
-    from ssm_jax.progress import Progress
+    from ssm_jax.samplers.job import Job
     from tests.niamey import model
 
     columns = {"reports": niamey.reports(), "population": niamey.POPULATION}
@@ -42,7 +42,7 @@ def with_ssm_jax() -> Run:
     method = ssm.IF2(PARTICLES, ITERATIONS, perturbation=STEP, cooling=1.0)
 
     def run(seed: int) -> Outcome:
-        ascent = method.climb(task, starts, jax.random.key(seed), Progress(False))
+        ascent = method.climb(task, starts, jax.random.key(seed), Job())
         return _outcome(ascent.trace.log_likelihoods, dict(zip(names, ascent.ends.T, strict=True)))
 
     return run

@@ -1,7 +1,9 @@
 """`ssm.backtest`: forecast the past from what was known at the time, and keep the score."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +24,7 @@ from ssm_jax.numerics import random
 from ssm_jax.progress import Progress
 from ssm_jax.samplers.method import Method
 from ssm_jax.storage import pointwise
+from ssm_jax.storage.checkpoint import keeper
 
 FORECASTERS = ("model", "persistence", "climatology")
 
@@ -78,6 +81,7 @@ def backtest(
     method: str | Method = "auto",
     refit: bool = False,
     draws: int = 4000,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
     key: random.KeyLike,
 ) -> Backtest:
@@ -93,7 +97,7 @@ def backtest(
         origins: Times of the table; each is the last that its forecast may see.
         horizon: How many rows ahead to forecast.
         known: The inputs whose real future values may be used, such as a planned harvest. The
-            others are drawn from the rows up to the origin.
+            others are drawn from the rows up to the origin; an observed column is forecast.
         inputs: Other values for future inputs, as in `ssm.forecast`; or a function that makes them
             from the data up to an origin.
         streams: The streams to score; by default all that can be.
@@ -101,19 +105,22 @@ def backtest(
         method: How to fit, as in `ssm.fit`.
         refit: Fit afresh at each origin, instead of updating.
         draws: The size of each forecast.
+        checkpoint: A folder in which to keep each origin's fit, as in `ssm.fit`.
         progress: Show progress.
         key: A JAX key or an integer seed.
     """
     require_count("horizon", horizon)
     require_count("draws", draws, least=2)
     require_count("period", 1 if period is None else period)
+    keeper.require_path(checkpoint)
     # This checks the whole table early. Its model has seen the future, and is never run.
     whole, key = prepare(model, data), random.as_key(key)
     grid, places = np.unique(whole.data.t), _places(whole.data, origins)
     chosen, skipped = selection.choose_streams(
         whole, streams, pointwise.undrawable(whole), "backtest"
     )
-    needed, known = hindcast.inputs_read(whole, chosen), selection.as_names(known)
+    known = selection.as_names(known)
+    needed = hindcast.inputs_read(whole, chosen, known)
     for name in set(known) - set(needed):
         raise DataError(f"The forecast reads no input {name!r}. {suggest(name, needed)}")
     columns = selection.columns_of(whole.model, chosen)
@@ -134,10 +141,13 @@ def backtest(
             given = dict((inputs(past) if callable(inputs) else inputs) or {})
             for name in given.keys() & set(known):
                 raise ValueError(f"Input {name!r} is in both known= and inputs=; choose one.")
+            kept = None if checkpoint is None else Path(checkpoint, f"origin_{place}")
             if fit is None or refit:
-                fit = fit_afresh(model, past, method, progress=progress, key=keys[0])
+                fit = fit_afresh(
+                    model, past, method, checkpoint=kept, progress=progress, key=keys[0]
+                )
             else:
-                fit = fit.update(past, progress=False, key=keys[0])
+                fit = fit.update(past, checkpoint=kept, progress=False, key=keys[0])
             if not forecasts:
                 bar.begin("Origins", len(places))
             for doubt in fit.doubts:
@@ -147,6 +157,7 @@ def backtest(
                 fit.problem(),
             )
             times, steps = _times_ahead(problem, grid, place, horizon)
+            needed = hindcast.inputs_read(whole, chosen, [*known, *given])
             unset = [name for name in needed if name not in given]
             future = hindcast.future_inputs(problem, whole, unset, known, times, rng) | given
             outcomes = {c: hindcast.at_times(data, data[c], times[-steps:]) for c in columns}

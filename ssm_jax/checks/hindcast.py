@@ -1,7 +1,7 @@
 """One forecast from a past origin, and the density that it gives to what then happened."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from ssm_jax.core.labels import Axes
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import feedback
 from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import projection as projections
@@ -32,10 +33,10 @@ from ssm_jax.storage import pointwise
 _MEMBERS = 1000
 
 
-def inputs_read(problem: Problem, streams: Sequence[str]) -> list[str]:
-    """The inputs that a forecast of these streams needs, apart from the time."""
-    reads = [problem.traits.step_reads, *(problem.traits.streams[s].reads for s in streams)]
-    return sorted(set().union(*(each.now | each.before for each in reads)) - {problem.data.time})
+def inputs_read(problem: Problem, streams: Sequence[str], given: Collection[str]) -> list[str]:
+    """The inputs that a forecast of these streams needs, apart from the time and its own draws."""
+    needed = feedback.needs(problem.model, streams, given).inputs
+    return [name for name in needed if name != problem.data.time]
 
 
 def at_times(data: Data, column: Any, times: np.ndarray) -> np.ndarray:
@@ -107,12 +108,7 @@ def hindcast(
     data, model = problem.data, problem.model
     labels = data.clock.labels(times, data.time)
     projection, _ = projections.project(fit, labels, inputs, None, streams[0], key)
-    future = projection.future
-    for stream in streams[1:]:
-        more = plan(problem, labels, inputs, stream)[0]
-        future = future._replace(
-            members=future.members | more.members, last=future.last | more.last
-        )
+    future = plan(problem, labels, inputs, *streams)[0]
     projection = dataclasses.replace(projection, future=future, horizon=horizon)
     padding = (0, 0), (future.t.shape[-1] - horizon, 0)
     seen = {
@@ -151,16 +147,17 @@ def _run(
     sources: Array,
     numbers: Array,
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    def report(model: Model, x: PyTree, u: Row, key: PRNGKeyArray) -> tuple[PyTree, dict]:
-        return x, pointwise.replicate(model, x, u, key, streams)
+    def report(model: Model, x: PyTree, u: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
+        return x, pointwise.replicate(model, x, u, key, streams), u.columns, u.before
 
     def one_draw(source: Array, number: Array) -> PyTree:
         def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray, seen: dict) -> PyTree:
-            path, values = simulator.walk(model, rows, x, key, number, report)
+            path, values, columns, before = simulator.walk(model, rows, x, key, number, report)
             path = trees.prepend(x, jax.tree.map(lambda a, b: a.astype(b.dtype), path, x))
             blank = dict.fromkeys(selection.columns_of(model, model.streams), rows.t * jnp.nan)
-            rows = dataclasses.replace(rows, columns=blank | dict(rows.columns) | seen)
-            steps = trees.take(path, slice(-1)), trees.take(path, slice(1, None)), rows
+            # The laws read what was simulated. Only the value that they score is what happened.
+            rows = dataclasses.replace(rows, columns=blank | columns, before=before)
+            steps = trees.take(path, slice(-1)), trees.take(path, slice(1, None)), rows, seen
             densities = jax.vmap(lambda *step: _by_column(model, marginal, *step))(*steps)
             return trees.take((values, densities), slice(-projection.horizon, None))
 
@@ -173,10 +170,10 @@ def _run(
 
 
 def _by_column(
-    model: Model, streams: Sequence[str], before: PyTree, x: PyTree, u: Row
+    model: Model, streams: Sequence[str], before: PyTree, x: PyTree, u: Row, seen: dict[str, Array]
 ) -> dict[str, Array]:
     return {
-        column: pointwise.log_density(model, stream, before, x, u, only=column)
+        column: pointwise.log_density(model, stream, before, x, u, {column: seen[column]})
         for stream in streams
         for column in model.columns_of(stream)
     }

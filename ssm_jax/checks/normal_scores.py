@@ -14,7 +14,7 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core import laws
-from ssm_jax.dist.noise import unwrap
+from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.models import multiplicative
 from ssm_jax.numerics import random
 
@@ -90,7 +90,7 @@ def place_in(law: Any, value: PyTree, key: PRNGKeyArray) -> PyTree:
     """A `Place` for each leaf of `value`, in the margins of one random part of a law."""
     base = unwrap(law)
     for kind, family, arguments_of in _FAMILIES:
-        if isinstance(base, kind):
+        if isinstance(base, kind) and not is_rewritten(base, "sample"):
             arguments = tuple(jnp.broadcast_to(a, value.shape) for a in arguments_of(base))
             return Place(family, arguments, value, value - laws.noise_free(law))
     draws = jax.vmap(lambda k: laws.sample(law, k))(random.keys_at(key, jnp.arange(_RANK_DRAWS)))

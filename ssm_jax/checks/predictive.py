@@ -180,9 +180,7 @@ def _on_new_path(
         )
     else:
         x = trees.take(path, 0)
-    later = simulator.walk(model, trees.take(rows, slice(1, None)), x, keys[1], number, report)
-    first = simulator.reported(report, model, x, u, keys[2], simulator.is_finite(x))
-    return trees.prepend(first, later), {}
+    return simulator.from_first_row(model, rows, x, streams, (keys[2], keys[1]), number, report), {}
 
 
 def _functions(statistics: Statistics | None) -> dict[str, Callable[[Series, Series], np.ndarray]]:

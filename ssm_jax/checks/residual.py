@@ -19,7 +19,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.particle.guided import Proposal
+from ssm_jax.filters.particle.guided import Proposal, stamped_with
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
 from ssm_jax.storage import pointwise
@@ -259,6 +259,7 @@ def _filtered(
     problem: Problem, params: dict, count: int, key: PRNGKeyArray, settings: tuple
 ) -> dict[str, Place]:
     function = innovations.one_step_ahead
+    problem = problem._replace(model=stamped_with(problem.model, settings[2]))
     places, ess = pointwise.over_draws(
         function, problem, params, None, count, key, *settings, intensive=True
     )

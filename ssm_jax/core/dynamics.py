@@ -41,12 +41,21 @@ def site_keys(model: Model, key: PRNGKeyArray) -> PRNGKeyArray:
     return key if model.num_sites is None else random.keys_at(key, jnp.arange(model.num_sites))
 
 
+def mover(process: Process) -> str:
+    """`"step"` or `"simulate"`: whichever a subclass defined last, and `"step"` if both."""
+    for kind in type(process).__mro__:
+        for name in ("step", "simulate"):
+            if name in vars(kind):
+                return name
+    return "step"
+
+
 def step_law(model: Model, x: PyTree, u: Row) -> Law:
     """The law of the state at row `u`, given the state `x` one row earlier."""
-    process, kind = model.process, type(model.process)
+    process = model.process
     # Fresh containers, so that a step which assigns to `x["part"]` leaves the old state as it was.
     x = jax.tree.map(lambda leaf: leaf, x)
-    if kind.step is Process.step and kind.simulate is not Process.simulate:
+    if mover(process) == "simulate":
         return laws.Simulator(
             lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u)
         )
@@ -71,7 +80,10 @@ def as_state(model: Model, x: PyTree, u: Row) -> PyTree:
     if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
         return jax.tree.map(lambda leaf: leaf.astype(float), x)
     later = jax.eval_shape(lambda: laws.sample(step_law(model, x, u), jax.random.key(0)))
-    return jax.tree.map(lambda a, b: a.astype(jnp.result_type(a.dtype, b.dtype)), x, later)
+    wider = jax.tree.map(lambda a, b: a.astype(jnp.result_type(a.dtype, b.dtype)), x, later)
+    # A lag of a lag learns its type one step later.
+    same = jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, x, wider))
+    return wider if same else as_state(model, wider, u)
 
 
 def settle(new: PyTree, old: PyTree, u: Row) -> PyTree:
@@ -100,6 +112,8 @@ def pin(model: Model, law: Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array,
             log_density += jnp.where(agrees.all(), 0.0, -jnp.inf)
         elif isinstance(part, nd.Distribution):
             log_density += laws.observed_log_density(part, y)
+            if laws.is_joint_normal(part):
+                drawn = laws.given_seen(part, drawn, y)  # type: ignore[arg-type]
         else:
             raise ModelError(
                 f"Stream {stream!r} is exact, so its likelihood is the density of the step, which "
@@ -150,6 +164,8 @@ def observation_log_density(model: Model, x: PyTree, u: Row) -> Float[Array, ""]
 
 def draw_observation(model: Model, stream: str, x: PyTree, u: Row, key: PRNGKeyArray) -> Array:
     """One draw of a stream, as floats; replicate columns are drawn independently."""
+    if u.drawn and stream in u.drawn:
+        return u.drawn[stream]
     law = model.observations[stream].observe(x, u)
     columns = dict(model.columns)[stream]
     if not isinstance(columns, str) and law.shape() == ():

@@ -4,6 +4,8 @@ A law is a pytree shaped like the value it describes. Each leaf is a distributio
 the others, or a plain array for a part that is deterministic.
 """
 
+import copy
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -16,6 +18,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from ssm_jax.dist import noise as forms
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import linalg, random
+from ssm_jax.numerics.digests import corrected
 
 Law: TypeAlias = PyTree
 
@@ -131,6 +134,30 @@ def noise_free(law: Law) -> PyTree:
     return jax.tree.map(_as_value, map_parts(value, law))
 
 
+def log_prob(part: nd.Distribution, value: Array) -> Array:
+    """`part.log_prob`, which is -inf outside the support even with NumPyro's validation off."""
+    plain, checked = jnp.asarray(part.log_prob(value)), _validating(part)
+    return plain if checked is part else corrected(plain, jnp.asarray(checked.log_prob(value)))
+
+
+def _validating(part: Any) -> Any:
+    """A distribution and those within it with their supports enforced; itself if they are."""
+    if isinstance(part, list | tuple) and any(isinstance(each, nd.Distribution) for each in part):
+        own = [_validating(each) for each in part]
+        return part if all(map(operator.is_, own, part)) else own
+    if not isinstance(part, nd.Distribution):
+        return part
+    changes = {k: new for k, old in vars(part).items() if (new := _validating(old)) is not old}
+    # The library's own densities enforce their supports whatever the flag.
+    is_flagged = hasattr(type(part).log_prob, "__wrapped__")
+    if is_flagged and not part._validate_args and part.support is not nd.constraints.real:
+        changes["_validate_args"] = True
+    if changes:
+        part = copy.copy(part)
+        vars(part).update(changes)
+    return part
+
+
 def log_density(law: Law, value: PyTree) -> Float[Array, ""]:
     """The log-density of the random parts. Deterministic parts are taken on trust."""
 
@@ -139,7 +166,7 @@ def log_density(law: Law, value: PyTree) -> Float[Array, ""]:
             return jnp.zeros(())
         if not isinstance(part, nd.Distribution):
             raise ModelError("This process can only be simulated: it has no transition density.")
-        return jnp.sum(part.log_prob(leaf))
+        return jnp.sum(log_prob(part, leaf))
 
     return sum(jax.tree.leaves(map_parts(term, law, value)), jnp.zeros(()))
 
@@ -147,13 +174,19 @@ def log_density(law: Law, value: PyTree) -> Float[Array, ""]:
 def allows_partial(part: nd.Distribution) -> bool:
     """Whether `observed_log_density` is exact when only some components are seen."""
     base = forms.unwrap(part)
-    marginal = isinstance(base, nd.MultivariateNormal) or hasattr(base, "marginal_log_prob")
+    marginal = is_joint_normal(base) or hasattr(base, "marginal_log_prob")
     return marginal or not base.event_shape or _is_elementwise_transform(base)
+
+
+def is_joint_normal(part: object) -> bool:
+    """Whether a part is a multivariate normal, with its usual density."""
+    return isinstance(part, nd.MultivariateNormal) and not forms.is_rewritten(part, "log_prob")
 
 
 def _is_elementwise_transform(part: nd.Distribution) -> bool:
     return (
         isinstance(part, nd.TransformedDistribution)
+        and not forms.is_rewritten(part, "log_prob")
         and all(transform.domain.event_dim == 0 for transform in part.transforms)
         and allows_partial(part.base_dist)
     )
@@ -169,7 +202,8 @@ def observed_log_density(part: nd.Distribution, value: Array) -> Float[Array, ""
     base = forms.unwrap(part)
     if hasattr(base, "marginal_log_prob"):
         return jnp.sum(base.marginal_log_prob(jnp.where(seen, value, 0.0), seen))
-    if isinstance(base, nd.MultivariateNormal):
+    if is_joint_normal(base):
+        assert isinstance(base, nd.MultivariateNormal)
         return _marginal_normal(base, value, seen)
     if base.event_shape and _is_elementwise_transform(base):
         assert isinstance(base, nd.TransformedDistribution)
@@ -184,15 +218,29 @@ def observed_log_density(part: nd.Distribution, value: Array) -> Float[Array, ""
     if isinstance(forms.unwrap(base), nd.CategoricalProbs | nd.CategoricalLogits):
         filled = filled.astype(int)
     events = tuple(range(value.ndim - len(base.event_shape), value.ndim))
-    return jnp.sum(jnp.where(seen.all(events), base.log_prob(filled), 0.0))
+    return jnp.sum(jnp.where(seen.all(events), log_prob(base, filled), 0.0))
+
+
+def given_seen(
+    law: nd.MultivariateNormal, drawn: Float[Array, " k"], value: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """A draw of `law`, moved to be a draw given the components of `value` that are not NaN."""
+    seen, root = ~jnp.isnan(value), jnp.asarray(law.scale_tril)
+    whiten, miss = _whitening(law, seen), jnp.where(seen, jnp.nan_to_num(value) - drawn, 0.0)
+    pull = linalg.matmul(whiten.T, linalg.matmul(whiten, miss))
+    return drawn + linalg.matmul(root, linalg.matmul(root.T, pull))
+
+
+def _whitening(law: nd.MultivariateNormal, seen: Bool[Array, " k"]) -> Float[Array, "k k"]:
+    # Unseen components become independent N(0, 1) variables at 0, whose constant is left out.
+    factor = jnp.where(seen[:, None], law.scale_tril, 0.0)
+    covariance = jnp.matmul(factor, factor.T, precision="highest") + jnp.diag(~seen * 1.0)
+    return linalg.inverse_cholesky(covariance)
 
 
 def _marginal_normal(
     law: nd.MultivariateNormal, value: Float[Array, " k"], seen: Bool[Array, " k"]
 ) -> Float[Array, ""]:
-    # Unseen components become independent N(0, 1) variables at 0, whose constant is left out.
-    factor = jnp.where(seen[:, None], law.scale_tril, 0.0)
-    covariance = jnp.matmul(factor, factor.T, precision="highest") + jnp.diag(~seen * 1.0)
-    whiten = linalg.inverse_cholesky(covariance)
+    whiten = _whitening(law, seen)
     z = linalg.matmul(whiten, jnp.where(seen, jnp.nan_to_num(value) - law.loc, 0.0))
     return jnp.sum(jnp.log(jnp.diag(whiten)) - 0.5 * z**2 - 0.5 * jnp.log(2 * jnp.pi) * seen)

@@ -1,6 +1,7 @@
 """A process joined to its observation streams, with their parameters named."""
 
 import collections
+import copy
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -36,6 +37,8 @@ class Model(eqx.Module):
     slots: tuple[str, ...] = eqx.field(static=True)
     num_sites: int | None = eqx.field(static=True)
     sites: Literal["separate"] | None = eqx.field(static=True)
+    # What the user's code last traced to. Every compiled program is keyed by it.
+    stamp: str | None = eqx.field(static=True, default=None, repr=False)
 
     def __init__(
         self,
@@ -64,7 +67,7 @@ class Model(eqx.Module):
         self.process = process
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
-        self.num_sites, self.sites = _num_sites, sites
+        self.num_sites, self.sites, self.stamp = _num_sites, sites, None
         self.slots = _name(_find(self.process, self.observations))
 
     @property
@@ -159,7 +162,17 @@ class Model(eqx.Module):
         self, process: Process, observations: Mapping[str, Observation], num_sites: int | None
     ) -> "Model":
         by_column = {columns: observations[stream] for stream, columns in self.columns}
-        return Model(process, by_column, sites=self.sites, _num_sites=num_sites)
+        rebuilt = Model(process, by_column, sites=self.sites, _num_sites=num_sites)
+        object.__setattr__(rebuilt, "stamp", self.stamp)
+        return rebuilt
+
+    def with_stamp(self, stamp: str | None) -> "Model":
+        """The same model, for the library's own use: see `core.tracing.stamps`."""
+        if stamp == self.stamp:
+            return self
+        model = copy.copy(self)
+        object.__setattr__(model, "stamp", stamp)
+        return model
 
 
 def given_values(model: Model, params: Params | None) -> Params:

@@ -279,7 +279,7 @@ class ParameterSpace(eqx.Module):
 
     def log_prior(self, params: Params) -> Float[Array, ""]:
         """The prior's log-density of parameter values, with no Jacobian."""
-        _, terms = self._walk(lambda _, law, value: (value, law.log_prob(value)), params)
+        _, terms = self._walk(lambda _, law, value: (value, laws.log_prob(law, value)), params)
         return jnp.sum(trees.flatten(terms))
 
     def sample(self, key: PRNGKeyArray, fixed: Params | None = None) -> Params:
@@ -327,7 +327,8 @@ def _is_standardised(entry: Entry, law: nd.Distribution) -> bool:
     """Whether the position holds the noise of a hierarchical (transformed) normal."""
     base = law.base_dist if isinstance(law, nd.TransformedDistribution) else law
     is_normal = isinstance(forms.unwrap(base), nd.Normal) and base.shape() == law.shape()
-    return bool(entry.given) and not entry.centred and is_normal
+    is_plain = not any(forms.is_rewritten(forms.unwrap(each), "log_prob") for each in (law, base))
+    return bool(entry.given) and not entry.centred and is_normal and is_plain
 
 
 def _to_free(entry: Entry, law: nd.Distribution, value: Array) -> Array:

@@ -11,6 +11,7 @@ from ssm_jax.core import validation
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps
 from ssm_jax.core.traits import Traits, needed_inputs, traits
 from ssm_jax.errors import DataError, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
@@ -42,10 +43,18 @@ def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
     data = _on_the_right_rows(model, data)
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
     columns = {name: data[name] for name in streams}
-    model = model.with_defaults(data)
+    model = stamps.stamped(model.with_defaults(data))
     found = traits(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
-    inputs = {name: data[name] for name in sorted(reads.now | reads.before)}
+    fed = () if observed else feedback.needs(model, model.streams).fed
+    # A simulation takes from the table only the first row of a column that it draws.
+    at_first = reads.before | found.initial_reads.now
+    inputs = {
+        name: np.ones(np.shape(data.t)) if name in fed and name not in at_first else data[name]
+        for name in sorted(reads.now | reads.before)
+    }
+    for name in fed:
+        inputs[name] = inputs[name][..., :1].repeat(len(data), axis=-1)
     for name in inputs.keys() & blanks.keys():
         xp = _namespace(inputs[name])
         inputs[name] = xp.where(xp.isnan(inputs[name]), blanks[name], inputs[name])
@@ -64,6 +73,9 @@ def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
     )
     if not is_traced((model, rows)):
         validation.check_arguments(model, data, rows, observed)
+        if observed:
+            blank_inputs.check(model, data, found, rows)
+        indices.check_table(model, data, rows, observed)
     return Problem(model, data, rows, found)
 
 

@@ -24,6 +24,10 @@ class Row(eqx.Module):
     columns: Mapping[str, Array]
     before: Mapping[str, Array]
     active: Array | None = None
+    # In a simulation, the observed columns that it draws because the model reads them, and this
+    # row's draws of their streams.
+    fed: tuple[str, ...] = eqx.field(static=True, default=())
+    drawn: Mapping[str, Array] | None = None
 
     def __getitem__(self, name: str) -> Array:
         """This row's value of the input `name`."""

@@ -13,7 +13,6 @@ from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.model import Model
-from ssm_jax.core.modules import Process
 from ssm_jax.core.row import Row
 from ssm_jax.core.slips import explained, require_indices_in_range
 from ssm_jax.dist.noise import unwrap
@@ -132,7 +131,7 @@ def _trace(model: Model) -> Traits:
     def drawn(law: laws.Law) -> tuple[laws.Law, PyTree]:
         return law, laws.sample(law, key)
 
-    moves = "simulate" if type(process).simulate is not Process.simulate else "step"
+    moves = dynamics.mover(process)
     initial, x = explained(process, "initial", lambda: drawn(process.initial(first)))
     step, after = explained(process, moves, lambda: drawn(dynamics.step_law(model, x, later)))
     _require_same_shapes(process, x, after)
@@ -202,9 +201,10 @@ def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> Strea
         and not isinstance(step, laws.Simulator)
         and isinstance(exact.part(step), nd.Distribution)
     ):
-        # A component left free would have to be drawn given the pinned ones.
+        # A component left free has to be drawn given the pinned ones.
         law = exact.part(step)
-        return StreamTraits(_reads(u), _family(law), _values(law), not unwrap(law).event_shape)
+        partial = laws.is_joint_normal(law) or not unwrap(law).event_shape
+        return StreamTraits(_reads(u), _family(law), _values(law), partial)
     return StreamTraits(_reads(u), _family(law), _values(law), laws.allows_partial(law))
 
 

@@ -12,6 +12,19 @@ from ssm_jax.dist.counts import (  # type: ignore[assignment]
     NegativeBinomial2,
     Poisson,
 )
+from ssm_jax.dist.large_counts import (  # type: ignore[assignment]  # noqa: F401
+    BetaBinomial,
+    BinomialLogits,
+    BinomialProbs,
+    GammaPoisson,
+    HurdleNegativeBinomial2,
+    HurdlePoisson,
+    NegativeBinomial,
+    NegativeBinomialLogits,
+    NegativeBinomialProbs,
+    ZeroInflatedNegativeBinomial2,
+    ZeroInflatedPoisson,
+)
 from ssm_jax.dist.multinomials import (  # type: ignore[assignment]
     DirichletMultinomial,
     EulerMultinomial,

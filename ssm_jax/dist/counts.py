@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from ssm_jax.dist import quantiles
 from ssm_jax.dist.base import DrawnFromNoise, is_count
-from ssm_jax.dist.saddlepoint import log_negative_binomial, log_poisson
+from ssm_jax.dist.saddlepoint import log_binomial, log_negative_binomial, log_poisson
 
 
 class Poisson(DrawnFromNoise, nd.Poisson):
@@ -62,9 +62,7 @@ class Binomial(DrawnFromNoise, nd.BinomialProbs):
 
     def log_prob(self, value: ArrayLike) -> Array:
         k, n = jnp.asarray(value, float), jnp.asarray(self.total_count, float)
-        # Two independent Poisson counts, given their sum.
-        failures = log_poisson(n - k, n * self._complement) - log_poisson(n, n)
-        log_prob = log_poisson(k, n * self.probs) + failures
+        log_prob = log_binomial(k, n, self.probs, self._complement)
         return jnp.where(is_count(k) & (k <= n), log_prob, -jnp.inf)
 
 

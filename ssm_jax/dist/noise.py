@@ -34,6 +34,8 @@ _TRUNCATED = (
     nd.RightTruncatedDistribution,
     nd.TwoSidedTruncatedDistribution,
 )
+_DRAWING = {"sample", "from_noise", "_draw"}
+_CENTRE_DRAWS = 255
 # A bound this many sd away is no bound.
 _FAR = 1e4
 
@@ -67,6 +69,20 @@ def has_own_form(law: object) -> bool:
     return hasattr(type(law), "noise_size")
 
 
+def is_rewritten(law: object, method: str) -> bool:
+    """Whether a distribution's method is the user's own, and not NumPyro's or this library's."""
+    owner = next((kind for kind in type(law).__mro__ if method in vars(kind)), None)
+    return owner is not None and not owner.__module__.startswith(("numpyro.", "ssm_jax."))
+
+
+def _outdoes_its_form(law: object) -> bool:
+    """Whether a subclass has its own `sample`, which an inherited noise form knows nothing of."""
+    if not isinstance(law, nd.Distribution) or not is_rewritten(law, "sample"):
+        return False
+    names = next(own for kind in type(law).__mro__ if (own := _DRAWING & vars(kind).keys()))
+    return names == {"sample"} and not is_rewritten(law, "from_noise")
+
+
 def unwrap(law: nd.Distribution) -> nd.Distribution:
     """The distribution inside any `to_event` and `expand` wrappers."""
     if isinstance(law, nd.Independent | nd.ExpandedDistribution):
@@ -80,6 +96,8 @@ def _shape(law: nd.Distribution) -> tuple[int, ...]:
 
 def noise_size(law: nd.Distribution) -> int | None:
     """How many standard normal numbers one draw takes; `None` if there is no noise form."""
+    if _outdoes_its_form(law):
+        return None
     if has_own_form(law):
         return law.noise_size  # type: ignore[attr-defined]
     if isinstance(law, nd.Delta):
@@ -101,6 +119,8 @@ def _copies(law: nd.ExpandedDistribution) -> int:
 
 def is_smooth(law: nd.Distribution) -> bool:
     """Whether a draw is a differentiable function of its noise."""
+    if _outdoes_its_form(law):
+        return False
     if has_own_form(law):
         return getattr(law, "smooth", True)
     if isinstance(law, nd.Independent | nd.TransformedDistribution | nd.ExpandedDistribution):
@@ -203,6 +223,12 @@ def _standard_truncated(z: Array, low: Array, high: Array) -> Array:
 
 def noise_free(law: nd.Distribution) -> PyTree:
     """The value with the noise off: the location or median if continuous, the mean of counts."""
+    if _outdoes_its_form(law) and not is_rewritten(law, "noise_free"):
+        if is_rewritten(law, "mean"):
+            return jnp.asarray(law.mean)
+        # An inherited mean or location describes other draws than these.
+        draws = jax.vmap(law.sample)(random.keys_at(random.as_key(0), jnp.arange(_CENTRE_DRAWS)))
+        return jnp.mean(draws, axis=0) if law.is_discrete else jnp.median(draws, axis=0)
     if has_own_form(law):
         return getattr(type(law), "noise_free", NoiseForm.noise_free)(law)  # type: ignore[arg-type]
     if isinstance(law, nd.Independent | nd.ExpandedDistribution):
@@ -218,7 +244,7 @@ def noise_free(law: nd.Distribution) -> PyTree:
 
 def sample_by_noise(law: nd.Distribution, key: PRNGKeyArray, shape: tuple[int, ...]) -> Array:
     """`law.sample(key, shape)` through the noise form, for distributions that define their own."""
-    key, size = random.as_key(key), noise_size(law) or 0
+    key, size = random.as_key(key), law.noise_size  # type: ignore[attr-defined]
     if not shape:
         return from_noise(law, random.normal(key, (size,)))
     # Draws lie along the last axis of the noise, where they vectorise best.

@@ -4,6 +4,8 @@ The usual formulas subtract terms of size k log k. Loader's form ("Fast and accu
 of binomial probabilities", 2000) cancels them on paper and leaves two small functions.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -91,6 +93,12 @@ def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[
         positive = constant - k * deviance(mean / k, (mean - k) / k)
     log_prob = jnp.where((count > 0) & (rate != jnp.inf), positive, -rate)
     return jnp.where(rate < 0, jnp.nan, log_prob)
+
+
+def log_binomial(count: Array, trials: Array, success: Any, failure: Any) -> Float[Array, "..."]:
+    """As two independent Poisson counts, given their sum."""
+    failures = log_poisson(trials - count, trials * failure) - log_poisson(trials, trials)
+    return log_poisson(count, trials * success) + failures
 
 
 @with_slopes(_negative_binomial_slopes)

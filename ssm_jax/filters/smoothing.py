@@ -18,10 +18,10 @@ from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.gaussian import recursions
 from ssm_jax.filters.gaussian.kalman_filter import state_moments, warn_of_breakdown
-from ssm_jax.filters.gaussian.linearity import is_linear_gaussian
+from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle.backward import History, Kernel, draw_lineages, why_parents_are_fixed
 from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
-from ssm_jax.filters.particle.guided import Guided, Proposal
+from ssm_jax.filters.particle.guided import Guided, Proposal, stamped_with
 from ssm_jax.filters.particle.particle_filter import warn_of_failure
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
@@ -89,16 +89,18 @@ def smooth(
     params = fixed_values(model, params, "A smoother")
     obstacle = why_parents_are_fixed(problem.traits)
     if method == "auto":
-        method = "kalman" if is_linear_gaussian(model) else "genealogy" if obstacle else "mcmc"
+        by_particles: SmoothingMethod = "genealogy" if obstacle else "mcmc"
+        method = by_particles if why_not_linear_gaussian(model) else "kalman"
     key = None if key is None else random.as_key(key)
     if method == "kalman":
-        increments, result = _by_kalman(model, params, rows, key, draws)
-        warn_of_breakdown(problem, increments)
+        (increments, strain), result = _by_kalman(model, params, rows, key, draws)
+        warn_of_breakdown(problem, increments, strain)
         return result
     if obstacle and method != "genealogy":
         raise ModelError(f'"{method}" cannot smooth this model: {obstacle}. Use "genealogy".')
     if key is None:
         raise TypeError(f'Smoothing by "{method}" is random: pass key=, an integer or a JAX key.')
+    model = stamped_with(model, proposal)
     increments, result = _by_particles(
         model, params, rows, key, draws, num_particles, proposal, method
     )
@@ -120,26 +122,26 @@ def _warn_of_merging(problem: Problem, result: SmoothResult, fewest: float) -> N
         )
 
 
-def _result(model: Model, fields: tuple, method: str) -> tuple[Array, SmoothResult]:
-    increments, mean, sd, paths, ess = fields
+def _result(model: Model, fields: tuple, method: str) -> tuple[Any, SmoothResult]:
+    by_row, mean, sd, paths, ess = fields
     if model.num_sites is not None:
         paths = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), paths)
-    return increments, SmoothResult(jnp.sum(increments), mean, sd, paths, ess, method)
+    return by_row, SmoothResult(jnp.sum(jax.tree.leaves(by_row)[0]), mean, sd, paths, ess, method)
 
 
 @jit
 def _by_kalman(
     model: Model, params: Params, rows: Row, key: PRNGKeyArray | None, draws: int
-) -> tuple[Array, SmoothResult]:
+) -> tuple[tuple[Array, Array], SmoothResult]:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray | None) -> tuple[Any, ...]:
-        chart, record = recursions.run(model, rows)
+        chart, record = recursions.run(model, rows, square_root=True)
         mean, sd, _ = jax.vmap(lambda law: state_moments(chart, law))(recursions.smoothed(record))
 
         def path(key: PRNGKeyArray) -> PyTree:
             return jax.vmap(chart.to_state)(recursions.draw_path(record, key))
 
         paths = None if key is None else jax.vmap(path)(random.keys_at(key, jnp.arange(draws)))
-        return record.increments, mean, sd, paths, None
+        return (record.increments, record.strain), mean, sd, paths, None
 
     keys = None if key is None else dynamics.site_keys(model, key)
     return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "kalman")

@@ -4,14 +4,11 @@ import dataclasses
 from typing import ClassVar
 
 import jax
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from ssm_jax.core import labels
-from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
-from ssm_jax.errors import Message, Option
 from ssm_jax.samplers.chains import ChainMethod
+from ssm_jax.samplers.convergence import missed_mass
 from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.gradient.marginal import MarginalHMC, can_marginalise
 from ssm_jax.samplers.importance.adaptive import Lost
@@ -21,9 +18,6 @@ from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.samplers.particle.pmmh import PMMH
 from ssm_jax.storage.draws import Sample
-
-# Mass beyond the chains' range counts if it is this share, and is more than a few lucky draws.
-_MISSED_SHARE, _MISSED_DRAWS = 0.02, 20
 
 
 def chains_for(problem: Problem, remedy: str = "hmc") -> tuple[ChainMethod, str]:
@@ -74,21 +68,3 @@ def tried(
             raise
         return None, "the model has no second derivatives"
     return judged, judged.verdict.fault
-
-
-def missed_mass(weighed: Params, chained: Params) -> str | None:
-    """A doubt, if the weights put mass where the chains never went."""
-    ours = labels.named_draws(chained, (), None)
-    for name, theirs in labels.named_draws(weighed, (), None).items():
-        low, high = ours[name].min(), ours[name].max()
-        slack = (high - low) * (0.02 + 20 / ours[name].size)
-        beyond = theirs[(theirs < low - slack) | (theirs > high + slack)]
-        if len(beyond) > _MISSED_SHARE * theirs.size and len(np.unique(beyond)) >= _MISSED_DRAWS:
-            return Message(
-                f"Importance sampling put {len(beyond) / theirs.size:.0%} of the posterior at "
-                f"values of {name}, such as {np.median(beyond):.3g}, that the chains never "
-                "reached. There may be several modes: compare with ",
-                Option("method", "smc"),
-                ".",
-            )
-    return None

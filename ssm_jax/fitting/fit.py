@@ -30,7 +30,7 @@ def fit(
     chains: int | None = None,
     devices: Devices = None,
     checkpoint: str | os.PathLike | None = None,
-    checkpoint_every: float = 60.0,
+    checkpoint_every: float = keeper.INTERVAL,
     progress: bool = True,
     key: random.KeyLike,
 ) -> Fit:
@@ -64,8 +64,7 @@ def fit(
     for name, size in (("draws", draws), ("chains", chains)):
         if size is not None:
             require_count(name, size)
-    if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
-        raise TypeError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
+    keeper.require_path(checkpoint)
     if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data)

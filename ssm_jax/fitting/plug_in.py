@@ -12,6 +12,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle.particle_filter import particle_filter
@@ -107,11 +108,20 @@ def log_density(model: Model, data: Data, *, states: States = "auto") -> LogDens
             f"This model has no smooth log-density: {HMC().obstacle(problem)}. Use "
             "ssm.particle_filter for an estimate of its likelihood."
         )
+    if "noise" in able and has_point_mass(problem.model):
+        able.sort(key=lambda name: name == "centred")
     chosen = able[0] if states == "auto" else states
     if chosen not in able:
         raise ModelError(f'states="{chosen}" fails: {obstacles[chosen]}. Use states="{able[0]}".')
     make = {"marginal": Marginal, "centred": Centred.of, "noise": Whitened}[chosen]
     return LogDensity(make(problem.model, problem.rows))  # type: ignore[operator]
+
+
+class _EveryPlate:
+    """A plate would count the one likelihood once for each of its members."""
+
+    def __contains__(self, name: object) -> bool:
+        return True
 
 
 def numpyro_factor(
@@ -125,7 +135,8 @@ def numpyro_factor(
 ) -> Float[Array, ""]:
     """Add a filter's log-likelihood to the NumPyro model that calls this, and return it.
 
-    The priors are NumPyro's: pass its samples in the model's fields or in `params`.
+    The priors are NumPyro's: pass its samples in the model's fields or in `params`. The factor
+    counts once, even inside a `numpyro.plate`.
 
     Args:
         name: The name of the factor's site.
@@ -150,5 +161,6 @@ def numpyro_factor(
         value = particle_filter(
             model, data, num_particles=num_particles, store="likelihood", params=params, key=key
         ).log_likelihood
-    numpyro.factor(name, value)
+    with numpyro.handlers.infer_config(config_fn=lambda _: {"block_plates": _EveryPlate()}):
+        numpyro.factor(name, value)
     return value

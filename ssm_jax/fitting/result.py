@@ -15,6 +15,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.fitting.update import update
 from ssm_jax.numerics import trees
@@ -132,7 +133,8 @@ class Fit(Record):
         sites, it is worked out for each.
         """
         problem = self.problem()
-        values = _derived(function, problem.model, pooled(self.params), problem.rows, self.shape)
+        model = stamps.including(problem.model, function, lambda model, *_: function(model))
+        values = _derived(function, model, pooled(self.params), problem.rows, self.shape)
         return Derived(jax.device_get(values), self.data.sites, self._supported)
 
     def update(
@@ -140,6 +142,7 @@ class Fit(Record):
         data: Data | pd.DataFrame,
         *,
         devices: Devices = None,
+        checkpoint: str | os.PathLike | None = None,
         progress: bool = True,
         key: KeyLike,
     ) -> "Fit":
@@ -153,10 +156,11 @@ class Fit(Record):
         Args:
             data: The whole table: the fitted rows, unchanged, and then the new ones.
             devices: The devices that share the draws, as for `ssm.fit`.
+            checkpoint: A folder in which to keep the work, as for `ssm.fit`.
             progress: Show a bar.
             key: A JAX key or an integer seed.
         """
-        return update(self, data, devices, progress, key)
+        return update(self, data, devices, checkpoint, progress, key)
 
     def to_arviz(self, *, key: KeyLike = 0) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.

@@ -16,7 +16,7 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.chains import ChainMethod
-from ssm_jax.samplers.convergence import SiteDiagnostics
+from ssm_jax.samplers.convergence import SiteDiagnostics, missed_mass
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.storage.draws import Draws, Sample
@@ -65,8 +65,7 @@ class Separately(Method):
         sample = _Batch(self.method, sites, width, 1, job.mesh).run(problem, *sizes, key, job)
         found = SiteDiagnostics.of(sample.params, sample.states)
         doubtful = again = np.flatnonzero(_in_doubt(sample, found))
-        # These runs hold only some of the sites, so neither a checkpoint nor Ctrl-C keeps them.
-        aside = Job(job.progress, job.mesh)
+        aside, split = job.aside(), np.zeros(0, int)
         for attempt, thinning in enumerate(_THINNINGS):
             if not len(doubtful):
                 break
@@ -74,13 +73,21 @@ class Separately(Method):
             batch = _Batch(self.method.more_thorough(), sites[doubtful], width, thinning, job.mesh)
             better = batch.run(problem, *sizes, jax.random.fold_in(key, 2**30 + attempt), aside)
             found_again = SiteDiagnostics.of(better.params, better.states)
-            drawn = (sample.params, sample.states), (better.params, better.states)
-            overwrite(*drawn, np.s_[:, :, doubtful])
-            overwrite(found, found_again, np.s_[:, doubtful])
-            doubtful = doubtful[_in_doubt(better, found_again)]
+            # Chains that agree by missing a mode are no better than those that disagreed about it.
+            hides = np.array([_hides(sample, better, *pair) for pair in enumerate(doubtful)])
+            drawn = trees.take((better.params, better.states), np.s_[:, :, ~hides])
+            overwrite((sample.params, sample.states), drawn, np.s_[:, :, doubtful[~hides]])
+            overwrite(found, trees.take(found_again, np.s_[:, ~hides]), np.s_[:, doubtful[~hides]])
+            split = np.r_[split, doubtful[hides]]
+            doubtful = doubtful[_in_doubt(better, found_again) & ~hides]
         settings = {"warmup": sample.settings["warmup"], "series_run_again": len(again)}
         sample = dataclasses.replace(sample, settings=settings, diagnostics=found.table())
-        return sample, sites[doubtful]
+        return sample, sites[np.union1d(doubtful, split)]
+
+
+def _hides(first: Sample, second: Sample, place: int, site: int) -> bool:
+    earlier = trees.take(first.params, np.s_[:, :, site])
+    return bool(missed_mass(earlier, trees.take(second.params, np.s_[:, :, place])))
 
 
 def _width(count: int, mesh: Mesh | None) -> int:
@@ -217,6 +224,7 @@ def unconverged(problem: Problem, doubtful: np.ndarray) -> tuple[str, ...]:
         return ()
     count, names = listed(problem, doubtful)
     return (
-        f"{count} diverged or did not converge, even when run {_THINNINGS[-1]} times as long: "
-        f"{names}. Fit those one at a time to see why, or ask for more draws.",
+        f"{count} diverged or did not converge, even when run up to {_THINNINGS[-1]} times as long: "
+        f"{names}. They may have several modes. Fit those one at a time to see why, or ask for "
+        "more draws.",
     )

@@ -1,8 +1,10 @@
 """`Fit.update`: take in new rows without starting again."""
 
+import contextlib
 import dataclasses
 import functools
 import math
+import os
 from typing import Any, TypeVar
 
 import jax
@@ -24,6 +26,7 @@ from ssm_jax.fitting import series
 from ssm_jax.fitting.weighed_series import InTurn
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.digests import digest
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 from ssm_jax.samplers.convergence import doubts_of
@@ -39,6 +42,7 @@ from ssm_jax.samplers.sequential.smc2 import FIRST_PARTICLES, Filters, Nested, i
 from ssm_jax.samplers.sequential.tempering import temper
 from ssm_jax.samplers.sequential.weighted_runs import Population
 from ssm_jax.samplers.start import Starts
+from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Sample, pooled
 from ssm_jax.storage.record import Record
 
@@ -51,9 +55,15 @@ _LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
 
 
 def update(
-    fit: Fitted, data: Data | pd.DataFrame, devices: Devices, progress: bool, key: random.KeyLike
+    fit: Fitted,
+    data: Data | pd.DataFrame,
+    devices: Devices,
+    checkpoint: str | os.PathLike | None,
+    progress: bool,
+    key: random.KeyLike,
 ) -> Fitted:
     """See `Fit.update`."""
+    keeper.require_path(checkpoint)
     old, mesh, keys = fit.problem(), as_mesh(devices), jax.random.split(random.as_key(key))
     data = old.data.with_frame(data) if isinstance(data, pd.DataFrame) else data
     new = prepare(old.model, _in_site_order(old.data, data))
@@ -62,11 +72,18 @@ def update(
         return fit
     known = np.reshape(old.data.lengths, old.rows.t.shape[:-1])
     positions = np.asarray(_unconstrain(new.model, fit.params, fit.shape))
-    with Progress(progress and is_first_process()) as bar:
+    with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
+        kept = None
+        if checkpoint is not None:
+            drawn = digest(jax.tree.leaves((fit.params, fit.final_state)))
+            call = {"method": "update", "the digest of the earlier fit": drawn}
+            about = new, fit.method, identity.of_call(new, call, keys[0], mesh), mesh
+            kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
+        job = Job(bar, mesh, kept).aside()
         sample = _reweighted(fit, new, positions, known, keys[0], mesh)
         if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
-            sample = _weighed_afresh(fit, new, keys[1], Job(bar, mesh)) or _rejuvenated(
-                fit, new, positions, known, sample, keys[1], Job(bar, mesh)
+            sample = _weighed_afresh(fit, new, keys[1], job) or _rejuvenated(
+                fit, new, positions, known, sample, keys[1], job.aside()
             )
 
     if sample.settings["update"] != Importance.name:
@@ -75,8 +92,13 @@ def update(
         advice = Message("The update is in doubt; fit the whole table with ", Call("fit"), ".")
         doubts = (Message(advice, *(Message(" ", doubt) for doubt in doubts)),)
         warn(doubts[0])
-    # Draws that were only reweighted keep the faults that they had.
-    inherited = fit.doubts if sample.settings["update"] == "reweighted" else ()
+    # Draws that were only reweighted keep their faults, and moving them finds no lost mode.
+    how = sample.settings["update"]
+    inherited = [
+        d
+        for d in fit.doubts
+        if how == "reweighted" or (how != Importance.name and "several modes" in d)
+    ]
     if (until := fit.defaults_until) is None:
         ends = np.max(old.data.t, axis=-1).tolist()
         until = tuple(ends) if old.data.sites else ends

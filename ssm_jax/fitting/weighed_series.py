@@ -12,7 +12,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.errors import Message, Option
 from ssm_jax.fitting import automatic, series
 from ssm_jax.numerics import random, trees
-from ssm_jax.samplers.convergence import SiteDiagnostics
+from ssm_jax.samplers.convergence import SiteDiagnostics, missed_mass
 from ssm_jax.samplers.gradient.target import path_like
 from ssm_jax.samplers.importance.adaptive import Lost
 from ssm_jax.samplers.importance.importance import Importance
@@ -139,8 +139,7 @@ def _by_chains(
 ) -> Sample:
     """The sample, with the series that fell short drawn again."""
     doubtful, missed, supported = np.empty(0, int), [], list(sample.settings["effective_draws"])
-    # These runs hold only some of the sites, so neither a checkpoint nor Ctrl-C keeps them.
-    aside, key = Job(job.progress, job.mesh), jax.random.fold_in(key, 2**30)
+    aside, key = job.aside(), jax.random.fold_in(key, 2**30)
     for remedy in sorted({site.remedy for site in sites if site.remedy}):
         short = np.flatnonzero([site.remedy == remedy for site in sites])
         method, count = automatic.chains_for(problem, remedy)[0], series.listed(problem, short)[0]
@@ -148,7 +147,8 @@ def _by_chains(
         again, failed = series.Separately(method).run_sites(problem, short, *sizes, key, aside)
         for place, site in enumerate(short.tolist()):
             old = trees.take(sample.params, np.s_[:, :, site])
-            if doubt := automatic.missed_mass(old, trees.take(again.params, np.s_[:, :, place])):
+            new = trees.take(again.params, np.s_[:, :, place])
+            if doubt := missed_mass(old, new):
                 missed.append(Message(f"Series {series.listed(problem, [site])[1]}: ", doubt))
             supported[site] = float(math.prod(sizes))
         drawn = (sample.params, sample.states), (again.params, again.states)

@@ -16,7 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.forecasting import memory
+from ssm_jax.forecasting import memory, simulator
 from ssm_jax.forecasting.future_rows import changed
 from ssm_jax.forecasting.policy import Change, Policy, Rule, places
 from ssm_jax.forecasting.projection import Projection
@@ -136,7 +136,8 @@ def _require_read(names: list[str], projection: Projection) -> None:
         def step(own: dict[int, Array]) -> PyTree:
             now = jax.tree.unflatten(structure, [own.get(n, leaf) for n, leaf in enumerate(leaves)])
             new = laws.sample(dynamics.step_law(now, x, u), projection.key)
-            return new, projection.target(now, x, u, projection.key)
+            seen = simulator.with_draws(now, x, u, projection.key)
+            return new, seen.drawn, projection.target(now, x, seen, projection.key)
 
         for name in names:
             traced = jax.make_jaxpr(step)({place: leaves[place] for place in known[name]}).jaxpr

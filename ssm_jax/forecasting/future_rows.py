@@ -13,6 +13,7 @@ from ssm_jax.core.labels import Axes
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import MAX_ROWS, describe
+from ssm_jax.core.tracing import feedback
 from ssm_jax.core.traits import needed_inputs
 from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.forecasting import memory
@@ -46,7 +47,8 @@ class Future(NamedTuple):
     Sites that ended early must first catch up, so there may be more rows than the horizon; the
     others stand still on those. `members` holds each input as `(members, [sites,] rows)`, with one
     member if it is known, and `last` holds its value on the table's last row. Where actions pad
-    the members to one shape, `sizes` holds how many are real.
+    the members to one shape, `sizes` holds how many are real. `fed` names the observed columns
+    that are read, and so are drawn along the way.
     """
 
     t: Float[Array, "*sites rows"]
@@ -55,6 +57,7 @@ class Future(NamedTuple):
     members: dict[str, Array]
     last: dict[str, Array]
     sizes: dict[str, Any] | None = None
+    fed: tuple[str, ...] = ()
 
     def pick(self, key: PRNGKeyArray, number: Int[Array, ""]) -> dict[str, Array]:
         """The inputs of the draw with this number."""
@@ -72,15 +75,16 @@ class Future(NamedTuple):
 
     def rows(self, inputs: Mapping[str, Array]) -> Row:
         """The rows that one draw steps through."""
+        inputs = dict.fromkeys(self.fed, jnp.ones_like(self.t)) | dict(inputs)
         before = {
             name: jnp.concatenate([last[..., None], inputs[name][..., :-1]], axis=-1)
             for name, last in self.last.items()
         }
-        return Row(self.t, self.dt, dict(inputs), before, self.active)
+        return Row(self.t, self.dt, inputs, before, self.active, self.fed)
 
 
 def plan(
-    problem: Problem, horizon: Horizon, inputs: Mapping[str, Any] | None, stream: str | None = None
+    problem: Problem, horizon: Horizon, inputs: Mapping[str, Any] | None, *streams: str | None
 ) -> tuple[Future, Axes]:
     """Lay out the future and check its inputs. The axes label the last `horizon` rows."""
     data, found, inputs = problem.data, problem.traits, dict(inputs or {})
@@ -91,9 +95,7 @@ def plan(
     t = np.where(active, times, ends)
     dt = np.where(active, t - np.concatenate([ends, t[..., :-1]], axis=-1), data.clock.step or 1.0)
 
-    reads = [found.step_reads, *([found.streams[stream].reads] if stream else [])]
-    lagged = frozenset().union(*(each.before for each in reads))
-    needed = lagged.union(*(each.now for each in reads))
+    needs = feedback.needs(problem.model, filter(None, streams), inputs)
     known = frozenset().union(*needed_inputs(found))
     for name in inputs.keys() - known:
         raise DataError(
@@ -101,8 +103,12 @@ def plan(
         )
     inputs = _paired(inputs)
 
-    members, last = {}, {}
-    for name in sorted(needed):
+    def final(name: str) -> np.ndarray:
+        place = np.reshape(data.lengths, ends.shape) - 1
+        return np.take_along_axis(np.asarray(problem.rows[name]), place, axis=-1)[..., 0]
+
+    members, last = {}, {name: final(name) for name in sorted(needs.reads.before)}
+    for name in needs.inputs:
         if name not in inputs and name != data.time:
             raise DataError(
                 f"The model reads the input {name!r}, which has no values from {data.time} "
@@ -114,21 +120,18 @@ def plan(
             )
         values = _by_site(name, inputs[name], data, times, steps) if name in inputs else t[None]
         _require_no_holes(name, values, active, data, times)
-        final = np.asarray(problem.rows[name])[..., -1]
         memory.require(
             2 * 8 * len(values) * t.size,
             f"Input {name!r}, with {len(values):,} members at every site and time,",
             "Give it fewer members.",
         )
-        members[name] = np.where(active, values, np.nan_to_num(final, nan=1.0)[..., None])
-        if name in lagged:
-            if not np.isfinite(final).all():
-                raise DataError(
-                    f"Input {name!r} is blank on the last row, which the next reads.", column=name
-                )
-            last[name] = final
+        members[name] = np.where(active, values, np.nan_to_num(final(name), nan=1.0)[..., None])
+    for name in (name for name, values in last.items() if not np.isfinite(values).all()):
+        raise DataError(
+            f"Input {name!r} is blank on the last row, which the next reads.", column=name
+        )
 
-    future = Future(t, dt, active if data.sites else None, members, last)  # type: ignore[arg-type]
+    future = Future(t, dt, active if data.sites else None, members, last, None, needs.fed)  # type: ignore[arg-type]
     labels = data.clock.labels(np.tile(times[-steps:], len(data.lengths)), data.time)
     return future, Axes(labels, np.ones(len(labels), bool), data.site, data.sites)
 

@@ -6,10 +6,18 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
 
+from ssm_jax.core import laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import feedback, indices, stamps
 from ssm_jax.errors import require_count
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action, under
@@ -17,6 +25,7 @@ from ssm_jax.forecasting.chunks import Futures
 from ssm_jax.forecasting.future_rows import Horizon
 from ssm_jax.forecasting.projection import Projection, Quantity, project
 from ssm_jax.numerics import random
+from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh
 
 
@@ -58,12 +67,59 @@ class Request:
         plain, axes = project(fit, horizon, inputs, quantity, stream, key)
         draws = _number_of_draws(plain, draws, least_default_draws)
         runs = under(actions, plain, fit.data, axes.times.unique(), inputs) if actions else [plain]
+        model = _stamped(plain, actions)
+        runs = [dataclasses.replace(run, model=model) for run in runs]
+        if indices.may_stray(plain.model):
+            for run in runs:
+                _check_indices(run, fit.data)
         return cls(runs, axes, fit.data, draws, mesh, progress)
 
     @functools.cached_property
     def futures(self) -> Futures:
         """The draws of all the runs, which are simulated when they are asked for."""
         return Futures.of(self.runs, self.draws, self.mesh, self.progress)
+
+
+def _stamped(projection: Projection, actions: Sequence[Action]) -> Model:
+    """The model, marked with what the quantity and the actions' functions compute now."""
+    target, shapes = projection.target, projection.model.space.shapes
+    rules = list(dict.fromkeys(action.rule for action in actions if action.rule))
+    changes = [pair for action in actions for pair in action.params.items() if callable(pair[1])]
+
+    def everything(model: Model, x: PyTree, u: Row) -> list[Any]:
+        values = [change(jnp.full(shapes.get(name, ()), u.t)) for name, change in changes]
+        # A rule may return a law of the user's own.
+        states = [laws.sample(rule(x, u), projection.key) for rule in rules]
+        return [values, states, target.quantity and target(model, x, u, projection.key)]
+
+    return stamps.including(projection.model, (target.quantity, rules, changes), everything)
+
+
+def _check_indices(projection: Projection, data: Data) -> None:
+    """Refuse an index that the future's rows take out of range."""
+    future, found = projection.future, _strays(projection)
+
+    def where(index: tuple[int, ...]) -> str:
+        time = f"{data.time} {data.clock.label(np.asarray(future.t)[index])}"
+        return f"{time} ({data.site} {data.sites[index[0]]})" if data.sites else time
+
+    read: Any = True if future.active is None else future.active
+    indices.report(projection.model, found, dict.fromkeys(found, read), where, are_fitted=True)
+
+
+@jit_brief
+def _strays(projection: Projection) -> indices.Found:
+    model, future, stream = projection.model, projection.future, projection.target.stream
+    streams = {feedback.owners(model)[name] for name in future.fed} | (
+        {stream} if stream else set()
+    )
+
+    def one_path(number: Array) -> indices.Found:
+        draw = projection.draw(number * projection.posterior_size // indices.PATHS, number)
+        rows, key = future.rows(draw.inputs), random.keys_at(projection.key, number)
+        return indices.along(model, draw.params, rows, draw.state, sorted(streams), key)
+
+    return jax.vmap(one_path)(jnp.arange(indices.PATHS))
 
 
 def _number_of_draws(projection: Projection, draws: int | None, at_least: int) -> int:

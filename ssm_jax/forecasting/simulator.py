@@ -5,8 +5,9 @@ their random numbers, and a run gives the same draws however it is cut into chun
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import feedback
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.forecasting.policy import Policy
 from ssm_jax.numerics import random, trees
@@ -27,7 +29,15 @@ Report = Callable[[Model, PyTree, Row, PRNGKeyArray], PyTree]
 # Whether noise is on; or, as a float, a weight on it to differentiate by.
 Dial = bool | Array
 CATEGORICAL = (nd.CategoricalProbs, nd.CategoricalLogits)
-_LABELS = (*CATEGORICAL, nd.BernoulliProbs, nd.BernoulliLogits)
+LABELS = (*CATEGORICAL, nd.BernoulliProbs, nd.BernoulliLogits)
+_FED_KEYS = 2**30
+
+
+class LabelsStayRandom(NamedTuple):
+    """A dial for the process that leaves categories random, with the noise of the draw `number`."""
+
+    is_on: Array
+    number: Number
 
 
 def noise_of(law: laws.Law, key: PRNGKeyArray, number: Number) -> Noise:
@@ -36,18 +46,20 @@ def noise_of(law: laws.Law, key: PRNGKeyArray, number: Number) -> Noise:
     return Noise(normal, random.keys_at(key, number))
 
 
-def calm(law: laws.Law, labels: tuple[type, ...] = _LABELS) -> PyTree:
-    """A law's noise-free value. A label has no mean, so it takes its likeliest value."""
+def calm(law: laws.Law, labels: tuple[type, ...] = LABELS, drawn: PyTree = None) -> PyTree:
+    """A law's noise-free value. A label has no mean, so it is as `drawn`, or else the likeliest."""
 
-    def value(part: laws.Law) -> PyTree:
+    def value(part: laws.Law, own: PyTree = None) -> PyTree:
         base = unwrap(part)
         if not isinstance(base, labels):
             return laws.noise_free(part)
+        if own is not None:
+            return own
         probs = jnp.asarray(base.probs)  # type: ignore[attr-defined]
         likeliest = probs.argmax(axis=-1) if isinstance(base, CATEGORICAL) else probs > 0.5
         return jnp.broadcast_to(likeliest.astype(int), part.shape())
 
-    return laws.map_parts(value, law)
+    return laws.map_parts(value, law, *(() if drawn is None else (drawn,)))
 
 
 def dialled(dial: Dial, drawn: PyTree, without_noise: Callable[[], PyTree]) -> PyTree:
@@ -67,7 +79,7 @@ def walk(
     key: PRNGKeyArray,
     number: Number,
     report: Report,
-    noisy: Dial = True,
+    noisy: Dial | LabelsStayRandom = True,
     policy: Policy | None = None,
     swap: tuple[dict[str, Array], Any] | None = None,
 ) -> PyTree:
@@ -76,27 +88,36 @@ def walk(
     With `noisy` false, each step takes its noise-free value. Once a state is not finite the draw
     has failed, and its reports are NaN from there on. `swap` says which inputs of `rows` are used,
     and holds other rows for the rest; choosing row by row spares a copy of the inputs for each run.
+
+    The columns `rows.fed` are drawn along the way. What they carry forward is process error.
     """
     used, others = swap or ({}, None)
+    keeps_labels = isinstance(noisy, LabelsStayRandom)
+    dial, step_number = noisy if isinstance(noisy, LabelsStayRandom) else (noisy, number)
 
     def chosen(own: Mapping[str, Array], other: Mapping[str, Array]) -> dict[str, Array]:
-        return {name: jnp.where(used[name], own[name], other[name]) for name in own}
+        return {name: jnp.where(used.get(name, True), own[name], other[name]) for name in own}
 
     def realise(law: laws.Law, key: PRNGKeyArray) -> PyTree:
-        return dialled(noisy, laws.draw(law, noise_of(law, key, number)), lambda: calm(law))
+        drawn = laws.draw(law, noise_of(law, key, step_number))
+        return dialled(dial, drawn, lambda: calm(law, drawn=drawn if keeps_labels else None))
 
-    def step(carry: tuple[PyTree, Array], inputs: tuple) -> tuple[tuple, PyTree]:
-        (x, sound), (u, other, words, during), now = carry, inputs, model
+    def step(carry: tuple[PyTree, Array, dict], inputs: tuple) -> tuple[tuple, PyTree]:
+        (x, sound, last), (u, other, words, during), now = carry, inputs, model
         keys = [jax.random.wrap_key_data(jnp.stack(pair), impl="threefry2x32") for pair in words]
         if other is not None:
             columns, before = chosen(u.columns, other.columns), chosen(u.before, other.before)
             u = dataclasses.replace(u, columns=columns, before=before)
+        u = dataclasses.replace(u, before={**u.before, **last})
         if policy is not None:
             now, x = policy(model, x, u, during, lambda law: realise(law, keys[2]))
         new = realise(dynamics.step_law(now, x, u), keys[0])
         sound &= is_finite(new) | (False if u.active is None else ~u.active)
         x = dynamics.settle(new, x, u)
-        return (x, sound), reported(report, now, x, u, random.keys_at(keys[1], number), sound)
+        key_seen = random.keys_at(keys[1], number)
+        u = with_draws(now, x, u, key_seen, dial)
+        last = dynamics.settle({name: u[name] for name in last}, last, u)
+        return (x, sound, last), reported(report, now, x, u, key_seen, sound)
 
     row = jnp.arange(len(rows.t))
     # A rule has noise of its own, counted down from the far end, and leaves the steps' as it was.
@@ -105,7 +126,43 @@ def walk(
     # sites' keys, and the noise then costs up to nine times as much.
     words = [tuple(jax.random.key_data(random.keys_at(key, each)).T) for each in counters]
     inputs = rows, others, words, policy and policy.during
-    return jax.lax.scan(step, (x, is_finite(x)), inputs)[1]
+    lagged = [name for name in rows.fed if name in rows.before]
+    last = {name: jnp.asarray(rows.before[name][:1].sum(), float) for name in lagged}
+    return jax.lax.scan(step, (x, is_finite(x), last), inputs)[1]
+
+
+def with_draws(model: Model, x: PyTree, u: Row, key: PRNGKeyArray, dial: Dial = True) -> Row:
+    """The row, with its columns `u.fed` drawn from the state."""
+    for stream in feedback.drawing_order(model) if u.fed else ():
+        if set(u.fed).isdisjoint(columns := model.columns_of(stream)):
+            continue
+        own = random.keys_at(key, _FED_KEYS + model.streams.index(stream))
+        drawn = dynamics.draw_observation(model, stream, x, u, own)
+        law = model.observations[stream].observe(x, u)
+        values = jnp.atleast_1d(dialled(dial, drawn, functools.partial(calm, law, CATEGORICAL)))
+        new = {name: y for name, y in zip(columns, values, strict=True) if name in u.fed}
+        u = dataclasses.replace(
+            u, columns={**u.columns, **new}, drawn={**(u.drawn or {}), stream: drawn}
+        )
+    return u
+
+
+def from_first_row(
+    model: Model,
+    rows: Row,
+    x: PyTree,
+    streams: Sequence[str],
+    keys: tuple[PRNGKeyArray, PRNGKeyArray],
+    number: Number,
+    report: Report,
+) -> PyTree:
+    """The reports of some streams at every row of a table, given the state `x` at its first."""
+    rows = dataclasses.replace(rows, fed=feedback.needs(model, streams).fed)
+    u, later = with_draws(model, x, trees.take(rows, 0), keys[0]), trees.take(rows, slice(1, None))
+    last = {name: jnp.full(later.t.shape, u[name]) for name in rows.fed if name in rows.before}
+    later = dataclasses.replace(later, before={**later.before, **last})
+    first = reported(report, model, x, u, keys[0], is_finite(x))
+    return trees.prepend(first, walk(model, later, x, keys[1], number, report))
 
 
 def reported(

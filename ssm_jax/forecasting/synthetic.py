@@ -16,6 +16,7 @@ from ssm_jax.core.model import Model, given_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import feedback
 from ssm_jax.errors import require_count, warn
 from ssm_jax.forecasting import simulator
 from ssm_jax.numerics import random, trees
@@ -72,6 +73,9 @@ def simulate(
 ) -> Simulation:
     """Simulate states and observations. It works under `jit` and `vmap`.
 
+    An observed column that the model reads, as in `u.previous("y")`, feeds on its own simulated
+    values. Only its first row is taken from the table.
+
     Args:
         model: The model. Parameters not fixed by `params` are drawn from their priors.
         data: A table of times and inputs, or just a number of rows.
@@ -85,6 +89,11 @@ def simulate(
     if draws is not None:
         require_count("draws", draws)
     model, data, rows, *_ = prepare(model, data, observed=False)
+    for name in sorted(feedback.owners(model).keys() & feedback.needs(model, model.streams).inputs):
+        warn(
+            f"Column {name!r} is observed, and is also read on its own row before it could be "
+            "drawn. There the simulation uses the table's values, not its own."
+        )
     drawn = _simulate(model, given_values(model, params), rows, draws, random.as_key(key))
     if not is_traced(drawn):
         failed = [~np.isfinite(leaf).reshape(draws or 1, -1) for leaf in jax.tree.leaves(drawn[1])]
@@ -115,10 +124,9 @@ def _simulate(model: Model, fixed: Params, rows: Row, draws: int | None, key: PR
             u = trees.take(rows, 0)
             noise = simulator.noise_of(model.process.initial(u), key_state, number)
             x, key_seen = dynamics.draw_initial(model, u, noise), random.keys_at(key_seen, number)
-            first = simulator.reported(_everything, model, x, u, key_seen, simulator.is_finite(x))
-            later = trees.take(rows, slice(1, None))
-            return trees.prepend(
-                first, simulator.walk(model, later, x, key_later, number, _everything)
+            keys = key_seen, key_later
+            return simulator.from_first_row(
+                model, rows, x, model.streams, keys, number, _everything
             )
 
         params = model.space.sample(random.keys_at(key_params, number), fixed)

@@ -19,7 +19,6 @@ from ssm_jax.maximum_likelihood.coordinates import Points, positions_of
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, keys
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
-from ssm_jax.progress import Progress
 from ssm_jax.samplers import convergence
 from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.hmc import HMC, HMCState
@@ -157,7 +156,7 @@ class Cloning(Estimator):
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return None if surface.is_exact else self.sampler.obstacle(problem)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
         problem, surface, counts = task.problem, task.surface, self._ladder(task.surface.is_exact)
         key, *rung_keys = keys(key, 1 + len(counts))
         chains = max(len(starts), _FEWEST_CHAINS)
@@ -169,7 +168,7 @@ class Cloning(Estimator):
             first = Starts(positions, Trajectory(paths, None), spread * np.sqrt(before / count))  # type: ignore[arg-type]
             rung = _Rung(**tuning, surface=surface, starts=first, count=count, capacity=counts[-1])
             draws = self.draws if count == counts[-1] else _LOWER_DRAWS
-            sample = rung.run(problem, draws, chains, key, Job(progress))
+            sample = rung.run(problem, draws, chains, key, job)
             drawn = positions_of(problem.model, pooled(sample.params))
             ladder[count] = drawn.reshape(chains, -1, drawn.shape[1])
             positions, paths = ladder[count][:, -1], trees.take(sample.states, np.s_[:, -1])

@@ -24,8 +24,8 @@ from ssm_jax.maximum_likelihood.coordinates import (
 )
 from ssm_jax.maximum_likelihood.surface import Surface, totals
 from ssm_jax.numerics.compile import jit_small
-from ssm_jax.progress import Progress
 from ssm_jax.samplers import start
+from ssm_jax.samplers.job import Job
 
 # Beyond this many coordinates, as in a neural network, none is looked at by itself.
 MANY = 50
@@ -68,8 +68,12 @@ class Estimator(eqx.Module):
         """Why this method cannot serve the model, as a clause; `None` if it can."""
         return None
 
+    def described(self) -> str:
+        """The settings, in words that are the same in every process."""
+        return " ".join(eqx.tree_pformat(self, short_arrays=False).split())
+
     @abc.abstractmethod
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
         """Go uphill from every start at once."""
 
 

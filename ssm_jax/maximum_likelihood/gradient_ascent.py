@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import require_count
 from ssm_jax.maximum_likelihood.coordinates import Points
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, keys, settled
@@ -16,7 +17,7 @@ from ssm_jax.maximum_likelihood.if2 import IF2
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small
-from ssm_jax.progress import Progress
+from ssm_jax.samplers.job import Job
 
 # Adam's first step, in standard errors, and the share of it that is left at the end.
 _FIRST_RATE, _LAST_SHARE = 0.7, 0.05
@@ -61,33 +62,46 @@ class Gradient(Estimator):
             return self.after.obstacle(problem, surface) if self.after else None
         return "its state is not a smooth function of normal noise, so there are no gradients"
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
+    def described(self) -> str:
+        if (own := self.optimiser) is None:
+            return super().described()
+
+        def first_step(slope: Array) -> Any:
+            return own.update(slope, own.init(slope), slope)[0]
+
+        plain = dataclasses.replace(self, optimiser=None).described()
+        return f"{plain} with the optimiser {stamps.of_call(first_step, np.zeros(2))}"
+
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
         key_before, key = keys(key, 2)
         if self.after:
-            starts = self.after.climb(task, starts, key_before, progress).ends
+            starts = self.after.climb(task, starts, key_before, job).ends
         if self.optimiser or not task.surface.is_exact:
-            return self._by_small_steps(task, starts, key, progress)
-        progress.begin("Compiling and climbing", None)
+            return self._by_small_steps(task, starts, key, job)
+        job.progress.begin("Compiling and climbing", None)
         scales, limit = task.scales * task.free, np.asarray(self.iterations)
         return Ascent(np.asarray(_by_lbfgs(task.surface, starts, scales, limit, key), float))
 
-    def _by_small_steps(
-        self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress
-    ) -> Ascent:
+    def _by_small_steps(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
         surface, count = task.surface, self.iterations
         if not surface.is_exact:
             surface = dataclasses.replace(surface, num_particles=self.num_particles)
-        surface, positions, records = trees.on_device(surface), starts, []
+        surface = trees.on_device(surface)
         cosine = _LAST_SHARE + (1 - _LAST_SHARE) * np.cos(np.linspace(0, np.pi / 2, count)) ** 2
-        state = _first_state(self.optimiser, starts)
-        progress.begin("Following the gradient", count)
-        for number in range(count):
+        # A checkpoint holds none of Optax's classes.
+        leaves, structure = jax.tree.flatten(_first_state(self.optimiser, starts))
+
+        def one_step(number: int, carried: tuple) -> tuple:
+            positions, leaves, records = carried
+            state = jax.tree.unflatten(structure, leaves)
             rate = 1.0 if self.optimiser else _FIRST_RATE * cosine[number] * task.scales
             positions, state, *record = _step(
                 surface, self.optimiser, positions, state, rate * task.free, key, np.asarray(number)
             )
-            records.append(jax.device_get((positions, *record)))
-            progress.advance()
+            records = [*records, jax.device_get((positions, *record))]
+            return positions, jax.tree.leaves(state), records
+
+        records = job.repeat("Following the gradient", count, one_step, (starts, leaves, []))[2]
         path, heights, usable = (np.stack(part, axis=1) for part in zip(*records, strict=True))
         doubts = [
             f"The gradient was not finite in {1 - usable.mean():.0%} of the steps, which were "

@@ -30,7 +30,7 @@ from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace,
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_brief
-from ssm_jax.progress import Progress
+from ssm_jax.samplers.job import Job
 
 Swarm = Float[Array, "particles size"]
 # How far a parameter wanders over the first pass: in standard errors, and at most in log or logit.
@@ -81,22 +81,24 @@ class IF2(Estimator):
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return twisted.obstacle(self.proposal, problem.traits)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
         problem, sd = task.problem, self._first_steps(task) * task.free
         at_start = np.isin(task.coordinates.parameters, initial_only(problem.model, problem.rows))
         by_row = np.stack([np.where(at_start, math.sqrt(len(problem.data)), 1), ~at_start])
         fixed = trees.on_device((problem.model, problem.rows, task.coordinates.sites))
-        swarms, records = np.repeat(starts[:, None], self.num_particles, axis=1), []
-        progress.begin("Iterated filtering", self.iterations)
+        swarms = np.repeat(starts[:, None], self.num_particles, axis=1)
         kept = None
         if self.proposal:
             own = jax.random.fold_in(key, self.iterations + 1)
             found = [twisted.reference_for(problem.model, x, problem.rows, own) for x in starts]
             kept = jax.tree.map(lambda *parts: np.stack(parts), *found)
-        for number, share in enumerate(np.geomspace(1, self.cooling, self.iterations)):
-            steps = share * sd * by_row
+        shares = np.geomspace(1, self.cooling, self.iterations)
+
+        def one_pass(number: int, state: tuple) -> tuple:
+            swarms, kept, sd, records = state
+            steps = shares[number] * sd * by_row
             swarms, kept, record = _pass(*fixed, swarms, kept, steps, key, np.asarray(number))
-            records.append(jax.device_get(record))
+            records = [*records, jax.device_get(record)]
             if number + 1 == self.iterations // 5 and self._needs_scales_again(task):
                 # A poor start exaggerates the curvature, and short steps would freeze the swarm.
                 means, heights = records[-1]
@@ -104,7 +106,10 @@ class IF2(Estimator):
                 key_scales = jax.random.fold_in(key, self.iterations)
                 scales = scales_at(task.surface, task.coordinates, best, key_scales)
                 sd = np.fmax(sd, self._first_steps(task._replace(scales=scales)))
-            progress.advance()
+            return swarms, kept, sd, records
+
+        first: tuple = swarms, kept, sd, []
+        *_, sd, records = job.repeat("Iterated filtering", self.iterations, one_pass, first)
         trace = Trace(*(np.stack(part, axis=1) for part in zip(*records, strict=True)))
         settings = {
             "iterations": self.iterations,

@@ -21,7 +21,7 @@ from ssm_jax.maximum_likelihood.laplace_surface import (
 )
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import trees
-from ssm_jax.progress import Progress
+from ssm_jax.samplers.job import Job
 
 _MOST_STEPS, _MOST_SHORTENINGS, _SCOUTS = 500, 10, 6
 _LONGEST_BOUNDED_STEP = 2.0
@@ -35,8 +35,8 @@ class Laplace(Estimator):
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return path.obstacle(problem.traits)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, progress: Progress) -> Ascent:
-        progress.begin("Compiling and climbing", None)
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
+        job.progress.begin("Compiling and climbing", None)
         return Ascent(np.array([_ascend(task, start).position for start in starts]))
 
 

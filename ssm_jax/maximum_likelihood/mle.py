@@ -1,6 +1,8 @@
 """`ssm.mle`: choose a method, run it, and say what is in doubt."""
 
+import contextlib
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
 
@@ -26,7 +28,10 @@ from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
 from ssm_jax.models.defaults import Offsetting
 from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.digests import digest
 from ssm_jax.progress import Progress
+from ssm_jax.samplers.job import Job
+from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Sample
 
 METHODS: dict[str, type[Estimator]] = {
@@ -44,6 +49,7 @@ def mle(
     starts: Starts = 8,
     draws: int = 1000,
     num_particles: int = 2000,
+    checkpoint: str | os.PathLike | None = None,
     progress: bool = True,
     key: random.KeyLike,
 ) -> MaximumLikelihood:
@@ -67,6 +73,8 @@ def mle(
         num_particles: For the log-likelihood, the standard errors and the paths, where the
             likelihood is not exact. The search has its own setting. `"laplace"` draws its paths
             and samples its error by twisted filters with one 32nd as many.
+        checkpoint: A folder in which to keep the search, as for `ssm.fit`: the same call goes on
+            from its last iteration. L-BFGS and `"laplace"` are quick, and start again.
         progress: Show a bar, and say which method `"auto"` chose.
         key: A JAX key or an integer seed.
     """
@@ -74,12 +82,20 @@ def mle(
     require_count("num_particles", num_particles, least=2)
     if not isinstance(starts, Mapping | pd.DataFrame):
         require_count("starts", starts)
+    keeper.require_path(checkpoint)
     keys, problem = estimator.keys(random.as_key(key), 5), prepare(model, data)
     require_observations(problem)
     _require_plain_parameters(problem.model)
     surface = Surface.of(problem, num_particles)
-    with Progress(progress) as bar:
-        chosen = _choose_method(problem, surface, method, bar)
+    with Progress(progress) as bar, contextlib.ExitStack() as stack:
+        chosen, kept = _choose_method(problem, surface, method, bar), None
+        if checkpoint is not None:
+            given = dict(starts.items()) if isinstance(starts, Mapping | pd.DataFrame) else None
+            named = given and digest({name: np.asarray(x, float) for name, x in given.items()})
+            call: dict[str, object] = {"method": chosen.described(), "starts": named or starts}
+            call["num_particles"] = num_particles
+            about = problem, chosen.name, identity.of_call(problem, call, keys[0], None), None
+            kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
         bar.begin("Compiling and looking for starts", None)
         if isinstance(chosen, Laplace):
             coordinates = Coordinates.of(problem)
@@ -89,7 +105,7 @@ def mle(
             task, ascent, found = _checked(summit, keys[2:4], bar)
         else:
             task, first = begin(problem, surface, starts, keys[0])
-            task, ascent, found = _by(chosen, task, first, keys[1:4], bar)
+            task, ascent, found = _by(chosen, task, first, keys[1:4], Job(bar, None, kept).aside())
         bar.begin("Drawing states", None)
         params, states, failures = _draw(task, found, draws, keys[4])
     doubts = [*appraisal.doubts(task, ascent, found), *failures]
@@ -120,12 +136,12 @@ def _starts(
 
 
 def _by(
-    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], progress: Progress
+    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], job: Job
 ) -> tuple[Task, Ascent, appraisal.Appraisal]:
-    ascent = method.climb(task, starts, keys[0], progress)
+    ascent = method.climb(task, starts, keys[0], job)
     if isinstance(method, IF2) and task.surface.is_exact:
-        ascent = _polished(task, ascent, keys[0], progress)
-    progress.begin("Measuring the maximum", None)
+        ascent = _polished(task, ascent, keys[0], job)
+    job.progress.begin("Measuring the maximum", None)
     top = estimator.best_start(task.problem, task.surface, ascent.ends, keys[1])
     task = task._replace(surface=_steadiest(task.problem, task.surface, top, keys[1]))
     return task, ascent, appraisal.appraise(task, ascent, keys[2])
@@ -141,10 +157,10 @@ def _checked(
     return task, Ascent(ascent.ends, settings={"laplace": record}, doubts=(*doubts,)), found
 
 
-def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, progress: Progress) -> Ascent:
+def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, job: Job) -> Ascent:
     """A noisy search, finished by L-BFGS: short of the top, a ridge can look flat."""
     reached = {"search_log_likelihood": float(task.surface.heights(ascent.ends, key).max())}
-    ends = Gradient().climb(task, ascent.ends, key, progress).ends
+    ends = Gradient().climb(task, ascent.ends, key, job).ends
     return dataclasses.replace(ascent, ends=ends, settings=ascent.settings | reached)
 
 

@@ -14,6 +14,7 @@ from ssm_jax.maximum_likelihood.curvature import Matrix
 from ssm_jax.maximum_likelihood.estimator import Estimator, Task, keys
 from ssm_jax.maximum_likelihood.surface import FEW_RUNS
 from ssm_jax.progress import Progress
+from ssm_jax.samplers.job import Job
 
 Line = Float[np.ndarray, " points"]
 _MOST_ROUNDS, _SPAN, _FINE = 4, 0.75, 2001
@@ -106,7 +107,7 @@ def profile(
 
     def climb(starts: Points, key: PRNGKeyArray) -> tuple[Points, Line]:
         key, *each = keys(key, 1 + count)
-        ends = method.climb(task, starts, key, progress).ends if task.free.any() else starts
+        ends = method.climb(task, starts, key, Job(progress)).ends if task.free.any() else starts
         ends = np.where(task.free, ends, starts)
         levels = [surface.level(end, FEW_RUNS, k).value for end, k in zip(ends, each, strict=True)]
         return ends, np.array(levels)

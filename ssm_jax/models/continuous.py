@@ -1,6 +1,7 @@
 """Processes in continuous time: differential equations, solved from each row to the next."""
 
 import abc
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Literal
 
@@ -13,6 +14,7 @@ from ssm_jax import dist
 from ssm_jax.core import laws
 from ssm_jax.core.modules import Process
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import ModelError, require_count
 from ssm_jax.numerics import trees
 
@@ -44,6 +46,8 @@ class Interval(eqx.Module):
     process: "_Continuous"
     u: Row
     like: Any = eqx.field(static=True)
+    # The solvers keep their traces, which a changed global must not outlive.
+    stamp: str | None = eqx.field(static=True, default=None)
 
     def row(self, elapsed: Array) -> Row:
         """The time and inputs part of the way through."""
@@ -99,7 +103,15 @@ class _Continuous(Process):
         row = Row(u.t, u.dt, {n: u[n] for n in now}, {n: u.previous(n) for n in earlier})
         leaves, structure = jax.tree.flatten(x)
         like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        return Interval(self, jax.tree.map(jnp.asarray, row), (structure, like)), found
+        interval = Interval(self, jax.tree.map(jnp.asarray, row), (structure, like))
+        if not stamps.has_own_code(self):
+            return interval, found
+
+        def rates(interval: Interval, elapsed: Array, y: Array) -> list[PyTree]:
+            return [interval.evaluate(method, elapsed, y) for method in methods]
+
+        stamp = stamps.of_call(rates, interval, interval.u.dt, trees.flatten(x))
+        return dataclasses.replace(interval, stamp=stamp), found
 
     def _require_shapes(self, method: str, x: PyTree, value: PyTree) -> None:
         wanted, got = (jax.tree.map(jnp.shape, tree) for tree in (x, value))

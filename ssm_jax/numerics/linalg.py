@@ -5,7 +5,7 @@ does not fuse. Small cases are therefore written as elementwise arithmetic.
 """
 
 import jax.numpy as jnp
-from jax.lax import rsqrt
+from jax.lax import rsqrt, scan
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -34,6 +34,29 @@ def inverse_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
             lower[i, j] = (matrix[i, j] - sum(lower[i, k] * lower[j, k] for k in range(j))) * pivot
         rows.append((identity[j] - sum(lower[j, k] * rows[k] for k in range(j))) * pivot)
     return jnp.stack(rows)
+
+
+def triangular(wide: Float[Array, "d k"]) -> tuple[Float[Array, "d d"], Float[Array, "d k"]]:
+    """`wide = lower @ basis`, where the rows of `basis` are orthonormal or 0.
+
+    Gram-Schmidt, done twice. Unlike a QR factorisation it has derivatives at any rank.
+    """
+    size, noise = len(wide), (4 * jnp.finfo(wide.dtype).eps) ** 2
+
+    def take(basis: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, place = inputs
+        rest, weights = row, jnp.zeros(size, wide.dtype)
+        for _ in range(2 if size > 1 else 0):
+            along = jnp.sum(basis * rest, axis=1)
+            rest, weights = rest - jnp.sum(along[:, None] * basis, axis=0), weights + along
+        square = jnp.sum(rest**2)
+        is_lost = square <= noise * jnp.sum(row**2)
+        inverse = jnp.where(is_lost, 0.0, rsqrt(jnp.where(is_lost, 1.0, square)))
+        return basis + jnp.outer(place, rest * inverse), weights + place * square * inverse
+
+    inputs = wide, jnp.eye(size, dtype=wide.dtype)
+    basis, lower = scan(take, jnp.zeros_like(wide), inputs, unroll=size <= 2)
+    return lower, basis
 
 
 def semidefinite(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -43,11 +43,21 @@ def as_key(key: KeyLike) -> PRNGKeyArray:
     """A Threefry key from an integer seed or any kind of JAX key."""
     if not hasattr(key, "dtype") and (isinstance(key, bool) or not isinstance(key, int)):
         raise TypeError(f"key must be an integer seed or a JAX key, not {key!r}.")
+    seed = key.tolist() if isinstance(key, np.integer | np.ndarray) else key
+    if isinstance(seed, int) and not -(2**31) <= seed < 2**32:
+        return _wrap(jnp.asarray(_words(seed)))
     if isinstance(key, int) or (jnp.ndim(key) == 0 and jnp.issubdtype(key.dtype, jnp.integer)):
         return jax.random.key(key, impl="threefry2x32")  # type: ignore[arg-type]
     assert isinstance(key, jax.Array | np.ndarray)
     words = jax.random.key_data(key)
     return _wrap(words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32))
+
+
+def _words(seed: int) -> UInt32[np.ndarray, " 2"]:
+    """A long seed in either precision. In float32 JAX would keep only its last 32 bits."""
+    if -(2**63) <= seed < 2**64:
+        return np.array(divmod(seed % 2**64, 2**32), np.uint32)
+    return np.random.SeedSequence([int(seed < 0), abs(seed)]).generate_state(2, np.uint32)  # type: ignore[return-value]
 
 
 def _wrap(words: UInt32[Array, "*shape 2"]) -> PRNGKeyArray:

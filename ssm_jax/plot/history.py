@@ -14,6 +14,7 @@ from ssm_jax.core import dynamics, labels, laws
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import stamps
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.numerics import trees
@@ -61,14 +62,15 @@ def _past_and_data(
     problem, target = fit.problem(), forecast.target
     quantity, stream = (target.quantity, target.stream) if target else (None, None)
     rank, past = np.ndim(fit.data.t), None
+    model = stamps.including(problem.model, quantity, lambda _, x, u: quantity and quantity(x))
     if stream is not None:
         columns = [] if quantity else list(problem.model.columns_of(stream))
         columns = [name] if name in columns else columns
     else:
-        columns = _columns_that_measure(fit, quantity, name)
+        columns = _columns_that_measure(fit, model, quantity, name)
         if fit.states is not None:
             states = _spread(fit.states, _MOST_DRAWS)
-            values = _quantities(quantity, problem.model, states, 1 + rank)
+            values = _quantities(quantity, model, states, 1 + rank)
             past = _by_time(fit, labels.components(values, "state", 1 + rank)[name], site)
     return past, {c: _by_time(fit, fit.data[c][None], site)[0].dropna() for c in columns}
 
@@ -92,12 +94,14 @@ def _by_time(fit: Fit, values: np.ndarray, site: Any) -> pd.DataFrame:
     return functools.reduce(pd.DataFrame.add, tables).dropna(how="all")
 
 
-def _columns_that_measure(fit: Fit, quantity: Callable | None, name: str) -> list[str]:
+def _columns_that_measure(
+    fit: Fit, model: Model, quantity: Callable | None, name: str
+) -> list[str]:
     """The columns whose mean or median is the quantity; any other would be on the wrong scale."""
     problem, rank = fit.problem(), np.ndim(fit.data.t)
     params, state = _spread((fit.params, fit.final_state), _PROBES)
     last = trees.take(problem.rows, (..., -1))
-    values, centres = _centres(quantity, problem.model, params, state, last)
+    values, centres = _centres(quantity, model, params, state, last)
     wanted, found = labels.components(values, "state", rank)[name][..., None], []
     for stream in problem.model.streams:
         columns = problem.model.columns_of(stream)

@@ -186,14 +186,20 @@ def iterate(
 
 
 def rescue(
-    chains: PyTree, log_density: Float[Array, " chains"], margin: float
+    chains: PyTree, log_density: Float[Array, " chains"], margin: float, log_volume: Any = None
 ) -> tuple[PyTree, Array]:
     """Move the chains that lie more than `margin` under the best onto the others, in warm-up.
 
-    Also returns which were sound. A mode so much lower holds no posterior mass to speak of.
+    Also returns which were sound. A mode so much lower holds no posterior mass to speak of, unless
+    its `log_volume` makes up for it.
     """
     log_density = jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
     sound = log_density >= log_density.max() - margin
+    if log_volume is not None:
+        mass = jnp.where(jnp.isfinite(log_volume), log_density + log_volume, -jnp.inf)
+        sound |= (mass > -jnp.inf) & (mass >= mass.max() - margin)
     number = jnp.arange(len(sound))
-    donors = jnp.argsort(-log_density)[number % jnp.maximum(sound.sum(), 1)]
+    donors = jnp.argsort(jnp.where(sound, -log_density, jnp.inf))[
+        number % jnp.maximum(sound.sum(), 1)
+    ]
     return trees.take(chains, jnp.where(sound, number, donors)), sound

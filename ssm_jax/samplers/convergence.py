@@ -11,6 +11,7 @@ from jaxtyping import Bool, PyTree
 from ssm_jax.core import labels
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
+from ssm_jax.errors import Message, Option
 from ssm_jax.samplers.diagnostics import diagnose
 from ssm_jax.storage.draws import Sample, final_state
 
@@ -18,6 +19,8 @@ MAX_R_HAT, MIN_ESS = 1.01, 400
 # A run of open length stops well clear of those limits.
 _AMPLE_R_HAT, _AMPLE_ESS = 1.007, 1000
 _DOUBTFUL_EVIDENCE = 0.5
+# Mass beyond the chains' range counts if it is this share, and is more than a few lucky draws.
+_MISSED_SHARE, _MISSED_DRAWS = 0.02, 20
 
 
 def _monitored(model: Model, params: Params, states: PyTree) -> pd.DataFrame:
@@ -112,6 +115,24 @@ def _out_of_bounds(table: pd.DataFrame) -> list[str]:
             f"and should be at least {MIN_ESS}. Ask for more draws or more chains."
         )
     return found
+
+
+def missed_mass(earlier: Params, chained: Params, first: str = "Importance sampling") -> str | None:
+    """A doubt, if a `first` try put mass where the chains of the second never went."""
+    ours = labels.named_draws(chained, (), None)
+    for name, theirs in labels.named_draws(earlier, (), None).items():
+        low, high = ours[name].min(), ours[name].max()
+        slack = (high - low) * (0.02 + 20 / ours[name].size)
+        beyond = theirs[(theirs < low - slack) | (theirs > high + slack)]
+        if len(beyond) > _MISSED_SHARE * theirs.size and len(np.unique(beyond)) >= _MISSED_DRAWS:
+            return Message(
+                f"{first} put {len(beyond) / theirs.size:.0%} of the posterior at "
+                f"values of {name}, such as {np.median(beyond):.3g}, that the later chains "
+                "never reached. There may be several modes: compare with ",
+                Option("method", "smc"),
+                ".",
+            )
+    return None
 
 
 def diagnosed(model: Model, sample: Sample) -> Sample:

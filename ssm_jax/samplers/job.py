@@ -1,9 +1,11 @@
 """A fit under way: where it runs, what it shows, and the loop that every method steps through."""
 
+import copy
 import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
+from typing import TypeVar
 
 from jax.sharding import Mesh
 
@@ -11,6 +13,8 @@ from ssm_jax.errors import InPython, Message, warn
 from ssm_jax.progress import Progress
 from ssm_jax.storage.checkpoint.keeper import Checkpoint
 from ssm_jax.storage.draws import Sample, Stage
+
+T = TypeVar("T")
 
 
 class Job:
@@ -30,6 +34,16 @@ class Job:
         self.gives_up, self._loops = gives_up, itertools.count()
         self._method: str | None = None
         self._so_far: Callable[[], Sample] | None = None
+        self._is_aside = False
+
+    def aside(self) -> "Job":
+        """The job, for loops whose draws are not those of the whole table.
+
+        The checkpoint resumes them, but neither `ssm.load` nor Ctrl-C offers them as the fit.
+        """
+        job = copy.copy(self)
+        job._is_aside, job.gives_up, job._method, job._so_far = True, False, None, None
+        return job
 
     def hand_over(self, method: str) -> None:
         """Credit the draws of later loops to another method."""
@@ -49,21 +63,43 @@ class Job:
         Then a stage from a checkpoint leads to the same draws as the one that was saved, and so
         does whatever a method does between its loops. `conclude` must serve any stage with draws.
         """
-        number, checkpoint, method = next(self._loops), self._checkpoint, self._method
+        method = self._method
 
         def credited(stage: Stage) -> Sample:
             return dataclasses.replace(conclude(stage), method=method)
 
+        def offer(stage: Stage) -> None:
+            self._so_far = functools.partial(credited, stage)
+
+        return credited(self._finish(begin, advance, offer))
+
+    def repeat(self, doing: str, count: int, step: Callable[[int, T], T], state: T) -> T:
+        """`state = step(number, state)` so many times, as a `loop` that makes no draws."""
+
+        def advance(stage: Stage) -> Stage:
+            number, state = stage.state
+            self.progress.reach(doing, number, count)
+            return Stage((number + 1, step(number, state)), (), number + 1 == count)
+
+        return self._finish(lambda: Stage((0, state)), advance, lambda _: None).state[1]
+
+    def _finish(
+        self,
+        begin: Callable[[], Stage],
+        advance: Callable[[Stage], Stage],
+        offer: Callable[[Stage], None],
+    ) -> Stage:
+        number, checkpoint = next(self._loops), self._checkpoint
         stage = (checkpoint and checkpoint.restore(number)) or begin()
         try:
             while True:
                 if stage.blocks:
-                    self._so_far = functools.partial(credited, stage)
+                    offer(stage)
                 if stage.finished:
                     self._save_if_possible(number, stage)
-                    return credited(stage)
+                    return stage
                 if checkpoint and checkpoint.is_due():
-                    checkpoint.save(number, stage)
+                    checkpoint.save(number, stage, self._is_aside)
                 stage = advance(stage)
         except KeyboardInterrupt:
             self._save_if_possible(number, stage)
@@ -73,7 +109,7 @@ class Job:
         # A result is about to be returned, and an error would lose it.
         try:
             if self._checkpoint:
-                self._checkpoint.save(number, stage)
+                self._checkpoint.save(number, stage, self._is_aside)
         except OSError as error:
             warn(f"The checkpoint lacks the latest work. {error}")
 

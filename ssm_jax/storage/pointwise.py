@@ -1,7 +1,7 @@
 """Each posterior draw set against each row: log-densities and replicated observations."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -108,19 +108,22 @@ def undrawable(problem: Problem) -> dict[str, str]:
 
 
 def log_density(
-    model: Model, stream: str, before: PyTree, x: PyTree, u: Row, only: str | None = None
+    model: Model,
+    stream: str,
+    before: PyTree,
+    x: PyTree,
+    u: Row,
+    values: Mapping[str, Array] | None = None,
 ) -> Float[Array, ""]:
-    """A stream's `log p(y | x)`, or that of `only` one of its columns; 0 where it is missing.
+    """A stream's `log p(y | x)`, or that of other `values` of some columns; 0 where it is missing.
 
     For an exact stream it is the density of the step from the state `before`, which is `None` at
     row 1.
     """
-    others = set(model.columns_of(stream)) - {only} if only else set()
-    others |= {c for name in model.streams if name != stream for c in model.columns_of(name)}
-    # The laws are built from the whole row, since one stream may be another's input.
-    alone = dataclasses.replace(
-        u, columns={**u.columns, **dict.fromkeys(others, jnp.array(np.nan))}
-    )
+    values = values or {column: u[column] for column in model.columns_of(stream)}
+    blanks = {c: jnp.array(np.nan) for name in model.streams for c in model.columns_of(name)}
+    # The laws are built from the row as it is, since one stream may be another's input.
+    alone = dataclasses.replace(u, columns={**u.columns, **blanks, **values})
     if stream not in model.exact_streams:
         law = dynamics.observation_law(model, stream, x, u)
         return laws.observed_log_density(law, model.observed(stream, alone))

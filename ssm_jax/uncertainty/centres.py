@@ -12,7 +12,8 @@ import numpyro.distributions as nd
 from jaxtyping import PyTree
 from numpyro.distributions.transforms import biject_to
 
-from ssm_jax.core import dynamics
+from ssm_jax.core import dynamics, laws
+from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import Message, Option, suggest, warn
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.projection import Draw, Projection
@@ -31,7 +32,7 @@ def with_float_states(projection: Projection) -> tuple[Projection, PyTree]:
     keep their type, and are marked true in the second result.
     """
     while True:
-        later = jax.tree.leaves(eqx.filter_eval_shape(_calm_step, projection))
+        later = jax.tree.leaves(eqx.filter_eval_shape(_of_step, simulator.calm, projection))
         leaves, structure = jax.tree.flatten(projection.state)
         labels = [not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in later]
         state = [
@@ -44,11 +45,20 @@ def with_float_states(projection: Projection) -> tuple[Projection, PyTree]:
             return projection, jax.tree.unflatten(structure, labels)
 
 
+def draws_labels(projection: Projection) -> bool:
+    """Whether the step draws a category."""
+    return bool(jax.tree.leaves(eqx.filter_eval_shape(_of_step, _labels_of, projection)))
+
+
+def _labels_of(law: laws.Law) -> list[Any]:
+    return [0 for part in laws.parts(law) if isinstance(unwrap(part), simulator.LABELS)]
+
+
 @jit
-def _calm_step(projection: Projection) -> PyTree:
+def _of_step(function: Callable[[laws.Law], PyTree], projection: Projection) -> PyTree:
     draw = projection.draw(jnp.int32(0), jnp.int32(0))
     return dynamics.over_sites(
-        lambda model, rows, x: simulator.calm(dynamics.step_law(model, x, trees.take(rows, 0))),
+        lambda model, rows, x: function(dynamics.step_law(model, x, trees.take(rows, 0))),
         projection.model,
         draw.params,
         projection.future.rows(draw.inputs),

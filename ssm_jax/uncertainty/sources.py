@@ -7,17 +7,27 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 from jaxtyping import Array, Bool, PyTree
 
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import feedback
+from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.errors import suggest
-from ssm_jax.forecasting.chunks import chunk_size, chunks
+from ssm_jax.forecasting import simulator
+from ssm_jax.forecasting.chunks import chunk_size, chunks, side_by_side
 from ssm_jax.forecasting.policy import places
 from ssm_jax.forecasting.projection import Draw, Projection, Target
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import dependence, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.uncertainty.centres import tied_elements
 
 _PROBE_DRAWS, _MOST_PROBES = 64, 256
+# Their scale drops out of the noise-free value in a way that the program does not show.
+_SYMMETRIC = nd.Normal, nd.Laplace, nd.Logistic, nd.Cauchy, nd.StudentT
 
 
 class Switches(NamedTuple):
@@ -29,12 +39,23 @@ class Switches(NamedTuple):
 
 
 def run_with(
-    projection: Projection, centre: Draw, switches: Switches, drawn: Draw, number: Array
+    projection: Projection,
+    centre: Draw,
+    switches: Switches,
+    drawn: Draw,
+    number: Array,
+    labels: Array | None = None,
 ) -> PyTree:
-    """One draw's future, with the sources that are off standing at their centre."""
+    """One draw's future, with the sources that are off standing at their centre.
+
+    Where process error is off, categories are still drawn if `labels` numbers their noise.
+    """
+    noisy = switches.noisy
+    if labels is not None:
+        noisy = simulator.LabelsStayRandom(noisy, jnp.where(noisy, number, labels))
     draw = jax.tree.map(jnp.where, switches.draw, drawn, centre)._replace(inputs=drawn.inputs)
     held = {name: (jnp.any(on), centre.inputs[name]) for name, on in switches.draw.inputs.items()}
-    return projection.run(draw, number, switches.noisy, switches.observed, held)
+    return projection.run(draw, number, noisy, switches.observed, held)
 
 
 def first_order(
@@ -84,11 +105,13 @@ def sources_of(projection: Projection, centre: Draw, split: Sequence[str]) -> di
 
     where = places(projection.model)
 
-    def noise_of(owner: str) -> Draw:
-        owned = [n for n in shaping if any(p[0].name == owner for p in where.get(n, {}).values())]
+    def noise_of(*owners: str) -> Draw:
+        owned = [n for n in shaping if any(p[0].name in owners for p in where.get(n, {}).values())]
         return only("params", {name: ~shaping[name] for name in owned})
 
-    found["process"] = Switches(noise_of("process"), noisy=np.True_)
+    found["process"] = Switches(
+        noise_of("process", *["observations"] * bool(projection.future.fed)), noisy=np.True_
+    )
     if projection.target.stream is not None:
         found["observation"] = Switches(noise_of("observations"), observed=np.True_)
     return found
@@ -105,7 +128,9 @@ def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.nda
     """For each element of each parameter, whether it moves the noise-free forecast at all.
 
     One that does not can act only through the noise, and so belongs to the process or observation
-    source. Whole arrays are tried at once when there are many elements.
+    source. The traced program says which elements reach the forecast, however rarely. Trials on
+    some draws settle what it cannot: one that may cancel out, as `k` in `Gamma(k, k / mean)`, and
+    one that enters through an adaptive solver. They try whole arrays if there are many elements.
     """
     sizes = [leaf.size for leaf in jax.tree.leaves(centre.params)]
     if not sizes:
@@ -115,11 +140,51 @@ def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.nda
     cells = projection.future.t.shape[-1] * sum(leaf.size for leaf in jax.tree.leaves(centre.state))
     size = chunk_size(projection, int(group[-1]) + 2, cells, _PROBE_DRAWS, looped=False)
     moved = np.zeros(group[-1] + 1, bool)
+    # The most extreme states are tried too, since that is where a threshold is crossed.
+    states = side_by_side(projection.state)[: _PROBE_DRAWS // 4]
+    extremes = np.r_[states.argmin(axis=1), states.argmax(axis=1)]
     for sources, numbers, _ in chunks(projection, _PROBE_DRAWS, range(_PROBE_DRAWS), size):
+        sources = np.where(numbers < len(extremes), extremes.take(numbers, mode="clip"), sources)
         moved |= _moves(projection, centre, group, len(moved), sources, numbers)
-    masks = trees.unflatten(moved[group], centre.params)  # type: ignore[arg-type]
+    masks: Any = trees.unflatten(moved[group] | _reach(projection, centre), centre.params)
     tied = tied_elements(projection)
     return {name: mask | (name in tied and mask.any()) for name, mask in masks.items()}
+
+
+def _reach(projection: Projection, centre: Draw) -> Bool[np.ndarray, " elements"]:
+    """The elements that reach a noise-free value, other than by several arguments of one law."""
+    stream, owners = projection.target.stream, feedback.owners(projection.model)
+    streams = {owners[name] for name in projection.future.fed} | ({stream} if stream else set())
+
+    def one_site(model: Model, rows: Row, x: PyTree) -> list[tuple[PyTree, list]]:
+        u = trees.take(rows, 0)
+        seen = [model.observations[name].observe(x, u) for name in streams]
+        parts = laws.parts((dynamics.step_law(model, x, u), seen))
+        return [_centre_and_arguments(part) for part in parts]
+
+    def every_site(params: Params, x: PyTree, inputs: dict[str, Array]) -> PyTree:
+        rows = projection.future.rows(inputs)
+        return dynamics.over_sites(one_site, projection.model, params, rows, x)
+
+    reached = 0
+    for value, arguments in dependence.reaching(every_site, *centre):
+        once = twice = 0
+        for bits in jax.tree.leaves(arguments):
+            once, twice = once | bits, twice | (once & bits)
+        for bits in jax.tree.leaves(value):
+            reached |= bits & ~twice
+    count = sum(leaf.size for leaf in jax.tree.leaves(centre.params))
+    return np.array([reached >> element & 1 for element in range(count)], bool)
+
+
+def _centre_and_arguments(part: Any) -> tuple[PyTree, list]:
+    base = unwrap(part)
+    if isinstance(base, nd.TransformedDistribution) and isinstance(base.base_dist, _SYMMETRIC):
+        return nd.transforms.ComposeTransform(base.transforms)(base.base_dist.loc), []
+    if isinstance(base, _SYMMETRIC) and not is_rewritten(base, "sample"):
+        return base.loc, []
+    names = base.arg_constraints if isinstance(base, nd.Distribution) else ()
+    return simulator.calm(part), [vars(base)[name] for name in names if name in vars(base)]
 
 
 @jit_brief

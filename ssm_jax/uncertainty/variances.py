@@ -11,6 +11,7 @@ from ssm_jax.forecasting.chunks import Futures, Values
 from ssm_jax.forecasting.projection import Draw, Projection
 from ssm_jax.numerics import trees
 from ssm_jax.uncertainty import sources as source_sets
+from ssm_jax.uncertainty.centres import draws_labels
 from ssm_jax.uncertainty.sources import Switches
 
 
@@ -25,6 +26,11 @@ def under_sets(
     progress: bool,
 ) -> Futures:
     """The draws, with a run for each set of sources."""
+    if draws_labels(projection):
+        # A last set has no source on. Its variance is 0, so its estimate is the others' error.
+        switches = source_sets.stacked(sources, np.pad(membership, ((0, 1), (0, 0))))
+        twins = _Twins(projection, centre, switches)
+        return Futures(twins, projection, 2 * len(switches.noisy), draws, mesh, progress)
     # First-order effects add, so one run of each source serves every set.
     switches = source_sets.stacked(
         sources, np.eye(len(sources), dtype=bool) if linearise else membership
@@ -34,13 +40,35 @@ def under_sets(
     return Futures(simulate, projection, len(membership), draws, mesh, progress)
 
 
+class _Twins(eqx.Module):
+    """Two runs of each set, for a state with categories, which have no noise-free value.
+
+    Without process error the forecast is instead their mean over that error. The runs then differ
+    only in the categories drawn, so that their covariance is the variance of that mean.
+    """
+
+    projection: Projection
+    centre: Draw
+    switches: Switches
+
+    def __call__(self, sources: Array, numbers: Array) -> Values:
+        def run(flip: Array) -> Values:
+            return _switched(
+                self.projection, self.centre, self.switches, None, sources, numbers, flip
+            )
+
+        # No draw has a negative number.
+        return jnp.concatenate(jax.vmap(run)(jnp.array([0, -1], numbers.dtype)))
+
+
 def batch_sums(
     futures: Futures,
 ) -> tuple[Float[np.ndarray, "batches cells"], Float[np.ndarray, "batches sets cells"]]:
     """For each batch, its sound draws and their squared distances from the overall mean."""
     # Sums about a point near the mean lose no digits. The second glance mends the rounding of the
     # first, so that the variance of a constant is exactly 0.
-    origin = np.zeros((futures.runs, futures.cells), futures.dtype)
+    twins = futures.simulate if isinstance(futures.simulate, _Twins) else None
+    origin = np.zeros((futures.runs // (2 if twins else 1), futures.cells), futures.dtype)
     with np.errstate(invalid="ignore", over="ignore"):
         for _ in range(2):
             count, gaps, _squares = futures.glance(eqx.Partial(_moments, origin))
@@ -48,7 +76,11 @@ def batch_sums(
             origin = (origin + shift).astype(origin.dtype)
         counts, gaps, squares = futures.tally(eqx.Partial(_moments, origin), "Partitioning").sums
         mean = gaps.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
-        return counts, squares - 2 * mean * gaps + counts[:, None] * mean**2
+        squares = squares - 2 * mean * gaps + counts[:, None] * mean**2
+        if twins:
+            error = np.where(twins.switches.noisy[:-1, None], 0.0, squares[:, -1:])
+            squares = squares[:, :-1] - error
+        return counts, squares
 
 
 def _switched(
@@ -58,11 +90,13 @@ def _switched(
     sums: Float[Array, "sets sources"] | None,
     sources: Array,
     numbers: Array,
+    flip: Array | None = None,
 ) -> Values:
     def one(switches: Switches, source: Array, number: Array) -> Array:
-        run = source_sets.run_with if sums is None else source_sets.first_order
-        drawn = projection.draw(source, number)
-        return trees.flatten(run(projection, centre, switches, drawn, number))
+        given = projection, centre, switches, projection.draw(source, number), number
+        if sums is not None:
+            return trees.flatten(source_sets.first_order(*given))
+        return trees.flatten(source_sets.run_with(*given, None if flip is None else number ^ flip))
 
     values = jax.vmap(jax.vmap(one, (None, 0, 0), -1), (0, None, None))(switches, sources, numbers)
     return values if sums is None else jnp.tensordot(sums, values, 1, precision="highest")
@@ -71,5 +105,6 @@ def _switched(
 def _moments(origin: Float[Array, "sets cells"], values: Values) -> tuple[Array, Array, Array]:
     # A draw that fails in any run is left out of all, to keep the random numbers common.
     sound = ~jnp.isnan(values).any(axis=0)
-    gaps = jnp.where(sound, values - origin[..., None], 0.0)
-    return sound, gaps, gaps**2
+    twins = values.reshape(-1, len(origin), *values.shape[1:])
+    gaps = jnp.where(sound, twins - origin[..., None], 0.0)
+    return sound, gaps[0] if len(gaps) == 1 else (gaps[0] + gaps[1]) / 2, gaps[0] * gaps[-1]

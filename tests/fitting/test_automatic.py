@@ -10,8 +10,8 @@ from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting import choice
-from ssm_jax.fitting.automatic import missed_mass
 from ssm_jax.samplers.chains import BLOCK, ChainMethod
+from ssm_jax.samplers.convergence import missed_mass
 from ssm_jax.samplers.importance import adaptive, verdict
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.start import Leads, Starts, with_leads

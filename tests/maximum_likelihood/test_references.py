@@ -10,7 +10,7 @@ from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.maximum_likelihood.mle import begin
 from ssm_jax.maximum_likelihood.surface import Surface
-from ssm_jax.progress import Progress
+from ssm_jax.samplers.job import Job
 from tests import niamey
 from tests.cases import LogRicker, Noisy, ar1_path, series
 from tests.maximum_likelihood.models import Sum, mle_despite_doubts, positive, real
@@ -125,7 +125,7 @@ def test_if2_recovers_measles_in_niamey(float32):
     # The search alone: standard errors would take several times as long.
     problem, key = prepare(model, niamey.data()), jax.random.key(0)
     task, first = begin(problem, Surface.of(problem, 1000), starts, key)
-    ascent = ssm.IF2().climb(task, first, key, Progress(False))
+    ascent = ssm.IF2().climb(task, first, key, Job())
     before = task.surface.heights(first, key)
     best = ascent.ends[ascent.trace.log_likelihoods[:, -6:].mean(axis=1).argmax()]
     after = Surface.of(problem, 10_000).level(best, 3, jax.random.key(1))

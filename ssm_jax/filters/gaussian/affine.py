@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from ssm_jax.numerics.programs import scan_counts
+
 
 class Kind(enum.Enum):
     """How every element of an array depends on the variables `z`."""
@@ -88,10 +90,7 @@ def _apply(equation: Any, kinds: list[Kind]) -> list[Kind]:
 
 
 def _scan(settings: dict[str, Any], kinds: list[Kind]) -> list[Kind]:
-    if "num_carry" in settings:
-        start, count = settings["num_consts"], settings["num_carry"]
-    else:
-        start, count, _ = map(len, settings["ft_in"].unpack())
+    start, count = scan_counts(settings)
     while True:
         results, carried = _propagate(settings["jaxpr"], kinds), kinds[start : start + count]
         widened = [_either(*pair) for pair in zip(carried, results, strict=False)]

@@ -14,6 +14,7 @@ from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
+from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.gaussian import recursions
 from ssm_jax.filters.gaussian.ensemble import EnsembleKalman
@@ -24,6 +25,7 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
 KalmanMethod = Literal["standard", "square_root", "extended", "ensemble"]
+_MOST_STRAIN = 0.05
 
 
 class KalmanResult(eqx.Module):
@@ -72,7 +74,8 @@ def kalman_filter(
         data: The table.
         method: `"standard"` and `"square_root"` are exact, and refuse a model that is not linear
             Gaussian, either as written or on the log scale. The second carries a square root of
-            the covariance, which keeps twice the digits when variances differ hugely in size.
+            the covariance, which keeps twice the digits when variances differ hugely in size; in
+            float32, so does the first for a state of several numbers.
             `"extended"` linearises a smooth model about the running mean. `"ensemble"` needs only
             a simulator. Both are approximations, and use just the mean and variance of a stream
             that is not normal or lognormal.
@@ -90,19 +93,32 @@ def kalman_filter(
         if key is None:
             raise TypeError("The ensemble filter is random: pass key=, an integer or a JAX key.")
         result = _ensemble(problem.model, params, problem.rows, random.as_key(key), num_members)
+        strain: Any = 0.0
     else:
-        result = _recursive(problem.model, params, problem.rows, method)
-    warn_of_breakdown(problem, result.log_likelihood_increments)
+        result, strain = _recursive(problem.model, params, problem.rows, method)
+    warn_of_breakdown(problem, result.log_likelihood_increments, strain)
     return result
 
 
-def warn_of_breakdown(problem: Problem, increments: Float[Array, "*sites rows"]) -> None:
-    """Say where a Kalman filter's likelihood stopped being finite, if it did."""
-    if not is_traced((increments, problem.data)) and not np.isfinite(increments).all():
+def warn_of_breakdown(
+    problem: Problem, increments: Float[Array, "*sites rows"], strain: Any
+) -> None:
+    """Say where a Kalman filter's likelihood stopped being finite, or its precision ran out."""
+    if is_traced((increments, problem.data)):
+        return
+    if not np.isfinite(increments).all():
         warn(
             f"The Kalman filter's likelihood is not finite {failure_place(problem, increments)}. "
             "Check that value and the parameters. If variances differ hugely in size, use float64 "
             'or ssm.kalman_filter(..., method="square_root").'
+        )
+    elif (strained := np.asarray(strain) > _MOST_STRAIN).any():
+        warn(
+            f"At {problem.data.where(first_index(strained))} the state is so much less certain "
+            f"than its observation that rounding in {increments.dtype} may spoil the Kalman "
+            "filter. Narrow the initial distribution"
+            + ", or use float64."
+            * (increments.dtype.itemsize < 8)
         )
 
 
@@ -135,16 +151,21 @@ def state_moments(chart: Coordinates, law: recursions.Gaussian) -> tuple[PyTree,
 
 
 @jit
-def _recursive(model: Model, params: Params, rows: Row, method: str) -> KalmanResult:
+def _recursive(model: Model, params: Params, rows: Row, method: str) -> tuple[KalmanResult, Array]:
     def one_site(model: Model, rows: Row) -> tuple[Any, ...]:
         chart, record = recursions.run(
             model, rows, square_root=method == "square_root", extended=method == "extended"
         )
         moments = jax.vmap(lambda law: state_moments(chart, law))
-        return record.increments, *moments(record.predicted), *moments(record.filtered)
+        return (
+            record.increments,
+            *moments(record.predicted),
+            *moments(record.filtered),
+            record.strain,
+        )
 
-    fields = dynamics.over_sites(one_site, model, params, rows)
-    return KalmanResult(jnp.sum(fields[0]), *fields)
+    *fields, strain = dynamics.over_sites(one_site, model, params, rows)
+    return KalmanResult(jnp.sum(fields[0]), *fields), strain
 
 
 @jit

@@ -122,7 +122,7 @@ def _support(part: Any) -> str:
 def normal_base(part: Any) -> nd.Distribution | None:
     """The law that `part` transforms, if that is normal or lognormal with its usual density."""
     part = forms.unwrap(part)
-    if not type(part).log_prob.__module__.startswith(("numpyro.", "ssm_jax.")):
+    if forms.is_rewritten(part, "log_prob"):
         return None
     if forms.has_own_form(part):
         is_plain = not part.event_shape and part.noise_size == math.prod(part.batch_shape)  # type: ignore[attr-defined]

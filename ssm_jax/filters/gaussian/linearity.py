@@ -11,6 +11,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.stamps import stamped
 from ssm_jax.core.traits import inspect, traits
 from ssm_jax.filters.gaussian import affine
 from ssm_jax.filters.gaussian.linearise import (
@@ -33,7 +34,10 @@ def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:
     cancellation, such as `x * x / x`, gives False. A ready-made model needs the `data` that set its
     defaults.
     """
-    return why_not_linear_gaussian(model if data is None else model.with_defaults(data)) is None
+    return (
+        why_not_linear_gaussian(stamped(model if data is None else model.with_defaults(data)))
+        is None
+    )
 
 
 def why_not_linear_gaussian(model: Model) -> str | None:
@@ -58,10 +62,9 @@ def _obstacle(model: Model) -> str | None:
         if not affine.is_affine(move(model, chart, u), chart.origin, jnp.zeros(size)):
             return f"{name}.{method} is not linear with a spread that is free of the state"
     for stream in model.streams:
-        if exact := model.exact_streams.get(stream):
-            if laws.is_fixed(exact.part(step)):
-                return f"stream {stream!r} observes a deterministic part of the state exactly"
-        elif not is_linear_stream(model, stream, chart.to_state, chart.origin, u):
+        if stream not in model.exact_streams and not is_linear_stream(
+            model, stream, chart.to_state, chart.origin, u
+        ):
             return f"stream {stream!r} is not normal or lognormal, and linear in the state"
     return None
 

@@ -4,6 +4,7 @@ Observations are taken in one scalar at a time (Durbin & Koopman 2012, sec. 6.4)
 covariance is ever inverted, so lags, exact observations and missing values need no special case.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,15 +16,18 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.gaussian import linearise
 from ssm_jax.filters.gaussian.linearise import Coordinates, Measurement, Transition, Vector
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.linalg import matmul
+from ssm_jax.numerics.linalg import matmul, triangular
 
 Matrix = Float[Array, "d d"]
 _MOST_UNROLLED = 3
+# A spread this many rounding errors wide is taken for none.
+_ROUNDINGS = 32
 
 
 class Gaussian(NamedTuple):
@@ -34,12 +38,24 @@ class Gaussian(NamedTuple):
 
 
 class Innovation(NamedTuple):
-    """What one scalar observation did. `precision` and `gain` are 0 if it told nothing."""
+    """What one scalar observation did. `precision` and `gain` are 0 if it told nothing.
+
+    With square roots, the state is `mean + root @ e` for a standard normal `e`, and `loading` is
+    how the observation depends on `e`.
+    """
 
     error: Float[Array, ""]
     precision: Float[Array, ""]
     gain: Vector
     log_density: Float[Array, ""]
+    loading: Vector | None = None
+
+
+class Roots(NamedTuple):
+    """A row's filtered root, and the map to its `e` from the last row's and the step's noise."""
+
+    filtered: Matrix
+    basis: Float[Array, "d d+noise"]
 
 
 class Filtered(NamedTuple):
@@ -50,10 +66,20 @@ class Filtered(NamedTuple):
     innovations: Innovation
     transition: Transition
     measurement: Measurement
+    roots: Roots | None = None
 
     @property
     def increments(self) -> Float[Array, " rows"]:
         return jnp.sum(self.innovations.log_density, axis=-1)
+
+    @property
+    def strain(self) -> Float[Array, " rows"]:
+        """The rounding error of a row's update, as a share of its observations' sd."""
+        precision, sd = self.innovations.precision, self.measurement.sd
+        ratio = jnp.where((precision > 0) & (sd > 0), lax.rsqrt(precision) / sd, 0.0)
+        error = jnp.finfo(ratio.dtype).eps * lax.stop_gradient(ratio.max(axis=-1, initial=0.0))
+        # A state of one number has nothing to be mixed up with.
+        return error * (self.filtered.mean.shape[-1] > 1)
 
 
 def kalman_log_likelihood(model: Model, rows: Row) -> Float[Array, ""]:
@@ -78,6 +104,9 @@ def run(
         )
     chart = linearise.coordinates(model)
     origin, later = chart.origin, trees.take(rows, slice(1, None))
+    is_delicate = _pins_a_fixed_part(model)
+    # In float32, a wide start would swallow the small variances that are added to it.
+    square_root |= is_delicate or (origin.dtype == jnp.float32 and len(origin) > 1)
     first = linearise.transition(model, chart, origin, trees.take(rows, 0), True)
     noise_size = max(dynamics.noise_sizes(model, trees.take(rows, 0)))
 
@@ -92,18 +121,31 @@ def run(
         return linearise.measurement(model, chart, z, u)
 
     def take_in(
-        before: Gaussian, move: Transition, measure: Callable[[Vector], Measurement]
-    ) -> tuple[Gaussian, Filtered]:
-        predicted = _predict(before, move, square_root)
-        seen = measure(predicted.mean)
-        after, innovations = _each(lambda law, y: _update(law, y, square_root), predicted, seen)
-        return after, Filtered(predicted, after, innovations, move, seen)
+        before: tuple[Gaussian, Vector], move: Transition, measure: Callable[[Vector], Measurement]
+    ) -> tuple[tuple[Gaussian, Vector], Filtered]:
+        law, widest = before
+        mean = move.offset + matmul(move.matrix, law.mean)
+        if square_root:
+            root, basis = triangular(jnp.hstack([matmul(move.matrix, law.spread), move.factor]))
+            predicted = Gaussian(mean, root)
+            if is_delicate:
+                carried = matmul(jnp.abs(move.matrix), widest)
+                widest = jnp.linalg.norm(lax.stop_gradient(root), axis=1)
+            floor = carried + widest if is_delicate else None
+            update: Callable = functools.partial(_update_root, floor=floor)
+        else:
+            predicted = Gaussian(mean, _mapped(law.spread, move.matrix, move.factor))
+            update = _update
+        seen = measure(mean)
+        after, innovations = _each(update, predicted, seen)
+        roots = Roots(after.spread, basis) if square_root else None
+        return (after, widest), Filtered(predicted, after, innovations, move, seen, roots)
 
-    nothing = Gaussian(origin, jnp.zeros((len(origin),) * 2))
+    nothing = Gaussian(origin, jnp.zeros((len(origin),) * 2)), origin
     if extended:
         law, head = take_in(nothing, widened(first), lambda z: measure_at(z, trees.take(rows, 0)))
         _, tail = lax.scan(
-            lambda law, u: take_in(law, step_at(law.mean, u), lambda z: measure_at(z, u)),
+            lambda law, u: take_in(law, step_at(law[0].mean, u), lambda z: measure_at(z, u)),
             law,
             later,
         )
@@ -116,6 +158,13 @@ def run(
         predicted, filtered = (Gaussian(m, jax.vmap(_gram)(root)) for m, root in record[:2])
         record = record._replace(predicted=predicted, filtered=filtered)
     return chart, record
+
+
+def _pins_a_fixed_part(model: Model) -> bool:
+    """Whether an exact stream observes a deterministic part, which earlier rows may have fixed."""
+    found = traits(model)
+    supports = jax.tree.unflatten(jax.tree.structure(found.state), found.step_supports)
+    return any(exact.part(supports) == "fixed" for exact in model.exact_streams.values())
 
 
 def _each(function: Callable, carry: Any, scalars: Any, reverse: bool = False) -> tuple[Any, Any]:
@@ -137,36 +186,82 @@ def _sandwich(matrix: Matrix, middle: Matrix) -> Matrix:
     return (product + product.T) / 2 if len(product) > 1 else product
 
 
-def _mapped(spread: Matrix, matrix: Matrix, factor: Array, square_root: bool) -> Matrix:
-    """The spread of `matrix z + factor noise`: a sum of squares, so never indefinite."""
-    if not square_root:
-        return _sandwich(matrix, spread) + _gram(factor)
-    return jnp.linalg.qr(jnp.hstack([matmul(matrix, spread), factor]).T, mode="r").T
+def _mapped(spread: Matrix, matrix: Matrix, factor: Array) -> Matrix:
+    """The covariance of `matrix z + factor noise`: a sum of squares, so never indefinite."""
+    return _sandwich(matrix, spread) + _gram(factor)
 
 
-def _predict(law: Gaussian, move: Transition, square_root: bool) -> Gaussian:
-    spread = _mapped(law.spread, move.matrix, move.factor, square_root)
-    return Gaussian(move.offset + matmul(move.matrix, law.mean), spread)
-
-
-def _update(law: Gaussian, y: Measurement, square_root: bool) -> tuple[Gaussian, Innovation]:
-    """Condition on one scalar, in Joseph's form."""
-    if square_root:
-        projected = matmul(law.spread.T, y.matrix)
-        cross, variance = matmul(law.spread, projected), _dot(projected, projected) + y.sd**2
-    else:
-        cross = matmul(law.spread, y.matrix)
-        variance = _dot(y.matrix, cross) + y.sd**2
-    error = y.value - _dot(y.matrix, law.mean)
-    informative, verdict = y.seen & (variance != 0), linearise.agreement(y.value, error)
+def _innovation(
+    mean: Vector, y: Measurement, cross: Vector, variance: Any, least: Any
+) -> Innovation:
+    error = y.value - _dot(y.matrix, mean)
+    informative = y.seen & ~(jnp.abs(variance) <= least)
+    verdict = linearise.agreement(y.value, error)
     variance = jnp.where(informative, variance, 1.0)
     precision = informative / variance
     log_density = y.log_jacobian - 0.5 * (jnp.log(2 * jnp.pi * variance) + error**2 * precision)
-    gain = cross * precision
-    kept = jnp.eye(len(gain)) - jnp.outer(gain, y.matrix)
-    spread = _mapped(law.spread, kept, (gain * y.sd)[:, None], square_root)
-    innovation = Innovation(error, precision, gain, jnp.where(informative, log_density, verdict))
-    return Gaussian(law.mean + gain * error, spread), innovation
+    log_density = jnp.where(informative, log_density, verdict)
+    return Innovation(error, precision, cross * precision, log_density)
+
+
+def _update(law: Gaussian, y: Measurement) -> tuple[Gaussian, Innovation]:
+    """Condition on one scalar, in Joseph's form."""
+    cross = matmul(law.spread, y.matrix)
+    new = _innovation(law.mean, y, cross, _dot(y.matrix, cross) + y.sd**2, 0.0)
+    kept = jnp.eye(len(cross)) - jnp.outer(new.gain, y.matrix)
+    spread = _mapped(law.spread, kept, (new.gain * y.sd)[:, None])
+    return Gaussian(law.mean + new.gain * new.error, spread), new
+
+
+def _update_root(
+    law: Gaussian, y: Measurement, floor: Vector | None
+) -> tuple[Gaussian, Innovation]:
+    """The same on a square root. `floor` holds the sds whose rounding errors it may contain."""
+    loading, least = matmul(law.spread.T, y.matrix), 0.0
+    if floor is not None:
+        rounding = _ROUNDINGS * jnp.finfo(floor.dtype).eps * _dot(jnp.abs(y.matrix), floor)
+        least = jnp.where(y.sd == 0, rounding**2, 0.0)  # type: ignore[assignment]
+    variance = _dot(loading, loading) + y.sd**2
+    new = _innovation(law.mean, y, matmul(law.spread, loading), variance, least)
+    new = new._replace(loading=loading)
+    return Gaussian(law.mean + new.gain * new.error, _narrowed(law.spread, new, y.sd)), new
+
+
+def _narrowed(matrix: Array, told: Innovation, sd: Array) -> Array:
+    """`matrix @ W`, where `W` is the symmetric root of the covariance of `e` given one scalar."""
+    assert told.loading is not None
+    square = _dot(told.loading, told.loading)
+    counts = square * told.precision > jnp.finfo(square.dtype).eps
+    share = sd * jnp.sqrt(jnp.where(counts, told.precision, 1.0))
+    weights = matmul(matrix, told.loading) / jnp.where(counts, square, 1.0)
+    along = jnp.outer(jnp.where(counts, weights, 0.0), told.loading)
+    # In this order, since `1 - share` would round away a share that is tiny.
+    return (matrix - along) + share * along
+
+
+def _smoothed_by_roots(record: Filtered) -> Gaussian:
+    """The backward pass on the law of `e`. It only ever shrinks, and subtracts no variances."""
+    size = record.filtered.mean.shape[1]
+
+    def scalar(later: Gaussian, pair: tuple[Innovation, Array]) -> tuple[Gaussian, None]:
+        told, sd = pair
+        both = _narrowed(jnp.vstack([later.mean, later.spread.T]), told, sd)
+        return Gaussian(both[0] + told.loading * told.error * told.precision, both[1:].T), None
+
+    def row(later: Gaussian, now: Filtered) -> tuple[Gaussian, Gaussian]:
+        assert now.roots is not None
+        root, basis = now.roots
+        mean = now.filtered.mean + matmul(root, later.mean)
+        law = Gaussian(mean, _gram(matmul(root, later.spread)))
+        e = _each(scalar, later, (now.innovations, now.measurement.sd), reverse=True)[0]
+        back = basis[:, :size].T
+        # What this row's state does not show of the last row's `e` keeps its prior.
+        unseen = jnp.eye(size, basis.shape[1]) - matmul(back, basis)
+        spread = triangular(jnp.hstack([matmul(back, e.spread), unseen]))[0]
+        return Gaussian(matmul(back, e.mean), spread), law
+
+    last = Gaussian(jnp.zeros_like(record.filtered.mean[0]), jnp.eye(size))
+    return lax.scan(row, last, record, reverse=True)[1]
 
 
 def smoothed(record: Filtered) -> Gaussian:
@@ -174,9 +269,11 @@ def smoothed(record: Filtered) -> Gaussian:
 
     The pass carries the score and the information that later rows hold about the state.
     """
+    if record.roots is not None:
+        return _smoothed_by_roots(record)
 
     def scalar(later: tuple[Vector, Matrix], pair: tuple[Innovation, Vector]) -> tuple[Any, None]:
-        (score, information), ((error, precision, gain, _), h) = later, pair
+        (score, information), ((error, precision, gain, *_), h) = later, pair
         score += h * (error * precision - _dot(gain, score))
         kept = jnp.eye(len(h)) - jnp.outer(h, gain)
         return (score, _sandwich(kept, information) + precision * jnp.outer(h, h)), None

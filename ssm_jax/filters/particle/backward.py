@@ -49,11 +49,17 @@ def draw_parent(
     log_weights: Float[Array, " particles"],
     x: PyTree,
     u: Row,
-    fallback: Array | int,
+    own: Array | int,
 ) -> Int32[Array, ""]:
-    """A parent for `x`, in proportion to `weight * f(x | parent)`; `fallback` if none can be."""
-    log_weights += _log_transitions(model, parents, x, u)
-    return jnp.where(jnp.any(log_weights > -jnp.inf), pick(key, log_weights), fallback)
+    """A parent for `x`, in proportion to `weight * f(x | parent)`; `own` is the one it has.
+
+    If even that gives it no finite density, `x` lies on a point mass, as when a step's sd is 0. A
+    point mass outweighs any density, so it keeps its parent.
+    """
+    transitions = _log_transitions(model, parents, x, u)
+    log_weights += transitions
+    is_free = (transitions[own] > -jnp.inf) & jnp.any(log_weights > -jnp.inf)
+    return jnp.where(is_free, pick(key, log_weights), own)
 
 
 def draw_lineages(
@@ -77,7 +83,7 @@ def draw_lineages(
             values, chosen = _log_transitions(model, gather(parents, candidates), x, u), 0
             for step, threshold in enumerate(thresholds, start=1):
                 chosen = jnp.where(values[step] - values[chosen] > threshold, step, chosen)  # type: ignore[assignment]
-            return candidates[chosen]
+            return candidates[jnp.where(values[0] > -jnp.inf, chosen, 0)]
 
         if kernel == "backward":
             each = jax.random.split(key, draws), x, own

@@ -11,6 +11,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.filters.particle import jumps
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 
 
@@ -37,7 +38,8 @@ class Bootstrap(FeynmanKac):
         """`initial`, with the noise given."""
 
         def one(noise: Noise) -> tuple[PyTree, Array]:
-            return weighed(self.model, *dynamics.begin(self.model, row, noise), row)
+            law = self.model.process.initial(row)
+            return self._landed(law, dynamics.as_state(self.model, laws.draw(law, noise), row), row)
 
         return jax.vmap(one, (laws.NOISE_AXES,))(noise)
 
@@ -45,9 +47,15 @@ class Bootstrap(FeynmanKac):
         """`move`, with the noise given."""
 
         def one(noise: Noise, x: PyTree) -> tuple[PyTree, Array]:
-            return weighed(self.model, *dynamics.advance(self.model, x, row, noise), row)
+            law = dynamics.step_law(self.model, x, row)
+            return self._landed(law, dynamics.settle(laws.draw(law, noise), x, row), row)
 
         return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, particles)
+
+    def _landed(self, law: laws.Law, x: PyTree, row: Row) -> tuple[PyTree, Array]:
+        x, score = jumps.scored(self.model, law, x, row)
+        x, pinned = dynamics.pin(self.model, law, x, row)
+        return weighed(self.model, x, pinned + score, row)
 
 
 def row_noise(model: Model, key: PRNGKeyArray, count: int, row: Row, first: bool) -> Noise:

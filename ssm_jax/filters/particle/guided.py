@@ -13,9 +13,10 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Law, Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import stamps
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
-from ssm_jax.filters.particle import one_step
+from ssm_jax.filters.particle import jumps, one_step
 from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 from ssm_jax.numerics import random, trees
@@ -126,8 +127,19 @@ class Guided(FeynmanKac):
         )
         log_ratio = laws.log_density(step, guided) - laws.log_density(law, guided)
         usable &= True if row.active is None else row.active
+        # A proposal cannot land on a point mass, whose own draw has no finite density.
+        usable &= jnp.isfinite(laws.log_density(step, own))
+        (own, own_score), (guided, score) = (
+            jumps.scored(model, *pair, row) for pair in ((step, own), (law, guided))
+        )
         x = trees.select(usable, guided, own)
-        return weighed(model, x, jnp.where(usable, log_ratio, 0.0), row)
+        return weighed(model, x, jnp.where(usable, log_ratio + score, own_score), row)
+
+
+def stamped_with(model: Model, *guides: object) -> Model:
+    """The model, marked with what the user's proposal and look-ahead compute now."""
+    own = [guide for guide in guides if callable(guide)]
+    return stamps.including(model, own, lambda *arguments: [guide(*arguments) for guide in own])
 
 
 def _is_auto(option: object) -> bool:

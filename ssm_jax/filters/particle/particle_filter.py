@@ -15,11 +15,12 @@ from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import stamps
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, suggest, warn
-from ssm_jax.filters.particle import twisted
+from ssm_jax.filters.particle import jumps, twisted
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
-from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal
+from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, stamped_with
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
 from ssm_jax.numerics import random, reductions, trees
@@ -82,7 +83,8 @@ def particle_filter(
 
     It works under `jit`, `vmap` and `grad`, over keys, parameters and tables. Traced values cannot
     be checked, so there a failure shows only in `log_likelihood`, `ess` and `num_impossible`. The
-    gradient is a consistent estimate of the score if the step is a smooth function of its noise.
+    gradient is a consistent estimate of the score if each part of the step is a smooth function of
+    its noise or has a density, as a discrete distribution does. Otherwise there is a warning.
 
     Args:
         model: A model whose parameters are all fixed, in its fields or by `params`.
@@ -114,13 +116,18 @@ def particle_filter(
     problem = prepare(model, data)
     params = fixed_values(problem.model, params, "A filter")
     settings = (num_particles, ess_threshold, resampler)
-    arrays, mesh = (problem.model, params, problem.rows, random.as_key(key)), as_mesh(devices)
+    model = stamped_with(problem.model, proposal, look_ahead)
+    if callable(resampler):
+        model = stamps.including(
+            model, resampler, lambda *_: resampler(random.as_key(0), jnp.ones(8), 8)
+        )
+    arrays, mesh = (model, params, problem.rows, random.as_key(key)), as_mesh(devices)
     if mesh is not None and not is_traced(arrays):
         # They may be tied to other devices, or to the same ones in another arrangement.
         arrays = to_host(arrays)
     result, flags = _run(*arrays, (proposal, look_ahead), settings, store, mesh)
     if is_traced((result, problem.data)):
-        return result
+        return jumps.warning_if_differentiated(problem.model, result)
     failed = warn_of_failure(problem, result.log_likelihood_increments)
     collapsed = np.asarray(flags)
     if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:

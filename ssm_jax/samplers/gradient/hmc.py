@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import require_count, suggest
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import random, trees
@@ -86,6 +87,9 @@ class HMC(ChainMethod):
         plain = found.has_density and not found.has_fixed_part and not found.discrete
         joint = "joint" in found.initial_supports + found.step_supports
         possible = {"whitened": found.smooth, "centred": plain and not joint}
+        if found.smooth and self.parameterisation == "auto" and has_point_mass(problem.model):
+            # The states' density would leave out every path that stops there.
+            possible["centred"] = False
         order = list(possible)[:: -1 if problem.model.exact_streams else 1]
         return [k for k in order if possible[k] and self.parameterisation in ("auto", k)]
 
@@ -115,7 +119,9 @@ class HMC(ChainMethod):
         if trial.doubts or convergence.efficiency(*drawn) < _LEAST_EFFICIENCY:
             job.progress.say("The centred states mix poorly, so they are drawn again, whitened.")
             whitened = dataclasses.replace(self, parameterisation="whitened")
-            return whitened.run(problem, draws, chains, key, job)
+            sample = whitened.run(problem, draws, chains, key, job)
+            missed = convergence.missed_mass(trial.params, sample.params, "A first run")
+            return dataclasses.replace(sample, doubts=(*sample.doubts, *filter(None, [missed])))
         if draws or convergence.is_ample(*drawn):
             return trial
         return centred.run(problem, None, chains, key, job)
@@ -299,10 +305,14 @@ def _adapt(
     recent = (iteration < length) & (iteration >= jnp.where(early, length // 3, 0))
     level = jnp.mean(draws.stats["lp"], axis=0, where=recent)
     stuck = jnp.mean(draws.stats["acceptance_rate"], axis=0, where=recent) < 0.05
+    level = jnp.where(stuck & ~stuck.all(), -jnp.inf, level)
+    # A wide mode can be far lower than a narrow one and hold as much. Its gradients are smaller.
+    squares = jnp.mean(trace[1] ** 2, axis=0, where=recent[..., None])
     (positions, paths), sound = rescue(
         (state.positions, trees.take(draws.states, length - 1)),
-        jnp.where(stuck & ~stuck.all(), -jnp.inf, level),
+        level,
         margin=15 + 3 * math.sqrt(size),
+        log_volume=-0.5 * jnp.sum(jnp.log(squares), axis=1),
     )
     used = recent & sound
     white, gradients = (points.reshape(used.size, size) for points in trace)

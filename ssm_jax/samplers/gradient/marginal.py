@@ -8,7 +8,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.filters.gaussian import recursions
-from ssm_jax.filters.gaussian.linearity import is_linear_gaussian
+from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.samplers.gradient.hmc import HMC, HMCState
@@ -40,7 +40,7 @@ class Marginal(Target):
 
 def can_marginalise(model: Model) -> bool:
     """Whether the Kalman filter is exact, and leaves something to sample."""
-    return model.space.size > 0 and is_linear_gaussian(model)
+    return model.space.size > 0 and not why_not_linear_gaussian(model)
 
 
 class MarginalHMC(HMC):

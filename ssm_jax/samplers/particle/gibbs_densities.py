@@ -67,7 +67,12 @@ def has_recoverable_noise(model: Model) -> bool:
     quiet = jnp.zeros(found.noise_sizes[1])
     if not found.smooth or len(quiet) != len(trees.flatten(x)):
         return False
-    return affine.is_affine(_mover(model, x, linearise.example_row(model)), quiet)
+    u = linearise.example_row(model)
+    # Pinning a part of a joint normal moves the rest, which then no longer shows its noise.
+    law = dynamics.step_law(model, x, u)
+    if any(laws.is_joint_normal(exact.part(law)) for exact in model.exact_streams.values()):
+        return False
+    return affine.is_affine(_mover(model, x, u), quiet)
 
 
 def _noise_of(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[Array, "steps noise"]]:

@@ -25,6 +25,9 @@ from ssm_jax.storage.checkpoint.folder import Folder
 from ssm_jax.storage.checkpoint.identity import Identity, differences
 from ssm_jax.storage.draws import Draws, Stage, by_chain
 
+# The seconds between saves, unless a call says otherwise.
+INTERVAL = 60.0
+
 
 class Checkpoint:
     """The latest saved stage of each of a fit's loops, which are numbered as they begin."""
@@ -71,8 +74,8 @@ class Checkpoint:
         """Whether the interval has passed."""
         return time.monotonic() - self._saved_at >= self._every
 
-    def save(self, loop: int, stage: Stage) -> None:
-        """Write the state, and the draws that are not on disk yet."""
+    def save(self, loop: int, stage: Stage, is_aside: bool = False) -> None:
+        """Write the state, and the draws that are not on disk yet. `read` skips those set aside."""
         if not self._writes:
             return
         pieces, blocks = [], stage.blocks
@@ -89,8 +92,9 @@ class Checkpoint:
             pieces = [*pieces, self._folder.put("draws", content)]
         state = self._folder.put("state", encode(stage.state, self._templates))
         entry = {"state": state, "draws": pieces, "finished": stage.finished}
+        entry |= {"aside": True} if is_aside else {}
         index = self._index | {"loops": self._index["loops"] | {str(loop): entry}}
-        if blocks and self.method:
+        if blocks and self.method and not is_aside:
             index["table"] = self._folder.put(
                 "table", encode(_about(self._problem, self.method), {})
             )
@@ -99,6 +103,12 @@ class Checkpoint:
         self._last = None
         _commit(self._folder, index)
         self._index, self._last, self._saved_at = index, (loop, stage, entry), time.monotonic()
+
+
+def require_path(checkpoint: object) -> None:
+    """Refuse a `checkpoint=` that is neither `None` nor a path."""
+    if not isinstance(checkpoint, str | os.PathLike | None) or checkpoint == "":
+        raise TypeError(f"checkpoint must be the path of a folder, not {checkpoint!r}.")
 
 
 @contextlib.contextmanager
@@ -147,7 +157,8 @@ def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:
     folder = Folder(path)
     if (index := folder.index()) is None:
         raise DataError(f"{path} is a folder, but no checkpoint. Name the file of a saved fit.")
-    if not (entries := [entry for entry in index["loops"].values() if entry["draws"]]):
+    entries = [each for each in index["loops"].values() if each["draws"] and "aside" not in each]
+    if not entries:
         raise DataError(
             f"The checkpoint {path} holds no posterior draws yet. Call ssm.fit as before to go on."
         )

@@ -1,0 +1,135 @@
+"""Computed indices that leave their range, looked for along a few paths and outside any filter."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.row import Row
+from ssm_jax.core.tracing import stamps
+from ssm_jax.core.traits import inspect
+from ssm_jax.errors import ModelError, warn
+from ssm_jax.numerics import random, strays, trees
+from ssm_jax.numerics.compile import is_traced, jit_brief
+
+PATHS = 16
+# By stream, and under `_MOVE` for the process: a stray, and whether the law rests on it.
+Found = dict[str, tuple[strays.Stray, Bool[Array, "..."]]]
+_MOVE, _OVERFLOWED = "", 2**30
+
+
+def may_stray(model: Model) -> bool:
+    """Whether the user's code has any index that is not plainly in range."""
+    return model.stamp is not None and inspect(_may_stray, model)
+
+
+def _may_stray(model: Model) -> bool:
+    return strays.is_possible(stamps.traced(model, stamps.every_method)[0])
+
+
+def check_table(model: Model, data: Data, rows: Row, observed: bool) -> None:
+    """Refuse an index that the table's rows take out of range."""
+    if not may_stray(model) or is_traced(found := _from_the_start(model, rows)):
+        return
+    read = {_MOVE: data.real_rows}
+    for stream in model.streams:
+        columns = model.columns_of(stream) if observed else ()
+        read[stream] = data.real_rows & ~(
+            np.all([np.isnan(data[c]) for c in columns], 0) & observed
+        )
+    report(model, found, read, data.where, are_fitted=not model.space.names)
+
+
+@jit_brief
+def _from_the_start(model: Model, rows: Row) -> Found:
+    def one_path(key: PRNGKeyArray) -> Found:
+        centre, spread = model.space.typical()
+        params = model.space.constrain(centre + 0.5 * spread * random.normal(key, centre.shape))[0]
+        return along(model, params, rows, None, model.streams, key)
+
+    return jax.vmap(one_path)(random.keys_at(random.as_key(0), jnp.arange(PATHS)))
+
+
+def along(
+    model: Model, params: Params, rows: Row, x: PyTree, streams: Sequence[str], key: PRNGKeyArray
+) -> Found:
+    """The strays at each row of one path, which goes on from `x` or else from the initial law."""
+
+    def take_in(model: Model, before: PyTree, inputs: tuple[Row, Array]) -> tuple[PyTree, Found]:
+        u, key = inputs
+        move = functools.partial(_law_into, model, before, u)
+        x = laws.sample(move(), key)
+        x = dynamics.as_state(model, x, u) if before is None else dynamics.settle(x, before, u)
+        owners = {s: functools.partial(model.observations[s].observe, x, u) for s in streams}
+        sound = jnp.isfinite(trees.flatten((before, x))).all()
+        found = {
+            owner: strays.find(functools.partial(_numbers, law, key))
+            for owner, law in (owners | {_MOVE: move}).items()
+        }
+        return x, {owner: (stray, matters & sound) for owner, (stray, matters) in found.items()}
+
+    def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray) -> Found:
+        rows = jax.tree.map(lambda column: jnp.nan_to_num(column, nan=1.0), rows)
+        inputs = rows, random.keys_at(key, jnp.arange(len(rows.t)))
+        step = functools.partial(take_in, model)
+        if x is not None:
+            return jax.lax.scan(step, x, inputs)[1]
+        x, first = step(None, trees.take(inputs, 0))
+        return trees.prepend(first, jax.lax.scan(step, x, trees.take(inputs, slice(1, None)))[1])
+
+    return dynamics.over_sites(one_site, model, params, rows, x, dynamics.site_keys(model, key))
+
+
+def _law_into(model: Model, before: PyTree, u: Row) -> laws.Law:
+    return model.process.initial(u) if before is None else dynamics.step_law(model, before, u)
+
+
+def _numbers(law: Callable[[], laws.Law], key: PRNGKeyArray) -> list[Array]:
+    """The arguments of a law, or a draw of it where it has none."""
+    parts = [p.sample(key) if isinstance(p, laws.Simulator) else p for p in laws.parts(law())]
+    return [leaf for leaf in jax.tree.leaves(parts) if isinstance(leaf, jax.Array)]
+
+
+def report(
+    model: Model,
+    found: Found,
+    read: dict[str, np.ndarray],
+    where: Callable[[tuple[int, ...]], str],
+    are_fitted: bool,
+) -> None:
+    """Refuse a read that strays alike on every path, and warn of any other stray that counts.
+
+    Paths whose parameters are not fitted may go anywhere, so their states count only if they stray
+    to one place, as a regime does that is one too many.
+    """
+    for owner, (stray, matters) in jax.device_get(found).items():
+        matters = matters & read[owner] & (stray.length > 0) & (abs(stray.element) < _OVERFLOWED)
+        if not matters.any():
+            continue
+        alike = (stray.length > 0).all(0) & (np.ptp(stray.element, axis=0) == 0)
+        certain = matters & alike & ~stray.is_write
+        if not (are_fitted or np.ptp(stray.element[matters]) == 0):
+            matters = matters & alike
+        if not matters.any():
+            continue
+        flagged = np.argwhere(certain if certain.any() else matters)
+        cell = tuple(map(int, flagged[flagged[:, -1].argmin()]))
+        element, length, is_write = trees.take(stray, cell)
+        module = model.process if owner == _MOVE else model.observations[owner]
+        said = (
+            f"At {where(cell[1:])}, {type(module).__name__} {'sets' if is_write else 'takes'} "
+            f"element [{element}] of an array whose last is [{length - 1}]"
+            f"{'' if alike[cell[1:]] else ', for some states'}. That index is out of range, and "
+            f"JAX would silently {'drop the value' if is_write else 'take the nearest element'}. "
+            "Make the array longer, or say what is meant with jnp.clip or jnp.where."
+        )
+        if certain.any():
+            raise ModelError(said + " An effect that is new at each time belongs in the state.")
+        warn(said)

@@ -1,0 +1,108 @@
+"""Gradients through draws that jump, such as counts and regimes.
+
+Such a draw has no slope. Its particle's weight takes instead the slope of the draw's log-density,
+which keeps the gradient of the likelihood consistent (Scibior & Wood 2021).
+"""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as nd
+from jaxtyping import Array, Float, PyTree
+
+from ssm_jax.core import dynamics, laws
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import inspect, traits
+from ssm_jax.dist import noise as forms
+from ssm_jax.errors import warn
+from ssm_jax.filters.gaussian.linearise import example_row
+from ssm_jax.numerics import dependence
+
+T = TypeVar("T")
+
+
+def _is_scored(part: Any) -> bool:
+    if not isinstance(part, nd.Distribution) or laws.is_fixed(part) or forms.is_smooth(part):
+        return False
+    return part.is_discrete or not (part.has_rsample or forms.is_rewritten(part, "sample"))
+
+
+def scored(model: Model, law: laws.Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array, ""]]:
+    """A draw `x` of `law`, and a log-weight of 0 with the slope that its jumping parts lack."""
+    if not any(map(_is_scored, laws.parts(law))):
+        return x, jnp.zeros(())
+    x = laws.map_parts(lambda p, own: jax.lax.stop_gradient(own) if _is_scored(p) else own, law, x)
+
+    def log_density() -> Array:
+        free = x
+        # What an exact stream pins has its density in the weight already.
+        for stream, exact in model.exact_streams.items():
+            is_free = jnp.isnan(model.observed(stream, u))
+            free = exact.replace(free, jnp.where(is_free, exact.part(x), jnp.nan))
+        terms = laws.map_parts(_term, law, free)
+        return sum(jax.tree.leaves(terms), jnp.zeros(()))
+
+    def _term(part: Any, value: Array) -> Array | None:
+        if not _is_scored(part):
+            return None
+        if model.exact_streams:
+            return laws.observed_log_density(part, value.astype(float))
+        return jnp.sum(part.log_prob(value))
+
+    try:
+        score = _slope_only(eqx.filter_closure_convert(log_density))
+    except NotImplementedError:
+        return x, jnp.zeros(())
+    return x, score if u.active is None else jnp.where(u.active, score, 0.0)
+
+
+@eqx.filter_custom_jvp
+def _slope_only(function: Any) -> Float[Array, ""]:
+    return jnp.zeros(())
+
+
+@_slope_only.def_jvp
+def _slope_only_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    slopes = eqx.filter_grad(lambda function: function())(primals[0])
+    slopes, changes = (jax.tree.leaves(t, lambda x: x is None) for t in (slopes, tangents[0]))
+    # An outcome of probability 0, which was not drawn, may have a slope of 0 times infinity.
+    terms = [
+        jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0.0) * change)
+        for slope, change in zip(slopes, changes, strict=True)
+        if slope is not None and change is not None
+    ]
+    return jnp.zeros(()), sum(terms, jnp.zeros(()))
+
+
+def _jumps_unseen(model: Model) -> bool:
+    """Whether some part of the process jumps with its noise, and has no density to say how."""
+    u, key = example_row(model), jax.random.key(0)
+    x = jax.tree.map(jnp.ones_like, traits(model).state)
+
+    def jumps(part: Any) -> bool:
+        if isinstance(part, laws.Simulator):
+            return dependence.jumps_with(part.sample, key)
+        return not (laws.has_density(part) or forms.is_smooth(part))
+
+    return any(map(jumps, laws.parts((model.process.initial(u), dynamics.step_law(model, x, u)))))
+
+
+def warning_if_differentiated(model: Model, result: T) -> T:
+    """A filter's result, whose gradient comes with a warning if it cannot be right."""
+    if traits(model).has_density or not inspect(_jumps_unseen, model):
+        return result
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        warn(
+            f"{type(model.process).__name__} makes discrete draws and has no transition density, "
+            "so the gradient of the filter misses how parameters move them. Return distributions "
+            'from step, or use ssm.mle(..., method="if2"), which needs no gradient.'
+        )
+        return primals[0], tangents[0]
+
+    watched = jax.custom_jvp(lambda value: value)
+    watched.defjvp(rule)
+    return eqx.tree_at(lambda r: r.log_likelihood, result, replace_fn=watched)

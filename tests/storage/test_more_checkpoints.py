@@ -1,0 +1,102 @@
+"""Searches, updates, backtests and the reruns of series go on from their checkpoints."""
+
+import warnings
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import ssm_jax as ssm
+from ssm_jax import dist
+from ssm_jax.core.problem import prepare
+from ssm_jax.samplers.job import Job
+from ssm_jax.storage.checkpoint import identity, keeper
+from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
+from tests import cases
+
+Y = cases.gaussian_series(12)
+MODEL = ssm.Model(cases.AR1(ssm.param(dist.Normal())), {"y": cases.Noisy()})
+
+
+def test_loops_set_aside_resume_but_are_not_taken_for_the_fit(tmp_path):
+    problem, steps = prepare(MODEL, cases.series(y=Y)), []
+    about = problem, "hmc", identity.of_call(problem, {"method": ""}, jax.random.key(0), None), None
+
+    def drawn(job, value):
+        block = Draws({"a": np.full((1, 1), value)}, np.zeros((1, 1, 12)), {})
+        job.loop(lambda: Stage(0, (block,), True), None, lambda s: Sample(*by_chain(s.blocks)))
+
+    def step(number, total):
+        steps.append(number)
+        if steps == [0, 1, 2]:
+            raise KeyboardInterrupt
+        return total + number
+
+    def run():
+        with keeper.opened(tmp_path, 60, *about) as kept:
+            drawn(job := Job(checkpoint=kept), 1.0)
+            drawn(job.aside(), 2.0)
+            return job.aside().repeat("", 5, step, 0)
+
+    with pytest.raises(KeyboardInterrupt):
+        run()
+    assert run() == 10 and steps == [0, 1, 2, 2, 3, 4]
+    assert ssm.load(tmp_path).params["a"].item() == 1
+
+
+def assert_resumes(call, folder, monkeypatch):
+    """A call that is cut short near its end, and made again, is as if unbroken."""
+    saves, save = [], keeper.Checkpoint.save
+
+    def counted(self, loop, stage, *rest):
+        saves.append(loop)
+        if len(saves) == cut:
+            raise SystemExit
+        save(self, loop, stage, *rest)
+
+    monkeypatch.setattr(keeper.Checkpoint, "save", counted)
+    monkeypatch.setattr(keeper.Checkpoint, "is_due", lambda self: True)
+    with warnings.catch_warnings(action="ignore"):
+        cut = None
+        unbroken, whole = call(folder / "whole"), len(saves)
+        saves.clear()
+        cut = whole - 1
+        with pytest.raises(SystemExit):
+            call(folder / "broken")
+        resumed = call(folder / "broken")
+    assert len(saves) - cut < whole - 1, "it started again"
+    jax.tree.map(np.testing.assert_array_equal, resumed, unbroken)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(
+    "method",
+    [
+        ssm.IF2(num_particles=50, iterations=10),
+        ssm.Gradient(iterations=10, optimiser=optax.adam(0.05)),
+        ssm.Cloning(clones=(1, 4), draws=50),
+    ],
+    ids=lambda method: method.name,
+)
+def test_a_search_resumes(method, tmp_path, monkeypatch):
+    def call(folder, starts=(0.0, 1.0)):
+        options = {"starts": {"a": starts}, "draws": 10, "progress": False, "key": 0}
+        return ssm.mle(MODEL, cases.series(y=Y), method, checkpoint=folder, **options).params
+
+    assert_resumes(call, tmp_path, monkeypatch)
+    with pytest.raises(ssm.DataError, match="starts was"):
+        call(tmp_path / "whole", (0.0, 2.0))
+
+
+@pytest.mark.validate
+def test_a_backtest_resumes_within_an_update(tmp_path, monkeypatch):
+    # The shift is too much for reweighting alone.
+    data = cases.series(y=Y + 5 * (np.arange(12) > 3))
+
+    def call(folder):
+        found = ssm.backtest(MODEL, data, origins=[4, 11], checkpoint=folder, progress=False, key=0)
+        assert found.fit.settings["update"] != "reweighted"
+        return found.scores["crps"].to_numpy()
+
+    assert_resumes(call, tmp_path, monkeypatch)
