@@ -6,26 +6,19 @@ from pathlib import Path
 import jax
 import pytest
 
+from tests.gallery import pages
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLES = [page for page in PAGES if pages.gallery.examples(page)]
 
 
 @pytest.mark.docs
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    # A reader starts in JAX's default precision; a page may turn on float64 itself.
-    jax.config.update("jax_enable_x64", False)
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
+def test_examples_run(page):
     try:
-        for number, code in enumerate(examples(page), 1):
-            exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
+        pages.run(page)
     finally:
-        jax.config.update("jax_enable_x64", True)
         jax.clear_caches()
 
 
@@ -37,4 +30,4 @@ def test_links_lead_to_files():
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text("utf-8")
-    assert not [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme]
+    assert not [page.name for page in (ROOT / "docs").glob("*.md") if f"docs/{page.name}" not in readme]

@@ -16,6 +16,8 @@ from ssm_jax.samplers.method import Method
 
 # The approximation of the path costs the cube of the state's size for each draw.
 _LARGEST_STATE = 16
+# Pooling makes funnels, which a mixture covers only in few dimensions.
+_FEW_POOLED = 12
 
 
 def by_default(problem: Problem) -> tuple[Method, str]:
@@ -26,9 +28,9 @@ def by_default(problem: Problem) -> tuple[Method, str]:
         return by_chains(problem)
     unknowns = (model.space.size + (0 if later else first * sites)) // (sites if is_apart else 1)
     state = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
-    if (later and state > _LARGEST_STATE) or (
-        unknowns > FEW_PARAMETERS and (is_apart or not later)
-    ):
+    # With many parameters, HMC on them and the path together beats HMC on the approximation.
+    is_pooled = not is_apart and any(entry.by_site for entry in model.space.entries)
+    if unknowns > (_FEW_POOLED if is_pooled else FEW_PARAMETERS) or (later and state > _LARGEST_STATE):
         return by_chains(problem)
     return InTurn(None) if is_apart else Automatic(), "the step is a smooth function of its noise"
 
