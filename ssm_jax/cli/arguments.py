@@ -16,7 +16,7 @@ LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 # These two say which model is fitted to what, so a saved fit remembers them.
 COLUMN_FLAGS = ("time", "count", "sd", "removals", "limits", "site", "where", "week", "calendar")
 MODEL_FLAGS = ("step", "driver", "process", "lags", "error", "prior", "season", "pool", "since")
-# What the table settles, beside the flags: see cli/reading.py and cli/rows.py.
+# What the table settles, beside the flags: see cli/intake/reading.py and settling.py.
 SETTLED = {"parts": {}, "errors": {}, "sds": {}, "zeros": [], "impute": False}
 # The release took one value for each of these, which is why argparse stores only the last.
 _ADDING_UP = ("time", "count", "sd")

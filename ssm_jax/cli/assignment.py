@@ -7,14 +7,20 @@ import numbers
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
+from jaxtyping import PRNGKeyArray
 
-from ssm_jax.cli import modelling, reading, rows, saved, sites, times
+from ssm_jax.cli import modelling, saved, sites
 from ssm_jax.cli.arguments import changed
-from ssm_jax.cli.future_inputs import future_inputs
+from ssm_jax.cli.intake import reading, rows, times
+from ssm_jax.cli.intake.future_inputs import future_inputs
+from ssm_jax.cli.intake.joining import series_of
+from ssm_jax.cli.intake.repairs import as_counts
 from ssm_jax.cli.questions import Questions, questions_of
-from ssm_jax.cli.reading import Series
+from ssm_jax.cli.site_messages import about, held_back
+from ssm_jax.cli.sites import Series
 from ssm_jax.core import weeks
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
@@ -52,6 +58,12 @@ class Job:
     naive_model: Model
     doubts: list[str] = dataclasses.field(default_factory=list)
 
+    @property
+    def keys(self) -> tuple[PRNGKeyArray, ...]:
+        """For the fit, the future, the checks and the backtest."""
+        key = jax.random.key(self.flags.seed)
+        return *jax.random.split(key), *jax.random.split(jax.random.fold_in(key, 2))
+
 
 def jobs_of(flags: argparse.Namespace) -> list[Job]:
     """One job, or one for each separate site. All is checked, so no mistake waits for a fit."""
@@ -59,7 +71,7 @@ def jobs_of(flags: argparse.Namespace) -> list[Job]:
     fit, flags = saved.recall(flags, notes) if flags.fit else (None, flags)
     flags, sheets = reading.sheets_of(flags, fit.data if fit else None, notes)
     with weeks.written_in(flags.calendar):
-        wholes = reading.series_of(flags, sheets, sites.apart(fit.data) if fit else {})
+        wholes = series_of(flags, sheets, sites.apart(fit.data) if fit else {})
         flags, builder = _with_bounds(flags, wholes), modelling.builder(flags)
         if flags.pool or not flags.site:
             with _naming_codes():
@@ -70,7 +82,7 @@ def jobs_of(flags: argparse.Namespace) -> list[Job]:
             old = fits.get(str(site))
             own = changed(flags, only=site, **(old.notes["flags"] if old else {}))
             try:
-                with reading.about(flags, site), _naming_codes(), sites.held_back() as doubts:
+                with about(flags, site), _naming_codes(), held_back() as doubts:
                     job = _job(own, builder, {None: whole}, old, list(notes))
             except rows.NothingToFit:
                 if len(empty) + 1 == len(wholes):
@@ -135,7 +147,7 @@ def _job(
     if fit is None:
         columns = _observed(build(_so_far(flags, wholes))) if flags.model else flags.count
         flags, data = rows.to_fit(flags, wholes, columns, {}, notes)
-        data = rows.as_counts(build(data), data, notes)
+        data = as_counts(build(data), data, notes)
         model = build(data)
     else:
         model = build(netcdf.first_fitted(fit))
@@ -143,7 +155,7 @@ def _job(
         model, data = fit.problem().model, fit.data
         if flags.command == "update":
             data = rows.to_fit(flags, wholes, _observed(model), sites.apart(data), notes)[1]
-            data = rows.as_counts(model, data, notes)
+            data = as_counts(model, data, notes)
     problem = prepare(model, data)
 
     inputs = future_inputs(flags, wholes, problem, notes)

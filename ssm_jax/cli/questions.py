@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ssm_jax.cli.times import bounds
+from ssm_jax.cli.intake.times import bounds
 from ssm_jax.core.labels import components
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.timeline import describe

@@ -1,26 +1,23 @@
-"""Many series: as one table, as one saved fit, and as a few lines of notes and warnings."""
+"""Many series as one table or one saved fit, and back again."""
 
-import contextlib
 import dataclasses
-import re
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
+from ssm_jax.cli.site_messages import grouped
 from ssm_jax.core.data import Data
-from ssm_jax.core.timeline import describe_all
-from ssm_jax.errors import DataWarning, Message, ReliabilityWarning, message_of
 from ssm_jax.fitting.result import Fit
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.numerics import trees
 from ssm_jax.storage import table_record
 from ssm_jax.storage.netcdf import EACH_ALONE
 
-_INCIDENTAL = re.compile(r"\b(and|from|to|times?|rows?|has|have)\b|\d-W\d|\de[-+]\d")
+# Each site's table by its name, which is `None` if there are no sites.
+Series = dict[str | None, Data]
 _OWN_FIELDS = ("method", "settings", "doubts", "log_evidence", "log_evidence_se", "defaults_until")
 
 
@@ -120,40 +117,3 @@ def unstacked(fit: Fit) -> dict[str, Fit]:
         )
         found[str(name)] = dataclasses.replace(one, doubts=tuple(one.doubts))
     return found
-
-
-@contextlib.contextmanager
-def held_back() -> Iterator[list[str]]:
-    """Gather the library's warnings in a list, which is filled on leaving. Others are shown."""
-    said: list[str] = []
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            for kind in (ReliabilityWarning, DataWarning):
-                warnings.simplefilter("always", kind)
-            yield said
-    finally:
-        for each in caught:
-            if not issubclass(each.category, ReliabilityWarning | DataWarning):
-                warnings.showwarning(each.message, each.category, each.filename, each.lineno)
-            elif (text := message_of(each.message)) not in said:
-                said.append(text)
-
-
-def grouped(by_site: Mapping[str, Sequence[str]], site: str) -> list[str]:
-    """One line for each kind of sentence: that of the first site, and the others' names."""
-    kinds: dict[str, tuple[str, list[str]]] = {}
-    for name, sentences in by_site.items():
-        for text in sentences:
-            # Sentences of one kind differ in their numbers and lists of times.
-            kind = " ".join(re.findall(r"[^\W\d]+", _INCIDENTAL.sub("", text)))
-            kinds.setdefault(kind, (text, []))[1].append(name)
-    lines: list[str] = []
-    for text, names in kinds.values():
-        first, *rest = dict.fromkeys(names)
-        if len(rest) + 1 == len(by_site) and all(text in each for each in by_site.values()):
-            lines.append(text)
-        else:
-            likewise = f" Likewise at {describe_all(rest, 'sites')}." if rest else ""
-            lines.append(Message(f"{site} {first}: ", text, likewise))
-    return lines

@@ -30,7 +30,9 @@ def by_default(problem: Problem) -> tuple[Method, str]:
     state = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
     # With many parameters, HMC on them and the path together beats HMC on the approximation.
     is_pooled = not is_apart and any(entry.by_site for entry in model.space.entries)
-    if unknowns > (_FEW_POOLED if is_pooled else FEW_PARAMETERS) or (later and state > _LARGEST_STATE):
+    if unknowns > (_FEW_POOLED if is_pooled else FEW_PARAMETERS) or (
+        later and state > _LARGEST_STATE
+    ):
         return by_chains(problem)
     return InTurn(None) if is_apart else Automatic(), "the step is a smooth function of its noise"
 

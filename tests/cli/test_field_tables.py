@@ -18,7 +18,10 @@ pytestmark = [
 ]
 # Each table's flags, and its number of series.
 FIELD = {
-    "isle_royale": ('--time year --count moose --driver wolves --driver "snow depth (cm)"', 1),
+    "isle_royale": (
+        '--time year --count moose --driver wolves --driver "snow depth (cm)" --missing "NA yet"',
+        1,
+    ),
     "swedish_lynx": ("--time year --count census --removals harvest", 1),
     "monarchs": ("--time yr --count dec --driver dense", 1),
     "garamba": ("--time date --count count --site species --limits lower_ci upper_ci", 10),

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.cli import main, run, sites
+from ssm_jax.cli import answers, estimation, main, site_messages
 from ssm_jax.report.contents import Checks
 
 pytestmark = pytest.mark.slow
@@ -36,9 +36,9 @@ def by_hand(model, data, *_, **__):
 def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table(52, 50).to_csv("t.csv", index=False)
-    monkeypatch.setattr(run, "fit", by_hand)
-    monkeypatch.setattr(run, "run_checks", lambda *_: Checks())
-    monkeypatch.setattr(run, "_FUTURE_DRAWS", 2 * len(SPREAD))
+    monkeypatch.setattr(estimation, "fit", by_hand)
+    monkeypatch.setattr(answers, "run_checks", lambda *_: Checks())
+    monkeypatch.setattr(answers, "_FUTURE_DRAWS", 2 * len(SPREAD))
     return lambda line: main(shlex.split(line))
 
 
@@ -64,7 +64,7 @@ def test_each_site_has_its_own_rows_in_every_result_and_goes_on_from_a_file(comm
     assert ssm.load("out/fit.nc").data.sites == ("01", "02")
     with pytest.raises(ssm.ModelError, match="was fitted alone"):
         ssm.load("out/fit.nc", ssm.Model(ssm.models.Exponential(), {"n": ssm.models.Poisson()}))
-    monkeypatch.setattr(run, "fit", lambda *_, **__: pytest.fail("it fitted again"))
+    monkeypatch.setattr(estimation, "fit", lambda *_, **__: pytest.fail("it fitted again"))
     Path("plan.csv").write_text("site,week,cull\n02,2025-W51,30\n")
     assert command("forecast plan.csv --fit out/fit.nc --horizon 2") == 0
     assert means() == pytest.approx({k: v - 30 * (k[0] == "02") for k, v in expected.items()})
@@ -79,6 +79,6 @@ def test_each_site_has_its_own_rows_in_every_result_and_goes_on_from_a_file(comm
 
 def test_sentences_of_one_kind_are_told_once():
     said = {"a": ["All.", "Only 2 counts."], "b": ["All.", "Only 3 counts."], "c": ["All."]}
-    assert sites.grouped(said, "lake") == ["All.", "lake a: Only 2 counts. Likewise at b."]
+    assert site_messages.grouped(said, "lake") == ["All.", "lake a: Only 2 counts. Likewise at b."]
     drivers = ["ice is blank.", "sun is blank."]
-    assert sites.grouped({"a": drivers, "b": drivers}, "lake") == drivers
+    assert site_messages.grouped({"a": drivers, "b": drivers}, "lake") == drivers

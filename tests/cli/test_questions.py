@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.cli import main, run
+from ssm_jax.cli import answers, estimation, main
 from ssm_jax.cli.arguments import parse
 from ssm_jax.cli.assignment import job_of
 from ssm_jax.cli.questions import parse_goal
@@ -56,7 +56,7 @@ def test_goals_in_words(text, goal):
     ],
 )
 def test_mistakes_are_caught_before_the_fit(words, capsys, monkeypatch, flags, message):
-    monkeypatch.setattr(run, "fit", lambda *_, **__: pytest.fail("it went on to fit"))
+    monkeypatch.setattr(estimation, "fit", lambda *_, **__: pytest.fail("it went on to fit"))
     assert main([*words, *flags]) == 1
     assert message in capsys.readouterr().err
 
@@ -91,10 +91,10 @@ def test_answers_and_a_report_that_outlives_a_failed_backtest(words, monkeypatch
     def failing(*_, **__):
         raise ssm.ModelError("No luck.")
 
-    monkeypatch.setattr(run, "fit", by_hand)
-    monkeypatch.setattr(run, "backtest", failing)
-    monkeypatch.setattr(run, "run_checks", lambda *_: Checks())
-    monkeypatch.setattr(run, "_FUTURE_DRAWS", 10_000)
+    monkeypatch.setattr(estimation, "fit", by_hand)
+    monkeypatch.setattr(answers, "backtest", failing)
+    monkeypatch.setattr(answers, "run_checks", lambda *_: Checks())
+    monkeypatch.setattr(answers, "_FUTURE_DRAWS", 10_000)
     flags = "--scenario =1+1 cull=10,2 --sweep cull=0:10:2 --probability 0.8 --backtest 2002"
     assert main([*words, *flags.split(), "--goal", "below 90"]) == 1
     said = capsys.readouterr()

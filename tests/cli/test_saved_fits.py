@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.cli import main, run
+from ssm_jax.cli import answers, estimation, main, run
 from ssm_jax.cli.arguments import parse
 from ssm_jax.cli.assignment import job_of
 from ssm_jax.report.contents import Checks
@@ -35,11 +35,11 @@ def command(tmp_path, monkeypatch):
     """Runs a command whose fit is a herd that never grows, with the slow pictures left out."""
     monkeypatch.chdir(tmp_path)
     Path("herd.csv").write_text(TABLE)
-    monkeypatch.setattr(run, "fit", by_hand)
-    monkeypatch.setattr(run, "run_checks", lambda *_: Checks())
+    monkeypatch.setattr(estimation, "fit", by_hand)
+    monkeypatch.setattr(answers, "run_checks", lambda *_: Checks())
     monkeypatch.setattr(run, "render", lambda results: results.command)
     monkeypatch.setattr(run, "_draw", lambda path, *_: path.write_bytes(b""))
-    monkeypatch.setattr(run, "_FUTURE_DRAWS", len(HERD))
+    monkeypatch.setattr(answers, "_FUTURE_DRAWS", len(HERD))
     return lambda line: main(shlex.split(line))
 
 
@@ -53,7 +53,7 @@ def means(folder):
 
 def test_a_saved_fit_gives_the_same_forecast_and_takes_new_plans(command, monkeypatch, capsys):
     assert command(f"{FIT} --goal 'below 90'") == 0
-    monkeypatch.setattr(run, "fit", lambda *_, **__: pytest.fail("it fitted again"))
+    monkeypatch.setattr(estimation, "fit", lambda *_, **__: pytest.fail("it fitted again"))
     assert command("forecast --fit out/fit.nc --horizon 2 --out again") == 0
     assert contents("again").items() - contents("out").items() == {
         ("report.html", b"ssm-jax forecast --fit out/fit.nc --horizon 2 --out again")
@@ -137,7 +137,7 @@ def test_a_fit_that_was_interrupted_is_kept_but_not_forecast(command, monkeypatc
     def interrupted(*args, **_):
         return dataclasses.replace(by_hand(*args), settings={"interrupted": True})
 
-    monkeypatch.setattr(run, "fit", interrupted)
+    monkeypatch.setattr(estimation, "fit", interrupted)
     assert command(FIT) == 130
     assert not contents("out") and ssm.load("out/unfinished/fit.nc").shape == (1, len(HERD))
 
@@ -149,7 +149,7 @@ def test_only_the_same_fit_is_given_the_same_checkpoint(command, monkeypatch):
         folders.append(checkpoint)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(run, "fit", stopped)
+    monkeypatch.setattr(estimation, "fit", stopped)
     longer = FIT.replace("--horizon 2", "--horizon 5")
     for line in (FIT, longer, f"{FIT} --seed 1", f"{FIT} --prior r=0.1", f"{FIT} --draws 9"):
         assert command(line) == 130
@@ -167,6 +167,6 @@ def test_heavy_tails_get_more_draws(command, monkeypatch):
     asked = []
     monkeypatch.setattr(run, "_draw", lambda path, f, *_: asked.append(f.num_draws) or path.touch())
     assert command(FIT) == 0
-    monkeypatch.setattr(run, "fit", heavy)
+    monkeypatch.setattr(estimation, "fit", heavy)
     assert command(FIT) == 0
     assert asked == [len(HERD), 5 * len(HERD)]

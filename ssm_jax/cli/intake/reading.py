@@ -1,26 +1,24 @@
-"""From files to series: pick the rows, split the sites, and join any further tables."""
+"""From files to sheets: pick the rows, and find the times, the sites and the flags' columns."""
 
 import argparse
 import contextlib
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ssm_jax.cli import saved, times
+from ssm_jax.cli import saved
 from ssm_jax.cli.arguments import TABLE_OPTIONS, changed
+from ssm_jax.cli.intake import times
 from ssm_jax.core import weeks
 from ssm_jax.core.data import Data
 from ssm_jax.core.timeline import describe
-from ssm_jax.errors import DataError, DataWarning, Message, message_of, suggest, warn
+from ssm_jax.errors import DataError, Message, message_of, suggest
 from ssm_jax.io.table import match_column, read_table
 from ssm_jax.io.table.layout import is_time_label
-
-# Each site's table by its name, which is `None` if there are no sites.
-Series = dict[str | None, Data]
 
 
 class Sheet(NamedTuple):
@@ -104,7 +102,7 @@ def _chosen(
         name = typed.removesuffix("!").strip()
         for column in [match_column(name, frame.columns)] if must_apply else _found(name, frame):
             if not (matches := _equal(frame[column], value)).any() and must_apply:
-                values = frame[column].dropna().map(_as_text).unique()
+                values = frame[column].dropna().map(as_text).unique()
                 raise DataError(
                     f"--where: no row has {column} {value!r}. {suggest(value, values)}",
                     column=column,
@@ -123,13 +121,14 @@ def _chosen(
     return frame[keep]
 
 
-def _as_text(cell: Any) -> str:
+def as_text(cell: Any) -> str:
+    """A cell as it is typed in a flag."""
     return f"{cell:.15g}" if isinstance(cell, float) else describe(cell)
 
 
 def _equal(column: pd.Series, value: str) -> pd.Series:
     """The cells written so; or, if there are none, those that differ only in case or as numbers."""
-    text = column.map(_as_text, na_action="ignore").fillna("NA").astype(str)
+    text = column.map(as_text, na_action="ignore").fillna("NA").astype(str)
     for matches in (text == value, text.str.casefold() == value.casefold()):
         if matches.any():
             return matches
@@ -146,7 +145,7 @@ def _sites(frame: pd.DataFrame, typed: Sequence[str], must_apply: bool) -> pd.Se
             f'or leave such rows out with --where "{column.name}!=NA".',
             column=str(column.name),
         )
-    names = zip(*(column.map(_as_text) for column in columns), strict=True)
+    names = zip(*(column.map(as_text) for column in columns), strict=True)
     return pd.Series([" / ".join(name) for name in names], frame.index)
 
 
@@ -222,112 +221,3 @@ def _matched(flags: argparse.Namespace, headers: list[str], is_new: bool) -> arg
         if column == again:
             raise DataError(f"Column {column!r} cannot be both --{flag} and --{other}.")
     return changed(flags, **found)
-
-
-def series_of(flags: argparse.Namespace, sheets: list[Sheet], old: Series) -> Series:
-    """Each site's whole table. With a saved fit, the sites are those of `old`."""
-    if not sheets:
-        return old
-    table, *others = sheets
-    names = [None] if table.sites is None else list(table.sites.unique())
-    if old and table.sites is not None and (new := [name for name in names if name not in old]):
-        warn(f"The saved fit lacks {len(new)} of the table's sites, such as {new[0]}.", DataWarning)
-    frames = {name: table.of(name) for name in old or names}
-    steps = {} if old else _common_step(flags, table, frames)
-    found: Series = {}
-    for name, frame in frames.items():
-        with about(flags, name):
-            if old and not len(frame):
-                found[name] = old[name]
-                continue
-            found[name] = old[name].with_frame(frame) if old else _data(frame, flags, steps)
-            for other in others:
-                found[name] = _with_columns_of(found[name], other, name, flags)
-    return found
-
-
-@contextlib.contextmanager
-def about(flags: argparse.Namespace, site: str | None) -> Iterator[None]:
-    """Let errors say at which site they arose."""
-    try:
-        yield
-    except DataError as error:
-        if site is None:
-            raise
-        error.site = site
-        raise error.prefixed(f"{' / '.join(flags.site)} {site}: ") from error.__cause__
-
-
-def _data(frame: pd.DataFrame, flags: argparse.Namespace, steps: Mapping[str, Any]) -> Data:
-    try:
-        return Data(frame, flags.time, **steps)
-    except DataError as error:
-        if error.time is None or not frame.duplicated(flags.time).any():
-            raise
-        apart = [n for n in frame if not frame.duplicated([flags.time, n]).any()]
-        apart = [n for n in apart if 2 * frame[n].nunique() <= len(frame) and n not in flags.count]
-        if not apart:
-            raise extended(
-                error, " To pick out rows, pass --where COLUMN=VALUE.", "where"
-            ) from None
-        name = apart[0]
-        advice = f'--site "{name}", or --where "{name}={_as_text(frame[name].iloc[0])}"'
-        advice = f'--week "{name}"' if "week" in name.casefold() else advice
-        raise extended(error, f" Its rows differ in {name!r}: try {advice}.", "site") from None
-
-
-def _common_step(
-    flags: argparse.Namespace, table: Sheet, frames: Mapping[Any, pd.DataFrame]
-) -> dict[str, Any]:
-    """One step for all sites: a site that was seldom counted does not show its own."""
-    if flags.step or flags.calendar or table.sites is None:
-        return {"step": flags.step or (7.0 if flags.calendar else None)}
-
-    def clock(frame: pd.DataFrame) -> Any:
-        return Data(frame[[flags.time]].drop_duplicates(), flags.time).clock
-
-    if (whole := clock(table.frame)).monthly:
-        return {"_months": whole.step}
-    # Sites that are each counted weekly, on different days, are not counted daily.
-    own = [clock(frame) for frame in frames.values() if frame[flags.time].nunique() > 1]
-    steps = np.array([np.nan if each.monthly else each.step for each in own], float)
-    is_shared = len(steps) and (steps % steps.min() == 0).all()
-    return {"step": float(steps.min()) if is_shared else whole.step}
-
-
-def _with_columns_of(data: Data, sheet: Sheet, site: str | None, flags: argparse.Namespace) -> Data:
-    """A further table's columns, on the table's own grid, from its first time on."""
-    file, time, clock = Path(sheet.file).name, data.time, data.clock
-    frame = sheet.of(site)
-    try:
-        if not len(frame):
-            raise DataError("It has no rows for this site.")
-        labels = _data(frame, flags, {}).to_frame()[time]
-        if (labels.dtype.kind == "M") != (clock.origin is not None):
-            raise DataError(
-                f"Its times, such as {describe(labels[0])}, are not of the same kind as the "
-                f"table's, such as {describe(data.times[0])}."
-            )
-        t = clock.numbers(frame[time])
-        slots = clock.slots(t, data.t[0]) if clock.step else t
-        later = slots > -0.05
-        if (np.abs(slots - slots.round())[later] > 0.05).any() or pd.Index(slots).has_duplicates:
-            raise DataError(
-                f"Its times fall between those of the table, such as {describe(data.times[0])}. "
-                "Give it one row for each of those, or set the step with --step."
-            )
-        if not (later & (t <= data.t[-1] + 1e-9)).any():
-            raise DataError(
-                f"It has no {time} from {describe(data.times[0])} to {describe(data.times[-1])}."
-            )
-    except DataError as error:
-        raise error.prefixed(f"--join {file}: ") from None
-    own = data.to_frame()
-    rows = slots[later].round().astype(int)
-    further = frame[later].drop(columns=time).set_axis(rows)
-    own = own.set_axis(clock.slots(clock.numbers(own[time]), data.t[0]).round().astype(int))
-    both = own.join(further, how="outer")
-    both[time] = both[time].fillna(
-        pd.Series(clock.labels(clock.after(data.t[0], both.index.to_numpy()), time), both.index)
-    )
-    return data.with_frame(both)

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.cli import sites
-from ssm_jax.cli.reading import Series, about, read_beside
+from ssm_jax.cli.intake.reading import read_beside
+from ssm_jax.cli.site_messages import about, grouped
+from ssm_jax.cli.sites import Series
 from ssm_jax.core.data import Data
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.timeline import describe, describe_all
@@ -51,7 +53,7 @@ def future_inputs(
     if None in found:
         notes += said[None]
         return found[None]
-    notes += sites.grouped(said, str(problem.data.site))
+    notes += grouped(said, str(problem.data.site))
     return {name: {site: own[name] for site, own in found.items()} for name in [*ensembles, *names]}
 
 
