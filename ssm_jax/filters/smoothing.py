@@ -19,11 +19,17 @@ from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.gaussian import recursions
 from ssm_jax.filters.gaussian.kalman_filter import state_moments, warn_of_breakdown
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
-from ssm_jax.filters.particle.backward import History, Kernel, draw_lineages, why_parents_are_fixed
+from ssm_jax.filters.particle.backward import (
+    History,
+    Kernel,
+    draw_lineages,
+    paths_along,
+    why_parents_are_fixed,
+)
 from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, Proposal, stamped_with
 from ssm_jax.filters.particle.particle_filter import warn_of_failure
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
 
 SmoothingMethod = Literal["auto", "kalman", "mcmc", "backward", "genealogy"]
@@ -72,9 +78,9 @@ def smooth(
         method: `"kalman"` gives the Rauch-Tung-Striebel moments and simulation-smoother draws of a
             linear Gaussian model. `"backward"` is backward sampling, at a cost of draws x particles
             a row, and `"mcmc"` does the same by Metropolis steps at a cost of draws + particles;
-            both need a transition density and no deterministic part. `"genealogy"` serves any
-            model, but its paths merge toward the first row. `"auto"` takes the first that applies
-            of `"kalman"`, `"mcmc"` and `"genealogy"`.
+            both need a transition density. `"genealogy"` serves any model, but its paths merge
+            toward the first row. `"auto"` takes the first that applies of
+            `"kalman"`, `"mcmc"` and `"genealogy"`.
         draws: The number of paths.
         num_particles: The size of the forward filter.
         proposal: For the forward filter, as in `particle_filter`.
@@ -167,7 +173,7 @@ def _by_particles(
         forward, backward = jax.random.split(key)
         history, increments = loop.run(forward, rows, record)[1]
         lineages = draw_lineages(model, rows, history, kernel, draws, backward)
-        paths = trees.take(history.particles, (jnp.arange(len(lineages))[None], lineages.T))
+        paths = paths_along(model, rows, history, kernel, lineages)
         shares = jax.vmap(lambda index: jnp.bincount(index, length=num_particles))(lineages) / draws
         mean = jax.tree.map(lambda leaf: leaf.mean(axis=0, dtype=float), paths)
         sd = jax.tree.map(lambda leaf: leaf.astype(float).std(axis=0), paths)

@@ -68,10 +68,7 @@ def test_a_short_site_is_smoothed_on_its_own_rows():
     np.testing.assert_allclose(result.paths[:, 1, -1], result.paths[:, 1, 2], atol=1e-12)
 
 
-def test_a_deterministic_part_is_refused_by_backward_sampling_and_kept_by_genealogy():
-    for method in ("backward", "mcmc"):
-        with pytest.raises(ssm.ModelError, match=r"deterministic part.*genealogy"):
-            smooth(LAGGED, LAGGED_DATA, method=method, key=0)
+def test_a_deterministic_part_is_kept_by_genealogy():
     paths = smooth(LAGGED, LAGGED_DATA, method="genealogy", num_particles=20_000, key=0).paths
     np.testing.assert_array_equal(paths["past"][:, 1:], paths["now"][:, :-1])
 

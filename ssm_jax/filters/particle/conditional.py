@@ -13,21 +13,25 @@ from ssm_jax.filters.particle.bootstrap import row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import pick, trace_back
 from ssm_jax.filters.particle.resampling import Resampler, unsorted
+from ssm_jax.filters.particle.structured.fixed_parts import Ahead, with_random_parts
 from ssm_jax.numerics import random, trees
 
 
 class Conditional(FeynmanKac):
     """A bootstrap filter whose particle 0 follows a given path, and has its parent drawn afresh.
 
-    A row is the table's row and the path's state there. See Lindsten, Jordan & Schon (2014).
+    A row is the table's row, the path's state there, and their number. The path's deterministic
+    parts follow its new parent. See Lindsten, Jordan & Schon (2014).
     """
 
     model: Model
+    rows: Row
+    path: PyTree
 
     def initial(
-        self, key: PRNGKeyArray, num_particles: int, row: tuple[Row, PyTree]
+        self, key: PRNGKeyArray, num_particles: int, row: tuple[Row, PyTree, Array]
     ) -> tuple[PyTree, LogWeights]:
-        (u, kept), model = row, self.model
+        (u, kept, _), model = row, self.model
 
         def one(noise: Noise, is_kept: Array) -> tuple[PyTree, Array]:
             x = trees.select(is_kept, kept, dynamics.draw_initial(model, u, noise))
@@ -37,13 +41,14 @@ class Conditional(FeynmanKac):
         return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, jnp.arange(num_particles) == 0)
 
     def move(
-        self, key: PRNGKeyArray, particles: PyTree, row: tuple[Row, PyTree]
+        self, key: PRNGKeyArray, particles: PyTree, row: tuple[Row, PyTree, Array]
     ) -> tuple[PyTree, LogWeights]:
-        (u, kept), model, count = row, self.model, len(jax.tree.leaves(particles)[0])
+        (u, kept, _), model, count = row, self.model, len(jax.tree.leaves(particles)[0])
 
         def one(noise: Noise, before: PyTree, is_kept: Array) -> tuple[PyTree, Array]:
             law = dynamics.step_law(model, before, u)
-            x = dynamics.settle(trees.select(is_kept, kept, laws.draw(law, noise)), before, u)
+            x = trees.select(is_kept, with_random_parts(law, kept), laws.draw(law, noise))
+            x = dynamics.settle(x, before, u)
             return weighed(model, *dynamics.pin(model, law, x, u), u)
 
         noise = row_noise(model, key, count, u, first=False)
@@ -55,11 +60,12 @@ class Conditional(FeynmanKac):
         key: PRNGKeyArray,
         particles: PyTree,
         weights: Array,
-        row: tuple[Row, PyTree],
+        row: tuple[Row, PyTree, Array],
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        (u, kept), keys = row, random.keys_at(key, jnp.arange(2))
+        keys = random.keys_at(key, jnp.arange(2))
+        ahead = Ahead(self.rows, row[2], lambda number: trees.take(self.path, number))
         others = unsorted(keys[0], weights, len(weights))
-        own = draw_parent(self.model, keys[1], particles, jnp.log(weights), kept, u, 0)
+        own = draw_parent(self.model, keys[1], particles, jnp.log(weights), ahead, 0)
         return others.at[0].set(own), jnp.zeros_like(weights)
 
 
@@ -68,12 +74,14 @@ def conditional_smc(
 ) -> tuple[PyTree, Bool[Array, " rows"]]:
     """The next path, and the rows at which it left the particle that held the old one.
 
-    The model needs a transition density and no deterministic part.
+    The model needs a transition density.
     """
-    loop = ParticleFilter(Conditional(model), num_particles, ess_threshold=1)
+    rows, path = trees.on_device((rows, path))
+    numbered = rows, path, jnp.arange(len(rows.t))
+    loop = ParticleFilter(Conditional(model, rows, path), num_particles, ess_threshold=1)
     key_filter, key_last = jax.random.split(key)
     state, (particles, ancestors) = loop.run(
-        key_filter, (rows, path), lambda state, info: (state.particles, info.ancestors)
+        key_filter, numbered, lambda state, info: (state.particles, info.ancestors)
     )
     stored = particles, jnp.broadcast_to(jnp.arange(num_particles) != 0, ancestors.shape)
     return trace_back(stored, ancestors, pick(key_last, state.log_weights))

@@ -18,6 +18,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import affine, linearise
+from ssm_jax.filters.particle.structured import fixed_parts
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
@@ -34,20 +35,18 @@ class Conditioning(NamedTuple):
 def _first_state(model: Model, u: Row, x: PyTree) -> tuple[PyTree, Float[Array, ""]]:
     """`x` with the parts that the parameters fix brought up to date, and its log-density."""
     law = model.process.initial(u)
-    x = laws.map_parts(
-        lambda part, own: (
-            jnp.asarray(laws.noise_free(part), own.dtype) if laws.is_fixed(part) else own
-        ),
-        law,
-        x,
-    )
-    x, pinned = dynamics.pin(model, law, x, u)
+    x, pinned = dynamics.pin(model, law, fixed_parts.with_random_parts(law, x), u)
     return x, jnp.where(pinned > -jnp.inf, laws.log_density(law, x), -jnp.inf)
 
 
 def _from_states(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[Array, ""]]:
     first, log_first = _first_state(model, trees.take(rows, 0), trees.take(path, 0))
     path = trees.prepend(first, trees.take(path, _LATER))
+    if traits(model).has_fixed_part:
+        # Those parts may depend on the parameters, so only the random ones are held.
+        path, terms = fixed_parts.rebuilt(model, rows, path)
+        seen = dynamics.observation_log_density(model, first, trees.take(rows, 0))
+        return path, log_first + seen + jnp.sum(terms)
     if rows.active is not None:
         path = trees.take(path, jnp.minimum(jnp.arange(len(rows.t)), rows.active.sum() - 1))
     return path, jnp.where(
@@ -55,17 +54,23 @@ def _from_states(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[A
     )
 
 
+def _random_parts(model: Model, x: PyTree) -> Array:
+    """The parts of a state that a step draws, as a vector, with positive ones on the log scale."""
+    logged = jax.tree.leaves(linearise.coordinates(model).logged)
+    parts = zip(jax.tree.leaves(x), logged, traits(model).step_supports, strict=True)
+    return trees.flatten([jnp.log(x) if log else x for x, log, kind in parts if kind != "fixed"])
+
+
 def _mover(model: Model, before: PyTree, u: Row) -> Callable[[Array], Array]:
-    chart = linearise.coordinates(model)
-    return lambda e: chart.from_state(laws.draw(dynamics.step_law(model, before, u), Noise(e)))
+    return lambda e: _random_parts(model, laws.draw(dynamics.step_law(model, before, u), Noise(e)))
 
 
 def has_recoverable_noise(model: Model) -> bool:
-    """Whether a step, or its logarithm, is an affine function of as much noise as it has parts."""
+    """Whether a step, or its logarithm, is an affine function of as much noise as it draws."""
     found = traits(model)
     x = jax.tree.map(jnp.ones_like, found.state)
     quiet = jnp.zeros(found.noise_sizes[1])
-    if not found.smooth or len(quiet) != len(trees.flatten(x)):
+    if not found.smooth or not 0 < len(quiet) == len(_random_parts(model, x)):
         return False
     u = linearise.example_row(model)
     # Pinning a part of a joint normal moves the rest, which then no longer shows its noise.
@@ -76,12 +81,13 @@ def has_recoverable_noise(model: Model) -> bool:
 
 
 def _noise_of(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[Array, "steps noise"]]:
-    chart = linearise.coordinates(model)
+    quiet = jnp.zeros(traits(model).noise_sizes[1])
 
     def recover(before: PyTree, x: PyTree, u: Row) -> Array:
-        centre, factor = linearise.with_jacobian(_mover(model, before, u), chart.origin)
+        centre, factor = linearise.with_jacobian(_mover(model, before, u), quiet)
         whiten = inverse_cholesky(matmul(factor, factor.T))
-        noise = matmul(matmul(whiten, factor).T, matmul(whiten, chart.from_state(x) - centre))
+        miss = _random_parts(model, x) - centre
+        noise = matmul(matmul(whiten, factor).T, matmul(whiten, miss))
         return noise if u.active is None else jnp.where(u.active, noise, 0.0)
 
     steps = trees.take(path, slice(-1)), *trees.take((path, rows), _LATER)
@@ -98,7 +104,7 @@ def _from_noise(model: Model, rows: Row, held: tuple[PyTree, Array]) -> tuple[Py
     path = trees.prepend(first, later)
     seen = jax.vmap(lambda x, u: dynamics.observation_log_density(model, x, u))(path, rows)
     # The noise of a path that overflows or dies out cannot be recovered, so there is no way back.
-    reversible = jnp.isfinite(jax.vmap(linearise.coordinates(model).from_state)(later)).all()
+    reversible = jnp.isfinite(jax.vmap(lambda x: _random_parts(model, x))(later)).all()
     return path, jnp.where(reversible, log_first + jnp.sum(pinned) + jnp.sum(seen), -jnp.inf)
 
 

@@ -60,7 +60,8 @@ class PGAS(ChainMethod):
 
     Each iteration renews the path by conditional SMC and moves the parameters by BlackJAX's HMC
     kernel: once given the states and, where steps are normal or lognormal, once given their noise.
-    The state may be discrete. It needs a transition density and no deterministic part.
+    It needs a transition density. The state may be discrete, and may have deterministic parts
+    such as lags.
 
     Args:
         num_particles: By default 16, raised during warm-up if the state at some row seldom moves.

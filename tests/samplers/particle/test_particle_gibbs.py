@@ -87,13 +87,7 @@ def test_a_start_that_is_a_parameter_is_shared_by_exactly_observed_sites_of_uneq
     np.testing.assert_allclose(result.states[:, :, 0, 0], result.params["start"])
 
 
-@pytest.mark.parametrize(
-    ("model", "data", "reason"),
-    [
-        (models.LAGGED, models.LAGGED_DATA, "deterministic part"),
-        (ssm.Model(models.Simulated(), {"y": Noisy()}), series(y=Y), "no transition density"),
-    ],
-)
-def test_what_ancestor_sampling_cannot_serve_is_refused(model, data, reason):
-    with pytest.raises(ssm.ModelError, match=f'"pgas".*{reason}.*"pmmh"'):
-        fit(model, data, PGAS(), progress=False, key=0)
+def test_what_ancestor_sampling_cannot_serve_is_refused():
+    model = ssm.Model(models.Simulated(), {"y": Noisy()})
+    with pytest.raises(ssm.ModelError, match=r'"pgas".*no transition density.*"pmmh"'):
+        fit(model, series(y=Y), PGAS(), progress=False, key=0)

@@ -1,0 +1,1 @@
+"""Particle methods that use a model's structure: fixed parts, linear parts, and sites."""
