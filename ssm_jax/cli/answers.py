@@ -25,7 +25,7 @@ from ssm_jax.report.contents import Checks, Results, is_bayesian, run_checks
 from ssm_jax.samplers.catalogue import METHODS
 from ssm_jax.uncertainty.partition import Partition, partition
 
-_FUTURE_DRAWS, _MOST_INTERACTIONS = 200_000, 0.6
+_FUTURE_DRAWS = 200_000
 Tables = dict[str, pd.DataFrame]
 
 
@@ -43,9 +43,9 @@ def answers_to(
     request: dict[str, Any] = {"horizon": flags.horizon, "inputs": job.inputs, "key": key_future}
     request |= {"devices": flags.devices, "progress": not flags.only}
     with held_back() as said:
-        parts, draws = _partition(
-            fitted, _FUTURE_DRAWS // min(count, 10), centre=flags.centre, **request
-        )
+        draws = _FUTURE_DRAWS // min(count, 10)
+        # Among many sites some always have heavy tails, and more draws would take most of the run.
+        parts, draws = _partition(fitted, draws, count < 10, centre=flags.centre, **request)
     # The same draws for both, so that the partition's total is the forecast's variance.
     future = forecast(fitted, draws=draws, **request)
     tables = {
@@ -55,11 +55,14 @@ def answers_to(
     }
     if logs := _log_partition(job, fitted, future, request):
         tables["partition_log.csv"] = logs.to_frame()
+    rough = []
     for text in said:
-        text = Message("In partition.csv, on the natural scale: ", text) if logs else text
+        if logs:
+            text = Message("For the forecast's sd and partition.csv, but not the log scale: ", text)
+            rough.append(in_flags(text))
         # Among many sites this is usual, and would bury the warnings about the fits.
         if logs and flags.only:
-            job.notes.append(in_flags(text))
+            job.notes.append(rough[-1])
         else:
             warn(text)
     answers, notes, failure = _decisions(job, fitted, request, tables), job.notes, None
@@ -81,6 +84,7 @@ def answers_to(
         held_out=job.held_out,
         notes=notes,
         doubts=doubts,
+        rough=rough,
         **answers,
     )
     names = {job.data.time: "time", job.data.site: "site"}
@@ -97,12 +101,14 @@ def _parameters(fitted: Fit) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(found, columns=["site", "parameter"]), table], axis=1)
 
 
-def _partition(fitted: Fit, draws: int, **request: Any) -> tuple[Partition, int]:
-    """The partition and its number of draws, which is raised once if heavy tails ask for that."""
-    with contextlib.suppress(ReliabilityWarning), warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*Ask for more draws", ReliabilityWarning)
-        return partition(fitted, draws=draws, **request), draws
-    return partition(fitted, draws=5 * draws, **request), 5 * draws
+def _partition(fitted: Fit, draws: int, may_grow: bool, **request: Any) -> tuple[Partition, int]:
+    """The partition and its number of draws, which may be raised once if heavy tails ask for it."""
+    if may_grow:
+        with contextlib.suppress(ReliabilityWarning), warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*Ask for more draws", ReliabilityWarning)
+            return partition(fitted, draws=draws, **request), draws
+        draws *= 5
+    return partition(fitted, draws=draws, **request), draws
 
 
 def _log_partition(
@@ -122,15 +128,7 @@ def _log_partition(
         )
     draws = min(future.num_draws, _FUTURE_DRAWS // 5)
     quantity = Logarithm(np.asarray(floor, float))
-    parts = partition(fitted, quantity=quantity, draws=draws, centre=job.flags.centre, **request)
-    if (
-        together := (1 - parts.shares[list(parts.sources)].sum(axis=1, skipna=False)).max()
-    ) > _MOST_INTERACTIONS:
-        warn(
-            f"Even on the log scale, up to {together:.0%} of the variance comes from sources "
-            "acting together, and so from no one of them. Go by the median and the intervals."
-        )
-    return parts
+    return partition(fitted, quantity=quantity, draws=draws, centre=job.flags.centre, **request)
 
 
 def _decisions(job: Job, fitted: Fit, request: dict[str, Any], tables: Tables) -> dict[str, Any]:

@@ -17,7 +17,7 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
     """For one fit."""
     fitted, data, model = results.fit, results.fit.data, results.fit.problem().model
     errors = ", ".join(dict.fromkeys(type(each).__name__ for each in model.observations.values()))
-    formats: dict = {"ess": "{:.0f}".format, "r_hat": "{:.3f}".format}
+    formats: dict = {"ess": "{:.0f}".format, "ess_tail": "{:.0f}".format, "r_hat": "{:.3f}".format}
     outlook = leading_with_medians(results.forecast.summary())
     if held_out is not None and held_out.index.isin(outlook.index.to_flat_index()).any():
         outlook["held out"] = held_out

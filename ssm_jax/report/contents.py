@@ -35,7 +35,10 @@ class Checks:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Results:
-    """One run. `notes` are the choices made for the user, and `doubts` all its warnings."""
+    """One run. `notes` are the choices made for the user, and `doubts` all its warnings.
+
+    Those in `rough` concern only variances on the natural scale, and are shown beside those.
+    """
 
     title: str
     fit: Fit
@@ -51,6 +54,7 @@ class Results:
     backtest: Backtest | None = None
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
+    rough: Sequence[str] = ()
 
     @property
     def leading_partition(self) -> Partition:

@@ -21,7 +21,7 @@ from ssm_jax.models.priors import Anchored, Regulating
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
-from ssm_jax.report import findings, overview
+from ssm_jax.report import findings, glossary, overview
 from ssm_jax.report.contents import Results, is_bayesian, leading_with_medians
 from ssm_jax.report.markup import Markup, bullets, note, page, picture, row, table, tag
 from ssm_jax.samplers.convergence import MAX_R_HAT, MIN_ESS
@@ -100,7 +100,9 @@ def _table(frame: pd.DataFrame, formats: dict | None = None) -> Markup:
 def _findings(results: Results, sentences: Sequence[str]) -> list:
     doubts = dict.fromkeys(results.doubts or results.fit.doubts)
     return [
-        bullets((f"Warning: {doubt}" for doubt in doubts), class_="doubts"),
+        bullets(
+            (f"Warning: {doubt}" for doubt in doubts if doubt not in results.rough), class_="doubts"
+        ),
         bullets(sentences),
         [tag("h3", "Choices behind these results")] * bool(results.notes),
         bullets(results.notes, class_="note"),
@@ -115,7 +117,7 @@ def _forecast(results: Results, series: dict[str, History]) -> list:
         )
         for found in series.values()
     ]
-    return [row(pictures, _forecast_table(results))]
+    return [row(pictures, tag("div", _forecast_table(results), [*map(note, results.rough)]))]
 
 
 def _forecast_table(results: Results) -> Markup:
@@ -124,7 +126,10 @@ def _forecast_table(results: Results) -> Markup:
 
 
 def _uncertainty(results: Results) -> list:
-    meanings = " ".join(f"“{name}” is {meaning}." for name, meaning in findings.SOURCES.items())
+    present = _present(results.leading_partition)
+    meanings = " ".join(
+        f"“{name}” is {what}." for name, what in findings.SOURCES.items() if name in present
+    )
     if results.log_partition is None:
         return [tag("p", meanings), _shares(results.partition)]
     why = (
@@ -137,8 +142,13 @@ def _uncertainty(results: Results) -> list:
     return [tag("p", f"{why} {meanings}"), _shares(results.log_partition), more]
 
 
+def _present(parts: Partition) -> list[str]:
+    """The sources, without the drivers if there are none or their future is known."""
+    return [name for name in parts.sources if name != "driver" or parts.terms[name].ne(0).any()]
+
+
 def _shares(parts: Partition) -> Markup:
-    shares = parts.shares[list(parts.sources)]
+    shares = parts.shares[_present(parts)]
     if shares.index.nlevels > 1 and labels.TOTAL in shares.index.unique(0):
         shares = shares.loc[labels.TOTAL]
     shares = shares.assign(together=1 - shares.sum(axis=1, skipna=False))
@@ -260,7 +270,11 @@ def _convergence(results: Results) -> list:
     body = [
         tag("p", about, "" if fit.doubts else " The fit raised no warning."),
         bullets(fit.doubts, class_="doubts"),
-        _table(fit.summary(), {"ess": "{:,.0f}".format, "R-hat": "{:.3f}".format}),
+        _table(
+            fit.summary(),
+            dict.fromkeys(["ess", "ess tail"], "{:,.0f}".format) | {"R-hat": "{:.3f}".format},
+        ),
+        _facts(glossary.meanings(fit.problem().model)),
     ]
     if getattr(fit, "cloning", None) is not None:
         captions: dict[Any, str] = {
@@ -306,7 +320,8 @@ def _prior(entry: Entry) -> str:
             return f"SplitNormal(mode={centre}, below={scale}, above={_written(prior.above)})"
         if isinstance(prior, Anchored):
             pull = [_written(prior.known_pull)] * bool(prior.known_pull) + list(prior.pulls)
-            scale = f"hypot({scale}, {_written(prior.leeway)} ({' + '.join(pull) or 0}))"
+            total = f"({' + '.join(pull)})" if pull[1:] else "".join(pull) or "0"
+            scale = f"hypot({scale}, {_written(prior.leeway)} {total})"
         return f"Normal(loc={centre}, scale={scale})"
     if entry.given:
         return f"a distribution that depends on {', '.join(name for _, name in entry.given)}"

@@ -21,9 +21,9 @@ from ssm_jax.report.contents import Checks, Results
 from ssm_jax.uncertainty.partition import Partition
 
 SOURCES = {
-    "initial": "not knowing the present state exactly",
-    "parameter": "not knowing the model's parameters exactly",
-    "driver": "not knowing the future of the drivers",
+    "initial": "doubt about the present state",
+    "parameter": "doubt about the model's parameters",
+    "driver": "the unknown future of the drivers",
     "process": "chance variation that the model does not explain",
 }
 _CLEAR_LEAD = 0.02
@@ -31,7 +31,7 @@ _REMEDIES = {
     "initial": "pin down the present state, by more precise or more frequent counts",
     "parameter": "gather a longer series, or outside knowledge of the rates",
     "driver": "get better forecasts of the drivers",
-    "process": "find what drives the changes from step to step, since more counts would not help",
+    "process": "find what drives the unexplained changes, and add it to the model",
 }
 
 

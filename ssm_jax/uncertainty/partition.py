@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
@@ -33,6 +34,7 @@ _HEADINGS = {
 }
 _FEWEST_SETS, _MOST_CROSSED = 4, 8
 _LARGE_ERROR = 0.15
+_MOST_INTERACTIONS = 0.6
 Sets = list[tuple[str, ...]]
 
 
@@ -162,7 +164,14 @@ def partition(
     remark = " A slope that is not finite counts as such." if method == "analytic" else ""
     report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws, remark)
     found = _decompose(method, terms, signs, counts, squares, label)
-    return dataclasses.replace(found, of_logarithm=isinstance(quantity, Logarithm))
+    of_logarithm = isinstance(quantity, Logarithm) or quantity is jnp.log
+    together = (1 - found.shares[list(found.sources)].sum(axis=1, skipna=False)).max()
+    if of_logarithm and together >= _MOST_INTERACTIONS:
+        warn(
+            f"Even on the log scale, up to {together:.0%} of the variance comes from sources "
+            "acting together, and so from no one of them. Go by the median and the intervals."
+        )
+    return dataclasses.replace(found, of_logarithm=of_logarithm)
 
 
 def _design(

@@ -253,7 +253,7 @@ def test_where_adds_up(jobs, flags, kept):
 
 
 def test_removals_above_the_counts_are_named_and_weighed(job):
-    rows = r"2018 \(57 of 46\), 2019 \(49 of 41\), 2020 \(38 of 29\) and 2024 \(33 of 28\)"
+    rows = r"2018 \(57 from 46\), 2019 \(49 from 41\), 2020 \(38 from 29\) and 2024 \(33 from 28\)"
     with pytest.warns(ssm.DataWarning, match=rows):
         found = job(f"f_removals_above_counts.csv {YEARLY} --removals removed")
     assert found.model.process.removal_weight.prior.high == pytest.approx(29 / 38, abs=1e-3)
@@ -316,6 +316,12 @@ def test_a_drivers_gaps_are_otherwise_estimated(job):
     found = job(f"l_driver_gaps.csv {YEARLY} --driver rain_mm")
     assert found.model.space.shapes["rain_mm_gaps"] == (2,) and "2011 and 2018" in said(found)
     assert isinstance(found.inputs["rain_mm"], ssm.Ensemble)
+
+
+def test_a_trend_that_resampling_would_undo_is_told(job):
+    table = yearly(count=50, forest=100 - np.arange(12), rain=np.arange(12) % 3)
+    told = said(job(f"t.csv {YEARLY} --driver forest --driver rain", t=table))
+    assert "forest has a trend" in told and "rain has a trend" not in told
 
 
 def test_a_second_file_is_joined_on_time_and_site(jobs):

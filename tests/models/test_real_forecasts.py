@@ -23,31 +23,44 @@ def outcome(rows, defaults):
     ahead = {"horizon": AHEAD, "progress": False, "key": 1}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = ssm.fit(model, data, "importance", chains=4, draws=500, progress=False, key=0)
+        fit = ssm.fit(model, data, chains=4, draws=500, progress=False, key=0)
         seen = ssm.forecast(fit, stream="count", draws=4000, **ahead).summary().loc[later.index]
         found = {"later": len(later), "covered": later.between(seen["q025"], seen["q975"]).sum()}
+        found |= {"handed_over": fit.method != "importance", "in_doubt": bool(fit.doubts)}
         caught.clear()
         state = ssm.forecast(fit, **ahead).summary()
-        found["warned"] = any("extreme draws" in str(each.message) for each in caught)
         if defaults == "informed":
             parts = ssm.partition(fit, quantity=jnp.log, draws=4000, **ahead)
             found["together"] = (1 - parts.shares[list(parts.sources)].sum(axis=1)).max()
+        found["warned"] = any("Go by the median" in str(each.message) for each in caught)
     found["reach"] = state["q975"].max() / max(counts[:FITTED].max(), 1)
     return found | {"skew": (state["mean"] / state["q50"]).max()}
 
 
-def test_short_series_get_sensible_forecasts():
-    series = [rows for _, rows in shared_table("data/gpdd.csv").groupby("series")]
-    new, old = (pd.DataFrame(outcome(rows, d) for rows in series) for d in ("informed", "wide"))
-    coverage = [table["covered"].sum() / table["later"].sum() for table in (new, old)]
-    tame = (new["skew"] < 20) & (new["together"] < 0.6)
-    print(
-        f"In reach {(new['reach'] < 1000).mean():.1%}, tame {tame.mean():.1%}, covered {coverage}"
-    )
+def coverage(outcomes):
+    return outcomes["covered"].sum() / outcomes["later"].sum()
+
+
+def judge(new, old):
+    """The outcomes under the informed priors, and those of some series under the wide ones."""
+    tame, same = (new["skew"] < 20) & (new["together"] < 0.6), new.loc[old.index]
+    for name, table in {"informed": new, "informed, same series": same, "wide": old}.items():
+        print(
+            f"{name}: {len(table)} series, in reach {(table['reach'] < 1000).mean():.1%}, mean "
+            f"near median {(table['skew'] < 20).mean():.1%}, covered {coverage(table):.1%} of "
+            f"{table['later'].sum()}, handed over {table['handed_over'].sum()}, in doubt "
+            f"{table['in_doubt'].sum()}"
+        )
+    print(f"Tame {tame.mean():.1%}; {new['warned'][~tame].sum()} of the other {(~tame).sum()} warn")
     assert (new["reach"] < 1000).mean() >= 0.99
     assert tame.mean() >= 0.9
-    assert new["warned"][new["skew"] >= 20].all()
-    assert coverage[0] >= coverage[1]
+    assert new["warned"][~tame].all()
+    assert coverage(same) >= coverage(old)
+
+
+def test_short_series_get_sensible_forecasts():
+    series = [rows for _, rows in shared_table("data/gpdd.csv").groupby("series")]
+    judge(*(pd.DataFrame(outcome(rows, d) for rows in series) for d in ("informed", "wide")))
 
 
 def test_a_seasonal_trend_beats_persistence_over_a_winter_of_influenza():

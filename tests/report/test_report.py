@@ -56,7 +56,7 @@ def test_the_findings_say_what_the_numbers_do(page):
         "0.200 and 7.80.",
         "holds 1 of the 2 later counts",
         "in 2012 is chance variation that the model does not explain (80% of the variance)",
-        "In 2011 it is not knowing the present state exactly (70%)",
+        "In 2011 it is doubt about the present state (70%)",
         "To narrow the forecast most in 2011, pin down the present state, by more precise or more "
         "frequent counts; in 2012, find what drives",
         f"is 50% with no action, 89% with “{ODD}”",

@@ -16,7 +16,7 @@ from ssm_jax.core.timeline import describe, describe_all
 from ssm_jax.errors import DataError
 from ssm_jax.forecasting.future_rows import Ensemble
 
-_MOST_STRETCHES = 2000
+_MOST_STRETCHES, _FEWEST_FOR_TREND = 2000, 8
 
 
 def future_inputs(
@@ -94,7 +94,20 @@ def _completed(
         return known.fillna(blank).to_numpy()
     members, how = _stretches(history, data, len(known))
     notes.append(f"{lacking}: resampled from its history, {how}.")
+    if _drifts(history):
+        notes.append(
+            f"{name} has a trend, which that does not continue. If you expect it to go on, give "
+            "future values in the table, or with --join or --ensemble."
+        )
     return Ensemble(np.where(unknown, members, known))
+
+
+def _drifts(history: np.ndarray) -> bool:
+    """Whether a straight line accounts for most of the variance."""
+    (rows,) = np.nonzero(np.isfinite(history))
+    if len(rows) < _FEWEST_FOR_TREND or not np.ptp(history[rows]):
+        return False
+    return bool(np.corrcoef(rows, history[rows])[0, 1] ** 2 > 0.5)
 
 
 def _stretches(history: np.ndarray, data: Data, horizon: int) -> tuple[np.ndarray, str]:

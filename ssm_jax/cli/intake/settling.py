@@ -87,7 +87,9 @@ def _most_weight(flags: argparse.Namespace, parts: Series) -> float:
         if not len(rows := np.flatnonzero((taken >= before) & (taken > 0) & later)):
             continue
         most = min(most, 0.999 * (np.maximum(before, y[y > 0].min() / 2)[rows] / taken[rows]).min())
-        cases = [f"{describe(data.times[r + 1])} ({taken[r]:.6g} of {before[r]:.6g})" for r in rows]
+        cases = [
+            f"{describe(data.times[r + 1])} ({taken[r]:.6g} from {before[r]:.6g})" for r in rows
+        ]
         remedy = (
             f"So {count} cannot be the whole population in the same units, and the share of each "
             "removal that comes out of it is estimated, as removal_weight. If a value is wrong, "
