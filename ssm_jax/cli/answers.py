@@ -58,7 +58,7 @@ def answers_to(
     rough = []
     for text in said:
         if logs:
-            text = Message("For the forecast's sd and partition.csv, but not the log scale: ", text)
+            text = Message("For the forecast's sd and partition.csv: ", text)
             rough.append(in_flags(text))
         # Among many sites this is usual, and would bury the warnings about the fits.
         if logs and flags.only:

@@ -120,7 +120,7 @@ def time_axis(ax: "Axes", times: pd.Index) -> None:
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         if weeks.label(times[0]):
-            ax.xaxis.set_major_locator(dates.AutoDateLocator(minticks=2, maxticks=5))
+            ax.xaxis.set_major_locator(_on_weeks(dates.date2num(times[0])))
             ax.xaxis.set_major_formatter(lambda x, _: describe(pd.Timestamp(dates.num2date(x))))
         return
     whole = times.dtype.kind in "iu"
@@ -128,6 +128,17 @@ def time_axis(ax: "Axes", times: pd.Index) -> None:
         ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1)
     )
     ax.xaxis.set_major_formatter("{x:.10g}")
+
+
+def _on_weeks(day: float) -> Any:
+    """Ticks whole weeks from `day`, so that each lies under the point that it names."""
+    from matplotlib import ticker
+
+    class Weekly(ticker.MaxNLocator):
+        def tick_values(self, vmin: float, vmax: float) -> Any:
+            return day + 7 * np.asarray(super().tick_values((vmin - day) / 7, (vmax - day) / 7))
+
+    return Weekly(5, integer=True, min_n_ticks=1)
 
 
 def plain_numbers(axis: Any) -> None:

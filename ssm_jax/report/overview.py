@@ -93,8 +93,9 @@ def summed_up(views: Sequence[Site]) -> list[str]:
             f"{trends.max():+.1%} at {views[trends.idxmax()].name}."
         )
     if len(tally := facts["main source"].value_counts()):
+        where = "every site" if tally.iloc[0] == count else f"{tally.iloc[0]} of the {count} sites"
         sentences.append(
-            f"At {tally.iloc[0]} of the {count} sites, the largest cause of uncertainty at the end "
+            f"At {where}, the largest cause of uncertainty at the end "
             f"is {findings.SOURCES[tally.index[0]]}."
         )
     return sentences

@@ -6,13 +6,14 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from matplotlib import colors, pyplot
+from matplotlib import colors, dates, pyplot
 from matplotlib.text import Text
 
 import ssm_jax as ssm
 from ssm_jax import plot
 from ssm_jax.checks.predictive import PredictiveCheck
 from ssm_jax.checks.residual import Residuals
+from ssm_jax.core import weeks
 from ssm_jax.plot import partitions, style
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History
@@ -208,3 +209,11 @@ def test_ess_on_a_new_pyplot_figure(fit):
 )
 def test_numbers(value, text):
     assert style.number(value) == text
+
+
+def test_a_week_is_labelled_on_the_day_that_stands_for_it():
+    times, ax = pd.date_range("2025-10-27", periods=10, freq="7D"), style.figure(5, 3).subplots()
+    ax.plot(times, range(10))
+    with weeks.written_in("iso"):
+        style.time_axis(ax, times)
+    assert {dates.num2date(tick).weekday() for tick in ax.get_xticks()} == {0}

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.report import findings, markup
+from ssm_jax.report import findings, glossary, markup
 from ssm_jax.report.contents import Checks, Results, run_checks
 from ssm_jax.report.document import render
 from tests import cases
@@ -110,6 +110,14 @@ def test_maximum_likelihood_and_a_forecast_that_overflowed(run):
     for said in ("AIC 42.0", "falls as 1/K", "every simulation overflowed", "in the data. Odd."):
         assert said in page
     assert "R-hat" not in page and 'id="scenarios"' not in page
+
+
+def test_only_a_ready_made_models_parameters_are_explained():
+    data = cases.series(n=[5, 7, 6, 9], rain=[1, 3, 2, 5])
+    process = ssm.models.Gompertz(drivers=["rain"])
+    model = ssm.Model(process, {"n": ssm.models.NegativeBinomial()}).with_defaults(data)
+    assert list(glossary.meanings(model)) == list(model.space.names)
+    assert not glossary.meanings(results.fit().problem().model)
 
 
 def test_a_long_table_says_that_it_is_cut():

@@ -1,5 +1,6 @@
 """Growth multiplies: its causes add on the log scale, and its mean may lie far above its median."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -34,6 +35,27 @@ def test_the_partition_of_the_logarithm_and_what_it_advises():
     for words in ("from 3 to 4, pin down", "from 5 to 8, find what", "from 9 to 10, gather"):
         assert words in advice
     assert "log scale" in repr(parts)
+
+
+@pytest.mark.slow
+def test_interactions_that_rule_even_the_log_scale_are_told():
+    class Product(ssm.Process):
+        b: ssm.Scalar
+
+        def initial(self, u):
+            return dist.LogNormal()
+
+        def step(self, x, u):
+            return x**self.b
+
+    # log x = b log x0, and both factors have a median of 0, so neither does anything alone.
+    # Monte Carlo errors come from batches of consecutive draws, so the grid is shuffled.
+    order = np.random.default_rng(0).permutation(len(SCORES) ** 2)
+    start, b = (x.ravel()[order] for x in np.meshgrid(np.exp(SCORES), SCORES))
+    model = ssm.Model(Product(ssm.param(dist.Normal())), {"n": models.Poisson()})
+    fit = ssm.Fit.from_draws(model, series(n=[1, 1]), params={"b": b}, final_state=start)
+    with pytest.warns(ssm.ReliabilityWarning, match="Even on the log scale, up to 100%"):
+        ssm.partition(fit, horizon=1, quantity=jnp.log, centre="median", key=0)
 
 
 @pytest.mark.slow
