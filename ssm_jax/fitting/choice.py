@@ -4,6 +4,7 @@ import jax
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
+from ssm_jax.filters.particle.structured.linear_part import linear_part
 from ssm_jax.fitting import series
 from ssm_jax.fitting.automatic import Automatic, chains_for
 from ssm_jax.fitting.weighed_series import InTurn
@@ -13,6 +14,7 @@ from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.gradient.marginal import MarginalHMC
 from ssm_jax.samplers.importance.importance import FEW_PARAMETERS, Importance
 from ssm_jax.samplers.method import Method
+from ssm_jax.samplers.particle.pmmh import PMMH
 
 # The approximation of the path costs the cube of the state's size for each draw.
 _LARGEST_STATE = 16
@@ -25,7 +27,7 @@ def by_default(problem: Problem) -> tuple[Method, str]:
     model, (first, later) = problem.model, problem.traits.noise_sizes
     is_apart, sites = series.are_independent(model), model.num_sites or 1
     if Importance().obstacle(problem):
-        return by_chains(problem)
+        return _rao_blackwellised(problem) or by_chains(problem)
     unknowns = (model.space.size + (0 if later else first * sites)) // (sites if is_apart else 1)
     state = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
     # With many parameters, HMC on them and the path together beats HMC on the approximation.
@@ -41,6 +43,16 @@ def by_chains(problem: Problem) -> tuple[Method, str]:
     """What `"auto"` uses where the engine does not serve, and why."""
     method, why = chains_for(problem)
     return _for_sites(problem, method), why
+
+
+def _rao_blackwellised(problem: Problem) -> tuple[Method, str] | None:
+    """In place of plain PMMH, where a Kalman filter can take over a small part of the state."""
+    part = linear_part(problem.model) if isinstance(chains_for(problem)[0], PMMH) else None
+    # A part that no stream sees adds nothing to the variance of the likelihood.
+    if part is None or not part.streams or part.size > _LARGEST_STATE:
+        return None
+    method = _for_sites(problem, PMMH(proposal="rao_blackwell"))
+    return method, "a part of its state is linear Gaussian given the rest"
 
 
 def by_name(problem: Problem, method: str | Method) -> Method:

@@ -1,5 +1,6 @@
 """`ssm.particle_filter`: a model and a table in, the likelihood and filtered states out."""
 
+import functools
 from typing import Literal
 
 import equinox as eqx
@@ -23,6 +24,7 @@ from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterS
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, stamped_with
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
+from ssm_jax.filters.particle.structured import rao_blackwell
 from ssm_jax.numerics import random, reductions, trees
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
@@ -72,7 +74,7 @@ def particle_filter(
     num_particles: int = 1000,
     ess_threshold: float = 0.5,
     resampler: str | Resampler = "systematic",
-    proposal: Proposal | Literal["twisted"] = None,
+    proposal: Proposal | Literal["twisted", "rao_blackwell"] = None,
     look_ahead: LookAhead = None,
     store: Store = "mean",
     params: Params | None = None,
@@ -99,6 +101,8 @@ def particle_filter(
             law NaN, the process's own step is taken. `"twisted"` moves and resamples by a normal
             approximation of the whole path given all the data (Guarniero, Johansen & Lee 2017).
             Its likelihood is by far the steadiest, but its filtered means rest on fewer particles.
+            `"rao_blackwell"` finds the entries of the state that are linear Gaussian given the
+            others, and gives each particle a Kalman filter for them (Chen & Liu 2000).
         look_ahead: For an auxiliary filter, which resamples in favour of particles that will suit
             the coming row. `"auto"`, or a function `(model, x, u)` that guesses `log p(y | x)` from
             the state one row earlier. A poor guess adds variance but no bias.
@@ -113,6 +117,8 @@ def particle_filter(
         raise ValueError(f"store={store!r} is unknown. {suggest(store, choices)}")
     if _is_twisted(proposal) and look_ahead is not None:
         raise ValueError('proposal="twisted" brings its own look-ahead, so leave look_ahead out.')
+    if rao_blackwell.is_named(proposal) and look_ahead is not None:
+        raise ValueError('proposal="rao_blackwell" takes no look_ahead.')
     problem = prepare(model, data)
     params = fixed_values(problem.model, params, "A filter")
     settings = (num_particles, ess_threshold, resampler)
@@ -204,7 +210,9 @@ def _run(
 ) -> tuple[FilterResult, Bool[Array, "*sites rows"]]:
     """The result, and the rows at which the weights collapsed."""
 
-    def record(state: FilterState, info: FilterInfo) -> dict[str, PyTree]:
+    def record(
+        moves: FeynmanKac, key: PRNGKeyArray, state: FilterState, info: FilterInfo
+    ) -> dict[str, PyTree]:
         kept = {
             "log_likelihood_increments": info.log_likelihood_increment,
             "ess": info.ess,
@@ -215,10 +223,15 @@ def _run(
             # Ancestors are sorted, so here four fifths of the particles have one parent.
             tenth = len(info.ancestors) // 10
             kept["one_parent"] = info.ancestors[tenth] == info.ancestors[-1 - tenth]
+        particles = state.particles
+        if isinstance(moves, rao_blackwell.RaoBlackwell):
+            state = state._replace(particles=moves.means(particles))
+            # The loop counts its keys up from 0.
+            particles = moves.states(particles, random.keys_at(key, 2**31 - 1 - state.rows_seen))
         if store != "likelihood":
             kept["mean"] = weighted_mean(state)
         if store == "particles":
-            kept["particles"], kept["ancestors"] = state.particles, info.ancestors
+            kept["particles"], kept["ancestors"] = particles, info.ancestors
             kept["log_weights"] = state.normalised_log_weights
         return kept
 
@@ -229,11 +242,14 @@ def _run(
         if _is_twisted(guides[0]):
             key_plan, key = random.keys_at(key, jnp.arange(2))
             moves, rows = twisted.from_scratch(model, rows, key_plan)  # type: ignore[assignment]
+        elif rao_blackwell.is_named(guides[0]):
+            moves = rao_blackwell.RaoBlackwell(model)
         else:
             moves = Guided(model, *guides)
+        keep = functools.partial(record, moves, key)
         if mesh is not None and not many_sites:
             moves = Sharded(moves, mesh)
-        return ParticleFilter(moves, *settings).run(key, rows, record)
+        return ParticleFilter(moves, *settings).run(key, rows, keep)
 
     def some_sites(rows: Row, keys: PRNGKeyArray, own: Params) -> tuple[FilterState, dict]:
         return dynamics.over_sites(one_site, model, params | own, rows, keys)

@@ -21,6 +21,7 @@ from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
+from ssm_jax.filters.particle.structured import linear_part, rao_blackwell
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import to_host
@@ -65,8 +66,9 @@ class PMMH(ChainMethod):
             the posterior mean, up to 16,384.
         warmup: Iterations spent tuning.
         proposal: `"twisted"` for the twisted filter (Guarniero, Johansen & Lee 2017), which needs
-            far fewer particles, and a step that is a smooth function of normal noise. By default,
-            the bootstrap filter.
+            far fewer particles, and a step that is a smooth function of normal noise.
+            `"rao_blackwell"` integrates out the entries of the state that are linear Gaussian
+            given the others. By default, the bootstrap filter.
     """
 
     name: ClassVar[str] = "pmmh"
@@ -74,15 +76,18 @@ class PMMH(ChainMethod):
 
     num_particles: int | None = None
     warmup: int = 600
-    proposal: Literal["twisted"] | None = twisted.proposal_field()
+    proposal: Literal["twisted", "rao_blackwell"] | None = twisted.proposal_field()
 
     def __check_init__(self) -> None:
-        twisted.require_proposal(self.proposal)
+        twisted.require_proposal(self.proposal, rao_blackwell.NAME)
         require_count("warmup", self.warmup, least=2 * BLOCK)
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
 
     def obstacle(self, problem: Problem) -> str | None:
+        if rao_blackwell.is_named(self.proposal):
+            why = linear_part.obstacle(problem.model)
+            return why and f"{why}, which rules out {Option('proposal', self.proposal)}"
         return twisted.obstacle(self.proposal, problem.traits)
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> PMMHState:
@@ -97,20 +102,20 @@ class PMMH(ChainMethod):
     def warm(self, problem: Problem, state: PMMHState, window: int, key: PRNGKeyArray) -> PMMHState:
         count = len(self.windows())
         retunings = (1, count // 3, 2 * count // 3)
-        if self.proposal and window in (0, *retunings):
+        if self.proposal == "twisted" and window in (0, *retunings):
             # Only in warm-up: afterwards an estimate's law must depend on its parameters alone.
             arguments = state.proposal.mean, problem.rows, jax.random.fold_in(key, 2**30 + 1)
             state = state._replace(reference=twisted.reference_for(problem.model, *arguments))
         if window in retunings and not is_traced(state):
             state = self._with_enough_particles(problem, state, jax.random.fold_in(key, 2**30))
-        points, record = _iterations(problem, state, key, BLOCK)
+        points, record = _iterations(problem, state, self.proposal, key, BLOCK)
         points, proposal = adapt(points, state.proposal, record, memory_at(window))
         return state._replace(points=points, proposal=proposal)
 
     def _with_enough_particles(
         self, problem: Problem, state: PMMHState, key: PRNGKeyArray
     ) -> PMMHState:
-        variance = _variance(problem, state, key)
+        variance = _variance(problem, state, self.proposal, key)
         count = state.num_particles
         if self.num_particles or variance <= _RETUNE_ABOVE or count >= _MOST_PARTICLES:
             return state._replace(variance=variance)
@@ -118,12 +123,12 @@ class PMMH(ChainMethod):
         # Estimates from the smaller filter were accepted for their luck, so they are dropped.
         points = state.points._replace(log_likelihood=state.points.log_likelihood - jnp.inf)
         state = state._replace(points=points, num_particles=more)
-        return state._replace(variance=_variance(problem, state, key))
+        return state._replace(variance=_variance(problem, state, self.proposal, key))
 
     def draw(
         self, problem: Problem, state: PMMHState, key: PRNGKeyArray
     ) -> tuple[PMMHState, Draws]:
-        points, record = _iterations(problem, state, key, BLOCK)
+        points, record = _iterations(problem, state, self.proposal, key, BLOCK)
         return state._replace(points=points), as_draws(record)
 
     def review(
@@ -151,13 +156,13 @@ def _particles_for(count: int, variance: float) -> int:
 
 
 def _iterations(
-    problem: Problem, state: PMMHState, key: PRNGKeyArray, length: int
+    problem: Problem, state: PMMHState, kind: str | None, key: PRNGKeyArray, length: int
 ) -> tuple[Point, dict[str, Any]]:
-    tuning = state.proposal, state.reference, state.num_particles
+    tuning = state.proposal, state.reference, kind, state.num_particles
     return _advance(problem.model, problem.rows, state.points, *tuning, key, np.asarray(length))
 
 
-def _variance(problem: Problem, state: PMMHState, key: PRNGKeyArray) -> float:
+def _variance(problem: Problem, state: PMMHState, kind: str | None, key: PRNGKeyArray) -> float:
     """The estimate's variance at the posterior mean, from the sampler's own compiled program."""
     points, proposal = state.points, state.proposal
     length = min(math.ceil(_REPLICATES / len(points.position)), BLOCK)
@@ -165,7 +170,7 @@ def _variance(problem: Problem, state: PMMHState, key: PRNGKeyArray) -> float:
         points=points._replace(position=jnp.broadcast_to(proposal.mean, points.position.shape)),
         proposal=proposal._replace(scale=0 * proposal.scale, independent_share=0 * proposal.scale),
     )
-    estimates = to_host(_iterations(problem, still, key, length)[1]["proposed"])[:length]
+    estimates = to_host(_iterations(problem, still, kind, key, length)[1]["proposed"])[:length]
     finite = np.isfinite(estimates)
     # A filter that sometimes dies is as bad as one with a large variance.
     return float(estimates[finite].var() / finite.mean() ** 4) if finite.sum() > 1 else math.inf
@@ -178,11 +183,14 @@ def _advance(
     points: Point,
     proposal: Proposal,
     reference: Reference | None,
+    kind: str | None,
     num_particles: int,
     key: PRNGKeyArray,
     length: Any,
 ) -> tuple[Point, dict[str, Any]]:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
+        if rao_blackwell.is_named(kind):
+            return rao_blackwell.trajectory(model, rows, num_particles, key)
         return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
 
     def estimate(params: Params, key: PRNGKeyArray) -> Trajectory:
