@@ -65,7 +65,7 @@ MEMBERS = {
     "ParameterSpace": "names size constrain unconstrain",
     "Process": "initial step simulate skeleton quantity blank_inputs with_defaults",
     "Observation": "observe with_defaults",
-    "Row": "t dt __getitem__ previous",
+    "Row": "t dt __getitem__ previous shared all_sites site",
     "Simulation": "draw to_frame",
     "Fit": "from_draws shape summary state_summary derive update to_arviz save",
     "MaximumLikelihood": "estimate log_likelihood log_likelihood_se aic summary covariance starts "

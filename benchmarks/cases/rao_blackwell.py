@@ -65,22 +65,22 @@ CASE = Case(
         one of costs at equal variance. The model is a switching local level over {_ROWS} rows: its
         steps have an sd of {_STEPS[0]} in calm rows and {_STEPS[1]:g} in stormy ones. The bootstrap
         filter has more particles, since its variance falls as their inverse only once it is small.
-        A variance from 100 filters has an error of 14%.""",
+        The ratio has two causes: less variance for each particle, and regimes that are drawn by a
+        lattice, which costs far less than JAX's Bernoulli sampler. A variance from 50 filters has
+        an error of 20%.""",
     unit="units of precision",
     sides=[
         Side(
             "ssm_jax, Rao-Blackwellised",
             with_filter,
-            settings={"proposal": "rao_blackwell", "particles": 1000},
+            settings={"proposal": "rao_blackwell", "particles": 500, "filters": 200},
         ),
         Side(
             "ssm_jax, bootstrap",
             with_filter,
-            settings={"proposal": None, "particles": 5000},
+            settings={"proposal": None, "particles": 2000, "filters": 50},
             rival=False,
         ),
     ],
-    workloads=[
-        Workload(f"observation sd {tau}", {"tau": tau, "filters": 100}) for tau in (0.3, 1.0)
-    ],
+    workloads=[Workload(f"observation sd {tau}", {"tau": tau}) for tau in (0.3, 1.0)],
 )

@@ -114,7 +114,7 @@ def backtest(
     require_count("period", 1 if period is None else period)
     keeper.require_path(checkpoint)
     # This checks the whole table early. Its model has seen the future, and is never run.
-    whole, key = prepare(model, data), random.as_key(key)
+    whole, key = prepare(model, data, linked=True), random.as_key(key)
     grid, places = np.unique(whole.data.t), _places(whole.data, origins)
     chosen, skipped = selection.choose_streams(
         whole, streams, pointwise.undrawable(whole), "backtest"
@@ -142,7 +142,7 @@ def backtest(
             for name in given.keys() & set(known):
                 raise ValueError(f"Input {name!r} is in both known= and inputs=; choose one.")
             kept = None if checkpoint is None else Path(checkpoint, f"origin_{place}")
-            if fit is None or refit:
+            if fit is None or refit or whole.traits.links:
                 fit = fit_afresh(
                     model, past, method, checkpoint=kept, progress=progress, key=keys[0]
                 )

@@ -143,7 +143,7 @@ def prior_predictive(
     key: random.KeyLike,
 ) -> PredictiveCheck:
     """`posterior_predictive` with parameters and states drawn from the prior. It needs no fit."""
-    problem, functions = prepare(model, data), _functions(statistics)
+    problem, functions = prepare(model, data, linked=True), _functions(statistics)
     obstacles = pointwise.undrawable(problem)
     chosen, skipped = selection.choose_streams(problem, streams, obstacles, "predictive check")
     key_params, key_paths = jax.random.split(random.as_key(key))
@@ -174,12 +174,7 @@ def _on_new_path(
         return pointwise.replicate(model, x, u, key, streams)
 
     keys, number, u = random.keys_at(key, jnp.arange(3)), jnp.int32(0), trees.take(rows, 0)
-    if path is None:
-        x = dynamics.draw_initial(
-            model, u, simulator.noise_of(model.process.initial(u), keys[0], number)
-        )
-    else:
-        x = trees.take(path, 0)
+    x = simulator.first_state(model, u, keys[0], number) if path is None else trees.take(path, 0)
     return simulator.from_first_row(model, rows, x, streams, (keys[2], keys[1]), number, report), {}
 
 

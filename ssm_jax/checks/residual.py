@@ -16,6 +16,7 @@ from ssm_jax.checks.normal_scores import Place, is_place
 from ssm_jax.checks.selection import Names
 from ssm_jax.core import labels
 from ssm_jax.core.data import Data
+from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
@@ -201,6 +202,9 @@ def residuals(
     if kind not in get_args(Kind):
         raise ValueError(f"kind={kind!r} is unknown. {suggest(kind, get_args(Kind))}")
     problem = selection.problem_of(fit)
+    links = problem.traits.links
+    if links and (kind == "one_step" or (kind == "process" and links.shared)):
+        raise refusal(problem.model, f"{kind} residuals", 'Use kind="observation", or a backtest.')
     if fit.states is None and kind != "one_step":
         raise ModelError(
             f"A fit made by from_draws holds no paths, so it has no {kind} residuals. "

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import laws
 from ssm_jax.core.laws import Law, Noise
+from ssm_jax.core.linked.site_axis import SITES
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Process
 from ssm_jax.core.parameters import Params
@@ -31,7 +32,9 @@ def over_sites(
     if model.num_sites is None:
         return function(model.with_params(params), rows, *per_site)
     axes = (model.space.site_axes, 0, 0)
-    return jax.vmap(lambda p, r, rest: function(model.with_params(p), r, *rest), axes)(
+    # Only the user's own code can reach other sites, and a name makes JAX trace more anew.
+    name = None if model.stamp is None else SITES
+    return jax.vmap(lambda p, r, rest: function(model.with_params(p), r, *rest), axes, 0, name)(
         params, rows, per_site
     )
 

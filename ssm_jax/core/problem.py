@@ -9,6 +9,7 @@ import numpy as np
 
 from ssm_jax.core import validation
 from ssm_jax.core.data import Data
+from ssm_jax.core.linked import alignment
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps
@@ -31,20 +32,25 @@ class Problem(NamedTuple):
     leads: Any = None
 
 
-def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
+def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = False) -> Problem:
     """Bind a model to data, and refuse what does not fit. Traced values go unchecked.
 
-    With `observed=False`, as for simulation, the streams' columns are not needed.
+    With `observed=False`, as for simulation, the streams' columns are not needed. Sites that
+    interact or share an effect are refused, unless the caller allows for them and says `linked`.
     """
     if not isinstance(model, Model):
         raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
     if not isinstance(data, Data):
         raise DataError(f"Expected ssm.Data(frame, time=...), not {type(data).__name__}.")
-    data = _on_the_right_rows(model, data)
+    data, written = _on_the_right_rows(model, data), model
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
     columns = {name: data[name] for name in streams}
     model = stamps.stamped(model.with_defaults(data))
     found = traits(model)
+    if found.links:
+        alignment.require_served(model, linked)
+        if (aligned := alignment.on_common_times(data)) is not data:
+            return prepare(written, aligned, observed=observed, linked=linked)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
     fed = () if observed else feedback.needs(model, model.streams).fed
     # A simulation takes from the table only the first row of a column that it draws.

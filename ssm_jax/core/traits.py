@@ -12,6 +12,7 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.slips import explained, require_indices_in_range
@@ -44,6 +45,7 @@ class Traits:
 
     Attributes:
         state: The shapes and types of one site's state.
+        links: What ties the sites together, if anything does.
         smooth: The path is a differentiable function of normal noise.
         has_density: The initial law and the step have log-densities, deterministic parts aside.
         has_fixed_part: Some part of the step is deterministic.
@@ -55,6 +57,7 @@ class Traits:
     """
 
     state: PyTree
+    links: site_axis.Links | None
     initial_reads: Reads
     step_reads: Reads
     streams: dict[str, StreamTraits]
@@ -86,7 +89,7 @@ class _Recorder(Mapping[str, Array]):
 
 
 def _recording_row() -> Row:
-    return Row(jnp.ones(()), jnp.ones(()), _Recorder(), _Recorder())
+    return Row(jnp.ones(()), jnp.ones(()), _Recorder(), _Recorder(), common=site_axis.Notes())
 
 
 def _reads(u: Row) -> Reads:
@@ -117,7 +120,8 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
     def trace(model: Model) -> None:
         space = model.space
         shapes = {n: s[1:] if space.site_axes[n] == 0 else s for n, s in space.shapes.items()}
-        found.append(function(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
+        with site_axis.rehearsing(model.num_sites, is_noting=function is _trace):
+            found.append(function(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
 
     program = eqx.filter_make_jaxpr(trace)(jax.tree.unflatten(structure, leaves))[0]
     require_indices_in_range(program.jaxpr)
@@ -140,6 +144,7 @@ def _trace(model: Model) -> Traits:
     parts = laws.parts((initial, step))
     return Traits(
         state=jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x),
+        links=site_axis.links_in(first.common, later.common),
         initial_reads=_reads(first),
         step_reads=_reads(later),
         streams={stream: _trace_stream(model, stream, x, step) for stream in model.streams},
@@ -180,6 +185,11 @@ def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> Strea
     observation, u = model.observations[stream], _recording_row()
     law = explained(observation, "observe", lambda: observation.observe(x, u))
     where = f"{type(observation).__name__}.observe"
+    if site_axis.links_in(u.common):
+        raise ModelError(
+            f"{where} uses u.shared, u.all_sites or u.site, which only a process may. Keep the "
+            "value in the state, and read it from there."
+        )
     if not isinstance(law, nd.Distribution):
         raise ModelError(f"{where} must return a distribution. For no error, use ssm.Exact().")
     if isinstance(x, Mapping) and any(vars(law).get(name) is x for name in law.arg_constraints):

@@ -7,10 +7,11 @@ import os
 import numpy as np
 
 from ssm_jax.core.data import Data
+from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
-from ssm_jax.fitting import choice
+from ssm_jax.fitting import choice, linked_sites
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
@@ -67,8 +68,9 @@ def fit(
     keeper.require_path(checkpoint)
     if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
-    key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data)
+    key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data, linked=True)
     require_observations(problem)
+    as_written, problem = problem, unlinked(problem)
     with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
         is_auto = isinstance(method, str) and method == "auto"
 
@@ -76,7 +78,7 @@ def fit(
             return identity.of_fit(problem, chosen, draws, chains, key, mesh)
 
         if is_auto:
-            chosen, why = choice.by_default(problem)
+            chosen, why = linked_sites.suited(as_written, problem, *choice.by_default(problem))
             # Chains that an earlier default began go on as they were.
             if checkpoint and keeper.holds_fit(
                 checkpoint, identity_of(choice.by_chains(problem)[0])
@@ -95,6 +97,7 @@ def fit(
                 bar.say(f"Resuming from the checkpoint {checkpoint}.")
         job = Job(bar, mesh, kept, gives_up=is_auto)
         sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
+    problem, sample = as_written, linked_sites.by_site(as_written, sample)
     doubts = convergence.doubts_of(problem.model, sample)
     for doubt in doubts:
         warn(doubt)

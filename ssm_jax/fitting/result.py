@@ -69,7 +69,7 @@ class Fit(Record):
             params: Draws of every `ssm.param` by name, `(draws, ...)` or `(chains, draws, ...)`.
             final_state: Draws of the state at the last row, in the same order.
         """
-        problem = prepare(model, data)
+        problem = prepare(model, data, linked=True)
         shapes, given = problem.model.space.shapes, dict({} if params is None else params)
         for name in given.keys() - shapes.keys():
             raise ModelError(f"The model has no parameter {name!r}. {suggest(name, shapes)}")

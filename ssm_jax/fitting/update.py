@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core.data import Data
+from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows, prepare
@@ -65,6 +66,8 @@ def update(
     """See `Fit.update`."""
     keeper.require_path(checkpoint)
     old, mesh, keys = fit.problem(), as_mesh(devices), jax.random.split(random.as_key(key))
+    if old.traits.links:
+        raise refusal(old.model, "an update", "Fit the whole table with ssm.fit.")
     data = old.data.with_frame(data) if isinstance(data, pd.DataFrame) else data
     new = prepare(old.model, _in_site_order(old.data, data))
     _require_old_rows(old, new)

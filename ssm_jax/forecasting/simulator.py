@@ -11,14 +11,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as nd
 from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
+from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import feedback
+from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.forecasting.policy import Policy
 from ssm_jax.numerics import random, trees
@@ -44,6 +47,32 @@ def noise_of(law: laws.Law, key: PRNGKeyArray, number: Number) -> Noise:
     """The noise of the draw with this number."""
     normal = random.normal_at(key, 1 + jnp.arange(laws.noise_size(law)), number)
     return Noise(normal, random.keys_at(key, number))
+
+
+def _links(model: Model) -> site_axis.Links | None:
+    return traits(model).links if site_axis.is_mapped() else None
+
+
+def with_effects(model: Model, u: Row, key: PRNGKeyArray, number: Number, dial: Dial = True) -> Row:
+    """The row with new draws of the effects that the sites share; 0 if process error is off."""
+    if (links := _links(model)) is None:
+        return u
+    weight = dial if jnp.result_type(dial) == jnp.bool_ else 1
+    noise = site_axis.common_noise(links, key, number)
+    return dataclasses.replace(u, common={name: weight * z for name, z in noise.items()})
+
+
+def without_effects(model: Model, u: Row) -> Row:
+    """The row with the noise of those effects at 0."""
+    if (links := _links(model)) is None:
+        return u
+    return dataclasses.replace(u, common={name: np.zeros(size) for name, size in links.shared})
+
+
+def first_state(model: Model, u: Row, key: PRNGKeyArray, number: Number) -> PyTree:
+    """The state at row 1 of the draw with this number."""
+    u = with_effects(model, u, key, number)
+    return dynamics.draw_initial(model, u, noise_of(model.process.initial(u), key, number))
 
 
 def calm(law: laws.Law, labels: tuple[type, ...] = LABELS, drawn: PyTree = None) -> PyTree:
@@ -98,9 +127,12 @@ def walk(
     def chosen(own: Mapping[str, Array], other: Mapping[str, Array]) -> dict[str, Array]:
         return {name: jnp.where(used.get(name, True), own[name], other[name]) for name in own}
 
-    def realise(law: laws.Law, key: PRNGKeyArray) -> PyTree:
-        drawn = laws.draw(law, noise_of(law, key, step_number))
-        return dialled(dial, drawn, lambda: calm(law, drawn=drawn if keeps_labels else None))
+    def realise(law: laws.Law, key: PRNGKeyArray, quiet: laws.Law = None) -> PyTree:
+        drawn, quiet = (
+            laws.draw(law, noise_of(law, key, step_number)),
+            law if quiet is None else quiet,
+        )
+        return dialled(dial, drawn, lambda: calm(quiet, drawn=drawn if keeps_labels else None))
 
     def step(carry: tuple[PyTree, Array, dict], inputs: tuple) -> tuple[tuple, PyTree]:
         (x, sound, last), (u, other, words, during), now = carry, inputs, model
@@ -109,9 +141,11 @@ def walk(
             columns, before = chosen(u.columns, other.columns), chosen(u.before, other.before)
             u = dataclasses.replace(u, columns=columns, before=before)
         u = dataclasses.replace(u, before={**u.before, **last})
+        u = with_effects(model, u, keys[0], step_number, dial)
         if policy is not None:
             now, x = policy(model, x, u, during, lambda law: realise(law, keys[2]))
-        new = realise(dynamics.step_law(now, x, u), keys[0])
+        quiet = dynamics.step_law(now, x, without_effects(model, u)) if u.common else None
+        new = realise(dynamics.step_law(now, x, u), keys[0], quiet)
         sound &= is_finite(new) | (False if u.active is None else ~u.active)
         x = dynamics.settle(new, x, u)
         key_seen = random.keys_at(keys[1], number)

@@ -88,7 +88,7 @@ def simulate(
         data = Data.from_arrays({}, np.arange(1, data + 1))
     if draws is not None:
         require_count("draws", draws)
-    model, data, rows, *_ = prepare(model, data, observed=False)
+    model, data, rows, *_ = prepare(model, data, observed=False, linked=True)
     for name in sorted(feedback.owners(model).keys() & feedback.needs(model, model.streams).inputs):
         warn(
             f"Column {name!r} is observed, and is also read on its own row before it could be "
@@ -121,10 +121,8 @@ def _simulate(model: Model, fixed: Params, rows: Row, draws: int | None, key: PR
     def one_draw(number: Array) -> tuple:
         def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple:
             key_state, key_seen, key_later = random.keys_at(key, jnp.arange(3))
-            u = trees.take(rows, 0)
-            noise = simulator.noise_of(model.process.initial(u), key_state, number)
-            x, key_seen = dynamics.draw_initial(model, u, noise), random.keys_at(key_seen, number)
-            keys = key_seen, key_later
+            x = simulator.first_state(model, trees.take(rows, 0), key_state, number)
+            keys = random.keys_at(key_seen, number), key_later
             return simulator.from_first_row(
                 model, rows, x, model.streams, keys, number, _everything
             )

@@ -221,7 +221,7 @@ def _with_model(
         )
     if fit.defaults_until is not None:
         model = prepare(model, first_fitted(fit)).model
-    problem = prepare(model, fit.data)
+    problem = prepare(model, fit.data, linked=True)
     like, lead = problem.traits.state, 1 + np.ndim(fit.data.t)
     for what, wanted, found in [
         ("parameters", problem.model.space.shapes, {k: v.shape[2:] for k, v in fit.params.items()}),

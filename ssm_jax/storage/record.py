@@ -69,7 +69,7 @@ class Record:
         """The model bound to the data, for the library's own use."""
         if self.model is None:
             raise ModelError("This fit was loaded without its model: ssm.load(path, model=...).")
-        return prepare(self.model, self.data)
+        return prepare(self.model, self.data, linked=True)
 
 
 def site_parameters(model: Model) -> tuple[str, ...]:

@@ -157,7 +157,7 @@ def _reach(projection: Projection, centre: Draw) -> Bool[np.ndarray, " elements"
     streams = {owners[name] for name in projection.future.fed} | ({stream} if stream else set())
 
     def one_site(model: Model, rows: Row, x: PyTree) -> list[tuple[PyTree, list]]:
-        u = trees.take(rows, 0)
+        u = simulator.without_effects(model, trees.take(rows, 0))
         seen = [model.observations[name].observe(x, u) for name in streams]
         parts = laws.parts((dynamics.step_law(model, x, u), seen))
         return [_centre_and_arguments(part) for part in parts]

@@ -21,6 +21,7 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
@@ -130,7 +131,8 @@ def traced(
         u = Row(t, dt, _Inputs(now), _Inputs(before))
         return call(model, u, now, key), sorted(u.columns), sorted(u.before)
 
-    return _program(on_a_row, (fixed, *[np.ones(())] * 4, np.zeros(2, np.uint32)))
+    with site_axis.rehearsing(model.num_sites):
+        return _program(on_a_row, (fixed, *[np.ones(())] * 4, np.zeros(2, np.uint32)))
 
 
 def _program(function: Callable[..., Any], arguments: tuple) -> tuple[Any, list]:

@@ -12,19 +12,20 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.data import Data
+from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
 from ssm_jax.core.validation import first_index
-from ssm_jax.errors import DataError, suggest, warn
+from ssm_jax.errors import DataError, ModelError, suggest, warn
 from ssm_jax.filters.particle import jumps, twisted
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, stamped_with
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
-from ssm_jax.filters.particle.structured import rao_blackwell
+from ssm_jax.filters.particle.structured import block, rao_blackwell
 from ssm_jax.numerics import random, reductions, trees
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
@@ -38,8 +39,9 @@ class FilterResult(eqx.Module):
 
     Attributes:
         log_likelihood: The log of an unbiased estimate of `p(y)`; -inf if at some row every
-            particle was impossible.
-        log_likelihood_increments: `log p(y[t] | y[:t])`, `(rows,)`.
+            particle was impossible. With `blocks=` the estimate is biased.
+        log_likelihood_increments: `log p(y[t] | y[:t])`, `(rows,)`. Linked sites have equal
+            shares of their block's.
         ess: The effective sample size after weighing each row, `(rows,)`.
         resampled: Whether the step into each row began by resampling, `(rows,)`.
         num_impossible: How many particles had weight 0 at each row, `(rows,)`.
@@ -76,6 +78,7 @@ def particle_filter(
     resampler: str | Resampler = "systematic",
     proposal: Proposal | Literal["twisted", "rao_blackwell"] = None,
     look_ahead: LookAhead = None,
+    blocks: block.Blocks = None,
     store: Store = "mean",
     params: Params | None = None,
     devices: Devices = None,
@@ -106,6 +109,11 @@ def particle_filter(
         look_ahead: For an auxiliary filter, which resamples in favour of particles that will suit
             the coming row. `"auto"`, or a function `(model, x, u)` that guesses `log p(y | x)` from
             the state one row earlier. A poor guess adds variance but no bias.
+        blocks: For sites that interact or share an effect, the block particle filter (Rebeschini &
+            van Handel 2015): how many consecutive sites make a block, or lists of their names.
+            Each block is weighed and resampled alone, at every step, so the error for each site
+            does not grow with their number. The likelihood is then biased, however many particles
+            run. By default all are one block, which is unbiased but suits only a few sites.
         store: `"likelihood"` keeps the diagnostics alone, `"mean"` adds the filtered mean, and
             `"particles"` adds every particle, which takes memory for rows x particles.
         params: Values for the fields that hold an `ssm.param`.
@@ -119,8 +127,19 @@ def particle_filter(
         raise ValueError('proposal="twisted" brings its own look-ahead, so leave look_ahead out.')
     if rao_blackwell.is_named(proposal) and look_ahead is not None:
         raise ValueError('proposal="rao_blackwell" takes no look_ahead.')
-    problem = prepare(model, data)
+    problem, leaders = prepare(model, data, linked=True), None
     params = fixed_values(problem.model, params, "A filter")
+    if problem.traits.links:
+        if any(option is not None for option in (proposal, look_ahead, devices)):
+            raise refusal(problem.model, "proposal=, look_ahead= and devices=", "Use blocks=.")
+        leaders = block.leaders_of(problem.data, blocks)
+        # A particle moves with those of other blocks, which must not be left with unequal weights.
+        ess_threshold = 1.0 if np.ptp(leaders) else ess_threshold
+    elif blocks is not None:
+        raise ModelError(
+            "blocks= is for sites that interact or share an effect, by u.all_sites or u.shared. "
+            "This model has none, so leave it out."
+        )
     settings = (num_particles, ess_threshold, resampler)
     model = stamped_with(problem.model, proposal, look_ahead)
     if callable(resampler):
@@ -131,18 +150,19 @@ def particle_filter(
     if mesh is not None and not is_traced(arrays):
         # They may be tied to other devices, or to the same ones in another arrangement.
         arrays = to_host(arrays)
-    result, flags = _run(*arrays, (proposal, look_ahead), settings, store, mesh)
+    result, flags = _run(*arrays, leaders, (proposal, look_ahead), settings, store, mesh)
     if is_traced((result, problem.data)):
         return jumps.warning_if_differentiated(problem.model, result)
     failed = warn_of_failure(problem, result.log_likelihood_increments)
     collapsed = np.asarray(flags)
     if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
         can_guide = proposal is None and problem.traits.smooth
+        remedy = ' or proposal="auto".' if can_guide else "."
         warn(
             f"One of the {num_particles} particles holds nearly all the weight "
             f"{_place(problem, collapsed)}, so the log-likelihood is probably far too low. Check "
             "that value and the parameters, or use more particles"
-            + (' or proposal="auto".' if can_guide else ".")
+            + (remedy if leaders is None else " or smaller blocks=, at the price of a bias.")
             + " The path may be far from normal: compare with the bootstrap filter."
             * _is_twisted(proposal)
         )
@@ -203,6 +223,7 @@ def _run(
     params: Params,
     rows: Row,
     key: PRNGKeyArray,
+    leaders: block.Leaders | None,
     guides: tuple,
     settings: tuple,
     store: Store,
@@ -211,7 +232,7 @@ def _run(
     """The result, and the rows at which the weights collapsed."""
 
     def record(
-        moves: FeynmanKac, key: PRNGKeyArray, state: FilterState, info: FilterInfo
+        moves: FeynmanKac | None, key: PRNGKeyArray, state: FilterState, info: FilterInfo
     ) -> dict[str, PyTree]:
         kept = {
             "log_likelihood_increments": info.log_likelihood_increment,
@@ -239,6 +260,9 @@ def _run(
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
         moves: FeynmanKac
+        if leaders is not None:
+            keep = functools.partial(record, None, key)
+            return block.run(model, rows, key, leaders, settings, keep)
         if _is_twisted(guides[0]):
             key_plan, key = random.keys_at(key, jnp.arange(2))
             moves, rows = twisted.from_scratch(model, rows, key_plan)  # type: ignore[assignment]

@@ -129,7 +129,7 @@ class _Ones(dict[str, Array]):
 
 def _any_row() -> Row:
     """For learning names and shapes, without being seen to read the inputs of a real row."""
-    return Row(jnp.ones(()), jnp.ones(()), _Ones(), _Ones())
+    return Row(jnp.ones(()), jnp.ones(()), _Ones(), _Ones(), common={})
 
 
 def is_number(value: Any) -> bool:

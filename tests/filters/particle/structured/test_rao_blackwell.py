@@ -52,7 +52,9 @@ def test_paths_agree_with_enumeration_at_sites_of_unequal_length():
     for site, y in enumerate([Y, Y[:3]]):
         exact, level = enumerated(y), paths["level"][:, site, : len(y)]
         ratio = np.exp(increments[:, site].sum(1) - exact.log_likelihood)[:, None]
-        assert_mean(ratio * (paths["stormy"][:, site, : len(y)] - exact.stormy), 0)
+        # A sample cannot measure the chance that a storm which is all but certain was none.
+        misses = (paths["stormy"][:, site, : len(y)] - exact.stormy)[:, exact.stormy < 1 - 1e-6]
+        assert_mean(ratio * misses, 0)
         assert_mean(ratio * (level - exact.level), 0)
         assert_mean(ratio * (level**2 - exact.level_squared), 0)
     np.testing.assert_allclose(paths["level"][:, 1, -1], paths["level"][:, 1, 2], atol=1e-12)

@@ -1,0 +1,1 @@
+"""Sites that interact or share random effects."""

@@ -1,0 +1,34 @@
+"""What linked sites ask of a table and of a call."""
+
+import numpy as np
+import pandas as pd
+
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
+from ssm_jax.errors import ModelError
+
+
+def refusal(model: Model, what: str, instead: str) -> ModelError:
+    """The error for something that takes sites to be independent."""
+    return ModelError(
+        f"The sites of {type(model.process).__name__} interact or share an effect, which {what} "
+        f"cannot allow for. {instead}"
+    )
+
+
+def require_served(model: Model, is_expected: bool) -> None:
+    """Refuse linked sites in a call that knows nothing of them, or with an exact stream."""
+    if not is_expected:
+        instead = "Use ssm.fit, or for the likelihood at given parameters, ssm.particle_filter."
+        raise refusal(model, "this call", instead)
+    for stream in model.exact_streams:
+        raise refusal(model, f"the ssm.Exact stream {stream!r}", "Give it an observation error.")
+
+
+def on_common_times(data: Data) -> Data:
+    """The table with blank rows added, so that every site has every time; itself if they do."""
+    if len(set(data.lengths)) == 1 and not np.ptp(np.asarray(data.t), axis=0).any():
+        return data
+    frame, labels = data.to_frame(), [data.site, data.time]
+    every = pd.MultiIndex.from_product([data.sites, np.unique(frame[data.time])], names=labels)
+    return data.with_frame(frame.set_index(labels).reindex(every).reset_index())

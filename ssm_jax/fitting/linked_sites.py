@@ -1,0 +1,31 @@
+"""Fitting sites that interact or share an effect, by way of `core.linked.unlinking`."""
+
+import dataclasses
+
+import jax
+
+from ssm_jax.core.linked.unlinking import is_joined
+from ssm_jax.core.problem import Problem
+from ssm_jax.samplers.method import Method
+from ssm_jax.samplers.particle.pgas import PGAS
+from ssm_jax.samplers.particle.pmmh import PMMH
+from ssm_jax.storage.draws import Sample
+
+
+def suited(as_written: Problem, unlinked: Problem, method: Method, why: str) -> tuple[Method, str]:
+    """The default method and why, but no random walk on an effect for every row."""
+    has_effects = as_written.traits.links is not None and not is_joined(as_written)
+    if has_effects and isinstance(method, PMMH) and not PGAS().obstacle(unlinked):
+        return PGAS(), "given the states, the shared effects have gradients"
+    return method, why
+
+
+def by_site(as_written: Problem, sample: Sample) -> Sample:
+    """A sample of the unlinked problem, as one of the problem itself."""
+    if as_written.traits.links is None:
+        return sample
+    states = sample.states
+    if is_joined(as_written):
+        states = jax.tree.map(lambda leaf: leaf.swapaxes(2, 3), states)
+    params = {name: sample.params[name] for name in as_written.model.space.names}
+    return dataclasses.replace(sample, params=params, states=states, diagnostics=None)
