@@ -5,7 +5,7 @@ population is evolved from the prior's centre, with mutations of every size.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
