@@ -9,6 +9,7 @@ from importlib import metadata, resources
 from typing import Any
 
 from ssm_jax.cli.modelling import ERRORS, PROCESSES
+from ssm_jax.core.calendars.workdays import WEEKDAY
 from ssm_jax.core.weeks import CALENDARS
 from ssm_jax.samplers.catalogue import METHODS
 
@@ -54,6 +55,13 @@ def _positive(most: float) -> Callable[[str], float]:
         return float(text)
 
     return number
+
+
+def _step(text: str) -> float | str:
+    try:
+        return text if text == WEEKDAY else _positive(1e15)(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or {WEEKDAY}") from None
 
 
 def _devices(text: str) -> int | str:
@@ -151,8 +159,9 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     )
     columns.add_argument(
         "--step",
-        type=_positive(1e15),
-        help="the time between rows (days, for dates); default: from the times, and 1 for years",
+        type=_step,
+        help="the time between rows (for dates, days or weekday); default: from the times, and 1 "
+        "for years",
     )
     columns.add_argument(
         "--count", metavar="COLUMN", help="the observed abundance; repeat it for further indices"

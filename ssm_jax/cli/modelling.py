@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import importlib.util
 import inspect
+import math
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -13,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 from numpyro.distributions import Distribution, HalfNormal
 
 from ssm_jax import dist, models
@@ -131,7 +131,7 @@ def remarks(flags: argparse.Namespace, data: Data) -> list[str]:
             "The sites are pooled: each has its own size, growth rates and drivers' effects vary "
             "about a common value, and the other parameters are shared."
         )
-    year = (12 if clock.monthly else 365.25) / (clock.step or np.inf)
+    year = clock.rows_a_year
     is_default = not (flags.model or flags.process or flags.season)
     if is_default and clock.origin is not None and 2 <= year <= len(data) / 2:
         found.append(f"The model has no season. For a yearly one, pass --season {year:.5g}.")
@@ -143,10 +143,13 @@ def parse_prior(name: str, text: str) -> Distribution | float:
     try:
         node = ast.parse(text, mode="eval").body
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
-            return float(ast.literal_eval(node))
+            if not math.isfinite(number := float(ast.literal_eval(node))):
+                raise OverflowError
+            return number
         arguments = [float(ast.literal_eval(each)) for each in node.args]
         keywords = {str(each.arg): float(ast.literal_eval(each.value)) for each in node.keywords}
-    except (SyntaxError, ValueError, TypeError):
+    # Python's parser answers deep nesting with the last two.
+    except (SyntaxError, ValueError, TypeError, OverflowError, MemoryError, RecursionError):
         raise ModelError(
             f'--prior {name}: write a number, or a prior such as "Normal(0, 1)", not {text!r}.'
         ) from None

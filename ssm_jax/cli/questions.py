@@ -88,13 +88,16 @@ def parse_goal(text: str) -> Goal:
         )
     ends = {"below": found["below"] or found["high"], "above": found["above"] or found["low"]}
     limits: dict[str, Any] = {end: _number(x, "--goal") for end, x in ends.items() if x}
-    return Goal(
-        **limits,
-        when=(found["span"] or "").lower() or found["time"] or "end",
-        start=found["start"],
-        until=found["until"],
-        variable=found["variable"],
-    )
+    try:
+        return Goal(
+            **limits,
+            when=(found["span"] or "").lower() or found["time"] or "end",
+            start=found["start"],
+            until=found["until"],
+            variable=found["variable"],
+        )
+    except ValueError as error:
+        raise DataError(f"--goal {text!r}: {error}") from None
 
 
 def _require_variable(goal: Goal, problem: Problem) -> None:

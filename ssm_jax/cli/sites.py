@@ -34,7 +34,7 @@ def together(parts: Mapping[Any, Data], site: str) -> Data:
 
 
 def _step_of(data: Data) -> dict[str, Any]:
-    return {"_months" if data.clock.monthly else "step": data.clock.step}
+    return {"_like": data.clock}
 
 
 def apart(data: Data) -> dict[str | None, Data]:

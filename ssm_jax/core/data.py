@@ -4,7 +4,7 @@ import copy
 import datetime
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import pandas as pd
 from jaxtyping import ArrayLike
 
 from ssm_jax.core import weeks
+from ssm_jax.core.calendars import workdays, zones
 from ssm_jax.core.timeline import Clock, describe, read_times
 from ssm_jax.errors import DataError, DataWarning, Message, Option, suggest, warn
 from ssm_jax.numerics.compile import is_traced
@@ -32,7 +33,8 @@ class Data(eqx.Module):
         site: For a long table of many sites, the column that names them. Sites may begin and end
             at different times.
         step: The time between rows (in days, for dates). By default it is 1 for years, and
-            otherwise the largest step that all the times share.
+            otherwise the largest step that all the times share. `"weekday"` makes Friday to Monday
+            one step, as does an index of business days.
 
     Attributes:
         t: Numeric times, `(rows,)` or `(sites, rows)`. Short sites are padded at the end.
@@ -58,12 +60,14 @@ class Data(eqx.Module):
         time: str,
         *,
         site: str | None = None,
-        step: float | None = None,
-        _months: float | None = None,
+        step: float | Literal["weekday"] | None = None,
+        _like: Clock | None = None,
     ) -> None:
+        if step is None and _like is None:
+            _like = _clock_of_index(frame, time)
         frame = _tidy(frame, time, site)
         self.time, self.site = time, site
-        self.clock, t = read_times(frame[time], step, _months)
+        self.clock, t = read_times(frame[time], step, _like)
         names = frame[site].astype(str).to_numpy() if site else np.zeros(len(frame), str)
         codes, sites = pd.factorize(names)
         self.sites = tuple(map(str, sites)) if site else None
@@ -231,8 +235,7 @@ class Data(eqx.Module):
 
     def with_frame(self, frame: pd.DataFrame) -> "Data":
         """Another table with the same time column, site column and step."""
-        step, months = (None, self.clock.step) if self.clock.monthly else (self.clock.step, None)
-        data = Data(frame, self.time, site=self.site, step=step, _months=months)
+        data = Data(frame, self.time, site=self.site, _like=self.clock)
         # `to_frame` drops text columns, but a model that reads one is still owed the reason.
         dropped = tuple(pair for pair in self.unusable if pair[0] not in frame)
         object.__setattr__(data, "unusable", data.unusable + dropped)
@@ -254,6 +257,16 @@ class Data(eqx.Module):
         if not kept.any():
             raise DataError(f"The data begin at {describe(self.times[0])}, after {time}.")
         return self.with_frame(frame[kept])
+
+
+def _clock_of_index(frame: Any, time: str) -> Clock | None:
+    """The working days that an index declares by its frequency, which a column would lose."""
+    times = frame.get(time) if isinstance(frame, Mapping) else None
+    if isinstance(frame, pd.DataFrame | pd.Series) and frame.index.name == time:
+        times = frame.index
+    if isinstance(times, pd.Index) and (own := workdays.of_frequency(getattr(times, "freq", None))):
+        return Clock(float(abs(times.freq.n)), workdays=own)  # type: ignore[attr-defined]
+    return None
 
 
 def _tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) -> pd.DataFrame:
@@ -298,7 +311,10 @@ def _as_times(column: pd.Series) -> pd.Series:
     if pd.api.types.is_datetime64_any_dtype(column):
         return column
     if isinstance(column.iloc[0], datetime.date):
-        return pd.to_datetime(column)
+        # Dates among other cells, or in several zones, are read from their text.
+        kinds = {str(getattr(x, "tzinfo", None)) * isinstance(x, datetime.date) for x in column}
+        if len(kinds) == 1:
+            return pd.to_datetime(column)
     numbers = pd.to_numeric(column, errors="coerce").astype(float)
     valid = np.isfinite(numbers)
     if valid.all():
@@ -306,10 +322,21 @@ def _as_times(column: pd.Series) -> pd.Series:
     if not valid.any():
         text = column.astype(str)
         iso = text.where(text.str.match(r"\d{4}-\d\d(-\d\d([ T].*)?)?$"))
-        dates = pd.to_datetime(iso, format="ISO8601", errors="coerce")
-        valid = dates.notna()
+        local = iso.str.replace(r"(:[\d.]+) ?(Z|[+-]\d\d(:?\d\d)?)$", r"\1", regex=True)
+        wall, universal = (
+            pd.DatetimeIndex(pd.to_datetime(each, format="ISO8601", errors="coerce", utc=True))
+            for each in (local, iso)
+        )
+        valid = pd.Series(wall.notna() & universal.notna())
         if valid.all():
-            return dates
+            if (bare := local == iso).any() and not bare.all():
+                raise DataError(
+                    f"The time column {column.name!r} has {text[bare].iloc[0]!r} without a time "
+                    f"zone, and {text[~bare].iloc[0]!r} with one. Write them all alike.",
+                    column=str(column.name),
+                )
+            both = wall.tz_localize(None), universal.tz_localize(None)
+            return pd.Series(zones.on_one_clock(*both, column.name), column.index, name=column.name)
     row = int(valid.argmin())
     raise DataError(
         f"The time column {column.name!r} has {column.iloc[row]!r} in row {row + 1}, which is "

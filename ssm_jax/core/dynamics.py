@@ -4,6 +4,7 @@ The model's parameters are fixed here: see `Model.with_params` and `over_sites`.
 """
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -63,6 +64,23 @@ def step_law(model: Model, x: PyTree, u: Row) -> Law:
             lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u)
         )
     return process.step(x, u)
+
+
+def reads_model(quantity: Callable | None) -> bool:
+    """Whether a `quantity=` needs a second argument, the model at one draw's parameters."""
+    try:
+        parameters = inspect.signature(quantity).parameters.values()  # type: ignore[arg-type]
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+def quantity_of(model: Model, quantity: Callable | None, x: PyTree) -> PyTree:
+    """A `quantity=` of `x`; by default, the process's own."""
+    if quantity is None:
+        return model.process.quantity(x)
+    return quantity(x, model) if reads_model(quantity) else quantity(x)
 
 
 def noise_sizes(model: Model, u: Row) -> tuple[int, int]:

@@ -9,6 +9,8 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from ssm_jax.core import weeks
+from ssm_jax.core.calendars import workdays, zones
+from ssm_jax.core.calendars.workdays import Workdays
 from ssm_jax.errors import DataError, DataWarning, Message, Option, warn
 
 MAX_ROWS = 10_000_000
@@ -16,20 +18,41 @@ MAX_ROWS = 10_000_000
 _MAX_INFERRED_GROWTH, _ALWAYS_ALLOWED_ROWS = 20, 500
 _LONELY_STEPS, _SPARSE_STEPS = 50, 3
 _MOST_LISTED = 12
-_DAY = pd.Timedelta(days=1)
+_DAY, _DAYS_A_MONTH = pd.Timedelta(days=1), 365.2425 / 12
 
 
 class Clock(eqx.Module):
     """How numeric times map to labels, and the grid they follow.
 
     For dates, numeric time is days since `origin`. `step` is in those units, or in calendar months
-    if `monthly`; it is `None` when the times follow no grid, and `irregular` then says why.
+    if `monthly`, or in `workdays`; it is `None` when the times follow no grid, and `irregular` then
+    says why. If `origin` has a time zone, time is counted as it elapses and not on the wall clock.
     """
 
     step: float | None = eqx.field(static=True)
     origin: pd.Timestamp | None = eqx.field(static=True, default=None)
     monthly: bool = eqx.field(static=True, default=False)
     irregular: str = eqx.field(static=True, default="")
+    workdays: Workdays | None = eqx.field(static=True, default=None)
+
+    @property
+    def zone(self) -> Any:
+        """The time zone of the labels, if they have one."""
+        return None if self.origin is None else self.origin.tz
+
+    @property
+    def mean_step(self) -> float | None:
+        """The average time between rows; for dates, in days."""
+        if self.step and self.workdays:
+            return self.step * 7 / self.workdays.week.count("1")
+        return self.step and self.step * (_DAYS_A_MONTH if self.monthly else 1)
+
+    @property
+    def rows_a_year(self) -> float:
+        """For dates; 0 if they follow no grid."""
+        if not (self.step and self.mean_step):
+            return 0.0
+        return 12 / self.step if self.monthly else 365.25 / self.mean_step
 
     def labels(self, t: Float[np.ndarray, " rows"], name: str) -> pd.Index:
         """Times as the user wrote them."""
@@ -52,33 +75,39 @@ class Clock(eqx.Module):
         """The inverse of `labels`."""
         if self.origin is None:
             return np.asarray(labels, float)
-        return np.asarray((pd.DatetimeIndex(labels) - self.origin) / _DAY, float)
+        dates = zones.in_zone(pd.DatetimeIndex(labels), self.zone)
+        return np.asarray((dates - self.origin) / _DAY, float)
 
     def after(self, start: float, steps: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
         """The times that lie whole numbers of steps after `start`."""
         assert self.step is not None
+        if self.workdays:
+            return start + self.workdays.days_to(self.time_at(start), int(self.step) * steps)
         if not self.monthly:
             return start + self.step * steps
         assert self.origin is not None
-        months = (self.labels(np.array([start]), "")[0].to_period("M")).ordinal
+        first = self.time_at(start)
+        months = first.to_period("M").ordinal
         periods = pd.PeriodIndex.from_ordinals(months + int(self.step) * steps, freq="M")
-        day = 31 if self.origin.is_month_end else self.origin.day
+        day = 31 if self.origin.is_month_end and first.is_month_end else self.origin.day
         days = np.minimum(day, periods.days_in_month) - 1
         return self.numbers(periods.to_timestamp() + pd.to_timedelta(days, "D"))
 
     def slots(self, t: Float[np.ndarray, " rows"], start: float) -> Float[np.ndarray, " rows"]:
         """How many steps each time lies after `start`."""
         assert self.step is not None
-        if not self.monthly:
+        if not (self.monthly or self.workdays):
             return (t - start) / self.step
-        months = _months(pd.DatetimeIndex(self.labels(np.append(t, start), "")))
-        return (months[:-1] - months[-1]) / self.step
+        dates = pd.DatetimeIndex(self.labels(np.append(t, start), ""))
+        counts = self.workdays.count(dates) if self.workdays else _months(dates)
+        return (counts[:-1] - counts[-1]) / self.step
 
 
 def describe(label: Any) -> str:
     """A time label in its shortest form."""
     if isinstance(label, pd.Timestamp):
-        return weeks.label(label) or str(label.date() if label == label.normalize() else label)
+        is_day = label.tz is None and label == label.normalize()
+        return weeks.label(label) or str(label.date() if is_day else label)
     return str(label)
 
 
@@ -95,31 +124,48 @@ def _months(dates: pd.DatetimeIndex) -> Int[np.ndarray, " rows"]:
 
 
 def read_times(
-    times: pd.Series, step: float | None, months: float | None = None
+    times: pd.Series, step: float | str | None, like: Clock | None = None
 ) -> tuple[Clock, Float[np.ndarray, " rows"]]:
     """The clock of a column of numbers or dates, and the column as numbers.
 
-    `months` is a monthly step that is already known, though these times may not show it.
+    `like` is a clock that is already known, though these times may not show its step or calendar.
     """
+    are_dates, like = pd.api.types.is_datetime64_any_dtype(times), like or Clock(None)
+    months, calendar = like.step if like.monthly else None, like.workdays if are_dates else None
+    if are_dates and isinstance(step, str) and step == workdays.WEEKDAY:
+        step, calendar = 1, Workdays()
+    elif step is None and not months:
+        step = like.step
     if step is not None and not (isinstance(step, numbers.Real) and 0 < step < np.inf):
         raise DataError(
-            f"step must be a number above 0 (of days, for dates), not {step!r}.",
+            f'step must be a number above 0 (for dates, of days, or "weekday"), not {step!r}.',
             value=step,
             option="step",
         )
     origin, monthly = None, False
-    if pd.api.types.is_datetime64_any_dtype(times):
-        dates = pd.DatetimeIndex(times).tz_localize(None)
+    if are_dates:
+        dates = pd.DatetimeIndex(times)
+        if calendar or months:
+            dates = dates.tz_localize(None)
+        dates = zones.as_counted(dates, like.zone is not None)
         origin = dates.min()
-        same_day = dates.is_month_end.all() or (dates.day == origin.day).all()
-        monthly = step is None and bool(same_day and (dates == dates.normalize()).all())
+        if step is None and dates.tz is None:
+            same_day = dates.is_month_end.all() or (dates.day == origin.day).all()
+            monthly = bool(same_day and (dates == dates.normalize()).all())
     t = Clock(None, origin).numbers(times if origin is None else dates)
     distinct = np.unique(_months(dates) if monthly else t).astype(float)
     given = step is not None
-    step = float(step) if step is not None else _infer_step(distinct, are_dates=origin is not None)
+    step = float(step) if step is not None else _infer_step(distinct, are_dates)
     if monthly and months:
         step = float(np.gcd(int(months), int(step))) if len(distinct) > 1 else months
-    clock = Clock(step, origin, monthly)
+    clock = Clock(step, origin, monthly, workdays=calendar)
+    if calendar and (day_off := calendar.first_day_off(dates)) is not None:
+        raise DataError(
+            f"The time column {times.name!r} counts working days, but has {day_off:%A %Y-%m-%d}.",
+            column=str(times.name),
+            value=day_off,
+            option="step",
+        )
     slots = clock.slots(np.unique(t), t.min())
     if problem := _grid_problem(clock, np.unique(t), slots, given):
         if given:
@@ -131,6 +177,8 @@ def read_times(
         return Clock(None, origin, irregular=problem), t
     if not (given or months):
         _warn_of_a_lonely_time(clock, np.unique(t), slots, times.name)
+        if are_dates and step == 1 and not monthly and dates.tz is None:
+            workdays.warn_if_only_weekdays(dates, times.name)
     return clock, t
 
 

@@ -88,7 +88,8 @@ class _Recorder(Mapping[str, Array]):
         return len(self.read)
 
 
-def _recording_row() -> Row:
+def recording_row() -> Row:
+    """A row that holds every input, and notes which are read."""
     return Row(jnp.ones(()), jnp.ones(()), _Recorder(), _Recorder(), common=site_axis.Notes())
 
 
@@ -130,7 +131,7 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
 
 def _trace(model: Model) -> Traits:
     process, key = model.process, jax.random.key(0)
-    first, later = _recording_row(), _recording_row()
+    first, later = recording_row(), recording_row()
 
     def drawn(law: laws.Law) -> tuple[laws.Law, PyTree]:
         return law, laws.sample(law, key)
@@ -182,7 +183,7 @@ def _require_same_shapes(process: object, before: PyTree, after: PyTree) -> None
 
 
 def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> StreamTraits:
-    observation, u = model.observations[stream], _recording_row()
+    observation, u = model.observations[stream], recording_row()
     law = explained(observation, "observe", lambda: observation.observe(x, u))
     where = f"{type(observation).__name__}.observe"
     if site_axis.links_in(u.common):

@@ -116,14 +116,21 @@ class Fit(Record):
     def _supported(self) -> Any:
         return self.settings.get("effective_draws", np.inf)
 
-    def state_summary(self, quantity: Callable[[PyTree], PyTree] | None = None) -> pd.DataFrame:
-        """By time: mean, sd and quantiles of the smoothed state, or of a function of it."""
+    def state_summary(self, quantity: Callable[..., PyTree] | None = None) -> pd.DataFrame:
+        """By time: mean, sd and quantiles of the smoothed state, or of a `quantity` of it.
+
+        That is a function `f(x)` or `f(x, model)`, as for `ssm.forecast`.
+        """
         if self.states is None:
             raise ModelError("A fit made by from_draws holds only the final state.")
-        function = quantity or (self.model.process.quantity if self.model else lambda x: x)
-        for _ in range(1 + np.ndim(self.data.t)):
-            function = jax.vmap(function)
-        return labels.Axes.of(self.data).summary(function(pooled(self.states)))
+        values = pooled(self.states)
+        if dynamics.reads_model(quantity) or (self.model and not quantity):
+            values = along_paths(quantity, self.problem().model, pooled(self.params), values)
+        elif quantity:
+            for _ in range(1 + np.ndim(self.data.t)):
+                quantity = jax.vmap(quantity)
+            values = quantity(values)
+        return labels.Axes.of(self.data).summary(values)
 
     def derive(self, function: Callable[[Model], PyTree]) -> "Derived":
         """The posterior of a function of the parameters.
@@ -162,13 +169,15 @@ class Fit(Record):
         """
         return update(self, data, devices, checkpoint, progress, key)
 
-    def to_arviz(self, *, key: KeyLike = 0) -> Any:
+    def to_arviz(self, *, by_column: bool = False, key: KeyLike = 0) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
         Args:
+            by_column: Split the `log_likelihood` of a stream of several columns, so that ArviZ
+                leaves out one value at a time, and not a whole row.
             key: A JAX key or an integer seed, for the draws in `posterior_predictive`.
         """
-        return to_arviz(self, key)
+        return to_arviz(self, key, by_column)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit as netCDF, atomically. Open it with `ssm.load`."""
@@ -238,6 +247,18 @@ def _derived(
 
     values = jax.vmap(one, axis_size=shape[0] * shape[1])(params)
     return jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), values)
+
+
+def along_paths(quantity: Callable | None, model: Model, params: Params, paths: PyTree) -> PyTree:
+    """A quantity of paths `(draws, [sites,] rows, ...)`, each at its own draw's parameters."""
+
+    def one_site(model: Model, _: Any, path: PyTree) -> PyTree:
+        return jax.vmap(lambda x: dynamics.quantity_of(model, quantity, x))(path)
+
+    def one_draw(params: Params, path: PyTree) -> PyTree:
+        return dynamics.over_sites(one_site, model, params, None, path)  # type: ignore[arg-type]
+
+    return jax.vmap(one_draw)(params, paths)
 
 
 def _by_chain(name: str, draws: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -224,7 +224,7 @@ def unconverged(problem: Problem, doubtful: np.ndarray) -> tuple[str, ...]:
         return ()
     count, names = listed(problem, doubtful)
     return (
-        f"{count} diverged or did not converge, even when run up to {_THINNINGS[-1]} times as long: "
-        f"{names}. They may have several modes. Fit those one at a time to see why, or ask for "
-        "more draws.",
+        f"{count} diverged or did not converge, even when run up to {_THINNINGS[-1]} times as "
+        f"long: {names}. They may have several modes. Fit those one at a time to see why, or ask "
+        "for more draws.",
     )

@@ -305,7 +305,9 @@ def _in_site_order(old: Data, data: Data) -> Data:
 def _require_old_rows(old: Problem, new: Problem) -> None:
     """Refuse a table that does not begin with the fitted rows, as far as the model reads them."""
     before, after, index = old.data, new.data, np.arange(len(old.data))
-    if before.clock.origin != after.clock.origin:
+    origins = [each.clock.origin for each in (before, after)]
+    # Rows that reach a change of the clocks may be the first to keep their time zone.
+    if len({origin and origin.tz_localize(None) for origin in origins}) > 1:
         moved = np.ones_like(before.real_rows) & (index == 0)
     else:
         moved = np.abs(_rows_at(new.rows, index).t - before.t) > 1e-9

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from ssm_jax.core.calendars import zones
 from ssm_jax.core.labels import Axes, components
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, require_count, suggest
@@ -66,7 +67,7 @@ def to_xarray(forecast: Exportable, numbers: range | np.ndarray) -> "xr.Dataset"
 
     axes, times = forecast.axes, forecast.times
     coords = {axes.site: list(axes.sites)} if axes.sites else {}
-    coords[str(times.name)] = times.to_numpy()  # type: ignore[assignment]
+    coords[str(times.name)] = zones.as_array(times)  # type: ignore[assignment]
     dims, variables = ["draw", *coords], {}
     for name, leaf in trees.named_leaves(forecast.draws, forecast.name).items():
         own = [f"{name}_dim_{axis}" for axis in range(leaf.ndim - len(dims))]
@@ -144,7 +145,7 @@ def _renamed(series: dict[str, Any], variable: str | dict[str, str] | None) -> d
 
 def _dates(times: pd.Index) -> pd.DatetimeIndex:
     if isinstance(times, pd.DatetimeIndex):
-        return times
+        return times if times.tz is None else times.tz_convert(None)
     if times.dtype.kind == "i" and times.min() >= 1500 and times.max() <= 2500:
         return pd.DatetimeIndex(np.array(times.astype(str), "datetime64[s]"))
     raise DataError(

@@ -247,7 +247,8 @@ def forecast(
         inputs: For each input that the model reads: a number, an array over the horizon, a Series
             by time, or an `ssm.Ensemble`. With sites, that or a dict of those by site.
         quantity: A function of one state; with `stream`, of one observation. By default the state,
-            or the abundance of a ready-made process.
+            or the abundance of a ready-made process. To read the parameters, write `f(x, model)`:
+            the model has one draw's values in its fields, as in `Fit.derive`.
         stream: Forecast this stream's observations, with their error, instead of the state.
         draws: By default, whole passes through the posterior draws, to at least 10,000.
         keep: How many of the draws to hold in memory, at least 4,000. By default all, up to 1 GB of

@@ -25,7 +25,7 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit
 from ssm_jax.storage.draws import pooled
 
-Quantity = Callable[[PyTree], PyTree]
+Quantity = Callable[[PyTree], PyTree] | Callable[[PyTree, Model], PyTree]
 
 
 class Draw(NamedTuple):
@@ -58,13 +58,18 @@ class Target(eqx.Module):
         self, model: Model, x: PyTree, u: Row, key: PRNGKeyArray, noisy: Dial = True
     ) -> PyTree:
         if self.stream is None:
-            return (self.quantity or model.process.quantity)(x)
+            return dynamics.quantity_of(model, self.quantity, x)
         y = dynamics.draw_observation(model, self.stream, x, u, key)
         law = model.observations[self.stream].observe(x, u)
         y = simulator.dialled(noisy, y, lambda: simulator.calm(law, simulator.CATEGORICAL))
+        return self.of_observation(model, y)
+
+    def of_observation(self, model: Model, y: Array) -> PyTree:
+        """What is reported of one value of the stream."""
+        assert self.stream is not None
         if y.ndim:
             y = dict(zip(model.columns_of(self.stream), y, strict=True))  # type: ignore[assignment]
-        return self.quantity(y) if self.quantity else y
+        return dynamics.quantity_of(model, self.quantity, y) if self.quantity else y
 
 
 class Projection(eqx.Module):

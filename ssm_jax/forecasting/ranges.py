@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import ArrayLike, Bool
 
 from ssm_jax.core import weeks
+from ssm_jax.core.calendars import zones
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError
 
@@ -51,10 +52,14 @@ def span(times: pd.Index, label: Any) -> tuple[Any, Any]:
         if not isinstance(times, pd.DatetimeIndex):
             return (np.round(float(label), 10),) * 2
         if not isinstance(label, str | numbers.Integral):
-            return (pd.Timestamp(label),) * 2
-        if week := weeks.span(label):
-            return week
-        period = pd.Period(str(label))
-        return period.start_time, period.end_time
+            first = last = pd.Timestamp(label)
+        elif week := weeks.span(label):
+            first, last = week
+        elif times.tz is not None and (first := pd.Timestamp(str(label))).tz is not None:
+            last = first
+        else:
+            period = pd.Period(str(label))
+            first, last = period.start_time, period.end_time
+        return zones.in_zone(first, times.tz), zones.in_zone(last, times.tz)
     except (TypeError, ValueError):
         raise DataError(f"{label!r} is no {times.name}, such as {describe(times[-1])}.") from None

@@ -22,7 +22,7 @@ from ssm_jax.models.defaults import Size, as_field, filled, replaced
 from ssm_jax.models.multiplicative import log_or_zero
 from ssm_jax.models.population import Offsets, Population
 
-_HARMONICS, _DAYS_A_MONTH = 3, 365.2425 / 12
+_HARMONICS = 3
 
 
 class Trend(Population):
@@ -131,7 +131,7 @@ class Trend(Population):
         process = super().with_defaults(data, observed)
         if not self.season or process.cycle is not None:
             return process
-        row = (data.clock.step or 1.0) * (_DAYS_A_MONTH if data.clock.monthly else 1)
+        row = data.clock.mean_step or 1.0
         return replaced(process, cycle=(data.t.min() + np.zeros(()), row * self.season))
 
     def _noise_prior(self, size: Size) -> nd.Distribution:

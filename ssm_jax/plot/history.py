@@ -15,7 +15,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
-from ssm_jax.fitting.result import Fit
+from ssm_jax.fitting.result import Fit, along_paths
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
@@ -62,15 +62,16 @@ def _past_and_data(
     problem, target = fit.problem(), forecast.target
     quantity, stream = (target.quantity, target.stream) if target else (None, None)
     rank, past = np.ndim(fit.data.t), None
-    model = stamps.including(problem.model, quantity, lambda _, x, u: quantity and quantity(x))
+    model = stamps.including(
+        problem.model, quantity, lambda model, x, _: dynamics.quantity_of(model, quantity, x)
+    )
     if stream is not None:
         columns = [] if quantity else list(problem.model.columns_of(stream))
         columns = [name] if name in columns else columns
     else:
         columns = _columns_that_measure(fit, model, quantity, name)
         if fit.states is not None:
-            states = _spread(fit.states, _MOST_DRAWS)
-            values = _quantities(quantity, model, states, 1 + rank)
+            values = _quantities(quantity, model, *_spread((fit.params, fit.states), _MOST_DRAWS))
             past = _by_time(fit, labels.components(values, "state", 1 + rank)[name], site)
     return past, {c: _by_time(fit, fit.data[c][None], site)[0].dropna() for c in columns}
 
@@ -113,12 +114,7 @@ def _columns_that_measure(
     return found
 
 
-@jit_brief
-def _quantities(quantity: Callable | None, model: Model, states: PyTree, rank: int) -> PyTree:
-    function = quantity or model.process.quantity
-    for _ in range(rank):
-        function = jax.vmap(function)
-    return function(states)
+_quantities = jit_brief(along_paths)
 
 
 @jit_brief
@@ -132,6 +128,6 @@ def _centres(
             for centre in (laws.noise_free, lambda law: law.mean):
                 with contextlib.suppress(NotImplementedError, ValueError):
                     centres[stream].append(centre(law))
-        return (quantity or model.process.quantity)(x), centres
+        return dynamics.quantity_of(model, quantity, x), centres
 
     return jax.vmap(lambda p, x: dynamics.over_sites(one, model, p, last, x))(params, states)

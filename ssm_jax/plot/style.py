@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.core import weeks
+from ssm_jax.core.calendars import zones
 from ssm_jax.core.labels import TOTAL
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import suggest
@@ -117,8 +118,8 @@ def time_axis(ax: "Axes", times: pd.Index) -> None:
 
     ax.set_xlabel(literal(times.name or "time"))
     if isinstance(times, pd.DatetimeIndex):
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(times.tz, 3, 7))
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, times.tz))
         if weeks.label(times[0]):
             ax.xaxis.set_major_locator(_on_weeks(dates.date2num(times[0])))
             ax.xaxis.set_major_formatter(lambda x, _: describe(pd.Timestamp(dates.num2date(x))))
@@ -149,7 +150,7 @@ def plain_numbers(axis: Any) -> None:
 def spacing(times: pd.Index) -> Any:
     """The least gap between times, in their own units."""
     if len(times) > 1:
-        return np.diff(times.to_numpy()).min()
+        return np.diff(zones.as_array(times)).min()
     return np.timedelta64(24, "h") if isinstance(times, pd.DatetimeIndex) else 1.0
 
 

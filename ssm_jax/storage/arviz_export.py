@@ -7,10 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ssm_jax.core.calendars import zones
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import describe
+from ssm_jax.errors import warn
 from ssm_jax.numerics import random, trees
 from ssm_jax.storage import pointwise
 from ssm_jax.storage.draws import pooled
@@ -20,6 +23,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _DRAWN = ("chain", "draw")
+# The columns that are left out together: those of a stream, or one by itself.
+Units = dict[str, tuple[str, ...]]
 
 
 class Variable(NamedTuple):
@@ -38,7 +43,7 @@ def dataset(fit: Record, variables: Mapping[str, Variable]) -> "xr.Dataset":
     known: dict[str, Any] = {
         "chain": np.arange(fit.shape[0]),
         "draw": np.arange(fit.shape[1]),
-        data.time: data.times.to_numpy(),
+        data.time: zones.as_array(data.times),
         str(data.site): list(data.sites or ()),
     }
     named = {}
@@ -69,16 +74,16 @@ def by_time(data: Data, values: Any, *, drawn: bool) -> Variable:
     return Variable((*lead, str(data.site), data.time), aligned)
 
 
-def _where_seen(model: Model, data: Data, stream: str, values: Any, *, drawn: bool) -> Variable:
-    """`by_time`, but along a dimension of its own if the stream has gaps, which break LOO."""
-    seen = np.any([~np.isnan(data[column]) for column in model.columns_of(stream)], axis=0)
+def _where_seen(units: Units, data: Data, unit: str, values: Any, *, drawn: bool) -> Variable:
+    """`by_time`, but along a dimension of its own if the unit has gaps, which break LOO."""
+    seen = np.any([~np.isnan(data[column]) for column in units[unit]], axis=0)
     if seen.sum() == len(data.lengths) * len(data.times):
         return by_time(data, values, drawn=drawn)
-    labels: Any = data.clock.labels(data.t[seen], data.time).to_numpy()
+    labels: Any = zones.as_array(data.clock.labels(data.t[seen], data.time))
     if data.sites:
         places = zip(np.nonzero(seen)[0], data.clock.labels(data.t[seen], ""), strict=True)
         labels = [f"{data.sites[site]} {describe(time)}" for site, time in places]
-    dims = (*(_DRAWN if drawn else ()), f"{stream}_{data.time}")
+    dims = (*(_DRAWN if drawn else ()), f"{unit}_{data.time}")
     return Variable(dims, np.asarray(values)[..., seen], labels)
 
 
@@ -98,48 +103,78 @@ def _posterior(fit: Record) -> dict[str, Variable]:
 
 
 def _along_path(
-    model: Model, rows: Row, path: PyTree, key: PRNGKeyArray, streams: tuple[str, ...]
+    model: Model,
+    rows: Row,
+    path: PyTree,
+    key: PRNGKeyArray,
+    streams: tuple[str, ...],
+    split: tuple[str, ...],
 ) -> tuple[dict[str, Array], dict[str, Array]]:
-    draw = jax.vmap(lambda x, u, key: pointwise.replicate(model, x, u, key, streams))
-    replicates = draw(path, rows, pointwise.row_keys(key, rows))
-    return pointwise.log_likelihood(model, rows, path), replicates
+    def draw(x: PyTree, u: Row, key: PRNGKeyArray) -> dict[str, Array]:
+        drawn = pointwise.replicate(model, x, u, key, streams)
+        for stream in (stream for stream in split if stream in streams):
+            drawn |= pointwise.given_the_others(model, stream, x, u, drawn)
+        return drawn
+
+    replicates = jax.vmap(draw)(path, rows, pointwise.row_keys(key, rows))
+    return pointwise.log_likelihood(model, rows, path, split), replicates
 
 
-def _pointwise(fit: Record, key: PRNGKeyArray) -> tuple[dict[str, dict[str, Variable]], str]:
+def _streams_to_split(problem: Problem) -> tuple[str, ...]:
+    wide = [s for s in problem.model.streams if len(problem.model.columns_of(s)) > 1]
+    for stream in (stream for stream in wide if not pointwise.can_split(problem, stream)):
+        warn(
+            f"Stream {stream!r} is kept whole: its {problem.traits.streams[stream].family} "
+            "distribution does not give the law of one column given the others."
+        )
+    return tuple(stream for stream in wide if pointwise.can_split(problem, stream))
+
+
+def _units(model: Model, split: tuple[str, ...]) -> Units:
+    units: Units = {}
+    for stream in model.streams:
+        columns = model.columns_of(stream)
+        units |= {c: (c,) for c in columns} if stream in split else {stream: columns}
+    return units
+
+
+def _pointwise(
+    fit: Record, key: PRNGKeyArray, split: tuple[str, ...]
+) -> tuple[dict[str, dict[str, Variable]], str]:
     """The groups log_likelihood and posterior_predictive, and what the second leaves out."""
     problem = fit.problem()
-    model, data = problem.model, problem.data
+    model, data, units = problem.model, problem.data, _units(problem.model, split)
     skipped = dict.fromkeys(model.exact_streams, "It is exact.") | pointwise.undrawable(problem)
     streams = tuple(stream for stream in model.streams if stream not in skipped)
     (params, states), count = pooled((fit.params, fit.states)), fit.shape[0] * fit.shape[1]
     densities, replicates = jax.tree.map(
         lambda values: values.reshape(*fit.shape, *values.shape[1:]),
-        pointwise.over_draws(_along_path, problem, params, states, count, key, streams),
+        pointwise.over_draws(_along_path, problem, params, states, count, key, streams, split),
     )
     found = {
         "log_likelihood": {
-            stream: _where_seen(model, data, stream, densities[stream], drawn=True)
-            for stream in model.streams
+            unit: _where_seen(units, data, unit, densities[unit], drawn=True) for unit in units
         },
         "posterior_predictive": {
-            column: _where_seen(model, data, stream, replicates[column], drawn=True)
-            for stream in streams
-            for column in model.columns_of(stream)
+            column: _where_seen(units, data, unit, replicates[column], drawn=True)
+            for unit, columns in units.items()
+            for column in columns
+            if column in replicates
         },
     }
     return found, " ".join(f"Stream {stream!r}: {why}" for stream, why in skipped.items())
 
 
-def groups(fit: Record, key: random.KeyLike) -> dict[str, "xr.Dataset"]:
+def groups(fit: Record, key: random.KeyLike, by_column: bool = False) -> dict[str, "xr.Dataset"]:
     """ArviZ's groups. The pointwise ones need the model and each draw's path."""
     data, model, left_out = fit.data, fit.model, ""
-    observed = {}
-    if model is not None:
-        observed = {
-            column: _where_seen(model, data, stream, data[column], drawn=False)
-            for stream in model.streams
-            for column in model.columns_of(stream)
-        }
+    split = _streams_to_split(fit.problem()) if by_column else ()
+    units = {} if model is None else _units(model, split)
+    observed = {
+        column: _where_seen(units, data, unit, data[column], drawn=False)
+        for unit, columns in units.items()
+        for column in columns
+    }
     found = {
         "posterior": _posterior(fit),
         "sample_stats": {name: Variable(_DRAWN, values) for name, values in fit.stats.items()},
@@ -153,7 +188,7 @@ def groups(fit: Record, key: random.KeyLike) -> dict[str, "xr.Dataset"]:
     if model is None or fit.states is None:
         left_out = "Every stream: the fit lacks its model or its paths of states."
     else:
-        more, left_out = _pointwise(fit, random.as_key(key))
+        more, left_out = _pointwise(fit, random.as_key(key), split)
         found |= more
     datasets = {name: dataset(fit, variables) for name, variables in found.items() if variables}
     if left_out:
@@ -171,6 +206,6 @@ def as_arviz(datasets: Mapping[str, "xr.Dataset"]) -> Any:
     return xr.DataTree.from_dict(dict(datasets))
 
 
-def to_arviz(fit: Record, key: random.KeyLike) -> Any:
+def to_arviz(fit: Record, key: random.KeyLike, by_column: bool = False) -> Any:
     """See `Fit.to_arviz`."""
-    return as_arviz(groups(fit, key))
+    return as_arviz(groups(fit, key, by_column))

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
@@ -15,6 +16,8 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import inspect, recording_row, traits
+from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small
@@ -131,11 +134,53 @@ def log_density(
     return dynamics.pin(model, law, x, alone)[1]
 
 
-def log_likelihood(model: Model, rows: Row, path: PyTree) -> dict[str, Float[Array, " rows"]]:
-    """`log_density` along one site's path, by stream."""
+def can_split(problem: Problem, stream: str) -> bool:
+    """Whether each column of a stream has a known law given the others."""
+    return (
+        problem.traits.streams[stream].allows_partial
+        and inspect(_splittable, problem.model)[stream]
+    )
+
+
+def _splittable(model: Model) -> dict[str, bool]:
+    x = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), traits(model).state)
+    found = {s: each.observe(x, recording_row()) for s, each in model.observations.items()}
+    return {
+        stream: stream in model.exact_streams
+        or laws.is_joint_normal(law)
+        or not unwrap(law).event_shape
+        for stream, law in found.items()
+    }
+
+
+def given_the_others(
+    model: Model, stream: str, x: PyTree, u: Row, drawn: Mapping[str, Array]
+) -> dict[str, Array]:
+    """Replicates of a stream's columns, each made a draw given the row's other values."""
+    law, columns = dynamics.observation_law(model, stream, x, u), model.columns_of(stream)
+    if not laws.is_joint_normal(law):
+        return {}
+    assert isinstance(law, nd.MultivariateNormal)
+    y, joint = model.observed(stream, u), jnp.stack([drawn[column] for column in columns])
+    return {c: laws.given_seen(law, joint, y.at[n].set(np.nan))[n] for n, c in enumerate(columns)}
+
+
+def log_likelihood(
+    model: Model, rows: Row, path: PyTree, split: Sequence[str] = ()
+) -> dict[str, Float[Array, " rows"]]:
+    """`log_density` along one site's path, by stream.
+
+    The streams to `split` give instead the density of each column given the others.
+    """
 
     def one(before: PyTree, x: PyTree, u: Row) -> dict[str, Array]:
-        return {stream: log_density(model, stream, before, x, u) for stream in model.streams}
+        found = {stream: log_density(model, stream, before, x, u) for stream in model.streams}
+        for stream in split:
+            whole, columns = found.pop(stream), model.columns_of(stream)
+            for column in columns:
+                others = {c: u[c] for c in columns if c != column}
+                found[column] = whole - log_density(model, stream, before, x, u, others)
+        return found
 
     if not model.exact_streams:
         return jax.vmap(one)(None, path, rows)

@@ -160,7 +160,14 @@ def _reach(projection: Projection, centre: Draw) -> Bool[np.ndarray, " elements"
         u = simulator.without_effects(model, trees.take(rows, 0))
         seen = [model.observations[name].observe(x, u) for name in streams]
         parts = laws.parts((dynamics.step_law(model, x, u), seen))
-        return [_centre_and_arguments(part) for part in parts]
+        if stream is None:
+            reported = projection.target(model, x, u, projection.key)
+        else:
+            y = jnp.ones(
+                () if stream in model.columns_of(stream) else len(model.columns_of(stream))
+            )
+            reported = projection.target.of_observation(model, y)
+        return [*map(_centre_and_arguments, parts), (reported, [])]
 
     def every_site(params: Params, x: PyTree, inputs: dict[str, Array]) -> PyTree:
         rows = projection.future.rows(inputs)

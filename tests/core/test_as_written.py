@@ -145,9 +145,8 @@ def test_a_support_holds_with_validation_off():
             dist.Exponential(2.0), dist.transforms.AffineTransform(3.0, 1.0)
         )
         halves = dist.Categorical(jnp.full(2, 0.5))
-        mixed = dist.MixtureSameFamily(
-            halves, dist.Uniform(jnp.array([0, 2.0]), jnp.array([1, 4.0]))
-        )
+        boxes = [dist.Uniform(0.0, 1.0), dist.Uniform(2.0, 4.0)]
+        mixed = dist.MixtureGeneral(halves, boxes, support=dist.constraints.real)
         found = jax.jit(lambda y: [laws.observed_log_density(law, y) for law in (moved, mixed)])
         np.testing.assert_allclose(found(2.5), [-np.inf, np.log(0.25)])
         np.testing.assert_allclose(found(3.5), [stats.expon(3, 0.5).logpdf(3.5), np.log(0.25)])

@@ -114,7 +114,7 @@ def _stretches(history: np.ndarray, data: Data, horizon: int) -> tuple[np.ndarra
     """Members that start at past rows and wrap round, which keeps cycles and correlations."""
     clock = data.clock
     history = np.where(known := np.isfinite(history), history, history[known].mean())
-    year = (12 if clock.monthly else 365.25) / (clock.step or np.inf)
+    year = clock.rows_a_year
     seasonal = clock.origin is not None and year >= 2 and len(history) >= 2 * year
     if seasonal:
         # Whole years back from the first future row, so that July is given the rain of a July.

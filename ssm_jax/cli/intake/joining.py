@@ -67,7 +67,7 @@ def _common_step(
         return Data(frame[[flags.time]].drop_duplicates(), flags.time).clock
 
     if (whole := clock(table.frame)).monthly:
-        return {"_months": whole.step}
+        return {"_like": whole}
     # Sites that are each counted weekly, on different days, are not counted daily.
     own = [clock(frame) for frame in frames.values() if frame[flags.time].nunique() > 1]
     steps = np.array([np.nan if each.monthly else each.step for each in own], float)

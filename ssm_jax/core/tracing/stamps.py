@@ -2,7 +2,8 @@
 
 JAX keys a compiled program by a function's identity, and so misses a global or a closure that has
 changed since. Each public call therefore traces the user's code afresh, and puts the digest in the
-model's structure, which keys every program. Ready-made models have no such code and cost nothing.
+model's structure, which keys every program. Ready-made models have no such code and cost nothing,
+and tracing is skipped if nothing that the code can read has changed.
 """
 
 import contextlib
@@ -10,7 +11,7 @@ import dataclasses
 import types
 import uuid
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -24,25 +25,42 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.snapshots import NUMPYRO, TRUSTED, snapshot
 from ssm_jax.core.traits import traits
+from ssm_jax.dist.noise import has_own_form, unwrap
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics.digests import digest, of_results
 
-_TRUSTED = ("ssm_jax", "numpyro", "jax", "jaxlib", "numpy", "equinox", "diffrax", "builtins")
-_NUMPYRO = nd.Distribution, nd.transforms.Transform, nd.constraints.Constraint
 _MOST_REMEMBERED = 4096
 _repeatable: set[str] = set()
+_by_snapshot: dict[Hashable, str] = {}
 
 
 def stamped(model: Model) -> Model:
     """The model, marked with what its methods and priors compute now."""
     if not has_own_code((model.process, model.observations)):
         return model.with_stamp(None)
+    before = _circumstances(model)
+    if (stamp := _by_snapshot.get(before)) is None:
+        stamp = _repeatable_stamp(model)
+        if stamp and before and before == _circumstances(model):
+            if len(_by_snapshot) > _MOST_REMEMBERED:
+                _by_snapshot.clear()
+            _by_snapshot[before] = stamp
+    # Without a stamp, `traits` will say what is wrong, since it cannot have met this one.
+    return model.with_stamp(stamp or uuid.uuid4().hex)
+
+
+def _circumstances(model: Model) -> Hashable | None:
+    read = snapshot(model.with_stamp(None))
+    return read and (read, jnp.result_type(float), nd.distribution._VALIDATION_ENABLED)
+
+
+def _repeatable_stamp(model: Model) -> str | None:
     stamps = [_stamp(model)]
     while stamps[-1] not in _repeatable and stamps[-1] not in stamps[:-1]:
         if stamps[-1] is None:
-            # `traits` will say what is wrong, since it cannot have met this stamp.
-            return model.with_stamp(uuid.uuid4().hex)
+            return None
         if len(stamps) == 3:
             traits(model.with_stamp(stamps[-1]))
             raise ModelError(
@@ -55,7 +73,7 @@ def stamped(model: Model) -> Model:
     if len(_repeatable) > _MOST_REMEMBERED:
         _repeatable.clear()
     _repeatable.add(str(stamps[-1]))
-    return model.with_stamp(stamps[-1])
+    return stamps[-1]
 
 
 def including(model: Model, code: Any, call: Callable[[Model, PyTree, Row], Any]) -> Model:
@@ -168,10 +186,14 @@ def every_method(model: Model, u: Row, one: Array, key: PRNGKeyArray) -> list[An
             results.append(part)
             return laws.draw(part, laws.Noise(np.zeros(0)))  # type: ignore[arg-type]
         is_plain = isinstance(part, nd.Distribution) and not has_own_code(part)
-        if is_plain and not part.is_discrete and not laws.is_fixed(part):
+        if is_plain and not laws.is_fixed(part):
             # A draw would take longer to trace than all the rest.
             results.append(part)
-            return jax.lax.broadcast(one + len(results), part.shape())
+            value = jax.lax.broadcast(one + len(results), part.shape())
+            # NumPyro's counts are integers, and the library's are floats.
+            return (
+                value.astype(int) if part.is_discrete and not has_own_form(unwrap(part)) else value
+            )
         value = laws.sample(part, key)
         results.extend([type(part), value])
         for more in (lambda: laws.noise_free(part), lambda: part.log_prob(value)):
@@ -180,6 +202,8 @@ def every_method(model: Model, u: Row, one: Array, key: PRNGKeyArray) -> list[An
         return value
 
     x = laws.map_parts(value_of, model.process.initial(u))
+    # A constant start would pass for a constant index at every row.
+    x = jax.tree.map(lambda leaf: jnp.where(one > 0, leaf, leaf), x)
     after = laws.map_parts(value_of, dynamics.step_law(model, x, u))
     results.extend([x, after, model.process.quantity(x)])
     for observation in model.observations.values():
@@ -204,7 +228,7 @@ def _is_trusted(value: Any) -> bool:
         # The library's own closures may wrap the user's.
         is_closure = getattr(value, "__closure__", None) or isinstance(value, types.MethodType)
         module = "" if is_closure else getattr(value, "__module__", None) or ""
-    return module.partition(".")[0] in _TRUSTED
+    return module.partition(".")[0] in TRUSTED
 
 
 def _members(value: Any, seen: set[int]) -> Iterator[Any]:
@@ -216,7 +240,7 @@ def _members(value: Any, seen: set[int]) -> Iterator[Any]:
         held = value.items()
     elif isinstance(value, type) or id(value) in seen:
         return
-    elif dataclasses.is_dataclass(value) or isinstance(value, _NUMPYRO):
+    elif dataclasses.is_dataclass(value) or isinstance(value, NUMPYRO):
         held, seen = getattr(value, "__dict__", {}).values(), seen | {id(value)}
     else:
         return

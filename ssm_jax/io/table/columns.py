@@ -141,6 +141,7 @@ def _dates(column: Column, readings: dict[str, dates.Dates], proven: set[str]) -
         doubt = f"{column.where(cell)}, and no other date shows which part is the day. "
         raise DataError(Message(doubt, *choices, "."), column=column.name, value=cell)
     dates.warn_of_guessed_century(column.name, found)
+    found = dates.on_one_clock(column.name, found)
     column.form = "weeks" if all(map(weeks.parse, found)) else next(iter(readings))
     if len(found) < len(column.present):
         # ssm.Data reads this spelling, and names the cell that is not a date.

@@ -6,7 +6,9 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from ssm_jax.core.calendars import zones
 from ssm_jax.errors import DataWarning, warn
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -15,7 +17,7 @@ ORDERS = ("dmy", "mdy", "ymd")
 _NAMES = "january february march april may june july august september october november december"
 MONTHS = {name[:n]: i for i, name in enumerate(_NAMES.split(), 1) for n in (3, 9)} | {"sept": 9}
 _CLOCK = re.compile(
-    r"(?:,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?$"
+    r"(?:,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|([+-])(\d\d):?(\d\d))?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _DAY, _NAME, _YEAR = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})", r"(?P<y>\d\d|\d{4})"
@@ -37,6 +39,8 @@ _FIXED = [
     )
 ]
 _UNORDERED = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d\d|\d{4})")
+
+_LAST_DAY = datetime.datetime(9999, 12, 1)
 
 Dates = dict[str, datetime.datetime]
 
@@ -96,7 +100,8 @@ def _read(cells: Collection[str], order: str) -> Dates:
                 )
         except ValueError:
             continue
-        if year >= 1000:
+        # A later day could overflow, with its time and its offset from UTC.
+        if year >= 1000 and day < _LAST_DAY:
             dates[cell] = day + datetime.timedelta(seconds=seconds)
     return dates
 
@@ -148,6 +153,17 @@ def warn_of_guessed_century(column: str, dates: Dates) -> None:
             "write the years in full.",
             DataWarning,
         )
+
+
+def on_one_clock(column: str, dates: Dates) -> Dates:
+    """The dates, corrected for any change in the offset from UTC that their cells show."""
+    clocks = (_CLOCK.search(cell.casefold()) for cell in dates)
+    minutes = [int(f"{c[5]}1") * (60 * int(c[6]) + int(c[7])) if c and c[5] else 0 for c in clocks]
+    if len(set(minutes)) < 2:
+        return dates
+    wall = pd.DatetimeIndex(list(dates.values()))
+    even = zones.on_one_clock(wall, wall - pd.to_timedelta(minutes, "min"), column)
+    return dict(zip(dates, even.to_pydatetime(), strict=True))
 
 
 def from_numbers(column: str, words: Collection[str], values: dict[str, float]) -> Dates:

@@ -1,0 +1,75 @@
+"""A model is traced again only if something that its code can read has changed."""
+
+import functools
+import sys
+import types
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssm_jax as ssm
+from ssm_jax import dist
+from ssm_jax.core.tracing import stamps
+from tests import cases
+
+GAIN, TABLE = 1.0, pd.DataFrame({"gain": [1.0]})
+HERE = sys.modules[__name__]
+
+
+class Settings:
+    gain = 1.0
+
+
+def helper(x):
+    return sum(GAIN * x for _ in range(2))
+
+
+def stamp(model):
+    return stamps.stamped(model).stamp
+
+
+def test_an_unchanged_model_is_traced_no_more(monkeypatch):
+    def step(self, x, u):
+        return dist.Binomial(jnp.exp(helper(x)), self.a * Settings.gain * np.pi)
+
+    model = cases.written(step=step, tau=ssm.param(dist.Uniform(0, 2)))
+    first = stamp(model)
+    monkeypatch.setattr(stamps, "traced", lambda *_: pytest.fail("It was traced."))
+    assert stamp(model) == first
+    assert stamp(ssm.Model(type(model.process)(a=0.1), model.observations)) == first
+
+
+def test_no_way_of_reading_a_value_hides_its_change(monkeypatch, tmp_path):
+    box, array, file = [types.SimpleNamespace(gain=1.0)], np.ones(1), str(tmp_path / "gain.npy")
+
+    def imported(x):
+        from tests.core.test_snapshots import GAIN
+
+        return GAIN * x
+
+    def default(x, own=box):
+        return own[0].gain * x
+
+    def bumped(owner, name):
+        return lambda: monkeypatch.setattr(owner, name, getattr(owner, name) + 1)
+
+    np.save(file, 1.0)
+    for move, change in [
+        (helper, bumped(HERE, "GAIN")),
+        (lambda x: HERE.GAIN * x, bumped(HERE, "GAIN")),
+        (lambda x: globals()["GAIN"] * x, bumped(HERE, "GAIN")),
+        (imported, bumped(HERE, "GAIN")),
+        (lambda x: Settings.gain * x, bumped(Settings, "gain")),
+        (default, bumped(box[0], "gain")),
+        (functools.partial(jnp.dot, array[0:1].reshape(())), lambda: array.fill(2)),
+        (lambda x: TABLE["gain"].sum() * x, lambda: TABLE.update(TABLE + 1)),
+        (lambda x: np.load(file) * x, lambda: np.save(file, 2.0)),
+        (lambda x: helper(x), lambda: monkeypatch.setattr(HERE, "helper", jnp.sin)),
+    ]:
+        model = cases.written(step=lambda self, x, u, move=move: move(x))
+        before = stamp(model)
+        assert stamp(model) == before
+        change()
+        assert stamp(model) != before, move
