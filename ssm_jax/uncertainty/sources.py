@@ -169,12 +169,14 @@ def _reach(projection: Projection, centre: Draw) -> Bool[np.ndarray, " elements"
             reported = projection.target.of_observation(model, y)
         return [*map(_centre_and_arguments, parts), (reported, [])]
 
-    def every_site(params: Params, x: PyTree, inputs: dict[str, Array]) -> PyTree:
-        rows = projection.future.rows(inputs)
+    def every_site(params: Params, x: PyTree, inputs: dict[str, Array], given: dict) -> PyTree:
+        rows = projection.future._replace(**given).rows(inputs)
         return dynamics.over_sites(one_site, projection.model, params, rows, x)
 
+    # As constants, the first row's times would settle the branches for every row.
+    given = {name: getattr(projection.future, name) for name in ("t", "dt", "last")}
     reached = 0
-    for value, arguments in dependence.reaching(every_site, *centre):
+    for value, arguments in dependence.reaching(every_site, *centre, given):
         once = twice = 0
         for bits in jax.tree.leaves(arguments):
             once, twice = once | bits, twice | (once & bits)

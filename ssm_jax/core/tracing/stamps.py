@@ -53,7 +53,7 @@ def stamped(model: Model) -> Model:
 
 def _circumstances(model: Model) -> Hashable | None:
     read = snapshot(model.with_stamp(None))
-    return read and (read, jnp.result_type(float), nd.distribution._VALIDATION_ENABLED)
+    return read and (read, jnp.result_type(float), nd.Distribution._validate_args)
 
 
 def _repeatable_stamp(model: Model) -> str | None:
