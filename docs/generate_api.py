@@ -45,7 +45,7 @@ The examples assume `import ssm_jax as ssm`. `ssm.__version__` is the version, a
 
 TOPICS = {
     "Tables and models": "read_table Data Model ParameterSpace Process Observation Exact Row param "
-    "Scalar simulate Simulation",
+    "Scalar Covariates simulate Simulation",
     "Filtering": "particle_filter kalman_filter smooth",
     "Fitting": "fit Fit load compare Importance HMC PMMH CorrelatedPMMH PGAS SMC SMC2",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
@@ -82,6 +82,7 @@ MEMBERS = {
     "Compartments": "initial_counts flows ode",
     "MatrixProcess": "matrix",
     "Deer": "matrix",
+    "SurplusProduction": "reference_points status",
     "NoiseForm": "noise_size from_noise noise_free",
     "Backtest": "summary",
     "PredictiveCheck": "summary findings",

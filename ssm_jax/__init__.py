@@ -5,6 +5,7 @@ What docs/api.md lists is public. Every other module and member is internal, and
 
 from ssm_jax import checks, datasets, dist, filters, models, plot
 from ssm_jax.checks.backtesting import backtest
+from ssm_jax.core.covariates.curves import Covariates
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Exact, Observation, Process, Scalar
@@ -54,6 +55,7 @@ __all__ = [
     "Action",
     "Cloning",
     "CorrelatedPMMH",
+    "Covariates",
     "Data",
     "DataError",
     "DataWarning",

@@ -89,7 +89,7 @@ def backtest(
 
     The model is fitted to the rows up to the first origin, which also set its default priors and
     standardise its drivers. `Fit.update` then takes in the rows up to each later origin. Nothing
-    after an origin reaches its forecast, except the inputs named in `known`.
+    after an origin reaches its forecast, except the inputs named in `known` and any `Covariates`.
 
     Args:
         model: The model as you wrote it. A fit's own `model` has defaults from all of its data.

@@ -65,13 +65,13 @@ class Data(eqx.Module):
     ) -> None:
         if step is None and _like is None:
             _like = _clock_of_index(frame, time)
-        frame = _tidy(frame, time, site)
+        frame = tidy(frame, time, site)
         self.time, self.site = time, site
         self.clock, t = read_times(frame[time], step, _like)
         names = frame[site].astype(str).to_numpy() if site else np.zeros(len(frame), str)
         codes, sites = pd.factorize(names)
         self.sites = tuple(map(str, sites)) if site else None
-        values, unusable = _numeric_columns(frame, time, site)
+        values, unusable = numeric_columns(frame, time, site)
         self.unusable = tuple(unusable.items())
 
         order = np.lexsort((t, codes))
@@ -269,7 +269,7 @@ def _clock_of_index(frame: Any, time: str) -> Clock | None:
     return None
 
 
-def _tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) -> pd.DataFrame:
+def tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) -> pd.DataFrame:
     """A frame with text headers and a time column of numbers or dates, none of them missing."""
     if isinstance(frame, str | os.PathLike):
         raise DataError(f"ssm.Data takes a table, not a path: use ssm.read_table({str(frame)!r}).")
@@ -352,9 +352,10 @@ class _StrayText(str):
     facts: dict[str, Any]
 
 
-def _numeric_columns(
+def numeric_columns(
     frame: pd.DataFrame, time: str, site: str | None
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """The columns of numbers, and for each of the others why it is not one."""
     values, unusable = {}, {}
     for name in frame.columns.drop([time, *([site] if site else [])]):
         column = frame[name]

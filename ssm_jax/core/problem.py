@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssm_jax.core import validation
+from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked import alignment
 from ssm_jax.core.model import Model
@@ -44,6 +45,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         raise DataError(f"Expected ssm.Data(frame, time=...), not {type(data).__name__}.")
     data, written = _on_the_right_rows(model, data), model
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
+    model, data = spans.joined(model, data)
     columns = {name: data[name] for name in streams}
     model = stamps.stamped(model.with_defaults(data))
     found = traits(model)

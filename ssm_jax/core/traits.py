@@ -162,7 +162,8 @@ def _trace(model: Model) -> Traits:
 
 def _supports(law: laws.Law, x: PyTree) -> tuple[str, ...]:
     def kinds(part: Any, value: PyTree) -> list[str]:
-        kind = _values(part) if isinstance(part, nd.Distribution) else "any"
+        # A noise form that draws several leaves together may say what values they take.
+        kind = _values(part) if isinstance(part, nd.Distribution) else getattr(part, "takes", "any")
         return ["fixed" if laws.is_fixed(part) else kind] * len(jax.tree.leaves(value))
 
     return tuple(jax.tree.leaves(laws.map_parts(kinds, law, x)))

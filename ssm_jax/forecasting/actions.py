@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
@@ -68,9 +69,12 @@ def under(
     # The rows on which a site catches up lie in the past, where no action reaches.
     past = projection.future.t.shape[-1] - len(times)
     windows = [np.pad(between(times, each.start, each.until), (past, 0)) for each in actions]
+    model = spans.with_times_of(projection.model, data, (each.inputs for each in actions))
+    projection = dataclasses.replace(projection, model=model)
+    tables, by_row = zip(*(_split(each, projection, data) for each in actions), strict=True)
     members = [
-        changed(projection.future, data, len(times), inputs or {}, each.inputs, during)
-        for each, during in zip(actions, windows, strict=True)
+        changed(projection.future, data, len(times), inputs or {}, own, during)
+        for own, during in zip(by_row, windows, strict=True)
     ]
     sizes = [{name: np.uint32(len(values)) for name, values in each.items()} for each in members]
     for name in projection.future.members:
@@ -87,7 +91,7 @@ def under(
         for own, counts in zip(members, sizes, strict=True)
     ]
 
-    changes = [_change(action, projection.model) for action in actions]
+    changes = [_change(each, model, own) for each, own in zip(actions, tables, strict=True)]
     if names := sorted({name for action in actions for name in action.params}):
         eqx.filter_eval_shape(_require_read, names, projection)
     kinds = {change.kind: change for change in changes}
@@ -104,11 +108,18 @@ def under(
     ]
 
 
-def _change(action: Action, model: Model) -> Change:
+def _split(action: Action, projection: Projection, data: Data) -> tuple[dict, dict[str, Any]]:
+    """An action's inputs: the covariates that the model holds, and what the rows hold."""
+    future = projection.future
+    tables, at_rows = spans.changed(projection.model, data, action.inputs, np.asarray(future.t))
+    read = {name: lambda _, x=x: x for name, x in at_rows.items() if name in future.members}
+    return tables, {name: x for name, x in action.inputs.items() if name not in at_rows} | read
+
+
+def _change(action: Action, model: Model, tables: dict[int, Any]) -> Change:
     if not action.params:
-        return Change({}, action.rule)
-    known = places(model)
-    values: dict[int, Any] = {}
+        return Change(tables, action.rule)
+    known, values = places(model), dict(tables)
     shapes = {name: np.empty(shape) for name, shape in model.space.shapes.items()}
     leaves = jax.tree.leaves(model.with_params(shapes))
     for name, value in action.params.items():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes
 from ssm_jax.core.problem import Problem
@@ -95,6 +96,8 @@ def plan(
     t = np.where(active, times, ends)
     dt = np.where(active, t - np.concatenate([ends, t[..., :-1]], axis=-1), data.clock.step or 1.0)
 
+    covariates = spans.by_row(spans.ahead(problem.model, data, inputs, t), t)
+    inputs = {name: given for name, given in inputs.items() if name not in covariates}
     needs = feedback.needs(problem.model, filter(None, streams), inputs)
     known = frozenset().union(*needed_inputs(found))
     for name in inputs.keys() - known:
@@ -109,6 +112,9 @@ def plan(
 
     members, last = {}, {name: final(name) for name in sorted(needs.reads.before)}
     for name in needs.inputs:
+        if name in covariates:
+            members[name] = covariates[name][None]
+            continue
         if name not in inputs and name != data.time:
             raise DataError(
                 f"The model reads the input {name!r}, which has no values from {data.time} "

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.covariates import spans
 from ssm_jax.core.labels import TOTAL, Axes
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
@@ -169,4 +170,5 @@ def project(
         axes = Axes(times, np.ones(len(times), bool), axes.site, (*axes.sites, TOTAL))
     params, state = pooled((fit.params, fit.final_state))
     target = Target(quantity, stream)
-    return Projection(problem.model, future, params, state, target, random.as_key(key), steps), axes
+    model = spans.ahead(problem.model, problem.data, inputs, np.asarray(future.t))
+    return Projection(model, future, params, state, target, random.as_key(key), steps), axes

@@ -67,7 +67,7 @@ class Request:
         plain, axes = project(fit, horizon, inputs, quantity, stream, key)
         draws = _number_of_draws(plain, draws, least_default_draws)
         runs = under(actions, plain, fit.data, axes.times.unique(), inputs) if actions else [plain]
-        model = _stamped(plain, actions)
+        model = _stamped(runs[0], actions)
         runs = [dataclasses.replace(run, model=model) for run in runs]
         if indices.may_stray(plain.model):
             for run in runs:

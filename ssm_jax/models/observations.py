@@ -113,21 +113,21 @@ class _WithError(OfAbundance):
         return typical_value(observed, data, self) / 2
 
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
-        self._check_known_error(data, observed)
+        self._check_known_error(data, observed, self.sd_column)
         if self.sd_column is not None or self.sigma_obs is not None:
             return self
         return filled(self, sigma_obs=param(nd.HalfNormal(self._error_scale(data, observed))))
 
-    def _check_known_error(self, data: Data, observed: np.ndarray) -> None:
-        if self.sd_column is None or not observed.size or is_traced((data, observed)):
+    def _check_known_error(self, data: Data, observed: np.ndarray, column: str | None) -> None:
+        if column is None or not observed.size or is_traced((data, observed)):
             return
-        sd, seen = data[self.sd_column], ~np.isnan(observed).reshape(*data.t.shape, -1).all(-1)
+        sd, seen = data[column], ~np.isnan(observed).reshape(*data.t.shape, -1).all(-1)
         if (wrong := seen & (sd <= 0 if self.sigma_obs is None else sd < 0)).any():
             index = first_index(wrong)
             raise DataError(
-                f"Column {self.sd_column!r} is {sd[index]:.10g} at {data.where(index)}, but a "
+                f"Column {column!r} is {sd[index]:.10g} at {data.where(index)}, but a "
                 "standard error must be above 0. Mend the value, or leave the observation blank.",
-                column=self.sd_column,
+                column=column,
                 value=sd[index],
                 **data.facts_at(index),
             )

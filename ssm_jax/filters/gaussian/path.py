@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
@@ -31,11 +32,12 @@ from ssm_jax.filters.gaussian.steering import (
     linearised,
     steer,
 )
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import dependence, random, trees
 from ssm_jax.numerics.linalg import matmul, semidefinite
 
 # How far one Gauss-Newton step may move a logarithm, or a standard normal number.
 _REACH = 2.0
+_SHORT_STATE = 4
 
 
 class Reference(NamedTuple):
@@ -110,6 +112,19 @@ def _quadratic(log_density: Callable[[Vector], Array], at: Vector) -> tuple[Matr
     return jnp.where(hessian.any(), semidefinite(-hessian), jnp.outer(pull, pull)), pull
 
 
+def _sparse_quadratic(log_density: Callable[[Vector], Array], at: Vector) -> tuple[Matrix, Vector]:
+    """`_quadratic`, in just the coordinates that are read. Most of a long state is its memory."""
+    bits = dependence.reaching(log_density, at) if len(at) > _SHORT_STATE else -1
+    read = np.array([bool(bits >> place & 1) for place in range(len(at))])
+    if read.all() or not read.any():
+        return _quadratic(log_density, at)
+    spread = jnp.asarray(np.eye(len(at))[:, read], at.dtype)
+    precision, pull = _quadratic(
+        lambda change: log_density(at + matmul(spread, change)), jnp.zeros(read.sum(), at.dtype)
+    )
+    return matmul(spread, matmul(precision, spread.T)), matmul(spread, pull)
+
+
 def pinned_density(model: Model, before: PyTree, u: Row) -> Float[Array, ""]:
     """The log-density of a row's exact observations, given the state one row earlier."""
     quiet = Noise(jnp.zeros(traits(model).noise_sizes[1]))
@@ -121,7 +136,7 @@ def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tupl
     begin, advance, observe = charted(model, chart)
 
     def guide(message: tuple, state: Vector, usual: Vector, u: Row, loading: Matrix) -> Guide:
-        precision, pull = _quadratic(lambda x: observe(x, u), state)
+        precision, pull = _sparse_quadratic(lambda x: observe(x, u), state)
         steering, precision, pull = steer(message[0] + precision, message[1] + pull, loading)
         return Guide(steering, usual, state + matmul(loading, usual), precision, pull)
 

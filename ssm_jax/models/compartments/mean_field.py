@@ -14,8 +14,8 @@ from ssm_jax.core.parameters import is_param
 from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError
 from ssm_jax.models.compartments.flows import Counts, changes, empty_tallies
-from ssm_jax.models.continuous import ODE
 from ssm_jax.models.defaults import named, replaced
+from ssm_jax.models.differential.continuous import ODE
 
 
 def _keeping_names(compartments: Any) -> Any:

@@ -1,6 +1,8 @@
 """The base class of compartment models."""
 
 import abc
+import collections
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ssm_jax.core import laws
+from ssm_jax.core.covariates import curves
 from ssm_jax.core.laws import Law
 from ssm_jax.core.modules import Process
 from ssm_jax.core.row import Row
@@ -18,7 +21,7 @@ from ssm_jax.errors import ModelError, require_count
 from ssm_jax.models.compartments.euler import ROUNDING, EulerStep, State, add_exactly
 from ssm_jax.models.compartments.flows import Counts, Flow, checked, empty_tallies
 from ssm_jax.models.compartments.mean_field import MeanField
-from ssm_jax.models.continuous import ODE
+from ssm_jax.models.differential.continuous import ODE
 
 
 class Compartments(Process):
@@ -57,7 +60,8 @@ class Compartments(Process):
     def flows(self, x: Counts, u: Row) -> Sequence[Flow]:
         """The flows at the counts `x`.
 
-        `u.t` is the start of the sub-step and `u.dt` its length. Inputs are the coming row's.
+        `u.t` is the start of the sub-step and `u.dt` its length. Inputs are the coming row's,
+        and `ssm.Covariates` those of the time `u.t`.
         """
 
     def ode(self, **options: Any) -> ODE:
@@ -119,6 +123,8 @@ class Compartments(Process):
         return {name: x[name] for name in names}
 
     def _flows(self, counts: Counts, u: Row) -> list[Flow]:
+        if known := curves.values_in(self, u.t):
+            u = dataclasses.replace(u, columns=collections.ChainMap(known, u.columns))  # type: ignore[arg-type]
         return checked(self.flows(dict(counts), u), counts, ROUNDING)
 
 

@@ -1,8 +1,9 @@
 """Processes in continuous time: differential equations, solved from each row to the next."""
 
 import abc
+import collections
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -12,10 +13,12 @@ from jaxtyping import Array, Float, PyTree
 
 from ssm_jax import dist
 from ssm_jax.core import laws
+from ssm_jax.core.covariates import curves
 from ssm_jax.core.modules import Process
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
-from ssm_jax.errors import ModelError, require_count
+from ssm_jax.errors import ModelError, require_count, suggest
+from ssm_jax.models.differential import maruyama
 from ssm_jax.numerics import trees
 
 
@@ -46,6 +49,7 @@ class Interval(eqx.Module):
     process: "_Continuous"
     u: Row
     like: Any = eqx.field(static=True)
+    nonnegative: bool | tuple[str, ...] = eqx.field(static=True, default=False)
     # The solvers keep their traces, which a changed global must not outlive.
     stamp: str | None = eqx.field(static=True, default=None)
 
@@ -54,7 +58,8 @@ class Interval(eqx.Module):
         u, inputs, s = self.u, self.u.columns, elapsed / self.u.dt
         if self.process.interpolation == "linear":
             inputs = {name: u.before[name] + s * (u[name] - u.before[name]) for name in inputs}
-        return Row(u.t - (u.dt - elapsed), u.dt, inputs, u.before)
+        known = curves.values_in(self.process, u.t, u.dt - elapsed)
+        return Row(u.t - (u.dt - elapsed), u.dt, {**inputs, **known}, u.before)
 
     def state(self, y: Float[Array, " size"]) -> PyTree:
         """A vector as the user's state."""
@@ -63,8 +68,11 @@ class Interval(eqx.Module):
 
     def evaluate(self, method: str, elapsed: Array, y: Float[Array, " size"]) -> PyTree:
         """One of the user's methods, part of the way through."""
-        x = self.state(y)
-        return _shaped_like(x, getattr(self.process, method)(x, self.row(elapsed)))
+        return self.rates(method, self.state(y), self.row(elapsed))
+
+    def rates(self, method: str, x: PyTree, u: Row) -> PyTree:
+        """The same, of a state and a `row`."""
+        return _shaped_like(x, getattr(self.process, method)(x, u))
 
 
 def _shaped_like(x: PyTree, value: PyTree) -> PyTree:
@@ -73,7 +81,7 @@ def _shaped_like(x: PyTree, value: PyTree) -> PyTree:
 
 
 class _Continuous(Process):
-    fixed_step: ClassVar[bool] = False
+    accumulators: ClassVar[Sequence[str]] = ()
     interpolation: Literal["linear", "constant"] = eqx.field(
         static=True, default="linear", kw_only=True
     )
@@ -90,11 +98,32 @@ class _Continuous(Process):
                 f"{self.solver!r}."
             )
 
+    @property
+    def fixed_step(self) -> bool:  # type: ignore[override]
+        # An accumulator must not run on across a row that the table leaves out.
+        return bool(self.accumulators)
+
+    def _named(self, attribute: str, x: PyTree) -> tuple[str, ...]:
+        """The entries of the state that a class attribute names."""
+        names, entries = getattr(self, attribute), x if isinstance(x, Mapping) else {}
+        names = (names,) if isinstance(names, str) else tuple(names or ())
+        for name in (name for name in names if name not in entries):
+            raise ModelError(
+                f"{type(self).__name__}.{attribute} names {name!r}, which is no entry of a dict "
+                f"state. {suggest(name, entries)}"
+            )
+        return names
+
+    def _emptied(self, x: PyTree) -> PyTree:
+        names = self._named("accumulators", x)
+        return {**x, **jax.tree.map(jnp.zeros_like, {n: x[n] for n in names})} if names else x
+
     def _interval(self, x: PyTree, u: Row, *methods: str) -> tuple[Interval, list[PyTree]]:
         """The interval before row `u` with just the inputs in use, and the methods' shapes."""
         now, before = _Noting(u), _Noting(Row(u.t, u.dt, u.before, {}))
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
-        probe = Row(u.t, u.dt, now, before)
+        known = dict.fromkeys(curves.names_in(self), jnp.ones(()))
+        probe = Row(u.t, u.dt, collections.ChainMap(known, now), before)  # type: ignore[arg-type]
         found = jax.eval_shape(
             lambda: [_shaped_like(x, getattr(self, name)(x, probe)) for name in methods]
         )
@@ -141,6 +170,9 @@ class ODE(_Continuous):
         substeps: Take this many equal steps between rows, with no error control. The gradient of
             an adaptive solve costs in proportion to the number of parameters, and this one's does
             not, so it suits a neural vector field.
+
+    Attributes:
+        accumulators: As in `SDE`.
     """
 
     rtol: float = eqx.field(static=True, default=1e-5, kw_only=True)
@@ -161,11 +193,11 @@ class ODE(_Continuous):
 
     def solve(self, x: PyTree, u: Row) -> PyTree:
         """The solution at row `u`, from the state `x` one row earlier."""
-        from ssm_jax.models import solvers
+        from ssm_jax.models.differential import solvers
 
         interval, _ = self._interval(x, u, "vector_field")
         solve = solvers.adaptive if self.substeps is None else solvers.in_equal_steps
-        return interval.state(solve(interval, trees.flatten(x)))
+        return interval.state(solve(interval, trees.flatten(self._emptied(x))))
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         return self.solve(x, u)
@@ -183,14 +215,29 @@ class _Path(dist.NoiseForm):
         return self.shape[0] * self.shape[1]
 
     def from_noise(self, noise: Float[Array, " noise_size"]) -> PyTree:
-        from ssm_jax.models import solvers
+        from ssm_jax.models.differential import solvers
 
         end = solvers.in_equal_steps(self.interval, self.start, noise.reshape(self.shape))
         return self.interval.state(end)
 
 
+class _EulerPath(dist.NoiseForm):
+    """The same by Euler-Maruyama steps on the state's own parts, which vectorise far better."""
+
+    interval: Interval
+    start: PyTree
+    size: int = eqx.field(static=True)
+
+    @property
+    def noise_size(self) -> int:
+        return self.size
+
+    def from_noise(self, noise: Float[Array, " noise_size"]) -> PyTree:
+        return maruyama.cross(self.interval, self.start, noise)
+
+
 class SDE(_Continuous):
-    """`dx = drift(x, u) dt + diffusion(x, u) dW`, solved by Diffrax between rows at any spacing.
+    """`dx = drift(x, u) dt + diffusion(x, u) dW`, solved between rows at any spacing.
 
     A subclass writes `initial`, `drift` and `diffusion`. With process error off, the drift alone
     is followed. The step has no density, so methods that need one refuse it.
@@ -201,8 +248,16 @@ class SDE(_Continuous):
         solver: By default Euler-Maruyama, which gives the Ito solution. Any Diffrax solver that
             needs only Brownian increments may be given: `ItoMilstein()`, or `Heun()` for the
             Stratonovich solution.
+
+    Attributes:
+        accumulators: Set it in your class to the entries of a dict state that return to 0 after
+            each row, such as the deaths since the last. A time that the table leaves out is then
+            a row with no observation. For uneven times, set `fixed_step = False` too.
+        nonnegative: Likewise the entries that are set to 0 whenever a sub-step takes them below
+            it, or True for the whole state.
     """
 
+    nonnegative: ClassVar[bool | Sequence[str]] = False
     substeps: int = eqx.field(static=True, default=20, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -216,13 +271,20 @@ class SDE(_Continuous):
 
     @abc.abstractmethod
     def diffusion(self, x: PyTree, u: Row) -> PyTree:
-        """Shaped like `x` for independent noises; or, for a vector, a matrix of `x` by noises."""
+        """Shaped like `x` for independent noises; or, for a vector, a matrix of `x` by noises.
+
+        For a dict state, entries with no noise may be left out. A list of such dicts has one for
+        each Brownian motion, so `[{"S": -size, "I": size}]` moves two entries by the same noise.
+        """
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         interval, (_, spread) = self._interval(x, u, "drift", "diffusion")
-        start = trees.flatten(x)
-        is_matrix = eqx.is_array(x) and x.ndim == 1 and getattr(spread, "ndim", 0) == 2
-        if is_matrix and spread.shape[0] == len(x):
-            return _Path(interval, start, (self.substeps, spread.shape[1]))
-        self._require_shapes("diffusion", x, spread)
-        return _Path(interval, start, (self.substeps, len(start)))
+        count = maruyama.count_noises(type(self).__name__, x, spread)
+        floored = self.nonnegative is True or self._named("nonnegative", x)
+        interval, x = dataclasses.replace(interval, nonnegative=floored), self._emptied(x)
+        # What the first release could express keeps its arithmetic, so that its checkpoints resume.
+        is_newer = floored or self.accumulators or maruyama.is_partial(x, spread)
+        if self.solver is None and (is_newer or curves.tables_in(self)):
+            start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
+            return _EulerPath(interval, start, self.substeps * count)
+        return _Path(interval, trees.flatten(x), (self.substeps, count))

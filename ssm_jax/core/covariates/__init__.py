@@ -1,0 +1,1 @@
+"""Inputs that are known at all times, from a table with times of its own."""

@@ -1,0 +1,147 @@
+"""`ssm.Covariates`."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, ArrayLike, Float
+
+from ssm_jax.core import data as tables
+from ssm_jax.core.timeline import Clock, describe
+from ssm_jax.errors import DataError, ModelError
+
+# Times that differ by this share of the shortest gap are one time, printed to different places.
+_SLACK = 1e-3
+
+
+class Covariates(eqx.Module):
+    """Inputs on a time grid of their own, such as daily rain beside monthly counts.
+
+    Put it in any field of a process or an observation, and read its columns as `u["name"]`. They
+    are interpolated at the row's time, or within the `drift`, `diffusion`, `vector_field` or
+    `flows` of the process that holds it, at the time of each sub-step. They count as known at all
+    times, and are the same at every site.
+
+    The table must span the data. If it does not span a forecast too, give each column's future in
+    `inputs=`, as a number or as a pandas Series on any times. An `ssm.Action` takes those forms,
+    or a function. A Series replaces the table from its first time to its last.
+
+    Args:
+        frame: A DataFrame, or a mapping from names to columns of numbers. None may be blank.
+        time: The column (or index) of times, in the data's units, at any spacing.
+        interpolation: `"linear"`, or `"constant"` to hold each value until the next time.
+    """
+
+    columns: dict[str, Float[Any, " knots"]]
+    # Counted from the first, whose time on the data's clock is `start`: float32 needs the digits.
+    offsets: Float[Any, " knots"]
+    start: Any
+    slack: Any
+    first_date: pd.Timestamp | None = eqx.field(static=True)
+    interpolation: Literal["linear", "constant"] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        frame: pd.DataFrame | Mapping[str, Any],
+        time: str,
+        *,
+        interpolation: Literal["linear", "constant"] = "linear",
+    ) -> None:
+        if interpolation not in ("linear", "constant"):
+            raise ModelError(
+                f'interpolation must be "linear" or "constant", not {interpolation!r}.'
+            )
+        frame = tables.tidy(frame, time, None).sort_values(time, ignore_index=True)
+        labels, self.first_date = frame[time], None
+        if pd.api.types.is_datetime64_any_dtype(labels):
+            labels = pd.DatetimeIndex(labels).tz_localize(None)
+            self.first_date = labels[0]
+        t = (clock := Clock(None, self.first_date)).numbers(labels)
+        self.columns, unusable = tables.numeric_columns(frame, time, None)
+        for name, reason in unusable.items():
+            raise DataError(f"{reason} Leave it out of the covariates.", column=name)
+        if len(t) < 2 or not self.columns:
+            raise DataError("Covariates need at least two times, and a column beside them.")
+        if (repeated := np.diff(t) == 0).any():
+            when = clock.time_at(t[repeated.argmax()])
+            raise DataError(
+                f"The covariates have {time} {describe(when)} more than once. They serve all sites "
+                "alike; an input that differs by site belongs in the data's own table.",
+                column=time,
+                time=when,
+            )
+        for name, values in self.columns.items():
+            require_numbers(name, values, t, clock)
+        self.interpolation, self.start = interpolation, np.asarray(t[0])
+        self.offsets, self.slack = t - t[0], np.asarray(_SLACK * np.diff(t).min())
+
+    @property
+    def times(self) -> Float[np.ndarray, " knots"]:
+        return self.start + self.offsets
+
+    def at(self, t: ArrayLike, earlier: ArrayLike = 0.0) -> dict[str, Array]:
+        """Every column at the time `t - earlier`, where `t` counts as `u.t` does."""
+        knots = jnp.asarray(self.offsets)
+        offset = jnp.subtract(t, self.start) - earlier
+        if self.interpolation == "constant":
+            # Rounding must not send a sub-step that begins on a knot back to the one before.
+            offset += self.slack + 2 * jnp.finfo(knots.dtype).eps * jnp.abs(t)
+        after = jnp.searchsorted(knots, offset, side="right", method="scan_unrolled")
+        left = jnp.clip(after - 1, 0, len(knots) - 2)
+        share = jnp.clip((offset - knots[left]) / (knots[left + 1] - knots[left]), 0, 1)
+        share = jnp.floor(share) if self.interpolation == "constant" else share
+        return {
+            name: (1 - share) * column[left] + share * column[left + 1]
+            for name, column in jax.tree.map(jnp.asarray, self.columns).items()
+        }
+
+    def between(self, knots: np.ndarray, values: np.ndarray, t: np.ndarray) -> np.ndarray:
+        """The same interpolation on the host, of any values."""
+        if self.interpolation == "linear":
+            return np.interp(t, knots, values)
+        return values[np.maximum(np.searchsorted(knots, t + self.slack, "right") - 1, 0)]
+
+    def but(self, **fields: Any) -> "Covariates":
+        """A copy with some fields replaced."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+
+def is_table(part: object) -> bool:
+    """Whether a part of a model is a `Covariates`."""
+    return isinstance(part, Covariates)
+
+
+def tables_in(module: Any) -> list[Covariates]:
+    """Those that a model, or a part of one, holds."""
+    return list(filter(is_table, jax.tree.leaves(module, is_leaf=is_table)))
+
+
+def names_in(module: Any) -> set[str]:
+    """The names of their columns."""
+    return {name for table in tables_in(module) for name in table.columns}
+
+
+def values_in(module: Any, t: ArrayLike, earlier: ArrayLike = 0.0) -> dict[str, Array]:
+    """`Covariates.at`, of them all."""
+    return {name: x for table in tables_in(module) for name, x in table.at(t, earlier).items()}
+
+
+def require_numbers(name: str, values: np.ndarray, t: np.ndarray, clock: Clock) -> None:
+    """Refuse a blank or an infinity."""
+    if (holes := ~np.isfinite(values)).any():
+        value, when = values[holes][0], clock.time_at(t[holes][0])
+        raise DataError(
+            f"The covariate {name!r} is {'blank' if np.isnan(value) else value} at "
+            f"{describe(when)}. Give it a value, or leave that row out to interpolate across it.",
+            column=name,
+            time=when,
+            value=value,
+        )
