@@ -22,6 +22,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.projection import Logarithm
 from ssm_jax.report.contents import Checks, Results, is_bayesian, run_checks
+from ssm_jax.report.stock import stock_of
 from ssm_jax.samplers.catalogue import METHODS
 from ssm_jax.uncertainty.partition import Partition, partition
 
@@ -71,6 +72,9 @@ def answers_to(
             answers["backtest"] = _backtest(job, fitted, key_skill, tables)
         except (DataError, ModelError) as error:
             failure, notes = error, [*notes, f"The backtest failed. {in_flags(error)}"]
+    if stock := stock_of(fitted):
+        tables["reference_points.csv"] = stock.points.reset_index()
+        tables["stock_status.csv"] = stock.status.reset_index()
     source = Path(flags.table or flags.fit).name
     results = Results(
         title=f"Forecast of {' and '.join(job.held_out)} from {source}",
@@ -85,6 +89,7 @@ def answers_to(
         notes=notes,
         doubts=doubts,
         rough=rough,
+        stock=stock,
         **answers,
     )
     names = {job.data.time: "time", job.data.site: "site"}
@@ -160,7 +165,7 @@ def _backtest(job: Job, fitted: Fit, key: PRNGKeyArray, tables: Tables) -> Any:
         job.data,
         origins=job.questions.origins,
         horizon=flags.horizon,
-        known=[flags.removals] if flags.removals else [],
+        known=list(filter(None, [flags.removals, flags.catch])),
         period=round(flags.season) if flags.season else None,
         progress=not flags.only,
         method=flags.method if flags.method in METHODS else "auto",

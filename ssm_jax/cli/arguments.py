@@ -15,7 +15,10 @@ from ssm_jax.samplers.catalogue import METHODS
 
 LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 # These two say which model is fitted to what, so a saved fit remembers them.
-COLUMN_FLAGS = ("time", "count", "sd", "removals", "limits", "site", "where", "week", "calendar")
+COLUMN_FLAGS = (
+    *("time", "count", "sd", "removals", "limits", "site", "where", "week", "calendar"),
+    *("catch", "cv"),
+)
 MODEL_FLAGS = ("step", "driver", "process", "lags", "error", "prior", "season", "pool", "since")
 # What the table settles, beside the flags: see cli/intake/reading.py and settling.py.
 SETTLED = {"parts": {}, "errors": {}, "sds": {}, "zeros": [], "impute": False}
@@ -178,6 +181,19 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     columns.add_argument("--removals", metavar="COLUMN", help="taken before each row's growth")
     columns.add_argument(
         "--driver", action="append", default=[], metavar="COLUMN", help="of growth; repeatable"
+    )
+
+    stock = command.add_argument_group("a fished stock")
+    stock.add_argument(
+        "--catch", metavar="COLUMN", help="fit surplus production, with each --count as an index"
+    )
+    stock.add_argument(
+        "--cv",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="each index's standard error on the log scale; or one name for all, in which {} "
+        "stands for the index's",
     )
 
     rows = command.add_argument_group("rows and sites")
@@ -367,6 +383,13 @@ def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
         yield f"--{name} describes a ready-made model, so it cannot go with --model"
     if not flags.model and not flags.count:
         yield "give --count, or your own --model"
+    not_for_stocks = ("model", "process", "lags", "error", "driver", "season", "removals", "pool")
+    for name in among(*not_for_stocks) if flags.catch else ():
+        yield f"--catch fits a surplus production model, which takes no --{name}"
+    if flags.cv and (not flags.catch or flags.sd or flags.limits):
+        yield "--cv goes with --catch, in place of --sd or --limits"
+    if len(flags.cv) not in (0, len(flags.count)) and (flags.cv[1:] or "{}" not in flags.cv[0]):
+        yield 'give --cv once for each --count, or once with {} for their names, as in "{}_cv"'
     if flags.sd and flags.limits:
         yield "give --sd or --limits, but not both"
     for name in among("sd", "limits"):

@@ -17,6 +17,7 @@ import jax
 from numpyro.distributions import Distribution, HalfNormal
 
 from ssm_jax import dist, models
+from ssm_jax.cli import stocks
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import is_param, param
@@ -60,6 +61,8 @@ def _ready_made(flags: argparse.Namespace, data: Data) -> Model:
     }
     if len(values) < len(flags.prior):
         raise ModelError("--prior is given twice for one parameter.")
+    if flags.catch:
+        return stocks.model_of(flags, values)
     observations = _observations(flags, values)
     for name in values.keys() & {*_NO_PARAMETERS, *_OBSERVATION_PARAMETERS.values()}:
         raise ModelError(f"--prior: this model has no parameter {name!r}.")
@@ -125,6 +128,8 @@ def _pooled(model: Model) -> Model:
 
 def remarks(flags: argparse.Namespace, data: Data) -> list[str]:
     """What the user may not know of the model that the flags gave."""
+    if flags.catch:
+        return stocks.remarks(flags, data)
     found, clock = [], data.clock
     if flags.pool and not flags.model:
         found.append(

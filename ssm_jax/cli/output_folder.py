@@ -23,6 +23,8 @@ RESULTS = (
     "scenarios.csv",
     "sweep.csv",
     "backtest.csv",
+    "reference_points.csv",
+    "stock_status.csv",
     "report.html",
 )
 

@@ -26,6 +26,7 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
         effort = f"log-likelihood {fitted.log_likelihood:.2f} (se {fitted.log_likelihood_se:.2f})"
     parts = results.leading_partition
     sentences = [
+        *(results.stock.sentences if results.stock else ()),
         *findings.narrowing(parts),
         *findings.decisions(results.scenarios, results.sweep),
         *findings.trust(results.checks, results.backtest),

@@ -19,6 +19,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.numerics import random
+from ssm_jax.report.stock import Stock
 from ssm_jax.uncertainty.partition import Partition
 
 
@@ -51,6 +52,7 @@ class Results:
     held_out: pd.DataFrame | None = None
     scenarios: Scenarios | None = None
     sweep: Sweep | None = None
+    stock: Stock | None = None
     backtest: Backtest | None = None
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()

@@ -43,6 +43,7 @@ def render(results: Results, sites: Sequence[overview.Site] = ()) -> str:
                 *findings.findings(results, list(series.values())),
             ],
         ),
+        "Stock": _stock(results),
         "Forecast": _forecast(results, series),
         "Uncertainty": _uncertainty(results),
         **(overview.sections(sites) if sites else {}),
@@ -62,7 +63,8 @@ def site_of(name: str, results: Results, doubts: Sequence[str], count: int) -> o
     series, checks = next(iter(_series(results).values())), results.checks
     assert results.held_out is not None
     site = overview.site_of(name, series, results.held_out, results.leading_partition)
-    sentences = [*site.sentences, *findings.decisions(results.scenarios, results.sweep)]
+    stock = results.stock.sentences if results.stock else []
+    sentences = [*stock, *site.sentences, *findings.decisions(results.scenarios, results.sweep)]
     if checks.predictive or checks.residuals or results.backtest:
         sentences += findings.trust(checks, results.backtest)
     more: list = [bullets(results.notes, class_="note"), _forecast_table(results)]
@@ -107,6 +109,13 @@ def _findings(results: Results, sentences: Sequence[str]) -> list:
         [tag("h3", "Choices behind these results")] * bool(results.notes),
         bullets(results.notes, class_="note"),
     ]
+
+
+def _stock(results: Results) -> list:
+    if (stock := results.stock) is None:
+        return []
+    caption = "Biomass and the rate of fishing, each over its value at MSY, with 95% ranges."
+    return [row(picture(stock.draw, caption), _table(leading_with_medians(stock.points)))]
 
 
 def _forecast(results: Results, series: dict[str, History]) -> list:

@@ -37,6 +37,7 @@ _REMEDIES = {
 
 def findings(results: Results, series: list[History]) -> Iterator[str]:
     """Everything that a reader who stops here should know. `series` are those forecast."""
+    yield from results.stock.sentences if results.stock else ()
     for each in series:
         yield from of_series(each, results.held_out)
     yield from sources(results.leading_partition)

@@ -58,6 +58,26 @@ def test_a_field_table_gets_a_sensible_forecast(name, tmp_path):
     assert "on the log scale" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_a_stock_is_assessed_from_its_catches_indices_and_errors(tmp_path):
+    table = shared_path("data/field/swordfish_cpue.csv")
+    counts = " ".join(f"--count {name}" for name in pd.read_csv(table).columns[1:])
+    joins = " ".join(f"--join {table.parent}/swordfish_{name}.csv" for name in ("catch", "se"))
+    flags = (
+        f'--time Year --catch Catch {counts} {joins} --cv "swordfish_se.{{}}" --scenario low '
+        'Catch=10000 --scenario high Catch=16000 --goal "B_over_BMSY above 1"'
+    )
+    summary = results(table, flags, tmp_path)[2]
+    assert summary["r_hat"].max() < 1.01 and summary["ess"].min() > 400
+    points = pd.read_csv(tmp_path / "reference_points.csv", index_col=0)["q50"]
+    # The indices fell under the 17,000 t of the 1990s, and steadied under the 11,000 t since 2008.
+    assert 11_000 < points["MSY"] < 17_000
+    status = pd.read_csv(tmp_path / "stock_status.csv", index_col=[0, 1])["q50"]["B_over_BMSY"]
+    assert status[1950] == pytest.approx(2, rel=0.05) and status[2005] < 0.7 * status[1980]
+    chances = pd.read_csv(tmp_path / "goals.csv", index_col="action")["probability"]
+    assert chances["high"] < chances["low"] < chances["no action"]
+    assert "maximum sustainable yield" in (tmp_path / "report.html").read_text("utf-8")
+
+
 def test_a_short_growing_series_has_a_usable_mean_and_partition(tmp_path):
     future, parts, _ = results(TABLES / "k_short_growing.csv", YEARLY, tmp_path)
     assert (future["mean"] < 5 * future["q50"]).all()

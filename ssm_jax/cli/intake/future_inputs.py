@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_jax.cli import sites
+from ssm_jax.cli import sites, stocks
 from ssm_jax.cli.intake.reading import read_beside
 from ssm_jax.cli.site_messages import about, grouped
 from ssm_jax.cli.sites import Series
@@ -87,6 +87,12 @@ def _completed(
     if not unknown.any():
         return known.to_numpy()
     lacking = f"{name} has no values for {_span(known.index[unknown])}"
+    if name == flags.catch:
+        recent = stocks.recent_catch(data, flags.catch)
+        notes.append(
+            f"{lacking}: taken as {recent:.6g}, the mean of its last {stocks.RECENT_ROWS}."
+        )
+        return known.fillna(recent).to_numpy()
     if blank is not None:
         notes.append(
             f"{lacking}: taken as {'no removals' if name == flags.removals else f'{blank:g}'}."

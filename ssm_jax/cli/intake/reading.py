@@ -211,10 +211,15 @@ def _matched(flags: argparse.Namespace, headers: list[str], is_new: bool) -> arg
     found["limits"] = [spelt(pair) for pair in flags.limits]
     found["driver"] = list(dict.fromkeys(spelt(flags.driver)))
     found["removals"] = flags.removals and match_column(flags.removals, headers)
+    found["catch"] = flags.catch and match_column(flags.catch, headers)
+    cvs = zip(itertools.cycle(flags.cv), found["count"], strict=False)
+    found["cv"] = spelt([name.replace("{}", count) for name, count in cvs])
     roles = [("time", flags.time), *(("count", name) for name in found["count"])]
     roles += [("sd", name) for name in dict.fromkeys(found["sd"])]
     roles += [("limits", name) for pair in found["limits"] for name in pair]
     roles += [("removals", found["removals"])] * bool(flags.removals)
+    roles += [("catch", found["catch"])] * bool(flags.catch)
+    roles += [("cv", name) for name in dict.fromkeys(found["cv"])]
     # The time itself is a fair driver: it gives a trend.
     roles += [("driver", name) for name in found["driver"] if name != flags.time]
     for (flag, column), (other, again) in itertools.combinations(roles, 2):

@@ -86,7 +86,10 @@ def _window(
         end = seen[-1]
         say(f"The last count is at {describe(whole.times[end])}, so the forecast begins after it.")
     # A start that the user has described belongs to the first row.
-    if seen[0] > start and not (old or flags.model or "initial" in dict(flags.prior)):
+    if flags.catch and not old:
+        # A stock's history is that of its catches, which begin long before its indices.
+        start = np.flatnonzero(counted | (inside & ~np.isnan(whole[flags.catch])))[0]
+    elif seen[0] > start and not (old or flags.model or "initial" in dict(flags.prior)):
         start = seen[0]
         say(f"The first count is at {describe(whole.times[start])}, so the fit begins there.")
     if len(seen) < _FEW_COUNTS and not flags.pool:

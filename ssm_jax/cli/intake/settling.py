@@ -28,9 +28,10 @@ def settled(
         if count in sds and np.isnan(values(sds[count])[~np.isnan(y)]).all():
             notes.append(f"No {count} has a standard error, so one error for all is estimated.")
             del sds[count]
-        has_sd = flags.sd or flags.limits
+        has_sd = flags.sd or flags.limits or flags.catch
         errors[count] = flags.error or ("lognormal" if has_sd else _error_for(count, y, notes))
-    first, *others = flags.count
+    # A stock's indices find their own scales.
+    first, *others = flags.count[:1] if flags.catch else flags.count
     for count in others:
         priors[f"{count}_catchability"] = (
             f"LogNormal({_log_ratio(values(count), values(first), count):.4g}, 1)"
