@@ -59,7 +59,7 @@ class Covariates(eqx.Module):
         frame = tables.tidy(frame, time, None).sort_values(time, ignore_index=True)
         labels, self.first_date = frame[time], None
         if pd.api.types.is_datetime64_any_dtype(labels):
-            labels = pd.DatetimeIndex(labels).tz_localize(None)
+            labels = pd.DatetimeIndex(labels)
             self.first_date = labels[0]
         t = (clock := Clock(None, self.first_date)).numbers(labels)
         self.columns, unusable = tables.numeric_columns(frame, time, None)

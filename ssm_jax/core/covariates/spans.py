@@ -36,10 +36,9 @@ def joined(model: Model, data: Data) -> tuple[Model, Data]:
     clock, columns = data.clock, dict(data.columns)
 
     def aligned(table: Covariates) -> Covariates:
-        if (table.first_date is None) != (clock.origin is None):
-            kinds = ("numbers", "dates")[:: 1 if table.first_date is None else -1]
+        if (own_kind := _kind(table.first_date)) != (kind := _kind(clock.origin)):
             raise DataError(
-                f"The covariates' times are {kinds[0]}, but those of {data.time!r} are {kinds[1]}.",
+                f"The covariates' times are {own_kind}, but those of {data.time!r} are {kind}.",
                 column=data.time,
             )
         if table.first_date is not None:
@@ -57,6 +56,10 @@ def joined(model: Model, data: Data) -> tuple[Model, Data]:
 
     model = _mapped(aligned, model)
     return model, eqx.tree_at(lambda table: table.columns, data, columns)
+
+
+def _kind(origin: pd.Timestamp | None) -> str:
+    return "numbers" if origin is None else "dates" if origin.tz is None else "dates in a time zone"
 
 
 def _require_same(name: str, own: np.ndarray, other: np.ndarray, data: Data) -> None:
