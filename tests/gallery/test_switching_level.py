@@ -17,5 +17,5 @@ def test_the_fit_holds_the_truth_and_the_filter_agrees_with_enumeration():
     y = y[max(np.abs(np.diff(y)).argmax() - 6, 0) :][:12]
     short = ssm.Data.from_arrays({"y": y})
     found = replicated(page.model, short, 100, 500, params=truth, proposal="rao_blackwell")
-    exact = enumerated(y, **truth, chances=(0.05, 0.5))
+    exact = enumerated(y, **truth, chances=(0.1, 0.5))
     assert_mean(np.exp(found.log_likelihood - exact.log_likelihood), 1)

@@ -1,5 +1,6 @@
 """Default fits of linked sites, against posteriors found by NumPy."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.problem import prepare
+from ssm_jax.storage.checkpoint import identity
+from ssm_jax.storage.checkpoint.encoding import decode, encode
 from tests.core.linked import panels
 from tests.core.linked.panels import Dispersal, GoodYears, GoodYearsAndDispersal, Seen, table
 from tests.outside import assert_agrees
@@ -134,3 +137,19 @@ def test_pooled_parameters_keep_their_names_and_priors(process):
     for name, value in theirs[0].items():
         np.testing.assert_allclose(ours[0][name], value)
     np.testing.assert_allclose(ours[1], theirs[1] + spare * stats.norm.logpdf(0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("process", [GoodYears, GoodYearsAndDispersal])
+def test_a_checkpoint_tells_linked_models_apart_and_can_hold_one(process):
+    def problem(r):
+        model = ssm.Model(process(r, ssm.param(dist.HalfNormal())), {"y": Seen()})
+        return unlinked(prepare(model, table(), linked=True))
+
+    def digests(r):
+        return identity.of_call(problem(r), {"method": "any"}, jax.random.key(0), None)
+
+    assert digests(0.1) == digests(0.1) != digests(0.2)
+    model = problem(0.1).model
+    templates = {"process": model.process, "observations": model.observations}
+    assert decode(encode(model, templates), templates).space.shapes == model.space.shapes
