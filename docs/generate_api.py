@@ -45,8 +45,8 @@ The examples assume `import ssm_jax as ssm`. `ssm.__version__` is the version, a
 
 TOPICS = {
     "Tables and models": "read_table Data Model ParameterSpace Process Observation Exact Row param "
-    "Scalar Covariates simulate Simulation",
-    "Filtering": "particle_filter kalman_filter smooth",
+    "Scalar Covariates Auxiliary simulate Simulation",
+    "Filtering": "particle_filter kalman_filter forward_filter smooth",
     "Fitting": "fit Fit load compare Importance HMC PMMH CorrelatedPMMH PGAS SMC SMC2",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast Forecast Ensemble partition Partition scenarios Scenarios "
@@ -61,10 +61,11 @@ UNEXPORTED = {kind.__name__: kind for kind in (ParameterSpace, Simulation, Profi
 
 MEMBERS = {
     "Data": "from_arrays __getitem__ __len__ times to_frame until",
-    "Model": "process observations streams space with_params with_defaults",
+    "Model": "process observations auxiliary streams space with_params with_defaults",
     "ParameterSpace": "names size constrain unconstrain",
     "Process": "initial step simulate skeleton quantity blank_inputs with_defaults",
     "Observation": "observe with_defaults",
+    "Auxiliary": "log_likelihood",
     "Row": "t dt __getitem__ previous shared all_sites site",
     "Simulation": "draw to_frame",
     "Fit": "from_draws shape summary state_summary derive update to_arviz save",
@@ -103,6 +104,7 @@ NOT_CALLED = {
     *("Fit", "MaximumLikelihood", "Forecast", "Partition", "Scenarios", "Sweep"),
     *("Backtest", "PredictiveCheck", "Residuals"),
     *("FilterInfo", "FilterResult", "FilterState", "KalmanResult", "SmoothResult"),
+    "ForwardResult",
 } - {"Population"}
 
 # A type alias has no docstring of its own.

@@ -5,6 +5,7 @@ What docs/api.md lists is public. Every other module and member is internal, and
 
 from ssm_jax import checks, datasets, dist, filters, models, plot
 from ssm_jax.checks.backtesting import backtest
+from ssm_jax.core.auxiliary.data_set import Auxiliary
 from ssm_jax.core.covariates.curves import Covariates
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
@@ -15,6 +16,7 @@ from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios, scenarios
 from ssm_jax.decisions.sweep import Sweep, sweep
 from ssm_jax.errors import DataError, DataWarning, ModelError, ReliabilityWarning
+from ssm_jax.filters.discrete.forward_filter import forward_filter
 from ssm_jax.filters.gaussian.kalman_filter import kalman_filter
 from ssm_jax.filters.particle.particle_filter import particle_filter
 from ssm_jax.filters.smoothing import smooth
@@ -53,6 +55,7 @@ __all__ = [
     "SMC",
     "SMC2",
     "Action",
+    "Auxiliary",
     "Cloning",
     "CorrelatedPMMH",
     "Covariates",
@@ -86,6 +89,7 @@ __all__ = [
     "filters",
     "fit",
     "forecast",
+    "forward_filter",
     "join_processes",
     "kalman_filter",
     "load",

@@ -16,7 +16,7 @@ from ssm_jax.checks.selection import Names
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
-from ssm_jax.errors import DataError, ModelError, require_count, suggest
+from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.fitting.fit import fit as fit_afresh
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
@@ -90,6 +90,7 @@ def backtest(
     The model is fitted to the rows up to the first origin, which also set its default priors and
     standardise its drivers. `Fit.update` then takes in the rows up to each later origin. Nothing
     after an origin reaches its forecast, except the inputs named in `known` and any `Covariates`.
+    Auxiliary data reach every origin too, with a warning.
 
     Args:
         model: The model as you wrote it. A fit's own `model` has defaults from all of its data.
@@ -128,6 +129,12 @@ def backtest(
         raise ModelError(f"{name!r} is being forecast, so it cannot be known.")
     if all(np.isnan(whole.data[c][whole.data.t > grid[places[0]]]).all() for c in columns):
         raise DataError("Nothing is observed after the first origin, so nothing can be scored.")
+    if model.auxiliary:
+        warn(
+            f"The auxiliary data {', '.join(map(repr, model.auxiliary))} have no times, so every "
+            "origin sees all of them. The scores flatter the model unless they were all collected "
+            "before the first origin."
+        )
 
     fit, given = None, {}
     forecasts: dict = {}

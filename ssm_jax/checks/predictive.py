@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import simulator
 from ssm_jax.numerics import random, trees
 from ssm_jax.storage import pointwise
+from ssm_jax.storage.auxiliary_draws import Against, against_auxiliary
 
 Statistics = Mapping[str, Callable[..., float]]
 Series = Float[np.ndarray, "draws seen"]
@@ -102,7 +104,8 @@ def posterior_predictive(
 
     Each column, at each site, is a series `y` of the values that are not missing. Its statistics
     are the mean, the CV, `sum((y - expected)^2)` and `mean(|y[i] - y[i-1]|)`. `expected` is the
-    observation without its error; with new states, it is the median of the replicates.
+    observation without its error; with new states, it is the median of the replicates. Each set
+    of auxiliary data is one more series, row after row; with sites it is listed under the total.
 
     Args:
         fit: From `ssm.fit`, `ssm.load` or `ssm.Fit.from_draws`.
@@ -110,7 +113,7 @@ def posterior_predictive(
         new_states: False observes each draw's own path again, which tests the observations. True
             also simulates a new path from its first state, which tests the process too. By default
             False, unless the model has an `ssm.Exact` stream or the fit holds no paths.
-        streams: The streams to check; by default all that can be.
+        streams: The streams to check; by default all that can be, and the auxiliary data.
         draws: How many replicates.
         key: A JAX key or an integer seed.
     """
@@ -130,7 +133,8 @@ def posterior_predictive(
     )
     title = f"Posterior predictive check: {draws:,} replicates of the "
     title += "states and observations" if new_states else "observations"
-    return _compare(title, problem, chosen, made[0], made[1], functions, skipped)
+    beside = {} if streams else against_auxiliary(problem.model, params, draws, random.as_key(key))
+    return _compare(title, problem, chosen, made[0], made[1], functions, skipped, beside)
 
 
 def prior_predictive(
@@ -150,7 +154,8 @@ def prior_predictive(
     params = selection.prior_draws(problem.model, draws, key_params)
     made = pointwise.over_draws(_on_new_path, problem, params, None, draws, key_paths, chosen)
     title = f"Prior predictive check: {draws:,} replicates"
-    return _compare(title, problem, chosen, made[0], made[1], functions, skipped)
+    beside = {} if streams else against_auxiliary(problem.model, params, draws, key_paths)
+    return _compare(title, problem, chosen, made[0], made[1], functions, skipped, beside)
 
 
 def _on_own_path(
@@ -215,6 +220,7 @@ def _compare(
     expected: Mapping[str, np.ndarray],
     functions: Mapping[str, Callable[[Series, Series], np.ndarray]],
     skipped: dict[str, str],
+    beside: Mapping[str, Against],
 ) -> PredictiveCheck:
     data, columns = problem.data, selection.columns_of(problem.model, streams)
     if labels.TOTAL in (data.sites or ()):
@@ -222,27 +228,39 @@ def _compare(
     replicates = {c: np.where(np.isnan(data[c]), np.nan, drawn[c].astype(float)) for c in columns}
     sound = _sound_draws(data, replicates)
     found = {}
+
+    def add(site: str | None, variable: str, y: np.ndarray, again: Series, own: Any) -> None:
+        centre = np.broadcast_to(np.median(again, axis=0), again.shape)
+        if own is not None:
+            centre = np.where(np.isfinite(own), own, centre)
+        # Both are laid out alike, so that equal series give exactly equal sums.
+        pair = np.tile(y, (len(again), 1)), np.ascontiguousarray(again)
+        with np.errstate(all="ignore"):
+            for name, function in functions.items():
+                found[site, variable, name] = np.array([function(each, centre) for each in pair])
+
     for number, site in enumerate(data.sites or [None]):
         for column in columns:
             y = np.atleast_2d(data[column])[number]
             if not (seen := ~np.isnan(y)).any():
                 continue
             cells = (slice(None), *([number] if data.sites else []), seen)
-            again = replicates[column][sound][cells]
-            centre = np.broadcast_to(np.median(again, axis=0), again.shape)
-            if column in expected:
-                own = expected[column][sound][cells]
-                centre = np.where(np.isfinite(own), own, centre)
-            # Both are laid out alike, so that equal series give exactly equal sums.
-            pair = np.tile(y[seen], (len(again), 1)), np.ascontiguousarray(again)
-            with np.errstate(all="ignore"):
-                for name, function in functions.items():
-                    found[site, column, name] = np.array([function(each, centre) for each in pair])
+            own = expected[column][sound][cells] if column in expected else None
+            add(site, column, y[seen], replicates[column][sound][cells], own)
     if data.sites:
         for (_, column, name), values in list(found.items()):
             if not np.isnan(values).all():
                 place = labels.TOTAL, column, name
                 found[place] = found.get(place, 0) + values
+    for name, (_, again, own) in beside.items():
+        y = np.asarray((problem.model.auxiliary or {})[name].observed, float)
+        if again is None:
+            skipped[name] = "Its distribution has no sample method."
+            warn(f"The auxiliary data {name!r} give no predictive check. {skipped[name]}")
+            continue
+        seen = ~np.isnan(y)
+        again, own = (x if x is None else x[sound][:, seen].astype(float) for x in (again, own))
+        add(labels.TOTAL if data.sites else None, name, y[seen], again, own)
     index = pd.MultiIndex.from_tuples(list(found), names=[data.site, "variable", "statistic"])
     observed, replicated = (
         pd.DataFrame(values, columns=index if data.sites else index.droplevel(0))

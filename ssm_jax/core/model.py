@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ssm_jax.core.auxiliary.data_set import Auxiliary
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Exact, Observation, Process
 from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, bounds, is_param
@@ -28,6 +29,7 @@ class Model(eqx.Module):
             columns makes one vector-valued stream, named by joining them with `+`.
         sites: `"separate"` gives every site its own value of every parameter, default ones
             included, so that the sites are independent series. Otherwise each `ssm.param` decides.
+        auxiliary: Data beside the table that inform the parameters, by name: see `Auxiliary`.
     """
 
     process: Process
@@ -39,6 +41,7 @@ class Model(eqx.Module):
     sites: Literal["separate"] | None = eqx.field(static=True)
     # What the user's code last traced to. Every compiled program is keyed by it.
     stamp: str | None = eqx.field(static=True, default=None, repr=False)
+    auxiliary: dict[str, Auxiliary] | None = None
 
     def __init__(
         self,
@@ -46,6 +49,7 @@ class Model(eqx.Module):
         observations: Mapping[str | tuple[str, ...], Observation] | Mapping[str, Observation],
         *,
         sites: Literal["separate"] | None = None,
+        auxiliary: Mapping[str, Auxiliary] | None = None,
         _num_sites: int | None = None,
     ) -> None:
         if sites not in (None, "separate"):
@@ -68,7 +72,8 @@ class Model(eqx.Module):
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
         self.num_sites, self.sites, self.stamp = _num_sites, sites, None
-        self.slots = _name(_find(self.process, self.observations))
+        self.auxiliary = _named_apart(auxiliary, self.columns)
+        self.slots = _name(_find(self))
 
     @property
     def streams(self) -> tuple[str, ...]:
@@ -99,7 +104,7 @@ class Model(eqx.Module):
     @property
     def space(self) -> ParameterSpace:
         """The estimated parameters."""
-        found = [each for each, _, _ in _find(self.process, self.observations)]
+        found = [each for each, _, _ in _find(self)]
         names = {id(each): name for each, name in zip(found, self.slots, strict=True)}
         entries: dict[str, Entry] = {}
         for each, name in zip(found, self.slots, strict=True):
@@ -111,7 +116,7 @@ class Model(eqx.Module):
 
     def with_params(self, params: Mapping[str, Any]) -> "Model":
         """The model with every parameter fixed at the given value."""
-        found = _find(self.process, self.observations)
+        found = _find(self)
         for name in params:
             if name not in self.slots:
                 known = dict.fromkeys(self.slots)
@@ -126,8 +131,9 @@ class Model(eqx.Module):
             value = params[name]
             return value if isinstance(value, jax.Array) else np.asarray(value, float)
 
-        parts = jax.tree.map(fill, (self.process, self.observations), is_leaf=is_param)
-        return self._rebuilt(parts[0], parts[1], None)
+        parts = self.process, self.observations, self.auxiliary
+        process, observations, auxiliary = jax.tree.map(fill, parts, is_leaf=is_param)
+        return self._rebuilt(process, observations, None, auxiliary)
 
     def with_defaults(self, data: Data) -> "Model":
         """The model with the fields that depend on the data, and the number of sites, filled in."""
@@ -159,10 +165,17 @@ class Model(eqx.Module):
         return self._rebuilt(self.process, self.observations, count)
 
     def _rebuilt(
-        self, process: Process, observations: Mapping[str, Observation], num_sites: int | None
+        self,
+        process: Process,
+        observations: Mapping[str, Observation],
+        num_sites: int | None,
+        auxiliary: Mapping[str, Auxiliary] | None = None,
     ) -> "Model":
         by_column = {columns: observations[stream] for stream, columns in self.columns}
-        rebuilt = Model(process, by_column, sites=self.sites, _num_sites=num_sites)
+        auxiliary = auxiliary or self.auxiliary
+        rebuilt = Model(
+            process, by_column, sites=self.sites, auxiliary=auxiliary, _num_sites=num_sites
+        )
         object.__setattr__(rebuilt, "stamp", self.stamp)
         return rebuilt
 
@@ -219,9 +232,20 @@ def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
     return values
 
 
-def _find(
-    process: Process, observations: Mapping[str, Observation]
-) -> list[tuple[Param, str, str]]:
+def _named_apart(auxiliary: Any, columns: tuple) -> dict[str, Auxiliary] | None:
+    if auxiliary is None:
+        return None
+    if not isinstance(auxiliary, Mapping) or not all(
+        isinstance(name, str) and isinstance(each, Auxiliary) for name, each in auxiliary.items()
+    ):
+        raise ModelError('Give auxiliary data by name, as in {"broods": ssm.Auxiliary(...)}.')
+    taken = {name for stream, own in columns for name in (stream, *np.atleast_1d(own))}
+    if clashes := sorted(taken & auxiliary.keys()):
+        raise ModelError(f"{clashes[0]!r} names both a stream and auxiliary data. Rename one.")
+    return dict(sorted(auxiliary.items())) or None
+
+
+def _find(model: Model) -> list[tuple[Param, str, str]]:
     """Every `Param` with its owner and field, each after those that its prior is given."""
     found: list[tuple[Param, str, str]] = []
 
@@ -230,7 +254,8 @@ def _find(
             add(each.given[keyword], owner, f"{each.name or field}_{keyword}")
         found.append((each, owner, field))
 
-    for owner, module in [("process", process), *sorted(observations.items())]:
+    beside = [(name, each.arguments) for name, each in sorted((model.auxiliary or {}).items())]
+    for owner, module in [("process", model.process), *sorted(model.observations.items()), *beside]:
         for path, leaf in jax.tree.leaves_with_path(module, is_leaf=is_param):
             if is_param(leaf):
                 add(leaf, owner, jax.tree_util.keystr(path, simple=True, separator="_"))

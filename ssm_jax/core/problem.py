@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssm_jax.core import validation
+from ssm_jax.core.auxiliary.screening import check_auxiliary
 from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked import alignment
@@ -53,6 +54,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         alignment.require_served(model, linked)
         if (aligned := alignment.on_common_times(data)) is not data:
             return prepare(written, aligned, observed=observed, linked=linked)
+    check_auxiliary(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
     fed = () if observed else feedback.needs(model, model.streams).fed
     # A simulation takes from the table only the first row of a column that it draws.

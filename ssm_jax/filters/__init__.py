@@ -5,6 +5,7 @@ resampler takes a JAX key and weights `(particles,)`, which need not be normalis
 `num_samples` sorted indices. Each particle is chosen in proportion to its weight, on average.
 """
 
+from ssm_jax.filters.discrete.forward_filter import ForwardResult
 from ssm_jax.filters.gaussian.kalman_filter import KalmanResult
 from ssm_jax.filters.gaussian.linearity import is_linear_gaussian
 from ssm_jax.filters.gaussian.recursions import kalman_log_likelihood, simulation_smoother
@@ -21,6 +22,7 @@ __all__ = [
     "FilterInfo",
     "FilterResult",
     "FilterState",
+    "ForwardResult",
     "Guided",
     "KalmanResult",
     "ParticleFilter",

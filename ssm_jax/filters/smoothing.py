@@ -16,6 +16,9 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
+from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete.finite_states import is_finite
+from ssm_jax.filters.discrete.forward_filter import report_failure, require_finite
 from ssm_jax.filters.gaussian import recursions
 from ssm_jax.filters.gaussian.kalman_filter import state_moments, warn_of_breakdown
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
@@ -32,7 +35,7 @@ from ssm_jax.filters.particle.particle_filter import warn_of_failure
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
 
-SmoothingMethod = Literal["auto", "kalman", "mcmc", "backward", "genealogy"]
+SmoothingMethod = Literal["auto", "kalman", "exact", "mcmc", "backward", "genealogy"]
 _FEWEST_DISTINCT = 10
 
 
@@ -41,13 +44,13 @@ class SmoothResult(eqx.Module):
 
     Attributes:
         log_likelihood: From the forward filter.
-        smoothed_mean: `E[x[t] | y[1:T]]`, with leaves `([sites,] rows, ...)`. Exact by `"kalman"`,
-            and otherwise the mean of the paths.
+        smoothed_mean: `E[x[t] | y[1:T]]`, with leaves `([sites,] rows, ...)`. Exact by `"kalman"`
+            and `"exact"`, and otherwise the mean of the paths.
         smoothed_sd: Likewise.
         paths: Draws of the whole path, with leaves `(draws, [sites,] rows, ...)`. `None` if
-            `"kalman"` was given no key.
+            either of those was given no key.
         ess: The effective number of distinct particles that the paths pass through at each row.
-            `None` for `"kalman"`.
+            `None` for those two.
         method: The method used.
     """
 
@@ -76,16 +79,17 @@ def smooth(
         model: A model whose parameters are all fixed, in its fields or by `params`.
         data: The table.
         method: `"kalman"` gives the Rauch-Tung-Striebel moments and simulation-smoother draws of a
-            linear Gaussian model. `"backward"` is backward sampling, at a cost of draws x particles
+            linear Gaussian model, and `"exact"` does as much for a finite state: see
+            `forward_filter`. `"backward"` is backward sampling, at a cost of draws x particles
             a row, and `"mcmc"` does the same by Metropolis steps at a cost of draws + particles;
             both need a transition density. `"genealogy"` serves any model, but its paths merge
-            toward the first row. `"auto"` takes the first that applies of
-            `"kalman"`, `"mcmc"` and `"genealogy"`.
+            toward the first row. `"auto"` takes the first that applies of `"kalman"`, `"exact"`,
+            `"mcmc"` and `"genealogy"`.
         draws: The number of paths.
         num_particles: The size of the forward filter.
         proposal: For the forward filter, as in `particle_filter`.
         params: Values for the fields that hold an `ssm.param`.
-        key: A JAX key or an integer seed. Only the Kalman moments need none.
+        key: A JAX key or an integer seed. Only exact moments need none.
     """
     if method not in (choices := get_args(SmoothingMethod)):
         raise ValueError(f"method={method!r} is unknown. {suggest(method, choices)}")
@@ -97,7 +101,13 @@ def smooth(
     if method == "auto":
         by_particles: SmoothingMethod = "genealogy" if obstacle else "mcmc"
         method = by_particles if why_not_linear_gaussian(model) else "kalman"
+        method = "exact" if is_finite(model) else method
     key = None if key is None else random.as_key(key)
+    if method == "exact":
+        require_finite(model)
+        increments, result = _by_sums(model, params, rows, key, draws)
+        report_failure(problem, increments)
+        return result
     if method == "kalman":
         (increments, strain), result = _by_kalman(model, params, rows, key, draws)
         warn_of_breakdown(problem, increments, strain)
@@ -151,6 +161,28 @@ def _by_kalman(
 
     keys = None if key is None else dynamics.site_keys(model, key)
     return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "kalman")
+
+
+@jit
+def _by_sums(
+    model: Model, params: Params, rows: Row, key: PRNGKeyArray | None, draws: int
+) -> tuple[Array, SmoothResult]:
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray | None) -> tuple[Any, ...]:
+        found = forward.run(chain := forward.Chain.of(model, rows))
+        chances = forward.smoothed(chain, found)
+
+        def spread(values: Array, mean: Array) -> Array:
+            return jnp.sqrt(jnp.einsum("tk,tk...->t...", chances, (values - mean[:, None]) ** 2))
+
+        def path(key: PRNGKeyArray) -> PyTree:
+            return forward.draw_path(chain, found, key)
+
+        mean = jax.tree.map(lambda leaf: jnp.tensordot(chances, leaf, 1), chain.values)
+        paths = None if key is None else jax.vmap(path)(random.keys_at(key, jnp.arange(draws)))
+        return found.terms, mean, jax.tree.map(spread, chain.values, mean), paths, None
+
+    keys = None if key is None else dynamics.site_keys(model, key)
+    return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "exact")
 
 
 @jit

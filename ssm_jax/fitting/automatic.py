@@ -7,6 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.convergence import missed_mass
 from ssm_jax.samplers.gradient.hmc import HMC
@@ -24,6 +25,8 @@ def chains_for(problem: Problem, remedy: str = "hmc") -> tuple[ChainMethod, str]
     """The Markov chain method that suits a model, and why."""
     if remedy == "pmmh":
         return PMMH(), "particles can cross between the modes of a path"
+    if can_marginalise(problem.model) and is_finite(problem.model):
+        return MarginalHMC(), "the state is finite, so it is summed out exactly"
     if can_marginalise(problem.model):
         return MarginalHMC(), "the model is linear Gaussian, so it has a Kalman likelihood"
     obstacle = HMC().obstacle(problem)

@@ -4,6 +4,7 @@ import jax
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.structured.linear_part import linear_part
 from ssm_jax.fitting import series
 from ssm_jax.fitting.automatic import Automatic, chains_for
@@ -28,6 +29,9 @@ def by_default(problem: Problem) -> tuple[Method, str]:
     is_apart, sites = series.are_independent(model), model.num_sites or 1
     if Importance().obstacle(problem):
         return _rao_blackwellised(problem) or by_chains(problem)
+    why = "the step is a smooth function of its noise"
+    if is_finite(model):
+        first, later, why = 0, 0, "the state is finite, so it is summed out exactly"
     unknowns = (model.space.size + (0 if later else first * sites)) // (sites if is_apart else 1)
     state = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
     # With many parameters, HMC on them and the path together beats HMC on the approximation.
@@ -36,7 +40,7 @@ def by_default(problem: Problem) -> tuple[Method, str]:
         later and state > _LARGEST_STATE
     ):
         return by_chains(problem)
-    return InTurn(None) if is_apart else Automatic(), "the step is a smooth function of its noise"
+    return InTurn(None) if is_apart else Automatic(), why
 
 
 def by_chains(problem: Problem) -> tuple[Method, str]:
@@ -61,7 +65,8 @@ def by_name(problem: Problem, method: str | Method) -> Method:
         if method not in METHODS:
             raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
         method = METHODS[method]()
-    if type(method) is HMC and method.parameterisation == "marginal":
+    summed = ("marginal", "auto") if is_finite(problem.model) else ("marginal",)
+    if type(method) is HMC and method.parameterisation in summed:
         method = MarginalHMC(method.warmup, method.target_acceptance, method.max_steps)
     if obstacle := method.obstacle(problem):
         able = [f'"{name}"' for name, kind in METHODS.items() if not kind().obstacle(problem)]

@@ -52,7 +52,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def _observations(fit: Fit) -> np.ndarray:
     model = fit.problem().model
     columns = [fit.data[name] for stream in model.streams for name in model.columns_of(stream)]
-    values = np.ravel(columns)
+    beside = [each.observed for each in (model.auxiliary or {}).values()]
+    values = np.concatenate([np.ravel(each) for each in [*columns, *beside]])
     return np.sort(values[~np.isnan(values)])
 
 
@@ -62,6 +63,7 @@ def _require_same_observations(fits: Mapping[str, Fit]) -> None:
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):
             raise DataError(
                 f"{first!r} and {name!r} were fitted to different observations ({len(ours)} and "
-                f"{len(theirs)} values), so their evidence cannot be compared. Use the same rows, "
-                "on the same scale: counts and their logarithms have different densities."
+                f"{len(theirs)} values), so their evidence cannot be compared. Use the same rows "
+                "and auxiliary data, on the same scale: counts and their logarithms have different "
+                "densities."
             )

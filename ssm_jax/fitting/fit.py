@@ -46,8 +46,9 @@ def fit(
         model: The model. Fields that hold an `ssm.param` are estimated.
         data: The table.
         method: `"auto"`, the name of a method, or an object such as `ssm.HMC(warmup=1000)`.
-            `"auto"` tries `"importance"` where the step is smooth. Otherwise, or if that falls
-            short, it uses gradients where the model has them, and particles where it does not.
+            `"auto"` tries `"importance"` where the step is smooth or the state is finite.
+            Otherwise, or if that falls short, it uses gradients where the model has them, and
+            particles where it does not.
             `"importance"`, `"smc"` and `"smc2"` also estimate the evidence.
         draws: Draws for each chain, after any warm-up; 1,000 by default. Markov chains double that
             default up to three times, until R-hat and the effective sample size are well within

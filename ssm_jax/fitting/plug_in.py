@@ -8,18 +8,20 @@ import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, Float, PyTree
 
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import ModelError, suggest
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle.particle_filter import particle_filter
 from ssm_jax.numerics import random
 from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.hmc import HMC
-from ssm_jax.samplers.gradient.marginal import Marginal
+from ssm_jax.samplers.gradient.marginal import marginal_of
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
 
@@ -89,16 +91,17 @@ def log_density(model: Model, data: Data, *, states: States = "auto") -> LogDens
     Args:
         model: The model. Fields that hold an `ssm.param` are in the position.
         data: The table.
-        states: `"marginal"` integrates the states of a linear Gaussian model out. `"centred"` puts
-            the unconstrained states in the position, which suits informative data. `"noise"` puts
-            the standard normal process noise there, which suits small process error and allows
-            deterministic parts. `"auto"` takes the first of these that applies.
+        states: `"marginal"` integrates out the states of a linear Gaussian model, or a finite
+            state. `"centred"` puts the unconstrained states in the position, which suits
+            informative data. `"noise"` puts the standard normal process noise there, which suits
+            small process error and allows deterministic parts. `"auto"` takes the first of these
+            that applies.
     """
     if states not in (choices := get_args(States)):
         raise ValueError(f"states={states!r} is unknown. {suggest(states, choices)}")
     problem = prepare(model, data)
     obstacles = {
-        "marginal": why_not_linear_gaussian(problem.model),
+        "marginal": _why_not_marginal(problem.model),
         "centred": HMC(parameterisation="centred").obstacle(problem),
         "noise": HMC(parameterisation="whitened").obstacle(problem),
     }
@@ -113,8 +116,12 @@ def log_density(model: Model, data: Data, *, states: States = "auto") -> LogDens
     chosen = able[0] if states == "auto" else states
     if chosen not in able:
         raise ModelError(f'states="{chosen}" fails: {obstacles[chosen]}. Use states="{able[0]}".')
-    make = {"marginal": Marginal, "centred": Centred.of, "noise": Whitened}[chosen]
+    make = {"marginal": marginal_of, "centred": Centred.of, "noise": Whitened}[chosen]
     return LogDensity(make(problem.model, problem.rows))  # type: ignore[operator]
+
+
+def _why_not_marginal(model: Model) -> str | None:
+    return None if is_finite(model) else why_not_linear_gaussian(model)
 
 
 class _EveryPlate:
@@ -136,7 +143,7 @@ def numpyro_factor(
     """Add a filter's log-likelihood to the NumPyro model that calls this, and return it.
 
     The priors are NumPyro's: pass its samples in the model's fields or in `params`. The factor
-    counts once, even inside a `numpyro.plate`.
+    counts once, even inside a `numpyro.plate`, and includes any auxiliary data.
 
     Args:
         name: The name of the factor's site.
@@ -144,23 +151,26 @@ def numpyro_factor(
         data: The table.
         params: Values for the fields that hold an `ssm.param`. Their priors are not added.
         num_particles: The size of the particle filter.
-        key: Without one, the likelihood is the Kalman filter's, which is exact and suits NUTS. With
-            one, it is a particle filter's estimate, which jumps as the parameters change: pass
-            `numpyro.prng_key()` under SVI. MCMC on a fixed key is only approximate.
+        key: Without one, the likelihood is the Kalman filter's or the forward filter's, which is
+            exact and suits NUTS. With one, it is a particle filter's estimate, which jumps as the
+            parameters change: pass `numpyro.prng_key()` under SVI. MCMC on a fixed key is only
+            approximate.
     """
+    problem = prepare(model, data)
     if key is None:
-        problem = prepare(model, data)
-        if reason := why_not_linear_gaussian(problem.model):
+        if reason := _why_not_marginal(problem.model):
             raise ModelError(
                 f"The exact likelihood needs a linear Gaussian model, but {reason}. Pass key= for "
                 "a particle filter's estimate."
             )
         values = fixed_values(problem.model, params, "A factor")
-        value = Marginal(problem.model, problem.rows).log_conditional(values, jnp.zeros(0))
+        value = marginal_of(problem.model, problem.rows).log_conditional(values, jnp.zeros(0))
     else:
         value = particle_filter(
             model, data, num_particles=num_particles, store="likelihood", params=params, key=key
         ).log_likelihood
+    if model.auxiliary:
+        value += log_auxiliary(problem.model, fixed_values(problem.model, params, "A factor"))
     with numpyro.handlers.infer_config(config_fn=lambda _: {"block_plates": _EveryPlate()}):
         numpyro.factor(name, value)
     return value

@@ -32,6 +32,9 @@ _MOST_NAMED = 8
 def are_independent(model: Model) -> bool:
     """Whether there are several sites, and each has its own value of every parameter."""
     entries = model.space.entries
+    if model.auxiliary:
+        # Their law sees every site's parameters at once.
+        return False
     return (model.num_sites or 1) > 1 and bool(entries) and all(e.by_site for e in entries)
 
 

@@ -22,8 +22,10 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import describe
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import Call, DataError, Message, warn
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting import series
+from ssm_jax.fitting.choice import by_chains
 from ssm_jax.fitting.weighed_series import InTurn
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
@@ -199,6 +201,10 @@ def _rejuvenated(
     job: Job,
 ) -> Sample:
     """Move every draw: by SMC^2, or by gradients where the moves of SMC^2 would stick."""
+    if is_finite(new.model) and new.model.space.size and fit.method in (HMC.name, Importance.name):
+        # Particles would only blur a likelihood that is exact.
+        sample = job.keeping_draws(lambda: by_chains(new)[0].run(new, None, None, key, job))
+        return dataclasses.replace(sample, settings={"update": "hmc", **sample.settings})
     index, keys = np.arange(_bucket(len(new.data), _LEAST_ROWS)), jax.random.split(key)
     paths, horizon = _paths_at(fit.states, new, index), np.asarray(len(new.data))
     filters = Filters(new.model, _rows_at(new.rows, index), known, horizon, FIRST_PARTICLES)

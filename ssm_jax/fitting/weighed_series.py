@@ -5,6 +5,7 @@ import math
 from typing import ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -110,10 +111,13 @@ def _joined(problem: Problem, sites: list[_Site], sizes: tuple[int, int]) -> Dra
     """One block of every site's draws, with NaN for those that have none."""
     like, structure = jax.tree.flatten(path_like(problem.model, problem.rows))
     params = {
-        name: np.full((*sizes, *shape), np.nan, like[0].dtype)
+        name: np.full((*sizes, *shape), np.nan, jnp.result_type(float))
         for name, shape in problem.model.space.shapes.items()
     }
-    states = [np.full((*sizes, *leaf.shape), np.nan, leaf.dtype) for leaf in like]
+    states = [
+        np.full((*sizes, *leaf.shape), np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype)
+        for leaf in like
+    ]
     for number, site in enumerate(sites):
         if site.params:
             own = jax.tree.map(lambda x: x[:, :, 0].swapaxes(0, 1), (site.params, site.states))

@@ -74,7 +74,7 @@ def simulate(
     """Simulate states and observations. It works under `jit` and `vmap`.
 
     An observed column that the model reads, as in `u.previous("y")`, feeds on its own simulated
-    values. Only its first row is taken from the table.
+    values. Only its first row is taken from the table. Auxiliary data are neither used nor drawn.
 
     Args:
         model: The model. Parameters not fixed by `params` are drawn from their priors.

@@ -45,6 +45,10 @@ class Powered(Target):
     def log_conditional(self, params: Params, latent: Position) -> Float[Array, ""]:
         return self.count * jnp.sum(self.surface.increments(params, jax.random.key(0)))
 
+    def log_auxiliary(self, params: Params) -> Any:
+        """Nothing: the surface has them."""
+        return 0.0
+
     def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
         return None
 
@@ -81,6 +85,9 @@ class Clones(Target):
         terms = jax.vmap(lambda each: self.one.log_conditional(params, each))(safe)
         idle = jax.scipy.stats.norm.logpdf(latent).sum(axis=1)
         return jnp.sum(jnp.where(self._used(), terms, idle))
+
+    def log_auxiliary(self, params: Params) -> Any:
+        return self.count * self.one.log_auxiliary(params)
 
     def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
         return self.one.path(params, latent[: self.one.latent_size], key)

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
+from scipy import optimize
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import require_count
-from ssm_jax.maximum_likelihood.coordinates import Points
+from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, keys, settled
 from ssm_jax.maximum_likelihood.if2 import IF2
-from ssm_jax.maximum_likelihood.surface import Surface
+from ssm_jax.maximum_likelihood.surface import Surface, terms_and_slope
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small
 from ssm_jax.samplers.job import Job
@@ -80,6 +81,9 @@ class Gradient(Estimator):
             return self._by_small_steps(task, starts, key, job)
         job.progress.begin("Compiling and climbing", None)
         scales, limit = task.scales * task.free, np.asarray(self.iterations)
+        if task.surface.kind == "forward":
+            surface = trees.on_device(task.surface)
+            return Ascent(np.array([_alone(surface, x, scales, self.iterations) for x in starts]))
         return Ascent(np.asarray(_by_lbfgs(task.surface, starts, scales, limit, key), float))
 
     def _by_small_steps(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
@@ -151,6 +155,28 @@ def _step(
 
     each = random.keys_at(random.keys_at(key, number), jnp.arange(len(positions)))
     return jax.vmap(one)(positions, state, each)
+
+
+def _alone(surface: Surface, start: Vector, scales: Vector, limit: int) -> Vector:
+    """SciPy's L-BFGS from one start.
+
+    The chances of a finite state often run to a boundary. In a batch, every start that had arrived
+    would repeat its longest line search for as long as one was still on its way there.
+    """
+    losses: list[float] = []
+
+    def loss(z: Vector) -> tuple[float, Vector]:
+        terms, slope = (np.asarray(x, float) for x in terms_and_slope(surface, start + scales * z))
+        if not (np.isfinite(terms).all() and np.isfinite(slope).all()):
+            # The line search backs away from a wall, but not from infinity.
+            return max(losses, default=0.0) + 1, 0 * z
+        losses.append(-terms.sum())
+        return losses[-1], -scales * slope
+
+    least_gain = float(jnp.finfo(jnp.result_type(float)).eps) ** 1.25
+    options = {"maxiter": limit, "maxcor": 30, "ftol": least_gain, "gtol": 1e-7}
+    found = optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + scales * found.x
 
 
 @jit_small

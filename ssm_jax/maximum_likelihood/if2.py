@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
@@ -43,7 +44,8 @@ class IF2(Estimator):
     Each particle carries its own parameters, which take a random walk from row to row. The filter
     is run again and again with shorter steps, and the swarm closes in on the maximum. A parameter
     that only `initial` reads takes a whole pass's walk at the first row. Sites are filtered in
-    turn, and a site's own parameters are resampled only by its own data.
+    turn, and a site's own parameters are resampled only by its own data. Auxiliary data weigh the
+    swarm at the end of each pass.
 
     Args:
         num_particles: The size of each start's swarm.
@@ -266,6 +268,14 @@ def _steered(plain: Perturbed, rows: Row, kept: Reference) -> tuple[Steered, Pla
     return Steered(plain, plan.first), twisted.by_plan(central, rows, plan)[1], kept
 
 
+def _by_auxiliary(model: Model, swarm: Swarm, key: PRNGKeyArray) -> tuple[Swarm, Array]:
+    """The swarm resampled by the auxiliary data, and the log of their mean likelihood."""
+    logs = jax.vmap(lambda x: log_auxiliary(model, model.space.constrain(x)[0]))(swarm)
+    total = jax.nn.logsumexp(logs := jnp.where(jnp.isfinite(logs), logs, -jnp.inf))
+    weights = jnp.where(jnp.isfinite(total), jnp.exp(logs - total), 1.0)
+    return swarm[systematic(key, weights, len(swarm))], total - math.log(len(swarm))
+
+
 @jit
 def _pass(
     model: Model,
@@ -295,7 +305,12 @@ def _pass(
         else:
             inputs = jnp.arange(model.num_sites), rows, kept, dynamics.site_keys(model, key)
             swarm, (kept, terms) = jax.lax.scan(one_site, swarm, inputs)
-        return swarm, kept, (swarm.mean(axis=0), jnp.sum(terms))
+        mean, total = swarm.mean(axis=0), jnp.sum(terms)
+        if model.auxiliary:
+            swarm, term = _by_auxiliary(model, swarm, random.keys_at(key, 2**30))
+            # The swarm swings toward whichever data it met last.
+            mean, total = (mean + swarm.mean(axis=0)) / 2, total + term
+        return swarm, kept, (mean, total)
 
     keys = random.keys_at(random.keys_at(key, number), jnp.arange(len(swarms)))
     return jax.vmap(one_start)(swarms, references, keys)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.auxiliary.likelihood import at_first_row, with_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
@@ -39,9 +40,10 @@ class TwistedSurface(Surface):
 
     def trajectory(self, position: Position, key: PRNGKeyArray) -> Trajectory:
         params = self.model.space.constrain(position)[0]
-        return twisted.trajectory(
+        drawn = twisted.trajectory(
             self.model, params, self.rows, self.reference, self.num_particles, key
         )
+        return with_auxiliary(self.model, params, drawn)
 
 
 class LaplaceSurface(Surface):
@@ -185,7 +187,8 @@ def _peaks(fixed: Sealed, start: Peak, positions: Any, count: Any, floor: Any) -
 
     def one(position: Array, start: Peak) -> Peak:
         params = model.space.constrain(position)[0]
-        return dynamics.over_sites(peak_near, model, params, rows, start)
+        peak = dynamics.over_sites(peak_near, model, params, rows, start)
+        return peak._replace(terms=at_first_row(model, params, peak.terms))
 
     def wanted(first: Peak) -> Array:
         return jnp.where(chained & ~(first.terms.sum() > floor), 1, count)

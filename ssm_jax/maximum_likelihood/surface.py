@@ -12,25 +12,28 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.special import logsumexp
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.auxiliary.likelihood import at_first_row, log_auxiliary, with_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters import is_linear_gaussian
+from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import recursions
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.particle.guided import Guided
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import jit, jit_brief
+from ssm_jax.numerics.compile import jit, jit_brief, jit_small
 from ssm_jax.samplers.gradient.target import Position, unknown_cells
 
 # Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
 RUNS, FEW_RUNS = 16, 4
 _MOST_STORED = 2**19
-Kind = Literal["kalman", "observed", "bootstrap", "guided", "twisted", "laplace"]
+Kind = Literal["kalman", "forward", "observed", "bootstrap", "guided", "twisted", "laplace"]
 
 
 class Level(NamedTuple):
@@ -44,9 +47,9 @@ class Level(NamedTuple):
 class Surface(eqx.Module):
     """A way to work out the likelihood.
 
-    `"kalman"` is exact for a linear Gaussian model. `"observed"` is exact where the data leave
-    nothing latent, so that one particle is enough. `"bootstrap"` and `"guided"` are estimates.
-    `"twisted"` and `"laplace"` have subclasses.
+    `"kalman"` is exact for a linear Gaussian model, and `"forward"` for a finite state.
+    `"observed"` is exact where the data leave nothing latent, so that one particle is enough.
+    `"bootstrap"` and `"guided"` are estimates. `"twisted"` and `"laplace"` have subclasses.
     """
 
     most_at_once: ClassVar[int] = 32
@@ -59,6 +62,8 @@ class Surface(eqx.Module):
     @classmethod
     def of(cls, problem: Problem, num_particles: int) -> "Surface":
         """The exact likelihood if there is one, and otherwise the bootstrap filter's."""
+        if is_finite(problem.model):
+            return cls(problem.model, problem.rows, "forward", 1)
         if _nothing_is_latent(problem):
             return cls(problem.model, problem.rows, "observed", 1)
         if is_linear_gaussian(problem.model):
@@ -67,7 +72,7 @@ class Surface(eqx.Module):
 
     @property
     def is_exact(self) -> bool:
-        return self.kind in ("kalman", "observed")
+        return self.kind in ("kalman", "forward", "observed")
 
     def _loop(self, model: Model) -> ParticleFilter:
         moves = Guided(model, "auto" if self.kind == "guided" else None)
@@ -81,11 +86,13 @@ class Surface(eqx.Module):
         """Each row's term. Their sum has a consistent gradient, where the model is smooth."""
 
         def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Array:
+            if self.kind == "forward":
+                return forward.terms(model, rows)
             if self.kind == "kalman":
                 return recursions.run(model, rows)[1].increments
             return self._loop(model).run(key, rows, lambda _, it: it.log_likelihood_increment)[1]
 
-        return self._by_site(one_site, params, key)
+        return at_first_row(self.model, params, self._by_site(one_site, params, key))
 
     def log_likelihood(self, position: Position, key: PRNGKeyArray) -> Float[Array, ""]:
         """The sum of `increments`; -inf wherever it is not finite."""
@@ -95,13 +102,16 @@ class Surface(eqx.Module):
         """`increments`, with a draw of the path given the data."""
 
         def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
+            if self.kind == "forward":
+                return forward.trajectory(model, rows, key)
             if self.kind != "kalman":
                 return sample_trajectory(self._loop(model), key, rows)
             chart, record = recursions.run(model, rows)
             path = jax.vmap(chart.to_state)(recursions.draw_path(record, key))
             return Trajectory(path, record.increments)
 
-        return self._by_site(one_site, self.model.space.constrain(position)[0], key)
+        params = self.model.space.constrain(position)[0]
+        return with_auxiliary(self.model, params, self._by_site(one_site, params, key))
 
     def scores(
         self, position: Position, key: PRNGKeyArray
@@ -128,7 +138,7 @@ class Surface(eqx.Module):
 
         def joint(position: Position) -> Array:
             params = self.model.space.constrain(position)[0]
-            return jnp.sum(
+            return log_auxiliary(self.model, params) + jnp.sum(
                 dynamics.over_sites(dynamics.path_log_density, self.model, params, self.rows, path)
             )
 
@@ -138,7 +148,7 @@ class Surface(eqx.Module):
         """An independent `trajectory` at each position, as NumPy arrays."""
         stored = self.num_particles * self.rows.t.size
         size = int(np.clip(_MOST_STORED // stored, 1, self.most_at_once))
-        program = _exact_batch if self.is_exact else _noisy_batch
+        program = _exact_batch if self.is_exact and self.kind != "forward" else _noisy_batch
         padded = np.resize(positions, (-(-len(positions) // size), size, positions.shape[1]))
         parts = [program(self, each, key, np.asarray(i * size)) for i, each in enumerate(padded)]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(positions)], *parts)
@@ -167,8 +177,11 @@ class Surface(eqx.Module):
         """An exact likelihood's slope, and minus its Hessian, along the columns of `basis`."""
         step = 1e-3 if jnp.result_type(float) == jnp.float64 else 5e-2
         points = np.concatenate([at + step * basis.T, at - step * basis.T, at[None]])
-        # One shape, and so one program, however many coordinates are on a boundary.
-        found = np.asarray(_slopes(self, np.resize(points, (2 * len(at) + 1, len(at)))), float)
+        if self.kind == "forward":
+            found = np.array([terms_and_slope(self, point)[1] for point in points], float)
+        else:
+            # One shape, and so one program, however many coordinates are on a boundary.
+            found = np.asarray(_slopes(self, np.resize(points, (2 * len(at) + 1, len(at)))), float)
         slopes = np.nan_to_num(found[: len(points)], posinf=0, neginf=0) @ basis
         ahead, behind = np.split(slopes[:-1], 2)
         return slopes[-1], (behind - ahead) / (2 * step)
@@ -200,6 +213,17 @@ _exact_batch, _noisy_batch = jit_brief(_batch), jit(_batch)
 @jit_brief
 def _slopes(surface: Surface, points: Any) -> Array:
     return jax.lax.map(lambda x: jax.grad(surface.log_likelihood)(x, jax.random.key(0)), points)
+
+
+@jit_small
+def terms_and_slope(surface: Surface, position: Any) -> tuple[Array, Array]:
+    """An exact likelihood's `increments`, to be added in double precision, and its gradient."""
+
+    def total(position: Position) -> tuple[Array, Array]:
+        terms = surface.increments(surface.model.space.constrain(position)[0], jax.random.key(0))
+        return jnp.sum(terms), terms
+
+    return jax.grad(total, has_aux=True)(position)[::-1]
 
 
 def _nothing_is_latent(problem: Problem) -> bool:

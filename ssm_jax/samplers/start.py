@@ -14,11 +14,15 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
+from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete.finite_states import is_finite
+from ssm_jax.filters.discrete.forward_filter import require_proper
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
@@ -27,7 +31,7 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit_small
 
 Position = Float[Array, " size"]
-# The log prior of a position, and a path with the log-likelihood of each row.
+# The log prior of a position plus any auxiliary term, and a path with each row's log-likelihood.
 Evaluate = Callable[[PRNGKeyArray, Position], tuple[Array, Trajectory]]
 
 _POPULATION, _PARTICLES, _GENERATIONS = 32, 64, 60
@@ -59,7 +63,7 @@ class Leads(NamedTuple):
 
 
 def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = False) -> Starts:
-    """Starting parameters and paths, scored by a small particle filter.
+    """Starting parameters and paths, scored by a small particle filter or by the forward filter.
 
     A `rough` search costs a tenth as much, for a sampler that has gradients to finish the climb.
     """
@@ -103,6 +107,8 @@ def _is_possible(starts: Starts) -> bool:
 def require_possible(problem: Problem, starts: Starts) -> Starts:
     """Refuse to go on if even the best start cannot have given some datum."""
     if not is_traced(starts) and not _is_possible(starts):
+        if is_finite(problem.model):
+            require_proper(problem, starts.trajectories.increments[0])
         place = failure_place(problem, np.asarray(starts.trajectories.increments)[0])  # type: ignore[arg-type]
         raise ModelError(
             f"No starting point was found: for all the parameters tried, the data are impossible "
@@ -117,10 +123,13 @@ def _search_by_filter(
     model: Model, rows: Row, count: int, num_particles: int, most: int, key: PRNGKeyArray
 ) -> Starts:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
+        if is_finite(model):
+            return forward.trajectory(model, rows, key)
         return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
 
     def evaluate(key: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
         params, log_prior = model.space.constrain(position)
+        log_prior += log_auxiliary(model, params)
         keys = dynamics.site_keys(model, key)
         return log_prior, dynamics.over_sites(one_site, model, params, rows, keys)
 
@@ -156,6 +165,7 @@ def search(
         # Fewer impossible rows is progress too.
         rows = jnp.nan_to_num(found.increments, nan=-jnp.inf).reshape(members, -1)
         total = jnp.maximum(rows, _IMPOSSIBLE_ROW).sum(axis=1) + log_prior
+        total = jnp.where(jnp.isnan(total), -jnp.inf, total)
         return _Population(positions, total, found)
 
     def generation(carry: tuple[_Population, Array, Array]) -> tuple[_Population, Array, Array]:

@@ -16,6 +16,7 @@ from ssm_jax.core.timeline import describe
 from ssm_jax.errors import warn
 from ssm_jax.numerics import random, trees
 from ssm_jax.storage import pointwise
+from ssm_jax.storage.auxiliary_draws import against_auxiliary
 from ssm_jax.storage.draws import pooled
 from ssm_jax.storage.record import Record
 
@@ -162,6 +163,16 @@ def _pointwise(
             if column in replicates
         },
     }
+    for name, (terms, again, _) in against_auxiliary(model, params, count, key).items():
+        # As for a stream, the missing values are left out.
+        terms = terms.reshape(*fit.shape, -1)
+        seen = np.flatnonzero(~np.isnan(terms[0, 0]))
+        found["log_likelihood"][name] = Variable((*_DRAWN, f"{name}_term"), terms[..., seen], seen)
+        if again is None:
+            skipped[name] = "Its distribution has no sample method."
+        else:
+            again = again.reshape(*fit.shape, *again.shape[1:])
+            found["posterior_predictive"][name] = Variable(_DRAWN, again)
     return found, " ".join(f"Stream {stream!r}: {why}" for stream, why in skipped.items())
 
 
@@ -175,6 +186,8 @@ def groups(fit: Record, key: random.KeyLike, by_column: bool = False) -> dict[st
         for unit, columns in units.items()
         for column in columns
     }
+    beside = {} if model is None else model.auxiliary or {}
+    observed |= {name: Variable((), np.asarray(each.observed)) for name, each in beside.items()}
     found = {
         "posterior": _posterior(fit),
         "sample_stats": {name: Variable(_DRAWN, values) for name, values in fit.stats.items()},

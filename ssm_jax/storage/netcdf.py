@@ -39,6 +39,7 @@ FORMAT_VERSION = 1
 # The setting of a file that holds several fits of one series each, side by side.
 EACH_ALONE = "each_alone"
 _PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "notes")
+_AUXILIARY = "auxiliary data"
 _TUPLES = ("doubts", "by_site")
 
 
@@ -260,7 +261,8 @@ def _changed_parts(problem: Problem, fit: Record, saved: Mapping[str, Any]) -> l
             if now != saved["digests"][part]
         ]
     now: Any = _describe(problem, fit)["fingerprint"] if saved else {}
-    return [
+    added = [part for part in now if _AUXILIARY in part and part not in saved["fingerprint"]]
+    return added + [
         part
         for part, before in saved.get("fingerprint", {}).items()
         if np.shape(now.get(part)) != np.shape(before)
@@ -271,6 +273,11 @@ def _changed_parts(problem: Problem, fit: Record, saved: Mapping[str, Any]) -> l
 def _describe(problem: Problem, fit: Record) -> dict[str, Any]:
     model = problem.model
     prints = _fingerprint(model, *trees.take((fit.params, fit.final_state), (0, 0)), problem.rows)
+    for name, each in (model.auxiliary or {}).items():
+        # One changed value among thousands could hide in the log-likelihood's rounding.
+        values = np.nan_to_num(np.asarray(each.observed, "<f4"), nan=np.inf)
+        part, code = f"{_AUXILIARY} {name!r}", zlib.crc32(values.tobytes()).to_bytes(4, "little")
+        prints[part] = np.r_[prints[part], list(code)]
     return {
         "process": type(model.process).__name__,
         "observations": {name: type(each).__name__ for name, each in model.observations.items()},
@@ -297,4 +304,6 @@ def _fingerprint(model: Model, params: Params, state: PyTree, rows: Row) -> dict
 
     prints = dynamics.over_sites(one_site, model, params, rows, state)
     prints = {name: v.mean(axis=0) if model.num_sites else v for name, v in prints.items()}
+    for name, each in (model.with_params(params).auxiliary or {}).items():
+        prints[f"{_AUXILIARY} {name!r}"] = each.log_likelihood()[None]
     return prints | {"priors": model.space.log_prior(params)[None]}

@@ -22,6 +22,7 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
@@ -38,7 +39,7 @@ _by_snapshot: dict[Hashable, str] = {}
 
 def stamped(model: Model) -> Model:
     """The model, marked with what its methods and priors compute now."""
-    if not has_own_code((model.process, model.observations)):
+    if not has_own_code((model.process, model.observations, model.auxiliary)):
         return model.with_stamp(None)
     before = _circumstances(model)
     if (stamp := _by_snapshot.get(before)) is None:
@@ -101,6 +102,10 @@ def _stamp(model: Model) -> str | None:
         return space.constrain(jnp.arange(space.size, dtype=float))
 
     methods = _digest_of(lambda: traced(model, every_method))
+    if methods and model.auxiliary:
+        params = {name: np.ones(shape) for name, shape in model.space.shapes.items()}
+        beside = _digest_of(lambda: _program(log_auxiliary, (model, params)))
+        methods = beside and digest(methods, beside)
     if methods is None or not has_own_code([entry.prior for entry in model.space.entries]):
         return methods
     own = _digest_of(lambda: _program(priors, (model.space,)))

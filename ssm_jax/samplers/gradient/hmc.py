@@ -61,6 +61,7 @@ class HMC(ChainMethod):
             `"auto"` whitens a state of one number. For a larger state or exact observations it
             tries centring, which then costs far less, and whitens if that mixes poorly.
             `"marginal"` integrates out the states of a linear Gaussian model by the Kalman filter.
+            It sums out a finite state, as `"auto"` does too.
     """
 
     name: ClassVar[str] = "hmc"
@@ -196,7 +197,7 @@ def _search_whole_target(target: Whitened, chains: int, key: PRNGKeyArray) -> St
     def evaluate(_: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
         params, latent, log_prior = target.split(position)
         trajectory, log_latent = target.unroll(params, latent)
-        return log_prior + log_latent, trajectory
+        return log_prior + log_latent + target.log_auxiliary(params), trajectory
 
     centre, spread = target.model.space.typical()
     centre = jnp.concatenate([centre, jnp.zeros(target.latent_size)])

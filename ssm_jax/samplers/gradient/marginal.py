@@ -1,4 +1,4 @@
-"""A linear Gaussian model's posterior, with the states integrated out by the Kalman filter."""
+"""The posterior with the states integrated out: by the Kalman filter, or the forward filter."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
@@ -7,6 +7,9 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.row import Row
+from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import recursions
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle.genealogy import Trajectory
@@ -38,9 +41,28 @@ class Marginal(Target):
         return jnp.zeros(0)
 
 
+class Summed(Marginal):
+    """The same for a finite state. Paths come from backward sampling."""
+
+    def terms(self, params: Params) -> Float[Array, "*sites rows"]:
+        return dynamics.over_sites(forward.terms, self.model, params, self.rows)
+
+    def log_conditional(self, params: Params, latent: Position) -> Float[Array, ""]:
+        return jnp.sum(self.terms(params))
+
+    def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
+        keys = dynamics.site_keys(self.model, key)
+        return dynamics.over_sites(forward.trajectory, self.model, params, self.rows, keys).path
+
+
+def marginal_of(model: Model, rows: Row) -> Marginal:
+    """The target for a model that is linear Gaussian or has a finite state."""
+    return (Summed if is_finite(model) else Marginal)(model, rows)
+
+
 def can_marginalise(model: Model) -> bool:
-    """Whether the Kalman filter is exact, and leaves something to sample."""
-    return model.space.size > 0 and not why_not_linear_gaussian(model)
+    """Whether the Kalman filter or the forward filter is exact, and leaves something to sample."""
+    return model.space.size > 0 and (is_finite(model) or not why_not_linear_gaussian(model))
 
 
 class MarginalHMC(HMC):
@@ -48,10 +70,11 @@ class MarginalHMC(HMC):
 
     def obstacle(self, problem: Problem) -> str | None:
         able = can_marginalise(problem.model)
-        return None if able else "only a linear Gaussian model with parameters can be marginal"
+        only = "only a linear Gaussian model with parameters can be marginal, or a finite one"
+        return None if able else only
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
-        target = Marginal(problem.model, problem.rows)
+        target = marginal_of(problem.model, problem.rows)
         starts = with_leads(problem, _search(target, chains, key))
         return self.start_at(target, require_possible(problem, starts), key)
 
@@ -60,6 +83,9 @@ class MarginalHMC(HMC):
 def _search(target: Marginal, chains: int, key: PRNGKeyArray) -> Starts:
     def evaluate(_: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
         params, _, log_prior = target.split(position)
+        log_prior += target.log_auxiliary(params)
+        if isinstance(target, Summed):
+            return log_prior, Trajectory(None, target.terms(params))
         increments = dynamics.over_sites(
             lambda model, rows: recursions.run(model, rows)[1].increments,
             target.model,

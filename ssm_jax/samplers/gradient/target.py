@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
@@ -68,10 +69,14 @@ class Target(eqx.Module):
         params, log_prior = self.model.space.constrain(own)
         return params, latent, log_prior
 
+    def log_auxiliary(self, params: Params) -> Any:
+        """What the auxiliary data add to `log_conditional`."""
+        return log_auxiliary(self.model, params)
+
     def log_density(self, position: Position) -> Float[Array, ""]:
         """The unnormalised log posterior; -inf wherever it is not finite."""
         params, latent, log_prior = self.split(position)
-        total = log_prior + self.log_conditional(params, latent)
+        total = log_prior + self.log_conditional(params, latent) + self.log_auxiliary(params)
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
 

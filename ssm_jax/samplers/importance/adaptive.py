@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.numerics import trees
 from ssm_jax.samplers import convergence
 from ssm_jax.samplers.importance import audit, learning
@@ -16,6 +17,7 @@ from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Round, Source
 from ssm_jax.samplers.importance.explore import explore
 from ssm_jax.samplers.importance.learning import Learned
+from ssm_jax.samplers.importance.summed import SummedWeigher
 from ssm_jax.samplers.importance.verdict import Judged, Verdict
 from ssm_jax.samplers.importance.weigher import BATCH, Effort, Weigher
 from ssm_jax.samplers.job import Job
@@ -58,7 +60,8 @@ def run(
     job: Job,
 ) -> Judged:
     """Attempt until the verdict is good, or cannot become so."""
-    weigher, seed = Weigher.of(problem, job.mesh), np.asarray(jax.random.key_data(key))
+    kind = SummedWeigher if is_finite(problem.model) else Weigher
+    weigher, seed = kind.of(problem, job.mesh), np.asarray(jax.random.key_data(key))
     shape = chains or _CHAINS, draws or _DRAWS
     enough = max(_ENOUGH_FOR_A_CHAIN * shape[0], _LEAST_ENOUGH, math.prod(shape) / 5)
     # The latest draws with their diagnostics, so that they are found once; and the last course.
@@ -83,6 +86,7 @@ def run(
         if not np.isfinite(drawn.log_weights).any():
             raise Lost
         evidence, block = weighting.log_mean(drawn.log_weights), _by_run(source.rng, drawn, *shape)
+        block = weigher.with_paths(source.rng, block)
         left = audit.share_left_behind(learned.pool, learned.guess, drawn, evidence[0])
         audits = {"left_behind": left, "other_modes": learned.other_modes}
         verdict = Verdict.of(drawn.log_weights, enough, **audits)

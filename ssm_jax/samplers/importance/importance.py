@@ -6,6 +6,7 @@ from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import require_count
+from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import path
 from ssm_jax.samplers import prior
 from ssm_jax.samplers.importance import adaptive, corrected
@@ -30,7 +31,7 @@ class Importance(Method):
     makes the posterior exact, and its mean is the evidence. Where whole paths weigh too unevenly,
     a twisted filter takes their place. With more than 12 parameters, HMC samples the approximate
     marginal posterior and the weights correct it (Vihola, Helske & Franks 2020). Each chain is
-    resampled from weighted draws of its own.
+    resampled from weighted draws of its own. A finite state is summed out exactly instead.
 
     Args:
         num_particles: The size of each draw's twisted filter, or 1 for whole paths. By default it
@@ -48,7 +49,8 @@ class Importance(Method):
     def obstacle(self, problem: Problem) -> str | None:
         if not problem.model.space.size:
             return "it has no parameter to estimate"
-        return path.obstacle(problem.traits) or prior.why_no_prior_draws(problem.model)
+        unfit = None if is_finite(problem.model) else path.obstacle(problem.traits)
+        return unfit or prior.why_no_prior_draws(problem.model)
 
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
@@ -65,5 +67,5 @@ class Importance(Method):
     ) -> Judged:
         """The draws, with the verdict on them."""
         by_chains = problem.model.space.size > FEW_PARAMETERS and problem.traits.noise_sizes[1]
-        route = corrected if by_chains else adaptive
+        route = corrected if by_chains and not is_finite(problem.model) else adaptive
         return route.run(problem, self.num_particles, draws, chains, key, job)

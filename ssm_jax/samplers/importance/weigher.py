@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows
@@ -29,6 +30,7 @@ from ssm_jax.numerics.packing import Sealed
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.samplers.importance.mixture import Points
 from ssm_jax.samplers.prior import prior_positions
+from ssm_jax.storage.draws import Draws
 
 # Every number of draws is a multiple of this.
 BATCH = 512
@@ -145,6 +147,10 @@ class Weigher:
         real_rows = (*[slice(None)] * len(self.shape), slice(self.shape[-1]))
         return found._replace(paths=trees.take(found.paths, real_rows))
 
+    def with_paths(self, rng: np.random.Generator, block: Draws) -> Draws:
+        """Resampled draws, each with a path. Here they were weighed with theirs."""
+        return block
+
     def scout(
         self, rng: np.random.Generator, positions: Points, starts: Reference | None = None
     ) -> Scouted:
@@ -214,6 +220,11 @@ def _weigh(
         return sample_trajectory(ParticleFilter(Bootstrap(model), particles, 1.0), key, rows)
 
     def one(inputs: tuple[Array, ...]) -> Weighed:
+        found = by_table(inputs)
+        total = found.log_likelihood + log_auxiliary(model, found.params)
+        return found._replace(log_likelihood=total)
+
+    def by_table(inputs: tuple[Array, ...]) -> Weighed:
         (position, choice, key), plain = inputs, Whitened(model, rows)
         params, latent, log_prior = plain.split(position)
         if is_blind:
@@ -253,7 +264,10 @@ def _scout(
             return Scouted(reference, value, sd, path_tails.widths(model, rows, plan, reference))
 
         params, keys = model.space.constrain(position)[0], dynamics.site_keys(model, key)
-        return dynamics.over_sites(one_site, model, params, rows, start, keys)
+        found = dynamics.over_sites(one_site, model, params, rows, start, keys)
+        # Audits set the sum of these against a weighed draw's log-likelihood.
+        share = log_auxiliary(model, params) / (model.num_sites or 1)
+        return found._replace(values=found.values + share)
 
     loudness = jnp.asarray(np.resize(_LOUDNESS, SCOUTS))
     return jax.vmap(one)(positions, starts, loudness, _keys(words, SCOUTS))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
@@ -160,7 +161,7 @@ def _move_parameters(
     def evaluate(white: Position) -> tuple[Array, PyTree]:
         params, log_prior = model.space.constrain(position + matmul(tuning.factor, white))
         path, log_density = dynamics.over_sites(given.rebuild, model, params, rows, held)
-        total = log_prior + jnp.sum(log_density)
+        total = log_prior + jnp.sum(log_density) + log_auxiliary(model, params)
         return jnp.where(jnp.isfinite(total), total, -jnp.inf), path
 
     def log_density(white: Position) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.filters.particle.genealogy import Trajectory
@@ -47,8 +48,9 @@ def metropolis(
     estimate: Callable[[Params, PRNGKeyArray], Trajectory],
     key: PRNGKeyArray,
     point: Point,
+    is_whole: bool = False,
 ) -> tuple[Point, dict[str, Any]]:
-    """One iteration of one chain, and its record."""
+    """One iteration of one chain, and its record. A whole `estimate` has the auxiliary term."""
     from blackjax.mcmc import random_walk
 
     def log_posterior(point: Point) -> Array:
@@ -59,7 +61,8 @@ def metropolis(
     position, independent, log_proposal = proposal.draw(key_propose, point.position)
     params, log_prior = model.space.constrain(position)
     path, increments = estimate(params, key_filter)
-    proposed = Point(position, params, log_prior, jnp.sum(increments), path)
+    beside = 0.0 if is_whole else log_auxiliary(model, params)
+    proposed = Point(position, params, log_prior, jnp.sum(increments) + beside, path)
     # The estimate is part of the position, so a rejection keeps it: that makes the chain exact.
     moved, info = random_walk.build_rmh()(
         key_accept,

@@ -19,7 +19,7 @@ from ssm_jax.numerics.compile import jit_brief, jit_small
 from ssm_jax.numerics.mesh import in_blocks, to_host
 from ssm_jax.samplers import prior
 from ssm_jax.samplers.gradient.hmc import HMC
-from ssm_jax.samplers.gradient.marginal import Marginal, can_marginalise
+from ssm_jax.samplers.gradient.marginal import can_marginalise, marginal_of
 from ssm_jax.samplers.gradient.metric import MAX_DENSE, Metric
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
@@ -38,10 +38,10 @@ class SMC(Method):
     """Adaptive, waste-free tempered SMC (Dau & Chopin 2022), which also estimates the evidence.
 
     Particles start from the prior, and the likelihood's power rises in steps that halve the
-    effective sample size. A linear Gaussian model is tempered on its Kalman likelihood, and any
-    other on its whole path, in coordinates that are nearly standard normal given the parameters
-    and the data. Moves are BlackJAX's HMC, scaled by the population. Each of the fit's chains is an
-    independent run of `draws` particles.
+    effective sample size. A linear Gaussian model or a finite state is tempered on its exact
+    likelihood, and any other on its whole path, in coordinates that are nearly standard normal
+    given the parameters and the data. Moves are BlackJAX's HMC, scaled by the population. Each of
+    the fit's chains is an independent run of `draws` particles.
 
     Args:
         max_steps: The most leapfrog steps in one move.
@@ -55,7 +55,7 @@ class SMC(Method):
         require_count("max_steps", self.max_steps)
 
     def obstacle(self, problem: Problem) -> str | None:
-        if not problem.traits.smooth:
+        if not (problem.traits.smooth or can_marginalise(problem.model)):
             return HMC().obstacle(problem) or "its step has no smooth noise form"
         return prior.why_no_prior_draws(problem.model)
 
@@ -104,7 +104,7 @@ def _all_members(target: Target, positions: Any, key: PRNGKeyArray, mesh: Mesh |
 
 def _target(problem: Problem, key: PRNGKeyArray) -> Target:
     if can_marginalise(problem.model):
-        return Marginal(problem.model, problem.rows)
+        return marginal_of(problem.model, problem.rows)
     target = Whitened(problem.model, problem.rows)
     if not problem.traits.noise_sizes[1]:
         return target
@@ -131,7 +131,8 @@ def _terms(target: Target, position: Position) -> tuple[Array, Array, Array]:
     """The log prior, the standard normal density of the latent part, and what the data add."""
     params, latent, log_prior = target.split(position)
     log_base = -0.5 * jnp.sum(latent**2 + math.log(2 * math.pi))
-    return log_prior, log_base, target.log_conditional(params, latent) - log_base
+    log_joint = target.log_conditional(params, latent) + target.log_auxiliary(params)
+    return log_prior, log_base, log_joint - log_base
 
 
 @jit_small

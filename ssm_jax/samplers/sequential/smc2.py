@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
+from ssm_jax.core.auxiliary.likelihood import with_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
@@ -133,7 +134,9 @@ class Filters(eqx.Module):
             return filter_until(Retracing(model), Held(rows, path, followers), *rest)
 
         by_site = dynamics.site_keys(self.model, key), path, self.known, self.reference
-        return dynamics.over_sites(one_site, self.model, params, self.rows, *by_site)
+        drawn = dynamics.over_sites(one_site, self.model, params, self.rows, *by_site)
+        # So they are tempered with the first block, and an update counts them as known.
+        return with_auxiliary(self.model, params, drawn)
 
     def planned_at(self, position: Any, key: PRNGKeyArray) -> "Filters":
         """With a reference that suits a position and the horizon, if the filters are twisted."""
@@ -364,7 +367,7 @@ def _move(
     def step(key: PRNGKeyArray, chain: _Chain) -> tuple[_Chain, tuple[Array, Array]]:
         def once(i: Array, carry: tuple) -> tuple:
             point, record = metropolis(
-                filters.model, proposal, estimate, random.keys_at(key, i), carry[0]
+                filters.model, proposal, estimate, random.keys_at(key, i), carry[0], is_whole=True
             )
             return point, (record["accepted"], record["independent"])
 

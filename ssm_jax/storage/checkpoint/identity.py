@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.auxiliary.likelihood import log_auxiliary
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
@@ -118,6 +119,11 @@ def of_model(problem: Problem) -> dict[str, str]:
         return dynamics.stream_log_densities(model.with_params(params), x, u)
 
     exact = [(name, each.of) for name, each in model.exact_streams.items()]
+    seen = [_traced(observations, params, state, row), model.columns, exact]
+    if model.auxiliary:
+        every = {name: np.zeros(shape) for name, shape in space.shapes.items()}
+        seen.append(_traced(lambda params: log_auxiliary(model, params), every))
+        seen += [each.observed for each in model.auxiliary.values()]
     blanks = sorted(model.process.blank_inputs().items())
     return {
         "parameters": digest(list(space.shapes.items())),
@@ -125,7 +131,7 @@ def of_model(problem: Problem) -> dict[str, str]:
         "process": digest(
             _traced(process, params, state, row, jax.random.key(0)), blanks, problem.rows.dt
         ),
-        "observations": digest(_traced(observations, params, state, row), model.columns, exact),
+        "observations": digest(*seen),
     }
 
 

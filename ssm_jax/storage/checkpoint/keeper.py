@@ -42,6 +42,7 @@ class Checkpoint:
         self._templates = {
             "process": problem.model.process,
             "observations": problem.model.observations,
+            "auxiliary": problem.model.auxiliary,
             "state": problem.traits.state,
         }
         self._every, self._writes, self._saved_at = every, writes, -np.inf

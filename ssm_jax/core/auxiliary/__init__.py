@@ -1,0 +1,1 @@
+"""Data beside the time series, whose likelihood depends on the parameters alone."""

@@ -1,0 +1,1 @@
+"""States that take a few values, summed out exactly."""
