@@ -82,9 +82,9 @@ def fit(
             chosen, why = linked_sites.suited(as_written, problem, *choice.by_default(problem))
             # Chains that an earlier default began go on as they were.
             if checkpoint and keeper.holds_fit(
-                checkpoint, identity_of(choice.by_chains(problem)[0])
+                checkpoint, identity_of(choice.by_first_release(problem)[0])
             ):
-                chosen, why = choice.by_chains(problem)
+                chosen, why = choice.by_first_release(problem)
             bar.say(f'Fitting by "{chosen.name}": {why}.')
         else:
             chosen = choice.by_name(problem, method)
