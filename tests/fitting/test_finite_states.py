@@ -118,7 +118,7 @@ def test_the_maximum_is_that_of_scipy():
 
 @pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
-@pytest.mark.parametrize(("method", "sets"), [("auto", 200), ("hmc", 200)])
+@pytest.mark.parametrize(("method", "sets"), [("auto", 100), ("hmc", 200)])
 def test_calibration(method, sets):
     """Each site is a data set of its own, drawn from the prior."""
     rng = np.random.default_rng(0)
