@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpyro
 from jaxtyping import Array, Float, PyTree
 
-from ssm_jax.core.auxiliary.likelihood import log_auxiliary
+from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core import dynamics
-from ssm_jax.core.auxiliary.likelihood import at_first_row, with_auxiliary
+from ssm_jax.core.auxiliary.term import at_first_row, with_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row

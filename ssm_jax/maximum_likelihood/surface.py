@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.special import logsumexp
 
 from ssm_jax.core import dynamics
-from ssm_jax.core.auxiliary.likelihood import at_first_row, log_auxiliary, with_auxiliary
+from ssm_jax.core.auxiliary.term import at_first_row, log_auxiliary, with_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem

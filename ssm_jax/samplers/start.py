@@ -14,7 +14,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
-from ssm_jax.core.auxiliary.likelihood import log_auxiliary
+from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row

@@ -13,6 +13,9 @@ from scipy import optimize, special, stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
+from ssm_jax.core.auxiliary.term import log_auxiliary
+from ssm_jax.core.linked.unlinking import unlinked
+from ssm_jax.core.problem import prepare
 from tests import cases
 
 Y = np.array([cases.gaussian_series(6, seed) for seed in (0, 2)])
@@ -183,6 +186,17 @@ def test_parameters_are_tied_and_named_by_their_keywords():
     fixed = model_of().with_params({"a": 0.0, "p": 0.5}).auxiliary["nests"]
     expected = stats.poisson.logpmf([9, 14, 11], 6).sum()
     assert jax.jit(lambda: fixed.log_likelihood())() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("link", [lambda u: u.shared("year", dist.Normal()), lambda u: u.site])
+def test_linked_sites_keep_them(link):
+    linked = type("Linked", (cases.AR1,), {"step": lambda s, x, u: dist.Normal(s.a + link(u), 1.0)})
+    plain = model_of()
+    model = ssm.Model(linked(plain.process.a), plain.observations, auxiliary=plain.auxiliary)
+    inner = unlinked(prepare(model, table(), linked=True)).model
+    params = {name: np.full(shape, 0.5) for name, shape in inner.space.shapes.items()}
+    expected = stats.poisson.logpmf([9, 14, 11], 6 * np.exp(0.5)).sum() + np.log(56 / 256)
+    assert jax.jit(lambda: log_auxiliary(inner, params))() == pytest.approx(expected)
 
 
 def shares(a, p):

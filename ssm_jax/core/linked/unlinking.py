@@ -72,13 +72,15 @@ class GivenEffects(Process):
 
 def _given_effects(problem: Problem, links: Links) -> Problem:
     model, data, rows = problem.model, problem.data, problem.rows
-    process, observations = _with_params(model, lambda _, own: own, lambda _, own: own)
+    process, observations, beside = _with_params(model, lambda _, own: own, lambda _, own: own)
     noise = {
         name: param(nd.Normal().expand((len(data), size)), name=f"the noise of {name}")
         for name, size in links.shared
     }
     by_column = {columns: observations[stream] for stream, columns in model.columns}
-    inner = Model(GivenEffects(process, noise), by_column, _num_sites=model.num_sites)
+    inner = Model(
+        GivenEffects(process, noise), by_column, auxiliary=beside, _num_sites=model.num_sites
+    )
     numbers = {_ROW: np.broadcast_to(np.arange(len(data), dtype=float), np.shape(data.t))}
     rows = dataclasses.replace(rows, columns={**rows.columns, **numbers})
     return _problem(model, inner, _changed(data, columns=data.columns | numbers), rows)
@@ -165,7 +167,7 @@ def joined(problem: Problem) -> Problem:
         if given and any(len(shapes[name]) > 1 for name in (entry.name, *given)):
             what = f"the prior of {entry.name!r}, with arrays that differ by site,"
             raise alignment.refusal(model, what, "Make each element a parameter of its own.")
-    process, observations = _with_params(
+    process, observations, beside = _with_params(
         model, widened, lambda entry, own: _BySite(own) if entry.by_site else own
     )
     streams = {}
@@ -174,7 +176,9 @@ def joined(problem: Problem) -> Problem:
         wide = tuple(_at(column, site) for site in sites for column in columns)
         streams[wide] = AtAllSites(own, about.reads, len(columns))
     reads = found.initial_reads, found.step_reads
-    inner = Model(AllSites(_AtEachSite(process, sites), found.links, reads), streams)
+    inner = Model(
+        AllSites(_AtEachSite(process, sites), found.links, reads), streams, auxiliary=beside
+    )
 
     def spread(columns: Any) -> dict[str, Any]:
         return {_at(c, site): columns[c][n] for c in columns for n, site in enumerate(sites)}
@@ -205,7 +209,7 @@ def _at(column: str, site: str) -> str:
 
 def _with_params(
     model: Model, make: Callable[[Entry, Param], Param], place: Callable[[Entry, Param], Any]
-) -> tuple[Process, dict[str, Observation]]:
+) -> tuple[Process, dict[str, Observation], Any]:
     """The model's parts, with each parameter under its own name wherever the parts are put."""
     made: dict[str, Param] = {}
     markers, placed = {name: np.zeros(()) for name in model.slots}, {}
@@ -215,7 +219,10 @@ def _with_params(
         made[entry.name] = make(entry, Param(entry.prior, given, *fields))
         placed[id(markers[entry.name])] = place(entry, made[entry.name])
     marked = model.with_params(markers)
-    return jax.tree.map(lambda x: placed.get(id(x), x), (marked.process, marked.observations))
+    parts = jax.tree.map(lambda x: placed.get(id(x), x), (marked.process, marked.observations))
+    # Auxiliary data belong to no site, and see every site's values.
+    whole = {id(markers[name]): each for name, each in made.items()}
+    return *parts, jax.tree.map(lambda x: whole.get(id(x), x), marked.auxiliary)
 
 
 def _changed(data: Data, **fields: Any) -> Data:

@@ -22,7 +22,7 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
-from ssm_jax.core.auxiliary.likelihood import log_auxiliary
+from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
 from ssm_jax.core import dynamics
-from ssm_jax.core.auxiliary.likelihood import log_auxiliary
+from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
-from ssm_jax.core.auxiliary.likelihood import log_auxiliary
+from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
-from ssm_jax.core.auxiliary.likelihood import log_auxiliary
+from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
