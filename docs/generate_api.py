@@ -50,7 +50,7 @@ TOPICS = {
     "Fitting": "fit Fit load compare Importance HMC PMMH CorrelatedPMMH PGAS SMC SMC2",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast Forecast Ensemble partition Partition scenarios Scenarios "
-    "Action Goal sweep Sweep backtest",
+    "Action Goal sweep Sweep backtest combine",
     "Other JAX code": "log_density LogDensity numpyro_factor join_processes",
     "Errors and warnings": "DataError ModelError DataWarning ReliabilityWarning",
 }
@@ -68,11 +68,11 @@ MEMBERS = {
     "Auxiliary": "log_likelihood",
     "Row": "t dt __getitem__ previous shared all_sites site",
     "Simulation": "draw to_frame",
-    "Fit": "from_draws shape summary state_summary derive update to_arviz save",
+    "Fit": "from_draws shape summary by_series state_summary derive update to_arviz save",
     "MaximumLikelihood": "estimate log_likelihood log_likelihood_se aic summary covariance starts "
     "trace cloning profile",
-    "Forecast": "times num_draws num_failed summary probability extinction_risk extinction_time "
-    "to_xarray to_efi",
+    "Forecast": "times num_draws num_failed summary quantiles summed probability "
+    "extinction_risk extinction_time to_xarray to_efi to_hubverse",
     "Partition": "to_frame",
     "Scenarios": "baseline summary probabilities effects",
     "Goal": "met",

@@ -5,6 +5,7 @@ What docs/api.md lists is public. Every other module and member is internal, and
 
 from ssm_jax import checks, datasets, dist, filters, models, plot
 from ssm_jax.checks.backtesting import backtest
+from ssm_jax.checks.combining import combine
 from ssm_jax.core.auxiliary.data_set import Auxiliary
 from ssm_jax.core.covariates.curves import Covariates
 from ssm_jax.core.data import Data
@@ -83,6 +84,7 @@ __all__ = [
     "Sweep",
     "backtest",
     "checks",
+    "combine",
     "compare",
     "datasets",
     "dist",

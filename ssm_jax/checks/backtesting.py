@@ -11,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.checks import hindcast, scores, selection
+from ssm_jax.checks.cuts import Cut, cuts_of
 from ssm_jax.checks.display import Shown, left_out
 from ssm_jax.checks.selection import Names
 from ssm_jax.core.data import Data
+from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.fitting.fit import fit as fit_afresh
 from ssm_jax.fitting.result import Fit
@@ -35,8 +38,10 @@ class Backtest(Shown):
 
     Attributes:
         scores: A row for each forecaster, origin and observed value, with the forecast's quantiles,
-            `crps`, `log_score`, `pit`, `covered_50` and `covered_95`. Lower scores are better.
-        forecasts: By origin, the model's forecast of the observed columns.
+            `crps`, `log_score`, `pit`, `covered_50`, `covered_95`, `wis`, `crps_log` and `wis_log`.
+            Lower scores are better.
+        forecasts: By origin, the model's forecast of the observed columns. If sites have their own
+            origins, by their number from 0.
         fit: The fit at the last origin.
         notes: Where future inputs came from, what was left out, and the fits' doubts.
     """
@@ -61,6 +66,7 @@ class Backtest(Shown):
         means = groups[["crps", "log_score", "covered_50", "covered_95", "crps_model"]].mean()
         means["model_skill"] = 1 - means.pop("crps_model") / means["crps"]
         means.insert(0, "n", groups.size())
+        means = means.join(groups[list(scores.MORE_SCORES)].mean())
         return means.rename(columns=lambda name: name.replace("covered", "coverage"))
 
     def _shown(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
@@ -95,7 +101,8 @@ def backtest(
     Args:
         model: The model as you wrote it. A fit's own `model` has defaults from all of its data.
         data: The whole table.
-        origins: Times of the table; each is the last that its forecast may see.
+        origins: Times of the table; each is the last that its forecast may see. Or by site, a
+            time or equally many times of its own.
         horizon: How many rows ahead to forecast.
         known: The inputs whose real future values may be used, such as a planned harvest. The
             others are drawn from the rows up to the origin; an observed column is forecast.
@@ -116,7 +123,9 @@ def backtest(
     keeper.require_path(checkpoint)
     # This checks the whole table early. Its model has seen the future, and is never run.
     whole, key = prepare(model, data, linked=True), random.as_key(key)
-    grid, places = np.unique(whole.data.t), _places(whole.data, origins)
+    grid, cuts = np.unique(whole.data.t), cuts_of(whole.data, origins)
+    if whole.traits.links and cuts[0].ends.ndim:
+        raise refusal(whole.model, "origins by site", "Give origins that all sites share.")
     chosen, skipped = selection.choose_streams(
         whole, streams, pointwise.undrawable(whole), "backtest"
     )
@@ -127,7 +136,7 @@ def backtest(
     columns = selection.columns_of(whole.model, chosen)
     for name in set(known) & set(columns):
         raise ModelError(f"{name!r} is being forecast, so it cannot be known.")
-    if all(np.isnan(whole.data[c][whole.data.t > grid[places[0]]]).all() for c in columns):
+    if all(np.isnan(whole.data[c][whole.data.t > cuts[0].ends]).all() for c in columns):
         raise DataError("Nothing is observed after the first origin, so nothing can be scored.")
     if model.auxiliary:
         warn(
@@ -141,14 +150,12 @@ def backtest(
     doubts: dict = {}
     rows: list = []
     with Progress(progress) as bar:
-        for place in places:
-            origin = whole.data.times[place]
-            keys = jax.random.split(random.keys_at(key, place), 3)
-            past = data.until(origin)
+        for cut in cuts:
+            keys, past = jax.random.split(random.keys_at(key, cut.number), 3), cut.past(data)
             given = dict((inputs(past) if callable(inputs) else inputs) or {})
             for name in given.keys() & set(known):
                 raise ValueError(f"Input {name!r} is in both known= and inputs=; choose one.")
-            kept = None if checkpoint is None else Path(checkpoint, f"origin_{place}")
+            kept = None if checkpoint is None else Path(checkpoint, f"origin_{cut.number}")
             if fit is None or refit or whole.traits.links:
                 fit = fit_afresh(
                     model, past, method, checkpoint=kept, progress=progress, key=keys[0]
@@ -156,21 +163,23 @@ def backtest(
             else:
                 fit = fit.update(past, checkpoint=kept, progress=False, key=keys[0])
             if not forecasts:
-                bar.begin("Origins", len(places))
+                bar.begin("Origins", len(cuts))
             for doubt in fit.doubts:
-                doubts.setdefault(doubt, f"At origin {data.clock.label(grid[place])}: {doubt}")
+                doubts.setdefault(doubt, f"At origin {describe(cut.label)}: {doubt}")
             rng, problem = (
                 np.random.default_rng(jax.random.key_data(keys[1]).tolist()),
                 fit.problem(),
             )
-            times, steps = _times_ahead(problem, grid, place, horizon)
+            if problem.data.sites != whole.data.sites:
+                raise ModelError(f"At origin {describe(cut.label)}: {fit.doubts[0]}")
+            times, steps = cut.times_ahead(problem, grid, horizon)
             needed = hindcast.inputs_read(whole, chosen, [*known, *given])
             unset = [name for name in needed if name not in given]
             future = hindcast.future_inputs(problem, whole, unset, known, times, rng) | given
-            outcomes = {c: hindcast.at_times(data, data[c], times[-steps:]) for c in columns}
+            outcomes = {c: hindcast.at_times(data, data[c], times[..., -steps:]) for c in columns}
             made = hindcast.hindcast(fit, times, steps, future, outcomes, chosen, draws, keys[2])
-            forecasts[origin] = made[0]
-            rows += _scored(problem, origin, times[-steps:], outcomes, *made, grid, period, rng)
+            forecasts[cut.label] = made[0]
+            rows += _scored(problem, cut, times[..., -steps:], outcomes, *made, grid, period, rng)
             bar.advance()
     if not rows:
         raise DataError(f"Nothing is observed within {horizon} row(s) after any origin.")
@@ -180,48 +189,9 @@ def backtest(
     return Backtest(table, forecasts, fit, (*notes, *doubts.values()))
 
 
-def _places(data: Data, origins: Any) -> list[int]:
-    """The origins' positions among the table's times, in order."""
-    labels = [origins] if np.ndim(origins) == 0 else list(origins)
-    grid, clock = np.unique(data.t), data.clock
-    span = f"{data.time} runs from {clock.label(grid[0])} to {clock.label(grid[-1])}"
-    if not labels:
-        raise ValueError(f"Give at least one origin; {span}.")
-    places = set()
-    for label in labels:
-        try:
-            distance = np.abs(grid - clock.numbers([label])[0])
-        except (TypeError, ValueError):
-            distance = np.array([np.inf])
-        if not distance.min() <= 0.02 * (clock.step or 0.0) + 1e-9:
-            raise DataError(f"The origin {label} is not a time of the table, whose {span}.")
-        if distance.argmin() == len(grid) - 1:
-            raise DataError(f"The origin {label} is the last time, so nothing follows to score.")
-        places.add(int(distance.argmin()))
-    if data.sites and (late := data.t[:, 0] > grid[min(places)]).any():
-        raise DataError(
-            f"The data begin at {data.where((int(late.argmax()), 0))}, after the first origin. "
-            "Start later, or leave that site out."
-        )
-    return sorted(places)
-
-
-def _times_ahead(
-    past: Problem, grid: np.ndarray, place: int, horizon: int
-) -> tuple[np.ndarray, int]:
-    """The times that follow the fitted rows, and how many of the last lie after the origin."""
-    if not past.model.process.fixed_step:
-        times = grid[place + 1 : place + 1 + horizon]
-        return times, len(times)
-    # The fitted rows end before an origin that the table lacks.
-    clock, end = past.data.clock, np.max(past.data.t)
-    lag = round(clock.slots(grid[place : place + 1], end)[0])
-    return clock.after(end, np.arange(1, lag + horizon + 1)), horizon
-
-
 def _scored(
     past: Problem,
-    origin: Any,
+    cut: Cut,
     times: np.ndarray,
     outcomes: Mapping[str, np.ndarray],
     forecast: Forecast,
@@ -233,16 +203,19 @@ def _scored(
     """The rows of `Backtest.scores` for one origin."""
     data, model = past.data, past.model
     kinds = {c: past.traits.streams[s].values for s in model.streams for c in model.columns_of(s)}
+    origins, places = cut.labels(data), forecast.axes.by_site()
+    times = np.broadcast_to(times, places.shape)
     for column, outcome in outcomes.items():
         ensemble = forecast.draws[column].reshape(-1, *outcome.shape)
         uniforms = rng.uniform(size=outcome.shape)
         for site, step in np.argwhere(~np.isnan(outcome)):
             t, y = (np.atleast_2d(each)[site] for each in (data.t, data[column]))
             t, y, observed = t[~np.isnan(y)], y[~np.isnan(y)], outcome[site, step]
+            now, label = times[site, step], forecast.axes.times[places[site, step]]
             # Months differ in length, but count as one step each.
-            ago = t - times[step] if data.clock.step is None else data.clock.slots(t, times[step])
+            ago = t - now if data.clock.step is None else data.clock.slots(t, now)
             simple = scores.Baselines(ago, y, kinds[column], len(ensemble))
-            apart = np.abs(grid - times[step]).argmin() - np.searchsorted(grid, t - 1e-9)
+            apart = np.abs(grid - now).argmin() - np.searchsorted(grid, t - 1e-9)
             own = ensemble[:, site, step]
             density = log_densities[column][site, step] if column in log_densities else np.nan
             predictions = (
@@ -251,13 +224,13 @@ def _scored(
                 simple.climatology(apart % (period or 1) == 0, observed),
             )
             case = {data.site: data.sites[site]} if data.site and data.sites else {}
-            case |= {"variable": column, "origin": origin, "time": forecast.times[step]}
+            case |= {"variable": column, "origin": origins[site], "time": label}
             for name, prediction in zip(FORECASTERS, predictions, strict=True):
                 if prediction is not None and len(prediction.draws) > 1:
                     yield (
                         case
                         | {"horizon": step + 1, "forecaster": name, "observed": observed}
-                        | scores.score(prediction, observed, uniforms[site, step])
+                        | scores.score(prediction, observed, uniforms[site, step], kinds[column])
                     )
 
 

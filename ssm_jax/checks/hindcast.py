@@ -26,6 +26,7 @@ from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.chunks import chunk_size, chunks
 from ssm_jax.forecasting.forecast import Forecast, report_failures
 from ssm_jax.forecasting.future_rows import Ensemble, plan
+from ssm_jax.forecasting.origins import plan_each
 from ssm_jax.forecasting.projection import Projection
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_small
@@ -42,13 +43,14 @@ def inputs_read(problem: Problem, streams: Sequence[str], given: Collection[str]
 
 
 def at_times(data: Data, column: Any, times: np.ndarray) -> np.ndarray:
-    """A column at some times, `(sites, times)`, with NaN where a site has no such row."""
-    found = np.full((len(data.lengths), len(times)), np.nan)
+    """A column at some times, or at each site's own, with NaN where a site has no such row."""
+    wanted = np.broadcast_to(times, (len(data.lengths), times.shape[-1]))
+    found = np.full(wanted.shape, np.nan)
     slack = 0.02 * (data.clock.step or 0.0) + 1e-9
     for site, (t, values) in enumerate(zip(*np.atleast_2d(data.t, column), strict=True)):
         t = t[: data.lengths[site]]
-        row = np.minimum(np.searchsorted(t, times - slack), len(t) - 1)
-        found[site] = np.where(np.abs(t[row] - times) <= slack, values[row], np.nan)
+        row = np.minimum(np.searchsorted(t, wanted[site] - slack), len(t) - 1)
+        found[site] = np.where(np.abs(t[row] - wanted[site]) <= slack, values[row], np.nan)
     return found
 
 
@@ -67,10 +69,10 @@ def future_inputs(
     """
     data = past.data
     ends = np.ravel(data.t[..., -1])
-    if past.model.process.fixed_step:
+    if past.model.process.fixed_step and times.ndim == 1:
         behind = round(data.clock.slots(ends, ends.min()).max())
         times = np.r_[data.clock.after(ends.max(), np.arange(1 - behind, 1)), times]
-    picks, index = rng.uniform(size=(len(times), _MEMBERS)), data.clock.labels(times, data.time)
+    picks = rng.uniform(size=(times.shape[-1], _MEMBERS))
     found: dict[str, Any] = {}
     for name in names:
         real, each = at_times(whole.data, whole.rows[name], times), []
@@ -84,6 +86,7 @@ def future_inputs(
             if name in known:
                 # A known input can be blank only on a row that is not scored.
                 members = np.where(np.isnan(real[site, :, None]), members, real[site, :, None])
+            index = data.clock.labels(times if times.ndim == 1 else times[site], data.time)
             each.append(Ensemble(pd.DataFrame(members, index)))
         found[name] = dict(zip(data.sites, each, strict=True)) if data.sites else each[0]
     return found
@@ -99,7 +102,7 @@ def hindcast(
     draws: int,
     key: PRNGKeyArray,
 ) -> tuple[Forecast, dict[str, np.ndarray]]:
-    """Forecast the streams to the last `horizon` of `times`.
+    """Forecast the streams to the last `horizon` of `times`, which each site may have its own of.
 
     Also returns each column's log predictive density of its `outcomes` `(sites, horizon)`: the log
     of the mean over draws of `p(y | x)`. The outcomes have no part in the draws.
@@ -108,9 +111,10 @@ def hindcast(
 
     problem = fit.problem()
     data, model = problem.data, problem.model
-    labels = data.clock.labels(times, data.time)
-    projection, _ = projections.project(fit, labels, inputs, None, streams[0], key)
-    future = plan(problem, labels, inputs, *streams)[0]
+    is_own = times.ndim > 1
+    asked: Any = horizon if is_own else data.clock.labels(times, data.time)
+    projection, _ = projections.project(fit, asked, inputs, None, streams[0], key, is_own)
+    future = (plan_each if is_own else plan)(problem, asked, inputs, *streams)[0]
     projection = dataclasses.replace(projection, future=future, horizon=horizon)
     padding = (0, 0), (future.t.shape[-1] - horizon, 0)
     seen = {
@@ -128,7 +132,8 @@ def hindcast(
         for *chunk, count in chunks(projection, draws, range(draws), size)
     ]
     values, densities = jax.tree.map(lambda *each: np.concatenate(each).astype(float), *parts)
-    cells = labels[np.tile(np.arange(-horizon, 0), len(data.lengths))]
+    last = np.broadcast_to(times[..., -horizon:], (len(data.lengths), horizon))
+    cells = data.clock.labels(last.ravel(), data.time)
     axes = Axes(cells, np.ones(len(cells), bool), data.site, data.sites)
     forecast = Forecast({c: values[c] for c in selection.columns_of(model, streams)}, axes)
     report_failures(forecast.num_failed, draws)

@@ -1,11 +1,15 @@
 """Scores of one forecast, and the two baselines that a model has to beat."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssm_jax.forecasting.results.hubverse import LEVELS
+
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
+MORE_SCORES = ("wis", "crps_log", "wis_log")
+_LOGARITHMS: dict[str, Any] = {"count": np.log1p, "positive": np.log}
 _LEAST_VALUES = 3
 
 
@@ -16,25 +20,39 @@ class Prediction(NamedTuple):
     log_density: float
 
 
-def score(prediction: Prediction, observed: float, uniform: float) -> dict[str, float]:
-    """Quantiles, CRPS, log score, PIT and coverage. Lower scores are better.
+def score(
+    prediction: Prediction, observed: float, uniform: float, values: str = "any"
+) -> dict[str, float]:
+    """Quantiles, CRPS, log score, PIT, coverage and weighted interval score. Lower is better.
 
     `uniform` places the PIT among ties, which makes it uniform for counts too (Czado, Gneiting &
-    Held 2009).
+    Held 2009). `values` sets the log scale (Bosse et al. 2023), as in `Baselines`.
     """
-    import scoringrules
-
     draws = np.sort(prediction.draws)
     q = dict(zip(QUANTILES, np.quantile(draws, list(QUANTILES.values())), strict=True))
     below, ties = np.sum(draws < observed), np.sum(draws == observed)
-    crps = scoringrules.crps_ensemble(observed, draws, estimator="pwm")
+    (crps, wis), on_log = _distances(draws, observed), (math.nan, math.nan)
+    if values in _LOGARITHMS:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            on_log = _distances(*map(_LOGARITHMS[values], (draws, observed)))
     return q | {
-        "crps": float(crps),
+        "crps": crps,
         "log_score": -prediction.log_density,
         "pit": (below + uniform * (ties + 1)) / (len(draws) + 1),
         "covered_50": q["q25"] <= observed <= q["q75"],
         "covered_95": q["q025"] <= observed <= q["q975"],
+        **dict(zip(MORE_SCORES, (wis, *on_log), strict=True)),
     }
+
+
+def _distances(draws: np.ndarray, observed: float) -> tuple[float, float]:
+    """The CRPS, and the weighted interval score at a hub's levels (Bracher et al. 2021)."""
+    import scoringrules
+
+    levels = np.array(LEVELS)
+    errors = observed - np.quantile(draws, levels)
+    crps = scoringrules.crps_ensemble(observed, draws, estimator="pwm")
+    return float(crps), float(2 * np.mean(errors * (levels - (errors < 0))))
 
 
 class Baselines(NamedTuple):
@@ -69,7 +87,7 @@ class Baselines(NamedTuple):
 
     def _forward(self, y: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return {"count": np.log1p, "positive": np.log}.get(self.values, np.asarray)(y)  # type: ignore[operator]
+            return _LOGARITHMS.get(self.values, np.asarray)(y)
 
     def _normal(self, mean: float, sd: float, observed: float) -> Prediction | None:
         from scipy import special

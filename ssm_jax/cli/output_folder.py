@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from ssm_jax.core import weeks
-from ssm_jax.forecasting.export import write_csv
+from ssm_jax.forecasting.results.export import write_csv
 
 RESULTS = (
     "fit.nc",

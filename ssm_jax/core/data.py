@@ -3,7 +3,7 @@
 import copy
 import datetime
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
@@ -213,13 +213,29 @@ class Data(eqx.Module):
         # Multiplying by this blanks the padding, whether or not a column is traced.
         blank = np.where(place == np.arange(lengths.max()), 1.0, np.nan)
         blank = blank if self.sites else blank[0]
+        return self._with(
+            t=self.t[index],
+            columns={name: column[index] * blank for name, column in self.columns.items()},
+            lengths=tuple(lengths.tolist()),
+            absent=((),) * len(lengths),
+        )
+
+    def of_sites(self, places: Sequence[int]) -> "Data":
+        """The sites at some places, as long as the longest of them."""
+        assert self.sites is not None
+        lengths = tuple(self.lengths[place] for place in places)
+        index = list(places), slice(max(lengths))
+        return self._with(
+            t=self.t[index],
+            columns={name: column[index] for name, column in self.columns.items()},
+            sites=tuple(self.sites[place] for place in places),
+            lengths=lengths,
+            absent=tuple(self.absent[place] for place in places),
+        )
+
+    def _with(self, **fields: Any) -> "Data":
         data = copy.copy(self)
-        for field, value in {
-            "t": self.t[index],
-            "columns": {name: column[index] * blank for name, column in self.columns.items()},
-            "lengths": tuple(lengths.tolist()),
-            "absent": ((),) * len(lengths),
-        }.items():
+        for field, value in fields.items():
             object.__setattr__(data, field, value)
         return data
 

@@ -32,12 +32,14 @@ def over_sites(
     """`function(model at params, rows, *per_site)`, mapped over the site axis if there is one."""
     if model.num_sites is None:
         return function(model.with_params(params), rows, *per_site)
-    axes = (model.space.site_axes, 0, 0)
+
+    def one(params: Params, own: Any, *rest: Any) -> T:
+        return function(model.at_site(own).with_params(params), *rest)
+
+    axes = (model.space.site_axes, *[0] * (2 + len(per_site)))
     # Only the user's own code can reach other sites, and a name makes JAX trace more anew.
     name = None if model.stamp is None else SITES
-    return jax.vmap(lambda p, r, rest: function(model.with_params(p), r, *rest), axes, 0, name)(
-        params, rows, per_site
-    )
+    return jax.vmap(one, axes, 0, name)(params, model.own, rows, *per_site)
 
 
 def site_keys(model: Model, key: PRNGKeyArray) -> PRNGKeyArray:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from ssm_jax.core.data import Data
+from ssm_jax.errors import DataError
 from ssm_jax.numerics import trees
 
 TOTAL = "total"
@@ -35,6 +36,22 @@ class Axes(NamedTuple):
     @property
     def rank(self) -> int:
         return 2 if self.sites else 1
+
+    def by_site(self) -> Int[np.ndarray, "sites rows"]:
+        """For each cell, a place in `times` that holds its label. Equal labels share one."""
+        codes = pd.factorize(self.times)[0]
+        return np.unique(codes, return_index=True)[1][codes].reshape(len(self.sites or "."), -1)
+
+    @property
+    def share_times(self) -> bool:
+        """Whether every site has the same times."""
+        return bool((self.by_site() == self.by_site()[0]).all())
+
+    def common_times(self, purpose: str) -> pd.Index:
+        """The times of every site, which must be the same."""
+        if not self.share_times:
+            raise DataError(f'{purpose} need the same times at every site. Leave out origin="own".')
+        return self.times[self.by_site()[0]]
 
     def table(self, columns: Mapping[str, PyTree]) -> pd.DataFrame:
         """A table by time, from pytrees of one structure.

@@ -2,6 +2,7 @@
 
 import collections
 import copy
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -9,14 +10,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from ssm_jax.core.auxiliary.data_set import Auxiliary
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Exact, Observation, Process
 from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, bounds, is_param
 from ssm_jax.core.row import Row
-from ssm_jax.errors import Call, Message, ModelError, suggest
+from ssm_jax.core.sites import own_defaults
+from ssm_jax.core.sites.own_defaults import OwnDefaults, Parts
+from ssm_jax.errors import Call, DataWarning, Message, ModelError, suggest
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
 
 
@@ -28,7 +32,8 @@ class Model(eqx.Module):
         observations: For each stream, the column that holds it and how it is observed. A tuple of
             columns makes one vector-valued stream, named by joining them with `+`.
         sites: `"separate"` gives every site its own value of every parameter, default ones
-            included, so that the sites are independent series. Otherwise each `ssm.param` decides.
+            included, and default priors from its own data, so that the sites are independent
+            series. Otherwise each `ssm.param` decides.
         auxiliary: Data beside the table that inform the parameters, by name: see `Auxiliary`.
     """
 
@@ -42,6 +47,8 @@ class Model(eqx.Module):
     # What the user's code last traced to. Every compiled program is keyed by it.
     stamp: str | None = eqx.field(static=True, default=None, repr=False)
     auxiliary: dict[str, Auxiliary] | None = None
+    # Last, so that the other leaves have the same places with and without it.
+    own: OwnDefaults | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -71,9 +78,9 @@ class Model(eqx.Module):
         self.process = process
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
-        self.num_sites, self.sites, self.stamp = _num_sites, sites, None
+        self.num_sites, self.sites, self.stamp, self.own = _num_sites, sites, None, None
         self.auxiliary = _named_apart(auxiliary, self.columns)
-        self.slots = _name(_find(self))
+        self.slots = _name(_find(process, self.observations, self.auxiliary))
 
     @property
     def streams(self) -> tuple[str, ...]:
@@ -104,19 +111,22 @@ class Model(eqx.Module):
     @property
     def space(self) -> ParameterSpace:
         """The estimated parameters."""
-        found = [each for each, _, _ in _find(self)]
+        found = [each for each, _, _ in _find(self.process, self.observations, self.auxiliary)]
         names = {id(each): name for each, name in zip(found, self.slots, strict=True)}
         entries: dict[str, Entry] = {}
-        for each, name in zip(found, self.slots, strict=True):
+        own = [(p.prior, p.init) for p, _, _ in _find(*self.own.parts)] if self.own else None
+        for place, (each, name) in enumerate(zip(found, self.slots, strict=True)):
             given = tuple((keyword, names[id(other)]) for keyword, other in each.given.items())
             by_site = each.by_site or self.sites == "separate"
-            entry = Entry(each.prior, each.init, name, given, by_site, each.centred)
+            entry = Entry(
+                each.prior, each.init, name, given, by_site, each.centred, own and own[place]
+            )
             entries.setdefault(name, entry)
         return ParameterSpace(tuple(entries.values()), self.num_sites)
 
     def with_params(self, params: Mapping[str, Any]) -> "Model":
         """The model with every parameter fixed at the given value."""
-        found = _find(self)
+        found = _find(self.process, self.observations, self.auxiliary)
         for name in params:
             if name not in self.slots:
                 known = dict.fromkeys(self.slots)
@@ -133,24 +143,19 @@ class Model(eqx.Module):
 
         parts = self.process, self.observations, self.auxiliary
         process, observations, auxiliary = jax.tree.map(fill, parts, is_leaf=is_param)
-        return self._rebuilt(process, observations, None, auxiliary)
+        own = jax.tree.map(lambda x: None if is_param(x) else x, self.own, is_leaf=is_param)
+        return self._rebuilt(process, observations, None, own, auxiliary)
 
     def with_defaults(self, data: Data) -> "Model":
         """The model with the fields that depend on the data, and the number of sites, filled in."""
-        observed: dict[str, Any] = {
-            stream: self.observed(stream, data)
-            for stream in self.streams
-            if set(self.columns_of(stream)) <= set(data.columns)
-        }
-        observations = {
-            stream: each.with_defaults(data, observed.get(stream, np.empty(0)))
-            for stream, each in self.observations.items()
-        }
-        process = self.process.with_defaults(data, observed)
+        parts, own = (self.process, self.observations), self.own
         num_sites = len(data.sites) if data.sites else None
-        same = all(observations[name] is each for name, each in self.observations.items())
-        unchanged = same and process is self.process and num_sites == self.num_sites
-        model = self if unchanged else self._rebuilt(process, observations, num_sites)
+        if own is None and (shared := self._shared_defaults_if_apart(data)):
+            parts, own = own_defaults.by_site(self._filled, shared, data)
+        else:
+            parts, own = self._filled(data), own and own.for_sites(data.sites, parts)
+        unchanged = self._holds(parts) and own is self.own and num_sites == self.num_sites
+        model = self if unchanged else self._rebuilt(*parts, num_sites, own)
         if by_site := [
             entry.name for entry in model.space.entries if entry.by_site and not num_sites
         ]:
@@ -160,15 +165,58 @@ class Model(eqx.Module):
             )
         return model
 
-    def with_sites(self, count: int) -> "Model":
-        """The same model for another number of sites."""
-        return self._rebuilt(self.process, self.observations, count)
+    def _filled(self, data: Data) -> Parts:
+        observed: dict[str, Any] = {
+            stream: self.observed(stream, data)
+            for stream in self.streams
+            if set(self.columns_of(stream)) <= set(data.columns)
+        }
+        observations = {
+            stream: each.with_defaults(data, observed.get(stream, np.empty(0)))
+            for stream, each in self.observations.items()
+        }
+        return self.process.with_defaults(data, observed), observations
+
+    def _holds(self, parts: Parts) -> bool:
+        same = all(parts[1][name] is each for name, each in self.observations.items())
+        return same and parts[0] is self.process
+
+    def _shared_defaults_if_apart(self, data: Data) -> Parts | None:
+        """The whole table's defaults, if there are any to set and each site is to have its own."""
+        is_apart = self.sites == "separate" and len(data.lengths) > 1 and not self.auxiliary
+        if not is_apart or self.process.shares_defaults or is_traced((self, data)):
+            return None
+        with warnings.catch_warnings():
+            # Each site's own defaults will say the same, if it still holds.
+            warnings.simplefilter("ignore", DataWarning)
+            return None if self._holds(shared := self._filled(data)) else shared
+
+    def with_shared_defaults(self, data: Data) -> "Model":
+        """`with_defaults`, from all the sites together even if they are separate."""
+        return self._rebuilt(*self._filled(data), None, self.own).with_defaults(data)
+
+    def of_sites(self, sites: Int[Any, " sites"]) -> "Model":
+        """The same model for some of its sites."""
+        own = trees.take(self.own, sites)
+        return self._rebuilt(self.process, self.observations, len(sites), own)
+
+    def with_own(self, own: OwnDefaults | None) -> "Model":
+        """The same model, with other defaults for its sites."""
+        return self._rebuilt(self.process, self.observations, self.num_sites, own)
+
+    def at_site(self, own: OwnDefaults | None) -> "Model":
+        """The model with one site's slice of its `own` defaults put in."""
+        if own is None:
+            return self
+        parts = eqx.combine(own.parts, (self.process, self.observations))
+        return self._rebuilt(*parts, self.num_sites, None)
 
     def _rebuilt(
         self,
         process: Process,
         observations: Mapping[str, Observation],
         num_sites: int | None,
+        own: OwnDefaults | None,
         auxiliary: Mapping[str, Auxiliary] | None = None,
     ) -> "Model":
         by_column = {columns: observations[stream] for stream, columns in self.columns}
@@ -177,6 +225,7 @@ class Model(eqx.Module):
             process, by_column, sites=self.sites, auxiliary=auxiliary, _num_sites=num_sites
         )
         object.__setattr__(rebuilt, "stamp", self.stamp)
+        object.__setattr__(rebuilt, "own", own)
         return rebuilt
 
     def with_stamp(self, stamp: str | None) -> "Model":
@@ -245,7 +294,9 @@ def _named_apart(auxiliary: Any, columns: tuple) -> dict[str, Auxiliary] | None:
     return dict(sorted(auxiliary.items())) or None
 
 
-def _find(model: Model) -> list[tuple[Param, str, str]]:
+def _find(
+    process: Process, observations: Mapping[str, Observation], auxiliary: Any = None
+) -> list[tuple[Param, str, str]]:
     """Every `Param` with its owner and field, each after those that its prior is given."""
     found: list[tuple[Param, str, str]] = []
 
@@ -254,8 +305,8 @@ def _find(model: Model) -> list[tuple[Param, str, str]]:
             add(each.given[keyword], owner, f"{each.name or field}_{keyword}")
         found.append((each, owner, field))
 
-    beside = [(name, each.arguments) for name, each in sorted((model.auxiliary or {}).items())]
-    for owner, module in [("process", model.process), *sorted(model.observations.items()), *beside]:
+    beside = [(name, each.arguments) for name, each in sorted((auxiliary or {}).items())]
+    for owner, module in [("process", process), *sorted(observations.items()), *beside]:
         for path, leaf in jax.tree.leaves_with_path(module, is_leaf=is_param):
             if is_param(leaf):
                 add(leaf, owner, jax.tree_util.keystr(path, simple=True, separator="_"))

@@ -1,5 +1,6 @@
 """Estimated parameters: how they are declared, and the unconstrained space they span."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, Literal
@@ -156,7 +157,10 @@ def is_param(leaf: object) -> bool:
 
 
 class Entry(eqx.Module):
-    """One named parameter. `given` maps its prior's keywords to the names of earlier entries."""
+    """One named parameter. `given` maps its prior's keywords to the names of earlier entries.
+
+    `own` holds the numbers of `(prior, init)` that differ by site, stacked, if any defaults do.
+    """
 
     prior: nd.Distribution | Callable[..., nd.Distribution]
     init: Any
@@ -164,6 +168,14 @@ class Entry(eqx.Module):
     given: tuple[tuple[str, str], ...] = eqx.field(static=True)
     by_site: bool = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
+    own: Any = None
+
+    def at_site(self, own: Any) -> "Entry":
+        """With one site's slice of `own` put in."""
+        if own is None:
+            return self
+        prior, init = eqx.combine(own, (self.prior, self.init))
+        return dataclasses.replace(self, prior=prior, init=init, own=None)
 
 
 class ParameterSpace(eqx.Module):
@@ -233,13 +245,14 @@ class ParameterSpace(eqx.Module):
         extras: Params = {}
         for entry in self.entries:
 
-            def one(known: Params, own: Any, entry: Entry = entry) -> tuple[Array, Any]:
-                return visit(entry, _prior(entry, known), own)
+            def one(known: Params, given: Any, own: Any, entry: Entry = entry) -> tuple[Array, Any]:
+                entry = entry.at_site(own)
+                return visit(entry, _prior(entry, known), given)
 
             if entry.by_site:
                 axes = {name: self.site_axes[name] for name in values}
-                one = jax.vmap(one, (axes, 0), axis_size=self.num_sites or 1)
-            values[entry.name], extras[entry.name] = one(values, inputs.get(entry.name))
+                one = jax.vmap(one, (axes, 0, 0), axis_size=self.num_sites or 1)
+            values[entry.name], extras[entry.name] = one(values, inputs.get(entry.name), entry.own)
         return values, extras
 
     def _join(self, pieces: Params) -> Float[Array, " size"]:

@@ -44,7 +44,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
     if not isinstance(data, Data):
         raise DataError(f"Expected ssm.Data(frame, time=...), not {type(data).__name__}.")
-    data, written = _on_the_right_rows(model, data), model
+    data, written = on_the_right_rows(model, data), model
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
     model, data = spans.joined(model, data)
     columns = {name: data[name] for name in streams}
@@ -52,6 +52,8 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     found = traits(model)
     if found.links:
         alignment.require_served(model, linked)
+        # Linked sites are no independent series.
+        model = model.with_own(None) if model.own else model
         if (aligned := alignment.on_common_times(data)) is not data:
             return prepare(written, aligned, observed=observed, linked=linked)
     check_auxiliary(model)
@@ -112,7 +114,8 @@ def _padded(data: Data, column: Any) -> Any:
     return xp.where(~data.real_rows & xp.isnan(repeated), 1.0, repeated)
 
 
-def _on_the_right_rows(model: Model, data: Data) -> Data:
+def on_the_right_rows(model: Model, data: Data) -> Data:
+    """The table with the rows that the process steps through."""
     if not model.process.fixed_step:
         return data.without_absent_rows()
     if data.clock.step is None:

@@ -32,7 +32,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 f'{name!r} has no log evidence. Fit it by method="smc" or "smc2", or if its step '
                 'is smooth, by "importance".'
             )
-    _require_same_observations(fits)
+    require_same_observations(fits)
     table = pd.DataFrame(
         [(fit.log_evidence, fit.log_evidence_se) for fit in fits.values()],
         pd.Index(list(fits), name="model"),
@@ -57,7 +57,8 @@ def _observations(fit: Fit) -> np.ndarray:
     return np.sort(values[~np.isnan(values)])
 
 
-def _require_same_observations(fits: Mapping[str, Fit]) -> None:
+def require_same_observations(fits: Mapping[str, Fit]) -> None:
+    """Refuse fits whose evidence is of different data."""
     (first, ours), *others = ((name, _observations(fit)) for name, fit in fits.items())
     for name, theirs in others:
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-9, atol=0):

@@ -11,7 +11,7 @@ from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
-from ssm_jax.fitting import choice, linked_sites
+from ssm_jax.fitting import by_series, choice, linked_sites
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
@@ -40,7 +40,7 @@ def fit(
     A doubtful fit raises a `ReliabilityWarning` that says what to do, and keeps it in `doubts`.
     Ctrl-C returns the draws made so far, if there are any, with `settings["interrupted"]` set.
     Sites that share no parameter are fitted as independent series, by default with 4 chains of
-    500 draws each, and those in doubt are run again.
+    500 draws each, and those in doubt are run again: see `Fit.by_series`.
 
     Args:
         model: The model. Fields that hold an `ssm.param` are estimated.
@@ -71,6 +71,10 @@ def fit(
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data, linked=True)
     require_observations(problem)
+    if checkpoint and problem.model.own:
+        # Work begun when separate sites shared their defaults goes on as it was.
+        shared = problem._replace(model=problem.model.with_own(None))
+        problem = shared if keeper.holds_model(checkpoint, identity.of_model(shared)) else problem
     as_written, problem = problem, unlinked(problem)
     with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
         is_auto = isinstance(method, str) and method == "auto"
@@ -98,7 +102,9 @@ def fit(
                 bar.say(f"Resuming from the checkpoint {checkpoint}.")
         job = Job(bar, mesh, kept, gives_up=is_auto)
         sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
-    problem, sample = as_written, linked_sites.by_site(as_written, sample)
+    problem, sample = by_series.without_failures(
+        as_written, linked_sites.by_site(as_written, sample)
+    )
     doubts = convergence.doubts_of(problem.model, sample)
     for doubt in doubts:
         warn(doubt)

@@ -17,6 +17,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import DataError, ModelError, suggest
+from ssm_jax.fitting import by_series
 from ssm_jax.fitting.update import update
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
@@ -111,6 +112,15 @@ class Fit(Record):
         After importance sampling, neither ESS exceeds the effective size of the weights.
         """
         return summarise(self.params, self.by_site, self.data.sites, self._supported)
+
+    def by_series(self) -> pd.DataFrame:
+        """For independent series, a row for each.
+
+        The columns are its `method` and `rows`, the lowest `ess` and highest `r_hat` among its
+        parameters, its `log_evidence`, any `doubt`, and the cause of any `failure`. A series that
+        failed is in no other result.
+        """
+        return by_series.table(self)
 
     @property
     def _supported(self) -> Any:
@@ -279,7 +289,7 @@ def _by_chain(name: str, draws: Any, shape: tuple[int, ...], dtype: Any) -> np.n
 
 def _require_supported(model: Model, params: Params) -> None:
     for entry in model.space.entries:
-        if not entry.given and not entry.prior.support.event_dim:  # type: ignore[union-attr]
+        if not (entry.given or entry.own) and not entry.prior.support.event_dim:  # type: ignore[union-attr]
             draws = params[entry.name]
             # Other samplers print rounded values, which may fall on a bound such as 0.
             outside = ~np.asarray(entry.prior.support(draws)) & (draws != 0)  # type: ignore[union-attr, misc]

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.fitting import by_series
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.chains import ChainMethod
@@ -27,6 +28,7 @@ _THINNINGS = (2, 10)
 # A batch waits for its slowest series, and on a CPU it should also fit in the cache.
 _SERIES_AT_ONCE = {"cpu": 32, "accelerator": 2048}
 _MOST_NAMED = 8
+UNCONVERGED = "Its chains diverged or did not converge, even when run longer."
 
 
 def are_independent(model: Model) -> bool:
@@ -52,7 +54,9 @@ class Separately(Method):
     ) -> Sample:
         sites = np.arange(len(problem.rows.t))
         sample, doubtful = self.run_sites(problem, sites, draws, chains, key, job)
-        return dataclasses.replace(sample, doubts=unconverged(problem, doubtful))
+        sample = dataclasses.replace(sample, doubts=unconverged(problem, doubtful))
+        names = np.array(problem.data.sites)[doubtful].tolist()
+        return by_series.noted(sample, doubt=dict.fromkeys(names, UNCONVERGED))
 
     def run_sites(
         self,
@@ -126,14 +130,16 @@ class _Batch(ChainMethod):
         self, call: Callable, problem: Problem, states: Sequence[PyTree] | None, key: PRNGKeyArray
     ) -> list[PyTree]:
         """`call(one site's problem, its state, its key)`, batch by batch."""
-        alone, results = problem._replace(model=problem.model.with_sites(1)), []
+        first_model, results = problem.model.of_sites(np.arange(1)), []
 
-        def one(rows: PyTree, state: PyTree, site: Any) -> PyTree:
-            return call(alone._replace(rows=rows), state, random.keys_at(key, site))
+        def one(rows: PyTree, own: PyTree, state: PyTree, site: Any) -> PyTree:
+            alone = problem._replace(model=first_model.with_own(own), rows=rows)
+            return call(alone, state, random.keys_at(key, site))
 
         for number, first in enumerate(range(0, len(self.sites), self.width)):
             sites = self.sites.take(first + np.arange(self.width), mode="clip")
-            given = trees.take(problem.rows, sites[:, None]), states and states[number], sites
+            rows, own = trees.take((problem.rows, problem.model.own), sites[:, None])
+            given = rows, own, states and states[number], sites
             results.append(eqx.filter_vmap(one)(*meshes.spread(given, self.mesh)))
         return results
 
@@ -197,9 +203,7 @@ class _Batch(ChainMethod):
 
 def labelled_site(problem: Problem, site: int) -> Problem:
     """One site's problem with its own table, so that an error can name the site and the datum."""
-    data, frame = problem.data, problem.data.to_frame()
-    assert data.sites is not None
-    return prepare(problem.model, data.with_frame(frame[frame[data.site] == data.sites[site]]))
+    return prepare(problem.model, problem.data.of_sites([site]))
 
 
 def _in_doubt(sample: Sample, found: SiteDiagnostics) -> Bool[np.ndarray, " sites"]:

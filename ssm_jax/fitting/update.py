@@ -181,7 +181,7 @@ def _weighed_afresh(fit: Record, new: Problem, key: PRNGKeyArray, job: Job) -> S
     is_apart = series.are_independent(new.model)
     if fit.method != Importance.name or not (is_apart or new.model.space.size <= FEW_PARAMETERS):
         return None
-    method, (chains, draws) = InTurn(None) if is_apart else Importance(), fit.shape
+    method, (chains, draws) = InTurn(None, False) if is_apart else Importance(), fit.shape
     try:
         sample = job.keeping_draws(lambda: method.run(new, draws, chains, key, job))
     except Lost:

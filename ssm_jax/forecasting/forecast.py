@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,12 +17,13 @@ from ssm_jax.core.labels import STATISTICS, Axes
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import warn
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting import batch_means, chunks, export, memory, sketch, summaries
+from ssm_jax.forecasting import batch_means, chunks, memory, sketch, summaries
 from ssm_jax.forecasting.chunks import Futures, Statistic, Values
 from ssm_jax.forecasting.future_rows import Horizon
 from ssm_jax.forecasting.projection import Quantity, Target
 from ssm_jax.forecasting.ranges import limits, rounded
 from ssm_jax.forecasting.request import Request
+from ssm_jax.forecasting.results import export, hubverse, sums
 from ssm_jax.forecasting.summaries import Described
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.mesh import Devices
@@ -53,7 +54,7 @@ class Forecast:
             `(draws, sites + 1, horizon, ...)`. A draw that overflowed is NaN from there on, and is
             left out of the tables. Of a large forecast these are a sample (see `keep=`), which
             plots and exports use too; the tables still come from all `num_draws`.
-        origin: The last time of the data.
+        origin: The last time of the data; or a Series of them, if the sites have their own.
         target: What was forecast: its `quantity` and `stream`.
     """
 
@@ -62,6 +63,7 @@ class Forecast:
     origin: Any = None
     target: Target | None = None
     _whole: Whole | None = None
+    _is_summed: bool = False
 
     @property
     def name(self) -> str:
@@ -75,8 +77,8 @@ class Forecast:
 
     @property
     def times(self) -> pd.Index:
-        """The labels of the horizon."""
-        return self.axes.times.unique()
+        """The labels of the horizon; if the sites have their own, all that any has."""
+        return self.axes.times.unique().sort_values()
 
     @property
     def num_failed(self) -> pd.Series:
@@ -91,6 +93,33 @@ class Forecast:
     def summary(self) -> pd.DataFrame:
         """By time: mean, sd, q025, q50, q975."""
         return self._table({name: self._described[name] for name in STATISTICS})
+
+    def quantiles(self, levels: ArrayLike | Sequence[float]) -> pd.DataFrame:
+        """By time, a column for each level, such as `[0.1, 0.5, 0.9]`. They come from `draws`."""
+        wanted = summaries.checked_levels(levels)
+        leaves = map(chunks.side_by_side, jax.tree.leaves(self.draws))
+        found = np.concatenate([summaries.quantiles(leaf, wanted) for leaf in leaves], axis=1)
+        return self._table(dict(zip(wanted.tolist(), found, strict=True)))
+
+    def summed(
+        self, *, sites: sums.Groups | None = None, times: sums.Stretches | None = None
+    ) -> "Forecast":
+        """The forecast of sums. Each is taken within one of `draws`, so correlations count.
+
+        Args:
+            sites: Groups of sites by name, as in `{"north": ["A", "B"]}`. They may overlap.
+            times: The number of steps in each stretch of the horizon, or a `(first, last)` pair
+                of times for each. A stretch is labelled by its last time.
+        """
+        if sites is None and times is None:
+            raise ValueError("Give sites=, times= or both.")
+        draws, axes, origin = self.draws, self.axes, self.origin
+        if sites is not None:
+            draws, axes = sums.over_sites(draws, axes, sites)
+            origin = None if isinstance(origin, pd.Series) else origin
+        if times is not None:
+            draws, axes = sums.over_times(draws, axes, times)
+        return Forecast(draws, axes, origin, self.target, _is_summed=True)
 
     def probability(
         self, *, below: ArrayLike | None = None, above: ArrayLike | None = None
@@ -123,13 +152,13 @@ class Forecast:
         `q025`, `q50` and `q975` are quantiles of the time among the draws that do fall. There is
         one row for each site and variable.
         """
-        risk, steps = self.extinction_risk(threshold)["risk"], len(self.times)
-        curves = risk.to_numpy().reshape(-1, steps)
+        risk, steps = self.extinction_risk(threshold)["risk"], self.axes.by_site().shape[1]
+        curves, times = risk.to_numpy().reshape(-1, steps), risk.index.get_level_values(-1)
         index = risk.index[::steps].droplevel(-1) if risk.index.nlevels > 1 else [self.name]
         table = pd.DataFrame({"risk": curves[:, -1]}, index)
         for column, share in (("q025", 0.025), ("q50", 0.5), ("q975", 0.975)):
             first = (curves >= share * curves[:, -1:]).argmax(axis=1)
-            table[column] = self.times[first].where(curves[:, -1] > 0)
+            table[column] = times[steps * np.arange(len(first)) + first].where(curves[:, -1] > 0)
         return table
 
     def to_xarray(self) -> "xr.Dataset":
@@ -162,6 +191,38 @@ class Forecast:
             export.write_csv(table, path)
         return table
 
+    def to_hubverse(
+        self,
+        path: str | os.PathLike | None = None,
+        *,
+        target: str | None = None,
+        reference_date: Any = None,
+        location: str | None = None,
+        model_id: str | None = None,
+        variable: str | None = None,
+        levels: Sequence[float] | None = None,
+        samples: int | None = None,
+    ) -> pd.DataFrame:
+        """`draws` as a submission to a forecast hub. Quantiles of counts are rounded.
+
+        Args:
+            path: Also write the table to this CSV file; or with `model_id`, under its proper name
+                within this `model-output` folder.
+            target: The hub's name for the quantity, such as `"wk inc flu hosp"`.
+            reference_date: The date of horizon 0. By default the first that is forecast.
+            location: The code of the one series; or with sites, of their total, which is otherwise
+                left out.
+            model_id: Your registered `"TEAM-MODEL"`.
+            variable: Which number to submit, if the quantity holds several.
+            levels: By default the 23 that FluSight requires.
+            samples: Also give this many whole paths.
+        """
+        levels = hubverse.LEVELS if levels is None else levels
+        table = hubverse.table(self, target, reference_date, location, variable, levels, samples)
+        if path is not None:
+            hubverse.write(table, path, model_id)
+        return table
+
     @functools.cached_property
     def _described(self) -> Described:
         if self._whole:
@@ -174,7 +235,7 @@ class Forecast:
         if not self._whole:
             return trees.take(chunks.sums_of(terms, [self.draws]), np.s_[:, 0])
         tally = self._whole.futures.tally(eqx.Partial(_with_values, terms), "Counting")
-        sums, values = trees.take(tally.sums, np.s_[:, 0])
+        found, values = trees.take(tally.sums, np.s_[:, 0])
         count, mean, sd = (self._described[name] for name in ("count", "mean", "sd"))
         with np.errstate(invalid="ignore", divide="ignore"):
             # A chaotic model turns rounding into Monte Carlo error, so that much is allowed.
@@ -185,14 +246,14 @@ class Forecast:
                 "Simulating again gave other draws than the forecast's. Has a variable changed "
                 "that the model, the quantity or a rule reads? If so, forecast again."
             )
-        return sums
+        return found
 
     def _by_cell(self, limit: ArrayLike) -> Float[np.ndarray, "cells 1"]:
         leaves = jax.tree.leaves(self.draws)
         each = [np.broadcast_to(rounded(limit, x.dtype), x.shape[1:]).ravel() for x in leaves]
         return np.concatenate(each)[:, None]
 
-    def _table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+    def _table(self, columns: Mapping[Any, Any]) -> pd.DataFrame:
         return by_time(self.axes, chunks.like_one(self.draws), columns)
 
     def _remark(self) -> str:
@@ -230,6 +291,7 @@ def forecast(
     inputs: Mapping[str, Any] | None = None,
     quantity: Quantity | None = None,
     stream: str | None = None,
+    origin: Literal["common", "own"] = "common",
     draws: int | None = None,
     keep: int | None = None,
     devices: Devices = None,
@@ -250,6 +312,8 @@ def forecast(
             or the abundance of a ready-made process. To read the parameters, write `f(x, model)`:
             the model has one draw's values in its fields, as in `Fit.derive`.
         stream: Forecast this stream's observations, with their error, instead of the state.
+        origin: If sites end at different times: `"common"` first carries them to the latest, and
+            `"own"` counts each one's horizon from its own last row, and gives no total.
         draws: By default, whole passes through the posterior draws, to at least 10,000.
         keep: How many of the draws to hold in memory, at least 4,000. By default all, up to 1 GB of
             them, and otherwise a sample. Memory then does not grow with `draws`, and quantiles are
@@ -258,7 +322,10 @@ def forecast(
         progress: Show a bar.
         key: A JAX key or an integer seed.
     """
-    request = Request.checked(fit, horizon, inputs, quantity, stream, draws, devices, progress, key)
+    if origin not in ("common", "own"):
+        raise ValueError(f'origin is "common" or "own", not {origin!r}.')
+    asked = horizon, inputs, quantity, stream, draws, devices, progress, key
+    request = Request.checked(fit, *asked, own_origins=origin == "own")
     (result,), _, _ = simulated(request, keep, "Forecasting")
     failed, ruled = result.num_failed, _ruled_means(result)
     report_failures(failed, request.draws, ruled and f" {ruled}")
@@ -291,18 +358,19 @@ def simulated(
     wholes: Sequence[Whole | None]
     if count == draws:
         values = futures.collect(range(draws), stage)
-        wholes, gaps, sums = [None] * len(runs), None, None
+        wholes, gaps, tallied = [None] * len(runs), None, None
     else:
         kept = sketch.sample_of(draws, count)
         values = futures.collect(kept, "Keeping a sample")
-        described, gaps, sums = summaries.streamed(futures, values, stage, more)
+        described, gaps, tallied = summaries.streamed(futures, values, stage, more)
         wholes = [Whole(futures.alone(r), d, kept) for r, d in zip(runs, described, strict=True)]
-    origin = data.clock.labels(np.max(data.t)[None], data.time)[0]
+    ends = data.clock.labels(np.ravel(data.t[..., -1]), data.time)
+    origin = ends.max() if request.axes.share_times else pd.Series(ends, data.sites)
     forecasts = [
         Forecast(chunks.as_draws(own, futures.like), request.axes, origin, runs[0].target, whole)
         for own, whole in zip(values, wholes, strict=True)
     ]
-    return forecasts, gaps, sums
+    return forecasts, gaps, tallied
 
 
 def by_time(axes: Axes, like: PyTree, columns: Mapping[str, Any]) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.future_rows import Future, Horizon, plan
+from ssm_jax.forecasting.origins import plan_each
 from ssm_jax.forecasting.policy import Policy
 from ssm_jax.forecasting.simulator import Dial
 from ssm_jax.numerics import random, trees
@@ -88,6 +89,7 @@ class Projection(eqx.Module):
     key: PRNGKeyArray
     horizon: int = eqx.field(static=True)
     policy: Policy | None = None
+    has_total: bool = eqx.field(static=True, default=True)
 
     @property
     def posterior_size(self) -> int:
@@ -130,7 +132,7 @@ class Projection(eqx.Module):
         values = dynamics.over_sites(
             one_site, self.model, draw.params, rows, draw.state, keys, others
         )
-        if self.model.num_sites is not None:
+        if self.model.num_sites is not None and self.has_total:
             values = jax.tree.map(lambda v: jnp.concatenate([v, v.sum(0, keepdims=True)]), values)
         return last(values) if last else values
 
@@ -152,6 +154,7 @@ def project(
     quantity: Quantity | None,
     stream: str | None,
     key: random.KeyLike,
+    own_origins: bool = False,
 ) -> tuple[Projection, Axes]:
     """Check a request, and set up its projection and the labels of its results."""
     if not isinstance(fit, Fit):
@@ -161,14 +164,16 @@ def project(
     problem = fit.problem()
     if stream is not None:
         problem.model.columns_of(stream)
-    future, axes = plan(problem, horizon, inputs, stream)
+    lay_out = plan_each if own_origins and problem.data.sites else plan
+    future, axes = lay_out(problem, horizon, inputs, stream)
     steps = len(axes.times) // len(problem.data.lengths)
-    if axes.sites:
+    has_total = axes.share_times
+    if axes.sites and has_total:
         if TOTAL in axes.sites:
             raise DataError(f"A site is named {TOTAL!r}, which forecasts use for the sum of sites.")
         times = axes.times.append(axes.times[:steps])
         axes = Axes(times, np.ones(len(times), bool), axes.site, (*axes.sites, TOTAL))
     params, state = pooled((fit.params, fit.final_state))
-    target = Target(quantity, stream)
+    target, key = Target(quantity, stream), random.as_key(key)
     model = spans.ahead(problem.model, problem.data, inputs, np.asarray(future.t))
-    return Projection(model, future, params, state, target, random.as_key(key), steps), axes
+    return Projection(model, future, params, state, target, key, steps, None, has_total), axes

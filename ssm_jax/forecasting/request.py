@@ -61,10 +61,11 @@ class Request:
         *,
         actions: Sequence[Action] = (),
         least_default_draws: int = 10_000,
+        own_origins: bool = False,
     ) -> "Request":
         """From the arguments of `ssm.forecast`."""
         mesh = as_mesh(devices)
-        plain, axes = project(fit, horizon, inputs, quantity, stream, key)
+        plain, axes = project(fit, horizon, inputs, quantity, stream, key, own_origins)
         draws = _number_of_draws(plain, draws, least_default_draws)
         runs = under(actions, plain, fit.data, axes.times.unique(), inputs) if actions else [plain]
         model = _stamped(runs[0], actions)

@@ -1,6 +1,8 @@
 """The mean, sd and quantiles of each cell: of draws at hand, or of more than can be kept."""
 
+import functools
 import os
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeAlias
 
@@ -8,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from ssm_jax.forecasting.chunks import Futures, Statistic, Values
 from ssm_jax.forecasting.sketch import LEVELS, Windows
@@ -19,24 +21,44 @@ Described: TypeAlias = dict[str, Float[np.ndarray, " cells"]]
 _BLOCK, _THREADS = 2**17, 8
 
 
-def exact(values: Float[np.ndarray, "cells draws"]) -> Described:
+def exact(
+    values: Float[np.ndarray, "cells draws"], levels: Mapping[Any, float] = LEVELS
+) -> Described:
     """Describe draws that are at hand. The quantiles are those of `np.nanquantile`."""
     step = max(_BLOCK // values.shape[1], 1)
+    blocks = np.split(values, range(step, len(values), step))
     # NumPy releases the interpreter while it sorts, which is most of the work.
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
-        blocks = list(pool.map(_exact, np.split(values, range(step, len(values), step))))
-    return jax.tree.map(lambda *each: np.concatenate(each), *blocks)
+        found = list(pool.map(functools.partial(_exact, levels), blocks))
+    return jax.tree.map(lambda *each: np.concatenate(each), *found)
+
+
+def checked_levels(levels: ArrayLike | Sequence[float]) -> Float[np.ndarray, " levels"]:
+    """A user's levels of quantiles."""
+    found = np.atleast_1d(np.asarray(levels, float))
+    is_list = found.ndim == 1 and len(np.unique(found)) == len(found) > 0
+    if not (is_list and ((found >= 0) & (found <= 1)).all()):
+        raise ValueError(f"levels must be distinct numbers from 0 to 1, not {levels!r}.")
+    return found
+
+
+def quantiles(
+    values: Float[np.ndarray, "cells draws"], levels: Float[np.ndarray, " levels"]
+) -> Float[np.ndarray, "levels cells"]:
+    """Any quantiles of draws that are at hand."""
+    found = exact(values, named := {str(level): level for level in levels})
+    return np.stack([found[name] for name in named])
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def _exact(values: np.ndarray) -> Described:
+def _exact(levels: Mapping[Any, float], values: np.ndarray) -> Described:
     ordered = np.array(values, order="C")
     # A sort puts NaN last, whatever their number, and costs about as much as three selections.
     ordered.sort()
     ordered = ordered.astype(float, copy=False)
     failed = np.isnan(ordered) if np.isnan(ordered[:, -1]).any() else ordered[:, :0] > 0
     count = ordered.shape[1] - failed.sum(axis=1)
-    places = np.array([*LEVELS.values()])[:, None] * np.maximum(count - 1, 0)
+    places = np.array([*levels.values()])[:, None] * np.maximum(count - 1, 0)
     low, high = (ordered[np.arange(len(count)), f(places).astype(int)] for f in (np.floor, np.ceil))
     quantiles = np.where(low == high, low, low + places % 1 * (high - low))
     ordered[failed.nonzero()] = 0
@@ -48,7 +70,7 @@ def _exact(values: np.ndarray) -> Described:
     ordered /= unit[:, None]
     squares = np.einsum("cd,cd->c", ordered, ordered)
     sd = unit * np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
-    return {"count": count, "mean": mean, "sd": sd} | dict(zip(LEVELS, quantiles, strict=True))
+    return {"count": count, "mean": mean, "sd": sd} | dict(zip(levels, quantiles, strict=True))
 
 
 def streamed(

@@ -157,6 +157,7 @@ def averaged(trace: Trace) -> Points:
 
 def _at_site(model: Model, params: Params, site: Array | int) -> Model:
     axes = model.space.site_axes
+    model = model.at_site(jax.tree.map(lambda leaf: jnp.asarray(leaf)[site], model.own))
     return model.with_params({k: v if axes[k] is None else v[site] for k, v in params.items()})
 
 

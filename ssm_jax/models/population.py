@@ -89,7 +89,7 @@ class Population(priors.WithDefaults):
     # Each driver's centre and spread, once the data have been seen.
     scaling: dict[str, tuple[Any, Any]] | None = None
     # The time of the first count, if the default start must wait for it.
-    begins: Any = None
+    begins: Any = eqx.field(default=None, metadata={"when_absent": -np.inf})
     removals: str | None = eqx.field(static=True, default=None)
     lags: int = eqx.field(static=True, default=1)
     standardise: bool = eqx.field(static=True, default=False)

@@ -119,6 +119,10 @@ class WithDefaults(Process):
             advice = suggest(self.defaults, choices)
             raise ModelError(f"defaults={self.defaults!r} is unknown. {advice}")
 
+    @property
+    def shares_defaults(self) -> bool:
+        return self.defaults == "wide"
+
 
 def _offers_both(part: object) -> bool:
     return isinstance(part, WithDefaults)

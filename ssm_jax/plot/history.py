@@ -47,9 +47,11 @@ def history(
     series = labels.components(forecast.draws, "state", 1 + forecast.axes.rank)
     site, name = style.choose("site", site, sites), style.choose("variable", variable, series)
     draws = series[name][:, sites.index(site)] if sites else series[name]
-    future, past = pd.DataFrame(draws.T, forecast.times), None
+    times = forecast.axes.times[forecast.axes.by_site()[sites.index(site) if sites else 0]]
+    future, past = pd.DataFrame(draws.T, times), None
     data: dict[str, pd.Series] = {}
-    if fit is not None:
+    # The past of a sum is on another scale than the fit's.
+    if fit is not None and not forecast._is_summed:
         past, data = _past_and_data(forecast, fit, site, name)
     if len(series) == 1:
         name = next(iter(data)) if len(data) == 1 else forecast.name if name == "state" else name

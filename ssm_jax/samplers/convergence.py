@@ -77,7 +77,8 @@ class SiteDiagnostics(NamedTuple):
         for name, leaf in self.params.items():
             named |= labels.components(leaf, name, 1)
         last = labels.components(self.final_state, "state", 1)
-        named |= {f"the final {name}": found for name, found in last.items() if found[2]}
+        named |= {f"the final {name}": found for name, found in last.items()}
+        named = {name: found for name, found in named.items() if found[2]}
         ess, r_hat, _ = np.stack(list(named.values()), axis=-1)
         return _table(list(named), ess, r_hat)
 

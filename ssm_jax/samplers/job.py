@@ -73,12 +73,13 @@ class Job:
 
         return credited(self._finish(begin, advance, offer))
 
-    def repeat(self, doing: str, count: int, step: Callable[[int, T], T], state: T) -> T:
+    def repeat(self, doing: str | None, count: int, step: Callable[[int, T], T], state: T) -> T:
         """`state = step(number, state)` so many times, as a `loop` that makes no draws."""
 
         def advance(stage: Stage) -> Stage:
             number, state = stage.state
-            self.progress.reach(doing, number, count)
+            if doing:
+                self.progress.reach(doing, number, count)
             return Stage((number + 1, step(number, state)), (), number + 1 == count)
 
         return self._finish(lambda: Stage((0, state)), advance, lambda _: None).state[1]

@@ -22,7 +22,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.problem import Problem, on_the_right_rows, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.io.atomic import replacing
@@ -38,6 +38,8 @@ R = TypeVar("R", bound=Record)
 FORMAT_VERSION = 1
 # The setting of a file that holds several fits of one series each, side by side.
 EACH_ALONE = "each_alone"
+# The setting of one whose separate sites took default priors from their own data.
+OWN_DEFAULTS = "own_defaults"
 _PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "notes")
 _AUXILIARY = "auxiliary data"
 _TUPLES = ("doubts", "by_site")
@@ -59,6 +61,8 @@ def save(fit: Record, path: str | os.PathLike) -> None:
         raise ModelError('Two parts of the state have one name, as "a.b" and "b" within "a" do.')
     header |= {name: getattr(fit, name) for name in (*_PLAIN, *_TUPLES, "defaults_until")}
     header["kind"] = fit.kind
+    if fit.model is not None and fit.model.own:
+        header["settings"] = fit.settings | {OWN_DEFAULTS: True}
     header["wide_defaults"] = fit.wide_defaults if fit.model is None else priors.are_wide(fit.model)
     header["bare_state"] = eqx.is_array(fit.final_state)
     header["names"] = {group: list(arrays) for group, arrays in groups.items()}
@@ -182,7 +186,8 @@ def _read_checkpoint(path: Path) -> tuple[dict[str, Any], Groups]:
     )
     header |= dict.fromkeys(("log_evidence", "log_evidence_se", "defaults_until"))
     header |= {name: about[name] for name in ("method", "by_site", "bare_state")}
-    header |= {"kind": "posterior", "settings": {}, "notes": {}, "doubts": [doubt]}
+    header |= {"kind": "posterior", "notes": {}, "doubts": [doubt]}
+    header["settings"] = {OWN_DEFAULTS: True} if header.get(OWN_DEFAULTS) else {}
     # Digests of a model can be compared only under the software that made them.
     comparable = found["software"] == identity.software()
     return header | {"model": {"digests": found["model"]} if comparable else None}, groups
@@ -220,7 +225,9 @@ def _with_model(
             f"Each site in {path} was fitted alone, with defaults of its own, so no one model "
             "serves them all. Open it without a model, or forecast it with ssm-jax forecast --fit."
         )
-    if fit.defaults_until is not None:
+    if fit.data.sites and isinstance(model, Model) and OWN_DEFAULTS not in fit.settings:
+        model = model.with_shared_defaults(on_the_right_rows(model, first_fitted(fit)))
+    elif fit.defaults_until is not None:
         model = prepare(model, first_fitted(fit)).model
     problem = prepare(model, fit.data, linked=True)
     like, lead = problem.traits.state, 1 + np.ndim(fit.data.t)

@@ -169,3 +169,49 @@ def test_the_pit_of_counts_is_uniform():
     made = [scores.Prediction(rng.poisson(0.5, 50) * 1.0, 0.0) for _ in range(500)]
     pit = [scores.score(each, float(rng.poisson(0.5)), rng.uniform())["pit"] for each in made]
     assert stats.kstest(pit, "uniform")[1] > 1e-3
+
+
+def test_interval_scores_and_scores_on_the_log_scale():
+    law, y = stats.lognorm(0.8, scale=5.0), 17.0
+    draws = law.ppf((np.arange(20_000) + 0.5) / 20_000)
+    found = scores.score(scores.Prediction(draws, 0.0), y, 0.5, "positive")
+    alphas = np.array([0.02, 0.05, *np.arange(1, 10) / 10])
+    low, high = law.ppf(alphas / 2), law.ppf(1 - alphas / 2)
+    intervals = high - low + 2 / alphas * (np.maximum(low - y, 0) + np.maximum(y - high, 0))
+    assert found["wis"] == pytest.approx((12 / 2 + np.sum(alphas / 2 * intervals)) / 11.5, rel=1e-3)
+    exact_crps = scoringrules.crps_normal(np.log(y), np.log(5.0), 0.8)
+    assert found["crps_log"] == pytest.approx(exact_crps, rel=1e-3)
+    assert np.isnan(scores.score(scores.Prediction(draws, 0.0), y, 0.5)["wis_log"])
+
+
+class Known(Method):
+    """Every site's state is its last row's time."""
+
+    name: ClassVar[str] = "known"
+
+    def run(self, problem, draws, chains, key, job):
+        return Sample({}, np.broadcast_to(problem.rows.t, (1, 8, *problem.rows.t.shape)))
+
+
+@pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
+def test_sites_can_have_origins_of_their_own():
+    class Yearly(ssm.Process):
+        def initial(self, u):
+            return ssm.dist.Normal(0.0, 1.0)
+
+        def step(self, x, u):
+            return x + 1.0
+
+    years = {"old": [1, 2, 3, 4, 6, 7], "new": [20, 21, 22, 23, 24, 25]}
+    table = pd.concat({k: pd.DataFrame({"year": t}) for k, t in years.items()}, names=["site"])
+    data = ssm.Data(table.assign(y=table["year"] + 0.5), time="year", site="site")
+    model, origins = ssm.Model(Yearly(), {"y": cases.Noisy(1e-3)}), {"old": [3, 5], "new": [22, 24]}
+    result = ssm.backtest(model, data, origins=origins, horizon=2, method=Known(), **QUIET)
+    own = result.scores.query("forecaster == 'model'")
+    assert own[["origin", "time", "horizon"]].to_numpy().tolist() == [
+        *([3, 4, 1], [22, 23, 1], [22, 24, 2]),
+        *([5, 6, 1], [5, 7, 2], [24, 25, 1]),
+    ]
+    np.testing.assert_allclose(own[["crps", "wis"]], 0.5, atol=0.01)
+    with pytest.raises(ssm.DataError, match="At site new: The origin 3 is not"):
+        ssm.backtest(model, data, origins={"old": 3, "new": 3}, **QUIET)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
-from ssm_jax.fitting import series
+from ssm_jax.fitting import series, weighed_series
 from ssm_jax.samplers import convergence
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
@@ -72,6 +72,7 @@ def test_a_series_in_doubt_is_run_again_and_then_named(two_at_once, monkeypatch)
     with pytest.warns(ssm.ReliabilityWarning, match="1 of the 3 series .* 2 times as long: mire"):
         fit = ssm.fit(model_of(cases.Census()), panel(COUNTS), "hmc", draws=1000, key=0)
     assert fit.settings["series_run_again"] >= 1
+    assert (fit.by_series()["doubt"] != "").tolist() == [False, False, True]
     assert_each_is_exact(fit)
 
 
@@ -132,10 +133,25 @@ def test_exactly_observed_series_with_their_own_gaps():
 
 
 @pytest.mark.validate
-def test_an_impossible_series_is_named():
+def test_an_impossible_series_is_named_and_spares_the_rest(tmp_path):
     class Few(ssm.Observation):
         def observe(self, x, u):
             return dist.Binomial(10, jax.nn.sigmoid(x))
 
+    with pytest.warns(ssm.ReliabilityWarning, match=r"1 of the 3 series.*site fen.* 14"):
+        fit = ssm.fit(model := model_of(Few()), panel(COUNTS), key=0)
+    others = ssm.fit(model, panel({name: COUNTS[name] for name in ("mire", "bog")}), key=0)
+    assert fit.data.sites == ("bog", "mire")
+    np.testing.assert_allclose(fit.params["a"], others.params["a"][..., ::-1])
+    fit.save(tmp_path / "fit.nc")
+    table = ssm.load(tmp_path / "fit.nc", model).by_series()
+    assert table["method"].to_dict() == {"bog": "importance", "mire": "importance", "fen": ""}
+    assert "14" in table.loc["fen", "failure"] and (table["ess"][:2] > 400).all()
+    assert table["log_evidence"].sum() == pytest.approx(fit.log_evidence)
     with pytest.raises(ssm.ModelError, match=r"site fen.* 14"):
-        ssm.fit(model_of(Few()), panel(COUNTS), key=0)
+        ssm.fit(model, panel({"fen": COUNTS["fen"], "marsh": [12, 1]}), key=0)
+
+
+def test_short_series_get_a_program_of_their_own_only_if_they_are_many():
+    assert weighed_series._shared_lengths([20, 31, 60]) == [60, 60, 60]
+    assert set(weighed_series._shared_lengths([20] * 200 + [31, 60])[:200]) <= {24, 32}

@@ -104,9 +104,7 @@ class Weigher:
     def of(cls, problem: Problem, mesh: Mesh | None, padded: bool = True) -> "Weigher":
         first, later = problem.traits.noise_sizes
         length, sites = problem.rows.t.shape[-1], math.prod(problem.rows.t.shape[:-1])
-        rows = padded_rows(
-            problem.rows, problem.model, _padded_length(length) if padded else length
-        )
+        rows = padded_rows(problem.rows, problem.model, padded_length(length) if padded else length)
         fixed = Sealed.of((problem.model, rows))
         fixed = fixed if mesh else trees.on_device(fixed)
         size = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
@@ -164,7 +162,7 @@ class Weigher:
         return tuple(np.asarray(each, float) for each in found)  # type: ignore[return-value]
 
 
-def _padded_length(rows: int) -> int:
+def padded_length(rows: int) -> int:
     """One of a few lengths, so that most new tables compile nothing."""
     step = 2 ** max(math.ceil(math.log2(rows)) - 3, 3)
     return math.ceil(rows / step) * step

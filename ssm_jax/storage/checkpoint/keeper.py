@@ -153,6 +153,12 @@ def holds_fit(path: str | os.PathLike, identity: Identity) -> bool:
     return index["fit"]["call"]["method"] == identity["call"]["method"]
 
 
+def holds_model(path: str | os.PathLike, digests: dict[str, str]) -> bool:
+    """Whether a folder holds work on the model that has these digests."""
+    index = Folder(Path(path)).index() if Path(path).is_dir() else None
+    return index is not None and bool(index["loops"]) and index["fit"].get("model") == digests
+
+
 def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:
     """A checkpoint's table and names, its latest draws by chain, and what it is a fit of."""
     folder = Folder(path)
@@ -189,8 +195,9 @@ def _blocks(folder: Folder, entry: dict[str, Any]) -> list[Draws]:
 def _about(problem: Problem, method: str) -> dict[str, Any]:
     """All that `ssm.load` needs besides the draws."""
     header, groups = table_record.of(problem.data)
+    header["wide_defaults"] = priors.are_wide(problem.model)
     return {
-        "header": json.dumps(header | {"wide_defaults": priors.are_wide(problem.model)}),
+        "header": json.dumps(header | {"own_defaults": problem.model.own is not None}),
         "groups": groups,
         "method": method,
         "params": list(problem.model.space.names),

@@ -38,8 +38,6 @@ class Exportable(Protocol):
     @property
     def origin(self) -> Any: ...
     @property
-    def times(self) -> pd.Index: ...
-    @property
     def num_draws(self) -> int: ...
 
 
@@ -65,10 +63,12 @@ def to_xarray(forecast: Exportable, numbers: range | np.ndarray) -> "xr.Dataset"
     """See `Forecast.to_xarray`."""
     import xarray as xr
 
-    axes, times = forecast.axes, forecast.times
-    coords = {axes.site: list(axes.sites)} if axes.sites else {}
-    coords[str(times.name)] = zones.as_array(times)  # type: ignore[assignment]
+    axes, times = forecast.axes, zones.as_array(forecast.axes.times)[forecast.axes.by_site()]
+    coords: dict[Any, Any] = {axes.site: list(axes.sites)} if axes.sites else {}
+    time = str(axes.times.name)
+    coords |= {time: times[0]} if axes.share_times else {"step": 1 + np.arange(times.shape[1])}
     dims, variables = ["draw", *coords], {}
+    coords.setdefault(time, (dims[1:], times))
     for name, leaf in trees.named_leaves(forecast.draws, forecast.name).items():
         own = [f"{name}_dim_{axis}" for axis in range(leaf.ndim - len(dims))]
         variables[name] = [*dims, *own], leaf
@@ -88,7 +88,8 @@ def to_efi(
     """See `Forecast.to_efi`."""
     if not isinstance(model_id, str) or not re.fullmatch(r"\S+", model_id):
         raise ValueError(f"model_id must be a name without spaces, not {model_id!r}.")
-    axes, dates = forecast.axes, _dates(forecast.times.insert(0, forecast.origin))
+    axes = forecast.axes
+    dates = as_dates(axes.common_times("A challenge's forecasts").insert(0, forecast.origin))
     if bool(axes.sites) == (site_id is not None):
         raise ValueError("Give site_id= if the data have no sites, and only then.")
     series = _renamed(components(forecast.draws, forecast.name, 1 + axes.rank), variable)
@@ -143,13 +144,14 @@ def _renamed(series: dict[str, Any], variable: str | dict[str, str] | None) -> d
     return {new: series[old] for old, new in variable.items()}
 
 
-def _dates(times: pd.Index) -> pd.DatetimeIndex:
+def as_dates(times: pd.Index) -> pd.DatetimeIndex:
+    """Dates as they are, and calendar years as their first days."""
     if isinstance(times, pd.DatetimeIndex):
         return times if times.tz is None else times.tz_convert(None)
     if times.dtype.kind == "i" and times.min() >= 1500 and times.max() <= 2500:
         return pd.DatetimeIndex(np.array(times.astype(str), "datetime64[s]"))
     raise DataError(
-        f"The EFI format needs dates or calendar years, and {times.name} {describe(times[-1])} is "
+        f"This format needs dates or calendar years, and {times.name} {describe(times[-1])} is "
         "neither. Fit to a column of dates, or use to_xarray()."
     )
 

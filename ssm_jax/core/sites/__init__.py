@@ -1,0 +1,1 @@
+"""What sets the sites of a table apart, and what joins them."""

@@ -1,0 +1,1 @@
+"""What is made of a forecast's draws: sums, and tables for other programs."""
