@@ -81,7 +81,9 @@ def _given_effects(problem: Problem, links: Links) -> Problem:
     inner = Model(
         GivenEffects(process, noise), by_column, auxiliary=beside, _num_sites=model.num_sites
     )
-    numbers = {_ROW: np.broadcast_to(np.arange(len(data), dtype=float), np.shape(data.t))}
+    numbers: dict[str, Any] = {
+        _ROW: np.broadcast_to(np.arange(len(data), dtype=float), np.shape(data.t))
+    }
     rows = dataclasses.replace(rows, columns={**rows.columns, **numbers})
     return _problem(model, inner, _changed(data, columns=data.columns | numbers), rows)
 
@@ -113,7 +115,9 @@ class _AtEachSite(eqx.Module):
                 module = jax.tree.unflatten(
                     structure, [own.get(*pair) for pair in enumerate(leaves)]
                 )
-                return function(method(module, x, Row(u.t, u.dt, *inputs, common=common)), *more)
+                return function(
+                    method(module, x, Row(u.t, u.dt, inputs[0], inputs[1], common=common)), *more
+                )
 
             return jax.vmap(one, axis_name=SITES, axis_size=len(self.sites))(own, x, inputs, *more)
 
@@ -170,7 +174,7 @@ def joined(problem: Problem) -> Problem:
     process, observations, beside = _with_params(
         model, widened, lambda entry, own: _BySite(own) if entry.by_site else own
     )
-    streams = {}
+    streams: dict[Any, Observation] = {}
     for stream, about in found.streams.items():
         columns, own = model.columns_of(stream), _AtEachSite(observations[stream], sites)
         wide = tuple(_at(column, site) for site in sites for column in columns)

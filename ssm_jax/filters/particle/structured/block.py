@@ -1,7 +1,6 @@
 """The bootstrap filter for linked sites: all together, or in blocks."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -83,7 +82,7 @@ def leaders_of(data: Data, blocks: Blocks) -> Leaders:
     """From the `blocks=` of `ssm.particle_filter`."""
     assert data.sites is not None
     places = {site: place for place, site in enumerate(data.sites)}
-    if blocks is None or isinstance(blocks, numbers.Number | str):
+    if blocks is None or isinstance(blocks, int | float | str | np.number):
         size: Any = len(places) if blocks is None else blocks
         require_count("blocks", size)
         return np.arange(len(places)) // size * size

@@ -22,7 +22,8 @@ from ssm_jax.filters.particle.structured.linear_part import LinearPart
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul, triangular
 
-Vector, Matrix = Float[Array, " d"], Float[Array, "d d"]
+Vector = Float[Array, " d"]
+Matrix = Float[Array, "d d"]
 _MOST_UNROLLED = 3
 
 
