@@ -56,6 +56,10 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         model = model.with_own(None) if model.own else model
         if (aligned := alignment.on_common_times(data)) is not data:
             return prepare(written, aligned, observed=observed, linked=linked)
+        if model.own is not None:
+            # Linked sites are no independent series, so they have the whole table's defaults.
+            model = stamps.stamped(written.with_shared_defaults(data))
+            found = traits(model)
     check_auxiliary(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
     fed = () if observed else feedback.needs(model, model.streams).fed

@@ -153,3 +153,25 @@ def test_a_checkpoint_tells_linked_models_apart_and_can_hold_one(process):
     model = problem(0.1).model
     templates = {"process": model.process, "observations": model.observations}
     assert decode(encode(model, templates), templates).space.shapes == model.space.shapes
+
+
+class Scaled(ssm.Observation):
+    """Its default prior follows the data."""
+
+    tau: ssm.Scalar = None
+
+    def with_defaults(self, data, observed):
+        if self.tau is not None:
+            return self
+        return Scaled(ssm.param(dist.HalfNormal(np.nanmax(observed))))
+
+    def observe(self, x, u):
+        return dist.Normal(x, self.tau)
+
+
+@pytest.mark.slow
+def test_linked_sites_with_separate_parameters_have_the_defaults_of_the_whole_table():
+    model = ssm.Model(Dispersal(), {"y": Scaled()}, sites="separate")
+    problem, expected = prepare(model, table(), linked=True), stats.halfnorm.logpdf(1, scale=1.9)
+    for each in (problem, unlinked(problem)):
+        np.testing.assert_allclose(each.model.space.log_prior({"tau": np.ones(3)}), 3 * expected)
