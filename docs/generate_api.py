@@ -84,6 +84,7 @@ MEMBERS = {
     "MatrixProcess": "matrix",
     "Deer": "matrix",
     "SurplusProduction": "reference_points status",
+    "Structural": "signal",
     "NoiseForm": "noise_size from_noise noise_free",
     "Backtest": "summary",
     "PredictiveCheck": "summary findings",

@@ -60,19 +60,22 @@ def of_process(model: Model, rows: Row, path: PyTree, key: PRNGKeyArray) -> PyTr
 def one_step_ahead(
     model: Model,
     rows: Row,
-    _: None,
+    path: PyTree,
     key: PRNGKeyArray,
     streams: tuple[str, ...],
     num_particles: int,
     proposal: Proposal,
 ) -> tuple[dict[str, Place], Array]:
-    """`y[t]` within `p(y[t] | y[:t])` by stream, and the filter's effective sample size."""
+    """`y[t]` within `p(y[t] | y[:t])` by stream, and the filter's effective sample size.
+
+    Given a `path`, the filter begins at its first state.
+    """
 
     def record(state: FilterState, info: FilterInfo) -> tuple[dict[str, Place], Array]:
         return {s: rank_of(excess) for s, excess in state.particles[1].items()}, info.ess
 
     # Resampling at every row makes the predictions equally weighted.
-    moves = _Predicting(Guided(model, proposal), streams)
+    moves = _Predicting(Guided(model, proposal), streams, trees.take(path, 0))
     return ParticleFilter(moves, num_particles, ess_threshold=1.0).run(key, rows, record)[1]
 
 
@@ -81,9 +84,14 @@ class _Predicting(FeynmanKac):
 
     inner: Guided
     streams: tuple[str, ...] = eqx.field(static=True)
+    first: PyTree
 
     def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[PyTree, LogWeights]:
-        x, log_weights = self.inner.initial(random.keys_at(key, 0), num_particles, row)
+        if self.first is None:
+            x, log_weights = self.inner.initial(random.keys_at(key, 0), num_particles, row)
+        else:
+            x = jax.tree.map(lambda leaf: jax.lax.broadcast(leaf, (num_particles,)), self.first)
+            log_weights = jnp.zeros(num_particles)
         return (x, self._excess(random.keys_at(key, 1), None, num_particles, row)), log_weights
 
     def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
@@ -96,7 +104,7 @@ class _Predicting(FeynmanKac):
 
         def one(before: PyTree, noise: Noise, key: PRNGKeyArray) -> dict[str, Array]:
             if before is None:
-                x = dynamics.draw_initial(model, u, noise)
+                x = dynamics.draw_initial(model, u, noise) if self.first is None else self.first
             else:
                 x = dynamics.draw_step(model, before, u, noise)
             return {

@@ -18,7 +18,7 @@ from ssm_jax.checks.selection import Names
 from ssm_jax.core import dynamics, labels, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
-from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.problem import Problem, prepare, require_proper_start
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.fitting.result import Fit
@@ -121,6 +121,8 @@ def posterior_predictive(
     exact, obstacles = problem.model.exact_streams, pointwise.undrawable(problem)
     if new_states is None:
         new_states = fit.states is None or bool(exact)
+    if fit.states is None:
+        require_proper_start(problem, "A check of a fit that holds no paths")
     if not new_states:
         if fit.states is None:
             raise ModelError("A fit made by from_draws holds no paths, so use new_states=True.")
@@ -148,6 +150,7 @@ def prior_predictive(
 ) -> PredictiveCheck:
     """`posterior_predictive` with parameters and states drawn from the prior. It needs no fit."""
     problem, functions = prepare(model, data, linked=True), _functions(statistics)
+    require_proper_start(problem, "A prior predictive check")
     obstacles = pointwise.undrawable(problem)
     chosen, skipped = selection.choose_streams(problem, streams, obstacles, "predictive check")
     key_params, key_paths = jax.random.split(random.as_key(key))

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from ssm_jax.checks import innovations, selection
 from ssm_jax.checks.display import TAIL, Shown, left_out
@@ -17,7 +17,7 @@ from ssm_jax.checks.selection import Names
 from ssm_jax.core import labels
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked.alignment import refusal
-from ssm_jax.core.problem import Problem
+from ssm_jax.core.problem import Problem, require_proper_start
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.particle.guided import Proposal, stamped_with
@@ -191,7 +191,7 @@ def residuals(
         fit: From `ssm.fit`, `ssm.load` or, for `"one_step"`, `ssm.Fit.from_draws`.
         kind: `F` is `p(y[t] | x[t])` for `"observation"`, `p(x[t] | x[t-1])` for `"process"`, and
             `p(y[t] | y[:t])` for `"one_step"`. The last has the most power, since no fitted state
-            can absorb a misfit.
+            can absorb a misfit. Under a diffuse start it is also given each draw's first state.
         raw: Give each value less its expected value instead, in its own units.
         streams: The streams to check; by default all that can be.
         draws: How many posterior draws: 500, or 100 for `"one_step"`, which runs a filter for each.
@@ -210,6 +210,8 @@ def residuals(
             f"A fit made by from_draws holds no paths, so it has no {kind} residuals. "
             'Use kind="one_step".'
         )
+    if fit.states is None:
+        require_proper_start(problem, "A filter for a fit that holds no paths")
     if kind == "process" and len(problem.data) < 2:
         raise ModelError("A single row has no step, so it has no process residuals.")
     count = (100 if kind == "one_step" else 500) if draws is None else draws
@@ -238,7 +240,10 @@ def residuals(
         function = innovations.of_observations
         places = pointwise.over_draws(function, problem, params, states, count, key_draws, chosen)
     else:
-        places = _filtered(problem, params, count, key_draws, (chosen, num_particles, proposal))
+        paths = states if problem.traits.diffuse else None
+        places = _filtered(
+            problem, params, paths, count, key_draws, (chosen, num_particles, proposal)
+        )
     found = {}
     for stream in chosen:
         values = finish(places[stream]).reshape(count, *problem.data.t.shape, -1)
@@ -260,12 +265,12 @@ def _by_component(problem: Problem, steps: dict | np.ndarray) -> dict[str, np.nd
 
 
 def _filtered(
-    problem: Problem, params: dict, count: int, key: PRNGKeyArray, settings: tuple
+    problem: Problem, params: dict, paths: PyTree, count: int, key: PRNGKeyArray, settings: tuple
 ) -> dict[str, Place]:
     function = innovations.one_step_ahead
     problem = problem._replace(model=stamped_with(problem.model, settings[2]))
     places, ess = pointwise.over_draws(
-        function, problem, params, None, count, key, *settings, intensive=True
+        function, problem, params, paths, count, key, *settings, intensive=True
     )
     if (collapsed := np.median(ess, axis=0) < _FEW_PARTICLES).any():
         can_guide = settings[2] is None and problem.traits.smooth

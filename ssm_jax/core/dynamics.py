@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as nd
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import laws
 from ssm_jax.core.laws import Law, Noise
@@ -147,9 +147,41 @@ def pin(model: Model, law: Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array,
 
 
 def begin(model: Model, u: Row, noise: Noise) -> tuple[PyTree, Float[Array, ""]]:
-    """`draw_initial`, then `pin`."""
+    """`draw_initial`, then `pin`. A diffuse part is drawn about its guess, and weighed for that."""
     law = model.process.initial(u)
-    return pin(model, law, as_state(model, laws.draw(law, noise), u), u)
+    x, pinned = pin(model, law, as_state(model, laws.draw(law, noise), u), u)
+    return x, pinned + diffuse_weight(model, u, noise) if laws.is_diffuse(law) else pinned
+
+
+def flat_noise(model: Model, u: Row) -> tuple[Bool[Array, " noise"], Float[Array, ""]]:
+    """Which of the initial noise is flat, and its log-density over a standard normal's at 0.
+
+    The noise of a part that is observed exactly does nothing, and so stays standard normal.
+    """
+    law = model.process.initial(u)
+    is_flat, log_scales = laws.flat_noise(law)
+    seen = laws.map_parts(lambda part: jnp.zeros(laws.noise_size(part), bool), law)
+    for stream, exact in model.exact_streams.items():
+        if laws.is_diffuse(exact.part(law)):
+            seen = exact.replace(seen, ~jnp.isnan(model.observed(stream, u)))
+    is_free = is_flat & (trees.flatten(seen) == 0)
+    return is_free, jnp.sum(jnp.where(is_free, log_scales, 0.0))
+
+
+def diffuse_weight(model: Model, u: Row, noise: Noise) -> Float[Array, ""]:
+    """The log-weight that turns standard normal initial noise into that of a diffuse start."""
+    is_flat, log_density = flat_noise(model, u)
+    return log_density + 0.5 * jnp.sum(jnp.where(is_flat, noise.normal**2, 0.0))
+
+
+def begin_with_density(model: Model, u: Row, normal: Array) -> tuple[PyTree, Float[Array, ""]]:
+    """`begin`, with `-|normal|^2 / 2` added. For flat noise, no squares are left to cancel."""
+    law = model.process.initial(u)
+    x, pinned = pin(model, law, as_state(model, laws.draw(law, Noise(normal)), u), u)
+    if laws.is_diffuse(law):
+        is_flat, log_density = flat_noise(model, u)
+        pinned, normal = pinned + log_density, jnp.where(is_flat, 0.0, normal)
+    return x, pinned - 0.5 * jnp.sum(normal * normal)
 
 
 def advance(model: Model, x: PyTree, u: Row, noise: Noise) -> tuple[PyTree, Float[Array, ""]]:

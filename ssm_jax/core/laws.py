@@ -12,10 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as nd
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.dist import noise as forms
+from ssm_jax.dist.diffuse import diffuse_base
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import linalg, random
 from ssm_jax.numerics.digests import corrected
@@ -68,6 +70,22 @@ def _size(part: Any) -> int | None:
 def noise_size(law: Law) -> int:
     """How many standard normal numbers one draw takes."""
     return sum(_size(part) or 0 for part in parts(law))
+
+
+def flat_noise(law: Law) -> tuple[Bool[np.ndarray, " size"], Float[Array, " size"]]:
+    """Which numbers of a draw's noise are diffuse, and the log of what scales each; else 0."""
+    marks, log_scales = [np.zeros(0, bool)], [jnp.zeros(0)]
+    for part in parts(law):
+        base, size = diffuse_base(part), _size(part) or 0
+        marks.append(np.full(size, base is not None))
+        scale = jnp.ones(()) if base is None else jnp.broadcast_to(base.scale, base.batch_shape)
+        log_scales.append(jnp.resize(jnp.log(scale), size))
+    return np.concatenate(marks), jnp.concatenate(log_scales)
+
+
+def is_diffuse(law: Law) -> bool:
+    """Whether some part is `dist.Diffuse`."""
+    return any(diffuse_base(part) is not None for part in parts(law))
 
 
 def needs_key(law: Law) -> bool:

@@ -175,7 +175,8 @@ class Model(eqx.Module):
             stream: each.with_defaults(data, observed.get(stream, np.empty(0)))
             for stream, each in self.observations.items()
         }
-        return self.process.with_defaults(data, observed), observations
+        process, observations = self.process.joined_to(observations)
+        return process.with_defaults(data, observed), observations
 
     def _holds(self, parts: Parts) -> bool:
         same = all(parts[1][name] is each for name, each in self.observations.items())

@@ -98,6 +98,10 @@ class Process(Component):
         """
         return self
 
+    def joined_to(self, observations: dict[str, "Observation"]) -> tuple[Self, dict]:
+        """This process and the model's observations, once each is adapted to the other."""
+        return self, observations
+
 
 class Observation(Component):
     """How one stream of data arises from the state: `y[t] ~ observe(x[t], u[t])`."""

@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import biject_to
 
 from ssm_jax.core import laws
 from ssm_jax.dist import noise as forms
+from ssm_jax.dist.diffuse import diffuse_base
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced
@@ -90,6 +91,11 @@ def param(
         like: A module, such as an `eqx.nn.MLP`. It is returned with each array of floats
             estimated, under `prior` for each element, and starting from its present value.
     """
+    if diffuse_base(prior) is not None:
+        raise ModelError(
+            "dist.Diffuse is only for an initial state. Give the parameter a proper prior, or make "
+            "it a part of the state that never changes."
+        )
     if like is not None:
         return jax.tree.map(
             lambda leaf: (

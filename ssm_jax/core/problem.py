@@ -14,7 +14,8 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.linked import alignment
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps
+from ssm_jax.core.timeline import describe_all
+from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps, unseen_starts
 from ssm_jax.core.traits import Traits, needed_inputs, traits
 from ssm_jax.errors import DataError, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
@@ -50,6 +51,11 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     columns = {name: data[name] for name in streams}
     model = stamps.stamped(model.with_defaults(data))
     found = traits(model)
+    if found.links and found.diffuse:
+        raise ModelError(
+            "Sites that interact or share an effect cannot start diffuse. Give the start a proper "
+            "law, such as a wide normal."
+        )
     if found.links:
         alignment.require_served(model, linked)
         # Linked sites are no independent series.
@@ -92,7 +98,19 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         if observed:
             blank_inputs.check(model, data, found, rows)
         indices.check_table(model, data, rows, observed)
+        if observed and found.diffuse:
+            unseen_starts.check(model, data, rows)
     return Problem(model, data, rows, found)
+
+
+def require_proper_start(problem: Problem, purpose: str) -> None:
+    """Refuse to draw a first state that is diffuse."""
+    if names := problem.traits.diffuse:
+        raise ModelError(
+            f"{purpose} draws the first state, but the start is diffuse in "
+            f"{describe_all(names, 'numbers')}. Give it a proper initial law; Structural takes one "
+            "as initial=."
+        )
 
 
 def _namespace(array: Any) -> Any:

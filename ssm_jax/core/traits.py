@@ -54,6 +54,7 @@ class Traits:
         noise_sizes: How many standard normal numbers the initial state takes, and a step.
         initial_supports: For each leaf of the state, `"fixed"` or the values it takes, in the terms
             of `StreamTraits`. Likewise `step_supports`.
+        diffuse: The names of the state's numbers that start diffuse, in the order of their noise.
     """
 
     state: PyTree
@@ -69,6 +70,7 @@ class Traits:
     noise_sizes: tuple[int, int]
     initial_supports: tuple[str, ...]
     step_supports: tuple[str, ...]
+    diffuse: tuple[str, ...] = ()
 
 
 class _Recorder(Mapping[str, Array]):
@@ -157,7 +159,24 @@ def _trace(model: Model) -> Traits:
         noise_sizes=(laws.noise_size(initial), laws.noise_size(step)),
         initial_supports=_supports(initial, x),
         step_supports=_supports(step, x),
+        diffuse=_diffuse_names(process, initial, step, x),
     )
+
+
+def _diffuse_names(process: object, initial: laws.Law, step: laws.Law, x: PyTree) -> tuple:
+    name = type(process).__name__
+    if laws.is_diffuse(step):
+        raise ModelError(f"dist.Diffuse is only for an initial state, not for {name}.step.")
+    if not laws.is_diffuse(initial):
+        return ()
+    if not laws.is_smooth((initial, step)):
+        raise ModelError(
+            f"A diffuse start needs a state that is a smooth function of normal noise, and that of "
+            f"{name} is not. Give it a proper initial law, such as a wide normal."
+        )
+    flat = laws.map_parts(lambda part, own: own if laws.is_diffuse(part) else None, initial, x)
+    leaves = trees.named_leaves(flat, "state").items()
+    return tuple(each for root, leaf in leaves for each in trees.element_names(root, leaf.shape))
 
 
 def _supports(law: laws.Law, x: PyTree) -> tuple[str, ...]:
@@ -194,6 +213,8 @@ def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> Strea
         )
     if not isinstance(law, nd.Distribution):
         raise ModelError(f"{where} must return a distribution. For no error, use ssm.Exact().")
+    if laws.is_diffuse(law):
+        raise ModelError(f"dist.Diffuse is only for an initial state, not for {where}.")
     if isinstance(x, Mapping) and any(vars(law).get(name) is x for name in law.arg_constraints):
         raise ModelError(
             f"{where} gives the whole state to a distribution. Choose a part, as in "

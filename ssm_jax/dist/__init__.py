@@ -12,6 +12,7 @@ from ssm_jax.dist.counts import (  # type: ignore[assignment]
     NegativeBinomial2,
     Poisson,
 )
+from ssm_jax.dist.diffuse import Diffuse
 from ssm_jax.dist.large_counts import (  # type: ignore[assignment]  # noqa: F401
     BetaBinomial,
     BinomialLogits,
@@ -34,6 +35,7 @@ from ssm_jax.dist.noise import NoiseForm
 
 __all__ = [
     "Binomial",
+    "Diffuse",
     "DirichletMultinomial",
     "EulerMultinomial",
     "Gamma",

@@ -14,14 +14,16 @@ from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.discrete.forward_filter import report_failure, require_finite
-from ssm_jax.filters.gaussian import recursions
+from ssm_jax.filters.gaussian import solution
 from ssm_jax.filters.gaussian.kalman_filter import state_moments, warn_of_breakdown
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
+from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.backward import (
     History,
     Kernel,
@@ -29,7 +31,7 @@ from ssm_jax.filters.particle.backward import (
     paths_along,
     why_parents_are_fixed,
 )
-from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, Proposal, stamped_with
 from ssm_jax.filters.particle.particle_filter import warn_of_failure
 from ssm_jax.numerics import random
@@ -116,6 +118,7 @@ def smooth(
         raise ModelError(f'"{method}" cannot smooth this model: {obstacle}. Use "genealogy".')
     if key is None:
         raise TypeError(f'Smoothing by "{method}" is random: pass key=, an integer or a JAX key.')
+    twisted.require_no_other_guide(problem.traits, proposal)
     model = stamped_with(model, proposal)
     increments, result = _by_particles(
         model, params, rows, key, draws, num_particles, proposal, method
@@ -150,14 +153,11 @@ def _by_kalman(
     model: Model, params: Params, rows: Row, key: PRNGKeyArray | None, draws: int
 ) -> tuple[tuple[Array, Array], SmoothResult]:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray | None) -> tuple[Any, ...]:
-        chart, record = recursions.run(model, rows, square_root=True)
-        mean, sd, _ = jax.vmap(lambda law: state_moments(chart, law))(recursions.smoothed(record))
-
-        def path(key: PRNGKeyArray) -> PyTree:
-            return jax.vmap(chart.to_state)(recursions.draw_path(record, key))
-
-        paths = None if key is None else jax.vmap(path)(random.keys_at(key, jnp.arange(draws)))
-        return (record.increments, record.strain), mean, sd, paths, None
+        found = solution.solve(model, rows, square_root=True)
+        mean, sd, _ = jax.vmap(lambda law: state_moments(found.chart, law))(found.smoothed())
+        keys = None if key is None else random.keys_at(key, jnp.arange(draws))
+        paths = None if keys is None else jax.vmap(found.path)(keys)
+        return (found.terms, found.record.strain), mean, sd, paths, None
 
     keys = None if key is None else dynamics.site_keys(model, key)
     return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "kalman")
@@ -201,9 +201,12 @@ def _by_particles(
         return kept, info.log_likelihood_increment
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
-        loop = ParticleFilter(Guided(model, proposal), num_particles)
-        forward, backward = jax.random.split(key)
-        history, increments = loop.run(forward, rows, record)[1]
+        (onward, backward), planned = jax.random.split(key), rows
+        moves: FeynmanKac = Guided(model, proposal)
+        if traits(model).diffuse:
+            key_plan, onward = jax.random.split(onward)
+            moves, planned = twisted.from_scratch(model, rows, key_plan)  # type: ignore[assignment]
+        history, increments = ParticleFilter(moves, num_particles).run(onward, planned, record)[1]
         lineages = draw_lineages(model, rows, history, kernel, draws, backward)
         paths = paths_along(model, rows, history, kernel, lineages)
         shares = jax.vmap(lambda index: jnp.bincount(index, length=num_particles))(lineages) / draws

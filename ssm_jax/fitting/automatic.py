@@ -1,7 +1,7 @@
 """`method="auto"` for a model that the engine takes: try it, and hand over if it falls short."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 from jaxtyping import PRNGKeyArray
@@ -24,7 +24,8 @@ from ssm_jax.storage.draws import Sample
 def chains_for(problem: Problem, remedy: str = "hmc") -> tuple[ChainMethod, str]:
     """The Markov chain method that suits a model, and why."""
     if remedy == "pmmh":
-        return PMMH(), "particles can cross between the modes of a path"
+        proposal: Any = "twisted" if problem.traits.diffuse else None
+        return PMMH(proposal=proposal), "particles can cross between the modes of a path"
     if can_marginalise(problem.model) and is_finite(problem.model):
         return MarginalHMC(), "the state is finite, so it is summed out exactly"
     if can_marginalise(problem.model):

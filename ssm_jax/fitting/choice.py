@@ -75,12 +75,18 @@ def by_name(problem: Problem, method: str | Method) -> Method:
     summed = ("marginal", "auto") if is_finite(problem.model) else ("marginal",)
     if type(method) is HMC and method.parameterisation in summed:
         method = MarginalHMC(method.warmup, method.target_acceptance, method.max_steps)
-    if obstacle := method.obstacle(problem):
-        able = [f'"{name}"' for name, kind in METHODS.items() if not kind().obstacle(problem)]
+    if obstacle := _obstacle(problem, method):
+        able = [f'"{name}"' for name, kind in METHODS.items() if not _obstacle(problem, kind())]
         raise ModelError(
             f'"{method.name}" cannot fit this model: {obstacle}. Use {" or ".join(able)}.'
         )
     return _for_sites(problem, method)
+
+
+def _obstacle(problem: Problem, method: Method) -> str | None:
+    if problem.traits.diffuse and not method.takes_diffuse_start:
+        return "it would have to draw the diffuse start blindly"
+    return method.obstacle(problem)
 
 
 def _for_sites(problem: Problem, method: Method) -> Method:

@@ -33,6 +33,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
                 'is smooth, by "importance".'
             )
     require_same_observations(fits)
+    _require_same_diffuse_parts(fits)
     table = pd.DataFrame(
         [(fit.log_evidence, fit.log_evidence_se) for fit in fits.values()],
         pd.Index(list(fits), name="model"),
@@ -67,4 +68,15 @@ def require_same_observations(fits: Mapping[str, Fit]) -> None:
                 f"{len(theirs)} values), so their evidence cannot be compared. Use the same rows "
                 "and auxiliary data, on the same scale: counts and their logarithms have different "
                 "densities."
+            )
+
+
+def _require_same_diffuse_parts(fits: Mapping[str, Fit]) -> None:
+    (first, ours), *others = ((name, fit.problem().traits.diffuse) for name, fit in fits.items())
+    for name, theirs in others:
+        if odd := sorted(set(ours) ^ set(theirs)):
+            raise ModelError(
+                f"Only one of {first!r} and {name!r} starts diffuse in {odd[0]}, whose flat prior "
+                "has an arbitrary height, so their evidence cannot be compared. Give the start a "
+                "proper law, or compare their forecasts with ssm.backtest."
             )

@@ -17,7 +17,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, padded_rows, prepare
+from ssm_jax.core.problem import Problem, padded_rows, prepare, require_proper_start
 from ssm_jax.core.row import Row
 from ssm_jax.core.timeline import describe
 from ssm_jax.core.validation import first_index
@@ -218,10 +218,12 @@ def _rejuvenated(
         and not HMC().obstacle(new)
         and (
             new.model.space.size > _FEW_PARAMETERS
+            or new.traits.diffuse
             or (not _needs_tempering(fit, reweighted) and is_noisy())
         )
     ):
         return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], job)
+    require_proper_start(new, "An update by rows that no earlier draw can explain")
     first = functools.partial(Nested.at, new, filters, True, positions, paths, keys[1], job.mesh)
     sample = job.keeping_draws(lambda: temper(new, first, True, job))
     return dataclasses.replace(sample, settings={"update": "smc2", **sample.settings})

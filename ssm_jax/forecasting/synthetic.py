@@ -14,7 +14,7 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, given_values
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import prepare
+from ssm_jax.core.problem import prepare, require_proper_start
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import feedback
 from ssm_jax.errors import require_count, warn
@@ -88,7 +88,8 @@ def simulate(
         data = Data.from_arrays({}, np.arange(1, data + 1))
     if draws is not None:
         require_count("draws", draws)
-    model, data, rows, *_ = prepare(model, data, observed=False, linked=True)
+    model, data, rows, *_ = problem = prepare(model, data, observed=False, linked=True)
+    require_proper_start(problem, "A simulation")
     for name in sorted(feedback.owners(model).keys() & feedback.needs(model, model.streams).inputs):
         warn(
             f"Column {name!r} is observed, and is also read on its own row before it could be "

@@ -64,7 +64,8 @@ def mle(
         method: `"cloning"`, `"if2"`, `"gradient"`, `"laplace"`, or an object such as
             `ssm.IF2(iterations=200)`. `"auto"` takes gradients where the likelihood is exact or
             the parameters are many, cloning for other continuous states, and iterated filtering
-            for the rest. `"laplace"` maximises `p(y, e*) (2 pi)^(n/2) det(H)^(-1/2)`, where `e*`
+            for the rest; under a diffuse start it takes `"laplace"` if the likelihood is not exact.
+            `"laplace"` maximises `p(y, e*) (2 pi)^(n/2) det(H)^(-1/2)`, where `e*`
             is the most probable value of the path's `n` noise terms and `H` is minus the full
             Hessian there (Kristensen et al. 2016). It is fast but approximate, so its error is
             sampled at the estimate and kept in `settings["laplace"]`.
@@ -132,6 +133,11 @@ def _starts(
 ) -> Points:
     if isinstance(starts, Mapping | pd.DataFrame):
         return estimator.given_starts(problem, coordinates, dict(starts.items()))
+    if problem.traits.diffuse and not surface.is_exact:
+        # No blind filter can rank them, and Laplace's climb needs no ranking.
+        moves = curvature.generator(key).normal(size=(starts, len(coordinates.centre)))
+        moves[0] = 0
+        return coordinates.centre + moves * np.minimum(coordinates.spread, 1.0)
     return estimator.find_starts(problem, surface, starts, key)
 
 
@@ -183,10 +189,18 @@ def _require_plain_parameters(model: Model) -> None:
 def _choose_method(
     problem: Problem, surface: Surface, method: str | Estimator, progress: Progress
 ) -> Estimator:
-    able = [name for name, kind in METHODS.items() if not kind().obstacle(problem, surface)]
+    def obstacle_to(method: Estimator) -> str | None:
+        is_blind = isinstance(method, IF2) or not (surface.is_exact or isinstance(method, Laplace))
+        if problem.traits.diffuse and is_blind:
+            return "it would have to draw the diffuse start blindly"
+        return method.obstacle(problem, surface)
+
+    able = [name for name, kind in METHODS.items() if not obstacle_to(kind())]
     if method == "auto":
         if surface.is_exact:
             method, why = "gradient", "the likelihood is exact"
+        elif problem.traits.diffuse:
+            method, why = "laplace", "the start is diffuse"
         elif problem.model.space.size > estimator.MANY and "gradient" in able:
             method, why = "gradient", "the parameters are many"
         else:
@@ -196,7 +210,7 @@ def _choose_method(
         if not isinstance(method, str) or method not in METHODS:
             raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
         method = METHODS[method]()
-    if obstacle := method.obstacle(problem, surface):
+    if obstacle := obstacle_to(method):
         others = " or ".join(f'"{name}"' for name in able)
         raise ModelError(f'"{method.name}" cannot fit this model: {obstacle}. Use {others}.')
     return method

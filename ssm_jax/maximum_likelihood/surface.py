@@ -21,7 +21,7 @@ from ssm_jax.core.traits import traits
 from ssm_jax.filters import is_linear_gaussian
 from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.filters.gaussian import recursions
+from ssm_jax.filters.gaussian import kalman_likelihood, solution
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.particle.guided import Guided
@@ -89,7 +89,7 @@ class Surface(eqx.Module):
             if self.kind == "forward":
                 return forward.terms(model, rows)
             if self.kind == "kalman":
-                return recursions.run(model, rows)[1].increments
+                return kalman_likelihood.terms(model, rows)
             return self._loop(model).run(key, rows, lambda _, it: it.log_likelihood_increment)[1]
 
         return at_first_row(self.model, params, self._by_site(one_site, params, key))
@@ -106,9 +106,8 @@ class Surface(eqx.Module):
                 return forward.trajectory(model, rows, key)
             if self.kind != "kalman":
                 return sample_trajectory(self._loop(model), key, rows)
-            chart, record = recursions.run(model, rows)
-            path = jax.vmap(chart.to_state)(recursions.draw_path(record, key))
-            return Trajectory(path, record.increments)
+            found = solution.solve(model, rows)
+            return Trajectory(found.path(key), found.terms)
 
         params = self.model.space.constrain(position)[0]
         return with_auxiliary(self.model, params, self._by_site(one_site, params, key))

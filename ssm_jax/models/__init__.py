@@ -14,6 +14,7 @@ from ssm_jax.models.production import StockIndex, SurplusProduction
 from ssm_jax.models.renewal import Renewal
 from ssm_jax.models.stages import Deer, MatrixProcess
 from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, Multinomial
+from ssm_jax.models.time_series.structural import Structural
 from ssm_jax.models.trend import Trend
 
 __all__ = [
@@ -39,6 +40,7 @@ __all__ = [
     "Renewal",
     "Ricker",
     "StockIndex",
+    "Structural",
     "StudentT",
     "SurplusProduction",
     "ThetaLogistic",

@@ -4,6 +4,8 @@ A LAPACK call or a matrix product costs more to launch than a 3 x 3 problem cost
 does not fuse. Small cases are therefore written as elementwise arithmetic.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax.lax import rsqrt, scan
 from jax.scipy.linalg import solve_triangular
@@ -12,9 +14,11 @@ from jaxtyping import Array, Float
 _SMALL = 4
 
 
-def matmul(a: Float[Array, "m k"], b: Float[Array, "k *n"]) -> Float[Array, "m *n"]:
+def matmul(
+    a: Float[Array, "m k"], b: Float[Array, "k *n"], small: int = _SMALL
+) -> Float[Array, "m *n"]:
     """`a @ b` at full precision, which GPUs do not give by default."""
-    if not 0 < a.shape[1] <= _SMALL:
+    if not 0 < a.shape[1] <= small:
         return jnp.matmul(a, b, precision="highest")
     terms = [jnp.outer(a[:, k], b[k]) if b.ndim > 1 else a[:, k] * b[k] for k in range(len(b))]
     return sum(terms[1:], terms[0])
@@ -68,11 +72,20 @@ def semidefinite(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     size = len(matrix)
     if size == 1:
         return jnp.maximum(matrix, 0.0)
-    rest, total, place = matrix, jnp.zeros_like(matrix), jnp.arange(size)
-    for j in range(size):
+    place = jnp.arange(size)
+
+    def eliminate(carry: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], None]:
+        rest, total = carry
         diagonal = jnp.diagonal(rest)
         usable = (diagonal > 0) & (diagonal[j] > 0) & (place >= j)
         room = jnp.sqrt(jnp.where(usable, diagonal, 1.0))
         column = jnp.where(usable, jnp.clip(rest[j] / room[j], -room, room), 0.0)
-        rest, total = rest - jnp.outer(column, column), total + jnp.outer(column, column)
-    return total
+        return (rest - jnp.outer(column, column), total + jnp.outer(column, column)), None
+
+    carry = matrix, jnp.zeros_like(matrix)
+    if size > _SMALL:
+        # Written out, this would take too long to compile.
+        return scan(eliminate, carry, place)[0][1]
+    for j in range(size):
+        carry = eliminate(carry, j)[0]
+    return carry[1]

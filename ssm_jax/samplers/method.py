@@ -16,6 +16,11 @@ class Method(eqx.Module):
 
     name: ClassVar[str]
 
+    @property
+    def takes_diffuse_start(self) -> bool:
+        """Whether it finds the first state from the data, and not by drawing it blindly."""
+        return False
+
     def obstacle(self, problem: Problem) -> str | None:
         """Why this method cannot serve the model, as a clause; `None` if it can."""
         return None

@@ -23,6 +23,7 @@ from ssm_jax.errors import ModelError
 from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.discrete.forward_filter import require_proper
+from ssm_jax.filters.gaussian import path, path_mode
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
@@ -36,6 +37,8 @@ Evaluate = Callable[[PRNGKeyArray, Position], tuple[Array, Trajectory]]
 
 _POPULATION, _PARTICLES, _GENERATIONS = 32, 64, 60
 _ROUGH = 16, 24
+# Members and generations, where each member climbs to the mode of its path.
+_BY_MODE = 16, 12
 _PARTICLE_STEPS = 1e8
 _IMPOSSIBLE_ROW = -1e30
 _PATIENCE = 5
@@ -68,6 +71,10 @@ def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = F
     A `rough` search costs a tenth as much, for a sampler that has gradients to finish the climb.
     """
     model, rows = problem.model, problem.rows
+    if problem.traits.diffuse:
+        return require_possible(
+            problem, with_leads(problem, _search_by_mode(model, rows, count, key))
+        )
     effort = _ROUGH if rough else (_PARTICLES, _GENERATIONS)
     starts = _search_by_filter(model, rows, count, *effort, key)
     if not is_traced(starts) and not _is_possible(starts):
@@ -136,6 +143,24 @@ def _search_by_filter(
     work = _POPULATION * num_particles * rows.t.size * max(traits(model).noise_sizes[1], 1)
     generations = int(np.clip(_PARTICLE_STEPS / work, 4, most))
     return search(evaluate, *model.space.typical(), count, _POPULATION, generations, key)
+
+
+@jit_small
+def _search_by_mode(model: Model, rows: Row, count: int, key: PRNGKeyArray) -> Starts:
+    """By Laplace's value, since a filter cannot find a diffuse start blindly."""
+
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
+        mode = path_mode.climb(model, rows, path_mode.scout(model, rows, key), 0.5)
+        states = jax.vmap(path.chart_of(model).to_state)(mode.reference.states)
+        return Trajectory(states, jnp.full(rows.t.shape, mode.log_likelihood / len(rows.t)))
+
+    def evaluate(key: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
+        params, log_prior = model.space.constrain(position)
+        log_prior += log_auxiliary(model, params)
+        keys = dynamics.site_keys(model, key)
+        return log_prior, dynamics.over_sites(one_site, model, params, rows, keys)
+
+    return search(evaluate, *model.space.typical(), count, *_BY_MODE, key)
 
 
 class _Population(NamedTuple):

@@ -12,11 +12,11 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.problem import Problem, prepare, require_proper_start
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.gaussian import recursions
+from ssm_jax.filters.gaussian import kalman_likelihood, recursions, solution
 from ssm_jax.filters.gaussian.ensemble import EnsembleKalman
 from ssm_jax.filters.gaussian.linearise import Coordinates
 from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
@@ -33,7 +33,8 @@ class KalmanResult(eqx.Module):
 
     "Predicted" is the law of `x[t]` given the rows before `t`, and "filtered" given row `t` too.
     Means and standard deviations have the state's pytree, with leaves `(rows, ...)`, and are in the
-    state's own units even where the filter works on logarithms.
+    state's own units even where the filter works on logarithms. Where a diffuse part is not yet
+    determined, its mean and covariances are NaN and its sd is infinite.
 
     Attributes:
         log_likelihood: `log p(y)`, exact for the standard and square-root filters.
@@ -95,7 +96,8 @@ def kalman_filter(
         result = _ensemble(problem.model, params, problem.rows, random.as_key(key), num_members)
         strain: Any = 0.0
     else:
-        result, strain = _recursive(problem.model, params, problem.rows, method)
+        is_inner = is_traced((problem.model, params, problem.rows))
+        result, strain = _recursive(problem.model, params, problem.rows, method, is_inner)
     warn_of_breakdown(problem, result.log_likelihood_increments, strain)
     return result
 
@@ -130,6 +132,8 @@ def _require_served(problem: Problem, method: str) -> None:
             f"A Kalman filter needs a continuous state, and that of {name} is discrete. "
             "Use ssm.particle_filter."
         )
+    if method == "ensemble":
+        require_proper_start(problem, "The ensemble filter")
     if method == "extended" and not found.smooth:
         raise ModelError(
             f"The extended Kalman filter differentiates a step by its normal noise, which {name} "
@@ -137,7 +141,9 @@ def _require_served(problem: Problem, method: str) -> None:
         )
 
 
-def state_moments(chart: Coordinates, law: recursions.Gaussian) -> tuple[PyTree, PyTree, Array]:
+def state_moments(
+    chart: Coordinates, law: recursions.Gaussian, unknown: Array | None = None
+) -> tuple[PyTree, PyTree, Array]:
     """The mean, sd and covariance of the state, whose logged parts are lognormal."""
     (mean, covariance), logged = law, chart.is_logged
     if logged.any():
@@ -147,25 +153,32 @@ def state_moments(chart: Coordinates, law: recursions.Gaussian) -> tuple[PyTree,
         mean, covariance = jnp.where(logged, slope, mean), covariance * jnp.outer(slope, slope)
     variance = jnp.diag(covariance)
     sd = jnp.where(variance <= 0, 0.0, jnp.sqrt(jnp.where(variance <= 0, 1.0, variance)))
+    if unknown is not None:
+        mean, sd = jnp.where(unknown, jnp.nan, mean), jnp.where(unknown, jnp.inf, sd)
+        covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
     return trees.unflatten(mean, chart.like), trees.unflatten(sd, chart.like), covariance
 
 
 @jit
-def _recursive(model: Model, params: Params, rows: Row, method: str) -> tuple[KalmanResult, Array]:
-    def one_site(model: Model, rows: Row) -> tuple[Any, ...]:
-        chart, record = recursions.run(
-            model, rows, square_root=method == "square_root", extended=method == "extended"
-        )
-        moments = jax.vmap(lambda law: state_moments(chart, law))
-        return (
-            record.increments,
-            *moments(record.predicted),
-            *moments(record.filtered),
-            record.strain,
-        )
+def _recursive(
+    model: Model, params: Params, rows: Row, method: str, is_inner: bool
+) -> tuple[KalmanResult, Array]:
+    square_root, extended = method == "square_root", method == "extended"
 
-    *fields, strain = dynamics.over_sites(one_site, model, params, rows)
-    return KalmanResult(jnp.sum(fields[0]), *fields), strain
+    def one_site(model: Model, rows: Row) -> tuple[Any, ...]:
+        found = solution.solve(model, rows, square_root=square_root, extended=extended)
+        increments, predicted, filtered = found.forward()
+        moments = jax.vmap(lambda belief: state_moments(found.chart, *belief))
+        # Within a larger program, one that reads only the total then pays for nothing else.
+        terms = (
+            kalman_likelihood.terms(model, rows, square_root)
+            if is_inner and not extended
+            else increments
+        )
+        return terms, increments, *moments(predicted), *moments(filtered), found.record.strain
+
+    terms, *fields, strain = dynamics.over_sites(one_site, model, params, rows)
+    return KalmanResult(jnp.sum(terms), *fields), strain
 
 
 @jit

@@ -29,6 +29,7 @@ from ssm_jax.filters.gaussian.steering import (
     Vector,
     charted,
     finite,
+    flat_at,
     linearised,
     steer,
 )
@@ -135,9 +136,13 @@ def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tupl
     chart = chart_of(model)
     begin, advance, observe = charted(model, chart)
 
-    def guide(message: tuple, state: Vector, usual: Vector, u: Row, loading: Matrix) -> Guide:
+    def guide(
+        message: tuple, state: Vector, usual: Vector, u: Row, loading: Matrix, is_flat: Any = None
+    ) -> Guide:
         precision, pull = _sparse_quadratic(lambda x: observe(x, u), state)
-        steering, precision, pull = steer(message[0] + precision, message[1] + pull, loading)
+        steering, precision, pull = steer(
+            message[0] + precision, message[1] + pull, loading, is_flat
+        )
         return Guide(steering, usual, state + matmul(loading, usual), precision, pull)
 
     def later_row(message: tuple, inputs: tuple) -> tuple[tuple, tuple[Guide, _Step]]:
@@ -158,7 +163,9 @@ def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tupl
     nothing: tuple = jnp.zeros((size, size)), jnp.zeros(size)
     message, (later, steps) = jax.lax.scan(later_row, nothing, inputs, reverse=True)
     value, loading = finite(linearised(lambda e: begin(e, first_row), reference.first_noise))
-    first = guide(message, states[0], reference.first_noise, first_row, loading)
+    first = guide(
+        message, states[0], reference.first_noise, first_row, loading, flat_at(model, first_row)
+    )
     return Plan(first, later), (_Step(value - first.offset, nothing[0], loading), steps)
 
 
@@ -258,8 +265,12 @@ def step_by(
     Adding `log_volume(guide, z)` to the last gives the step's log importance weight.
     """
     noise = guide.steering.noise(miss_of(model, guide, before, u), z)
-    x, pinned = _land(model, before, u, noise)
-    height = pinned + dynamics.observation_log_density(model, x, u) - 0.5 * _dot(noise, noise)
+    if before is None and traits(model).diffuse:
+        x, height = dynamics.begin_with_density(model, u, noise)
+        height += dynamics.observation_log_density(model, x, u)
+    else:
+        x, pinned = _land(model, before, u, noise)
+        height = pinned + dynamics.observation_log_density(model, x, u) - 0.5 * _dot(noise, noise)
     return x, noise, jnp.where(jnp.isfinite(trees.flatten(x)).all(), height, -jnp.inf)
 
 

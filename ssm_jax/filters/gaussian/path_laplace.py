@@ -70,9 +70,7 @@ def _expand(
     step: Callable, observe: Callable, before: Vector, noise: Vector, state: Vector, costate: Vector
 ) -> _Local:
     def own(joined: Vector) -> tuple[Vector, Array]:
-        x, e = trees.split(joined, [len(before), len(noise)])
-        landed, pinned = step(x, e)
-        return landed, pinned - 0.5 * jnp.sum(e * e)
+        return step(*trees.split(joined, [len(before), len(noise)]))
 
     def slopes(joined: Vector) -> tuple[tuple, tuple]:
         values, back = jax.vjp(own, joined)
@@ -124,10 +122,11 @@ def _newton(model: Model, rows: Row, old: Peak) -> tuple[Peak, Float[Array, ""]]
     def expand(u: Row, before: Vector | None, *rest: Vector) -> _Local:
         def step(x: Vector, noise: Vector) -> tuple[Vector, Array]:
             if before is None:
-                landed, pinned = dynamics.begin(model, u, Noise(noise))
+                landed, height = dynamics.begin_with_density(model, u, noise)
             else:
                 landed, pinned = dynamics.advance(model, chart.to_state(x), u, Noise(noise))
-            return chart.to_vector(landed), pinned
+                height = pinned - 0.5 * jnp.sum(noise * noise)
+            return chart.to_vector(landed), height
 
         return _expand(step, lambda x: observe(x, u), nothing if before is None else before, *rest)
 

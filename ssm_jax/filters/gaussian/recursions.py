@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
@@ -82,31 +82,19 @@ class Filtered(NamedTuple):
         return error * (self.filtered.mean.shape[-1] > 1)
 
 
-def kalman_log_likelihood(model: Model, rows: Row) -> Float[Array, ""]:
-    """The exact `log p(y)` of a linear Gaussian model, differentiable to any order."""
-    return jnp.sum(run(model, rows)[1].increments)
-
-
-def simulation_smoother(model: Model, rows: Row, key: PRNGKeyArray) -> PyTree:
-    """One exact draw of the path `(rows, ...)` of a linear Gaussian model, given all the data."""
-    chart, record = run(model, rows)
-    return jax.vmap(chart.to_state)(draw_path(record, key))
-
-
 def run(
     model: Model, rows: Row, *, square_root: bool = False, extended: bool = False
 ) -> tuple[Coordinates, Filtered]:
-    """Filter every row. If `extended`, linearise about the running mean."""
-    if not extended and (reason := why_not_linear_gaussian(model)):
-        raise ModelError(
-            f"The Kalman filter is exact only for a linear Gaussian model, but {reason}. Use a "
-            'particle method, or approximate with ssm.kalman_filter(..., method="extended").'
-        )
+    """Filter every row. If `extended`, linearise about the running mean.
+
+    A diffuse start is taken at its guess: `solution.solve` integrates it out.
+    """
+    if not extended:
+        require_linear_gaussian(model)
     chart = linearise.coordinates(model)
     origin, later = chart.origin, trees.take(rows, slice(1, None))
-    is_delicate = _pins_a_fixed_part(model)
-    # In float32, a wide start would swallow the small variances that are added to it.
-    square_root |= is_delicate or (origin.dtype == jnp.float32 and len(origin) > 1)
+    is_delicate = pins_a_fixed_part(model)
+    square_root |= is_delicate or needs_roots(chart)
     first = linearise.transition(model, chart, origin, trees.take(rows, 0), True)
     noise_size = max(dynamics.noise_sizes(model, trees.take(rows, 0)))
 
@@ -137,7 +125,7 @@ def run(
             predicted = Gaussian(mean, _mapped(law.spread, move.matrix, move.factor))
             update = _update
         seen = measure(mean)
-        after, innovations = _each(update, predicted, seen)
+        after, innovations = each_scalar(update, predicted, seen)
         roots = Roots(after.spread, basis) if square_root else None
         return (after, widest), Filtered(predicted, after, innovations, move, seen, roots)
 
@@ -160,14 +148,30 @@ def run(
     return chart, record
 
 
-def _pins_a_fixed_part(model: Model) -> bool:
+def require_linear_gaussian(model: Model) -> None:
+    """Refuse a model for which the filter is not exact."""
+    if reason := why_not_linear_gaussian(model):
+        raise ModelError(
+            f"The Kalman filter is exact only for a linear Gaussian model, but {reason}. Use a "
+            'particle method, or approximate with ssm.kalman_filter(..., method="extended").'
+        )
+
+
+def needs_roots(chart: Coordinates) -> bool:
+    """In float32, a wide start would swallow the small variances that are added to it."""
+    return chart.origin.dtype == jnp.float32 and len(chart.origin) > 1
+
+
+def pins_a_fixed_part(model: Model) -> bool:
     """Whether an exact stream observes a deterministic part, which earlier rows may have fixed."""
     found = traits(model)
     supports = jax.tree.unflatten(jax.tree.structure(found.state), found.step_supports)
     return any(exact.part(supports) == "fixed" for exact in model.exact_streams.values())
 
 
-def _each(function: Callable, carry: Any, scalars: Any, reverse: bool = False) -> tuple[Any, Any]:
+def each_scalar(
+    function: Callable, carry: Any, scalars: Any, reverse: bool = False
+) -> tuple[Any, Any]:
     """Scan over one row's observations."""
     unroll = len(jax.tree.leaves(scalars)[0]) <= _MOST_UNROLLED
     return lax.scan(function, carry, scalars, reverse=reverse, unroll=unroll)
@@ -224,17 +228,18 @@ def _update_root(
     variance = _dot(loading, loading) + y.sd**2
     new = _innovation(law.mean, y, matmul(law.spread, loading), variance, least)
     new = new._replace(loading=loading)
-    return Gaussian(law.mean + new.gain * new.error, _narrowed(law.spread, new, y.sd)), new
+    return Gaussian(
+        law.mean + new.gain * new.error, narrowed(law.spread, new.loading, new.precision, y.sd)
+    ), new
 
 
-def _narrowed(matrix: Array, told: Innovation, sd: Array) -> Array:
+def narrowed(matrix: Array, loading: Any, precision: Array, sd: Array) -> Array:
     """`matrix @ W`, where `W` is the symmetric root of the covariance of `e` given one scalar."""
-    assert told.loading is not None
-    square = _dot(told.loading, told.loading)
-    counts = square * told.precision > jnp.finfo(square.dtype).eps
-    share = sd * jnp.sqrt(jnp.where(counts, told.precision, 1.0))
-    weights = matmul(matrix, told.loading) / jnp.where(counts, square, 1.0)
-    along = jnp.outer(jnp.where(counts, weights, 0.0), told.loading)
+    square = _dot(loading, loading)
+    counts = square * precision > jnp.finfo(square.dtype).eps
+    share = sd * jnp.sqrt(jnp.where(counts, precision, 1.0))
+    weights = matmul(matrix, loading) / jnp.where(counts, square, 1.0)
+    along = jnp.outer(jnp.where(counts, weights, 0.0), loading)
     # In this order, since `1 - share` would round away a share that is tiny.
     return (matrix - along) + share * along
 
@@ -245,7 +250,7 @@ def _smoothed_by_roots(record: Filtered) -> Gaussian:
 
     def scalar(later: Gaussian, pair: tuple[Innovation, Array]) -> tuple[Gaussian, None]:
         told, sd = pair
-        both = _narrowed(jnp.vstack([later.mean, later.spread.T]), told, sd)
+        both = narrowed(jnp.vstack([later.mean, later.spread.T]), told.loading, told.precision, sd)
         return Gaussian(both[0] + told.loading * told.error * told.precision, both[1:].T), None
 
     def row(later: Gaussian, now: Filtered) -> tuple[Gaussian, Gaussian]:
@@ -253,7 +258,7 @@ def _smoothed_by_roots(record: Filtered) -> Gaussian:
         root, basis = now.roots
         mean = now.filtered.mean + matmul(root, later.mean)
         law = Gaussian(mean, _gram(matmul(root, later.spread)))
-        e = _each(scalar, later, (now.innovations, now.measurement.sd), reverse=True)[0]
+        e = each_scalar(scalar, later, (now.innovations, now.measurement.sd), reverse=True)[0]
         back = basis[:, :size].T
         # What this row's state does not show of the last row's `e` keeps its prior.
         unseen = jnp.eye(size, basis.shape[1]) - matmul(back, basis)
@@ -284,7 +289,7 @@ def smoothed(record: Filtered) -> Gaussian:
             mean + matmul(covariance, later[0]), covariance - _sandwich(covariance, later[1])
         )
         scalars = now.innovations, now.measurement.matrix
-        score, information = _each(scalar, later, scalars, reverse=True)[0]
+        score, information = each_scalar(scalar, later, scalars, reverse=True)[0]
         return (matmul(back, score), _sandwich(back, information)), law
 
     nothing = jnp.zeros_like(record.filtered.mean[0]), jnp.zeros_like(record.filtered.spread[0])
@@ -306,7 +311,9 @@ def draw_path(record: Filtered, key: PRNGKeyArray) -> Float[Array, "rows d"]:
     def row(miss: Vector, inputs: tuple[Filtered, Array, Array]) -> tuple[Vector, Any]:
         now, process, observation = inputs
         miss = matmul(now.transition.matrix, miss) + matmul(now.transition.factor, process)
-        miss, errors = _each(scalar, miss, (now.innovations.gain, now.measurement, observation))
+        miss, errors = each_scalar(
+            scalar, miss, (now.innovations.gain, now.measurement, observation)
+        )
         return miss, (miss, errors)
 
     (mean, covariance), innovations = record.filtered, record.innovations

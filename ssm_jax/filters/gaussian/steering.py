@@ -12,6 +12,7 @@ from ssm_jax.core.chart import Chart
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
 Vector: TypeAlias = Float[Array, " n"]
@@ -30,14 +31,22 @@ class Steering(NamedTuple):
         return self.shift - matmul(self.gain, miss) + matmul(self.scale, z)
 
 
-def steer(precision: Matrix, pull: Vector, loading: Matrix) -> tuple[Steering, Matrix, Vector]:
+def steer(
+    precision: Matrix, pull: Vector, loading: Matrix, is_flat: Array | None = None
+) -> tuple[Steering, Matrix, Vector]:
     """Integrate one step's noise out of `exp(pull @ d - d @ precision @ d / 2)`.
 
     With `d = miss + loading @ noise`, this gives the noise's distribution, and the same form in
-    `miss`. The new precision is a sum of squares, so rounding cannot make it negative.
+    `miss`. The new precision is a sum of squares, so rounding cannot make it negative. Noise that
+    `is_flat` has no prior of its own; only the first result then holds.
     """
     weighted = matmul(loading.T, precision)
-    whiten = inverse_cholesky(jnp.eye(len(weighted)) + matmul(weighted, loading))
+    told, prior = matmul(weighted, loading), jnp.eye(len(weighted))
+    if is_flat is not None:
+        # A few rounding errors keep the factor real. Where the data say nothing, the guess serves.
+        least = 4 * jnp.finfo(told.dtype).eps * jnp.diagonal(told)
+        prior = jnp.diag(jnp.where(is_flat & (least > 0), least, 1.0))
+    whiten = inverse_cholesky(prior + told)
     covariance = matmul(whiten.T, whiten)
     gain = matmul(covariance, weighted)
     left = jnp.eye(len(pull)) - matmul(loading, gain)
@@ -46,6 +55,11 @@ def steer(precision: Matrix, pull: Vector, loading: Matrix) -> tuple[Steering, M
         matmul(left.T, matmul(precision, left)) + matmul(gain.T, gain),
         matmul(left.T, pull),
     )
+
+
+def flat_at(model: Model, u: Row) -> Array | None:
+    """`steer`'s `is_flat` for the first row."""
+    return dynamics.flat_noise(model, u)[0] if traits(model).diffuse else None
 
 
 def charted(model: Model, chart: Chart) -> tuple[Callable, Callable, Callable]:

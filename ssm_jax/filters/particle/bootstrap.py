@@ -39,7 +39,11 @@ class Bootstrap(FeynmanKac):
 
         def one(noise: Noise) -> tuple[PyTree, Array]:
             law = self.model.process.initial(row)
-            return self._landed(law, dynamics.as_state(self.model, laws.draw(law, noise), row), row)
+            x = dynamics.as_state(self.model, laws.draw(law, noise), row)
+            x, log_weight = self._landed(law, x, row)
+            if laws.is_diffuse(law):
+                log_weight += dynamics.diffuse_weight(self.model, row, noise)
+            return x, log_weight
 
         return jax.vmap(one, (laws.NOISE_AXES,))(noise)
 

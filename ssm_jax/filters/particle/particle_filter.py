@@ -31,7 +31,7 @@ from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
 
 Store = Literal["likelihood", "mean", "particles"]
-_COLLAPSED_ESS, _FEW_PARTICLES = 1.5, 100
+_COLLAPSED_ESS, _FEW_PARTICLES, _ROUGH_ESS = 1.5, 100, 10
 
 
 class FilterResult(eqx.Module):
@@ -104,6 +104,7 @@ def particle_filter(
             law NaN, the process's own step is taken. `"twisted"` moves and resamples by a normal
             approximation of the whole path given all the data (Guarniero, Johansen & Lee 2017).
             Its likelihood is by far the steadiest, but its filtered means rest on fewer particles.
+            A model with a diffuse start takes no other, and takes it by default.
             `"rao_blackwell"` finds the entries of the state that are linear Gaussian given the
             others, and gives each particle a Kalman filter for them (Chen & Liu 2000).
         look_ahead: For an auxiliary filter, which resamples in favour of particles that will suit
@@ -140,6 +141,9 @@ def particle_filter(
             "blocks= is for sites that interact or share an effect, by u.all_sites or u.shared. "
             "This model has none, so leave it out."
         )
+    if is_implied := bool(problem.traits.diffuse) and not _is_twisted(proposal):
+        twisted.require_no_other_guide(problem.traits, proposal, look_ahead)
+        proposal = "twisted"
     settings = (num_particles, ess_threshold, resampler)
     model = stamped_with(problem.model, proposal, look_ahead)
     if callable(resampler):
@@ -164,9 +168,23 @@ def particle_filter(
             "that value and the parameters, or use more particles"
             + (remedy if leaders is None else " or smaller blocks=, at the price of a bias.")
             + " The path may be far from normal: compare with the bootstrap filter."
-            * _is_twisted(proposal)
+            * (_is_twisted(proposal) and not problem.traits.diffuse)
         )
+    if is_implied and store != "likelihood" and not failed:
+        _warn_of_rough_means(problem, np.asarray(result.ess))
     return result
+
+
+def _warn_of_rough_means(problem: Problem, ess: np.ndarray) -> None:
+    # Until a diffuse state is determined, it has no filtered mean to be rough.
+    rough = (ess < _ROUGH_ESS) & (np.arange(ess.shape[-1]) >= len(problem.traits.diffuse))
+    if rough.any():
+        warn(
+            f"Under a diffuse start the particles suit the whole series, so at {rough.sum()} "
+            f"row(s), first at {problem.data.where(first_index(rough))}, the filtered mean rests "
+            f"on fewer than {_ROUGH_ESS}. The likelihood does not suffer: pass "
+            'store="likelihood" for it alone. For the states, use ssm.smooth or ssm.kalman_filter.'
+        )
 
 
 def _is_twisted(proposal: object) -> bool:

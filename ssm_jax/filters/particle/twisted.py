@@ -140,6 +140,15 @@ def obstacle(proposal: str | None, found: Traits) -> str | None:
     return f"{why}, which rules out {Option('proposal', proposal)}" if why else None
 
 
+def require_no_other_guide(found: Traits, *guides: object) -> None:
+    """Refuse a proposal or a look-ahead under a diffuse start."""
+    if found.diffuse and any(guide is not None for guide in guides):
+        raise ModelError(
+            "A diffuse start can be drawn only with all the data in view, as the twisted filter "
+            "does. Leave out proposal= and look_ahead=, or give the start a proper law."
+        )
+
+
 def require_twistable(model: Model) -> None:
     """Refuse a model whose path has no normal approximation."""
     if why := path.obstacle(traits(model)):

@@ -94,6 +94,10 @@ class HMC(ChainMethod):
         order = list(possible)[:: -1 if problem.model.exact_streams else 1]
         return [k for k in order if possible[k] and self.parameterisation in ("auto", k)]
 
+    @property
+    def takes_diffuse_start(self) -> bool:
+        return True
+
     def obstacle(self, problem: Problem) -> str | None:
         found = problem.traits
         if self._usable(problem):

@@ -10,7 +10,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.filters.gaussian import recursions
+from ssm_jax.filters.gaussian import kalman_likelihood, solution
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics.compile import jit_small
@@ -28,13 +28,15 @@ class Marginal(Target):
 
     def log_conditional(self, params: Params, latent: Position) -> Float[Array, ""]:
         return jnp.sum(
-            dynamics.over_sites(recursions.kalman_log_likelihood, self.model, params, self.rows)
+            dynamics.over_sites(
+                kalman_likelihood.kalman_log_likelihood, self.model, params, self.rows
+            )
         )
 
     def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
         keys = dynamics.site_keys(self.model, key)
         return dynamics.over_sites(
-            recursions.simulation_smoother, self.model, params, self.rows, keys
+            solution.simulation_smoother, self.model, params, self.rows, keys
         )
 
     def latent_near(self, params: Params, path: PyTree, key: PRNGKeyArray) -> Position:
@@ -86,12 +88,7 @@ def _search(target: Marginal, chains: int, key: PRNGKeyArray) -> Starts:
         log_prior += target.log_auxiliary(params)
         if isinstance(target, Summed):
             return log_prior, Trajectory(None, target.terms(params))
-        increments = dynamics.over_sites(
-            lambda model, rows: recursions.run(model, rows)[1].increments,
-            target.model,
-            params,
-            target.rows,
-        )
+        increments = dynamics.over_sites(kalman_likelihood.terms, target.model, params, target.rows)
         return log_prior, Trajectory(None, increments)
 
     return search(evaluate, *target.model.space.typical(), chains, 64, 80, key)

@@ -37,6 +37,7 @@ from ssm_jax.filters.gaussian.steering import (
     Vector,
     charted,
     finite,
+    flat_at,
     linearised,
     steer,
 )
@@ -175,7 +176,8 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
         backward, nothing, (trees.take(seen, later), steps), reverse=True
     )
     value, loading = linearised(lambda e: begin(e, trees.take(rows, 0)), reference.first_noise)
-    first = steer(message[0] + seen[0][0], message[1] + seen[1][0], loading)[0]
+    is_flat = flat_at(model, trees.take(rows, 0))
+    first = steer(message[0] + seen[0][0], message[1] + seen[1][0], loading, is_flat)[0]
     miss = value - states[0] - matmul(loading, reference.first_noise)
     return (first, miss), (steerings, offsets, reference.noise)
 

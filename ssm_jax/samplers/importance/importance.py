@@ -46,9 +46,15 @@ class Importance(Method):
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
 
+    @property
+    def takes_diffuse_start(self) -> bool:
+        return True
+
     def obstacle(self, problem: Problem) -> str | None:
         if not problem.model.space.size:
             return "it has no parameter to estimate"
+        if problem.traits.diffuse and not problem.traits.noise_sizes[1]:
+            return "its steps have no noise, and its diffuse start has no prior to draw from"
         unfit = None if is_finite(problem.model) else path.obstacle(problem.traits)
         return unfit or prior.why_no_prior_draws(problem.model)
 

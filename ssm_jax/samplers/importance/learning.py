@@ -135,7 +135,7 @@ def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool
 
 def _blind(source: Source, guess: Guess, drawn: Round, chosen: np.ndarray) -> Effort | None:
     """A bootstrap filter, if it is steady. Vague data suit it, and may be far from normal."""
-    if math.prod(source.weigher.shape) > _MOST_BLIND_ROWS:
+    if math.prod(source.weigher.shape) > _MOST_BLIND_ROWS or source.weigher.is_diffuse:
         return None
     effort, twice = Effort(0, _BLIND_PARTICLES[0], is_blind=True), np.repeat(chosen[::2], 2)
     found = source.again(guess, drawn.positions[twice], effort).log_target

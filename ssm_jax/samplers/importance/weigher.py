@@ -99,6 +99,7 @@ class Weigher:
     latent_size: int
     has_path: bool
     mesh: Mesh | None
+    is_diffuse: bool = False
 
     @classmethod
     def of(cls, problem: Problem, mesh: Mesh | None, padded: bool = True) -> "Weigher":
@@ -112,7 +113,8 @@ class Weigher:
         shapes = (padded_to, size), (first,), (padded_to - 1, later)
         blank = Reference(*(np.zeros((*lead, *shape), jnp.result_type(float)) for shape in shapes))  # type: ignore[arg-type]
         latent_size = 0 if later else first * sites
-        return cls(fixed, problem.rows.t.shape, blank, latent_size, later > 0, mesh)
+        is_diffuse = bool(problem.traits.diffuse)
+        return cls(fixed, problem.rows.t.shape, blank, latent_size, later > 0, mesh, is_diffuse)
 
     @property
     def path_size(self) -> int:

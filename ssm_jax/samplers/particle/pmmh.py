@@ -84,6 +84,10 @@ class PMMH(ChainMethod):
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
 
+    @property
+    def takes_diffuse_start(self) -> bool:
+        return self.proposal == "twisted"
+
     def obstacle(self, problem: Problem) -> str | None:
         if rao_blackwell.is_named(self.proposal):
             why = linear_part.obstacle(problem.model)

@@ -11,7 +11,6 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 import ssm_jax as ssm
 from ssm_jax import dist, kalman_filter
 from ssm_jax.core.problem import prepare
-from ssm_jax.filters.gaussian import recursions
 from tests import oracles
 from tests.cases import AR1, Noisy, series
 from tests.filters import models
@@ -53,7 +52,7 @@ def test_first_and_second_derivatives_survive_gaps_and_a_singular_covariance():
         models.Lagged(ssm.param(dist.Normal())), {("a", "b"): models.Pair(), "c": models.Surveyed()}
     )
     rows = prepare(model, LAGGED_DATA).rows
-    slope = jax.grad(lambda c: recursions.kalman_log_likelihood(model.with_params({"c": c}), rows))
+    slope = jax.grad(lambda c: ssm.filters.kalman_log_likelihood(model.with_params({"c": c}), rows))
     first, second = jax.jit(lambda c: jax.jvp(slope, (c,), (1.0,)))(0.9)
     low, mid, high = (models.lagged_by_statsmodels(0.9 + h).llf for h in (-1e-4, 0, 1e-4))
     assert first == pytest.approx((high - low) / 2e-4, rel=1e-6)
@@ -86,6 +85,9 @@ def test_an_exact_stream_pins_the_state_and_must_agree_with_a_known_start():
     result = kalman_filter(model, series(y=[2, np.nan, 3]))
     assert result.log_likelihood == pytest.approx(stats.norm(0.5, 1.25**0.5).logpdf(3))
     np.testing.assert_allclose(result.mean, [2, 1, 3])
+    alone = jax.jit(lambda data: kalman_filter(model, data).log_likelihood)
+    assert alone(series(y=[2, np.nan, 3])) == pytest.approx(result.log_likelihood)
+    assert alone(series(y=[2.5, np.nan, 3])) == -np.inf
     with pytest.warns(ssm.ReliabilityWarning, match="time 1, where 'y' is 2.5"):
         assert kalman_filter(model, series(y=[2.5, np.nan, 3])).log_likelihood == -np.inf
 
@@ -96,6 +98,9 @@ def test_sites_of_unequal_length_add_up():
     result = kalman_filter(model, ssm.Data(frame, "t", site="site"), params={"a": [0.3, -1.0]})
     expected = oracles.gaussian(Y)[0] + oracles.gaussian(Y[:3], a=-1.0)[0]
     assert result.log_likelihood == pytest.approx(expected)
+    data = ssm.Data(frame, "t", site="site")
+    alone = jax.jit(lambda a: kalman_filter(model, data, params={"a": a}).log_likelihood)
+    assert alone(np.array([0.3, -1.0])) == pytest.approx(expected)
 
 
 def test_a_long_precise_series_is_filtered_and_sampled_in_float32(float32):
@@ -108,7 +113,7 @@ def test_a_long_precise_series_is_filtered_and_sampled_in_float32(float32):
         assert result.log_likelihood == pytest.approx(exact.loglike([1e-8, 0.01]), rel=1e-5)
         np.testing.assert_allclose(result.filtered_sd, 1e-4, rtol=1e-3)
     rows = prepare(model, data).rows
-    path = jax.jit(lambda key: recursions.simulation_smoother(model, rows, key))(jax.random.key(0))
+    path = jax.jit(lambda key: ssm.filters.simulation_smoother(model, rows, key))(jax.random.key(0))
     assert stats.kstest((np.asarray(path) - y) / 1e-4, "norm").pvalue > 1e-3
 
 

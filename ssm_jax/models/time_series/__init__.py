@@ -1,0 +1,1 @@
+"""Structural time series: a level, with a slope, a season, a cycle and regressors."""

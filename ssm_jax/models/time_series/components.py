@@ -1,0 +1,48 @@
+"""The parts of a structural model that turn, and the signal that all its parts add up to."""
+
+import dataclasses
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+Link = Literal["identity", "log", "logit"]
+_ADDED = ("level", "season", "cycle", "regression")
+
+
+@dataclasses.dataclass(frozen=True)
+class Signal:
+    """The sum of a state's parts, through the inverse of a link."""
+
+    link: Link
+
+    def __call__(self, x: PyTree) -> Float[Array, ""]:
+        total = sum(jnp.sum(x[name]) for name in _ADDED if name in x)
+        return {"identity": jnp.asarray, "log": jnp.exp, "logit": jax.nn.sigmoid}[self.link](total)
+
+
+def on_scale(link: Link, values: Any, xp: Any) -> Any:
+    """Roughly the signal that would give some values. NaN stays NaN."""
+    if link == "identity":
+        return values
+    if link == "logit":
+        # Counts of successes say nothing without their trials.
+        share = xp.clip(values, 0.02, 0.98)
+        return xp.where(xp.nanmax(values) > 1, 0 * values, xp.log(share / (1 - share)))
+    least = xp.where(values > 0, values, np.inf).min()
+    return xp.log(xp.maximum(values, xp.where(xp.isfinite(least), least / 2, 1.0)))
+
+
+def turned(first: Array, second: Array, cos: Any, sin: Any) -> tuple[Array, Array]:
+    """A pair of numbers, rotated."""
+    return cos * first + sin * second, cos * second - sin * first
+
+
+def harmonic_step(waves: Array, partners: Array, period: float) -> tuple[Array, Array]:
+    """Each harmonic one row on. That of period 2 only changes sign, and has no partner."""
+    angles = 2 * np.pi * np.arange(1, len(waves) + 1) / period
+    padded = jnp.pad(partners, (0, len(waves) - len(partners)))
+    waves, padded = turned(waves, padded, np.cos(angles).round(15), np.sin(angles).round(15))
+    return waves, padded[: len(partners)]
