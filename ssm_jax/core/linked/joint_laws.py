@@ -43,7 +43,7 @@ def of_process(each: Each, sites: int, links: Links) -> Law:
 
     total = sum(sizes.values()) + sites * own
     if not needs_key:
-        return _OfNoise(draw, total, smooth)
+        return _OfNoise(draw, total, bool(smooth))
     return laws.Simulator(
         lambda key: draw(random.normal(random.keys_at(key, 0), (total,)), random.keys_at(key, 1)),
         lambda: each(laws.noise_free, {name: jnp.zeros(size) for name, size in sizes.items()}),
