@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jax.scipy.special import digamma
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing.point_masses import has_point_mass
@@ -30,6 +31,8 @@ _FIRST_WINDOWS = (15, 15, 20, 25, 25)
 _EARLY_MAX_STEPS = 24
 _THOROUGH_ACCEPTANCE, _HIGHEST_ACCEPTANCE = 0.95, 0.97
 _LEAST_EFFICIENCY = 0.05
+# So many standard deviations from the other chains is another mode.
+_APART = 15
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -309,15 +312,21 @@ def _adapt(
     size, iteration = state.positions.shape[1], jnp.arange(BLOCK)[:, None]
     recent = (iteration < length) & (iteration >= jnp.where(early, length // 3, 0))
     level = jnp.mean(draws.stats["lp"], axis=0, where=recent)
-    stuck = jnp.mean(draws.stats["acceptance_rate"], axis=0, where=recent) < 0.05
-    level = jnp.where(stuck & ~stuck.all(), -jnp.inf, level)
+    acceptance = jnp.mean(draws.stats["acceptance_rate"], axis=0, where=recent)
+    stuck = acceptance < 0.05
+    # Steps that suit a wide mode stall a chain in a narrow one, which must not be lost for that.
+    stuck &= ~stuck.all() & ~_lie_apart(draws.params, recent, ~stuck)
+    level = jnp.where(stuck, -jnp.inf, level)
     # A wide mode can be far lower than a narrow one and hold as much. Its gradients are smaller.
     squares = jnp.mean(trace[1] ** 2, axis=0, where=recent[..., None])
+    # The log of a mean of few squares runs low, by this much (for normal gradients).
+    half = (1 + acceptance * recent.sum() / 2) / 2
+    shortfall = jnp.log(half) - digamma(half)
     (positions, paths), sound = rescue(
         (state.positions, trees.take(draws.states, length - 1)),
         level,
         margin=15 + 3 * math.sqrt(size),
-        log_volume=-0.5 * jnp.sum(jnp.log(squares), axis=1),
+        log_volume=-0.5 * jnp.sum(jnp.log(squares) + shortfall[:, None], axis=1),
     )
     used = recent & sound
     white, gradients = (points.reshape(used.size, size) for points in trace)
@@ -331,3 +340,12 @@ def _adapt(
         widest=jnp.where(early, jnp.minimum(widest, 2.0), widest),
         target_acceptance=jnp.maximum(state.target_acceptance, cautious * raised),
     ), paths
+
+
+def _lie_apart(params: PyTree, recent: Array, others: Array) -> Bool[Array, " chains"]:
+    """Whether each chain's parameters are far from all that some `others` have visited."""
+    values = jax.vmap(jax.vmap(trees.flatten, axis_size=len(others)), axis_size=BLOCK)(params)
+    visited = (recent & others)[..., None]
+    centre, sd = (f(values, axis=(0, 1), where=visited) for f in (jnp.mean, jnp.std))
+    own = jnp.mean(values, axis=0, where=recent[..., None])
+    return jnp.any(jnp.abs(own - centre) > _APART * sd, axis=1)
