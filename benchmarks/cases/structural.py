@@ -65,7 +65,7 @@ CASE = Case(
         `UnobservedComponents`, always in float64. The gradient is in the four variances: by
         `jax.grad`, and by `score`.""",
     unit="rows",
-    sides=[Side("ssm_jax", with_ssm_jax), Side("statsmodels", with_statsmodels, compiles=False)],
+    sides=[Side("ssm_jax", with_ssm_jax), Side("statsmodels", with_statsmodels)],
     workloads=[
         Workload("108 quarters, float64", {"rows": 108, "season": 4, "calls": 300}),
         Workload("108 quarters, float32", {"rows": 108, "season": 4, "calls": 300}, float64=False),
