@@ -79,7 +79,7 @@ def flat_noise(law: Law) -> tuple[Bool[np.ndarray, " size"], Float[Array, " size
         base, size = diffuse_base(part), _size(part) or 0
         marks.append(np.full(size, base is not None))
         scale = jnp.ones(()) if base is None else jnp.broadcast_to(base.scale, base.batch_shape)
-        log_scales.append(jnp.resize(jnp.log(scale), size))
+        log_scales.append(jnp.resize(jnp.log(scale), (size,)))
     return np.concatenate(marks), jnp.concatenate(log_scales)
 
 

@@ -7,7 +7,7 @@ No variance is ever infinite, or zero under an exact observation.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +77,7 @@ def running(design: Float[Array, "rows k q"], errors: Float[Array, "rows k"]) ->
         frozen = lax.stop_gradient(jnp.vstack([upper, new]))
         floors = _tolerance(new) * jnp.linalg.norm(frozen, axis=0)
 
-        def rotate(rest: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        def rotate(rest: Array, inputs: Any) -> tuple[Array, Any]:
             own, j = inputs
             was_known = own[j] > 0
             turns = was_known | (jnp.abs(rest[j]) > floors[j])
@@ -91,7 +91,8 @@ def running(design: Float[Array, "rows k q"], errors: Float[Array, "rows k"]) ->
             left = jnp.where(place > j, cos * rest - sin * own, 0.0)
             return left, (cos * own + sin * rest, gain)
 
-        rest, (upper, gains) = lax.scan(rotate, new, (upper, place[:-1]))
+        turned: Any = lax.scan(rotate, new, (upper, place[:-1]))
+        rest, (upper, gains) = turned
         return upper, jnp.sum(gains) - 0.5 * rest[-1] ** 2
 
     def row(upper: Array, new: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -250,6 +250,7 @@ def _smoothed_by_roots(record: Filtered) -> Gaussian:
 
     def scalar(later: Gaussian, pair: tuple[Innovation, Array]) -> tuple[Gaussian, None]:
         told, sd = pair
+        assert told.loading is not None
         both = narrowed(jnp.vstack([later.mean, later.spread.T]), told.loading, told.precision, sd)
         return Gaussian(both[0] + told.loading * told.error * told.precision, both[1:].T), None
 

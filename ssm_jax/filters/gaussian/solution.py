@@ -105,6 +105,7 @@ class Solution(NamedTuple):
         return diffuse_start.fitted(design.reshape(errors.size, -1), errors.ravel())
 
     def _without_squares(self, shares: Array | None = None) -> Float[Array, " rows"]:
+        assert self.log_flat is not None
         told, seen = self.record.innovations, self.record.measurement
         counts = told.precision > 0
         peaks = seen.log_jacobian + 0.5 * jnp.log(jnp.where(counts, told.precision, 1.0) / math.tau)
