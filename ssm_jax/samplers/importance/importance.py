@@ -29,7 +29,7 @@ class Importance(Method):
         p(theta) p(x, y | theta) / (q(theta) q(x | theta))
 
     makes the posterior exact, and its mean is the evidence. Where whole paths weigh too unevenly,
-    a twisted filter takes their place. With more than 12 parameters, HMC samples the approximate
+    a twisted filter takes their place. With more than 20 parameters, HMC samples the approximate
     marginal posterior and the weights correct it (Vihola, Helske & Franks 2020). Each chain is
     resampled from weighted draws of its own. A finite state is summed out exactly instead.
 

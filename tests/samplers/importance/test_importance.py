@@ -10,7 +10,7 @@ import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.fitting import update
 from ssm_jax.samplers.diagnostics import tail_effective_size
-from ssm_jax.samplers.importance import adaptive, verdict
+from ssm_jax.samplers.importance import adaptive, verdict, weigher
 from tests import cases, oracles
 from tests.fitting.test_exact_posteriors import SERIES, exact, model_of
 from tests.outside import assert_agrees, by_row
@@ -146,21 +146,40 @@ class Regression(ssm.Observation):
     slopes: ssm.Scalar
 
     def observe(self, x, u):
-        return dist.Normal(x + self.slopes @ jnp.cos(jnp.arange(1, 21) * u.t), 0.6)
+        return dist.Normal(x + self.slopes @ jnp.cos(jnp.arange(1, len(self.slopes) + 1) * u.t), 0.6)
 
 
 @pytest.mark.validate
-def test_many_parameters_against_a_closed_form(precision):
+def test_a_bootstrap_filter_takes_over_from_a_twisted_one_that_misleads(monkeypatch):
+    weigh, efforts = weigher.Weigher.weigh, []
+
+    def with_bad_luck(self, rng, positions, references, chosen, effort):
+        found = weigh(self, rng, positions, references, chosen, effort)
+        efforts.append(effort)
+        if effort.is_blind or not effort.particles:
+            return found
+        # Noise whose exponential has mean 1, as that of a filter with a poor plan does.
+        noise = rng.normal(-8.0, 4.0, len(positions))
+        return found._replace(log_likelihood=found.log_likelihood + noise)
+
+    monkeypatch.setattr(weigher.Weigher, "weigh", with_bad_luck)
+    assert_exact(found := fit())
+    assert found.method == "importance" and efforts[-1].is_blind
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("count", [20, 40])
+def test_many_parameters_against_a_closed_form(count, precision):
     rows, y = np.arange(60), cases.gaussian_series(60)
     data = cases.series(y=y)
-    design = np.cos(np.outer(data.t, np.arange(1, 21)))
+    design = np.cos(np.outer(data.t, np.arange(1, count + 1)))
     carry = np.tril(0.7 ** np.abs(np.subtract.outer(rows, rows)))
     mean = carry @ np.r_[1.0, np.full(59, 0.3)]
     noise = (carry * np.r_[0.8, np.full(59, 0.5)] ** 2) @ carry.T + 0.36 * np.eye(60)
-    covariance = np.linalg.inv(np.eye(20) + design.T @ np.linalg.solve(noise, design))
+    covariance = np.linalg.inv(np.eye(count) + design.T @ np.linalg.solve(noise, design))
     centre = covariance @ design.T @ np.linalg.solve(noise, y - mean)
 
-    slopes = ssm.param(dist.Normal(np.zeros(20), 1.0))
+    slopes = ssm.param(dist.Normal(np.zeros(count), 1.0))
     found = fit(y, "importance", ssm.Model(cases.AR1(), {"y": Regression(slopes)}))
     for k, sd in enumerate(np.sqrt(np.diag(covariance))):
         below = found.params["slopes"][..., k] < centre[k] + sd
