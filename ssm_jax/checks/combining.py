@@ -90,7 +90,9 @@ def _weights(by: Mapping[str, Any], sites: tuple[str, ...] | None) -> Weights:
         return _by_evidence(by, [site for site in sites or () if site != TOTAL])
     if all(isinstance(each, Backtest) for each in by.values()):
         return stacked(_log_densities(by))
-    if not all(isinstance(each, numbers.Real) and 0 <= each < np.inf for each in by.values()):
+    if not all(
+        isinstance(each, numbers.Real) and 0 <= float(each) < np.inf for each in by.values()
+    ):
         raise TypeError("by= takes all fits, all backtests, or all weights of 0 or more.")
     if not (total := sum(by.values())):
         raise ValueError("At least one weight must be above 0.")

@@ -58,20 +58,18 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         )
     if found.links:
         alignment.require_served(model, linked)
-        # Linked sites are no independent series.
-        model = model.with_own(None) if model.own else model
         if (aligned := alignment.on_common_times(data)) is not data:
             return prepare(written, aligned, observed=observed, linked=linked)
         if model.own is not None:
             # Linked sites are no independent series, so they have the whole table's defaults.
-            model = stamps.stamped(written.with_shared_defaults(data))
+            model = stamps.stamped(written.with_shared_defaults(data).with_own(None))
             found = traits(model)
     check_auxiliary(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
     fed = () if observed else feedback.needs(model, model.streams).fed
     # A simulation takes from the table only the first row of a column that it draws.
     at_first = reads.before | found.initial_reads.now
-    inputs = {
+    inputs: dict[str, Any] = {
         name: np.ones(np.shape(data.t)) if name in fed and name not in at_first else data[name]
         for name in sorted(reads.now | reads.before)
     }

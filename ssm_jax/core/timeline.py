@@ -99,7 +99,7 @@ class Clock(eqx.Module):
         if not (self.monthly or self.workdays):
             return (t - start) / self.step
         dates = pd.DatetimeIndex(self.labels(np.append(t, start), ""))
-        counts = self.workdays.count(dates) if self.workdays else _months(dates)
+        counts = self.workdays.since_first(dates) if self.workdays else _months(dates)
         return (counts[:-1] - counts[-1]) / self.step
 
 

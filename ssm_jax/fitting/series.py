@@ -81,7 +81,9 @@ class Separately(Method):
             better = batch.run(problem, *sizes, jax.random.fold_in(key, 2**30 + attempt), aside)
             found_again = SiteDiagnostics.of(better.params, better.states)
             # Chains that agree by missing a mode are no better than those that disagreed about it.
-            hides = np.array([_hides(sample, better, *pair) for pair in enumerate(doubtful)])
+            hides = np.array(
+                [_hides(sample, better, *pair) for pair in enumerate(doubtful.tolist())]
+            )
             drawn = trees.take((better.params, better.states), np.s_[:, :, ~hides])
             overwrite((sample.params, sample.states), drawn, np.s_[:, :, doubtful[~hides]])
             overwrite(found, trees.take(found_again, np.s_[:, ~hides]), np.s_[:, doubtful[~hides]])

@@ -31,7 +31,7 @@ def plan_each(
         labels.append(axes.times)
     order = np.argsort(np.concatenate(groups))
 
-    def joined(name: str, *parts: np.ndarray) -> np.ndarray:
+    def joined(name: str, *parts: Any) -> np.ndarray:
         if len({len(part) for part in parts} - {1}) > 1:
             raise DataError(f"Input {name!r} needs as many members at every site.", column=name)
         size = max(map(len, parts))

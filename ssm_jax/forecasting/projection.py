@@ -114,7 +114,8 @@ class Projection(eqx.Module):
         observation error. `held` gives for every input whether the draw's own values are used,
         and the values to use if not.
         """
-        target, last = self.target, None
+        target = self.target
+        last: Logarithm | None = None
         if isinstance(target.quantity, Logarithm):
             target, last = Target(None, target.stream), target.quantity
         report = functools.partial(target, noisy=observed)

@@ -105,7 +105,9 @@ class Gradient(Estimator):
             records = [*records, jax.device_get((positions, *record))]
             return positions, jax.tree.leaves(state), records
 
-        records = job.repeat("Following the gradient", count, one_step, (starts, leaves, []))[2]
+        records: list = job.repeat("Following the gradient", count, one_step, (starts, leaves, []))[
+            2
+        ]
         path, heights, usable = (np.stack(part, axis=1) for part in zip(*records, strict=True))
         doubts = [
             f"The gradient was not finite in {1 - usable.mean():.0%} of the steps, which were "

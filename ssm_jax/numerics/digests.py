@@ -64,7 +64,7 @@ def of_results(program: Any, inputs: Sequence[str] | None = None, inline: bool =
 
     for equation in jaxpr.eqns:
         operands, settings = [read(atom) for atom in equation.invars], equation.params
-        if settings.get("name") == _instead_of.__name__:
+        if settings.get("name") == "_instead_of":
             outputs = operands[:1]
         elif inline and equation.primitive.name in CALLS:
             outputs = of_results(inner(equation), operands)

@@ -99,7 +99,7 @@ def _as_numbers(observed: Any) -> np.ndarray:
     try:
         if hasattr(observed, "iloc"):
             observed = observed.to_numpy(float, na_value=np.nan)
-        values = np.ma.filled(np.ma.array(observed, float, copy=True), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.array(observed, float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"ssm.Auxiliary takes an array of numbers, but: {error}.") from None
     if np.isnan(values).all():

@@ -22,8 +22,8 @@ def check_auxiliary(model: Model) -> None:
         return
     noise = np.random.default_rng(0).normal(size=(_TRIES, model.space.size))
     found = _tried(model, noise * np.linspace(0, 3, _TRIES)[:, None])
-    for name, (family, is_discrete, terms) in () if is_traced(found) else found.items():
-        y, terms = np.asarray(model.auxiliary[name].observed), np.asarray(terms)
+    for name, (family, is_discrete, tried) in () if is_traced(found) else found.items():
+        y, terms = np.asarray(model.auxiliary[name].observed), np.asarray(tried)
         events = tuple(range(terms.ndim - 1, y.ndim))
         is_blank = np.isnan(y).all(axis=events)
         faults = {

@@ -27,7 +27,7 @@ class Workdays(NamedTuple):
         is_off = ~np.is_busday(dates.to_numpy().astype("datetime64[D]"), busdaycal=self._calendar)
         return dates[is_off][0] if is_off.any() else None
 
-    def count(self, dates: pd.DatetimeIndex) -> Float[np.ndarray, " rows"]:
+    def since_first(self, dates: pd.DatetimeIndex) -> Float[np.ndarray, " rows"]:
         """Working days since the earliest date. A day off lies half way between two of them."""
         days, calendar = dates.to_numpy().astype("datetime64[D]"), self._calendar
         whole = np.busday_count(days.min(), days, busdaycal=calendar)

@@ -1,6 +1,7 @@
 """Inputs that are blank on a row where only a part of their stream is."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +59,8 @@ def _depends(
         x = jax.tree.map(lambda leaf: jnp.where(leaf == 0, jnp.ones_like(leaf), leaf), x)
 
         def density(u: Row, value: Array) -> Array:
-            filled = dataclasses.replace(u, **{field: {**getattr(u, field), name: value}})
+            changed: dict[str, Any] = {field: {**getattr(u, field), name: value}}
+            filled = dataclasses.replace(u, **changed)
             law = dynamics.observation_law(model, stream, x, filled)
             return laws.observed_log_density(law, model.observed(stream, u))
 

@@ -73,7 +73,7 @@ class _Walk:
         if len(found) > _MOST_VALUES:
             raise _OpaqueError
         if kind in _PLAIN or isinstance(value, np.dtype):
-            found.append((kind, repr(value)))
+            found.append((kind, repr(value)))  # type: ignore[arg-type]
         elif kind is np.ndarray or isinstance(value, np.generic | jax.Array):
             found.append((value.shape, value.dtype, getattr(value, "weak_type", None)))
             found.append(None if id(value) in arguments else _contents(value))

@@ -27,10 +27,10 @@ Flat = tuple[float, ...]
 
 
 class FiniteStates(NamedTuple):
-    """`values` has the state's pytree, with leaves `(count, ...)`, in rising order."""
+    """`values` has the state's pytree, with leaves `(size, ...)`, in rising order."""
 
     values: PyTree
-    count: int
+    size: int
     step_reads_row: bool
 
 

@@ -161,7 +161,8 @@ def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tupl
     states, size, first_row = reference.states, reference.states.shape[1], trees.take(rows, 0)
     inputs = states[:-1], states[1:], reference.noise, trees.take(rows, slice(1, None))
     nothing: tuple = jnp.zeros((size, size)), jnp.zeros(size)
-    message, (later, steps) = jax.lax.scan(later_row, nothing, inputs, reverse=True)
+    scanned: Any = jax.lax.scan(later_row, nothing, inputs, reverse=True)  # type: ignore[arg-type]
+    message, (later, steps) = scanned
     value, loading = finite(linearised(lambda e: begin(e, first_row), reference.first_noise))
     first = guide(
         message, states[0], reference.first_noise, first_row, loading, flat_at(model, first_row)

@@ -119,7 +119,7 @@ def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool
     if np.nanmean(np.abs(luck[heaviest])) > 1.0 and not was_hasty:
         if may_grow and effort.particles > 1 and (blind := _blind(source, guess, drawn, chosen)):
             # What the pool holds are Laplace's values, which are now known to mislead.
-            empty = Pool(*(part[:0] for part in pool[:4]), 0)  # type: ignore[call-arg]
+            empty = Pool(pool.positions[:0], np.empty(0), np.empty(0), np.empty(0), 0)
             return _refined(source, Learned(guess, empty, blind))[0]
         more = next((count for count in PARTICLES if count > effort.particles), effort.particles)
         effort = Effort(max(effort.steps, 3), more if may_grow else effort.particles, effort.widths)

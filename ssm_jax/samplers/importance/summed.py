@@ -69,7 +69,7 @@ def _in_batches(program: Callable[[Any], PyTree], inputs: PyTree) -> Any:
 
 
 def _mapped(one: Callable, model: Model, rows: Row, mesh: Mesh | None) -> Callable:
-    states = finite_states(model).count
+    states = finite_states(model).size
     numbers = states * (rows.t.size + states * (model.num_sites or 1))
     most = _AT_ONCE["cpu" if jax.default_backend() == "cpu" else "accelerator"] // numbers
 

@@ -146,7 +146,9 @@ class Regression(ssm.Observation):
     slopes: ssm.Scalar
 
     def observe(self, x, u):
-        return dist.Normal(x + self.slopes @ jnp.cos(jnp.arange(1, len(self.slopes) + 1) * u.t), 0.6)
+        return dist.Normal(
+            x + self.slopes @ jnp.cos(jnp.arange(1, len(self.slopes) + 1) * u.t), 0.6
+        )
 
 
 @pytest.mark.validate
