@@ -30,7 +30,7 @@ class Trend(Population):
 
         log z[t] = log level[t] + swing[t]
         log level[t] = log level[t-1] + slope[t-1] + s(t) - s(t-1) + sum_k effect_k x_k[t]
-        slope[t] = damping slope[t-1] + Normal(0, sigma_slope)
+        slope[t] = damping slope[t-1] + Normal(0, sigma_slope exp(seasonal_noise s(t)))
         swing[t] = rho swing[t-1] + Normal(0, sigma)
 
     The state is a dict of `"abundance"`, `"level"` and `"slope"`. Removals cut the level in the
@@ -45,12 +45,15 @@ class Trend(Population):
             phase 0 at the first row. Their number sets that of the harmonics. By default there are
             three, or as many as the period can hold, and those of harmonic `k` are
             `Normal(0, sd of the log counts / k)`.
+        seasonal_noise: How the slope's noise follows the season, as that of an epidemic does. By
+            default `Normal(0, 0.4 / sd of the log counts)`, or 0 if `sigma_slope` is given.
         **shared: The keywords of `Population` for drivers, removals, the start and `sigma`.
     """
 
     sigma_slope: Scalar = None
     damping: Scalar = None
     seasonal: Scalar = None
+    seasonal_noise: Scalar = None
     season: float | None = eqx.field(static=True, default=None)
     wanders: bool = eqx.field(static=True, default=True)
     # The first time, and the season's length in units of time, once the data have been seen.
@@ -64,6 +67,7 @@ class Trend(Population):
         damping: Scalar = None,
         rho: Scalar = None,
         seasonal: Scalar = None,
+        seasonal_noise: Scalar = None,
         **shared: Any,
     ) -> None:
         for name in ("interactions", "noise", "demographic", "autocorrelated", "defaults"):
@@ -73,8 +77,9 @@ class Trend(Population):
             raise ModelError(
                 Message(Option("season"), f" is a period of at least 2 rows, not {season!r}.")
             )
-        if seasonal is not None and season is None:
-            raise ModelError(Message("seasonal needs a period: give ", Option("season"), "."))
+        for name, value in {"seasonal": seasonal, "seasonal_noise": seasonal_noise}.items():
+            if value is not None and season is None:
+                raise ModelError(Message(f"{name} needs a period: give ", Option("season"), "."))
         for name, value, low, high in [
             ("damping", damping, 0, 1),
             ("rho", rho, -1, 1),
@@ -86,6 +91,8 @@ class Trend(Population):
         self.season = None if season is None else float(season)
         self.rho, self.damping = as_field("rho", rho), as_field("damping", damping)
         self.seasonal = as_field("seasonal", seasonal)
+        is_steady = season and seasonal_noise is None and sigma_slope is not None
+        self.seasonal_noise = as_field("seasonal_noise", 0.0 if is_steady else seasonal_noise)
         self.sigma_slope = as_field("sigma_slope", sigma_slope)
         self.wanders = not (isinstance(sigma_slope, int | float) and sigma_slope == 0)
 
@@ -103,15 +110,17 @@ class Trend(Population):
     def step(self, x: PyTree, u: Row) -> laws.Law:
         z = x["abundance"]
         swing, left = log_or_zero(z) - log_or_zero(x["level"]), self._left(z, u)
-        rate = self._driven(x["slope"], left, u)
+        rate, spread = self._driven(x["slope"], left, u), self.sigma_slope
         if self.season:
-            rate = rate + self._season_at(u.t) - self._season_at(u.t - u.dt)
+            now = self._season_at(u.t)
+            rate = rate + now - self._season_at(u.t - u.dt)
+            spread = spread * jnp.exp(self.seasonal_noise * now)
         level = left * jnp.exp(rate - swing)
         expected = level * jnp.exp(self.rho * swing)
         return {
             "abundance": self._once_begun(self._about(expected, x), u),
             "level": level if self.begins is None else jnp.where(self._waits(u), x["level"], level),
-            "slope": self._slope(self.damping * x["slope"], self.sigma_slope),
+            "slope": self._slope(self.damping * x["slope"], spread),
         }
 
     def _slope(self, centre: Any, spread: Any) -> laws.Law:
@@ -149,4 +158,8 @@ class Trend(Population):
         # A sine whose period is two rows is 0 at every row.
         count = min(2 * _HARMONICS, 2 * math.floor(self.season / 2), math.ceil(self.season) - 1)
         scales = size.log_spread / (1 + np.arange(count) // 2)
-        return filled(process, seasonal=param(nd.Normal(np.zeros(count), scales)))
+        return filled(
+            process,
+            seasonal=param(nd.Normal(np.zeros(count), scales)),
+            seasonal_noise=param(nd.Normal(0.0, 0.4 / size.log_spread)),
+        )
