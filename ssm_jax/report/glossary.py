@@ -23,6 +23,7 @@ _OF_GROWTH = {
     "sigma_slope": "How much the trend changes in one step.",
     "damping": "The share of the trend that is left one step later.",
     "seasonal": "The shape of the season, as cosines and sines.",
+    "seasonal_noise": "Above 0, the trend is less steady at the height of the season.",
     "removal_weight": "How much of each removal comes out of what is counted.",
 }
 _OF_COUNTING = {

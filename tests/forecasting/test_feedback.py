@@ -48,7 +48,7 @@ def test_a_site_that_ended_early_catches_up_on_its_own_draws():
 @pytest.mark.slow
 def test_checks_and_partitions_feed_too():
     data = cases.series(y=[9, 50, -50])
-    assert_normal(ssm.prior_predictive(driven(), data, key=3).replicates["y"], 0, spread(3))
+    assert_normal(ssm.checks.prior_predictive(driven(), data, key=3).replicates["y"], 0, spread(3))
     fit = ssm.Fit.from_draws(driven(), data, final_state=np.zeros(4))
     found = ssm.partition(fit, horizon=2, stream="y", progress=False, key=4)
     for source, right in {"process": 0.09, "observation": 0.36}.items():

@@ -99,6 +99,6 @@ def test_slips_are_refused(options, message):
 
 def test_the_slopes_noise_follows_the_season():
     process = ready(models.Trend(**FIXED, season=4, seasonal=[1.0], seasonal_noise=0.5))
-    state, first = {"abundance": 9.0, "level": 9.0, "slope": 0.0}, process.cycle[0]
-    found = [process.step(state, ssm.Row(first + t, 1.0, {}, {}))["slope"].scale for t in (0, 1, 2)]
+    x, first = state(9, 9, 0), process.cycle[0]
+    found = [process.step(x, ssm.Row(first + t, 1.0, {}, {}))["slope"].scale for t in (0, 1, 2)]
     np.testing.assert_allclose(found, FIXED["sigma_slope"] * np.exp([0.5, 0.0, -0.5]))

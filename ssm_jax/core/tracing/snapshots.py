@@ -20,7 +20,8 @@ from ssm_jax.core.parameters import Identity
 
 TRUSTED = ("ssm_jax", "numpyro", "jax", "jaxlib", "numpy", "equinox", "diffrax", "builtins")
 NUMPYRO = nd.Distribution, nd.transforms.Transform, nd.constraints.Constraint
-_STEADY = {*TRUSTED, "math", "functools", "itertools", "operator", "abc", "typing", "types"}
+_STANDARD = "math", "functools", "itertools", "operator", "abc", "typing", "types", "dataclasses"
+_STEADY = {*TRUSTED, *_STANDARD}
 _PLAIN = {type(None), type(...), bool, int, float, complex, str, bytes, range}
 # Through these, code may read what no variable holds.
 _OUTSIDE = {"open", "input", "eval", "exec", "globals", "__import__", "__globals__", "config"}

@@ -90,7 +90,7 @@ def _jumps_unseen(model: Model) -> bool:
     return any(map(jumps, laws.parts((model.process.initial(u), dynamics.step_law(model, x, u)))))
 
 
-def warning_if_differentiated(model: Model, result: T) -> T:
+def warning_if_differentiated(model: Model, params: PyTree, result: T) -> T:
     """A filter's result, whose gradient comes with a warning if it cannot be right."""
     if traits(model).has_density or not inspect(_jumps_unseen, model):
         return result
@@ -103,6 +103,8 @@ def warning_if_differentiated(model: Model, result: T) -> T:
         )
         return primals[0], tangents[0]
 
-    watched = jax.custom_jvp(lambda value: value)
+    # The parameters go in too, since the rule is skipped for a value that has no slope at all.
+    inputs = [leaf for leaf in jax.tree.leaves((model, params)) if eqx.is_inexact_array(leaf)]
+    watched = jax.custom_jvp(lambda value, _: value)
     watched.defjvp(rule)
-    return eqx.tree_at(lambda r: r.log_likelihood, result, replace_fn=watched)
+    return eqx.tree_at(lambda r: r.log_likelihood, result, watched(result.log_likelihood, inputs))  # type: ignore[attr-defined]

@@ -156,7 +156,7 @@ def particle_filter(
         arrays = to_host(arrays)
     result, flags = _run(*arrays, leaders, (proposal, look_ahead), settings, store, mesh)
     if is_traced((result, problem.data)):
-        return jumps.warning_if_differentiated(problem.model, result)
+        return jumps.warning_if_differentiated(problem.model, params, result)
     failed = warn_of_failure(problem, result.log_likelihood_increments)
     collapsed = np.asarray(flags)
     if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
