@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests import test_docs
+from tests.gallery import pages
 
 RELEASE = "1bdaa19"
 
@@ -30,8 +31,10 @@ PAGES = pages_with_examples()
 @pytest.mark.validate
 @pytest.mark.skipif(not PAGES, reason=f"This checkout lacks commit {RELEASE}.")
 @pytest.mark.parametrize("address", PAGES)
-def test_the_examples_of_the_release_run(address, tmp_path_factory, tmp_path, monkeypatch):
-    page = tmp_path_factory.mktemp("manual") / Path(address.partition(":")[2]).name
+# Today's methods make other draws, of which a call may warn. That breaks no program.
+@pytest.mark.filterwarnings("default::ssm_jax.ReliabilityWarning")
+def test_the_examples_of_the_release_run(address, tmp_path):
+    page = tmp_path / Path(address.partition(":")[2]).name
     page.write_bytes(git("show", address).stdout)
-    assert test_docs.examples(page)
-    test_docs.test_examples_run(page, tmp_path, monkeypatch)
+    assert pages.gallery.examples(page)
+    test_docs.test_examples_run(page)
