@@ -66,7 +66,7 @@ class Backtest(Shown):
         means = groups[["crps", "log_score", "covered_50", "covered_95", "crps_model"]].mean()
         means["model_skill"] = 1 - means.pop("crps_model") / means["crps"]
         means.insert(0, "n", groups.size())
-        means = means.join(groups[list(scores.MORE_SCORES)].mean())
+        means = means.join(groups[[name for name in scores.MORE_SCORES if name in table]].mean())
         return means.rename(columns=lambda name: name.replace("covered", "coverage"))
 
     def _shown(self) -> tuple[str, pd.DataFrame, Sequence[str]]:

@@ -63,7 +63,7 @@ def in_zone(dates: Any, zone: Any) -> Any:
     if zone is None or dates.tz is not None:
         return dates
     local = dates.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    if np.any(unclear := pd.isna(local) & ~pd.isna(dates)):
+    if np.any(unclear := pd.isna(local) & pd.notna(dates)):
         time = dates if isinstance(dates, pd.Timestamp) else dates[unclear][0]
         raise ValueError(f"In {zone} the clocks change at {time}, so give it a time zone.")
     return local
