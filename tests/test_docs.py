@@ -1,23 +1,29 @@
 """Every Python example in the README and the manual runs, and every link leads somewhere."""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 import jax
 import pytest
 
+import ssm_jax as ssm
 from tests.gallery import pages
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [page for page in PAGES if pages.gallery.examples(page)]
+# The warnings that a page itself explains.
+WARNINGS = {"uk-gas.md": "sigma_level is on a boundary"}
 
 
 @pytest.mark.docs
 @pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_examples_run(page):
+    expected = WARNINGS.get(page.name)
     try:
-        pages.run(page)
+        with pytest.warns(ssm.ReliabilityWarning, match=expected) if expected else nullcontext():
+            pages.run(page)
     finally:
         jax.clear_caches()
 
