@@ -262,10 +262,10 @@ def _compare(
             warn(f"The auxiliary data {name!r} give no predictive check. {skipped[name]}")
             continue
         seen = ~np.isnan(y)
-        drawn: list[Any] = [
+        kept: list[Any] = [
             x if x is None else x[sound][:, seen].astype(float) for x in (again, own)
         ]
-        add(labels.TOTAL if data.sites else None, name, y[seen], *drawn)
+        add(labels.TOTAL if data.sites else None, name, y[seen], *kept)
     index = pd.MultiIndex.from_tuples(list(found), names=[data.site, "variable", "statistic"])
     observed, replicated = (
         pd.DataFrame(values, columns=index if data.sites else index.droplevel(0))

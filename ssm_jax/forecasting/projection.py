@@ -115,7 +115,7 @@ class Projection(eqx.Module):
         and the values to use if not.
         """
         target = self.target
-        last: Logarithm | None = None
+        last: Any = None
         if isinstance(target.quantity, Logarithm):
             target, last = Target(None, target.stream), target.quantity
         report = functools.partial(target, noisy=observed)
