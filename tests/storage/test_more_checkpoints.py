@@ -50,6 +50,8 @@ def assert_resumes(call, folder, monkeypatch):
     saves, save = [], keeper.Checkpoint.save
 
     def counted(self, loop, stage, *rest):
+        if self._last and self._last[1] is stage:
+            return  # It was restored, and there is nothing to write.
         saves.append(loop)
         if len(saves) == cut:
             raise SystemExit

@@ -12,14 +12,14 @@ from ssm_jax.samplers.importance import mixture as mixtures
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.climber import Run
 from ssm_jax.samplers.importance.mixture import Mixture, Points, log_total
-from ssm_jax.samplers.importance.weigher import REFERENCES, Effort, Weighed, Weigher
+from ssm_jax.samplers.importance.weigher import BATCH, REFERENCES, Effort, Weighed, Weigher
 
 Values = Float[np.ndarray, " draws"]
 _CORE_DEGREES, _SKIRT_DEGREES, _FREED_DEGREES = 15.0, 5.0, 3.0
 _PRIOR_SHARE, _FREED_SHARE, _LEAST_SHARE = 0.02, 0.04, 0.03
 SEARCHING_SKIRT, SETTLED_SKIRT = 0.6, 0.3
 SKIRT_POWER, _SKIRT_COMPONENTS = 0.5, 4
-_FITTED_POINTS = 800
+_FITTED_POINTS, _MOST_PRIOR_SHARE = 800, 0.35
 
 
 class Guess(NamedTuple):
@@ -36,6 +36,7 @@ class Guess(NamedTuple):
     references: Reference | None
     prior: Float[np.ndarray, "2 size"]
     skirt_share: float = SEARCHING_SKIRT
+    prior_share: float = _PRIOR_SHARE
 
     def fitted(self) -> Mixture:
         """The components that have references."""
@@ -44,8 +45,9 @@ class Guess(NamedTuple):
             shares = np.maximum(part.shares / part.shares.sum(), _LEAST_SHARE)
             return part._replace(shares=total * shares / shares.sum())
 
-        rest = 1 - _PRIOR_SHARE - self.skirt_share - _FREED_SHARE
-        return mixtures.joined(scaled(self.core, rest), scaled(self.skirt, self.skirt_share))
+        rest = 1 - self.prior_share - _FREED_SHARE
+        skirt = self.skirt_share * rest / (1 - _PRIOR_SHARE - _FREED_SHARE)
+        return mixtures.joined(scaled(self.core, rest - skirt), scaled(self.skirt, skirt))
 
     def whole(self) -> Mixture:
         """All but the prior's share."""
@@ -61,11 +63,12 @@ class Guess(NamedTuple):
         return mixtures.joined(self.fitted(), freed)
 
     def log_density(self, positions: Points, log_prior: Values) -> Values:
-        return _with_prior(self.whole().log_terms(positions), log_prior)
+        return self.with_prior(self.whole().log_terms(positions), log_prior)
 
-
-def _with_prior(terms: np.ndarray, log_prior: Values) -> Values:
-    return np.logaddexp(log_total(terms), np.log(_PRIOR_SHARE) + np.asarray(log_prior, float))
+    def with_prior(self, terms: np.ndarray, log_prior: Values) -> Values:
+        """The log-density, from the `log_terms` of `whole`."""
+        own = np.log(self.prior_share) + np.asarray(log_prior, float)
+        return np.logaddexp(log_total(terms), own)
 
 
 class Round(NamedTuple):
@@ -99,7 +102,7 @@ class Source:
         whole = guess.whole()
         positions, is_prior = (
             whole.draw(self.rng, count),
-            self.rng.uniform(size=count) < _PRIOR_SHARE,
+            self.rng.uniform(size=count) < guess.prior_share,
         )
         positions[is_prior] = self.from_prior(int(is_prior.sum()))
         usable = (np.abs(positions) < 1e30).all(axis=1)
@@ -108,7 +111,7 @@ class Source:
         nearest = terms[: -positions.shape[1]].argmax(axis=0)
         found = self.weigher.weigh(self.rng, positions, guess.references, nearest, effort)
         found = found._replace(log_likelihood=np.where(usable, found.log_likelihood, -np.inf))
-        return Round(positions, found, _with_prior(terms, found.log_prior))
+        return Round(positions, found, guess.with_prior(terms, found.log_prior))
 
     def again(self, guess: Guess, positions: Points, effort: Effort) -> Weighed:
         """Given positions, weighed as `draw` would."""
@@ -194,11 +197,19 @@ def _seeded(
     return mixtures.joined(core, new)
 
 
-def first_guess(runs: list[Run], prior: np.ndarray) -> Guess:
-    """A component for each run, widened."""
+def first_guess(runs: list[Run], prior: np.ndarray, from_prior: Pool) -> Guess:
+    """A component for each run, widened.
+
+    Weak data leave the posterior the prior's tails, however heavy. So the prior's share is about
+    as large as its own draws are effective.
+    """
+    effective = weighting.effective_size(from_prior.log_weights) if len(from_prior.positions) else 0
+    share = float(np.clip(effective / BATCH, _PRIOR_SHARE, _MOST_PRIOR_SHARE))
     shares, references = np.ones(len(runs)), [run.reference for run in runs]
     centres, spreads = np.array([r.mean for r in runs]), np.array([r.covariance for r in runs])
     core = Mixture.of(shares, centres, 1.5 * spreads, _CORE_DEGREES)
     skirt = Mixture.of(shares, centres, 6 * spreads, _SKIRT_DEGREES)
     stacked = jax.tree.map(lambda *x: np.stack(x), *references, *references[:_SKIRT_COMPONENTS])
-    return Guess(core, trees.take(skirt, np.s_[:_SKIRT_COMPONENTS]), stacked, prior)
+    return Guess(
+        core, trees.take(skirt, np.s_[:_SKIRT_COMPONENTS]), stacked, prior, prior_share=share
+    )

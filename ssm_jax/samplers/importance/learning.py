@@ -13,6 +13,8 @@ from ssm_jax.samplers.importance.weigher import BATCH, PARTICLES, Effort
 
 FIRST_STEPS, _MOST_STEPS = 2, 8
 _MOST_ROUNDS, _GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 10, 0.35, 0.14
+# Data are weak if this share of the draws from the prior is effective.
+_WEAK_DATA = 0.12
 # One Gauss-Newton step will do if its paths keep this share of the draws effective.
 _ONE_STEP_EFFICIENCY = 0.8
 # Under this share, filters replace whole paths. They are sized for this variance of their logs.
@@ -32,7 +34,10 @@ class Learned(NamedTuple):
 
 def first_lesson(source: Source, explored: Explored, effort: Effort, may_grow: bool) -> Learned:
     """From a guess with a component for each run."""
-    guess = adapt.first_guess(explored.runs, source.prior)
+    guess = adapt.first_guess(explored.runs, source.prior, explored.from_prior)
+    if guess.prior_share > _WEAK_DATA:
+        # Draws far out in the prior's tails then count, and their paths lie far from any reference.
+        effort = effort._replace(steps=_MOST_STEPS)
     learned, last = _refined(source, Learned(guess, explored.from_prior, effort))
     if last is None or not source.weigher.has_path or not may_grow:
         return learned

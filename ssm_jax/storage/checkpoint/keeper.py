@@ -64,7 +64,8 @@ class Checkpoint:
             raise _refusal(self.path, [str(error)]) from error
         shape = jax.tree.structure(self._templates["state"])
         blocks = [
-            block._replace(states=jax.tree.unflatten(shape, block.states))
+            # Chains that draw no paths, as in data cloning, have no states.
+            block._replace(states=jax.tree.unflatten(shape, block.states) if block.states else None)
             for block in _blocks(self._folder, entry)
         ]
         stage = Stage(state, tuple(blocks), entry["finished"])
