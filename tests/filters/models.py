@@ -31,7 +31,9 @@ class Lagged(ssm.Process):
 
 class Pair(ssm.Observation):
     def observe(self, x, u):
-        return dist.MultivariateNormal(jnp.stack([x["now"], 1 + x["now"] - x["past"]]), ERRORS)
+        return dist.MultivariateNormal(
+            jnp.stack([x["now"], 1 + x["now"] - x["past"]]), ERRORS.copy()
+        )
 
 
 class Surveyed(ssm.Observation):

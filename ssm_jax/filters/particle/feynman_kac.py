@@ -60,7 +60,8 @@ class FeynmanKac(eqx.Module):
 @jax.custom_jvp
 def _score(weights: Array, ancestors: Array) -> LogWeights:
     """`log p - stop_gradient(log p)` for the chosen, at no cost unless it is differentiated."""
-    return jnp.zeros_like(weights)
+    # Under `vmap` a constant would lack the batch axis that its slope has.
+    return (0 * ancestors).astype(weights.dtype)
 
 
 @_score.defjvp

@@ -61,7 +61,9 @@ def scored(model: Model, law: laws.Law, x: PyTree, u: Row) -> tuple[PyTree, Floa
 
 @eqx.filter_custom_jvp
 def _slope_only(function: Any) -> Float[Array, ""]:
-    return jnp.zeros(())
+    # Under `vmap` a constant would lack the batch axis that its slope has.
+    arrays = filter(eqx.is_inexact_array, jax.tree.leaves(function))
+    return sum((0 * jnp.sum(x > 0) for x in arrays), jnp.zeros(()))
 
 
 @_slope_only.def_jvp
@@ -74,7 +76,7 @@ def _slope_only_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         for slope, change in zip(slopes, changes, strict=True)
         if slope is not None and change is not None
     ]
-    return jnp.zeros(()), sum(terms, jnp.zeros(()))
+    return _slope_only(*primals), sum(terms, jnp.zeros(()))
 
 
 def _jumps_unseen(model: Model) -> bool:

@@ -1,0 +1,76 @@
+"""How each of many independent series fared, and the fit without those that failed."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.timeline import describe_all
+from ssm_jax.errors import ModelError
+from ssm_jax.numerics import trees
+from ssm_jax.samplers.diagnostics import diagnose
+from ssm_jax.storage.draws import Sample
+from ssm_jax.storage.record import Record
+
+# The setting that holds, for each of these columns, the entries of the sites that have one.
+SETTING = "series"
+_COLUMNS = ("method", "log_evidence", "doubt", "failure")
+
+
+def noted(sample: Sample, **columns: Mapping[str, Any]) -> Sample:
+    """The sample, with these columns of its table of series replaced."""
+    known = sample.settings.get(SETTING, {})
+    return dataclasses.replace(sample, settings=sample.settings | {SETTING: known | columns})
+
+
+def without_failures(problem: Problem, sample: Sample) -> tuple[Problem, Sample]:
+    """Only the series that have draws, with a doubt that names the rest."""
+    if not (failures := sample.settings.get(SETTING, {}).get("failure")):
+        return problem, sample
+    data = problem.data
+    kept = [place for place, name in enumerate(data.sites or ()) if name not in failures]
+    problem = prepare(problem.model, data.of_sites(kept))
+    doubt = (
+        f"{len(failures)} of the {len(data.lengths)} series could not be fitted, and are left out "
+        f"of the fit, its forecasts and their total: {describe_all(failures, 'sites')}. "
+        f"{next(iter(failures.values()))}"
+    )
+    settings = dict(sample.settings)
+    if supported := settings.get("effective_draws"):
+        settings["effective_draws"] = [supported[place] for place in kept]
+    return problem, dataclasses.replace(
+        sample,
+        params=trees.take(sample.params, np.s_[:, :, kept]),
+        states=trees.take(sample.states, np.s_[:, :, kept, : len(problem.data)]),
+        settings=settings,
+        doubts=(doubt, *sample.doubts),
+    )
+
+
+def table(fit: Record) -> pd.DataFrame:
+    """See `Fit.by_series`."""
+    sites = fit.data.sites
+    if not sites or not fit.params or set(fit.by_site) != set(fit.params):
+        raise ModelError(
+            'This is no fit of independent series: see summary(), or fit with sites="separate".'
+        )
+    each = [x.reshape(*x.shape[:3], -1) for x in fit.params.values()]
+    ess, r_hat = diagnose(np.concatenate(each, axis=-1))
+    found = pd.DataFrame(
+        {
+            "rows": fit.data.lengths,
+            "ess": np.minimum(ess.min(axis=-1), fit.settings.get("effective_draws", np.inf)),
+            "r_hat": r_hat.max(axis=-1),
+        },
+        pd.Index(sites, name=fit.data.site),
+    )
+    notes = {name: fit.settings.get(SETTING, {}).get(name, {}) for name in _COLUMNS}
+    notes["method"] = dict.fromkeys(sites, fit.method) | notes["method"]
+    found = found.reindex([*sites, *notes["failure"]]).astype({"rows": "Int64"})
+    for name, entries in notes.items():
+        blank = np.nan if name == "log_evidence" else ""
+        found[name] = [entries.get(site, blank) for site in found.index]
+    return found[["method", "rows", "ess", "r_hat", *_COLUMNS[1:]]]
