@@ -33,7 +33,14 @@ def jit_brief(function: Callable[..., R]) -> Callable[..., R]:
     return _jit(function, 0)
 
 
-def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable[..., R]:
+def jit_draws(function: Callable[..., R]) -> Callable[..., R]:
+    """`jit` for a batch of many draws, each with small arrays of its own."""
+    return _jit(function, None, has_short_sums=True)
+
+
+def _jit(
+    function: Callable[..., R], optimisation_level: int | None, has_short_sums: bool = False
+) -> Callable[..., R]:
     @functools.wraps(function)
     def on_packed(packed: PyTree) -> R:
         args, kwargs = unpack(packed)
@@ -45,7 +52,7 @@ def _jit(function: Callable[..., R], optimisation_level: int | None) -> Callable
 
     @functools.cache
     def compiled(tuned: bool, level: int | None) -> Callable[[PyTree], R]:
-        options = {"compiler_options": _cpu_options(level)} if tuned else {}
+        options = {"compiler_options": _cpu_options(level, has_short_sums)} if tuned else {}
         return eqx.filter_jit(on_packed, **options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
@@ -67,9 +74,12 @@ def _is_outermost_on_cpu(arrays: list) -> bool:
     return not is_traced(jax.device_put(np.int32(0)))
 
 
-def _cpu_options(level: int | None) -> dict[str, Any]:
+def _cpu_options(level: int | None, has_short_sums: bool) -> dict[str, Any]:
     # XLA stops at 256 bits unless asked. A processor without wider vectors ignores this.
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if has_short_sums and jax.__version_info__[:2] in ((0, 10), (0, 11), (0, 12)):
+        # XLA hands sums to a library, which is slow at those of a few numbers.
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
     if level is not None:
         options["xla_backend_optimization_level"] = level
         if jax.__version_info__[:2] == (0, 10):

@@ -6,12 +6,23 @@ does not fuse. Small cases are therefore written as elementwise arithmetic.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.lax import rsqrt, scan
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 _SMALL = 4
+
+
+def stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`x`, worked out once. XLA's CPU compiler would repeat a product for each entry that reads it.
+
+    A chain of them then costs a power of their size. It does not repeat a division.
+    """
+    if x.size == 1 or jax.default_backend() != "cpu":
+        return x
+    return x / jnp.where((x > 1) & (x < -1), 2, 1).astype(x.dtype)
 
 
 def matmul(

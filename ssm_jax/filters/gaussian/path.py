@@ -6,7 +6,8 @@ the law of each step's noise given the state before and all later data. Working 
 no transition density, so lags and other deterministic parts need no care, and it stays accurate
 as process error goes to 0. The true model takes every step, and weights correct for the rest.
 
-All of it is pure, and costs O(rows).
+All of it is pure, and costs O(rows). Given a `length`, the rows after that many only pad the table.
+They then cost nothing, and what is returned for them means nothing.
 """
 
 from collections.abc import Callable
@@ -34,7 +35,8 @@ from ssm_jax.filters.gaussian.steering import (
     steer,
 )
 from ssm_jax.numerics import dependence, random, trees
-from ssm_jax.numerics.linalg import matmul, semidefinite
+from ssm_jax.numerics.linalg import matmul, semidefinite, stored
+from ssm_jax.numerics.loops import scan_first
 
 # How far one Gauss-Newton step may move a logarithm, or a standard normal number.
 _REACH = 2.0
@@ -108,7 +110,7 @@ def reference_at(model: Model, path: PyTree) -> Reference:
 
 def _quadratic(log_density: Callable[[Vector], Array], at: Vector) -> tuple[Matrix, Vector]:
     """Minus the Hessian and the gradient. Upward curvature, as at an outlier, counts as none."""
-    pull, hessian = finite(linearised(jax.grad(log_density), at))
+    pull, hessian = map(stored, finite(linearised(jax.grad(log_density), at)))
     # A slope with no curvature at all leads to a kink, so Fisher's information stands in.
     return jnp.where(hessian.any(), semidefinite(-hessian), jnp.outer(pull, pull)), pull
 
@@ -132,7 +134,13 @@ def pinned_density(model: Model, before: PyTree, u: Row) -> Float[Array, ""]:
     return dynamics.advance(model, before, u, quiet)[1]
 
 
-def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tuple[_Step, _Step]]:
+def _steps_in(length: Any) -> Any:
+    return None if length is None else length - 1
+
+
+def _backward(
+    model: Model, rows: Row, reference: Reference, length: Any
+) -> tuple[Plan, tuple[_Step, _Step]]:
     chart = chart_of(model)
     begin, advance, observe = charted(model, chart)
 
@@ -148,11 +156,12 @@ def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tupl
     def later_row(message: tuple, inputs: tuple) -> tuple[tuple, tuple[Guide, _Step]]:
         before, state, usual, u = inputs
         value, loading = linearised(lambda noise: advance(noise, before, u), usual)
-        carry = finite(linearised(lambda x: advance(usual, x, u), before)[1])
-        own = guide(message, state, usual, u, finite(loading))
-        step = _Step(finite(value - own.offset), carry, finite(loading))
-        precision = matmul(carry.T, matmul(own.precision, carry))
-        pull = matmul(carry.T, own.pull - matmul(own.precision, step.miss))
+        carry = stored(finite(linearised(lambda x: advance(usual, x, u), before)[1]))
+        loading = stored(finite(loading))
+        own = guide(message, state, usual, u, loading)
+        step = _Step(stored(finite(value - own.offset)), carry, loading)
+        precision = matmul(carry.T, stored(matmul(own.precision, carry)))
+        pull = matmul(carry.T, stored(own.pull - matmul(own.precision, step.miss)))
         if model.exact_streams:
             pinned = _quadratic(lambda x: pinned_density(model, chart.to_state(x), u), before)
             precision, pull = precision + pinned[0], pull + pinned[1]
@@ -161,8 +170,7 @@ def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tupl
     states, size, first_row = reference.states, reference.states.shape[1], trees.take(rows, 0)
     inputs = states[:-1], states[1:], reference.noise, trees.take(rows, slice(1, None))
     nothing: tuple = jnp.zeros((size, size)), jnp.zeros(size)
-    scanned: Any = jax.lax.scan(later_row, nothing, inputs, reverse=True)  # type: ignore[arg-type]
-    message, (later, steps) = scanned
+    message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)
     value, loading = finite(linearised(lambda e: begin(e, first_row), reference.first_noise))
     first = guide(
         message, states[0], reference.first_noise, first_row, loading, flat_at(model, first_row)
@@ -170,19 +178,22 @@ def _backward(model: Model, rows: Row, reference: Reference) -> tuple[Plan, tupl
     return Plan(first, later), (_Step(value - first.offset, nothing[0], loading), steps)
 
 
-def plan_at(model: Model, rows: Row, reference: Reference) -> Plan:
+def plan_at(model: Model, rows: Row, reference: Reference, length: Any = None) -> Plan:
     """The approximation about a reference. For a linear Gaussian model it is exact."""
-    return _backward(model, rows, reference)[0]
+    return _backward(model, rows, reference, length)[0]
 
 
-def refine(model: Model, rows: Row, reference: Reference, steps: Any) -> tuple[Plan, Reference]:
+def refine(
+    model: Model, rows: Row, reference: Reference, steps: Any, length: Any = None
+) -> tuple[Plan, Reference]:
     """The last plan of `steps` Gauss-Newton steps from a reference near the mode, and its mode.
 
     Every step costs the same, whatever the parameters, so a batch of them never waits. `steps`
     may be traced, unless the result is differentiated.
     """
+    is_real = None if rows.active is None else rows.active[:, None]
     # A state in its own units has no natural step, so its size and its swings set one.
-    own_reach = 0.25 * jnp.abs(reference.states) + reference.states.std(axis=0)
+    own_reach = 0.25 * jnp.abs(reference.states) + reference.states.std(axis=0, where=is_real)
     reach = _REACH + jnp.where(chart_of(model).linked, 0.0, own_reach)
 
     def land(error: Vector, inputs: tuple[Guide, _Step]) -> tuple[Vector, tuple[Vector, Vector]]:
@@ -194,9 +205,9 @@ def refine(model: Model, rows: Row, reference: Reference, steps: Any) -> tuple[P
 
     def improve(_: Any, last: tuple[Plan, Reference]) -> tuple[Plan, Reference]:
         old = last[1]
-        plan, (first_step, later_steps) = _backward(model, rows, old)
+        plan, (first_step, later_steps) = _backward(model, rows, old, length)
         error, (_, first_noise) = land(jnp.zeros_like(old.states[0]), (plan.first, first_step))
-        errors, noise = jax.lax.scan(land, error, (plan.later, later_steps))[1]
+        errors, noise = scan_first(_steps_in(length), land, error, (plan.later, later_steps))[1]
         change = jnp.clip(finite(trees.prepend(error, errors)), -reach, reach)
         return plan, Reference(old.states + change, first_noise, noise)
 
@@ -284,7 +295,14 @@ def _dot(a: Vector, b: Vector) -> Array:
     return matmul(a[None], b)[0]
 
 
-def walk(model: Model, rows: Row, plan: Plan, key: PRNGKeyArray | None, loudness: Any = 1) -> Walk:
+def walk(
+    model: Model,
+    rows: Row,
+    plan: Plan,
+    key: PRNGKeyArray | None,
+    loudness: Any = 1,
+    length: Any = None,
+) -> Walk:
     """One whole path by a plan. Its weight is an unbiased estimate of the likelihood.
 
     With no key, or a `loudness` of 0, the path is the plan's centre, and its weight is Laplace's
@@ -304,7 +322,9 @@ def walk(model: Model, rows: Row, plan: Plan, key: PRNGKeyArray | None, loudness
 
     x, first_noise, *sums = one_row(None, plan.first, trees.take(rows, 0), 0)
     inputs = plan.later, trees.take(rows, slice(1, None)), jnp.arange(1, len(rows.t))
-    (_, height, volume), (path, noise) = jax.lax.scan(later_row, (x, *sums), inputs)
+    (_, height, volume), (path, noise) = scan_first(
+        _steps_in(length), later_row, (x, *sums), inputs
+    )
     height, log_weight = (
         jnp.where(jnp.isfinite(total), total, -jnp.inf) for total in (height, height + volume)
     )

@@ -52,7 +52,9 @@ def scout(model: Model, rows: Row, key: PRNGKeyArray, loudness: Any = 1.0) -> Re
     return path.reference_at(model, sample_trajectory(loop, key, rows).path)
 
 
-def climb(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) -> Mode:
+def climb(
+    model: Model, rows: Row, start: Reference, tolerance: float = 1e-2, length: Any = None
+) -> Mode:
     """Damped Gauss-Newton steps, until one gains less than `tolerance`. It has no gradient.
 
     Each trial step is taken by the true model, with the plan's feedback, so that every reference
@@ -62,12 +64,12 @@ def climb(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) ->
     def improve(carry: tuple) -> tuple:
         mode, height, _, number = carry
         old = mode.reference
-        plan = path.plan_at(model, rows, old)
+        plan = path.plan_at(model, rows, old, length)
 
         def trial(share: Array) -> path.Walk:
             later = jax.vmap(_damped, (0, 0, None))(plan.later, old.states[1:], share)
             damped = Plan(_damped(plan.first, old.states[0], share), later)
-            return path.walk(model, rows, damped, None)
+            return path.walk(model, rows, damped, None, length=length)
 
         trials = jax.vmap(trial)(jnp.array(_SHARES))
         best = trees.take(trials, jnp.argmax(trials.height))

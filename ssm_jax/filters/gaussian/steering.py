@@ -13,7 +13,7 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+from ssm_jax.numerics.linalg import inverse_cholesky, matmul, stored
 
 Vector: TypeAlias = Float[Array, " n"]
 Matrix: TypeAlias = Float[Array, "m n"]
@@ -40,20 +40,21 @@ def steer(
     `miss`. The new precision is a sum of squares, so rounding cannot make it negative. Noise that
     `is_flat` has no prior of its own; only the first result then holds.
     """
-    weighted = matmul(loading.T, precision)
+    precision, pull, loading = map(stored, (precision, pull, loading))
+    weighted = stored(matmul(loading.T, precision))
     told, prior = matmul(weighted, loading), jnp.eye(len(weighted))
     if is_flat is not None:
         # A few rounding errors keep the factor real. Where the data say nothing, the guess serves.
         least = 4 * jnp.finfo(told.dtype).eps * jnp.diagonal(told)
         prior = jnp.diag(jnp.where(is_flat & (least > 0), least, 1.0))
-    whiten = inverse_cholesky(prior + told)
-    covariance = matmul(whiten.T, whiten)
-    gain = matmul(covariance, weighted)
-    left = jnp.eye(len(pull)) - matmul(loading, gain)
+    whiten = stored(inverse_cholesky(stored(prior + told)))
+    covariance = stored(matmul(whiten.T, whiten))
+    gain = stored(matmul(covariance, weighted))
+    left = stored(jnp.eye(len(pull)) - matmul(loading, gain))
     return (
-        Steering(matmul(covariance, matmul(loading.T, pull)), gain, whiten.T),
-        matmul(left.T, matmul(precision, left)) + matmul(gain.T, gain),
-        matmul(left.T, pull),
+        Steering(matmul(covariance, stored(matmul(loading.T, pull))), gain, whiten.T),
+        stored(matmul(left.T, stored(matmul(precision, left))) + matmul(gain.T, gain)),
+        stored(matmul(left.T, pull)),
     )
 
 
