@@ -35,12 +35,16 @@ def run_case(name: str, options: argparse.Namespace) -> None:
             print(f"  {side['label']}: {', '.join(found)}", flush=True)
         if problems := result.pop("disagreements"):
             raise BenchmarkError("The answers disagree. " + " ".join(problems))
-    if not (options.trial or options.only):
+    if not options.trial:
         device = "gpu" if peers.gpu() else "cpu"
         about = {"name": name, "title": case.title, "method": case.method, "unit": case.unit}
         record = about | {"device": device, "hardware": hardware(), "workloads": workloads}
+        record |= {"is_of_skill": True} if case.is_of_skill else {}
         RESULTS.mkdir(exist_ok=True)
-        (RESULTS / f"{name}.{device}.json").write_text(json.dumps(record, indent=1) + "\n")
+        if (file := RESULTS / f"{name}.{device}.json").exists() and options.only:
+            known = {w["label"]: w for w in json.loads(file.read_text())["workloads"] + workloads}
+            record["workloads"] = [known[w.label] for w in case.workloads if w.label in known]
+        file.write_text(json.dumps(record, indent=1) + "\n")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -48,7 +52,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: {', '.join(names)}")
     parser.add_argument("--trial", action="store_true", help="print the results, but keep none")
-    parser.add_argument("--only", default="", metavar="TEXT", help="a trial of matching workloads")
+    parser.add_argument("--only", default="", metavar="TEXT", help="only the matching workloads")
     parser.add_argument("--rounds", type=int, help="how many times to time each side")
     parser.add_argument("--report", action="store_true", help="only rewrite the page")
     options = parser.parse_args(arguments)
@@ -67,7 +71,7 @@ def main(arguments: list[str] | None = None) -> int:
         except BenchmarkError as error:
             print(f"{name}: {error}", file=sys.stderr)
             failed.append(name)
-    if not (options.trial or options.only):
+    if not options.trial:
         report.rewrite(PAGE, [json.loads(p.read_text()) for p in sorted(RESULTS.glob("*.json"))])
     if failed:
         print(f"Not recorded: {', '.join(failed)}", file=sys.stderr)

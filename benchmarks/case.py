@@ -95,6 +95,7 @@ class Case:
         unit: What `Outcome.work` counts, in the plural.
         rounds: How many times each side is timed.
         allowance: By name, a known bias that answers may show on top of Monte Carlo error.
+        is_of_skill: The sides' answers are the result, and are neither timed nor meant to agree.
     """
 
     title: str
@@ -104,6 +105,7 @@ class Case:
     workloads: Sequence[Workload] = (Workload("float64"),)
     rounds: int = 2
     allowance: Mapping[str, float] = field(default_factory=dict)
+    is_of_skill: bool = False
 
 
 class BenchmarkError(Exception):

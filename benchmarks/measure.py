@@ -28,10 +28,10 @@ def measure(case: Case, workload: Workload, rounds: int) -> dict[str, Any]:
             for i in range(len(sides))[:: 1 if turn % 2 else -1]:
                 calls[i].append(workers[i].call(turn * len(sides) + i))
 
-    results, estimates = [], {}
+    results, estimates, is_compared = [], {}, len(sides) > 1 and not case.is_of_skill
     for side, version, first, timed in zip(sides, versions, firsts, calls, strict=True):
         every = [first, *timed] if first else timed
-        estimates[side.label] = answers.estimates(every, is_compared=len(sides) > 1)
+        estimates[side.label] = answers.estimates(every, is_compared)
         usual = statistics.median(call.seconds for call in timed)
         results.append(
             {
@@ -47,7 +47,7 @@ def measure(case: Case, workload: Workload, rounds: int) -> dict[str, Any]:
                 },
             }
         )
-    problems = answers.disagreements(estimates, case.allowance)
+    problems = answers.disagreements(estimates, case.allowance) if is_compared else []
     return {"label": workload.label, "sides": results, "disagreements": problems}
 
 

@@ -58,7 +58,7 @@ def details(workloads: Sequence[Record], unit: str) -> str:
 
 
 def _headlines(results: Sequence[Record]) -> Iterator[tuple[str, str, Ratio]]:
-    for result in results:
+    for result in (result for result in results if not result.get("is_of_skill")):
         for workload in result["workloads"]:
             ours, *others = workload["sides"]
             if rivals := [(Ratio.of(ours, s), s["label"]) for s in others if s["rival"]]:
@@ -68,6 +68,25 @@ def _headlines(results: Sequence[Record]) -> Iterator[tuple[str, str, Ratio]]:
 
 def _title(result: Record) -> str:
     return result["title"] + (" (GPU)" if result["device"] == "gpu" else "")
+
+
+def _figures(workloads: Sequence[Record], is_of_skill: bool | None) -> str:
+    """The answers that are results in their own right: of skill, or with nothing to agree with."""
+    if is_of_skill:
+        (sides,) = (workload["sides"] for workload in workloads)
+        names = list(sides[0]["answers"])
+        found = [{n: f"{mean:.4g}" for n, (mean, _) in side["answers"].items()} for side in sides]
+        pairs = zip(sides, found, strict=True)
+        rows = [[side["label"], *(own.get(name, "") for name in names)] for side, own in pairs]
+        return _table(["Forecaster", *names], rows)
+    own = [
+        (f"{name}, {workload['label']}" if workloads[1:] else name, f"{mean:.3g}")
+        for workload in workloads
+        for side in workload["sides"]
+        for name, (mean, _) in side["answers"].items()
+        if len(workload["sides"]) == 1 or name.endswith(f"({side['label']})")
+    ]
+    return _table(["Figure", "Value"], own) if own else ""
 
 
 def _section(result: Record) -> str:
@@ -85,12 +104,11 @@ def _section(result: Record) -> str:
         textwrap.fill(" ".join(text.split()), 100, break_on_hyphens=False)
         for text in (result["method"], provenance)
     )
-    table = details(result["workloads"], result["unit"])
-    parts = [f"### {_title(result)}", method, table]
-    if len(sides) == 1:
-        # With nothing to agree with, a side's answers are figures in their own right.
-        figures = [(name, f"{mean:.3g}") for name, (mean, _) in sides[0]["answers"].items()]
-        parts.append(_table(["Figure", "Value"], figures))
+    parts, is_of_skill = [f"### {_title(result)}", method], result.get("is_of_skill")
+    if not is_of_skill:
+        parts.append(details(result["workloads"], result["unit"]))
+    if figures := _figures(result["workloads"], is_of_skill):
+        parts.append(figures)
     return "\n\n".join([*parts, provenance])
 
 

@@ -49,8 +49,8 @@ TOPICS = {
     "Filtering": "particle_filter kalman_filter forward_filter smooth",
     "Fitting": "fit Fit load compare Importance HMC PMMH CorrelatedPMMH PGAS SMC SMC2",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
-    "Forecasts and decisions": "forecast Forecast Ensemble partition Partition scenarios Scenarios "
-    "Action Goal sweep Sweep backtest combine",
+    "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
+    "scenarios Scenarios Action Goal sweep Sweep backtest combine",
     "Other JAX code": "log_density LogDensity numpyro_factor join_processes",
     "Errors and warnings": "DataError ModelError DataWarning ReliabilityWarning",
 }
@@ -61,14 +61,15 @@ UNEXPORTED = {kind.__name__: kind for kind in (ParameterSpace, Simulation, Profi
 
 MEMBERS = {
     "Data": "from_arrays __getitem__ __len__ times to_frame until",
-    "Model": "process observations auxiliary streams space with_params with_defaults",
+    "Model": "process observations auxiliary streams space with_params with_defaults with_prior_of",
     "ParameterSpace": "names size constrain unconstrain",
     "Process": "initial step simulate skeleton quantity blank_inputs with_defaults",
     "Observation": "observe with_defaults",
     "Auxiliary": "log_likelihood",
     "Row": "t dt __getitem__ previous shared all_sites site",
     "Simulation": "draw to_frame",
-    "Fit": "from_draws shape summary by_series state_summary derive update to_arviz save",
+    "Fit": "from_draws shape summary by_series "
+    "with_learned_prior state_summary derive update to_arviz save",
     "MaximumLikelihood": "estimate log_likelihood log_likelihood_se aic summary covariance starts "
     "trace cloning profile",
     "Forecast": "times num_draws num_failed summary quantiles summed probability "

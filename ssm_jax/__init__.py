@@ -28,6 +28,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.future_rows import Ensemble
+from ssm_jax.forecasting.results.streaming import forecast_series
 from ssm_jax.forecasting.synthetic import simulate
 from ssm_jax.io.table import read_table
 from ssm_jax.loading import load
@@ -91,6 +92,7 @@ __all__ = [
     "filters",
     "fit",
     "forecast",
+    "forecast_series",
     "forward_filter",
     "join_processes",
     "kalman_filter",

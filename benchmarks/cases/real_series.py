@@ -12,9 +12,13 @@ from benchmarks.reference_models import deer
 FILE = deer.FILE.with_name("gpdd.csv")
 
 
-def with_ssm_jax() -> Run:
+def on_one_core() -> None:
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def with_ssm_jax() -> Run:
+    on_one_core()
     import jax
     import pandas as pd
 

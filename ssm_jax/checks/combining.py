@@ -14,8 +14,8 @@ from scipy import special
 from ssm_jax.checks.backtesting import Backtest
 from ssm_jax.core.labels import TOTAL
 from ssm_jax.errors import DataError, ModelError
-from ssm_jax.fitting import by_series
 from ssm_jax.fitting.compare import compare, require_same_observations
+from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.numerics import random, trees

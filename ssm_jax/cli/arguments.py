@@ -78,6 +78,16 @@ def _pair(text: str) -> tuple[str, str]:
     return name, value
 
 
+def _levels(text: str) -> list[float]:
+    try:
+        levels = sorted({*map(float, text.split(","))})
+        if all(0 < level < 1 for level in levels):
+            return levels
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers between 0 and 1")
+
+
 def _filling(text: str) -> tuple[str, str]:
     name, rule = _pair(text)
     try:
@@ -125,7 +135,31 @@ def _add_question_flags(command: argparse.ArgumentParser) -> None:
         help="where the partition holds a source that is off; default: mean",
     )
     asked.add_argument(
-        "--backtest", metavar="TIME", help="score forecasts made at this time and each later one"
+        "--backtest",
+        metavar="TIME",
+        help='score forecasts made at this time and each later one; or with "last N", at the N '
+        "times before each site's last",
+    )
+
+    handed = command.add_argument_group("forecasts to hand in")
+    handed.add_argument(
+        "--quantiles", type=_levels, metavar="LEVELS", help="of future counts, such as 0.1,0.5,0.9"
+    )
+    handed.add_argument(
+        "--group",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="NAME=SITE,SITE",
+        help="forecast the sum of these sites, or with * of all; repeatable",
+    )
+    handed.add_argument(
+        "--sum-steps", type=_whole(1), metavar="N", help="forecast sums over each N steps"
+    )
+    handed.add_argument(
+        "--hub",
+        metavar="TARGET",
+        help='write a hub submission, for a target such as "wk inc flu hosp"',
     )
 
 
@@ -364,6 +398,10 @@ def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
         yield "--probability goes with --sweep"
     if flags.chains and flags.method in LIKELIHOOD_METHODS:
         yield f"--method {flags.method} takes no --chains"
+    if len(dict(flags.group)) < len(flags.group):
+        yield "each --group needs a name of its own"
+    for name in among("group", "hub") if not (flags.site or flags.fit) else ():
+        yield f"--{name} goes with --site"
     if flags.join and not flags.table:
         yield "--join goes with a table"
     if flags.fit:

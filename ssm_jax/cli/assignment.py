@@ -44,6 +44,7 @@ class Job:
         data: The rows that the forecast goes on from. If `saved` has fewer, it is to be updated.
         held_out: The counts after those rows, by time; with pooled sites, by site and time.
         naive_model: The model as it is without any row after the first origin of the backtest.
+        times: Those of the forecast.
         doubts: The warnings about one of many separate sites.
     """
 
@@ -56,6 +57,7 @@ class Job:
     notes: list[str]
     questions: Questions
     naive_model: Model
+    times: pd.Index
     doubts: list[str] = dataclasses.field(default_factory=list)
 
     @property
@@ -175,7 +177,8 @@ def _job(
         )
     if not fit:
         notes += modelling.remarks(flags, data)
-    return Job(flags, problem.model, problem.data, fit, inputs, held_out, notes, questions, naive)
+    asked = inputs, held_out, notes, questions
+    return Job(flags, problem.model, problem.data, fit, *asked, naive, horizon)
 
 
 def _so_far(flags: argparse.Namespace, wholes: Series) -> Data:

@@ -12,8 +12,8 @@ from ssm_jax.cli.output_folder import Folder
 from ssm_jax.cli.saved import remembered, signature
 from ssm_jax.cli.wording import saved_doubt
 from ssm_jax.errors import warn
-from ssm_jax.fitting import series
 from ssm_jax.fitting.fit import fit
+from ssm_jax.fitting.many import series
 from ssm_jax.fitting.result import Fit
 from ssm_jax.io.atomic import replacing
 from ssm_jax.maximum_likelihood.mle import mle

@@ -161,6 +161,10 @@ def _origins(flags: argparse.Namespace, problem: Problem) -> list[Any]:
     if (first := flags.backtest) is None:
         return []
     data = problem.data
+    if last := re.fullmatch(r"last +(\d+)", first.strip()):
+        if not 0 < int(last[1]) <= len(data.times) - 3:
+            raise DataError(f"--backtest {first!r} must leave three of the {len(data.times)} rows.")
+        return list(data.times[-1 - int(last[1]) : -1])
     try:
         start = bounds("--backtest", first, data.times, flags.date_form)[0]
         if not (later := data.times >= start)[:2].any() and later[:-1].any():

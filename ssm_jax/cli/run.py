@@ -18,12 +18,14 @@ from ssm_jax.cli.answers import Tables, answers_to
 from ssm_jax.cli.arguments import changed
 from ssm_jax.cli.assignment import Job
 from ssm_jax.cli.estimation import fit_of, save
+from ssm_jax.cli.many.batches import with_fits
+from ssm_jax.cli.many.handing_in import Handing
 from ssm_jax.cli.output_folder import Folder
 from ssm_jax.cli.saved import remembered
 from ssm_jax.cli.site_messages import about, grouped, held_back
-from ssm_jax.cli.wording import in_flags
+from ssm_jax.cli.wording import in_flags, saved_doubt
 from ssm_jax.core import weeks
-from ssm_jax.errors import DataWarning, warn
+from ssm_jax.errors import DataWarning, Message, ModelError, message_of, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.io.atomic import replacing
@@ -35,6 +37,7 @@ from ssm_jax.uncertainty.partition import Partition
 
 # With many sites: the lengths for which checks are compiled, and the bytes of paths that are saved.
 _MOST_LENGTHS, _MOST_PATH_BYTES = 6, 200e6
+_FARED = ("method", "rows", "ess", "r_hat", "log_evidence", "doubt", "failure")
 
 
 def run(jobs: list[Job], out: Folder, command: str, doubts: list[str]) -> None:
@@ -63,7 +66,7 @@ def _tell(notes: Iterable[str]) -> None:
 
 def _one_fit(job: Job, out: Folder, command: str, doubts: list[str]) -> tuple[str, str, Any]:
     _tell(job.notes)
-    told = len(job.notes)
+    told, handing = len(job.notes), Handing([job])
     fitted = fit_of(job, out)
     # The fit is written at once: it is the costly part, and a later failure must not lose it.
     save(fitted, fitted is job.saved, job.flags, out)
@@ -71,7 +74,8 @@ def _one_fit(job: Job, out: Folder, command: str, doubts: list[str]) -> tuple[st
         raise KeyboardInterrupt
     results, tables, failure = answers_to(job, fitted, command, doubts, len(job.data.lengths), True)
     _tell(job.notes[told:])
-    for name, table in tables.items():
+    handing.add(job, fitted)
+    for name, table in (tables | handing.tables()).items():
         out.table(name, table)
     future, parts = results.forecast, results.leading_partition
     if fitted.data.sites:
@@ -108,15 +112,28 @@ def _each_site(
     _tell(notes)
     for line in grouped({job.flags.only: job.doubts for job in jobs}, site):
         warn(line, DataWarning)
-    fits, later, views, failure = {}, {}, [], None
+    fits: dict[str, Fit] = {}
+    later, views, failure = {}, [], None
     tables: dict[str, Tables] = collections.defaultdict(dict)
-    for job in tqdm(jobs, "Sites", leave=False, disable=None):
+    handing, fared = Handing(jobs), {}
+    for job, fitted in tqdm(with_fits(jobs, out), "Sites", len(jobs), leave=False, disable=None):
         name = job.flags.only
         with about(flags, name), held_back() as later[name]:
-            fitted = fit_of(job, out)
+            try:
+                fitted = fitted or fit_of(job, out)
+            except ModelError as error:
+                if job is jobs[-1] and not fits:
+                    raise
+                warn(Message("It could not be fitted, and is left out. ", message_of(error)))
+                fared[name] = {"rows": len(job.data), "failure": in_flags(error)}
+                continue
             if fitted.settings.get("interrupted"):
                 raise KeyboardInterrupt
+            for doubt in fitted.doubts:
+                warn(saved_doubt(doubt))
             results, own, failed = answers_to(job, fitted, command, [], len(jobs), checked)
+            handing.add(job, fitted)
+        fared[name] = _fared(fitted, own["summary.csv"])
         failure = failure or (failed and failed.prefixed(f"{site} {name}: "))
         views.append(
             site_of(name, results, [*map(in_flags, [*job.doubts, *later[name]])], len(jobs))
@@ -133,12 +150,31 @@ def _each_site(
     save(whole, flags.command == "forecast" and bool(flags.fit), flags, out)
     for file, by_site in tables.items():
         out.table(file, pd.concat(by_site, names=["site"]).reset_index(level=0))
+    outcomes = (
+        pd.DataFrame.from_dict(fared, "index")
+        .reindex(list(fared), columns=_FARED)
+        .rename_axis("site")
+    )
+    for file, table in {"series.csv": outcomes.reset_index(), **handing.tables()}.items():
+        out.table(file, table)
     with _picture(out.file("forecast.png")) as temporary:
         side_by_side({each.name: (each.series, each.held_out) for each in views}).savefig(
             temporary, dpi=130
         )
     results = dataclasses.replace(results, notes=notes + added, doubts=doubts)
     return render_sites(results, views), printout.of_sites(views), failure
+
+
+def _fared(fitted: Fit, summary: pd.DataFrame) -> dict[str, Any]:
+    worst = summary.reindex(columns=["ess", "r_hat"])
+    return {
+        "method": fitted.method,
+        "rows": len(fitted.data),
+        "ess": worst["ess"].min(),
+        "r_hat": worst["r_hat"].max(),
+        "log_evidence": fitted.log_evidence,
+        "doubt": " ".join(map(in_flags, fitted.doubts)),
+    }
 
 
 def _notes_of(jobs: list[Job], told: list[int] | None = None) -> list[str]:

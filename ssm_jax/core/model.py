@@ -19,6 +19,7 @@ from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, bounds
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import own_defaults
 from ssm_jax.core.sites.own_defaults import OwnDefaults, Parts
+from ssm_jax.core.sites.tilts import SETTING as LEARNED_PRIOR
 from ssm_jax.errors import Call, DataWarning, Message, ModelError, suggest
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
@@ -47,8 +48,9 @@ class Model(eqx.Module):
     # What the user's code last traced to. Every compiled program is keyed by it.
     stamp: str | None = eqx.field(static=True, default=None, repr=False)
     auxiliary: dict[str, Auxiliary] | None = None
-    # Last, so that the other leaves have the same places with and without it.
+    # Last, so that the other leaves have the same places with and without them.
     own: OwnDefaults | None = eqx.field(default=None, repr=False)
+    tilts: dict[str, Any] | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -79,7 +81,7 @@ class Model(eqx.Module):
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
         self.num_sites, self.sites, self.stamp, self.own = _num_sites, sites, None, None
-        self.auxiliary = _named_apart(auxiliary, self.columns)
+        self.auxiliary, self.tilts = _named_apart(auxiliary, self.columns), None
         self.slots = _name(_find(process, self.observations, self.auxiliary))
 
     @property
@@ -118,9 +120,8 @@ class Model(eqx.Module):
         for place, (each, name) in enumerate(zip(found, self.slots, strict=True)):
             given = tuple((keyword, names[id(other)]) for keyword, other in each.given.items())
             by_site = each.by_site or self.sites == "separate"
-            entry = Entry(
-                each.prior, each.init, name, given, by_site, each.centred, own and own[place]
-            )
+            reshaped = own and own[place], (self.tilts or {}).get(name)
+            entry = Entry(each.prior, each.init, name, given, by_site, each.centred, *reshaped)
             entries.setdefault(name, entry)
         return ParameterSpace(tuple(entries.values()), self.num_sites)
 
@@ -146,6 +147,23 @@ class Model(eqx.Module):
         own = jax.tree.map(lambda x: None if is_param(x) else x, self.own, is_leaf=is_param)
         return self._rebuilt(process, observations, None, own, auxiliary)
 
+    def with_prior_of(self, fit: Any) -> "Model":
+        """The model under the prior that a fit has learned: see `Fit.with_learned_prior`.
+
+        Call it on the model as you wrote it. Each new series then takes its defaults from its own
+        data, and they are reshaped as those of the fitted series were.
+        """
+        if not (learned := getattr(fit, "settings", {}).get(LEARNED_PRIOR)):
+            raise ModelError("This is no fit with a learned prior: call fit.with_learned_prior().")
+        return self.with_tilts(learned)
+
+    def with_tilts(self, tilts: Mapping[str, Any] | None) -> "Model":
+        """The same model, with these shares for `Tilted` priors by name."""
+        model = copy.copy(self)
+        shares = tilts and {name: np.asarray(each, float) for name, each in tilts.items()}
+        object.__setattr__(model, "tilts", shares or None)
+        return model
+
     def with_defaults(self, data: Data) -> "Model":
         """The model with the fields that depend on the data, and the number of sites, filled in."""
         parts, own = (self.process, self.observations), self.own
@@ -163,6 +181,8 @@ class Model(eqx.Module):
                 f"Parameter {by_site[0]!r} differs by site, but the data have no sites. "
                 "Pass site= to ssm.Data."
             )
+        for name in (name for name in model.tilts or () if model.slots and name not in model.slots):
+            raise ModelError(f"The prior was learned for a model with the parameter {name!r}.")
         return model
 
     def _filled(self, data: Data) -> Parts:
@@ -227,6 +247,7 @@ class Model(eqx.Module):
         )
         object.__setattr__(rebuilt, "stamp", self.stamp)
         object.__setattr__(rebuilt, "own", own)
+        object.__setattr__(rebuilt, "tilts", self.tilts)
         return rebuilt
 
     def with_stamp(self, stamp: str | None) -> "Model":

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from numpyro.distributions.transforms import biject_to
 
 from ssm_jax.core import laws
+from ssm_jax.core.sites import tilts
 from ssm_jax.dist import noise as forms
 from ssm_jax.dist.diffuse import diffuse_base
 from ssm_jax.errors import ModelError, suggest
@@ -166,6 +167,7 @@ class Entry(eqx.Module):
     """One named parameter. `given` maps its prior's keywords to the names of earlier entries.
 
     `own` holds the numbers of `(prior, init)` that differ by site, stacked, if any defaults do.
+    `tilt` holds the shares by which a learned prior reshapes this one.
     """
 
     prior: nd.Distribution | Callable[..., nd.Distribution]
@@ -175,6 +177,7 @@ class Entry(eqx.Module):
     by_site: bool = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
     own: Any = None
+    tilt: Any = None
 
     def at_site(self, own: Any) -> "Entry":
         """With one site's slice of `own` put in."""
@@ -278,7 +281,11 @@ class ParameterSpace(eqx.Module):
 
         def visit(entry: Entry, law: nd.Distribution, free: Array) -> tuple[Array, Array]:
             if _is_standardised(entry, law):
-                return forms.from_noise(law, free.ravel()), jnp.sum(nd.Normal().log_prob(free))
+                value = forms.from_noise(_untilted(law), free.ravel())
+                log_density = jnp.sum(nd.Normal().log_prob(free))
+                if isinstance(law, tilts.Tilted):
+                    log_density += jnp.sum(law.log_tilt(value))
+                return value, log_density
             link = biject_to(law.support)
             value = link(free)
             jacobian = jnp.sum(link.log_abs_det_jacobian(free, value))
@@ -301,6 +308,11 @@ class ParameterSpace(eqx.Module):
         _, terms = self._walk(lambda _, law, value: (value, laws.log_prob(law, value)), params)
         return jnp.sum(trees.flatten(terms))
 
+    def levels(self, params: Params) -> Params:
+        """Where each value lies in its prior before any tilt, from 0 to 1, if that is known."""
+        found = self._walk(lambda _, law, x: (x, tilts.level(_untilted(law), x)), params)[1]
+        return {name: level for name, level in found.items() if level is not None}
+
     def sample(self, key: PRNGKeyArray, fixed: Params | None = None) -> Params:
         """One draw from the prior, with any `fixed` values standing in for their own draws."""
         keys = {entry.name: random.keys_at(key, i) for i, entry in enumerate(self.entries)}
@@ -316,6 +328,7 @@ class ParameterSpace(eqx.Module):
         """A central position, and a spread for each coordinate that suits a first search."""
 
         def visit(entry: Entry, law: nd.Distribution, _: None) -> tuple[Array, tuple[Array, Array]]:
+            law = _untilted(law)
             link = biject_to(law.support)
             fallback = link(jnp.zeros(link.inverse_shape(law.shape())))
             value = _moment(lambda: forms.noise_free(law), fallback)
@@ -337,13 +350,19 @@ class ParameterSpace(eqx.Module):
 
 
 def _prior(entry: Entry, known: Params) -> nd.Distribution:
-    if isinstance(entry.prior, nd.Distribution):
-        return entry.prior
-    return entry.prior(**{keyword: known[name] for keyword, name in entry.given})
+    law = entry.prior
+    if not isinstance(law, nd.Distribution):
+        law = law(**{keyword: known[name] for keyword, name in entry.given})
+    return law if entry.tilt is None else tilts.Tilted(law, entry.tilt)
+
+
+def _untilted(law: nd.Distribution) -> nd.Distribution:
+    return law.base if isinstance(law, tilts.Tilted) else law
 
 
 def _is_standardised(entry: Entry, law: nd.Distribution) -> bool:
     """Whether the position holds the noise of a hierarchical (transformed) normal."""
+    law = _untilted(law)
     base = law.base_dist if isinstance(law, nd.TransformedDistribution) else law
     is_normal = isinstance(forms.unwrap(base), nd.Normal) and base.shape() == law.shape()
     is_plain = not any(forms.is_rewritten(forms.unwrap(each), "log_prob") for each in (law, base))
@@ -353,6 +372,7 @@ def _is_standardised(entry: Entry, law: nd.Distribution) -> bool:
 def _to_free(entry: Entry, law: nd.Distribution, value: Array) -> Array:
     if not _is_standardised(entry, law):
         return jnp.asarray(biject_to(law.support).inv(value))
+    law = _untilted(law)
     if isinstance(law, nd.TransformedDistribution):
         value = jnp.asarray(nd.transforms.ComposeTransform(law.transforms).inv(value))
         law = law.base_dist

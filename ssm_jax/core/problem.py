@@ -51,6 +51,8 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     columns = {name: data[name] for name in streams}
     model = stamps.stamped(model.with_defaults(data))
     found = traits(model)
+    if found.links and model.tilts:
+        raise ModelError("A learned prior is for independent series, but these sites are linked.")
     if found.links and found.diffuse:
         raise ModelError(
             "Sites that interact or share an effect cannot start diffuse. Give the start a proper "

@@ -42,7 +42,7 @@ class Automatic(Method):
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
-        first, fault = tried(problem, draws, chains, key, job)
+        first, fault = _tried(problem, draws, chains, key, job)
         if first is not None and fault is None:
             return first.sample
         method = chains_for(problem, first.verdict.remedy if first else "hmc")[0]
@@ -58,7 +58,7 @@ class Automatic(Method):
         )
 
 
-def tried(
+def _tried(
     problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
 ) -> tuple[Judged | None, str | None]:
     """The engine's result if it has one, and why it falls short if it does."""
@@ -67,8 +67,12 @@ def tried(
     except Lost:
         return None, "it found no parameters that make the data possible"
     except (NotImplementedError, TypeError) as error:
-        # JAX's words for a function that has a gradient, but no derivative in forward mode.
-        if not any(words in str(error) for words in ("forward-mode", "Differentiation rule")):
+        if not lacks_second_derivatives(error):
             raise
         return None, "the model has no second derivatives"
     return judged, judged.verdict.fault
+
+
+def lacks_second_derivatives(error: Exception) -> bool:
+    """Whether these are JAX's words for a function with a gradient, but no forward mode."""
+    return any(words in str(error) for words in ("forward-mode", "Differentiation rule"))

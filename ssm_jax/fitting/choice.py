@@ -6,9 +6,9 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.structured.linear_part import linear_part
-from ssm_jax.fitting import series
 from ssm_jax.fitting.automatic import Automatic, chains_for
-from ssm_jax.fitting.weighed_series import InTurn
+from ssm_jax.fitting.many import series
+from ssm_jax.fitting.many.weighed_series import InTurn
 from ssm_jax.samplers.catalogue import METHODS
 from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.gradient.hmc import HMC

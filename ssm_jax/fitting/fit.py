@@ -1,9 +1,12 @@
 """`ssm.fit`: choose a method, run it, and say what is in doubt."""
 
 import contextlib
+import dataclasses
 import numbers
 import os
+from typing import Literal
 
+import jax
 import numpy as np
 
 from ssm_jax.core.data import Data
@@ -11,7 +14,9 @@ from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
-from ssm_jax.fitting import by_series, choice, linked_sites
+from ssm_jax.fitting import choice, linked_sites
+from ssm_jax.fitting.many import by_series
+from ssm_jax.fitting.many.weighed_series import InTurn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
@@ -29,6 +34,7 @@ def fit(
     *,
     draws: int | None = None,
     chains: int | None = None,
+    keep: Literal["paths", "final"] = "paths",
     devices: Devices = None,
     checkpoint: str | os.PathLike | None = None,
     checkpoint_every: float = keeper.INTERVAL,
@@ -54,6 +60,8 @@ def fit(
             default up to three times, until R-hat and the effective sample size are well within
             bounds. For SMC, the particles of each run; the default is moved more instead.
         chains: 8 by default. They run as one batch, so more cost less than in proportion.
+        keep: `"final"` keeps of each path only its last state, which is all that forecasts,
+            partitions and scenarios need. `states` is then `None`.
         devices: The devices that share the chains, or SMC's particles: `"all"`, a number, a
             sequence of them or a mesh. `chains` must be a multiple of their number, except for
             SMC; the default is rounded up to one.
@@ -66,6 +74,8 @@ def fit(
     for name, size in (("draws", draws), ("chains", chains)):
         if size is not None:
             require_count(name, size)
+    if keep not in ("paths", "final"):
+        raise ValueError(f'keep is "paths" or "final", not {keep!r}.')
     keeper.require_path(checkpoint)
     if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
@@ -85,13 +95,14 @@ def fit(
         if is_auto:
             chosen, why = linked_sites.suited(as_written, problem, *choice.by_default(problem))
             # Chains that an earlier default began go on as they were.
-            if checkpoint and keeper.holds_fit(
-                checkpoint, identity_of(choice.by_first_release(problem)[0])
-            ):
-                chosen, why = choice.by_first_release(problem)
+            earlier = checkpoint and choice.by_first_release(problem)
+            if checkpoint and earlier and keeper.holds_fit(checkpoint, identity_of(earlier[0])):
+                chosen, why = earlier
             bar.say(f'Fitting by "{chosen.name}": {why}.')
         else:
             chosen = choice.by_name(problem, method)
+        if isinstance(chosen, InTurn):
+            chosen = dataclasses.replace(chosen, keeps_paths=keep == "paths")
         kept = None
         if checkpoint is not None:
             about = chosen.name, identity_of(chosen)
@@ -108,7 +119,13 @@ def fit(
     doubts = convergence.doubts_of(problem.model, sample)
     for doubt in doubts:
         warn(doubt)
-    return Fit.of_sample(problem, sample.method or chosen.name, sample, doubts)
+    fitted = Fit.of_sample(problem, sample.method or chosen.name, sample, doubts)
+    if keep == "paths":
+        return fitted
+    # A view would hold on to the whole paths.
+    return dataclasses.replace(
+        fitted, states=None, final_state=jax.tree.map(np.copy, fitted.final_state)
+    )
 
 
 def require_observations(problem: Problem) -> None:

@@ -17,7 +17,8 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.fitting import by_series
+from ssm_jax.fitting.many import by_series
+from ssm_jax.fitting.many.learned_prior import with_learned_prior
 from ssm_jax.fitting.update import update
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
@@ -39,7 +40,7 @@ class Fit(Record):
         data: The table that was fitted.
         params: Draws by name, `(chains, draws, ...)`.
         states: The state's pytree, with leaves `(chains, draws, [sites,] rows, ...)`. `None` for
-            a fit made by `from_draws`.
+            a fit made by `from_draws` or with `keep="final"`.
         final_state: The same at the last row, where forecasts begin.
         stats: The sampler's diagnostics for each draw.
         method: The name of the method.
@@ -122,6 +123,21 @@ class Fit(Record):
         """
         return by_series.table(self)
 
+    def with_learned_prior(self, *, devices: Devices = None, key: KeyLike) -> "Fit":
+        """For independent series: the fit under a prior that is learned from them all.
+
+        With `F` the distribution function of a series' own prior `p` for one parameter, its new
+        prior is `p(theta) g(F(theta))`. The series share `g`, a mixture of 24 beta densities
+        (Petrone 1999), which EM fits to their evidence from the draws already made (Hogg, Myers &
+        Bovy 2010). The draws are then reweighted, and a series left with too few is fitted again.
+        To fit other series under it, see `Model.with_prior_of`.
+
+        Args:
+            devices: For any series that are fitted again, as in `ssm.fit`.
+            key: A JAX key or an integer seed.
+        """
+        return with_learned_prior(self, devices, key)
+
     @property
     def _supported(self) -> Any:
         return self.settings.get("effective_draws", np.inf)
@@ -132,7 +148,7 @@ class Fit(Record):
         That is a function `f(x)` or `f(x, model)`, as for `ssm.forecast`.
         """
         if self.states is None:
-            raise ModelError("A fit made by from_draws holds only the final state.")
+            raise ModelError('A fit made by from_draws or keep="final" holds only the final state.')
         values = pooled(self.states)
         if dynamics.reads_model(quantity) or (self.model and not quantity):
             values = along_paths(quantity, self.problem().model, pooled(self.params), values)

@@ -24,9 +24,9 @@ from ssm_jax.core.validation import first_index
 from ssm_jax.errors import Call, DataError, Message, warn
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.genealogy import Trajectory
-from ssm_jax.fitting import series
 from ssm_jax.fitting.choice import by_chains
-from ssm_jax.fitting.weighed_series import InTurn
+from ssm_jax.fitting.many import series
+from ssm_jax.fitting.many.weighed_series import InTurn
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.digests import digest
@@ -85,7 +85,9 @@ def update(
             about = new, fit.method, identity.of_call(new, call, keys[0], mesh), mesh
             kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
         job = Job(bar, mesh, kept).aside()
-        sample = _reweighted(fit, new, positions, known, keys[0], mesh)
+        # One weight for all the series of a draw would leave hardly any draws.
+        is_apart = fit.method == Importance.name and series.are_independent(new.model)
+        sample = None if is_apart else _reweighted(fit, new, positions, known, keys[0], mesh)
         if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
             sample = _weighed_afresh(fit, new, keys[1], job) or _rejuvenated(
                 fit, new, positions, known, sample, keys[1], job.aside()
@@ -181,7 +183,8 @@ def _weighed_afresh(fit: Record, new: Problem, key: PRNGKeyArray, job: Job) -> S
     is_apart = series.are_independent(new.model)
     if fit.method != Importance.name or not (is_apart or new.model.space.size <= FEW_PARAMETERS):
         return None
-    method, (chains, draws) = InTurn(None, False) if is_apart else Importance(), fit.shape
+    method = InTurn(None, False, fit.states is not None) if is_apart else Importance()
+    chains, draws = fit.shape
     try:
         sample = job.keeping_draws(lambda: method.run(new, draws, chains, key, job))
     except Lost:

@@ -54,6 +54,11 @@ class SplitNormal(nd.Distribution):
         z = (value - self.mode) / jnp.where(value < self.mode, self.below, self.above)
         return -0.5 * z**2 - jnp.log(math.sqrt(math.pi / 2) * (self.below + self.above))
 
+    def cdf(self, value: ArrayLike) -> Array:
+        scale = jnp.where(value < self.mode, self.below, self.above)
+        beyond = scale * (2 * ndtr((value - self.mode) / scale) - 1)
+        return (self.below + beyond) / (self.below + self.above)
+
     @property
     def mean(self) -> Array:
         return jnp.asarray(self.mode + math.sqrt(2 / math.pi) * (self.above - self.below))

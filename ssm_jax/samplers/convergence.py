@@ -58,6 +58,11 @@ class SiteDiagnostics(NamedTuple):
         finals = jax.tree.map(lambda leaf: stacked(leaf[:, :, :, -1], True), states)
         return cls({name: stacked(draws, False) for name, draws in params.items()}, finals)
 
+    def ignore(self, sites: Bool[np.ndarray, " sites"]) -> None:
+        """Stop monitoring some sites."""
+        for leaf in jax.tree.leaves(self):
+            leaf[2, sites] = False
+
     def unsettled(self, total_draws: int) -> Bool[np.ndarray, " sites"]:
         """The sites whose own parameters or final state are out of bounds.
 

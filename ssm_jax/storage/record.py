@@ -12,6 +12,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.sites import tilts
 from ssm_jax.errors import ModelError
 from ssm_jax.storage.draws import Sample, final_state
 
@@ -45,6 +46,7 @@ class Record:
         cls, problem: Problem, method: str, sample: Sample, doubts: Sequence[str]
     ) -> Self:
         """Wrap a method's output."""
+        learned = {name: np.asarray(x).tolist() for name, x in (problem.model.tilts or {}).items()}
         return cls(
             model=problem.model,
             data=problem.data,
@@ -53,7 +55,7 @@ class Record:
             final_state=final_state(problem.model, sample.states),
             method=method,
             stats=sample.stats,
-            settings=sample.settings,
+            settings=sample.settings | ({tilts.SETTING: learned} if learned else {}),
             doubts=tuple(doubts),
             log_evidence=sample.log_evidence,
             log_evidence_se=sample.log_evidence_se,

@@ -10,6 +10,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax.cli import answers, estimation, main, site_messages
+from ssm_jax.cli.many import batches
 from ssm_jax.report.contents import Checks
 
 pytestmark = pytest.mark.slow
@@ -37,6 +38,7 @@ def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     table(52, 50).to_csv("t.csv", index=False)
     monkeypatch.setattr(estimation, "fit", by_hand)
+    monkeypatch.setattr(batches, "_engine_takes", lambda _: False)
     monkeypatch.setattr(answers, "run_checks", lambda *_: Checks())
     monkeypatch.setattr(answers, "_FUTURE_DRAWS", 2 * len(SPREAD))
     return lambda line: main(shlex.split(line))
@@ -75,6 +77,73 @@ def test_each_site_has_its_own_rows_in_every_result_and_goes_on_from_a_file(comm
     mean = np.average(herd, weights=stats.poisson.pmf(200, herd))
     error = 4 * SPREAD.std() / len(SPREAD) ** 0.5
     assert means() == pytest.approx({("01", "2026-W01"): 100, ("02", "2025-W52"): mean}, abs=error)
+
+
+def test_quantiles_sums_and_a_hub_file_come_from_independent_draws(command, capsys):
+    asked = "--quantiles 0.1,0.5,0.9 --group all=* --sum-steps 2 --hub cases"
+    assert command(f"{FIT} {asked}") == 0
+    spread = (SPREAD.var() + np.array([100, 200])) ** 0.5
+    each = pd.read_csv("out/quantiles.csv", dtype={"site": str})
+    assert each["time"].tolist() == ["2026-W01", "2026-W02"] * 2
+    assert each["0.5"].tolist() == pytest.approx([100, 100, 200, 200], abs=2)
+    assert (each["0.9"] - each["0.1"]).tolist() == pytest.approx(2.56 * spread.repeat(2), rel=0.1)
+    # A site's herd counts twice. Had both drawn the same numbers, this would be 40% wider.
+    ((_, total),) = pd.read_csv("out/sums.csv").iterrows()
+    sd = (8 * SPREAD.var() + 600) ** 0.5
+    assert total["0.5"] == pytest.approx(600, abs=4)
+    assert total["0.9"] - total["0.1"] == pytest.approx(2.56 * sd, rel=0.08)
+    hub = pd.read_csv("out/hub.csv", dtype={"location": str})
+    assert hub.groupby(["location", "horizon"]).size().to_dict() == {
+        (site, step): 3 for site in ("01", "02") for step in (0, 1)
+    }
+    assert hub["value"].tolist() == each[["0.1", "0.5", "0.9"]].round().to_numpy().ravel().tolist()
+
+
+@pytest.mark.parametrize(
+    ("asked", "said"),
+    [("--group north=01,03", "no site '03'"), ("--sum-steps 3", "no whole number of 3 steps")],
+)
+def test_a_slip_in_a_sum_is_refused_before_any_fit(command, monkeypatch, capsys, asked, said):
+    monkeypatch.setattr(estimation, "fit", lambda *_, **__: pytest.fail("it fitted"))
+    assert command(f"{FIT} {asked}") == 1
+    assert said in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("default::ssm_jax.ReliabilityWarning")
+def test_a_site_that_cannot_be_fitted_spares_the_rest(command, monkeypatch):
+    def fit(model, data, *_, **__):
+        if data["n"][0] == 100:
+            raise ssm.ModelError("No parameters explain it.")
+        return by_hand(model, data)
+
+    monkeypatch.setattr(estimation, "fit", fit)
+    assert command(FIT) == 0
+    assert {site for site, _ in means()} == {"02"}
+    assert pd.read_csv("out/series.csv")["failure"].fillna("").tolist() == [
+        "No parameters explain it.",
+        "",
+    ]
+
+
+@pytest.mark.validate
+@pytest.mark.filterwarnings("default::ssm_jax.ReliabilityWarning")
+def test_sites_fitted_in_one_call_have_the_posteriors_that_they_have_alone(tmp_path):
+    rng, lengths = np.random.default_rng(0), {"ash": (12, 8), "elm": (9, 4000), "oak": (15, 60)}
+    counts = {k: rng.poisson(size * rng.lognormal(0, 0.3, n)) for k, (n, size) in lengths.items()}
+    rows = pd.concat(pd.DataFrame({"s": k, "t": range(len(y)), "n": y}) for k, y in counts.items())
+    rows.to_csv(tmp_path / "t.csv", index=False)
+    line = f"forecast {tmp_path}/t.csv --time t --count n --site s --horizon 2 --out {tmp_path}"
+    assert main([*line.split(), "--error", "poisson", "--backtest", "last 1"]) == 0
+    assert (pd.read_csv(tmp_path / "series.csv")["ess"] > 400).all()
+    scores = pd.read_csv(tmp_path / "backtest.csv")
+    assert scores.groupby("site")["origin"].max().tolist() == [10, 7, 13]
+    found = pd.read_csv(tmp_path / "summary.csv", index_col=["site", "parameter"])
+    model = ssm.Model(ssm.models.Gompertz(), {"n": ssm.models.Poisson()})
+    for site, own in rows.groupby("s"):
+        alone, ours = ssm.fit(model, ssm.Data(own, "t"), key=1).summary(), found.loc[site]
+        error = alone["sd"] * (1 / alone["ess"] + 1 / ours["ess"]) ** 0.5
+        assert (abs(ours["mean"] - alone["mean"]) < 4 * error).all()
+    assert main(["forecast", "--fit", f"{tmp_path}/fit.nc", "--out", f"{tmp_path}/again"]) == 0
 
 
 def test_sentences_of_one_kind_are_told_once():

@@ -1,4 +1,4 @@
-"""Default fits of real series of counts, against long runs of HMC."""
+"""Default fits of real series of counts, alone and in one call, against long runs of HMC."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,9 @@ def test_the_engine_agrees_with_hmc():
     table = shared_table("data/gpdd.csv")
     chosen = np.random.default_rng(0).choice(table["series"].unique(), SERIES, replace=False)
     model = ssm.Model(ssm.models.Gompertz(), {"count": ssm.models.NegativeBinomial()})
-    found = {}
+    rows = ssm.Data(table[table["series"].isin(chosen)], "year", site="series")
+    apart = ssm.Model(model.process, model.observations, sites="separate")
+    batch, found = ssm.fit(apart, rows, keep="final", progress=False, key=0), {}
     for name in chosen:
         own = table[table["series"] == name].set_index("year")[["count"]]
         last = len(years := range(own.index[0], own.index[-1] + 1)) - 1
@@ -49,6 +51,8 @@ def test_the_engine_agrees_with_hmc():
         for quantity, ours in (fit.params | {"last": fit.final_state}).items():
             theirs = chains.states[:, :, last] if quantity == "last" else chains.params[quantity]
             found[name, quantity] = gaps(ours, theirs)
+            among = (batch.params | {"last": batch.final_state})[quantity]
+            found[name, quantity] += gaps(among[..., rows.sites.index(str(name))], theirs)
     scores = np.array(list(found.values()))
     print(f"{scores.size} gaps: sd {scores.std():.2f}, largest {np.abs(scores).max():.1f}")
     limit = stats.norm.isf(FALSE_ALARM / 2 / scores.size)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
-from ssm_jax.fitting import series, weighed_series
+from ssm_jax.fitting.many import series, weighed_series
 from ssm_jax.samplers import convergence
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
@@ -132,12 +132,21 @@ def test_exactly_observed_series_with_their_own_gaps():
         assert_agrees({"a": fit.params["a"][:, :, site]}, exact)
 
 
+class Few(ssm.Observation):
+    def observe(self, x, u):
+        return dist.Binomial(10, jax.nn.sigmoid(x))
+
+
+@pytest.mark.validate
+def test_an_impossible_series_spares_the_rest_under_chains():
+    with pytest.warns(ssm.ReliabilityWarning, match=r"1 of the 3 series.*site fen.* 14"):
+        fit = ssm.fit(model_of(Few()), panel(COUNTS), "hmc", keep="final", key=0)
+    assert fit.data.sites == ("bog", "mire") and fit.final_state.shape == (4, 500, 2)
+    assert "14" in fit.by_series().loc["fen", "failure"] and len(fit.doubts) == 1
+
+
 @pytest.mark.validate
 def test_an_impossible_series_is_named_and_spares_the_rest(tmp_path):
-    class Few(ssm.Observation):
-        def observe(self, x, u):
-            return dist.Binomial(10, jax.nn.sigmoid(x))
-
     with pytest.warns(ssm.ReliabilityWarning, match=r"1 of the 3 series.*site fen.* 14"):
         fit = ssm.fit(model := model_of(Few()), panel(COUNTS), key=0)
     others = ssm.fit(model, panel({name: COUNTS[name] for name in ("mire", "bog")}), key=0)
@@ -152,6 +161,6 @@ def test_an_impossible_series_is_named_and_spares_the_rest(tmp_path):
         ssm.fit(model, panel({"fen": COUNTS["fen"], "marsh": [12, 1]}), key=0)
 
 
-def test_short_series_get_a_program_of_their_own_only_if_they_are_many():
-    assert weighed_series._shared_lengths([20, 31, 60]) == [60, 60, 60]
-    assert set(weighed_series._shared_lengths([20] * 200 + [31, 60])[:200]) <= {24, 32}
+def test_series_share_a_few_programs_and_wait_only_for_their_like():
+    groups = weighed_series._groups([300, 20, 65, 31, 256, 60], None)
+    assert groups == [[1, 3, 5], [2, 4], [0]]

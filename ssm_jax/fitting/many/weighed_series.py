@@ -77,8 +77,8 @@ class InTurn(Method):
             job.progress.reach(_DOING, sum(map(len, groups[:number])), len(names))
             # A checkpoint writes the draws of each group once.
             fit_group = functools.partial(self._group, problem, group, sizes, key, job.mesh)
-            found = aside.repeat(None, 1, lambda *_, fit=fit_group: fit(), [])
-            for place, site in zip(group, found, strict=True):
+            fitted: list[_Site] = aside.repeat(None, 1, lambda *_, fit=fit_group: fit(), [])
+            for place, site in zip(group, fitted, strict=True):
                 _put(whole, place, site)
                 sites[place] = site._replace(params=None, states=None)
         if all(site.failure for site in sites):
@@ -192,6 +192,7 @@ def _sample(problem: Problem, sites: list[_Site], whole: Draws) -> Sample:
     return by_series.noted(
         Sample(*whole, settings, _fell_short(problem, sites), **evidence),
         log_evidence={name: site.log_evidence for name, site in fitted.items() if not site.remedy},
+        log_evidence_se={name: site.log_evidence_se for name, site in fitted.items()},
         doubt={
             n: f"Importance sampling fell short: {s.fault}." for n, s in named.items() if s.fault
         },

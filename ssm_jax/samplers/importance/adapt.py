@@ -11,15 +11,16 @@ from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance import mixture as mixtures
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.climber import Run
+from ssm_jax.samplers.importance.device_work import Weighed
 from ssm_jax.samplers.importance.mixture import Mixture, Points, log_total
-from ssm_jax.samplers.importance.weigher import BATCH, REFERENCES, Effort, Weighed, Weigher
+from ssm_jax.samplers.importance.weigher import BATCH, REFERENCES, Effort, Weigher
 
 Values = Float[np.ndarray, " draws"]
 _CORE_DEGREES, _SKIRT_DEGREES, _FREED_DEGREES = 15.0, 5.0, 3.0
 _PRIOR_SHARE, _FREED_SHARE, _LEAST_SHARE = 0.02, 0.04, 0.03
 SEARCHING_SKIRT, SETTLED_SKIRT = 0.6, 0.3
 SKIRT_POWER, _SKIRT_COMPONENTS = 0.5, 4
-_FITTED_POINTS, _MOST_PRIOR_SHARE = 800, 0.35
+_FITTED_POINTS, _EM_ITERATIONS, _MOST_PRIOR_SHARE = 800, 6, 0.35
 
 
 class Guess(NamedTuple):
@@ -84,10 +85,14 @@ class Round(NamedTuple):
 
 
 class Source:
-    """Draws rounds for one problem. Draws from the prior are made a batch at a time."""
+    """Draws rounds for one problem. Draws from the prior are made a batch at a time.
 
-    def __init__(self, weigher: Weigher, rng: np.random.Generator) -> None:
-        self.weigher, self.rng = weigher, rng
+    One that `is_brisk` makes small rounds, which are multiples of `batch` too.
+    """
+
+    def __init__(self, weigher: Weigher, rng: np.random.Generator, is_brisk: bool = False) -> None:
+        self.weigher, self.rng, self.is_brisk = weigher, rng, is_brisk
+        self.batch = weigher.draws_in_a_task if is_brisk else BATCH
         self._spare, *typical = weigher.from_prior(rng)
         self.prior = np.array(typical)
 
@@ -155,9 +160,10 @@ def pooled_with(pool: Pool, before: Guess, guess: Guess, drawn: Round) -> Pool:
     return Pool(*(part[kept] for part in parts), count + pool.made)  # type: ignore[call-arg]
 
 
-def improved(guess: Guess, pool: Pool, drawn: Round, rng: np.random.Generator) -> Guess:
+def improved(guess: Guess, pool: Pool, drawn: Round, source: Source) -> Guess:
     """The guess refitted to the pool, with references from the latest round."""
-    size = pool.positions.shape[1]
+    size, rng = pool.positions.shape[1], source.rng
+    iterations = _EM_ITERATIONS // (1 + source.is_brisk)
 
     def refitted(old: Mixture, power: float, most: int) -> Mixture:
         weights = weighting.tempered(power * pool.log_target - pool.log_cover, 10 + 5 * size)[0]
@@ -166,7 +172,9 @@ def improved(guess: Guess, pool: Pool, drawn: Round, rng: np.random.Generator) -
         points, shares = pool.positions[index], copies / copies.sum()
         # A component needs some effective draws for each of its numbers.
         wanted = int(1 / np.sum(weights**2) / (3 * size + size**2 / 2 + 2))
-        return mixtures.refit(_seeded(old, points, shares, wanted, most, rng), points, shares)
+        return mixtures.refit(
+            _seeded(old, points, shares, wanted, most, rng), points, shares, iterations
+        )
 
     guess = guess._replace(
         core=refitted(guess.core, 1.0, REFERENCES - _SKIRT_COMPONENTS),
@@ -197,14 +205,14 @@ def _seeded(
     return mixtures.joined(core, new)
 
 
-def first_guess(runs: list[Run], prior: np.ndarray, from_prior: Pool) -> Guess:
+def first_guess(runs: list[Run], prior: np.ndarray, from_prior: Pool, tried: int) -> Guess:
     """A component for each run, widened.
 
     Weak data leave the posterior the prior's tails, however heavy. So the prior's share is about
     as large as its own draws are effective.
     """
     effective = weighting.effective_size(from_prior.log_weights) if len(from_prior.positions) else 0
-    share = float(np.clip(effective / BATCH, _PRIOR_SHARE, _MOST_PRIOR_SHARE))
+    share = float(np.clip(effective / tried, _PRIOR_SHARE, _MOST_PRIOR_SHARE))
     shares, references = np.ones(len(runs)), [run.reference for run in runs]
     centres, spreads = np.array([r.mean for r in runs]), np.array([r.covariance for r in runs])
     core = Mixture.of(shares, centres, 1.5 * spreads, _CORE_DEGREES)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.discrete.finite_states import is_finite
@@ -15,7 +16,7 @@ from ssm_jax.samplers import convergence
 from ssm_jax.samplers.importance import audit, learning
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Round, Source
-from ssm_jax.samplers.importance.explore import explore
+from ssm_jax.samplers.importance.explore import explore, from_prior_alone
 from ssm_jax.samplers.importance.learning import Learned
 from ssm_jax.samplers.importance.summed import SummedWeigher
 from ssm_jax.samplers.importance.verdict import Judged, Verdict
@@ -28,6 +29,8 @@ _CHAINS, _DRAWS = 8, 1000
 # With fewer effective draws, runs that are right would often fail R-hat.
 _ENOUGH_FOR_A_CHAIN, _LEAST_ENOUGH, _MARGIN = 200, 800, 1.5
 _PILOT, _MOST_ATTEMPTS = 4 * BATCH, 5
+# A brisk try goes on until this share of the draws that it returns is effective.
+_BRISK_SHARE, _BRISK_ATTEMPTS, _BRISK_STREAM = 0.4, 3, 2**16
 # Numbers of the paths that may be held at once.
 _MOST_NUMBERS = 2**27
 _DOING = "Compiling, then rounds"
@@ -62,10 +65,74 @@ def run(
     """Attempt until the verdict is good, or cannot become so."""
     kind = SummedWeigher if is_finite(problem.model) else Weigher
     weigher, seed = kind.of(problem, job.mesh), np.asarray(jax.random.key_data(key))
-    shape = chains or _CHAINS, draws or _DRAWS
-    enough = max(_ENOUGH_FOR_A_CHAIN * shape[0], _LEAST_ENOUGH, math.prod(shape) / 5)
+    return thoroughly(
+        problem.model, weigher, particles, (chains or _CHAINS, draws or _DRAWS), seed, job
+    )
+
+
+def briskly(
+    model: Model, weigher: Weigher, shape: tuple[int, int], seed: np.ndarray
+) -> Judged | None:
+    """A try at a fraction of the cost, for one of many series. Any sign of trouble ends it.
+
+    It makes no climbs, takes whole paths only, and stops as soon as its draws are enough.
+    """
+    source = Source(weigher, np.random.default_rng([*seed, _BRISK_STREAM]), is_brisk=True)
+    explored = from_prior_alone(source, learning.FIRST_STEPS + 1)
+    if not explored.runs:
+        return None
+    learned = learning.first_lesson(source, explored, Effort(learning.FIRST_STEPS, 1), True)
+    if learned.other_modes or learned.effort.particles > 1:
+        return None
+    if audit.finds_another_hill(source, learned.guess, explored.from_prior, learned.effort):
+        return None
+    enough, drawn = max(_enough(shape), _BRISK_SHARE * math.prod(shape)), None
+    for number in range(_BRISK_ATTEMPTS):
+        # Chains may disagree by chance, or a few draws weigh too much. More draws settle either.
+        drawn = _attempt(source, learned, 0, enough * 1.5**number, 1, drawn)
+        if not np.isfinite(drawn.log_weights).any():
+            break
+        verdict, evidence, _, sample = _judged(model, source, learned, drawn, shape, enough)
+        if sample and not verdict.fault:
+            return Judged(verdict.stamped(sample, 1, evidence), verdict, None)
+    return None
+
+
+def _enough(shape: tuple[int, int]) -> float:
+    return max(_ENOUGH_FOR_A_CHAIN * shape[0], _LEAST_ENOUGH, math.prod(shape) / 5)
+
+
+def _judged(
+    model: Model,
+    source: Source,
+    learned: Learned,
+    drawn: Round,
+    shape: tuple[int, int],
+    enough: float,
+) -> tuple[Verdict, tuple[float, float], Draws, Sample | None]:
+    """The verdict, the evidence and the draws; and those diagnosed, if the weights are sound."""
+    evidence, block = weighting.log_mean(drawn.log_weights), _by_run(source.rng, drawn, *shape)
+    block = source.weigher.with_paths(source.rng, block)
+    left = audit.share_left_behind(learned.pool, learned.guess, drawn, evidence[0])
+    audits = {"left_behind": left, "other_modes": learned.other_modes}
+    if (verdict := Verdict.of(drawn.log_weights, enough, **audits)).fault:
+        return verdict, evidence, block, None
+    sample = convergence.diagnosed(model, Sample(*by_chain([block])))
+    return verdict._replace(trouble=_disagreement(sample, *shape)), evidence, block, sample
+
+
+def thoroughly(
+    model: Model,
+    weigher: Weigher,
+    particles: int | None,
+    shape: tuple[int, int],
+    seed: np.ndarray,
+    job: Job,
+) -> Judged:
+    """`run`, for `(chains, draws)`. It calls no device but through the weigher."""
+    enough = _enough(shape)
     # The latest draws with their diagnostics, so that they are found once; and the last course.
-    diagnosed: dict[int, Sample] = {}
+    diagnosed: dict[int, Sample | None] = {}
     courses: list[_Course] = []
 
     def source_at(number: int) -> Source:
@@ -85,14 +152,9 @@ def run(
         drawn = _attempt(source, learned, math.prod(shape), enough, number)
         if not np.isfinite(drawn.log_weights).any():
             raise Lost
-        evidence, block = weighting.log_mean(drawn.log_weights), _by_run(source.rng, drawn, *shape)
-        block = weigher.with_paths(source.rng, block)
-        left = audit.share_left_behind(learned.pool, learned.guess, drawn, evidence[0])
-        audits = {"left_behind": left, "other_modes": learned.other_modes}
-        verdict = Verdict.of(drawn.log_weights, enough, **audits)
-        if not verdict.fault:
-            diagnosed[number] = convergence.diagnosed(problem.model, Sample(*by_chain([block])))
-            verdict = verdict._replace(trouble=_disagreement(diagnosed[number], shape[1]))
+        verdict, evidence, block, diagnosed[number] = _judged(
+            model, source, learned, drawn, shape, enough
+        )
         job.progress.advance()
         course = _Course(learned, number, verdict, learned.effort.particles, evidence)
         if not verdict.fault:
@@ -112,23 +174,32 @@ def run(
     return Judged(sample, courses[-1].verdict, courses[-1].leads)
 
 
-def _attempt(source: Source, learned: Learned, least: int, enough: float, patience: int) -> Round:
+def _attempt(
+    source: Source,
+    learned: Learned,
+    least: int,
+    enough: float,
+    patience: int,
+    earlier: Round | None = None,
+) -> Round:
     """At least `least` fresh draws, and more while an effective size of `enough` is within reach.
 
-    If a pilot shows that it is not, the pilot is all.
+    If a pilot shows that it is not, the pilot is all. They follow any `earlier` ones by this guess.
     """
     most = 10 * enough * patience / learned.effort.particles**0.3
     # Filters cost several times as much, so some of their draws are used twice.
     least = least if learned.effort.particles == 1 else least // 2
     most = max(min(most, _MOST_NUMBERS / source.weigher.path_size), least, 2 * enough)
-    parts, log_weights, count = [], np.empty(0), _PILOT
+    count, margin = (enough, 1.0) if source.is_brisk else (_PILOT, _MARGIN)
+    parts = [earlier] if earlier else []
     while count > 0:
-        parts.append(source.draw(learned.guess, BATCH * math.ceil(count / BATCH), learned.effort))
-        log_weights = np.concatenate([log_weights, parts[-1].log_weights])
+        count = source.batch * math.ceil(count / source.batch)
+        parts.append(source.draw(learned.guess, count, learned.effort))
+        log_weights = np.concatenate([part.log_weights for part in parts])
         made, size = len(log_weights), weighting.effective_size(log_weights)
         if size / made * most < enough:
             break
-        needed = 1.1 * _MARGIN * enough * made / size if size < _MARGIN * enough else 0
+        needed = 1.1 * margin * enough * made / size if size < margin * enough else 0
         count = math.ceil(min(max(needed, least), most) - made)
     return jax.tree.map(lambda *x: np.concatenate(x), *parts)
 
@@ -141,14 +212,17 @@ def _by_run(rng: np.random.Generator, drawn: Round, chains: int, draws: int) -> 
     return trees.take(Draws(found.params, found.paths, stats), index.T)
 
 
-def _disagreement(sample: Sample, draws: int) -> str | None:
+def _disagreement(sample: Sample, chains: int, draws: int) -> str | None:
     """Chains of too few draws would fail however good the weights were."""
     assert sample.diagnostics is not None
     if draws < 2 * _ENOUGH_FOR_A_CHAIN:
         return None
     worst = sample.diagnostics["r_hat"].max()
     disagree = f"its independent runs disagree, with an R-hat of {worst:.3f}"
-    return disagree if worst >= convergence.MAX_R_HAT else None
+    least = sample.diagnostics["ess"].min()
+    is_short = least < min(convergence.MIN_ESS, chains * draws / 5)
+    few = f"its draws are worth only {least:,.0f}" if is_short else None
+    return disagree if worst >= convergence.MAX_R_HAT else few
 
 
 def _leads(rng: np.random.Generator, drawn: Round) -> Leads:

@@ -9,9 +9,10 @@ from jaxtyping import Bool
 from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance import weights as weighting
-from ssm_jax.samplers.importance.adapt import Guess, Pool, Round
+from ssm_jax.samplers.importance.adapt import Guess, Pool, Round, Source
+from ssm_jax.samplers.importance.device_work import Scouted, Weighed
 from ssm_jax.samplers.importance.mixture import Points
-from ssm_jax.samplers.importance.weigher import SCOUTS, Scouted, Weighed, Weigher
+from ssm_jax.samplers.importance.weigher import SCOUTS, Effort, Weigher
 
 # Another mode counts if it is this many sds away, and no more than this far under a typical height.
 _APART, _DEPTH = 3.0, 4.5
@@ -22,6 +23,8 @@ _BROAD = 0.25
 _MOST_SEARCHES = 3
 # A place is unlikely to be visited if one draw there would take this share of the weight.
 _HEAVY = 0.05
+# Where the way between two places is looked at, and how far under both a valley lies.
+_ALONG, _VALLEY = (0.0, 0.3, 0.6, 1.0), 2.0
 
 
 class PathAudit(NamedTuple):
@@ -44,13 +47,14 @@ def audit_path(
     positions: Points,
     quiet: Weighed,
     log_weights: np.ndarray,
+    scouts: int = SCOUTS,
 ) -> PathAudit:
     """Search for the path's mode afresh, at some positions whose Laplace values are known.
 
     Where there are other modes, though none yet that counts, the search is repeated.
     """
     for _ in range(_MOST_SEARCHES):
-        found, is_settled = _search(weigher, rng, positions, quiet, log_weights)
+        found, is_settled = _search(weigher, rng, positions, quiet, log_weights, scouts)
         if is_settled:
             break
     return found
@@ -62,9 +66,10 @@ def _search(
     positions: Points,
     quiet: Weighed,
     log_weights: np.ndarray,
+    scouts: int,
 ) -> tuple[PathAudit, bool]:
     """Another mode may prevail only at other parameters, so this goes beyond the usual ones."""
-    heights, half = quiet.log_target, SCOUTS // 2
+    heights, half = quiet.log_target, scouts // 2
     broad = log_weights - (1 - _BROAD) * np.where(np.isfinite(heights), heights, 0)
     tempered = (weighting.tempered(each, SCOUTS)[0] for each in (log_weights, broad))
     chosen = np.concatenate([weighting.resample(rng, each, half) for each in tempered])
@@ -90,7 +95,7 @@ def _search(
     if -_PROMISING < (best := gains(found)).max() <= -_DEPTH:
         # Each site's best strays are followed to other parameters.
         count = np.clip((best > -_PROMISING).sum(axis=0), 1, _FOLLOWED)
-        which = np.take_along_axis(np.argsort(-best, axis=0), np.arange(SCOUTS)[:, None] % count, 0)
+        which = np.take_along_axis(np.argsort(-best, axis=0), np.arange(scouts)[:, None] % count, 0)
         index = (which, np.arange(len(count))) if found.values.ndim > 1 else which[:, 0]
         best = gains(weigher.scout(rng, places, trees.take(found.modes, index)))
     share = float((best > -_DEPTH).any(axis=1).mean())
@@ -98,13 +103,27 @@ def _search(
 
 
 def _by_site(values: np.ndarray) -> np.ndarray:
-    return values.reshape(SCOUTS, -1)
+    return values.reshape(len(values), -1)
 
 
 def _apart(found: Scouted, others: Any) -> Bool[np.ndarray, "scouts sites"]:
     states = found.modes.states
     limit = _APART * found.sd + 1e-4 * (1 + np.abs(states))
-    return (np.abs(states - others.states) > limit).any(axis=(-2, -1)).reshape(SCOUTS, -1)
+    return (np.abs(states - others.states) > limit).any(axis=(-2, -1)).reshape(len(states), -1)
+
+
+def finds_another_hill(source: Source, guess: Guess, from_prior: Pool, effort: Effort) -> bool:
+    """Whether a valley parts any high draw from the prior from the guess (Ursem 1999).
+
+    Such a draw may lie on the slope of a mode too narrow for any to have hit it.
+    """
+    high = np.argsort(-from_prior.log_target)[: source.batch // len(_ALONG)]
+    far = from_prior.positions[high]
+    near = guess.core.means[guess.core.log_terms(far).argmax(axis=0)]
+    between = far + np.array(_ALONG)[:, None, None] * (near - far)
+    found = source.again(guess, between.reshape(-1, far.shape[1]), effort._replace(particles=0))
+    heights = found.log_target.reshape(len(_ALONG), -1)
+    return bool((heights < np.minimum(heights[0], heights[-1]) - _VALLEY).any())
 
 
 def share_left_behind(pool: Pool, guess: Guess, drawn: Round, log_evidence: float) -> float:

@@ -25,9 +25,10 @@ from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.importance import audit, bridge
 from ssm_jax.samplers.importance import weights as weighting
+from ssm_jax.samplers.importance.device_work import Weighed
 from ssm_jax.samplers.importance.mixture import Points
 from ssm_jax.samplers.importance.verdict import Judged, Verdict
-from ssm_jax.samplers.importance.weigher import BATCH, PARTICLES, Effort, Weighed, Weigher
+from ssm_jax.samplers.importance.weigher import BATCH, PARTICLES, Effort, Weigher
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.start import LEADS, Leads, find_starts
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain, pooled
@@ -124,7 +125,7 @@ def _corrected(
     problem: Problem, rough: Sample, particles: int | None, rng: np.random.Generator, job: Job
 ) -> tuple[_Correction, Draws]:
     model, shape = problem.model, rough.stats["lp"].shape
-    weigher, stats = Weigher.of(problem, job.mesh, padded=False), pooled(rough.stats)
+    weigher, stats = Weigher.of(problem, job.mesh, problem.rows.t.shape[-1]), pooled(rough.stats)
     positions = np.asarray(_unconstrained(model, pooled(rough.params)), float)
     last_path = trees.take(rough.states, (0, -1))
     mode = jax.device_get(_mode(model, problem.rows, positions.mean(axis=0), last_path))

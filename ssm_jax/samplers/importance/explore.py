@@ -14,8 +14,10 @@ from jaxtyping import Int
 
 from ssm_jax.filters.gaussian.path import Reference
 from ssm_jax.numerics import trees
+from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Pool, Source
 from ssm_jax.samplers.importance.climber import Run, draws_needed
+from ssm_jax.samplers.importance.device_work import Weighed
 from ssm_jax.samplers.importance.mixture import Points, root_of
 from ssm_jax.samplers.importance.weigher import BATCH, SCOUTS, Effort, Weigher
 
@@ -28,6 +30,7 @@ class Explored(NamedTuple):
 
     runs: list[Run]
     from_prior: Pool
+    tried: int = BATCH
 
 
 def explore(source: Source, steps: int, on_round: Callable[[], None]) -> Explored:
@@ -47,6 +50,33 @@ def explore(source: Source, steps: int, on_round: Callable[[], None]) -> Explore
             break
     margin = 12 + len(runs[0].mean) if runs else 0
     return Explored([run for run in runs if run.level >= runs[0].level - margin], from_prior)
+
+
+def from_prior_alone(source: Source, steps: int) -> Explored:
+    """One run, where some draws from the prior weigh most. It suits priors that are not vague."""
+    weigher, rng, drawn = source.weigher, source.rng, source.from_prior(count := 3 * source.batch)
+    if not np.isfinite(drawn).all():
+        return Explored([], Pool(drawn[:0], np.empty(0), np.empty(0), np.empty(0), 0))
+    references = None
+    if weigher.has_path:
+        scouted = np.r_[source.prior[:1], drawn[: weigher.scouts_in_a_task - 1]]
+        references = _best_by_site(*weigher.scout(rng, scouted)[:2])
+    found = weigher.weigh(rng, drawn, references, np.zeros(count, int), Effort(steps, 0))
+    pool = _pool_of(drawn, found)
+    if len(pool.positions) < count / 2:
+        return Explored([], pool)
+    weights = weighting.tempered(pool.log_weights, 10 + 5 * drawn.shape[1])[0]
+    covariance = np.atleast_2d(np.cov(pool.positions.T, aweights=weights))
+    reference = trees.take(found.modes, found.log_target.argmax())
+    return Explored([Run(weights @ pool.positions, covariance, reference)], pool, count)
+
+
+def _pool_of(drawn: Points, found: Weighed) -> Pool:
+    """Of draws from the prior, which are the first of those that were weighed."""
+    heights = found.log_target[: len(drawn)]
+    seen = np.flatnonzero(np.isfinite(drawn).all(axis=1) & np.isfinite(heights))
+    log_prior = np.asarray(found.log_prior[seen], float)
+    return Pool(drawn[seen], log_prior, heights[seen], math.log(len(drawn)) + log_prior, 0)
 
 
 def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
@@ -70,9 +100,7 @@ def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
     found = weigher.weigh(rng, positions, references, chosen, Effort(steps, 0))
     heights = found.log_target
     best = np.argsort(-heights)[: min(_SHORTLIST, int(np.isfinite(heights).sum()))]
-    seen = np.flatnonzero(np.isfinite(drawn).all(axis=1) & np.isfinite(heights[:BATCH]))
-    log_prior = np.asarray(found.log_prior[seen], float)
-    pool = Pool(drawn[seen], log_prior, heights[seen], math.log(BATCH) + log_prior, 0)
+    pool = _pool_of(drawn, found)
     if not len(best):
         return [], pool
     return [

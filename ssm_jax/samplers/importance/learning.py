@@ -9,12 +9,12 @@ from ssm_jax.samplers.importance import adapt, audit
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Guess, Pool, Round, Source
 from ssm_jax.samplers.importance.explore import Explored
-from ssm_jax.samplers.importance.weigher import BATCH, PARTICLES, Effort
+from ssm_jax.samplers.importance.weigher import BATCH, PARTICLES, SCOUTS, Effort
 
 FIRST_STEPS, _MOST_STEPS = 2, 8
 _MOST_ROUNDS, _GOOD_EFFICIENCY, _FAIR_EFFICIENCY = 10, 0.35, 0.14
 # Data are weak if this share of the draws from the prior is effective.
-_WEAK_DATA = 0.12
+_WEAK_DATA, _MOVED_WEIGHT = 0.12, 0.03
 # One Gauss-Newton step will do if its paths keep this share of the draws effective.
 _ONE_STEP_EFFICIENCY = 0.8
 # Under this share, filters replace whole paths. They are sized for this variance of their logs.
@@ -34,8 +34,8 @@ class Learned(NamedTuple):
 
 def first_lesson(source: Source, explored: Explored, effort: Effort, may_grow: bool) -> Learned:
     """From a guess with a component for each run."""
-    guess = adapt.first_guess(explored.runs, source.prior, explored.from_prior)
-    if guess.prior_share > _WEAK_DATA:
+    guess = adapt.first_guess(explored.runs, source.prior, explored.from_prior, explored.tried)
+    if guess.prior_share > _WEAK_DATA and _needs_more_steps(source, guess, explored, effort):
         # Draws far out in the prior's tails then count, and their paths lie far from any reference.
         effort = effort._replace(steps=_MOST_STEPS)
     learned, last = _refined(source, Learned(guess, explored.from_prior, effort))
@@ -44,23 +44,41 @@ def first_lesson(source: Source, explored: Explored, effort: Effort, may_grow: b
     return learned._replace(effort=_least_effort(source, learned, last))
 
 
+def _needs_more_steps(source: Source, guess: Guess, explored: Explored, effort: Effort) -> bool:
+    """Whether they would move the weights of the draws from the prior."""
+    if not source.weigher.has_path:
+        return False
+    pool, quiet = explored.from_prior, effort._replace(particles=0)
+    few, many = (
+        source.again(guess, pool.positions, quiet._replace(steps=steps)).log_target - pool.log_cover
+        for steps in (effort.steps, _MOST_STEPS)
+    )
+    with np.errstate(all="ignore"):
+        few, many = np.exp([few, many] - many.max())
+    return not np.abs(few - many).sum() < _MOVED_WEIGHT * many.sum()
+
+
 def _least_effort(source: Source, learned: Learned, quiet: Round) -> Effort:
     """From how much luck whole paths have at likely parameters."""
-    weights, effort = weighting.tempered(quiet.log_weights, BATCH)[0], learned.effort
-    chosen = weighting.resample(source.rng, weights, BATCH)
+    effort, count = learned.effort, source.batch
+    chosen = weighting.resample(source.rng, weighting.tempered(quiet.log_weights, count)[0], count)
 
     def luck(steps: int) -> np.ndarray:
         found = source.again(learned.guess, quiet.positions[chosen], effort._replace(steps=steps))
         return found.log_target - quiet.found.log_target[chosen]
 
-    share = weighting.effective_size(luck(1)) / BATCH
-    if share > _ONE_STEP_EFFICIENCY and effort.steps == FIRST_STEPS:
+    share = weighting.effective_size(luck(1)) / count
+    if (
+        share > _ONE_STEP_EFFICIENCY
+        and learned.guess.prior_share <= _WEAK_DATA
+        and effort.steps == FIRST_STEPS
+    ):
         return effort._replace(steps=1)
     found = None if share > _PATH_EFFICIENCY else luck(effort.steps)
-    if found is None or weighting.effective_size(found) > _PATH_EFFICIENCY * BATCH:
+    if found is None or weighting.effective_size(found) > _PATH_EFFICIENCY * count:
         return effort
     needed = weighting.upper_variance(found) / _FILTER_NOISE
-    enough = (count for count in PARTICLES[1:] if count >= needed)
+    enough = (size for size in PARTICLES[1:] if size >= needed)
     return effort._replace(particles=next(enough, PARTICLES[-1]))
 
 
@@ -71,7 +89,8 @@ def _refined(source: Source, learned: Learned) -> tuple[Learned, Round | None]:
     """
     (before, pool, effort, _), best, stalls = learned, 0.0, 0
     guess = before._replace(skirt_share=adapt.SEARCHING_SKIRT)
-    count = BATCH * (1 + guess.core.means.shape[1] // 4)
+    size = guess.core.means.shape[1]
+    count = source.batch * (1 + size // (3 if source.is_brisk else 4))
     for number in range(_MOST_ROUNDS):
         drawn = source.draw(
             guess, count, effort if effort.is_blind else effort._replace(particles=0)
@@ -79,7 +98,7 @@ def _refined(source: Source, learned: Learned) -> tuple[Learned, Round | None]:
         if not np.isfinite(drawn.log_weights).any():
             return learned, None
         pool, efficiency = adapt.pooled_with(pool, before, guess, drawn), _efficiency(drawn)
-        before, guess = guess, adapt.improved(guess, pool, drawn, source.rng)
+        before, guess = guess, adapt.improved(guess, pool, drawn, source)
         stalls, best = (stalls + 1) * (efficiency < 1.15 * best), max(best, efficiency)
         needed = _FAIR_EFFICIENCY if stalls else _GOOD_EFFICIENCY
         if (number and efficiency > needed) or stalls > 3:
@@ -99,7 +118,8 @@ def _efficiency(drawn: Round) -> float:
 
 def _audited(source: Source, learned: Learned, quiet: Round) -> Learned:
     seen, effort = (quiet.positions, quiet.found, quiet.log_weights), learned.effort
-    found = audit.audit_path(source.weigher, source.rng, *seen)
+    scouts = source.weigher.scouts_in_a_task if source.is_brisk else SCOUTS
+    found = audit.audit_path(source.weigher, source.rng, *seen, scouts)
     effort = effort._replace(widths=found.widths)
     if found.error > 0.3:
         effort = effort._replace(steps=min(2 * effort.steps, _MOST_STEPS))
@@ -111,7 +131,7 @@ def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool
     guess, pool, effort = learned[:3]
     if effort.is_blind:
         better = adapt.improved(
-            guess, pool := adapt.pooled_with(pool, guess, guess, drawn), drawn, source.rng
+            guess, pool := adapt.pooled_with(pool, guess, guess, drawn), drawn, source
         )
         return Learned(better, pool, effort._replace(particles=_BLIND_PARTICLES[-1]))
     was_hasty, effort = effort.steps == 1, effort._replace(steps=max(effort.steps, FIRST_STEPS))
@@ -134,7 +154,7 @@ def after_failure(source: Source, learned: Learned, drawn: Round, may_grow: bool
     drawn = drawn._replace(found=drawn.found._replace(log_likelihood=sober))
     pool = adapt.pooled_with(pool, guess, guess, drawn)
     latest = Round(drawn.positions[chosen], quiet, drawn.log_proposal[chosen])
-    better = adapt.improved(guess, pool, latest, source.rng)
+    better = adapt.improved(guess, pool, latest, source)
     return _refined(source, learned._replace(guess=better, pool=pool, effort=effort))[0]
 
 

@@ -8,7 +8,6 @@ from jaxtyping import Float
 from scipy import special
 
 Points = Float[np.ndarray, "points size"]
-_ITERATIONS = 6
 
 
 class Mixture(NamedTuple):
@@ -81,14 +80,16 @@ def root_of(covariances: np.ndarray, means: np.ndarray) -> np.ndarray:
     return sd[..., None] * np.linalg.cholesky(correlations * (1 - unit) + (1 + 1e-10) * unit)
 
 
-def refit(old: Mixture, points: Points, weights: Float[np.ndarray, " points"]) -> Mixture:
+def refit(
+    old: Mixture, points: Points, weights: Float[np.ndarray, " points"], iterations: int
+) -> Mixture:
     """Weighted EM from an earlier fit (Cappe, Douc, Guillin, Marin & Robert 2008).
 
     Components are fitted as normals, so that each stretches to its outlying points, and keep
     their heavier tails for drawing. Each leans on its earlier self as far as its points are few.
     """
     size, earlier, fitted = points.shape[1], old.covariances, old
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         terms = np.log(fitted.shares[:, None]) - fitted.log_volumes() - fitted.distances(points) / 2
         own = np.exp(terms - terms.max(axis=0))
         own *= weights / own.sum(axis=0)

@@ -26,8 +26,9 @@ from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit
 from ssm_jax.numerics.mesh import in_blocks, to_host
 from ssm_jax.numerics.packing import Sealed
+from ssm_jax.samplers.importance.device_work import Weighed
 from ssm_jax.samplers.importance.mixture import Points
-from ssm_jax.samplers.importance.weigher import BATCH, Effort, Weighed, Weigher
+from ssm_jax.samplers.importance.weigher import BATCH, Effort, Weigher
 from ssm_jax.storage.draws import Draws
 
 # The numbers that a block of draws may hold at once; on a CPU they should fit in the cache.
@@ -38,7 +39,7 @@ class SummedWeigher(Weigher):
     """A `Weigher` by the forward filter."""
 
     @classmethod
-    def of(cls, problem: Problem, mesh: Mesh | None, padded: bool = False) -> "SummedWeigher":
+    def of(cls, problem: Problem, mesh: Mesh | None, length: int | None = None) -> "SummedWeigher":
         fixed, blank = Sealed.of((problem.model, problem.rows)), Reference(*np.zeros((3, 1, 1)))
         fixed = fixed if mesh else trees.on_device(fixed)
         return cls(fixed, problem.rows.t.shape, blank, 0, False, mesh)

@@ -1,5 +1,7 @@
 """Targets on which healthy weights could hide a wrong answer, fitted on defaults."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,7 +10,9 @@ from scipy import special, stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
+from ssm_jax.numerics import trees
 from tests import cases
+from tests.fitting.test_series import panel
 from tests.samplers.importance import grids
 from tests.samplers.importance.grids import Axis, assert_right
 
@@ -23,11 +27,33 @@ def usual(observation, a=None):
     return ssm.Model(cases.AR1(a=a, sigma=ssm.param(dist.Gamma(4.0, 8.0))), {"y": observation})
 
 
-def fits(model, y):
+def alone(model, y):
     for seed in SEEDS:
         fit = ssm.fit(model, cases.series(y=y), progress=False, key=seed)
         print(fit.method, fit.settings)
         yield fit
+
+
+def in_a_batch(model, y):
+    """Copies of the series, which draw by their names and begin with a brisk try."""
+    model = ssm.Model(model.process, model.observations, sites="separate")
+    whole = ssm.fit(model, panel(dict.fromkeys(SEEDS, y)), draws=2000, progress=False, key=0)
+    print(table := whole.by_series())
+    for place, (name, row) in enumerate(table.iterrows()):
+        yield dataclasses.replace(
+            whole,
+            **trees.take(
+                {n: getattr(whole, n) for n in ("params", "final_state")}, np.s_[..., place]
+            ),
+            method=row["method"],
+            log_evidence=row["log_evidence"] if row["method"] == "importance" else None,
+            log_evidence_se=whole.settings["series"]["log_evidence_se"][name],
+        )
+
+
+@pytest.fixture(params=[alone, in_a_batch])
+def fits(request):
+    return request.param
 
 
 def by_quadrature(densities, x, a=A, sigma=SIGMA):
@@ -55,7 +81,7 @@ class Folded(ssm.Process):
 
 
 @pytest.mark.parametrize("steepness", [3.0, 30.0, 100.0])
-def test_two_modes_of_unequal_width(steepness):
+def test_two_modes_of_unequal_width(steepness, fits):
     y = cases.gaussian_series(30) + 7 * (1 - 0.7 ** np.arange(30))
     process = Folded(ssm.param(dist.Normal(0.0, 1.0)), ssm.param(dist.Gamma(4.0, 8.0)), steepness)
     ends = np.linspace(1.5, 3.3, 200)
@@ -69,7 +95,7 @@ def test_two_modes_of_unequal_width(steepness):
         grids.assert_probability(fit.params["theta"] < 0, narrow, "the narrow mode")
 
 
-def test_a_cauchy_prior_with_weak_data():
+def test_a_cauchy_prior_with_weak_data(fits):
     # Zeros bound the drift from above only, so the posterior keeps the prior's lower tail.
     y, x, prior = np.zeros(4), np.linspace(-14, 6, 251), stats.cauchy(0, 1)
     a = Axis(prior.ppf(np.linspace(1e-6, 0.85, 86)), prior)
@@ -85,7 +111,7 @@ def test_a_cauchy_prior_with_weak_data():
         assert_right(fit, exact, a=a, sigma=SIGMA)
 
 
-def test_process_error_near_zero():
+def test_process_error_near_zero(fits):
     y = 1 + 0.6 * np.random.default_rng(0).normal(size=60)
     process = cases.AR1(sigma=ssm.param(dist.LogNormal(-3.0, 4.0)))
     model = ssm.Model(process, {"y": cases.Noisy(ssm.param(dist.LogNormal(-3.0, 4.0)))})
@@ -95,7 +121,7 @@ def test_process_error_near_zero():
         assert_right(fit, exact, sigma=wide, tau=wide)
 
 
-def test_either_error_may_vanish():
+def test_either_error_may_vanish(fits):
     y = cases.ar1_path(15, seed=3) + 0.35 * np.random.default_rng(1).normal(size=15)
     process = cases.AR1(sigma=ssm.param(dist.LogNormal(-3.0, 4.0)))
     model = ssm.Model(process, {"y": cases.Noisy(ssm.param(dist.LogNormal(-3.0, 4.0)))})
@@ -105,7 +131,7 @@ def test_either_error_may_vanish():
         assert_right(fit, exact, sigma=wide, tau=wide)
 
 
-def test_counts_that_are_all_zero():
+def test_counts_that_are_all_zero(fits):
     y, x = np.zeros(20), np.linspace(-16, 5, 301)
     a = Axis(np.linspace(-3, 1, 61), A.prior)
     exact, _ = by_quadrature(counted(y, x), x, a)
@@ -113,7 +139,7 @@ def test_counts_that_are_all_zero():
         assert_right(fit, exact, a=a, sigma=SIGMA)
 
 
-def test_one_wild_count():
+def test_one_wild_count(fits):
     y, x = np.random.default_rng(0).poisson(np.exp(cases.ar1_path(20))), np.linspace(-7, 9, 501)
     y[11] = 600
     a, sigma = Axis(np.linspace(-1, 1.6, 31), A.prior), Axis(np.linspace(0.7, 2.7, 31), SIGMA.prior)
@@ -128,7 +154,7 @@ class Robust(ssm.Observation):
 
 
 @pytest.mark.parametrize("jump", [2.5, 50.0])
-def test_one_outlier_under_heavy_tails(jump):
+def test_one_outlier_under_heavy_tails(jump, fits):
     y, x = cases.ar1_path(20), np.linspace(-5, 7, 201)
     y[-1] += jump
     a, sigma = Axis(np.linspace(-0.6, 1.2, 46), A.prior), Axis(SIGMA.edges / 2, SIGMA.prior)
@@ -144,7 +170,7 @@ class Squared(ssm.Observation):
         return dist.Normal(x**2, 0.4)
 
 
-def test_a_path_with_two_modes():
+def test_a_path_with_two_modes(fits):
     y, x = np.array([1.2, 0.3, 0.1, 0.0, 0.2, 0.9, 2.0, 2.6, 2.1]), np.linspace(-4, 4, 200)
     a = Axis(np.linspace(-1.2, 1.4, 53), A.prior)
     exact, last = by_quadrature(stats.norm.pdf(y[:, None], x**2, 0.4), x, a)
@@ -163,7 +189,7 @@ class Kinked(ssm.Observation):
 
 
 @pytest.mark.parametrize("scale", [0.3, 0.03])
-def test_errors_with_a_kink(scale):
+def test_errors_with_a_kink(scale, fits):
     y, x = cases.ar1_path(15), np.linspace(-2.5, 4.5, round(60 / scale**0.8))
     a, sigma = Axis(np.linspace(-0.5, 1.0, 26), A.prior), Axis(SIGMA.edges[::2] / 3, SIGMA.prior)
     # The mean of the density over each cell, since it has a corner.
@@ -187,7 +213,7 @@ class Floored(ssm.Process):
         return dist.Normal(self.a + 0.7 * jnp.log(jnp.maximum(jnp.exp(x) - 2, 0.5)), self.sigma)
 
 
-def test_removals_that_reach_a_floor():
+def test_removals_that_reach_a_floor(fits):
     y, x = np.array([4, 3, 1, 2, 5, 3, 2, 0, 1, 4, 2, 3]), np.linspace(-5, 5, 201)
     carried = np.log(np.maximum(np.exp(x) - 2, 0.5))
     a, densities = Axis(np.linspace(-0.6, 2, 53), A.prior), counted(y, x)

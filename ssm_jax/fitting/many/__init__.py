@@ -1,0 +1,1 @@
+"""Many series that share no parameter."""

@@ -1,0 +1,154 @@
+"""A prior learned across series, from the draws that each has made under its own."""
+
+import dataclasses
+import math
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.sites import tilts
+from ssm_jax.errors import ModelError, warn
+from ssm_jax.fitting import choice
+from ssm_jax.fitting.many import by_series, series
+from ssm_jax.fitting.many.weighed_series import InTurn
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.mesh import Devices, as_mesh
+from ssm_jax.samplers import convergence
+from ssm_jax.samplers.importance import weights as weighting
+from ssm_jax.samplers.job import Job
+from ssm_jax.storage.draws import Sample, pooled
+from ssm_jax.storage.record import Record
+
+Fitted = TypeVar("Fitted", bound=Record)
+# For each draw and series, the bin of each number's level in its prior.
+Bins = Int[np.ndarray, "numbers draws sites"]
+Shares = Float[np.ndarray, "numbers components"]
+_BINS, _LEARNING_DRAWS, _EM_STEPS = 2048, 256, 40
+_BASIS = tilts.components((np.arange(_BINS) + 0.5) / _BINS)
+# The old prior counts as this many more series, so that a few cannot rule anything out.
+_PRIOR_SERIES = 4.0
+
+
+def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fitted:
+    """See `Fit.with_learned_prior`."""
+    problem, key = fit.problem(), random.as_key(key)
+    if fit.kind != Record.kind or not series.are_independent(problem.model):
+        raise ModelError(
+            'A prior is learned from a Bayesian fit of many sites, with sites="separate".'
+        )
+    if problem.model.tilts:
+        raise ModelError(
+            "This fit's prior is learned already. Learn from one under the plain prior."
+        )
+    levels = jax.device_get(_levels(problem.model, pooled(fit.params)))
+    if not levels:
+        raise ModelError("No prior of this model has a distribution function, so none is learned.")
+    numbers = np.concatenate([x.reshape(*x.shape[:2], -1) for x in levels.values()], axis=-1)
+    bins = np.moveaxis(np.clip(numbers * _BINS, 0, _BINS - 1).astype(np.int16), -1, 0)
+    shares = learn(bins[:, :: max(bins.shape[1] // _LEARNING_DRAWS, 1)])
+    pieces = trees.split(shares, [math.prod(x.shape[2:]) for x in levels.values()])
+    learned = {
+        n: own.reshape(*levels[n].shape[2:], -1) for n, own in zip(levels, pieces, strict=True)
+    }
+    problem = problem._replace(model=problem.model.with_tilts(learned))
+
+    sample = _reweighted(fit, _log_tilts(bins, shares), key)
+    found = convergence.SiteDiagnostics.of(sample.params, sample.states)
+    least = min(convergence.MIN_ESS, math.prod(fit.shape) / 5)
+    is_short = found.unsettled(math.prod(fit.shape)) | (
+        np.array(sample.settings["effective_draws"]) < least
+    )
+    if is_short.any():
+        sample = _fitted_again(fit, problem, sample, np.flatnonzero(is_short), devices, key)
+    for doubt in sample.doubts:
+        warn(doubt)
+    result = fit.of_sample(problem, fit.method, sample, (*fit.doubts, *sample.doubts))
+    kept = {name: getattr(fit, name) for name in ("defaults_until", "notes")}
+    return dataclasses.replace(result, states=None if fit.states is None else result.states, **kept)
+
+
+@jit_brief
+def _levels(model: Model, params: Params) -> Params:
+    return jax.vmap(model.space.levels)(params)
+
+
+def _log_tilts(bins: Bins, shares: Shares) -> Float[np.ndarray, "draws sites"]:
+    return sum(table[own] for table, own in zip(np.log(shares @ _BASIS.T), bins, strict=True))  # type: ignore[return-value]
+
+
+def learn(bins: Bins) -> Shares:
+    """EM on the sum of the series' log evidences. It is stopped early, which keeps it smooth."""
+    shares = np.full((len(bins), tilts.COMPONENTS), 1 / tilts.COMPONENTS)
+    for _ in range(_EM_STEPS):
+        weights = np.exp(_log_tilts(bins, shares))
+        weights = (weights / weights.sum(axis=0)).ravel()
+        counts = np.array([np.bincount(own.ravel(), weights, _BINS) for own in bins])
+        shares = (
+            shares * ((counts / (shares @ _BASIS.T)) @ _BASIS) + _PRIOR_SERIES / tilts.COMPONENTS
+        )
+        shares /= shares.sum(axis=1, keepdims=True)
+    return shares
+
+
+def _reweighted(fit: Record, log_weights: np.ndarray, key: PRNGKeyArray) -> Sample:
+    """Each series resampled by its own weights. A fit without paths gets ones of one row."""
+    rng, (chains, draws) = np.random.default_rng(jax.random.key_data(key).tolist()), fit.shape
+    index = np.stack(
+        [weighting.resample_apart(rng, own, chains, draws) for own in log_weights.T], -1
+    )
+    states = fit.states
+    if states is None:
+        states = trees.take(fit.final_state, np.s_[:, :, :, None])
+    chosen = trees.take(pooled((fit.params, states)), (index, np.arange(index.shape[-1])))
+    kept = np.array([weighting.effective_size(own) for own in log_weights.T]) / (chains * draws)
+    supported = kept * fit.settings.get("effective_draws", chains * draws)
+    sample = Sample(
+        chosen[0], chosen[1], {}, fit.settings | {"effective_draws": supported.tolist()}
+    )
+    known = fit.settings.get(by_series.SETTING, {}).get("log_evidence", {})
+    gains = zip(fit.data.sites or (), log_weights.T, strict=True)
+    evidence = {
+        name: known[name] + weighting.log_mean(own)[0] for name, own in gains if name in known
+    }
+    return by_series.noted(sample, log_evidence=evidence)
+
+
+def _fitted_again(
+    fit: Record,
+    problem: Problem,
+    sample: Sample,
+    short: np.ndarray,
+    devices: Devices,
+    key: PRNGKeyArray,
+) -> Sample:
+    # One series alone would not count as many.
+    short = short if len(short) > 1 else np.union1d(short, [int(short[0] == 0)])
+    some = prepare(problem.model, problem.data.of_sites(short.tolist()))
+    method: Any = choice.by_chains(some)[0]
+    if fit.method == InTurn.name:
+        method = InTurn(None, False, fit.states is not None)
+    again = method.run(some, *fit.shape[::-1], random.keys_at(key, 1), Job(mesh=as_mesh(devices)))
+    rows = np.minimum(np.arange(len(problem.data)), len(some.data) - 1)
+    paths = trees.take(again.states, np.s_[:, :, :, [-1] if fit.states is None else rows])
+    series.overwrite((sample.params, sample.states), (again.params, paths), np.s_[:, :, short])
+    supported = np.array(sample.settings["effective_draws"])
+    supported[short] = again.settings.get("effective_draws", math.prod(fit.shape))
+    old, new = (each.settings[by_series.SETTING] for each in (sample, again))
+    columns = {
+        column: {k: v for k, v in old.get(column, {}).items() if k not in (some.data.sites or ())}
+        | new.get(column, {})
+        for column in {*old, *new}
+    }
+    settings = sample.settings | {
+        "effective_draws": supported.tolist(),
+        "series_run_again": len(short),
+    }
+    return by_series.noted(
+        dataclasses.replace(sample, settings=settings, doubts=again.doubts), **columns
+    )
