@@ -11,6 +11,7 @@ from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Guess, Pool, Round, Source
 from ssm_jax.samplers.importance.device_work import Scouted, Weighed
+from ssm_jax.samplers.importance.explore import gaps_to_higher, ranks_of
 from ssm_jax.samplers.importance.mixture import Points
 from ssm_jax.samplers.importance.weigher import SCOUTS, Effort, Weigher
 
@@ -23,8 +24,9 @@ _BROAD = 0.25
 _MOST_SEARCHES = 3
 # A place is unlikely to be visited if one draw there would take this share of the weight.
 _HEAVY = 0.05
-# Where the way between two places is looked at, and how far under both a valley lies.
-_ALONG, _VALLEY = (0.0, 0.3, 0.6, 1.0), 2.0
+# Where the way from a draw is looked at, and how far under it a valley lies. Deep down, the
+# approximation itself is rough.
+_ALONG, _VALLEY, _ROUGHNESS = (0.0, 0.07, 0.25, 0.6), 2.0, 1.1
 
 
 class PathAudit(NamedTuple):
@@ -117,13 +119,18 @@ def finds_another_hill(source: Source, guess: Guess, from_prior: Pool, effort: E
 
     Such a draw may lie on the slope of a mode too narrow for any to have hit it.
     """
-    high = np.argsort(-from_prior.log_target)[: source.batch // len(_ALONG)]
-    far = from_prior.positions[high]
+    count = source.batch // len(_ALONG)
+    order = np.argsort(-from_prior.log_target)[: max(len(from_prior.positions) // 2, count)]
+    points = from_prior.positions[order]
+    # Besides the highest, those furthest from any higher one: each is the top of its own district.
+    lonely = np.argsort(-gaps_to_higher(ranks_of(points))[count:])[:count] + count
+    far = np.r_[points[:count], points[lonely]]
     near = guess.core.means[guess.core.log_terms(far).argmax(axis=0)]
     between = far + np.array(_ALONG)[:, None, None] * (near - far)
     found = source.again(guess, between.reshape(-1, far.shape[1]), effort._replace(particles=0))
     heights = found.log_target.reshape(len(_ALONG), -1)
-    return bool((heights < np.minimum(heights[0], heights[-1]) - _VALLEY).any())
+    depths = heights[0].max() - heights
+    return bool((depths[1:] > _ROUGHNESS * np.maximum(depths[0], _DEPTH) + _VALLEY).any())
 
 
 def share_left_behind(pool: Pool, guess: Guess, drawn: Round, log_evidence: float) -> float:

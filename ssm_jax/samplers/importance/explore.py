@@ -122,15 +122,23 @@ def _niches(points: Points, spread: np.ndarray) -> list[tuple[int, np.ndarray]]:
     top = points[: max(len(points) // 2, 1)]
     sd = np.quantile(np.abs(top - np.median(top, axis=0)), 0.7, axis=0)
     sd = np.where(sd > 0, sd, 1e-3 * spread)
-    ranks = np.argsort(np.argsort(points, axis=0), axis=0) / len(points)
     # Ranks keep a wild coordinate in check, and distances see the gap between two modes.
-    places = np.hstack([3 * ranks, np.clip((points - points[0]) / sd, -4, 4)])
-    squares = np.sum(places**2, axis=1)
-    gaps = squares[:, None] + squares - 2 * places @ places.T
-    apart = np.where(np.tri(len(points), k=-1, dtype=bool), gaps, np.inf).min(axis=1)
-    merit = apart / (1 + 4 * np.arange(len(points)) / len(points))
+    places = np.hstack([3 * ranks_of(points), np.clip((points - points[0]) / sd, -4, 4)])
+    merit = gaps_to_higher(places) / (1 + 4 * np.arange(len(points)) / len(points))
     seeds = np.argsort(-merit)[:_RUNS]
     return [(seed, sd if seed == 0 else 0.4 * sd) for seed in seeds]
+
+
+def ranks_of(points: Points) -> Points:
+    """Each coordinate as the share of the points that lie below it."""
+    return np.argsort(np.argsort(points, axis=0), axis=0) / len(points)
+
+
+def gaps_to_higher(places: Points) -> np.ndarray:
+    """For places in order of height, each one's squared distance from the nearest before it."""
+    squares = np.sum(places**2, axis=1)
+    gaps = squares[:, None] + squares - 2 * places @ places.T
+    return np.where(np.tri(len(places), k=-1, dtype=bool), gaps, np.inf).min(axis=1)
 
 
 def _advance(weigher: Weigher, rng: np.random.Generator, runs: list[Run], effort: Effort) -> None:
