@@ -14,6 +14,9 @@ from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernel
 
 HERE = Path(__file__).resolve().parent
 BESIDE_CHECKOUT = HERE.parents[1] / "shared" / "data" / "upstream"
+ADMISSIONS = Path(
+    os.environ.get("FLU_ADMISSIONS", BESIDE_CHECKOUT.parent / "field/flusight_admissions.csv")
+)
 
 
 def data_folder():
@@ -31,6 +34,8 @@ def execute(notebook):
     environment["PYTHONWARNINGS"] = "ignore:IProgress not found"
     if folder := data_folder():
         environment["SSM_JAX_DATA"] = str(folder)
+    if ADMISSIONS.exists():
+        environment["FLU_ADMISSIONS"] = str(ADMISSIONS.resolve())
     with tempfile.TemporaryDirectory() as empty:
         client = NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True)
         if os.name == "posix":
@@ -51,6 +56,9 @@ def run(name, path, flags):
     if notebook.metadata.get("downloads") and not (data_folder() or flags.download):
         advice = "Set SSM_JAX_DATA to their folder, or pass --download."
         print(f"{name}: skipped, since its data are not ours to ship. {advice}")
+        return True
+    if notebook.metadata.get("needs_admissions") and not (ADMISSIONS.exists() or flags.download):
+        print(f"{name}: skipped. Set FLU_ADMISSIONS to the hub's table, or pass --download.")
         return True
     try:
         execute(notebook)

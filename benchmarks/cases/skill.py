@@ -78,9 +78,10 @@ CASE = Case(
     title="Skill on real series",
     method=f"""The last {AHEAD} years of each of the 500 series are held out, and scored by the CRPS
         of `log(1 + count)`; lower is better. ssm_jax is `Trend` with negative binomial error, on
-        its defaults, and then with `Fit.with_learned_prior`. The halves are alternate series. The
-        default priors were chosen with half of these series in view. statsforecast is given that logarithm, with gaps filled by lines, and its
-        normal forecasts are cut off at 0.""",
+        its defaults, and then with `Fit.with_learned_prior`. The default priors were chosen with
+        half of these series in view; the two halves shown are alternate series. statsforecast is
+        given that logarithm, with gaps filled by lines, and its normal forecasts are cut off at
+        0.""",
     unit="runs",
     sides=[
         Side("ssm_jax", with_ssm_jax, compiles=False),
