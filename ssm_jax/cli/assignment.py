@@ -44,8 +44,8 @@ class Job:
         data: The rows that the forecast goes on from. If `saved` has fewer, it is to be updated.
         held_out: The counts after those rows, by time; with pooled sites, by site and time.
         naive_model: The model as it is without any row after the first origin of the backtest.
-        times: Those of the forecast.
         doubts: The warnings about one of many separate sites.
+        catching_up: The steps to the end of the latest site's horizon, and their inputs.
     """
 
     flags: argparse.Namespace
@@ -57,8 +57,8 @@ class Job:
     notes: list[str]
     questions: Questions
     naive_model: Model
-    times: pd.Index
     doubts: list[str] = dataclasses.field(default_factory=list)
+    catching_up: tuple[int, dict[str, Any]] | None = None
 
     @property
     def keys(self) -> tuple[PRNGKeyArray, ...]:
@@ -94,7 +94,22 @@ def jobs_of(flags: argparse.Namespace) -> list[Job]:
                 jobs.append(dataclasses.replace(job, doubts=doubts))
         if empty:
             warn(f"There is no count to fit at {describe_all(empty, 'sites')}.", DataWarning)
-        return jobs
+        if not (flags.group or flags.hub):
+            return jobs
+        latest = max(job.data.times[-1] for job in jobs)
+        return [_caught_up(job, wholes[job.flags.only], latest) for job in jobs]
+
+
+def _caught_up(job: Job, whole: Data, latest: Any) -> Job:
+    """Sums and hubs need every site at the same times."""
+    clock = job.data.clock
+    if latest == job.data.times[-1] or clock.step is None:
+        return job
+    steps = job.flags.horizon + round(clock.slots(clock.numbers([latest]), job.data.t[-1])[0])
+    flags, problem = changed(job.flags, horizon=steps), prepare(job.model, job.data)
+    with about(flags, flags.only), held_back():
+        inputs = future_inputs(flags, {None: whole}, problem, [])
+    return dataclasses.replace(job, catching_up=(steps, inputs))
 
 
 def job_of(flags: argparse.Namespace) -> Job:
@@ -177,8 +192,7 @@ def _job(
         )
     if not fit:
         notes += modelling.remarks(flags, data)
-    asked = inputs, held_out, notes, questions
-    return Job(flags, problem.model, problem.data, fit, *asked, naive, horizon)
+    return Job(flags, problem.model, problem.data, fit, inputs, held_out, notes, questions, naive)
 
 
 def _so_far(flags: argparse.Namespace, wholes: Series) -> Data:

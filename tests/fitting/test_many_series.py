@@ -65,6 +65,19 @@ def test_a_tilted_prior_is_a_density_and_draws_from_itself():
     assert stats.kstest(draws, lambda x: np.interp(x, grid, below)).pvalue > 1e-3
 
 
+def test_a_tilt_counts_once_in_a_prior_that_depends_on_another():
+    plain = ssm.Model(ssm.models.Gompertz(), {"y": ssm.models.Poisson()})
+    plain = plain.with_defaults(ssm.Data.from_arrays({"y": [3.0, 5.0, 4.0]}))
+    both = plain.space, plain.with_tilts({"a": SHARES}).space
+    (params, before), (same, after) = (
+        jax.jit(s.constrain)(np.array([-0.2, 0.4, -1])) for s in both
+    )
+    assert params == same and plain.space.names[:2] == ("b", "a")
+    ranks = np.arange(1, tilts.COMPONENTS + 1)
+    tilt = stats.beta.pdf(stats.norm.cdf(0.4), ranks, ranks[::-1]) @ SHARES
+    assert after - before == pytest.approx(np.log(tilt), abs=1e-4)
+
+
 def test_em_sees_through_the_noise_of_each_series():
     # Truths are normal (0.7, 0.4) and the prior standard normal. Each is seen with an sd of 0.6.
     rng, precision = np.random.default_rng(0), 1 + 1 / 0.36

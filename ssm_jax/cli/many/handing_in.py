@@ -26,14 +26,11 @@ class Handing:
         self.flags = flags = jobs[0].flags
         self._is_wanted = bool(flags.quantiles or flags.group or flags.sum_steps or flags.hub)
         self._futures: dict[str | None, Forecast] = {}
-        # Sums and hubs need every site at the same times.
-        is_common = flags.only and (flags.group or flags.hub)
-        self._horizon = max((j.times for j in jobs), key=max) if is_common else flags.horizon
         if self._is_wanted:
             _tables(flags, _joined(flags, {job.flags.only: self._blank(job) for job in jobs}))
 
     def _blank(self, job: Job) -> Forecast:
-        axes = plan(prepare(job.model, job.data), self._horizon, job.inputs)[1]
+        axes = plan(prepare(job.model, job.data), *_ahead(job))[1]
         shape = axes.by_site().shape[not axes.sites :]
         return Forecast(np.zeros((2, *shape)), axes, job.data.times[-1])
 
@@ -42,10 +39,11 @@ class Handing:
         if not self._is_wanted:
             return
         has_errors = job.flags.sds or job.flags.sd or job.flags.catch
+        horizon, inputs = _ahead(job)
         self._futures[job.flags.only] = forecast(
             fitted,
-            horizon=self._horizon,
-            inputs=job.inputs,
+            horizon=horizon,
+            inputs=inputs,
             stream=None if has_errors else job.model.streams[0],
             draws=_DRAWS,
             progress=False,
@@ -54,6 +52,10 @@ class Handing:
 
     def tables(self) -> Tables:
         return _tables(self.flags, _joined(self.flags, self._futures)) if self._futures else {}
+
+
+def _ahead(job: Job) -> tuple[int, dict]:
+    return job.catching_up or (job.flags.horizon, job.inputs)
 
 
 def _joined(flags: argparse.Namespace, futures: dict[str | None, Forecast]) -> Forecast:
@@ -66,8 +68,11 @@ def _joined(flags: argparse.Namespace, futures: dict[str | None, Forecast]) -> F
             draws
         )
 
-    each = [jax.tree.map(lambda x, n=n: shuffled(n, x), own.draws) for n, own in futures.items()]
-    first, *others = (own.axes.times for own in futures.values())
+    last = np.s_[-flags.horizon :]
+    each = [
+        jax.tree.map(lambda x, n=n: shuffled(n, x[:, last]), f.draws) for n, f in futures.items()
+    ]
+    first, *others = (own.axes.times[last] for own in futures.values())
     times = first.append(others)
     axes = Axes(times, np.ones(len(times), bool), "site", tuple(map(str, futures)))
     origin = max(own.origin for own in futures.values())

@@ -90,9 +90,9 @@ def forecast_series(
 
     def tables_of(sites: list[int], key: PRNGKeyArray) -> dict[str, pd.DataFrame]:
         some, failures = _sound(model, data.of_sites(sites))
-        own = {name: _for_sites(value, some) for name, value in (inputs or {}).items()}
-        ahead: dict[str, Any] = {"horizon": horizon, "inputs": own, "stream": stream}
         fitted = fit(model, some, method, keep="final", key=key, **how)
+        own = {name: _for_sites(value, fitted.data) for name, value in (inputs or {}).items()}
+        ahead: dict[str, Any] = {"horizon": horizon, "inputs": own, "stream": stream}
         future = forecast(
             fitted,
             **ahead,

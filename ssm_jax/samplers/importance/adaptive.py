@@ -13,7 +13,7 @@ from ssm_jax.errors import ModelError
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.numerics import trees
 from ssm_jax.samplers import convergence
-from ssm_jax.samplers.importance import audit, learning
+from ssm_jax.samplers.importance import audit, hills, learning
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.adapt import Round, Source
 from ssm_jax.samplers.importance.explore import explore, from_prior_alone
@@ -84,7 +84,7 @@ def briskly(
     learned = learning.first_lesson(source, explored, Effort(learning.FIRST_STEPS, 1), True)
     if learned.other_modes or learned.effort.particles > 1:
         return None
-    if audit.finds_another_hill(source, learned.guess, explored.from_prior, learned.effort):
+    if hills.beyond_valleys(source, learned, explored):
         return None
     enough, drawn = max(_enough(shape), _BRISK_SHARE * math.prod(shape)), None
     for number in range(_BRISK_ATTEMPTS):
@@ -144,7 +144,10 @@ def thoroughly(
         explored = explore(source, effort.steps, job.progress.advance)
         if not explored.runs:
             raise Lost
-        return Stage(_Course(learning.first_lesson(source, explored, effort, particles is None)))
+        learned = learning.first_lesson(source, explored, effort, particles is None)
+        if more := hills.with_other_hills(source, learned, explored):
+            learned = learning.first_lesson(source, more, effort, particles is None)
+        return Stage(_Course(learned))
 
     def advance(stage: Stage) -> Stage:
         learned, number = stage.state.learned, stage.state.attempts + 1

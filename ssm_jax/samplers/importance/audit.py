@@ -9,11 +9,10 @@ from jaxtyping import Bool
 from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance import weights as weighting
-from ssm_jax.samplers.importance.adapt import Guess, Pool, Round, Source
+from ssm_jax.samplers.importance.adapt import Guess, Pool, Round
 from ssm_jax.samplers.importance.device_work import Scouted, Weighed
-from ssm_jax.samplers.importance.explore import gaps_to_higher, ranks_of
 from ssm_jax.samplers.importance.mixture import Points
-from ssm_jax.samplers.importance.weigher import SCOUTS, Effort, Weigher
+from ssm_jax.samplers.importance.weigher import SCOUTS, Weigher
 
 # Another mode counts if it is this many sds away, and no more than this far under a typical height.
 _APART, _DEPTH = 3.0, 4.5
@@ -24,9 +23,6 @@ _BROAD = 0.25
 _MOST_SEARCHES = 3
 # A place is unlikely to be visited if one draw there would take this share of the weight.
 _HEAVY = 0.05
-# Where the way from a draw is looked at, and how far under it a valley lies. Deep down, the
-# approximation itself is rough.
-_ALONG, _VALLEY, _ROUGHNESS = (0.0, 0.07, 0.25, 0.6), 2.0, 1.1
 
 
 class PathAudit(NamedTuple):
@@ -112,25 +108,6 @@ def _apart(found: Scouted, others: Any) -> Bool[np.ndarray, "scouts sites"]:
     states = found.modes.states
     limit = _APART * found.sd + 1e-4 * (1 + np.abs(states))
     return (np.abs(states - others.states) > limit).any(axis=(-2, -1)).reshape(len(states), -1)
-
-
-def finds_another_hill(source: Source, guess: Guess, from_prior: Pool, effort: Effort) -> bool:
-    """Whether a valley parts any high draw from the prior from the guess (Ursem 1999).
-
-    Such a draw may lie on the slope of a mode too narrow for any to have hit it.
-    """
-    count = source.batch // len(_ALONG)
-    order = np.argsort(-from_prior.log_target)[: max(len(from_prior.positions) // 2, count)]
-    points = from_prior.positions[order]
-    # Besides the highest, those furthest from any higher one: each is the top of its own district.
-    lonely = np.argsort(-gaps_to_higher(ranks_of(points))[count:])[:count] + count
-    far = np.r_[points[:count], points[lonely]]
-    near = guess.core.means[guess.core.log_terms(far).argmax(axis=0)]
-    between = far + np.array(_ALONG)[:, None, None] * (near - far)
-    found = source.again(guess, between.reshape(-1, far.shape[1]), effort._replace(particles=0))
-    heights = found.log_target.reshape(len(_ALONG), -1)
-    depths = heights[0].max() - heights
-    return bool((depths[1:] > _ROUGHNESS * np.maximum(depths[0], _DEPTH) + _VALLEY).any())
 
 
 def share_left_behind(pool: Pool, guess: Guess, drawn: Round, log_evidence: float) -> float:

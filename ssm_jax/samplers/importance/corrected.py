@@ -20,10 +20,10 @@ from ssm_jax.filters.gaussian.path import Reference
 from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
-from ssm_jax.samplers import convergence
+from ssm_jax.samplers import bridge, convergence
 from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import Position, Target
-from ssm_jax.samplers.importance import audit, bridge
+from ssm_jax.samplers.importance import audit
 from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.importance.device_work import Weighed
 from ssm_jax.samplers.importance.mixture import Points

@@ -52,6 +52,15 @@ def explore(source: Source, steps: int, on_round: Callable[[], None]) -> Explore
     return Explored([run for run in runs if run.level >= runs[0].level - margin], from_prior)
 
 
+def climbed(source: Source, runs: list[Run], steps: int, most_rounds: int) -> list[Run]:
+    """The distinct places that some runs reach, best first."""
+    for _ in range(most_rounds):
+        if climbing := [run for run in runs if not run.has_arrived]:
+            _advance(source.weigher, source.rng, climbing, Effort(steps, 0))
+            runs = _distinct(runs)
+    return runs
+
+
 def from_prior_alone(source: Source, steps: int) -> Explored:
     """One run, where some draws from the prior weigh most. It suits priors that are not vague."""
     weigher, rng, drawn = source.weigher, source.rng, source.from_prior(count := 3 * source.batch)

@@ -86,6 +86,23 @@ def test_it_maps_over_parameters_and_series_and_its_gradient_is_the_score():
         assert_mean(np.exp(value - exact) * slope, (high - low) / 2e-5)
 
 
+def test_the_gradient_at_several_sites_is_their_score():
+    model = ssm.Model(AR1(c=ssm.param(dist.Normal())), {"y": Noisy()})
+    data = ssm.Data(
+        {"s": [*"a" * 8, *"b" * 3], "t": np.r_[:8, :3], "y": np.r_[Y, Y[:3]]}, "t", site="s"
+    )
+
+    def estimate(c, key):
+        options = {"num_particles": 50, "ess_threshold": 1, "key": key}
+        return ssm.particle_filter(model, data, params={"c": c}, **options).log_likelihood
+
+    value, slope = jax.jit(jax.vmap(jax.value_and_grad(estimate), (None, 0)))(0.7, np.arange(2000))
+    low, exact, high = (
+        sum(oracles.gaussian(y, c=0.7 + h)[0] for y in (Y, Y[:3])) for h in (-1e-5, 0, 1e-5)
+    )
+    assert_mean(np.exp(value - exact) * slope, (high - low) / 2e-5)
+
+
 def test_rows_taken_at_once_in_halves_or_one_by_one_give_the_same_result():
     rows, loop = prepare(GAUSSIAN, series(y=Y)).rows, ParticleFilter(Bootstrap(GAUSSIAN), 50)
     run, step = (

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from ssm_jax.samplers.importance import bridge, mixture, weights
+from ssm_jax.samplers import bridge
+from ssm_jax.samplers.importance import mixture, weights
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.verdict import Verdict
 
