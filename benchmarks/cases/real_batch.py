@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks import Outcome, Run
 from benchmarks.cases.real_series import FILE, on_one_core
 
-HORIZON, WANTED, COMPARED, LOOPED = 5, 400, 3, 10
+HORIZON, WANTED, COMPARED, LOOPED, FIRST = 5, 400, 3, 10, 40
 NAMES = ("b", "sigma", "size")
 WARMUP, ITERATIONS = 1000, 10_000
 
@@ -48,7 +48,7 @@ def with_ssm_jax() -> Run:
     model = ssm.Model(ssm.models.Gompertz(), streams, sites="separate")
     warnings.simplefilter("ignore", ssm.ReliabilityWarning)
 
-    def run(seed: int) -> Outcome:
+    def run(seed: int, rows=rows) -> Outcome:
         data = ssm.Data(rows, time="year", site="series")
         fit = ssm.fit(model, data, keep="final", progress=False, key=seed)
         ssm.forecast(
@@ -63,6 +63,7 @@ def with_ssm_jax() -> Run:
             compared,
         )
 
+    run(0, rows[rows["series"].isin(rows["series"].unique()[:FIRST])])
     return run
 
 
@@ -101,11 +102,11 @@ CASE = Case(
         {HORIZON} years on, in float64. Each side has one core. JAGS has the same
         model and priors, and a good start. It loops over {LOOPED} series chosen by a seed, with
         {WARMUP:,} iterations to adapt and {ITERATIONS:,} more. Its time for each is then scaled, up
-        or down, to the iterations that an effective sample size of {WANTED} would take. A first
-        call of ours, which compiles, is not counted.""",
+        or down, to the iterations that an effective sample size of {WANTED} would take. A fit of
+        {FIRST} series compiles ours beforehand; anything that compiles later is counted.""",
     unit="series",
     sides=[
-        Side("ssm_jax", with_ssm_jax),
+        Side("ssm_jax", with_ssm_jax, compiles=False),
         Side("JAGS", with_jags, peers.JAGS, compiles=False),
     ],
     workloads=[Workload("500 series")] if FILE.exists() else [],

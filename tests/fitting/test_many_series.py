@@ -2,6 +2,7 @@
 
 import threading
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from ssm_jax.forecasting.results import streaming
 from ssm_jax.models.priors import SplitNormal
 from tests.fitting.test_series import panel
 from tests.outside import assert_agrees
+from tests.scale import launch
 
 SHARES = np.random.default_rng(0).dirichlet(np.linspace(0.1, 2, tilts.COMPONENTS))
 
@@ -70,7 +72,7 @@ def test_a_tilt_counts_once_in_a_prior_that_depends_on_another():
     plain = plain.with_defaults(ssm.Data.from_arrays({"y": [3.0, 5.0, 4.0]}))
     both = plain.space, plain.with_tilts({"a": SHARES}).space
     (params, before), (same, after) = (
-        jax.jit(s.constrain)(np.array([-0.2, 0.4, -1])) for s in both
+        eqx.filter_jit(s.constrain)(np.array([-0.2, 0.4, -1])) for s in both
     )
     assert params == same and plain.space.names[:2] == ("b", "a")
     ranks = np.arange(1, tilts.COMPONENTS + 1)
@@ -146,6 +148,19 @@ def test_streamed_results_are_exact_spare_a_bad_series_and_resume(tmp_path, monk
     values["s5"] = values["s5"] + 1
     with pytest.raises(ValueError, match="the table differs"):
         run()
+
+
+def fitted_on(devices):
+    fit = ssm.fit(MODEL, panel(counts(5)), keep="final", devices=devices, progress=False, key=0)
+    return {"rate": fit.params["rate"]}
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("layout", [name for name in launch.LAYOUTS if name != "one device"])
+def test_a_batch_is_exact_on_a_mesh(layout, tmp_path):
+    rates = launch.run(f"{__name__}:fitted_on", layout, tmp_path)["rate"]
+    for place, y in enumerate(counts(5).values()):
+        assert_agrees({"rate": rates[:, :, place]}, exact(y)[0])
 
 
 def test_routines_are_served_together_and_leave_no_thread_after_an_error():

@@ -30,7 +30,9 @@ def test_a_series_keeps_a_mode_that_its_rerun_misses(monkeypatch):
             theta += centres
         else:
             theta += np.where(batch.sites == 0, 4, rng.choice([-4, 4], theta.shape))
-        return Sample({"a": theta}, theta[..., None].copy(), {}, {"warmup": 1, "diverged": []})
+        return Sample(
+            {"a": theta}, theta[..., None].copy(), {}, {"warmup": 1, "diverged": [], "stuck": []}
+        )
 
     monkeypatch.setattr(series._Batch, "run", run)
     model = ssm.Model(cases.AR1(ssm.param(dist.Normal())), {"y": cases.Noisy()}, sites="separate")

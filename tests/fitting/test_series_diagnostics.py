@@ -30,7 +30,9 @@ def test_each_run_is_diagnosed_once_and_the_doubts_follow_the_last(monkeypatch):
     def stuck_at_the_second_site(batch, *_):
         a = rng.normal(size=(4, 500, len(batch.sites)))
         a[0] += (batch.sites == 1) * 3 / batch.thinning**0.5
-        return Sample({"a": a}, rng.normal(size=(*a.shape, 2)), {}, {"warmup": 0, "diverged": []})
+        return Sample(
+            {"a": a}, rng.normal(size=(*a.shape, 2)), {}, {"warmup": 0, "diverged": [], "stuck": []}
+        )
 
     def counting(draws):
         diagnosed.append(draws[0, 0].size)

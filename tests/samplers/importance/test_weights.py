@@ -76,7 +76,7 @@ def test_a_mixture_is_fitted_to_weighted_points():
     points = np.random.default_rng(0).uniform(-8, 8, (20_000, 1))
     density = 0.2 * stats.norm.pdf(points[:, 0], -3, 0.3) + 0.8 * stats.norm.pdf(points[:, 0], 2, 1)
     start = Mixture.of(np.ones(2), np.array([[-2.0], [1.0]]), np.ones((2, 1, 1)), 15.0)
-    found = mixture.refit(start, points, density / density.sum())
+    found = mixture.refit(start, points, density / density.sum(), 6)
     # The narrow law has about 1,300 effective points.
     np.testing.assert_allclose(found.shares, [0.2, 0.8], atol=0.02)
     np.testing.assert_allclose(found.means.ravel(), [-3, 2], atol=0.06)
