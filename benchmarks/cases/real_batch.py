@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks import Outcome, Run
+from benchmarks import Case, Outcome, Run, Side, Workload, peers
 from benchmarks.cases.real_series import FILE, on_one_core
 
 HORIZON, WANTED, COMPARED, LOOPED, FIRST = 5, 400, 3, 10, 40
