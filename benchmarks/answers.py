@@ -32,7 +32,8 @@ def estimates(calls: Sequence[Call], is_compared: bool = True) -> dict[str, Esti
     found = {}
     for name in calls[0].values:
         values = np.concatenate([call.values[name] for call in calls])
-        if len(values) < 2 and not is_compared:
+        # A name that ends with a side's label is a figure of that side alone.
+        if len(values) < 2 and (not is_compared or name.endswith(")")):
             found[name] = Estimate(values[0], 0.0, 0)
             continue
         if len(values) < 2:

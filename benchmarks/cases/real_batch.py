@@ -1,6 +1,5 @@
 """The 500 real series of counts in one call, against a loop over JAGS."""
 
-import itertools
 import time
 import warnings
 
@@ -11,7 +10,7 @@ from benchmarks.cases.real_series import FILE, on_one_core
 
 HORIZON, WANTED, COMPARED, LOOPED, FIRST = 5, 400, 3, 10, 40
 NAMES = ("b", "sigma", "size")
-WARMUP, ITERATIONS = 1000, 10_000
+WARMUP, ITERATIONS, CHECKED_ITERATIONS = 1000, 10_000, 120_000
 
 # `b` is a split normal, by inversion. The growth rate is centred, so that Gibbs mixes at its best.
 JAGS = """model {
@@ -71,20 +70,25 @@ def with_jags() -> Run:
     from benchmarks import jags
     from ssm_jax.samplers.diagnostics import effective_sample_size
 
-    def one(own, seed: int) -> tuple[dict[str, np.ndarray], float, float]:
+    def one(own, seed: int, count: int = ITERATIONS) -> tuple[dict[str, np.ndarray], float, float]:
         y = own.set_index("year")["count"].reindex(range(own["year"].min(), own["year"].max() + 1))
         logs = np.log(y.mask(y == 0, y[y > 0].min() / 2))
         data = {"y": y, "rows": len(y), "horizon": HORIZON}
         data |= {"first": logs.dropna().iloc[0], "typical": logs.mean()}
         path = np.pad(logs.fillna(logs.mean()), (0, HORIZON), "edge")
         start = {"x": path, "u": 0.2, "rate": 0.0, "sigma": 0.4, "size": 20.0}
-        sizes, began = {"warmup": WARMUP, "draws": ITERATIONS, "thin": 2}, time.perf_counter()
+        sizes, began = (
+            {"warmup": WARMUP, "draws": count, "thin": count // 5000},
+            time.perf_counter(),
+        )
         draws = jags.sample(JAGS, data, start, [*NAMES, "rate", "last"], **sizes, seed=seed)
         return draws, time.perf_counter() - began, min(map(effective_sample_size, draws.values()))
 
     def run(seed: int) -> Outcome:
-        chosen = itertools.islice(table().groupby("series", sort=False), LOOPED)
-        draws, seconds, sizes = zip(*(one(own, seed) for _, own in chosen), strict=True)
+        chosen = [own for _, own in table().groupby("series", sort=False)][:LOOPED]
+        _, seconds, sizes = zip(*(one(own, seed) for own in chosen), strict=True)
+        # The timed chains are too short to reach the upper tail of `size`.
+        draws = [one(own, seed, CHECKED_ITERATIONS)[0] for own in chosen[:COMPARED]]
         needed = (WARMUP + ITERATIONS * WANTED / np.array(sizes)) / (WARMUP + ITERATIONS)
         compared = {f"{n}[{i}]": draws[i][n] for n in NAMES for i in range(COMPARED)}
         figures = {
@@ -102,8 +106,9 @@ CASE = Case(
         {HORIZON} years on, in float64. Each side has one core. JAGS has the same
         model and priors, and a good start. It loops over {LOOPED} series chosen by a seed, with
         {WARMUP:,} iterations to adapt and {ITERATIONS:,} more. Its time for each is then scaled, up
-        or down, to the iterations that an effective sample size of {WANTED} would take. A fit of
-        {FIRST} series compiles ours beforehand; anything that compiles later is counted.""",
+        or down, to the iterations that an effective sample size of {WANTED} would take. Answers
+        are compared with untimed chains of {CHECKED_ITERATIONS:,}. A fit of {FIRST} series compiles
+        ours beforehand; anything that compiles later is counted.""",
     unit="series",
     sides=[
         Side("ssm_jax", with_ssm_jax, compiles=False),
