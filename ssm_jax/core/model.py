@@ -101,6 +101,10 @@ class Model(eqx.Module):
             raise ModelError(f"The model has no stream {stream!r}. {suggest(stream, self.streams)}")
         return (columns,) if isinstance(columns, str) else columns
 
+    def by_column(self, observations: Mapping[str, Observation]) -> dict[Any, Observation]:
+        """Observations by stream, keyed instead as the constructor takes them."""
+        return {columns: observations[stream] for stream, columns in self.columns}
+
     def observed(self, stream: str, table: Row | Data) -> Array:
         """A stream's values; the columns of a vector stream lie along the last axis."""
         columns = dict(self.columns)[stream]
@@ -240,7 +244,7 @@ class Model(eqx.Module):
         own: OwnDefaults | None,
         auxiliary: Mapping[str, Auxiliary] | None = None,
     ) -> "Model":
-        by_column = {columns: observations[stream] for stream, columns in self.columns}
+        by_column = self.by_column(observations)
         auxiliary = auxiliary or self.auxiliary
         rebuilt = Model(
             process, by_column, sites=self.sites, auxiliary=auxiliary, _num_sites=num_sites

@@ -37,6 +37,11 @@ def _table(names: list[str], ess: np.ndarray, r_hat: np.ndarray) -> pd.DataFrame
     return pd.DataFrame({"ess": ess, "r_hat": r_hat}, names).fillna({"ess": 0.0, "r_hat": np.inf})
 
 
+def least_ess(total_draws: int) -> float:
+    """`MIN_ESS`, or what so few draws could meet."""
+    return min(MIN_ESS, total_draws / 5)
+
+
 def moves(draws: np.ndarray) -> np.ndarray:
     """A state that is known, or nearly always the same count, says nothing about mixing."""
     return np.mean(draws != np.median(draws, axis=(0, 1)), axis=(0, 1)) > 0.05
@@ -68,7 +73,7 @@ class SiteDiagnostics(NamedTuple):
 
         For a short run the bounds are widened to what its number of draws could meet.
         """
-        least = min(MIN_ESS, total_draws / 5)
+        least = least_ess(total_draws)
         highest = 1 + (MAX_R_HAT - 1) * MIN_ESS / least
         bad = [
             ~((ess >= least) & (r_hat < highest)) & (monitored > 0)

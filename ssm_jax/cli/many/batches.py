@@ -62,8 +62,7 @@ def _together(jobs: list[Job], out: Folder) -> dict[str, Fit]:
     (process, observations), own = own_defaults.by_site(
         lambda alone: parts[(alone.sites or ())[0]], parts[flags.only], data
     )
-    by_column = {columns: observations[stream] for stream, columns in first.columns}
-    model = Model(process, by_column, sites="separate").with_own(own)
+    model = Model(process, first.by_column(observations), sites="separate").with_own(own)
     each = "".join(signature(job.flags, job.data) for job in jobs)
     options = {name: getattr(flags, name) for name in ("draws", "chains", "devices")}
     options["checkpoint"] = out.checkpoint_for(hashlib.sha256(each.encode()).hexdigest()[:8])

@@ -60,7 +60,7 @@ def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fi
 
     sample = _reweighted(fit, _log_tilts(bins, shares), key)
     found = convergence.SiteDiagnostics.of(sample.params, sample.states)
-    least = min(convergence.MIN_ESS, math.prod(fit.shape) / 5)
+    least = convergence.least_ess(math.prod(fit.shape))
     is_short = found.unsettled(math.prod(fit.shape)) | (
         np.array(sample.settings["effective_draws"]) < least
     )

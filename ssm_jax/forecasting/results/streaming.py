@@ -177,13 +177,13 @@ def _claim(
 def _sound(model: Model, data: Data) -> tuple[Data, dict[str, str]]:
     """The series whose data the model can take, and what is wrong with each of the rest."""
     failures: dict[str, str] = {}
-    observations: Any = [(columns, model.observations[name]) for name, columns in model.columns]
+    together = Model(model.process, model.by_column(model.observations))
     while True:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 # Without each site's own defaults this is quick, and finds the same faults.
-                prepare(Model(model.process, dict(observations)), data)
+                prepare(together, data)
             return data, failures
         except DataError as error:
             names = data.sites or ()

@@ -223,7 +223,7 @@ def _disagreement(sample: Sample, chains: int, draws: int) -> str | None:
     worst = sample.diagnostics["r_hat"].max()
     disagree = f"its independent runs disagree, with an R-hat of {worst:.3f}"
     least = sample.diagnostics["ess"].min()
-    is_short = least < min(convergence.MIN_ESS, chains * draws / 5)
+    is_short = least < convergence.least_ess(chains * draws)
     few = f"its draws are worth only {least:,.0f}" if is_short else None
     return disagree if worst >= convergence.MAX_R_HAT else few
 
