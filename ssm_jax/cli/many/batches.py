@@ -37,7 +37,9 @@ def with_fits(jobs: list[Job], out: Folder) -> Iterator[tuple[Job, Fit | None]]:
         alike = collections.defaultdict(list)
         found: dict[str, Fit] = {}
         for job in (some := jobs[first : first + _SITES_AT_ONCE]):
-            if job.saved is None and job.flags.method in (None, "auto") and not job.model.auxiliary:
+            # A batch is rebuilt from the process and the observations, and would lose the rest.
+            is_plain = not (job.model.auxiliary or job.model.tilts)
+            if job.saved is None and job.flags.method in (None, "auto") and is_plain:
                 alike[_outline(job)].append(job)
         for group in alike.values():
             if group[1:] and _engine_takes(group[0]):
