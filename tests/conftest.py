@@ -9,6 +9,8 @@ from hypothesis import HealthCheck, settings
 # Importing and tracing make many objects, and little garbage.
 gc.set_threshold(50_000)
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Tests patch the library and count its traces. Those of the cache turn it on for themselves.
+os.environ["SSM_JAX_CACHE"] = "off"
 if jax.__version_info__[:2] == (0, 10):
     # The older code generator compiles twice as fast, and compilation is most of a test's time.
     # Splitting a program among threads costs more than it saves when every core runs tests.

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
+import scipy
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core import laws
@@ -53,28 +54,32 @@ class Place(eqx.Module):
 
         For a draw of the law this is exactly standard normal, counts and ranks included.
         """
-        from scipy import special
-
         below, equal, above = self._probabilities()
         share = rng.uniform(size=equal.shape)
         lower, upper = below + share * equal, above + (1 - share) * equal
-        size = -special.ndtri(np.maximum(np.minimum(lower, upper), np.finfo(float).tiny))
+        size = -scipy.special.ndtri(np.maximum(np.minimum(lower, upper), np.finfo(float).tiny))
         return np.where(np.isnan(self.value), np.nan, np.where(lower < upper, -size, size))
 
     def _probabilities(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        from scipy import stats
-
         y, *arguments = (np.asarray(each, float) for each in (self.value, *self.arguments))
         if self.family is None:
             below, equal, above = arguments
             # The value is itself one of the exchangeable draws.
             count = np.where(below + equal + above > 0, below + equal + above + 1, np.nan)
             return below / count, (equal + 1) / count, above / count
+        if self.family in ("norm", "lognorm"):
+            # Every report has one of these, and scipy.stats takes long to import.
+            with np.errstate(all="ignore"):
+                gap, sd = y - arguments[0], arguments[1]
+                if self.family == "lognorm":
+                    gap, sd = np.log(np.maximum(y, 0) / arguments[2]), arguments[0]
+                z = np.where(sd > 0, gap / sd, np.nan)
+            return scipy.special.ndtr(z), np.zeros_like(y), scipy.special.ndtr(-z)
         if self.family == "nbinom":
             arguments[1] = arguments[0] / (arguments[0] + arguments[1])
-        family = getattr(stats, self.family)
+        family = getattr(scipy.stats, self.family)
         with np.errstate(all="ignore"):
-            if isinstance(family, stats.rv_discrete):
+            if isinstance(family, scipy.stats.rv_discrete):
                 below, equal = family.cdf(y - 1, *arguments), family.pmf(y, *arguments)
             else:
                 below, equal = family.cdf(y, *arguments), np.zeros_like(y)

@@ -153,7 +153,7 @@ def prior_predictive(
     require_proper_start(problem, "A prior predictive check")
     obstacles = pointwise.undrawable(problem)
     chosen, skipped = selection.choose_streams(problem, streams, obstacles, "predictive check")
-    key_params, key_paths = jax.random.split(random.as_key(key))
+    key_params, key_paths = random.split(random.as_key(key))
     params = selection.prior_draws(problem.model, draws, key_params)
     made = pointwise.over_draws(_on_new_path, problem, params, None, draws, key_paths, chosen)
     title = f"Prior predictive check: {draws:,} replicates"

@@ -216,7 +216,7 @@ def residuals(
         raise ModelError("A single row has no step, so it has no process residuals.")
     count = (100 if kind == "one_step" else 500) if draws is None else draws
     params, states = selection.posterior_draws(fit, count)
-    key_draws, key_ties = jax.random.split(random.as_key(key))
+    key_draws, key_ties = random.split(random.as_key(key))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key_ties)))
 
     def finish(place: Place) -> np.ndarray:

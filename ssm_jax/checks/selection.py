@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
@@ -41,7 +41,7 @@ def prior_draws(model: Model, count: int, key: PRNGKeyArray) -> Params:
     """Parameters `(count, ...)` from the prior."""
     require_count("draws", count, least=2)
     try:
-        return jax.device_get(_from_prior(model, np.arange(count, dtype=np.int32), key))
+        return jax.device_get(_from_prior(model, random.keys_at(key, np.arange(count))))
     except NotImplementedError:
         entries = model.space.entries
         names = [repr(e.name) for e in entries if type(e.prior).__name__ == "ImproperUniform"]
@@ -52,8 +52,8 @@ def prior_draws(model: Model, count: int, key: PRNGKeyArray) -> Params:
 
 
 @jit_brief
-def _from_prior(model: Model, numbers: Array, key: PRNGKeyArray) -> Params:
-    return jax.vmap(model.space.sample)(random.keys_at(key, numbers))
+def _from_prior(model: Model, keys: PRNGKeyArray) -> Params:
+    return jax.vmap(model.space.sample)(keys)
 
 
 def choose_streams(

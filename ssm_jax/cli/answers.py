@@ -108,6 +108,7 @@ def _parameters(fitted: Fit) -> pd.DataFrame:
 
 def _partition(fitted: Fit, draws: int, may_grow: bool, **request: Any) -> tuple[Partition, int]:
     """The partition and its number of draws, which may be raised once if heavy tails ask for it."""
+    request["quantity"] = Logarithm(np.ones(()), np.False_)
     if may_grow:
         with contextlib.suppress(ReliabilityWarning), warnings.catch_warnings():
             warnings.filterwarnings("error", ".*Ask for more draws", ReliabilityWarning)

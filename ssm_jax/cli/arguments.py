@@ -5,14 +5,14 @@ import copy
 import math
 import sys
 from collections.abc import Callable, Iterator
-from importlib import metadata, resources
 from typing import Any
 
-from ssm_jax.cli.modelling import ERRORS, PROCESSES
-from ssm_jax.core.calendars.workdays import WEEKDAY
-from ssm_jax.core.weeks import CALENDARS
-from ssm_jax.samplers.catalogue import METHODS
-
+# This file imports nothing heavy, so that help and slips are answered at once. A test holds these
+# names to the tables that give them their meaning.
+METHODS = ("importance", "hmc", "pmmh", "correlated_pmmh", "pgas", "smc", "smc2")
+PROCESSES = ("gompertz", "ricker", "exponential", "beverton-holt", "theta-logistic", "trend")
+ERRORS = ("negbin", "poisson", "normal", "lognormal")
+CALENDARS, WEEKDAY = ("mmwr", "iso"), "weekday"
 LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 # These two say which model is fitted to what, so a saved fit remembers them.
 COLUMN_FLAGS = (
@@ -332,13 +332,27 @@ def _add_reading_flags(command: argparse.ArgumentParser) -> None:
         )
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
+        from importlib import metadata
+
+        print(metadata.version("ssm-jax"))
+        parser.exit()
+
+
 def parse(words: list[str] | None) -> argparse.Namespace:
     """Any command's flags, as those of `forecast`; `demo` has the lynx's filled in."""
     # An abbreviation that works today would break when a later flag shares its first letters.
     parser = argparse.ArgumentParser(
         "ssm-jax", description="Fit and forecast state-space models.", allow_abbrev=False
     )
-    parser.add_argument("--version", action="version", version=metadata.version("ssm-jax"))
+    parser.add_argument(
+        "--version",
+        action=_Version,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="show the version and exit",
+    )
     commands = parser.add_subparsers(dest="command", required=True)
     for name, about in {
         "forecast": "fit a table or open a saved fit, forecast, and partition the variance",
@@ -360,6 +374,8 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     words = sys.argv[1:] if words is None else words
     given, preset = parser.parse_args(words), []
     if given.command == "demo":
+        from importlib import resources
+
         lynx = resources.files("ssm_jax.datasets") / "bundled" / "lynx.csv"
         preset = [str(lynx), "--time=year", "--count=lynx", "--lags=2", "--driver=sunspots"]
     flags = changed(parser.parse_args(["forecast", *preset]), **vars(given))

@@ -7,7 +7,6 @@ import numbers
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import PRNGKeyArray
@@ -31,6 +30,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.future_rows import plan
 from ssm_jax.loading import load
 from ssm_jax.models import priors
+from ssm_jax.numerics import random
 from ssm_jax.storage import netcdf
 
 
@@ -63,8 +63,8 @@ class Job:
     @property
     def keys(self) -> tuple[PRNGKeyArray, ...]:
         """For the fit, the future, the checks and the backtest."""
-        key = jax.random.key(self.flags.seed)
-        return *jax.random.split(key), *jax.random.split(jax.random.fold_in(key, 2))
+        key = random.as_key(self.flags.seed)
+        return *random.split(key), *random.split(random.keys_at(key, 2))
 
 
 def jobs_of(flags: argparse.Namespace) -> list[Job]:

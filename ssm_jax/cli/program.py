@@ -1,28 +1,26 @@
-"""The entry point: set JAX up, run a command, and turn failures into one line."""
+"""Set JAX up, run a command, and turn failures into one line."""
 
+import argparse
 import contextlib
 import io
 import os
 import shlex
 import sys
 import warnings
-from pathlib import Path
 
 import jax
 
-from ssm_jax.cli.arguments import parse
 from ssm_jax.cli.assignment import jobs_of
-from ssm_jax.cli.output_folder import Folder, require_writable
+from ssm_jax.cli.output_folder import Folder
 from ssm_jax.cli.run import run
 from ssm_jax.cli.wording import in_flags
 from ssm_jax.errors import DataWarning, Message, ReliabilityWarning, message_of
 from ssm_jax.numerics.mesh import as_mesh
 
 
-def main(words: list[str] | None = None) -> int:
-    """The entry point. Returns 0, 1 after an error, or 130 after Ctrl-C; bad flags exit with 2."""
-    words = sys.argv[1:] if words is None else words
-    flags, out = parse(words), None
+def carry_out(flags: argparse.Namespace, words: list[str]) -> int:
+    """Returns the exit status."""
+    out = None
     doubts: list[str] = []
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
@@ -76,16 +74,8 @@ def _configure_jax(devices: int | str) -> None:
     if not chosen and "host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         with contextlib.suppress(RuntimeError):  # Too late, if `main` is called from Python.
             config.update("jax_num_cpu_devices", _cores() if devices == "all" else devices)
-    if config.values["jax_compilation_cache_dir"]:
-        return
-    # A cold run is mostly compilation, so a second one should not repeat it.
-    try:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ssm-jax"
-        require_writable(cache)
-    except (OSError, RuntimeError):
-        return
-    config.update("jax_compilation_cache_dir", str(cache))
-    config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    # Only a profiler reads the Python stack that is otherwise recorded with each operation.
+    config.update("jax_traceback_in_locations_limit", 0)
 
 
 def _cores() -> int:

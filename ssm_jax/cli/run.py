@@ -29,6 +29,7 @@ from ssm_jax.errors import DataWarning, Message, ModelError, message_of, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.io.atomic import replacing
+from ssm_jax.plot import style
 from ssm_jax.plot.forecasts import side_by_side
 from ssm_jax.plot.history import history
 from ssm_jax.report import overview
@@ -45,13 +46,12 @@ def run(jobs: list[Job], out: Folder, command: str, doubts: list[str]) -> None:
     flags = jobs[0].flags
     with weeks.written_in(flags.calendar):
         if flags.only:
-            page, summary, failure = _each_site(jobs, out, command, doubts)
+            page, failure = _each_site(jobs, out, command, doubts)
         else:
-            page, summary, failure = _one_fit(jobs[0], out, command, doubts)
+            page, failure = _one_fit(jobs[0], out, command, doubts)
     with replacing(out.file("report.html")) as temporary:
         temporary.write_text(page, "utf-8", errors="replace")
     earlier = out.publish()
-    print(summary)
     print(f"\nWrote {', '.join(out.written[:-1])} and {out.written[-1]} to {out.path}")
     if earlier:
         print(f"Left there from an earlier run: {', '.join(earlier)}")
@@ -64,7 +64,7 @@ def _tell(notes: Iterable[str]) -> None:
         print(f"Note: {note}", flush=True)
 
 
-def _one_fit(job: Job, out: Folder, command: str, doubts: list[str]) -> tuple[str, str, Any]:
+def _one_fit(job: Job, out: Folder, command: str, doubts: list[str]) -> tuple[str, Any]:
     _tell(job.notes)
     told, handing = len(job.notes), Handing([job])
     fitted = fit_of(job, out)
@@ -86,21 +86,20 @@ def _one_fit(job: Job, out: Folder, command: str, doubts: list[str]) -> tuple[st
             for site in fitted.data.sites
         ]
         results = dataclasses.replace(results, held_out=None)
+        print(printout.of_fit(results, None) + "\n" + printout.of_sites(views), flush=True)
         _draw(out.file("forecast.png"), future, parts, fitted, None)
-        summary = printout.of_fit(results, None) + "\n" + printout.of_sites(views)
-        return render(results, views), summary, failure
+        return render(results, views), failure
     held_out = history(future, fitted).comparable(job.held_out)
+    print(printout.of_fit(results, held_out), flush=True)
     _draw(out.file("forecast.png"), future, parts, fitted, held_out)
-    return render(results), printout.of_fit(results, held_out), failure
+    return render(results), failure
 
 
 def _at(table: pd.DataFrame, site: str) -> pd.DataFrame:
     return table[table.index.get_level_values(0) == site].droplevel(0)
 
 
-def _each_site(
-    jobs: list[Job], out: Folder, command: str, doubts: list[str]
-) -> tuple[str, str, Any]:
+def _each_site(jobs: list[Job], out: Folder, command: str, doubts: list[str]) -> tuple[str, Any]:
     """Fit and forecast site after site, keeping of each only what the files need."""
     flags, site = jobs[0].flags, " / ".join(jobs[0].flags.site)
     notes, told = _notes_of(jobs), [len(job.notes) for job in jobs]
@@ -157,12 +156,12 @@ def _each_site(
     )
     for file, table in {"series.csv": outcomes.reset_index(), **handing.tables()}.items():
         out.table(file, table)
+    print(printout.of_sites(views), flush=True)
     with _picture(out.file("forecast.png")) as temporary:
-        side_by_side({each.name: (each.series, each.held_out) for each in views}).savefig(
-            temporary, dpi=130
-        )
+        figure = side_by_side({each.name: (each.series, each.held_out) for each in views})
+        style.save(figure, temporary, dpi=130)
     results = dataclasses.replace(results, notes=notes + added, doubts=doubts)
-    return render_sites(results, views), printout.of_sites(views), failure
+    return render_sites(results, views), failure
 
 
 def _fared(fitted: Fit, summary: pd.DataFrame) -> dict[str, Any]:
@@ -193,4 +192,4 @@ def _picture(path: Path) -> Iterator[Path]:
 
 def _draw(path: Path, future: Forecast, parts: Partition, fitted: Fit, held_out: Any) -> None:
     with _picture(path) as temporary:
-        plot.overview(future, parts, fitted, held_out=held_out).savefig(temporary, dpi=130)
+        style.save(plot.overview(future, parts, fitted, held_out=held_out), temporary, dpi=130)

@@ -24,14 +24,9 @@ from ssm_jax.numerics.compile import is_traced
 Params = dict[str, Any]
 
 
+@dataclasses.dataclass(frozen=True)
 class Identity:
-    """Marks copies of one `Param` through pytree operations, without affecting compilation."""
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Identity)
-
-    def __hash__(self) -> int:
-        return 0
+    """Marks copies of one `Param` by its `id`. All are equal, so none affects compilation."""
 
 
 class Param(eqx.Module):

@@ -19,6 +19,8 @@ from ssm_jax.core.slips import explained, require_indices_in_range
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.cache import kept
+from ssm_jax.numerics.packing import pack
 
 T = TypeVar("T")
 
@@ -118,7 +120,7 @@ def inspect(function: Callable[[Model], T], model: Model) -> T:
 
 @functools.lru_cache(maxsize=512)
 def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: object) -> Any:
-    found = []
+    model, found = jax.tree.unflatten(structure, leaves), []
 
     def trace(model: Model) -> None:
         space = model.space
@@ -126,9 +128,11 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
         with site_axis.rehearsing(model.num_sites, is_noting=function is _trace):
             found.append(function(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
 
-    program = eqx.filter_make_jaxpr(trace)(jax.tree.unflatten(structure, leaves))[0]
-    require_indices_in_range(program.jaxpr)
-    return found[0]
+    def find() -> Any:
+        require_indices_in_range(eqx.filter_make_jaxpr(trace)(model)[0].jaxpr)
+        return found[0]
+
+    return kept.fact(find, "inspection", function, jax.tree.flatten(pack(model)))
 
 
 def _trace(model: Model) -> Traits:

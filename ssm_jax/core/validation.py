@@ -19,6 +19,7 @@ from ssm_jax.core.traits import Reads, Traits, traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.padding import padded, unpadded
 
 _NEVER_ZERO = ("scale", "concentration")
 _NEGLIGIBLE = 1e-3
@@ -113,10 +114,10 @@ def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None
     """Refuse a distribution's argument, such as a negative sd, that no state could make valid."""
     # With NaN for the state and the parameters, an argument that is not NaN depends on neither.
     blanks = {name: np.full(shape, np.nan) for name, shape in model.space.shapes.items()}
-    verdicts = _invalid_arguments(model, blanks, rows)
+    verdicts = _invalid_arguments(model, blanks, rows := padded(rows, -1))
     if is_traced(verdicts):
         return
-    for (owner, family, argument), (bad, values) in verdicts.items():
+    for (owner, family, argument), (bad, values) in unpadded(verdicts, -1, len(data)).items():
         bad = np.asarray(bad) & data.real_rows
         if owner in model.streams:
             bad = bad & (_seen(model, data, owner).any(-1) if observed else True)

@@ -6,6 +6,7 @@ of binomial probabilities", 2000) cancels them on paper and leaves two small fun
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -19,6 +20,7 @@ _SHIFT = 8
 _POISSON_SIZE = 1e18
 
 
+@jax.jit
 def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log x! - log(sqrt(2 pi x) (x/e)^x)` for real `x > 0`."""
     is_small = x < _SHIFT
@@ -33,6 +35,7 @@ def stirling_error(x: Float[Array, "..."]) -> Float[Array, "..."]:
     return polynomial(_STIRLING, (1 / large) ** 2) / large + jnp.where(is_small, shift, 0.0)
 
 
+@jax.jit
 def deviance(ratio: Float[Array, "..."], excess: Float[Array, "..."]) -> Float[Array, "..."]:
     """`excess - log(ratio)`, given `excess = ratio - 1` worked out without cancellation."""
     double = ratio.dtype == jnp.float64
@@ -42,6 +45,7 @@ def deviance(ratio: Float[Array, "..."], excess: Float[Array, "..."]) -> Float[A
     return jnp.where(near, series, excess - jnp.log(ratio))
 
 
+@jax.jit
 def _digamma_less_log(x: Array) -> Array:
     """`digamma(x) - log(x)` for `x > 0`, by the derivative of `stirling_error`."""
     is_small = x < _SHIFT

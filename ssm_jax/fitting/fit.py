@@ -95,7 +95,7 @@ def fit(
         if is_auto:
             chosen, why = linked_sites.suited(as_written, problem, *choice.by_default(problem))
             # Chains that an earlier default began go on as they were.
-            earlier = checkpoint and choice.by_first_release(problem)
+            earlier = checkpoint and os.path.isdir(checkpoint) and choice.by_first_release(problem)
             if checkpoint and earlier and keeper.holds_fit(checkpoint, identity_of(earlier[0])):
                 chosen, why = earlier
             bar.say(f'Fitting by "{chosen.name}": {why}.')

@@ -167,7 +167,8 @@ class Fit(Record):
         """
         problem = self.problem()
         model = stamps.including(problem.model, function, lambda model, *_: function(model))
-        values = _derived(function, model, pooled(self.params), problem.rows, self.shape)
+        last = trees.take(problem.rows, (..., -1))
+        values = _derived(function, model, pooled(self.params), last, self.shape)
         return Derived(jax.device_get(values), self.data.sites, self._supported)
 
     def update(

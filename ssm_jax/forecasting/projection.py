@@ -24,7 +24,7 @@ from ssm_jax.forecasting.origins import plan_each
 from ssm_jax.forecasting.policy import Policy
 from ssm_jax.forecasting.simulator import Dial
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.compile import shapes_of
 from ssm_jax.storage.draws import pooled
 
 Quantity = Callable[[PyTree], PyTree] | Callable[[PyTree, Model], PyTree]
@@ -42,12 +42,17 @@ class Logarithm(eqx.Module):
     """As a quantity: the log of the usual one, which is first raised to `floor`.
 
     Unlike a function of the state it is taken last, so that the sites' total is the log of a sum.
+    Unless it `is_taken` it does nothing, which lets both scales share one program.
     """
 
     floor: Any
+    is_taken: Any = np.True_
 
     def __call__(self, values: PyTree) -> PyTree:
-        return jax.tree.map(lambda value: jnp.log(jnp.maximum(value, self.floor)), values)
+        def taken() -> PyTree:
+            return jax.tree.map(lambda value: jnp.log(jnp.maximum(value, self.floor)), values)
+
+        return jax.lax.cond(self.is_taken, taken, lambda: values)
 
 
 class Target(eqx.Module):
@@ -139,11 +144,9 @@ class Projection(eqx.Module):
 
     def report_like(self) -> PyTree:
         """The shapes of what `run` gives."""
-        return eqx.filter_eval_shape(_first_run, self)
+        return shapes_of(_first_run, self)
 
 
-# Never run: `jit` remembers the trace, so that asking again for its shapes is quick.
-@jit
 def _first_run(projection: Projection) -> PyTree:
     return projection.run(projection.draw(jnp.int32(0), jnp.int32(0)), jnp.int32(0))
 

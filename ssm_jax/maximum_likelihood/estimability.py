@@ -1,7 +1,7 @@
 """What a ladder of clones says about the estimate, and how to put a flat direction in words."""
 
 import numpy as np
-from scipy import linalg, stats
+import scipy
 
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Mask
 from ssm_jax.maximum_likelihood.curvature import Matrix, Shape
@@ -25,7 +25,7 @@ def diagnostics(ladder: Ladder, names: list[str]) -> dict[str, list]:
     for count, draws in ladder.items():
         covariance, centred = _covariance(draws), pooled(draws) - draws.mean(axis=(0, 1))
         distances = np.sort(np.sum(centred * np.linalg.solve(covariance, centred.T).T, axis=1))
-        normal = stats.chi2.ppf((np.arange(len(centred)) + 0.5) / len(centred), len(names))
+        normal = scipy.stats.chi2.ppf((np.arange(len(centred)) + 0.5) / len(centred), len(names))
         largest = np.linalg.eigvalsh(covariance)[-1] / np.linalg.eigvalsh(base)[-1]
         shares = np.diag(covariance) / np.diag(base)
         rows += [
@@ -50,7 +50,7 @@ def cloned_shape(ladder: Ladder, inside: Mask) -> Shape:
     top = max(ladder)
     lower = max((count for count in ladder if 4 * count <= top), default=min(ladder))
     now, before = (_covariance(ladder[count][..., inside]) for count in (top, lower))
-    growth, weights = linalg.eigh(before, now)
+    growth, weights = scipy.linalg.eigh(before, now)
     axes = np.eye(len(inside))[:, inside] @ now @ weights * np.sqrt(top)
     is_flat = (growth < np.sqrt(top / lower)) & (lower < top)
     return Shape.of(axes, is_flat, np.sqrt(np.diag(_covariance(ladder[top]))), 0.4)
@@ -76,7 +76,8 @@ def in_words(flat: Matrix, coordinates: Coordinates) -> str:
         return words
     # Each combination is one parameter, plus what cancels its movement along the flat directions.
     directions, count = flat[involved], flat.shape[1]
-    order = linalg.qr((directions / np.abs(directions).max(axis=1)[:, None]).T, pivoting=True)[2]
+    scaled = directions / np.abs(directions).max(axis=1)[:, None]
+    order = scipy.linalg.qr(scaled.T, pivoting=True)[2]
     pivots, combinations = order[:count], []
     for own in sorted(order[count:]):
         weights = np.eye(len(involved))[own]

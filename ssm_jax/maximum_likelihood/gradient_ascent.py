@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, PRNGKeyArray
-from scipy import optimize
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing import stamps
@@ -177,7 +177,7 @@ def _alone(surface: Surface, start: Vector, scales: Vector, limit: int) -> Vecto
 
     least_gain = float(jnp.finfo(jnp.result_type(float)).eps) ** 1.25
     options = {"maxiter": limit, "maxcor": 30, "ftol": least_gain, "gtol": 1e-7}
-    found = optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    found = scipy.optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
     return start + scales * found.x
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Float, PRNGKeyArray
-from scipy import interpolate, stats
 
 from ssm_jax.errors import warn
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector, elements_at
@@ -60,9 +60,9 @@ def smooth_profile(x: Line, y: Line, level: float, exact: bool) -> tuple[Callabl
     For noisy points this is the Monte Carlo adjusted profile of Ionides, Bretó, Park, Smith & King
     (2017): the cutoff grows with the variance that noise gives to the place of the peak.
     """
-    quantile = stats.chi2.ppf(level, 1)
+    quantile = scipy.stats.chi2.ppf(level, 1)
     if exact:
-        return interpolate.CubicSpline(x, y), quantile / 2
+        return scipy.interpolate.CubicSpline(x, y), quantile / 2
     knots = np.linspace(x[0], x[-1], 33)
     heights = [_local_quadratic(x, y, knot)[0][0] for knot in knots]
     (_, slope, bend), covariance = _local_quadratic(x, y, knots[np.argmax(heights)])
@@ -70,7 +70,7 @@ def smooth_profile(x: Line, y: Line, level: float, exact: bool) -> tuple[Callabl
     if bend < 0:
         sensitivity = np.array([0, -1, slope / bend]) / (2 * bend)
         extra = -bend * sensitivity @ covariance @ sensitivity
-    return interpolate.CubicSpline(knots, heights), quantile * (0.5 + extra)
+    return scipy.interpolate.CubicSpline(knots, heights), quantile * (0.5 + extra)
 
 
 def _stretch(heights: Line, deep: float, level_within: float) -> list[int]:
@@ -113,7 +113,7 @@ def profile(
         return ends, np.array(levels)
 
     rounds = iter(keys(key, 2 * _MOST_ROUNDS))
-    deep = stats.chi2.ppf(level, 1) / 2 + (0.3 if surface.is_exact else 1.5)
+    deep = scipy.stats.chi2.ppf(level, 1) / 2 + (0.3 if surface.is_exact else 1.5)
     reach = np.array([-1.3, 1.3]) * np.sqrt(2 * deep) * se
     points, heights = estimate[None], np.array([highest])
     for _ in range(_MOST_ROUNDS):

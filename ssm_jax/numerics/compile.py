@@ -2,45 +2,97 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ssm_jax.numerics.cache import executables, kept
 from ssm_jax.numerics.packing import pack, unpack
 
 R = TypeVar("R")
 _SMALL_ELEMENTS = 200_000
 
 
-def jit(function: Callable[..., R]) -> Callable[..., R]:
-    """`eqx.filter_jit` (arrays are traced, all else is static), on `pack`ed trees."""
-    return _jit(function, None)
+class Jitted(Generic[R]):
+    """`eqx.filter_jit` (arrays are traced, all else is static), whose programs are kept on disk."""
+
+    def __init__(
+        self, function: Callable[..., R], level: int | None = None, has_short_sums: bool = False
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._on_packed, self._level, self._has_short_sums = (
+            _packed(function),
+            level,
+            has_short_sums,
+        )
+        self._plain = functools.cache(
+            lambda options: eqx.filter_jit(self._on_packed, compiler_options=dict(options))  # type: ignore[call-overload]
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> R:
+        packed = pack((args, kwargs))
+        program, arrays = self._program(packed)
+        return unpack(program(arrays) if program else self._plain(self._options(arrays))(packed))
+
+    def prepare(self, *args: Any, **kwargs: Any) -> None:
+        """Have another thread compile what a later call with arguments of these shapes needs."""
+        program, arrays = self._program(pack((args, kwargs)))
+        if program:
+            program.prepare(arrays, is_awaited=False)
+
+    def _program(self, packed: PyTree) -> tuple[kept.Program | None, list]:
+        leaves, structure = jax.tree.flatten(packed)
+        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+        if not executables.is_plain_call() or is_traced(arrays):
+            return None, arrays
+        call = kept.Call.of(self._on_packed, self._tuning(arrays), structure, leaves)
+        return kept.program_for(call), arrays
+
+    def _options(self, arrays: list) -> tuple:
+        # Only an outermost program can have options, and only there is a new array no tracer.
+        return () if is_traced([arrays, jax.device_put(np.int32(0))]) else self._tuning(arrays)
+
+    def _tuning(self, arrays: list) -> tuple:
+        if jax.default_backend() != "cpu":
+            return ()
+        is_small = sum(leaf.size for leaf in arrays) <= _SMALL_ELEMENTS
+        return tuple(_cpu_options(self._level if is_small else None, self._has_short_sums).items())
 
 
-def jit_small(function: Callable[..., R]) -> Callable[..., R]:
+def jit(function: Callable[..., R]) -> Jitted[R]:
+    """For a program that runs long enough to repay a full compilation."""
+    return Jitted(function)
+
+
+def jit_small(function: Callable[..., R]) -> Jitted[R]:
     """`jit` for a program of many tiny kernels, as a sampler is, where vectorising gains little.
 
     On a CPU, and with small arguments, it compiles two to three times faster.
     """
-    return _jit(function, 1)
+    return Jitted(function, 1)
 
 
-def jit_brief(function: Callable[..., R]) -> Callable[..., R]:
+def jit_brief(function: Callable[..., R]) -> Jitted[R]:
     """`jit` for a program that runs for far less time than it takes to compile."""
-    return _jit(function, 0)
+    return Jitted(function, 0)
 
 
-def jit_draws(function: Callable[..., R]) -> Callable[..., R]:
+def jit_draws(function: Callable[..., R]) -> Jitted[R]:
     """`jit` for a batch of many draws, each with small arrays of its own."""
-    return _jit(function, None, has_short_sums=True)
+    return Jitted(function, has_short_sums=True)
 
 
-def _jit(
-    function: Callable[..., R], optimisation_level: int | None, has_short_sums: bool = False
-) -> Callable[..., R]:
+def shapes_of(function: Callable[..., R], *args: Any) -> R:
+    """`eqx.filter_eval_shape`, which no later call or process repeats."""
+    leaves, structure = jax.tree.flatten(pack((args, {})))
+    return unpack(kept.outline_of(kept.Call.of(_packed(function), (), structure, leaves)))
+
+
+@functools.lru_cache(maxsize=1024)
+def _packed(function: Callable[..., R]) -> Callable[[PyTree], R]:
     @functools.wraps(function)
     def on_packed(packed: PyTree) -> R:
         args, kwargs = unpack(packed)
@@ -49,29 +101,7 @@ def _jit(
             return pack(function(*args, **kwargs))
 
     del on_packed.__wrapped__
-
-    @functools.cache
-    def compiled(tuned: bool, level: int | None) -> Callable[[PyTree], R]:
-        options = {"compiler_options": _cpu_options(level, has_short_sums)} if tuned else {}
-        return eqx.filter_jit(on_packed, **options)  # type: ignore[call-overload]
-
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> R:
-        packed = pack((args, kwargs))
-        arrays = [leaf for leaf in jax.tree.leaves(packed) if eqx.is_array(leaf)]
-        if not _is_outermost_on_cpu(arrays):
-            return unpack(compiled(False, None)(packed))
-        is_small = sum(leaf.size for leaf in arrays) <= _SMALL_ELEMENTS
-        return unpack(compiled(True, optimisation_level if is_small else None)(packed))
-
-    return call
-
-
-def _is_outermost_on_cpu(arrays: list) -> bool:
-    if jax.default_backend() != "cpu" or is_traced(arrays):
-        return False
-    # Only an outermost program can have options, and only there is a new array no tracer.
-    return not is_traced(jax.device_put(np.int32(0)))
+    return on_packed
 
 
 def _cpu_options(level: int | None, has_short_sums: bool) -> dict[str, Any]:

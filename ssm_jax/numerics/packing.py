@@ -1,7 +1,7 @@
 """Pytrees whose leaves come in the same order in every process.
 
 NumPyro orders a distribution's leaves by string hash, which differs between processes. That would
-defeat the persistent compilation cache, give each host a different program, and scramble a
+defeat the cache of programs, give each host a different program, and scramble a
 checkpoint.
 """
 
@@ -29,7 +29,10 @@ def pack(tree: PyTree) -> PyTree:
             return leaf
         values, settings = leaf.tree_flatten()
         fields = dict(zip(leaf.gather_pytree_data_fields(), values, strict=True))
-        return _Packed(type(leaf), settings, pack(fields))
+        named = sorted(
+            zip(leaf.gather_pytree_aux_fields(), settings, strict=True), key=lambda pair: pair[0]
+        )
+        return _Packed(type(leaf), tuple(named), pack(fields))
 
     return jax.tree.map(one, tree, is_leaf=lambda leaf: isinstance(leaf, Distribution))
 
@@ -41,7 +44,8 @@ def unpack(tree: PyTree) -> PyTree:
         if not isinstance(leaf, _Packed):
             return leaf
         values = tuple(unpack(leaf.fields[name]) for name in leaf.kind.gather_pytree_data_fields())
-        return leaf.kind.tree_unflatten(leaf.settings, values)
+        settings = tuple(map(dict(leaf.settings).get, leaf.kind.gather_pytree_aux_fields()))
+        return leaf.kind.tree_unflatten(settings, values)
 
     return jax.tree.map(one, tree, is_leaf=lambda leaf: isinstance(leaf, _Packed))
 

@@ -44,8 +44,8 @@ def as_key(key: KeyLike) -> PRNGKeyArray:
     if not hasattr(key, "dtype") and (isinstance(key, bool) or not isinstance(key, int)):
         raise TypeError(f"key must be an integer seed or a JAX key, not {key!r}.")
     seed = key.tolist() if isinstance(key, np.integer | np.ndarray) else key
-    if isinstance(seed, int) and not -(2**31) <= seed < 2**32:
-        return _wrap(jnp.asarray(_words(seed)))
+    if isinstance(seed, int) and not -(2**31) <= seed < 0:
+        return _wrap(_words(seed))
     if isinstance(key, int) or (jnp.ndim(key) == 0 and jnp.issubdtype(key.dtype, jnp.integer)):
         return jax.random.key(key, impl="threefry2x32")  # type: ignore[arg-type]
     assert isinstance(key, jax.Array | np.ndarray)
@@ -54,21 +54,25 @@ def as_key(key: KeyLike) -> PRNGKeyArray:
 
 
 def _words(seed: int) -> UInt32[np.ndarray, " 2"]:
-    """A long seed in either precision. In float32 JAX would keep only its last 32 bits."""
+    """A seed's key, with nothing compiled. In float32 JAX would keep only its last 32 bits."""
     if -(2**63) <= seed < 2**64:
         return np.array(divmod(seed % 2**64, 2**32), np.uint32)
     return np.random.SeedSequence([int(seed < 0), abs(seed)]).generate_state(2, np.uint32)  # type: ignore[return-value]
 
 
-def _wrap(words: UInt32[Array, "*shape 2"]) -> PRNGKeyArray:
+def _wrap(words: UInt32[Any, "*shape 2"]) -> PRNGKeyArray:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 @jax.jit
 def _threefry(key: PRNGKeyArray, high: Array, low: Array) -> tuple[Array, Array]:
-    words = jax.random.key_data(key)
+    return _rounds(jax.random.key_data(key), high, low)
+
+
+def _rounds(words: Any, high: Any, low: Any) -> tuple[Any, Any]:
+    """In JAX or in NumPy."""
     schedule = (words[0], words[1], words[0] ^ words[1] ^ np.uint32(0x1BD11BDA))
-    a, b = high.astype(jnp.uint32) + schedule[0], low.astype(jnp.uint32) + schedule[1]
+    a, b = high.astype(np.uint32) + schedule[0], low.astype(np.uint32) + schedule[1]
     for group in range(1, 6):
         for shift in _ROTATIONS[(group - 1) % 2]:
             a = a + b
@@ -79,7 +83,19 @@ def _threefry(key: PRNGKeyArray, high: Array, low: Array) -> tuple[Array, Array]
 
 def keys_at(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
     """`jax.random.fold_in` for a whole array of indices."""
+    if isinstance(index, int | np.integer | np.ndarray):
+        words = jax.random.key_data(key)
+        if not isinstance(words, jax.core.Tracer):
+            # A program for this would take far longer to compile than NumPy takes to run.
+            with np.errstate(over="ignore"):
+                found = _rounds(np.asarray(words), np.uint32(0), np.asarray(index))
+            return _wrap(np.stack(found, axis=-1))
     return _wrap(jnp.stack(_threefry(key, jnp.uint32(0), jnp.asarray(index)), axis=-1))
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
+    """`jax.random.split`, with nothing compiled."""
+    return [keys_at(key, number) for number in range(count)]
 
 
 def bits(key: PRNGKeyArray, shape: Sequence[int] = ()) -> UInt32[Array, "..."]:
@@ -98,7 +114,11 @@ def normal_at(key: PRNGKeyArray, high: ArrayLike, low: ArrayLike) -> Float[Array
 
     By inversion, of 32 random bits in float32 (tails to 6.3 sd) and 53 in float64 (8.3 sd).
     """
-    a, b = _threefry(key, *jnp.broadcast_arrays(high, low))
+    return _normal_of(*_threefry(key, *jnp.broadcast_arrays(high, low)))
+
+
+@jax.jit  # So that it is traced once, and not for each draw in a program.
+def _normal_of(a: UInt32[Array, "..."], b: UInt32[Array, "..."]) -> Float[Array, "..."]:
     if jnp.result_type(float) == jnp.float64:
         word = (a.astype(jnp.uint64) << np.uint64(20)) | (b >> np.uint32(12)).astype(jnp.uint64)
         one_to_two = lax.bitcast_convert_type(word | np.uint64(1023 << 52), jnp.float64)

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.goals import Goal, window
@@ -116,7 +116,7 @@ def _density(values: np.ndarray, edges: np.ndarray, smooth: bool) -> np.ndarray:
         # Smoothing only between the extremes puts no mass on values that cannot occur.
         own, spread = slice(filled[0], filled[-1] + 1), np.ptp(np.quantile(values, [0.25, 0.75]))
         width = 0.7 * spread * len(values) ** -0.2 / (edges[1] - edges[0])
-        counts[own] = ndimage.gaussian_filter1d(counts[own], np.clip(width, 0.01, _BINS))
+        counts[own] = scipy.ndimage.gaussian_filter1d(counts[own], np.clip(width, 0.01, _BINS))
     return counts / (counts.max() or 1.0)
 
 

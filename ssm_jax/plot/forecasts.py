@@ -117,7 +117,8 @@ def _quantiles(draws: pd.DataFrame) -> pd.DataFrame:
     with warnings.catch_warnings():
         # The forecast has already warned of draws that failed.
         warnings.simplefilter("ignore", RuntimeWarning)
-        values = np.nanquantile(draws.to_numpy(float), _LEVELS, axis=1)
+        # NumPy sorts faster than it partitions at several places.
+        values = np.nanquantile(np.sort(np.ascontiguousarray(draws, float)), _LEVELS, axis=1)
     return pd.DataFrame(values.T, draws.index, _LEVELS)
 
 

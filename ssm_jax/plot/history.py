@@ -19,6 +19,7 @@ from ssm_jax.fitting.result import Fit, along_paths
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.padding import padded, unpadded
 from ssm_jax.plot import style
 from ssm_jax.storage.draws import pooled
 
@@ -73,7 +74,9 @@ def _past_and_data(
     else:
         columns = _columns_that_measure(fit, model, quantity, name)
         if fit.states is not None:
-            values = _quantities(quantity, model, *_spread((fit.params, fit.states), _MOST_DRAWS))
+            params, paths = _spread((fit.params, fit.states), _MOST_DRAWS)
+            values = _quantities(quantity, model, params, padded(paths, rank))
+            values = unpadded(values, rank, len(fit.data))
             past = _by_time(fit, labels.components(values, "state", 1 + rank)[name], site)
     return past, {c: _by_time(fit, fit.data[c][None], site)[0].dropna() for c in columns}
 
@@ -104,7 +107,7 @@ def _columns_that_measure(
     problem, rank = fit.problem(), np.ndim(fit.data.t)
     params, state = _spread((fit.params, fit.final_state), _PROBES)
     last = trees.take(problem.rows, (..., -1))
-    values, centres = _centres(quantity, model, params, state, last)
+    values, centres = jax.device_get(_centres(quantity, model, params, state, last))
     wanted, found = labels.components(values, "state", rank)[name][..., None], []
     for stream in problem.model.streams:
         columns = problem.model.columns_of(stream)

@@ -72,6 +72,14 @@ def figure(width: float, height: float) -> "Figure":
     return Picture(figsize=(width, height), layout="constrained")
 
 
+def save(figure: "Figure", file: Any, **options: Any) -> None:
+    """`savefig` for a finished figure. It would otherwise be drawn twice, once for the layout."""
+    if layout := figure.get_layout_engine():
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(file, **options)
+
+
 def axes(ax: "Axes | None") -> "Axes":
     """The user's axes or new ones from pyplot, with a quiet frame."""
     if ax is None:

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import pandas as pd
 
 from ssm_jax import checks
@@ -76,7 +75,7 @@ def is_bayesian(fit: Fit) -> bool:
 
 def run_checks(fit: Fit, key: random.KeyLike) -> Checks:
     """Run the checks that the model allows. One that it does not becomes a sentence."""
-    keys, remarks = iter(jax.random.split(random.as_key(key), 4)), []
+    keys, remarks = iter(random.split(random.as_key(key), 4)), []
 
     def attempt(name: str, check: Callable[..., Any], **options: Any) -> Any:
         with warnings.catch_warnings(record=True) as caught:

@@ -93,7 +93,7 @@ def picture(draw: Callable[..., Any], caption: str) -> Markup:
         # The browser sets the labels, so Matplotlib's own font need not have the characters.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         draw(ax=figure.subplots())
-        figure.savefig(svg, format="svg", metadata={"Date": None})
+        style.save(figure, svg, format="svg", metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
     return tag("figure", tag("img", src=source, alt=caption), tag("figcaption", caption))
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import optimize, special
 
 from ssm_jax.samplers.diagnostics import effective_sample_size
 from ssm_jax.samplers.importance.mixture import Mixture, Points
@@ -35,7 +35,7 @@ def log_evidence(
     drawn = log_target[:, half:] - law.log_terms(second.reshape(-1, size)).reshape(len(second), -1)
 
     def overlaps(level: float) -> tuple[np.ndarray, np.ndarray]:
-        return special.expit(fresh - level), special.expit(level - drawn)
+        return scipy.special.expit(fresh - level), scipy.special.expit(level - drawn)
 
     def imbalance(level: float) -> float:
         ahead, behind = overlaps(level)
@@ -43,7 +43,7 @@ def log_evidence(
 
     if not np.isfinite(drawn).all() or not imbalance(drawn.min() - 30) > 0:
         return math.nan, math.inf
-    level = optimize.brentq(imbalance, drawn.min() - 30, max(drawn.max(), fresh.max()) + 30)
+    level = scipy.optimize.brentq(imbalance, drawn.min() - 30, max(drawn.max(), fresh.max()) + 30)
     ahead, behind = overlaps(level)
     seen = float(effective_sample_size(behind, rank=False))
     variance = ahead.var() / ahead.mean() ** 2 / len(ahead)

@@ -9,12 +9,15 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ssm_jax.core.model import Model
 from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_brief, shapes_of
 
 
-@jit_brief
 def why_no_prior_draws(model: Model) -> str | None:
-    """An obstacle to any method that starts from the prior. Being compiled, it is traced once."""
+    """An obstacle to any method that starts from the prior."""
+    return shapes_of(_why_no_draws, model)
+
+
+def _why_no_draws(model: Model) -> str | None:
     try:
         jax.eval_shape(lambda: model.space.sample(jax.random.key(0)))
     except NotImplementedError:

@@ -36,7 +36,7 @@ def against_auxiliary(
     if not model.auxiliary:
         return {}
     numbers = np.arange(count, dtype=np.int32)
-    return jax.device_get(_against(model, params, numbers, jax.random.fold_in(key, 2**30)))
+    return jax.device_get(_against(model, params, numbers, random.keys_at(key, 2**30)))
 
 
 @jit_small

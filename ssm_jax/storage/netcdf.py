@@ -13,7 +13,6 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
@@ -30,6 +29,7 @@ from ssm_jax.io.atomic import replacing
 from ssm_jax.models import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.padding import padded, unpadded
 from ssm_jax.storage import table_record
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.record import Record
@@ -282,7 +282,10 @@ def _changed_parts(problem: Problem, fit: Record, saved: Mapping[str, Any]) -> l
 
 def _describe(problem: Problem, fit: Record) -> dict[str, Any]:
     model = problem.model
-    prints = _fingerprint(model, *trees.take((fit.params, fit.final_state), (0, 0)), problem.rows)
+    draw, rank = trees.take((fit.params, fit.final_state), (0, 0)), np.ndim(fit.data.t)
+    by_row, prints = jax.device_get(_fingerprint(model, *draw, padded(problem.rows, -1)))
+    for name, values in unpadded(by_row, rank - 1, len(problem.data)).items():
+        prints[name] = np.where(np.isfinite(values), abs(values), 0).mean(tuple(range(rank)))
     for name, each in (model.auxiliary or {}).items():
         # One changed value among thousands could hide in the log-likelihood's rounding.
         values = np.nan_to_num(np.asarray(each.observed, "<f4"), nan=np.inf)
@@ -291,13 +294,15 @@ def _describe(problem: Problem, fit: Record) -> dict[str, Any]:
     return {
         "process": type(model.process).__name__,
         "observations": {name: type(each).__name__ for name, each in model.observations.items()},
-        "fingerprint": {name: np.asarray(values).tolist() for name, values in prints.items()},
+        "fingerprint": {
+            name: np.asarray(values).tolist() for name, values in sorted(prints.items())
+        },
     }
 
 
 @jit_brief
-def _fingerprint(model: Model, params: Params, state: PyTree, rows: Row) -> dict[str, Array]:
-    """A few numbers that depend on what the model computes, and not on how it is written."""
+def _fingerprint(model: Model, params: Params, state: PyTree, rows: Row) -> tuple[dict, dict]:
+    """What the model computes, however it is written: numbers by row, and others."""
 
     def one_site(model: Model, rows: Row, x: PyTree) -> dict[str, Array]:
         def one_row(u: Row) -> dict[str, Array]:
@@ -309,11 +314,9 @@ def _fingerprint(model: Model, params: Params, state: PyTree, rows: Row) -> dict
                 terms["process error"] = laws.log_density(law, x)[None]
             return terms
 
-        values = jax.vmap(one_row)(rows)
-        return jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), jnp.abs(v), 0).mean(0), values)
+        return jax.vmap(one_row)(rows)
 
-    prints = dynamics.over_sites(one_site, model, params, rows, state)
-    prints = {name: v.mean(axis=0) if model.num_sites else v for name, v in prints.items()}
+    prints = {"priors": model.space.log_prior(params)[None]}
     for name, each in (model.with_params(params).auxiliary or {}).items():
         prints[f"{_AUXILIARY} {name!r}"] = each.log_likelihood()[None]
-    return prints | {"priors": model.space.log_prior(params)[None]}
+    return dynamics.over_sites(one_site, model, params, rows, state), prints

@@ -20,7 +20,8 @@ from ssm_jax.core.traits import inspect, recording_row, traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit, jit_small
+from ssm_jax.numerics.compile import jit, jit_small, shapes_of
+from ssm_jax.numerics.padding import padded, unpadded
 
 
 def over_draws(
@@ -35,12 +36,20 @@ def over_draws(
 ) -> PyTree:
     """`function(model, rows, states, key, *settings)` for each of `count` draws, and each site.
 
-    The results are NumPy arrays `(count, [sites,] ...)`. Draws are taken in turn, so working memory
-    is that of one. An `intensive` function, such as a filter, repays a slower compilation.
+    The results are NumPy arrays `(count, [sites,] rows or steps, ...)`. None may depend on a
+    later row. Draws are taken in turn, so working memory is that of one. An `intensive` function,
+    such as a filter, repays a slower compilation.
     """
-    arguments = problem.model, problem.rows, params, states, np.arange(count, dtype=np.int32), key
+    rows, axis = problem.rows, np.ndim(problem.rows.t)
+    arguments = (
+        padded(rows, -1),
+        params,
+        padded(states, axis),
+        random.keys_at(key, np.arange(count)),
+    )
     run = _optimised if intensive else _soon_ready
-    return jax.device_get(run(function, *arguments, settings))
+    found = jax.device_get(run(function, problem.model, *arguments, settings))
+    return unpadded(found, axis, rows.t.shape[-1])
 
 
 def _over_draws(
@@ -49,8 +58,7 @@ def _over_draws(
     rows: Row,
     params: Params,
     states: PyTree,
-    numbers: Array,
-    key: PRNGKeyArray,
+    keys: PRNGKeyArray,
     settings: tuple,
 ) -> PyTree:
     def one(draw: tuple) -> PyTree:
@@ -60,7 +68,7 @@ def _over_draws(
             lambda *site: function(*site, *settings), model, params, rows, states, keys
         )
 
-    return jax.lax.map(one, (params, states, random.keys_at(key, numbers)))
+    return jax.lax.map(one, (params, states, keys))
 
 
 _optimised, _soon_ready = jit(_over_draws), jit_small(_over_draws)
@@ -90,11 +98,15 @@ def replicate(
 
 def undrawable(problem: Problem) -> dict[str, str]:
     """The streams from which no data can be drawn, each with the reason."""
-    model, reasons = problem.model, {}
+    return shapes_of(_undrawable, problem.model, padded(problem.rows, -1))
+
+
+def _undrawable(model: Model, rows: Row) -> dict[str, str]:
+    found, reasons = traits(model), {}
     params = {name: np.zeros(shape) for name, shape in model.space.shapes.items()}
 
     def draw(model: Model, rows: Row, stream: str) -> None:
-        x = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), problem.traits.state)
+        x = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), found.state)
         replicate(model, x, trees.take(rows, 0), jax.random.key(0), [stream])
 
     def trace(model: Model, params: Params, rows: Row, stream: str) -> None:
@@ -102,11 +114,11 @@ def undrawable(problem: Problem) -> dict[str, str]:
 
     for stream in model.streams:
         try:
-            eqx.filter_eval_shape(trace, model, params, problem.rows, stream)
+            eqx.filter_eval_shape(trace, model, params, rows, stream)
         except ModelError as error:
             reasons[stream] = str(error)
         except NotImplementedError:
-            reasons[stream] = f"{problem.traits.streams[stream].family} has no sample method."
+            reasons[stream] = f"{found.streams[stream].family} has no sample method."
     return reasons
 
 

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from ssm_jax.errors import Message, Option, suggest, warn
 from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.projection import Draw, Projection
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.compile import jit
+from ssm_jax.numerics.compile import shapes_of
 
 Centre = Literal["mean", "median"]
 # An integer with more values than this is taken for an amount, not a category.
@@ -32,7 +31,7 @@ def with_float_states(projection: Projection) -> tuple[Projection, PyTree]:
     keep their type, and are marked true in the second result.
     """
     while True:
-        later = jax.tree.leaves(eqx.filter_eval_shape(_of_step, simulator.calm, projection))
+        later = jax.tree.leaves(shapes_of(_of_step, simulator.calm, projection))
         leaves, structure = jax.tree.flatten(projection.state)
         labels = [not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in later]
         state = [
@@ -47,14 +46,13 @@ def with_float_states(projection: Projection) -> tuple[Projection, PyTree]:
 
 def draws_labels(projection: Projection) -> bool:
     """Whether the step draws a category."""
-    return bool(jax.tree.leaves(eqx.filter_eval_shape(_of_step, _labels_of, projection)))
+    return bool(jax.tree.leaves(shapes_of(_of_step, _labels_of, projection)))
 
 
 def _labels_of(law: laws.Law) -> list[Any]:
     return [0 for part in laws.parts(law) if isinstance(unwrap(part), simulator.LABELS)]
 
 
-@jit
 def _of_step(function: Callable[[laws.Law], PyTree], projection: Projection) -> PyTree:
     draw = projection.draw(jnp.int32(0), jnp.int32(0))
     return dynamics.over_sites(

@@ -20,7 +20,7 @@ from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.batch_means import error
 from ssm_jax.forecasting.forecast import by_time, report_failures
 from ssm_jax.forecasting.future_rows import Horizon
-from ssm_jax.forecasting.projection import Logarithm, Quantity
+from ssm_jax.forecasting.projection import Quantity
 from ssm_jax.forecasting.request import Request
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices
@@ -164,7 +164,7 @@ def partition(
     remark = " A slope that is not finite counts as such." if method == "analytic" else ""
     report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws, remark)
     found = _decompose(method, terms, signs, counts, squares, label)
-    of_logarithm = isinstance(quantity, Logarithm) or quantity is jnp.log
+    of_logarithm = bool(getattr(quantity, "is_taken", quantity is jnp.log))
     together = (1 - found.shares[list(found.sources)].sum(axis=1, skipna=False)).max()
     if of_logarithm and together >= _MOST_INTERACTIONS:
         warn(

@@ -143,9 +143,11 @@ def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.nda
     # The most extreme states are tried too, since that is where a threshold is crossed.
     states = side_by_side(projection.state)[: _PROBE_DRAWS // 4]
     extremes = np.r_[states.argmin(axis=1), states.argmax(axis=1)]
+    # The trials ignore the quantity, so all quantities share their program.
+    whole = dataclasses.replace(projection, target=Target(None, projection.target.stream))
     for sources, numbers, _ in chunks(projection, _PROBE_DRAWS, range(_PROBE_DRAWS), size):
         sources = np.where(numbers < len(extremes), extremes.take(numbers, mode="clip"), sources)
-        moved |= _moves(projection, centre, group, len(moved), sources, numbers)
+        moved |= np.asarray(_moves(whole, centre, group, len(moved), sources, numbers))
     masks: Any = trees.unflatten(moved[group] | _reach(projection, centre), centre.params)
     tied = tied_elements(projection)
     return {name: mask | (name in tied and mask.any()) for name, mask in masks.items()}

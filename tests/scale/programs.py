@@ -14,13 +14,22 @@ _LOWERED = "/jax/core/compile/jaxpr_to_mlir_module_duration"
 _UNROLLINGS = (1, 2, 3, 4, 8, 16)
 
 
-@contextlib.contextmanager
 def lowerings():
-    """The names of the programs lowered meanwhile. A persistent cache does not hide these."""
+    """The names of the programs lowered meanwhile. JAX's persistent cache does not hide these."""
+    return _names_in(_LOWERED)
+
+
+def compilations():
+    """The same, of those compiled or taken from that cache."""
+    return _names_in("/jax/core/compile/backend_compile_duration")
+
+
+@contextlib.contextmanager
+def _names_in(wanted):
     names = []
 
     def note(event, duration, **details):
-        if event == _LOWERED:
+        if event == wanted:
             names.append(details["fun_name"])
 
     jax.monitoring.register_event_duration_secs_listener(note)

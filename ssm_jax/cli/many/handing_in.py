@@ -15,6 +15,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.future_rows import plan
 from ssm_jax.forecasting.results.hubverse import LEVELS
+from ssm_jax.numerics import random
 
 _DRAWS = 4000
 
@@ -47,7 +48,7 @@ class Handing:
             stream=None if has_errors else job.model.streams[0],
             draws=_DRAWS,
             progress=False,
-            key=jax.random.fold_in(job.keys[1], 1),
+            key=random.keys_at(job.keys[1], 1),
         )
 
     def tables(self) -> Tables:

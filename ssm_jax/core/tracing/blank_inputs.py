@@ -17,6 +17,7 @@ from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.padding import padded, unpadded
 
 
 def check(model: Model, data: Data, found: Traits, rows: Row) -> None:
@@ -34,8 +35,10 @@ def check(model: Model, data: Data, found: Traits, rows: Row) -> None:
                 if not (holes := is_seen & np.isnan(values)).any():
                     continue
                 others = np.array([0.5, 2.0, np.max(values, where=np.isfinite(values), initial=3)])
-                matters = _depends(model, rows, stream, field, name, others)
-                if not is_traced(matters) and (holes := holes & np.asarray(matters)).any():
+                matters = _depends(model, padded(rows, -1), stream, field, name, others)
+                if is_traced(matters):
+                    continue
+                if (holes := holes & unpadded(matters, -1, len(data))).any():
                     index = first_index(holes)
                     cell = (*index[:-1], max(index[-1] - (field == "before"), 0))
                     raise DataError(

@@ -18,6 +18,7 @@ from ssm_jax.core.traits import inspect
 from ssm_jax.errors import ModelError, warn
 from ssm_jax.numerics import random, strays, trees
 from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.padding import padded, unpadded
 
 PATHS = 16
 # By stream, and under `_MOVE` for the process: a stray, and whether the law rests on it.
@@ -36,8 +37,9 @@ def _may_stray(model: Model) -> bool:
 
 def check_table(model: Model, data: Data, rows: Row, observed: bool) -> None:
     """Refuse an index that the table's rows take out of range."""
-    if not may_stray(model) or is_traced(found := _from_the_start(model, rows)):
+    if not may_stray(model) or is_traced(found := _from_the_start(model, padded(rows, -1))):
         return
+    found = unpadded(found, -1, len(data))
     read = {_MOVE: data.real_rows}
     for stream in model.streams:
         columns = model.columns_of(stream) if observed else ()

@@ -26,11 +26,12 @@ from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing.snapshots import NUMPYRO, TRUSTED, snapshot
 from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import has_own_form, unwrap
 from ssm_jax.errors import ModelError
+from ssm_jax.numerics.cache.snapshots import NUMPYRO, TRUSTED, fields_of, snapshot
 from ssm_jax.numerics.digests import digest, of_results
+from ssm_jax.numerics.packing import pack, unpack
 
 _MOST_REMEMBERED = 4096
 _repeatable: set[str] = set()
@@ -159,14 +160,14 @@ def traced(
 
 
 def _program(function: Callable[..., Any], arguments: tuple) -> tuple[Any, list]:
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = jax.tree.flatten(pack(arguments))
     places = [n for n, x in enumerate(leaves) if eqx.is_array(x) or type(x) is jax.ShapeDtypeStruct]
     outline: list[Any] = []
 
     def flat(*arrays: Array) -> list[Array]:
         given = dict(zip(places, arrays, strict=True))
         own = [given.get(place, leaf) for place, leaf in enumerate(leaves)]
-        found = list(_members(function(*jax.tree.unflatten(structure, own)), set()))
+        found = list(_members(function(*unpack(jax.tree.unflatten(structure, own))), set()))
         outline.extend(None if _is_traced(each) else _described(each) for each in found)
         return [each for each in found if _is_traced(each)]
 
@@ -246,7 +247,7 @@ def _members(value: Any, seen: set[int]) -> Iterator[Any]:
     elif isinstance(value, type) or id(value) in seen:
         return
     elif dataclasses.is_dataclass(value) or isinstance(value, NUMPYRO):
-        held, seen = getattr(value, "__dict__", {}).values(), seen | {id(value)}
+        held, seen = fields_of(value).values(), seen | {id(value)}
     else:
         return
     for each in held:

@@ -15,6 +15,7 @@ from ssm_jax.core.traits import traits
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.padding import padded, unpadded
 
 # A singular value this many rounding errors wide is taken for 0.
 _ROUNDINGS = 64
@@ -22,9 +23,10 @@ _ROUNDINGS = 64
 
 def check(model: Model, data: Data, rows: Row) -> None:
     """Name the diffuse numbers that can change together while no observation does."""
-    designs = _designs(model, rows)
+    designs = _designs(model, padded(rows, -1))
     if is_traced(designs):
         return
+    designs = unpadded(designs, -3, len(data))
     names, least = np.array(traits(model).diffuse), _ROUNDINGS * np.finfo(designs.dtype).eps
     by_site = np.asarray(designs, float).reshape(len(data.lengths), -1, len(names))
     for site, design in zip(data.sites or [None], by_site, strict=True):

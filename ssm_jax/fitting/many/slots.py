@@ -42,6 +42,9 @@ class _InSlots(Weigher):
     site: int = 0
     ask: Any = None
 
+    def prepare(self) -> None:
+        """The programs belong to the whole group."""
+
     def run(self, program: Callable, tasks: list, *settings: Any) -> list:
         return self.ask(_Request(program, settings, self.site, tasks))
 

@@ -140,6 +140,7 @@ def thoroughly(
 
     def begin() -> Stage:
         job.progress.begin(_DOING, None)
+        weigher.prepare()
         source, effort = source_at(0), Effort(learning.FIRST_STEPS, particles or 1)
         explored = explore(source, effort.steps, job.progress.advance)
         if not explored.runs:

@@ -44,6 +44,9 @@ class SummedWeigher(Weigher):
         fixed = fixed if mesh else trees.on_device(fixed)
         return cls(fixed, problem.rows.t.shape, blank, 0, False, mesh)
 
+    def prepare(self) -> None:
+        """There is only one large program."""
+
     def weigh(
         self,
         rng: np.random.Generator,

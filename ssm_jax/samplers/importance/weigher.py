@@ -16,8 +16,10 @@ from ssm_jax.core.problem import Problem, padded_rows
 from ssm_jax.filters.gaussian.path import Reference
 from ssm_jax.filters.gaussian.path_tails import Widths
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.compile import Jitted
 from ssm_jax.numerics.mesh import to_host
 from ssm_jax.numerics.packing import Sealed
+from ssm_jax.numerics.padding import padded_length
 from ssm_jax.samplers.importance import device_work
 from ssm_jax.samplers.importance.device_work import Scouted, Scouting, Weighed, Weighing
 from ssm_jax.samplers.importance.mixture import Points
@@ -29,6 +31,7 @@ BATCH = 512
 REFERENCES, SCOUTS = 12, 32
 # The sizes of filter that are tried in turn. Each but the first is one more program to compile.
 PARTICLES = (1, 8, 32, 128)
+_NO_WORDS = np.zeros(2, np.uint32)
 
 
 class Effort(NamedTuple):
@@ -93,6 +96,24 @@ class Weigher:
         compiled, length = _compiled(program), np.int32(self.shape[-1])
         return to_host([compiled(self.fixed, length, task, *settings) for task in tasks])
 
+    def prepare(self) -> None:
+        """Have other threads compile the two large programs that every fit begins with."""
+        model, length, words = self.fixed.opened()[0], np.int32(self.shape[-1]), _NO_WORDS
+        places = np.zeros((self.draws_in_a_task, model.space.size + self.latent_size))
+        references = None
+        if self.has_path:
+            task = Scouting(places[: self.scouts_in_a_task], self.blank, np.True_, words)
+            _compiled(device_work.scout).prepare(self.fixed, length, task)
+            references = jax.tree.map(lambda x: _cycled(x, REFERENCES), self.blank)
+        chosen = np.zeros(len(places), np.int32)
+        first = Weighing(places, chosen, references, self._plain_widths(), np.True_, words)
+        _compiled(device_work.weigh).prepare(
+            self.fixed, length, first, np.int32(1), 1, False, self.mesh
+        )
+
+    def _plain_widths(self) -> Widths:
+        return Widths(*(np.ones_like(noise[0]) for noise in self.blank[1:]))
+
     def weigh(
         self,
         rng: np.random.Generator,
@@ -106,7 +127,7 @@ class Weigher:
         if references is not None:
             references = jax.tree.map(lambda x: _cycled(x, REFERENCES), references)
         widths = effort.widths if effort.particles else None
-        widths = widths or Widths(*(np.ones_like(noise[0]) for noise in self.blank[1:]))
+        widths = widths or self._plain_widths()
         tasks = [
             Weighing(places, own, references, widths, np.bool(effort.particles), _words(rng))
             for places, own in _batches((positions, chosen.astype(np.int32)), self.draws_in_a_task)
@@ -145,18 +166,12 @@ class Weigher:
 
 
 @functools.cache
-def _compiled(program: Callable) -> Callable:
+def _compiled(program: Callable) -> Jitted:
     @functools.wraps(program)
     def on_sealed(fixed: Sealed, *arguments: Any) -> Any:
         return program(*fixed.opened(), *arguments)
 
     return device_work.COMPILERS[program](on_sealed)
-
-
-def padded_length(rows: int) -> int:
-    """One of a few lengths, so that most new tables compile nothing."""
-    step = 2 ** max(math.ceil(math.log2(rows)) - 3, 3)
-    return math.ceil(rows / step) * step
 
 
 def _cycled(values: np.ndarray, count: int) -> np.ndarray:

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
-from scipy import optimize, special
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
@@ -134,7 +134,7 @@ class Population:
         The spread between a few runs is small by luck at times, so the error is never put below
         what the spread between the chains of each stage implies.
         """
-        mean = special.logsumexp(self.log_evidence) - math.log(self.runs)
+        mean = scipy.special.logsumexp(self.log_evidence) - math.log(self.runs)
         between = np.exp(self.log_evidence - mean).var() / max(self.runs - 1, 1)
         return float(mean), math.sqrt(max(between, self.evidence_variance))
 
@@ -186,7 +186,7 @@ def _longest_step(gain: np.ndarray, room: float) -> float:
     if excess(math.log(room)) >= 0:
         return room
     shortest = math.log(0.1) - math.log(np.abs(gain).max())
-    return min(math.exp(optimize.brentq(excess, shortest, math.log(room), xtol=1e-3)), room)
+    return min(math.exp(scipy.optimize.brentq(excess, shortest, math.log(room), xtol=1e-3)), room)
 
 
 def by_run(leaf: Any, runs: int) -> Any:

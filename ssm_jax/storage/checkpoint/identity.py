@@ -16,6 +16,7 @@ from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
+from ssm_jax.numerics import random
 from ssm_jax.numerics.digests import digest, of_results
 
 Identity = dict[str, dict[str, str]]
@@ -129,7 +130,7 @@ def of_model(problem: Problem) -> dict[str, str]:
         "parameters": digest(list(space.shapes.items())),
         "priors": _traced(priors, np.zeros(space.size)),
         "process": digest(
-            _traced(process, params, state, row, jax.random.key(0)), blanks, problem.rows.dt
+            _traced(process, params, state, row, random.as_key(0)), blanks, problem.rows.dt
         ),
         "observations": digest(*seen),
     }

@@ -1,14 +1,18 @@
-"""All that the user's code can read, so that a model which cannot have changed is not traced.
+"""All that some code can read, so that code which cannot have changed is not traced again.
 
 This is only a short cut. Whatever is not plainly understood here, such as a DataFrame or a module
-of the user's, gives no snapshot, and the model is then traced.
+of the user's, gives no snapshot, and the code is then traced.
 """
 
+import collections
 import dataclasses
 import dis
+import enum
 import functools
+import hashlib
 import sys
 import types
+import weakref
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,28 +20,30 @@ import jax
 import numpy as np
 import numpyro.distributions as nd
 
-from ssm_jax.core.parameters import Identity
-
 TRUSTED = ("ssm_jax", "numpyro", "jax", "jaxlib", "numpy", "equinox", "diffrax", "builtins")
 NUMPYRO = nd.Distribution, nd.transforms.Transform, nd.constraints.Constraint
 _STANDARD = "math", "functools", "itertools", "operator", "abc", "typing", "types", "dataclasses"
-_STEADY = {*TRUSTED, *_STANDARD}
+_STEADY = {*TRUSTED, *_STANDARD, "_operator"}
 _PLAIN = {type(None), type(...), bool, int, float, complex, str, bytes, range}
 # Through these, code may read what no variable holds.
 _OUTSIDE = {"open", "input", "eval", "exec", "globals", "__import__", "__globals__", "config"}
 _OUTSIDE |= {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "read_table", "datetime64"}
-_MOST_VALUES, _MOST_ELEMENTS = 5000, 1_000_000
+_TUPLE_FIELD = type(collections.namedtuple("Any", "field").field)  # type: ignore[attr-defined]
+_MOST_VALUES, _MOST_ELEMENTS = 20_000, 1_000_000
 
 
 class _OpaqueError(Exception):
     pass
 
 
-def snapshot(tree: Any) -> Hashable | None:
-    """Equal for pytrees whose code computes the same from their array leaves; or else `None`."""
+def snapshot(tree: Any, has_arguments: bool = True) -> tuple[Hashable, ...] | None:
+    """Equal for pytrees whose code computes the same; or else `None`.
+
+    If it `has_arguments`, those are its array leaves, whose values do not count.
+    """
     walk = _Walk()
     try:
-        walk.add(tree, frozenset(map(id, jax.tree.leaves(tree))))
+        walk.add(tree, frozenset(map(id, jax.tree.leaves(tree) if has_arguments else ())))
     except (_OpaqueError, RecursionError):
         return None
     return tuple(walk.found)
@@ -45,6 +51,12 @@ def snapshot(tree: Any) -> Hashable | None:
 
 def _is_steady(module: object) -> bool:
     return isinstance(module, str) and module.partition(".")[0] in _STEADY
+
+
+def _is_a_constant(value: Any) -> bool:
+    """Equinox's mark for an absent field, or a member of one of the libraries' enumerations."""
+    is_named = isinstance(value, enum.Enum) or type(value).__name__ == "_Missing"
+    return is_named and _is_steady(type(value).__module__)
 
 
 def _is_the_librarys(value: Any) -> bool:
@@ -73,7 +85,7 @@ class _Walk:
         kind, found = type(value), self.found
         if len(found) > _MOST_VALUES:
             raise _OpaqueError
-        if kind in _PLAIN or isinstance(value, np.dtype):
+        if kind in _PLAIN or isinstance(value, np.dtype) or _is_a_constant(value):
             found.append((kind, repr(value)))  # type: ignore[arg-type]
         elif kind is np.ndarray or isinstance(value, np.generic | jax.Array):
             found.append((value.shape, value.dtype, getattr(value, "weak_type", None)))
@@ -118,20 +130,23 @@ class _Walk:
 
 
 def _is_written(member: tuple[str, Any]) -> bool:
-    """Whether a member of a class is its author's, and not one that Python or a dataclass adds."""
+    """Whether a member of a class is its author's, and not one that Python or a decorator adds."""
     name, value = member
+    function = getattr(value, "__wrapped__", value)
+    home = getattr(function, "__globals__", {}).get("__name__", "")
+    if home == "collections" or home.startswith("namedtuple_") or type(value) is _TUPLE_FIELD:
+        return False
     if not name.startswith(("__", "_abc_")):
         return True
-    function = getattr(value, "__wrapped__", value)
     is_function = isinstance(function, types.FunctionType)
     return is_function and not function.__code__.co_qualname.startswith("__create_fn__")
 
 
-def _contents(array: Any) -> int:
+def _contents(array: Any) -> bytes:
     is_numeric = getattr(array.dtype, "kind", "O") in "biufc"
     if isinstance(array, jax.core.Tracer) or not is_numeric or array.size > _MOST_ELEMENTS:
         raise _OpaqueError
-    return hash(np.asarray(array).tobytes())
+    return hashlib.sha256(np.asarray(array).tobytes()).digest()
 
 
 def _members(value: Any) -> list[Any] | None:
@@ -151,9 +166,23 @@ def _members(value: Any) -> list[Any] | None:
         return [value.fget]
     if kind is functools.partial:
         return [value.func, value.args, value.keywords]
-    if kind is Identity:
-        return []
+    if kind is jax.tree_util.PyTreeDef:
+        return [*(value.node_data() or ()), *value.children()]
+    if kind is jax.ShapeDtypeStruct:
+        return [value.shape, str(value.dtype), value.weak_type]
+    if kind is jax.sharding.Mesh:
+        return [value.device_ids.tolist(), value.axis_names, repr(value.axis_types)]
     is_record = dataclasses.is_dataclass(value) or isinstance(
         value, (*NUMPYRO, types.SimpleNamespace)
     )
-    return [vars(value)] if is_record and hasattr(value, "__dict__") else None
+    return [fields_of(value)] if is_record and hasattr(value, "__dict__") else None
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """In the same order in every process, and without a transform's memo of its inverse."""
+    fields = getattr(record, "__dict__", {})
+    if not isinstance(record, NUMPYRO):
+        return fields
+    memo = fields.get("_inv")
+    is_memo = memo is None or isinstance(memo, weakref.ref)
+    return {name: fields[name] for name in sorted(fields) if not (is_memo and name == "_inv")}

@@ -1,0 +1,1 @@
+"""Compiled programs that outlive their process. docs/waiting.md gives the rules."""

@@ -1,0 +1,102 @@
+"""The cache's files. Trouble with any of them is only a miss."""
+
+import contextlib
+import hashlib
+import json
+import os
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+SWITCH = "SSM_JAX_CACHE"
+MOST_BYTES = 2**30
+# Each entry counts as at least this, which bounds their number too.
+_LEAST_BYTES = 2**17
+_SUFFIX = ".program"
+
+
+class Entry(NamedTuple):
+    """What is known of a program, as JSON, and its machine code if it has any."""
+
+    header: dict[str, Any]
+    code: bytes = b""
+
+
+def location() -> Path | None:
+    """The folder, or `None` if the cache is off."""
+    chosen = os.environ.get(SWITCH, "")
+    if chosen.lower() in ("off", "0", "false", "no"):
+        return None
+    try:
+        if chosen:
+            return Path(chosen).expanduser()
+        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    except RuntimeError:  # There is no home folder.
+        return None
+    return Path(home) / "ssm-jax" / "programs"
+
+
+def read(folder: Path, key: str) -> Entry | None:
+    """The entry, if it is whole, was written for this key, and is this user's alone."""
+    path = folder / (key + _SUFFIX)
+    try:
+        # Opening a pipe would wait for ever.
+        if not path.is_file():
+            return None
+        with path.open("rb") as file:
+            if not _is_private(os.fstat(file.fileno())):
+                return None
+            checksum, content = file.read(32), file.read()
+    except OSError:
+        return None
+    if checksum != _checksum(key, content):
+        return None
+    with contextlib.suppress(OSError):
+        os.utime(path)
+    header, _, code = content.partition(b"\n")
+    return Entry(json.loads(header), code)
+
+
+def write(folder: Path, key: str, entry: Entry) -> None:
+    """Add an entry in one step, and drop the least recently used ones that no longer fit."""
+    content = json.dumps(entry.header).encode() + b"\n" + entry.code
+    if len(content) > MOST_BYTES / 8:
+        return
+    with contextlib.suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # With the suffix, what a killed process leaves is dropped in its turn.
+        handle, temporary = tempfile.mkstemp(_SUFFIX, "unfinished-", folder)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_checksum(key, content) + content)
+            os.replace(temporary, folder / (key + _SUFFIX))
+        finally:
+            Path(temporary).unlink(missing_ok=True)
+        # Small entries are many, and listing the folder for each would be slow.
+        if entry.code or key.endswith("0"):
+            _prune(folder)
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """An entry is machine code, so no one else may have written it."""
+    if sys.platform == "win32":
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & 0o022
+
+
+def _prune(folder: Path) -> None:
+    files = []
+    for path in folder.glob("*" + _SUFFIX):
+        with contextlib.suppress(OSError):
+            status = path.stat()
+            files.append((status.st_mtime, max(status.st_size, _LEAST_BYTES), path))
+    total = 0
+    for _, size, path in sorted(files, reverse=True):
+        if (total := total + size) > MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()
