@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow validate docs site notebooks lint bench api
+.PHONY: demo test slow validate docs site notebooks lint bench gpu-check api
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -45,3 +45,15 @@ api: $(VENV)/.installed
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
+
+# The plugin goes beside the environment, where JAX would otherwise look for a GPU at every start.
+$(VENV)/cuda/.installed: $(VENV)/.installed
+	version=$$($(BIN)/python -c "from importlib.metadata import version; print(version('jaxlib'))") && \
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/cuda \
+		jax-cuda13-pjrt==$$version jax-cuda13-plugin==$$version \
+		"nvidia-cuda-nvcc==13.*" "nvidia-nvvm==13.*"
+	touch $@
+
+gpu-check: $(VENV)/cuda/.installed
+	PYTHONPATH=$(VENV)/cuda XLA_FLAGS=--xla_gpu_cuda_data_dir=$(VENV)/cuda/nvidia/cu13 \
+		$(BIN)/python -m benchmarks.gpu $(FLAGS)

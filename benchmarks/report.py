@@ -35,7 +35,7 @@ def _short(number: float) -> str:
     return f"{number:.0f}" if number >= 10 else f"{number:.1f}" if number >= 1 else f"{number:.2g}"
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
@@ -54,7 +54,7 @@ def details(workloads: Sequence[Record], unit: str) -> str:
         for i, side in enumerate(workload["sides"])
     ]
     speed = f"{unit[0].upper()}{unit[1:]} a second"
-    return _table(["Work", "Side", speed, "Ratio (range)", "Compile, s", "Peak MB"], rows)
+    return table(["Work", "Side", speed, "Ratio (range)", "Compile, s", "Peak MB"], rows)
 
 
 def _headlines(results: Sequence[Record]) -> Iterator[tuple[str, str, Ratio]]:
@@ -78,7 +78,7 @@ def _figures(workloads: Sequence[Record], is_of_skill: bool | None) -> str:
         found = [{n: f"{mean:.4g}" for n, (mean, _) in side["answers"].items()} for side in sides]
         pairs = zip(sides, found, strict=True)
         rows = [[side["label"], *(own.get(name, "") for name in names)] for side, own in pairs]
-        return _table(["Forecaster", *names], rows)
+        return table(["Forecaster", *names], rows)
     own = [
         (f"{name}, {workload['label']}" if workloads[1:] else name, f"{mean:.3g}")
         for workload in workloads
@@ -86,7 +86,7 @@ def _figures(workloads: Sequence[Record], is_of_skill: bool | None) -> str:
         for name, (mean, _) in side["answers"].items()
         if len(workload["sides"]) == 1 or name.endswith(f"({side['label']})")
     ]
-    return _table(["Figure", "Value"], own) if own else ""
+    return table(["Figure", "Value"], own) if own else ""
 
 
 def _section(result: Record) -> str:
@@ -140,9 +140,12 @@ def rewrite(page: Path, results: Sequence[Record]) -> None:
     if headlines := list(_headlines(results)):
         _plot(headlines, plot := page.with_suffix(".svg"))
         rows = [(work, peer, str(ratio)) for work, peer, ratio in headlines]
-        parts.append(_table(["Work", "Fastest peer", "Ratio (range)"], rows))
+        parts.append(table(["Work", "Fastest peer", "Ratio (range)"], rows))
         parts.append(f"![The ratios above, with their ranges]({plot.name})")
     parts += map(_section, results)
+    replace_generated(page, parts or ["Nothing is measured yet."])
+
+
+def replace_generated(page: Path, paragraphs: Sequence[str]) -> None:
     before, rest = page.read_text().split(BEGIN)
-    body = "\n\n".join([BEGIN, *(parts or ["Nothing is measured yet."]), END])
-    page.write_text(before + body + rest.split(END)[1])
+    page.write_text(before + "\n\n".join([BEGIN, *paragraphs, END]) + rest.split(END)[1])

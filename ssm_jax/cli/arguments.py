@@ -163,6 +163,11 @@ def _add_question_flags(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_precision(group: Any, default: str) -> None:
+    meaning = f"most GPUs are far faster in float32; default: {default}"
+    group.add_argument("--precision", choices=("float32", "float64"), default=default, help=meaning)
+
+
 def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
     run = command.add_argument_group("the run")
     run.add_argument("--out", default="out", metavar="FOLDER", help="default: out")
@@ -174,6 +179,7 @@ def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
         metavar="N",
         help="how many GPUs, or else cores, to use; default: all",
     )
+    _add_precision(run, "float64")
     if not fits:
         return
     run.add_argument(
@@ -371,8 +377,15 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         if name != "demo":
             _add_reading_flags(command)
 
+    about = "test the answers and the speed on the GPU, beside the CPU, for a few minutes"
+    check = commands.add_parser("check-device", help=about, description=about, allow_abbrev=False)
+    _add_precision(check, "float32")
+    check.add_argument("--small", action="store_true", help="a hundredth of the usual sizes")
+
     words = sys.argv[1:] if words is None else words
     given, preset = parser.parse_args(words), []
+    if given.command == "check-device":
+        return given
     if given.command == "demo":
         from importlib import resources
 
@@ -383,6 +396,7 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     typed = _every_value(commands.choices["forecast"], [*preset, *words[1:]])
     flags = changed(flags, **{name: typed.pop(f"--{name}", []) for name in _ADDING_UP})
     flags = changed(flags, only=None, date_form=None, **copy.deepcopy(SETTLED))
+    flags = changed(flags, insists_on_devices="--devices" in typed)
     for flag, values in typed.items():
         if len(set(values)) > 1:
             command.error(f"{flag} takes one value, but is given {' and '.join(values)}")

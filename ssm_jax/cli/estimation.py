@@ -50,8 +50,10 @@ def save(fitted: Fit, is_unchanged: bool, flags: argparse.Namespace, out: Folder
         shutil.copyfile(flags.fit, temporary)
 
 
-def _sharing(devices: meshes.Devices, chains: int) -> int:
+def _sharing(devices: meshes.Devices, chains: int) -> int | None:
     """The most devices that can share the chains, whose number is then the same on any machine."""
+    if devices is None:
+        return None
     most = meshes.size(meshes.as_mesh(devices))
     return max(count for count in range(1, most + 1) if chains % count == 0)
 

@@ -20,6 +20,11 @@ from ssm_jax.numerics.mesh import as_mesh
 
 def carry_out(flags: argparse.Namespace, words: list[str]) -> int:
     """Returns the exit status."""
+    jax.config.update("jax_enable_x64", flags.precision == "float64")
+    if flags.command == "check-device":
+        from ssm_jax.cli.devices.check import check_device
+
+        return check_device(0.01 if flags.small else 1.0)
     out = None
     doubts: list[str] = []
 
@@ -36,7 +41,8 @@ def carry_out(flags: argparse.Namespace, words: list[str]) -> int:
         warnings.showwarning = show
         try:
             _configure_jax(flags.devices)
-            as_mesh(flags.devices)
+            if as_mesh(flags.devices) is None and not flags.insists_on_devices:
+                flags.devices = None  # So that a small fit may leave the one GPU for the CPU.
             jobs = jobs_of(flags)
             tables = [flags.table, *flags.join, *(file for _, file in flags.ensemble)]
             out = Folder(flags.out, filter(None, tables))
@@ -68,7 +74,6 @@ def _kept(out: Folder | None) -> str:
 
 def _configure_jax(devices: int | str) -> None:
     config = jax.config
-    config.update("jax_enable_x64", True)
     # XLA runs a small program on one core, so each core becomes a device of its own.
     chosen = config.values["jax_num_cpu_devices"] > 0
     if not chosen and "host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):

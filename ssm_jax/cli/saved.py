@@ -99,6 +99,8 @@ def signature(flags: argparse.Namespace, data: Data) -> str:
     names = (*COLUMN_FLAGS, *MODEL_FLAGS, *FITTING_FLAGS, "model", "seed", "only")
     digest = hashlib.sha256(repr([getattr(flags, name) for name in names]).encode())
     digest.update(data.to_frame().to_csv().encode())
+    if flags.precision != "float64":
+        digest.update(flags.precision.encode())
     if flags.model:
         digest.update(Path(flags.model.rpartition(":")[0]).read_bytes())
     return digest.hexdigest()[:8]

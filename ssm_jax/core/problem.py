@@ -34,6 +34,12 @@ class Problem(NamedTuple):
     traits: Traits
     leads: Any = None
 
+    @property
+    def numbers_in_a_row(self) -> int:
+        """Those in the states of all the sites."""
+        size = sum(leaf.size for leaf in jax.tree.leaves(self.traits.state))
+        return size * (self.model.num_sites or 1)
+
 
 def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = False) -> Problem:
     """Bind a model to data, and refuse what does not fit. Traced values go unchecked.

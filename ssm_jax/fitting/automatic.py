@@ -8,6 +8,8 @@ from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.filters.discrete.finite_states import is_finite
+from ssm_jax.fitting import lanes
+from ssm_jax.numerics import hardware
 from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.convergence import missed_mass
 from ssm_jax.samplers.gradient.hmc import HMC
@@ -49,7 +51,9 @@ class Automatic(Method):
         job.progress.say(f'Importance sampling fell short: {fault}. Going on by "{method.name}".')
         job.hand_over(method.name)
         led = problem._replace(leads=first.leads if first else None)
-        sample = method.run(led, draws, chains, jax.random.fold_in(key, 2**30), job)
+        width = lanes.of_method(problem, method, chains)
+        with hardware.placed(width, job.devices, job.mesh, job.progress.say):
+            sample = method.run(led, draws, chains, jax.random.fold_in(key, 2**30), job)
         missed = first and missed_mass(first.sample.params, sample.params)
         return dataclasses.replace(
             sample,

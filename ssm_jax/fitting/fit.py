@@ -14,11 +14,11 @@ from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
-from ssm_jax.fitting import choice, linked_sites
+from ssm_jax.fitting import choice, lanes, linked_sites
 from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.many.weighed_series import InTurn
 from ssm_jax.fitting.result import Fit
-from ssm_jax.numerics import random
+from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 from ssm_jax.samplers import convergence
@@ -64,7 +64,7 @@ def fit(
             partitions and scenarios need. `states` is then `None`.
         devices: The devices that share the chains, or SMC's particles: `"all"`, a number, a
             sequence of them or a mesh. `chains` must be a multiple of their number, except for
-            SMC; the default is rounded up to one.
+            SMC; the default is rounded up to one. By default a GPU, unless the work is too narrow.
         checkpoint: A folder in which to keep the work. After a crash or Ctrl-C the same call goes
             on from there, and gives the same draws as an unbroken run. Any other call is refused.
         checkpoint_every: The seconds between saves.
@@ -111,7 +111,9 @@ def fit(
             )
             if kept.holds_work:
                 bar.say(f"Resuming from the checkpoint {checkpoint}.")
-        job = Job(bar, mesh, kept, gives_up=is_auto)
+        width = lanes.of_method(problem, chosen, chains)
+        stack.enter_context(hardware.placed(width, devices, mesh, bar.say))
+        job = Job(bar, mesh, kept, gives_up=is_auto, devices=devices)
         sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
     problem, sample = by_series.without_failures(
         as_written, linked_sites.by_site(as_written, sample)

@@ -20,7 +20,7 @@ from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.surface import Surface
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import jit, jit_small
 from ssm_jax.numerics.packing import Sealed
 from ssm_jax.samplers.gradient.target import Position
@@ -193,7 +193,7 @@ def _peaks(fixed: Sealed, start: Peak, positions: Any, count: Any, floor: Any) -
     def wanted(first: Peak) -> Array:
         return jnp.where(chained & ~(first.terms.sum() > floor), 1, count)
 
-    if jax.default_backend() != "cpu":
+    if not hardware.is_cpu():
         first = one(positions[0], start)
         rest = jax.vmap(one, (0, None))(positions[1:], trees.select(chained, first, start))
         return trees.prepend(first, rest), wanted(first)

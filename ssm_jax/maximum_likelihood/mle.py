@@ -27,7 +27,7 @@ from ssm_jax.maximum_likelihood.laplace import Laplace
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
 from ssm_jax.models.defaults import Offsetting
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.digests import digest
 from ssm_jax.progress import Progress
 from ssm_jax.samplers.job import Job
@@ -97,6 +97,9 @@ def mle(
             call["num_particles"] = num_particles
             about = problem, chosen.name, identity.of_call(problem, call, keys[0], None), None
             kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
+        by_filters = not (surface.is_exact or isinstance(chosen, Cloning | Laplace))
+        width = problem.numbers_in_a_row * RUNS * (num_particles if by_filters else 1)
+        stack.enter_context(hardware.placed(width, None, None, bar.say, can_insist=False))
         bar.begin("Compiling and looking for starts", None)
         if isinstance(chosen, Laplace):
             coordinates = Coordinates.of(problem)

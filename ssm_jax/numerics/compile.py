@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ssm_jax.numerics import hardware
 from ssm_jax.numerics.cache import executables, kept
 from ssm_jax.numerics.packing import pack, unpack
 
@@ -56,7 +57,7 @@ class Jitted(Generic[R]):
         return () if is_traced([arrays, jax.device_put(np.int32(0))]) else self._tuning(arrays)
 
     def _tuning(self, arrays: list) -> tuple:
-        if jax.default_backend() != "cpu":
+        if not hardware.is_cpu():
             return ()
         is_small = sum(leaf.size for leaf in arrays) <= _SMALL_ELEMENTS
         return tuple(_cpu_options(self._level if is_small else None, self._has_short_sums).items())

@@ -6,11 +6,12 @@ does not fuse. Small cases are therefore written as elementwise arithmetic.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.lax import rsqrt, scan
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from ssm_jax.numerics import hardware
 
 _SMALL = 4
 
@@ -20,7 +21,7 @@ def stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
     A chain of them then costs a power of their size. It does not repeat a division.
     """
-    if x.size == 1 or jax.default_backend() != "cpu":
+    if x.size == 1 or not hardware.is_cpu():
         return x
     return x / jnp.where((x > 1) & (x < -1), 2, 1).astype(x.dtype)
 
@@ -100,3 +101,17 @@ def semidefinite(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
     for j in range(size):
         carry = eliminate(carry, j)[0]
     return carry[1]
+
+
+def narrowed(matrix: Array, loading: Any, precision: Array, sd: Array) -> Array:
+    """`matrix @ W`, where `W` is the symmetric root of the covariance of a standard normal `e`.
+
+    That is given one scalar, `loading @ e` plus an error with this `sd`, of this `precision`.
+    """
+    square = matmul(loading[None], loading)[0]
+    counts = square * precision > jnp.finfo(square.dtype).eps
+    share = sd * jnp.sqrt(jnp.where(counts, precision, 1.0))
+    weights = matmul(matrix, loading) / jnp.where(counts, square, 1.0)
+    along = jnp.outer(jnp.where(counts, weights, 0.0), loading)
+    # In this order, since `1 - share` would round away a share that is tiny.
+    return (matrix - along) + share * along

@@ -1,11 +1,22 @@
-"""A scan that stops early, so that one program serves tables of many lengths."""
+"""Loops and branches, in the form that suits each platform.
+
+A CPU gains by skipping work. An accelerator pays for each kernel, and more each time that the host
+must wait for a value to choose a branch or end a loop.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
+
+from ssm_jax.numerics import hardware, trees
+from ssm_jax.numerics.linalg import matmul
+
+_MOST_UNROLLED, _ROWS_A_KERNEL, _SHORT_STEP = 3, 8, 600
 
 
 def scan_first(
@@ -13,7 +24,7 @@ def scan_first(
 ) -> tuple[Any, Any]:
     """`lax.scan` over the first `count` inputs, or all if it is `None`. Later outputs are 0.
 
-    With a count, which may be traced, it has no gradient.
+    With a count, which may be traced, it has no gradient, and the host waits at every step.
     """
     length = len(jax.tree.leaves(inputs)[0])
     if count is None or not length:
@@ -34,3 +45,100 @@ def scan_first(
     like = traced.eval_shape(carry, at(first))[1]
     blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), like)
     return lax.fori_loop(0, count, turn, (carry, blank, first))[:2]
+
+
+def scan(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """`lax.scan`. An accelerator stores a step's scalars together, or each would be a kernel."""
+    if hardware.is_cpu():
+        return lax.scan(step, carry, inputs)
+    layout: dict[str, Any] = {}
+
+    def packed(carry: Any, own: Any) -> tuple[Any, Any]:
+        carry, outputs = step(carry, own)
+        leaves, structure = jax.tree.flatten(outputs)
+        kinds = [None if jnp.ndim(leaf) else _shelf(leaf) for leaf in leaves]
+        layout.update(structure=structure, kinds=kinds, types=[jnp.result_type(x) for x in leaves])
+        shelves = {
+            shelf: jnp.stack([x for x, kind in zip(leaves, kinds, strict=True) if kind == shelf])
+            for shelf in filter(None, kinds)
+        }
+        return carry, (shelves, [x for x, kind in zip(leaves, kinds, strict=True) if not kind])
+
+    carry, (shelves, others) = lax.scan(packed, carry, inputs)
+    found = {shelf: iter(stack.T) for shelf, stack in shelves.items()} | {None: iter(others)}
+    pairs = zip(layout["kinds"], layout["types"], strict=True)
+    leaves = [next(found[kind]).astype(own) if kind else next(found[None]) for kind, own in pairs]
+    return carry, layout["structure"].unflatten(leaves)
+
+
+def _shelf(scalar: Any) -> str | None:
+    """Scalars with one shelf can be stacked without loss."""
+    name = str(jnp.result_type(scalar))
+    return {"bool": "int32", "int32": "int32", "float32": name, "float64": name}.get(name)
+
+
+def each_scalar(
+    function: Callable, carry: Any, scalars: Any, reverse: bool = False
+) -> tuple[Any, Any]:
+    """Scan over one row's observations."""
+    unroll = len(jax.tree.leaves(scalars)[0]) <= _MOST_UNROLLED
+    return lax.scan(function, carry, scalars, reverse=reverse, unroll=unroll)
+
+
+def cond(is_true: Array, if_true: Callable, if_false: Callable, *operands: Any) -> Any:
+    """`lax.cond`. An accelerator takes both branches, and selects."""
+    if hardware.is_cpu():
+        return lax.cond(is_true, if_true, if_false, *operands)
+    return trees.select(is_true, if_true(*operands), if_false(*operands))
+
+
+def while_loop(unfinished: Callable, step: Callable, first: Any, stride: int) -> Any:
+    """`lax.while_loop`. On an accelerator the host looks only after each `stride` steps."""
+
+    def several(carry: Any) -> Any:
+        return lax.fori_loop(0, stride, lambda _, c: trees.select(unfinished(c), step(c), c), carry)
+
+    return lax.while_loop(unfinished, step if hardware.is_cpu() else several, first)
+
+
+def carries(step: Callable[[Any, Any], Any], first: Any, inputs: Any) -> Any:
+    """What each `carry = step(carry, input)` starts from. Short steps share their kernels."""
+    traced = jax.jit(step)
+    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    text = str(traced.trace(first, example).jaxpr)
+    is_short = "while[" not in text and "scan[" not in text and text.count("\n") < _SHORT_STEP
+    unroll = _ROWS_A_KERNEL if is_short else 1
+    return lax.scan(lambda x, u: (traced(x, u), x), first, inputs, unroll=unroll)[1]
+
+
+def prefixes(join: Callable[[Any, Any], Any], elements: Any, reverse: bool = False) -> Any:
+    """Each element joined to all before it, or if `reverse` all after, by `join(earlier, later)`.
+
+    It doubles their reach at each level (Hillis & Steele 1986). That is more arithmetic than
+    `lax.associative_scan`, but half its depth, and one level to compile where it has 2 log(n).
+    """
+    count = len(jax.tree.leaves(elements)[0])
+    place = jnp.arange(count, dtype=jnp.int32)[:: -1 if reverse else 1]
+
+    def level(found: Any, gap: Array) -> tuple[Any, None]:
+        other = jax.tree.map(lambda x: jnp.roll(x, -gap if reverse else gap, axis=0), found)
+        joined = jax.vmap(join)(*((found, other) if reverse else (other, found)))
+        return trees.select(place >= gap, joined, found), None
+
+    if count < 2:
+        return elements
+    return lax.scan(level, elements, 2 ** np.arange((count - 1).bit_length(), dtype=np.int32))[0]
+
+
+def scan_affine(step: Callable, first: Float[Array, " d"], inputs: Any) -> Any:
+    """The outputs of `lax.scan` for a step that is affine in its carry, with depth log(rows)."""
+
+    def coefficients(own: Any) -> tuple[Array, Array]:
+        offset, apply = jax.linearize(lambda x: step(x, own)[0], jnp.zeros_like(first))
+        return jax.vmap(apply, out_axes=1)(jnp.eye(len(first), dtype=first.dtype)), offset
+
+    def composed(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return matmul(b[0], a[0]), matmul(b[0], a[1]) + b[1]
+
+    maps = trees.prepend((jnp.zeros(2 * first.shape), first), jax.vmap(coefficients)(inputs))
+    return jax.vmap(step)(prefixes(composed, trees.take(maps, slice(-1)))[1], inputs)[1]

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
+from ssm_jax.numerics import hardware
+
 
 def running_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
     """`cumsum` of integers, with the same bits everywhere.
@@ -27,6 +29,9 @@ def parallel_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
 
 def weighted_sum(weights: Float[Array, " n"], values: Float[Array, "n *rest"]) -> Array:
     """`sum(weights * values)` over the first axis, at full precision."""
+    if not hardware.is_cpu():
+        # A product would be a kernel of its own, where sums share one.
+        return jnp.sum(weights.reshape(-1, *[1] * (values.ndim - 1)) * values, axis=0)
     return jnp.tensordot(weights, values, 1, precision="highest")
 
 

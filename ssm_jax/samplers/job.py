@@ -21,6 +21,7 @@ class Job:
     """What a method is handed besides its problem.
 
     With `gives_up`, chains of open length stop as soon as they are seen to be getting nowhere.
+    `devices` is the caller's own argument.
     """
 
     def __init__(
@@ -29,9 +30,10 @@ class Job:
         mesh: Mesh | None = None,
         checkpoint: Checkpoint | None = None,
         gives_up: bool = False,
+        devices: object = None,
     ) -> None:
         self.progress, self.mesh, self._checkpoint = progress or Progress(False), mesh, checkpoint
-        self.gives_up, self._loops = gives_up, itertools.count()
+        self.gives_up, self.devices, self._loops = gives_up, devices, itertools.count()
         self._method: str | None = None
         self._so_far: Callable[[], Sample] | None = None
         self._is_aside = False

@@ -10,6 +10,8 @@ from jax.extend.core import jaxpr_as_fun
 from jax.extend.mlir import ir
 from jax.interpreters import mlir
 
+from ssm_jax.numerics import hardware
+
 _LOWERED = "/jax/core/compile/jaxpr_to_mlir_module_duration"
 _UNROLLINGS = (1, 2, 3, 4, 8, 16)
 
@@ -52,9 +54,16 @@ def captured():
         yield programs
 
 
-def as_on_a_gpu():
+@contextlib.contextmanager
+def as_on_a_gpu(least_lanes=0):
     """Make the library's Python choose as it would with a GPU. The CPU still does the work."""
-    return mock.patch.object(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    with (
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(hardware, "LEAST_LANES", least_lanes),
+    ):
+        yield
+    jax.clear_caches()
 
 
 def faults(jaxpr, populations, platform="cuda"):

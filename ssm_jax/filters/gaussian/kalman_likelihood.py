@@ -20,7 +20,8 @@ from ssm_jax.filters.gaussian import affine, diffuse_start, linearise, recursion
 from ssm_jax.filters.gaussian.linearise import Measurement, Transition
 from ssm_jax.filters.gaussian.solution import solve
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.linalg import matmul, triangular
+from ssm_jax.numerics.linalg import matmul, narrowed, triangular
+from ssm_jax.numerics.loops import each_scalar
 
 # The numbers in the covariances of one block of rows.
 _BLOCK_NUMBERS = 2**17
@@ -41,7 +42,11 @@ def kalman_log_likelihood(model: Model, rows: Row) -> Float[Array, ""]:
 
 def terms(model: Model, rows: Row, square_root: bool = False) -> Float[Array, " rows"]:
     """`Solution.terms`, without the record."""
-    if len(rows.t) == 1 or recursions.pins_a_fixed_part(model):
+    if (
+        len(rows.t) == 1
+        or recursions.pins_a_fixed_part(model)
+        or recursions.runs_in_parallel(model)
+    ):
         return solve(model, rows, square_root=square_root).terms
     recursions.require_linear_gaussian(model)
     chart, u = linearise.coordinates(model), trees.take(rows, 0)
@@ -143,9 +148,7 @@ def _on_covariance(law: _Law, seen: Measurement, move: Transition) -> tuple[_Law
         law, last = scalar(law, trees.take(seen, 0), move)
         return law, last[None]
     stay = Transition(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size)))
-    law, told = recursions.each_scalar(
-        lambda law, y: scalar(law, y, stay), law, trees.take(seen, slice(-1))
-    )
+    law, told = each_scalar(lambda law, y: scalar(law, y, stay), law, trees.take(seen, slice(-1)))
     law, last = scalar(law, trees.take(seen, -1), move)
     return law, jnp.vstack([told, last])
 
@@ -161,10 +164,10 @@ def _on_root(law: _Law, seen: Measurement, move: Transition) -> tuple[_Law, Arra
         variance = jnp.sum(loading**2) + y.sd**2
         root, precision = law[:, :size], _inverse(variance)
         means = law[:, size:] - jnp.outer(_times(root, loading) * precision, errors)
-        root = recursions.narrowed(root, loading, precision, y.sd)
+        root = narrowed(root, loading, precision, y.sd)
         return jnp.hstack([root, means]), jnp.append(-errors, variance)
 
-    law, told = recursions.each_scalar(scalar, law, seen)
+    law, told = each_scalar(scalar, law, seen)
     law = _times(move.matrix, law) + jnp.outer(move.offset, in_mean)
     root = triangular(jnp.hstack([law[:, :size], move.factor]))[0]
     return jnp.hstack([root, law[:, size:]]), told

@@ -7,7 +7,8 @@ no transition density, so lags and other deterministic parts need no care, and i
 as process error goes to 0. The true model takes every step, and weights correct for the rest.
 
 All of it is pure, and costs O(rows). Given a `length`, the rows after that many only pad the table.
-They then cost nothing, and what is returned for them means nothing.
+They then cost a CPU nothing, and what is returned for them means nothing. On an accelerator all
+but the true model's own steps are taken for every row at once.
 """
 
 from collections.abc import Callable
@@ -24,6 +25,7 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Traits, traits
+from ssm_jax.filters.gaussian.parallel import messages
 from ssm_jax.filters.gaussian.steering import (
     Matrix,
     Steering,
@@ -34,9 +36,9 @@ from ssm_jax.filters.gaussian.steering import (
     linearised,
     steer,
 )
-from ssm_jax.numerics import dependence, random, trees
+from ssm_jax.numerics import dependence, hardware, random, trees
 from ssm_jax.numerics.linalg import matmul, semidefinite, stored
-from ssm_jax.numerics.loops import scan_first
+from ssm_jax.numerics.loops import carries, prefixes, scan_affine, scan_first
 
 # How far one Gauss-Newton step may move a logarithm, or a standard normal number.
 _REACH = 2.0
@@ -170,7 +172,18 @@ def _backward(
     states, size, first_row = reference.states, reference.states.shape[1], trees.take(rows, 0)
     inputs = states[:-1], states[1:], reference.noise, trees.take(rows, slice(1, None))
     nothing: tuple = jnp.zeros((size, size)), jnp.zeros(size)
-    message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)
+
+    def alone(inputs: tuple) -> messages.Span:
+        message, (own, step) = later_row(nothing, inputs)
+        return messages.Span(*message, *step).steered(own.steering)
+
+    if hardware.is_cpu():
+        message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)
+    else:
+        found = messages.to_the_end(jax.vmap(alone)(inputs))
+        found = jax.tree.map(lambda x, last: jnp.concatenate([x, last[None]]), found, nothing)
+        message, after = trees.take(found, 0), trees.take(found, slice(1, None))
+        later, steps = jax.vmap(later_row)(after, inputs)[1]
     value, loading = finite(linearised(lambda e: begin(e, first_row), reference.first_noise))
     first = guide(
         message, states[0], reference.first_noise, first_row, loading, flat_at(model, first_row)
@@ -207,7 +220,10 @@ def refine(
         old = last[1]
         plan, (first_step, later_steps) = _backward(model, rows, old, length)
         error, (_, first_noise) = land(jnp.zeros_like(old.states[0]), (plan.first, first_step))
-        errors, noise = scan_first(_steps_in(length), land, error, (plan.later, later_steps))[1]
+        if hardware.is_cpu():
+            errors, noise = scan_first(_steps_in(length), land, error, (plan.later, later_steps))[1]
+        else:
+            errors, noise = scan_affine(land, error, (plan.later, later_steps))
         change = jnp.clip(finite(trees.prepend(error, errors)), -reach, reach)
         return plan, Reference(old.states + change, first_noise, noise)
 
@@ -220,22 +236,30 @@ def spread_about(
     """The sd of each coordinate of the state, under a plan that was made about a reference."""
     begin, advance, _ = charted(model, chart_of(model))
 
-    def after(covariance: Matrix, guide: Guide, loading: Matrix) -> Matrix:
+    def guided(guide: Guide, carry: Matrix, loading: Matrix) -> tuple[Matrix, Matrix]:
+        """How a row carries on the error before it, and the covariance that it adds."""
         left = jnp.eye(len(loading)) - matmul(loading, guide.steering.gain)
         own = matmul(loading, guide.steering.scale)
-        return matmul(left, matmul(covariance, left.T)) + matmul(own, own.T)
+        return matmul(left, carry), matmul(own, own.T)
 
-    def later_row(covariance: Matrix, inputs: tuple) -> tuple[Matrix, Vector]:
-        guide, before, u = inputs
+    def later_row(guide: Guide, before: Vector, u: Row) -> tuple[Matrix, Matrix]:
         loading = finite(linearised(lambda noise: advance(noise, before, u), guide.usual)[1])
         carry = finite(linearised(lambda x: advance(guide.usual, x, u), before)[1])
-        covariance = after(matmul(carry, matmul(covariance, carry.T)), guide, loading)
-        return covariance, jnp.diagonal(covariance)
+        return guided(guide, carry, loading)
+
+    def joined(a: tuple, b: tuple) -> tuple[Matrix, Matrix]:
+        return matmul(b[0], a[0]), matmul(b[0], matmul(a[1], b[0].T)) + b[1]
 
     loading = finite(linearised(lambda e: begin(e, trees.take(rows, 0)), plan.first.usual)[1])
-    first = after(jnp.zeros_like(plan.first.precision), plan.first, loading)
-    inputs = plan.later, reference.states[:-1], trees.take(rows, slice(1, None))
-    return jnp.sqrt(trees.prepend(jnp.diagonal(first), jax.lax.scan(later_row, first, inputs)[1]))
+    first = guided(plan.first, jnp.zeros_like(plan.first.precision), loading)
+    later = jax.vmap(later_row)(plan.later, reference.states[:-1], trees.take(rows, slice(1, None)))
+    if hardware.is_cpu():
+        found = trees.prepend(
+            first, jax.lax.scan(lambda a, b: (joined(a, b),) * 2, first, later)[1]
+        )
+    else:
+        found = prefixes(joined, trees.prepend(first, later))
+    return jnp.sqrt(jnp.diagonal(found[1], axis1=1, axis2=2))
 
 
 def blank_plan(reference: Reference) -> Plan:
@@ -309,22 +333,37 @@ def walk(
     approximation of the likelihood, with Gauss-Newton curvature.
     """
 
-    def one_row(before: PyTree, guide: Guide, u: Row, number: Any) -> tuple[PyTree, ...]:
-        z = jnp.zeros_like(guide.usual)
-        if key is not None:
-            z = loudness * random.normal_at(key, number, jnp.arange(len(z)))
-        x, noise, height = step_by(model, guide, before, u, z)
-        return x, noise, height, log_volume(guide, z)
+    def normal(guide: Guide, number: Any) -> Vector:
+        if key is None:
+            return jnp.zeros_like(guide.usual)
+        return loudness * random.normal_at(key, number, jnp.arange(len(guide.usual)))
+
+    def one_row(before: PyTree, guide: Guide, u: Row, z: Vector) -> tuple[PyTree, ...]:
+        return *step_by(model, guide, before, u, z), log_volume(guide, z)
 
     def later_row(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
-        x, noise, height, volume = one_row(carry[0], *inputs)
+        guide, u, number = inputs
+        x, noise, height, volume = one_row(carry[0], guide, u, normal(guide, number))
         return (x, carry[1] + height, carry[2] + volume), (x, noise)
 
-    x, first_noise, *sums = one_row(None, plan.first, trees.take(rows, 0), 0)
+    x, first_noise, *sums = one_row(None, plan.first, trees.take(rows, 0), normal(plan.first, 0))
     inputs = plan.later, trees.take(rows, slice(1, None)), jnp.arange(1, len(rows.t))
-    (_, height, volume), (path, noise) = scan_first(
-        _steps_in(length), later_row, (x, *sums), inputs
-    )
+    if hardware.is_cpu():
+        (_, height, volume), (path, noise) = scan_first(
+            _steps_in(length), later_row, (x, *sums), inputs
+        )
+    else:
+        inputs = *inputs[:2], jax.vmap(normal)(plan.later, inputs[2])
+
+        def onward(before: PyTree, own: tuple) -> PyTree:
+            guide, u, z = own
+            return _land(
+                model, before, u, guide.steering.noise(miss_of(model, guide, before, u), z)
+            )[0]
+
+        path, noise, *terms = jax.vmap(one_row)(carries(onward, x, inputs), *inputs)
+        is_real = jnp.arange(1, len(rows.t)) < (len(rows.t) if length is None else length)
+        height, volume = (a + b.sum(where=is_real) for a, b in zip(sums, terms, strict=True))
     height, log_weight = (
         jnp.where(jnp.isfinite(total), total, -jnp.inf) for total in (height, height + volume)
     )

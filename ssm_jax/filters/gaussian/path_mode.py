@@ -14,12 +14,12 @@ from ssm_jax.filters.gaussian.path import Guide, Plan, Reference
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import sample_trajectory
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import loops, trees
 from ssm_jax.numerics.linalg import matmul
 
 # The shares of a step that are tried, side by side. Toward a large count a full one overshoots.
 _SHARES = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 0.0)
-_MOST_STEPS, _SCOUTS = 40, 32
+_MOST_STEPS, _STRIDE, _SCOUTS = 40, 4, 32
 
 
 class Mode(NamedTuple):
@@ -82,7 +82,7 @@ def climb(
 
     infinity = jnp.full((), jnp.inf, float)
     first = Mode(start, path.blank_plan(start), -infinity), -infinity, infinity, jnp.int32(0)
-    return jax.lax.while_loop(unfinished, improve, first)[0]
+    return loops.while_loop(unfinished, improve, first, _STRIDE)[0]
 
 
 def _damped(guide: Guide, state: Array, share: Array) -> Guide:

@@ -21,11 +21,12 @@ from ssm_jax.errors import ModelError
 from ssm_jax.filters.gaussian import linearise
 from ssm_jax.filters.gaussian.linearise import Coordinates, Measurement, Transition, Vector
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
-from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.linalg import matmul, triangular
+from ssm_jax.filters.gaussian.parallel import stretches
+from ssm_jax.numerics import hardware, random, trees
+from ssm_jax.numerics.linalg import matmul, narrowed, triangular
+from ssm_jax.numerics.loops import each_scalar, scan_affine
 
 Matrix = Float[Array, "d d"]
-_MOST_UNROLLED = 3
 # A spread this many rounding errors wide is taken for none.
 _ROUNDINGS = 32
 
@@ -52,10 +53,13 @@ class Innovation(NamedTuple):
 
 
 class Roots(NamedTuple):
-    """A row's filtered root, and the map to its `e` from the last row's and the step's noise."""
+    """A row's filtered root, and the map to its `e` from the last row's and the step's noise.
+
+    Rows that were filtered side by side have no such map.
+    """
 
     filtered: Matrix
-    basis: Float[Array, "d d+noise"]
+    basis: Float[Array, "d d+noise"] | None
 
 
 class Filtered(NamedTuple):
@@ -67,6 +71,10 @@ class Filtered(NamedTuple):
     transition: Transition
     measurement: Measurement
     roots: Roots | None = None
+
+    @property
+    def is_parallel(self) -> bool:
+        return self.roots is not None and self.roots.basis is None
 
     @property
     def increments(self) -> Float[Array, " rows"]:
@@ -94,7 +102,8 @@ def run(
     chart = linearise.coordinates(model)
     origin, later = chart.origin, trees.take(rows, slice(1, None))
     is_delicate = pins_a_fixed_part(model)
-    square_root |= is_delicate or needs_roots(chart)
+    is_parallel = runs_in_parallel(model) and not extended
+    square_root |= is_delicate or is_parallel or needs_roots(chart)
     first = linearise.transition(model, chart, origin, trees.take(rows, 0), True)
     noise_size = max(dynamics.noise_sizes(model, trees.take(rows, 0)))
 
@@ -141,7 +150,17 @@ def run(
     else:
         moves = trees.prepend(widened(first), jax.vmap(step_at, (None, 0))(origin, later))
         system = moves, jax.vmap(measure_at, (None, 0))(origin, rows)
-        _, record = lax.scan(lambda law, s: take_in(law, s[0], lambda _: s[1]), nothing, system)
+
+        def one_row(before: tuple, own: tuple[Transition, Measurement]) -> tuple[Any, Filtered]:
+            return take_in(before, own[0], lambda _: own[1])
+
+        if is_parallel:
+            after = Gaussian(*trees.take(stretches.filtered(*system), slice(-1)))
+            before = trees.prepend(nothing[0], after)
+            record = jax.vmap(lambda law, own: one_row((law, origin), own)[1])(before, system)
+            record = record._replace(roots=Roots(record.filtered.spread, None))
+        else:
+            record = lax.scan(one_row, nothing, system)[1]
     if square_root:
         predicted, filtered = (Gaussian(m, jax.vmap(_gram)(root)) for m, root in record[:2])
         record = record._replace(predicted=predicted, filtered=filtered)
@@ -157,6 +176,18 @@ def require_linear_gaussian(model: Model) -> None:
         )
 
 
+def runs_in_parallel(model: Model) -> bool:
+    """Whether the rows are taken side by side. An exact value would have infinite information."""
+    return not hardware.is_cpu() and not model.exact_streams
+
+
+def scan_rows(record: Filtered, step: Callable, first: Vector, inputs: Any) -> Any:
+    """The outputs of a scan that is affine in its carry, taken as the record's rows were."""
+    if record.is_parallel:
+        return scan_affine(step, first, inputs)
+    return lax.scan(step, first, inputs)[1]
+
+
 def needs_roots(chart: Coordinates) -> bool:
     """In float32, a wide start would swallow the small variances that are added to it."""
     return chart.origin.dtype == jnp.float32 and len(chart.origin) > 1
@@ -167,14 +198,6 @@ def pins_a_fixed_part(model: Model) -> bool:
     found = traits(model)
     supports = jax.tree.unflatten(jax.tree.structure(found.state), found.step_supports)
     return any(exact.part(supports) == "fixed" for exact in model.exact_streams.values())
-
-
-def each_scalar(
-    function: Callable, carry: Any, scalars: Any, reverse: bool = False
-) -> tuple[Any, Any]:
-    """Scan over one row's observations."""
-    unroll = len(jax.tree.leaves(scalars)[0]) <= _MOST_UNROLLED
-    return lax.scan(function, carry, scalars, reverse=reverse, unroll=unroll)
 
 
 def _dot(a: Vector, b: Vector) -> Float[Array, ""]:
@@ -233,17 +256,6 @@ def _update_root(
     ), new
 
 
-def narrowed(matrix: Array, loading: Any, precision: Array, sd: Array) -> Array:
-    """`matrix @ W`, where `W` is the symmetric root of the covariance of `e` given one scalar."""
-    square = _dot(loading, loading)
-    counts = square * precision > jnp.finfo(square.dtype).eps
-    share = sd * jnp.sqrt(jnp.where(counts, precision, 1.0))
-    weights = matmul(matrix, loading) / jnp.where(counts, square, 1.0)
-    along = jnp.outer(jnp.where(counts, weights, 0.0), loading)
-    # In this order, since `1 - share` would round away a share that is tiny.
-    return (matrix - along) + share * along
-
-
 def _smoothed_by_roots(record: Filtered) -> Gaussian:
     """The backward pass on the law of `e`. It only ever shrinks, and subtracts no variances."""
     size = record.filtered.mean.shape[1]
@@ -257,6 +269,7 @@ def _smoothed_by_roots(record: Filtered) -> Gaussian:
     def row(later: Gaussian, now: Filtered) -> tuple[Gaussian, Gaussian]:
         assert now.roots is not None
         root, basis = now.roots
+        assert basis is not None
         mean = now.filtered.mean + matmul(root, later.mean)
         law = Gaussian(mean, _gram(matmul(root, later.spread)))
         e = each_scalar(scalar, later, (now.innovations, now.measurement.sd), reverse=True)[0]
@@ -270,11 +283,25 @@ def _smoothed_by_roots(record: Filtered) -> Gaussian:
     return lax.scan(row, last, record, reverse=True)[1]
 
 
+def _smoothed_in_parallel(record: Filtered) -> Gaussian:
+    """On the state's distance from its filtered mean, which the innovations alone determine."""
+    assert record.roots is not None
+    told, seen = record.innovations, record.measurement
+    # How far the mean still moves, from each scalar on.
+    to_come = lax.cumsum(told.gain * told.error[..., None], axis=1, reverse=True)
+    moves = record.transition._replace(offset=-to_come[:, 0])
+    values = told.error - jax.vmap(jax.vmap(_dot))(seen.matrix, to_come)
+    shifts, roots = stretches.smoothed(record.roots.filtered, moves, seen._replace(value=values))
+    return Gaussian(record.filtered.mean + shifts, jax.vmap(_gram)(roots))
+
+
 def smoothed(record: Filtered) -> Gaussian:
     """The moments of Rauch, Tung & Striebel, by the backward pass of Bryson and Frazier.
 
     The pass carries the score and the information that later rows hold about the state.
     """
+    if record.is_parallel:
+        return _smoothed_in_parallel(record)
     if record.roots is not None:
         return _smoothed_by_roots(record)
 
@@ -320,7 +347,7 @@ def draw_path(record: Filtered, key: PRNGKeyArray) -> Float[Array, "rows d"]:
     (mean, covariance), innovations = record.filtered, record.innovations
     process = random.normal(random.keys_at(key, 0), record.transition.factor.shape[::2])
     observation = random.normal(random.keys_at(key, 1), innovations.error.shape)
-    misses, errors = lax.scan(row, jnp.zeros_like(mean[0]), (record, process, observation))[1]
+    misses, errors = scan_rows(record, row, jnp.zeros_like(mean[0]), (record, process, observation))
     shifted = record._replace(
         filtered=Gaussian(mean + misses, covariance),
         innovations=innovations._replace(error=innovations.error - errors),

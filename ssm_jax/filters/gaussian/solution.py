@@ -16,6 +16,7 @@ from ssm_jax.filters.gaussian.linearise import Coordinates, Vector
 from ssm_jax.filters.gaussian.recursions import Filtered, Gaussian
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import matmul
+from ssm_jax.numerics.loops import each_scalar
 
 
 class Slopes(NamedTuple):
@@ -137,15 +138,16 @@ def solve(
     first, log_flat = diffuse_start.loading(model, trees.take(rows, 0), record.transition.factor[0])
 
     def scalar(slopes: Array, pair: tuple[Vector, Vector]) -> tuple[Array, Array]:
-        seen = matmul(slopes.T, pair[0])
-        return slopes - jnp.outer(pair[1], seen), seen
+        seen = matmul(slopes[None], pair[0])[0]
+        return slopes - pair[1] * seen, seen
 
     def row(predicted: Array, inputs: tuple) -> tuple[Array, Slopes]:
-        filtered, observed = recursions.each_scalar(scalar, predicted, inputs[0])
+        filtered, observed = each_scalar(scalar, predicted, inputs[0])
         return matmul(inputs[1], filtered), Slopes(predicted, filtered, observed)
 
     scalars = record.measurement.matrix, record.innovations.gain
-    slopes = lax.scan(row, first, (scalars, jnp.roll(record.transition.matrix, -1, axis=0)))[1]
+    inputs = scalars, jnp.roll(record.transition.matrix, -1, axis=0)
+    slopes = jax.vmap(lambda column: recursions.scan_rows(record, row, column, inputs), 1, 2)(first)
     return Solution(chart, record, slopes, log_flat)
 
 

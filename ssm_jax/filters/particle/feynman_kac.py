@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from ssm_jax.errors import require_count
 from ssm_jax.filters.particle.resampling import Resampler, as_resampler
-from ssm_jax.numerics import random, reductions, trees
+from ssm_jax.numerics import loops, random, reductions, trees
 
 LogWeights = Float[Array, " particles"]
 
@@ -179,7 +179,7 @@ class ParticleFilter(eqx.Module):
             particles, start, ancestors = resample() if resampled else keep()
         else:
             resampled = ess < self.ess_threshold * count
-            particles, start, ancestors = lax.cond(resampled, resample, keep)
+            particles, start, ancestors = loops.cond(resampled, resample, keep)
         particles, added = self.model.move(keys[1], particles, row)
         return _weigh(
             particles, start, added, state.log_likelihood, state.rows_seen, resampled, ancestors
@@ -212,7 +212,7 @@ class ParticleFilter(eqx.Module):
             return state, record(state, info)
 
         recomputed = jax.checkpoint(take_in, prevent_cse=False)
-        state, records = lax.scan(recomputed, state, (_row_keys(key, numbers), rows))
+        state, records = loops.scan(recomputed, state, (_row_keys(key, numbers), rows))
         return state, trees.prepend(first, records) if fresh else records
 
 

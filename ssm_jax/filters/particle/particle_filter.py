@@ -1,6 +1,7 @@
 """`ssm.particle_filter`: a model and a table in, the likelihood and filtered states out."""
 
 import functools
+import math
 from typing import Literal
 
 import equinox as eqx
@@ -19,19 +20,21 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
 from ssm_jax.core.validation import first_index
-from ssm_jax.errors import DataError, ModelError, suggest, warn
+from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.filters.particle import jumps, twisted
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, stamped_with
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
 from ssm_jax.filters.particle.structured import block, rao_blackwell
-from ssm_jax.numerics import random, reductions, trees
+from ssm_jax.numerics import hardware, random, reductions, trees
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
+from ssm_jax.progress import Progress
 
 Store = Literal["likelihood", "mean", "particles"]
 _COLLAPSED_ESS, _FEW_PARTICLES, _ROUGH_ESS = 1.5, 100, 10
+_say_once = functools.cache(Progress(True).say)
 
 
 class FilterResult(eqx.Module):
@@ -154,7 +157,11 @@ def particle_filter(
     if mesh is not None and not is_traced(arrays):
         # They may be tied to other devices, or to the same ones in another arrangement.
         arrays = to_host(arrays)
-    result, flags = _run(*arrays, leaders, (proposal, look_ahead), settings, store, mesh)
+    require_count("num_particles", num_particles)
+    # Under a transformation, the caller's own program decides.
+    width = math.inf if is_traced(arrays) else num_particles * problem.numbers_in_a_row
+    with hardware.placed(width, devices, mesh, _say_once):
+        result, flags = _run(*arrays, leaders, (proposal, look_ahead), settings, store, mesh)
     if is_traced((result, problem.data)):
         return jumps.warning_if_differentiated(problem.model, params, result)
     failed = warn_of_failure(problem, result.log_likelihood_increments)

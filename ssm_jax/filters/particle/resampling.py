@@ -1,4 +1,4 @@
-"""Resampling schemes. The four that a filter can name need no sorting or searching.
+"""Resampling schemes. The four that a filter can name need no sorting, and on a CPU no search.
 
 A resampler takes `(key, weights, num_samples)`, as BlackJAX's do, and returns the sorted indices
 of the particles chosen. Weights need not be normalised. Particle `i` has `num_samples * w[i]`
@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, UInt32
 
 from ssm_jax.errors import suggest
-from ssm_jax.numerics import random
+from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.reductions import running_sum, total
 
 Weights = Float[Array, " n"]
@@ -27,7 +27,9 @@ Ancestors = Int32[Array, " num_samples"]
 Resampler = Callable[[PRNGKeyArray, Weights, int], Ancestors]
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
-_FEW_PARTICLES = 128
+_FEW_PARTICLES, _MOST_SEARCHED = 128, 2**14
+# Where the host must not wait for the fullest cell. One in 1e20 holds more.
+_MOST_IN_A_CELL = 20
 
 
 def systematic(key: PRNGKeyArray, weights: Weights, num_samples: int) -> Ancestors:
@@ -116,9 +118,23 @@ def _ends(
 
 def _ancestors(points_before_end: Int32[Array, " n"], num_samples: int) -> Ancestors:
     """Point `j` belongs to the first particle that ends after it."""
+    if not hardware.is_cpu() and len(points_before_end) <= _MOST_SEARCHED:
+        return _searched(points_before_end[:-1], num_samples)
     places = jnp.zeros(num_samples + 1, jnp.int32).at[points_before_end]
     ended = places.add(1, mode="clip", wrap_negative_indices=False)
     return jnp.minimum(running_sum(ended[:-1]), len(points_before_end) - 1)
+
+
+def _searched(ends: Int32[Array, " n"], count: int) -> Int32[Array, " count"]:
+    """How many sorted `ends` are at or under each of `range(count)`: whole blocks, then the rest.
+
+    That is two kernels on an accelerator, where a scatter and a running sum are six.
+    """
+    width, points = math.isqrt(len(ends)) + 1, lax.iota(jnp.int32, count)[:, None]
+    blocks = jnp.pad(ends, (0, width**2 - len(ends)), constant_values=count).reshape(width, width)
+    whole = jnp.sum(blocks[:, -1] <= points, axis=1, dtype=jnp.int32)
+    next_block = blocks.at[whole].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return width * whole + jnp.sum(next_block <= points, axis=1, dtype=jnp.int32)
 
 
 def _independent_points(
@@ -141,4 +157,6 @@ def _independent_points(
         point = _point(words.at[start + k].get(mode="clip"), capacity)
         return before + ((k < size) & (point < fraction))
 
-    return lax.fori_loop(0, occupancy.max(), count_next, start)
+    if hardware.is_cpu():
+        return lax.fori_loop(0, occupancy.max(), count_next, start)
+    return lax.fori_loop(0, _MOST_IN_A_CELL, count_next, start, unroll=True)

@@ -18,7 +18,7 @@ from ssm_jax.filters.particle.bootstrap import row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterState, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, pick, trace_back
 from ssm_jax.filters.particle.resampling import Resampler, systematic_at
-from ssm_jax.numerics import random, reductions, trees
+from ssm_jax.numerics import loops, random, reductions, trees
 
 
 class Held(NamedTuple):
@@ -87,7 +87,7 @@ def filter_until(
 
     numbers = jnp.arange(1, len(jax.tree.leaves(rows)[0]))
     last, (particles, ancestors, increments) = jax.lax.scan(
-        lambda state, each: jax.lax.cond(each[0] < horizon, take_in, skip, state, each[1]),
+        lambda state, each: loops.cond(each[0] < horizon, take_in, skip, state, each[1]),
         state,
         (numbers, trees.take(rows, slice(1, None))),
     )

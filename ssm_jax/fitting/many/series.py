@@ -15,8 +15,8 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting.many import by_series
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics import mesh as meshes
-from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.convergence import SiteDiagnostics, missed_mass
 from ssm_jax.samplers.job import Job
@@ -121,7 +121,7 @@ def _hides(first: Sample, second: Sample, place: int, site: int) -> bool:
 
 def _width(count: int, mesh: Mesh | None) -> int:
     """How many series make one batch, so that the batches are of one size and nearly full."""
-    platform = "cpu" if jax.default_backend() == "cpu" else "accelerator"
+    platform = "cpu" if hardware.is_cpu() else "accelerator"
     batches = math.ceil(count / (_SERIES_AT_ONCE[platform] * meshes.size(mesh)))
     return meshes.round_up(math.ceil(count / batches), mesh)
 

@@ -13,11 +13,11 @@ from jaxtyping import Array
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.fitting.many.turns import Ask, in_turns
+from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics import mesh as meshes
-from ssm_jax.numerics import trees
 from ssm_jax.numerics.packing import Sealed
 from ssm_jax.samplers.importance import device_work
-from ssm_jax.samplers.importance.weigher import Weigher
+from ssm_jax.samplers.importance.weigher import Weigher, stacked
 
 T = TypeVar("T")
 # On a CPU a call should fit in the cache. An accelerator takes this many rows in all its slots.
@@ -51,7 +51,7 @@ class _InSlots(Weigher):
 
 def group_size(mesh: Mesh | None) -> int:
     """How many series keep the slots full."""
-    return (64 if jax.default_backend() == "cpu" else 512) * min(meshes.size(mesh), 8)
+    return (64 if hardware.is_cpu() else 512) * min(meshes.size(mesh), 8)
 
 
 def rows_for(length: int, longest: int) -> int:
@@ -75,13 +75,13 @@ def for_each(
         model=problem.model.of_sites(padded), rows=trees.take(problem.rows, np.s_[padded, :rows])
     )
     whole = _InSlots.of(group, mesh, rows)
-    is_cpu = jax.default_backend() == "cpu"
-    width = (_CPU_SLOTS if is_cpu else max(_ACCELERATOR_ROWS // rows, 1)) * meshes.size(mesh)
+    wanted = _CPU_SLOTS if hardware.is_cpu() else max(_ACCELERATOR_ROWS // rows, 1)
     alone: dict[str, Any] = {"blank": trees.take(whole.blank, np.s_[:, :1]), "mesh": None}
     alone["latent_size"] = whole.latent_size // len(padded)
+    single = dataclasses.replace(whole, **alone)
 
     def one(place: int, ask: Ask) -> T:
-        own = dataclasses.replace(whole, shape=(1, lengths[place]), site=place, ask=ask, **alone)
+        own = dataclasses.replace(single, shape=(1, lengths[place]), site=place, ask=ask)
         return function(sites[place], own)
 
     def serve(requests: list[_Request]) -> list[Callable[[], list]]:
@@ -90,10 +90,10 @@ def for_each(
         for (program, settings, site, tasks), own in zip(requests, answers, strict=True):
             alike[program, settings] += [(site, task, own) for task in tasks]
         for (program, settings), queue in alike.items():
+            width = single.tasks_that_fit(wanted, program, settings) * meshes.size(mesh)
             for first in range(0, len(queue), width):
                 chosen = queue[first : first + width]
-                full = [each[:2] for each in chosen + chosen[-1:] * (width - len(chosen))]
-                given = jax.tree.map(lambda *x: np.array(x), *full)
+                given = stacked([each[:2] for each in chosen], width)
                 length = np.int32(lengths[chosen[-1][0]])
                 found = _compiled(program)(whole.fixed, length, *given, mesh, *settings)
                 fetch = functools.cache(functools.partial(meshes.to_host, found))

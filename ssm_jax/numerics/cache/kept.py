@@ -17,6 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ssm_jax.numerics import hardware
 from ssm_jax.numerics.cache import executables, folder, keys, outlines
 from ssm_jax.numerics.cache.folder import Entry
 
@@ -59,7 +60,11 @@ class Call:
     def setting(self) -> list:
         """What decides the machine code, beside the program."""
         default = jax.device_put(np.int32(0)).sharding
-        return [self.options, [x and executables.described(x) for x in (*self.places, default)]]
+        return [
+            self.options,
+            hardware.is_cpu(),
+            [x and executables.described(x) for x in (*self.places, default)],
+        ]
 
 
 class Program:
@@ -71,6 +76,7 @@ class Program:
         self._key: str | None = None
         # A program from the disk that fails its first run is compiled after all.
         self._is_untried, self._may_load = False, True
+        self._bytes = 0
         self._run: Callable[[list], list] | None = None
         self._compiling: concurrent.futures.Future | None = None
 
@@ -80,10 +86,12 @@ class Program:
             self._compiling = None
             self._run = compiling.result()
         assert self._run is not None
+        hardware.require_room(self._call.function.__name__, self._bytes)
         try:
             results = self._run(arrays)
-            # The host's arrays are not copied, so the caller must not go on to change them.
-            jax.block_until_ready(results[:1])
+            # A CPU reads the host's arrays in place, and the caller may go on to change them.
+            if self._is_untried or hardware.is_cpu():
+                jax.block_until_ready(results[:1])
         except jax.errors.JaxRuntimeError:
             if not self._is_untried:
                 raise
@@ -136,15 +144,20 @@ class Program:
                 if has_outline:
                     self._outline = outlines.decode(entry.header["outline"])
                 self._run = executables.loaded(entry, self._call.avals)
-                self._is_untried = True
+                self._is_untried, self._bytes = True, entry.header["bytes"]
         return self._run is not None
 
     def _compiled(self, lowered: Any, options: dict, outside: set[str], more: dict) -> Callable:
         compiled, is_new = executables.compiled_afresh(lowered, options)
+        with _a_miss():
+            sizes: Any = compiled.memory_analysis()
+            self._bytes = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
         if is_new and self._folder and self._key:
             with _a_miss():
                 header, code = executables.as_entry(compiled, outside)
-                folder.write(self._folder, self._key, Entry(header | more, code))
+                folder.write(
+                    self._folder, self._key, Entry(header | more | {"bytes": self._bytes}, code)
+                )
         return compiled
 
 

@@ -24,7 +24,7 @@ from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import jit_brief, jit_draws, jit_small
 from ssm_jax.numerics.mesh import in_blocks
 from ssm_jax.samplers.gradient.whitened import Whitened
@@ -92,7 +92,7 @@ def weigh(
     rows: Row,
     length: Array,
     task: Weighing,
-    steps: Array,
+    steps: Array | int,
     particles: int,
     is_blind: bool,
     mesh: Mesh | None,
@@ -137,7 +137,7 @@ def weigh(
     def block(*inputs: Array) -> Weighed:
         count, each = len(inputs[0]), particles * (model.num_sites or 1)
         width = math.gcd(count, 2 ** max(_PARTICLES_AT_ONCE // each, 1).bit_length())
-        if width == count or jax.default_backend() != "cpu":
+        if width == count or not hardware.is_cpu():
             return jax.vmap(one)(inputs)
         return jax.lax.map(one, inputs, batch_size=width)
 

@@ -22,7 +22,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import finite_states
 from ssm_jax.filters.gaussian.path import Reference
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.compile import jit
 from ssm_jax.numerics.mesh import in_blocks, to_host
 from ssm_jax.numerics.packing import Sealed
@@ -75,7 +75,7 @@ def _in_batches(program: Callable[[Any], PyTree], inputs: PyTree) -> Any:
 def _mapped(one: Callable, model: Model, rows: Row, mesh: Mesh | None) -> Callable:
     states = finite_states(model).size
     numbers = states * (rows.t.size + states * (model.num_sites or 1))
-    most = _AT_ONCE["cpu" if jax.default_backend() == "cpu" else "accelerator"] // numbers
+    most = hardware.at_once(_AT_ONCE["cpu" if hardware.is_cpu() else "accelerator"], 32) // numbers
 
     def block(*inputs: PyTree) -> PyTree:
         width = math.gcd(len(inputs[-1]), 2 ** max(most, 1).bit_length())

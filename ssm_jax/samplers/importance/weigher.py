@@ -15,7 +15,7 @@ from jaxtyping import Int
 from ssm_jax.core.problem import Problem, padded_rows
 from ssm_jax.filters.gaussian.path import Reference
 from ssm_jax.filters.gaussian.path_tails import Widths
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.compile import Jitted
 from ssm_jax.numerics.mesh import to_host
 from ssm_jax.numerics.packing import Sealed
@@ -31,6 +31,8 @@ BATCH = 512
 REFERENCES, SCOUTS = 12, 32
 # The sizes of filter that are tried in turn. Each but the first is one more program to compile.
 PARTICLES = (1, 8, 32, 128)
+# On an accelerator: the tasks in one call, and the arrays that each holds, as XLA counts them.
+_TASKS_AT_ONCE, _HELD = 8, 16
 _NO_WORDS = np.zeros(2, np.uint32)
 
 
@@ -93,11 +95,30 @@ class Weigher:
 
     def run(self, program: Callable, tasks: list, *settings: Any) -> list:
         """The results of a program of `device_work`, on the host."""
-        compiled, length = _compiled(program), np.int32(self.shape[-1])
-        return to_host([compiled(self.fixed, length, task, *settings) for task in tasks])
+        length, width = np.int32(self.shape[-1]), 1
+        if program is device_work.weigh and not hardware.is_cpu():
+            width = self.tasks_that_fit(_TASKS_AT_ONCE, program, settings)
+        if width == 1:
+            compiled = _compiled(program)
+            return to_host([compiled(self.fixed, length, task, *settings) for task in tasks])
+        calls = [
+            _compiled(program, True)(self.fixed, length, stacked(some, width), *settings)
+            for some in (tasks[first : first + width] for first in range(0, len(tasks), width))
+        ]
+        found = to_host(calls)
+        return [trees.take(found[n // width], n % width) for n in range(len(tasks))]
+
+    def tasks_that_fit(self, wanted: int, program: Callable, settings: tuple) -> int:
+        """How many tasks one call can take in an accelerator's memory. No draw depends on it."""
+        paths = self.draws_in_a_task * (1 + settings[1] / 8 if program is device_work.weigh else 1)
+        *_, size = self.blank.states.shape
+        each = _HELD * paths * self.path_size * (1 + size) * self.blank.states.itemsize
+        return hardware.at_once(wanted, each)
 
     def prepare(self) -> None:
-        """Have other threads compile the two large programs that every fit begins with."""
+        """Have other threads compile the two large programs that a fit on a CPU begins with."""
+        if not hardware.is_cpu():
+            return
         model, length, words = self.fixed.opened()[0], np.int32(self.shape[-1]), _NO_WORDS
         places = np.zeros((self.draws_in_a_task, model.space.size + self.latent_size))
         references = None
@@ -132,7 +153,9 @@ class Weigher:
             Weighing(places, own, references, widths, np.bool(effort.particles), _words(rng))
             for places, own in _batches((positions, chosen.astype(np.int32)), self.draws_in_a_task)
         ]
-        settings = np.int32(effort.steps), max(effort.particles, 1), effort.is_blind, self.mesh
+        # On an accelerator the host would wait at each step of a loop whose length is an argument.
+        steps = np.int32(effort.steps) if hardware.is_cpu() else int(effort.steps)
+        settings = steps, max(effort.particles, 1), effort.is_blind, self.mesh
         parts = self.run(device_work.weigh, tasks, *settings)
         real_rows = (*[slice(None)] * len(self.shape), slice(self.shape[-1]))
         parts = [part._replace(paths=trees.take(part.paths, real_rows)) for part in parts]
@@ -166,12 +189,20 @@ class Weigher:
 
 
 @functools.cache
-def _compiled(program: Callable) -> Jitted:
+def _compiled(program: Callable, is_stacked: bool = False) -> Jitted:
     @functools.wraps(program)
-    def on_sealed(fixed: Sealed, *arguments: Any) -> Any:
-        return program(*fixed.opened(), *arguments)
+    def on_sealed(fixed: Sealed, length: Any, task: Any, *settings: Any) -> Any:
+        def one(task: Any) -> Any:
+            return program(*fixed.opened(), length, task, *settings)
+
+        return jax.vmap(one)(task) if is_stacked else one(task)
 
     return device_work.COMPILERS[program](on_sealed)
+
+
+def stacked(tasks: list, width: int) -> Any:
+    """Tasks side by side, the last repeated to fill the `width`."""
+    return jax.tree.map(lambda *x: np.array(x), *tasks, *tasks[-1:] * (width - len(tasks)))
 
 
 def _cycled(values: np.ndarray, count: int) -> np.ndarray:

@@ -26,7 +26,7 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.filters.particle.particle_filter import failure_place
 from ssm_jax.filters.particle.retrace import Held, Retracing, filter_until
 from ssm_jax.filters.particle.twisted_retrace import NoisyTrajectory
-from ssm_jax.numerics import random
+from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.compile import jit
 from ssm_jax.numerics.mesh import in_blocks, to_host
 from ssm_jax.samplers import prior
@@ -165,8 +165,8 @@ class Filters(eqx.Module):
         """How many of `count` filters to run at once; a divisor, so that one program serves."""
         particles = self.num_particles * math.prod(site_shape(self.model))
         size = sum(leaf.size for leaf in jax.tree.leaves(traits(self.model).state)) + 1
-        most = _BATCH_NUMBERS // (particles * size * self.rows.t.shape[-1])
-        if jax.default_backend() == "cpu":
+        most = hardware.at_once(_BATCH_NUMBERS, 32) // (particles * size * self.rows.t.shape[-1])
+        if hardware.is_cpu():
             most = min(most, _BATCH_PARTICLES // particles)
         return max(n for n in range(1, max(most, 1) + 1) if count % n == 0)
 

@@ -20,7 +20,7 @@ from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.filters.particle import jumps
 from ssm_jax.filters.particle.bootstrap import row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterState, LogWeights, ParticleFilter
-from ssm_jax.numerics import random
+from ssm_jax.numerics import hardware, random
 
 Blocks = int | Sequence[Sequence[Any]] | None
 # For each site, the number of the first site in its block.
@@ -62,8 +62,11 @@ class InBlocks(FeynmanKac):
 
         noise = row_noise(model, random.keys_at(key, site), count, row, particles is None)
         moved, own = jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, particles, jnp.arange(count))
-        totals = jax.ops.segment_sum(site_axis.gathered(own), self.leaders, len(self.leaders))
-        return moved, totals[self.leaders[site]]
+        every, leader = site_axis.gathered(own), self.leaders[site]
+        if hardware.is_cpu():
+            return moved, jax.ops.segment_sum(every, self.leaders, len(self.leaders))[leader]
+        # A GPU's scatter would add in an order that varies between runs.
+        return moved, jnp.sum(every, axis=0, where=(self.leaders == leader)[:, None])
 
 
 def run(

@@ -1,0 +1,1 @@
+"""`make gpu-check`: what XLA's GPU compiler makes of our calls, with no GPU present."""

@@ -1,0 +1,133 @@
+"""The calls that are counted, and the limits on each."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import ssm_jax as ssm
+from ssm_jax import dist
+
+ROWS, FEW_ROWS, HORIZON = 100, 30, 20
+VALUES = {"a": 2.0, "b": -0.5, "sigma": 0.1}
+
+
+class Budget(NamedTuple):
+    """A call, and the most that some fields of its `Totals` may be.
+
+    Attributes:
+        steps: The length of its loop over rows or the horizon, if it should have one.
+        watched: Only these programs are counted, and only for what one step of them takes.
+        reached: Where a limit is not met, what must not be exceeded. docs/gpus.md says why.
+        is_long: Left to `--all`, since the CPU takes minutes to stand in for the GPU.
+    """
+
+    name: str
+    call: Callable[[], Any]
+    limits: Mapping[str, float]
+    steps: int | None = None
+    watched: tuple[str, ...] = ()
+    reached: Mapping[str, float] = {}
+    is_long: bool = False
+
+
+def counts(rows: int = ROWS, sites: int = 1) -> ssm.Data:
+    rng, logs = np.random.default_rng(0), np.full((rows, sites), 4.0)
+    for row in range(1, rows):
+        logs[row] = 1.2 + 0.7 * logs[row - 1] + 0.2 * rng.normal(size=sites)
+    table = pd.DataFrame(rng.poisson(np.exp(logs))).rename_axis(index="year", columns="site")
+    return ssm.Data(table.stack().reset_index(name="n"), "year", site="site" if sites > 1 else None)
+
+
+def gompertz(**options: Any) -> ssm.Model:
+    return ssm.Model(ssm.models.Gompertz(), {"n": ssm.models.Poisson()}, **options)
+
+
+class Trend(ssm.Process):
+    def initial(self, u: ssm.Row) -> Any:
+        return dist.Normal(np.array([50.0, 0.0]), 10.0)
+
+    def step(self, x: Any, u: ssm.Row) -> Any:
+        return dist.Normal(x.at[0].add(x[1]), np.array([5.0, 0.5]))
+
+
+class Level(ssm.Observation):
+    def observe(self, x: Any, u: ssm.Row) -> Any:
+        return dist.Normal(x[0], 7.0)
+
+
+def bootstrap_filter(particles: int, **options: Any) -> Any:
+    settings = {"params": VALUES, "num_particles": particles, "key": 0} | options
+    return ssm.particle_filter(gompertz(), counts(), **settings)
+
+
+def linear(function: Callable, rows: int) -> Any:
+    return function(ssm.Model(Trend(), {"n": Level()}), counts(rows))
+
+
+def briefly(function: Callable, method: Any, **options: Any) -> Any:
+    """Such runs are too short to trust, and say so."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ssm.ReliabilityWarning)
+        return function(gompertz(), counts(FEW_ROWS), method, **options, progress=False, key=0)
+
+
+def future(function: Callable, **options: Any) -> Any:
+    rng = np.random.default_rng(0)
+    draws = {name: value + 0.01 * rng.normal(size=1000) for name, value in VALUES.items()}
+    fit = ssm.Fit.from_draws(
+        gompertz(), counts(), params=draws, final_state=rng.gamma(50, size=1000)
+    )
+    return function(fit, horizon=HORIZON, progress=False, key=0, **options)
+
+
+def default_fit(sites: int = 1) -> Any:
+    model = gompertz(sites="separate") if sites > 1 else gompertz()
+    return ssm.fit(model, counts(sites=sites), keep="final", progress=False, key=0)
+
+
+def _of_filter(particles: int, reached: int) -> Budget:
+    name, call = f"Bootstrap filter, {particles:,} particles", partial(bootstrap_filter, particles)
+    limits = {"kernels_a_step": 16, "waits_a_step": 0}
+    return Budget(name, call, limits, ROWS - 1, (), {"kernels_a_step": reached}, particles > 2**14)
+
+
+def _of_kalman(name: str, function: Callable, rows: int, each_level: int) -> Budget:
+    limits = {"launches": each_level * math.ceil(math.log2(rows))}
+    call = partial(linear, function, rows)
+    return Budget(f"Kalman {name}, {rows:,} rows", call, limits, is_long=rows == ROWS)
+
+
+def _of_particles(name: str, watched: tuple[str, ...], *given: Any, **options: Any) -> Budget:
+    call = partial(briefly, *given, **options)
+    return Budget(name, call, {"waits_a_step": 0}, FEW_ROWS - 1, watched)
+
+
+def _of_future(name: str, function: Callable, **options: Any) -> Budget:
+    limits = {"kernels_a_step": 3, "waits_a_step": 0, "fetched": 10**6}
+    return Budget(name, partial(future, function, **options), limits, HORIZON)
+
+
+BUDGETS = [
+    _of_filter(2**14, reached=21),
+    _of_filter(2**18, reached=27),
+    Budget("Default fit, 100 rows", default_fit, {"launches": 10_000, "waits": 30}),
+    Budget(
+        "Default fit, 1,000 series of 100 rows",
+        partial(default_fit, 1000),
+        # They make two batches.
+        {"launches": 2 * 10_000},
+        is_long=True,
+    ),
+    *(_of_kalman("filter", ssm.kalman_filter, rows, 35) for rows in (ROWS, 10_000)),
+    *(_of_kalman("smoother", ssm.smooth, rows, 70) for rows in (ROWS, 10_000)),
+    _of_particles("PMMH", ("_advance",), ssm.fit, ssm.PMMH(256), chains=2),
+    _of_particles("SMC²", ("_retrace", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
+    _of_particles("IF2", ("_pass",), ssm.mle, ssm.IF2(num_particles=256), num_particles=256),
+    _of_future("Forecast, 10⁶ draws, 4,000 kept", ssm.forecast, draws=10**6, keep=4000),
+    _of_future("Partition, 200,000 draws", ssm.partition, draws=200_000),
+]

@@ -1,0 +1,56 @@
+"""A whole call's work on one card, and how it stands against its budget."""
+
+from typing import NamedTuple
+
+from benchmarks.gpu.budgets import Budget
+from benchmarks.gpu.cards import Card, compiled_for
+from benchmarks.gpu.counting import Work, work_in
+from benchmarks.gpu.recording import Noted
+
+# Typical costs in seconds. They are assumed, and not measured.
+LAUNCH, WAIT = 5e-6, 3e-5
+
+
+class Totals(NamedTuple):
+    """Sizes are bytes. Each run of a program counts as a wait, and all its results as fetched."""
+
+    launches: int
+    waits: int
+    kernels_a_step: int | None
+    waits_a_step: int | None
+    traffic: int
+    fetched: int
+    peak: int
+    float_scatters: int
+
+    def seconds_on(self, card: Card) -> float:
+        """An estimate, which leaves out arithmetic, compilation and the host's own work."""
+        moving = self.traffic / card.bandwidth + self.fetched / card.link
+        return LAUNCH * self.launches + WAIT * self.waits + moving
+
+
+def totals_of(programs: list[Noted], card: Card, steps: int | None) -> Totals:
+    whole, fetched, peak = Work(), 0, 0
+    for program in programs:
+        compiled = compiled_for(card, program.jaxpr)
+        text, sizes = compiled.as_text(), compiled.memory_analysis()
+        for trips in (runs := program.trips or [1]):
+            whole.add(work_in(text, trips))
+        whole.waits += len(runs)
+        fetched += len(runs) * sizes.output_size_in_bytes
+        held = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+        peak = max(peak, held)
+    # A loop that should be there and is not found must not pass for a cheap one.
+    a_step = whole.loops[steps] if steps else (None, None)
+    return Totals(
+        whole.launches, whole.waits, *a_step, whole.traffic, fetched, peak, whole.float_scatters
+    )
+
+
+def faults(budget: Budget, totals: Totals) -> list[str]:
+    limits = {"float_scatters": 0, **budget.limits, **budget.reached}
+    return [
+        f"{name} is {getattr(totals, name):,}, over {most:,}"
+        for name, most in limits.items()
+        if getattr(totals, name) > most
+    ]

@@ -1,0 +1,1 @@
+"""`ssm-jax check-device`."""

@@ -1,0 +1,20 @@
+"""How many numbers a method moves side by side, which decides whether a GPU gains anything."""
+
+from ssm_jax.core.problem import Problem
+from ssm_jax.samplers.importance.importance import Importance
+from ssm_jax.samplers.method import Method
+from ssm_jax.samplers.sequential.smc import SMC
+from ssm_jax.samplers.sequential.smc2 import SMC2
+
+# Typical sizes, where a method settles its own.
+_CHAINS, _PARTICLES, _MEMBERS, _DRAWS = 8, 200, 1000, 128
+
+
+def of_method(problem: Problem, method: Method, chains: int | None) -> int:
+    """Importance sampling takes all the rows at once too."""
+    if method.name == Importance.name:
+        return problem.numbers_in_a_row * _DRAWS * len(problem.data)
+    method = getattr(method, "method", method)
+    particles = getattr(method, "num_particles", 1) or _PARTICLES
+    members = _MEMBERS if isinstance(method, SMC | SMC2) else 1
+    return problem.numbers_in_a_row * (chains or _CHAINS) * particles * members

@@ -1,0 +1,243 @@
+"""Each branch for accelerators, run on the CPU against the CPU's own; and where work is placed."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ssm_jax as ssm
+from ssm_jax import dist
+from ssm_jax.cli import main
+from ssm_jax.cli.devices import check, trials
+from ssm_jax.core.problem import prepare
+from ssm_jax.filters.gaussian import path, path_mode
+from ssm_jax.filters.particle import resampling, retrace
+from ssm_jax.numerics import hardware, loops
+from ssm_jax.numerics.compile import jit
+from ssm_jax.samplers.importance.weigher import Effort, Weigher
+from tests.cases import series
+from tests.scale import calls
+from tests.scale.programs import as_on_a_gpu
+
+
+def both_ways(call):
+    with as_on_a_gpu():
+        other = jax.tree.map(np.asarray, call())
+    return other, call()
+
+
+def assert_same(call, tolerance=1e-9):
+    other, usual = map(jax.tree.leaves, both_ways(call))
+    assert usual
+    for a, b in zip(other, usual, strict=True):
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
+
+
+@settings(max_examples=8)
+@given(st.integers(1, 20), st.booleans())
+def test_prefixes_keep_the_order_of_products(count, reverse):
+    matrices = np.random.default_rng(count).normal(size=(count, 2, 2))
+    spans = [matrices[n:] if reverse else matrices[: n + 1] for n in range(count)]
+    expected = [np.linalg.multi_dot([np.eye(2), *span]) for span in spans]
+    found = loops.prefixes(jnp.matmul, jnp.asarray(matrices), reverse)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(0, 9), max_size=30))
+def test_the_search_counts_the_ends_before_each_point(ends):
+    found = resampling._searched(jnp.array(sorted(ends), jnp.int32), 9)
+    np.testing.assert_array_equal(found, np.searchsorted(sorted(ends), np.arange(9), "right"))
+
+
+@pytest.mark.parametrize(
+    "resampler", ["systematic", pytest.param("multinomial", marks=pytest.mark.slow)]
+)
+def test_the_adaptive_filter(resampler):
+    def call():
+        result = calls.filtering(resampler=resampler, ess_threshold=0.7, store="particles")(0)
+        assert 0 < result.resampled.sum() < calls.ROWS - 1
+        return result
+
+    assert_same(call)
+
+
+def test_a_filter_that_stops_early():
+    model, rows = ssm.filters.rows_of(calls.model(0), calls.table(0), {"a": 0.3, "sigma": 0.5})
+    given = ssm.filters.Bootstrap(model), rows, np.int32(4), 16, jax.random.key(0)
+    assert_same(lambda: jit(retrace.filter_until)(*given))
+
+
+class Lagged(ssm.Process):
+    """A level with a slope and a lag, which has no noise of its own."""
+
+    spread: float = 3.0
+
+    def initial(self, u):
+        return {name: dist.Normal(0.0, self.spread) for name in ("lag", "level", "slope")}
+
+    def step(self, x, u):
+        level = 0.8 * x["level"] + 0.2 * x["lag"] + x["slope"]
+        return {
+            "lag": x["level"],
+            "level": dist.Normal(level, 0.3),
+            "slope": dist.Normal(x["slope"], 0.01),
+        }
+
+
+class Gauge(ssm.Observation):
+    sd: float
+
+    def observe(self, x, u):
+        return dist.Normal(x["level"], self.sd)
+
+
+def gappy(rows):
+    a, b = np.cumsum(np.random.default_rng(0).normal(0.2, 0.3, rows)) + np.array([[0.0], [0.1]])
+    a[2::5], b[::3] = np.nan, np.nan
+    return series(a=a, b=b)
+
+
+def by_kalman(model, data):
+    smoothed = ssm.smooth(model, data, draws=2, key=0)
+    return (
+        ssm.kalman_filter(model, data),
+        smoothed.smoothed_mean,
+        smoothed.smoothed_sd,
+        smoothed.paths,
+    )
+
+
+@pytest.mark.slow
+def test_the_kalman_filter_smoother_and_paths():
+    model = ssm.Model(Lagged(), {"a": Gauge(0.5), "b": Gauge(0.1)})
+    assert_same(lambda: by_kalman(model, gappy(13)))
+
+
+@pytest.mark.validate
+def test_a_diffuse_start_and_the_slope_of_its_likelihood():
+    model = ssm.Model(ssm.models.Structural(slope=True), {"a": ssm.models.Normal()})
+    problem = prepare(model, data := gappy(21))
+    values = {name: np.asarray(0.3) for name in problem.model.space.names}
+
+    def call():
+        slope = jax.grad(lambda p: ssm.kalman_filter(model, data, params=p).log_likelihood)(values)
+        return by_kalman(problem.model.with_params(values), data), slope
+
+    assert_same(call, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_wide_start_and_sharp_data_keep_their_digits_in_float32():
+    model, data = ssm.Model(Lagged(1e3), {"a": Gauge(0.5), "b": Gauge(0.05)}), gappy(2000)
+    exact = ssm.smooth(model, data)
+    with jax.enable_x64(False), as_on_a_gpu():
+        found = ssm.smooth(model, data)
+    assert found.log_likelihood == pytest.approx(float(exact.log_likelihood), rel=1e-4)
+    for name, sd in exact.smoothed_sd.items():
+        np.testing.assert_allclose(found.smoothed_sd[name], sd, rtol=0.01)
+        assert (
+            abs(np.asarray(found.smoothed_mean[name]) - exact.smoothed_mean[name]) < 0.02 * sd
+        ).all()
+
+
+@pytest.mark.slow
+def test_the_approximation_of_a_skewed_path_with_a_lag():
+    counts = [3, 0, np.nan, 11, 25, 7, 2, 0, 1, 9, 30]
+    model = ssm.Model(ssm.models.Gompertz(lags=2), {"n": ssm.models.Poisson()})
+    values = {"a": 1.0, "b": -0.2, "b2": -0.3, "sigma": 0.6}
+    model, rows = ssm.filters.rows_of(model, series(n=counts), values)
+
+    @jit
+    def everything(model, rows, key):
+        start = path_mode.scout(model, rows, key)
+        mode, plan, value = path_mode.climb(model, rows, start)
+        refined = path.refine(model, rows, start, 2)
+        spread = path.spread_about(model, rows, mode, plan)
+        return mode, value, refined, spread, path.walk(model, rows, plan, key)
+
+    assert_same(lambda: everything(model, rows, jax.random.key(1)), 1e-7)
+
+
+@pytest.mark.slow
+def test_stacked_tasks_weigh_the_same_draws_whatever_the_memory(monkeypatch):
+    problem = prepare(calls.model(0), calls.table(0))
+    positions = np.random.default_rng(0).normal(0, 0.3, (1100, 2))
+
+    def call():
+        weigher, chosen = Weigher.of(problem, None), np.zeros(len(positions), int)
+        if not hardware.is_cpu():
+            monkeypatch.setattr(hardware, "free_memory", lambda: 5e6)
+            assert weigher.tasks_that_fit(8, None, ()) == 2
+        found = weigher.weigh(
+            np.random.default_rng(1), positions, weigher.blank, chosen, Effort(2, 1)
+        )
+        return found.log_target, found.paths
+
+    assert_same(call)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("number", range(7))
+def test_every_trial_is_right_by_these_branches_in_float32(number, float32):
+    trial = trials.trials(0.01)[number]
+    with as_on_a_gpu(), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ssm_jax.fitting.many.slots._ACCELERATOR_ROWS", 256)
+        patch.setattr(hardware, "placed", lambda *_: jax.default_matmul_precision("highest"))
+        assert (abs(np.asarray(trial.run(jax.devices()[0])) - trial.truth) <= trial.allowed).all()
+
+
+def test_narrow_work_stays_on_the_cpu_unless_devices_says_otherwise():
+    def place(lanes, devices):
+        said = []
+        with hardware.placed(lanes, devices, None, said.append):
+            return hardware.is_cpu(), len(said)
+
+    with as_on_a_gpu(least_lanes=100):
+        assert [place(99, None), place(100, None), place(99, 1)] == [(True, 1), *[(False, 0)] * 2]
+    assert place(99, None) == (True, 0)
+
+
+def test_a_fit_says_that_it_has_moved(capsys, monkeypatch):
+    def stop(*_):
+        raise ZeroDivisionError(hardware.is_cpu())
+
+    monkeypatch.setattr(ssm.HMC, "run", stop)
+    with as_on_a_gpu(hardware.LEAST_LANES):
+        for options, is_moved in [({}, True), ({"devices": 1}, False), ({"chains": 10**4}, False)]:
+            with pytest.raises(ZeroDivisionError, match=str(is_moved)):
+                ssm.fit(calls.model(0), calls.table(0), "hmc", **options, key=0)
+            assert ("To insist, use devices=1" in capsys.readouterr().err) == is_moved
+
+
+def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy(monkeypatch):
+    card = types.SimpleNamespace(memory_stats=lambda: {"bytes_limit": 3e9, "bytes_in_use": 1e9})
+    with as_on_a_gpu(), monkeypatch.context() as patch:
+        patch.setattr(jax, "local_devices", lambda **_: [card])
+        assert [hardware.at_once(100, each) for each in (1e6, 1e8, 1e10)] == [100, 8, 1]
+        with pytest.raises(MemoryError, match=r"about 8\.0 GB .* 2\.0 GB are free\. Use float32"):
+            jit(lambda x: jnp.full(10**9, x))(np.ones(()))
+
+
+@pytest.mark.slow
+def test_check_device_passes_on_the_cpu(capsys):
+    try:
+        assert main(["check-device", "--small"]) == 0
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    printed = capsys.readouterr().out
+    assert printed.count(" right ") == 7 and "float32" in printed and "no accelerator" in printed
+
+
+def test_check_device_reports_what_is_not_right(capsys, monkeypatch):
+    values = iter([1.0, 1.001])
+    runs = {"off": lambda _: 2.0, "nan": lambda _: np.nan, "drifts": lambda _: next(values)}
+    planted = [trials.Trial(name, run, 1.0, 0.1) for name, run in runs.items()]
+    monkeypatch.setattr(check, "trials", lambda _: [*planted, trials.Trial("x", len, 1.0, 0.1)])
+    assert check.check_device(1.0) == 1
+    printed = capsys.readouterr().out
+    assert [printed.count(word) for word in ("WRONG", "VARIES", "FAILED")] == [2, 1, 1]
