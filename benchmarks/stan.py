@@ -16,9 +16,8 @@ import pandas as pd
 from benchmarks import peers
 
 
-def compiled(program: str) -> Path:
+def compiled(program: str, folder: Path = peers.ROOT / ".cache" / "stan") -> Path:
     """The program's executable, which is built once and kept."""
-    folder = peers.ROOT / ".cache" / "stan"
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"model_{hashlib.sha256(program.encode()).hexdigest()[:12]}"
     with (folder / "lock").open("w") as lock:

@@ -1,6 +1,7 @@
 """Effective draws a second on three published posteriors."""
 
 import importlib
+from pathlib import Path
 
 from benchmarks import Case, Outcome, Run, Side, Workload, peers
 from benchmarks.reference_models import deer
@@ -26,10 +27,11 @@ def fit_by_jags(module, table, draws):
     return lambda seed: jags.sample(*given, warmup=2000, draws=draws, thin=10, seed=seed)
 
 
-def fit_by_stan(module, table, **settings):
+def fit_by_stan(module, table, folder=None, **settings):
     from benchmarks import stan
 
-    given = (stan.compiled(module.STAN), *module.for_stan(table), module.NAMES)
+    executable = stan.compiled(module.STAN, Path(folder)) if folder else stan.compiled(module.STAN)
+    given = (executable, *module.for_stan(table), module.NAMES)
     return lambda seed: stan.sample(*given, **settings, seed=seed)
 
 

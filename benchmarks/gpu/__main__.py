@@ -7,19 +7,15 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
-from unittest import mock
-
-import jax
 
 from benchmarks import report
-from benchmarks.gpu import budgets
-from benchmarks.gpu.budgets import BUDGETS, Budget
+from benchmarks.gpu.budgets import BUDGETS, PLANTED, Budget
 from benchmarks.gpu.cards import CARDS
-from benchmarks.gpu.recording import programs_of
-from benchmarks.gpu.totals import Totals, faults, totals_of
-from ssm_jax.numerics import loops
+from benchmarks.gpu.totals import Totals, faults, measured
 
 PAGE = Path(__file__).parents[2] / "docs" / "gpus.md"
+_HEADER = ["Call", "At most", "Launches", "Host waits", "Kernels a step", "Waits a step"]
+_HEADER += ["MB moved", "MB fetched", "Peak MB", "Estimate, ms"]
 _WORDS = {
     "kernels_a_step": "kernels a step",
     "waits_a_step": "waits a step",
@@ -27,20 +23,7 @@ _WORDS = {
 }
 
 
-def _with_a_branch() -> None:
-    with mock.patch.object(loops, "cond", jax.lax.cond):
-        budgets.bootstrap_filter(2**10)
-
-
-_PLANTED = Budget("A planted branch", _with_a_branch, {"waits_a_step": 0}, budgets.ROWS - 1)
-
-
-def _measured(budget: Budget) -> list[Totals]:
-    programs = programs_of(budget.call, budget.watched)
-    return [totals_of(programs, card, budget.steps) for card in CARDS[: 2 - (budget == _PLANTED)]]
-
-
-def _row(budget: Budget, each: list[Totals]) -> list[str]:
+def _row(budget: Budget, each: list[Totals], is_met: bool) -> list[str]:
     def both(field: str, unit: float = 1, form: str = ",.0f") -> str:
         values = [getattr(totals, field) for totals in each]
         if None in values or (budget.watched and not field.endswith("step")):
@@ -48,7 +31,8 @@ def _row(budget: Budget, each: list[Totals]) -> list[str]:
         return " / ".join(dict.fromkeys(format(value / unit, form) for value in values))
 
     limits = ", ".join(f"{most:,} {_WORDS.get(name, name)}" for name, most in budget.limits.items())
-    is_met = not any(faults(budget._replace(reached={}), totals) for totals in each)
+    if budget.multiple:
+        limits = '{}x the launches of "{}"'.format(*budget.multiple)
     times = [
         f"{1e3 * totals.seconds_on(card):,.0f}" for totals, card in zip(each, CARDS, strict=True)
     ]
@@ -63,31 +47,46 @@ def _row(budget: Budget, each: list[Totals]) -> list[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
-    parser.add_argument(
-        "--all", action="store_true", help=f"the long ones too; rewrite {PAGE.name}"
-    )
+    parser.add_argument("--all", action="store_true", help="the long calls too")
+    parser.add_argument("--write", action="store_true", help=f"put the rows in {PAGE.name}")
     parser.add_argument("--only", default="", metavar="TEXT", help="only the matching calls")
     options = parser.parse_args()
     chosen = [b for b in BUDGETS if options.only in b.name and (options.all or not b.is_long)]
+    needed = {each.multiple[1] for each in chosen if each.multiple}
+    chosen = [each for each in BUDGETS if each in chosen or each.name in needed]
     os.environ.update(JAX_PLATFORMS="cpu", JAX_ENABLE_X64="False", SSM_JAX_CACHE="off")
+    found, rows, failures = {}, {}, []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        *found, planted = pool.map(_measured, [*chosen, _PLANTED])
-    header = ["Call", "At most", "Launches", "Host waits", "Kernels a step", "Waits a step"]
-    header += ["MB moved", "MB fetched", "Peak MB", "Estimate, ms"]
-    print(table := report.table(header, map(_row, chosen, found)))
-    failures = [
-        f"{budget.name}, on the {card.name}: {fault}."
-        for budget, each in zip(chosen, found, strict=True)
-        for card, totals in zip(CARDS, each, strict=True)
-        for fault in faults(budget, totals)
-    ]
-    if not faults(_PLANTED, planted[0]):
-        failures.append("A filter with a planted branch at every row was not caught.")
+        planted = pool.submit(measured, PLANTED)
+        print(report.table(_HEADER, []), flush=True)
+        for budget, each in zip(chosen, pool.map(measured, chosen), strict=True):
+            found[budget.name], is_met = each, True
+            for place, (card, totals) in enumerate(zip(CARDS, each, strict=True)):
+                limits = dict(budget.limits)
+                if budget.multiple:
+                    factor, other = budget.multiple
+                    limits["launches"] = factor * found[other][place].launches
+                is_met &= not faults(limits, totals)
+                beyond = faults(limits | budget.reached, totals)
+                failures += [f"{budget.name}, {card.name}: {fault}." for fault in beyond]
+            rows[budget.name] = _row(budget, each, is_met)
+            print(f"| {' | '.join(rows[budget.name])} |", flush=True)
+        if not all(faults(PLANTED.limits, totals) for totals in planted.result()):
+            failures.append("A filter with a planted branch at every row was not caught.")
     print(*failures, sep="\n", file=sys.stderr)
-    if options.all and not options.only:
-        source = f"By `make gpu-check FLAGS=--all`, with JAX {metadata.version('jax')}."
-        report.replace_generated(PAGE, [table, source])
+    if options.write:
+        _write(rows)
     return bool(failures)
+
+
+def _write(rows: dict[str, list[str]]) -> None:
+    old = [
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in PAGE.read_text().splitlines()
+    ]
+    rows = {cells[0]: cells for cells in old if len(cells) == len(_HEADER)} | rows
+    table = report.table(_HEADER, [rows[each.name] for each in BUDGETS if each.name in rows])
+    source = f'By `make gpu-check FLAGS="--all --write"`, with JAX {metadata.version("jax")}.'
+    report.replace_generated(PAGE, [table, source])
 
 
 if __name__ == "__main__":

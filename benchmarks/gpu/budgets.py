@@ -1,16 +1,18 @@
 """The calls that are counted, and the limits on each."""
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
+import jax
 import numpy as np
 import pandas as pd
 
 import ssm_jax as ssm
 from ssm_jax import dist
+from ssm_jax.numerics import loops
 
 ROWS, FEW_ROWS, HORIZON = 100, 30, 20
 VALUES = {"a": 2.0, "b": -0.5, "sigma": 0.1}
@@ -23,6 +25,7 @@ class Budget(NamedTuple):
         steps: The length of its loop over rows or the horizon, if it should have one.
         watched: Only these programs are counted, and only for what one step of them takes.
         reached: Where a limit is not met, what must not be exceeded. docs/gpus.md says why.
+        multiple: Its launches may be at most so many times those of an earlier, named call.
         is_long: Left to `--all`, since the CPU takes minutes to stand in for the GPU.
     """
 
@@ -33,6 +36,7 @@ class Budget(NamedTuple):
     watched: tuple[str, ...] = ()
     reached: Mapping[str, float] = {}
     is_long: bool = False
+    multiple: tuple[int, str] | None = None
 
 
 def counts(rows: int = ROWS, sites: int = 1) -> ssm.Data:
@@ -96,10 +100,15 @@ def _of_filter(particles: int, reached: int) -> Budget:
     return Budget(name, call, limits, ROWS - 1, (), {"kernels_a_step": reached}, particles > 2**14)
 
 
-def _of_kalman(name: str, function: Callable, rows: int, each_level: int) -> Budget:
-    limits = {"launches": each_level * math.ceil(math.log2(rows))}
-    call = partial(linear, function, rows)
-    return Budget(f"Kalman {name}, {rows:,} rows", call, limits, is_long=rows == ROWS)
+def _of_kalman(name: str, function: Callable, is_long: bool) -> list[Budget]:
+    """Squaring the rows doubles their logarithm."""
+    short, long = (
+        Budget(
+            f"Kalman {name}, {rows:,} rows", partial(linear, function, rows), {}, is_long=is_long
+        )
+        for rows in (ROWS, ROWS**2)
+    )
+    return [short, long._replace(multiple=(2, short.name))]
 
 
 def _of_particles(name: str, watched: tuple[str, ...], *given: Any, **options: Any) -> Budget:
@@ -107,9 +116,10 @@ def _of_particles(name: str, watched: tuple[str, ...], *given: Any, **options: A
     return Budget(name, call, {"waits_a_step": 0}, FEW_ROWS - 1, watched)
 
 
-def _of_future(name: str, function: Callable, **options: Any) -> Budget:
-    limits = {"kernels_a_step": 3, "waits_a_step": 0, "fetched": 10**6}
-    return Budget(name, partial(future, function, **options), limits, HORIZON)
+def _of_future(name: str, function: Callable, draws: int, **options: Any) -> Budget:
+    """Summaries may take a twentieth of the bytes that the draws would."""
+    limits = {"kernels_a_step": 3, "waits_a_step": 0, "fetched": 4 * HORIZON * draws // 20}
+    return Budget(name, partial(future, function, draws=draws, **options), limits, HORIZON)
 
 
 BUDGETS = [
@@ -119,15 +129,27 @@ BUDGETS = [
     Budget(
         "Default fit, 1,000 series of 100 rows",
         partial(default_fit, 1000),
-        # They make two batches.
-        {"launches": 2 * 10_000},
+        {},
         is_long=True,
+        # They make two batches.
+        multiple=(2, "Default fit, 100 rows"),
     ),
-    *(_of_kalman("filter", ssm.kalman_filter, rows, 35) for rows in (ROWS, 10_000)),
-    *(_of_kalman("smoother", ssm.smooth, rows, 70) for rows in (ROWS, 10_000)),
+    *_of_kalman("filter", ssm.kalman_filter, is_long=True),
+    *_of_kalman("smoother", ssm.smooth, is_long=False),
     _of_particles("PMMH", ("_advance",), ssm.fit, ssm.PMMH(256), chains=2),
     _of_particles("SMC²", ("_retrace", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
     _of_particles("IF2", ("_pass",), ssm.mle, ssm.IF2(num_particles=256), num_particles=256),
     _of_future("Forecast, 10⁶ draws, 4,000 kept", ssm.forecast, draws=10**6, keep=4000),
-    _of_future("Partition, 200,000 draws", ssm.partition, draws=200_000),
+    _of_future("Partition, 200,000 draws", ssm.partition, draws=200_000)._replace(
+        reached={"kernels_a_step": 4}
+    ),
 ]
+
+
+def _with_a_branch() -> None:
+    with mock.patch.object(loops, "cond", jax.lax.cond):
+        bootstrap_filter(2**6)
+
+
+# The check must fail this one.
+PLANTED = Budget("A branch at every row", _with_a_branch, {"waits_a_step": 0}, ROWS - 1)

@@ -1,11 +1,12 @@
 """A whole call's work on one card, and how it stands against its budget."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from benchmarks.gpu.budgets import Budget
-from benchmarks.gpu.cards import Card, compiled_for
+from benchmarks.gpu.cards import CARDS, Card, compiled_for
 from benchmarks.gpu.counting import Work, work_in
-from benchmarks.gpu.recording import Noted
+from benchmarks.gpu.recording import Noted, programs_of
 
 # Typical costs in seconds. They are assumed, and not measured.
 LAUNCH, WAIT = 5e-6, 3e-5
@@ -29,7 +30,13 @@ class Totals(NamedTuple):
         return LAUNCH * self.launches + WAIT * self.waits + moving
 
 
-def totals_of(programs: list[Noted], card: Card, steps: int | None) -> Totals:
+def measured(budget: Budget) -> list[Totals]:
+    """For each card."""
+    programs = programs_of(budget.call, budget.watched)
+    return [_totals_of(programs, card, budget.steps) for card in CARDS]
+
+
+def _totals_of(programs: list[Noted], card: Card, steps: int | None) -> Totals:
     whole, fetched, peak = Work(), 0, 0
     for program in programs:
         compiled = compiled_for(card, program.jaxpr)
@@ -47,10 +54,9 @@ def totals_of(programs: list[Noted], card: Card, steps: int | None) -> Totals:
     )
 
 
-def faults(budget: Budget, totals: Totals) -> list[str]:
-    limits = {"float_scatters": 0, **budget.limits, **budget.reached}
+def faults(limits: Mapping[str, float], totals: Totals) -> list[str]:
     return [
         f"{name} is {getattr(totals, name):,}, over {most:,}"
-        for name, most in limits.items()
+        for name, most in {"float_scatters": 0, **limits}.items()
         if getattr(totals, name) > most
     ]

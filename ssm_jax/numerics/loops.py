@@ -120,7 +120,7 @@ def prefixes(join: Callable[[Any, Any], Any], elements: Any, reverse: bool = Fal
     count = len(jax.tree.leaves(elements)[0])
     place = jnp.arange(count, dtype=jnp.int32)[:: -1 if reverse else 1]
 
-    def level(found: Any, gap: Array) -> tuple[Any, None]:
+    def level(found: Any, gap: Any) -> tuple[Any, None]:
         other = jax.tree.map(lambda x: jnp.roll(x, -gap if reverse else gap, axis=0), found)
         joined = jax.vmap(join)(*((found, other) if reverse else (other, found)))
         return trees.select(place >= gap, joined, found), None

@@ -1,5 +1,6 @@
 """Default fits of real series of counts, alone and in one call, against long runs of HMC."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -59,3 +60,33 @@ def test_the_engine_agrees_with_hmc():
     assert not {key: each for key, each in found.items() if np.abs(each).max() > limit}
     # A series' gaps are correlated, so only the series count as independent.
     assert scores.std() < 1 + 4 / np.sqrt(2 * len(found))
+
+
+@pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
+def test_float32_agrees_with_float64_on_every_series():
+    data = ssm.Data(shared_table("data/gpdd.csv"), "year", site="series")
+    observations = {"count": ssm.models.NegativeBinomial()}
+    model, fits = ssm.Model(ssm.models.Gompertz(), observations, sites="separate"), []
+    for seed, is_double in enumerate((False, True)):
+        with jax.enable_x64(is_double):
+            fits.append(ssm.fit(model, data, keep="final", progress=False, key=seed))
+    table = fits[0].by_series()
+    assert len(table) == 500 and (table["method"] == "importance").all() and not fits[0].doubts
+    single, double = (fit.params | {"last": fit.final_state} for fit in fits)
+    assert all(draws.dtype == np.float32 for draws in single.values())
+    # Each share has the error of the weights, and that of resampling them.
+    sizes = np.array([fit.settings["effective_draws"] for fit in fits])
+    errors = np.sqrt(np.sum(1 / sizes + 1 / np.prod(fits[0].shape), axis=0))
+    scores = np.array(
+        [
+            ((ours <= np.quantile(double[name], level, axis=(0, 1))).mean(axis=(0, 1)) - level)
+            / (errors * np.sqrt(level * (1 - level)))
+            for name, ours in single.items()
+            for level in (0.1, 0.5, 0.9)
+        ]
+    )
+    print(f"{scores.size} gaps: sd {scores.std():.2f}, largest {np.abs(scores).max():.1f}")
+    assert np.abs(scores).max() < stats.norm.isf(FALSE_ALARM / 2 / scores.size)
+    # A bias too small to see in one series would show in their mean.
+    assert np.abs(scores.mean(axis=1)).max() < 4 / np.sqrt(len(table))

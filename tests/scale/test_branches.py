@@ -223,7 +223,7 @@ def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy(monkeypatch):
             jit(lambda x: jnp.full(10**9, x))(np.ones(()))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_check_device_passes_on_the_cpu(capsys):
     try:
         assert main(["check-device", "--small"]) == 0

@@ -26,11 +26,12 @@ def check_device(scale: float) -> int:
     devices = {"CPU": jax.local_devices(backend="cpu")[0]}
     if (default := jax.local_devices()[0]).platform != "cpu":
         devices[default.platform.upper()] = default
-    rows, remarks = {}, []
+    rows: dict[str, dict[str, Any]] = {}
+    remarks = []
     for trial in trials(scale):
         print(f"{trial.name} ...", file=sys.stderr, flush=True)
         outcomes = {name: _outcome(trial, device) for name, device in devices.items()}
-        rows[trial.name] = row = {}
+        row = rows.setdefault(trial.name, {})
         for name, (verdict, first, seconds, remark) in outcomes.items():
             row |= {name: verdict, f"{name} first s": first, f"{name} s": seconds}
             remarks += [f"{trial.name}, on the {name}: {remark}"] * bool(remark)
@@ -61,6 +62,6 @@ def _outcome(trial: Trial, device: Any) -> _Outcome:
     first, second = seconds
     if not (worst := np.max(abs(answers[0] - trial.truth) / trial.allowed)) <= 1:
         return _Outcome("WRONG", first, second, f"its error is {worst:.3g} times what is allowed.")
-    if not np.array_equal(*answers):
+    if not np.array_equal(answers[0], answers[1]):
         return _Outcome("VARIES", first, second, "one seed gave two answers. See docs/devices.md.")
     return _Outcome("right", first, second)

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpyro.distributions import Normal
 
-from ssm_jax import dist
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Observation, Process, Scalar
@@ -37,15 +37,15 @@ class _Walk(Process):
     drift: Scalar
 
     def initial(self, u: Row) -> Any:
-        return dist.Normal(0.0, 1.0)
+        return Normal(0.0, 1.0)
 
     def step(self, x: Any, u: Row) -> Any:
-        return dist.Normal(x + self.drift, _STEP_SD)
+        return Normal(x + self.drift, _STEP_SD)
 
 
 class _Gauge(Observation):
     def observe(self, x: Any, u: Row) -> Any:
-        return dist.Normal(x, _ERROR_SD)
+        return Normal(x, _ERROR_SD)
 
 
 class _Series:
@@ -74,13 +74,13 @@ class _Series:
         """The posterior mean at each site, and the sd."""
         weights = np.linalg.solve(self.values, self.t)
         variance = 1 / (weights @ self.t + _PRIOR_SD**-2)
-        return variance * self.y @ weights, np.sqrt(variance)
+        return variance * self.y @ weights, float(np.sqrt(variance))
 
 
 def trials(scale: float) -> list[Trial]:
     """`scale` multiplies the numbers of particles, draws, series and long rows."""
     fixed, free = (
-        Model(_Walk(drift), {"y": _Gauge()}) for drift in (_DRIFT, param(dist.Normal(0, _PRIOR_SD)))
+        Model(_Walk(drift), {"y": _Gauge()}) for drift in (_DRIFT, param(Normal(0, _PRIOR_SD)))
     )
     return [*_of_filters(fixed, scale), *_of_fits(free, scale), *_of_futures(free, scale)]
 

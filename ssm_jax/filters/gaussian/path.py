@@ -174,8 +174,8 @@ def _backward(
     nothing: tuple = jnp.zeros((size, size)), jnp.zeros(size)
 
     def alone(inputs: tuple) -> messages.Span:
-        message, (own, step) = later_row(nothing, inputs)
-        return messages.Span(*message, *step).steered(own.steering)
+        (precision, pull), (own, step) = later_row(nothing, inputs)
+        return messages.Span(precision, pull, *step).steered(own.steering)
 
     if hardware.is_cpu():
         message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)

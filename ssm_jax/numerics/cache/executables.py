@@ -25,12 +25,12 @@ except ImportError:
 
 def remembering(function: Callable) -> Callable:
     """A memo that heeds JAX's settings, such as the precision, and `jax.clear_caches`."""
-    return _memo()(function) if _memo else function
+    return _memo()(function) if _memo is not None else function
 
 
 def is_plain_call() -> bool:
     """Whether a call is made outside all of JAX's transformations, and with none of its modes."""
-    if not (_memo and _is_outermost()) or jax.process_count() > 1:
+    if _memo is None or not _is_outermost() or jax.process_count() > 1:
         return False
     is_debugged = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
     return not is_debugged and jax.sharding.get_abstract_mesh().empty
@@ -113,7 +113,7 @@ def loaded(entry: Entry, arguments: Sequence[Any]) -> jax.stages.Compiled:
         all_args_info=None,
         pgle_profiler=None,
     ).load()
-    about = ([stages.ArgInfo(each, False) for each in arguments],), {}
+    about: Any = ([stages.ArgInfo(each, False) for each in arguments],), {}
     return stages.Compiled(executable, [], about, jax.tree.structure([0] * len(results)))
 
 

@@ -111,7 +111,8 @@ class Program:
         if self._run or self._compiling:
             return
         with _a_miss():
-            self._key = self._folder and keys.of_call(*self._call.subject, self._call.setting())
+            if self._folder:
+                self._key = keys.of_call(*self._call.subject, self._call.setting())
         if self._load(has_outline=True):
             return
         traced, self._outline = _traced(self._call, arrays)
@@ -193,7 +194,7 @@ def _traced(call: Call, arrays: list) -> tuple[Any, PyTree]:
         leaves = [other[1] if other else next(given) for other in call.others]
         results, structure = jax.tree.flatten(call.function(call.structure.unflatten(leaves)))
         shapes = [executables.shape_of(jax.typeof(x)) if eqx.is_array(x) else x for x in results]
-        found.append(structure.unflatten(shapes))
+        found.append(jax.tree.unflatten(structure, shapes))
         return [each for each in results if eqx.is_array(each)]
 
     del flat.__wrapped__

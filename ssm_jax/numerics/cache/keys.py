@@ -25,7 +25,7 @@ _PACKAGE = Path(__file__).parents[2]
 def of_call(*parts: Any) -> str | None:
     """For a function and what it is traced with; `None` if some of that cannot be read."""
     found = snapshot(parts, has_arguments=False)
-    return found and _digest([_portable(each) for each in found])
+    return _digest([_portable(each) for each in found]) if found else None
 
 
 def of_module(text: str, *parts: Any) -> str:

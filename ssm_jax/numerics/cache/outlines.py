@@ -6,7 +6,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+
+from ssm_jax.numerics import random
 
 _CONTAINERS = {kind.__name__: kind for kind in (tuple, list, frozenset)}
 _KEY = "key<fry>"
@@ -54,7 +55,7 @@ def decode(node: Any) -> Any:
 
 def _dtype(name: str) -> Any:
     if name == _KEY:
-        return jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32").dtype
+        return random.as_key(0).dtype
     return jnp.dtype(name)
 
 
