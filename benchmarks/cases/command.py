@@ -20,16 +20,21 @@ def _wait_for(words: list, folder: str = "off") -> Outcome:
     return Outcome(work=1)
 
 
+def flags_for(rows: int, seed: int, folder: Path) -> list[str]:
+    """Writes a table of simulated counts in the folder."""
+    rng, table = np.random.default_rng(seed), folder / "table.csv"
+    counts = rng.poisson(np.exp(5 + np.cumsum(rng.normal(0.02, 0.1, rows))))
+    lines = [f"{2000 + year},{count}\n" for year, count in enumerate(counts)]
+    table.write_text("year,count\n" + "".join(lines))
+    return [str(table), "--time=year", "--count=count", f"--out={folder}"]
+
+
 def with_a_table(cached: bool) -> Run:
     kept, lengths = tempfile.TemporaryDirectory(), iter([22])
 
     def run(seed: int) -> Outcome:
-        rng, rows = np.random.default_rng(seed), next(lengths, 23) if cached else 22
-        counts = rng.poisson(np.exp(5 + np.cumsum(rng.normal(0.02, 0.1, rows))))
         with tempfile.TemporaryDirectory() as empty:
-            lines = [f"{2000 + year},{count}\n" for year, count in enumerate(counts)]
-            (table := Path(empty, "table.csv")).write_text("year,count\n" + "".join(lines))
-            flags = [table, "--time=year", "--count=count", f"--out={empty}"]
+            flags = flags_for(next(lengths, 23) if cached else 22, seed, Path(empty))
             return _wait_for([*COMMAND, "forecast", *flags], kept.name if cached else empty)
 
     return run

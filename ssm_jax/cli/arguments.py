@@ -338,12 +338,12 @@ def _add_reading_flags(command: argparse.ArgumentParser) -> None:
         )
 
 
-class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any) -> None:  # type: ignore[override]
-        from importlib import metadata
+def _version(words: list[str]) -> str:
+    if "--version" not in words:
+        return ""
+    from importlib import metadata
 
-        print(metadata.version("ssm-jax"))
-        parser.exit()
+    return metadata.version("ssm-jax")
 
 
 def parse(words: list[str] | None) -> argparse.Namespace:
@@ -352,13 +352,8 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "ssm-jax", description="Fit and forecast state-space models.", allow_abbrev=False
     )
-    parser.add_argument(
-        "--version",
-        action=_Version,
-        nargs=0,
-        default=argparse.SUPPRESS,
-        help="show the version and exit",
-    )
+    words = sys.argv[1:] if words is None else words
+    parser.add_argument("--version", action="version", version=_version(words))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, about in {
         "forecast": "fit a table or open a saved fit, forecast, and partition the variance",
@@ -382,7 +377,6 @@ def parse(words: list[str] | None) -> argparse.Namespace:
     _add_precision(check, "float32")
     check.add_argument("--small", action="store_true", help="a hundredth of the usual sizes")
 
-    words = sys.argv[1:] if words is None else words
     given, preset = parser.parse_args(words), []
     if given.command == "check-device":
         return given

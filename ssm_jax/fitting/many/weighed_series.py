@@ -89,9 +89,12 @@ class InTurn(Method):
             block = jax.tree.map(lambda x: x.swapaxes(0, 1), whole)
             job.loop(lambda: Stage(None, (block,), True), lambda stage: stage, lambda _: sample)
         if self.method is None and any(site.remedy for site in sites):
-            sample = _by_chains(problem, sample, sites, sizes, key, job)
+            sample = _by_chains(problem, sample, sites, sizes, key, job, self.spares_the_rest)
+        failures = sample.settings[by_series.SETTING]["failure"]
+        if len(failures) == len(names):
+            raise ModelError(failures[names[0]])
         found = SiteDiagnostics.of(sample.params, sample.states)
-        found.ignore(np.array([bool(site.failure) for site in sites]))
+        found.ignore(np.isin(names, list(failures)))
         return dataclasses.replace(sample, diagnostics=found.table())
 
     def _group(
@@ -240,10 +243,12 @@ def _by_chains(
     sizes: tuple[int, int],
     key: PRNGKeyArray,
     job: Job,
+    spares_the_rest: bool,
 ) -> Sample:
     """The sample, with the series that fell short drawn again."""
     doubtful, missed, supported = np.empty(0, int), [], list(sample.settings["effective_draws"])
     names, methods, doubts = np.array(problem.data.sites), {}, {}
+    failures = dict(sample.settings[by_series.SETTING]["failure"])
     aside, key = job.aside(), jax.random.fold_in(key, 2**30)
     for remedy in sorted({site.remedy for site in sites if site.remedy}):
         short = np.flatnonzero([site.remedy == remedy for site in sites])
@@ -252,9 +257,12 @@ def _by_chains(
         again, failed, lost = series.Separately(method).run_sites(
             problem, short, *sizes[::-1], key, aside
         )
-        for error in lost.values():
-            raise error
+        if lost and not spares_the_rest:
+            raise next(iter(lost.values()))
+        failures |= {str(names[site]): str(error) for site, error in lost.items()}
         for place, site in enumerate(short.tolist()):
+            if site in lost:
+                continue
             old = trees.take(sample.params, np.s_[:, :, site])
             new = trees.take(again.params, np.s_[:, :, place])
             if doubt := missed_mass(old, new):
@@ -271,4 +279,4 @@ def _by_chains(
     said = (*series.unconverged(problem, doubtful), *missed)
     doubts |= dict.fromkeys(names[doubtful].tolist(), series.UNCONVERGED)
     sample = Sample(sample.params, sample.states, {}, settings, said)
-    return by_series.noted(sample, method=methods, doubt=doubts)
+    return by_series.noted(sample, method=methods, doubt=doubts, failure=failures)

@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import json
 import os
+import stat
 import sys
 import tempfile
 from pathlib import Path
@@ -41,8 +42,8 @@ def read(folder: Path, key: str) -> Entry | None:
     """The entry, if it is whole, was written for this key, and is this user's alone."""
     path = folder / (key + _SUFFIX)
     try:
-        # Opening a pipe would wait for ever.
-        if not path.is_file():
+        # A link could lead to any file of the user's, and opening a pipe would wait for ever.
+        if not stat.S_ISREG(path.lstat().st_mode):
             return None
         with path.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
