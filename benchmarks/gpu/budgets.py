@@ -100,7 +100,7 @@ def _of_filter(particles: int, reached: int) -> Budget:
     return Budget(name, call, limits, ROWS - 1, (), {"kernels_a_step": reached}, particles > 2**14)
 
 
-def _of_kalman(name: str, function: Callable, is_long: bool) -> list[Budget]:
+def _of_kalman(name: str, function: Callable, reached: int, is_long: bool) -> list[Budget]:
     """Squaring the rows doubles their logarithm."""
     short, long = (
         Budget(
@@ -108,7 +108,7 @@ def _of_kalman(name: str, function: Callable, is_long: bool) -> list[Budget]:
         )
         for rows in (ROWS, ROWS**2)
     )
-    return [short, long._replace(multiple=(2, short.name))]
+    return [short, long._replace(multiple=(2, short.name), reached={"launches": reached})]
 
 
 def _of_particles(name: str, watched: tuple[str, ...], *given: Any, **options: Any) -> Budget:
@@ -124,18 +124,19 @@ def _of_future(name: str, function: Callable, draws: int, **options: Any) -> Bud
 
 BUDGETS = [
     _of_filter(2**14, reached=21),
-    _of_filter(2**18, reached=27),
+    _of_filter(2**18, reached=35),
     Budget("Default fit, 100 rows", default_fit, {"launches": 10_000, "waits": 30}),
     Budget(
         "Default fit, 1,000 series of 100 rows",
         partial(default_fit, 1000),
         {},
+        reached={"launches": 400_000},
         is_long=True,
         # They make two batches.
         multiple=(2, "Default fit, 100 rows"),
     ),
-    *_of_kalman("filter", ssm.kalman_filter, is_long=True),
-    *_of_kalman("smoother", ssm.smooth, is_long=False),
+    *_of_kalman("filter", ssm.kalman_filter, reached=520, is_long=True),
+    *_of_kalman("smoother", ssm.smooth, reached=940, is_long=False),
     _of_particles("PMMH", ("_advance",), ssm.fit, ssm.PMMH(256), chains=2),
     _of_particles("SMC²", ("_retrace", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
     _of_particles("IF2", ("_pass",), ssm.mle, ssm.IF2(num_particles=256), num_particles=256),

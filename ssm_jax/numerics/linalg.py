@@ -4,6 +4,7 @@ A LAPACK call or a matrix product costs more to launch than a 3 x 3 problem cost
 does not fuse. Small cases are therefore written as elementwise arithmetic.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -59,14 +60,20 @@ def triangular(wide: Float[Array, "d k"]) -> tuple[Float[Array, "d d"], Float[Ar
     """
     size, noise = len(wide), (4 * jnp.finfo(wide.dtype).eps) ** 2
 
+    def total(terms: Array, axis: int = 0) -> Array:
+        if hardware.is_cpu() or not 1 < size <= _SMALL or not 0 < terms.shape[axis] <= 2 * _SMALL:
+            return jnp.sum(terms, axis)
+        # On an accelerator each of these few sums would be a kernel.
+        return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))
+
     def take(basis: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         row, place = inputs
         rest, weights = row, jnp.zeros(size, wide.dtype)
         for _ in range(2 if size > 1 else 0):
-            along = jnp.sum(basis * rest, axis=1)
-            rest, weights = rest - jnp.sum(along[:, None] * basis, axis=0), weights + along
-        square = jnp.sum(rest**2)
-        is_lost = square <= noise * jnp.sum(row**2)
+            along = total(basis * rest, 1)
+            rest, weights = rest - total(along[:, None] * basis), weights + along
+        square = total(rest**2)
+        is_lost = square <= noise * total(row**2)
         inverse = jnp.where(is_lost, 0.0, rsqrt(jnp.where(is_lost, 1.0, square)))
         return basis + jnp.outer(place, rest * inverse), weights + place * square * inverse
 

@@ -51,6 +51,7 @@ def means(folder):
     return pd.read_csv(f"{folder}/forecast.csv", index_col="time")["mean"].to_dict()
 
 
+@pytest.mark.slow
 def test_a_saved_fit_gives_the_same_forecast_and_takes_new_plans(command, monkeypatch, capsys):
     assert command(f"{FIT} --goal 'below 90'") == 0
     monkeypatch.setattr(estimation, "fit", lambda *_, **__: pytest.fail("it fitted again"))

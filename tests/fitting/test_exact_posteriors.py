@@ -33,7 +33,7 @@ SERIES = {
 MARKS = {
     ("hmc", "counts"): (),
     ("pmmh", "counts"): (),
-    ("smc", "gaussian"): (),
+    ("smc", "gaussian"): pytest.mark.slow,
     ("hmc-centred", "counts-two-rows"): pytest.mark.slow,
     ("smc2", "counts"): pytest.mark.slow,
 }

@@ -55,7 +55,11 @@ def assert_exact(fit, y):
 
 
 @pytest.mark.parametrize(
-    ("new", "way"), [([1.4, np.nan, 0.8], "reweighted"), ([4.5, 5.5, 6.0], "smc2")]
+    ("new", "way"),
+    [
+        ([1.4, np.nan, 0.8], "reweighted"),
+        pytest.param([4.5, 5.5, 6.0], "smc2", marks=pytest.mark.slow),
+    ],
 )
 def test_an_update_gives_the_posterior_of_the_whole_table(fit, new, way):
     updated = fit.update(cases.series(y=OLD + new), key=0)

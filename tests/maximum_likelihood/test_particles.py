@@ -54,6 +54,7 @@ def by_if2():
     return ssm.mle(model, series(y=COUNTS), starts=STARTS, draws=200, progress=False, key=0)
 
 
+@pytest.mark.slow
 def test_if2_needs_only_a_simulator(by_if2):
     assert by_if2.method == "if2" and by_if2.trace.shape == (400, 5)
     assert_is_the_maximum(by_if2)

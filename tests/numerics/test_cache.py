@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 from jax.experimental.compilation_cache import compilation_cache
 
 from ssm_jax.numerics import random
-from ssm_jax.numerics.cache import executables, folder, outlines
-from ssm_jax.numerics.cache.folder import Entry
+from ssm_jax.numerics.cache import entries, executables, outlines
+from ssm_jax.numerics.cache.entries import Entry
 from ssm_jax.numerics.compile import jit, shapes_of
 from ssm_jax.numerics.padding import padded, padded_length, unpadded
 from tests.scale.programs import compilations, lowerings
@@ -60,7 +60,7 @@ def jaxs_own_cache(place):
 
 @pytest.fixture(autouse=True)
 def place(tmp_path, monkeypatch):
-    monkeypatch.setenv(folder.SWITCH, str(tmp_path / "programs"))
+    monkeypatch.setenv(entries.SWITCH, str(tmp_path / "programs"))
     jax.clear_caches()
     with jaxs_own_cache(None):
         yield tmp_path / "programs"
@@ -181,7 +181,7 @@ def test_a_doubtful_entry_is_ignored_and_replaced(harm, place, monkeypatch):
 def test_an_entry_is_json_and_machine_code(place):
     anew(scaled)
     (path,) = place.iterdir()
-    entry = folder.read(place, path.stem)
+    entry = entries.read(place, path.stem)
     assert entry.header["name"] == "jit(applied)" and path.stat().st_mode & 0o077 == 0
     with pytest.raises(ValueError):
         list(pickletools.genops(entry.code))
@@ -211,22 +211,22 @@ def test_a_cache_that_fails_costs_only_time(trouble, place, monkeypatch):
 
 def test_the_switch_turns_it_off(place, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(place))
-    monkeypatch.setenv(folder.SWITCH, "off")
+    monkeypatch.setenv(entries.SWITCH, "off")
     anew(scaled)
     assert not place.exists()
-    monkeypatch.delenv(folder.SWITCH)
+    monkeypatch.delenv(entries.SWITCH)
     anew(scaled)
     assert list((place / "ssm-jax" / "programs").iterdir())
 
 
 def test_the_least_recently_used_go_first_and_other_files_stay(place, monkeypatch):
-    monkeypatch.setattr(folder, "MOST_BYTES", 10 * 2**17)
+    monkeypatch.setattr(entries, "MOST_BYTES", 10 * 2**17)
     place.mkdir()
     (place / "notes.txt").write_bytes(bytes(2**21))
     for number in range(20):
-        folder.write(place, f"key{number}", Entry({}, b"code"))
+        entries.write(place, f"key{number}", Entry({}, b"code"))
         os.utime(place / f"key{number}.program", (number, number))
-        assert folder.read(place, "key0")
+        assert entries.read(place, "key0")
     assert {path.stem for path in place.iterdir()} == {
         *("notes", "key0"),
         *(f"key{number}" for number in range(11, 20)),
@@ -235,8 +235,8 @@ def test_the_least_recently_used_go_first_and_other_files_stay(place, monkeypatc
 
 def test_a_reader_never_sees_half_of_a_write(place):
     def turn(number):
-        folder.write(place, "key", Entry({"by": number}, bytes([number]) * 200_000))
-        return folder.read(place, "key")
+        entries.write(place, "key", Entry({"by": number}, bytes([number]) * 200_000))
+        return entries.read(place, "key")
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         for entry in pool.map(turn, range(40)):
@@ -254,7 +254,7 @@ def test_shapes_are_kept_too(place):
     found = shapes_of(scaled, X)
     (path,) = place.iterdir()
     assert found == Pair(jax.ShapeDtypeStruct((3,), float), "scaled")
-    folder.write(place, path.stem, Entry({"fact": "from the disk"}))
+    entries.write(place, path.stem, Entry({"fact": "from the disk"}))
     jax.clear_caches()
     assert shapes_of(scaled, X) == "from the disk"
 

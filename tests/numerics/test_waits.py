@@ -75,10 +75,22 @@ print(json.dumps(list(sys.modules)))"""
     assert not {"jax", "numpy", "pandas"} & {*in_a_new_process(code, "off", 0, *words)}
 
 
+@pytest.mark.slow
 def test_no_public_name_loads_a_library_before_it_is_used():
     code = "import json, sys\nfrom ssm_jax import *\nprint(json.dumps(list(sys.modules)))"
     late = "arviz blackjax diffrax h5py matplotlib optax pooch scipy.optimize scipy.stats xarray"
     assert not {*late.split()} & {*in_a_new_process(code, "off")}
+
+
+@pytest.mark.slow
+def test_a_kept_program_finds_lapack_in_a_new_process(tmp_path):
+    code = """
+import jax.numpy as jnp, numpy as np
+from ssm_jax.numerics.compile import jit
+work["root"] = jit(lambda x: jnp.linalg.cholesky(x))(np.diag([4.0, 9.0])).tolist()
+print(json.dumps(work))"""
+    again = [in_a_new_process(COUNTING + code, tmp_path) for _ in range(2)][1]
+    assert again == {"traced": [], "compiled": [], "root": [[2, 0], [0, 3]]}
 
 
 def test_the_flags_offer_what_there_is():
@@ -130,6 +142,7 @@ def test_next_years_table_is_neither_traced_nor_compiled(tmp_path):
     assert "2023" in (tmp_path / "out" / "forecast.csv").read_text().splitlines()[1]
 
 
+@pytest.mark.slow
 def test_padding_changes_no_likelihood():
     data = ssm.Data({"t": np.arange(5), "n": [12, 7, np.nan, 30, 18]}, time="t")
     problem = prepare(ssm.Model(ssm.models.Gompertz(), {"n": ssm.models.Poisson()}), data)

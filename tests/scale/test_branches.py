@@ -66,6 +66,7 @@ def test_the_adaptive_filter(resampler):
     assert_same(call)
 
 
+@pytest.mark.slow
 def test_a_filter_that_stops_early():
     model, rows = ssm.filters.rows_of(calls.model(0), calls.table(0), {"a": 0.3, "sigma": 0.5})
     given = ssm.filters.Bootstrap(model), rows, np.int32(4), 16, jax.random.key(0)

@@ -45,7 +45,9 @@ def placing(devices):
     return found
 
 
-@pytest.mark.parametrize("layout", ["four devices", "two processes"])
+@pytest.mark.parametrize(
+    "layout", ["four devices", pytest.param("two processes", marks=pytest.mark.slow)]
+)
 def test_arrays_are_cut_into_blocks_and_come_back_whole(layout, tmp_path):
     found = launch.run(f"{__name__}:placing", layout, tmp_path)
     assert (tuple(found["block"]), tuple(found["odd block"])) == ((3, 2), (8, 3))

@@ -184,6 +184,7 @@ def test_ctrl_c_keeps_the_draws_and_a_checkpoint(tmp_path, unbroken):
     assert len(done) == 3
 
 
+@pytest.mark.slow
 def test_ctrl_c_gives_smc_draws_only_at_the_posterior():
     with stopping() as stages:
         whole = fit(**SMC2)

@@ -122,6 +122,7 @@ class Regimes(ssm.Process):
         return {"regime": dist.Categorical(moves), "level": level, "sum": self.weights.sum()}
 
 
+@pytest.mark.slow
 def test_categories_and_simplexes_are_held_at_values_they_can_take():
     regime = np.where(stats.norm.ppf(0.6) > SHUFFLED, 0, 2)
     model = ssm.Model(Regimes(ssm.param(dist.Dirichlet(np.ones(3)))), {})

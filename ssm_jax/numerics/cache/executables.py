@@ -4,7 +4,6 @@ JAX's own way is a pickle, and its own cache is reached only by tracing and lowe
 version of JAX differs from what is written here, these functions raise, and the caller compiles.
 """
 
-import re
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +13,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from ssm_jax.numerics.cache import outlines
-from ssm_jax.numerics.cache.folder import Entry
+from ssm_jax.numerics.cache.entries import Entry
 
 try:
     from jax._src.core import trace_state_clean as _is_outermost
@@ -36,9 +35,12 @@ def is_plain_call() -> bool:
     return not is_debugged and jax.sharding.get_abstract_mesh().empty
 
 
-def calls_outside(text: str) -> set[str]:
-    """The functions beyond XLA that a lowered program calls."""
-    return set(re.findall(r'custom_call @"?([\w.$]+)', text))
+def calls_python(lowered: jax.stages.Lowered) -> bool:
+    """Whether a program has a callback."""
+    try:
+        return bool(lowered._lowering.compile_args["host_callbacks"])  # type: ignore[attr-defined]
+    except (AttributeError, KeyError):
+        return "callback" in lowered.as_text()
 
 
 def compiled_afresh(lowered: jax.stages.Lowered, options: dict) -> tuple[jax.stages.Compiled, bool]:
@@ -56,7 +58,7 @@ _this_thread = threading.local()
 jax.monitoring.register_event_listener(_note)
 
 
-def as_entry(compiled: jax.stages.Compiled, outside: set[str]) -> Entry:
+def as_entry(compiled: jax.stages.Compiled) -> Entry:
     """For a program that takes one list of arrays, and returns another."""
     parts = compiled._executable._unloaded_executable  # type: ignore[attr-defined]
     extras = parts.host_callbacks, parts.ordered_effects, parts.unordered_effects, parts.mut
@@ -70,7 +72,6 @@ def as_entry(compiled: jax.stages.Compiled, outside: set[str]) -> Entry:
         "inputs": [described(each) for each in parts.input_shardings],
         "outputs": [described(each) for each in parts.output_shardings],
         "committed": parts.committed,
-        "lapack": any(name.startswith(("lapack", "blas")) for name in outside),
     }
     return Entry(header, parts.backend.serialize_executable(parts.xla_executable))
 
@@ -83,7 +84,8 @@ def loaded(entry: Entry, arguments: Sequence[Any]) -> jax.stages.Compiled:
     from jax._src.lib import xla_client
 
     header = entry.header
-    if header["lapack"]:
+    # Lowering would have done this. It takes a while, so only if the code names a routine.
+    if b"lapack_" in entry.code or b"blas_" in entry.code:
         linalg.initialize_lapack()
     devices = xla_client.DeviceList(tuple(map(_device, header["devices"])))
     client, read = devices[0].client, header["read"]

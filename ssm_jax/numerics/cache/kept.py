@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ssm_jax.numerics import hardware
-from ssm_jax.numerics.cache import executables, folder, keys, outlines
-from ssm_jax.numerics.cache.folder import Entry
+from ssm_jax.numerics.cache import entries, executables, keys, outlines
+from ssm_jax.numerics.cache.entries import Entry
 
 T = TypeVar("T")
 _workers = concurrent.futures.ThreadPoolExecutor(thread_name_prefix="ssm_jax_compiler")
@@ -117,9 +117,8 @@ class Program:
             return
         traced, self._outline = _traced(self._call, arrays)
         lowered = traced.lower(arrays)
-        outside = executables.calls_outside(text := lowered.as_text())
         options = dict(self._call.options)
-        if any("callback" in name for name in outside):
+        if executables.calls_python(lowered):
             # Python functions cannot be kept, and Equinox words the errors that they raise.
             self._run = eqx.filter_jit(traced, compiler_options=options)  # type: ignore[call-overload]
             return
@@ -129,10 +128,10 @@ class Program:
         if self._folder and not header:
             self._key = None
             with _a_miss():
-                self._key = keys.of_module(text, self._call.setting())
+                self._key = keys.of_module(lowered.as_text(), self._call.setting())
             if self._load(has_outline=False):
                 return
-        compile_it = functools.partial(self._compiled, lowered, options, outside, header)
+        compile_it = functools.partial(self._compiled, lowered, options, header)
         if is_awaited:
             self._run = compile_it()
         else:
@@ -140,7 +139,7 @@ class Program:
 
     def _load(self, has_outline: bool) -> bool:
         place = self._may_load and self._folder
-        if place and self._key and (entry := folder.read(place, self._key)):
+        if place and self._key and (entry := entries.read(place, self._key)):
             with _a_miss():
                 if has_outline:
                     self._outline = outlines.decode(entry.header["outline"])
@@ -148,15 +147,15 @@ class Program:
                 self._is_untried, self._bytes = True, entry.header["bytes"]
         return self._run is not None
 
-    def _compiled(self, lowered: Any, options: dict, outside: set[str], more: dict) -> Callable:
+    def _compiled(self, lowered: Any, options: dict, more: dict) -> Callable:
         compiled, is_new = executables.compiled_afresh(lowered, options)
         with _a_miss():
             sizes: Any = compiled.memory_analysis()
             self._bytes = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
         if is_new and self._folder and self._key:
             with _a_miss():
-                header, code = executables.as_entry(compiled, outside)
-                folder.write(
+                header, code = executables.as_entry(compiled)
+                entries.write(
                     self._folder, self._key, Entry(header | more | {"bytes": self._bytes}, code)
                 )
         return compiled
@@ -175,12 +174,12 @@ def fact(find: Callable[[], T], *subject: Any) -> T:
     """What `find` gives, in this process or an earlier one. Only the `subject` may decide that."""
     place, key = _folder(), None
     with _a_miss():
-        if place and (key := keys.of_call(*subject)) and (entry := folder.read(place, key)):
+        if place and (key := keys.of_call(*subject)) and (entry := entries.read(place, key)):
             return outlines.decode(entry.header["fact"])
     found = find()
     if place and key:
         with _a_miss():
-            folder.write(place, key, Entry({"fact": outlines.encode(found)}))
+            entries.write(place, key, Entry({"fact": outlines.encode(found)}))
     return found
 
 
@@ -214,7 +213,7 @@ def _is_shape(leaf: Any) -> bool:
 
 
 def _folder() -> Path | None:
-    return folder.location() if jax.config.jax_enable_compilation_cache else None  # type: ignore[attr-defined]
+    return entries.location() if jax.config.jax_enable_compilation_cache else None  # type: ignore[attr-defined]
 
 
 def _a_miss() -> contextlib.AbstractContextManager:

@@ -43,6 +43,7 @@ def test_the_default_fit_of_skewed_counts_is_exact(default):
     assert_same(fit(method="importance"), default)
 
 
+@pytest.mark.slow
 def test_the_evidence_is_unbiased_and_its_error_is_honest():
     fits = [fit(draws=400, chains=2, key=seed) for seed in range(24)]
     errors = np.array([(f.log_evidence - exact("counts")[1]) / f.log_evidence_se for f in fits])
