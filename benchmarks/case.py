@@ -96,6 +96,7 @@ class Case:
         rounds: How many times each side is timed.
         allowance: By name, a known bias that answers may show on top of Monte Carlo error.
         is_of_skill: The sides' answers are the result, and are neither timed nor meant to agree.
+        has_answers: False if the sides do different things, and only their times are compared.
     """
 
     title: str
@@ -106,6 +107,7 @@ class Case:
     rounds: int = 2
     allowance: Mapping[str, float] = field(default_factory=dict)
     is_of_skill: bool = False
+    has_answers: bool = True
 
 
 class BenchmarkError(Exception):

@@ -28,7 +28,8 @@ def measure(case: Case, workload: Workload, rounds: int) -> dict[str, Any]:
             for i in range(len(sides))[:: 1 if turn % 2 else -1]:
                 calls[i].append(workers[i].call(turn * len(sides) + i))
 
-    results, estimates, is_compared = [], {}, len(sides) > 1 and not case.is_of_skill
+    results, estimates = [], {}
+    is_compared = len(sides) > 1 and case.has_answers and not case.is_of_skill
     for side, version, first, timed in zip(sides, versions, firsts, calls, strict=True):
         every = [first, *timed] if first else timed
         estimates[side.label] = answers.estimates(every, is_compared)

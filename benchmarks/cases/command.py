@@ -66,6 +66,7 @@ CASE = Case(
         fits it by the same kind of importance sampling and writes no file.""",
     unit="runs",
     rounds=3,
+    has_answers=False,
     workloads=[
         _table(False),
         _table(True),
