@@ -134,6 +134,8 @@ def test_one_changed_number_in_a_large_captured_table_misses(monkeypatch):
         gains = np.where(np.arange(100_000) == 70_001, value, np.arange(100_000.0))
         monkeypatch.setattr(sys.modules[__name__], "TABLE", pd.DataFrame({"gain": gains}))
         assert anew(function)[0][1] == value
+        again, _, compiled = anew(function)
+        assert again[1] == value and not compiled
 
 
 @pytest.mark.parametrize("change", ["precision", "software", "processor", "flags"])

@@ -4,6 +4,8 @@ JAX's own way is a pickle, and its own cache is reached only by tracing and lowe
 version of JAX differs from what is written here, these functions raise, and the caller compiles.
 """
 
+import contextlib
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +23,8 @@ try:
 except ImportError:
     _memo = None  # type: ignore[assignment]
 
+_MOST_EMBEDDED_BYTES = 2**24
+
 
 def remembering(function: Callable) -> Callable:
     """A memo that heeds JAX's settings, such as the precision, and `jax.clear_caches`."""
@@ -33,6 +37,12 @@ def is_plain_call() -> bool:
         return False
     is_debugged = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
     return not is_debugged and jax.sharding.get_abstract_mesh().empty
+
+
+def embedding_constants() -> contextlib.AbstractContextManager:
+    """Newer JAX passes all but tiny constants beside the code, which is then not whole."""
+    setting = getattr(sys.modules.get("jax._src.config"), "embedded_constants_max_bytes", None)
+    return setting(_MOST_EMBEDDED_BYTES) if setting is not None else contextlib.nullcontext()
 
 
 def calls_python(lowered: jax.stages.Lowered) -> bool:

@@ -115,8 +115,9 @@ class Program:
                 self._key = keys.of_call(*self._call.subject, self._call.setting())
         if self._load(has_outline=True):
             return
-        traced, self._outline = _traced(self._call, arrays)
-        lowered = traced.lower(arrays)
+        with executables.embedding_constants():
+            traced, self._outline = _traced(self._call, arrays)
+            lowered = traced.lower(arrays)
         options = dict(self._call.options)
         if executables.calls_python(lowered):
             # Python functions cannot be kept, and Equinox words the errors that they raise.
