@@ -45,6 +45,11 @@ def decode(node: Any) -> Any:
     kind, values = _named(*content[0]), {field: decode(x) for field, x in content[1].items()}
     if _fields(kind) != list(values):
         raise TypeError(f"{kind.__name__} has other fields.")
+    return record_of(kind, values)
+
+
+def record_of(kind: Any, values: dict[str, Any]) -> Any:
+    """A named tuple or a dataclass with these fields, made without calling its code."""
     if issubclass(kind, tuple):
         return tuple.__new__(kind, values.values())
     made = object.__new__(kind)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ssm_jax.numerics.cache.outlines import record_of
 from ssm_jax.numerics.packing import pack, unpack
 
 _CONTAINERS = {"tuple": tuple, "list": list}
@@ -136,9 +137,4 @@ def _instance(module: str, name: str, values: dict[str, Any]) -> Any:
     if kind is None or not module.startswith("ssm_jax."):
         raise ValueError(f"this ssm_jax has no {name} with the fields {', '.join(values)}")
     values = {field: (_defaults(kind) | values)[field] for field in _fields(kind) or ()}
-    if issubclass(kind, tuple):
-        return tuple.__new__(kind, values.values())
-    made = object.__new__(kind)
-    for field, value in values.items():
-        object.__setattr__(made, field, value)
-    return made
+    return record_of(kind, values)
