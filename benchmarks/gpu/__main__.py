@@ -14,8 +14,8 @@ from benchmarks.gpu.cards import CARDS
 from benchmarks.gpu.totals import Totals, faults, measured
 
 PAGE = Path(__file__).parents[2] / "docs" / "gpus.md"
-_HEADER = ["Call", "At most", "Launches", "Host waits", "Kernels a step", "Waits a step"]
-_HEADER += ["MB moved", "MB fetched", "Peak MB", "Estimate, ms"]
+_COUNTS = ["At most", "Launches", "Host waits", "Kernels a step", "Waits a step"]
+_COSTS = ["MB moved", "MB fetched", "Peak MB", "Estimate, ms"]
 _WORDS = {
     "kernels_a_step": "kernels a step",
     "waits_a_step": "waits a step",
@@ -58,7 +58,7 @@ def main() -> int:
     found, rows, failures = {}, {}, []
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         planted = pool.submit(measured, PLANTED)
-        print(report.table(_HEADER, []), flush=True)
+        print(report.table(["Call", *_COUNTS, *_COSTS], []), flush=True)
         for budget, each in zip(chosen, pool.map(measured, chosen), strict=True):
             found[budget.name], is_met = each, True
             for place, (card, totals) in enumerate(zip(CARDS, each, strict=True)):
@@ -80,13 +80,17 @@ def main() -> int:
 
 
 def _write(rows: dict[str, list[str]]) -> None:
-    old = [
-        [cell.strip() for cell in line.split("|")[1:-1]] for line in PAGE.read_text().splitlines()
-    ]
-    rows = {cells[0]: cells for cells in old if len(cells) == len(_HEADER)} | rows
-    table = report.table(_HEADER, [rows[each.name] for each in BUDGETS if each.name in rows])
+    """As two tables, since one is too wide for a page. Calls that were not made keep their rows."""
+    tables, first = [], 1
+    old = [[c.strip() for c in line.split("|")[1:-1]] for line in PAGE.read_text().splitlines()]
+    for columns in (_COUNTS, _COSTS):
+        known = {cells[0]: cells[1:] for cells in old if len(cells) == 1 + len(columns)}
+        known |= {name: cells[first : first + len(columns)] for name, cells in rows.items()}
+        shown = [[b.name, *known[b.name]] for b in BUDGETS if any(known.get(b.name, ()))]
+        tables.append(report.table(["Call", *columns], shown))
+        first += len(columns)
     source = f'By `make gpu-check FLAGS="--all --write"`, with JAX {metadata.version("jax")}.'
-    report.replace_generated(PAGE, [table, source])
+    report.replace_generated(PAGE, [*tables, source])
 
 
 if __name__ == "__main__":

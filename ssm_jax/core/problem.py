@@ -19,6 +19,7 @@ from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps, unseen
 from ssm_jax.core.traits import Traits, needed_inputs, traits
 from ssm_jax.errors import DataError, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
+from ssm_jax.numerics.padding import padded
 
 
 class Problem(NamedTuple):
@@ -162,9 +163,8 @@ def on_the_right_rows(model: Model, data: Data) -> Data:
 
 def padded_rows(rows: Row, model: Model, length: int) -> Row:
     """The rows, and after them inactive ones that observe nothing, up to `length`."""
-    index = np.arange(length)
-    longer = jax.tree.map(lambda x: np.take(x, index, axis=-1, mode="clip"), rows)
-    active: Any = np.broadcast_to(index < rows.t.shape[-1], longer.t.shape)
+    longer = padded(rows, -1, length)
+    active: Any = np.broadcast_to(np.arange(length) < rows.t.shape[-1], longer.t.shape)
     active = active if rows.active is None else active & longer.active
     blanked: dict[str, Any] = {
         name: np.where(active, longer[name], np.nan)

@@ -36,8 +36,6 @@ Numbers: TypeAlias = range | np.ndarray
 
 # Numbers that one chunk holds at once: on a CPU, few enough to stay in the cache.
 _CACHED, _ON_ACCELERATOR = 2**18, 2**24
-# What one such number takes there, with its copies.
-_BYTES_EACH = 32
 # A narrower chunk leaves vector units idle, so the cache gives way to this, up to `_MOST_ELEMENTS`.
 _LEAST_DRAWS, _MOST_ELEMENTS = 512, 2**22
 # Draws that fill whole vector registers, however a loop is unrolled.
@@ -204,7 +202,7 @@ def chunk_size(projection: Projection, runs: int, cells: int, count: int, looped
     rows = projection.future.t.size * (1 + len(projection.future.members))
     elements = runs * (cells + held // projection.posterior_size + rows)
     room = _CACHED if looped else _MOST_ELEMENTS
-    room = room if hardware.is_cpu() else hardware.at_once(_ON_ACCELERATOR, _BYTES_EACH)
+    room = room if hardware.is_cpu() else hardware.at_once(_ON_ACCELERATOR)
     largest = max(room // elements, min(_LEAST_DRAWS, _MOST_ELEMENTS // elements), 1)
     # Powers of two, so that most numbers of draws share one compiled program.
     return min(2 ** int(math.log2(largest)), 2 ** math.ceil(math.log2(count)))

@@ -23,7 +23,7 @@ from ssm_jax.forecasting.future_rows import Future, Horizon, plan
 from ssm_jax.forecasting.origins import plan_each
 from ssm_jax.forecasting.policy import Policy
 from ssm_jax.forecasting.simulator import Dial
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import loops, random, trees
 from ssm_jax.numerics.compile import shapes_of
 from ssm_jax.storage.draws import pooled
 
@@ -52,7 +52,7 @@ class Logarithm(eqx.Module):
         def taken() -> PyTree:
             return jax.tree.map(lambda value: jnp.log(jnp.maximum(value, self.floor)), values)
 
-        return jax.lax.cond(self.is_taken, taken, lambda: values)
+        return loops.cond(self.is_taken, taken, lambda: values)
 
 
 class Target(eqx.Module):

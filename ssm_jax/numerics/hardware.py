@@ -12,6 +12,8 @@ from ssm_jax.errors import Message, Option
 # A row costs an accelerator some 50 microseconds of launches however narrow it is, and in that
 # time a core moves about this many numbers.
 LEAST_LANES = 2**13
+# What one number of a program's work takes, with its copies.
+_BYTES_A_NUMBER = 32
 _CONTEXT = "jax.default_device"
 
 
@@ -57,7 +59,7 @@ def free_memory() -> float:
     return about["bytes_limit"] - about.get("bytes_in_use", 0)
 
 
-def at_once(wanted: int, bytes_each: float) -> int:
+def at_once(wanted: int, bytes_each: float = _BYTES_A_NUMBER) -> int:
     """`wanted`, or the power of two that fills at most half of the free memory, or else 1."""
     most = free_memory() / 2 / bytes_each
     return wanted if wanted <= most else 2 ** math.floor(math.log2(max(most, 1)))

@@ -5,8 +5,10 @@ does not fuse. Small cases are therefore written as elementwise arithmetic.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.lax import rsqrt, scan
 from jax.scipy.linalg import solve_triangular
@@ -35,6 +37,14 @@ def matmul(
         return jnp.matmul(a, b, precision="highest")
     terms = [jnp.outer(a[:, k], b[k]) if b.ndim > 1 else a[:, k] * b[k] for k in range(len(b))]
     return sum(terms[1:], terms[0])
+
+
+def linearised(
+    function: Callable[[Array], Array], at: Float[Array, " n"]
+) -> tuple[Float[Array, " m"], Float[Array, "m n"]]:
+    """A function's value and Jacobian."""
+    value, apply = jax.linearize(function, at)
+    return value, jax.vmap(apply, out_axes=1)(jnp.eye(len(at), dtype=at.dtype))
 
 
 def inverse_cholesky(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ssm_jax.numerics import hardware, trees
-from ssm_jax.numerics.linalg import matmul
+from ssm_jax.numerics.linalg import linearised, matmul
 
 _MOST_UNROLLED, _ROWS_A_KERNEL, _SHORT_STEP = 3, 8, 600
 
@@ -134,8 +134,7 @@ def scan_affine(step: Callable, first: Float[Array, " d"], inputs: Any) -> Any:
     """The outputs of `lax.scan` for a step that is affine in its carry, with depth log(rows)."""
 
     def coefficients(own: Any) -> tuple[Array, Array]:
-        offset, apply = jax.linearize(lambda x: step(x, own)[0], jnp.zeros_like(first))
-        return jax.vmap(apply, out_axes=1)(jnp.eye(len(first), dtype=first.dtype)), offset
+        return linearised(lambda x: step(x, own)[0], jnp.zeros_like(first))[::-1]
 
     def composed(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return matmul(b[0], a[0]), matmul(b[0], a[1]) + b[1]

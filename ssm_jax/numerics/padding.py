@@ -13,11 +13,11 @@ def padded_length(rows: int) -> int:
     return math.ceil(rows / step) * step
 
 
-def padded(tree: PyTree, axis: int) -> PyTree:
-    """With the last row repeated along an axis, on the host."""
+def padded(tree: PyTree, axis: int, length: int | None = None) -> PyTree:
+    """With the last row repeated along an axis, on the host; by default to `padded_length`."""
 
     def one(leaf: np.ndarray) -> np.ndarray:
-        index = np.arange(padded_length(leaf.shape[axis]))
+        index = np.arange(length or padded_length(leaf.shape[axis]))
         return np.take(np.asarray(leaf), index, axis, mode="clip")
 
     return jax.tree.map(one, tree)

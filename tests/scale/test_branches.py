@@ -5,6 +5,7 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -19,7 +20,10 @@ from ssm_jax.filters.particle import resampling, retrace
 from ssm_jax.numerics import hardware, loops
 from ssm_jax.numerics.compile import jit
 from ssm_jax.samplers.importance.weigher import Effort, Weigher
-from tests.cases import series
+from tests.cases import Census, series
+from tests.fitting import test_exact_posteriors as exact_posteriors
+from tests.fitting import test_series as apart
+from tests.outside import assert_agrees, by_row
 from tests.scale import calls
 from tests.scale.programs import as_on_a_gpu
 
@@ -180,6 +184,43 @@ def test_stacked_tasks_weigh_the_same_draws_whatever_the_memory(monkeypatch):
         return found.log_target, found.paths
 
     assert_same(call)
+
+
+class Drifting(ssm.Process):
+    def initial(self, u):
+        return self.step(0.0, u)
+
+    def step(self, x, u):
+        return dist.Normal(0.7 * x + u.shared("year", dist.Normal(0.0, 0.3)), 0.4)
+
+
+@pytest.mark.validate
+def test_the_block_filter():
+    table = pd.DataFrame(list(np.ndindex(5, 6)), columns=["site", "t"]).assign(y=np.arange(30) % 4)
+    model = ssm.Model(Drifting(), {"y": Census()})
+    data, options = ssm.Data(table, "t", site="site"), {"blocks": 2, "num_particles": 200}
+    assert_same(lambda: calls.quietly(ssm.particle_filter, model, data, **options, key=0).mean)
+
+
+@pytest.mark.validate
+def test_laplaces_maximum():
+    data = series(y=[3, 0, np.nan, 11, 25, 7, 2, 0, 1, 9, 30])
+    assert_same(lambda: calls.quietly(ssm.mle, calls.model(0), data, "laplace", key=0).params, 1e-4)
+
+
+@pytest.mark.validate
+def test_smc2_in_one_batch_is_exact():
+    with as_on_a_gpu():
+        data = series(y=exact_posteriors.SERIES["counts"])
+        fit = ssm.fit(exact_posteriors.model_of("counts"), data, "smc2", key=0)
+    assert_agrees(fit.params | by_row("x", fit.states), exact_posteriors.exact("counts")[0])
+
+
+@pytest.mark.validate
+def test_series_by_chains_are_exact():
+    with as_on_a_gpu():
+        fit = ssm.fit(apart.model_of(Census()), apart.panel(apart.COUNTS), "hmc", draws=1000, key=0)
+    apart.assert_each_is_exact(fit)
 
 
 @pytest.mark.validate

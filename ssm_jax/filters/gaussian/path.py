@@ -33,11 +33,10 @@ from ssm_jax.filters.gaussian.steering import (
     charted,
     finite,
     flat_at,
-    linearised,
     steer,
 )
 from ssm_jax.numerics import dependence, hardware, random, trees
-from ssm_jax.numerics.linalg import matmul, semidefinite, stored
+from ssm_jax.numerics.linalg import linearised, matmul, semidefinite, stored
 from ssm_jax.numerics.loops import carries, prefixes, scan_affine, scan_first
 
 # How far one Gauss-Newton step may move a logarithm, or a standard normal number.

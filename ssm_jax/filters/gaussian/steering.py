@@ -78,12 +78,6 @@ def charted(model: Model, chart: Chart) -> tuple[Callable, Callable, Callable]:
     return begin, advance, observe
 
 
-def linearised(function: Callable[[Vector], Vector], at: Vector) -> tuple[Vector, Matrix]:
-    """A function's value and Jacobian."""
-    value, apply = jax.linearize(function, at)
-    return value, jax.vmap(apply, out_axes=1)(jnp.eye(len(at)))
-
-
 def finite(tree: PyTree) -> PyTree:
     """With 0 for whatever is not finite."""
     return jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0.0), tree)

@@ -81,8 +81,6 @@ class InTurn(Method):
             for place, site in zip(group, fitted, strict=True):
                 _put(whole, place, site)
                 sites[place] = site._replace(params=None, states=None)
-        if all(site.failure for site in sites):
-            raise ModelError(sites[0].failure)
         sample = _sample(problem, sites, whole)
         # This offers the draws to Ctrl-C and to `ssm.load`, unless some are still to come.
         if self.keeps_paths and all(site.effective_draws for site in sites):

@@ -38,12 +38,11 @@ from ssm_jax.filters.gaussian.steering import (
     charted,
     finite,
     flat_at,
-    linearised,
     steer,
 )
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+from ssm_jax.numerics.linalg import inverse_cholesky, linearised, matmul
 from ssm_jax.samplers.gradient.target import Position, Target, site_shape
 
 # Redoing a row's few operations for the gradient is cheaper, to run and to compile, than storing

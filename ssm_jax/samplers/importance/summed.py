@@ -75,7 +75,7 @@ def _in_batches(program: Callable[[Any], PyTree], inputs: PyTree) -> Any:
 def _mapped(one: Callable, model: Model, rows: Row, mesh: Mesh | None) -> Callable:
     states = finite_states(model).size
     numbers = states * (rows.t.size + states * (model.num_sites or 1))
-    most = hardware.at_once(_AT_ONCE["cpu" if hardware.is_cpu() else "accelerator"], 32) // numbers
+    most = hardware.at_once(_AT_ONCE["cpu" if hardware.is_cpu() else "accelerator"]) // numbers
 
     def block(*inputs: PyTree) -> PyTree:
         width = math.gcd(len(inputs[-1]), 2 ** max(most, 1).bit_length())

@@ -165,7 +165,7 @@ class Filters(eqx.Module):
         """How many of `count` filters to run at once; a divisor, so that one program serves."""
         particles = self.num_particles * math.prod(site_shape(self.model))
         size = sum(leaf.size for leaf in jax.tree.leaves(traits(self.model).state)) + 1
-        most = hardware.at_once(_BATCH_NUMBERS, 32) // (particles * size * self.rows.t.shape[-1])
+        most = hardware.at_once(_BATCH_NUMBERS) // (particles * size * self.rows.t.shape[-1])
         if hardware.is_cpu():
             most = min(most, _BATCH_PARTICLES // particles)
         return max(n for n in range(1, max(most, 1) + 1) if count % n == 0)
