@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -26,6 +27,9 @@ class Component(eqx.Module):
 
     def __check_init__(self) -> None:
         for field in dataclasses.fields(self):
+            # Equinox 0.13 cannot flatten a module whose constructor leaves just five fields unset.
+            if not hasattr(default := inspect.getattr_static(self, field.name), "__get__"):
+                vars(self).setdefault(field.name, default)
             annotation = str(getattr(field.type, "__name__", field.type)).replace("|", " ").split()
             if field.metadata.get("static") or {"int", "bool"} & set(annotation):
                 continue

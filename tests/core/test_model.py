@@ -26,6 +26,27 @@ def test_names_take_a_prefix_only_on_a_clash():
     assert model.space.names == ("sigma", "air_tau", "ground_tau")
 
 
+class Walk(ssm.Process):
+    sigma: ssm.Scalar
+
+    def initial(self, u):
+        return dist.Normal()
+
+    def step(self, x, u):
+        return dist.Normal(x, self.sigma)
+
+
+@pytest.mark.parametrize("count", range(4, 7))
+def test_a_constructor_may_leave_any_number_of_fields_at_their_defaults(count):
+    def construct(self):
+        self.sigma = scale()
+
+    spare = dict.fromkeys(f"spare_{number}" for number in range(count))
+    kind = type("Kind", (Walk,), spare | {"__annotations__": spare, "__init__": construct})
+    problem = prepare(ssm.Model(kind(), {"y": cases.Noisy()}), cases.series(y=[0.1, 0.4]))
+    assert problem.model.space.names == ("sigma",)
+
+
 def test_one_param_in_two_fields_is_tied():
     shared = scale()
     model = ssm.Model(cases.AR1(sigma=shared), {"y": cases.Noisy(shared)})
