@@ -2,13 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.special import ndtri
 
 from ssm_jax.maximum_likelihood import curvature, estimability
-from ssm_jax.maximum_likelihood.coordinates import Points, Vector, elements_at, values_at
+from ssm_jax.maximum_likelihood.coordinates import (
+    Points,
+    Vector,
+    difference_step,
+    displaced,
+    elements_at,
+    values_at,
+)
 from ssm_jax.maximum_likelihood.curvature import Shape
 from ssm_jax.maximum_likelihood.estimator import MANY, Ascent, Task, keys
 from ssm_jax.maximum_likelihood.surface import FEW_RUNS, RUNS, Level
@@ -180,14 +186,15 @@ def _wald(task: Task, found: Appraisal) -> dict[str, Any]:
         notes[moved[:, 0] != moved[:, 1]] = note
     own_root, se, ends = np.zeros((len(named), 0)), np.zeros(len(named)), np.zeros((2, len(named)))
     if root.size:
-        step = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.25
+        step = difference_step()
         own_root = (values(position + step * root.T) - values(position - step * root.T)) / (
             2 * step
         )
         se = np.linalg.norm(own_root, axis=1)
         # Each element's interval ends where the confidence ellipsoid is most extreme for it.
         reach = ndtri(0.975) * (own_root / np.where(se > 0, se, 1.0)[:, None]) @ root.T
-        ends = np.stack([np.diag(values(position + side * reach)) for side in (-1, 1)])
+        limits = (displaced(task.problem.model, position, side * reach) for side in (-1, 1))
+        ends = np.stack([np.diag(values(each)) for each in limits])
     se, lower, upper = np.where(notes == "", np.vstack([se, ends]), np.nan).tolist()
     table = {"parameter": list(named), "estimate": [float(each[0]) for each in named.values()]}
     table |= {"se": se, "lower": lower, "upper": upper, "note": list(map(str, notes))}

@@ -1,8 +1,10 @@
 """What each coordinate of an unconstrained position stands for."""
 
+import math
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
@@ -95,6 +97,29 @@ def positions_of(model: Model, params: Params) -> Points:
     size = 1024 * -(-count // 1024)
     padded = {name: np.resize(x, (size, *x.shape[1:])) for name, x in params.items()}
     return np.asarray(_unconstrain(model, padded), float)[:count]
+
+
+def difference_step() -> float:
+    """For central differences, as a share of a standard error."""
+    return float(jnp.finfo(jnp.result_type(float)).eps) ** 0.25
+
+
+def displaced(model: Model, position: Vector, moves: Points) -> Points:
+    """`position + moves`, but a parameter whose prior depends on others goes in a straight line.
+
+    Its coordinate is in units of that prior's scale, which would bend a normal approximation.
+    """
+    space, plain = model.space, position + moves
+    if not (dependent := [entry.name for entry in space.entries if entry.given]):
+        return plain
+    step = difference_step()
+    values, centre, ahead, behind = (
+        values_at(model, position + share * moves)[0] for share in (1, 0, step, -step)
+    )
+    values |= {n: centre[n] + (ahead[n] - behind[n]) / (2 * step) for n in dependent}
+    sizes = [math.prod(shape) for shape in space.free_shapes.values()]
+    is_dependent = np.repeat(np.isin(space.names, dependent), sizes)
+    return np.where(is_dependent, positions_of(model, values), plain)
 
 
 @jit_brief

@@ -19,7 +19,7 @@ from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, wa
 from ssm_jax.fitting.fit import require_observations
 from ssm_jax.maximum_likelihood import appraisal, curvature, estimator, laplace, laplace_check
 from ssm_jax.maximum_likelihood.cloning import Cloning
-from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector, values_at
+from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector, displaced, values_at
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task
 from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
 from ssm_jax.maximum_likelihood.if2 import IF2
@@ -234,7 +234,8 @@ def _draw(
 ) -> tuple[Params, PyTree, list[str]]:
     """One chain of parameters from the normal approximation, each with a path given the data."""
     rng, root = curvature.generator(key), found.root
-    positions = found.position + rng.normal(size=(count, root.shape[1])) @ root.T
+    moves = rng.normal(size=(count, root.shape[1])) @ root.T
+    positions = displaced(task.problem.model, found.position, moves)
     drawn = task.surface.trajectories(positions, key)
     possible = np.isfinite(totals(drawn))
     if not possible.any():

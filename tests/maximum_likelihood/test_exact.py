@@ -158,9 +158,17 @@ def test_models_without_a_maximum_to_find_are_refused():
 def test_a_ready_made_model_has_the_maximum_of_its_plainly_written_twin():
     data = ssm.Data(ssm.datasets.lynx()[:60], time="year")
 
-    def table(**coefficients):
+    def fitted(**coefficients):
         model = ssm.Model(ssm.models.Gompertz(**coefficients), {"lynx": ssm.models.LogNormal(0.2)})
-        return ssm.mle(model, data, draws=10, key=0).summary().drop(columns="note").sort_index()
+        return ssm.mle(model, data, draws=4000, key=0)
 
-    plain = table(a=ssm.param(ssm.dist.Normal(0, 5)), b=ssm.param(ssm.dist.Normal()))
-    np.testing.assert_allclose(table(), plain, rtol=1e-3)
+    ready = fitted()
+    plain = fitted(a=ssm.param(ssm.dist.Normal(0, 5)), b=ssm.param(ssm.dist.Normal()))
+    tables = (each.summary().drop(columns="note").sort_index() for each in (ready, plain))
+    np.testing.assert_allclose(*tables, rtol=1e-3)
+    # Growth at the typical abundance is a small difference of the two, so it shows any bend.
+    weights = np.array([1, np.log(data["lynx"]).mean()])
+    growth = weights @ np.array([ready.params["a"][0], ready.params["b"][0]])
+    mean = weights @ [plain.estimate["a"], plain.estimate["b"]]
+    sd = np.sqrt(weights @ plain.covariance.loc[["a", "b"], ["a", "b"]] @ weights)
+    assert stats.kstest(growth, stats.norm(mean, sd).cdf).pvalue > 1e-3
