@@ -39,7 +39,9 @@ def assert_draws_have(draws, mean, sd, effective):
     """Their mean, and their variance as a mean of squares."""
     np.testing.assert_array_less(abs(draws.mean(0) - mean), LIMIT * sd / effective**0.5 + 1e-5)
     squares = (draws - mean) ** 2
-    error = np.maximum(squares.std(0), sd**2) / effective**0.5
+    # A rare regime may be in no draw. The squares then have its sd, which the draws cannot show.
+    is_unseen = (draws == draws[0].round()).all(0)
+    error = np.maximum(np.where(is_unseen, sd, squares.std(0)), sd**2) / effective**0.5
     np.testing.assert_array_less(abs(squares.mean(0) - sd**2), LIMIT * error + 1e-5)
 
 
