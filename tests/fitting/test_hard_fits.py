@@ -158,13 +158,17 @@ def test_units_change_nothing(float32):
         def step(self, z, u):
             return dist.LogNormal(jnp.log(z) + self.a + self.b * z + self.effect * u["rain"], 0.1)
 
-    def fitted(unit, centre, spread):
+    def fitted(unit, centre, spread, key=0):
         process = Ricker(*(ssm.param(dist.Normal(0, 100)) for _ in range(3)))
         model = ssm.Model(process, {"y": ssm.models.LogNormal(0.1)})
-        p = ssm.fit(model, cases.series(y=y * unit, rain=centre + spread * rain), key=0).params
+        fit = ssm.fit(model, cases.series(y=y * unit, rain=centre + spread * rain), key=key)
+        assert fit.method == "importance"
+        p = fit.params
         return {"a": p["a"] + p["effect"] * centre, "b": p["b"] * unit, "e": p["effect"] * spread}
 
-    assert_agrees(fitted(1e6, 800, 150), summarise(fitted(1, 0, 1)))
+    plain = summarise(fitted(1, 0, 1))
+    for key, unit in enumerate([1e4, 1e6, 1e6, 1e9], 1):
+        assert_agrees(fitted(unit, 800, 150, key), plain)
 
 
 @validate

@@ -23,6 +23,8 @@ from ssm_jax.samplers.importance.weigher import BATCH, SCOUTS, Effort, Weigher
 
 _MOST_ROUNDS, _ROUNDS_FOR_STRAGGLERS = 60, 3
 _RUNS, _SHORTLIST = 8, 128
+# A log-likelihood this low at each row is absurd. Heights this close make a start for a climb.
+_ABSURD, _GATHERED, _MOST_ZOOMS = 1e3, 1e2, 8
 
 
 class Explored(NamedTuple):
@@ -90,7 +92,7 @@ def _pool_of(drawn: Points, found: Weighed) -> Pool:
 
 def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
     """Runs at the best of many draws from the prior and about its centre; none if all fail."""
-    weigher, rng, drawn = source.weigher, source.rng, source.from_prior(BATCH)
+    rng, drawn = source.rng, source.from_prior(BATCH)
     centre, spread = source.prior
     # A prior may be far too vague for any of its draws to be plausible, in any of its coordinates.
     shrinking = 10 ** (-7 * rng.uniform(size=(BATCH, 1)) ** 2 * rng.uniform(size=drawn.shape))
@@ -99,23 +101,55 @@ def _first_runs(source: Source, steps: int) -> tuple[list[Run], Pool]:
     is_far = (np.abs(centre) > 3 * spread) & (rng.uniform(size=drawn.shape) < 0.3)
     near = np.where(is_far, 2 * rng.standard_normal(drawn.shape), near)
     positions = np.concatenate([np.where(np.isfinite(drawn), drawn, centre), near])
-    references, chosen = None, np.zeros(len(positions), int)
-    if weigher.has_path:
-        scouted = np.concatenate([positions[: SCOUTS // 2], near[: SCOUTS // 2]])
-        modes, values, *_ = weigher.scout(rng, scouted)
-        references = _best_by_site(modes, values)
-        # Half start from the best, and the rest from others, which may be other modes of the path.
-        chosen = np.maximum(rng.integers(-_RUNS, _RUNS, len(positions)), 0)
-    found = weigher.weigh(rng, positions, references, chosen, Effort(steps, 0))
+    scouted = np.concatenate([positions[: SCOUTS // 2], near[: SCOUTS // 2]])
+    found = _weighed_afresh(source, positions, scouted, steps)
+    pool = _pool_of(drawn, found)
+    if np.sort(found.log_target)[-_SHORTLIST // 2] < -_ABSURD * math.prod(source.weigher.shape):
+        positions, found = _zoomed(source, positions, found, steps)
     heights = found.log_target
     best = np.argsort(-heights)[: min(_SHORTLIST, int(np.isfinite(heights).sum()))]
-    pool = _pool_of(drawn, found)
     if not len(best):
         return [], pool
     return [
         Run(positions[best[seed]], np.diag(sd**2), trees.take(found.modes, best[seed]))
         for seed, sd in _niches(positions[best], spread)
     ], pool
+
+
+def _zoomed(
+    source: Source, positions: Points, found: Weighed, steps: int
+) -> tuple[Points, Weighed]:
+    """Points bred from the best by moving coordinates nearer to the prior's centre, by any factor.
+
+    The slope on a count of millions may have a billionth of the spread of its vague prior.
+    """
+    rng, centre = source.rng, source.prior[0]
+    for _ in range(_MOST_ZOOMS):
+        heights = found.log_target
+        distances = ranks_of(np.abs(positions - centre)).sum(axis=1)
+        best = np.lexsort((distances, -heights))[:_SHORTLIST]
+        if heights[best[_SHORTLIST // 2]] > heights[best[0]] - _GATHERED:
+            break
+        offsets = positions[best[(SCOUTS * rng.uniform(size=BATCH) ** 2).astype(int)]] - centre
+        shrunk = 10 ** rng.uniform(-4, 0, offsets.shape) * rng.standard_normal(offsets.shape)
+        nearer = centre + offsets * np.where(rng.uniform(size=offsets.shape) < 0.5, shrunk, 1)
+        both = (
+            trees.take((positions, found), best),
+            (nearer, _weighed_afresh(source, nearer, nearer[:SCOUTS], steps)),
+        )
+        positions, found = jax.tree.map(lambda *x: np.concatenate(x), *both)
+    return positions, found
+
+
+def _weighed_afresh(source: Source, positions: Points, scouted: Points, steps: int) -> Weighed:
+    """Laplace's values, from the best modes of the path that the `scouted` positions have."""
+    weigher, rng = source.weigher, source.rng
+    references, chosen = None, np.zeros(len(positions), int)
+    if weigher.has_path:
+        references = _best_by_site(*weigher.scout(rng, scouted)[:2])
+        # Half start from the best, and the rest from others, which may be other modes of the path.
+        chosen = np.maximum(rng.integers(-_RUNS, _RUNS, len(positions)), 0)
+    return weigher.weigh(rng, positions, references, chosen, Effort(steps, 0))
 
 
 def _best_by_site(modes: Reference, values: np.ndarray) -> Reference:
