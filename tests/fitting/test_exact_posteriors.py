@@ -34,7 +34,6 @@ MARKS = {
     ("hmc", "counts"): (),
     ("pmmh", "counts"): (),
     ("smc", "gaussian"): pytest.mark.slow,
-    ("hmc-centred", "counts-two-rows"): pytest.mark.slow,
     ("smc2", "counts"): pytest.mark.slow,
 }
 

@@ -97,7 +97,7 @@ def test_em_sees_through_the_noise_of_each_series():
     assert np.average((z - mean) ** 2, weights=density) ** 0.5 == pytest.approx(0.4, abs=0.08)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_old_and_new_series_have_the_exact_posterior_under_a_learned_prior(tmp_path):
     values = counts(20)
     fit = ssm.fit(MODEL, panel(values), keep="final", key=0).with_learned_prior(key=1)

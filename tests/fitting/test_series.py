@@ -46,8 +46,13 @@ def two_at_once(monkeypatch):
     monkeypatch.setitem(series._SERIES_AT_ONCE, "cpu", 2)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("method", "name"), [("auto", "importance"), ("hmc", "hmc")])
+@pytest.mark.parametrize(
+    ("method", "name"),
+    [
+        pytest.param("auto", "importance", marks=pytest.mark.slow),
+        pytest.param("hmc", "hmc", marks=pytest.mark.validate),
+    ],
+)
 def test_each_series_gets_its_own_exact_posterior(method, name, two_at_once, tmp_path):
     def fitted():
         options = {"draws": 1000, "checkpoint": tmp_path / "work", "key": 0}

@@ -68,7 +68,7 @@ def test_an_update_gives_the_posterior_of_the_whole_table(fit, new, way):
     assert_exact(updated, OLD + new)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_growing_table_is_traced_again_only_for_more_particles(fit, monkeypatch):
     y = [*OLD, 4.5, 5.5, 6.0]
     fit = fit.update(cases.series(y=y), key=0)

@@ -126,7 +126,7 @@ def test_an_edit_between_processes_gives_the_new_answer(tmp_path):
     assert min(abs(each - exact[0]) for each in exact[1:]) > 5 * 0.06
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_next_years_table_is_neither_traced_nor_compiled(tmp_path):
     code = COUNTING + "from ssm_jax.cli import main\nassert main() == 0\nprint(json.dumps(work))"
     counts = np.random.default_rng(0).poisson(200 * np.exp(0.03 * np.arange(23)))

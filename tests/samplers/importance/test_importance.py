@@ -128,7 +128,7 @@ def test_it_says_what_it_cannot_fit():
             fit(method="importance", model=ssm.Model(process, {"y": cases.Census()}))
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_twisted_filter_for_each_draw_in_single_precision(float32):
     assert_exact(fit(method=ssm.Importance(num_particles=4)))
 
