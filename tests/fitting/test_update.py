@@ -125,7 +125,7 @@ def test_precise_observations_are_rejuvenated_by_gradients():
     y = cases.ar1_path(14)
     y[-2:] += 2.0
     model = ssm.Model(MODEL.process, {"y": cases.Noisy(0.01)})
-    fit = ssm.fit(model, cases.series(y=y[:10]), key=0).update(cases.series(y=y), key=0)
+    fit = ssm.fit(model, cases.series(y=y[:10]), "hmc", key=0).update(cases.series(y=y), key=0)
     assert fit.settings["update"] == "hmc"
     table, _ = oracles.posterior(
         lambda y, a: oracles.gaussian(y, a, tau=0.01),
