@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -90,3 +91,19 @@ def test_float32_agrees_with_float64_on_every_series():
     assert np.abs(scores).max() < stats.norm.isf(FALSE_ALARM / 2 / scores.size)
     # A bias too small to see in one series would show in their mean.
     assert np.abs(scores.mean(axis=1)).max() < 4 / np.sqrt(len(table))
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("name", ["1973", "1974"])
+def test_every_seed_finds_the_ridge_where_the_error_of_the_counts_vanishes(name):
+    table = shared_table("data/gpdd.csv")
+    own = table[table["series"].astype(str) == name]
+    # A series' seed comes from its name.
+    copies = ssm.Data(pd.concat(own.assign(series=n) for n in range(24)), "year", site="series")
+    observations = {"count": ssm.models.NegativeBinomial()}
+    model = ssm.Model(ssm.models.Gompertz(), observations, sites="separate")
+    fit = ssm.fit(model, copies, keep="final", progress=False, key=0)
+    shares = np.mean(np.asarray(fit.params["size"]) > 5, axis=(0, 1))
+    usual, sizes = np.median(shares), np.array(fit.settings["effective_draws"])
+    errors = np.sqrt(usual * (1 - usual) * (1 / sizes + 1 / np.prod(fit.shape)))
+    assert usual > 0.05 and (np.abs(shares - usual) < 4.5 * errors).all()

@@ -1,6 +1,7 @@
 """The law that parameters are drawn from, and how it learns from every draw made so far."""
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -93,8 +94,14 @@ class Source:
     def __init__(self, weigher: Weigher, rng: np.random.Generator, is_brisk: bool = False) -> None:
         self.weigher, self.rng, self.is_brisk = weigher, rng, is_brisk
         self.batch = weigher.draws_in_a_task if is_brisk else BATCH
-        self._spare, *typical = weigher.from_prior(rng)
-        self.prior = np.array(typical)
+        self._spare, *typical, has_edge = weigher.from_prior(rng)
+        self.prior, self.bounded = np.array(typical), np.flatnonzero(has_edge)
+
+    def aside(self) -> Self:
+        """With random numbers of its own, so that a search that finds nothing changes no draw."""
+        other = copy.copy(self)
+        other.rng = self.rng.spawn(1)[0]
+        return other
 
     def from_prior(self, count: int) -> Points:
         while len(self._spare) < count:

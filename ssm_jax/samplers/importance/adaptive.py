@@ -75,17 +75,21 @@ def briskly(
 ) -> Judged | None:
     """A try at a fraction of the cost, for one of many series. Any sign of trouble ends it.
 
-    It makes no climbs, takes whole paths only, and stops as soon as its draws are enough.
+    It climbs only along ridges, takes whole paths only, and stops as soon as its draws are enough.
     """
     source = Source(weigher, np.random.default_rng([*seed, _BRISK_STREAM]), is_brisk=True)
     explored = from_prior_alone(source, learning.FIRST_STEPS + 1)
     if not explored.runs:
         return None
-    learned = learning.first_lesson(source, explored, Effort(learning.FIRST_STEPS, 1), True)
-    if learned.other_modes or learned.effort.particles > 1:
+    learned = learning.first_lesson(
+        source, explored, effort := Effort(learning.FIRST_STEPS, 1), True
+    )
+    if _is_troubled(learned) or hills.beyond_valleys(source, learned, explored):
         return None
-    if hills.beyond_valleys(source, learned, explored):
-        return None
+    if more := hills.with_runs(explored, hills.along_ridges(source, learned)):
+        learned = learning.first_lesson(source, more, effort, True)
+        if _is_troubled(learned):
+            return None
     enough, drawn = max(_enough(shape), _BRISK_SHARE * math.prod(shape)), None
     for number in range(_BRISK_ATTEMPTS):
         # Chains may disagree by chance, or a few draws weigh too much. More draws settle either.
@@ -96,6 +100,10 @@ def briskly(
         if sample and not verdict.fault:
             return Judged(verdict.stamped(sample, 1, evidence), verdict, None)
     return None
+
+
+def _is_troubled(learned: Learned) -> bool:
+    return bool(learned.other_modes) or learned.effort.particles > 1
 
 
 def _enough(shape: tuple[int, int]) -> float:

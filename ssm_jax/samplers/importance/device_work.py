@@ -167,13 +167,14 @@ def scout(model: Model, rows: Row, length: Array, task: Scouting) -> Scouted:
 
 def from_prior(
     model: Model, rows: Row, length: Array, words: Words, latent_size: int, count: int
-) -> tuple[Array, Array, Array]:
-    """Positions from the prior, a typical one, and a typical distance from it."""
+) -> tuple[Array, ...]:
+    """Positions from the prior, a typical one, a typical distance from it, and `has_edge`."""
     centre, spread = model.space.typical()
     return (
         prior_positions(model, latent_size, (1, count), _keys(words, 1)[0])[0],
         jnp.concatenate([centre, jnp.zeros(latent_size)]),
         jnp.concatenate([spread, jnp.ones(latent_size)]),
+        jnp.concatenate([model.space.has_edge(), jnp.zeros(latent_size)]),
     )
 
 

@@ -19,7 +19,7 @@ from ssm_jax.samplers.importance.adapt import Pool, Source
 from ssm_jax.samplers.importance.climber import Run, draws_needed
 from ssm_jax.samplers.importance.device_work import Weighed
 from ssm_jax.samplers.importance.mixture import Points, root_of
-from ssm_jax.samplers.importance.weigher import BATCH, SCOUTS, Effort, Weigher
+from ssm_jax.samplers.importance.weigher import BATCH, SCOUTS, Effort
 
 _MOST_ROUNDS, _ROUNDS_FOR_STRAGGLERS = 60, 3
 _RUNS, _SHORTLIST = 8, 128
@@ -44,7 +44,7 @@ def explore(source: Source, steps: int, on_round: Callable[[], None]) -> Explore
         0,
     )
     while (climbing := [run for run in runs if not run.has_arrived]) and rounds < _MOST_ROUNDS:
-        _advance(source.weigher, source.rng, climbing, effort)
+        advance(source, climbing, effort)
         runs, rounds = _distinct(runs), rounds + 1
         patience = patience + 1 if runs[0].has_arrived else 0
         on_round()
@@ -58,7 +58,7 @@ def climbed(source: Source, runs: list[Run], steps: int, most_rounds: int) -> li
     """The distinct places that some runs reach, best first."""
     for _ in range(most_rounds):
         if climbing := [run for run in runs if not run.has_arrived]:
-            _advance(source.weigher, source.rng, climbing, Effort(steps, 0))
+            advance(source, climbing, Effort(steps, 0))
             runs = _distinct(runs)
     return runs
 
@@ -184,10 +184,10 @@ def gaps_to_higher(places: Points) -> np.ndarray:
     return np.where(np.tri(len(places), k=-1, dtype=bool), gaps, np.inf).min(axis=1)
 
 
-def _advance(weigher: Weigher, rng: np.random.Generator, runs: list[Run], effort: Effort) -> None:
+def advance(source: Source, runs: list[Run], effort: Effort) -> None:
     """One round. The runs that are still climbing share the batch."""
-    size = len(runs[0].mean)
-    count = BATCH * math.ceil(draws_needed(size) * len(runs) / BATCH) // len(runs)
+    weigher, rng, size = source.weigher, source.rng, len(runs[0].mean)
+    count = source.batch * math.ceil(draws_needed(size) * len(runs) / source.batch) // len(runs)
     z = rng.standard_normal((len(runs), count, size))
     means = np.array([run.mean for run in runs])
     roots = root_of(np.array([run.covariance for run in runs]), means)

@@ -182,10 +182,10 @@ class Weigher:
         widths = found.widths._replace(later=np.where(is_real[1:], found.widths.later, 1))
         return found._replace(sd=np.where(is_real, found.sd, np.inf), widths=widths)
 
-    def from_prior(self, rng: np.random.Generator) -> tuple[Points, np.ndarray, np.ndarray]:
-        """A batch of positions from the prior, a typical one, and a typical distance from it."""
+    def from_prior(self, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """A batch of `device_work.from_prior`."""
         found = self.run(device_work.from_prior, [_words(rng)], self.latent_size, BATCH)[0]
-        return tuple(np.asarray(each, float) for each in found)  # type: ignore[return-value]
+        return tuple(np.asarray(each, float) for each in found)
 
 
 @functools.cache
