@@ -81,9 +81,8 @@ def briskly(
     explored = from_prior_alone(source, learning.FIRST_STEPS + 1)
     if not explored.runs:
         return None
-    learned = learning.first_lesson(
-        source, explored, effort := Effort(learning.FIRST_STEPS, 1), True
-    )
+    effort = Effort(learning.FIRST_STEPS, 1)
+    learned = learning.first_lesson(source, explored, effort, True)
     if _is_troubled(learned) or hills.beyond_valleys(source, learned, explored):
         return None
     if more := hills.with_runs(explored, hills.along_ridges(source, learned)):

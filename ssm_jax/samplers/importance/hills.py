@@ -78,10 +78,8 @@ def along_ridges(source: Source, learned: Learned) -> list[Run]:
     if len(source.bounded) < 2 or not len(pool.positions):
         return []
     mean, covariance = guess.core.moments()
-    sd, reference = (
-        np.sqrt(np.diag(covariance)),
-        trees.take(guess.references, guess.core.shares.argmax()),
-    )
+    sd = np.sqrt(np.diag(covariance))
+    reference = trees.take(guess.references, guess.core.shares.argmax())
     widest = source.bounded[np.argsort(-sd[source.bounded])[:_MOST_HELD]]
     runs, held = [], np.repeat(np.eye(len(mean), dtype=bool)[widest], 2, axis=0)
     for is_held, side in zip(held, itertools.cycle((-1, 1))):
