@@ -167,7 +167,7 @@ def test_units_change_nothing(float32):
         return {"a": p["a"] + p["effect"] * centre, "b": p["b"] * unit, "e": p["effect"] * spread}
 
     plain = summarise(fitted(1, 0, 1))
-    for key, unit in enumerate([1e4, 1e6, 1e6, 1e9], 1):
+    for key, unit in enumerate([1e6, 1e4, 1e6, 1e6, 1e9]):
         assert_agrees(fitted(unit, 800, 150, key), plain)
 
 
