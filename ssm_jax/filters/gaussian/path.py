@@ -109,22 +109,27 @@ def reference_at(model: Model, path: PyTree) -> Reference:
     return Reference(states, jnp.zeros(sizes[0]), jnp.zeros((len(states) - 1, sizes[1])))
 
 
-def _quadratic(log_density: Callable[[Vector], Array], at: Vector) -> tuple[Matrix, Vector]:
+def _quadratic(
+    log_density: Callable[[Vector], Array], at: Vector, is_bold: Any = False
+) -> tuple[Matrix, Vector]:
     """Minus the Hessian and the gradient. Upward curvature, as at an outlier, counts as none."""
     pull, hessian = map(stored, finite(linearised(jax.grad(log_density), at)))
     # A slope with no curvature at all leads to a kink, so Fisher's information stands in.
-    return jnp.where(hessian.any(), semidefinite(-hessian), jnp.outer(pull, pull)), pull
+    return jnp.where(hessian.any() | is_bold, semidefinite(-hessian), jnp.outer(pull, pull)), pull
 
 
-def _sparse_quadratic(log_density: Callable[[Vector], Array], at: Vector) -> tuple[Matrix, Vector]:
+def _sparse_quadratic(
+    log_density: Callable[[Vector], Array], at: Vector, is_bold: Any
+) -> tuple[Matrix, Vector]:
     """`_quadratic`, in just the coordinates that are read. Most of a long state is its memory."""
     bits = dependence.reaching(log_density, at) if len(at) > _SHORT_STATE else -1
     read = np.array([bool(bits >> place & 1) for place in range(len(at))])
     if read.all() or not read.any():
-        return _quadratic(log_density, at)
+        return _quadratic(log_density, at, is_bold)
     spread = jnp.asarray(np.eye(len(at))[:, read], at.dtype)
+    origin = jnp.zeros(read.sum(), at.dtype)
     precision, pull = _quadratic(
-        lambda change: log_density(at + matmul(spread, change)), jnp.zeros(read.sum(), at.dtype)
+        lambda change: log_density(at + matmul(spread, change)), origin, is_bold
     )
     return matmul(spread, matmul(precision, spread.T)), matmul(spread, pull)
 
@@ -140,7 +145,7 @@ def _steps_in(length: Any) -> Any:
 
 
 def _backward(
-    model: Model, rows: Row, reference: Reference, length: Any
+    model: Model, rows: Row, reference: Reference, length: Any, is_bold: Any = False
 ) -> tuple[Plan, tuple[_Step, _Step]]:
     chart = chart_of(model)
     begin, advance, observe = charted(model, chart)
@@ -148,7 +153,7 @@ def _backward(
     def guide(
         message: tuple, state: Vector, usual: Vector, u: Row, loading: Matrix, is_flat: Any = None
     ) -> Guide:
-        precision, pull = _sparse_quadratic(lambda x: observe(x, u), state)
+        precision, pull = _sparse_quadratic(lambda x: observe(x, u), state, is_bold)
         steering, precision, pull = steer(
             message[0] + precision, message[1] + pull, loading, is_flat
         )
@@ -190,9 +195,14 @@ def _backward(
     return Plan(first, later), (_Step(value - first.offset, nothing[0], loading), steps)
 
 
-def plan_at(model: Model, rows: Row, reference: Reference, length: Any = None) -> Plan:
-    """The approximation about a reference. For a linear Gaussian model it is exact."""
-    return _backward(model, rows, reference, length)[0]
+def plan_at(
+    model: Model, rows: Row, reference: Reference, length: Any = None, is_bold: Any = False
+) -> Plan:
+    """The approximation about a reference. For a linear Gaussian model it is exact.
+
+    Where an observation's log-density is straight, a kink is expected soon, unless it `is_bold`.
+    """
+    return _backward(model, rows, reference, length, is_bold)[0]
 
 
 def refine(

@@ -20,6 +20,9 @@ from ssm_jax.numerics.linalg import matmul
 # The shares of a step that are tried, side by side. Toward a large count a full one overshoots.
 _SHARES = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 0.0)
 _MOST_STEPS, _STRIDE, _SCOUTS = 40, 4, 32
+# A plan that expects a kink creeps along a straight log-density, and that of a count far above its
+# mean is straight but for rounding. So from this step on, every other plan expects none.
+_FIRST_BOLD = 8
 
 
 class Mode(NamedTuple):
@@ -63,8 +66,8 @@ def climb(
 
     def improve(carry: tuple) -> tuple:
         mode, height, _, number = carry
-        old = mode.reference
-        plan = path.plan_at(model, rows, old, length)
+        old, is_bold = mode.reference, (number >= _FIRST_BOLD) & (number % 2 == 0)
+        plan = path.plan_at(model, rows, old, length, is_bold)
 
         def trial(share: Array) -> path.Walk:
             later = jax.vmap(_damped, (0, 0, None))(plan.later, old.states[1:], share)
@@ -75,7 +78,9 @@ def climb(
         best = trees.take(trials, jnp.argmax(trials.height))
         new = Reference(path.reference_at(model, best.path).states, best.first_noise, best.noise)
         kept = trees.select(jnp.isfinite(best.height), new, old)
-        return Mode(kept, plan, best.log_weight), best.height, best.height - height, number + 1
+        # A bold plan is never the last.
+        gain = jnp.where(is_bold, jnp.inf, best.height - height)
+        return Mode(kept, plan, best.log_weight), best.height, gain, number + 1
 
     def unfinished(carry: tuple) -> Array:
         return (carry[2] > tolerance) & (carry[3] < _MOST_STEPS)

@@ -155,3 +155,19 @@ def test_laplace_gives_no_answer_at_a_saddle():
     assert np.isneginf(
         jax.jit(peak_near)(model, rows, guess_at(flat_reference(model, rows, 0.0))).terms
     ).all()
+
+
+class Kinked(ssm.Observation):
+    def observe(self, x, u):
+        return dist.Laplace(x, 0.01)
+
+
+@pytest.mark.slow
+def test_the_climb_reaches_a_kink_that_is_hundreds_of_its_scales_away():
+    data = series(y=[np.nan, 2.5, np.nan, np.nan])
+    model, rows = rows_of(ssm.Model(AR1(), {"y": Kinked()}), data)
+    mode = jax.jit(path_mode.climb)(model, rows, flat_reference(model, rows, -5.0))
+    # The error's slope of 100 outpulls the process, so the mode is the datum.
+    assert mode.reference.states[1, 0] == pytest.approx(2.5, abs=0.03)
+    sd = path.spread_about(model, rows, mode.reference, mode.plan)
+    assert sd[1, 0] == pytest.approx(0.01, rel=0.01)
