@@ -264,7 +264,8 @@ class ParameterSpace(eqx.Module):
 
     def split(self, position: Float[Array, " size"]) -> Params:
         """Cut a position into each parameter's unconstrained value."""
-        like = [jax.ShapeDtypeStruct(shape, float) for shape in self.free_shapes.values()]
+        dtype = jnp.result_type(float)
+        like = [jax.ShapeDtypeStruct(shape, dtype) for shape in self.free_shapes.values()]
         return dict(zip(self.names, trees.unflatten(position, like), strict=True))
 
     def constrain(self, position: Float[Array, " size"]) -> tuple[Params, Float[Array, ""]]:

@@ -170,7 +170,7 @@ def initial_only(model: Model, rows: Row) -> list[str]:
         fixed = _at_site(model, dict(zip(names, values, strict=True)), 0)
         return Bootstrap(fixed).move(jax.random.key(0), jax.tree.map(lambda v: v[None], x), row)
 
-    like = [jax.ShapeDtypeStruct(shape, float) for shape in model.space.shapes.values()]
+    like = [jnp.zeros(shape) for shape in model.space.shapes.values()]
     program = jax.make_jaxpr(later_row)(like, traits(model).state).jaxpr
     needed = set(map(id, program.outvars))
     for equation in reversed(program.eqns):
