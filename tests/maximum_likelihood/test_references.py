@@ -127,7 +127,9 @@ def test_if2_recovers_measles_in_niamey(float32):
     task, first = begin(problem, Surface.of(problem, 1000), starts, key)
     ascent = ssm.IF2().climb(task, first, key, Job())
     before = task.surface.heights(first, key)
-    best = ascent.ends[ascent.trace.log_likelihoods[:, -6:].mean(axis=1).argmax()]
-    after = Surface.of(problem, 10_000).level(best, 3, jax.random.key(1))
+    # The end is chosen as `mle` chooses it, and measured afresh to about 0.2.
+    surface = Surface.of(problem, 20_000)
+    best = max(ascent.ends, key=lambda end: surface.level(end, 5, jax.random.key(2)).value)
+    after = surface.level(best, 10, jax.random.key(1))
     print(before, ascent.trace.log_likelihoods[:, ::10].round(), after)
     assert before.max() < -1420 and after.value > -1410
