@@ -114,7 +114,8 @@ def displaced(model: Model, position: Vector, moves: Points) -> Points:
         return plain
     step = difference_step()
     values, centre, ahead, behind = (
-        values_at(model, position + share * moves)[0] for share in (1, 0, step, -step)
+        values_at(model, points)[0]
+        for points in (plain, position[None], position + step * moves, position - step * moves)
     )
     values |= {n: centre[n] + (ahead[n] - behind[n]) / (2 * step) for n in dependent}
     sizes = [math.prod(shape) for shape in space.free_shapes.values()]

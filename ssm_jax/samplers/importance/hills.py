@@ -7,7 +7,6 @@ A draw from the prior that a valley parts from all that is known lies on the slo
 import itertools
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ssm_jax.numerics import trees
 from ssm_jax.samplers.importance.adapt import Source
@@ -95,7 +94,7 @@ def along_ridges(source: Source, learned: Learned) -> list[Run]:
         run.covariance = run.covariance * np.outer(~is_held, ~is_held) + along
     drawn = log_total(guess.fitted().log_terms(np.array([run.mean for run in runs])))
     least = np.maximum(
-        pool.log_target.max() - _RIDGE_DEPTH, logsumexp(pool.log_weights) + drawn + _UNDER_DRAWN
+        pool.log_target.max() - _RIDGE_DEPTH, log_total(pool.log_weights) + drawn + _UNDER_DRAWN
     )
     return [run for run, level in zip(runs, least, strict=True) if run.level > level]
 
