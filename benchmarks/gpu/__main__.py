@@ -39,7 +39,8 @@ def _row(budget: Budget, each: list[Totals], is_met: bool) -> list[str]:
     return [
         budget.name,
         limits + ("" if is_met else " (**not met**)"),
-        *map(both, ("launches", "waits", "kernels_a_step", "waits_a_step")),
+        *map(both, ("launches", "waits")),
+        *(both(field, form="g") for field in ("kernels_a_step", "waits_a_step")),
         *(both(field, 1e6, ",.1f") for field in ("traffic", "fetched", "peak")),
         "" if budget.watched else " / ".join(times),
     ]

@@ -47,8 +47,8 @@ def counts(rows: int = ROWS, sites: int = 1) -> ssm.Data:
     return ssm.Data(table.stack().reset_index(name="n"), "year", site="site" if sites > 1 else None)
 
 
-def gompertz(**options: Any) -> ssm.Model:
-    return ssm.Model(ssm.models.Gompertz(), {"n": ssm.models.Poisson()}, **options)
+def gompertz(error: Callable = ssm.models.Poisson, **options: Any) -> ssm.Model:
+    return ssm.Model(ssm.models.Gompertz(), {"n": error()}, **options)
 
 
 class Trend(ssm.Process):
@@ -89,15 +89,15 @@ def future(function: Callable, **options: Any) -> Any:
     return function(fit, horizon=HORIZON, progress=False, key=0, **options)
 
 
-def default_fit(sites: int = 1) -> Any:
-    model = gompertz(sites="separate") if sites > 1 else gompertz()
+def default_fit(sites: int = 1, error: Callable = ssm.models.Poisson) -> Any:
+    model = gompertz(error, sites="separate") if sites > 1 else gompertz(error)
     return ssm.fit(model, counts(sites=sites), keep="final", progress=False, key=0)
 
 
-def _of_filter(particles: int, reached: int) -> Budget:
+def _of_filter(particles: int) -> Budget:
     name, call = f"Bootstrap filter, {particles:,} particles", partial(bootstrap_filter, particles)
     limits = {"kernels_a_step": 16, "waits_a_step": 0}
-    return Budget(name, call, limits, ROWS - 1, (), {"kernels_a_step": reached}, particles > 2**14)
+    return Budget(name, call, limits, ROWS - 1)
 
 
 def _of_kalman(name: str, function: Callable, reached: int, is_long: bool) -> list[Budget]:
@@ -123,14 +123,20 @@ def _of_future(name: str, function: Callable, draws: int, **options: Any) -> Bud
 
 
 BUDGETS = [
-    _of_filter(2**14, reached=21),
-    _of_filter(2**18, reached=35),
+    _of_filter(2**14),
+    _of_filter(2**18)._replace(reached={"kernels_a_step": 30}, is_long=True),
     Budget("Default fit, 100 rows", default_fit, {"launches": 10_000, "waits": 30}),
+    Budget(
+        "Default fit, with negative binomial error",
+        partial(default_fit, error=ssm.models.NegativeBinomial),
+        {"launches": 10_000, "waits": 30},
+        is_long=True,
+    ),
     Budget(
         "Default fit, 1,000 series of 100 rows",
         partial(default_fit, 1000),
         {},
-        reached={"launches": 400_000},
+        reached={"launches": 90_000},
         is_long=True,
         # They make two batches.
         multiple=(2, "Default fit, 100 rows"),
@@ -141,9 +147,7 @@ BUDGETS = [
     _of_particles("SMC²", ("_retrace", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
     _of_particles("IF2", ("_pass",), ssm.mle, ssm.IF2(num_particles=256), num_particles=256),
     _of_future("Forecast, 10⁶ draws, 4,000 kept", ssm.forecast, draws=10**6, keep=4000),
-    _of_future("Partition, 200,000 draws", ssm.partition, draws=200_000)._replace(
-        reached={"kernels_a_step": 4}
-    ),
+    _of_future("Partition, 200,000 draws", ssm.partition, draws=200_000),
 ]
 
 

@@ -18,9 +18,6 @@ from ssm_jax.numerics.packing import pack
 from ssm_jax.numerics.programs import evaluate, opened
 from ssm_jax.samplers.importance import device_work
 
-# In slots, a search for modes is counted at its limit.
-_MOST_TRIPS = 10
-
 
 @dataclasses.dataclass
 class Noted:
@@ -49,6 +46,8 @@ def programs_of(call: Callable[[], Any], watched: tuple[str, ...] = ()) -> list[
     noted: dict[kept.Call, Noted] = {}
     runners: dict[kept.Call, Callable] = {}
     is_watching, plainly = True, kept.Program.__call__
+    # The trips of the narrow calls that are standing in for a wide one.
+    standing_in: list[int] | None = None
 
     def note(program: kept.Program, arrays: list) -> Noted:
         if (own := program._call) not in noted:
@@ -64,26 +63,28 @@ def programs_of(call: Callable[[], Any], watched: tuple[str, ...] = ()) -> list[
         if watched and {*watched} <= {each.name for each in noted.values()}:
             raise _Enough
         result, trips = runners[program._call](arrays)
-        own.trips.append(trips)
+        (own.trips if standing_in is None else standing_in).append(trips)
         return result
 
     def in_slots(program: Callable, compiled: Callable = slots._compiled) -> Callable:
         """Hundreds of slots would take a CPU too long, so its own programs fill the real ones."""
 
         def call(fixed: Any, length: Any, sites: Any, tasks: Any, *settings: Any) -> Any:
-            nonlocal is_watching
+            nonlocal is_watching, standing_in
             packed = pack(((fixed, length, sites, tasks, *settings), {}))
-            note(*compiled(program)._program(packed)).trips.append(_MOST_TRIPS)
+            whole = note(*compiled(program)._program(packed))
             words = getattr(tasks, "words", tasks)
             real = 1 + int(np.argmax((words == words[-1]).all(axis=1)))
             if program is device_work.weigh:
                 settings = settings[0], np.int32(settings[1]), *settings[2:]
-            parts, is_watching = [], False
-            with pretending("cpu"):
+            # Only a search for modes has a loop whose trips must be counted.
+            parts, is_watching, standing_in = [], program is device_work.scout, []
+            with pretending("gpu" if is_watching else "cpu"):
                 for first in range(0, real, 8):
                     some = trees.take((sites, tasks), np.minimum(first + np.arange(8), real - 1))
                     parts.append(compiled(program)(fixed, length, *some, *settings))
-            is_watching = True
+            whole.trips.append(max(standing_in, default=1))
+            is_watching, standing_in = True, None
             return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 
         return call
@@ -96,7 +97,7 @@ def programs_of(call: Callable[[], Any], watched: tuple[str, ...] = ()) -> list[
         contextlib.suppress(_Enough),
     ):
         call()
-    return [each for each in noted.values() if not watched or each.name in watched]
+    return [each for each in noted.values() if (each.name in watched if watched else each.trips)]
 
 
 def _runner(program: Any, outline: Any) -> Callable[[list], tuple[Any, int]]:

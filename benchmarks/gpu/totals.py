@@ -4,10 +4,13 @@ import collections
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
+
 from benchmarks.gpu.budgets import Budget
 from benchmarks.gpu.cards import CARDS, Card, compiled_for
 from benchmarks.gpu.counting import Work, work_in
 from benchmarks.gpu.recording import Noted, programs_of
+from ssm_jax.numerics.loops import ROWS_A_TRIP
 
 # Typical costs in seconds. They are assumed, and not measured.
 LAUNCH, WAIT = 5e-6, 3e-5
@@ -18,8 +21,8 @@ class Totals(NamedTuple):
 
     launches: int
     waits: int
-    kernels_a_step: int | None
-    waits_a_step: int | None
+    kernels_a_step: float | None
+    waits_a_step: float | None
     traffic: int
     fetched: int
     peak: int
@@ -48,11 +51,19 @@ def _totals_of(programs: list[Noted], card: Card, steps: int | None) -> Totals:
         fetched += len(runs) * sizes.output_size_in_bytes
         held = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
         peak = max(peak, held)
-    # A loop that should be there and is not found must not pass for a cheap one.
-    a_step = whole.loops[steps] if steps else (None, None)
+    a_step = _of_a_step(whole, steps) if steps else (None, None)
     return Totals(
         whole.launches, whole.waits, *a_step, whole.traffic, fetched, peak, whole.float_scatters
     )
+
+
+def _of_a_step(whole: Work, steps: int) -> tuple[float, float]:
+    """The most launches and waits for one step, in any loop over so many."""
+    sizes = [size for size in (1, ROWS_A_TRIP) if steps // size in whole.loops]
+    # A loop that should be there and is not found must not pass for a cheap one.
+    assert sizes, f"No loop has {steps} steps."
+    launches, waits = np.max([np.divide(whole.loops[steps // n], n) for n in sizes], axis=0)
+    return float(launches), float(waits)
 
 
 def faults(limits: Mapping[str, float], totals: Totals) -> list[str]:

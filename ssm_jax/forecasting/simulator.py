@@ -24,7 +24,7 @@ from ssm_jax.core.tracing import feedback
 from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.forecasting.policy import Policy
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import loops, random, trees
 
 Number = Int[Array, ""]
 # What to keep of one row: `report(model, x, u, key)`.
@@ -162,7 +162,7 @@ def walk(
     inputs = rows, others, words, policy and policy.during
     lagged = [name for name in rows.fed if name in rows.before]
     last = {name: jnp.asarray(rows.before[name][:1].sum(), float) for name in lagged}
-    return jax.lax.scan(step, (x, is_finite(x), last), inputs)[1]
+    return loops.scan(step, (x, is_finite(x), last), inputs)[1]
 
 
 def with_draws(model: Model, x: PyTree, u: Row, key: PRNGKeyArray, dial: Dial = True) -> Row:

@@ -16,7 +16,11 @@ from jaxtyping import Array, Float
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.linalg import linearised, matmul
 
-_MOST_UNROLLED, _ROWS_A_KERNEL, _SHORT_STEP = 3, 8, 600
+_MOST_UNROLLED, _ROWS_A_KERNEL = 3, 8
+# Steps share a trip of their loop only while all their jaxprs, which take time to compile, have
+# fewer lines than this.
+_LONGEST_TRIP = 4800
+ROWS_A_TRIP = 2
 
 
 def scan_first(
@@ -47,14 +51,20 @@ def scan_first(
     return lax.fori_loop(0, count, turn, (carry, blank, first))[:2]
 
 
-def scan(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
-    """`lax.scan`. An accelerator stores a step's scalars together, or each would be a kernel."""
+def scan(step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
+    """`lax.scan`, with fewer of the kernels that only keep an accelerator's books.
+
+    A step's scalars are stored together. Short steps go in pairs, which share that store and the
+    counter, and need no copy of a carry that they read out of order.
+    """
     if hardware.is_cpu():
-        return lax.scan(step, carry, inputs)
+        return lax.scan(step, carry, inputs, reverse=reverse)
     layout: dict[str, Any] = {}
+    traced = jax.jit(step)
+    is_short = ROWS_A_TRIP * _text_of(traced, carry, inputs).count("\n") < _LONGEST_TRIP
 
     def packed(carry: Any, own: Any) -> tuple[Any, Any]:
-        carry, outputs = step(carry, own)
+        carry, outputs = traced(carry, own)
         leaves, structure = jax.tree.flatten(outputs)
         kinds = [None if jnp.ndim(leaf) else _shelf(leaf) for leaf in leaves]
         layout.update(structure=structure, kinds=kinds, types=[jnp.result_type(x) for x in leaves])
@@ -64,11 +74,18 @@ def scan(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
         }
         return carry, (shelves, [x for x, kind in zip(leaves, kinds, strict=True) if not kind])
 
-    carry, (shelves, others) = lax.scan(packed, carry, inputs)
+    unroll = ROWS_A_TRIP if is_short else 1
+    carry, (shelves, others) = lax.scan(packed, carry, inputs, reverse=reverse, unroll=unroll)
     found = {shelf: iter(stack.T) for shelf, stack in shelves.items()} | {None: iter(others)}
     pairs = zip(layout["kinds"], layout["types"], strict=True)
     leaves = [next(found[kind]).astype(own) if kind else next(found[None]) for kind, own in pairs]
     return carry, layout["structure"].unflatten(leaves)
+
+
+def _text_of(traced: Any, carry: Any, inputs: Any) -> str:
+    """The jaxpr of a jitted step, which the scan then need not trace again."""
+    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    return str(traced.trace(carry, example).jaxpr)
 
 
 def _shelf(scalar: Any) -> str | None:
@@ -102,11 +119,13 @@ def while_loop(unfinished: Callable, step: Callable, first: Any, stride: int) ->
 
 
 def carries(step: Callable[[Any, Any], Any], first: Any, inputs: Any) -> Any:
-    """What each `carry = step(carry, input)` starts from. Short steps share their kernels."""
-    traced = jax.jit(step)
-    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
-    text = str(traced.trace(first, example).jaxpr)
-    is_short = "while[" not in text and "scan[" not in text and text.count("\n") < _SHORT_STEP
+    """What each `carry = step(carry, input)` starts from. Short steps share their kernels.
+
+    Not for a carry that is an index: XLA takes minutes and gigabytes to fuse a chain of gathers.
+    """
+    text = _text_of(traced := jax.jit(step), first, inputs)
+    has_loop = "while[" in text or "scan[" in text
+    is_short = not has_loop and _ROWS_A_KERNEL * text.count("\n") < _LONGEST_TRIP
     unroll = _ROWS_A_KERNEL if is_short else 1
     return lax.scan(lambda x, u: (traced(x, u), x), first, inputs, unroll=unroll)[1]
 

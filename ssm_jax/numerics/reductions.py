@@ -1,10 +1,16 @@
 """Sums over a long particle axis, in the form that suits each platform."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
 from ssm_jax.numerics import hardware
+
+# Up to this length, an accelerator's n sqrt(n) operations cost less than a further kernel.
+SHORT = 2**14
 
 
 def running_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
@@ -24,7 +30,21 @@ def serial_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
 
 
 def parallel_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
-    return jnp.cumsum(values, dtype=jnp.int32)
+    """Within blocks, then over them. XLA's `cumsum` takes a kernel for each factor of 16."""
+    if len(values) > SHORT:
+        return jnp.cumsum(values, dtype=jnp.int32)
+    blocks = as_square(values, 0)
+    is_counted = np.tri(len(blocks), dtype=bool)
+    within = jnp.sum(blocks[:, None] * is_counted, axis=-1, dtype=jnp.int32)
+    before = jnp.sum(within[:, -1] * ~is_counted.T, axis=-1, dtype=jnp.int32)
+    return (before[:, None] + within).ravel()[: len(values)]
+
+
+def as_square(values: Int32[Array, " n"], filler: int) -> Int32[Array, "width width"]:
+    """Row by row, and ending in at least one `filler`."""
+    width = math.isqrt(len(values)) + 1
+    padded = jnp.pad(values, (0, width**2 - len(values)), constant_values=filler)
+    return padded.reshape(width, width)
 
 
 def weighted_sum(weights: Float[Array, " n"], values: Float[Array, "n *rest"]) -> Array:
@@ -38,6 +58,14 @@ def weighted_sum(weights: Float[Array, " n"], values: Float[Array, "n *rest"]) -
 def total(values: Float[Array, " n"]) -> Float[Array, ""]:
     """The sum. As a product, because XLA's CPU reductions slow down whatever feeds them."""
     return weighted_sum(values, jnp.ones_like(values))
+
+
+def total_and_squares(values: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The sum, and the sum of squares. On an accelerator they share a kernel."""
+    if hardware.is_cpu():
+        return total(values), weighted_sum(values, values)
+    both = jnp.sum(jnp.stack([values, values**2]), axis=1)
+    return both[0], both[1]
 
 
 def largest(values: Float[Array, " n"]) -> Float[Array, ""]:

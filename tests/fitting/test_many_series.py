@@ -203,3 +203,15 @@ def test_routines_are_served_together_and_leave_no_thread_after_an_error():
     for thread in set(threading.enumerate()) - threads:
         thread.join(10)
         assert not thread.is_alive()
+
+
+def test_a_request_that_is_put_off_is_served_later():
+    batches = []
+
+    def serve(requests):
+        batches.append(requests)
+        return [(lambda n=n: -n) if n == min(requests) else None for n in requests]
+
+    routines = [lambda ask: [ask(3)], lambda ask: [ask(1), ask(2), ask(4)]]
+    assert turns.in_turns(routines, serve) == [[-3], [-1, -2, -4]]
+    assert batches == [[3, 1], [3, 2], [3, 4], [4]]

@@ -16,8 +16,8 @@ from ssm_jax.cli import main
 from ssm_jax.cli.devices import check, trials
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.gaussian import path, path_mode
-from ssm_jax.filters.particle import resampling, retrace
-from ssm_jax.numerics import hardware, loops
+from ssm_jax.filters.particle import genealogy, resampling, retrace
+from ssm_jax.numerics import hardware, loops, reductions
 from ssm_jax.numerics.compile import jit
 from ssm_jax.samplers.importance.weigher import Effort, Weigher
 from tests.cases import Census, series
@@ -56,6 +56,37 @@ def test_prefixes_keep_the_order_of_products(count, reverse):
 def test_the_search_counts_the_ends_before_each_point(ends):
     found = resampling._searched(jnp.array(sorted(ends), jnp.int32), 9)
     np.testing.assert_array_equal(found, np.searchsorted(sorted(ends), np.arange(9), "right"))
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(0, 2**26), min_size=1, max_size=30))
+def test_the_running_sum_by_blocks(values):
+    found = jax.jit(reductions.parallel_sum)(np.array(values, np.int32))
+    np.testing.assert_array_equal(found, np.cumsum(values))
+
+
+def test_a_lineage_is_traced_in_pairs_of_rows():
+    rng = np.random.default_rng(0)
+    particles, ancestors = rng.normal(size=(19, 5)), rng.integers(5, size=(19, 5), dtype=np.int32)
+    assert_same(lambda: genealogy.trace_back(jnp.asarray(particles), ancestors, jnp.int32(3)))
+
+
+def test_a_forecast_of_an_odd_number_of_steps():
+    assert_same(lambda: calls.forecast(0).select_dtypes("number").to_numpy(float))
+
+
+@pytest.mark.validate
+def test_a_partition():
+    assert_same(lambda: np.asarray(calls.partition(0).total), 1e-7)
+
+
+@pytest.mark.validate
+def test_the_slope_of_the_adaptive_filter():
+    def log_likelihood(params):
+        given = {"params": params, "ess_threshold": 0.7, "num_particles": 200, "key": 0}
+        return ssm.particle_filter(calls.model(0), calls.table(0), **given).log_likelihood
+
+    assert_same(lambda: jax.grad(log_likelihood)({"a": 0.3, "sigma": 0.5}))
 
 
 @pytest.mark.parametrize(
@@ -220,6 +251,15 @@ def test_smc2_in_one_batch_is_exact():
 def test_series_by_chains_are_exact():
     with as_on_a_gpu():
         fit = ssm.fit(apart.model_of(Census()), apart.panel(apart.COUNTS), "hmc", draws=1000, key=0)
+    apart.assert_each_is_exact(fit)
+
+
+@pytest.mark.validate
+def test_series_whose_searches_wait_for_each_other_are_exact(monkeypatch):
+    monkeypatch.setattr("ssm_jax.fitting.many.slots._ACCELERATOR_ROWS", 256)
+    with as_on_a_gpu():
+        fit = ssm.fit(apart.model_of(Census()), apart.panel(apart.COUNTS), draws=2000, key=0)
+    assert fit.method == "importance"
     apart.assert_each_is_exact(fit)
 
 

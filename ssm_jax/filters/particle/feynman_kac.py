@@ -239,8 +239,8 @@ def _floored(guess: LogWeights) -> LogWeights:
 def _exponentiate(log_weights: LogWeights) -> tuple[Array, Array, Array]:
     """The weights, their sum and their effective sample size."""
     weights = jnp.exp(log_weights)
-    total = reductions.total(weights)
-    return weights, total, total**2 / reductions.weighted_sum(weights, weights)
+    total, squares = reductions.total_and_squares(weights)
+    return weights, total, total**2 / squares
 
 
 def _weigh(

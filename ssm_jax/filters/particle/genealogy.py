@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import loops, random, trees
 
 
 class Trajectory(NamedTuple):
@@ -25,7 +24,7 @@ def trace_back(
     def parent(index: Array, ancestors: Array) -> tuple[Array, Array]:
         return ancestors[index], index
 
-    lineage = jax.lax.scan(parent, last.astype(ancestors.dtype), ancestors, reverse=True)[1]
+    lineage = loops.scan(parent, last.astype(ancestors.dtype), ancestors, reverse=True)[1]
     return trees.take(particles, (jnp.arange(len(lineage)), lineage))
 
 

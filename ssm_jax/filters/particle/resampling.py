@@ -20,14 +20,14 @@ from jaxtyping import Array, Float, Int32, PRNGKeyArray, UInt32
 
 from ssm_jax.errors import suggest
 from ssm_jax.numerics import hardware, random
-from ssm_jax.numerics.reductions import running_sum, total
+from ssm_jax.numerics.reductions import SHORT, as_square, running_sum, total
 
 Weights = Float[Array, " n"]
 Ancestors = Int32[Array, " num_samples"]
 Resampler = Callable[[PRNGKeyArray, Weights, int], Ancestors]
 
 _GOLDEN_RATIO = np.uint32(0x9E3779B9)
-_FEW_PARTICLES, _MOST_SEARCHED = 128, 2**14
+_FEW_PARTICLES = 128
 # Where the host must not wait for the fullest cell. One in 1e20 holds more.
 _MOST_IN_A_CELL = 20
 
@@ -118,7 +118,7 @@ def _ends(
 
 def _ancestors(points_before_end: Int32[Array, " n"], num_samples: int) -> Ancestors:
     """Point `j` belongs to the first particle that ends after it."""
-    if not hardware.is_cpu() and len(points_before_end) <= _MOST_SEARCHED:
+    if not hardware.is_cpu() and len(points_before_end) <= SHORT:
         return _searched(points_before_end[:-1], num_samples)
     places = jnp.zeros(num_samples + 1, jnp.int32).at[points_before_end]
     ended = places.add(1, mode="clip", wrap_negative_indices=False)
@@ -130,11 +130,10 @@ def _searched(ends: Int32[Array, " n"], count: int) -> Int32[Array, " count"]:
 
     That is two kernels on an accelerator, where a scatter and a running sum are six.
     """
-    width, points = math.isqrt(len(ends)) + 1, lax.iota(jnp.int32, count)[:, None]
-    blocks = jnp.pad(ends, (0, width**2 - len(ends)), constant_values=count).reshape(width, width)
+    blocks, points = as_square(ends, count), lax.iota(jnp.int32, count)[:, None]
     whole = jnp.sum(blocks[:, -1] <= points, axis=1, dtype=jnp.int32)
     next_block = blocks.at[whole].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    return width * whole + jnp.sum(next_block <= points, axis=1, dtype=jnp.int32)
+    return len(blocks) * whole + jnp.sum(next_block <= points, axis=1, dtype=jnp.int32)
 
 
 def _independent_points(

@@ -86,7 +86,7 @@ def filter_until(
         return state, (state.particles, first.ancestors, jnp.zeros_like(state.log_likelihood))
 
     numbers = jnp.arange(1, len(jax.tree.leaves(rows)[0]))
-    last, (particles, ancestors, increments) = jax.lax.scan(
+    last, (particles, ancestors, increments) = loops.scan(
         lambda state, each: loops.cond(each[0] < horizon, take_in, skip, state, each[1]),
         state,
         (numbers, trees.take(rows, slice(1, None))),

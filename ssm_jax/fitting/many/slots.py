@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from ssm_jax.core.problem import Problem
-from ssm_jax.fitting.many.turns import Ask, in_turns
+from ssm_jax.fitting.many.turns import Answer, Ask, in_turns
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics.packing import Sealed
@@ -84,11 +84,15 @@ def for_each(
         own = dataclasses.replace(single, shape=(1, lengths[place]), site=place, ask=ask)
         return function(sites[place], own)
 
-    def serve(requests: list[_Request]) -> list[Callable[[], list]]:
+    def serve(requests: list[_Request]) -> list[Answer]:
         alike: dict[tuple, list] = collections.defaultdict(list)
         answers: list[list[Callable]] = [[] for _ in requests]
         for (program, settings, site, tasks), own in zip(requests, answers, strict=True):
             alike[program, settings] += [(site, task, own) for task in tasks]
+        if not hardware.is_cpu():
+            # A search for modes has ten times the launches of a weighing, however few slots it
+            # fills. So it waits until no series has other work.
+            alike = {k: v for k, v in alike.items() if k[0] is not device_work.scout} or alike
         for (program, settings), queue in alike.items():
             width = single.tasks_that_fit(wanted, program, settings) * meshes.size(mesh)
             for first in range(0, len(queue), width):
@@ -99,9 +103,13 @@ def for_each(
                 fetch = functools.cache(functools.partial(meshes.to_host, found))
                 for slot, (_, _, own) in enumerate(chosen):
                     own.append(lambda fetch=fetch, slot=slot: trees.take(fetch(), slot))
-        return [lambda own=own: [part() for part in own] for own in answers]  # type: ignore[misc]
+        return [functools.partial(_fetched, own) if own else None for own in answers]
 
     return in_turns([functools.partial(one, place) for place in range(len(sites))], serve)
+
+
+def _fetched(parts: list[Callable]) -> list:
+    return [part() for part in parts]
 
 
 @functools.cache

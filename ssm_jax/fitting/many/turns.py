@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 Ask = Callable[[Any], Any]
+Answer = Callable[[], Any] | None
 
 
 class _Cancelled(BaseException):
@@ -62,19 +63,21 @@ class _Routine(Generic[T]):
 
 
 def in_turns(
-    functions: Sequence[Callable[[Ask], T]], serve: Callable[[list], Sequence[Callable[[], Any]]]
+    functions: Sequence[Callable[[Ask], T]], serve: Callable[[list], Sequence[Answer]]
 ) -> list[T]:
     """Each function's result. Once all have asked or ended, `serve` takes their requests.
 
     It runs on the caller's thread, and gives for each request a call that waits for its answer.
-    So a device works on later requests while the host goes on with the earlier ones.
+    So a device works on later requests while the host goes on with the earlier ones. A request
+    that it answers with `None` comes to it again.
     """
     routines = waiting = [_Routine(function) for function in functions]
-    answers: Sequence[Callable[[], Any]] = [lambda: None] * len(routines)
+    answers: Sequence[Answer] = [lambda: None] * len(routines)
     try:
         while True:
             for routine, answer in zip(waiting, answers, strict=True):
-                routine.resume(answer())
+                if answer:
+                    routine.resume(answer())
             if not (waiting := [routine for routine in waiting if not routine.is_done]):
                 return [routine.result for routine in routines]
             answers = serve([routine.message for routine in waiting])
