@@ -79,6 +79,7 @@ CASE = Case(
         Stan run NUTS for 1,000 and 5,000 on a density vectorised over time, with either metric.
         NumPyro's run is compiled whole, and Stan's program is compiled beforehand.""",
     unit="effective draws",
+    rounds=3,
     sides=[
         _side("ssm_jax", "ssm_jax"),
         _side("JAGS", "jags", peers.JAGS, draws=50_000),
