@@ -1,13 +1,14 @@
 """Iterated filtering."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from scipy.special import softmax
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.auxiliary.term import log_auxiliary
@@ -36,6 +37,8 @@ from ssm_jax.samplers.job import Job
 Swarm = Float[Array, "particles size"]
 # How far a parameter wanders over the first pass: in standard errors, and at most in log or logit.
 _FIRST_WANDER, _WIDEST_BOUNDED = 10.0, 1.0
+# The passes of a noisy search that are averaged and then measured together.
+_STRETCH = 5
 
 
 class IF2(Estimator):
@@ -50,7 +53,8 @@ class IF2(Estimator):
     Args:
         num_particles: The size of each start's swarm.
         iterations: Passes through the data. The estimate is the swarm's mean over the last fifth,
-            or over up to four fifths where the filter is noisy.
+            or, where the filter is noisy, over the passes whose means have a high likelihood.
+            Finding those takes a fifth more passes.
         perturbation: The sd of one row's step in the first pass, on the unconstrained scale: one
             number, or numbers by name. By default it follows from the likelihood's curvature, and
             so does not depend on a parameter's units. The curvature is measured at the best start,
@@ -111,13 +115,20 @@ class IF2(Estimator):
             return swarms, kept, sd, records
 
         first: tuple = swarms, kept, sd, []
-        *_, sd, records = job.repeat("Iterated filtering", self.iterations, one_pass, first)
+        _, kept, sd, records = job.repeat("Iterated filtering", self.iterations, one_pass, first)
+
+        def unperturbed(points: Points, number: int) -> Vector:
+            job.progress.reach("Finding the best passes", number, self.iterations // _STRETCH)
+            still = np.repeat(points[:, None], self.num_particles, axis=1)
+            unused = np.asarray(self.iterations + 2 + number)
+            return np.asarray(_pass(*fixed, still, kept, 0.0 * by_row, key, unused)[2][1], float)
+
         trace = Trace(*(np.stack(part, axis=1) for part in zip(*records, strict=True)))
         settings = {
             "iterations": self.iterations,
             "perturbation": dict(zip(task.coordinates.names, sd.tolist(), strict=True)),
         }
-        return Ascent(averaged(trace), trace, settings=settings)
+        return Ascent(averaged(trace, unperturbed), trace, settings=settings)
 
     def _needs_scales_again(self, task: Task) -> bool:
         # L-BFGS finishes an exact search, and a profile's scales were measured at the maximum.
@@ -139,19 +150,29 @@ class IF2(Estimator):
         return np.array([given.get(name, sd) for name, sd in zip(names, defaults, strict=True)])
 
 
-def averaged(trace: Trace) -> Points:
-    """Each start's mean over the last fifth of the passes, or more of them if its filter is noisy.
+def averaged(trace: Trace, measure: Callable[[Points, int], Vector]) -> Points:
+    """Each start's mean over the last fifth of the passes, or its best ones if the filter is noisy.
 
     A log-likelihood with an sd above 1 means that about one lineage survives a pass. The swarm
-    then wanders about the top however short its steps, and only a longer average gets closer.
-    That average begins once the search has reached its final level.
+    then wanders about the top, and cooling freezes it wherever it happens to be. So the mean of
+    each stretch of passes is weighed by `exp(height / sd)`: heights that only noise could tell
+    apart count about alike. `measure(points, number)` gives a height for each start. The trace's
+    own will not do, since a wandering parameter can stand in for process noise.
     """
-    ends, fifth = settled(trace.positions), trace.positions.shape[1] // 5
-    for start, (positions, heights) in enumerate(zip(*trace, strict=True)):
-        last = heights[-fifth:]
-        if fifth > 2 and np.isfinite(last).all() and np.diff(last).std() > math.sqrt(2):
-            arrived = fifth + np.argmax(heights[fifth:] >= np.median(last))
-            ends[start] = positions[min(arrived, len(heights) - fifth) :].mean(axis=0, dtype=float)
+    ends, (starts, passes, size) = settled(trace.positions), trace.positions.shape
+    if (fifth := passes // 5) < 3:
+        return ends
+    with np.errstate(invalid="ignore"):
+        noise = np.diff(trace.log_likelihoods[:, -fifth:]).std(axis=1) / math.sqrt(2)
+    if not (noise > 1).any():
+        return ends
+    stretches = trace.positions[:, passes % _STRETCH :].reshape(starts, -1, _STRETCH, size)
+    means = stretches.mean(axis=2, dtype=float)
+    heights = np.column_stack([measure(means[:, i], i) for i in range(means.shape[1])])
+    possible = np.isfinite(heights)
+    for start in np.flatnonzero((noise > 1) & possible.any(axis=1)):
+        weights = softmax(heights[start, possible[start]] / noise[start])
+        ends[start] = weights @ means[start, possible[start]]
     return ends
 
 

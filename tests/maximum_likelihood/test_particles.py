@@ -13,8 +13,10 @@ import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.maximum_likelihood.if2 import initial_only
+from ssm_jax.maximum_likelihood.mle import begin
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics.compile import jit_small
+from ssm_jax.samplers.job import Job
 from tests import oracles
 from tests.cases import AR1, Census, Noisy, ar1_path, gaussian_series, series
 from tests.maximum_likelihood.models import Sum, maximum, mle_despite_doubts, positive, real
@@ -70,6 +72,25 @@ def test_a_noisy_profile_is_quadratures(by_if2):
     for end in (found.lower, found.upper):
         best = optimize.minimize_scalar(lambda a, end=end: -log_likelihood(a, end), (0.2, 0.4))
         assert height + best.fun == pytest.approx(found.cutoff, abs=0.25)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(("proposal", "particles"), [(None, 30), ("twisted", 6)])
+def test_a_noisy_search_ends_higher_than_its_average(proposal, particles):
+    counts, key = np.random.default_rng(3).poisson(np.exp(ar1_path(250, 2))), jax.random.key(0)
+    model = ssm.Model(AR1(real(), real(), positive()), {"y": Census()})
+    problem = prepare(model, series(y=counts))
+    starts = {"a": np.linspace(0, 1, 64), "c": 0.5, "sigma": 0.8}
+    task, first = begin(problem, Surface.of(problem, 500), starts, key)
+    ascent = ssm.IF2(particles, proposal=proposal).climb(task, first, key, Job())
+    assert np.diff(ascent.trace.log_likelihoods[:, -20:]).std() > np.sqrt(2), "it is not noisy"
+    ends, averages = (
+        np.array([oracles.poisson(counts, a, c, np.exp(s))[0] for a, c, s in points])
+        for points in (ascent.ends, ascent.trace.positions[:, 20:].mean(axis=1, dtype=float))
+    )
+    gains = ends - averages
+    print(ends.mean(), averages.mean(), stats.sem(gains))
+    assert gains.mean() > 2 * stats.sem(gains)
 
 
 def test_a_parameter_of_the_initial_state_is_recognised():
