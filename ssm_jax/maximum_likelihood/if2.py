@@ -37,8 +37,8 @@ from ssm_jax.samplers.job import Job
 Swarm = Float[Array, "particles size"]
 # How far a parameter wanders over the first pass: in standard errors, and at most in log or logit.
 _FIRST_WANDER, _WIDEST_BOUNDED = 10.0, 1.0
-# The passes of a noisy search that are averaged and then measured together.
-_STRETCH = 5
+# The sd of a pass's log-likelihood that makes a search noisy, and the passes then measured as one.
+_NOISY_SD, _STRETCH = 0.5, 5
 
 
 class IF2(Estimator):
@@ -153,24 +153,24 @@ class IF2(Estimator):
 def averaged(trace: Trace, measure: Callable[[Points, int], Vector]) -> Points:
     """Each start's mean over the last fifth of the passes, or its best ones if the filter is noisy.
 
-    A log-likelihood with an sd above 1 means that about one lineage survives a pass. The swarm
-    then wanders about the top, and cooling freezes it wherever it happens to be. So the mean of
-    each stretch of passes is weighed by `exp(height / sd)`: heights that only noise could tell
-    apart count about alike. `measure(points, number)` gives a height for each start. The trace's
-    own will not do, since a wandering parameter can stand in for process noise.
+    A noisy log-likelihood means that few lineages survive a pass. The swarm then wanders about the
+    top, and cooling freezes it wherever it happens to be. So the mean of each stretch of passes is
+    weighed by `exp(height / sd)`: heights that only noise could tell apart count about alike.
+    `measure(points, number)` gives a height for each start. The trace's own will not do, since a
+    wandering parameter can stand in for process noise.
     """
     ends, (starts, passes, size) = settled(trace.positions), trace.positions.shape
     if (fifth := passes // 5) < 3:
         return ends
     with np.errstate(invalid="ignore"):
         noise = np.diff(trace.log_likelihoods[:, -fifth:]).std(axis=1) / math.sqrt(2)
-    if not (noise > 1).any():
+    if not (noise > _NOISY_SD).any():
         return ends
     stretches = trace.positions[:, passes % _STRETCH :].reshape(starts, -1, _STRETCH, size)
     means = stretches.mean(axis=2, dtype=float)
     heights = np.column_stack([measure(means[:, i], i) for i in range(means.shape[1])])
     possible = np.isfinite(heights)
-    for start in np.flatnonzero((noise > 1) & possible.any(axis=1)):
+    for start in np.flatnonzero((noise > 0) & possible.any(axis=1)):
         weights = softmax(heights[start, possible[start]] / noise[start])
         ends[start] = weights @ means[start, possible[start]]
     return ends

@@ -99,17 +99,17 @@ def test_the_noise_of_a_poor_filter_is_not_taken_for_curvature(run_sd):
     assert np.mean(np.abs(np.log(scales)) > np.log(2)) < 0.02 + 4 * np.sqrt(0.02 / scales.size)
 
 
-def test_a_noisy_search_ends_at_its_best_passes_and_a_quiet_one_over_its_last_fifth():
+def test_if_one_start_is_noisy_each_ends_at_its_best_passes():
     # It climbs, stays at the top of 0 for 20 passes, and then freezes 30 units down.
     course, wobble = np.repeat([-9.0, 0.0, 1.0], [22, 20, 60]), (-1.0) ** np.arange(102)
-    heights = np.array([0.1 * wobble, 1.5 * wobble, 1.5 * wobble, np.full(102, -np.inf)])
+    heights = np.array([0.1 * wobble, 0.5 * wobble, 0.5 * wobble, np.full(102, -np.inf)])
 
     def measure(points, number):
         found = np.where(points[:, 0] < -5, np.nan, -30 * points[:, 0] ** 2)
         return np.where(np.arange(4) == 2, -np.inf, found)
 
     ends = if2.averaged(Trace(np.tile(course[:, None], (4, 1, 1)), heights), measure)
-    np.testing.assert_allclose(ends[:, 0], [1, 0, 1, 1], atol=1e-4)
+    np.testing.assert_allclose(ends[:, 0], [0, 0, 1, 1], atol=1e-4)
 
 
 def test_passes_that_only_noise_tells_apart_are_averaged():
@@ -121,9 +121,11 @@ def test_passes_that_only_noise_tells_apart_are_averaged():
 
 
 @pytest.mark.parametrize("passes", [1, 14, 100])
-def test_a_short_or_quiet_search_is_not_measured_again(passes):
-    heights = (-1.0) ** np.arange(passes) * (0.1 if passes == 100 else 9.0)
-    assert if2.averaged(Trace(np.ones((1, passes, 1)), heights[None]), pytest.fail) == 1
+def test_a_short_or_quiet_search_ends_at_the_mean_of_its_last_fifth(passes):
+    course = np.arange(passes)
+    heights = (-1.0) ** course * (0.1 if passes == 100 else 9.0)
+    end = if2.averaged(Trace(course[None, :, None], heights[None]), pytest.fail)
+    assert end == {1: 0, 14: 12.5, 100: 89.5}[passes]
 
 
 def test_a_noisy_profile_is_widened_by_more_than_noise_moves_it():
