@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections import Counter
 from unittest import mock
 
 import jax
@@ -44,14 +45,18 @@ def _names_in(wanted):
 @contextlib.contextmanager
 def captured():
     """Every outermost program first run meanwhile, down to single operations: jaxpr to name."""
-    programs, lower = {}, pjit._resolve_and_lower
+    programs, seen, lower = {}, [], pjit._pjit_lower
 
-    def note(*args, **kwargs):
-        programs[kwargs["jaxpr"]] = kwargs["name"]
-        return lower(*args, **kwargs)
+    def note(jaxpr, *args, **kwargs):
+        programs[jaxpr] = name = next(each for each in args if isinstance(each, str))
+        seen.append(f"jit({name})")
+        return lower(jaxpr, *args, **kwargs)
 
-    with mock.patch.object(pjit, "_resolve_and_lower", note):
+    with mock.patch.object(pjit, "_pjit_lower", note), lowerings() as lowered:
         yield programs
+    # The hook is private to JAX, and a program that went round it would pass every check.
+    missed = Counter(lowered) - Counter(seen)
+    assert not missed, f"JAX {jax.__version__} lowered {[*missed]} without `pjit._pjit_lower`."
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax._src import pjit
 
 from ssm_jax.numerics import reductions
 from tests.scale import calls, programs
@@ -55,6 +56,16 @@ def test_a_new_shape_is_counted():
     assert lowered
 
 
+def test_a_program_that_escapes_capture_is_an_error():
+    lower = pjit._pjit_lower
+    with (
+        pytest.raises(AssertionError, match="with_a_loop"),
+        programs.captured(),
+        mock.patch.object(pjit, "_pjit_lower", lower),
+    ):
+        jax.jit(with_a_loop).lower(np.ones(3))
+
+
 def with_a_callback(x):
     return jax.pure_callback(np.sin, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
 
@@ -86,9 +97,10 @@ def with_a_product(x):
         (with_a_product, "reduced precision"),
     ],
 )
-def test_each_fault_is_found(function, fault, float32):
+@pytest.mark.parametrize("route", ["__call__", "lower"])
+def test_each_fault_is_found(function, fault, route, float32):
     with programs.captured() as captured:
-        jax.jit(function)(np.ones(MANY, np.float32))
+        getattr(jax.jit(function), route)(np.ones(MANY, np.float32))
     (found,) = faults_of(captured)
     assert fault in found
 
