@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+import itertools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -16,6 +17,7 @@ from ssm_jax.core import weeks
 from ssm_jax.core.calendars import workdays, zones
 from ssm_jax.core.timeline import Clock, describe, read_times
 from ssm_jax.errors import DataError, DataWarning, Message, Option, suggest, warn
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
 
 MAX_CELLS = 200_000_000
@@ -135,30 +137,47 @@ class Data(eqx.Module):
 
     @classmethod
     def from_arrays(
-        cls, columns: Mapping[str, ArrayLike], times: ArrayLike | None = None
+        cls,
+        columns: Mapping[str | tuple[str, ...], ArrayLike] | Mapping[str, ArrayLike],
+        times: ArrayLike | None = None,
     ) -> "Data":
-        """Data from arrays of shape `(rows,)`, which may be traced.
+        """Data from vectors `(rows,)` and matrices `(rows, k)`, which may be traced.
 
-        `times` defaults to 1, 2, ... Traced times are taken as consecutive rows, unchecked.
+        A tuple names the columns of a matrix. Under one name `"y"` they are `"y[0]"`, `"y[1]"`,
+        ..., which a model's stream `"y"` observes as a vector. `times` defaults to 1, 2, ...
+        Traced times are taken as consecutive rows, unchecked.
         """
         if not columns and times is None:
             raise DataError("Give at least one column, or the times.")
-        shapes = {name: np.shape(column) for name, column in columns.items()}
+        xp: Any = jnp if is_traced((list(columns.values()), times)) else np
+        table: dict[str, Any] = {}
+        for key, values in columns.items():
+            for name, column in _named_columns(key, xp.asarray(values)):
+                if table.setdefault(name, column) is not column:
+                    raise DataError(f"Two columns are named {name!r}.", column=name)
+        shapes = {key: np.shape(values) for key, values in columns.items()}
+        lengths = {shape[:1] for shape in shapes.values()}
         if times is not None:
             shapes["times"] = np.shape(times)
-        if len(set(shapes.values())) != 1 or len(next(iter(shapes.values()))) != 1:
-            raise DataError(f"The columns must be vectors of one length; they have {shapes}.")
-        counted = np.arange(1, next(iter(shapes.values()))[0] + 1)
-        if not is_traced((columns, times)):
-            table = {name: np.asarray(column) for name, column in columns.items()}
-            return cls({"time": counted if times is None else np.asarray(times), **table}, "time")
-        t = counted if times is None or is_traced(times) else np.asarray(times)
+            lengths.add(np.shape(times))
+        if len(lengths) != 1 or len(length := lengths.pop()) != 1:
+            raise DataError(f"The columns must be of one length; they have the shapes {shapes}.")
+        t = np.arange(1, length[0] + 1) if times is None or is_traced(times) else np.asarray(times)
+        if xp is np:
+            return cls({"time": t, **table}, "time")
         data = cls({"time": t}, "time")
-        slots = np.searchsorted(data.t, t)
-        blank = jnp.full(len(data.t), jnp.nan)
-        placed = {name: blank.at[slots].set(column) for name, column in columns.items()}
+        slots = np.searchsorted(data.t, data.clock.numbers(_as_times(pd.Series(t))))
+        if not np.array_equal(slots, np.arange(len(data))):
+            blank = jnp.full(len(data), jnp.nan)
+            table = {name: blank.at[slots].set(column) for name, column in table.items()}
+        table = {name: jnp.array(column, float) for name, column in table.items()}
         grid = jnp.asarray(times, float) if is_traced(times) else data.t
-        return eqx.tree_at(lambda d: (d.t, d.columns), data, (grid, {"time": grid, **placed}))
+        return data._with(t=grid, columns={"time": grid, **table})
+
+    def columns_of_matrix(self, name: str) -> tuple[str, ...]:
+        """The columns `name[0]`, `name[1]`, ..., as far as the table has them."""
+        names = (f"{name}[{place}]" for place in itertools.count())
+        return tuple(itertools.takewhile(self.columns.__contains__, names))
 
     def __len__(self) -> int:
         """The number of rows; with sites, that of the longest."""
@@ -273,6 +292,22 @@ class Data(eqx.Module):
         if not kept.any():
             raise DataError(f"The data begin at {describe(self.times[0])}, after {time}.")
         return self.with_frame(frame[kept])
+
+
+def _named_columns(key: str | tuple[str, ...], values: Any) -> list[tuple[str, Any]]:
+    """A vector under its name, or the columns of a matrix under theirs."""
+    if not isinstance(key, tuple):
+        if values.ndim == 1:
+            return [(key, values)]
+        if values.ndim != 2 or not values.shape[1]:
+            raise DataError(
+                f"{key!r} has the shape {values.shape}, but must be (rows,) or (rows, columns).",
+                column=key,
+            )
+        key = tuple(trees.element_names(key, values.shape[1:]))
+    if values.shape[1:] != (len(key),):
+        raise DataError(f"The columns {key} need the shape (rows, {len(key)}), not {values.shape}.")
+    return list(zip(key, values.T, strict=True))
 
 
 def _clock_of_index(frame: Any, time: str) -> Clock | None:

@@ -31,7 +31,8 @@ class Model(eqx.Module):
     Args:
         process: How the state begins and moves.
         observations: For each stream, the column that holds it and how it is observed. A tuple of
-            columns makes one vector-valued stream, named by joining them with `+`.
+            columns makes one vector-valued stream, named by joining them with `+`. So does the
+            name of a matrix: see `Data.from_arrays`.
         sites: `"separate"` gives every site its own value of every parameter, default ones
             included, and default priors from its own data, so that the sites are independent
             series. Otherwise each `ssm.param` decides.
@@ -76,7 +77,7 @@ class Model(eqx.Module):
                     f"Stream {column!r} must be an instance of ssm.Observation, "
                     f"not {observation!r}."
                 )
-        names = {key: key if isinstance(key, str) else "+".join(key) for key in observations}
+        names = {key: _stream_name(key) for key in observations}
         self.process = process
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
@@ -104,6 +105,20 @@ class Model(eqx.Module):
     def by_column(self, observations: Mapping[str, Observation]) -> dict[Any, Observation]:
         """Observations by stream, keyed instead as the constructor takes them."""
         return {columns: observations[stream] for stream, columns in self.columns}
+
+    def with_columns_of(self, data: Data) -> "Model":
+        """The model with each stream that names a matrix of the table bound to its columns."""
+        columns = tuple(
+            (stream, data.columns_of_matrix(own) or own)
+            if isinstance(own, str) and own not in data.columns
+            else (stream, own)
+            for stream, own in self.columns
+        )
+        if columns == self.columns:
+            return self
+        model = copy.copy(self)
+        object.__setattr__(model, "columns", columns)
+        return model
 
     def observed(self, stream: str, table: Row | Data) -> Array:
         """A stream's values; the columns of a vector stream lie along the last axis."""
@@ -170,6 +185,8 @@ class Model(eqx.Module):
 
     def with_defaults(self, data: Data) -> "Model":
         """The model with the fields that depend on the data, and the number of sites, filled in."""
+        if (bound := self.with_columns_of(data)) is not self:
+            return bound.with_defaults(data)
         parts, own = (self.process, self.observations), self.own
         num_sites = len(data.sites) if data.sites else None
         if own is None and (shared := self._shared_defaults_if_apart(data)):
@@ -218,7 +235,8 @@ class Model(eqx.Module):
 
     def with_shared_defaults(self, data: Data) -> "Model":
         """`with_defaults`, from all the sites together even if they are separate."""
-        return self._rebuilt(*self._filled(data), None, self.own).with_defaults(data)
+        model = self.with_columns_of(data)
+        return model._rebuilt(*model._filled(data), None, self.own).with_defaults(data)
 
     def of_sites(self, sites: Int[Any, " sites"]) -> "Model":
         """The same model for some of its sites."""
@@ -305,6 +323,14 @@ def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
             )
         )
     return values
+
+
+def _stream_name(columns: str | tuple[str, ...]) -> str:
+    if isinstance(columns, str):
+        return columns
+    matrix = "".join(columns[:1]).removesuffix("[0]")
+    is_matrix = list(columns) == trees.element_names(matrix, (len(columns),))
+    return matrix if is_matrix else "+".join(columns)
 
 
 def _named_apart(auxiliary: Any, columns: tuple) -> dict[str, Auxiliary] | None:

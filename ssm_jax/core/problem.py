@@ -52,6 +52,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
     if not isinstance(data, Data):
         raise DataError(f"Expected ssm.Data(frame, time=...), not {type(data).__name__}.")
+    model = model.with_columns_of(data)
     data, written = on_the_right_rows(model, data), model
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
     model, data = spans.joined(model, data)

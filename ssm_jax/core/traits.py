@@ -231,7 +231,7 @@ def _trace_stream(model: Model, stream: str, x: PyTree, step: laws.Law) -> Strea
         raise ModelError(
             f"{where} describes values of shape {law.shape()}, but stream {stream!r} has "
             f"{len(model.columns_of(stream))} column(s). A vector is observed through a tuple of "
-            "columns, one for each element."
+            "columns, one for each element, or a matrix in Data.from_arrays."
         )
     if (
         exact

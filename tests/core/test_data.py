@@ -105,3 +105,60 @@ def test_a_process_in_continuous_time_sees_only_the_tables_rows():
 def test_traced_columns_keep_their_gaps():
     placed = jax.jit(lambda y: ssm.Data.from_arrays({"y": y}, np.array([1, 2, 4]))["y"])
     np.testing.assert_array_equal(placed(np.array([5.0, 6, 7])), [5, 6, np.nan, 7])
+
+
+class Pair(ssm.Observation):
+    def observe(self, x, u):
+        return ssm.dist.Normal(x * np.array([1.0, 2.0]), 0.5)
+
+
+MATRICES = np.random.default_rng(0).normal(size=(2, 6, 2))
+MATRICES[0, 2, 1] = np.nan
+
+
+@pytest.mark.parametrize("key", ["y", ("a", "b")])
+def test_a_matrix_is_a_stream_of_several_columns(key):
+    def evidence(model, columns):
+        return ssm.kalman_filter(model, ssm.Data.from_arrays(columns)).log_likelihood
+
+    def of_matrix(y):
+        return evidence(ssm.Model(cases.AR1(), {key: Pair()}), {key: y})
+
+    by_column = ssm.Model(cases.AR1(), {("a", "b"): Pair()})
+    expected = [evidence(by_column, {"a": y[:, 0], "b": y[:, 1]}) for y in MATRICES]
+    np.testing.assert_allclose(of_matrix(MATRICES[0]), expected[0])
+    mesh, along = jax.sharding.Mesh(jax.devices()[:1], "series"), jax.P("series")
+    sharded = jax.shard_map(
+        jax.vmap(of_matrix), mesh=mesh, in_specs=along, out_specs=along, check_vma=False
+    )
+    np.testing.assert_allclose(jax.jit(sharded)(MATRICES), expected, rtol=1e-6)
+
+
+def test_a_matrix_keeps_its_name_as_a_stream(tmp_path):
+    model, data = ssm.Model(cases.AR1(), {"y": Pair()}), ssm.Data.from_arrays({"y": MATRICES[0]})
+    ssm.Fit.from_draws(model, data, final_state=np.zeros(4)).save(tmp_path / "fit.nc")
+    fit = ssm.load(tmp_path / "fit.nc", model)
+    draws = ssm.forecast(fit, horizon=3, stream="y", draws=4, progress=False, key=0).draws
+    assert {name: x.shape for name, x in draws.items()} == {"y[0]": (4, 3), "y[1]": (4, 3)}
+
+
+def test_a_traced_matrix_keeps_its_gaps_beside_a_vector():
+    def columns(y):
+        return ssm.Data.from_arrays({("a", "b"): y, "c": [7, 8, 9]}, np.array([1, 2, 4])).columns
+
+    found = jax.jit(columns)(np.array([[1, 2], [3, 4], [5, 6]]))
+    np.testing.assert_array_equal([found["b"], found["c"]], [[2, 4, np.nan, 6], [7, 8, np.nan, 9]])
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({("a", "b"): np.ones((4, 3))}, r"need the shape \(rows, 2\)"),
+        ({"y": np.ones((4, 2, 2))}, r"must be \(rows,\) or \(rows, columns\)"),
+        ({"y": np.ones((4, 2)), "x": np.ones(3)}, "one length"),
+        ({("a", "b"): np.ones((4, 2)), "a": np.ones(4)}, "Two columns are named 'a'"),
+    ],
+)
+def test_arrays_that_make_no_table_are_refused(columns, message):
+    with pytest.raises(ssm.DataError, match=message):
+        ssm.Data.from_arrays(columns)
