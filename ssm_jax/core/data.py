@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float, Int
 
 from ssm_jax.core import weeks
 from ssm_jax.core.calendars import workdays, zones
@@ -21,6 +21,8 @@ from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
 
 MAX_CELLS = 200_000_000
+Times = Float[np.ndarray, " cells"]
+Places = Int[np.ndarray, " cells"]
 
 
 class Data(eqx.Module):
@@ -70,25 +72,15 @@ class Data(eqx.Module):
         frame = tidy(frame, time, site)
         self.time, self.site = time, site
         self.clock, t = read_times(frame[time], step, _like)
-        names = frame[site].astype(str).to_numpy() if site else np.zeros(len(frame), str)
-        codes, sites = pd.factorize(names)
-        self.sites = tuple(map(str, sites)) if site else None
+        codes, self.sites = _site_codes(frame[site]) if site else (np.zeros(len(t), int), None)
         values, unusable = numeric_columns(frame, time, site)
         self.unusable = tuple(unusable.items())
 
         order = np.lexsort((t, codes))
-        groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-        self._require_room([t[group] for group in groups], len(values))
-        placed = [self._place(t[group], str(names[group[0]])) for group in groups]
+        cells = codes[order], self._slots(t[order], codes[order], len(values))
         if self.clock.origin is None:
-            _warn_of_new_year(time, [t[np.sort(group)] for group in groups])
-        self.lengths = tuple(len(grid) for grid, _ in placed)
-        self.absent = tuple(
-            tuple(np.setdiff1d(np.arange(len(grid)), slots).tolist()) for grid, slots in placed
-        )
-        longest = max(self.lengths)
-        times = np.stack([np.pad(grid, (0, longest - len(grid)), "edge") for grid, _ in placed])
-        cells = codes[order], np.concatenate([slots for _, slots in placed])
+            _warn_of_new_year(time, t, codes)
+        times, self.lengths, self.absent = self._grid(t[order], cells)
         self.t = times if site else times[0]
         self.columns = {}
         for name, column in values.items():
@@ -98,27 +90,17 @@ class Data(eqx.Module):
         if self.clock.origin is None:
             self.columns[time] = self.t
 
-    def _require_room(self, times: list[np.ndarray], columns: int) -> None:
-        """Refuse a grid that would fill the memory, before making it."""
-        rows = max(
-            len(t) if self.clock.step is None else round(self.clock.slots(t[-1:], t[0])[0]) + 1
-            for t in times
-        )
-        if (cells := rows * len(times) * (columns + 1)) > MAX_CELLS:
-            raise DataError(
-                f"With its absent times filled in, the table would have {rows:,} rows for each of "
-                f"{len(times):,} site(s), and {cells:,} cells; the limit is {MAX_CELLS:,}. Check "
-                f"for a mistyped {self.time}, and drop the columns that the model does not read."
-            )
-
-    def _place(self, t: np.ndarray, site: str) -> tuple[np.ndarray, np.ndarray]:
-        """One site's full grid of times, and the places of its sorted times in that grid."""
-        clock = self.clock
-        slots = np.arange(len(t)) if clock.step is None else np.round(clock.slots(t, t[0]))
-        repeated = (np.diff(t) == 0) | (np.diff(slots) == 0)
+    def _slots(self, t: Times, codes: Places, columns: int) -> Places:
+        """The row of each time in its site's grid. They are sorted by site, and then by time."""
+        clock, counts = self.clock, np.bincount(codes)
+        first = np.repeat(counts.cumsum() - counts, counts)
+        slots = np.round(clock.slots(t, t[first])) if clock.step else np.arange(len(t)) - first
+        self._require_room(int(slots.max()) + 1, len(counts), columns)
+        repeated = ((np.diff(t) == 0) | (np.diff(slots) == 0)) & (np.diff(codes) == 0)
         if repeated.any():
             by_site = Message(" If the table holds several sites, pass ", Option("site"), ".")
             twice = t[repeated.argmax()]
+            site = self.sites[codes[repeated.argmax()]] if self.sites else None
             raise DataError(
                 Message(
                     f"The time column {self.time!r} has {clock.label(twice)} more than once"
@@ -128,12 +110,34 @@ class Data(eqx.Module):
                 ),
                 column=self.time,
                 time=clock.time_at(twice),
-                site=site if self.site else None,
+                site=site,
             )
-        slots = slots.astype(int)
-        grid = t.copy() if clock.step is None else clock.after(t[0], np.arange(slots[-1] + 1))
-        grid[slots] = t
-        return grid, slots
+        return slots.astype(int)
+
+    def _require_room(self, rows: int, sites: int, columns: int) -> None:
+        """Refuse a grid that would fill the memory, before making it."""
+        if (cells := rows * sites * (columns + 1)) > MAX_CELLS:
+            raise DataError(
+                f"With its absent times filled in, the table would have {rows:,} rows for each of "
+                f"{sites:,} site(s), and {cells:,} cells; the limit is {MAX_CELLS:,}. Check "
+                f"for a mistyped {self.time}, and drop the columns that the model does not read."
+            )
+
+    def _grid(
+        self, t: Times, cells: tuple[Places, Places]
+    ) -> tuple[Float[np.ndarray, "sites rows"], tuple[int, ...], tuple[tuple[int, ...], ...]]:
+        """Every site's full grid of times, its length, and its rows that are not among `cells`."""
+        last = np.bincount(cells[0]).cumsum() - 1
+        lengths = cells[1][last] + 1
+        is_absent = np.arange(lengths.max()) < lengths[:, None]
+        times = np.where(is_absent, np.nan, t[last, None])
+        times[cells], is_absent[cells] = t, False
+        sites, rows = np.nonzero(is_absent)
+        if len(rows):
+            times[sites, rows] = self.clock.after(times[sites, 0], rows)
+        ends, listed = np.r_[0, is_absent.sum(axis=1).cumsum()].tolist(), rows.tolist()
+        absent = tuple(tuple(listed[start:stop]) for start, stop in itertools.pairwise(ends))
+        return times, tuple(lengths.tolist()), absent
 
     @classmethod
     def from_arrays(
@@ -216,8 +220,8 @@ class Data(eqx.Module):
 
     def _given_rows(self) -> np.ndarray:
         given = np.atleast_2d(self.real_rows).copy()
-        for site, rows in enumerate(self.absent):
-            given[site, list(rows)] = False
+        sites = np.repeat(np.arange(len(given)), list(map(len, self.absent)))
+        given[sites, list(itertools.chain.from_iterable(self.absent))] = False
         return given
 
     def without_absent_rows(self) -> "Data":
@@ -243,7 +247,7 @@ class Data(eqx.Module):
         """The sites at some places, as long as the longest of them."""
         assert self.sites is not None
         lengths = tuple(self.lengths[place] for place in places)
-        index = list(places), slice(max(lengths))
+        index = np.asarray(places), slice(max(lengths))
         return self._with(
             t=self.t[index],
             columns={name: column[index] for name, column in self.columns.items()},
@@ -345,8 +349,22 @@ def tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) -
     return frame.assign(**{time: _as_times(frame[time])})
 
 
-def _warn_of_new_year(time: str, by_site: list[np.ndarray]) -> None:
-    for t in by_site:
+def _site_codes(column: pd.Series) -> tuple[Places, tuple[str, ...]]:
+    """Each row's site as a number, and the names of the sites in the order in which they come."""
+    codes, values = pd.factorize(column)
+    # Cells of different types may read alike.
+    merged, names = pd.factorize(pd.Series(values).astype(str))
+    return merged[codes], tuple(names.tolist())
+
+
+def _warn_of_new_year(time: str, times: Times, codes: Places) -> None:
+    order = np.argsort(codes, kind="stable")
+    times, codes = times[order], codes[order]
+    falls = np.flatnonzero((np.diff(times) <= 0) & (np.diff(codes) == 0))
+    # In a table that is merely out of order, times fall elsewhere too.
+    elsewhere = falls[~weeks.may_turn_the_year(times[falls], times[falls + 1])]
+    for site in np.setdiff1d(codes[falls], codes[elsewhere]):
+        t = times[slice(*np.searchsorted(codes, [site, site + 1]))]
         if row := weeks.new_year_at(t):
             warn(
                 f"The time column {time!r} falls from {t[row - 1]:g} to {t[row]:g}, as at New "

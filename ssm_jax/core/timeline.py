@@ -19,6 +19,9 @@ _MAX_INFERRED_GROWTH, _ALWAYS_ALLOWED_ROWS = 20, 500
 _LONELY_STEPS, _SPARSE_STEPS = 50, 3
 _MOST_LISTED = 12
 _DAY, _DAYS_A_MONTH = pd.Timedelta(days=1), 365.2425 / 12
+_MONTHS_AT_EPOCH = 1970 * 12 + 1
+# One time, or one for each row.
+Start = float | np.ndarray
 
 
 class Clock(eqx.Module):
@@ -78,29 +81,31 @@ class Clock(eqx.Module):
         dates = zones.in_zone(pd.DatetimeIndex(labels), self.zone)
         return np.asarray((dates - self.origin) / _DAY, float)
 
-    def after(self, start: float, steps: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+    def after(self, start: Start, steps: Int[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
         """The times that lie whole numbers of steps after `start`."""
         assert self.step is not None
-        if self.workdays:
-            return start + self.workdays.days_to(self.time_at(start), int(self.step) * steps)
-        if not self.monthly:
+        if not (self.monthly or self.workdays):
             return start + self.step * steps
         assert self.origin is not None
-        first = self.time_at(start)
-        months = first.to_period("M").ordinal
-        periods = pd.PeriodIndex.from_ordinals(months + int(self.step) * steps, freq="M")
-        day = 31 if self.origin.is_month_end and first.is_month_end else self.origin.day
-        days = np.minimum(day, periods.days_in_month) - 1
+        first = pd.DatetimeIndex(self.labels(np.atleast_1d(start), ""))
+        if self.workdays:
+            return start + self.workdays.days_to(first, int(self.step) * steps)
+        months = _months(first) - _MONTHS_AT_EPOCH + int(self.step) * steps
+        periods = pd.PeriodIndex.from_ordinals(months, freq="M")
+        day = np.where(self.origin.is_month_end & first.is_month_end, 31, self.origin.day)
+        days = np.minimum(day, np.asarray(periods.days_in_month)) - 1
         return self.numbers(periods.to_timestamp() + pd.to_timedelta(days, "D"))
 
-    def slots(self, t: Float[np.ndarray, " rows"], start: float) -> Float[np.ndarray, " rows"]:
+    def slots(self, t: Float[np.ndarray, " rows"], start: Start) -> Float[np.ndarray, " rows"]:
         """How many steps each time lies after `start`."""
         assert self.step is not None
         if not (self.monthly or self.workdays):
             return (t - start) / self.step
-        dates = pd.DatetimeIndex(self.labels(np.append(t, start), ""))
-        counts = self.workdays.since_first(dates) if self.workdays else _months(dates)
-        return (counts[:-1] - counts[-1]) / self.step
+        # Sites repeat the same few dates, and calendars are slow.
+        places, distinct = pd.factorize(np.append(t, start))
+        dates = pd.DatetimeIndex(self.labels(distinct, ""))
+        counts = (self.workdays.since_first(dates) if self.workdays else _months(dates))[places]
+        return (counts[: np.size(t)] - counts[np.size(t) :]) / self.step
 
 
 def describe(label: Any) -> str:
@@ -166,8 +171,8 @@ def read_times(
             value=day_off,
             option="step",
         )
-    slots = clock.slots(np.unique(t), t.min())
-    if problem := _grid_problem(clock, np.unique(t), slots, given):
+    slots = clock.slots(every := np.unique(t), t.min())
+    if problem := _grid_problem(clock, every, slots, given):
         if given:
             raise DataError(
                 f"In the time column {times.name!r}, {problem}.",
@@ -176,7 +181,7 @@ def read_times(
             )
         return Clock(None, origin, irregular=problem), t
     if not (given or months):
-        _warn_of_a_lonely_time(clock, np.unique(t), slots, times.name)
+        _warn_of_a_lonely_time(clock, every, slots, times.name)
         if are_dates and step == 1 and not monthly and dates.tz is None:
             workdays.warn_if_only_weekdays(dates, times.name)
     return clock, t

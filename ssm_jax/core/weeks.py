@@ -68,15 +68,27 @@ def written_in(calendar: str | None) -> Iterator[None]:
         _in_use.reset(token)
 
 
+# The last of each cycle, and how far from its ends the rows on either side may lie.
+_CYCLES = (12, 0), (53, 5), (366, 15)
+
+
+def _at_the_turn(before: np.ndarray, after: np.ndarray, last: int, slack: int) -> np.ndarray:
+    return (last - slack <= before) & (before <= last) & (after <= 1 + slack)
+
+
+def may_turn_the_year(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """For each pair of times, whether it could be the last of one year and the next's first."""
+    return np.any([_at_the_turn(before, after, *cycle) for cycle in _CYCLES], axis=0)
+
+
 def new_year_at(times: Any) -> int | None:
     """Where weeks, months or days of the year, in the table's order, first start again."""
     t = np.asarray(times)
     if t.dtype.kind not in "iuf" or len(t) < 4 or (t % 1 != 0).any() or t.min() < 0:
         return None
     falls = np.flatnonzero(np.diff(t) <= 0)
-    # The last of each cycle, and how far from its ends the rows on either side may lie.
-    for last, slack in ((12, 0), (53, 5), (366, 15)):
-        at_the_turn = (t[falls] >= last - slack) & (t[falls + 1] <= 1 + slack)
+    for last, slack in _CYCLES:
+        at_the_turn = _at_the_turn(t[falls], t[falls + 1], last, slack)
         if t.max() <= last and 0 < 3 * len(falls) < len(t) and at_the_turn.all():
             return int(falls[0]) + 1
     return None

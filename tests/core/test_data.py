@@ -162,3 +162,21 @@ def test_a_traced_matrix_keeps_its_gaps_beside_a_vector():
 def test_arrays_that_make_no_table_are_refused(columns, message):
     with pytest.raises(ssm.DataError, match=message):
         ssm.Data.from_arrays(columns)
+
+
+@pytest.mark.parametrize("frequency", ["D", "MS", "ME", "QE", "B"])
+def test_each_site_has_the_rows_that_it_would_have_alone(frequency):
+    dates, step = pd.date_range("2019-12-30", periods=12, freq=frequency), None
+    if frequency == "B":
+        step = "weekday"
+    rows = {"a": [0, 1, 2, 6], "b": [3, 4, 7, 8, 11], "c": [5], 7: [2, 3, 4]}
+    tables = {k: pd.DataFrame({"date": dates[own], "y": own}) for k, own in rows.items()}
+    frame = pd.concat(tables, names=["site"]).reset_index().sample(frac=1, random_state=0)
+    data = ssm.Data(frame, "date", site="site", step=step)
+    for site, own in rows.items():
+        place, every = data.sites.index(str(site)), range(own[0], own[-1] + 1)
+        assert data.lengths[place] == len(every)
+        assert data.absent[place] == tuple(row - own[0] for row in every if row not in own)
+        padded = np.minimum(own[0] + np.arange(len(data)), own[-1])
+        assert data.clock.labels(data.t[place], "").equals(dates[padded])
+        np.testing.assert_array_equal(data["y"][place, np.subtract(own, own[0])], own)

@@ -34,9 +34,9 @@ class Workdays(NamedTuple):
         hours = np.asarray((dates - dates.normalize()) / pd.Timedelta(days=1))
         return whole + hours - 0.5 * ~np.is_busday(days, busdaycal=calendar)
 
-    def days_to(self, start: pd.Timestamp, counts: Int[np.ndarray, " rows"]) -> np.ndarray:
+    def days_to(self, start: pd.DatetimeIndex, counts: Int[np.ndarray, " rows"]) -> np.ndarray:
         """The calendar days from `start` to so many working days after it."""
-        day = np.datetime64(start.date())
+        day = start.tz_localize(None).to_numpy().astype("datetime64[D]")
         return (np.busday_offset(day, counts, "forward", busdaycal=self._calendar) - day).astype(
             float
         )
