@@ -17,7 +17,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Exact, Observation, Process
 from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, bounds, is_param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import own_defaults
+from ssm_jax.core.sites import apart, own_defaults
 from ssm_jax.core.sites.own_defaults import OwnDefaults, Parts
 from ssm_jax.core.sites.tilts import SETTING as LEARNED_PRIOR
 from ssm_jax.errors import Call, DataWarning, Message, ModelError, suggest
@@ -190,7 +190,8 @@ class Model(eqx.Module):
         parts, own = (self.process, self.observations), self.own
         num_sites = len(data.sites) if data.sites else None
         if own is None and (shared := self._shared_defaults_if_apart(data)):
-            parts, own = own_defaults.by_site(self._filled, shared, data)
+            at_once = apart.all_broadcast(self.process, *self.observations.values())
+            parts, own = own_defaults.by_site(self._filled, shared, data, at_once)
         else:
             parts, own = self._filled(data), own and own.for_sites(data.sites, parts)
         unchanged = self._holds(parts) and own is self.own and num_sites == self.num_sites

@@ -15,6 +15,7 @@ from jaxtyping import Array
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import as_arrays, is_param, param
+from ssm_jax.core.sites.apart import GROUP, agreed, expanded, grouped, num_rows
 from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
 
@@ -43,20 +44,20 @@ def _namespace(values: Any) -> Any:
 def size_of(streams: Iterable[Any], data: Data) -> Size | None:
     """The size of the first stream that has a value, or `None` if none has."""
     for values in streams:
-        xp = _namespace(values)
-        if xp is np and np.isnan(values).all():
+        xp, y = _namespace(values), grouped(values, data)
+        if xp is np and agreed(np.isnan(y).all(GROUP)):
             continue
-        y = xp.reshape(values, (len(data.lengths), -1))
         seen, positive = xp.isfinite(y), xp.isfinite(y) & (y > 0)
         # A zero stands at half the smallest positive value, or at 1 if there is no such value.
-        least = xp.where(positive.any(), xp.where(positive, y, np.inf).min() / 2, 1.0)
-        y = xp.where(positive, y, least)
-        first = xp.log(xp.take_along_axis(y, seen.argmax(1)[:, None], 1)[:, 0])
-        centre = _mean_where(first, seen.any(1))
-        spread = xp.sqrt(1 + _mean_where((first - centre) ** 2, seen.any(1)))
+        least = xp.where(positive.any(GROUP), xp.where(positive, y, np.inf).min(GROUP) / 2, 1.0)
+        y = xp.where(positive, y, expanded(least))
+        first = xp.log(xp.take_along_axis(y, seen.argmax(-1)[..., None], -1))
+        has_first = seen.any(-1, keepdims=True)
+        centre = _mean_where(first, has_first)
+        spread = xp.sqrt(1 + _mean_where((first - expanded(centre)) ** 2, has_first))
         logs = xp.log(y)
-        log_mean, pairs = _mean_where(logs, seen), seen[:, 1:] & seen[:, :-1]
-        variation = _steadied(xp.diff(logs), pairs), _steadied(logs - log_mean, seen)
+        log_mean, pairs = _mean_where(logs, seen), seen[..., 1:] & seen[..., :-1]
+        variation = _steadied(xp.diff(logs), pairs), _steadied(logs - expanded(log_mean), seen)
         return Size(_mean_where(y, seen), log_mean, centre, spread, *variation)
     return None
 
@@ -64,7 +65,8 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
 def _steadied(changes: Any, mask: Any) -> Any:
     """A root mean square, with two usual changes among them so that a few cannot make it 0."""
     xp = _namespace((changes, mask))
-    return xp.sqrt((xp.where(mask, changes**2, 0).sum() + 2 * _USUAL_CHANGE**2) / (mask.sum() + 2))
+    squares = xp.where(mask, changes**2, 0).sum(GROUP)
+    return xp.sqrt((squares + 2 * _USUAL_CHANGE**2) / (mask.sum(GROUP) + 2))
 
 
 def rows_before_counts(streams: Iterable[Any], data: Data) -> np.ndarray:
@@ -76,27 +78,30 @@ def rows_before_counts(streams: Iterable[Any], data: Data) -> np.ndarray:
 
 
 def _mean_where(values: Any, mask: Any) -> Any:
-    return _namespace((values, mask)).where(mask, values, 0).sum() / mask.sum().clip(1)
+    return _namespace((values, mask)).where(mask, values, 0).sum(GROUP) / mask.sum(GROUP).clip(1)
 
 
-def centre_and_spread(data: Data, column: str, first: int = 0) -> tuple[Any, Any]:
-    """A driver's mean and standard deviation (n - 1), over all sites and the rows from `first`."""
-    xp = _namespace(data[column])
-    values = xp.where(xp.isfinite(data[column]), data[column], np.nan)[..., first:]
-    # No step leads to the first row, so its value alone does not make a driver vary.
-    read = values[..., 1:] if len(data) - first > 2 else values
-    if xp is np and len(distinct := np.unique(read[~np.isnan(read)])) < 2:
-        found = f"is {distinct[0]:.10g} at every step" if len(distinct) else "has no values"
-        raise DataError(
-            Message(
-                f"The driver {column!r} {found}, so its effect cannot be told from the growth "
-                "rate. Leave it out",
-                InPython("", otherwise=Message(" of ", Option("driver"))),
-                ".",
-            ),
-            column=column,
-        )
-    return xp.nanmean(values), xp.nanstd(values, ddof=1)
+def centre_and_spread(data: Data, column: str, first: Any = 0) -> tuple[Any, Any]:
+    """A driver's mean and standard deviation (n - 1), over the rows from `first`."""
+    xp, values, row = _namespace(data[column]), grouped(data[column], data), np.arange(len(data))
+    values = xp.where(xp.isfinite(values) & (row >= expanded(first)), values, np.nan)
+    if xp is np:
+        # No step leads to the first row, so its value alone does not make a driver vary.
+        read = np.where(row >= expanded(first + (num_rows(data) - first > 2)), values, np.nan)
+        low, high = np.fmin.reduce(read, GROUP), np.fmax.reduce(read, GROUP)
+        if not agreed(low < high):
+            value = np.max(low)
+            found = "has no values" if np.isnan(value) else f"is {value:.10g} at every step"
+            raise DataError(
+                Message(
+                    f"The driver {column!r} {found}, so its effect cannot be told from the growth "
+                    "rate. Leave it out",
+                    InPython("", otherwise=Message(" of ", Option("driver"))),
+                    ".",
+                ),
+                column=column,
+            )
+    return xp.nanmean(values, GROUP), xp.nanstd(values, GROUP, ddof=1)
 
 
 class Offsetting(eqx.Module):

@@ -14,6 +14,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Observation, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites import apart
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.models import defaults, multiplicative
@@ -77,6 +78,7 @@ class NegativeBinomial(OfAbundance):
     def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return dist.NegativeBinomial2(self.abundance(x), self.size, validate_args=False)
 
+    @apart.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         return filled(self, size=param(nd.LogNormal(3.0, 2.0)))
 
@@ -112,6 +114,7 @@ class _WithError(OfAbundance):
     def _error_scale(self, data: Data, observed: np.ndarray) -> Any:
         return typical_value(observed, data, self) / 2
 
+    @apart.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         self._check_known_error(data, observed, self.sd_column)
         if self.sd_column is not None or self.sigma_obs is not None:

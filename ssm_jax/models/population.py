@@ -16,6 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import is_param, param
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites import apart
 from ssm_jax.errors import DataError, DataWarning, Message, ModelError, Option, suggest, warn
 from ssm_jax.models import defaults, gaps, multiplicative, priors
 from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
@@ -245,16 +246,19 @@ class Population(priors.WithDefaults):
         blanks = {name: each.usual for name, each in self.imputed.items()}
         return blanks | ({self.removals: 0.0} if self.removals else {})
 
+    @apart.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         if self.scaling is not None:
             self._warn_of_new_gaps(data)
             return self
-        _require_an_abundance(type(self).__name__, observed)
+        if self.impute and self.effect:
+            apart.one_at_a_time(data)
+        _require_an_abundance(type(self).__name__, data, observed)
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
         typical, change = self._typical_density(size)
         scaling, effect, interaction = {}, dict(self.effect), dict(self.interaction)
         offsets = Offsets({}, {}, self._trend_scale(data, size))
-        wide, first = self.defaults == "wide", self._rows_to_wait(data, observed)
+        wide, (first, begins) = self.defaults == "wide", self._first_count(data, observed)
         for name in effect:
             estimated = effect[name] is None or interaction.get(name, 0.0) is None
             centre, spread = 0.0, 1.0
@@ -285,7 +289,7 @@ class Population(priors.WithDefaults):
             ),
             start=nd.LogNormal(size.log_first, size.log_first_spread),
             sigma=param(self._noise_prior(size)),
-            begins=np.asarray(data.t[..., first]).min()[...] if first else None,
+            begins=begins,
             **({"rho": param(rho)} if self.autocorrelated else {}),
         )
         return process._with_growth_priors(size, offsets)
@@ -308,29 +312,31 @@ class Population(priors.WithDefaults):
         if self.removals not in data.columns:
             return priors.TREND
         xp = jnp if is_traced((data[self.removals], size, self.removal_weight)) else np
-        taken = xp.nan_to_num(data[self.removals])
+        taken = xp.abs(xp.nan_to_num(apart.grouped(data[self.removals], data))).sum(apart.GROUP)
         weight: Any = 1.0 if self.removal_weight is None else self.removal_weight
         weight = laws.noise_free(weight.prior) if is_param(weight) else weight
-        usual = weight * xp.abs(taken).sum() / sum(data.lengths) / size.mean
+        usual = weight * taken / apart.grouped(data.real_rows, data).sum(apart.GROUP) / size.mean
         return xp.hypot(priors.TREND, xp.minimum(usual, 1.0))
 
-    def _rows_to_wait(self, data: Data, observed: Mapping[str, np.ndarray]) -> int:
-        """The rows before the first count, which is what the default start describes."""
+    def _first_count(self, data: Data, observed: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
+        """The row and time of the first count, if the default start must wait for it."""
         if self.start is not None or self.defaults == "wide":
-            return 0
+            return 0, None
         rows = defaults.rows_before_counts(observed.values(), data)
-        if not rows.any():
-            return 0
+        if not apart.agreed(apart.grouped(rows, data).any(apart.GROUP)):
+            return 0, None
         times = np.atleast_2d(data.t)[np.arange(len(rows)), rows]
-        if self.noise and not self.demographic and np.ptp(rows) == np.ptp(times) == 0:
-            return int(rows[0])
+        first = apart.grouped(rows, data), apart.grouped(times, data)
+        is_common = not any(np.ptp(each, apart.GROUP).any() for each in first)
+        if self.noise and not self.demographic and is_common:
+            return first[0][..., 0, 0], first[1][..., 0, 0]
         first_row = (int(rows.argmax()), 0) if data.sites else (0,)
         warn(
             f"The default start is about the first count, but applies to {data.where(first_row)}, "
             f"{rows.max()} row(s) earlier. Drop the rows before the first count, or give initial=.",
             DataWarning,
         )
-        return 0
+        return 0, None
 
     def _size_of_start(self) -> Size:
         """With no counts to go by, as in a simulation, the start sets the scale."""
@@ -347,10 +353,13 @@ class Population(priors.WithDefaults):
         return Size(1.0, 0.0, 0.0, 1.0)
 
 
-def _require_an_abundance(who: str, observed: Mapping[str, np.ndarray]) -> None:
-    if is_traced(observed) or any((values > 0).any() for values in observed.values()):
+def _require_an_abundance(who: str, data: Data, observed: Mapping[str, np.ndarray]) -> None:
+    def has_any(cells: np.ndarray) -> bool:
+        return apart.agreed(apart.grouped(cells, data).any(apart.GROUP))
+
+    if is_traced(observed) or any(has_any(values > 0) for values in observed.values()):
         return
-    for stream in (stream for stream, values in observed.items() if (values < 0).any()):
+    for stream in (stream for stream, values in observed.items() if has_any(values < 0)):
         raise DataError(
             f"No value of {stream!r} is above 0, but {who} describes an abundance. If they are "
             "logarithms, give the values themselves."

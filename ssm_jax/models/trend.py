@@ -16,6 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites import apart
 from ssm_jax.errors import Message, ModelError, Option
 from ssm_jax.models import multiplicative, priors
 from ssm_jax.models.defaults import Size, as_field, filled, replaced
@@ -136,12 +137,14 @@ class Trend(Population):
     def _coefficients(self) -> tuple[str, ...]:
         return ("rho", "sigma_slope", "damping")
 
+    @apart.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         process = super().with_defaults(data, observed)
         if not self.season or process.cycle is not None:
             return process
         row = data.clock.mean_step or 1.0
-        return replaced(process, cycle=(data.t.min() + np.zeros(()), row * self.season))
+        first = apart.grouped(data.t, data).min(apart.GROUP)
+        return replaced(process, cycle=(first + np.zeros(()), row * self.season))
 
     def _noise_prior(self, size: Size) -> nd.Distribution:
         return nd.Weibull(0.7 * size.roughness, 2.0)
@@ -157,7 +160,7 @@ class Trend(Population):
             return process
         # A sine whose period is two rows is 0 at every row.
         count = min(2 * _HARMONICS, 2 * math.floor(self.season / 2), math.ceil(self.season) - 1)
-        scales = size.log_spread / (1 + np.arange(count) // 2)
+        scales = apart.for_vector(size.log_spread) / (1 + np.arange(count) // 2)
         return filled(
             process,
             seasonal=param(nd.Normal(np.zeros(count), scales)),

@@ -1,5 +1,7 @@
 """Separate series take their default priors from their own data."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -9,6 +11,8 @@ import ssm_jax as ssm
 from ssm_jax import models
 from ssm_jax.core import dynamics
 from ssm_jax.core.problem import prepare
+from ssm_jax.models import defaults
+from ssm_jax.numerics import trees
 from ssm_jax.storage.netcdf import OWN_DEFAULTS
 
 RNG = np.random.default_rng(0)
@@ -108,3 +112,79 @@ def test_a_huge_series_and_one_of_zeros_change_no_other(method):
         ours, theirs = alone.loc[name], among.loc[f"{name}[small]"]
         error = ours["sd"] * np.sqrt(1 / ours["ess"] + 1 / theirs["ess"])
         assert abs(ours["mean"] - theirs["mean"]) < 4 * error, name
+
+
+def varied_panel():
+    """Two sites of each kind, since one alone is never a batch."""
+    rng, tables = np.random.default_rng(1), {}
+    for copy in range(2):
+        for name, size in [("small", 20), ("huge", 2e7), ("late", 300), ("zeros", 0), ("rare", 1)]:
+            rows = 9 + 3 * copy + len(name)
+            table = series(size, 1980 + len(tables), rows, blank=(2 + copy) * (name == "late"))
+            tables[f"{name}{copy}"] = table.assign(
+                other=rng.poisson(50, rows), catch=rng.poisson(size / 10 + 1, rows)
+            ).drop(index=5)
+        usual = tables[f"small{copy}"]
+        tables[f"dry{copy}"] = usual.assign(rain=1.0, catch=0)
+        tables[f"blank{copy}"] = usual.assign(count=np.nan)
+        tables[f"negative{copy}"] = usual.assign(count=-1.0, other=0)
+        tables[f"short{copy}"] = usual[: 1 + copy]
+    return ssm.Data(pd.concat(tables, names=["site"]), time="year", site="site")
+
+
+COUNTED = {"count": models.NegativeBinomial()}
+READY_MADE = {
+    "Gompertz": (models.Gompertz(drivers=["rain", "year"], lags=2), COUNTED),
+    "Ricker": (
+        models.Ricker(drivers=["rain"], interactions=["rain"], standardise=False, removals="catch"),
+        {"count": models.Normal(), "other": models.LogNormal()},
+    ),
+    "ThetaLogistic": (models.ThetaLogistic(noise="moments"), {("count", "other"): models.Normal()}),
+    "Exponential": (models.Exponential(demographic=True), {"count": models.Calibrated(slope=1)}),
+    "imputed": (models.Exponential(drivers=["year"], impute=True), {"count": models.Binomial()}),
+    "Trend": (models.Trend(season=3), COUNTED),
+    "Structural": (models.Structural(slope=True, season=4, cycle=True, drivers=["rain"]), COUNTED),
+    "logit": (models.Structural(link="logit"), {("count", "rain"): models.Normal()}),
+    "Deer": (models.Deer(), {"count": models.Poisson(of=0)}),
+    "Renewal": (models.Renewal(generation=[0, 0.5, 0.5], drivers=["rain"]), COUNTED),
+    "SurplusProduction": (models.SurplusProduction(catch="catch"), {"count": models.StockIndex()}),
+}
+
+
+@pytest.mark.parametrize("name", READY_MADE)
+def test_defaults_set_at_once_are_those_set_site_by_site(name, monkeypatch):
+    model, data = ssm.Model(*READY_MADE[name], sites="separate"), varied_panel()
+
+    def own():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found = model.with_defaults(data)
+        sites = [found.at_site(trees.take(found.own, site)) for site in range(len(data.sites))]
+        return sites, [str(each.message) for each in caught if "cannot set" in str(each.message)]
+
+    at_once, lacking = own()
+    monkeypatch.delattr(type(model.process).with_defaults, "broadcasts")
+    by_site, expected = own()
+    assert lacking == expected
+    assert jax.tree.structure(at_once) == jax.tree.structure(by_site)
+    for ours, theirs in zip(*map(jax.tree.leaves, (at_once, by_site)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-13)
+
+
+def test_calls_do_not_grow_with_the_sites_unless_the_method_is_the_users(monkeypatch):
+    class Own(models.Gompertz):
+        def with_defaults(self, data, observed):
+            return super().with_defaults(data, observed)
+
+    sizes, size_of = [], defaults.size_of
+
+    def counting(streams, data):
+        sizes.append(len(data.sites))
+        return size_of(streams, data)
+
+    monkeypatch.setattr(defaults, "size_of", counting)
+    data = panel("small", "huge", again=TABLES["small"])
+    for process, expected in [(models.Gompertz(), [3, 3]), (Own(), [3, 1, 1, 1])]:
+        sizes.clear()
+        assert ssm.Model(process, COUNTED, sites="separate").with_defaults(data).own is not None
+        assert sizes == expected

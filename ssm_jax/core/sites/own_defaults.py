@@ -7,21 +7,23 @@ that differ by site, stacked, so that one program still serves every site.
 import copy
 import dataclasses
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import UInt32
+from jaxtyping import Int, UInt32
 
 from ssm_jax.core.data import Data
+from ssm_jax.core.sites.apart import Apart, Divergence
 from ssm_jax.core.timeline import describe_all
 from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.numerics.compile import is_traced
 
 # A process, and the observations by stream.
 Parts = tuple[Any, dict[str, Any]]
+Sites = Int[np.ndarray, " sites"]
 
 
 class OwnDefaults(NamedTuple):
@@ -55,31 +57,58 @@ def _digests(sites: Sequence[str]) -> UInt32[np.ndarray, "sites 2"]:
 
 
 def by_site(
-    filled: Callable[[Data], Parts], shared: Parts, data: Data
+    filled: Callable[[Data], Parts], shared: Parts, data: Data, at_once: bool = False
 ) -> tuple[Parts, OwnDefaults | None]:
-    """The whole table's `shared` parts, and how they differ when `filled` from each site."""
+    """The whole table's `shared` parts, and how they differ when `filled` from each site.
+
+    `at_once` says that `filled` can take a table that is `Apart`.
+    """
     assert data.sites is not None
-    each = [_or_none(filled, data.of_sites([site])) for site in range(len(data.sites))]
-    fill = _completion([shared, *filter(None, each)])
+    every = np.arange(len(data.sites))
+    groups = [
+        group
+        for sites in ([every] if at_once else every[:, None])
+        for group in _filled_groups(filled, data, sites)
+    ]
+    fill = _completion([shared, *(parts for _, parts in groups)])
     usual, structure = jax.tree.flatten(fill(shared))
-    rows = [parts and _leaves_like(fill(parts), structure, usual) for parts in each]
-    if lacking := [name for name, row in zip(data.sites, rows, strict=True) if row is None]:
+    # The distributions of several sites have a batch shape, and so a structure of their own.
+    rows = [
+        (sites, jax.tree.leaves(fill(parts)))
+        for sites, parts in groups
+        if len(sites) > 1 or _is_like(fill(parts), structure, usual)
+    ]
+    places = [sites for sites, _ in rows]
+    if len(lacking := np.setdiff1d(every, np.concatenate([every[:0], *places]))):
+        names = describe_all([data.sites[site] for site in lacking], "sites")
         warn(
-            f"The data of {data.site} {describe_all(lacking, 'sites')} cannot set default priors "
-            "like those of the rest, so theirs come from the whole table.",
+            f"The data of {data.site} {names} cannot set default priors like those of the rest, so "
+            "theirs come from the whole table.",
             DataWarning,
         )
-    own = list(map(_stacked, usual, zip(*(row or usual for row in rows), strict=True)))
+    own = [
+        _stacked(leaf, values, places, len(every))
+        for leaf, *values in zip(usual, *(leaves for _, leaves in rows), strict=True)
+    ]
     if all(leaf is None for leaf in own):
         return shared, None
     return fill(shared), OwnDefaults(jax.tree.unflatten(structure, own), _digests(data.sites))
 
 
-def _or_none(filled: Callable[[Data], Parts], alone: Data) -> Parts | None:
+def _filled_groups(
+    filled: Callable[[Data], Parts], data: Data, sites: Sites
+) -> Iterator[tuple[Sites, Parts]]:
+    """Groups of these sites, each with its parts. Those that can set none are left out."""
+    some = data.of_sites(sites.tolist())
     try:
-        return filled(alone)
+        yield sites, filled(Apart.of(some) if len(sites) > 1 else some)
     except (DataError, ModelError):
-        return None
+        return
+    except Divergence as divergence:
+        order = np.argsort(divergence.branches, kind="stable")
+        ends = np.flatnonzero(np.diff(divergence.branches[order])) + 1
+        for branch in np.split(sites[order], ends):
+            yield from _filled_groups(filled, data, branch)
 
 
 def _completion(every: list[Parts]) -> Callable[[Parts], Parts]:
@@ -105,18 +134,22 @@ def _is_number(leaf: Any) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float)
 
 
-def _leaves_like(parts: Parts, structure: Any, usual: list) -> list | None:
-    """The leaves, unless they differ from the `usual` ones in more than their values."""
+def _is_like(parts: Parts, structure: Any, usual: list) -> bool:
+    """Whether the leaves differ from the `usual` ones in no more than their values."""
     leaves, own = jax.tree.flatten(parts)
-    is_alike = own == structure and all(
+    return own == structure and all(
         _is_number(a) and np.shape(a) == np.shape(b) if _is_number(b) else a == b
         for a, b in zip(leaves, usual, strict=True)
     )
-    return leaves if is_alike else None
 
 
-def _stacked(usual: Any, values: Sequence[Any]) -> np.ndarray | None:
+def _stacked(usual: Any, values: list, places: list[Sites], count: int) -> np.ndarray | None:
+    """One leaf at every site, from its values for the groups at some `places`."""
     if not _is_number(usual) or all(value is usual for value in values):
         return None
-    stacked = np.stack([np.asarray(value) for value in values])
-    return None if (stacked == np.asarray(usual)).all() else stacked
+    usual, values = np.asarray(usual), [np.asarray(value) for value in values]
+    dtype = np.result_type(usual, *{value.dtype for value in values})
+    stacked = np.full((count, *usual.shape), usual, dtype)
+    for sites, value in zip(places, values, strict=True):
+        stacked[sites] = value
+    return None if (stacked == usual).all() else stacked

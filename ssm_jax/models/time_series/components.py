@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ssm_jax.core.sites.apart import GROUP
+
 Link = Literal["identity", "log", "logit"]
 _ADDED = ("level", "season", "cycle", "regression")
 
@@ -24,14 +26,16 @@ class Signal:
 
 
 def on_scale(link: Link, values: Any, xp: Any) -> Any:
-    """Roughly the signal that would give some values. NaN stays NaN."""
+    """Roughly the signal that would give some `grouped` values. NaN stays NaN."""
     if link == "identity":
         return values
     if link == "logit":
         # Counts of successes say nothing without their trials.
         share = xp.clip(values, 0.02, 0.98)
-        return xp.where(xp.nanmax(values) > 1, 0 * values, xp.log(share / (1 - share)))
-    least = xp.where(values > 0, values, np.inf).min()
+        return xp.where(
+            (values > 1).any(GROUP, keepdims=True), 0 * values, xp.log(share / (1 - share))
+        )
+    least = xp.where(values > 0, values, np.inf).min(GROUP, keepdims=True)
     return xp.log(xp.maximum(values, xp.where(xp.isfinite(least), least / 2, 1.0)))
 
 

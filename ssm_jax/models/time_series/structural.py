@@ -17,6 +17,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Observation, Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites import apart
 from ssm_jax.errors import ModelError, require_count, suggest
 from ssm_jax.models.defaults import as_field, filled, named, replaced
 from ssm_jax.models.observations import Normal, OfAbundance, StudentT
@@ -219,6 +220,7 @@ class Structural(Process):
         aimed = {stream: replaced(each, of=Signal(link)) for stream, each in unaimed.items()}
         return self if self.link else replaced(self, link=link), observations | aimed
 
+    @apart.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         if self.guesses is not None:
             return self
@@ -233,16 +235,16 @@ class Structural(Process):
         first, spread, change = sizes or (0.0, 1.0, 1.0)
         priors = {f"sigma_{n}": nd.HalfNormal(change / (10 if n == "slope" else 1)) for n in unset}
         if self.cycle:
-            longest = max(len(data) / 2, 4.0)
+            longest = np.maximum(apart.num_rows(data) / 2, 4.0)
             priors |= {"damping": nd.Beta(4.0, 1.5), "period": nd.LogUniform(2.0, longest)}
         process = filled(self, **{name: param(prior) for name, prior in priors.items()})
         shapes, guesses = self._shapes(), {"level": (first, spread)}
         seasonal = [name for name in shapes if name.startswith("season")]
         count = sum(math.prod(shapes[name]) for name in seasonal)
         guesses |= {name: (0.0, change / math.sqrt(count)) for name in seasonal}
-        guesses["slope"] = 0.0, spread / len(data)
+        guesses["slope"] = 0.0, spread / apart.num_rows(data)
         for name in self.effect:
-            guesses[f"effect_{name}"] = 0.0, spread / _range_of(data[name])
+            guesses[f"effect_{name}"] = 0.0, spread / _range_of(apart.grouped(data[name], data))
         return replaced(process, guesses={n: guesses[n] for n in shapes if n in guesses})
 
 
@@ -275,7 +277,8 @@ def _require_in_range(name: str, value: Any) -> None:
 def _range_of(column: Any) -> Any:
     xp = jnp if is_traced(column) else np
     seen = xp.isfinite(column)
-    width = xp.where(seen, column, -np.inf).max() - xp.where(seen, column, np.inf).min()
+    highest = xp.where(seen, column, -np.inf).max(apart.GROUP)
+    width = highest - xp.where(seen, column, np.inf).min(apart.GROUP)
     return xp.where(width > 0, width, 1.0)
 
 
@@ -283,15 +286,17 @@ def _sizes(observed: Mapping[str, Any], data: Data, link: Link) -> tuple[Any, An
     """The first value, the sd and the typical change of the first stream that has values."""
     for values in observed.values():
         xp: Any = jnp if is_traced(values) else np
-        if xp is np and np.isnan(values).all():
+        y = apart.grouped(values, data)
+        if xp is np and apart.agreed(np.isnan(y).all(apart.GROUP)):
             continue
         # A series for each site and column, with its values moved up over the gaps.
-        y = xp.reshape(components.on_scale(link, values, xp), (len(data.lengths), len(data), -1))
-        y = xp.take_along_axis(y, xp.argsort(xp.isnan(y), axis=1, stable=True), axis=1)
-        first = xp.nanmean(y[:, 0])
-        spread = xp.nanstd(y)
+        y = components.on_scale(link, y, xp).reshape(*y.shape[:-1], len(data), -1)
+        y = xp.take_along_axis(y, xp.argsort(xp.isnan(y), axis=-2, stable=True), axis=-2)
+        first = xp.nanmean(y[..., 0, :], apart.GROUP)
+        spread = xp.nanstd(apart.grouped(y, data), apart.GROUP)
         spread = xp.where(spread > 0, spread, xp.where(first == 0, 1.0, xp.abs(first) / 10))
-        squares = xp.diff(y, axis=1) ** 2
-        change = xp.sqrt(xp.nansum(squares) / xp.maximum(xp.isfinite(squares).sum(), 1))
+        squares = apart.grouped(xp.diff(y, axis=-2) ** 2, data)
+        count = xp.maximum(xp.isfinite(squares).sum(apart.GROUP), 1)
+        change = xp.sqrt(xp.nansum(squares, apart.GROUP) / count)
         return first, spread, xp.where(change > 0, change, spread)
     return None
