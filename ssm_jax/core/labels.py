@@ -1,5 +1,6 @@
 """Arrays of results, as labelled tables."""
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from ssm_jax.core.data import Data
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.reductions import in_blocks
 
 TOTAL = "total"
 
@@ -45,7 +47,7 @@ class Axes(NamedTuple):
     @property
     def share_times(self) -> bool:
         """Whether every site has the same times."""
-        return bool((self.by_site() == self.by_site()[0]).all())
+        return bool(((places := self.by_site()) == places[0]).all())
 
     def common_times(self, purpose: str) -> pd.Index:
         """The times of every site, which must be the same."""
@@ -91,18 +93,26 @@ def components(tree: PyTree, root: str, leading: int) -> dict[str, np.ndarray]:
     return found
 
 
+def names_of(
+    draws: Mapping[str, Any], by_site: Sequence[str] = (), sites: Sequence[str] | None = None
+) -> list[str]:
+    """The name of each number in draws `(chains, draws, ...)`, as `r[ANTI]` if it is a site's."""
+    names: list[str] = []
+    for name, values in draws.items():
+        if sites and name in by_site:
+            elements = trees.element_names("", values.shape[3:])
+            names += [f"{name}[{site}]{element}" for site in sites for element in elements]
+        else:
+            names += trees.element_names(name, values.shape[2:])
+    return names
+
+
 def named_draws(
     draws: Mapping[str, Any], by_site: Sequence[str], sites: Sequence[str] | None
 ) -> dict[str, Float[np.ndarray, "chains draws"]]:
-    """Scalar quantities by name, as `r[ANTI]` for those that differ by site."""
-    found: dict[str, np.ndarray] = {}
-    for name, values in draws.items():
-        if sites and name in by_site:
-            for number, site in enumerate(sites):
-                found |= components(values[:, :, number], f"{name}[{site}]", 2)
-        else:
-            found |= components(values, name, 2)
-    return found
+    """Scalar quantities by their `names_of`."""
+    each = [np.moveaxis(np.asarray(x).reshape(*x.shape[:2], -1), -1, 0) for x in draws.values()]
+    return dict(zip(names_of(draws, by_site, sites), itertools.chain(*each), strict=True))
 
 
 STATISTICS = ("mean", "sd", "q025", "q50", "q975")
@@ -110,11 +120,17 @@ STATISTICS = ("mean", "sd", "q025", "q50", "q975")
 
 def describe(draws: Float[np.ndarray, "draws *rest"]) -> dict[str, Float[np.ndarray, "*rest"]]:
     """The `STATISTICS` over the first axis, leaving out NaN."""
-    draws = np.asarray(draws, float)
+    draws = np.asarray(draws)
     with warnings.catch_warnings():
         # Whoever made the draws has already reported any that failed.
         warnings.simplefilter("ignore", RuntimeWarning)
-        quantile: Any = np.nanquantile if np.isnan(draws).any() else np.quantile
-        moments = np.nanmean(draws, axis=0), np.nanstd(draws, axis=0, ddof=1)
-        values = (*moments, *quantile(draws, [0.025, 0.5, 0.975], axis=0))
-    return dict(zip(STATISTICS, values, strict=True))
+        values = in_blocks(_statistics, draws.reshape(len(draws), -1).T)
+    return dict(zip(STATISTICS, values.reshape(len(values), *draws.shape[1:]), strict=True))
+
+
+def _statistics(draws: Float[np.ndarray, "cells draws"]) -> Float[np.ndarray, "5 cells"]:
+    # A sort costs less than the selections that it saves.
+    ordered = np.sort(np.array(draws, float, order="C"))
+    quantile: Any = np.nanquantile if np.isnan(ordered[:, -1]).any() else np.quantile
+    moments = np.nanmean(ordered, axis=1), np.nanstd(ordered, axis=1, ddof=1)
+    return np.stack([*moments, *quantile(ordered, [0.025, 0.5, 0.975], axis=1)])

@@ -248,21 +248,18 @@ def summarise(
     supported: Any = np.inf,
 ) -> pd.DataFrame:
     """Statistics and diagnostics by name. No ESS exceeds `supported`, a number or one a site."""
-    named = labels.named_draws(params, by_site, sites)
-    index = pd.Index(list(named), name="parameter")
-    if not named:
-        columns = [*labels.STATISTICS, "ess", "r_hat", "ess_tail"]
-        return pd.DataFrame(columns=columns, index=index, dtype=float)
+    index = pd.Index(labels.names_of(params, by_site, sites), name="parameter")
+    columns = [*labels.STATISTICS, "ess", "r_hat", "ess_tail"]
 
-    def as_one_draw(draws: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(supported, draws.shape[:1:-1]).T[None, None]
+    def rows(draws: np.ndarray) -> np.ndarray:
+        limit = np.broadcast_to(supported, draws.shape[:1:-1]).T
+        (ess, r_hat), tail = diagnose(draws), tail_effective_size(draws)
+        described = labels.describe(pooled(draws)).values()
+        found = *described, np.minimum(ess, limit), r_hat, np.minimum(tail, limit)
+        return np.stack(found, axis=-1).reshape(-1, len(columns))
 
-    limits = {name: as_one_draw(draws) for name, draws in params.items()}
-    limit = np.ravel(list(labels.named_draws(limits, by_site, sites).values()))
-    draws = np.stack(list(named.values()), axis=-1)
-    (ess, r_hat), tail = diagnose(draws), tail_effective_size(draws)
-    found = {"ess": np.minimum(ess, limit), "r_hat": r_hat, "ess_tail": np.minimum(tail, limit)}
-    return pd.DataFrame(labels.describe(pooled(draws)) | found, index)
+    tables = [np.empty((0, len(columns))), *map(rows, params.values())]
+    return pd.DataFrame(np.concatenate(tables), index, columns)
 
 
 @jit_brief

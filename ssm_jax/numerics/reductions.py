@@ -1,16 +1,24 @@
-"""Sums over a long particle axis, in the form that suits each platform."""
+"""Reductions over a long axis of particles or draws, in the form that suits each platform."""
 
 import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int32
+from jaxtyping import Array, Float, Int32, Shaped
 
 from ssm_jax.numerics import hardware
 
 # Up to this length, an accelerator's n sqrt(n) operations cost less than a further kernel.
 SHORT = 2**14
+# The numbers in a block of work on the host, whose temporaries then stay in the cache.
+_BLOCK, _THREADS = 2**17, 8
+T = TypeVar("T")
 
 
 def running_sum(values: Int32[Array, " n"]) -> Int32[Array, " n"]:
@@ -80,3 +88,16 @@ def largest(values: Float[Array, " n"]) -> Float[Array, ""]:
 
     ordered = flip_negatives(lax.bitcast_convert_type(lax.stop_gradient(values), kind))
     return lax.bitcast_convert_type(flip_negatives(jnp.max(ordered)), values.dtype)
+
+
+def in_blocks(
+    statistics: Callable[[np.ndarray], T], values: Shaped[np.ndarray, "quantities *draws"]
+) -> T:
+    """`statistics(values)` on the host: a pytree of arrays with the quantities last."""
+    step = max(_BLOCK // max(math.prod(values.shape[1:]), 1), 1)
+    if len(values) <= step:
+        return statistics(values)
+    # NumPy releases the interpreter while it sorts, which is most of the work.
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+        found = list(pool.map(statistics, np.split(values, range(step, len(values), step))))
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *found)

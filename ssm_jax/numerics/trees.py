@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -67,7 +68,8 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
     """`name` for a scalar, else `name[0]`, `name[1]`, ..."""
     if not shape:
         return [name]
-    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(*shape)]
+    indices = itertools.product(*(map(str, range(size)) for size in shape))
+    return [f"{name}[{', '.join(index)}]" for index in indices]
 
 
 def on_device(tree: T) -> T:

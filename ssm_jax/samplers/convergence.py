@@ -12,6 +12,7 @@ from ssm_jax.core import labels
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.errors import Message, Option
+from ssm_jax.numerics import trees
 from ssm_jax.samplers.diagnostics import diagnose
 from ssm_jax.storage.draws import Sample, final_state
 
@@ -25,12 +26,7 @@ _MISSED_SHARE, _MISSED_DRAWS = 0.02, 20
 
 def _monitored(model: Model, params: Params, states: PyTree) -> pd.DataFrame:
     """Diagnostics of all that a forecast starts from: the parameters and the final state."""
-    last = labels.components(final_state(model, states), "state", 2)
-    moving = {name: draws for name, draws in last.items() if moves(draws)}
-    named = labels.named_draws(params, (), None) | {f"the final {k}": v for k, v in moving.items()}
-    if not named:
-        return _table([], np.empty(0), np.empty(0))
-    return _table(list(named), *diagnose(np.stack(list(named.values()), axis=-1)))
+    return SiteDiagnostics.of_final(params, final_state(model, states)).table()
 
 
 def _table(names: list[str], ess: np.ndarray, r_hat: np.ndarray) -> pd.DataFrame:
@@ -56,11 +52,16 @@ class SiteDiagnostics(NamedTuple):
     @classmethod
     def of(cls, params: Params, states: PyTree) -> "SiteDiagnostics":
         """From the draws of sites that share no parameter."""
+        return cls.of_final(params, trees.take(states, np.s_[:, :, :, -1]))
+
+    @classmethod
+    def of_final(cls, params: Params, final: PyTree) -> "SiteDiagnostics":
+        """From draws of the parameters and of the final state."""
 
         def stacked(draws: np.ndarray, is_state: bool) -> np.ndarray:
             return np.stack(np.broadcast_arrays(*diagnose(draws), not is_state or moves(draws)))
 
-        finals = jax.tree.map(lambda leaf: stacked(leaf[:, :, :, -1], True), states)
+        finals = jax.tree.map(lambda leaf: stacked(np.asarray(leaf), True), final)
         return cls({name: stacked(draws, False) for name, draws in params.items()}, finals)
 
     def ignore(self, sites: Bool[np.ndarray, " sites"]) -> None:
@@ -83,14 +84,11 @@ class SiteDiagnostics(NamedTuple):
 
     def table(self) -> pd.DataFrame:
         """The ESS and R-hat of every monitored number, by name."""
-        named: dict[str, np.ndarray] = {}
-        for name, leaf in self.params.items():
-            named |= labels.components(leaf, name, 1)
-        last = labels.components(self.final_state, "state", 1)
-        named |= {f"the final {name}": found for name, found in last.items()}
-        named = {name: found for name, found in named.items() if found[2]}
-        ess, r_hat, _ = np.stack(list(named.values()), axis=-1)
-        return _table(list(named), ess, r_hat)
+        last = trees.named_leaves(self.final_state, "state")
+        named = self.params | {f"the final {name}": leaf for name, leaf in last.items()}
+        names = [n for name, x in named.items() for n in trees.element_names(name, x.shape[1:])]
+        ess, r_hat, monitored = np.hstack([leaf.reshape(3, -1) for leaf in named.values()])
+        return _table(names, ess, r_hat)[monitored > 0]
 
 
 def is_ample(model: Model, params: Params, states: PyTree) -> bool:
@@ -153,9 +151,11 @@ def diagnosed(model: Model, sample: Sample) -> Sample:
 
 def doubts_of(model: Model, sample: Sample) -> tuple[str, ...]:
     """The method's own doubts, and those that any sample may raise."""
-    if (table := sample.diagnostics) is None:
-        table = _monitored(model, sample.params, sample.states)
-    found = (*sample.doubts, *_out_of_bounds(table))
+    found = tuple(sample.doubts)
+    if not sample.is_judged:
+        if (table := sample.diagnostics) is None:
+            table = _monitored(model, sample.params, sample.states)
+        found += tuple(_out_of_bounds(table))
     if sample.log_evidence_se is None or sample.log_evidence_se < _DOUBTFUL_EVIDENCE:
         return found
     return (

@@ -5,29 +5,40 @@ Draws have the shape `(chains, draws, ...)`.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 from scipy import fft, special
 
+from ssm_jax.numerics.reductions import in_blocks
+
 Draws = Float[np.ndarray, "chains draws *rest"]
-# Quantities are diagnosed a few at a time, so that the work stays in the cache.
-_CHUNK_ELEMENTS = 2**17
 
 
 def diagnose(draws: Draws) -> tuple[Float[np.ndarray, "*rest"], Float[np.ndarray, "*rest"]]:
     """The bulk ESS and R-hat, which share much of their work."""
-    draws = np.asarray(draws, float)
-    columns = draws.reshape(*draws.shape[:2], -1)
-    found = np.full((2, columns.shape[2]), np.nan)
-    width = max(_CHUNK_ELEMENTS // (draws.shape[0] * draws.shape[1]), 1)
-    for first in range(0, columns.shape[2] if draws.shape[1] >= 4 else 0, width):
-        halves = _split(columns[:, :, first : first + width])
-        scores = _normal_scores(halves)
+
+    def both(block: Draws) -> np.ndarray:
+        scores = _normal_scores(halves := _split(block))
         folded = _normal_scores(np.abs(halves - np.median(halves, axis=(0, 1))))
-        both = _effective_size(scores), np.fmax(_scale_reduction(scores), _scale_reduction(folded))
-        found[:, first : first + width] = both
-    return found[0].reshape(draws.shape[2:])[()], found[1].reshape(draws.shape[2:])[()]
+        r_hat = np.fmax(_scale_reduction(scores), _scale_reduction(folded))
+        return np.stack([_effective_size(scores), r_hat])
+
+    ess, r_hat = _of_each_quantity(both, draws, 2)
+    return ess, r_hat
+
+
+def _of_each_quantity(
+    statistics: Callable[[Draws], np.ndarray], draws: Draws, count: int
+) -> Float[np.ndarray, "count *rest"]:
+    """So many statistics, in double precision. They are NaN if the chains are too short."""
+    draws = np.asarray(draws)
+    if draws.shape[1] < 4 or not draws.size:
+        return np.full((count, *draws.shape[2:]), np.nan)
+    quantities = np.moveaxis(draws.reshape(*draws.shape[:2], -1), -1, 0)
+    found = in_blocks(lambda x: statistics(np.moveaxis(x, 0, -1).astype(float)), quantities)
+    return found.reshape(count, *draws.shape[2:])
 
 
 def r_hat(draws: Draws) -> Float[np.ndarray, "*rest"]:
@@ -45,8 +56,12 @@ def effective_sample_size(draws: Draws, *, rank: bool = True) -> Float[np.ndarra
 
 def tail_effective_size(draws: Draws) -> Float[np.ndarray, "*rest"]:
     """The lesser ESS of the 5% and 95% quantiles. NaN for a constant."""
-    low, high = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
-    return np.fmin(*(effective_sample_size(draws <= end, rank=False) for end in (low, high)))
+
+    def lesser(block: Draws) -> np.ndarray:
+        ends = np.quantile(block, [0.05, 0.95], axis=(0, 1))
+        return np.fmin(*(effective_sample_size(block <= end, rank=False) for end in ends))
+
+    return _of_each_quantity(lesser, draws, 1)[0]
 
 
 def _effective_size(halves: Draws) -> Float[np.ndarray, "*rest"]:

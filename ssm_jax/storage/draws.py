@@ -24,6 +24,8 @@ class Sample:
         doubts: The method's own reasons for doubt, each saying what to do.
         diagnostics: The `ess` and `r_hat` of these draws by name, if the method has found them.
         method: The name of the method that made them, if another handed over to it.
+        is_judged: The method has checked its own convergence, and `doubts` holds all that it found.
+            No R-hat or ESS is then computed for the warnings of a fit.
     """
 
     params: Params
@@ -35,6 +37,7 @@ class Sample:
     log_evidence_se: float | None = None
     diagnostics: pd.DataFrame | None = None
     method: str | None = None
+    is_judged: bool = False
 
 
 class Draws(NamedTuple):

@@ -1,11 +1,12 @@
 """How each of many independent series fared, and the fit without those that failed."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.timeline import describe_all
@@ -18,6 +19,8 @@ from ssm_jax.storage.record import Record
 # The setting that holds, for each of these columns, the entries of the sites that have one.
 SETTING = "series"
 _COLUMNS = ("method", "log_evidence", "doubt", "failure")
+# A method that has these for a series may note them too, and they are then not computed again.
+DIAGNOSTICS = ("ess", "r_hat")
 
 
 def noted(sample: Sample, **columns: Mapping[str, Any]) -> Sample:
@@ -57,20 +60,35 @@ def table(fit: Record) -> pd.DataFrame:
         raise ModelError(
             'This is no fit of independent series: see summary(), or fit with sites="separate".'
         )
-    each = [x.reshape(*x.shape[:3], -1) for x in fit.params.values()]
-    ess, r_hat = diagnose(np.concatenate(each, axis=-1))
+    ess, r_hat = _diagnostics(fit, sites)
     found = pd.DataFrame(
         {
             "rows": fit.data.lengths,
-            "ess": np.minimum(ess.min(axis=-1), fit.settings.get("effective_draws", np.inf)),
-            "r_hat": r_hat.max(axis=-1),
+            "ess": np.minimum(ess, fit.settings.get("effective_draws", np.inf)),
+            "r_hat": r_hat,
         },
         pd.Index(sites, name=fit.data.site),
     )
     notes = {name: fit.settings.get(SETTING, {}).get(name, {}) for name in _COLUMNS}
     notes["method"] = dict.fromkeys(sites, fit.method) | notes["method"]
     found = found.reindex([*sites, *notes["failure"]]).astype({"rows": "Int64"})
+    every = found.index.tolist()
     for name, entries in notes.items():
         blank = np.nan if name == "log_evidence" else ""
-        found[name] = [entries.get(site, blank) for site in found.index]
+        found[name] = [entries.get(site, blank) for site in every]
     return found[["method", "rows", "ess", "r_hat", *_COLUMNS[1:]]]
+
+
+def _diagnostics(fit: Record, sites: Sequence[str]) -> Float[np.ndarray, "2 sites"]:
+    """The lowest ESS and the highest R-hat of each series."""
+    notes = [fit.settings.get(SETTING, {}).get(name, {}) for name in DIAGNOSTICS]
+    found = np.array([[entries.get(site, np.nan) for site in sites] for entries in notes], float)
+    if (unknown := np.isnan(found).any(axis=0)).any():
+        # A slice copies no draws.
+        some: Any = slice(None) if unknown.all() else unknown
+        each = [
+            np.reshape(diagnose(x[:, :, some]), (2, unknown.sum(), -1)) for x in fit.params.values()
+        ]
+        ess, r_hat = np.concatenate(each, axis=-1)
+        found[:, some] = ess.min(axis=-1), r_hat.max(axis=-1)
+    return found

@@ -20,7 +20,6 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh
 from ssm_jax.samplers import convergence
-from ssm_jax.samplers.importance import weights as weighting
 from ssm_jax.samplers.job import Job
 from ssm_jax.storage.draws import Sample, pooled
 from ssm_jax.storage.record import Record
@@ -99,24 +98,40 @@ def learn(bins: Bins) -> Shares:
 def _reweighted(fit: Record, log_weights: np.ndarray, key: PRNGKeyArray) -> Sample:
     """Each series resampled by its own weights. A fit without paths gets ones of one row."""
     rng, (chains, draws) = np.random.default_rng(jax.random.key_data(key).tolist()), fit.shape
-    index = np.stack(
-        [weighting.resample_apart(rng, own, chains, draws) for own in log_weights.T], -1
-    )
+    weights = np.exp(log_weights - (highest := log_weights.max(axis=0)))
+    index = _resampled(rng, weights.reshape(chains, draws, -1))
     states = fit.states
     if states is None:
         states = trees.take(fit.final_state, np.s_[:, :, :, None])
     chosen = trees.take(pooled((fit.params, states)), (index, np.arange(index.shape[-1])))
-    kept = np.array([weighting.effective_size(own) for own in log_weights.T]) / (chains * draws)
+    kept = weights.mean(axis=0) ** 2 / (weights**2).mean(axis=0)
     supported = kept * fit.settings.get("effective_draws", chains * draws)
     sample = Sample(
         chosen[0], chosen[1], {}, fit.settings | {"effective_draws": supported.tolist()}
     )
     known = fit.settings.get(by_series.SETTING, {}).get("log_evidence", {})
-    gains = zip(fit.data.sites or (), log_weights.T, strict=True)
-    evidence = {
-        name: known[name] + weighting.log_mean(own)[0] for name, own in gains if name in known
-    }
-    return by_series.noted(sample, log_evidence=evidence)
+    gains = zip(
+        fit.data.sites or (), (highest + np.log(weights.mean(axis=0))).tolist(), strict=True
+    )
+    evidence = {name: known[name] + gain for name, gain in gains if name in known}
+    outdated: dict[str, dict] = {name: {} for name in by_series.DIAGNOSTICS}
+    return by_series.noted(sample, log_evidence=evidence, **outdated)
+
+
+def _resampled(
+    rng: np.random.Generator, weights: Float[np.ndarray, "chains draws sites"]
+) -> Int[np.ndarray, "chains draws sites"]:
+    """Systematic resampling within each chain of each site, as places among the pooled draws.
+
+    Copies lie side by side, so autocorrelation shows their cost.
+    """
+    chains, draws, sites = weights.shape
+    ends = np.moveaxis(weights, -1, 0).cumsum(axis=-1)
+    points = np.ceil(ends / ends[..., -1:] * draws - rng.uniform(size=(sites, chains, 1)))
+    points[..., -1] = draws
+    copies = np.diff(points.astype(int), prepend=0).ravel()
+    index = np.repeat(np.tile(np.arange(chains * draws, dtype=np.int32), sites), copies)
+    return np.moveaxis(index.reshape(sites, chains, draws), 0, -1)
 
 
 def _fitted_again(
