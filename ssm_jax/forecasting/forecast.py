@@ -22,7 +22,7 @@ from ssm_jax.forecasting.chunks import Futures, Statistic, Values
 from ssm_jax.forecasting.future_rows import Horizon
 from ssm_jax.forecasting.projection import Quantity, Target
 from ssm_jax.forecasting.ranges import limits, rounded
-from ssm_jax.forecasting.request import Request
+from ssm_jax.forecasting.request import DRAWS, Request
 from ssm_jax.forecasting.results import export, hubverse, sums
 from ssm_jax.forecasting.summaries import Described
 from ssm_jax.numerics import random, trees
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _FAR_MEAN, _WIDE_SD = 10, 3
+# So many series take fewer draws by default, which then all fit in memory.
+_LARGE_BATCH, _DRAWS_OF_A_BATCH = 1000, 2000
 
 
 class Whole(NamedTuple):
@@ -86,8 +88,8 @@ class Forecast:
         if self._whole:
             failed = self.num_draws - self._whole.described["count"].astype(int)
         else:
-            each = [np.isnan(leaf).sum(axis=0).ravel() for leaf in jax.tree.leaves(self.draws)]
-            failed = np.concatenate(each)
+            leaves = map(chunks.side_by_side, jax.tree.leaves(self.draws))
+            failed = np.concatenate([summaries.num_failed(leaf) for leaf in leaves])
         return self._table({"num_failed": failed})["num_failed"]
 
     def summary(self) -> pd.DataFrame:
@@ -314,7 +316,8 @@ def forecast(
         stream: Forecast this stream's observations, with their error, instead of the state.
         origin: If sites end at different times: `"common"` first carries them to the latest, and
             `"own"` counts each one's horizon from its own last row, and gives no total.
-        draws: By default, whole passes through the posterior draws, to at least 10,000.
+        draws: By default, whole passes through the posterior draws, to at least 10,000; or for
+            1,000 or more independent series, to at least 2,000.
         keep: How many of the draws to hold in memory, at least 4,000. By default all, up to 1 GB of
             them, and otherwise a sample. Memory then does not grow with `draws`, and quantiles are
             read from a fine histogram of them all.
@@ -325,7 +328,8 @@ def forecast(
     if origin not in ("common", "own"):
         raise ValueError(f'origin is "common" or "own", not {origin!r}.')
     asked = horizon, inputs, quantity, stream, draws, devices, progress, key
-    request = Request.checked(fit, *asked, own_origins=origin == "own")
+    least = _DRAWS_OF_A_BATCH if _is_large_batch(fit) else DRAWS
+    request = Request.checked(fit, *asked, least_default_draws=least, own_origins=origin == "own")
     (result,), _, _ = simulated(request, keep, "Forecasting")
     failed, ruled = result.num_failed, _ruled_means(result)
     report_failures(failed, request.draws, ruled and f" {ruled}")
@@ -334,9 +338,19 @@ def forecast(
     return result
 
 
+def _is_large_batch(fit: Any) -> bool:
+    are_separate = isinstance(fit, Fit) and fit.model is not None and fit.model.sites == "separate"
+    return are_separate and len(fit.data.lengths) >= _LARGE_BATCH
+
+
 def _ruled_means(result: Forecast) -> str:
     """A sentence, if a positive quantity's mean is far above most of its draws."""
-    table = result.summary()
+    if result._whole:
+        table = result.summary()
+    else:
+        leaves = map(chunks.side_by_side, jax.tree.leaves(result.draws))
+        each = [summaries.where_wide(leaf, _WIDE_SD) for leaf in leaves]
+        table = result._table({name: np.hstack([own[name] for own in each]) for name in STATISTICS})
     ratios = (table["mean"] / table["q50"]).where((table["q025"] >= 0) & (table["q50"] > 0))
     # A fair share of large draws, as when an outbreak may or may not take off, rules nothing.
     if (ruled := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():

@@ -227,12 +227,14 @@ def _by_site(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -
         return _members(name, given, data, times, steps)
     if not isinstance(given, Mapping | pd.DataFrame):
         return _members(name, given, data, times, steps)[:, None]
-    given = {str(site): given[site] for site in given}
-    for site in set(data.sites) - given.keys():
+    keys = {str(site): site for site in given}
+    for site in set(data.sites) - keys.keys():
         raise DataError(
             f"Input {name!r} has no values for {data.site} {site}.", column=name, site=site
         )
-    each = [_members(name, given[site], data, times, steps) for site in data.sites]
+    if isinstance(given, pd.DataFrame) and given.columns.is_unique and data.time not in data.sites:
+        return _at_times(name, given[[keys[site] for site in data.sites]], data, times)[None]
+    each = [_members(name, given[keys[site]], data, times, steps) for site in data.sites]
     if len({len(values) for values in each} - {1}) > 1:
         raise DataError(
             f"Input {name!r} needs the same number of members at every site.", column=name

@@ -23,10 +23,20 @@ def plan_each(
     ends = np.asarray(data.t)[:, -1]
     groups = [np.flatnonzero(ends == end) for end in np.unique(ends)]
     futures, labels = [], []
+    by_name = {
+        name: {str(site): each for site, each in given.items()}
+        for name, given in (inputs or {}).items()
+        if isinstance(given, Mapping)
+    }
     for sites in groups:
         rows = trees.take(problem.rows, (sites, slice(max(data.lengths[n] for n in sites))))
         own = problem._replace(data=data.of_sites(sites.tolist()), rows=rows)
-        future, axes = plan(own, horizon, inputs, *streams)
+        # Or each group would go through the inputs of every site.
+        theirs = {
+            name: {site: given[site] for site in own.data.sites or () if site in given}
+            for name, given in by_name.items()
+        }
+        future, axes = plan(own, horizon, {**(inputs or {}), **theirs}, *streams)
         futures.append(future)
         labels.append(axes.times)
     order = np.argsort(np.concatenate(groups))

@@ -28,6 +28,8 @@ from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh
 
+DRAWS = 10_000
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Request:
@@ -60,7 +62,7 @@ class Request:
         key: random.KeyLike,
         *,
         actions: Sequence[Action] = (),
-        least_default_draws: int = 10_000,
+        least_default_draws: int = DRAWS,
         own_origins: bool = False,
     ) -> "Request":
         """From the arguments of `ssm.forecast`."""

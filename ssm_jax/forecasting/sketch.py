@@ -20,6 +20,7 @@ _BINS = 256
 SLOTS = len(LEVELS) * (_BINS + 1) + 2
 # The chance that a quantile lies beyond one end of its window.
 _MISS = 1e-9
+_CELLS_AT_ONCE = 128
 
 
 def sample_of(draws: int, size: int) -> Int[np.ndarray, " size"]:
@@ -66,30 +67,58 @@ class Windows(NamedTuple):
         self, counts: Int[np.ndarray, "cells slots"], sample: Float[np.ndarray, "cells size"]
     ) -> dict[str, Float[np.ndarray, " cells"]]:
         """The `LEVELS`, from the counts of `slots`."""
-        found = np.full(self.low.shape, np.nan)
         widths = np.where(
             self.density == np.finfo(self.low.dtype).max, 0, 1 / self.density.astype(float)
         )
-        for cell in np.flatnonzero(counts[:, :-1].any(axis=1)):
-            own = self.low[:, cell, None] + widths[:, cell, None] * np.arange(_BINS + 1)
-            edges, below = np.r_[-np.inf, np.sort(own.ravel()), np.inf], counts[cell, :-1].cumsum()
-            whole = not (np.floor(sample[cell]) < sample[cell]).any()
-            for number, level in enumerate(LEVELS.values()):
-                rank = level * (below[-1] - 1) + 0.5
-                slot = np.searchsorted(below, rank)
-                # A value that recurs at a window's end can be rounded just past it.
-                low, high = np.clip(edges[slot : slot + 2], *own[number, [0, -1]])
-                share = 1 - (below[slot] - rank) / counts[cell, slot]
-                found[number, cell] = _within(low, high, share, sample[cell], whole)
-        return dict(zip(LEVELS, found, strict=True))
+        found = []
+        for first in range(0, len(counts), _CELLS_AT_ONCE):
+            cells = slice(first, first + _CELLS_AT_ONCE)
+            bins = self.low[:, cells, None] + widths[:, cells, None] * np.arange(_BINS + 1)
+            found.append(_from_counts(bins, counts[cells, :-1], sample[cells]))
+        return dict(zip(LEVELS, np.hstack(found), strict=True))
 
 
-def _within(low: float, high: float, share: float, sample: np.ndarray, whole: bool) -> float:
-    """The point so far through a bin; but a value in it that recurs, or a whole one for counts."""
-    point, slack = low + share * (high - low), 1e-3 * (high - low)
+@np.errstate(invalid="ignore", divide="ignore")
+def _from_counts(
+    bins: Float[np.ndarray, "levels cells edges"],
+    counts: Int[np.ndarray, "cells slots"],
+    sample: Float[np.ndarray, "cells size"],
+) -> Float[np.ndarray, "levels cells"]:
+    """Each quantile, so far through its bin; but a whole number for counts, or one that recurs."""
+    edges = np.pad(np.sort(np.hstack(list(bins))), ((0, 0), (1, 1)))
+    edges[:, [0, -1]] = -np.inf, np.inf
+    below, cells = counts.cumsum(axis=1), np.arange(len(counts))
+    rank = np.array([*LEVELS.values()])[:, None] * (below[:, -1] - 1) + 0.5
+    slot = (below >= rank[..., None]).argmax(axis=-1)
+    # A value that recurs at a window's end can be rounded just past it.
+    low, high = (
+        np.clip(edges[cells, end], bins[..., 0], bins[..., -1]) for end in (slot, slot + 1)
+    )
+    found = low + (1 - (below[cells, slot] - rank) / counts[cells, slot]) * (high - low)
+    slack = 1e-3 * (high - low)
     low, high = low - slack, high + slack
-    if whole and np.ceil(low) <= np.floor(high):
-        return np.clip(np.round(point), np.ceil(low), np.floor(high))
-    inside = sample[(sample >= low) & (sample <= high)]
-    values, repeats = np.unique(inside, return_counts=True)
-    return values[repeats.argmax()] if len(values) < len(inside) else point
+    is_whole = ~(np.floor(sample) < sample).any(axis=1) & (np.ceil(low) <= np.floor(high))
+    found = np.where(is_whole, np.clip(np.round(found), np.ceil(low), np.floor(high)), found)
+    if not is_whole.all():
+        recurring = np.array([_commonest(sample, *ends) for ends in zip(low, high, strict=True)])
+        found = np.where(is_whole | np.isnan(recurring), found, recurring)
+    return np.where(below[:, -1] > 0, found, np.nan)
+
+
+def _commonest(
+    sample: Float[np.ndarray, "cells size"],
+    low: Float[np.ndarray, " cells"],
+    high: Float[np.ndarray, " cells"],
+) -> Float[np.ndarray, " cells"]:
+    """The value that recurs most between the bounds, the lowest if several do; NaN if none."""
+    cell, place = np.nonzero((sample >= low[:, None]) & (sample <= high[:, None]))
+    values = sample[cell, place]
+    values = values[np.lexsort((values, cell))]
+    is_new = (np.diff(cell, prepend=-1) != 0) | (values != np.roll(values, 1))
+    starts = np.flatnonzero(is_new)
+    repeats = np.diff(starts, append=len(values))
+    ranked = starts[repeats > 1][np.argsort(-repeats[repeats > 1], kind="stable")]
+    having, best = np.unique(cell[ranked], return_index=True)
+    found = np.full(len(sample), np.nan)
+    found[having] = values[ranked[best]]
+    return found

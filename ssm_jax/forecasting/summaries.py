@@ -1,36 +1,51 @@
 """The mean, sd and quantiles of each cell: of draws at hand, or of more than can be kept."""
 
-import functools
-import os
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from ssm_jax.forecasting.chunks import Futures, Statistic, Values
 from ssm_jax.forecasting.sketch import LEVELS, Windows
+from ssm_jax.numerics.reductions import in_blocks
 
 # By cell: `count` (of the draws that are not NaN), `mean`, `sd` and the `LEVELS`.
 Described: TypeAlias = dict[str, Float[np.ndarray, " cells"]]
-# Numbers that are sorted at once, in the cache.
-_BLOCK, _THREADS = 2**17, 8
 
 
-def exact(
-    values: Float[np.ndarray, "cells draws"], levels: Mapping[Any, float] = LEVELS
-) -> Described:
+def exact(values: Float[np.ndarray, "cells draws"]) -> Described:
     """Describe draws that are at hand. The quantiles are those of `np.nanquantile`."""
-    step = max(_BLOCK // values.shape[1], 1)
-    blocks = np.split(values, range(step, len(values), step))
-    # NumPy releases the interpreter while it sorts, which is most of the work.
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
-        found = list(pool.map(functools.partial(_exact, levels), blocks))
-    return jax.tree.map(lambda *each: np.concatenate(each), *found)
+    return in_blocks(_exact, values)
+
+
+def where_wide(values: Float[np.ndarray, "cells draws"], ratio: float) -> Described:
+    """`exact` for the cells whose sd may exceed `ratio` times a positive mean; NaN for the rest.
+
+    Two moments tell which they are, at a small part of the cost of a sort.
+    """
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def describe(block: np.ndarray) -> Described:
+        mean, squares = block.mean(axis=1), np.einsum("cd,cd->c", block, block) / block.shape[1]
+        # The sample variance is at most twice the mean square.
+        is_wide = ~((mean < 0) | (2 * squares < (ratio * mean) ** 2))
+        found = {name: np.full(len(block), np.nan) for name in ("count", "mean", "sd", *LEVELS)}
+        for name, statistic in _exact(block[is_wide]).items() if is_wide.any() else ():
+            found[name][is_wide] = statistic
+        return found
+
+    return in_blocks(describe, values)
+
+
+def num_failed(values: Float[np.ndarray, "cells draws"]) -> Int[np.ndarray, " cells"]:
+    """How many of each cell's draws are NaN."""
+    # Few cells have any, and a maximum finds them sooner than a count.
+    found, has_any = np.zeros(len(values), int), np.isnan(values.max(axis=1))
+    found[has_any] = np.isnan(values if has_any.all() else values[has_any]).sum(axis=1)
+    return found
 
 
 def checked_levels(levels: ArrayLike | Sequence[float]) -> Float[np.ndarray, " levels"]:
@@ -46,21 +61,30 @@ def quantiles(
     values: Float[np.ndarray, "cells draws"], levels: Float[np.ndarray, " levels"]
 ) -> Float[np.ndarray, "levels cells"]:
     """Any quantiles of draws that are at hand."""
-    found = exact(values, named := {str(level): level for level in levels})
-    return np.stack([found[name] for name in named])
+    return in_blocks(lambda block: _quantiles(*_sorted(block), levels), values)
 
 
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def _exact(levels: Mapping[Any, float], values: np.ndarray) -> Described:
+def _sorted(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's draws in order, and which of them are NaN; of no width if none is."""
     ordered = np.array(values, order="C")
     # A sort puts NaN last, whatever their number, and costs about as much as three selections.
     ordered.sort()
-    ordered = ordered.astype(float, copy=False)
-    failed = np.isnan(ordered) if np.isnan(ordered[:, -1]).any() else ordered[:, :0] > 0
-    count = ordered.shape[1] - failed.sum(axis=1)
-    places = np.array([*levels.values()])[:, None] * np.maximum(count - 1, 0)
-    low, high = (ordered[np.arange(len(count)), f(places).astype(int)] for f in (np.floor, np.ceil))
-    quantiles = np.where(low == high, low, low + places % 1 * (high - low))
+    return ordered, np.isnan(ordered) if np.isnan(ordered[:, -1]).any() else ordered[:, :0] > 0
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def _quantiles(ordered: np.ndarray, failed: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    places = levels[:, None] * np.maximum(ordered.shape[1] - failed.sum(axis=1) - 1, 0)
+    cells = np.arange(len(ordered))
+    low, high = (ordered[cells, f(places).astype(int)].astype(float) for f in (np.floor, np.ceil))
+    return np.where(low == high, low, low + places % 1 * (high - low))
+
+
+@np.errstate(invalid="ignore", divide="ignore", over="ignore")
+def _exact(values: np.ndarray) -> Described:
+    ordered, failed = _sorted(values)
+    quantiles = _quantiles(ordered, failed, np.array([*LEVELS.values()]))
+    ordered, count = ordered.astype(float, copy=False), ordered.shape[1] - failed.sum(axis=1)
     ordered[failed.nonzero()] = 0
     mean = ordered.sum(axis=1) / count
     ordered -= mean[:, None]
@@ -70,7 +94,7 @@ def _exact(levels: Mapping[Any, float], values: np.ndarray) -> Described:
     ordered /= unit[:, None]
     squares = np.einsum("cd,cd->c", ordered, ordered)
     sd = unit * np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
-    return {"count": count, "mean": mean, "sd": sd} | dict(zip(levels, quantiles, strict=True))
+    return {"count": count, "mean": mean, "sd": sd} | dict(zip(LEVELS, quantiles, strict=True))
 
 
 def streamed(

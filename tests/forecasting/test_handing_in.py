@@ -158,3 +158,20 @@ def test_stacking_maximises_the_log_score_of_the_mixture():
     ).x
     assert 0.1 < best < 0.9
     np.testing.assert_allclose(combining.stacked(densities), [best, 1 - best], atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", [dict, pd.DataFrame])
+def test_sites_with_origins_of_their_own_read_their_own_inputs(kind):
+    table = pd.DataFrame({"site": [7, 7, 8, 8], "year": [5, 6, 1, 2], "y": 1, "rain": 0})
+    params, data = {"c": [0.0], "sigma": [0.0]}, ssm.Data(table, time="year", site="site")
+    fit = ssm.Fit.from_draws(linear.model(), data, params=params, final_state=[[0.0, 0.0]])
+    rain = kind({site: pd.Series(site * np.arange(10.0) / linear.EFFECT) for site in (9, 8, 7)})
+    future = ssm.forecast(fit, horizon=2, inputs={"rain": rain}, origin="own", draws=2, key=0)
+    np.testing.assert_allclose(future.draws[0], [[49, 56], [24, 32]])
+
+
+def test_a_large_batch_takes_fewer_draws_by_default():
+    data = ssm.Data({"site": range(1000), "year": 2000, "y": 1, "rain": 0}, "year", site="site")
+    model = ssm.Model(linear.Linear(0.5, 1.0), linear.model().observations, sites="separate")
+    fit = ssm.Fit.from_draws(model, data, final_state=np.zeros((600, 1000)))
+    assert ssm.forecast(fit, horizon=1, inputs={"rain": 0}, key=0).num_draws == 2400
