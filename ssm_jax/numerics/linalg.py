@@ -93,42 +93,33 @@ def triangular(wide: Float[Array, "d k"]) -> tuple[Float[Array, "d d"], Float[Ar
 
 
 def semidefinite(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
-    """A symmetric matrix itself if it is positive semi-definite, and otherwise one near it.
+    """A symmetric matrix itself if it is positive semi-definite, and otherwise one near it."""
+    if len(matrix) <= 1:
+        return jnp.maximum(matrix, 0.0)
+    root = semidefinite_root(matrix)
+    return matmul(root, root.T)
+
+
+def semidefinite_root(matrix: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    """A lower triangular square root of `semidefinite(matrix)`.
 
     Gaussian elimination, with negative pivots dropped and each column cut to what the diagonal
     can bear. Unlike a cut of the eigenvalues, it is elementwise and does not depend on units.
     """
-    size = len(matrix)
-    if size == 1:
-        return jnp.maximum(matrix, 0.0)
-    place = jnp.arange(size)
+    place = jnp.arange(len(matrix))
 
-    def eliminate(carry: tuple[Array, Array], j: Any) -> tuple[tuple[Array, Array], None]:
-        rest, total = carry
+    def eliminate(rest: Array, j: Any) -> tuple[Array, Array]:
         diagonal = jnp.diagonal(rest)
         usable = (diagonal > 0) & (diagonal[j] > 0) & (place >= j)
         room = jnp.sqrt(jnp.where(usable, diagonal, 1.0))
         column = jnp.where(usable, jnp.clip(rest[j] / room[j], -room, room), 0.0)
-        return (rest - jnp.outer(column, column), total + jnp.outer(column, column)), None
+        return rest - jnp.outer(column, column), column
 
-    carry = matrix, jnp.zeros_like(matrix)
-    if size > _SMALL:
+    if len(matrix) > _SMALL:
         # Written out, this would take too long to compile.
-        return scan(eliminate, carry, place)[0][1]
-    for j in range(size):
-        carry = eliminate(carry, j)[0]
-    return carry[1]
-
-
-def narrowed(matrix: Array, loading: Any, precision: Array, sd: Array) -> Array:
-    """`matrix @ W`, where `W` is the symmetric root of the covariance of a standard normal `e`.
-
-    That is given one scalar, `loading @ e` plus an error with this `sd`, of this `precision`.
-    """
-    square = matmul(loading[None], loading)[0]
-    counts = square * precision > jnp.finfo(square.dtype).eps
-    share = sd * jnp.sqrt(jnp.where(counts, precision, 1.0))
-    weights = matmul(matrix, loading) / jnp.where(counts, square, 1.0)
-    along = jnp.outer(jnp.where(counts, weights, 0.0), loading)
-    # In this order, since `1 - share` would round away a share that is tiny.
-    return (matrix - along) + share * along
+        return scan(eliminate, matrix, place)[1].T
+    columns = []
+    for j in range(len(matrix)):
+        matrix, column = eliminate(matrix, j)
+        columns.append(column)
+    return jnp.stack(columns, axis=1)

@@ -53,8 +53,19 @@ def loading(
     return factor[:, is_flat.nonzero()[0]], log_density
 
 
-def fitted(design: Float[Array, "n q"], errors: Float[Array, " n"]) -> Shift:
-    """Integrate `exp(-|errors - design @ shift|^2 / 2)` over the shift."""
+def terms(
+    peaks: Float[Array, "rows k"], scores: Float[Array, "rows k 1+q"], log_flat: Float[Array, ""]
+) -> Float[Array, " rows"]:
+    """They add up to the log-likelihood. If there is a shift, the last holds all the squares."""
+    if scores.shape[-1] == 1:
+        return jnp.sum(peaks - 0.5 * scores[..., 0] ** 2, axis=1)
+    return jnp.sum(peaks, axis=1).at[-1].add(log_flat + fitted(scores).log_gain)
+
+
+def fitted(scores: Float[Array, "rows k 1+q"]) -> Shift:
+    """Integrate `exp(-|scores @ [1, shift]|^2 / 2)` over the shift."""
+    scores = scores.reshape(-1, scores.shape[-1])
+    design, errors = -scores[:, 1:], scores[:, 0]
     size = design.shape[1]
     # A QR factor makes the normal equations harmless, and any fixed one gives the same function.
     upper = jnp.linalg.qr(jnp.pad(lax.stop_gradient(design), ((0, size), (0, 0))), mode="r")
@@ -68,9 +79,9 @@ def fitted(design: Float[Array, "n q"], errors: Float[Array, " n"]) -> Shift:
     return Shift(matmul(inverse, along), matmul(inverse, whiten.T), log_gain)
 
 
-def running(design: Float[Array, "rows k q"], errors: Float[Array, "rows k"]) -> Running:
+def running(scores: Float[Array, "rows k 1+q"]) -> Running:
     """`fitted` row by row, by Givens rotations of a square root of the information."""
-    size = design.shape[-1]
+    size = scores.shape[-1] - 1
     place = jnp.arange(size + 1)
 
     def scalar(upper: Array, new: Array) -> tuple[Array, Array]:
@@ -104,7 +115,7 @@ def running(design: Float[Array, "rows k q"], errors: Float[Array, "rows k"]) ->
         inverse = solve_triangular(upper[:, :-1] + jnp.diag(is_free * 1.0), jnp.eye(size))
         return matmul(inverse, upper[:, -1]), inverse * ~is_free, inverse * is_free
 
-    joined = jnp.concatenate([design, errors[..., None]], axis=-1)
+    joined = jnp.concatenate([-scores[..., 1:], scores[..., :1]], axis=-1)
     uppers, gains = lax.scan(row, jnp.zeros((size, size + 1)), joined)[1]
     return Running(*jax.vmap(solved)(uppers), gains)
 

@@ -16,7 +16,7 @@ from ssm_jax.core.problem import Problem, prepare, require_proper_start
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.gaussian import kalman_likelihood, recursions, solution
+from ssm_jax.filters.gaussian import kalman_likelihood, solution
 from ssm_jax.filters.gaussian.ensemble import EnsembleKalman
 from ssm_jax.filters.gaussian.linearise import Coordinates
 from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
@@ -141,11 +141,9 @@ def _require_served(problem: Problem, method: str) -> None:
         )
 
 
-def state_moments(
-    chart: Coordinates, law: recursions.Gaussian, unknown: Array | None = None
-) -> tuple[PyTree, PyTree, Array]:
+def state_moments(chart: Coordinates, law: solution.Moments) -> tuple[PyTree, PyTree, Array]:
     """The mean, sd and covariance of the state, whose logged parts are lognormal."""
-    (mean, covariance), logged = law, chart.is_logged
+    (mean, covariance, unknown), logged = law, chart.is_logged
     if logged.any():
         both = np.outer(logged, logged)
         slope = jnp.exp(jnp.where(logged, mean + jnp.diag(covariance) / 2, 0.0))
@@ -168,7 +166,7 @@ def _recursive(
     def one_site(model: Model, rows: Row) -> tuple[Any, ...]:
         found = solution.solve(model, rows, square_root=square_root, extended=extended)
         increments, predicted, filtered = found.forward()
-        moments = jax.vmap(lambda belief: state_moments(found.chart, *belief))
+        moments = jax.vmap(lambda law: state_moments(found.chart, law))
         # Within a larger program, one that reads only the total then pays for nothing else.
         terms = (
             kalman_likelihood.terms(model, rows, square_root)

@@ -25,7 +25,8 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Traits, traits
-from ssm_jax.filters.gaussian.parallel import messages
+from ssm_jax.filters.gaussian.linearise import Transition
+from ssm_jax.filters.gaussian.recursions import Element, join
 from ssm_jax.filters.gaussian.steering import (
     Matrix,
     Steering,
@@ -33,6 +34,7 @@ from ssm_jax.filters.gaussian.steering import (
     charted,
     finite,
     flat_at,
+    pull_back,
     steer,
 )
 from ssm_jax.numerics import dependence, hardware, random, trees
@@ -81,14 +83,6 @@ class Walk(NamedTuple):
     noise: Matrix
     height: Float[Array, ""]
     log_weight: Float[Array, ""]
-
-
-class _Step(NamedTuple):
-    """A linearised step: it lands `miss + carry @ (the error before) + loading @ noise` off."""
-
-    miss: Vector
-    carry: Matrix
-    loading: Matrix
 
 
 def obstacle(found: Traits) -> str | None:
@@ -146,7 +140,8 @@ def _steps_in(length: Any) -> Any:
 
 def _backward(
     model: Model, rows: Row, reference: Reference, length: Any, is_bold: Any = False
-) -> tuple[Plan, tuple[_Step, _Step]]:
+) -> tuple[Plan, tuple[Transition, Transition]]:
+    """The plan, and the linearised steps between the states' errors."""
     chart = chart_of(model)
     begin, advance, observe = charted(model, chart)
 
@@ -159,15 +154,14 @@ def _backward(
         )
         return Guide(steering, usual, state + matmul(loading, usual), precision, pull)
 
-    def later_row(message: tuple, inputs: tuple) -> tuple[tuple, tuple[Guide, _Step]]:
+    def later_row(message: tuple, inputs: tuple) -> tuple[tuple, tuple[Guide, Transition]]:
         before, state, usual, u = inputs
         value, loading = linearised(lambda noise: advance(noise, before, u), usual)
         carry = stored(finite(linearised(lambda x: advance(usual, x, u), before)[1]))
         loading = stored(finite(loading))
         own = guide(message, state, usual, u, loading)
-        step = _Step(stored(finite(value - own.offset)), carry, loading)
-        precision = matmul(carry.T, stored(matmul(own.precision, carry)))
-        pull = matmul(carry.T, stored(own.pull - matmul(own.precision, step.miss)))
+        step = Transition(stored(finite(value - own.offset)), carry, loading)
+        precision, pull = pull_back(own.precision, own.pull, step.offset, carry)
         if model.exact_streams:
             pinned = _quadratic(lambda x: pinned_density(model, chart.to_state(x), u), before)
             precision, pull = precision + pinned[0], pull + pinned[1]
@@ -177,14 +171,17 @@ def _backward(
     inputs = states[:-1], states[1:], reference.noise, trees.take(rows, slice(1, None))
     nothing: tuple = jnp.zeros((size, size)), jnp.zeros(size)
 
-    def alone(inputs: tuple) -> messages.Span:
-        (precision, pull), (own, step) = later_row(nothing, inputs)
-        return messages.Span(precision, pull, *step).steered(own.steering)
+    def alone(inputs: tuple) -> Element:
+        message, (own, (miss, carry, loading)) = later_row(nothing, inputs)
+        shift, gain, scale = (matmul(loading, part) for part in own.steering)
+        left = jnp.eye(size) - gain
+        steered = Transition(matmul(left, miss) + shift, matmul(left, carry), scale)
+        return Element.of_information(steered, *message)
 
     if hardware.is_cpu():
         message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)
     else:
-        found = messages.to_the_end(jax.vmap(alone)(inputs))
+        found = jax.vmap(Element.information)(prefixes(join, jax.vmap(alone)(inputs), reverse=True))
         found = jax.tree.map(lambda x, last: jnp.concatenate([x, last[None]]), found, nothing)
         message, after = trees.take(found, 0), trees.take(found, slice(1, None))
         later, steps = jax.vmap(later_row)(after, inputs)[1]
@@ -192,7 +189,7 @@ def _backward(
     first = guide(
         message, states[0], reference.first_noise, first_row, loading, flat_at(model, first_row)
     )
-    return Plan(first, later), (_Step(value - first.offset, nothing[0], loading), steps)
+    return Plan(first, later), (Transition(value - first.offset, nothing[0], loading), steps)
 
 
 def plan_at(
@@ -218,11 +215,13 @@ def refine(
     own_reach = 0.25 * jnp.abs(reference.states) + reference.states.std(axis=0, where=is_real)
     reach = _REACH + jnp.where(chart_of(model).linked, 0.0, own_reach)
 
-    def land(error: Vector, inputs: tuple[Guide, _Step]) -> tuple[Vector, tuple[Vector, Vector]]:
+    def land(
+        error: Vector, inputs: tuple[Guide, Transition]
+    ) -> tuple[Vector, tuple[Vector, Vector]]:
         guide, step = inputs
-        miss = step.miss + matmul(step.carry, error)
+        miss = step.offset + matmul(step.matrix, error)
         noise = guide.steering.shift - matmul(guide.steering.gain, miss)
-        error = miss + matmul(step.loading, noise)
+        error = miss + matmul(step.factor, noise)
         return error, (error, guide.usual + jnp.clip(finite(noise - guide.usual), -_REACH, _REACH))
 
     def improve(_: Any, last: tuple[Plan, Reference]) -> tuple[Plan, Reference]:

@@ -19,9 +19,9 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian.path import Reference, chart_of
-from ssm_jax.filters.gaussian.steering import Matrix, Vector, charted
+from ssm_jax.filters.gaussian.steering import Matrix, Vector, charted, pull_back, steer
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+from ssm_jax.numerics.linalg import matmul
 
 _MOST_STEPS = 12
 # Under this squared length, a step that has stopped shrinking is put down to rounding.
@@ -89,21 +89,20 @@ def _expand(
 
 
 def _eliminate(later: tuple[Vector, Matrix], row: _Local) -> tuple[tuple[Vector, Matrix], _Rule]:
+    """The backward information step, plus what the row's own slope and curvature add to it."""
     size = len(row.gap)
     pull, bend = later[0] + row.seen_pull, later[1] + row.seen_bend
-    slope = row.pull + matmul(row.jacobian.T, pull - matmul(bend, row.gap))
-    by_noise = row.bend[size:] + matmul(row.jacobian[:, size:].T, matmul(bend, row.jacobian))
-    whiten = inverse_cholesky(by_noise[:, size:])
-    covariance = matmul(whiten.T, whiten)
-    gain = matmul(covariance, by_noise[:, :size])
-    # Joseph's form: a plain Schur complement would cancel badly under precise observations.
-    follow = jnp.concatenate([jnp.eye(size), -gain])
-    left = matmul(row.jacobian, follow)
-    earlier = matmul(left.T, matmul(bend, left)) + matmul(follow.T, matmul(row.bend, follow))
-    rule = _Rule(
-        matmul(covariance, slope[size:]), gain, pull, bend, jnp.log(jnp.diagonal(whiten)).sum()
-    )
-    return (matmul(follow.T, slope), earlier), rule
+    carry, loading = row.jacobian[:, :size], row.jacobian[:, size:]
+    (shift, gain, scale), *message = steer(bend, pull, loading, prior=row.bend[size:, size:])
+    earlier_bend, earlier_pull = pull_back(message[0], message[1], row.gap, carry)
+    covariance, cross = matmul(scale, scale.T), row.bend[size:, :size]
+    shift += matmul(covariance, row.pull[size:]) - matmul(gain, row.gap)
+    carried = matmul(gain, carry)
+    gain = carried + matmul(covariance, cross)
+    earlier_pull += row.pull[:size] - matmul(cross.T, shift) - matmul(carried.T, row.pull[size:])
+    earlier_bend += row.bend[:size, :size] - matmul(cross.T, gain) - matmul(carried.T, cross)
+    rule = _Rule(shift, gain, pull, bend, jnp.log(jnp.diagonal(scale)).sum())
+    return (earlier_pull, earlier_bend), rule
 
 
 def _follow(before: Vector, inputs: tuple[_Local, _Rule]) -> tuple[Vector, tuple[Vector, Vector]]:

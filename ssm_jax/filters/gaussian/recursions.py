@@ -1,355 +1,307 @@
-"""The Kalman recursions, for a model with fixed parameters at one site. All pure.
+"""The Kalman recursions on arrays: predict, update, smooth, and their associative form. Pure.
 
 Observations are taken in one scalar at a time (Durbin & Koopman 2012, sec. 6.4), and no state
 covariance is ever inverted, so lags, exact observations and missing values need no special case.
+The backward information step is `steering.steer`.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from ssm_jax.core import dynamics
-from ssm_jax.core.model import Model
-from ssm_jax.core.row import Row
-from ssm_jax.core.traits import traits
-from ssm_jax.errors import ModelError
-from ssm_jax.filters.gaussian import linearise
-from ssm_jax.filters.gaussian.linearise import Coordinates, Measurement, Transition, Vector
-from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
-from ssm_jax.filters.gaussian.parallel import stretches
-from ssm_jax.numerics import hardware, random, trees
-from ssm_jax.numerics.linalg import matmul, narrowed, triangular
-from ssm_jax.numerics.loops import each_scalar, scan_affine
+from ssm_jax.filters.gaussian.linearise import Measurement, Transition, Vector, agreement
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.linalg import matmul, semidefinite_root, triangular
+from ssm_jax.numerics.loops import each_scalar, prefixes
 
-Matrix = Float[Array, "d d"]
 # A spread this many rounding errors wide is taken for none.
 _ROUNDINGS = 32
+# Up to this size, a product costs less written out than as a call.
+_WRITTEN_OUT = 8
 
 
 class Gaussian(NamedTuple):
-    """A normal law of the vector `z`. `spread` is its covariance, or in a filter a square root."""
+    """The law of `mean @ [1, c] + spread @ e`, for standard normal `e`.
 
-    mean: Vector
-    spread: Matrix
-
-
-class Innovation(NamedTuple):
-    """What one scalar observation did. `precision` and `gain` are 0 if it told nothing.
-
-    With square roots, the state is `mean + root @ e` for a standard normal `e`, and `loading` is
-    how the observation depends on `e`.
+    `c` is whatever the law is conditional on, such as the shift of a diffuse start, and may be
+    empty. In the covariance form, `spread` is the covariance instead.
     """
 
-    error: Float[Array, ""]
-    precision: Float[Array, ""]
-    gain: Vector
-    log_density: Float[Array, ""]
-    loading: Vector | None = None
+    mean: Float[Array, "d 1+q"]
+    spread: Float[Array, "d d"]
+
+    def packed(self) -> Float[Array, "d d+1+q"]:
+        """As one array for one product, since a row's time goes in launching kernels."""
+        return jnp.hstack([self.spread, self.mean])
+
+    @classmethod
+    def unpacked(cls, both: Float[Array, "d d+1+q"]) -> "Gaussian":
+        spread, mean = jnp.split(both, [len(both)], axis=1)
+        return cls(mean, spread)
 
 
-class Roots(NamedTuple):
-    """A row's filtered root, and the map to its `e` from the last row's and the step's noise.
+class Innovations(NamedTuple):
+    """What a row's scalars did. Each missed its forecast by `errors @ [1, c]`.
 
-    Rows that were filtered side by side have no such map.
+    `variance` is 0 for one that was known already. `loading` is its slope in `e`, or in the
+    covariance form its slope in the state.
     """
 
-    filtered: Matrix
-    basis: Float[Array, "d d+noise"] | None
+    errors: Float[Array, "k 1+q"]
+    variance: Float[Array, " k"]
+    gain: Float[Array, "k d"]
+    loading: Float[Array, "k d"]
 
 
-class Filtered(NamedTuple):
-    """One row of a filter, or every row stacked."""
-
-    predicted: Gaussian
-    filtered: Gaussian
-    innovations: Innovation
-    transition: Transition
-    measurement: Measurement
-    roots: Roots | None = None
-
-    @property
-    def is_parallel(self) -> bool:
-        return self.roots is not None and self.roots.basis is None
-
-    @property
-    def increments(self) -> Float[Array, " rows"]:
-        return jnp.sum(self.innovations.log_density, axis=-1)
-
-    @property
-    def strain(self) -> Float[Array, " rows"]:
-        """The rounding error of a row's update, as a share of its observations' sd."""
-        precision, sd = self.innovations.precision, self.measurement.sd
-        ratio = jnp.where((precision > 0) & (sd > 0), lax.rsqrt(precision) / sd, 0.0)
-        error = jnp.finfo(ratio.dtype).eps * lax.stop_gradient(ratio.max(axis=-1, initial=0.0))
-        # A state of one number has nothing to be mixed up with.
-        return error * (self.filtered.mean.shape[-1] > 1)
+def predict(law: Gaussian, move: Transition) -> tuple[Gaussian, Transition]:
+    """The law after a step, and the step back from its `e` to the old one."""
+    size, (mean, root) = len(law.spread), _carried(law, move)
+    root, basis = triangular(jnp.hstack([root, move.factor]))
+    back = basis[:, :size].T
+    # What the new state does not show of the old `e` keeps its prior.
+    unseen = jnp.eye(size, basis.shape[1]) - matmul(back, basis)
+    return Gaussian(mean, root), Transition(jnp.zeros(size), back, unseen)
 
 
-def run(
-    model: Model, rows: Row, *, square_root: bool = False, extended: bool = False
-) -> tuple[Coordinates, Filtered]:
-    """Filter every row. If `extended`, linearise about the running mean.
+def update(
+    law: Gaussian, seen: Measurement, floor: Vector | None = None
+) -> tuple[Gaussian, Innovations]:
+    """The law given a row. `floor` holds the sds whose rounding errors the root may contain."""
 
-    A diffuse start is taken at its guess: `solution.solve` integrates it out.
+    def scalar(law: Gaussian, y: Measurement) -> tuple[Gaussian, Innovations]:
+        loading, errors = _forecast(law, y)
+        variance = _dot(loading, loading) + y.sd**2
+        if floor is not None:
+            rounding = _ROUNDINGS * jnp.finfo(floor.dtype).eps * _dot(jnp.abs(y.matrix), floor)
+            variance = jnp.where((y.sd == 0) & (variance <= rounding**2), 0.0, variance)
+        gain = _times(law.spread, loading) * _inverse(variance)
+        new = Innovations(errors, variance, gain, loading)
+        return Gaussian(law.mean + jnp.outer(gain, errors), _narrowed(law.spread, new, y.sd)), new
+
+    return each_scalar(scalar, law, seen)
+
+
+def smooth(filtered: Gaussian, new: Innovations, seen: Measurement, back: Transition) -> Gaussian:
+    """Every row's law given all the data, as in Rauch, Tung and Striebel.
+
+    The pass is on the law of `e`, which only ever shrinks, so it subtracts no variances.
     """
-    if not extended:
-        require_linear_gaussian(model)
-    chart = linearise.coordinates(model)
-    origin, later = chart.origin, trees.take(rows, slice(1, None))
-    is_delicate = pins_a_fixed_part(model)
-    is_parallel = runs_in_parallel(model) and not extended
-    square_root |= is_delicate or is_parallel or needs_roots(chart)
-    first = linearise.transition(model, chart, origin, trees.take(rows, 0), True)
-    noise_size = max(dynamics.noise_sizes(model, trees.take(rows, 0)))
 
-    def widened(move: Transition) -> Transition:
-        missing = noise_size - move.factor.shape[1]
-        return move._replace(factor=jnp.pad(move.factor, ((0, 0), (0, missing))))
+    def scalar(e: Gaussian, pair: tuple[Innovations, Array]) -> tuple[Gaussian, None]:
+        mean, root = (_narrowed(part.T, *pair).T for part in e)
+        return Gaussian(mean + _score(pair[0]), root), None
 
-    def step_at(z: Vector, u: Row) -> Transition:
-        return widened(linearise.transition(model, chart, z, u, False))
+    def row(e: Gaussian, now: tuple) -> tuple[Gaussian, Gaussian]:
+        (mean, root), scalars, back = now
+        law = Gaussian(mean + matmul(root, e.mean), matmul(root, e.spread))
+        e = each_scalar(scalar, e, scalars, reverse=True)[0]
+        # The root is kept apart from the mean, so that a draw of a path need not pay for it.
+        root = predict(e._replace(mean=e.mean[:, :0]), back)[0].spread
+        return Gaussian(matmul(back.matrix, e.mean), root), law
 
-    def measure_at(z: Vector, u: Row) -> Measurement:
-        return linearise.measurement(model, chart, z, u)
+    last = Gaussian(jnp.zeros_like(filtered.mean[0]), jnp.eye(filtered.mean.shape[1]))
+    return lax.scan(row, last, (filtered, (new, seen.sd), back), reverse=True)[1]
 
-    def take_in(
-        before: tuple[Gaussian, Vector], move: Transition, measure: Callable[[Vector], Measurement]
-    ) -> tuple[tuple[Gaussian, Vector], Filtered]:
-        law, widest = before
-        mean = move.offset + matmul(move.matrix, law.mean)
-        if square_root:
-            root, basis = triangular(jnp.hstack([matmul(move.matrix, law.spread), move.factor]))
-            predicted = Gaussian(mean, root)
-            if is_delicate:
-                carried = matmul(jnp.abs(move.matrix), widest)
-                widest = jnp.linalg.norm(lax.stop_gradient(root), axis=1)
-            floor = carried + widest if is_delicate else None
-            update: Callable = functools.partial(_update_root, floor=floor)
-        else:
-            predicted = Gaussian(mean, _mapped(law.spread, move.matrix, move.factor))
-            update = _update
-        seen = measure(mean)
-        after, innovations = each_scalar(update, predicted, seen)
-        roots = Roots(after.spread, basis) if square_root else None
-        return (after, widest), Filtered(predicted, after, innovations, move, seen, roots)
 
-    nothing = Gaussian(origin, jnp.zeros((len(origin),) * 2)), origin
-    if extended:
-        law, head = take_in(nothing, widened(first), lambda z: measure_at(z, trees.take(rows, 0)))
-        _, tail = lax.scan(
-            lambda law, u: take_in(law, step_at(law[0].mean, u), lambda z: measure_at(z, u)),
-            law,
-            later,
+def standardised(
+    errors: Float[Array, "*k 1+q"], variance: Float[Array, "*k"], seen: Measurement
+) -> tuple[Float[Array, "*k"], Float[Array, "*k 1+q"]]:
+    """Each scalar's `peak` and `scores`. Its log-density is `peak - (scores @ [1, c])**2 / 2`."""
+    counts = seen.seen & (variance != 0)
+    variance = jnp.where(counts, variance, 1.0)
+    peaks = seen.log_jacobian - 0.5 * jnp.log(math.tau * variance)
+    peaks = jnp.where(counts, peaks, agreement(seen.value, errors[..., 0]))
+    return peaks, errors * (counts * lax.rsqrt(variance))[..., None]
+
+
+def _carried(law: Gaussian, move: Transition) -> Gaussian:
+    """The mean after a step, and the step's matrix times the spread."""
+    both = _times(move.matrix, law.packed())
+    return Gaussian.unpacked(both + jnp.outer(move.offset, jnp.eye(1, both.shape[1], len(both))))
+
+
+def _forecast(law: Gaussian, y: Measurement) -> tuple[Vector, Float[Array, " 1+q"]]:
+    """One scalar's row of the matrix times the spread, and its errors."""
+    loaded, means = jnp.split(_times(law.packed().T, y.matrix), [len(y.matrix)])
+    return loaded, y.value * _constant(law) - means
+
+
+def _narrowed(matrix: Array, new: Innovations, sd: Array) -> Array:
+    """`matrix @ W`, where `W` is the symmetric root of the covariance of `e` given one scalar."""
+    square, precision = _dot(new.loading, new.loading), _inverse(new.variance)
+    counts = square * precision > jnp.finfo(square.dtype).eps
+    share = sd * jnp.sqrt(jnp.where(counts, precision, 1.0))
+    weights = matmul(matrix, new.loading) / jnp.where(counts, square, 1.0)
+    along = jnp.outer(jnp.where(counts, weights, 0.0), new.loading)
+    # In this order, since `1 - share` would round away a share that is tiny.
+    return (matrix - along) + share * along
+
+
+# The covariance form. It needs no triangular factor at each row, which makes it several times as
+# fast, but it keeps half the digits. The `factor` of its steps is the covariance of their noise.
+
+
+def squared(move: Transition) -> Transition:
+    """A step as the covariance form takes it."""
+    return move._replace(factor=matmul(move.factor, move.factor.T))
+
+
+def predict_covariance(law: Gaussian, move: Transition) -> Gaussian:
+    """The law after a step."""
+    mean, half = _carried(law, move)
+    return Gaussian(mean, _times(move.matrix, half.T) + move.factor)
+
+
+def update_covariance(
+    law: Gaussian, seen: Measurement, then: Transition | None = None
+) -> tuple[Gaussian, Innovations]:
+    """`update` in Joseph's form, which is itself a step, so `then` can follow it for free.
+
+    The law, and the last scalar's gain, are then those of the state after that step.
+    """
+    size = len(law.spread)
+    stay = Transition(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size)))
+
+    def scalar(law: Gaussian, y: Measurement, move: Transition = stay) -> tuple[Gaussian, tuple]:
+        cross, errors = _forecast(law, y)
+        variance = _times(y.matrix[None], cross)[0] + y.sd**2
+        gain = _times(move.matrix, cross) * _inverse(variance)
+        joined = Transition(
+            move.offset + gain * y.value,
+            move.matrix - jnp.outer(gain, y.matrix),
+            move.factor + y.sd**2 * jnp.outer(gain, gain),
         )
-        record = trees.prepend(head, tail)
-    else:
-        moves = trees.prepend(widened(first), jax.vmap(step_at, (None, 0))(origin, later))
-        system = moves, jax.vmap(measure_at, (None, 0))(origin, rows)
+        return predict_covariance(law, joined), Innovations(errors, variance, gain, y.matrix)
 
-        def one_row(before: tuple, own: tuple[Transition, Measurement]) -> tuple[Any, Filtered]:
-            return take_in(before, own[0], lambda _: own[1])
-
-        if is_parallel:
-            after = Gaussian(*trees.take(stretches.filtered(*system), slice(-1)))
-            before = trees.prepend(nothing[0], after)
-            record = jax.vmap(lambda law, own: one_row((law, origin), own)[1])(before, system)
-            record = record._replace(roots=Roots(record.filtered.spread, None))
-        else:
-            record = lax.scan(one_row, nothing, system)[1]
-    if square_root:
-        predicted, filtered = (Gaussian(m, jax.vmap(_gram)(root)) for m, root in record[:2])
-        record = record._replace(predicted=predicted, filtered=filtered)
-    return chart, record
+    law, new = each_scalar(scalar, law, trees.take(seen, slice(-1)))
+    law, last = scalar(law, trees.take(seen, -1), then or stay)
+    return law, jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), new, last)
 
 
-def require_linear_gaussian(model: Model) -> None:
-    """Refuse a model for which the filter is not exact."""
-    if reason := why_not_linear_gaussian(model):
-        raise ModelError(
-            f"The Kalman filter is exact only for a linear Gaussian model, but {reason}. Use a "
-            'particle method, or approximate with ssm.kalman_filter(..., method="extended").'
-        )
+def smooth_covariance(
+    filtered: Gaussian, new: Innovations, moves: Transition
+) -> Float[Array, "rows d 1+q"]:
+    """The means of `smooth`, from the score of the later rows, as in Bryson and Frazier."""
+
+    def scalar(score: Array, new: Innovations) -> tuple[Array, None]:
+        return score + _score(new) - jnp.outer(new.loading, matmul(score.T, new.gain)), None
+
+    def row(score: Array, now: tuple) -> tuple[Array, Array]:
+        (mean, covariance), scalars, matrix = now
+        earlier = matmul(matrix.T, each_scalar(scalar, score, scalars, reverse=True)[0])
+        return earlier, mean + matmul(covariance, score)
+
+    last = jnp.zeros_like(filtered.mean[0])
+    return lax.scan(row, last, (filtered, new, moves.matrix), reverse=True)[1]
 
 
-def runs_in_parallel(model: Model) -> bool:
-    """Whether the rows are taken side by side. An exact value would have infinite information."""
-    return not hardware.is_cpu() and not model.exact_streams
+# The associative form, whose depth is log(rows), for accelerators (Sarkka & Garcia-Fernandez 2021).
+# It carries only square roots, as in Yaghoobi, Corenflos, Hassan & Sarkka (2022), so float32 keeps
+# its digits. Every observation needs some error.
 
 
-def scan_rows(record: Filtered, step: Callable, first: Vector, inputs: Any) -> Any:
-    """The outputs of a scan that is affine in its carry, taken as the record's rows were."""
-    if record.is_parallel:
-        return scan_affine(step, first, inputs)
-    return lax.scan(step, first, inputs)[1]
+class Element(NamedTuple):
+    """Some rows, given the state `c` before them. `law` is their last state's, given their data.
+
+    Those data have the log-density `pull @ c - |scores @ [1, c]|^2 / 2`. Only an approximation
+    needs a `pull`: it can have a slope where it has no curvature.
+    """
+
+    law: Gaussian
+    scores: Float[Array, "d 1+d"]
+    pull: Vector | None = None
+
+    @classmethod
+    def of_row(cls, move: Transition, seen: Measurement) -> "Element":
+        """One row of a linear Gaussian model."""
+        law, new = update(_conditional(move), seen)
+        return cls(law, _compressed(standardised(new.errors, new.variance, seen)[1]))
+
+    @classmethod
+    def of_information(cls, move: Transition, precision: Array, pull: Vector) -> "Element":
+        """A step given its data, whose log-density is `pull @ c - c @ precision @ c / 2`."""
+        scores = jnp.pad(semidefinite_root(precision).T, ((0, 0), (1, 0)))
+        return cls(_conditional(move), scores, pull)
+
+    def information(self) -> tuple[Float[Array, "d d"], Vector]:
+        """The `precision` and `pull` of all its data."""
+        products = matmul(self.scores[:, 1:].T, self.scores)
+        return products[:, 1:], (0.0 if self.pull is None else self.pull) - products[:, 0]
 
 
-def needs_roots(chart: Coordinates) -> bool:
-    """In float32, a wide start would swallow the small variances that are added to it."""
-    return chart.origin.dtype == jnp.float32 and len(chart.origin) > 1
+def join(first: Element, second: Element) -> Element:
+    """The rows of `first`, and then those of `second`."""
+    law, scores = _given(first.law, second.scores)
+    pull = first.pull
+    if pull is not None and second.pull is not None:
+        pull += matmul(law.mean[:, 1:].T, second.pull)
+        shift = matmul(law.spread, matmul(law.spread.T, second.pull))
+        law = law._replace(mean=law.mean + jnp.outer(shift, _constant(law)))
+    onward = Transition(second.law.mean[:, 0], second.law.mean[:, 1:], second.law.spread)
+    return Element(predict(law, onward)[0], _compressed(jnp.vstack([first.scores, scores])), pull)
 
 
-def pins_a_fixed_part(model: Model) -> bool:
-    """Whether an exact stream observes a deterministic part, which earlier rows may have fixed."""
-    found = traits(model)
-    supports = jax.tree.unflatten(jax.tree.structure(found.state), found.step_supports)
-    return any(exact.part(supports) == "fixed" for exact in model.exact_streams.values())
+def filter_associative(moves: Transition, seen: Measurement) -> Gaussian:
+    """Each row's law given the data so far, and the state before the first row."""
+    return prefixes(join, jax.vmap(Element.of_row)(moves, seen)).law
+
+
+def smooth_associative(
+    filtered: Gaussian, new: Innovations, seen: Measurement, moves: Transition
+) -> Gaussian:
+    """`smooth`, on the state's distance from its filtered mean, which the errors determine."""
+
+    def column(errors: Float[Array, "rows k"]) -> Gaussian:
+        # How far the mean still moves, from each scalar on.
+        to_come = lax.cumsum(new.gain * errors[..., None], axis=1, reverse=True)
+        values = errors - jax.vmap(jax.vmap(_dot))(seen.matrix, to_come)
+        system = moves._replace(offset=-to_come[:, 0]), seen._replace(value=values)
+        later = jax.vmap(Element.of_row)(*trees.take(system, slice(1, None)))
+        scores = jnp.pad(prefixes(join, later, reverse=True).scores, ((0, 1), (0, 0), (0, 0)))
+        centred = filtered._replace(mean=jnp.zeros_like(filtered.mean[..., :1]))
+        return jax.vmap(_given)(centred, scores)[0]
+
+    shifts, roots = jax.vmap(column, -1, -1)(new.errors)
+    return Gaussian(filtered.mean + shifts[:, :, 0], roots[..., 0])
+
+
+def _conditional(move: Transition) -> Gaussian:
+    return Gaussian(jnp.hstack([move.offset[:, None], move.matrix]), triangular(move.factor)[0])
+
+
+def _given(law: Gaussian, scores: Float[Array, "k 1+d"]) -> tuple[Gaussian, Array]:
+    """The law once `scores @ [1, state]` is seen to be standard normal, and those scores in `c`."""
+    ones = jnp.ones_like(scores[:, 0])
+    law, new = update(law, Measurement(-scores[:, 0], scores[:, 1:], ones, ones > 0, 0 * ones))
+    return law, new.errors * lax.rsqrt(new.variance)[:, None]
+
+
+def _compressed(scores: Float[Array, "k 1+d"]) -> Float[Array, "d 1+d"]:
+    """As many rows as the state has numbers, which tell the same."""
+    lower, basis = triangular(scores[:, 1:].T)
+    return jnp.hstack([matmul(basis, scores[:, 0])[:, None], lower.T])
+
+
+def _times(a: Array, b: Array) -> Array:
+    return matmul(a, b, _WRITTEN_OUT)
 
 
 def _dot(a: Vector, b: Vector) -> Float[Array, ""]:
     return matmul(a[None], b)[0]
 
 
-def _gram(root: Array) -> Matrix:
-    return matmul(root, root.T)
+def _inverse(variance: Array) -> Array:
+    return 1 / jnp.where(variance == 0, jnp.inf, variance)
 
 
-def _sandwich(matrix: Matrix, middle: Matrix) -> Matrix:
-    product = matmul(matmul(matrix, middle), matrix.T)
-    return (product + product.T) / 2 if len(product) > 1 else product
+def _constant(law: Gaussian) -> Float[Array, " 1+q"]:
+    """Picks out the column of the mean that `c` does not multiply."""
+    return jnp.eye(1, law.mean.shape[1])[0]
 
 
-def _mapped(spread: Matrix, matrix: Matrix, factor: Array) -> Matrix:
-    """The covariance of `matrix z + factor noise`: a sum of squares, so never indefinite."""
-    return _sandwich(matrix, spread) + _gram(factor)
-
-
-def _innovation(
-    mean: Vector, y: Measurement, cross: Vector, variance: Any, least: Any
-) -> Innovation:
-    error = y.value - _dot(y.matrix, mean)
-    informative = y.seen & ~(jnp.abs(variance) <= least)
-    verdict = linearise.agreement(y.value, error)
-    variance = jnp.where(informative, variance, 1.0)
-    precision = informative / variance
-    log_density = y.log_jacobian - 0.5 * (jnp.log(2 * jnp.pi * variance) + error**2 * precision)
-    log_density = jnp.where(informative, log_density, verdict)
-    return Innovation(error, precision, cross * precision, log_density)
-
-
-def _update(law: Gaussian, y: Measurement) -> tuple[Gaussian, Innovation]:
-    """Condition on one scalar, in Joseph's form."""
-    cross = matmul(law.spread, y.matrix)
-    new = _innovation(law.mean, y, cross, _dot(y.matrix, cross) + y.sd**2, 0.0)
-    kept = jnp.eye(len(cross)) - jnp.outer(new.gain, y.matrix)
-    spread = _mapped(law.spread, kept, (new.gain * y.sd)[:, None])
-    return Gaussian(law.mean + new.gain * new.error, spread), new
-
-
-def _update_root(
-    law: Gaussian, y: Measurement, floor: Vector | None
-) -> tuple[Gaussian, Innovation]:
-    """The same on a square root. `floor` holds the sds whose rounding errors it may contain."""
-    loading, least = matmul(law.spread.T, y.matrix), 0.0
-    if floor is not None:
-        rounding = _ROUNDINGS * jnp.finfo(floor.dtype).eps * _dot(jnp.abs(y.matrix), floor)
-        least = jnp.where(y.sd == 0, rounding**2, 0.0)  # type: ignore[assignment]
-    variance = _dot(loading, loading) + y.sd**2
-    new = _innovation(law.mean, y, matmul(law.spread, loading), variance, least)
-    new = new._replace(loading=loading)
-    return Gaussian(
-        law.mean + new.gain * new.error, narrowed(law.spread, new.loading, new.precision, y.sd)
-    ), new
-
-
-def _smoothed_by_roots(record: Filtered) -> Gaussian:
-    """The backward pass on the law of `e`. It only ever shrinks, and subtracts no variances."""
-    size = record.filtered.mean.shape[1]
-
-    def scalar(later: Gaussian, pair: tuple[Innovation, Array]) -> tuple[Gaussian, None]:
-        told, sd = pair
-        assert told.loading is not None
-        both = narrowed(jnp.vstack([later.mean, later.spread.T]), told.loading, told.precision, sd)
-        return Gaussian(both[0] + told.loading * told.error * told.precision, both[1:].T), None
-
-    def row(later: Gaussian, now: Filtered) -> tuple[Gaussian, Gaussian]:
-        assert now.roots is not None
-        root, basis = now.roots
-        assert basis is not None
-        mean = now.filtered.mean + matmul(root, later.mean)
-        law = Gaussian(mean, _gram(matmul(root, later.spread)))
-        e = each_scalar(scalar, later, (now.innovations, now.measurement.sd), reverse=True)[0]
-        back = basis[:, :size].T
-        # What this row's state does not show of the last row's `e` keeps its prior.
-        unseen = jnp.eye(size, basis.shape[1]) - matmul(back, basis)
-        spread = triangular(jnp.hstack([matmul(back, e.spread), unseen]))[0]
-        return Gaussian(matmul(back, e.mean), spread), law
-
-    last = Gaussian(jnp.zeros_like(record.filtered.mean[0]), jnp.eye(size))
-    return lax.scan(row, last, record, reverse=True)[1]
-
-
-def _smoothed_in_parallel(record: Filtered) -> Gaussian:
-    """On the state's distance from its filtered mean, which the innovations alone determine."""
-    assert record.roots is not None
-    told, seen = record.innovations, record.measurement
-    # How far the mean still moves, from each scalar on.
-    to_come = lax.cumsum(told.gain * told.error[..., None], axis=1, reverse=True)
-    moves = record.transition._replace(offset=-to_come[:, 0])
-    values = told.error - jax.vmap(jax.vmap(_dot))(seen.matrix, to_come)
-    shifts, roots = stretches.smoothed(record.roots.filtered, moves, seen._replace(value=values))
-    return Gaussian(record.filtered.mean + shifts, jax.vmap(_gram)(roots))
-
-
-def smoothed(record: Filtered) -> Gaussian:
-    """The moments of Rauch, Tung & Striebel, by the backward pass of Bryson and Frazier.
-
-    The pass carries the score and the information that later rows hold about the state.
-    """
-    if record.is_parallel:
-        return _smoothed_in_parallel(record)
-    if record.roots is not None:
-        return _smoothed_by_roots(record)
-
-    def scalar(later: tuple[Vector, Matrix], pair: tuple[Innovation, Vector]) -> tuple[Any, None]:
-        (score, information), ((error, precision, gain, *_), h) = later, pair
-        score += h * (error * precision - _dot(gain, score))
-        kept = jnp.eye(len(h)) - jnp.outer(h, gain)
-        return (score, _sandwich(kept, information) + precision * jnp.outer(h, h)), None
-
-    def row(later: tuple[Vector, Matrix], now: Filtered) -> tuple[Any, Gaussian]:
-        (mean, covariance), back = now.filtered, now.transition.matrix.T
-        law = Gaussian(
-            mean + matmul(covariance, later[0]), covariance - _sandwich(covariance, later[1])
-        )
-        scalars = now.innovations, now.measurement.matrix
-        score, information = each_scalar(scalar, later, scalars, reverse=True)[0]
-        return (matmul(back, score), _sandwich(back, information)), law
-
-    nothing = jnp.zeros_like(record.filtered.mean[0]), jnp.zeros_like(record.filtered.spread[0])
-    return lax.scan(row, nothing, record, reverse=True)[1]
-
-
-def draw_path(record: Filtered, key: PRNGKeyArray) -> Float[Array, "rows d"]:
-    """The simulation smoother of Durbin & Koopman (2002).
-
-    It simulates the filter's error and not the state, which stays small even if the process is
-    explosive or its mean is large.
-    """
-
-    def scalar(miss: Vector, inputs: tuple[Vector, Measurement, Array]) -> tuple[Vector, Array]:
-        gain, y, normal = inputs
-        error = _dot(y.matrix, miss) + y.sd * normal
-        return miss - gain * error, error
-
-    def row(miss: Vector, inputs: tuple[Filtered, Array, Array]) -> tuple[Vector, Any]:
-        now, process, observation = inputs
-        miss = matmul(now.transition.matrix, miss) + matmul(now.transition.factor, process)
-        miss, errors = each_scalar(
-            scalar, miss, (now.innovations.gain, now.measurement, observation)
-        )
-        return miss, (miss, errors)
-
-    (mean, covariance), innovations = record.filtered, record.innovations
-    process = random.normal(random.keys_at(key, 0), record.transition.factor.shape[::2])
-    observation = random.normal(random.keys_at(key, 1), innovations.error.shape)
-    misses, errors = scan_rows(record, row, jnp.zeros_like(mean[0]), (record, process, observation))
-    shifted = record._replace(
-        filtered=Gaussian(mean + misses, covariance),
-        innovations=innovations._replace(error=innovations.error - errors),
-    )
-    return smoothed(shifted).mean
+def _score(new: Innovations) -> Float[Array, "d 1+q"]:
+    return jnp.outer(new.loading, new.errors * _inverse(new.variance))

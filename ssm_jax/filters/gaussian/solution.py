@@ -1,154 +1,231 @@
-"""What a Kalman filter's record says of the states, with any diffuse start integrated out. Pure."""
+"""The Kalman filter and smoother of a model with fixed parameters, at one site. Pure.
 
-import math
-from typing import NamedTuple
+The laws are carried as functions of a diffuse start's shift, which is integrated out at the end.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import diffuse_start, recursions
-from ssm_jax.filters.gaussian.linearise import Coordinates, Vector
-from ssm_jax.filters.gaussian.recursions import Filtered, Gaussian
-from ssm_jax.numerics import random, trees
+from ssm_jax.errors import ModelError
+from ssm_jax.filters.gaussian import diffuse_start, linearise, recursions
+from ssm_jax.filters.gaussian.linearise import Coordinates, Measurement, Transition, Vector
+from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
+from ssm_jax.filters.gaussian.recursions import Gaussian, Innovations
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.linalg import matmul
-from ssm_jax.numerics.loops import each_scalar
+from ssm_jax.numerics.loops import each_scalar, scan_affine
+
+Form: TypeAlias = Literal["covariance", "root", "associative"]
 
 
-class Slopes(NamedTuple):
-    """How the state's means and the observations' follow the shift of a diffuse start."""
-
-    predicted: Float[Array, "rows d q"]
-    filtered: Float[Array, "rows d q"]
-    observed: Float[Array, "rows k q"]
-
-
-class Belief(NamedTuple):
+class Moments(NamedTuple):
     """Each row's normal law, which says nothing of the elements that are `unknown`."""
 
-    law: Gaussian
+    mean: Float[Array, "rows d"]
+    covariance: Float[Array, "rows d d"]
     unknown: Bool[Array, "rows d"] | None = None
 
 
+class Record(NamedTuple):
+    """One row of a filter, or every row stacked. Only square roots have a step `back`."""
+
+    predicted: Gaussian
+    filtered: Gaussian
+    innovations: Innovations
+    transition: Transition
+    measurement: Measurement
+    back: Transition | None
+
+    @property
+    def strain(self) -> Float[Array, " rows"]:
+        """The rounding error of a row's update, as a share of its observations' sd."""
+        variance, sd = lax.stop_gradient((self.innovations.variance, self.measurement.sd))
+        ratio = jnp.where((variance > 0) & (sd > 0), jnp.sqrt(variance) / sd, 0.0)
+        error = jnp.finfo(ratio.dtype).eps * ratio.max(axis=-1, initial=0.0)
+        # A state of one number has nothing to be mixed up with.
+        return error * (self.filtered.spread.shape[-1] > 1)
+
+
 class Solution(NamedTuple):
-    """A filter's pass over one site. With `slopes`, the record is that of the start's guess."""
+    """A filter's pass. `log_flat` is the log-density of a diffuse start's shift."""
 
     chart: Coordinates
-    record: Filtered
-    slopes: Slopes | None = None
-    log_flat: Float[Array, ""] | None = None
+    form: Form
+    record: Record
+    log_flat: Float[Array, ""]
 
     @property
     def terms(self) -> Float[Array, " rows"]:
         """They add up to the log-likelihood. The last holds all the squares of a diffuse start."""
-        if self.slopes is None:
-            return self.record.increments
-        return self._without_squares().at[-1].add(self._shift().log_gain)
+        return diffuse_start.terms(*self._standardised(), self.log_flat)
 
-    def forward(self) -> tuple[Float[Array, " rows"], Belief, Belief]:
+    def forward(self) -> tuple[Float[Array, " rows"], Moments, Moments]:
         """Each row's log-likelihood given those before, and the predicted and filtered states."""
-        record = self.record
-        if self.slopes is None:
-            return record.increments, Belief(record.predicted), Belief(record.filtered)
-        *after, gains = diffuse_start.running(*self._regression())
-        size = after[0].shape[1]
+        predicted, filtered = self.record[:2]
+        if not (size := self._shift_size):
+            return self.terms, self._moments(predicted), self._moments(filtered)
+        peaks, scores = self._standardised()
+        *after, gains = diffuse_start.running(scores)
         nothing = [jnp.zeros(size), jnp.zeros((size, size)), jnp.eye(size)]
         before = trees.take(trees.prepend(nothing, after), slice(-1))
-        widest = lax.cummax(lax.stop_gradient(jnp.abs(self.slopes.predicted)))
+        widest = lax.cummax(lax.stop_gradient(jnp.abs(predicted.mean[..., 1:])))
 
-        def belief(law: Gaussian, slopes: Array, mean: Array, root: Array, free: Array) -> Belief:
-            moved = Gaussian(law.mean + jax.vmap(matmul)(slopes, mean), law.spread)
-            unknown = diffuse_start.is_unknown(slopes, free, widest)
-            return Belief(_wider(moved, jax.vmap(matmul)(slopes, root)), unknown)
+        def moments(law: Gaussian, mean: Array, root: Array, free: Array) -> Moments:
+            found = self._moments(law._replace(mean=jax.vmap(_shifted)(law.mean, mean, root)))
+            return found._replace(unknown=diffuse_start.is_unknown(law.mean[..., 1:], free, widest))
 
         # Each diffuse number's density is counted at the row that first tells of it.
         shares = jnp.diff(jnp.sum(~after[2].any(axis=1), axis=1), prepend=0) / size
-        return (
-            self._without_squares(shares) + gains,
-            belief(record.predicted, self.slopes.predicted, *before),
-            belief(record.filtered, self.slopes.filtered, *after),
-        )
+        increments = jnp.sum(peaks, axis=1) + shares * self.log_flat + gains
+        return increments, moments(predicted, *before), moments(filtered, *after)
 
-    def smoothed(self) -> Gaussian:
-        """The moments of each row's state given all the data."""
-        if self.slopes is None:
-            return recursions.smoothed(self.record)
-        shift = self._shift()
-
-        def response(direction: Vector) -> Array:
-            return recursions.smoothed(self._shifted(direction, kept=0.0)).mean
-
-        law = recursions.smoothed(self._shifted(shift.mean))
-        return _wider(law, jax.vmap(response, 1, 2)(shift.root))
+    def smoothed(self) -> Moments:
+        """Each row's state given all the data. The filter must have carried square roots."""
+        record = self.record
+        if self._shift_size:
+            record = self._given(*diffuse_start.fitted(self._standardised()[1])[:2])
+        return self._moments(self._smoothed(record))
 
     def path(self, key: PRNGKeyArray) -> PyTree:
-        """One draw of the states given all the data."""
+        """One draw of the states given all the data (Durbin & Koopman 2002).
+
+        It simulates the filter's error and not the state, which stays small even if the process is
+        explosive or its mean is large.
+        """
         record = self.record
-        if self.slopes is not None:
-            mean, root, _ = self._shift()
+        if self._shift_size:
+            mean, root, _ = diffuse_start.fitted(self._standardised()[1])
             normal = random.normal(random.keys_at(key, 2), mean.shape)
-            record = self._shifted(mean + matmul(root, normal))
-        return jax.vmap(self.chart.to_state)(recursions.draw_path(record, key))
+            record = self._given(mean + matmul(root, normal), root[:, :0])
 
-    def _regression(self) -> tuple[Float[Array, "rows k q"], Float[Array, "rows k"]]:
-        assert self.slopes is not None
-        told = self.record.innovations
-        counts = told.precision > 0
-        weight = jnp.where(counts, jnp.sqrt(jnp.where(counts, told.precision, 1.0)), 0.0)
-        return self.slopes.observed * weight[..., None], told.error * weight
+        def scalar(miss: Vector, inputs: tuple[Vector, Measurement, Array]) -> tuple[Vector, Array]:
+            gain, y, normal = inputs
+            error = matmul(y.matrix[None], miss) + y.sd * normal
+            return miss - gain * error, error
 
-    def _shift(self) -> diffuse_start.Shift:
-        design, errors = self._regression()
-        return diffuse_start.fitted(design.reshape(errors.size, -1), errors.ravel())
+        def row(miss: Vector, inputs: tuple[Transition, Array, tuple]) -> tuple[Vector, tuple]:
+            move, normal, scalars = inputs
+            miss = matmul(move.matrix, miss) + matmul(move.factor, normal)
+            miss, errors = each_scalar(scalar, miss, scalars)
+            return miss, (miss[:, None], errors)
 
-    def _without_squares(self, shares: Array | None = None) -> Float[Array, " rows"]:
-        assert self.log_flat is not None
-        told, seen = self.record.innovations, self.record.measurement
-        counts = told.precision > 0
-        peaks = seen.log_jacobian + 0.5 * jnp.log(jnp.where(counts, told.precision, 1.0) / math.tau)
-        terms = jnp.sum(jnp.where(counts, peaks, told.log_density), axis=-1)
-        return terms.at[0].add(self.log_flat) if shares is None else terms + shares * self.log_flat
+        _, law, new, moves, seen, _ = record
+        process = random.normal(random.keys_at(key, 0), moves.factor.shape[::2])
+        observation = random.normal(random.keys_at(key, 1), seen.sd.shape)
+        scan = row, self.chart.origin, (moves, process, (new.gain, seen, observation))
+        misses, errors = scan_affine(*scan) if self.form == "associative" else lax.scan(*scan)[1]
+        law, new = law._replace(mean=law.mean + misses), new._replace(errors=new.errors - errors)
+        if self.form == "covariance":
+            means = recursions.smooth_covariance(law, new, moves)
+        else:
+            means = self._smoothed(record._replace(filtered=law, innovations=new)).mean
+        return jax.vmap(self.chart.to_state)(means[..., 0])
 
-    def _shifted(self, shift: Vector, kept: float = 1.0) -> Filtered:
-        """The record given a shift. With nothing `kept`, only what the shift changes."""
-        assert self.slopes is not None
-        (mean, spread), told = self.record.filtered, self.record.innovations
+    @property
+    def _shift_size(self) -> int:
+        return self.record.filtered.mean.shape[-1] - 1
 
-        def moved(slopes: Array) -> Array:
-            # Not as a sum of products: batched in float32, JAX 0.10 then gave wrong draws on a CPU.
-            return matmul(slopes.reshape(-1, len(shift)), shift).reshape(slopes.shape[:-1])
+    def _standardised(self) -> tuple[Array, Array]:
+        return recursions.standardised(*self.record.innovations[:2], self.record.measurement)
 
+    def _given(self, mean: Vector, root: Array) -> Record:
+        """The filtered laws and the errors, where the shift is `mean + root @ c`."""
+        law, new = self.record.filtered, self.record.innovations
         return self.record._replace(
-            filtered=Gaussian(kept * mean + moved(self.slopes.filtered), spread),
-            innovations=told._replace(error=kept * told.error - moved(self.slopes.observed)),
+            filtered=law._replace(mean=_shifted(law.mean, mean, root)),
+            innovations=new._replace(errors=_shifted(new.errors, mean, root)),
         )
+
+    def _smoothed(self, record: Record) -> Gaussian:
+        _, law, new, moves, seen, back = record
+        assert back is not None
+        if self.form == "associative":
+            return recursions.smooth_associative(law, new, seen, moves)
+        return recursions.smooth(law, new, seen, back)
+
+    def _moments(self, law: Gaussian) -> Moments:
+        """Those of each row's law, where its `c` is standard normal."""
+        gram = jax.vmap(lambda root: matmul(root, root.T))
+        own = (law.spread + law.spread.mT) / 2 if self.form == "covariance" else gram(law.spread)
+        return Moments(law.mean[..., 0], own + gram(law.mean[..., 1:]))
+
+
+def _shifted(columns: Float[Array, "*any 1+q"], mean: Vector, root: Array) -> Array:
+    """The columns of a function of the shift, as those of one of `c`: `shift = mean + root @ c`."""
+    # Not as a sum of products: batched in float32, JAX 0.10 then gave wrong draws on a CPU.
+    flat = columns.reshape(-1, 1 + len(mean))
+    found = jnp.column_stack([flat[:, 0] + matmul(flat[:, 1:], mean), matmul(flat[:, 1:], root)])
+    return found.reshape(*columns.shape[:-1], -1)
 
 
 def solve(
     model: Model, rows: Row, *, square_root: bool = False, extended: bool = False
 ) -> Solution:
     """Filter every row. If `extended`, linearise about the running mean."""
-    chart, record = recursions.run(model, rows, square_root=square_root, extended=extended)
-    if not traits(model).diffuse:
-        return Solution(chart, record)
-    first, log_flat = diffuse_start.loading(model, trees.take(rows, 0), record.transition.factor[0])
+    if not extended:
+        require_linear_gaussian(model)
+    chart, u, later = linearise.coordinates(model), trees.take(rows, 0), slice(1, None)
+    origin, size, is_delicate = chart.origin, len(chart.origin), pins_a_fixed_part(model)
+    form, noise_size = form_for(model, square_root, extended), max(dynamics.noise_sizes(model, u))
 
-    def scalar(slopes: Array, pair: tuple[Vector, Vector]) -> tuple[Array, Array]:
-        seen = matmul(slopes[None], pair[0])[0]
-        return slopes - pair[1] * seen, seen
+    def widened(matrix: Array, width: int) -> Array:
+        return jnp.pad(matrix, ((0, 0), (0, width - matrix.shape[1])))
 
-    def row(predicted: Array, inputs: tuple) -> tuple[Array, Slopes]:
-        filtered, observed = each_scalar(scalar, predicted, inputs[0])
-        return matmul(inputs[1], filtered), Slopes(predicted, filtered, observed)
+    def step_at(z: Vector, u: Row) -> Transition:
+        move = linearise.transition(model, chart, z, u, False)
+        return move._replace(factor=widened(move.factor, noise_size))
 
-    scalars = record.measurement.matrix, record.innovations.gain
-    inputs = scalars, jnp.roll(record.transition.matrix, -1, axis=0)
-    slopes = jax.vmap(lambda column: recursions.scan_rows(record, row, column, inputs), 1, 2)(first)
-    return Solution(chart, record, slopes, log_flat)
+    def measure_at(z: Vector, u: Row) -> Measurement:
+        return linearise.measurement(model, chart, z, u)
+
+    def take_in(
+        before: tuple[Gaussian, Vector], move: Transition, measure: Callable[[Vector], Measurement]
+    ) -> tuple[tuple[Gaussian, Vector], Record]:
+        (law, sds), back, floor = before, None, None
+        if form == "covariance":
+            predicted = recursions.predict_covariance(law, recursions.squared(move))
+            law, new = recursions.update_covariance(predicted, y := measure(predicted.mean[:, 0]))
+        else:
+            predicted, back = recursions.predict(law, move)
+            if is_delicate:
+                carried = matmul(jnp.abs(move.matrix), sds)
+                sds = jnp.linalg.norm(lax.stop_gradient(predicted.spread), axis=1)
+                floor = carried + sds
+            law, new = recursions.update(predicted, y := measure(predicted.mean[:, 0]), floor)
+        return (law, sds), Record(predicted, law, new, move, y, back)
+
+    def linear_row(before: tuple, own: tuple[Transition, Measurement]) -> tuple[tuple, Record]:
+        return take_in(before, own[0], lambda _: own[1])
+
+    def extended_row(before: tuple, u: Row) -> tuple[tuple, Record]:
+        return take_in(before, step_at(before[0].mean[:, 0], u), lambda z: measure_at(z, u))
+
+    # The shift plays the state before the first row.
+    offset, _, factor = linearise.transition(model, chart, origin, u, True)
+    slopes, log_flat = diffuse_start.loading(model, u, factor)
+    first = Transition(offset, widened(slopes, size), widened(factor, noise_size))
+    shift = Gaussian(jnp.eye(size, 1 + slopes.shape[1], 1), jnp.zeros((size, size)))
+    if extended:
+        carry, head = take_in((shift, origin), first, lambda z: measure_at(z, u))
+        tail = lax.scan(extended_row, carry, trees.take(rows, later))[1]
+        return Solution(chart, form, trees.prepend(head, tail), log_flat)
+    moves = trees.prepend(first, jax.vmap(step_at, (None, 0))(origin, trees.take(rows, later)))
+    system = moves, jax.vmap(measure_at, (None, 0))(origin, rows)
+    if form != "associative":
+        return Solution(chart, form, lax.scan(linear_row, (shift, origin), system)[1], log_flat)
+    means, roots = trees.take(recursions.filter_associative(*system), slice(-1))
+    before = trees.prepend(shift, Gaussian(means[..., : shift.mean.shape[1]], roots))
+    record = jax.vmap(lambda law, own: linear_row((law, origin), own)[1])(before, system)
+    return Solution(chart, form, record, log_flat)
 
 
 def simulation_smoother(model: Model, rows: Row, key: PRNGKeyArray) -> PyTree:
@@ -156,5 +233,28 @@ def simulation_smoother(model: Model, rows: Row, key: PRNGKeyArray) -> PyTree:
     return solve(model, rows).path(key)
 
 
-def _wider(law: Gaussian, factors: Float[Array, "rows d q"]) -> Gaussian:
-    return Gaussian(law.mean, law.spread + jax.vmap(lambda f: matmul(f, f.T))(factors))
+def require_linear_gaussian(model: Model) -> None:
+    """Refuse a model for which the filter is not exact."""
+    if reason := why_not_linear_gaussian(model):
+        raise ModelError(
+            f"The Kalman filter is exact only for a linear Gaussian model, but {reason}. Use a "
+            'particle method, or approximate with ssm.kalman_filter(..., method="extended").'
+        )
+
+
+def form_for(model: Model, square_root: bool, extended: bool = False) -> Form:
+    """The fastest form that holds a model's digits on this device."""
+    # To an associative element, an exact value would be infinite information.
+    if not (hardware.is_cpu() or model.exact_streams or extended):
+        return "associative"
+    # In float32, a wide start would swallow the small variances that are added to it.
+    size = sum(leaf.size for leaf in jax.tree.leaves(traits(model).state))
+    is_coarse = jnp.result_type(float) == jnp.float32 and size > 1
+    return "root" if square_root or is_coarse or pins_a_fixed_part(model) else "covariance"
+
+
+def pins_a_fixed_part(model: Model) -> bool:
+    """Whether an exact stream observes a deterministic part, which earlier rows may have fixed."""
+    found = traits(model)
+    supports = jax.tree.unflatten(jax.tree.structure(found.state), found.step_supports)
+    return any(exact.part(supports) == "fixed" for exact in model.exact_streams.values())

@@ -1,4 +1,4 @@
-"""One step's noise given all later data, when those data are a quadratic in the next state."""
+"""The backward information step: a step's noise given later data that are a quadratic. Pure."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -32,29 +32,46 @@ class Steering(NamedTuple):
 
 
 def steer(
-    precision: Matrix, pull: Vector, loading: Matrix, is_flat: Array | None = None
+    precision: Matrix,
+    pull: Vector,
+    loading: Matrix,
+    is_flat: Array | None = None,
+    *,
+    prior: Matrix | None = None,
 ) -> tuple[Steering, Matrix, Vector]:
     """Integrate one step's noise out of `exp(pull @ d - d @ precision @ d / 2)`.
 
     With `d = miss + loading @ noise`, this gives the noise's distribution, and the same form in
     `miss`. The new precision is a sum of squares, so rounding cannot make it negative. Noise that
-    `is_flat` has no prior of its own; only the first result then holds.
+    `is_flat` has no prior of its own; only the first result then holds. `prior` is the noise's own
+    precision, if it is not standard.
     """
     precision, pull, loading = map(stored, (precision, pull, loading))
     weighted = stored(matmul(loading.T, precision))
-    told, prior = matmul(weighted, loading), jnp.eye(len(weighted))
+    told, own = matmul(weighted, loading), jnp.eye(len(weighted)) if prior is None else prior
     if is_flat is not None:
         # A few rounding errors keep the factor real. Where the data say nothing, the guess serves.
         least = 4 * jnp.finfo(told.dtype).eps * jnp.diagonal(told)
-        prior = jnp.diag(jnp.where(is_flat & (least > 0), least, 1.0))
-    whiten = stored(inverse_cholesky(stored(prior + told)))
+        own = jnp.diag(jnp.where(is_flat & (least > 0), least, 1.0))
+    whiten = stored(inverse_cholesky(stored(own + told)))
     covariance = stored(matmul(whiten.T, whiten))
     gain = stored(matmul(covariance, weighted))
     left = stored(jnp.eye(len(pull)) - matmul(loading, gain))
+    cost = matmul(gain.T, gain if prior is None else stored(matmul(prior, gain)))
     return (
         Steering(matmul(covariance, stored(matmul(loading.T, pull))), gain, whiten.T),
-        stored(matmul(left.T, stored(matmul(precision, left))) + matmul(gain.T, gain)),
+        stored(matmul(left.T, stored(matmul(precision, left))) + cost),
         stored(matmul(left.T, pull)),
+    )
+
+
+def pull_back(
+    precision: Matrix, pull: Vector, miss: Vector, carry: Matrix
+) -> tuple[Matrix, Vector]:
+    """`steer`'s form in the state before, whose error `d` adds `carry @ d` to the step's `miss`."""
+    return (
+        matmul(carry.T, stored(matmul(precision, carry))),
+        matmul(carry.T, stored(pull - matmul(precision, miss))),
     )
 
 

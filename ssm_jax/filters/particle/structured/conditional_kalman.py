@@ -10,21 +10,22 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import linearise
+from ssm_jax.filters.gaussian import linearise, recursions
+from ssm_jax.filters.gaussian.linearise import Measurement, Transition
+from ssm_jax.filters.gaussian.recursions import Gaussian
 from ssm_jax.filters.particle.structured.linear_part import LinearPart
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.linalg import inverse_cholesky, matmul, triangular
+from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
 Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
-_MOST_UNROLLED = 3
 
 
 class Mixed(NamedTuple):
@@ -33,24 +34,6 @@ class Mixed(NamedTuple):
     rest: list[Array]
     mean: Vector
     root: Matrix
-
-
-class Link(NamedTuple):
-    """What a row did to `e`: `basis @ [the last e, the step's noise] = shift + scale @ e`."""
-
-    basis: Float[Array, "d d+noise"]
-    shift: Vector
-    scale: Matrix
-
-
-class _Scalars(NamedTuple):
-    """Independent observations, `miss[i] ~ N(matrix[i] @ (z - predicted mean), sd[i])`."""
-
-    miss: Float[Array, " k"]
-    matrix: Float[Array, "k d"]
-    sd: Float[Array, " k"]
-    seen: Bool[Array, " k"]
-    log_jacobian: Float[Array, " k"]
 
 
 def law_into(model: Model, part: LinearPart, z: Vector, before: Mixed | None, u: Row) -> laws.Law:
@@ -62,8 +45,11 @@ def law_into(model: Model, part: LinearPart, z: Vector, before: Mixed | None, u:
 
 def take_in(
     model: Model, part: LinearPart, before: Mixed | None, rest: list[Array], u: Row
-) -> tuple[Mixed, Float[Array, ""], Link]:
-    """The particle at row `u`, whose `rest` is drawn, and the density of `part.streams` there."""
+) -> tuple[Mixed, Float[Array, ""], Transition]:
+    """The particle at row `u`, whose `rest` is drawn, and the density of `part.streams` there.
+
+    The last result is the step back from its `e` to that of the particle `before`.
+    """
     origin = jnp.zeros(part.size)
 
     def linear_laws(z: Vector) -> list:
@@ -73,19 +59,19 @@ def take_in(
         new = part.vector(laws.draw(linear_laws(z), Noise(noise)))
         return new if before is None or u.active is None else jnp.where(u.active, new, z)
 
-    mean, matrix, factor = _affine(move, origin, laws.noise_size(linear_laws(origin)))
-    if before is not None:
-        mean, matrix = mean + matmul(matrix, before.mean), matmul(matrix, before.root)
-    root, basis = triangular(jnp.hstack([matrix, factor]))
-    shift, scale, log_density = origin, jnp.eye(part.size), jnp.zeros(())
+    step = Transition(*_affine(move, origin, laws.noise_size(linear_laws(origin))))
+    e, log_density = Gaussian(origin[:, None], jnp.eye(part.size)), jnp.zeros(())
+    old = e if before is None else Gaussian(before.mean[:, None], before.root)
+    (mean, root), back = recursions.predict(old, step)
     if part.streams:
-        each = [_scalars(model, part, stream, mean, rest, u) for stream in part.streams]
+        each = [_scalars(model, part, stream, mean[:, 0], rest, u) for stream in part.streams]
         y = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *each)
-        y, unroll = y._replace(matrix=matmul(y.matrix, root)), len(y.sd) <= _MOST_UNROLLED
-        (shift, scale), terms = jax.lax.scan(_condition, (shift, scale), y, unroll=unroll)
-        log_density = jnp.sum(terms)
-    after = Mixed(rest, mean + matmul(root, shift), matmul(root, scale))
-    return after, log_density, Link(basis, shift, scale)
+        e, new = recursions.update(e, y._replace(matrix=matmul(y.matrix, root)))
+        peaks, scores = recursions.standardised(new.errors, new.variance, y)
+        log_density = jnp.sum(peaks - 0.5 * scores[:, 0] ** 2)
+    after = Mixed(rest, (mean + matmul(root, e.mean))[:, 0], matmul(root, e.spread))
+    shift, scale = (matmul(back.matrix, each) for each in e)
+    return after, log_density, Transition(shift[:, 0], scale, back.factor)
 
 
 def _affine(
@@ -99,7 +85,9 @@ def _affine(
 
 def _scalars(
     model: Model, part: LinearPart, stream: str, mean: Vector, rest: list[Array], u: Row
-) -> _Scalars:
+) -> Measurement:
+    """A stream as observations of the distance of `z` from its predicted `mean`."""
+
     def law(z: Vector) -> laws.Law:
         return linearise.stream_law(model, stream, part.state(z, rest), u)
 
@@ -110,22 +98,13 @@ def _scalars(
     offset, matrix, factor = (trees.select(seen, each, jnp.zeros_like(each)) for each in found)
     miss, log_jacobian = y - offset - matmul(matrix, mean), -y * is_logged
     if len(y) == 1:
-        return _Scalars(miss, matrix, jnp.where(seen, jnp.abs(factor[0]), 1.0), seen, log_jacobian)
+        return Measurement(
+            miss, matrix, jnp.where(seen, jnp.abs(factor[0]), 1.0), seen, log_jacobian
+        )
     whiten = inverse_cholesky(matmul(factor, factor.T) + jnp.diag(~seen * 1.0))
     log_jacobian += jnp.log(jnp.diag(whiten))
     miss, matrix = matmul(whiten, miss), matmul(whiten, matrix)
-    return _Scalars(miss, matrix, jnp.ones_like(y), seen, log_jacobian)
-
-
-def _condition(law: tuple[Vector, Matrix], y: _Scalars) -> tuple[tuple[Vector, Matrix], Array]:
-    """Potter's update of the mean and root of the predicted `e`, by one scalar."""
-    shift, scale = law
-    loading, error = matmul(scale.T, y.matrix), y.miss - matmul(y.matrix[None], shift)[0]
-    variance = matmul(loading[None], loading)[0] + y.sd**2
-    gain = matmul(scale, loading) / variance
-    scale -= jnp.outer(gain, loading) / (1 + y.sd * jax.lax.rsqrt(variance))
-    log_density = y.log_jacobian - 0.5 * (jnp.log(2 * jnp.pi * variance) + error**2 / variance)
-    return (shift + gain * error, scale), jnp.where(y.seen, log_density, 0.0)
+    return Measurement(miss, matrix, jnp.ones_like(y), seen, log_jacobian)
 
 
 def completed(
@@ -133,21 +112,19 @@ def completed(
 ) -> PyTree:
     """A path of whole states: these `rests`, and the linear part drawn given all the data."""
 
-    def forward(before: Mixed, inputs: tuple[list[Array], Row]) -> tuple[Mixed, tuple[Mixed, Link]]:
-        after, _, link = take_in(model, part, before, *inputs)
-        return after, (after, link)
+    def forward(before: Mixed, inputs: tuple[list[Array], Row]) -> tuple[Mixed, tuple]:
+        after, _, back = take_in(model, part, before, *inputs)
+        return after, (after, back)
 
-    def backward(e: Vector, inputs: tuple[Link, Array]) -> tuple[Vector, Vector]:
-        (basis, shift, scale), free = inputs
-        # What the later state does not show keeps its prior.
-        shown = shift + matmul(scale, e) - matmul(basis, free)
-        return (free + matmul(basis.T, shown))[: len(e)], e
+    def backward(e: Vector, inputs: tuple[Transition, Array]) -> tuple[Vector, Vector]:
+        back, free = inputs
+        return back.offset + matmul(back.matrix, e) + matmul(back.factor, free), e
 
     first = take_in(model, part, None, *trees.take((rests, rows), 0))[0]
-    later, links = jax.lax.scan(forward, first, trees.take((rests, rows), slice(1, None)))[1]
+    later, backs = jax.lax.scan(forward, first, trees.take((rests, rows), slice(1, None)))[1]
     last = random.normal(random.keys_at(key, 0), (part.size,))
-    free = random.normal(random.keys_at(key, 1), links.basis.shape[::2])
-    scores = trees.prepend(*jax.lax.scan(backward, last, (links, free), reverse=True))
+    free = random.normal(random.keys_at(key, 1), backs.factor.shape[::2])
+    scores = trees.prepend(*jax.lax.scan(backward, last, (backs, free), reverse=True))
     return jax.vmap(lambda own, e: state_at(part, own, e))(trees.prepend(first, later), scores)
 
 

@@ -1,1 +1,0 @@
-"""The recursions over rows as associative scans, whose depth is log(rows), for accelerators."""
