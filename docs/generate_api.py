@@ -47,7 +47,8 @@ TOPICS = {
     "Tables and models": "read_table Data Model ParameterSpace Process Observation Exact Row param "
     "Scalar Covariates Auxiliary simulate Simulation",
     "Filtering": "particle_filter kalman_filter forward_filter smooth",
-    "Fitting": "fit Fit load compare Importance HMC PMMH CorrelatedPMMH PGAS SMC SMC2",
+    "Fitting": "fit Fit posterior Posterior load compare Importance HMC PMMH CorrelatedPMMH PGAS "
+    "SMC SMC2",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
     "scenarios Scenarios Action Goal sweep Sweep backtest combine",

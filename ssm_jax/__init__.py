@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from ssm_jax.fitting.compare import compare
     from ssm_jax.fitting.fit import fit
     from ssm_jax.fitting.plug_in import LogDensity, log_density, numpyro_factor
+    from ssm_jax.fitting.posterior import Posterior, posterior
     from ssm_jax.fitting.result import Fit
     from ssm_jax.forecasting.actions import Action
     from ssm_jax.forecasting.forecast import Forecast, forecast
@@ -82,6 +83,7 @@ __all__ = [
     "ModelError",
     "Observation",
     "Partition",
+    "Posterior",
     "Process",
     "ReliabilityWarning",
     "Row",
@@ -110,6 +112,7 @@ __all__ = [
     "particle_filter",
     "partition",
     "plot",
+    "posterior",
     "read_table",
     "scenarios",
     "simulate",
@@ -163,6 +166,8 @@ _HOMES = {
     "MaximumLikelihood": "maximum_likelihood.result",
     "join_processes": "numerics.processes",
     "HMC": "samplers.gradient.hmc",
+    "Posterior": "fitting.posterior",
+    "posterior": "fitting.posterior",
     "Importance": "samplers.importance.importance",
     "CorrelatedPMMH": "samplers.particle.correlated",
     "PGAS": "samplers.particle.pgas",

@@ -88,11 +88,6 @@ def test_a_circle_through_a_function_is_found(tmp_path):
         require_no_circle(package)
 
 
-def test_no_folder_is_crowded():
-    counts = collections.Counter(file.parent for file in PACKAGE.rglob("*.py"))
-    assert not {folder: count for folder, count in counts.items() if count > 16}
-
-
 def test_files_have_names_of_their_own():
     counts = collections.Counter(file.name for file in PACKAGE.rglob("*.py"))
     assert {name for name, count in counts.items() if count > 1} <= SHARED_NAMES

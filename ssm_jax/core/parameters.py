@@ -320,15 +320,6 @@ class ParameterSpace(eqx.Module):
 
         return self._walk(visit, {n: (key, (fixed or {}).get(n)) for n, key in keys.items()})[0]
 
-    def has_edge(self) -> Float[Array, " size"]:
-        """1 for each coordinate whose value has a bound of its own, as a scale has; else 0."""
-
-        def visit(_: Entry, law: nd.Distribution, free: Array) -> tuple[Array, Array]:
-            value = biject_to(law.support)(free)
-            return value, 1.0 * (value != free) if value.shape == free.shape else 0 * free
-
-        return self._join(self._walk(visit, self.split(-jnp.ones(self.size)))[1])
-
     def typical(self) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         """A central position, and a spread for each coordinate that suits a first search."""
 

@@ -14,9 +14,7 @@ from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.convergence import missed_mass
 from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.gradient.marginal import MarginalHMC, can_marginalise
-from ssm_jax.samplers.importance.adaptive import Lost
-from ssm_jax.samplers.importance.importance import Importance
-from ssm_jax.samplers.importance.verdict import Judged
+from ssm_jax.samplers.importance.importance import Importance, Judged, Lost
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.samplers.particle.pmmh import PMMH
@@ -40,6 +38,7 @@ class Automatic(Method):
     """Importance sampling, and then chains if need be, half of which start from its draws."""
 
     name: ClassVar[str] = Importance.name
+    revision: ClassVar[int] = Importance.revision
 
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
@@ -47,7 +46,7 @@ class Automatic(Method):
         first, fault = _tried(problem, draws, chains, key, job)
         if first is not None and fault is None:
             return first.sample
-        method = chains_for(problem, first.verdict.remedy if first else "hmc")[0]
+        method = chains_for(problem, first.remedy if first else "hmc")[0]
         job.progress.say(f'Importance sampling fell short: {fault}. Going on by "{method.name}".')
         job.hand_over(method.name)
         led = problem._replace(leads=first.leads if first else None)
@@ -71,12 +70,12 @@ def _tried(
     except Lost:
         return None, "it found no parameters that make the data possible"
     except (NotImplementedError, TypeError) as error:
-        if not lacks_second_derivatives(error):
+        if not lacks_forward_derivatives(error):
             raise
         return None, "the model has no second derivatives"
-    return judged, judged.verdict.fault
+    return judged, judged.fault
 
 
-def lacks_second_derivatives(error: Exception) -> bool:
+def lacks_forward_derivatives(error: Exception) -> bool:
     """Whether these are JAX's words for a function with a gradient, but no forward mode."""
     return any(words in str(error) for words in ("forward-mode", "Differentiation rule"))

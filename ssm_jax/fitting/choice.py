@@ -8,12 +8,13 @@ from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.structured.linear_part import linear_part
 from ssm_jax.fitting.automatic import Automatic, chains_for
 from ssm_jax.fitting.many import series
-from ssm_jax.fitting.many.weighed_series import InTurn
+from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.samplers.catalogue import METHODS
 from ssm_jax.samplers.chains import ChainMethod
 from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.gradient.marginal import MarginalHMC
-from ssm_jax.samplers.importance.importance import FEW_PARAMETERS, Importance
+from ssm_jax.samplers.importance.budget import FEW_PARAMETERS
+from ssm_jax.samplers.importance.importance import Importance
 from ssm_jax.samplers.method import Method
 from ssm_jax.samplers.particle.pmmh import PMMH
 
@@ -40,7 +41,7 @@ def by_default(problem: Problem) -> tuple[Method, str]:
         later and state > _LARGEST_STATE
     ):
         return by_chains(problem)
-    return InTurn(None) if is_apart else Automatic(), why
+    return EachSeries(None) if is_apart else Automatic(), why
 
 
 def by_chains(problem: Problem) -> tuple[Method, str]:
@@ -93,5 +94,5 @@ def _for_sites(problem: Problem, method: Method) -> Method:
     if not series.are_independent(problem.model):
         return method
     if isinstance(method, Importance):
-        return InTurn(method)
+        return EachSeries(method)
     return series.Separately(method) if isinstance(method, ChainMethod) else method

@@ -16,15 +16,21 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
 from ssm_jax.fitting import choice, lanes, linked_sites
 from ssm_jax.fitting.many import by_series
-from ssm_jax.fitting.many.weighed_series import InTurn
+from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import hardware, random
+from ssm_jax.numerics.compile import require_untransformed
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 from ssm_jax.samplers import convergence
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.storage.checkpoint import identity, keeper
+
+_UNDER_A_TRANSFORM = (
+    "Call ssm.posterior there, which is its default engine as a pure function. To fit many series "
+    'in one call, give the model sites="separate".'
+)
 
 
 def fit(
@@ -79,6 +85,7 @@ def fit(
     keeper.require_path(checkpoint)
     if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
+    require_untransformed("ssm.fit", _UNDER_A_TRANSFORM, model, data, key)
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data, linked=True)
     require_observations(problem)
     if checkpoint and problem.model.own:
@@ -101,7 +108,7 @@ def fit(
             bar.say(f'Fitting by "{chosen.name}": {why}.')
         else:
             chosen = choice.by_name(problem, method)
-        if isinstance(chosen, InTurn):
+        if isinstance(chosen, EachSeries):
             chosen = dataclasses.replace(chosen, keeps_paths=keep == "paths")
         kept = None
         if checkpoint is not None:

@@ -11,7 +11,7 @@ _CHAINS, _PARTICLES, _MEMBERS, _DRAWS = 8, 200, 1000, 128
 
 
 def of_method(problem: Problem, method: Method, chains: int | None) -> int:
-    """Importance sampling takes all the rows at once too."""
+    """Importance sampling moves all its particles at once, and weighs all the rows at once."""
     if method.name == Importance.name:
         return problem.numbers_in_a_row * _DRAWS * len(problem.data)
     method = getattr(method, "method", method)

@@ -26,7 +26,7 @@ from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.choice import by_chains
 from ssm_jax.fitting.many import series
-from ssm_jax.fitting.many.weighed_series import InTurn
+from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.digests import digest
@@ -37,8 +37,8 @@ from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import path_like
 from ssm_jax.samplers.gradient.whitened import Whitened
-from ssm_jax.samplers.importance.adaptive import Lost
-from ssm_jax.samplers.importance.importance import FEW_PARAMETERS, Importance
+from ssm_jax.samplers.importance.budget import FEW_PARAMETERS
+from ssm_jax.samplers.importance.importance import Importance, Lost
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.sequential import weighted_runs as populations
 from ssm_jax.samplers.sequential.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
@@ -55,6 +55,9 @@ _HEALTHY_ESS, _ROUGH_EVIDENCE = 0.3, 0.1
 _FEW_PARAMETERS, _NOISY = 10, 5.0
 # Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
 _LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
+
+# See `Method.revision`.
+_REVISION = 1
 
 
 def update(
@@ -82,7 +85,7 @@ def update(
         if checkpoint is not None:
             drawn = digest(jax.tree.leaves((fit.params, fit.final_state)))
             call = {"method": "update", "the digest of the earlier fit": drawn}
-            about = new, fit.method, identity.of_call(new, call, keys[0], mesh), mesh
+            about = new, fit.method, identity.of_call(new, call, keys[0], mesh, _REVISION), mesh
             kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
         job = Job(bar, mesh, kept).aside()
         # One weight for all the series of a draw would leave hardly any draws.
@@ -183,7 +186,7 @@ def _weighed_afresh(fit: Record, new: Problem, key: PRNGKeyArray, job: Job) -> S
     is_apart = series.are_independent(new.model)
     if fit.method != Importance.name or not (is_apart or new.model.space.size <= FEW_PARAMETERS):
         return None
-    method = InTurn(None, False, fit.states is not None) if is_apart else Importance()
+    method = EachSeries(None, False, fit.states is not None) if is_apart else Importance()
     chains, draws = fit.shape
     try:
         sample = job.keeping_draws(lambda: method.run(new, draws, chains, key, job))

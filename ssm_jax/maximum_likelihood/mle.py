@@ -28,6 +28,7 @@ from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
 from ssm_jax.models.defaults import Offsetting
 from ssm_jax.numerics import hardware, random, trees
+from ssm_jax.numerics.compile import require_untransformed
 from ssm_jax.numerics.digests import digest
 from ssm_jax.progress import Progress
 from ssm_jax.samplers.job import Job
@@ -39,6 +40,11 @@ METHODS: dict[str, type[Estimator]] = {
 }
 Starts: TypeAlias = int | Mapping[str, Any] | pd.DataFrame
 _GUIDE_ABOVE = 1.0
+
+_UNDER_A_TRANSFORM = (
+    "Give the log_likelihood of ssm.kalman_filter or ssm.particle_filter to an optimiser of your "
+    "own, or call ssm.posterior, which is pure."
+)
 
 
 def mle(
@@ -84,6 +90,7 @@ def mle(
     if not isinstance(starts, Mapping | pd.DataFrame):
         require_count("starts", starts)
     keeper.require_path(checkpoint)
+    require_untransformed("ssm.mle", _UNDER_A_TRANSFORM, model, data, key)
     keys, problem = estimator.keys(random.as_key(key), 5), prepare(model, data)
     require_observations(problem)
     _require_plain_parameters(problem.model)

@@ -53,8 +53,8 @@ class Jitted(Generic[R]):
         return kept.program_for(call), arrays
 
     def _options(self, arrays: list) -> tuple:
-        # Only an outermost program can have options, and only there is a new array no tracer.
-        return () if is_traced([arrays, jax.device_put(np.int32(0))]) else self._tuning(arrays)
+        # Only an outermost program can have options.
+        return () if _is_transformed(arrays) else self._tuning(arrays)
 
     def _tuning(self, arrays: list) -> tuple:
         if not hardware.is_cpu():
@@ -116,6 +116,20 @@ def _cpu_options(level: int | None, has_short_sums: bool) -> dict[str, Any]:
         if jax.__version_info__[:2] == (0, 10):
             options["xla_cpu_use_fusion_emitters"] = False
     return options
+
+
+def require_untransformed(call: str, advice: str, *arguments: PyTree) -> None:
+    """Refuse a driver under `jit`, `vmap` or `grad`, since it must look at its results."""
+    if _is_transformed(arguments):
+        raise TypeError(
+            f"{call} looks at its results as it goes, so it cannot run under jax.jit, jax.vmap or "
+            f"jax.grad. {advice}"
+        )
+
+
+def _is_transformed(arguments: PyTree) -> bool:
+    # Under `jit` even a new array is a tracer.
+    return is_traced([arguments, jax.device_put(np.int32(0))])
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -22,20 +22,6 @@ _KEEP_ZERO = {"add", "add_any", "sub", "neg", "abs", "sign", "sinh", "tanh", "as
 _KEEP_ZERO |= {"log1p", "copy", "convert_element_type", "reduce_sum", "cumsum", "square"}
 _ACROSS = {"dot_general", "gather", "dynamic_slice", "dynamic_update_slice", "pad", "sort"}
 _ACROSS |= {"cholesky", "triangular_solve"}
-_MOVES: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": lambda s, x: programs.broadcast(x, s),
-    "reshape": lambda s, x: x.reshape(s["new_sizes"]),
-    "squeeze": lambda s, x: x.squeeze(s["dimensions"]),
-    "transpose": lambda s, x: x.transpose(s["permutation"]),
-    "rev": lambda s, x: np.flip(x, s["dimensions"]),
-    "concatenate": lambda s, *xs: np.concatenate(xs, s["dimension"]),
-    "stack": lambda s, *xs: np.stack(xs, s["axis"]),
-    "split": lambda s, x: np.split(x, np.cumsum(s["sizes"])[:-1], s["axis"]),
-    "unstack": lambda s, x: list(np.moveaxis(x, s["axis"], 0)),
-    "slice": lambda s, x: x[
-        tuple(map(slice, s["start_indices"], s["limit_indices"], s["strides"] or [1] * x.ndim))
-    ],
-}
 
 
 def reaching(function: Callable[..., PyTree], sources: PyTree, *others: PyTree) -> PyTree:
@@ -100,24 +86,19 @@ def _apply(equation: Any, marks: list[Marks], index: Callable) -> list[Marks]:
     if (
         (name in _PRODUCTS and any(zeros))
         or (name in ("div", "gather", "dynamic_slice") and zeros[0])
-        or ((name in _KEEP_ZERO or name in _MOVES) and all(zeros))
+        or ((name in _KEEP_ZERO or name in programs.MOVES) and all(zeros))
     ):
         return [None] * len(shapes)
     full = [
         _uniform(0, getattr(atom.aval, "shape", ())) if own is None else own
         for own, atom in zip(marks, equation.invars, strict=True)
     ]
-    if name in _MOVES:
-        moved = _MOVES[name](settings, *full)
-        return [np.asarray(x, object) for x in (moved if isinstance(moved, list) else [moved])]
+    if name in programs.MOVES:
+        return programs.moved(equation, full)
     if len(shapes) != 1 or any(map(programs.is_program, settings.values())):
         return [_uniform(0, shape) for shape in shapes]
     if name == "gather" and (places := index(equation.invars[1])) is not None:
-        with jax.ensure_compile_time_eval():
-            numbers = np.arange(full[0].size, dtype=np.int32).reshape(full[0].shape)
-            changes = {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
-            (taken,) = programs.evaluate(equation, [numbers, places.astype(np.int32)], **changes)
-        return [np.asarray(full[0].ravel()[np.asarray(taken)], object)]
+        return [programs.gathered(equation, full[0], places)]
     is_across = name in _ACROSS or name.startswith(("scatter", "cum", "reduce"))
     if full and not is_across and all(own.shape in ((), shapes[0]) for own in full):
         either = functools.reduce(np.bitwise_or, full)
@@ -156,7 +137,7 @@ def can_vanish(program: Any, inputs: Sequence[bool] = ()) -> list[bool]:
             known[equation.outvars[0]] = all(own)
         elif name in ("select_n", "div", "pow", "integer_pow"):
             known[equation.outvars[0]] = any(own[1:] if name == "select_n" else own[:1])
-        elif name in ("mul", "max", "min", "sqrt") or name in _KEEP_ZERO or name in _MOVES:
+        elif name in ("mul", "max", "min", "sqrt") or name in _KEEP_ZERO or name in programs.MOVES:
             known |= dict.fromkeys(equation.outvars, any(own))
     return [read(atom) for atom in jaxpr.outvars]
 

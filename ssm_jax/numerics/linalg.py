@@ -24,8 +24,11 @@ def stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
     A chain of them then costs a power of their size. It does not repeat a division.
     """
-    if x.size == 1 or not hardware.is_cpu():
-        return x
+    return x if x.size == 1 or not hardware.is_cpu() else _divided_by_one(x)
+
+
+@jax.jit
+def _divided_by_one(x: Array) -> Array:
     return x / jnp.where((x > 1) & (x < -1), 2, 1).astype(x.dtype)
 
 

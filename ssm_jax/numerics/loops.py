@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssm_jax.numerics import hardware, trees
+from ssm_jax.numerics import hardware, scalars, trees
 from ssm_jax.numerics.linalg import linearised, matmul
 
 _MOST_UNROLLED, _ROWS_A_KERNEL = 3, 8
@@ -28,27 +28,21 @@ def scan_first(
 ) -> tuple[Any, Any]:
     """`lax.scan` over the first `count` inputs, or all if it is `None`. Later outputs are 0.
 
-    With a count, which may be traced, it has no gradient, and the host waits at every step.
+    A count, which may be traced, is for a CPU and a wide `vmap`. The result then has no gradient.
     """
     length = len(jax.tree.leaves(inputs)[0])
     if count is None or not length:
         return lax.scan(step, carry, inputs, reverse=reverse)
+    step, carry, inputs, restored = scalars.for_scan(step, carry, inputs)
 
-    def at(place: Any) -> Any:
-        return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, place, 0, False), inputs)
+    def skip(carry: Any, own: Any) -> tuple[Any, Any]:
+        return carry, jax.tree.map(jnp.zeros_like, step.eval_shape(carry, own)[1])
 
-    def turn(_: Any, both: tuple) -> tuple:
-        carry, outputs, place = both
-        carry, output = traced(carry, at(place))
-        outputs = jax.tree.map(
-            lambda whole, x: lax.dynamic_update_index_in_dim(whole, x, place, 0), outputs, output
-        )
-        return carry, outputs, place - 1 if reverse else place + 1
+    def step_if_real(carry: Any, own: tuple[Array, Any]) -> tuple[Any, Any]:
+        return lax.cond(own[0], step, skip, carry, own[1])
 
-    traced, first = jax.jit(step), jnp.uint32(count - 1 if reverse else 0)
-    like = traced.eval_shape(carry, at(first))[1]
-    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), like)
-    return lax.fori_loop(0, count, turn, (carry, blank, first))[:2]
+    is_real = jnp.arange(length) < count
+    return restored(*lax.scan(step_if_real, carry, (is_real, inputs), reverse=reverse))
 
 
 def scan(step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
@@ -95,11 +89,11 @@ def _shelf(scalar: Any) -> str | None:
 
 
 def each_scalar(
-    function: Callable, carry: Any, scalars: Any, reverse: bool = False
+    function: Callable, carry: Any, values: Any, reverse: bool = False
 ) -> tuple[Any, Any]:
     """Scan over one row's observations."""
-    unroll = len(jax.tree.leaves(scalars)[0]) <= _MOST_UNROLLED
-    return lax.scan(function, carry, scalars, reverse=reverse, unroll=unroll)
+    unroll = len(jax.tree.leaves(values)[0]) <= _MOST_UNROLLED
+    return lax.scan(function, carry, values, reverse=reverse, unroll=unroll)
 
 
 def cond(is_true: Array, if_true: Callable, if_false: Callable, *operands: Any) -> Any:

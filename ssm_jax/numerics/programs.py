@@ -8,6 +8,21 @@ import numpy as np
 from jax.extend.core import Literal
 
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+# Operations that only move elements about, in NumPy.
+MOVES: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": lambda s, x: broadcast(x, s),
+    "reshape": lambda s, x: x.reshape(s["new_sizes"]),
+    "squeeze": lambda s, x: x.squeeze(s["dimensions"]),
+    "transpose": lambda s, x: x.transpose(s["permutation"]),
+    "rev": lambda s, x: np.flip(x, s["dimensions"]),
+    "concatenate": lambda s, *xs: np.concatenate(xs, s["dimension"]),
+    "stack": lambda s, *xs: np.stack(xs, s["axis"]),
+    "split": lambda s, x: np.split(x, np.cumsum(s["sizes"])[:-1], s["axis"]),
+    "unstack": lambda s, x: list(np.moveaxis(x, s["axis"], 0)),
+    "slice": lambda s, x: x[
+        tuple(map(slice, s["start_indices"], s["limit_indices"], s["strides"] or [1] * x.ndim))
+    ],
+}
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "lt": np.less,
@@ -77,3 +92,18 @@ def broadcast(array: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
     own = dict(zip(settings["broadcast_dimensions"], array.shape, strict=True))
     shape = settings["shape"]
     return np.broadcast_to(array.reshape([own.get(i, 1) for i in range(len(shape))]), shape)
+
+
+def moved(equation: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The results of one of the `MOVES`, on arrays of objects."""
+    found = MOVES[equation.primitive.name](equation.params, *operands)
+    return [np.asarray(x, object) for x in (found if isinstance(found, list) else [found])]
+
+
+def gathered(equation: Any, operand: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The result of a gather at constant places, from an array of objects."""
+    with jax.ensure_compile_time_eval():
+        numbers = np.arange(operand.size, dtype=np.int32).reshape(operand.shape)
+        changes = {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
+        (taken,) = evaluate(equation, [numbers, places.astype(np.int32)], **changes)
+    return np.asarray(operand.ravel()[np.asarray(taken)], object)

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from ssm_jax.numerics.linalg import stored
+
 KeyLike = int | np.integer | Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -93,6 +95,15 @@ def keys_at(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
     return _wrap(jnp.stack(_threefry(key, jnp.uint32(0), jnp.asarray(index)), axis=-1))
 
 
+def consecutive(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """Keys for a batch, which count on from one that has no other use.
+
+    Any two distinct keys give independent numbers, so these need no hashing, which XLA is slow at.
+    """
+    steps = lax.iota(jnp.uint32, count)[:, None] * np.array([0, 1], np.uint32)
+    return _wrap(jax.random.key_data(key) + steps)
+
+
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
     """`jax.random.split`, with nothing compiled."""
     return [keys_at(key, number) for number in range(count)]
@@ -102,6 +113,11 @@ def bits(key: PRNGKeyArray, shape: Sequence[int] = ()) -> UInt32[Array, "..."]:
     """Uniform 32-bit words."""
     a, b = _threefry(key, jnp.uint32(0), lax.iota(jnp.uint32, math.prod(shape)))
     return (a ^ b).reshape(shape)
+
+
+def uniform(key: PRNGKeyArray, shape: Sequence[int] = ()) -> Float[Array, "..."]:
+    """Uniform draws of 23 bits, which are never 0 or 1."""
+    return stored(((bits(key, shape) >> 9).astype(jnp.int32).astype(float) + 0.5) / 2**23)
 
 
 def normal(key: PRNGKeyArray, shape: Sequence[int] = ()) -> Float[Array, "..."]:

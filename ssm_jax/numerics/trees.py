@@ -17,6 +17,12 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def overwrite(whole: PyTree, part: PyTree, index: Any) -> None:
+    """Set each leaf of `whole` at an index, in place."""
+    for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        old[index] = new
+
+
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` on every leaf; `condition` lines up with the leading axes."""
 

@@ -53,6 +53,10 @@ class Job:
         if self._checkpoint:
             self._checkpoint.method = method
 
+    def offer(self, sample: Callable[[], Sample]) -> None:
+        """Have Ctrl-C return this sample, until a loop has draws of its own."""
+        self._so_far = sample
+
     def loop(
         self,
         begin: Callable[[], Stage],
@@ -71,7 +75,7 @@ class Job:
             return dataclasses.replace(conclude(stage), method=method)
 
         def offer(stage: Stage) -> None:
-            self._so_far = functools.partial(credited, stage)
+            self.offer(functools.partial(credited, stage))
 
         return credited(self._finish(begin, advance, offer))
 

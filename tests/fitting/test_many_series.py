@@ -14,7 +14,7 @@ from ssm_jax import dist
 from ssm_jax.core.sites import tilts
 from ssm_jax.fitting.many import learned_prior, turns
 from ssm_jax.fitting.many.series import Separately
-from ssm_jax.fitting.many.weighed_series import InTurn
+from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.forecasting.results import streaming
 from ssm_jax.models.priors import SplitNormal
 from ssm_jax.storage.draws import Sample
@@ -155,7 +155,7 @@ def test_streamed_results_are_exact_spare_a_bad_series_and_resume(tmp_path, monk
 
 @pytest.mark.slow
 def test_a_series_that_only_chains_find_impossible_is_left_out(monkeypatch):
-    def falling_short(self, judged, plain=InTurn._site):
+    def falling_short(self, judged, plain=EachSeries._site):
         return plain(self, judged)._replace(remedy="hmc", fault="it was made to")
 
     def losing_one(self, problem, sites, draws, chains, key, job):
@@ -164,7 +164,7 @@ def test_a_series_that_only_chains_find_impossible_is_left_out(monkeypatch):
         drawn = Sample({"rate": np.random.default_rng(0).gamma(9, size=shape)}, states)
         return drawn, np.empty(0, int), {1: ssm.ModelError("No chain can start.")}
 
-    monkeypatch.setattr(InTurn, "_site", falling_short)
+    monkeypatch.setattr(EachSeries, "_site", falling_short)
     monkeypatch.setattr(Separately, "run_sites", losing_one)
     with pytest.warns(ssm.ReliabilityWarning) as said:
         fit = ssm.fit(MODEL, panel(counts(3)), progress=False, key=0)

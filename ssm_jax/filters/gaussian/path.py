@@ -238,38 +238,6 @@ def refine(
     return jax.lax.fori_loop(0, steps, improve, (blank_plan(reference), reference))
 
 
-def spread_about(
-    model: Model, rows: Row, reference: Reference, plan: Plan
-) -> Float[Array, "rows state"]:
-    """The sd of each coordinate of the state, under a plan that was made about a reference."""
-    begin, advance, _ = charted(model, chart_of(model))
-
-    def guided(guide: Guide, carry: Matrix, loading: Matrix) -> tuple[Matrix, Matrix]:
-        """How a row carries on the error before it, and the covariance that it adds."""
-        left = jnp.eye(len(loading)) - matmul(loading, guide.steering.gain)
-        own = matmul(loading, guide.steering.scale)
-        return matmul(left, carry), matmul(own, own.T)
-
-    def later_row(guide: Guide, before: Vector, u: Row) -> tuple[Matrix, Matrix]:
-        loading = finite(linearised(lambda noise: advance(noise, before, u), guide.usual)[1])
-        carry = finite(linearised(lambda x: advance(guide.usual, x, u), before)[1])
-        return guided(guide, carry, loading)
-
-    def joined(a: tuple, b: tuple) -> tuple[Matrix, Matrix]:
-        return matmul(b[0], a[0]), matmul(b[0], matmul(a[1], b[0].T)) + b[1]
-
-    loading = finite(linearised(lambda e: begin(e, trees.take(rows, 0)), plan.first.usual)[1])
-    first = guided(plan.first, jnp.zeros_like(plan.first.precision), loading)
-    later = jax.vmap(later_row)(plan.later, reference.states[:-1], trees.take(rows, slice(1, None)))
-    if hardware.is_cpu():
-        found = trees.prepend(
-            first, jax.lax.scan(lambda a, b: (joined(a, b),) * 2, first, later)[1]
-        )
-    else:
-        found = prefixes(joined, trees.prepend(first, later))
-    return jnp.sqrt(jnp.diagonal(found[1], axis1=1, axis2=2))
-
-
 def blank_plan(reference: Reference) -> Plan:
     """Zeros in the shapes of a plan."""
     size = reference.states.shape[1]

@@ -15,7 +15,7 @@ from ssm_jax.core.sites import tilts
 from ssm_jax.errors import ModelError, warn
 from ssm_jax.fitting import choice
 from ssm_jax.fitting.many import by_series, series
-from ssm_jax.fitting.many.weighed_series import InTurn
+from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh
@@ -146,12 +146,12 @@ def _fitted_again(
     short = short if len(short) > 1 else np.union1d(short, [int(short[0] == 0)])
     some = prepare(problem.model, problem.data.of_sites(short.tolist()))
     method: Any = choice.by_chains(some)[0]
-    if fit.method == InTurn.name:
-        method = InTurn(None, False, fit.states is not None)
+    if fit.method == EachSeries.name:
+        method = EachSeries(None, False, fit.states is not None)
     again = method.run(some, *fit.shape[::-1], random.keys_at(key, 1), Job(mesh=as_mesh(devices)))
     rows = np.minimum(np.arange(len(problem.data)), len(some.data) - 1)
     paths = trees.take(again.states, np.s_[:, :, :, [-1] if fit.states is None else rows])
-    series.overwrite((sample.params, sample.states), (again.params, paths), np.s_[:, :, short])
+    trees.overwrite((sample.params, sample.states), (again.params, paths), np.s_[:, :, short])
     supported = np.array(sample.settings["effective_draws"])
     supported[short] = again.settings.get("effective_draws", math.prod(fit.shape))
     old, new = (each.settings[by_series.SETTING] for each in (sample, again))

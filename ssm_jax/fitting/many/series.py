@@ -92,8 +92,10 @@ class Separately(Method):
                 [_hides(sample, better, *pair) for pair in enumerate(doubtful.tolist())]
             )
             drawn = trees.take((better.params, better.states), np.s_[:, :, ~hides])
-            overwrite((sample.params, sample.states), drawn, np.s_[:, :, doubtful[~hides]])
-            overwrite(found, trees.take(found_again, np.s_[:, ~hides]), np.s_[:, doubtful[~hides]])
+            trees.overwrite((sample.params, sample.states), drawn, np.s_[:, :, doubtful[~hides]])
+            trees.overwrite(
+                found, trees.take(found_again, np.s_[:, ~hides]), np.s_[:, doubtful[~hides]]
+            )
             split = np.r_[split, doubtful[hides]]
             doubtful = doubtful[_in_doubt(better, found_again) & ~hides]
         settings = {"warmup": sample.settings["warmup"], "series_run_again": len(again)}
@@ -233,12 +235,6 @@ def _in_doubt(sample: Sample, found: SiteDiagnostics) -> Bool[np.ndarray, " site
     doubtful = found.unsettled(math.prod(jax.tree.leaves(sample.states)[0].shape[:2]))
     doubtful[sample.settings["diverged"]] = True
     return doubtful
-
-
-def overwrite(whole: PyTree, part: PyTree, index: tuple) -> None:
-    """Set each leaf of `whole` at an index, in place."""
-    for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-        old[index] = new
 
 
 def listed(problem: Problem, sites: Sequence[int] | np.ndarray) -> tuple[str, str]:

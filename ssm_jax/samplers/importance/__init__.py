@@ -1,1 +1,1 @@
-"""The default engine: importance sampling from a normal approximation of the path."""
+"""The default engine: tempered SMC on an approximate likelihood, and weights that make it exact."""

@@ -1,37 +1,52 @@
-"""`ssm.Importance`: weighted draws of the parameters, each with its path."""
+"""`ssm.Importance`: the default engine as a method of `ssm.fit`."""
 
-from typing import ClassVar
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
-from ssm_jax.errors import require_count
+from ssm_jax.errors import Message, ModelError, Option, require_count
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import path
-from ssm_jax.samplers import prior
-from ssm_jax.samplers.importance import adaptive, corrected
-from ssm_jax.samplers.importance.verdict import Judged
+from ssm_jax.numerics import trees
+from ssm_jax.samplers import convergence, prior
+from ssm_jax.samplers.importance import verdict
+from ssm_jax.samplers.importance.tries import Outcome, Tries, lead_places
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
-from ssm_jax.samplers.start import find_starts
-from ssm_jax.storage.draws import Sample
+from ssm_jax.samplers.start import Leads, find_starts
+from ssm_jax.storage.draws import Draws, Sample, Stage, pooled
 
-FEW_PARAMETERS = 20
+_CHAINS, _DRAWS = 8, 1000
+# An evidence with a larger standard error is not reported.
+_ROUGHEST_EVIDENCE = 0.5
+
+
+class Lost(ModelError):
+    """No draw had any weight."""
+
+    def __init__(self) -> None:
+        super().__init__("Importance sampling found no parameters that make the data possible.")
+
+
+class Judged(NamedTuple):
+    """The engine's draws, and if they fall short why, by what method to go on, and from where."""
+
+    sample: Sample
+    fault: str | None
+    remedy: str
+    leads: Leads
 
 
 class Importance(Method):
-    """Importance sampling, from a normal approximation of the path. It gives the evidence.
+    """Tempered SMC on an approximate likelihood, made exact by weights. It gives the evidence.
 
-    Parameters are drawn from a mixture of Student-t laws `q(theta)`, learned in rounds that start
-    from the prior (Cappe et al. 2008). Each draws its path from `q(x | theta)`, which a few
-    Gauss-Newton steps derive from the model (Durbin & Koopman 1997). The weight
-
-        p(theta) p(x, y | theta) / (q(theta) q(x | theta))
-
-    makes the posterior exact, and its mean is the evidence. Where whole paths weigh too unevenly,
-    a twisted filter takes their place. With more than 20 parameters, HMC samples the approximate
-    marginal posterior and the weights correct it (Vihola, Helske & Franks 2020). Each chain is
-    resampled from weighted draws of its own. A finite state is summed out exactly instead.
+    This is `ssm.posterior`, which has the mathematics. A try whose verdict is bad is made again
+    with more draws, more passes over the path, a mixture over the path's modes, or a filter for
+    each draw. Each chain is then resampled from weighted draws of its own.
 
     Args:
         num_particles: The size of each draw's twisted filter, or 1 for whole paths. By default it
@@ -39,6 +54,7 @@ class Importance(Method):
     """
 
     name: ClassVar[str] = "importance"
+    revision: ClassVar[int] = 1
 
     num_particles: int | None = None
 
@@ -63,7 +79,7 @@ class Importance(Method):
     ) -> Sample:
         try:
             return self.judged(problem, draws, chains, key, job).sample
-        except adaptive.Lost:
+        except Lost:
             # The search names the datum, if that is what is impossible.
             find_starts(problem, 1, key)
             raise
@@ -72,6 +88,92 @@ class Importance(Method):
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Judged:
         """The draws, with the verdict on them."""
-        by_chains = problem.model.space.size > FEW_PARAMETERS and problem.traits.noise_sizes[1]
-        route = corrected if by_chains and not is_finite(problem.model) else adaptive
-        return route.run(problem, self.num_particles, draws, chains, key, job)
+        shape, latest = (chains or _CHAINS, draws or _DRAWS), []
+
+        def judge(outcome: Outcome) -> bool:
+            if outcome.verdict.ess[0] > 0:
+                latest[:] = [_judged(problem, jax.tree.map(lambda x: x[0].copy(), outcome))]
+                job.offer(lambda found=latest[0]: found.sample)
+            return bool(latest) and not latest[0].fault
+
+        has_modes = Tries(problem, shape, self.num_particles).run(key, job, judge)[1][0]
+        if not latest:
+            raise Lost
+        found = latest[0]._replace(remedy=remedy(has_modes))
+        if found.fault:
+            advice = Message(" Fit with ", Option("method", found.remedy), ".")
+            doubts = (Message(found.sample.doubts[0], advice),)
+            found = found._replace(sample=dataclasses.replace(found.sample, doubts=doubts))
+        return found._replace(sample=published(found.sample, job))
+
+
+def _judged(problem: Problem, outcome: Outcome) -> Judged:
+    said, shape = outcome.verdict, outcome.log_likelihood.shape
+    settings = {
+        "weighted_draws": int(outcome.weighted_draws),
+        "effective_draws": float(said.ess),
+        "pareto_k": float(said.pareto_k),
+        "parameterisation": "marginal",
+        "num_particles": int(outcome.filter_size),
+    }
+    stats = {"log_likelihood_estimate": outcome.log_likelihood}
+    evidence = if_precise(float(outcome.log_evidence), float(outcome.log_evidence_se))
+    sample = Sample(outcome.params, outcome.paths, stats, settings, **evidence)
+    sample = convergence.diagnosed(problem.model, sample)
+    fault = fault_of(outcome) or _disagreement(sample, *shape)
+    doubt = f"Importance sampling fell short: {fault}. Its draws and evidence may be wrong."
+    paths, spread = trees.take(pooled(outcome.paths), lead_places(shape)), outcome.leads.std(axis=0)
+    leads = Leads(outcome.leads, paths, spread if said.ess > len(outcome.leads) else None)
+    return Judged(dataclasses.replace(sample, doubts=(doubt,) * bool(fault)), fault, "", leads)
+
+
+def fault_of(outcome: Outcome) -> str | None:
+    """Why the draws of one series fall short, as a clause; `None` if they do not."""
+    said = outcome.verdict
+    if said.misses_a_mode:
+        return "the path has more modes than its normal approximations follow"
+    if not said.is_tempered:
+        return "its particles never reached the posterior"
+    if not said.ess >= said.enough:
+        return f"{outcome.weighted_draws:,} weighted draws are worth only {said.ess:,.0f}"
+    if not said.pareto_k <= verdict.MOST_PARETO_K:
+        return (
+            f"the weights have a heavy tail, with a Pareto k of {said.pareto_k:.2f} where "
+            f"{verdict.MOST_PARETO_K} is the limit"
+        )
+    return None if said.is_reliable else _disagree(said.r_hat)
+
+
+def _disagree(r_hat: float) -> str:
+    return f"its independent groups of draws disagree, with an R-hat of {r_hat:.3f}"
+
+
+def _disagreement(sample: Sample, chains: int, draws: int) -> str | None:
+    """What `ssm.fit` would warn of. Short chains would fail however good the weights were."""
+    assert sample.diagnostics is not None
+    worst, least = sample.diagnostics["r_hat"].max(), sample.diagnostics["ess"].min()
+    if draws < convergence.MIN_ESS:
+        return None
+    if worst >= convergence.MAX_R_HAT:
+        return _disagree(worst)
+    is_short = least < convergence.least_ess(chains * draws)
+    return f"its draws are worth only {least:,.0f}" if is_short else None
+
+
+def remedy(has_modes: Any) -> Any:
+    """The name of the method to go on by, for each. Gradients would not cross between paths."""
+    return np.where(has_modes, "pmmh", "hmc").tolist()
+
+
+def if_precise(log_evidence: float, error: float) -> dict[str, Any]:
+    """The evidence as fields of a `Sample`, unless it is too rough to compare models by."""
+    is_precise = error < _ROUGHEST_EVIDENCE
+    return {"log_evidence": log_evidence, "log_evidence_se": error} if is_precise else {}
+
+
+def published(sample: Sample, job: Job) -> Sample:
+    """The sample, once it is where Ctrl-C and `ssm.load` of the checkpoint will find it."""
+    block = jax.tree.map(
+        lambda x: x.swapaxes(0, 1), Draws(sample.params, sample.states, sample.stats)
+    )
+    return job.loop(lambda: Stage(None, (block,), True), lambda stage: stage, lambda _: sample)

@@ -1,105 +1,127 @@
-"""Mixtures of Student-t laws, and their fit to weighted points. NumPy, in double precision."""
+"""Mixtures of Student-t laws, and their fit to weighted points. Pure.
 
+Points lie along the last axis, where they vectorise best.
+"""
+
+import functools
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy import special
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, PRNGKeyArray
 
-Points = Float[np.ndarray, "points size"]
+from ssm_jax.filters.particle.resampling import systematic
+from ssm_jax.numerics import random
+
+Points = Float[Array, "size points"]
+_DEGREES, _EM_STEPS, _MOST_COMPONENTS = 6, 3, 8
+# This much of a mixture is shared equally, so that a small mode is visited often.
+_EVEN_SHARE = 0.1
 
 
 class Mixture(NamedTuple):
-    """`roots[k] @ roots[k].T` is a component's scale matrix, and the root is lower triangular."""
+    """A component's scale matrix is `root @ root.T`, and `whiten` is the inverse of its root."""
 
-    shares: Float[np.ndarray, " components"]
-    means: Float[np.ndarray, "components size"]
-    roots: Float[np.ndarray, "components size size"]
-    degrees: Float[np.ndarray, " components"]
+    shares: Float[Array, " components"]
+    means: Float[Array, "components size"]
+    roots: Float[Array, "components size size"]
+    whiten: Float[Array, "components size size"]
 
     @classmethod
-    def of(
-        cls, shares: np.ndarray, means: Points, covariances: np.ndarray, degrees: float
-    ) -> "Mixture":
-        return cls(shares, means, root_of(covariances, means), np.full(len(shares), degrees))
+    def standard(cls, size: int, points: int) -> "Mixture":
+        """With as many components as so many points can determine."""
+        count = int(np.clip(points // (3 * size * (size + 3)), 1, _MOST_COMPONENTS))
+        unit = jnp.tile(jnp.eye(size), (count, 1, 1))
+        return cls(jnp.full(count, 1 / count, float), jnp.zeros((count, size)), unit, unit)
 
     @property
-    def covariances(self) -> Float[np.ndarray, "components size size"]:
-        return self.roots @ self.roots.swapaxes(1, 2)
+    def sd(self) -> Float[Array, " size"]:
+        """That of each coordinate, were the components normal."""
+        between = (self.means - self.shares @ self.means) ** 2
+        return jnp.sqrt(self.shares @ (between + jnp.sum(self.roots**2, axis=2)))
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of the whole, were its components normal."""
-        shares = self.shares / self.shares.sum()
-        mean = shares @ self.means
-        between = ((self.means - mean).T * shares) @ (self.means - mean)
-        return mean, np.tensordot(shares, self.covariances, 1) + between
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """With another, which takes a `share` of the whole."""
+        parts = (
+            self._replace(shares=(1 - share) * self.shares),
+            other._replace(shares=share * other.shares),
+        )
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Points:
+    def draw(self, key: PRNGKeyArray, count: int) -> Points:
         """Independent draws."""
-        chosen = rng.choice(len(self.shares), count, p=self.shares / self.shares.sum())
-        degrees = self.degrees[chosen]
-        z = rng.standard_normal((count, self.means.shape[1]))
-        z *= np.sqrt(degrees / rng.chisquare(degrees))[:, None]
-        return self.means[chosen] + np.einsum("nij,nj->ni", self.roots[chosen], z)
+        normal = random.normal(random.keys_at(key, 0), (self.means.shape[1], count))
+        choice, *others = random.uniform(random.keys_at(key, 1), (1 + _DEGREES // 2, count))
+        radius = jnp.sqrt(-_DEGREES / 2 / jnp.log(math.prod(others)))
+        chosen = jnp.searchsorted(jnp.cumsum(self.shares)[:-1], choice, method="compare_all")
+        is_chosen = jax.nn.one_hot(chosen, len(self.shares), axis=0)
+        spread = jnp.einsum("kij,kjn->in", self.roots, is_chosen[:, None] * (normal * radius))
+        return self.means.T @ is_chosen + spread
 
-    def distances(self, points: Points) -> Float[np.ndarray, "components points"]:
-        """Squared Mahalanobis distances."""
-        white = np.linalg.inv(self.roots) @ (points.T - self.means[:, :, None])
-        return np.einsum("kin,kin->kn", white, white)
+    def log_density(self, points: Points) -> Float[Array, " points"]:
+        return jax.nn.logsumexp(self._log_terms(points), axis=0)
 
-    def log_volumes(self) -> Float[np.ndarray, "components 1"]:
-        return np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-
-    def log_terms(self, points: Points) -> Float[np.ndarray, "components points"]:
-        """Each component's log-density, with its share."""
-        size, degrees = points.shape[1], self.degrees[:, None]
-        constant = special.gammaln((degrees + size) / 2) - special.gammaln(degrees / 2)
-        constant += np.log(self.shares[:, None]) - size / 2 * np.log(degrees * math.pi)
-        constant -= self.log_volumes()
-        return constant - (degrees + size) / 2 * np.log(1 + self.distances(points) / degrees)
+    def _log_terms(self, points: Points) -> Float[Array, "components points"]:
+        size = len(points)
+        squares = _sum((self.whiten @ (points - self.means[..., None])) ** 2, axis=1)
+        constant = math.lgamma((_DEGREES + size) / 2) - math.lgamma(_DEGREES / 2)
+        constant -= size / 2 * math.log(_DEGREES * math.pi)
+        scales = jnp.log(self.shares) + jnp.log(jnp.diagonal(self.whiten, 0, 1, 2)).sum(axis=1)
+        return constant + scales[:, None] - (_DEGREES + size) / 2 * jnp.log(1 + squares / _DEGREES)
 
 
-def log_total(terms: Float[np.ndarray, "components points"]) -> Float[np.ndarray, " points"]:
-    """`logsumexp` over the first axis, without SciPy's overhead."""
-    peak = np.maximum(terms.max(axis=0), -1e300)
-    return peak + np.log(np.exp(terms - peak).sum(axis=0))
+def moments(points: Points, weights: Float[Array, " points"]) -> tuple[Array, Array]:
+    """Each coordinate's mean and sd, under weights that add up to 1. The sd is never 0."""
+    mean = points @ weights
+    sd = jnp.sqrt(jnp.where(weights > 0, points - mean[:, None], 0.0) ** 2 @ weights)
+    about = jnp.finfo(sd.dtype)
+    return mean, jnp.maximum(sd, about.eps * jnp.abs(mean) + about.tiny**0.45)
 
 
-def joined(*mixtures: Mixture) -> Mixture:
-    """All their components."""
-    return Mixture(*map(np.concatenate, zip(*mixtures, strict=True)))
-
-
-def root_of(covariances: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Cholesky factors, of matrices that may be singular and whose scales may differ widely."""
-    variances = np.diagonal(covariances, axis1=-2, axis2=-1)
-    sd = np.sqrt(np.maximum(variances, (1e-12 * means) ** 2 + 1e-200))
-    correlations = covariances / sd[..., None] / sd[..., None, :]
-    unit = np.eye(sd.shape[-1])
-    return sd[..., None] * np.linalg.cholesky(correlations * (1 - unit) + (1 + 1e-10) * unit)
-
-
-def refit(
-    old: Mixture, points: Points, weights: Float[np.ndarray, " points"], iterations: int
+def fit(
+    key: PRNGKeyArray, points: Points, weights: Float[Array, " points"], components: int
 ) -> Mixture:
-    """Weighted EM from an earlier fit (Cappe, Douc, Guillin, Marin & Robert 2008).
+    """To a resample: seeds by k-means++ (Arthur & Vassilvitskii 2007), and a few steps of EM.
 
-    Components are fitted as normals, so that each stretches to its outlying points, and keep
-    their heavier tails for drawing. Each leans on its earlier self as far as its points are few.
+    Each component takes the covariance of its points for its scale, so it is wider than they are.
     """
-    size, earlier, fitted = points.shape[1], old.covariances, old
-    for _ in range(iterations):
-        terms = np.log(fitted.shares[:, None]) - fitted.log_volumes() - fitted.distances(points) / 2
-        own = np.exp(terms - terms.max(axis=0))
-        own *= weights / own.sum(axis=0)
-        shares = own.sum(axis=1) + 1e-100
-        own /= shares[:, None]
-        seen = np.minimum(1 / (np.sum(own**2, axis=1) + 1e-100), shares / np.mean(weights) + 1)
-        trust = (own.sum(axis=1) * seen / (seen + size + 2))[:, None]
-        means = fitted.means + own @ points - own.sum(axis=1)[:, None] * fitted.means
-        centred = points.T - means[:, :, None]
-        spread = (centred * own[:, None]) @ centred.swapaxes(1, 2)
-        covariances = trust[:, None] * spread + (1 - trust[:, None]) * earlier
-        fitted = Mixture(shares, means, root_of(covariances, means), old.degrees)
-    return fitted
+    size, (mean, sd), count = len(points), moments(points, weights), len(weights) // 2
+    scaled = (points[:, systematic(key, weights, count)] - mean[:, None]) / sd[:, None]
+    odds = -1 / jnp.log(random.uniform(random.keys_at(key, 2), (count,)))
+    unit, eps = jnp.eye(size), jnp.finfo(sd.dtype).eps
+
+    def seed(nearest: Array, _: None) -> tuple[Array, Array]:
+        squares = _sum((scaled - scaled[:, jnp.argmax(nearest * odds), None]) ** 2)
+        return jnp.minimum(nearest, squares), -4 * squares
+
+    def maximise(log_terms: Array) -> Mixture:
+        held = jnp.exp(log_terms - functools.reduce(jnp.maximum, log_terms))
+        held /= _sum(held)
+        seen = held.sum(axis=1, keepdims=True) + 1e-6
+        means = held @ scaled.T / seen
+        about = scaled - means[..., None]
+        scatter = (held[:, None] * about) @ about.swapaxes(1, 2) / seen[..., None]
+        # A component of few points leans on its own variances, so that a narrow one stays narrow.
+        # One of a single point has only those of the whole.
+        lean = jnp.maximum((size / (size + seen)) ** 2, 8 * size * eps)[..., None]
+        least = (eps**2 + 1e-2 / (1 + seen) ** 4)[..., None]
+        roots = jnp.linalg.cholesky(scatter * (1 - lean * (1 - unit)) + least * unit)
+        whiten = solve_triangular(roots, jnp.broadcast_to(unit, roots.shape), lower=True)
+        shares = (1 - _EVEN_SHARE) * seen[:, 0] / seen.sum() + _EVEN_SHARE / components
+        return Mixture(shares, means, roots, whiten)
+
+    def improve(_: int, last: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        return (found := maximise(last[1])), found._log_terms(scaled)
+
+    seeded = jax.lax.scan(seed, jnp.full(count, 1e6, float), length=components)[1]
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise, seeded))
+    shares, means, roots, whiten = jax.lax.fori_loop(0, 1 + _EM_STEPS, improve, (blank, seeded))[0]
+    return Mixture(shares, mean + sd * means, sd[:, None] * roots, whiten / sd)
+
+
+def _sum(terms: Array, axis: int = 0) -> Array:
+    """Over a short axis. Written out, it fuses and vectorises."""
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=axis))

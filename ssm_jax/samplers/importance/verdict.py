@@ -1,88 +1,97 @@
-"""Whether weighted draws can be trusted, and what to tell the user if not."""
+"""Whether weighted draws can be trusted, as a value. Pure."""
 
-import dataclasses
+import math
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from ssm_jax.errors import Message, Option
-from ssm_jax.samplers.importance import weights as weighting
-from ssm_jax.samplers.start import Leads
-from ssm_jax.storage.draws import Sample
+from ssm_jax.samplers.importance import mixture as mixtures
+from ssm_jax.samplers.importance.mixture import Points
 
-MOST_PARETO_K, _MOST_LEFT_BEHIND = 0.7, 0.01
-# An evidence with a larger standard error is not reported.
-_ROUGHEST_EVIDENCE = 0.5
+LogWeights = Float[Array, " draws"]
+MOST_PARETO_K, MOST_R_HAT = 0.7, 1.01
 
 
 class Verdict(NamedTuple):
     """The diagnostics of some weighted draws.
 
     Attributes:
-        enough: The effective size that they need.
-        left_behind, other_modes: From `audit`.
-        trouble: What R-hat or a sampler found wrong, as a clause.
+        ess: Kish's effective size of the weights, and `enough` is what it must reach.
+        pareto_k: The shape of their upper tail.
+        r_hat: The disagreement between independent groups of the draws.
+        is_tempered: Whether tempering reached a power of 1.
+        misses_a_mode: Whether the path has a mode that the draws do not visit.
+        path_variance: That of the log-likelihood estimate about its approximation.
     """
 
-    weighted_draws: int
-    effective_draws: float
-    pareto_k: float
-    enough: float
-    left_behind: float = 0.0
-    other_modes: float = 0.0
-    trouble: str | None = None
-
-    @classmethod
-    def of(cls, log_weights: np.ndarray, enough: float, **audits: Any) -> "Verdict":
-        size, shape = weighting.effective_size(log_weights), weighting.pareto_k(log_weights)
-        return cls(len(log_weights), size, shape, enough, **audits)
+    ess: Float[Any, "..."]
+    enough: Float[Any, "..."]
+    pareto_k: Float[Any, "..."]
+    r_hat: Float[Any, "..."]
+    is_tempered: Bool[Any, "..."]
+    misses_a_mode: Bool[Any, "..."]
+    path_variance: Float[Any, "..."]
 
     @property
-    def fault(self) -> str | None:
-        """Why the draws fall short, as a clause; `None` if they do not."""
-        if self.other_modes:
-            return "the path has more than one mode, and the normal approximation follows only one"
-        if self.left_behind > _MOST_LEFT_BEHIND:
-            return "an earlier round found posterior mass that the last one did not reach"
-        if self.effective_draws < self.enough:
-            return (
-                f"{self.weighted_draws:,} weighted draws are worth only {self.effective_draws:,.0f}"
-            )
-        if self.pareto_k > MOST_PARETO_K:
-            return (
-                f"the weights have a heavy tail, with a Pareto k of {self.pareto_k:.2f} where "
-                f"{MOST_PARETO_K} is the limit"
-            )
-        return self.trouble
-
-    @property
-    def remedy(self) -> str:
-        """The method that suits what went wrong. Gradients would not cross between paths."""
-        return "pmmh" if self.other_modes else "hmc"
-
-    def stamped(self, sample: Sample, particles: int, evidence: tuple[float, float]) -> Sample:
-        """The sample with these diagnostics, any doubt that they raise, and the evidence."""
-        settings = {name: getattr(self, name) for name in self._fields[:3]}
-        settings |= {"parameterisation": "marginal", "num_particles": particles}
-        said = f"Importance sampling fell short: {self.fault}. Its draws and evidence may be wrong."
-        doubt = Message(said, " Fit with ", Option("method", self.remedy), ".")
-        return dataclasses.replace(
-            sample,
-            settings=sample.settings | settings,
-            doubts=(doubt,) if self.fault else (),
-            **if_precise(*evidence),
-        )
+    def is_reliable(self) -> Bool[Any, "..."]:
+        is_even = (self.ess >= self.enough) & (self.pareto_k <= MOST_PARETO_K)
+        return is_even & (self.r_hat < MOST_R_HAT) & self.is_tempered & ~self.misses_a_mode
 
 
-def if_precise(log_evidence: float, error: float) -> dict[str, Any]:
-    """The evidence as fields of a `Sample`, unless it is too rough to compare models by."""
-    is_precise = error < _ROUGHEST_EVIDENCE
-    return {"log_evidence": log_evidence, "log_evidence_se": error} if is_precise else {}
+def normalised(log_weights: Float[Array, "*groups draws"]) -> Float[Array, "*groups draws"]:
+    """Weights that add up to 1. If none has any, they are equal."""
+    return jnp.nan_to_num(jax.nn.softmax(log_weights), nan=1 / log_weights.shape[-1])
 
 
-class Judged(NamedTuple):
-    """The engine's result. `leads` are where another method should start, if it must."""
+def effective_size(log_weights: LogWeights) -> Float[Array, ""]:
+    """0 if no draw has any weight."""
+    from blackjax.smc.ess import ess
 
-    sample: Sample
-    verdict: Verdict
-    leads: Leads | None
+    return jnp.nan_to_num(ess(log_weights - log_weights.max()), nan=0.0)
+
+
+def log_mean(log_weights: LogWeights) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The log of the mean weight, and its standard error."""
+    count = len(log_weights)
+    variance = jnp.maximum(1 / effective_size(log_weights) - 1 / count, 0.0)
+    return jax.nn.logsumexp(log_weights) - math.log(count), jnp.sqrt(variance)
+
+
+def pareto_k(log_weights: LogWeights) -> Float[Array, ""]:
+    """The shape of the weights' upper tail (Vehtari, Simpson, Gelman, Yao & Gabry 2024).
+
+    Their variance is finite under 0.5, and estimates converge usefully under 0.7.
+    """
+    from blackjax.diagnostics import pareto_khat
+
+    count = int(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
+    top = jax.lax.top_k(log_weights.astype(jnp.float32), count + 1)[0]
+    shape = pareto_khat(jnp.exp(top - top[0]), "upper", (count + 0.5) / (count + 1))
+    # Equal weights have no tail, and a tail of a few alone is as bad as can be.
+    shape = jnp.where(top[0] - top[-1] < 1e-3, -1.0, jnp.nan_to_num(shape, nan=jnp.inf))
+    return shape.astype(log_weights.dtype)
+
+
+def r_hat(values: Points, log_weights: LogWeights, groups: int) -> Float[Array, ""]:
+    """The highest, among equal stretches of the draws that are each weighed alone.
+
+    As with ranks (Vehtari et al. 2021), it compares bounded measures of place and of spread.
+    """
+    weights = normalised(log_weights)
+    values = jnp.where(weights > 0, values, 0.0)
+    mean, sd = mixtures.moments(values, weights)
+    place = jnp.tanh((values - mean[:, None]) / (2 * sd[:, None]))
+    scores = jnp.vstack([place, jnp.abs(place)]).reshape(-1, groups, len(weights) // groups)
+    own = normalised(log_weights.reshape(groups, -1))
+    means = jnp.sum(scores * own, axis=-1)
+    within = jnp.sum((scores - means[..., None]) ** 2 * own, axis=-1).mean(axis=-1)
+    # A number that is the same in every draw has nothing to disagree on.
+    return jnp.sqrt(1 + jnp.max(means.var(axis=-1, ddof=1) / (within + 1e-4)))
+
+
+def upper_variance(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """The variance that the upper half shows, were it normal. Low weights do little harm."""
+    middle, high = jnp.quantile(jnp.maximum(values, -1e15), jnp.array([0.5, 0.9772]))
+    return jnp.where(middle > -1e15, (high - middle) ** 2 / 4, jnp.inf)

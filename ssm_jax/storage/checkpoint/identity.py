@@ -38,13 +38,20 @@ def of_fit(
         "draws": draws,
         "chains": chains,
     }
-    return of_call(problem, call, key, mesh)
+    return of_call(problem, call, key, mesh, getattr(method, "revision", 0))
 
 
 def of_call(
-    problem: Problem, settings: Mapping[str, object], key: PRNGKeyArray, mesh: Mesh | None
+    problem: Problem,
+    settings: Mapping[str, object],
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
+    revision: int = 0,
 ) -> Identity:
-    """The same for any call, whose `settings` must name its `"method"`."""
+    """The same for any call, whose `settings` must name its `"method"`.
+
+    The `revision` is that of the state that the method saves.
+    """
     devices = jax.local_devices()[:1] if mesh is None else list(mesh.devices.flat)
     processes = len({device.process_index for device in devices})
     call = {
@@ -52,6 +59,7 @@ def of_call(
         "key": str(jax.random.key_data(key).tolist()),
         "devices": f"{len(devices)} ({devices[0].device_kind}) in {processes} process(es)",
     }
+    call |= {"revision": str(revision)} if revision else {}
     data = problem.data
     table = {
         "times": digest(data.t, data.lengths, str(data.clock.origin)),
@@ -79,8 +87,16 @@ def software() -> dict[str, str]:
     return versions | {"precision": jnp.result_type(float).name}
 
 
+def is_of_another_revision(before: Identity, now: Identity) -> bool:
+    """Whether the method cannot go on from the state that it saved then."""
+    return before["call"].get("revision") != now["call"].get("revision")
+
+
 def differences(before: Identity, now: Identity) -> list[str]:
     """A clause for each thing that has changed, leaving out what merely follows from another."""
+    # The method for independent series was stored under another name.
+    call = {k: v.replace("InTurn(", "EachSeries(") for k, v in before["call"].items()}
+    before = before | {"call": {k: v for k, v in call.items() if k != "revision"}}
 
     def changed(part: str) -> list[str]:
         return [name for name, was in before[part].items() if now[part].get(name, was) != was]

@@ -22,11 +22,13 @@ from ssm_jax.numerics.mesh import from_first_process, is_first_process
 from ssm_jax.storage import table_record
 from ssm_jax.storage.checkpoint.encoding import decode, encode
 from ssm_jax.storage.checkpoint.folder import Folder
-from ssm_jax.storage.checkpoint.identity import Identity, differences
+from ssm_jax.storage.checkpoint.identity import Identity, differences, is_of_another_revision
 from ssm_jax.storage.draws import Draws, Stage, by_chain
 
 # The seconds between saves, unless a call says otherwise.
 INTERVAL = 60.0
+# The loop that holds the draws of an earlier revision of the method.
+_EARLIER = "earlier"
 
 
 class Checkpoint:
@@ -51,7 +53,7 @@ class Checkpoint:
 
     @property
     def holds_work(self) -> bool:
-        return bool(self._index["loops"])
+        return bool(self._index["loops"].keys() - {_EARLIER})
 
     def restore(self, loop: int) -> Stage | None:
         """Where a loop had got to, if it had begun."""
@@ -143,7 +145,10 @@ def opened(
                 f"{folder.path}. Put the checkpoint on a file system that every host shares."
             )
         from_first_process(expected, mesh)
-        yield Checkpoint(folder, index, problem, every, writes)
+        checkpoint = Checkpoint(folder, index, problem, every, writes)
+        # Those draws may be credited to a method that this one handed over to.
+        checkpoint.method = method if _EARLIER in index["loops"] else None
+        yield checkpoint
 
 
 def holds_fit(path: str | os.PathLike, identity: Identity) -> bool:
@@ -165,8 +170,7 @@ def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:
     folder = Folder(path)
     if (index := folder.index()) is None:
         raise DataError(f"{path} is a folder, but no checkpoint. Name the file of a saved fit.")
-    entries = [each for each in index["loops"].values() if each["draws"] and "aside" not in each]
-    if not entries:
+    if not (entries := _with_draws(index)):
         raise DataError(
             f"The checkpoint {path} holds no posterior draws yet. Call ssm.fit as before to go on."
         )
@@ -181,7 +185,16 @@ def _resumable(folder: Folder, identity: Identity) -> dict[str, Any]:
         return {"fit": identity, "loops": {}}
     if changes := differences(index["fit"], identity):
         raise _refusal(folder.path, changes)
+    if is_of_another_revision(index["fit"], identity):
+        # The fit starts afresh. `read` gives the old draws until there are new ones.
+        latest = [(_EARLIER, entry) for entry in _with_draws(index)[-1:]]
+        return index | {"fit": identity, "loops": dict(latest)}
     return index
+
+
+def _with_draws(index: dict[str, Any]) -> list[dict[str, Any]]:
+    """The loops that hold draws of the whole fit, the latest last."""
+    return [each for each in index["loops"].values() if each["draws"] and "aside" not in each]
 
 
 def _outline(index: dict[str, Any] | None) -> np.uint32:

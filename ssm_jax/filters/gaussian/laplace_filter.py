@@ -1,0 +1,152 @@
+"""A Gaussian filter for any smooth model, at one site and with fixed parameters. Pure.
+
+Each step is linearised about the filtered mean, in `Chart` coordinates, and each row is taken in
+by Laplace's method (Fahrmeir 1992; Koyama, Perez-Bolde, Shalizi & Kass 2010). One pass gives an
+approximate likelihood that depends on the parameters alone, and a path to linearise about.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ssm_jax.core import dynamics
+from ssm_jax.core.laws import Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
+from ssm_jax.filters.gaussian import path
+from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.filters.gaussian.steering import Matrix, Vector, charted, finite, flat_at, steer
+from ssm_jax.numerics import dependence, hardware, trees
+from ssm_jax.numerics.linalg import linearised, matmul, semidefinite, stored
+from ssm_jax.numerics.loops import scan_first
+
+# A diffuse start is this many times as wide as its guess.
+_DIFFUSE = 100.0
+
+
+class Modes(NamedTuple):
+    """The approximate log-likelihood, and the mode and variance of each row's filtered state."""
+
+    log_likelihood: Float[Array, ""]
+    states: Float[Array, "rows state"]
+    variances: Float[Array, "rows state"]
+
+    def reference(self, model: Model) -> Reference:
+        first, later = traits(model).noise_sizes
+        noise = jnp.zeros((len(self.states) - 1, later))
+        return Reference(finite(self.states), jnp.zeros(first), noise)
+
+
+def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) -> Modes:
+    """Filter with so many Newton `steps` on each row. Rows after `length` only pad the table.
+
+    The steps begin `start` standard deviations from the prediction. That changes nothing unless
+    the density of a row has several modes.
+    """
+    chart, sizes = path.chart_of(model), traits(model).noise_sizes
+    begin, advance, observe = charted(model, chart)
+
+    def take_in(carry: tuple, inputs: tuple[Row, Row, Array]) -> tuple[tuple, tuple]:
+        (mean, covariance, total), (u, following, is_followed) = carry, inputs
+
+        def log_density(x: Vector) -> Array:
+            if not model.exact_streams:
+                return observe(x, u)
+            pinned = path.pinned_density(model, chart.to_state(x), following)
+            return observe(x, u) + jnp.where(is_followed, pinned, 0.0)
+
+        mean, covariance, term = _update(log_density, mean, covariance, start, steps)
+        quiet = jnp.zeros(sizes[1])
+        predicted, carried = linearised(lambda x: advance(quiet, x, following), mean)
+        loading = linearised(lambda noise: advance(noise, mean, following), quiet)[1]
+        carried, loading = map(stored, finite((carried, loading)))
+        spread = matmul(stored(matmul(carried, covariance)), carried.T) + matmul(loading, loading.T)
+        return (predicted, spread, total + term), (mean, jnp.diagonal(covariance))
+
+    u, count = trees.take(rows, 0), len(rows.t)
+    mean, loading = linearised(lambda noise: begin(noise, u), jnp.zeros(sizes[0]))
+    if (is_flat := flat_at(model, u)) is not None:
+        loading *= jnp.where(is_flat, _DIFFUSE, 1.0)
+    loading, pinned = finite(loading), dynamics.begin(model, u, Noise(jnp.zeros(sizes[0])))[1]
+    # The last row takes its own step again, to no effect.
+    following = trees.take(rows, np.minimum(np.arange(count) + 1, count - 1))
+    inputs = rows, following, jnp.arange(count) < count - 1
+    first = mean, matmul(loading, loading.T), pinned
+    (_, _, total), found = scan_first(length, take_in, first, inputs)
+    return Modes(jnp.where(jnp.isfinite(total), total, -jnp.inf), *found)
+
+
+def _update(
+    log_density: Callable[[Vector], Array],
+    mean: Vector,
+    covariance: Matrix,
+    start: Vector,
+    steps: int,
+) -> tuple[Vector, Matrix, Float[Array, ""]]:
+    """The mode and covariance given a row, and Laplace's value of its density."""
+    bits = dependence.reaching(log_density, mean)
+    read = [place for place in range(len(mean)) if bits >> place & 1] or list(range(len(mean)))
+    root, unseen = _partial_cholesky(covariance, read)
+    unit = jnp.eye(len(read))
+
+    @jax.jit
+    def whitened(z: Vector) -> Array:
+        return log_density(mean + matmul(root, z))
+
+    def newton(_: int, last: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
+        z = last[0]
+        slope, hessian = map(stored, finite(linearised(jax.grad(whitened), z)))
+        # A slope with no curvature at all leads to a kink, so Fisher's information stands in.
+        precision = jnp.where(hessian.any(), semidefinite(-hessian), jnp.outer(slope, slope))
+        direction, _, scale = steer(precision, slope - z, unit)[0]
+        gain = matmul(direction[None], slope - z)[0]
+        return z + direction * _step_length(whitened, z, direction, gain), scale
+
+    first = start[: len(read)], unit
+    z, scale = jax.lax.fori_loop(0, steps, newton, first, unroll=not hardware.is_cpu())
+    term = whitened(z) - 0.5 * matmul(z[None], z)[0] + jnp.sum(jnp.log(jnp.diagonal(scale)))
+    narrowed = stored(matmul(root, scale))
+    return mean + matmul(root, z), unseen + matmul(narrowed, narrowed.T), term
+
+
+def _partial_cholesky(covariance: Matrix, read: list[int]) -> tuple[Matrix, Matrix]:
+    """The Cholesky columns of some coordinates, which may be singular, and what they leave.
+
+    Most of a long state is its memory, which no observation reads.
+    """
+    rest, columns, place = covariance, [], np.arange(len(covariance))
+    for j in read:
+        is_random = rest[j, j] > 4 * jnp.finfo(rest.dtype).eps * covariance[j, j]
+        inverse = jax.lax.rsqrt(jnp.where(is_random, rest[j, j], 1.0))
+        columns.append(column := stored(jnp.where(is_random, rest[j] * inverse, 0.0)))
+        is_left = np.outer(place != j, place != j)
+        rest = jnp.where(is_left, rest - jnp.outer(column, column), 0.0)
+    return jnp.stack(columns, axis=1), rest if len(read) < len(place) else jnp.zeros_like(rest)
+
+
+def _step_length(
+    log_density: Callable[[Vector], Array], z: Vector, direction: Vector, gain: Array
+) -> Array:
+    """The share of Newton's step to take, if the curvature grows exponentially along it.
+
+    That holds for counts under a log link, where a full step may overflow or creep (Sun &
+    Tran-Dinh 2019). `gain` is the slope of the whole objective along the step.
+    """
+
+    def along(function: Callable) -> Callable:
+        return lambda z: jax.jvp(function, (z,), (direction,))[1]
+
+    second, third = jax.jvp(along(along(log_density)), (z,), (direction,))
+    # The data's share of the curvature, and the rate at which the whole curvature grows.
+    share, rate = finite((-second / gain, -third / gain))
+    is_stiffening, tiny = (share > 0) & (rate > 0), jnp.finfo(rate.dtype).eps
+    rate = jnp.maximum(jnp.where(jnp.abs(rate) < tiny, tiny, rate), 8 * tiny - 1)
+    # The step can pass neither the mode of the data alone, nor that of the prediction's slope.
+    by_data = jnp.log1p(jnp.where(is_stiffening, rate / jnp.maximum(share**2, 1e-30), 0.0))
+    most = jnp.where(is_stiffening, by_data * share / rate, 1 / jnp.maximum(1 - share, tiny))
+    return jnp.minimum(jnp.log1p(rate) / rate, most)

@@ -1,0 +1,283 @@
+"""Scalar replacement: the step of a scan, with each tiny array written out as separate numbers.
+
+Under `vmap` every array then lies along the batch, which a CPU vectorises; it does not vectorise a
+batch of 3 x 3 matrices. Entries that are 0 or 1 cost nothing, and nothing is worked out twice.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+from jaxtyping import Array, PyTree
+
+from ssm_jax.numerics import programs
+
+# A step is written out if no array that it takes or carries is larger than the first. Within it,
+# arrays larger than the second stay whole.
+_LARGEST_ARGUMENT, _LARGEST = 16, 64
+_FOLDED: dict[str, Callable[..., Any]] = {
+    **dict.fromkeys(("add", "add_any"), np.add),
+    **{"sub": np.subtract, "mul": np.multiply, "neg": np.negative, "is_finite": np.isfinite},
+    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
+    **{"eq": np.equal, "ne": np.not_equal, "max": np.maximum, "min": np.minimum},
+    **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
+    "convert_element_type": np.asarray,
+}
+_ELEMENTWISE = {*_FOLDED, "select_n", "div", "abs", "sign", "floor", "ceil", "square", "clamp"}
+_ELEMENTWISE |= {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "erf", "erfc"}
+_ELEMENTWISE |= {"sqrt", "rsqrt", "pow", "integer_pow", "lgamma", "digamma"}
+_ELEMENTWISE |= {"xor", "shift_left", "shift_right_logical", "bitcast_convert_type"}
+_NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "mul": 1, "div": 1}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
+_REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
+
+
+class _Node:
+    """A value that is worked out only if a result needs it."""
+
+    def __init__(self, function: Callable[..., Any], operands: Sequence["_Node"]) -> None:
+        self.function, self.operands = function, operands
+        self.constant: Any = None
+
+
+class _Graph:
+    """Each variable of a program becomes an array of nodes or, if it is large, a single node."""
+
+    def __init__(self) -> None:
+        self._nodes: dict[Hashable, _Node] = {}
+
+    def node(self, name: Hashable, function: Callable[..., Any], *operands: _Node) -> _Node:
+        """The same one, if that `name` has had these operands before."""
+        return self._nodes.setdefault((name, *operands), _Node(function, operands))
+
+    def leaf(self, value: Any) -> _Node:
+        if not isinstance(value, np.generic):
+            return self.node(id(value), lambda: value)
+        node = self.node((value.dtype, value.tobytes()), lambda: value)
+        node.constant = value
+        return node
+
+    def variable(self, numbers: Sequence[Any], like: Any) -> Any:
+        """That of an array, from its `_numbers`."""
+        nodes = map(self.leaf, numbers)
+        return _array(nodes, like.shape) if like.size <= _LARGEST else next(nodes)
+
+    def values(self, wanted: list[_Node]) -> list[Any]:
+        needed, found = set(wanted), dict[_Node, Any]()
+        for node in reversed(self._nodes.values()):
+            if node in needed:
+                needed.update(node.operands)
+        for node in filter(needed.__contains__, self._nodes.values()):
+            found[node] = node.function(*map(found.get, node.operands))
+        return [found[node] for node in wanted]
+
+    def follow(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
+        """The variables of a program's results."""
+        jaxpr, constants = programs.opened(program)
+        pairs = zip(jaxpr.constvars, constants, strict=True)
+        known = {v: self.variable(_numbers(value, v.aval), v.aval) for v, value in pairs}
+        known |= zip(jaxpr.invars, inputs, strict=True)
+
+        def read(atom: Any) -> Any:
+            if isinstance(atom, Literal):
+                return self.variable(_numbers(atom.val, atom.aval), atom.aval)
+            return known[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._apply(equation, [read(atom) for atom in equation.invars])
+            known |= zip(equation.outvars, results, strict=True)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        name, settings = equation.primitive.name, equation.params
+        if name in ("copy", "stop_gradient") or settings.get("name") == "_divided_by_one":
+            return operands
+        if name in programs.CALLS:
+            return self.follow(programs.inner(equation), operands)
+        if platforms := settings.get("branches_platforms"):
+            ours = next(n for n, own in enumerate(platforms) if own is None or "cpu" in own)
+            return self.follow(settings["branches"][ours], operands[1:])
+        if all(atom.aval.size <= _LARGEST for atom in (*equation.invars, *equation.outvars)):
+            if name in programs.MOVES:
+                return programs.moved(equation, operands)
+            if name == "scan" and sum(programs.scan_counts(settings)) == len(operands):
+                if programs.scan_counts(settings)[1] == len(equation.outvars):
+                    return self._loop(equation, operands)
+            elif (found := self._by_number(equation, operands)) is not None:
+                return [found.reshape(equation.outvars[0].aval.shape)]
+        return self._as_whole(equation, operands)
+
+    def _by_number(self, equation: Any, operands: list[np.ndarray]) -> np.ndarray | None:
+        """The one result of an operation, if there is a rule for it."""
+        if len(equation.outvars) != 1:
+            return None
+        name, settings, like = equation.primitive.name, equation.params, equation.outvars[0].aval
+
+        def each(name: str, function: Callable, *arrays: np.ndarray) -> np.ndarray:
+            kind = name, like.dtype, settings.get("y")
+            scalar = functools.partial(self._scalar, kind, function)
+            return np.asarray(np.frompyfunc(scalar, len(arrays), 1)(*arrays), object)
+
+        def reduced(name: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+            terms = np.moveaxis(array, axes, range(len(axes))).reshape(-1, like.size)
+            join = functools.partial(each, name, getattr(lax, f"{name}_p").bind)
+            return functools.reduce(join, terms)
+
+        if name in _ELEMENTWISE and all(x.ndim in (0, like.ndim) for x in operands):
+            return each(name, lambda *x: programs.evaluate(equation, x)[0], *operands)
+        if name == "iota":
+            counted = np.indices(like.shape, like.dtype)[settings["dimension"]]
+            return _array(map(self.leaf, counted.flat), like.shape)
+        if not all(array.size for array in (like, *operands)):
+            return None
+        if name in _REDUCTIONS:
+            return reduced(_REDUCTIONS[name], operands[0], settings["axes"])
+        if name == "dot_general" and all(x.aval.dtype == like.dtype for x in equation.invars):
+            factors = _aligned(operands, *settings["dimension_numbers"])
+            return reduced("add", each("mul", lax.mul, *factors), [-1])
+        if name == "gather" and None not in (places := [x.constant for x in operands[1].flat]):
+            return programs.gathered(equation, operands[0], np.reshape(places, operands[1].shape))
+        if name == "pad" and (ends := np.array(settings["padding_config"])).min() >= 0:
+            filler = operands[1].item()
+            return (
+                None
+                if ends[:, 2].any()
+                else np.pad(operands[0], ends[:, :2], constant_values=filler)
+            )
+        return None
+
+    def _scalar(self, kind: tuple, function: Callable, *operands: _Node) -> _Node:
+        (name, dtype, _), known = kind, [node.constant for node in operands]
+        if name in _FOLDED and None not in known:
+            with np.errstate(all="ignore"):
+                return self.leaf(np.asarray(_FOLDED[name](*known)).astype(dtype)[()])
+        if name == "select_n" and (known[0] is not None or len(set(operands[1:])) == 1):
+            return operands[1 + int(known[0] or 0)]
+        if (name == "mul" and 0 in known) or (name == "div" and known[0] == 0):
+            return self.leaf(dtype.type(0))
+        if name in _NEUTRAL and known[1] == _NEUTRAL[name]:
+            return operands[0]
+        if name in ("add", "add_any", "mul"):
+            if known[0] == _NEUTRAL[name]:
+                return operands[1]
+            # Either order is the same node, so a symmetric matrix costs about half.
+            if swapped := self._nodes.get((kind, *operands[::-1])):
+                return swapped
+        return self.node(kind, function, *operands)
+
+    def _loop(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
+        """A scan that only carries, as a `fori_loop` does."""
+        body, fixed = programs.inner(equation), programs.scan_counts(equation.params)[0]
+
+        def run(*values: Any) -> list[Array]:
+            numbers = iter(values)
+            arrays = [[next(numbers) for _ in range(array.size)] for array in operands]
+
+            def step(carry: list, _: None) -> tuple[list, None]:
+                return _written_out(body, arrays[:fixed] + carry), None
+
+            return lax.scan(step, arrays[fixed:], length=equation.params["length"])[0]
+
+        node = self.node(object(), run, *(x for array in operands for x in array.flat))
+        return self._results(node, equation)
+
+    def _as_whole(self, equation: Any, operands: list[Any]) -> list[Any]:
+        def whole(x: Any, like: Any) -> _Node:
+            if isinstance(x, _Node):
+                return x
+            return self.node((like.shape, like.dtype), lambda *each: _joined(each, like), *x.flat)
+
+        def run(*arrays: Any) -> list[list]:
+            results = zip(programs.evaluate(equation, arrays), equation.outvars, strict=True)
+            return [_numbers(result, atom.aval) for result, atom in results]
+
+        given = [whole(x, atom.aval) for x, atom in zip(operands, equation.invars, strict=True)]
+        return self._results(self.node(object(), run, *given), equation)
+
+    def _results(self, node: _Node, equation: Any) -> list[Any]:
+        """The variables in a node that gives the `_numbers` of each result."""
+
+        def part(result: int, number: int) -> _Node:
+            return self.node((result, number), lambda found: found[result][number], node)
+
+        return [
+            _array((part(n, i) for i in range(like.size)), like.shape)
+            if like.size <= _LARGEST
+            else part(n, 0)
+            for n, like in enumerate(atom.aval for atom in equation.outvars)
+        ]
+
+
+def for_scan(step: Callable, carry: PyTree, inputs: PyTree) -> tuple[Any, Any, Any, Callable]:
+    """A jitted step, a carry and inputs for the same scan, and what restores its two results.
+
+    Custom derivatives are lost.
+    """
+    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    if max(math.prod(jnp.shape(x)) for x in jax.tree.leaves((carry, example))) > _LARGEST_ARGUMENT:
+        return jax.jit(step), carry, inputs, lambda *results: results
+    program, like = jax.make_jaxpr(step, return_shape=True)(carry, example)
+    carried, results = len(jax.tree.leaves(carry)), jax.tree.leaves(like)
+    count = len(jax.tree.leaves(inputs)[0])
+
+    @jax.jit
+    def written_out(carry: list, own: list) -> tuple[list, list]:
+        found = _written_out(program, carry + own)
+        return found[:carried], found[carried:]
+
+    def restored(carry: list, outputs: list) -> tuple[PyTree, PyTree]:
+        last = map(_joined, carry, results)
+        stacks = map(functools.partial(_joined, rows=(count,)), outputs, results[carried:])
+        return jax.tree.unflatten(jax.tree.structure(like), [*last, *stacks])
+
+    first = list(map(_numbers, jax.tree.leaves(carry), results))
+    columns = [[x[:, *index] for index in np.ndindex(x.shape[1:])] for x in jax.tree.leaves(inputs)]
+    return written_out, first, columns, restored
+
+
+def _written_out(program: Any, arguments: list[list[Any]]) -> list[list[Array]]:
+    """A program's results from its arguments, each as its `_numbers`."""
+    graph, jaxpr = _Graph(), programs.opened(program)[0]
+    given = [graph.variable(own, v.aval) for own, v in zip(arguments, jaxpr.invars, strict=True)]
+    results = [np.ravel(variable).tolist() for variable in graph.follow(program, given)]
+    values = iter(graph.values([node for own in results for node in own]))
+    return [[jnp.asarray(next(values)) for _ in own] for own in results]
+
+
+def _numbers(value: Any, like: Any) -> list[Any]:
+    """Those of an array, or the array alone if it is large. A constant is a NumPy scalar."""
+    if like.size > _LARGEST:
+        return [value]
+    if isinstance(value, jax.core.Tracer) or jnp.issubdtype(like.dtype, jax.dtypes.extended):
+        return [value[index] if index else value for index in np.ndindex(like.shape)]
+    return list(np.asarray(value, like.dtype).flat)
+
+
+def _joined(numbers: Sequence[Any], like: Any, rows: tuple[int, ...] = ()) -> Array:
+    """The inverse of `_numbers`, for each of some `rows`."""
+    if like.size > _LARGEST or not like.shape:
+        return numbers[0]
+    shape = *rows, *like.shape
+    return jnp.stack(numbers, axis=-1).reshape(shape) if numbers else jnp.zeros(shape, like.dtype)
+
+
+def _array(nodes: Iterable[_Node], shape: tuple[int, ...]) -> np.ndarray:
+    return np.fromiter(nodes, object).reshape(shape)
+
+
+def _aligned(operands: list[np.ndarray], summed: Any, batch: Any) -> list[np.ndarray]:
+    """The factors of a product, which broadcast as `(batch, left's own, right's own, summed)`."""
+    found = []
+    for side, array in enumerate(operands):
+        own = [n for n in range(array.ndim) if n not in (*summed[side], *batch[side])]
+        groups = batch[side], own, summed[side]
+        sizes = [math.prod(array.shape[n] for n in group) for group in groups]
+        ordered = array.transpose([n for group in groups for n in group]).reshape(sizes)
+        found.append(np.expand_dims(ordered, 2 - side))
+    return found

@@ -1,0 +1,67 @@
+"""Markov moves of all the particles, at one power of the approximate likelihood. Pure."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ssm_jax.numerics import random, trees
+from ssm_jax.samplers.importance.mixture import Mixture
+from ssm_jax.samplers.importance.space import Particles, Space
+
+_WALKING_SHARE, _DECADES = 0.25, 3
+_LEAPFROG_STEPS = 4
+
+
+def metropolis(
+    key: PRNGKeyArray,
+    space: Space,
+    old: Particles,
+    power: Array,
+    mixture: Mixture,
+    is_first: Array,
+) -> tuple[Particles, Float[Array, ""]]:
+    """A draw from the mixture or a random walk, and the share of the draws that were accepted.
+
+    The walk's width is random in each coordinate, so that it can climb a mode of any shape. If it
+    `is_first`, the particles stay where they are, and are evaluated there.
+    """
+    (count, size), points = old.points.shape, old.points.T
+    uniform = random.uniform(random.keys_at(key, 0), (size + 2, count))
+    widths = mixture.sd[:, None] * jnp.exp(-_DECADES * math.log(10) * uniform[2:] ** 2)
+    nearby = points + widths * random.normal(random.keys_at(key, 1), points.shape)
+    walks = uniform[0] < _WALKING_SHARE
+    proposed = jnp.where(walks, nearby, mixture.draw(random.keys_at(key, 2), count))
+    proposed = jnp.where(is_first, points, proposed)
+    keys = random.consecutive(random.keys_at(key, 3), count)
+    new = space.mapped(space.particle, proposed.T, keys)
+    back, forth = mixture.log_density(jnp.hstack([points, proposed])).reshape(2, count)
+    gain = new.log_prior - old.log_prior + power * (new.log_likelihood - old.log_likelihood)
+    moves = is_first | (jnp.log(uniform[1]) < gain + jnp.where(walks, 0.0, back - forth))
+    return trees.select(moves, new, old), jnp.mean(moves, where=~walks, dtype=power.dtype)
+
+
+def hamiltonian(
+    key: PRNGKeyArray, space: Space, old: Particles, power: Array, mixture: Mixture
+) -> tuple[Particles, Float[Array, ""]]:
+    """BlackJAX's HMC, scaled by the largest component, and its mean acceptance."""
+    from blackjax.mcmc import hmc
+
+    root = mixture.roots[jnp.argmax(mixture.shares)]
+    unit, kernel = jnp.ones(len(root)), hmc.build_kernel()
+
+    def one(old: Particles, key: PRNGKeyArray) -> tuple[Particles, Array]:
+        def log_density(white: Array) -> Array:
+            found = space.particle(old.points + root @ white, old.keys)
+            return found.log_prior + power * found.log_likelihood
+
+        # A particle in a tight corner gets out on a move with a short step.
+        step_size = 1.3 * len(root) ** -0.25 * 0.03 ** (random.uniform(key) ** 3)
+        state = hmc.init(0 * unit, log_density)
+        moved, info = kernel(
+            random.keys_at(key, 1), state, log_density, step_size, unit, _LEAPFROG_STEPS
+        )
+        return space.particle(old.points + root @ moved.position, old.keys), info.acceptance_rate
+
+    moved, rates = space.mapped(one, old, random.consecutive(key, len(old.points)))
+    return moved, jnp.mean(jnp.nan_to_num(rates))
