@@ -1,25 +1,27 @@
 """One stage of adaptive tempered SMC (Del Moral, Doucet & Jasra 2006), on BlackJAX's step. Pure.
 
 The particles target `prior * likelihood^power`. A stage resamples them, moves them at that power,
-and weighs them by as much more of the likelihood as halves their effective size.
+and weighs them by as much more of the likelihood as halves their effective size. They may be
+several runs, one after another, which share the power but are resampled apart.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.filters.particle.resampling import systematic
-from ssm_jax.numerics import reductions
+from ssm_jax.numerics import random, reductions
 
 _KEPT_ESS, _BISECTIONS = 0.5, 12
 
 
 class Tempered(NamedTuple):
-    """Weighted particles, whose leaves have a leading particle axis. The weights add up to 1.
+    """Weighted particles, whose leaves have a leading particle axis.
 
     The particles must have the attribute `log_likelihood`, so that a stage evaluates nothing twice.
     """
@@ -29,36 +31,69 @@ class Tempered(NamedTuple):
     power: Float[Array, ""]
 
 
-def step(
-    key: PRNGKeyArray, state: Tempered, move: Callable[[PRNGKeyArray, PyTree], tuple[PyTree, Any]]
-) -> tuple[Tempered, Float[Array, ""], Any]:
-    """The next state, the log of the mean weight, which adds to the evidence, and what `move` said.
+class Moved(NamedTuple):
+    """What a move gives. The power stays as it is unless the particles have mixed."""
 
-    `move(key, particles)` gives the moved particles, and whether they have mixed enough for the
-    power to rise, and then anything else.
+    particles: PyTree
+    is_mixed: bool | Bool[Array, ""] = True
+    info: Any = None
+
+
+def step(
+    key: PRNGKeyArray,
+    state: Tempered,
+    move: Callable[[PRNGKeyArray, PyTree], Moved],
+    *,
+    runs: int = 1,
+    num_resampled: int | None = None,
+) -> tuple[Tempered, Float[Array, ""], Moved]:
+    """The next state, the log of the mean weight, which adds to the evidence, and what `move` gave.
+
+    A waste-free `move` makes all the particles from `num_resampled` ancestors, in their order.
+    The new weights add up to 1 over all the runs.
     """
     from blackjax.smc import base
 
-    rises = []
+    def update(keys: PRNGKeyArray, ancestors: PyTree, _: Any) -> tuple[tuple, Moved]:
+        moved = move(keys[0], ancestors)
+        log_likelihood = moved.particles.log_likelihood
+        rise = jnp.where(moved.is_mixed, next_rise(log_likelihood, 1 - state.power), 0.0)
+        return (log_likelihood, rise), moved
 
-    def update(keys: PRNGKeyArray, particles: PyTree, _: Any) -> tuple[PyTree, Any]:
-        moved, (is_mixed, *said) = move(keys[0], particles)
-        rises.append(jnp.where(is_mixed, next_rise(moved.log_likelihood, 1 - state.power), 0.0))
-        return moved, said
-
-    def weigh(particles: PyTree) -> Array:
-        return log_weights(particles.log_likelihood, rises[0])
-
-    before = base.SMCState(state.particles, state.weights, {})
-    after, info = base.step(key, before, update, weigh, systematic)
-    power = jnp.where(rises[0] == 1 - state.power, 1.0, state.power + rises[0])
+    after, info = base.step(
+        key,
+        base.SMCState(state.particles, state.weights, {}),
+        update,
+        lambda updated: log_weights(*updated),
+        functools.partial(resample, runs=runs),
+        num_resampled,
+    )
+    moved, (_, rise) = info.update_info, after.particles
     # If every particle is impossible, they go on as they are, with an evidence of 0.
     weights = jnp.nan_to_num(after.weights, nan=1 / len(after.weights))
-    return (
-        Tempered(after.particles, weights, power),
-        info.log_likelihood_increment,
-        info.update_info,
+    tempered = Tempered(moved.particles, weights, raised(state.power, rise))
+    return tempered, info.log_likelihood_increment, moved
+
+
+def resample(
+    key: PRNGKeyArray, weights: Float[Array, " particles"], count: int, runs: int = 1
+) -> Int[Array, " count"]:
+    """The ancestors, in order and as many from each run, whatever the runs' total weights."""
+    if runs == 1:
+        return systematic(key, weights, count)
+    weights, own = weights.reshape(runs, -1), jnp.arange(runs)
+    peaks = weights.max(axis=1)
+    # A run that has died out goes on from another's particles.
+    sources = jnp.where(peaks > 0, own, peaks.argmax())
+    chosen = jax.vmap(lambda key, run: systematic(key, weights[run] / peaks[run], count // runs))(
+        random.keys_at(key, own), sources
     )
+    return (sources[:, None] * weights.shape[1] + chosen).ravel()
+
+
+def raised(power: Float[Array, ""], rise: Float[Array, ""]) -> Float[Array, ""]:
+    """The sum, which is exactly 1 if the rise took all the room."""
+    return jnp.where(rise == 1 - power, 1.0, power + rise)
 
 
 def log_weights(log_likelihood: Float[Array, " particles"], rise: Any) -> Array:
@@ -86,6 +121,6 @@ def next_rise(log_likelihood: Float[Array, " particles"], room: Any) -> Float[Ar
         is_low = is_kept(room * jnp.exp(middle))
         return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
 
-    ends = jnp.full((), 0.9 * math.log(jnp.finfo(gaps.dtype).tiny), gaps.dtype), jnp.zeros(())
-    low = jax.lax.fori_loop(0, _BISECTIONS, bisect, ends)[0]
+    least = jnp.full((), 0.9 * math.log(jnp.finfo(gaps.dtype).tiny), gaps.dtype)
+    low = jax.lax.fori_loop(0, _BISECTIONS, bisect, (least, jnp.zeros_like(least)))[0]
     return jnp.where(is_kept(room), room, room * jnp.exp(low))

@@ -21,7 +21,7 @@ from ssm_jax.samplers.importance.likelihoods import likelihood_of
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.space import Particles, Space
 from ssm_jax.samplers.importance.verdict import Verdict
-from ssm_jax.samplers.tempering import Tempered
+from ssm_jax.samplers.tempering import Moved, Tempered
 
 # Moves at one power end once they are accepted this seldom.
 _LEAST_ACCEPTANCE = 0.1
@@ -125,7 +125,7 @@ def _temper(
     def advance(stage: _Stage) -> _Stage:
         own, power = random.keys_at(key, stage.number), stage.tempered.power
 
-        def move(key: PRNGKeyArray, old: Particles) -> tuple[Particles, tuple]:
+        def move(key: PRNGKeyArray, old: Particles) -> Moved:
             new, rate = moves.metropolis(key, space, old, power, stage.mixture, stage.number == 0)
             if is_differentiated and not budget.is_bootstrap:
                 new, more = moves.hamiltonian(
@@ -134,9 +134,9 @@ def _temper(
                 rate += more / 2
             accepted = stage.accepted + jnp.maximum(rate, _LEAST_ACCEPTANCE)
             is_mixed = (stage.number == 0) | (accepted >= budget.moves)
-            return new, (is_mixed, is_mixed, jnp.where(is_mixed, 0.0, accepted))
+            return Moved(new, is_mixed, jnp.where(is_mixed, 0.0, accepted))
 
-        tempered, log_mean, (is_mixed, accepted) = tempering.step(own, stage.tempered, move)
+        tempered, log_mean, (_, is_mixed, accepted) = tempering.step(own, stage.tempered, move)
         cloud = tempered.particles.points.T, tempered.weights
         mixture = mixtures.fit(random.keys_at(own, 2), *cloud, len(stage.mixture.shares))
         is_broad = (tempered.power <= _BROAD_POWER) | (stage.number == 0)
