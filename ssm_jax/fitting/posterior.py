@@ -1,5 +1,7 @@
 """`ssm.posterior`: the default engine, as a pure function."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from ssm_jax.errors import ModelError, require_count
 from ssm_jax.fitting.many.series import are_independent
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import jit_draws
+from ssm_jax.numerics.mesh import on_own_device
 from ssm_jax.samplers.importance import budget as budgets
 from ssm_jax.samplers.importance import engine, verdict
 from ssm_jax.samplers.importance.budget import Budget
@@ -95,12 +98,16 @@ def posterior(
         budget = budgets.thorough(budget, num_particles, budgets.STARTS)
     count = -(-draws // 128) * 128
     budget = budget._replace(draws=count, enough=count / 5)
-    found = (_of_each if is_apart else _of_all)(model, problem.rows, budget, random.as_key(key))
+    found = _run(is_apart, model, problem.rows, budget, random.as_key(key))
     params = {name: found.params[name] for name in written.model.space.names}
     return eqx.tree_at(lambda found: found.params, found, params)
 
 
 @jit_draws
+def _run(is_apart: bool, *arguments: Any) -> Posterior:
+    return on_own_device(_of_each if is_apart else _of_all, *arguments)
+
+
 def _of_all(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Posterior:
     length = rows.t.shape[-1] if hardware.is_cpu() else None
     found = engine.run(model, rows, budget, key, keeps_paths=False, length=length)
@@ -115,7 +122,6 @@ def _of_all(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Poste
     )
 
 
-@jit_draws
 def _of_each(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Posterior:
     alone = model.of_sites(np.arange(1))
 

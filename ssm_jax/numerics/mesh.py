@@ -181,6 +181,27 @@ def in_blocks(function: Callable[..., T], mesh: Mesh | None) -> Callable[..., T]
     return call
 
 
+def on_own_device(function: Callable[..., T], *args: PyTree) -> T:
+    """Call a function that has no traffic and no gradient, perhaps under a user's `shard_map`.
+
+    JAX would refuse there each loop that starts from a constant and then varies by device.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return function(*args)
+    arrays, others = eqx.partition(pack(args), eqx.is_array)
+    whole = PartitionSpec()
+    unchecked = jax.shard_map(
+        lambda arrays: function(*unpack(eqx.combine(arrays, others))),
+        in_specs=whole,
+        out_specs=whole,
+        axis_names=frozenset(),
+        check_vma=False,
+    )
+    # This marks the results as varying wherever the arguments do.
+    varies = jnp.stack([jnp.any(leaf == leaf) for leaf in jax.tree.leaves(arrays)]).any()
+    return jax.tree.map(lambda leaf: jnp.where(varies, leaf, leaf), unchecked(arrays))
+
+
 def to_host(tree: T) -> T:
     """Every array whole, as NumPy, on every process. Keys stay keys, on the default device."""
 

@@ -1,8 +1,5 @@
-"""Targets on which healthy weights could hide a wrong answer, fitted on defaults."""
+"""Targets on which healthy weights could hide a wrong answer."""
 
-import dataclasses
-
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,219 +7,80 @@ from scipy import special, stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.numerics import trees
+from ssm_jax.samplers.diagnostics import effective_sample_size
 from tests import cases
 from tests.fitting.test_series import panel
 from tests.samplers.importance import grids
 from tests.samplers.importance.grids import Axis, assert_right
+from tests.samplers.importance.targets import SIGMA, TARGETS, A, by_quadrature, counted, usual
 
 pytestmark = pytest.mark.validate
-SEEDS = range(3)
-A = Axis(np.linspace(-2.5, 2.5, 61), stats.norm(0.3, 0.5))
-SIGMA = Axis(np.linspace(0.04, 3.0, 61), stats.gamma(4, scale=1 / 8))
+SEEDS, DEFAULT_SEEDS = 300, 3
 
 
-def usual(observation, a=None):
-    a = ssm.param(dist.Normal(0.3, 0.5) if a is None else a)
-    return ssm.Model(cases.AR1(a=a, sigma=ssm.param(dist.Gamma(4.0, 8.0))), {"y": observation})
+def alone(target, method, seeds, **sizes):
+    """For each seed, the draws, the evidence with its error, and whether there is a doubt."""
+    for seed in range(seeds):
+        data = cases.series(y=target.y)
+        fit = ssm.fit(target.model, data, method, **sizes, progress=False, key=seed)
+        evidence = fit.log_evidence, fit.log_evidence_se
+        yield fit.params | {"last": fit.final_state}, evidence, bool(fit.doubts)
 
 
-def alone(model, y):
-    for seed in SEEDS:
-        fit = ssm.fit(model, cases.series(y=y), progress=False, key=seed)
-        print(fit.method, fit.settings)
-        yield fit
+def in_a_batch(target, method, seeds, **sizes):
+    """The same from copies of the series, which draw by their names."""
+    model = ssm.Model(target.model.process, target.model.observations, sites="separate")
+    data = panel(dict.fromkeys(range(seeds), target.y))
+    fit = ssm.fit(model, data, method, **sizes, keep="final", progress=False, key=0)
+    errors, drawn = fit.settings["series"]["log_evidence_se"], fit.params | {"last": fit.final_state}
+    for place, (name, row) in enumerate(fit.by_series().iterrows()):
+        is_weighed = np.isfinite(row["log_evidence"])
+        evidence = (row["log_evidence"], errors[name]) if is_weighed else (None, None)
+        yield {n: x[..., place] for n, x in drawn.items()}, evidence, bool(row["doubt"])
 
 
-def in_a_batch(model, y):
-    """Copies of the series, which draw by their names and begin with a brisk try."""
-    model = ssm.Model(model.process, model.observations, sites="separate")
-    whole = ssm.fit(model, panel(dict.fromkeys(SEEDS, y)), draws=2000, progress=False, key=0)
-    print(table := whole.by_series())
-    for place, (name, row) in enumerate(table.iterrows()):
-        yield dataclasses.replace(
-            whole,
-            **trees.take(
-                {n: getattr(whole, n) for n in ("params", "final_state")}, np.s_[..., place]
-            ),
-            method=row["method"],
-            log_evidence=row["log_evidence"] if row["method"] == "importance" else None,
-            log_evidence_se=whole.settings["series"]["log_evidence_se"][name],
-        )
+def errors_of(target, drawn, evidence):
+    """By name, each estimate's error, its standard error, and what the grid's coarseness allows."""
+    found = {}
+    for name, (parameter, edge, expected) in target.probabilities.items():
+        below = drawn[parameter] < edge
+        size = np.nan_to_num(effective_sample_size(below, rank=False), nan=below.size)
+        error = np.sqrt(expected * (1 - expected) / size)
+        found[name] = below.mean() - expected, error, grids.COARSENESS[0]
+    if evidence[0] is not None:
+        found["evidence"] = evidence[0] - target.log_evidence, evidence[1], grids.COARSENESS[1]
+    return pd.DataFrame(found, ["gap", "error", "allowed"]).T
 
 
-@pytest.fixture(params=[alone, in_a_batch])
-def fits(request):
-    return request.param
+@pytest.mark.parametrize("fits", [alone, in_a_batch])
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_default_is_right_and_has_no_doubt(name, fits):
+    target, sizes = TARGETS[name](), {} if fits is alone else {"draws": 2000}
+    for drawn, evidence, is_doubted in fits(target, "auto", DEFAULT_SEEDS, **sizes):
+        table = errors_of(target, drawn, evidence)
+        assert not is_doubted
+        assert (table["gap"].abs() < 4 * table["error"] + table["allowed"]).all(), table
 
 
-def by_quadrature(densities, x, a=A, sigma=SIGMA):
-    solved = [[grids.quadrature(densities, x, i, j) for j in sigma.points] for i in a.points]
-    return (np.array([[each[part] for each in row] for row in solved]) for part in (0, 1))
-
-
-def counted(y, x):
-    return stats.poisson.pmf(np.asarray(y)[..., None], np.exp(x))
-
-
-class Folded(ssm.Process):
-    """The drift is |theta| on one side of 0, and `steepness` times that on the other."""
-
-    theta: ssm.Scalar
-    sigma: ssm.Scalar
-    steepness: ssm.Scalar
-
-    def initial(self, u):
-        return dist.Normal(1.0, 0.8)
-
-    def step(self, x, u):
-        drift = jnp.maximum(self.theta, -self.steepness * self.theta)
-        return dist.Normal(drift + 0.7 * x, self.sigma)
-
-
-@pytest.mark.parametrize("steepness", [3.0, 30.0, 100.0])
-def test_two_modes_of_unequal_width(steepness, fits):
-    y = cases.gaussian_series(30) + 7 * (1 - 0.7 ** np.arange(30))
-    process = Folded(ssm.param(dist.Normal(0.0, 1.0)), ssm.param(dist.Gamma(4.0, 8.0)), steepness)
-    ends = np.linspace(1.5, 3.3, 200)
-    theta = Axis(np.r_[-ends[::-1] / steepness, ends], stats.norm(0, 1))
-    drift = np.maximum(theta.points, -steepness * theta.points)
-    exact = grids.kalman(y, drift[:, None], SIGMA.points)
-    for fit in fits(ssm.Model(process, {"y": cases.Noisy()}), y):
-        masses = assert_right(fit, exact, theta=theta, sigma=SIGMA)
-        narrow = masses[theta.points < 0].sum()
-        assert 0.05 < narrow < 0.95
-        grids.assert_probability(fit.params["theta"] < 0, narrow, "the narrow mode")
-
-
-def test_a_cauchy_prior_with_weak_data(fits):
-    # Zeros bound the drift from above only, so the posterior keeps the prior's lower tail.
-    y, x, prior = np.zeros(4), np.linspace(-14, 6, 251), stats.cauchy(0, 1)
-    a = Axis(prior.ppf(np.linspace(1e-6, 0.85, 86)), prior)
-    # Under any lower drift every later count is surely 0.
-    floor = np.maximum(a.points, -9.0)
-    densities = counted(y, x)
-
-    def solve(drift, sigma):
-        return grids.quadrature(densities[: 4 if drift > -4 else 2], x, drift, sigma)[0]
-
-    exact = np.array([[solve(i, j) for j in SIGMA.points] for i in floor])
-    for fit in fits(usual(cases.Census(), dist.Cauchy(0.0, 1.0)), y):
-        assert_right(fit, exact, a=a, sigma=SIGMA)
-
-
-def test_process_error_near_zero(fits):
-    y = 1 + 0.6 * np.random.default_rng(0).normal(size=60)
-    process = cases.AR1(sigma=ssm.param(dist.LogNormal(-3.0, 4.0)))
-    model = ssm.Model(process, {"y": cases.Noisy(ssm.param(dist.LogNormal(-3.0, 4.0)))})
-    wide = Axis(np.exp(np.linspace(-24, 2, 1301)), stats.lognorm(4, scale=np.exp(-3)))
-    exact = grids.kalman(y, sigma=wide.points[:, None], tau=wide.points)
-    for fit in fits(model, y):
-        assert_right(fit, exact, sigma=wide, tau=wide)
-
-
-def test_either_error_may_vanish(fits):
-    y = cases.ar1_path(15, seed=3) + 0.35 * np.random.default_rng(1).normal(size=15)
-    process = cases.AR1(sigma=ssm.param(dist.LogNormal(-3.0, 4.0)))
-    model = ssm.Model(process, {"y": cases.Noisy(ssm.param(dist.LogNormal(-3.0, 4.0)))})
-    wide = Axis(np.exp(np.linspace(-24, 2, 1301)), stats.lognorm(4, scale=np.exp(-3)))
-    exact = grids.kalman(y, sigma=wide.points[:, None], tau=wide.points)
-    for fit in fits(model, y):
-        assert_right(fit, exact, sigma=wide, tau=wide)
-
-
-def test_counts_that_are_all_zero(fits):
-    y, x = np.zeros(20), np.linspace(-16, 5, 301)
-    a = Axis(np.linspace(-3, 1, 61), A.prior)
-    exact, _ = by_quadrature(counted(y, x), x, a)
-    for fit in fits(usual(cases.Census()), y):
-        assert_right(fit, exact, a=a, sigma=SIGMA)
-
-
-def test_one_wild_count(fits):
-    y, x = np.random.default_rng(0).poisson(np.exp(cases.ar1_path(20))), np.linspace(-7, 9, 501)
-    y[11] = 600
-    a, sigma = Axis(np.linspace(-1, 1.6, 31), A.prior), Axis(np.linspace(0.7, 2.7, 31), SIGMA.prior)
-    exact, _ = by_quadrature(counted(y, x), x, a, sigma)
-    for fit in fits(usual(cases.Census()), y):
-        assert_right(fit, exact, a=a, sigma=sigma)
-
-
-class Robust(ssm.Observation):
-    def observe(self, x, u):
-        return dist.StudentT(3.0, x, 0.3)
-
-
-@pytest.mark.parametrize("jump", [2.5, 50.0])
-def test_one_outlier_under_heavy_tails(jump, fits):
-    y, x = cases.ar1_path(20), np.linspace(-5, 7, 201)
-    y[-1] += jump
-    a, sigma = Axis(np.linspace(-0.6, 1.2, 46), A.prior), Axis(SIGMA.edges / 2, SIGMA.prior)
-    exact, last = by_quadrature(stats.t.pdf(y[:, None], 3, x, 0.3), x, a, sigma)
-    for fit in fits(usual(Robust()), y):
-        masses = assert_right(fit, exact, a=a, sigma=sigma)
-        high = np.sum(masses[..., None] * last * (x > 2.05))
-        grids.assert_probability(fit.final_state > 2.05, high, "the last state")
-
-
-class Squared(ssm.Observation):
-    def observe(self, x, u):
-        return dist.Normal(x**2, 0.4)
-
-
-def test_a_path_with_two_modes(fits):
-    y, x = np.array([1.2, 0.3, 0.1, 0.0, 0.2, 0.9, 2.0, 2.6, 2.1]), np.linspace(-4, 4, 200)
-    a = Axis(np.linspace(-1.2, 1.4, 53), A.prior)
-    exact, last = by_quadrature(stats.norm.pdf(y[:, None], x**2, 0.4), x, a)
-    for fit in fits(usual(Squared()), y):
-        masses = assert_right(fit, exact, a=a, sigma=SIGMA)
-        negative = np.sum(masses[..., None] * last * (x < 0))
-        assert 0.05 < negative < 0.95
-        grids.assert_probability(fit.final_state < 0, negative, "the lower path")
-
-
-class Kinked(ssm.Observation):
-    scale: ssm.Scalar
-
-    def observe(self, x, u):
-        return dist.Laplace(x, self.scale)
-
-
-@pytest.mark.parametrize("scale", [0.3, 0.03])
-def test_errors_with_a_kink(scale, fits):
-    y, x = cases.ar1_path(15), np.linspace(-2.5, 4.5, round(60 / scale**0.8))
-    a, sigma = Axis(np.linspace(-0.5, 1.0, 26), A.prior), Axis(SIGMA.edges[::2] / 3, SIGMA.prior)
-    # The mean of the density over each cell, since it has a corner.
-    edges = np.r_[x - (x[1] - x[0]) / 2, x[-1] + (x[1] - x[0]) / 2]
-    densities = np.diff(stats.laplace.cdf(edges, y[:, None], scale)) / (x[1] - x[0])
-    exact, _ = by_quadrature(densities, x, a, sigma)
-    for fit in fits(usual(Kinked(scale)), y):
-        assert_right(fit, exact, a=a, sigma=sigma)
-
-
-class Floored(ssm.Process):
-    """Below the floor, the state is forgotten."""
-
-    a: ssm.Scalar
-    sigma: ssm.Scalar
-
-    def initial(self, u):
-        return dist.Normal(1.0, 0.8)
-
-    def step(self, x, u):
-        return dist.Normal(self.a + 0.7 * jnp.log(jnp.maximum(jnp.exp(x) - 2, 0.5)), self.sigma)
-
-
-def test_removals_that_reach_a_floor(fits):
-    y, x = np.array([4, 3, 1, 2, 5, 3, 2, 0, 1, 4, 2, 3]), np.linspace(-5, 5, 201)
-    carried = np.log(np.maximum(np.exp(x) - 2, 0.5))
-    a, densities = Axis(np.linspace(-0.6, 2, 53), A.prior), counted(y, x)
-    exact = [
-        [grids.quadrature(densities, x, i, j, carried)[0] for j in SIGMA.points] for i in a.points
-    ]
-    process = Floored(ssm.param(dist.Normal(0.3, 0.5)), ssm.param(dist.Gamma(4.0, 8.0)))
-    for fit in fits(ssm.Model(process, {"y": cases.Census()}), y):
-        assert_right(fit, np.array(exact), a=a, sigma=SIGMA)
+@pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
+@pytest.mark.parametrize("fits", [alone, in_a_batch])
+@pytest.mark.parametrize("name", TARGETS)
+def test_no_seed_is_wrong_without_a_doubt(name, fits):
+    target = TARGETS[name]()
+    every = fits(target, "importance", SEEDS, chains=4, draws=500)
+    tables = [errors_of(target, *found) for *found, is_doubted in every if not is_doubted]
+    print(f"{name}, {fits.__name__}: {len(tables)} of {SEEDS} have no doubt", end="")
+    if not tables:
+        return
+    table = pd.concat(tables)
+    scores = (table["gap"].abs() - table["allowed"]) / table["error"]
+    pooled = table.groupby(level=0)
+    error = pooled["error"].apply(np.linalg.norm) / pooled.size()
+    bias = (pooled["gap"].mean().abs() - pooled["allowed"].mean()) / error
+    print(f"; worst {scores.max():.1f} se, and pooled {bias.max():.1f} se")
+    # Each estimate alone has the chance of a false alarm that 4 se give, shared among the seeds.
+    assert scores.max() < stats.norm.isf(stats.norm.sf(4) / SEEDS), scores.nlargest(5)
+    assert bias.max() < 4, pooled["gap"].mean()
 
 
 def test_two_thousand_rows():
