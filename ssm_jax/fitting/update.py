@@ -42,7 +42,7 @@ from ssm_jax.samplers.importance.importance import Importance, Lost
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.sequential import weighted_runs as populations
 from ssm_jax.samplers.sequential.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
-from ssm_jax.samplers.sequential.tempering import temper
+from ssm_jax.samplers.sequential.stage_loop import temper
 from ssm_jax.samplers.sequential.weighted_runs import Population
 from ssm_jax.samplers.start import Starts
 from ssm_jax.storage.checkpoint import identity, keeper

@@ -16,8 +16,8 @@ from ssm_jax.errors import require_count
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_brief, jit_small
-from ssm_jax.numerics.mesh import in_blocks, to_host
-from ssm_jax.samplers import prior
+from ssm_jax.numerics.mesh import in_blocks, spread, to_host
+from ssm_jax.samplers import prior, tempering
 from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.gradient.marginal import can_marginalise, marginal_of
 from ssm_jax.samplers.gradient.metric import MAX_DENSE, Metric
@@ -26,9 +26,10 @@ from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.samplers.sequential import weighted_runs as populations
-from ssm_jax.samplers.sequential.tempering import Sampler, temper
+from ssm_jax.samplers.sequential.stage_loop import Sampler, temper
 from ssm_jax.samplers.sequential.weighted_runs import Members
 from ssm_jax.samplers.start import find_starts
+from ssm_jax.samplers.tempering import Moved, Tempered
 from ssm_jax.storage.draws import Sample, pooled
 
 _ACCEPTANCE, _DURATION = 0.75, 1.6
@@ -48,6 +49,7 @@ class SMC(Method):
     """
 
     name: ClassVar[str] = "smc"
+    revision: ClassVar[int] = 1
 
     max_steps: int = 16
 
@@ -62,13 +64,19 @@ class SMC(Method):
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
-        keys, shape = jax.random.split(key, 4), populations.shape_of(chains, draws)
+        keys, (runs, count) = jax.random.split(key, 4), populations.shape_of(chains, draws)
+        # As many particles as a move makes, so that one program serves every stage.
+        shape = runs, populations.num_ancestors(count) * populations.chain_length(count)
 
         def first() -> Sampler:
             target = _target(problem, keys[0])
             drawn = prior.prior_positions(problem.model, target.latent_size, shape, keys[1])
-            members = _all_members(target, np.asarray(drawn), keys[2], job.mesh)
-            return _Hamiltonian.of(members, keys[3], target=target, max_steps=self.max_steps)
+            members = _all_members(target, np.asarray(drawn), keys[2], job.mesh).bare()
+            sampler = _Hamiltonian.of(
+                members, keys[3], draws=count, target=target, max_steps=self.max_steps
+            )
+            sampler.raise_power()
+            return sampler
 
         return temper(problem, first, draws is None, job)
 
@@ -79,18 +87,26 @@ class _Hamiltonian(Sampler):
     max_steps: int
     step_size: float = 0.5
 
-    def move(self, ancestors: Members, repeats: int, mesh: Mesh | None) -> None:
+    def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
         target, size = self.target, self.step_size
         mean, *metric = self.moments(min(target.correlated_size, MAX_DENSE))
         steps = min(math.ceil(_DURATION / size), self.max_steps)
-        numbers: Any = map(np.asarray, (self.power, size, steps, repeats))
+        numbers: Any = map(np.asarray, (size, steps, self.next_repeats(open_ended)))
         tuning = _Tuning(mean, Metric(*metric), *numbers)
-        positions, acceptance = to_host(
-            _move(target, ancestors.position, tuning, self.chain_length, self.next_key(), mesh)
+        weighted: Any = self.weights_within_runs(), np.asarray(self.power)
+        before = Tempered(pooled(self.members.bare()), *weighted)
+        after, log_mean, acceptance = to_host(
+            _stage(target, before, tuning, self.runs, self.draws, self.next_key(), mesh)
         )
-        positions = populations.by_run(positions, self.runs)
-        members = _all_members(target, positions, self.next_key(), mesh)
-        self.replace(pooled(members), float(acceptance))
+        self.replace(after.particles, float(acceptance))
+        if self.power == 1:
+            # Only draws of the posterior need their parameters and paths.
+            self.members = _all_members(target, self.members.position, self.next_key(), mesh)
+        else:
+            with np.errstate(divide="ignore"):
+                relative = np.log(after.weights / after.weights.mean(dtype=float), dtype=float)
+            self.take_weights(relative + log_mean)
+            self.power = float(after.power)
         self.step_size = min(size * math.exp(2 * (self.acceptance - _ACCEPTANCE)), 1.2)
 
     def review(self) -> tuple[dict[str, Any], tuple[str, ...]]:
@@ -121,7 +137,6 @@ def _retuned(target: Target, position: Position, paths: Array) -> Target:
 class _Tuning(NamedTuple):
     anchor: Position
     metric: Metric
-    power: Array
     step_size: Array
     steps: Array
     repeats: Array
@@ -150,9 +165,38 @@ def _members(
 
 
 @jit_small
+def _stage(
+    target: Target,
+    state: Tempered,
+    tuning: _Tuning,
+    runs: int,
+    draws: int,
+    key: PRNGKeyArray,
+    mesh: Mesh | None,
+) -> tuple[Tempered, Float[Array, ""], Float[Array, ""]]:
+    """The next state, the log of its mean weight, and the mean acceptance."""
+    count, length = runs * populations.num_ancestors(draws), populations.chain_length(draws)
+
+    def along_chain(positions: Float[Array, "length size"]) -> tuple[Array, Array, Array]:
+        return jax.lax.map(lambda position: _terms(target, position), positions)
+
+    def move(key: PRNGKeyArray, ancestors: Members) -> Moved:
+        positions, acceptance = _move(
+            target, ancestors.position, state.power, tuning, length, key, mesh
+        )
+        terms = in_blocks(jax.vmap(along_chain), mesh)(populations.by_run(positions, count))
+        # Each device holds them all, so that the search for the next power needs no traffic.
+        log_prior, log_base, log_gain = spread(pooled(terms), mesh, None)
+        return Moved(Members(positions, log_prior, log_base, log_gain, {}, None), info=acceptance)
+
+    after, log_mean, moved = tempering.step(key, state, move, runs=runs, num_resampled=count)
+    return after, log_mean, moved.info
+
+
 def _move(
     target: Target,
-    ancestors: Array,
+    ancestors: Float[Array, "count size"],
+    power: Float[Array, ""],
     tuning: _Tuning,
     length: int,
     key: PRNGKeyArray,
@@ -165,7 +209,7 @@ def _move(
 
     def log_density(white: Position) -> Array:
         log_prior, log_base, log_gain = _terms(target, tuning.anchor + metric.colour(white))
-        total = log_prior + log_base + tuning.power * log_gain
+        total = log_prior + log_base + power * log_gain
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
     def unevaluated(white: Position) -> hmc.HMCState:

@@ -36,7 +36,7 @@ from ssm_jax.samplers.method import Method
 from ssm_jax.samplers.particle.proposal import Proposal
 from ssm_jax.samplers.particle.pseudo_marginal import Point, metropolis
 from ssm_jax.samplers.sequential import weighted_runs as populations
-from ssm_jax.samplers.sequential.tempering import Sampler, temper
+from ssm_jax.samplers.sequential.stage_loop import Sampler, temper
 from ssm_jax.samplers.sequential.weighted_runs import Extinct, Members
 from ssm_jax.storage.draws import Sample, pooled
 
@@ -259,10 +259,19 @@ class Nested(Sampler):
         )
 
     def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
-        try:
-            super().advance(problem, open_ended, mesh)
-        except Extinct:
-            raise impossible(problem, self.members.trajectory.increments) from None
+        # Filters are planned and sized on the host, between resampling and moving, so a stage
+        # cannot be one call of `tempering.step`.
+        is_tempering = self.power < 1
+        if is_tempering:
+            try:
+                self.raise_power()
+            except Extinct:
+                raise impossible(problem, self.members.trajectory.increments) from None
+        if is_tempering and self.power == 1:
+            ancestors, self.block_began = self.next_block(mesh), self.stages
+        else:
+            ancestors = self.ancestors()
+        self.move(ancestors, self.next_repeats(open_ended), mesh)
 
     def next_block(self, mesh: Mesh | None) -> Members:
         """Ancestors, each with a new filter that reaches the next horizon, if there is one."""
@@ -282,11 +291,12 @@ class Nested(Sampler):
         return to_host(_retrace(filters, *starts, np.asarray(1), self.next_key(), mesh))
 
     def move(self, ancestors: Members, repeats: int, mesh: Mesh | None) -> None:
+        """Replace the particles by chains from `ancestors`, at the present power."""
         size, best = self.filters.model.space.size, _best_scale(self.filters.model)
         mean, factor, _ = self.moments(size)
         shares: Any = map(np.asarray, (self.scale, self.independent_share))
         proposal = Proposal(mean, factor, *shares)
-        settings = (*map(np.asarray, (self.power, repeats)), self.chain_length)
+        settings = (*map(np.asarray, (self.power, repeats)), populations.chain_length(self.draws))
         chains, (accepted, independent) = to_host(
             _move(self.filters, ancestors, proposal, *settings, self.next_key(), mesh)
         )

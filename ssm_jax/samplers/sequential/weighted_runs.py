@@ -3,6 +3,7 @@
 A run resamples a few ancestors, moves each along a Markov chain, and keeps every state of those
 chains (Dau & Chopin 2022). Runs share their temperatures and tuning, but never their particles, so
 they serve as the chains of a `Fit`: R-hat, the ESS and the evidence's error see how they differ.
+The powers, the weights and the resampling are those of `samplers.tempering`.
 """
 
 import dataclasses
@@ -20,15 +21,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
-from ssm_jax.filters.particle.resampling import systematic
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import in_blocks, to_host
-from ssm_jax.samplers import convergence
+from ssm_jax.samplers import convergence, tempering
 from ssm_jax.storage.draws import pooled
 
 DEFAULT_RUNS, _DEFAULT_DRAWS = 8, 1000
-_KEPT_ESS = 0.5
 _CELLS = 32
 
 
@@ -41,6 +40,15 @@ class Members(NamedTuple):
     log_gain: Float[Array, "..."]
     params: dict[str, Array]
     trajectory: PyTree
+
+    @property
+    def log_likelihood(self) -> Float[Array, "..."]:
+        """What is tempered: the gain, wherever the prior allows the position."""
+        return jnp.where(jnp.isfinite(self.log_prior), self.log_gain, -jnp.inf)
+
+    def bare(self) -> "Members":
+        """Without the parameters and paths, which weights do not depend on."""
+        return self._replace(params={}, trajectory=None)
 
 
 class Extinct(ModelError):
@@ -55,6 +63,11 @@ def shape_of(chains: int | None, draws: int | None) -> tuple[int, int]:
 def num_ancestors(draws: int) -> int:
     """How many chains a run of `draws` particles is made of."""
     return max(int(0.8 * math.sqrt(draws)), 1)
+
+
+def chain_length(draws: int) -> int:
+    """How long each of those chains is. Together they may hold a few more than `draws`."""
+    return max(math.ceil(draws / num_ancestors(draws)), 2)
 
 
 def ess_share(log_weights: np.ndarray) -> float:
@@ -84,14 +97,11 @@ class Population:
 
     @classmethod
     def of(cls, members: Members, key: PRNGKeyArray, **others: Any) -> Self:
-        """Equally weighted particles at a power of 0."""
-        runs, draws = members.log_gain.shape
-        others |= {"log_weights": np.zeros((runs, draws)), "log_evidence": np.zeros(runs)}
-        return cls(members=members, runs=runs, draws=draws, key=key, **others)
-
-    @property
-    def chain_length(self) -> int:
-        return max(math.ceil(self.draws / num_ancestors(self.draws)), 2)
+        """Equally weighted particles at a power of 0. By default all of them count as `draws`."""
+        runs, count = members.log_gain.shape
+        others |= {"log_weights": np.zeros((runs, count)), "log_evidence": np.zeros(runs)}
+        others.setdefault("draws", count)
+        return cls(members=members, runs=runs, key=key, **others)
 
     def next_key(self) -> PRNGKeyArray:
         self.keys_used += 1
@@ -105,21 +115,19 @@ class Population:
 
     def raise_power(self) -> None:
         """Weigh the particles by as much more of their gain as halves the ESS, up to all of it."""
-        gain, room = self._gain(), 1 - self.power
-        step = _longest_step(gain[np.isfinite(gain)], room)
-        self.weigh(step)
-        self.power = 1.0 if step == room else self.power + step
+        log_weights, power = to_host(_raise_power(self.members.bare(), np.asarray(self.power)))
+        self.take_weights(log_weights)
+        self.power = float(power)
 
-    def _gain(self) -> np.ndarray:
-        gain = np.asarray(self.members.log_gain, float)
-        alive = np.isfinite(gain) & np.isfinite(self.members.log_prior)
-        if not alive.any():
+    def weigh(self, rise: float) -> None:
+        """Weigh equally weighted particles by a further power `rise` of their gain."""
+        self.take_weights(to_host(_log_weights(self.members.bare(), np.asarray(rise))))
+
+    def take_weights(self, log_weights: Float[Any, "..."]) -> None:
+        """Give equally weighted particles a stage's weights, whose means add to the evidence."""
+        if not np.isfinite(log_weights).any():
             raise Extinct("The data are impossible for every particle. Narrow the priors.")
-        return np.where(alive, gain, -np.inf)
-
-    def weigh(self, step: float) -> None:
-        """Weigh equally weighted particles by a further power `step` of their gain."""
-        self.log_weights = step * self._gain()
+        self.log_weights = np.asarray(log_weights, float).reshape(self.runs, -1)
         weights = np.exp(self.log_weights - self.log_weights.max())
         with np.errstate(divide="ignore"):
             gained = np.log(weights.mean(axis=1)) + self.log_weights.max()
@@ -138,14 +146,17 @@ class Population:
         between = np.exp(self.log_evidence - mean).var() / max(self.runs - 1, 1)
         return float(mean), math.sqrt(max(between, self.evidence_variance))
 
+    def weights_within_runs(self) -> Float[np.ndarray, " particles"]:
+        """One run after another, each on its own scale, so that a poor one does not underflow."""
+        peaks = self.log_weights.max(axis=1, keepdims=True)
+        return np.exp(self.log_weights - np.where(np.isfinite(peaks), peaks, 0)).ravel()
+
     def resampled(self, count: int) -> Members:
         """`count` particles of each run, in their old order, so that copies lie side by side."""
-        peaks = self.log_weights.max(axis=1)
-        # A run that has died out goes on from another's particles, with an evidence of 0.
-        runs = np.where(np.isfinite(peaks), np.arange(self.runs), peaks.argmax())
-        weights = np.exp(self.log_weights[runs] - peaks[runs, None])
-        chosen = np.asarray(_resample(self.next_key(), weights, count))
-        return trees.take(self.members, (runs[:, None], chosen))
+        weights = self.weights_within_runs()
+        chosen = np.asarray(_resample(self.next_key(), weights, self.runs * count, self.runs))
+        places = np.unravel_index(by_run(chosen, self.runs), self.log_weights.shape)
+        return trees.take(self.members, places)
 
     def ancestors(self) -> Members:
         """The starts of the next chains, one run after another."""
@@ -175,18 +186,6 @@ def is_ample(model: Model, params: dict[str, Any], states: PyTree) -> bool:
     cells = np.concatenate([x[..., :: -math.ceil(x.shape[2] / _CELLS)] for x in leaves], axis=2)
     path = {"the path": cells[..., convergence.moves(cells)]}
     return convergence.is_ample(model, params | path, states)
-
-
-def _longest_step(gain: np.ndarray, room: float) -> float:
-    """The power that halves the ESS, sought on the log scale: vague priors need 1e-30 and less."""
-
-    def excess(log_step: float) -> float:
-        return ess_share(math.exp(log_step) * gain) - _KEPT_ESS
-
-    if excess(math.log(room)) >= 0:
-        return room
-    shortest = math.log(0.1) - math.log(np.abs(gain).max())
-    return min(math.exp(scipy.optimize.brentq(excess, shortest, math.log(room), xtol=1e-3)), room)
 
 
 def by_run(leaf: Any, runs: int) -> Any:
@@ -249,7 +248,18 @@ def waste_free(
     return pooled(moved), notes
 
 
+_resample = jit_brief(tempering.resample)
+
+
 @jit_brief
-def _resample(key: PRNGKeyArray, weights: Array, count: int) -> Array:
-    keys = random.keys_at(key, jnp.arange(len(weights)))
-    return jax.vmap(lambda key, weights: systematic(key, weights, count))(keys, weights)
+def _log_weights(members: Members, rise: Float[Array, ""]) -> Float[Array, " particles"]:
+    return tempering.log_weights(members.log_likelihood.ravel(), rise)
+
+
+@jit_brief
+def _raise_power(
+    members: Members, power: Float[Array, ""]
+) -> tuple[Float[Array, " particles"], Float[Array, ""]]:
+    log_likelihood = members.log_likelihood.ravel()
+    rise = tempering.next_rise(log_likelihood, 1 - power)
+    return tempering.log_weights(log_likelihood, rise), tempering.raised(power, rise)

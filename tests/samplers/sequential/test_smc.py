@@ -16,6 +16,8 @@ from ssm_jax.filters import rows_of
 from ssm_jax.filters.particle.retrace import Held, Retracing, filter_until
 from ssm_jax.samplers.sequential.weighted_runs import Members, Population, by_run
 from tests import cases, oracles
+from tests.storage.test_checkpoint import crash_at_every_step
+from tests.storage.test_checkpoint import model as with_prior
 
 
 def tempered(prior_sd, seed):
@@ -44,6 +46,23 @@ def test_the_standard_error_is_honest():
     scores = np.array([tempered(100.0, seed) for seed in range(100)])
     # The root mean square of 100 normal scores has an sd of 0.07; the error may be a little large.
     assert 0.65 < np.sqrt(np.mean(scores**2)) < 1.25
+
+
+def test_a_poor_run_keeps_its_own_particles():
+    gain = np.array([[0.0, -1e3], [-2e3, -3e3]])
+    members = Members(np.arange(4).reshape(2, 2, 1), 0 * gain, 0 * gain, gain, {}, None)
+    population = Population.of(members, jax.random.key(0))
+    population.weigh(1.0)
+    assert population.resampled(2).position.ravel().tolist() == [0, 0, 2, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
+def test_tempered_smc_resumes_from_every_stage(tmp_path):
+    vague = with_prior(prior_sd=100.0, observation=cases.Noisy)
+    fit, _ = crash_at_every_step(tmp_path, model=vague, method="smc", draws=31)
+    assert fit.shape == (2, 31)
+    assert fit.settings["stages"] > 2
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
 from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.sequential.weighted_runs import Members, Population, is_ample
+from ssm_jax.samplers.sequential.weighted_runs import Population, is_ample
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 
 _MOST_STAGES, _MOST_REPEATS = 500, 8
@@ -31,37 +31,20 @@ class Sampler(Population, abc.ABC):
     block_began: int = 0
 
     @abc.abstractmethod
-    def move(self, ancestors: Members, repeats: int, mesh: Mesh | None) -> None:
-        """Replace the particles by chains from `ancestors`, at the present power."""
-
-    def next_block(self, mesh: Mesh | None) -> Members:
-        """The ancestors after a power of 1. If more data are to come, set the power back to 0."""
-        return self.ancestors()
+    def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
+        """Take one stage. If it ends with `repeats`, the particles are draws of the posterior."""
 
     @abc.abstractmethod
     def review(self) -> tuple[dict[str, Any], tuple[str, ...]]:
         """The settings that tuning chose, and any doubts."""
 
-    def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
-        """Resample and move once."""
-        if self.repeats:
-            ancestors = self.ancestors()
-        elif self.stages - self.block_began >= _MOST_STAGES:
-            raise ModelError(
-                f"Tempering stalled at a power of {self.power:.2g} after {_MOST_STAGES} stages. "
-                'Narrow the priors, or use method="auto".'
-            )
-        else:
-            self.raise_power()
-            if self.power < 1:
-                ancestors = self.ancestors()
-            else:
-                ancestors, self.block_began = self.next_block(mesh), self.stages
+    def next_repeats(self, open_ended: bool) -> int:
+        """The moves for each particle of this stage: one, but ever more at the posterior."""
         if self.power == 1:
             # Enough that most draws differ from the one before.
             due = math.ceil(0.7 / max(self.acceptance, 0.1)) if open_ended else 1
             self.repeats = min(max(2 * self.repeats, due), _MOST_REPEATS)
-        self.move(ancestors, max(self.repeats, 1), mesh)
+        return max(self.repeats, 1)
 
 
 def temper(problem: Problem, first: Callable[[], Sampler], open_ended: bool, job: Job) -> Sample:
@@ -78,6 +61,11 @@ def temper(problem: Problem, first: Callable[[], Sampler], open_ended: bool, job
             drawn, most = by_chain(stage.blocks), sampler.repeats == _MOST_REPEATS
             if not open_ended or most or is_ample(problem.model, drawn.params, drawn.states):
                 return stage._replace(finished=True)
+        if sampler.power < 1 and sampler.stages - sampler.block_began >= _MOST_STAGES:
+            raise ModelError(
+                f"Tempering stalled at a power of {sampler.power:.2g} after {_MOST_STAGES} stages. "
+                'Narrow the priors, or use method="auto".'
+            )
         sampler.advance(problem, open_ended, job.mesh)
         if not sampler.repeats:
             return Stage(sampler)
