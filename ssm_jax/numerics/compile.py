@@ -38,12 +38,6 @@ class Jitted(Generic[R]):
         program, arrays = self._program(packed)
         return unpack(program(arrays) if program else self._plain(self._options(arrays))(packed))
 
-    def prepare(self, *args: Any, **kwargs: Any) -> None:
-        """Have another thread compile what a later call with arguments of these shapes needs."""
-        program, arrays = self._program(pack((args, kwargs)))
-        if program:
-            program.prepare(arrays, is_awaited=False)
-
     def _program(self, packed: PyTree) -> tuple[kept.Program | None, list]:
         leaves, structure = jax.tree.flatten(packed)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]

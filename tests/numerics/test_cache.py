@@ -245,13 +245,6 @@ def test_a_reader_never_sees_half_of_a_write(place):
             assert entry.code == bytes([entry.header["by"]]) * 200_000
 
 
-def test_a_prepared_program_is_compiled_once():
-    with compilations() as compiled:
-        applied.prepare(scaled, np.zeros(3))
-        assert applied(scaled, X).total.tolist() == [0, 2, 4]
-    assert len(compiled) == 1
-
-
 def test_shapes_are_kept_too(place):
     found = shapes_of(scaled, X)
     (path,) = place.iterdir()

@@ -1,12 +1,11 @@
 """The most probable path, from a start that may be far from it. Pure."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian import path
@@ -36,28 +35,13 @@ class Mode(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-class _Loud(Bootstrap):
-    """A bootstrap filter whose noise is magnified, with no weight to undo that."""
-
-    loudness: Any
-
-    def noise(self, key: PRNGKeyArray, num_particles: int, row: Row, first: bool) -> Noise:
-        noise = super().noise(key, num_particles, row, first)
-        return noise._replace(normal=self.loudness * noise.normal)
-
-
-def scout(model: Model, rows: Row, key: PRNGKeyArray, loudness: Any = 1.0) -> Reference:
-    """A start from a small bootstrap filter, which may lie near any of the path's modes.
-
-    Louder noise reaches those that the process makes unlikely.
-    """
-    loop = ParticleFilter(_Loud(model, loudness), _SCOUTS, 1.0)
+def scout(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
+    """A start from a small bootstrap filter, which may lie near any of the path's modes."""
+    loop = ParticleFilter(Bootstrap(model), _SCOUTS, 1.0)
     return path.reference_at(model, sample_trajectory(loop, key, rows).path)
 
 
-def climb(
-    model: Model, rows: Row, start: Reference, tolerance: float = 1e-2, length: Any = None
-) -> Mode:
+def climb(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) -> Mode:
     """Damped Gauss-Newton steps, until one gains less than `tolerance`. It has no gradient.
 
     Each trial step is taken by the true model, with the plan's feedback, so that every reference
@@ -67,12 +51,12 @@ def climb(
     def improve(carry: tuple) -> tuple:
         mode, height, _, number = carry
         old, is_bold = mode.reference, (number >= _FIRST_BOLD) & (number % 2 == 0)
-        plan = path.plan_at(model, rows, old, length, is_bold)
+        plan = path.plan_at(model, rows, old, None, is_bold)
 
         def trial(share: Array) -> path.Walk:
             later = jax.vmap(_damped, (0, 0, None))(plan.later, old.states[1:], share)
             damped = Plan(_damped(plan.first, old.states[0], share), later)
-            return path.walk(model, rows, damped, None, length=length)
+            return path.walk(model, rows, damped, None)
 
         trials = jax.vmap(trial)(jnp.array(_SHARES))
         best = trees.take(trials, jnp.argmax(trials.height))

@@ -4,8 +4,6 @@ Curvature at the mode misleads beside a floor and under Student-t errors. Weight
 so long a tail that most runs fall short of the likelihood, and yet agree with each other.
 """
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,13 +24,6 @@ _FACTORS = (1.0, 1.2, 1.5, 2.0, 3.0, 5.0, 8.0)
 _NEGLIGIBLE = 9.0
 
 
-class Widths(NamedTuple):
-    """By how much each axis of each row's noise is widened."""
-
-    first: Float[Any, " initial_noise"]
-    later: Float[Any, "steps noise"]
-
-
 def log_prospect(model: Model, guide: Guide, before: PyTree, u: Row) -> Float[Array, ""]:
     """The approximate log-density of the data from row `u` on, up to a constant."""
     miss = path.miss_of(model, guide, before, u)
@@ -41,38 +32,25 @@ def log_prospect(model: Model, guide: Guide, before: PyTree, u: Row) -> Float[Ar
 
 
 def widened(model: Model, rows: Row, plan: Plan, reference: Reference) -> Plan:
-    """The plan at its own `widths`."""
-    return widened_by(plan, widths(model, rows, plan, reference))
-
-
-def widened_by(plan: Plan, factors: Widths) -> Plan:
-    """The plan at given widths, which may have been found for other parameters."""
-
-    def one(guide: Guide, factor: Array) -> Guide:
-        scale = guide.steering.scale * factor[..., None, :]
-        return guide._replace(steering=guide.steering._replace(scale=scale))
-
-    return Plan(*map(one, plan, factors))
-
-
-def widths(model: Model, rows: Row, plan: Plan, reference: Reference) -> Widths:
-    """The widths that make a plan's weights steadiest. For an exact plan they are all 1.
+    """The plan at the widths that make its weights steadiest. An exact plan stays as it is.
 
     A row is judged by its true step and data, and by the next row's true step.
     """
+
+    def one(guide: Guide, before: PyTree, u: Row, coming: tuple | None) -> Guide:
+        scale = guide.steering.scale * _factors(model, guide, before, u, coming)
+        return guide._replace(steering=guide.steering._replace(scale=scale))
+
     if (count := len(rows.t)) == 1:
-        only = _factors(model, plan.first, None, trees.take(rows, 0), None)
-        return Widths(only, jnp.ones_like(plan.later.usual))
+        return Plan(one(plan.first, None, trees.take(rows, 0), None), plan.later)
     steps = trees.take(rows, slice(1, None))
     # The last row has no next one, so it is given itself, which then counts for nothing.
     after = np.minimum(np.arange(count), count - 2)
     coming = *trees.take((plan.later, steps), after), jnp.arange(count) < count - 1
     befores = jax.vmap(path.chart_of(model).to_state)(reference.states[:-1])
-    return Widths(
-        _factors(model, plan.first, None, trees.take(rows, 0), trees.take(coming, 0)),
-        jax.vmap(lambda *each: _factors(model, *each))(
-            plan.later, befores, steps, trees.take(coming, slice(1, None))
-        ),
+    return Plan(
+        one(plan.first, None, trees.take(rows, 0), trees.take(coming, 0)),
+        jax.vmap(one)(plan.later, befores, steps, trees.take(coming, slice(1, None))),
     )
 
 

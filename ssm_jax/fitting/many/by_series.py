@@ -1,7 +1,7 @@
 """How each of many independent series fared, and the fit without those that failed."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,8 +19,6 @@ from ssm_jax.storage.record import Record
 # The setting that holds, for each of these columns, the entries of the sites that have one.
 SETTING = "series"
 _COLUMNS = ("method", "log_evidence", "doubt", "failure")
-# A method that has these for a series may note them too, and they are then not computed again.
-DIAGNOSTICS = ("ess", "r_hat")
 
 
 def noted(sample: Sample, **columns: Mapping[str, Any]) -> Sample:
@@ -60,7 +58,7 @@ def table(fit: Record) -> pd.DataFrame:
         raise ModelError(
             'This is no fit of independent series: see summary(), or fit with sites="separate".'
         )
-    ess, r_hat = _diagnostics(fit, sites)
+    ess, r_hat = _diagnostics(fit, len(sites))
     found = pd.DataFrame(
         {
             "rows": fit.data.lengths,
@@ -79,16 +77,8 @@ def table(fit: Record) -> pd.DataFrame:
     return found[["method", "rows", "ess", "r_hat", *_COLUMNS[1:]]]
 
 
-def _diagnostics(fit: Record, sites: Sequence[str]) -> Float[np.ndarray, "2 sites"]:
+def _diagnostics(fit: Record, sites: int) -> tuple[Float[np.ndarray, " sites"], ...]:
     """The lowest ESS and the highest R-hat of each series."""
-    notes = [fit.settings.get(SETTING, {}).get(name, {}) for name in DIAGNOSTICS]
-    found = np.array([[entries.get(site, np.nan) for site in sites] for entries in notes], float)
-    if (unknown := np.isnan(found).any(axis=0)).any():
-        # A slice copies no draws.
-        some: Any = slice(None) if unknown.all() else unknown
-        each = [
-            np.reshape(diagnose(x[:, :, some]), (2, unknown.sum(), -1)) for x in fit.params.values()
-        ]
-        ess, r_hat = np.concatenate(each, axis=-1)
-        found[:, some] = ess.min(axis=-1), r_hat.max(axis=-1)
-    return found
+    each = [np.reshape(diagnose(x), (2, sites, -1)) for x in fit.params.values()]
+    ess, r_hat = np.concatenate(each, axis=-1)
+    return ess.min(axis=-1), r_hat.max(axis=-1)

@@ -114,8 +114,7 @@ def _reweighted(fit: Record, log_weights: np.ndarray, key: PRNGKeyArray) -> Samp
         fit.data.sites or (), (highest + np.log(weights.mean(axis=0))).tolist(), strict=True
     )
     evidence = {name: known[name] + gain for name, gain in gains if name in known}
-    outdated: dict[str, dict] = {name: {} for name in by_series.DIAGNOSTICS}
-    return by_series.noted(sample, log_evidence=evidence, **outdated)
+    return by_series.noted(sample, log_evidence=evidence)
 
 
 def _resampled(

@@ -4,7 +4,6 @@ There are two keys. If all that the function can read is known, the first finds 
 tracing. Otherwise the function is traced, and the text of the program is the key.
 """
 
-import concurrent.futures
 import contextlib
 import dataclasses
 import functools
@@ -22,7 +21,6 @@ from ssm_jax.numerics.cache import entries, executables, keys, outlines
 from ssm_jax.numerics.cache.entries import Entry
 
 T = TypeVar("T")
-_workers = concurrent.futures.ThreadPoolExecutor(thread_name_prefix="ssm_jax_compiler")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +76,10 @@ class Program:
         self._is_untried, self._may_load = False, True
         self._bytes = 0
         self._run: Callable[[list], list] | None = None
-        self._compiling: concurrent.futures.Future | None = None
 
     def __call__(self, arrays: list) -> PyTree:
-        self.prepare(arrays, is_awaited=True)
-        if compiling := self._compiling:
-            self._compiling = None
-            self._run = compiling.result()
+        if self._run is None:
+            self._find_or_compile(arrays)
         assert self._run is not None
         hardware.require_room(self._call.function.__name__, self._bytes)
         try:
@@ -106,10 +101,7 @@ class Program:
     def _flat_outline(self) -> tuple[list, Any]:
         return jax.tree.flatten(self._outline)
 
-    def prepare(self, arrays: list, is_awaited: bool) -> None:
-        """Find or trace the program. Unless it `is_awaited`, another thread compiles it."""
-        if self._run or self._compiling:
-            return
+    def _find_or_compile(self, arrays: list) -> None:
         with _a_miss():
             if self._folder:
                 self._key = keys.of_call(*self._call.subject, self._call.setting())
@@ -132,11 +124,7 @@ class Program:
                 self._key = keys.of_module(lowered.as_text(), self._call.setting())
             if self._load(has_outline=False):
                 return
-        compile_it = functools.partial(self._compiled, lowered, options, header)
-        if is_awaited:
-            self._run = compile_it()
-        else:
-            self._compiling = _workers.submit(compile_it)
+        self._run = self._compiled(lowered, options, header)
 
     def _load(self, has_outline: bool) -> bool:
         place = self._may_load and self._folder
