@@ -12,7 +12,6 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting import choice
 from ssm_jax.samplers.chains import BLOCK, ChainMethod
 from ssm_jax.samplers.convergence import missed_mass
-from ssm_jax.samplers.importance import adaptive, verdict
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.start import Leads, Starts, with_leads
 from ssm_jax.storage.draws import Draws
@@ -21,6 +20,7 @@ from tests.fitting import test_series
 from tests.fitting.test_exact_posteriors import SERIES, exact, model_of
 from tests.fitting.test_hard_fits import Flock, Sighted
 from tests.outside import assert_agrees, by_row
+from tests.samplers.importance.forcing import fall_short
 from tests.storage.test_checkpoint import Crash, assert_same, stopping
 
 DATA = cases.series(y=SERIES["counts"])
@@ -96,8 +96,7 @@ def test_chains_that_get_nowhere_are_stopped_unless_they_were_asked_for():
 
 @pytest.fixture
 def falling_short(monkeypatch):
-    monkeypatch.setattr(verdict, "MOST_PARETO_K", -10.0)
-    monkeypatch.setattr(adaptive, "_MOST_ATTEMPTS", 1)
+    fall_short(monkeypatch)
 
 
 @pytest.mark.slow

@@ -1,6 +1,4 @@
-"""A prior learned across series, results streamed in parts, and the turns that series take."""
-
-import threading
+"""A prior learned across series, and results streamed in parts."""
 
 import equinox as eqx
 import jax
@@ -12,14 +10,14 @@ from scipy import integrate, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.sites import tilts
-from ssm_jax.fitting.many import learned_prior, turns
+from ssm_jax.fitting.many import learned_prior
 from ssm_jax.fitting.many.series import Separately
-from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.forecasting.results import streaming
 from ssm_jax.models.priors import SplitNormal
 from ssm_jax.storage.draws import Sample
 from tests.fitting.test_series import panel
 from tests.outside import assert_agrees
+from tests.samplers.importance.forcing import fall_short
 from tests.scale import launch
 
 SHARES = np.random.default_rng(0).dirichlet(np.linspace(0.1, 2, tilts.COMPONENTS))
@@ -155,16 +153,13 @@ def test_streamed_results_are_exact_spare_a_bad_series_and_resume(tmp_path, monk
 
 @pytest.mark.slow
 def test_a_series_that_only_chains_find_impossible_is_left_out(monkeypatch):
-    def falling_short(self, judged, plain=EachSeries._site):
-        return plain(self, judged)._replace(remedy="hmc", fault="it was made to")
-
     def losing_one(self, problem, sites, draws, chains, key, job):
         shape = chains, draws, len(sites)
         states = np.ones((*shape, len(problem.data)))
         drawn = Sample({"rate": np.random.default_rng(0).gamma(9, size=shape)}, states)
         return drawn, np.empty(0, int), {1: ssm.ModelError("No chain can start.")}
 
-    monkeypatch.setattr(EachSeries, "_site", falling_short)
+    fall_short(monkeypatch)
     monkeypatch.setattr(Separately, "run_sites", losing_one)
     with pytest.warns(ssm.ReliabilityWarning) as said:
         fit = ssm.fit(MODEL, panel(counts(3)), progress=False, key=0)
@@ -184,34 +179,3 @@ def test_a_batch_is_exact_on_a_mesh(layout, tmp_path):
     rates = launch.run(f"{__name__}:fitted_on", layout, tmp_path)["rate"]
     for place, y in enumerate(counts(5).values()):
         assert_agrees({"rate": rates[:, :, place]}, exact(y)[0])
-
-
-def test_routines_are_served_together_and_leave_no_thread_after_an_error():
-    batches, threads = [], set(threading.enumerate())
-
-    def routine(count):
-        return lambda ask: [ask((count, turn)) for turn in range(count)]
-
-    def serve(requests):
-        batches.append(requests)
-        return [lambda request=request: sum(request) for request in requests]
-
-    assert turns.in_turns([routine(2), routine(0), routine(1)], serve) == [[2, 3], [], [1]]
-    assert batches == [[(2, 0), (1, 0)], [(2, 1)]]
-    with pytest.raises(ZeroDivisionError):
-        turns.in_turns([routine(5), lambda ask: ask((0, 0)) / 0, routine(5)], serve)
-    for thread in set(threading.enumerate()) - threads:
-        thread.join(10)
-        assert not thread.is_alive()
-
-
-def test_a_request_that_is_put_off_is_served_later():
-    batches = []
-
-    def serve(requests):
-        batches.append(requests)
-        return [(lambda n=n: -n) if n == min(requests) else None for n in requests]
-
-    routines = [lambda ask: [ask(3)], lambda ask: [ask(1), ask(2), ask(4)]]
-    assert turns.in_turns(routines, serve) == [[-3], [-1, -2, -4]]
-    assert batches == [[3, 1], [3, 2], [3, 4], [4]]

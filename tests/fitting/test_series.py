@@ -1,4 +1,4 @@
-"""Independent series, fitted each in its turn or as one batch."""
+"""Independent series, fitted by the default engine or by chains."""
 
 import jax
 import numpy as np
@@ -8,8 +8,11 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
-from ssm_jax.fitting.many import series, weighed_series
+from ssm_jax.core.problem import prepare
+from ssm_jax.fitting.many import series
 from ssm_jax.samplers import convergence
+from ssm_jax.samplers.importance.budget import Budget
+from ssm_jax.samplers.importance.tries import Tries
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
 
@@ -167,5 +170,23 @@ def test_an_impossible_series_is_named_and_spares_the_rest(tmp_path):
 
 
 def test_series_share_a_few_programs_and_wait_only_for_their_like():
-    groups = weighed_series._groups([300, 20, 65, 31, 256, 60], None)
-    assert groups == [[1, 3, 5], [2, 4], [0]]
+    data = panel({f"s{n}": np.ones(rows) for n, rows in enumerate([300, 20, 65, 31, 256, 60])})
+    tries = Tries(prepare(model_of(cases.Census()), data), (4, 500), None, is_apart=True)
+    groups = tries._groups(np.arange(6), Budget(4096, 4, 800, 2048), None)
+    found = [(places.tolist(), rows) for places, rows, _ in groups]
+    assert found == [([1, 3, 5], 64), ([2, 4], 256), ([0], 320)]
+
+
+@pytest.mark.slow
+def test_the_draws_of_a_series_do_not_depend_on_the_rest_of_the_table():
+    def fitted(values):
+        return ssm.fit(model_of(cases.Census()), panel(values), draws=1000, progress=False, key=0)
+
+    # Another place, another call of the program, and more padding.
+    crowd = {f"s{n}": np.arange(n, n + 12) % 7 for n in range(17)}
+    few, many = fitted(COUNTS), fitted(crowd | {"fen": COUNTS["fen"], "twin": COUNTS["fen"]})
+    own, there, twin = few.data.sites.index("fen"), *map(many.data.sites.index, ["fen", "twin"])
+    for name, draws in many.params.items():
+        np.testing.assert_allclose(draws[:, :, there], few.params[name][:, :, own], atol=1e-8)
+        assert not np.allclose(draws[:, :, there], draws[:, :, twin])
+    np.testing.assert_allclose(many.states[:, :, there, :4], few.states[:, :, own, :4], atol=1e-8)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -14,9 +15,10 @@ import ssm_jax as ssm
 from ssm_jax.cli import arguments, modelling
 from ssm_jax.core import weeks
 from ssm_jax.core.calendars import workdays
-from ssm_jax.core.problem import prepare
+from ssm_jax.core.problem import padded_rows, prepare
 from ssm_jax.samplers.catalogue import METHODS
-from ssm_jax.samplers.importance.weigher import Effort, Weigher
+from ssm_jax.samplers.importance.budget import Budget
+from ssm_jax.samplers.importance.likelihoods import likelihood_of
 
 ROOT = Path(__file__).parents[2]
 COUNTING = """
@@ -115,7 +117,7 @@ def test_an_edit_between_processes_gives_the_new_answer(tmp_path):
         return in_a_new_process(code + "print(json.dumps(work))", tmp_path, seed)
 
     first, again = fitted(1), fitted(2)
-    assert "weigh" in first["traced"] and again["traced"] == again["compiled"] == []
+    assert "_tried" in first["traced"] and again["traced"] == again["compiled"] == []
     assert again["evidence"] == first["evidence"]
     prior = fitted(3, prior="Normal(0.0, 4.0)")
     assert prior["compiled"] == []
@@ -137,7 +139,7 @@ def test_next_years_table_is_neither_traced_nor_compiled(tmp_path):
         flags = [str(table), "--time=year", "--count=n", f"--out={tmp_path / 'out'}"]
         return in_a_new_process(code, tmp_path / "programs", rows, "forecast", *flags)
 
-    assert "scout" in command(22)["traced"]
+    assert "_tried" in command(22)["traced"]
     assert command(23) == {"traced": [], "compiled": []}
     assert "2023" in (tmp_path / "out" / "forecast.csv").read_text().splitlines()[1]
 
@@ -146,11 +148,19 @@ def test_next_years_table_is_neither_traced_nor_compiled(tmp_path):
 def test_padding_changes_no_likelihood():
     data = ssm.Data({"t": np.arange(5), "n": [12, 7, np.nan, 30, 18]}, time="t")
     problem = prepare(ssm.Model(ssm.models.Gompertz(), {"n": ssm.models.Poisson()}), data)
-    positions, found = np.random.default_rng(0).normal(0, 0.5, (8, 3)), []
-    for length in (5, 8):
-        weigher, rng = Weigher.of(problem, None, length), np.random.default_rng(1)
-        start = weigher.blank._replace(states=weigher.blank.states + 2.5)
-        weighed = weigher.weigh(rng, positions, start, np.zeros(8, int), Effort(3, 1))
-        found.append(weighed.log_likelihood)
-    assert np.isfinite(found).all()
-    np.testing.assert_allclose(*found, rtol=1e-10)
+    model, positions = problem.model, np.random.default_rng(0).normal(0, 0.5, (8, 3))
+
+    def likelihoods(rows, length):
+        likelihood = likelihood_of(model, rows, Budget(4096, 4, 800, 2048), length)
+
+        def one(position, key):
+            found = likelihood.weigh(model.space.constrain(position)[0], position[:0], key)
+            return found.log_likelihood, found.approximation
+
+        return jax.jit(jax.vmap(one))(positions, jax.random.split(jax.random.key(1), 8))
+
+    plain, padded = likelihoods(problem.rows, None), padded_rows(problem.rows, model, 8)
+    assert np.isfinite(plain).all()
+    # A CPU skips the rows that pad, and an accelerator steps through them.
+    for length in (5, None):
+        np.testing.assert_allclose(likelihoods(padded, length), plain, rtol=1e-10)

@@ -15,11 +15,13 @@ from ssm_jax import dist
 from ssm_jax.cli import main
 from ssm_jax.cli.devices import check, trials
 from ssm_jax.core.problem import prepare
-from ssm_jax.filters.gaussian import path, path_mode
+from ssm_jax.filters.gaussian import laplace_filter, path, path_mode
 from ssm_jax.filters.particle import genealogy, resampling, retrace
 from ssm_jax.numerics import hardware, loops, reductions
 from ssm_jax.numerics.compile import jit
-from ssm_jax.samplers.importance.weigher import Effort, Weigher
+from ssm_jax.samplers.importance import space
+from ssm_jax.samplers.importance.budget import Budget
+from ssm_jax.samplers.importance.likelihoods import likelihood_of
 from tests.cases import Census, series
 from tests.fitting import test_exact_posteriors as exact_posteriors
 from tests.fitting import test_series as apart
@@ -193,28 +195,25 @@ def test_the_approximation_of_a_skewed_path_with_a_lag():
         start = path_mode.scout(model, rows, key)
         mode, plan, value = path_mode.climb(model, rows, start)
         refined = path.refine(model, rows, start, 2)
-        spread = path.spread_about(model, rows, mode, plan)
-        return mode, value, refined, spread, path.walk(model, rows, plan, key)
+        filtered = laplace_filter.run(model, rows, jnp.zeros(2), 3)
+        return mode, value, refined, filtered, path.walk(model, rows, plan, key)
 
     assert_same(lambda: everything(model, rows, jax.random.key(1)), 1e-7)
 
 
 @pytest.mark.slow
-def test_stacked_tasks_weigh_the_same_draws_whatever_the_memory(monkeypatch):
+def test_the_engine_weighs_the_same_draws_whatever_the_memory(monkeypatch):
     problem = prepare(calls.model(0), calls.table(0))
-    positions = np.random.default_rng(0).normal(0, 0.3, (1100, 2))
+    points = np.random.default_rng(0).normal(0, 0.3, (1280, 2))
+    monkeypatch.setattr(space, "_AT_ONCE", {"cpu": 2**30, "accelerator": 1})
 
-    def call():
-        weigher, chosen = Weigher.of(problem, None), np.zeros(len(positions), int)
-        if not hardware.is_cpu():
-            monkeypatch.setattr(hardware, "free_memory", lambda: 5e6)
-            assert weigher.tasks_that_fit(8, None, ()) == 2
-        found = weigher.weigh(
-            np.random.default_rng(1), positions, weigher.blank, chosen, Effort(2, 1)
-        )
-        return found.log_target, found.paths
+    def weighed(points, key):
+        length = len(problem.data) if hardware.is_cpu() else None
+        likelihood = likelihood_of(problem.model, problem.rows, Budget(1280, 4, 200, 128), length)
+        own = space.Space.with_prior_draws(likelihood, 128, None, key)[0]
+        return own.mapped(own.draw, points, jax.random.split(key, len(points)))
 
-    assert_same(call)
+    assert_same(lambda: jax.jit(weighed)(points, jax.random.key(1)))
 
 
 class Drifting(ssm.Process):
@@ -255,8 +254,7 @@ def test_series_by_chains_are_exact():
 
 
 @pytest.mark.validate
-def test_series_whose_searches_wait_for_each_other_are_exact(monkeypatch):
-    monkeypatch.setattr("ssm_jax.fitting.many.slots._ACCELERATOR_ROWS", 256)
+def test_series_that_are_tempered_side_by_side_are_exact():
     with as_on_a_gpu():
         fit = ssm.fit(apart.model_of(Census()), apart.panel(apart.COUNTS), draws=2000, key=0)
     assert fit.method == "importance"
@@ -268,7 +266,6 @@ def test_series_whose_searches_wait_for_each_other_are_exact(monkeypatch):
 def test_every_trial_is_right_by_these_branches_in_float32(number, float32):
     trial = trials.trials(0.01)[number]
     with as_on_a_gpu(), pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ssm_jax.fitting.many.slots._ACCELERATOR_ROWS", 256)
         patch.setattr(hardware, "placed", lambda *_: jax.default_matmul_precision("highest"))
         assert (abs(np.asarray(trial.run(jax.devices()[0])) - trial.truth) <= trial.allowed).all()
 

@@ -169,5 +169,6 @@ def test_the_climb_reaches_a_kink_that_is_hundreds_of_its_scales_away():
     mode = jax.jit(path_mode.climb)(model, rows, flat_reference(model, rows, -5.0))
     # The error's slope of 100 outpulls the process, so the mode is the datum.
     assert mode.reference.states[1, 0] == pytest.approx(2.5, abs=0.03)
-    sd = path.spread_about(model, rows, mode.reference, mode.plan)
-    assert sd[1, 0] == pytest.approx(0.01, rel=0.01)
+    # The plan is as wide as the error. The sd of 100,000 draws has an error of 0.2%.
+    sd = jax.jit(walks, static_argnums=3)(model, rows, mode.plan, 100_000).path[:, 1].std()
+    assert sd == pytest.approx(0.01, rel=0.01)

@@ -11,13 +11,13 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.samplers.gradient.target import Target
-from ssm_jax.samplers.importance import adaptive, verdict
 from ssm_jax.storage.draws import pooled
 from tests import cases
 from tests.samplers.calibration.ranks import coverage, uniform_ranks, uniformity
+from tests.samplers.importance.forcing import fall_short
 
 SETS, ROWS, HORIZON, BLANK = 500, 8, 3, 2
-# With 10 samplers and 9 checks of each, right code fails by chance less than once in a hundred.
+# With 11 samplers and 9 checks of each, right code fails by chance less than once in a hundred.
 FALSE_ALARM = 1e-4
 LEVELS = (0.5, 0.8, 0.95)
 BATCHED = {
@@ -99,25 +99,52 @@ def show(name, found, covered):
     print(f"\n| {name} | {' | '.join(cells)} |")
 
 
+def assert_calibrated(name, found, truth, draws):
+    covered = [coverage(truth["future"], draws["future"], level) for level in LEVELS]
+    show(name, found, covered)
+    assert min(found.values()) > FALSE_ALARM, found
+    for level, share in zip(LEVELS, covered, strict=True):
+        assert stats.binomtest(round(share * SETS), SETS, level).pvalue > FALSE_ALARM, level
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize("name", [*BATCHED, *ONE_AT_A_TIME])
 def test_ranks_are_uniform_and_forecast_intervals_cover(name, monkeypatch):
     if name == "auto":
-        # These sets are easy. A stricter verdict hands over a good share, chosen by their weights.
-        monkeypatch.setattr(verdict, "MOST_PARETO_K", 0.3)
-        monkeypatch.setattr(adaptive, "_MOST_ATTEMPTS", 1)
+        # These sets are easy. A stricter verdict hands over about half, chosen by their weights.
+        fall_short(monkeypatch, most_pareto_k=0.4)
     gaussian = "Kalman" in name
     truth, y = simulated(gaussian)
     if name in BATCHED:
         draws = fit_together(BATCHED[name], y, gaussian)
     else:
         draws = fit_in_turn(ONE_AT_A_TIME[name], y)
-    found = p_values(truth, draws, y, gaussian)
-    covered = [coverage(truth["future"], draws["future"], level) for level in LEVELS]
-    show(name, found, covered)
-    assert min(found.values()) > FALSE_ALARM, found
-    for level, share in zip(LEVELS, covered, strict=True):
-        assert stats.binomtest(round(share * SETS), SETS, level).pvalue > FALSE_ALARM, level
+    assert_calibrated(name, p_values(truth, draws, y, gaussian), truth, draws)
+
+
+@pytest.mark.validate
+def test_the_pure_engine_under_jit():
+    def one(each):
+        return ssm.posterior(model_of(False), ssm.Data.from_arrays({"y": each[0]}), key=each[1])
+
+    (truth, y), rng = simulated(False), np.random.default_rng(1)
+    keys = jax.random.split(jax.random.key(0), SETS)
+    found = jax.device_get(jax.jit(lambda *every: jax.lax.map(one, every))(y, keys))
+    print(f"{found.is_reliable.sum()} of {SETS} are reliable")
+    assert found.is_reliable.mean() > 0.9
+    chosen = np.array([rng.choice(len(own), 500, p=own) for own in np.exp(found.log_weights)])
+    draws = found.params | {"last row": found.final_state}
+    draws = {name: np.take_along_axis(values, chosen, 1) for name, values in draws.items()}
+    draws["future"] = draws["last row"]
+    for _ in range(HORIZON):
+        draws["future"] = rng.normal(draws["a"] + 0.7 * draws["future"], draws["sigma"])
+    truth["last row"] = truth["x"][:, -1]
+    # A sampler that ignored the data would pass on all the others.
+    for values, count in [(truth, y[:, -1]), (draws, y[:, -1:])]:
+        values["fit"] = count * values["last row"] - np.exp(values["last row"])
+    names = "a", "sigma", "last row", "fit", "future"
+    p = {name: uniformity(uniform_ranks(truth[name], draws[name])) for name in names}
+    assert_calibrated("ssm.posterior (no blank row)", p, truth, draws)
 
 
 @pytest.mark.validate

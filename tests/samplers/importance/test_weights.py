@@ -1,97 +1,150 @@
-"""The engine's arithmetic on the host, against closed forms and SciPy."""
+"""The engine's weights, mixtures and budgets, against closed forms and SciPy."""
 
+import itertools
+import math
+import types
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special, stats
+from scipy import stats
 
-from ssm_jax.samplers import bridge
-from ssm_jax.samplers.importance import mixture, weights
+from ssm_jax.samplers import tempering
+from ssm_jax.samplers.importance import budget, importance, mixture, tries, verdict
+from ssm_jax.samplers.importance.budget import Budget, Ladder
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.verdict import Verdict
 
-LOG_WEIGHTS = st.lists(st.floats(-1e6, 1e6) | st.just(-np.inf), min_size=1, max_size=40).map(
+KEY = jax.random.key(0)
+# Of one length, so that the examples share their programs.
+LOG_WEIGHTS = st.lists(st.floats(-1e6, 1e6) | st.just(-np.inf), min_size=19, max_size=19).map(
     lambda values: np.array([*values, 0.0])
 )
+pareto_k, next_rise = jax.jit(verdict.pareto_k), jax.jit(tempering.next_rise)
+by_chain = jax.jit(tries._by_chain, static_argnums=(2, 3))
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.2, 0.9])
 def test_pareto_k_finds_the_shape_of_a_tail(shape):
     draws = stats.genpareto(shape).rvs(100_000, random_state=0)
     # The estimate's sd is (1 + k) / sqrt(n), and it uses 3 sqrt(100,000) draws.
-    assert abs(weights.pareto_k(np.log(draws)) - shape) < 4 * (1 + shape) / np.sqrt(948)
+    assert abs(pareto_k(np.log(draws)) - shape) < 4 * (1 + shape) / np.sqrt(948)
 
 
 def test_a_verdict_names_what_is_wrong():
+    def fault(log_weights, enough, **changes):
+        ess, shape = float(verdict.effective_size(log_weights)), float(pareto_k(log_weights))
+        said = Verdict(ess, enough, shape, 1.0, np.True_, np.False_, 0.0)._replace(**changes)
+        found = importance.fault_of(types.SimpleNamespace(verdict=said, weighted_draws=8000))
+        assert said.is_reliable == (found is None)
+        return found
+
     rng = np.random.default_rng(0)
     even, heavy = 0.3 * rng.normal(size=8000), np.log(1 + 0.02 * rng.pareto(0.9, 8000))
-    assert Verdict.of(even, 1600).fault is None
-    assert Verdict.of(np.zeros(8000), 1600).fault is None
-    assert "worth only" in Verdict.of(10 * even, 1600).fault
-    assert "Pareto k" in Verdict.of(heavy, 1).fault
-    assert Verdict.of(even, 1600, other_modes=0.1).remedy == "pmmh"
+    assert fault(even, 1600) is None
+    assert fault(np.zeros(8000), 1600) is None
+    assert "worth only" in fault(10 * even, 1600)
+    assert "worth only 0" in fault(jnp.full(8000, -np.inf), 1600)
+    assert "Pareto k" in fault(heavy, 1)
+    assert "R-hat of 1.020" in fault(even, 1600, r_hat=1.02)
+    assert "never reached" in fault(even, 1600, is_tempered=np.False_)
+    assert "more modes" in fault(even, 1600, misses_a_mode=np.True_)
+    assert importance.remedy(np.array([True, False])) == ["pmmh", "hmc"]
 
 
-@given(LOG_WEIGHTS, st.integers(1, 50))
-def test_resampling_gives_each_its_share_to_within_one(log_weights, count):
-    shares = weights.normalised(log_weights)
-    index = weights.resample(np.random.default_rng(0), shares, count)
+@pytest.mark.parametrize(("shift", "scale", "agree"), [(0, 1, True), (1, 1, False), (0, 3, False)])
+def test_a_group_of_draws_with_another_place_or_spread_disagrees(shift, scale, agree):
+    rng = np.random.default_rng(0)
+    values = np.r_[rng.normal(size=(1, 8000)), np.ones((1, 8000))]
+    values[0, :1000] = shift + scale * values[0, :1000]
+    found = jax.jit(verdict.r_hat, static_argnums=2)(values, 0.3 * rng.normal(size=8000), 8)
+    assert (found < verdict.MOST_R_HAT) == agree
+
+
+@given(LOG_WEIGHTS)
+def test_resampling_gives_each_its_share_to_within_one(log_weights):
+    shares = np.exp(log_weights - log_weights.max())
+    shares /= shares.sum()
+    (index,) = np.asarray(by_chain(KEY, log_weights, 1, 50))
     copies = np.bincount(index, minlength=len(shares))
-    assert np.all(np.abs(copies - count * shares) < 1 + 1e-9) and not copies[shares == 0].any()
+    assert np.all(np.abs(copies - 50 * shares) < 1 + 1e-9) and not copies[shares == 0].any()
     assert np.all(np.diff(index) >= 0)
 
 
-@given(LOG_WEIGHTS, st.integers(1, 20))
-def test_tempered_weights_are_a_power_of_the_weights(log_weights, size):
-    found, power = weights.tempered(log_weights, size)
-    assert 0 < power <= 1
-    np.testing.assert_allclose(found, special.softmax(power * log_weights), atol=1e-12)
+@given(LOG_WEIGHTS)
+def test_a_stage_halves_the_effective_size_of_the_possible_particles(log_weights):
+    possible, rise = log_weights[np.isfinite(log_weights)], float(next_rise(log_weights, 1.0))
+
+    def kept(power):
+        weights = np.exp(power * (possible - possible.max()))
+        return weights.sum() ** 2 / np.sum(weights**2) / len(possible)
+
+    assert 0 < rise <= 1 and kept(rise) > 0.5 - 1e-9
+    # Twelve bisections of 638 units of the logarithm leave a factor of 1.17.
+    assert rise == 1 or kept(1.17 * rise) < 0.5 + 1e-9
 
 
-def test_chains_share_no_weighted_draw():
-    index = weights.resample_apart(np.random.default_rng(0), np.linspace(0, 5, 400), 4, 150)
+def test_chains_share_no_weighted_draw_unless_one_has_none_of_its_own():
+    log_weights = np.linspace(0, 5, 400)
+    index = by_chain(KEY, log_weights, 4, 150)
     np.testing.assert_array_equal(index // 100, np.arange(4)[:, None].repeat(150, 1))
-
-
-def two_laws():
-    covariances = np.array([[[1.0, 0.9], [0.9, 4.0]], [[1e-6, 0.0], [0.0, 1e4]]])
-    return Mixture.of(np.array([0.3, 0.7]), np.array([[0.0, 1.0], [5.0, -2.0]]), covariances, 5.0)
+    log_weights[100:200] = -np.inf
+    assert np.isfinite(log_weights[by_chain(KEY, log_weights, 4, 150)]).all()
 
 
 def test_a_mixture_draws_from_the_density_that_it_states():
-    both = two_laws()
-    points = both.draw(np.random.default_rng(0), 20_000)
-    first = stats.multivariate_t(both.means[0], both.covariances[0], 5)
-    near = points[points[:, 0] < 4.9]
-    np.testing.assert_allclose(both.log_terms(near)[0], np.log(0.3) + first.logpdf(near))
+    shares, means = np.array([0.3, 0.7]), np.array([[0.0, 1.0], [5.0, -2.0]])
+    scales = np.array([[[1.0, 0.9], [0.9, 4.0]], [[1e-6, 0.0], [0.0, 1e4]]])
+    roots, degrees = np.linalg.cholesky(scales), mixture._DEGREES
+    both = Mixture(*map(jnp.asarray, (shares, means, roots, np.linalg.inv(roots))))
+    points = np.asarray(jax.jit(both.draw, static_argnums=1)(KEY, 20_000))
+    # In each law's own units, since SciPy takes the second scale for singular.
+    terms = [
+        stats.multivariate_t(np.zeros(2), df=degrees).pdf(np.linalg.solve(root, gaps.T).T)
+        / np.linalg.det(root)
+        for root, gaps in zip(roots, points.T - means[:, None], strict=True)
+    ]
+    np.testing.assert_allclose(jax.jit(both.log_density)(points), np.log(shares @ terms), atol=1e-9)
 
     def cdf(x):
-        return 0.3 * stats.t.cdf(x, 5, 1, 2) + 0.7 * stats.t.cdf(x, 5, -2, 100)
+        return 0.3 * stats.t.cdf(x, degrees, 1, 2) + 0.7 * stats.t.cdf(x, degrees, -2, 100)
 
-    assert stats.kstest(points[:, 1], cdf).pvalue > 1e-4
+    assert stats.kstest(points[1], cdf).pvalue > 1e-4
 
 
 def test_a_mixture_is_fitted_to_weighted_points():
-    points = np.random.default_rng(0).uniform(-8, 8, (20_000, 1))
-    density = 0.2 * stats.norm.pdf(points[:, 0], -3, 0.3) + 0.8 * stats.norm.pdf(points[:, 0], 2, 1)
-    start = Mixture.of(np.ones(2), np.array([[-2.0], [1.0]]), np.ones((2, 1, 1)), 15.0)
-    found = mixture.refit(start, points, density / density.sum(), 6)
+    points = np.random.default_rng(0).uniform(-8, 8, 20_000)
+    density = 0.2 * stats.norm.pdf(points, -3, 0.3) + 0.8 * stats.norm.pdf(points, 2, 1)
+    found = jax.jit(mixture.fit, static_argnums=3)(KEY, points[None], density / density.sum(), 2)
+    found = jax.tree.map(lambda x: np.ravel(x)[np.argsort(found.means.ravel())], found)
+    even = mixture._EVEN_SHARE
     # The narrow law has about 1,300 effective points.
-    np.testing.assert_allclose(found.shares, [0.2, 0.8], atol=0.02)
-    np.testing.assert_allclose(found.means.ravel(), [-3, 2], atol=0.06)
-    np.testing.assert_allclose(found.roots.ravel(), [0.3, 1], rtol=0.08)
+    np.testing.assert_allclose((found.shares - even / 2) / (1 - even), [0.2, 0.8], atol=0.02)
+    np.testing.assert_allclose(found.means, [-3, 2], atol=0.06)
+    np.testing.assert_allclose(found.roots, [0.3, 1], rtol=0.08)
 
 
-def test_the_bridge_gives_a_skewed_integral_and_its_error():
-    def log_target(x):
-        return np.sum(2 * x - np.exp(x), axis=-1) + 5.0
-
-    def error(seed):
-        rng = np.random.default_rng(seed)
-        draws = np.log(rng.gamma(2, size=(4, 300, 10)))
-        found, se = bridge.log_evidence(draws, log_target(draws), log_target, rng)
-        return (found - 5.0) / se
-
-    errors = np.array([error(seed) for seed in range(40)])
-    assert abs(errors.mean()) < 4 / np.sqrt(40) and abs(errors.std() - 1) < 4 / np.sqrt(80)
+@pytest.mark.parametrize("has_path", [True, False])
+@pytest.mark.parametrize("fixed_size", [None, 1, 4, 500])
+@pytest.mark.parametrize("rows", [10, 10_000, math.inf])
+def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows):
+    ladder = Ladder(Budget(4096, 4, 800, 2048), has_path, fixed_size, rows)
+    variances = np.array([0, *np.geomspace(1e-3, 1e5, 50), np.inf, np.nan])
+    failed, rounds = {ladder.lowest}, 0
+    while failed:
+        rounds += 1
+        # Two of low effort, three sizes of filter, one with more starts, and a bootstrap filter.
+        assert rounds <= 7, failed
+        failed = {
+            ladder.after(each, *faults)
+            for each in failed
+            for faults in itertools.product(
+                set(budget.filter_needed(each, variances).tolist()), (False, True)
+            )
+        } - {None}
+        if fixed_size and has_path:
+            assert {each.filter_size for each in failed} <= {fixed_size}
+    assert rounds > 1
