@@ -24,11 +24,12 @@ def stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
 
     A chain of them then costs a power of their size. It does not repeat a division.
     """
-    return x if x.size == 1 or not hardware.is_cpu() else _divided_by_one(x)
+    return x if x.size == 1 or not hardware.is_cpu() else divided_by_one(x)
 
 
 @jax.jit
-def _divided_by_one(x: Array) -> Array:
+def divided_by_one(x: Array) -> Array:
+    """By a 1 that the compiler cannot see to be one."""
     return x / jnp.where((x > 1) & (x < -1), 2, 1).astype(x.dtype)
 
 

@@ -105,7 +105,9 @@ def consecutive(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
 
 
 def split(key: PRNGKeyArray, count: int = 2) -> list[PRNGKeyArray]:
-    """`jax.random.split`, with nothing compiled."""
+    """`jax.random.split`, with nothing compiled outside a program and one hash within it."""
+    if isinstance(key, jax.core.Tracer):
+        return list(keys_at(key, jnp.arange(count)))
     return [keys_at(key, number) for number in range(count)]
 
 

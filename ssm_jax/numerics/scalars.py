@@ -4,6 +4,7 @@ Under `vmap` every array then lies along the batch, which a CPU vectorises; it d
 batch of 3 x 3 matrices. Entries that are 0 or 1 cost nothing, and nothing is worked out twice.
 """
 
+import collections
 import functools
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -17,6 +18,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
 from ssm_jax.numerics import programs
+from ssm_jax.numerics.linalg import divided_by_one
 
 # A step is written out if no array that it takes or carries is larger than the first. Within it,
 # arrays larger than the second stay whole.
@@ -29,9 +31,11 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     **{"and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     "convert_element_type": np.asarray,
 }
-_ELEMENTWISE = {*_FOLDED, "select_n", "div", "abs", "sign", "floor", "ceil", "square", "clamp"}
-_ELEMENTWISE |= {"exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "erf", "erfc"}
-_ELEMENTWISE |= {"sqrt", "rsqrt", "pow", "integer_pow", "lgamma", "digamma"}
+# XLA never repeats these. Of the others, so many may be repeated.
+_COSTLY = {"div", "exp", "expm1", "log", "log1p", "logistic", "tanh", "sqrt", "rsqrt", "pow", "erf"}
+_MOST_REPEATED = 24
+_ELEMENTWISE = {*_FOLDED, *_COSTLY, "select_n", "abs", "sign", "floor", "ceil", "square", "clamp"}
+_ELEMENTWISE |= {"integer_pow", "sin", "cos", "erfc", "lgamma", "digamma"}
 _ELEMENTWISE |= {"xor", "shift_left", "shift_right_logical", "bitcast_convert_type"}
 _NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "mul": 1, "div": 1}
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
@@ -44,6 +48,8 @@ class _Node:
     def __init__(self, function: Callable[..., Any], operands: Sequence["_Node"]) -> None:
         self.function, self.operands = function, operands
         self.constant: Any = None
+        # The name and type of an elementwise operation.
+        self.kind: tuple | None = None
 
 
 class _Graph:
@@ -69,12 +75,19 @@ class _Graph:
         return _array(nodes, like.shape) if like.size <= _LARGEST else next(nodes)
 
     def values(self, wanted: list[_Node]) -> list[Any]:
-        needed, found = set(wanted), dict[_Node, Any]()
+        """XLA repeats cheap work for each reader of a value, so one that took much is stored."""
+        readers, found = collections.Counter(wanted), dict[_Node, Any]()
         for node in reversed(self._nodes.values()):
-            if node in needed:
-                needed.update(node.operands)
-        for node in filter(needed.__contains__, self._nodes.values()):
+            if node in readers:
+                readers.update(set(node.operands))
+        work: dict[_Node, set[_Node]] = collections.defaultdict(set)
+        for node in filter(readers.__contains__, self._nodes.values()):
             found[node] = node.function(*map(found.get, node.operands))
+            if node.kind is None or (readers[node] > 1 and node.kind[0] in _COSTLY):
+                continue
+            work[node] = {node}.union(*(work[operand] for operand in node.operands))
+            if readers[node] > 1 and node.kind[1].kind == "f" and len(work[node]) > _MOST_REPEATED:
+                found[node], work[node] = divided_by_one(found[node]), set()
         return [found[node] for node in wanted]
 
     def follow(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -96,7 +109,7 @@ class _Graph:
 
     def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, settings = equation.primitive.name, equation.params
-        if name in ("copy", "stop_gradient") or settings.get("name") == "_divided_by_one":
+        if name in ("copy", "stop_gradient") or settings.get("name") == divided_by_one.__name__:
             return operands
         if name in programs.CALLS:
             return self.follow(programs.inner(equation), operands)
@@ -169,7 +182,9 @@ class _Graph:
             # Either order is the same node, so a symmetric matrix costs about half.
             if swapped := self._nodes.get((kind, *operands[::-1])):
                 return swapped
-        return self.node(kind, function, *operands)
+        node = self.node(kind, function, *operands)
+        node.kind = kind
+        return node
 
     def _loop(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
         """A scan that only carries, as a `fori_loop` does."""

@@ -19,30 +19,24 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import path
-from ssm_jax.filters.gaussian.path import Reference
 from ssm_jax.filters.gaussian.steering import Matrix, Vector, charted, finite, flat_at, steer
 from ssm_jax.numerics import dependence, hardware, trees
-from ssm_jax.numerics.linalg import linearised, matmul, semidefinite, stored
+from ssm_jax.numerics.linalg import linearised, matmul, stored
 from ssm_jax.numerics.loops import scan_first
 
 # A diffuse start is this many times as wide as its guess.
 _DIFFUSE = 100.0
 
 
-class Modes(NamedTuple):
+class Filtered(NamedTuple):
     """The approximate log-likelihood, and the mode and variance of each row's filtered state."""
 
     log_likelihood: Float[Array, ""]
     states: Float[Array, "rows state"]
     variances: Float[Array, "rows state"]
 
-    def reference(self, model: Model) -> Reference:
-        first, later = traits(model).noise_sizes
-        noise = jnp.zeros((len(self.states) - 1, later))
-        return Reference(finite(self.states), jnp.zeros(first), noise)
 
-
-def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) -> Modes:
+def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) -> Filtered:
     """Filter with so many Newton `steps` on each row. Rows after `length` only pad the table.
 
     The steps begin `start` standard deviations from the prediction. That changes nothing unless
@@ -78,7 +72,7 @@ def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) 
     inputs = rows, following, jnp.arange(count) < count - 1
     first = mean, matmul(loading, loading.T), pinned
     (_, _, total), found = scan_first(length, take_in, first, inputs)
-    return Modes(jnp.where(jnp.isfinite(total), total, -jnp.inf), *found)
+    return Filtered(jnp.where(jnp.isfinite(total), total, -jnp.inf), *found)
 
 
 def _update(
@@ -92,24 +86,26 @@ def _update(
     bits = dependence.reaching(log_density, mean)
     read = [place for place in range(len(mean)) if bits >> place & 1] or list(range(len(mean)))
     root, unseen = _partial_cholesky(covariance, read)
-    unit = jnp.eye(len(read))
+    places, loading = np.eye(len(mean))[:, read], jnp.stack([root[place] for place in read])
 
     @jax.jit
-    def whitened(z: Vector) -> Array:
-        return log_density(mean + matmul(root, z))
+    def changed(change: Vector) -> Array:
+        return log_density(mean + matmul(jnp.asarray(places, mean.dtype), change))
 
     def newton(_: int, last: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
-        z = last[0]
-        slope, hessian = map(stored, finite(linearised(jax.grad(whitened), z)))
-        # A slope with no curvature at all leads to a kink, so Fisher's information stands in.
-        precision = jnp.where(hessian.any(), semidefinite(-hessian), jnp.outer(slope, slope))
-        direction, _, scale = steer(precision, slope - z, unit)[0]
-        gain = matmul(direction[None], slope - z)[0]
-        return z + direction * _step_length(whitened, z, direction, gain), scale
+        """The state is `mean + root @ z`, and `z` is standard normal before this row."""
+        z, at = last[0], matmul(loading, last[0])
+        precision, slope = path.quadratic(changed, at)
+        steering = steer(precision, slope, loading)[0]
+        direction = steering.shift - matmul(steering.scale, matmul(steering.scale.T, z))
+        along = matmul(loading, direction)
+        gain = matmul(along[None], slope)[0] - matmul(direction[None], z)[0]
+        return z + direction * _step_length(changed, at, along, gain), steering.scale
 
-    first = start[: len(read)], unit
+    first = start[: len(read)], jnp.eye(len(read))
     z, scale = jax.lax.fori_loop(0, steps, newton, first, unroll=not hardware.is_cpu())
-    term = whitened(z) - 0.5 * matmul(z[None], z)[0] + jnp.sum(jnp.log(jnp.diagonal(scale)))
+    term = changed(matmul(loading, z)) - 0.5 * matmul(z[None], z)[0]
+    term += jnp.sum(jnp.log(jnp.diagonal(scale)))
     narrowed = stored(matmul(root, scale))
     return mean + matmul(root, z), unseen + matmul(narrowed, narrowed.T), term
 

@@ -13,6 +13,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing.stamps import stamped
 from ssm_jax.core.traits import inspect, traits
+from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.filters.gaussian import affine
 from ssm_jax.filters.gaussian.linearise import (
     coordinates,
@@ -45,7 +46,50 @@ def why_not_linear_gaussian(model: Model) -> str | None:
     return inspect(_obstacle, model)
 
 
+def is_log_concave(model: Model) -> bool:
+    """Whether the path surely has one mode: a linear Gaussian process, under such errors or counts.
+
+    Poisson and negative binomial counts must have a mean that is linear on the log scale.
+    """
+    return inspect(_is_log_concave, model)
+
+
+def _is_log_concave(model: Model) -> bool:
+    if _process_obstacle(model):
+        return False
+    chart, u = coordinates(model), example_row(model)
+
+    def is_log_linear(stream: str) -> bool:
+        def moments(z: Array) -> tuple:
+            law = unwrap(stream_law(model, stream, chart.to_state(z), u))
+            is_count = isinstance(law, nd.Poisson | nd.NegativeBinomial2)
+            if is_count and not is_rewritten(law, "log_prob"):
+                return law.mean, getattr(law, "concentration", 0.0)
+            return z, z
+
+        mean, size = affine.dependence(moments, chart.origin)([affine.AFFINE])
+        return mean in (affine.EXPONENTIAL, affine.MONOMIAL) and size is affine.CONSTANT
+
+    return all(
+        is_linear_stream(model, stream, chart.to_state, chart.origin, u) or is_log_linear(stream)
+        for stream in model.streams
+        if stream not in model.exact_streams
+    )
+
+
 def _obstacle(model: Model) -> str | None:
+    if reason := _process_obstacle(model):
+        return reason
+    chart, u = coordinates(model), example_row(model)
+    for stream in model.streams:
+        if stream not in model.exact_streams and not is_linear_stream(
+            model, stream, chart.to_state, chart.origin, u
+        ):
+            return f"stream {stream!r} is not normal or lognormal, and linear in the state"
+    return None
+
+
+def _process_obstacle(model: Model) -> str | None:
     found, name = traits(model), type(model.process).__name__
     floats = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(found.state))
     if not (found.smooth and floats):
@@ -61,11 +105,6 @@ def _obstacle(model: Model) -> str | None:
             return f"{name}.{method} is not normal or lognormal"
         if not affine.is_affine(move(model, chart, u), chart.origin, jnp.zeros(size)):
             return f"{name}.{method} is not linear with a spread that is free of the state"
-    for stream in model.streams:
-        if stream not in model.exact_streams and not is_linear_stream(
-            model, stream, chart.to_state, chart.origin, u
-        ):
-            return f"stream {stream!r} is not normal or lognormal, and linear in the state"
     return None
 
 

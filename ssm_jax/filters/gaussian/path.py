@@ -103,7 +103,7 @@ def reference_at(model: Model, path: PyTree) -> Reference:
     return Reference(states, jnp.zeros(sizes[0]), jnp.zeros((len(states) - 1, sizes[1])))
 
 
-def _quadratic(
+def quadratic(
     log_density: Callable[[Vector], Array], at: Vector, is_bold: Any = False
 ) -> tuple[Matrix, Vector]:
     """Minus the Hessian and the gradient. Upward curvature, as at an outlier, counts as none."""
@@ -115,14 +115,14 @@ def _quadratic(
 def _sparse_quadratic(
     log_density: Callable[[Vector], Array], at: Vector, is_bold: Any
 ) -> tuple[Matrix, Vector]:
-    """`_quadratic`, in just the coordinates that are read. Most of a long state is its memory."""
+    """`quadratic`, in just the coordinates that are read. Most of a long state is its memory."""
     bits = dependence.reaching(log_density, at) if len(at) > _SHORT_STATE else -1
     read = np.array([bool(bits >> place & 1) for place in range(len(at))])
     if read.all() or not read.any():
-        return _quadratic(log_density, at, is_bold)
+        return quadratic(log_density, at, is_bold)
     spread = jnp.asarray(np.eye(len(at))[:, read], at.dtype)
     origin = jnp.zeros(read.sum(), at.dtype)
-    precision, pull = _quadratic(
+    precision, pull = quadratic(
         lambda change: log_density(at + matmul(spread, change)), origin, is_bold
     )
     return matmul(spread, matmul(precision, spread.T)), matmul(spread, pull)
@@ -163,7 +163,7 @@ def _backward(
         step = Transition(stored(finite(value - own.offset)), carry, loading)
         precision, pull = pull_back(own.precision, own.pull, step.offset, carry)
         if model.exact_streams:
-            pinned = _quadratic(lambda x: pinned_density(model, chart.to_state(x), u), before)
+            pinned = quadratic(lambda x: pinned_density(model, chart.to_state(x), u), before)
             precision, pull = precision + pinned[0], pull + pinned[1]
         return (precision, pull), (own, step)
 

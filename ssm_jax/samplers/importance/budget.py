@@ -13,7 +13,7 @@ FEW_PARAMETERS = 20
 # With fewer effective draws, chains that are right would often fail R-hat.
 _ENOUGH_FOR_A_CHAIN, _LEAST_ENOUGH = 200, 800
 # The filters that may replace single paths, and the variance that each is sized to leave.
-_FILTER_SIZES, _PATH_VARIANCE, _FILTER_VARIANCE = np.array([1, 8, 32, 128]), 2.0, 0.5
+_FILTER_SIZES, _PATH_VARIANCE, _FILTER_VARIANCE = np.array([1, 16, 128]), 2.0, 0.5
 STARTS = 9
 _BOOTSTRAP_SIZE, _MOST_BOOTSTRAP_ROWS = 256, 256
 
@@ -58,7 +58,7 @@ class Budget(NamedTuple):
     @property
     def passes(self) -> tuple[int, int]:
         """Gauss-Newton passes over the whole path, for a particle and for a weighted draw."""
-        return ((0, 1), (0, 2), (2, 3))[self.effort]
+        return ((0, 1), (0, 2), (2, 4))[self.effort]
 
     @property
     def rounds(self) -> int:
@@ -87,7 +87,7 @@ def _rounded(draws: float, chains: int) -> int:
 def filter_needed(failed: Budget, variance: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """From the variance of a run's log-likelihoods. It is 0 if no twisted filter would do."""
     single = variance * failed.filter_size
-    place = np.searchsorted(_FILTER_SIZES * np.r_[_PATH_VARIANCE, [_FILTER_VARIANCE] * 3], single)
+    place = np.searchsorted(_FILTER_SIZES * np.r_[_PATH_VARIANCE, [_FILTER_VARIANCE] * 2], single)
     # Variances from few particles overstate, so the largest filter is tried well past its size.
     is_hopeless = ~(single < 16 * _FILTER_VARIANCE * _FILTER_SIZES[-1])
     return np.where(is_hopeless, 0, _FILTER_SIZES.take(place, mode="clip"))
@@ -100,12 +100,15 @@ class Ladder(NamedTuple):
         has_path: Whether the likelihood is approximate.
         fixed_size: The user's own size of filter, if any.
         blind_rows: The rows that a bootstrap filter would cross; infinite if it cannot start.
+        is_frugal: Whether a small step comes first. For one series, compiling it costs more than it
+            saves.
     """
 
     first: Budget
     has_path: bool
     fixed_size: int | None
     blind_rows: float
+    is_frugal: bool
 
     @property
     def lowest(self) -> Budget:
@@ -117,8 +120,8 @@ class Ladder(NamedTuple):
         if failed.is_bootstrap:
             return None
         starts = STARTS if misses_a_mode else failed.starts
-        if failed.effort == 0 and needed == 1:
-            return failed._replace(draws=2 * failed.draws, effort=1, starts=starts)
+        if self.is_frugal and failed.effort == 0 and needed == 1 and not misses_a_mode:
+            return failed._replace(draws=2 * failed.draws, effort=1)
         size = self.fixed_size or int(max(needed, failed.filter_size, _FILTER_SIZES[1]))
         better = thorough(self.first, size if self.has_path else 1, starts)
         is_path_to_blame = self.has_path and (misses_a_mode or needed != 1)

@@ -29,7 +29,7 @@ _LEAST_ACCEPTANCE = 0.1
 # of the rest from the mixture that was fitted at a power of at most a half.
 _PRIOR_STRIDE, _BROAD_SHARE, _BROAD_POWER = 16, 0.2, 0.5
 # The particles at which the path's modes are sought, and the draws that measure its variance.
-_AUDITED, _MEASURED = 64, 256
+_AUDITED, _MEASURED = 128, 256
 
 
 class Weighted(NamedTuple):
@@ -176,7 +176,10 @@ def _in_rounds(weigh: Any, mixture: Mixture, budget: Budget, key: PRNGKeyArray) 
 def _misses_a_mode(space: Space, particles: Particles, key: PRNGKeyArray) -> Any:
     some = trees.take(particles, slice(None, None, len(particles.points) // _AUDITED))
 
-    def one(particle: Particles, key: PRNGKeyArray) -> Any:
-        return space.likelihood.misses_a_mode(space.split(particle.points)[0], particle.keys, key)
+    def one(point: Array, key: PRNGKeyArray, is_particle: Array) -> Any:
+        return space.likelihood.misses_a_mode(space.split(point)[0], key, is_particle)
 
-    return jax.vmap(one)(some, random.consecutive(key, _AUDITED)).any()
+    # Copies of a particle share a key, so the searches that start at random get new ones.
+    is_particle = jnp.arange(_AUDITED) % 2 == 0
+    keys = jnp.where(is_particle, some.keys, random.consecutive(key, _AUDITED))
+    return jax.vmap(one)(some.points, keys, is_particle).any()

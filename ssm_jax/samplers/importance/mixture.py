@@ -53,8 +53,9 @@ class Mixture(NamedTuple):
 
     def draw(self, key: PRNGKeyArray, count: int) -> Points:
         """Independent draws."""
-        normal = random.normal(random.keys_at(key, 0), (self.means.shape[1], count))
-        choice, *others = random.uniform(random.keys_at(key, 1), (1 + _DEGREES // 2, count))
+        keys = random.consecutive(key, 2)
+        normal = random.normal(keys[0], (self.means.shape[1], count))
+        choice, *others = random.uniform(keys[1], (1 + _DEGREES // 2, count))
         radius = jnp.sqrt(-_DEGREES / 2 / jnp.log(math.prod(others)))
         chosen = jnp.searchsorted(jnp.cumsum(self.shares)[:-1], choice, method="compare_all")
         is_chosen = jax.nn.one_hot(chosen, len(self.shares), axis=0)
@@ -89,8 +90,9 @@ def fit(
     Each component takes the covariance of its points for its scale, so it is wider than they are.
     """
     size, (mean, sd), count = len(points), moments(points, weights), len(weights) // 2
-    scaled = (points[:, systematic(key, weights, count)] - mean[:, None]) / sd[:, None]
-    odds = -1 / jnp.log(random.uniform(random.keys_at(key, 2), (count,)))
+    keys = random.consecutive(key, 2)
+    scaled = (points[:, systematic(keys[0], weights, count)] - mean[:, None]) / sd[:, None]
+    odds = -1 / jnp.log(random.uniform(keys[1], (count,)))
     unit, eps = jnp.eye(size), jnp.finfo(sd.dtype).eps
 
     def seed(nearest: Array, _: None) -> tuple[Array, Array]:

@@ -27,14 +27,14 @@ def metropolis(
     `is_first`, the particles stay where they are, and are evaluated there.
     """
     (count, size), points = old.points.shape, old.points.T
-    uniform = random.uniform(random.keys_at(key, 0), (size + 2, count))
+    keys = random.split(key, 4)
+    uniform = random.uniform(keys[0], (size + 2, count))
     widths = mixture.sd[:, None] * jnp.exp(-_DECADES * math.log(10) * uniform[2:] ** 2)
-    nearby = points + widths * random.normal(random.keys_at(key, 1), points.shape)
+    nearby = points + widths * random.normal(keys[1], points.shape)
     walks = uniform[0] < _WALKING_SHARE
-    proposed = jnp.where(walks, nearby, mixture.draw(random.keys_at(key, 2), count))
+    proposed = jnp.where(walks, nearby, mixture.draw(keys[2], count))
     proposed = jnp.where(is_first, points, proposed)
-    keys = random.consecutive(random.keys_at(key, 3), count)
-    new = space.mapped(space.particle, proposed.T, keys)
+    new = space.mapped(space.particle, proposed.T, random.consecutive(keys[3], count))
     back, forth = mixture.log_density(jnp.hstack([points, proposed])).reshape(2, count)
     gain = new.log_prior - old.log_prior + power * (new.log_likelihood - old.log_likelihood)
     moves = is_first | (jnp.log(uniform[1]) < gain + jnp.where(walks, 0.0, back - forth))

@@ -21,7 +21,7 @@ from ssm_jax.samplers.prior import prior_positions
 # A prior has heavy tails if some of its draws lie this many spreads from its centre.
 _HEAVY = 12.0
 # The numbers that a block of draws may hold at once. On a CPU they should fit in the cache.
-_AT_ONCE = {"cpu": 2**17, "accelerator": 2**27}
+_AT_ONCE = {"cpu": 2**18, "accelerator": 2**27}
 _LEAST_WIDTH = 128
 
 
@@ -101,13 +101,13 @@ class Space(eqx.Module):
     def mapped(self, function: Callable[..., PyTree], *inputs: PyTree) -> Any:
         """`vmap`, over the devices, and on each in blocks that fit."""
         most = _AT_ONCE["cpu" if hardware.is_cpu() else "accelerator"]
-        widest = max(most // self.likelihood.numbers_for_a_draw, _LEAST_WIDTH)
+        widest = 2 ** max(most // self.likelihood.numbers_for_a_draw, _LEAST_WIDTH).bit_length()
 
         def on_a_device(*inputs: PyTree) -> PyTree:
             count = len(jax.tree.leaves(inputs)[0])
-            if count <= 2 * widest:
+            if count <= widest:
                 return jax.vmap(function)(*inputs)
-            width = math.gcd(count, 2 ** widest.bit_length())
+            width = math.gcd(count, widest)
             return jax.lax.map(lambda each: function(*each), inputs, batch_size=width)
 
         return in_blocks(on_a_device, self.mesh)(*inputs)

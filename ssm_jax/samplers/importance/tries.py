@@ -112,7 +112,8 @@ class Tries:
         model, sites = self._model, self._model.num_sites or 1
         rows = math.inf if self.problem.traits.diffuse else length * sites
         has_path = not likelihoods.is_exact(model)
-        return Ladder(budgets.first(model, *self.shape), has_path, self.filter_size, rows)
+        first = budgets.first(model, *self.shape)
+        return Ladder(first, has_path, self.filter_size, rows, self.is_apart)
 
     def _next(self, budget: Budget, failed: Places, said: Verdict) -> list[tuple[Budget, Places]]:
         """The budgets that come next, each with its series."""

@@ -97,7 +97,9 @@ def modes_of_unequal_width(steepness):
     ends = np.linspace(1.5, 3.3, 200)
     theta = Axis(np.r_[-ends[::-1] / steepness, ends], stats.norm(0, 1))
     drift = np.maximum(theta.points, -steepness * theta.points)
-    found = on_grid(model, y, grids.kalman(y, drift[:, None], SIGMA.points), theta=theta, sigma=SIGMA)
+    found = on_grid(
+        model, y, grids.kalman(y, drift[:, None], SIGMA.points), theta=theta, sigma=SIGMA
+    )
     assert 0.05 < found.probabilities["theta < 1.5"][2] < 0.95
     return found
 
@@ -143,7 +145,9 @@ def funnel():
     spread = Axis(np.exp(np.linspace(-12, 7, 381)), stats.lognorm(2, scale=np.exp(-2)))
     z = Axis(np.sinh(np.linspace(-9, 9, 1201)) / 700, stats.norm(0, 1))
     exact = grids.kalman(y, a=spread.points[:, None] * z.points)
-    found = on_grid(ssm.Model(cases.AR1(a=drift), {"y": cases.Noisy()}), y, exact, spread=spread, z=z)
+    found = on_grid(
+        ssm.Model(cases.AR1(a=drift), {"y": cases.Noisy()}), y, exact, spread=spread, z=z
+    )
     own = {name: each for name, each in found.probabilities.items() if each[0] == "spread"}
     return found._replace(probabilities=own)
 
@@ -206,7 +210,9 @@ def squared(y, sd, x, a, sigma):
 @target()
 def path_that_may_cross_zero():
     y = np.array([1.2, 0.3, 0.1, 0.0, 0.2, 0.9, 2.0, 2.6, 2.1])
-    return squared(y, 0.4, np.linspace(-4, 4, 200), Axis(np.linspace(-1.2, 1.4, 53), A.prior), SIGMA)
+    return squared(
+        y, 0.4, np.linspace(-4, 4, 200), Axis(np.linspace(-1.2, 1.4, 53), A.prior), SIGMA
+    )
 
 
 @target()
@@ -215,6 +221,29 @@ def path_of_either_sign():
     y = np.array([0.5, 0.9, 1.3, 1.1, 1.6, 1.2, 1.0, 1.4, 1.8, 1.5])
     a, sigma = Axis(np.linspace(-0.9, 0.9, 61), A.prior), Axis(SIGMA.edges[:40] / 3, SIGMA.prior)
     return squared(y, 0.05, np.linspace(-1.6, 1.6, 400), a, sigma)
+
+
+class Folding(Floored):
+    def step(self, x, u):
+        return dist.Normal(self.a + 0.7 * (2 - x**2), self.sigma / 3)
+
+
+@target()
+def step_that_folds():
+    """The first row is blank, and its state may be either root of the second."""
+    y, x = np.array([np.nan, 1.0, 1.05, 0.9]), np.linspace(-3, 4.5, 751)
+    a, sigma = (
+        Axis(np.linspace(-0.3, 1.0, 40), A.prior),
+        Axis(np.linspace(0.02, 2.2, 37), SIGMA.prior),
+    )
+    densities = np.nan_to_num(stats.norm.pdf(y[:, None], x, 0.1), nan=1.0)
+    exact = [
+        [grids.quadrature(densities, x, i, j / 3, 2 - x**2)[0] for j in sigma.points]
+        for i in a.points
+    ]
+    process = Folding(ssm.param(dist.Normal(0.3, 0.5)), ssm.param(dist.Gamma(4.0, 8.0)))
+    model = ssm.Model(process, {"y": cases.Noisy(0.1)})
+    return on_grid(model, y, np.array(exact), a=a, sigma=sigma)
 
 
 class Loaded(ssm.Observation):
@@ -227,7 +256,10 @@ class Loaded(ssm.Observation):
 @target()
 def mirror_image_modes():
     """The loading, the drift and the path may all change sign together."""
-    y, x = np.random.default_rng(2).poisson(np.exp(1.5 * cases.ar1_path(12))), np.linspace(-7, 7, 241)
+    y, x = (
+        np.random.default_rng(2).poisson(np.exp(1.5 * cases.ar1_path(12))),
+        np.linspace(-7, 7, 241),
+    )
     y[0] = 1
     loading, a = Axis(np.linspace(-4, 4, 81), stats.norm(0, 1)), Axis(A.edges * 0.8, A.prior)
     densities = stats.poisson.pmf(y[:, None], np.exp(loading.points[:, None, None] * x))

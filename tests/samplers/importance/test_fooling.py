@@ -32,7 +32,10 @@ def in_a_batch(target, method, seeds, **sizes):
     model = ssm.Model(target.model.process, target.model.observations, sites="separate")
     data = panel(dict.fromkeys(range(seeds), target.y))
     fit = ssm.fit(model, data, method, **sizes, keep="final", progress=False, key=0)
-    errors, drawn = fit.settings["series"]["log_evidence_se"], fit.params | {"last": fit.final_state}
+    errors, drawn = (
+        fit.settings["series"]["log_evidence_se"],
+        fit.params | {"last": fit.final_state},
+    )
     for place, (name, row) in enumerate(fit.by_series().iterrows()):
         is_weighed = np.isfinite(row["log_evidence"])
         evidence = (row["log_evidence"], errors[name]) if is_weighed else (None, None)
