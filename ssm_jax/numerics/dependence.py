@@ -94,7 +94,7 @@ def _apply(equation: Any, marks: list[Marks], index: Callable) -> list[Marks]:
         for own, atom in zip(marks, equation.invars, strict=True)
     ]
     if name in programs.MOVES:
-        return programs.moved(equation, full)
+        return [*programs.moved(equation, full)]
     if len(shapes) != 1 or any(map(programs.is_program, settings.values())):
         return [_uniform(0, shape) for shape in shapes]
     if name == "gather" and (places := index(equation.invars[1])) is not None:

@@ -11,7 +11,7 @@ CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 # Operations that only move elements about, in NumPy.
 MOVES: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": lambda s, x: broadcast(x, s),
-    "reshape": lambda s, x: x.reshape(s["new_sizes"]),
+    "reshape": lambda s, x: x.transpose(s["dimensions"] or range(x.ndim)).reshape(s["new_sizes"]),
     "squeeze": lambda s, x: x.squeeze(s["dimensions"]),
     "transpose": lambda s, x: x.transpose(s["permutation"]),
     "rev": lambda s, x: np.flip(x, s["dimensions"]),
@@ -101,7 +101,7 @@ def moved(equation: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 
 def gathered(equation: Any, operand: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The result of a gather at constant places, from an array of objects."""
+    """The result of a gather at constant places, from an array of objects. They are clipped."""
     with jax.ensure_compile_time_eval():
         numbers = np.arange(operand.size, dtype=np.int32).reshape(operand.shape)
         changes = {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}

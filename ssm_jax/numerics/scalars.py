@@ -109,7 +109,7 @@ class _Graph:
 
     def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, settings = equation.primitive.name, equation.params
-        if name in ("copy", "stop_gradient") or settings.get("name") == divided_by_one.__name__:
+        if name in ("copy", "stop_gradient") or settings.get("name") == "divided_by_one":
             return operands
         if name in programs.CALLS:
             return self.follow(programs.inner(equation), operands)
@@ -155,7 +155,11 @@ class _Graph:
             factors = _aligned(operands, *settings["dimension_numbers"])
             return reduced("add", each("mul", lax.mul, *factors), [-1])
         if name == "gather" and None not in (places := [x.constant for x in operands[1].flat]):
-            return programs.gathered(equation, operands[0], np.reshape(places, operands[1].shape))
+            index = np.reshape(places, operands[1].shape)
+            room = np.subtract(operands[0].shape, settings["slice_sizes"])
+            room = room[list(settings["dimension_numbers"].start_index_map)]
+            is_inside = ((index >= 0) & (index <= room)).all()
+            return programs.gathered(equation, operands[0], index) if is_inside else None
         if name == "pad" and (ends := np.array(settings["padding_config"])).min() >= 0:
             filler = operands[1].item()
             return (
@@ -190,7 +194,7 @@ class _Graph:
         """A scan that only carries, as a `fori_loop` does."""
         body, fixed = programs.inner(equation), programs.scan_counts(equation.params)[0]
 
-        def run(*values: Any) -> list[Array]:
+        def run(*values: Any) -> list[list]:
             numbers = iter(values)
             arrays = [[next(numbers) for _ in range(array.size)] for array in operands]
 

@@ -53,10 +53,6 @@ class Job:
         if self._checkpoint:
             self._checkpoint.method = method
 
-    def offer(self, sample: Callable[[], Sample]) -> None:
-        """Have Ctrl-C return this sample, until a loop has draws of its own."""
-        self._so_far = sample
-
     def loop(
         self,
         begin: Callable[[], Stage],
@@ -75,7 +71,7 @@ class Job:
             return dataclasses.replace(conclude(stage), method=method)
 
         def offer(stage: Stage) -> None:
-            self.offer(functools.partial(credited, stage))
+            self._so_far = functools.partial(credited, stage)
 
         return credited(self._finish(begin, advance, offer))
 

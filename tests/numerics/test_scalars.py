@@ -96,7 +96,6 @@ def test_each_kind_of_operation(name):
     assert_scans_alike([name], 3, False)
 
 
-@pytest.mark.xfail(strict=True, reason="A reshape loses its order, and a gather its fill value.")
 @pytest.mark.parametrize(
     "operation",
     [

@@ -295,24 +295,17 @@ def _dot(a: Vector, b: Vector) -> Array:
     return matmul(a[None], b)[0]
 
 
-def walk(
-    model: Model,
-    rows: Row,
-    plan: Plan,
-    key: PRNGKeyArray | None,
-    loudness: Any = 1,
-    length: Any = None,
-) -> Walk:
+def walk(model: Model, rows: Row, plan: Plan, key: PRNGKeyArray | None, length: Any = None) -> Walk:
     """One whole path by a plan. Its weight is an unbiased estimate of the likelihood.
 
-    With no key, or a `loudness` of 0, the path is the plan's centre, and its weight is Laplace's
-    approximation of the likelihood, with Gauss-Newton curvature.
+    With no key the path is the plan's centre, and its weight is Laplace's approximation of the
+    likelihood, with Gauss-Newton curvature.
     """
 
     def normal(guide: Guide, number: Any) -> Vector:
         if key is None:
             return jnp.zeros_like(guide.usual)
-        return loudness * random.normal_at(key, number, jnp.arange(len(guide.usual)))
+        return random.normal_at(key, number, jnp.arange(len(guide.usual)))
 
     def one_row(before: PyTree, guide: Guide, u: Row, z: Vector) -> tuple[PyTree, ...]:
         return *step_by(model, guide, before, u, z), log_volume(guide, z)

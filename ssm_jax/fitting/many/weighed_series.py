@@ -90,14 +90,15 @@ def _sample(
     }
     is_fitted = ~np.isin(np.arange(len(names)), list(failures))
     logs, errors = (x.astype(float) for x in (outcome.log_evidence, outcome.log_evidence_se))
-    total = float(logs[is_fitted].sum()), float(np.linalg.norm(errors[is_fitted]))
+    error = float(np.linalg.norm(errors[is_fitted]))
+    evidence = importance.if_precise(float(logs[is_fitted].sum()), error)
     # Each series is a panel of one, and its draws stay together in memory.
-    drawn = jax.tree.map(
+    params, paths = jax.tree.map(
         lambda x: np.moveaxis(x[:, :, :, 0], 0, 2), (outcome.params, outcome.paths)
     )
     faults = {names[site]: importance.fault_of(trees.take(outcome, site)) for site in short}
     return by_series.noted(
-        Sample(*drawn, {}, settings, _fell_short(problem, short), **importance.if_precise(*total)),
+        Sample(params, paths, {}, settings, _fell_short(problem, short), **evidence),
         log_evidence=dict(zip(names[is_reliable], logs[is_reliable].tolist(), strict=True)),
         log_evidence_se=dict(zip(names[is_fitted], errors[is_fitted].tolist(), strict=True)),
         doubt={name: f"Importance sampling fell short: {fault}." for name, fault in faults.items()},
@@ -127,13 +128,13 @@ def _by_chains(
     names, methods, doubts = np.array(problem.data.sites), {}, {}
     failures = dict(sample.settings[by_series.SETTING]["failure"])
     aside, key = job.aside(), jax.random.fold_in(key, 2**30)
-    sizes = jax.tree.leaves(sample.params)[0].shape[:2]
+    chains, draws = jax.tree.leaves(sample.params)[0].shape[:2]
     for remedy in np.unique(remedies):
         short = every[remedies == remedy]
         method, count = automatic.chains_for(problem, remedy)[0], series.listed(problem, short)[0]
         job.progress.say(f'Importance sampling fell short on {count}. Going on by "{method.name}".')
         again, failed, lost = series.Separately(method).run_sites(
-            problem, short, *sizes[::-1], key, aside
+            problem, short, draws, chains, key, aside
         )
         if lost and not spares_the_rest:
             raise next(iter(lost.values()))
@@ -146,7 +147,7 @@ def _by_chains(
             if supported[site] and (doubt := missed_mass(old, new)):
                 missed.append(Message(f"Series {names[site]}: ", doubt))
                 doubts[str(names[site])] = str(doubt)
-            supported[site], methods[str(names[site])] = float(math.prod(sizes)), method.name
+            supported[site], methods[str(names[site])] = float(chains * draws), method.name
         rows = jax.tree.leaves(sample.states)[0].shape[3]
         paths = trees.take(again.states, np.s_[:, :, :, -rows:])
         drawn = (sample.params, sample.states), (again.params, paths)

@@ -53,7 +53,7 @@ class Budget(NamedTuple):
     @property
     def newton_steps(self) -> int:
         """Those on each row of the forward pass."""
-        return (3, 5, 8)[self.effort]
+        return (3, 4, 6)[self.effort]
 
     @property
     def passes(self) -> tuple[int, int]:
@@ -62,8 +62,12 @@ class Budget(NamedTuple):
 
     @property
     def rounds(self) -> int:
-        """Those of weighted draws. Each but the last only improves the proposal."""
-        return 1 if self.effort == 0 else 2
+        """Those of weighted draws. Each but the last only improves the proposal.
+
+        That pays unless the approximation is close, as it is where a small filter is enough.
+        """
+        is_close = self.starts == 1 and 1 < self.filter_size <= _FILTER_SIZES[1]
+        return 2 if self.is_bootstrap or (self.effort == 2 and not is_close) else 1
 
 
 def first(model: Model, chains: int, draws: int) -> Budget:
@@ -76,8 +80,7 @@ def first(model: Model, chains: int, draws: int) -> Budget:
 def thorough(budget: Budget, filter_size: int, starts: int = 1) -> Budget:
     """A first try at the highest effort. Filters cost more than paths, and need fewer draws."""
     draws = 4 * budget.draws if filter_size == 1 else _rounded(4 * budget.enough, budget.chains)
-    changes = {"filter_size": filter_size, "starts": starts}
-    return budget._replace(draws=draws, particles=2 * budget.particles, effort=2, **changes)
+    return Budget(draws, budget.chains, budget.enough, 2 * budget.particles, 2, filter_size, starts)
 
 
 def _rounded(draws: float, chains: int) -> int:
@@ -121,13 +124,12 @@ class Ladder(NamedTuple):
             return None
         starts = STARTS if misses_a_mode else failed.starts
         if self.is_frugal and failed.effort == 0 and needed == 1 and not misses_a_mode:
-            return failed._replace(draws=2 * failed.draws, effort=1)
+            return failed._replace(draws=3 * failed.draws, effort=1)
         size = self.fixed_size or int(max(needed, failed.filter_size, _FILTER_SIZES[1]))
         better = thorough(self.first, size if self.has_path else 1, starts)
         is_path_to_blame = self.has_path and (misses_a_mode or needed != 1)
         if better != failed and (needed or not self.has_path):
             return better
         if is_path_to_blame and not self.fixed_size and self.blind_rows <= _MOST_BOOTSTRAP_ROWS:
-            changes = {"filter_size": _BOOTSTRAP_SIZE, "starts": 1, "is_bootstrap": True}
-            return better._replace(particles=self.first.particles // 2, effort=1, **changes)
+            return Budget(*better[:3], self.first.particles // 2, 1, _BOOTSTRAP_SIZE, 1, True)
         return better if failed.effort < 2 else None

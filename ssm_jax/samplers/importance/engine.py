@@ -54,6 +54,22 @@ class _Stage(NamedTuple):
     is_finished: Any
 
 
+class _Round(NamedTuple):
+    """Fresh draws, with their log prior over their log proposal, and the probes' approximations."""
+
+    points: Float[Array, "draws size"]
+    params: Params
+    paths: PyTree
+    final: Float[Array, "draws state"]
+    log_likelihood: Float[Array, " draws"]
+    approximation: Float[Array, " draws"]
+    log_ratio: Float[Array, " draws"]
+    probed: Float[Array, " probes"]
+
+    def log_weights(self, log_likelihood: Array) -> Float[Array, " draws"]:
+        return jnp.nan_to_num(log_likelihood + self.log_ratio, nan=-jnp.inf, neginf=-jnp.inf)
+
+
 def run(
     model: Model,
     rows: Row,
@@ -65,55 +81,41 @@ def run(
     mesh: Mesh | None = None,
 ) -> Weighted:
     """Unless it `keeps_paths`, each is cut to its last row. Rows after `length` only pad."""
-    keys = random.split(key, 5)
-    is_differentiated = model.space.size > FEW_PARAMETERS
+    keys, is_differentiated = random.split(key, 5), model.space.size > FEW_PARAMETERS
     likelihood = likelihood_of(model, rows, budget, None if is_differentiated else length)
     defensive = budget.draws // _PRIOR_STRIDE
-    count = budget.particles + defensive
-    space, drawn = Space.with_prior_draws(likelihood, count, mesh, keys[0])
+    space, drawn = Space.with_prior_draws(likelihood, budget.particles + defensive, mesh, keys[0])
     last = _temper(space, drawn[defensive:], budget, is_differentiated, keys[1])
-    real = rows.t.shape[-1] if length is None else length
+    probes = trees.take(last.tempered.particles, slice(None if likelihood.may_have_modes else 0))
+    # Rows that only pad repeat the last state.
+    places = jnp.minimum(
+        jnp.arange(rows.t.shape[-1]), rows.t.shape[-1] - 1 if length is None else length - 1
+    )
 
-    def draw(point: Array, key: PRNGKeyArray) -> tuple:
-        params, log_prior, (total, path, approximation) = space.draw(point, key)
-        # Rows that only pad repeat the last state.
-        places = jnp.minimum(jnp.arange(rows.t.shape[-1]), real - 1)
-        path, final = (
-            jax.tree.map(lambda x, own=own: jnp.take(x, own, rows.t.ndim - 1, mode="clip"), path)
-            for own in (places, places[-1:])
+    @jax.jit
+    def weigh(mixture: Mixture, key: PRNGKeyArray) -> _Round:
+        proposal, kept = (
+            mixture.joined(last.broad, _BROAD_SHARE),
+            places[0 if keeps_paths else -1 :],
         )
-        kept = params, path if keeps_paths else final, total
-        return kept, trees.flatten(final), log_prior, approximation
+        return _weigh(space, proposal, drawn[:defensive], probes.points, kept, key)
 
-    def weigh(mixture: Mixture, key: PRNGKeyArray) -> tuple:
-        proposal = mixture.joined(last.broad, _BROAD_SHARE)
-        points = proposal.draw(random.keys_at(key, 0), budget.draws - defensive).T
-        points = jnp.hstack([drawn[:defensive], points.reshape(defensive, -1)])
-        points = points.reshape(budget.draws, -1)
-        own = random.consecutive(random.keys_at(key, 1), budget.draws)
-        kept, final, log_prior, approximation = space.mapped(draw, points, own)
-        log_ratio = log_prior - jnp.logaddexp(
-            log_prior - math.log(_PRIOR_STRIDE),
-            proposal.log_density(points.T) + math.log1p(-1 / _PRIOR_STRIDE),
-        )
-        log_weights, rough = (
-            jnp.nan_to_num(each + log_ratio, nan=-jnp.inf, neginf=-jnp.inf)
-            for each in (kept[2], approximation)
-        )
-        return points, kept, final, log_weights, rough
-
-    points, kept, final, log_weights, rough = _in_rounds(weigh, last.mixture, budget, keys[2])
+    found = _in_rounds(weigh, last.mixture, budget.rounds, keys[2])
+    log_weights, rough = map(found.log_weights, (found.log_likelihood, found.approximation))
     typical = systematic(keys[3], verdict.normalised(rough), _MEASURED)
     judged = Verdict(
         ess=verdict.effective_size(log_weights),
         enough=jnp.asarray(budget.enough, float),
         pareto_k=verdict.pareto_k(log_weights),
-        r_hat=verdict.r_hat(jnp.hstack([points, final]).T, log_weights, 2 * budget.chains),
+        r_hat=verdict.r_hat(
+            jnp.hstack([found.points, found.final]).T, log_weights, 2 * budget.chains
+        ),
         is_tempered=last.tempered.power == 1,
-        misses_a_mode=_misses_a_mode(space, last.tempered.particles, keys[4]),
+        misses_a_mode=_misses_a_mode(space, probes, found.probed, keys[4]),
         path_variance=verdict.upper_variance(log_weights[typical] - rough[typical]),
     )
-    return Weighted(jax.vmap(space.position)(points), *kept, log_weights, judged)
+    positions = jax.vmap(space.position)(found.points)
+    return Weighted(positions, found.params, found.paths, found.log_likelihood, log_weights, judged)
 
 
 def _temper(
@@ -155,31 +157,68 @@ def _temper(
     )
 
 
-def _in_rounds(weigh: Any, mixture: Mixture, budget: Budget, key: PRNGKeyArray) -> tuple:
-    """The last round's draws. Each refits the mixture to its exact weights (Cappe et al. 2008)."""
-    if budget.rounds == 1:
+def _weigh(
+    space: Space,
+    proposal: Mixture,
+    from_prior: Array,
+    probes: Array,
+    kept_rows: Array,
+    key: PRNGKeyArray,
+) -> _Round:
+    """The probes ride along with the draws, which saves compiling their likelihood again."""
+    keys, count = random.split(key), len(from_prior) * _PRIOR_STRIDE
+    points = proposal.draw(keys[0], count - len(from_prior)).T
+    points = jnp.hstack([from_prior, points.reshape(len(from_prior), -1)]).reshape(count, -1)
+    axis = space.likelihood.rows.t.ndim - 1
+
+    def draw(point: Array, key: PRNGKeyArray) -> tuple:
+        params, log_prior, (total, path, approximation) = space.draw(point, key)
+        path = jax.tree.map(lambda leaf: jnp.take(leaf, kept_rows, axis, mode="clip"), path)
+        final = trees.flatten(jax.tree.map(lambda leaf: jnp.take(leaf, -1, axis), path))
+        return params, path, final, total, approximation, log_prior
+
+    every = jnp.vstack([points, probes])
+    found = space.mapped(draw, every, random.consecutive(keys[1], len(every)))
+    *drawn, log_prior = trees.take(found, slice(count))
+    log_proposal = jnp.logaddexp(
+        log_prior - math.log(_PRIOR_STRIDE),
+        proposal.log_density(points.T) + math.log1p(-1 / _PRIOR_STRIDE),
+    )
+    return _Round(points, *drawn, log_ratio=log_prior - log_proposal, probed=found[-2][count:])  # type: ignore[misc]
+
+
+def _in_rounds(weigh: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> _Round:
+    """The last round. Each refits the mixture to its exact weights (Cappe et al. 2008)."""
+    if rounds == 1:
         return weigh(mixture, key)
 
-    def one(number: Array, last: tuple) -> tuple:
-        own = random.keys_at(key, number)
-        found = points, _, _, log_weights, _ = weigh(last[0], own)
+    def one(number: Array, last: tuple[Mixture, _Round]) -> tuple[Mixture, _Round]:
+        keys = random.split(random.keys_at(key, number))
+        found = weigh(last[0], keys[0])
+        log_weights = found.log_weights(found.log_likelihood)
         # Truncated, so that one lucky path cannot take a component (Ionides 2008).
-        most = verdict.log_mean(log_weights)[0] + math.log(budget.draws) / 2
+        most = verdict.log_mean(log_weights)[0] + math.log(len(log_weights)) / 2
         weights = verdict.normalised(jnp.minimum(log_weights, most))
-        return mixtures.fit(random.keys_at(own, 2), points.T, weights, len(mixture.shares)), found
+        return mixtures.fit(keys[1], found.points.T, weights, len(mixture.shares)), found
 
-    weigh = jax.jit(weigh)
     blank = jax.tree.map(jnp.zeros_like, weigh.eval_shape(mixture, key))
-    return jax.lax.fori_loop(0, budget.rounds, one, (mixture, blank))[1]
+    return jax.lax.fori_loop(0, rounds, one, (mixture, blank))[1]
 
 
-def _misses_a_mode(space: Space, particles: Particles, key: PRNGKeyArray) -> Any:
-    some = trees.take(particles, slice(None, None, len(particles.points) // _AUDITED))
+def _misses_a_mode(space: Space, particles: Particles, probed: Array, key: PRNGKeyArray) -> Array:
+    """Half of the searches start at random, at typical parameters.
 
-    def one(point: Array, key: PRNGKeyArray, is_particle: Array) -> Any:
+    The others repeat the starts of the particles whose likelihood most exceeds what a draw is given
+    at their parameters, as it does where those suit only another mode.
+    """
+    if not space.likelihood.may_have_modes:
+        return jnp.bool(False)
+    half, excess = _AUDITED // 2, jnp.nan_to_num(particles.log_likelihood - probed, nan=-jnp.inf)
+    highest = jax.lax.top_k(excess.astype(jnp.float32), half)[1]
+    points = jnp.vstack([particles.points[highest], particles.points[:: len(probed) // half]])
+    keys = jnp.concatenate([particles.keys[highest], random.consecutive(key, half)])
+
+    def one(point: Array, key: PRNGKeyArray, is_particle: Array) -> Array:
         return space.likelihood.misses_a_mode(space.split(point)[0], key, is_particle)
 
-    # Copies of a particle share a key, so the searches that start at random get new ones.
-    is_particle = jnp.arange(_AUDITED) % 2 == 0
-    keys = jnp.where(is_particle, some.keys, random.consecutive(key, _AUDITED))
-    return jax.vmap(one)(some.points, keys, is_particle).any()
+    return jax.vmap(one)(points, keys, jnp.arange(_AUDITED) < half).any()

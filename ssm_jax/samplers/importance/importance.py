@@ -88,26 +88,22 @@ class Importance(Method):
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Judged:
         """The draws, with the verdict on them."""
-        shape, latest = (chains or _CHAINS, draws or _DRAWS), []
+        shape, latest = (chains or _CHAINS, draws or _DRAWS), list[Judged]()
 
-        def judge(outcome: Outcome) -> bool:
+        def judge(outcome: Outcome, has_modes: np.ndarray) -> bool:
             if outcome.verdict.ess[0] > 0:
-                latest[:] = [_judged(problem, jax.tree.map(lambda x: x[0].copy(), outcome))]
-                job.offer(lambda found=latest[0]: found.sample)
+                own = jax.tree.map(lambda leaf: leaf[0].copy(), outcome)
+                found = _judged(problem, own, remedy(has_modes[0]))
+                latest[:] = [found._replace(sample=published(found.sample, job))]
             return bool(latest) and not latest[0].fault
 
-        has_modes = Tries(problem, shape, self.num_particles).run(key, job, judge)[1][0]
+        Tries(problem, shape, self.num_particles).run(key, job, judge)
         if not latest:
             raise Lost
-        found = latest[0]._replace(remedy=remedy(has_modes))
-        if found.fault:
-            advice = Message(" Fit with ", Option("method", found.remedy), ".")
-            doubts = (Message(found.sample.doubts[0], advice),)
-            found = found._replace(sample=dataclasses.replace(found.sample, doubts=doubts))
-        return found._replace(sample=published(found.sample, job))
+        return latest[0]
 
 
-def _judged(problem: Problem, outcome: Outcome) -> Judged:
+def _judged(problem: Problem, outcome: Outcome, method: str) -> Judged:
     said, shape = outcome.verdict, outcome.log_likelihood.shape
     settings = {
         "weighted_draws": int(outcome.weighted_draws),
@@ -121,10 +117,11 @@ def _judged(problem: Problem, outcome: Outcome) -> Judged:
     sample = Sample(outcome.params, outcome.paths, stats, settings, **evidence)
     sample = convergence.diagnosed(problem.model, sample)
     fault = fault_of(outcome) or _disagreement(sample, *shape)
-    doubt = f"Importance sampling fell short: {fault}. Its draws and evidence may be wrong."
+    warning = f"Importance sampling fell short: {fault}. Its draws and evidence may be wrong."
+    doubt = Message(warning, " Fit with ", Option("method", method), ".")
     paths, spread = trees.take(pooled(outcome.paths), lead_places(shape)), outcome.leads.std(axis=0)
     leads = Leads(outcome.leads, paths, spread if said.ess > len(outcome.leads) else None)
-    return Judged(dataclasses.replace(sample, doubts=(doubt,) * bool(fault)), fault, "", leads)
+    return Judged(dataclasses.replace(sample, doubts=(doubt,) * bool(fault)), fault, method, leads)
 
 
 def fault_of(outcome: Outcome) -> str | None:

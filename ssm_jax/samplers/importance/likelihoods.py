@@ -27,8 +27,6 @@ from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.samplers.importance.budget import Budget
 
-# One particle in so many has a random start.
-_RANDOM_STRIDE = 4
 # The Newton steps and the passes of a search for modes that were missed.
 _SEARCHING = 5, 4
 
@@ -52,6 +50,11 @@ class Likelihood(eqx.Module):
         return 0
 
     @property
+    def may_have_modes(self) -> bool:
+        """Whether `weigh` could miss a mode of the path."""
+        return False
+
+    @property
     def numbers_for_a_draw(self) -> int:
         """A rough count of those that `weigh` holds at once."""
         size = sum(leaf.size for leaf in jax.tree.leaves(traits(self.model).state))
@@ -66,11 +69,11 @@ class Likelihood(eqx.Module):
         """The path and the likelihood make a weighted draw from `p(x, y | params)`."""
 
     def misses_a_mode(self, params: Params, key: PRNGKeyArray, is_particle: Array) -> Any:
-        """Whether a search ends at a mode of the path that `weigh` does not visit.
+        """If it `may_have_modes`: whether a search ends at a mode that `weigh` does not visit.
 
         It starts where the particle with this key did, or else at random.
         """
-        return False
+        raise NotImplementedError
 
     def _site_keys(self, key: PRNGKeyArray) -> PRNGKeyArray:
         return key[None] if self.model.num_sites == 1 else dynamics.site_keys(self.model, key)
@@ -123,6 +126,10 @@ class Gaussian(Likelihood):
     length: Any = None
 
     @property
+    def may_have_modes(self) -> bool:
+        return not is_log_concave(self.model)
+
+    @property
     def numbers_for_a_draw(self) -> int:
         return super().numbers_for_a_draw * max(self.budget.filter_size, self.budget.starts)
 
@@ -170,8 +177,6 @@ class Gaussian(Likelihood):
         )
 
     def misses_a_mode(self, params: Params, key: PRNGKeyArray, is_particle: Array) -> Any:
-        if is_log_concave(self.model):
-            return False
         other = jnp.where(
             is_particle, self._start_of(key), multimodal.random_start(self.model, key)
         )
@@ -189,10 +194,11 @@ class Gaussian(Likelihood):
         return _over_sites(one_site, self.model, params, self.rows).any()
 
     def _start_of(self, key: PRNGKeyArray) -> Float[Array, " state"]:
-        """Most particles start from the prediction itself."""
-        is_plain = is_log_concave(self.model) or jax.random.key_data(key)[1] % _RANDOM_STRIDE > 0
+        """Every other particle starts from the prediction itself."""
         start = multimodal.random_start(self.model, key)
-        return jnp.zeros_like(start) if is_plain is True else jnp.where(is_plain, 0.0, start)
+        if not self.may_have_modes:
+            return jnp.zeros_like(start)
+        return jnp.where(jax.random.key_data(key)[1] % 2 == 0, 0.0, start)
 
 
 def is_exact(model: Model) -> bool:

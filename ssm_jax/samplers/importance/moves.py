@@ -34,7 +34,9 @@ def metropolis(
     walks = uniform[0] < _WALKING_SHARE
     proposed = jnp.where(walks, nearby, mixture.draw(keys[2], count))
     proposed = jnp.where(is_first, points, proposed)
-    new = space.mapped(space.particle, proposed.T, random.consecutive(keys[3], count))
+    # A walk keeps its key, and so stays with its mode of the path.
+    own = jnp.where(walks & ~is_first, old.keys, random.consecutive(keys[3], count))
+    new = space.mapped(space.particle, proposed.T, own)
     back, forth = mixture.log_density(jnp.hstack([points, proposed])).reshape(2, count)
     gain = new.log_prior - old.log_prior + power * (new.log_likelihood - old.log_likelihood)
     moves = is_first | (jnp.log(uniform[1]) < gain + jnp.where(walks, 0.0, back - forth))

@@ -78,11 +78,11 @@ class Tries:
         return model.of_sites(np.arange(1)).with_own(None) if self.is_apart else model
 
     def run(
-        self, key: PRNGKeyArray, job: Job, judge: Callable[[Outcome], Any] = lambda _: True
+        self, key: PRNGKeyArray, job: Job, judge: Callable[..., bool] = lambda *_: True
     ) -> tuple[Outcome, Bool[np.ndarray, " series"]]:
         """Each series' best try, and whether any found a second mode of its path.
 
-        `judge` sees them after each budget, and may turn down draws that their verdict passed.
+        `judge` sees both after each budget, and may turn down draws that their verdict passed.
         """
         aside, count = job.aside(), len(self._lengths)
         whole: Any = None
@@ -96,13 +96,13 @@ class Tries:
                 job.progress.reach(_DOING, done, len(waiting))
                 given = group, rows, width, budget, random.keys_at(key, number), job.mesh
                 attempt = functools.partial(self._attempt, *given)
-                found: Outcome = aside.repeat(None, 1, lambda *_, f=attempt: f(), None)  # type: ignore[arg-type, misc]
+                found: Any = aside.repeat(None, 1, lambda *_, f=attempt: f(), None)  # type: ignore[misc]
                 whole = self._with_better(whole, found, group, is_first=not number)
                 parts.append((group, found.verdict))
                 done += len(group)
             tried, said = jax.tree.map(lambda *each: np.concatenate(each), *parts)
             has_modes[tried] |= said.misses_a_mode
-            failed = ~(said.is_reliable & judge(whole))
+            failed = ~(said.is_reliable & judge(whole, has_modes))
             for better, again in self._next(budget, tried[failed], trees.take(said, failed)):
                 queue[better] = np.union1d(queue.get(better, again), again)
             number += 1

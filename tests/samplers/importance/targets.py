@@ -223,7 +223,7 @@ def path_of_either_sign():
     return squared(y, 0.05, np.linspace(-1.6, 1.6, 400), a, sigma)
 
 
-class Folding(Floored):
+class Folding(cases.AR1):
     def step(self, x, u):
         return dist.Normal(self.a + 0.7 * (2 - x**2), self.sigma / 3)
 
@@ -241,7 +241,7 @@ def step_that_folds():
         [grids.quadrature(densities, x, i, j / 3, 2 - x**2)[0] for j in sigma.points]
         for i in a.points
     ]
-    process = Folding(ssm.param(dist.Normal(0.3, 0.5)), ssm.param(dist.Gamma(4.0, 8.0)))
+    process = Folding(a=ssm.param(dist.Normal(0.3, 0.5)), sigma=ssm.param(dist.Gamma(4.0, 8.0)))
     model = ssm.Model(process, {"y": cases.Noisy(0.1)})
     return on_grid(model, y, np.array(exact), a=a, sigma=sigma)
 

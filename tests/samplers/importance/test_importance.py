@@ -125,7 +125,6 @@ def test_a_crash_or_ctrl_c_loses_no_try(two_tries, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
-@pytest.mark.xfail(raises=ssm.DataError, strict=True, reason="A try is saved as an aside.")
 def test_a_checkpoint_opens_with_the_draws_of_its_last_try(two_tries, tmp_path):
     with stopping_tries(1, KeyboardInterrupt):
         stopped = fit(**two_tries)
