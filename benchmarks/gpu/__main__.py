@@ -8,6 +8,8 @@ from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks import report
 from benchmarks.gpu.budgets import BUDGETS, PLANTED, Budget
 from benchmarks.gpu.cards import CARDS
@@ -20,6 +22,7 @@ _WORDS = {
     "kernels_a_step": "kernels a step",
     "waits_a_step": "waits a step",
     "fetched": "B fetched",
+    "overfetch": "times the results' bytes fetched",
 }
 
 
@@ -68,7 +71,8 @@ def main() -> int:
                     factor, other = budget.multiple
                     limits["launches"] = factor * found[other][place].launches
                 is_met &= not faults(limits, totals)
-                beyond = faults(limits | budget.reached, totals)
+                reached = {k: np.resize(x, len(CARDS))[place] for k, x in budget.reached.items()}
+                beyond = faults(limits | reached, totals)
                 failures += [f"{budget.name}, {card.name}: {fault}." for fault in beyond]
             rows[budget.name] = _row(budget, each, is_met)
             print(f"| {' | '.join(rows[budget.name])} |", flush=True)
@@ -83,7 +87,8 @@ def main() -> int:
 def _write(rows: dict[str, list[str]]) -> None:
     """As two tables, since one is too wide for a page. Calls that were not made keep their rows."""
     tables, first = [], 1
-    old = [[c.strip() for c in line.split("|")[1:-1]] for line in PAGE.read_text().splitlines()]
+    lines = PAGE.read_text().split(report.BEGIN)[1].splitlines()
+    old = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
     for columns in (_COUNTS, _COSTS):
         known = {cells[0]: cells[1:] for cells in old if len(cells) == 1 + len(columns)}
         known |= {name: cells[first : first + len(columns)] for name, cells in rows.items()}

@@ -24,9 +24,11 @@ class Budget(NamedTuple):
     Attributes:
         steps: The length of its loop over rows or the horizon, if it should have one.
         watched: Only these programs are counted, and only for what one step of them takes.
-        reached: Where a limit is not met, what must not be exceeded. docs/gpus.md says why.
+        reached: Where a limit is not met, what must not be exceeded, on all cards or on each.
+            docs/gpus.md says why.
         multiple: Its launches may be at most so many times those of an earlier, named call.
         is_long: Left to `--all`, since the CPU takes minutes to stand in for the GPU.
+        is_batch: It fits many series, as many at a time as a card's memory holds.
     """
 
     name: str
@@ -34,9 +36,10 @@ class Budget(NamedTuple):
     limits: Mapping[str, float]
     steps: int | None = None
     watched: tuple[str, ...] = ()
-    reached: Mapping[str, float] = {}
+    reached: Mapping[str, float | tuple[float, ...]] = {}
     is_long: bool = False
     multiple: tuple[int, str] | None = None
+    is_batch: bool = False
 
 
 def counts(rows: int = ROWS, sites: int = 1) -> ssm.Data:
@@ -100,7 +103,7 @@ def _of_filter(particles: int) -> Budget:
     return Budget(name, call, limits, ROWS - 1)
 
 
-def _of_kalman(name: str, function: Callable, reached: int, is_long: bool) -> list[Budget]:
+def _of_kalman(name: str, function: Callable, reached: tuple, is_long: bool) -> list[Budget]:
     """Squaring the rows doubles their logarithm."""
     short, long = (
         Budget(
@@ -130,19 +133,19 @@ BUDGETS = [
         "Default fit, with negative binomial error",
         partial(default_fit, error=ssm.models.NegativeBinomial),
         {"launches": 10_000, "waits": 30},
+        reached={"launches": (11_700, 12_800)},
         is_long=True,
     ),
     Budget(
         "Default fit, 1,000 series of 100 rows",
         partial(default_fit, 1000),
-        {},
-        reached={"launches": 90_000},
+        {"launches": 25_000, "waits": 40, "overfetch": 2},
+        reached={"launches": (60_000, 245_000), "waits": (40, 150)},
         is_long=True,
-        # They make two batches.
-        multiple=(2, "Default fit, 100 rows"),
+        is_batch=True,
     ),
-    *_of_kalman("filter", ssm.kalman_filter, reached=520, is_long=True),
-    *_of_kalman("smoother", ssm.smooth, reached=940, is_long=False),
+    *_of_kalman("filter", ssm.kalman_filter, reached=(420, 535), is_long=True),
+    *_of_kalman("smoother", ssm.smooth, reached=(830, 1080), is_long=False),
     _of_particles("PMMH", ("_advance",), ssm.fit, ssm.PMMH(256), chains=2),
     _of_particles("SMC²", ("_retrace", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
     _of_particles("IF2", ("_pass",), ssm.mle, ssm.IF2(num_particles=256), num_particles=256),

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -11,12 +12,11 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxpr_as_fun
 
-from ssm_jax.fitting.many import slots
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.cache import kept
 from ssm_jax.numerics.packing import pack
 from ssm_jax.numerics.programs import evaluate, opened
-from ssm_jax.samplers.importance import device_work
+from ssm_jax.samplers.importance import engine, tries
 
 
 @dataclasses.dataclass
@@ -41,13 +41,47 @@ class _Enough(BaseException):
     """Ends a call whose programs have all been seen."""
 
 
-def programs_of(call: Callable[[], Any], watched: tuple[str, ...] = ()) -> list[Noted]:
-    """The library's programs, as they would be for a GPU; or the first of each `watched` name."""
+class StandIn:
+    """The engine on the CPU's own branches, a series at a time, and the stages that it takes.
+
+    An accelerator's batch would take a CPU hours. Its series would draw the same random numbers.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[tuple, tuple[tries.Outcome, int]] = {}
+        self._tried, self._temper, self._stages = tries._tried, engine._temper, []
+
+    def __call__(self, model: Any, series: Any, *settings: Any) -> tuple[tries.Outcome, int]:
+        """A batch goes on until its slowest series is done."""
+        _, _, lengths, keys = series.opened()
+        found = []
+        with pretending("cpu"), mock.patch.object(engine, "_temper", self._counting):
+            # A length of 0 only pads.
+            for place in np.minimum(np.arange(len(lengths)), np.count_nonzero(lengths) - 1):
+                if (name := (keys[place].tobytes(), *settings)) not in self._known:
+                    own = self._tried(model, trees.take(series, place[None]), *settings)
+                    jax.effects_barrier()
+                    self._known[name] = jax.device_get(own), int(self._stages.pop())
+                found.append(self._known[name])
+        outcomes, stages = zip(*found, strict=True)
+        return jax.tree.map(lambda *each: np.concatenate(each), *outcomes), max(stages)
+
+    def _counting(self, *arguments: Any) -> Any:
+        last = self._temper(*arguments)
+        jax.debug.callback(lambda number: self._stages.append(number), last.number)
+        return last
+
+
+def programs_of(
+    call: Callable[[], Any], watched: tuple[str, ...], stand_in: StandIn, memory: float = math.inf
+) -> tuple[list[Noted], Any]:
+    """The programs for a GPU with so much `memory` free, and what the call returned.
+
+    If any names are `watched`, the call ends at the first program of each.
+    """
     noted: dict[kept.Call, Noted] = {}
     runners: dict[kept.Call, Callable] = {}
-    is_watching, plainly = True, kept.Program.__call__
-    # The trips of the narrow calls that are standing in for a wide one.
-    standing_in: list[int] | None = None
+    plainly, tried, result = kept.Program.__call__, tries._tried, None
 
     def note(program: kept.Program, arrays: list) -> Noted:
         if (own := program._call) not in noted:
@@ -57,47 +91,30 @@ def programs_of(call: Callable[[], Any], watched: tuple[str, ...] = ()) -> list[
         return noted[own]
 
     def run(program: kept.Program, arrays: list) -> Any:
-        if not is_watching:
-            return plainly(program, arrays)
         own = note(program, arrays)
         if watched and {*watched} <= {each.name for each in noted.values()}:
             raise _Enough
-        result, trips = runners[program._call](arrays)
-        (own.trips if standing_in is None else standing_in).append(trips)
-        return result
+        found, trips = runners[program._call](arrays)
+        own.trips.append(trips)
+        return found
 
-    def in_slots(program: Callable, compiled: Callable = slots._compiled) -> Callable:
-        """Hundreds of slots would take a CPU too long, so its own programs fill the real ones."""
-
-        def call(fixed: Any, length: Any, sites: Any, tasks: Any, *settings: Any) -> Any:
-            nonlocal is_watching, standing_in
-            packed = pack(((fixed, length, sites, tasks, *settings), {}))
-            whole = note(*compiled(program)._program(packed))
-            words = getattr(tasks, "words", tasks)
-            real = 1 + int(np.argmax((words == words[-1]).all(axis=1)))
-            if program is device_work.weigh:
-                settings = settings[0], np.int32(settings[1]), *settings[2:]
-            # Only a search for modes has a loop whose trips must be counted.
-            parts, is_watching, standing_in = [], program is device_work.scout, []
-            with pretending("gpu" if is_watching else "cpu"):
-                for first in range(0, real, 8):
-                    some = trees.take((sites, tasks), np.minimum(first + np.arange(8), real - 1))
-                    parts.append(compiled(program)(fixed, length, *some, *settings))
-            whole.trips.append(max(standing_in, default=1))
-            is_watching, standing_in = True, None
-            return jax.tree.map(lambda *each: np.concatenate(each), *parts)
-
-        return call
+    def run_engine(*arguments: Any) -> tries.Outcome:
+        own = note(*tried._program(pack((arguments, {}))))
+        with mock.patch.object(kept.Program, "__call__", plainly):
+            found, stages = stand_in(*arguments)
+        own.trips.append(stages)
+        return found
 
     jax.clear_caches()
     with (
         pretending("gpu"),
+        mock.patch.object(hardware, "free_memory", lambda: memory),
         mock.patch.object(kept.Program, "__call__", run),
-        mock.patch.object(slots, "_compiled", in_slots),
+        mock.patch.object(tries, "_tried", run_engine),
         contextlib.suppress(_Enough),
     ):
-        call()
-    return [each for each in noted.values() if (each.name in watched if watched else each.trips)]
+        result = call()
+    return [p for p in noted.values() if (p.name in watched if watched else p.trips)], result
 
 
 def _runner(program: Any, outline: Any) -> Callable[[list], tuple[Any, int]]:

@@ -4,20 +4,26 @@ import collections
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from benchmarks.gpu.budgets import Budget
 from benchmarks.gpu.cards import CARDS, Card, compiled_for
 from benchmarks.gpu.counting import Work, work_in
-from benchmarks.gpu.recording import Noted, programs_of
+from benchmarks.gpu.recording import Noted, StandIn, programs_of
 from ssm_jax.numerics.loops import ROWS_A_TRIP
 
 # Typical costs in seconds. They are assumed, and not measured.
 LAUNCH, WAIT = 5e-6, 3e-5
+# JAX takes this share of a card's memory.
+_USABLE = 0.75
 
 
 class Totals(NamedTuple):
-    """Sizes are bytes. Each run of a program counts as a wait, and all its results as fetched."""
+    """Sizes are bytes. Each run of a program counts as a wait, and all its results as fetched.
+
+    `overfetch` is the bytes fetched for each byte of a batch's draws.
+    """
 
     launches: int
     waits: int
@@ -27,6 +33,7 @@ class Totals(NamedTuple):
     fetched: int
     peak: int
     float_scatters: int
+    overfetch: float | None = None
 
     def seconds_on(self, card: Card) -> float:
         """An estimate, which leaves out arithmetic, compilation and the host's own work."""
@@ -36,8 +43,18 @@ class Totals(NamedTuple):
 
 def measured(budget: Budget) -> list[Totals]:
     """For each card."""
-    programs = programs_of(budget.call, budget.watched)
+    if budget.is_batch:
+        stand_in = StandIn()
+        return [_of_a_batch(budget, card, stand_in) for card in CARDS]
+    programs, _ = programs_of(budget.call, budget.watched, StandIn())
     return [_totals_of(programs, card, budget.steps) for card in CARDS]
+
+
+def _of_a_batch(budget: Budget, card: Card, stand_in: StandIn) -> Totals:
+    programs, fit = programs_of(budget.call, (), stand_in, _USABLE * card.memory)
+    totals = _totals_of(programs, card, budget.steps)
+    kept = sum(leaf.nbytes for leaf in jax.tree.leaves((fit.params, fit.final_state)))
+    return totals._replace(overfetch=totals.fetched / kept)
 
 
 def _totals_of(programs: list[Noted], card: Card, steps: int | None) -> Totals:
