@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test slow validate docs site notebooks lint bench gpu-check api
+.PHONY: demo test slow validate docs site notebooks lint bench gpu-check gpu-bench api
 
 $(VENV)/.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -57,3 +57,9 @@ $(VENV)/cuda/.installed: $(VENV)/.installed
 gpu-check: $(VENV)/cuda/.installed
 	PYTHONPATH=$(VENV)/cuda XLA_FLAGS=--xla_gpu_cuda_data_dir=$(VENV)/cuda/nvidia/cu13 \
 		$(BIN)/python -m benchmarks.gpu $(FLAGS)
+
+# It installs nothing: it runs on a PYTHON that is given, or else on the environment if there is one.
+GPU_PYTHON := $(if $(filter file,$(origin PYTHON)),$(wildcard $(BIN)/python))
+
+gpu-bench:
+	$(or $(GPU_PYTHON),$(PYTHON)) -m benchmarks.gpu.bench $(FLAGS)

@@ -31,7 +31,8 @@ class Peer:
     """Other people's software: PyPI `requirements` in their own environment, or a `command`.
 
     `pythons` lists the versions that it installs on, if not all. `asks_version` holds any
-    arguments that the command needs in order to print the peer's version.
+    arguments that the command needs in order to print the peer's version. `python` is an
+    interpreter that already has it.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Peer:
     uses_jax: bool = False
     pythons: tuple[str, ...] = ()
     asks_version: tuple[str, ...] = ()
+    python: str | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Side:
         compiles: Make a first call, which is not counted but gives the compile time.
         rival: False for a yardstick that is shown, but cannot be the fastest peer.
         env: More environment variables.
+        nets_compilation: Take JAX's compiling out of every call, since a new seed may need more.
     """
 
     label: str
@@ -66,6 +69,7 @@ class Side:
     compiles: bool = True
     rival: bool = True
     env: Mapping[str, str] = field(default_factory=dict)
+    nets_compilation: bool = False
 
     @property
     def address(self) -> str:
@@ -77,12 +81,13 @@ class Side:
 
 @dataclass(frozen=True)
 class Workload:
-    """One size of a case. `sides`, if given, replaces the case's own."""
+    """One size of a case. `sides` and `has_answers`, if given, replace the case's own."""
 
     label: str
     settings: Mapping[str, Any] = field(default_factory=dict)
     float64: bool = True
     sides: Sequence[Side] = ()
+    has_answers: bool = True
 
 
 @dataclass(frozen=True)

@@ -29,18 +29,22 @@ def measure(case: Case, workload: Workload, rounds: int) -> dict[str, Any]:
                 calls[i].append(workers[i].call(turn * len(sides) + i))
 
     results, estimates = [], {}
-    is_compared = len(sides) > 1 and case.has_answers and not case.is_of_skill
+    has_answers = case.has_answers and workload.has_answers
+    is_compared = len(sides) > 1 and has_answers and not case.is_of_skill
     for side, version, first, timed in zip(sides, versions, firsts, calls, strict=True):
         every = [first, *timed] if first else timed
         estimates[side.label] = answers.estimates(every, is_compared)
         usual = statistics.median(call.seconds for call in timed)
+        compiling = max(first.seconds - usual, 0) if first else None
+        if side.nets_compilation:
+            compiling = sum(call.compiling for call in every)
         results.append(
             {
                 "label": side.label,
                 "rival": side.rival,
                 "versions": version,
                 "speeds": [float(f"{_work(call) / call.seconds:.4g}") for call in timed],
-                "compile_seconds": round(max(first.seconds - usual, 0), 2) if first else None,
+                "compile_seconds": compiling and round(compiling, 2),
                 "peak_megabytes": round(timed[-1].megabytes),
                 "answers": {
                     name: [float(f"{estimate.mean:.7g}"), float(f"{estimate.error:.2g}")]

@@ -1,6 +1,8 @@
 """The peers, and the environments they run in."""
 
+import dataclasses
 import functools
+import importlib.util
 import os
 import re
 import shutil
@@ -41,11 +43,28 @@ def interpreter(peer: Peer | None) -> str:
         raise BenchmarkError(f"{peer.name} is not installed: no `{peer.command}` is on the PATH.")
     if peer is None or not peer.requirements:
         return sys.executable
-    if ready := os.environ.get("SSM_JAX_PEERS"):
-        python = Path(ready).absolute() / f"peer_{peer.name}" / "bin" / "python"
-        if python.exists():
-            return str(python)
-    return _install(peer, ROOT / ".cache" / f"peer_{peer.name}")
+    ready = peer.python or _python_in(os.environ.get("SSM_JAX_PEERS"), peer)
+    return ready or _install(peer, ROOT / ".cache" / f"peer_{peer.name}")
+
+
+def if_installed(peer: Peer) -> Peer | None:
+    """The peer with a Python that has it, if there is one. Nothing is fetched."""
+    folders = os.environ.get("SSM_JAX_PEERS"), ROOT / ".cache"
+    found = [_python_in(folder, peer) for folder in folders]
+    found.insert(1, importlib.util.find_spec(peer.name) and sys.executable)
+    return next((dataclasses.replace(peer, python=python) for python in found if python), None)
+
+
+def _python_in(folder: str | Path | None, peer: Peer) -> str | None:
+    python = Path(folder or "").absolute() / f"peer_{peer.name}" / "bin" / "python"
+    return str(python) if folder and python.exists() else None
+
+
+def shared(name: str) -> Path:
+    """A file that is not ours to ship."""
+    if not (path := Path(os.environ.get("SSM_JAX_SHARED", ROOT.parent / "shared"), name)).exists():
+        raise BenchmarkError(f"{path} is not ours to ship: set SSM_JAX_SHARED to its folder.")
+    return path
 
 
 def _base_python(peer: Peer) -> str:

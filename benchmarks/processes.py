@@ -30,6 +30,8 @@ class Call:
     megabytes: float
     values: dict[str, np.ndarray]
     draws: dict[str, np.ndarray]
+    # The seconds that were taken out of `seconds`.
+    compiling: float = 0.0
 
 
 class Workers:
@@ -38,7 +40,8 @@ class Workers:
     def __init__(self, side: Side, workload: Workload, stack: contextlib.ExitStack) -> None:
         self.side, peer = side, side.peer
         self._log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
-        on_gpu = peers.gpu() and (peer is None or peer.uses_jax)
+        may_use_gpu = (peer is None or peer.uses_jax) and side.env.get("JAX_PLATFORMS") != "cpu"
+        on_gpu = peers.gpu() and may_use_gpu
         env = {
             **os.environ,
             "JAX_ENABLE_X64": str(workload.float64),
@@ -50,6 +53,7 @@ class Workers:
             "address": side.address,
             "settings": {**workload.settings, **side.settings},
             "package": peer.name if peer and peer.requirements else None,
+            "nets_compilation": side.nets_compilation,
         }
         command = [peers.interpreter(peer), "-m", "benchmarks.worker"]
         self._processes = []
@@ -67,6 +71,11 @@ class Workers:
             stack.callback(process.kill)
             self._processes.append(process)
             print(json.dumps(order | {"core": core}), file=process.stdin, flush=True)
+
+    def kill(self) -> None:
+        """From any thread. A call that is waiting then fails."""
+        for process in self._processes:
+            process.kill()
 
     def _replies(self) -> list[dict[str, Any]]:
         lines = [process.stdout.readline() for process in self._processes]
@@ -100,4 +109,5 @@ class Workers:
             megabytes=max(reply["megabytes"] for reply in replies),
             values=joined("values"),
             draws=joined("draws"),
+            compiling=max(reply["compiling"] for reply in replies),
         )

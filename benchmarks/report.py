@@ -24,14 +24,14 @@ class Ratio(NamedTuple):
         return cls(statistics.median(ratios), min(ratios), max(ratios))
 
     def __str__(self) -> str:
-        median, low, high = (f"{x:,.0f}" if x >= 1000 else _short(x) for x in self)
+        median, low, high = (f"{x:,.0f}" if x >= 1000 else short(x) for x in self)
         return f"{median}x" if self.low == self.high else f"{median}x ({low} to {high})"
 
 
-def _short(number: float) -> str:
+def short(number: float) -> str:
     for size, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
         if number >= size:
-            return f"{_short(number / size)} {prefix}"
+            return f"{short(number / size)} {prefix}"
     return f"{number:.0f}" if number >= 10 else f"{number:.1f}" if number >= 1 else f"{number:.2g}"
 
 
@@ -45,7 +45,7 @@ def details(workloads: Sequence[Record], unit: str) -> str:
         [
             "" if i else workload["label"],
             side["label"],
-            _short(statistics.median(side["speeds"])),
+            short(statistics.median(side["speeds"])),
             str(Ratio.of(workload["sides"][0], side)) if i else "",
             "" if side["compile_seconds"] is None else f"{side['compile_seconds']:.1f}",
             f"{side['peak_megabytes']:,}",
@@ -146,6 +146,8 @@ def rewrite(page: Path, results: Sequence[Record]) -> None:
     replace_generated(page, parts or ["Nothing is measured yet."])
 
 
-def replace_generated(page: Path, paragraphs: Sequence[str]) -> None:
-    before, rest = page.read_text().split(BEGIN)
-    page.write_text(before + "\n\n".join([BEGIN, *paragraphs, END]) + rest.split(END)[1])
+def replace_generated(page: Path, paragraphs: Sequence[str], name: str = "generated") -> None:
+    """`name` is in the comments that mark the part."""
+    begin, end = (mark.replace("generated", name) for mark in (BEGIN, END))
+    before, rest = page.read_text("utf-8").split(begin)
+    page.write_text(before + "\n\n".join([begin, *paragraphs, end]) + rest.split(end)[1], "utf-8")

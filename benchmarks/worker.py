@@ -12,6 +12,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from benchmarks.clocks import Compilation
+
 
 def _peak_megabytes() -> float:
     """The most resident memory that this process, or any one child of it, has held."""
@@ -19,16 +21,16 @@ def _peak_megabytes() -> float:
     own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     # On Linux that figure starts from the parent's.
     if (status := Path("/proc/self/status")).exists():
-        own = int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
+        own = max(map(int, re.findall(r"VmHWM:\s*(\d+)", status.read_text())), default=own)
     return max(own, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss) * unit / 1e6
 
 
 def _versions(peer: str | None) -> dict[str, str]:
     used = [name for name in ("ssm_jax", "jax") if name in sys.modules] or ["numpy"]
-    packages = dict.fromkeys([peer, *used] if peer else used)
-    return {name: metadata.version(name) for name in packages} | {
-        "Python": platform.python_version()
-    }
+    # A checkout that is not installed has no metadata.
+    found = {name: sys.modules[name].__version__ for name in used}
+    theirs = {peer: metadata.version(peer)} if peer else {}
+    return theirs | found | {"Python": platform.python_version()}
 
 
 def main() -> None:
@@ -47,6 +49,7 @@ def main() -> None:
     import numpy as np
 
     run = getattr(importlib.import_module(module), function)(**order["settings"])
+    compilation = Compilation() if order["nets_compilation"] else None
     reply(_versions(order["package"]))
     for line in sys.stdin:
         start = time.perf_counter()
@@ -55,8 +58,9 @@ def main() -> None:
         values = {name: np.asarray(v, float).ravel() for name, v in outcome.values.items()}
         draws = {name: np.atleast_2d(np.asarray(v, float)) for name, v in outcome.draws.items()}
         seconds = time.perf_counter() - start if outcome.seconds is None else outcome.seconds
-        timing = {"seconds": seconds, "work": outcome.work, "megabytes": _peak_megabytes()}
-        reply(timing | {"values": values, "draws": draws})
+        compiling = compilation.take() if compilation else 0.0
+        timing = {"seconds": seconds - compiling, "compiling": compiling, "work": outcome.work}
+        reply(timing | {"megabytes": _peak_megabytes(), "values": values, "draws": draws})
 
 
 if __name__ == "__main__":

@@ -1,18 +1,22 @@
 import math
+import time
 
 import numpy as np
 import pytest
 
-from benchmarks import Case, Side, Workload, answers, report
+from benchmarks import Case, Peer, Side, Workload, answers, clocks, peers, report
 from benchmarks.case import BenchmarkError
+from benchmarks.gpu import bench
 from benchmarks.measure import measure
 from benchmarks.processes import Call, cores
 
 SIDES = """
+import time
 import numpy as np
 from benchmarks import Outcome
 
-def normal(mean, seconds):
+def normal(mean, seconds, sleep=0):
+    time.sleep(sleep)
     print("noise on standard output")
     draw = lambda seed: np.random.default_rng(seed).normal(mean, 1, 200)
     return lambda seed: Outcome(work=6, values={"x": draw(seed)}, seconds=seconds)
@@ -72,3 +76,51 @@ def test_agreement_is_four_combined_errors_and_never_vacuous():
     assert answers.agree(at(0), at(4.1), allowance=0.2)
     assert not answers.agree(at(0), at(math.nan))
     assert answers.disagreements({"a": {"x": at(0)}, "b": {"y": at(0)}}, {})
+
+
+def test_compilation_counts_nested_traces_once():
+    import jax
+
+    def slow(x):
+        time.sleep(0.2)
+        return x + 1
+
+    clock, start = clocks.Compilation(), time.perf_counter()
+    program = jax.jit(lambda x: jax.jit(slow)(x))
+    program(1.0)
+    assert 0.2 < clock.take() < time.perf_counter() - start
+    program(2.0)
+    assert clock.take() == 0
+
+
+def test_a_side_that_fails_or_runs_late_loses_no_other_figure(side, tmp_path):
+    piece = bench.PIECES[0]
+    ours, broken, late, wrong = timings = [
+        bench.Timing(piece, each)
+        for each in (
+            side("ours", mean=0, seconds=1),
+            side("broken", mean=0),
+            side("late", mean=0, seconds=1, sleep=60),
+            side("wrong", mean=1, seconds=2),
+        )
+    ]
+    for timing in timings:
+        timing.take(0.5 if timing is late else 60)
+    assert (ours.fault, broken.fault, wrong.fault) == ("", "failed", "")
+    assert late.fault.startswith("stopped")
+
+    (page := tmp_path / "gpus.md").write_text(before := bench.PAGE.read_text("utf-8"), "utf-8")
+    report.replace_generated(page, bench.paragraphs([], timings, "make gpu-bench"), "measured")
+    text = page.read_text("utf-8")
+    assert "| wrong | 6.0 particle-steps | 3.0 | 2.0x |" in text
+    assert "| failed |" in text and "The answers disagree" in text
+    assert text.split(report.BEGIN)[1] == before.split(report.BEGIN)[1]
+
+
+def test_a_peer_is_used_only_if_it_is_here(tmp_path, monkeypatch):
+    monkeypatch.setenv("SSM_JAX_PEERS", str(tmp_path))
+    peer = Peer("made_up", ("made_up==1",))
+    assert peers.if_installed(peer) is None
+    (python := tmp_path / "peer_made_up" / "bin" / "python").parent.mkdir(parents=True)
+    python.touch()
+    assert peers.interpreter(peers.if_installed(peer)) == str(python)

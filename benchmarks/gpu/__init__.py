@@ -1,1 +1,1 @@
-"""`make gpu-check`: what XLA's GPU compiler makes of our calls, with no GPU present."""
+"""`make gpu-check`, which counts kernels with no GPU present, and `make gpu-bench`."""
