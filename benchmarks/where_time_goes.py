@@ -25,7 +25,7 @@ _STAGES = {
 }
 _KINDS = {
     "tracing": ["numerics.cache.kept:_traced", "jax.stages:Traced.lower"],
-    "compiling": ["jax.stages:Lowered.compile", "concurrent.futures:Future.result"],
+    "compiling": ["jax.stages:Lowered.compile"],
 }
 _JAX, _OTHERS, _ELSE = "Import JAX", "Import the rest", "Start, tables and exit"
 
@@ -56,7 +56,7 @@ class _Clock:
 
     def watch(self, address: str, stage: str | None, kind: str | None) -> None:
         module, path = address.split(":")
-        is_ours = not module.startswith(("jax", "concurrent"))
+        is_ours = not module.startswith("jax")
         owner: Any = importlib.import_module("ssm_jax." * is_ours + module)
         *inner, name = path.split(".")
         owner = getattr(owner, inner[0]) if inner else owner

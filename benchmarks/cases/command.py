@@ -1,6 +1,5 @@
 """The wait at the command line."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -9,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import Case, Outcome, Run, Side, Workload, peers
-from benchmarks.case import BenchmarkError
 from benchmarks.cases.cold_start import environment
 
 COMMAND = [sys.executable, "-c", "from ssm_jax.cli import main; raise SystemExit(main())"]
@@ -41,9 +39,7 @@ def with_a_table(cached: bool) -> Run:
 
 
 def with_the_yardstick() -> Run:
-    shared = Path(os.environ.get("SSM_JAX_SHARED", peers.ROOT.parent / "shared"))
-    if not (script := shared / "prototypes" / "laplace_is.py").exists():
-        raise BenchmarkError(f"{script} is not ours to ship: set SSM_JAX_SHARED to its folder.")
+    script = peers.shared("prototypes/laplace_is.py")
     return lambda _: _wait_for([sys.executable, "-B", script, "bison"])
 
 
@@ -63,7 +59,7 @@ CASE = Case(
     method="""`ssm-jax forecast` on its defaults, from a new process to its last file, for 22
         simulated counts. With a warm cache it has met one such table, and is given others of 23
         rows. The yardstick is a script of one program, written by hand for the bison's model, that
-        fits it by the same kind of importance sampling and writes no file.""",
+        fits it by importance sampling about a Laplace approximation and writes no file.""",
     unit="runs",
     rounds=3,
     has_answers=False,

@@ -74,7 +74,7 @@ CASE = Case(
     title="Posteriors",
     method="""The lowest effective sample size among the parameters, over the time of a whole fit in
         float64, warm-up included. Every side runs one process on each core. ssm_jax is `ssm.fit` on
-        its defaults, with its search from the prior and its diagnostics. The peers are handed a
+        its defaults, which start from the prior and include diagnostics. The peers are handed a
         good start. JAGS runs 2,000 iterations to adapt and 50,000 more, thinned by 10. NumPyro and
         Stan run NUTS for 1,000 and 5,000 on a density vectorised over time, with either metric.
         NumPyro's run is compiled whole, and Stan's program is compiled beforehand.""",

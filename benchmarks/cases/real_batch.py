@@ -1,14 +1,16 @@
-"""The 500 real series of counts in one call, against a loop over JAGS."""
+"""The 500 real series of counts in one call, against a loop over JAGS and a yardstick."""
 
+import importlib.util
+import sys
 import time
 import warnings
 
 import numpy as np
 
-from benchmarks import Case, Outcome, Run, Side, Workload, peers
+from benchmarks import Case, Outcome, Run, Side, Workload, clocks, peers
 from benchmarks.cases.real_series import FILE, on_one_core
 
-HORIZON, WANTED, COMPARED, LOOPED, FIRST = 5, 400, 3, 10, 40
+HORIZON, WANTED, COMPARED, LOOPED, SERIES, YEARS = 5, 400, 3, 10, 500, 32
 NAMES = ("b", "sigma", "size")
 WARMUP, ITERATIONS, CHECKED_ITERATIONS = 1000, 10_000, 120_000
 
@@ -47,7 +49,7 @@ def with_ssm_jax() -> Run:
     model = ssm.Model(ssm.models.Gompertz(), streams, sites="separate")
     warnings.simplefilter("ignore", ssm.ReliabilityWarning)
 
-    def run(seed: int, rows=rows) -> Outcome:
+    def run(seed: int) -> Outcome:
         data = ssm.Data(rows, time="year", site="series")
         fit = ssm.fit(model, data, keep="final", progress=False, key=seed)
         ssm.forecast(
@@ -62,7 +64,80 @@ def with_ssm_jax() -> Run:
             compared,
         )
 
-    run(0, rows[rows["series"].isin(rows["series"].unique()[:FIRST])])
+    return run
+
+
+def last_years(series: int, method: str):
+    """The fit of the first so many series, as a function of a seed, and its seconds."""
+    on_one_core()
+    import pandas as pd
+
+    import ssm_jax as ssm
+
+    rows = pd.read_csv(FILE)
+    rows = rows[rows["year"] > rows.groupby("series")["year"].transform("max") - YEARS]
+    rows = rows[rows["series"].isin(np.unique(rows["series"])[:series])]
+    streams = {"count": ssm.models.NegativeBinomial()}
+    model = ssm.Model(ssm.models.Gompertz(), streams, sites="separate")
+    warnings.simplefilter("ignore", ssm.ReliabilityWarning)
+
+    def timed(seed: int):
+        start = time.perf_counter()
+        data = ssm.Data(rows, time="year", site="series")
+        fit = ssm.fit(model, data, method, keep="final", progress=False, key=seed)
+        return fit, time.perf_counter() - start
+
+    return timed
+
+
+def with_last_years(series: int) -> Run:
+    timed = last_years(series, "auto")
+
+    def run(seed: int) -> Outcome:
+        fit, seconds = timed(seed)
+        found = fit.by_series()
+        figures = {
+            f"Share of series with an ESS of {WANTED} (ssm_jax)": np.mean(found["ess"] >= WANTED),
+            "Share handed over to chains (ssm_jax)": np.mean(found["method"] != "importance"),
+        }
+        return Outcome(series, figures, seconds=seconds)
+
+    return run
+
+
+def with_the_host(series: int) -> Run:
+    timed = last_years(series, "importance")
+    timed(0)
+
+    def run(_: int) -> Outcome:
+        # The same seed needs no new program.
+        with clocks.in_programs() as inside:
+            seconds = timed(0)[1]
+        outside = 1e3 * (seconds - sum(inside)) / series
+        return Outcome(series, {"Milliseconds a series outside programs": outside}, seconds=seconds)
+
+    return run
+
+
+def with_the_yardstick(series: int) -> Run:
+    on_one_core()
+    import jax
+
+    sys.dont_write_bytecode = True
+    path = peers.shared("prototypes/device_engine.py")
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    spec.loader.exec_module(script := importlib.util.module_from_spec(spec))
+    model, tables = script.Gompertz(), script.real_series(series, YEARS)
+    each = jax.jit(lambda *items: jax.lax.map(lambda item: script.posterior(model, *item), items))
+
+    def run(seed: int) -> Outcome:
+        start, keys = time.perf_counter(), jax.random.split(jax.random.key(seed), series)
+        log_weights = jax.block_until_ready(each(keys, tables))[2]
+        seconds = time.perf_counter() - start
+        share = np.mean(np.asarray(script.effective(log_weights)) >= WANTED)
+        figures = {f"Share of series with an ESS of {WANTED} (Yardstick)": share}
+        return Outcome(series, figures, seconds=seconds)
+
     return run
 
 
@@ -100,6 +175,26 @@ def with_jags() -> Run:
     return run
 
 
+WORKLOADS = [
+    Workload(f"{SERIES} series"),
+    Workload(
+        f"last {YEARS} years",
+        {"series": SERIES},
+        float64=False,
+        sides=[
+            Side("ssm_jax", with_last_years, nets_compilation=True),
+            Side("Yardstick", with_the_yardstick, rival=False),
+        ],
+        has_answers=False,
+    ),
+    Workload(
+        "the host's own work",
+        {"series": SERIES},
+        float64=False,
+        sides=[Side("ssm_jax", with_the_host, compiles=False)],
+    ),
+]
+
 CASE = Case(
     title="Real series in one call",
     method=f"""The 500 series of "Real series" are fitted by one call of `ssm.fit` and forecast
@@ -107,13 +202,18 @@ CASE = Case(
         model and priors, and a good start. It loops over {LOOPED} series chosen by a seed, with
         {WARMUP:,} iterations to adapt and {ITERATIONS:,} more. Its time for each is then scaled, up
         or down, to the iterations that an effective sample size of {WANTED} would take. Answers
-        are compared with untimed chains of {CHECKED_ITERATIONS:,}. A fit of {FIRST} series compiles
-        ours beforehand; anything that compiles later is counted.""",
+        are compared with untimed chains of {CHECKED_ITERATIONS:,}. Our compilation is left out.
+        The last {YEARS} years of each series are fitted in float32 with `keep="final"`, and not
+        forecast. The yardstick is a script that tempers and weighs in one program, written by hand
+        for one such model with normal priors. It makes one try, pads shorter series to {YEARS}
+        rows, and gives the effective size of its weights; ours is that of `by_series`. The host's
+        own work is the time outside compiled programs in that fit, by `"importance"`, from the
+        DataFrame to the `Fit`.""",
     unit="series",
     sides=[
-        Side("ssm_jax", with_ssm_jax, compiles=False),
+        Side("ssm_jax", with_ssm_jax, compiles=False, nets_compilation=True),
         Side("JAGS", with_jags, peers.JAGS, compiles=False),
     ],
-    workloads=[Workload("500 series")] if FILE.exists() else [],
+    workloads=WORKLOADS if FILE.exists() else [],
     rounds=1,
 )

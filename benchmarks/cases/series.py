@@ -42,7 +42,6 @@ def _outcome(draws: dict[str, np.ndarray], seconds: float) -> Outcome:
 
 
 def with_ssm_jax(series: int) -> Run:
-    import jax
     import jax.numpy as jnp
     import pandas as pd
 
@@ -69,7 +68,7 @@ def with_ssm_jax(series: int) -> Run:
     site, year = np.divmod(np.arange(series * ROWS), ROWS)
     table = pd.DataFrame({"site": site, "year": year, "y": counts()[:series].ravel()})
 
-    def run(seed: int, table: pd.DataFrame = table) -> Outcome:
+    def run(seed: int) -> Outcome:
         start = time.perf_counter()
         data = ssm.Data(table, time="year", site="site")
         fit = ssm.fit(model, data, devices="all", progress=False, key=seed)
@@ -79,8 +78,6 @@ def with_ssm_jax(series: int) -> Run:
         last = np.asarray(future.draws)[None, :, :-1, -1]
         return _outcome(fit.params | {"last": last}, seconds)
 
-    # A few series compile the programs for the whole table, in far less time than it takes.
-    run(0, table[table["site"] < 32 * jax.device_count()])
     return run
 
 
@@ -108,8 +105,8 @@ CASE = Case(
         three parameters, are fitted and forecast {HORIZON} years on in float64. The work is the sum
         over series of the lowest effective sample size. ssm_jax makes one call of `ssm.fit` on its
         defaults and one of `ssm.forecast`, with a device for each core. JAGS loops over the first
-        16 series on each core, with 1,000 iterations to adapt and 10,000 more. Our sampler is
-        compiled beforehand; the forecast's compilation is counted.""",
+        16 series on each core, with 1,000 iterations to adapt and 10,000 more. Our
+        compilation is left out.""",
     unit="effective draws",
     sides=[
         Side(
@@ -118,6 +115,7 @@ CASE = Case(
             None,
             {"series": SERIES},
             compiles=False,
+            nets_compilation=True,
             env=peers.DEVICE_FOR_EACH_CORE,
         ),
         Side("JAGS", with_jags, peers.JAGS, {"series": 16}, per_core=True, compiles=False),
