@@ -26,12 +26,13 @@ ROWS_A_TRIP = 2
 def scan_first(
     count: Any, step: Callable, carry: Any, inputs: Any, reverse: bool = False
 ) -> tuple[Any, Any]:
-    """`lax.scan` over the first `count` inputs, or all if it is `None`. Later outputs are 0.
+    """`lax.scan` over the first `count` inputs, or all if it is `None`. Later outputs mean nothing.
 
-    A count, which may be traced, is for a CPU and a wide `vmap`. The result then has no gradient.
+    A count, which may be traced, is for a wide `vmap`, and the result then has no gradient. An
+    accelerator would wait for the host to skip a step, so it takes them all.
     """
     length = len(jax.tree.leaves(inputs)[0])
-    if count is None or not length:
+    if count is None or not length or not hardware.is_cpu():
         return lax.scan(step, carry, inputs, reverse=reverse)
     step, carry, inputs, restored = scalars.for_scan(step, carry, inputs)
 

@@ -6,9 +6,9 @@ the law of each step's noise given the state before and all later data. Working 
 no transition density, so lags and other deterministic parts need no care, and it stays accurate
 as process error goes to 0. The true model takes every step, and weights correct for the rest.
 
-All of it is pure, and costs O(rows). Given a `length`, the rows after that many only pad the table.
-They then cost a CPU nothing, and what is returned for them means nothing. On an accelerator all
-but the true model's own steps are taken for every row at once.
+All of it is pure, and costs O(rows). A `length` is for a wide batch of paths: the rows after that
+many only pad the table, and what is returned for them means nothing. Without one, an accelerator
+takes all but the true model's own steps for every row at once, which needs more memory.
 """
 
 from collections.abc import Callable
@@ -134,6 +134,10 @@ def pinned_density(model: Model, before: PyTree, u: Row) -> Float[Array, ""]:
     return dynamics.advance(model, before, u, quiet)[1]
 
 
+def _is_sequential(length: Any) -> bool:
+    return length is not None or hardware.is_cpu()
+
+
 def _steps_in(length: Any) -> Any:
     return None if length is None else length - 1
 
@@ -178,7 +182,7 @@ def _backward(
         steered = Transition(matmul(left, miss) + shift, matmul(left, carry), scale)
         return Element.of_information(steered, *message)
 
-    if hardware.is_cpu():
+    if _is_sequential(length):
         message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)
     else:
         found = jax.vmap(Element.information)(prefixes(join, jax.vmap(alone)(inputs), reverse=True))
@@ -228,7 +232,7 @@ def refine(
         old = last[1]
         plan, (first_step, later_steps) = _backward(model, rows, old, length)
         error, (_, first_noise) = land(jnp.zeros_like(old.states[0]), (plan.first, first_step))
-        if hardware.is_cpu():
+        if _is_sequential(length):
             errors, noise = scan_first(_steps_in(length), land, error, (plan.later, later_steps))[1]
         else:
             errors, noise = scan_affine(land, error, (plan.later, later_steps))
@@ -317,7 +321,7 @@ def walk(model: Model, rows: Row, plan: Plan, key: PRNGKeyArray | None, length: 
 
     x, first_noise, *sums = one_row(None, plan.first, trees.take(rows, 0), normal(plan.first, 0))
     inputs = plan.later, trees.take(rows, slice(1, None)), jnp.arange(1, len(rows.t))
-    if hardware.is_cpu():
+    if _is_sequential(length):
         (_, height, volume), (path, noise) = scan_first(
             _steps_in(length), later_row, (x, *sums), inputs
         )

@@ -128,7 +128,8 @@ class Ladder(NamedTuple):
         size = self.fixed_size or int(max(needed, failed.filter_size, _FILTER_SIZES[1]))
         better = thorough(self.first, size if self.has_path else 1, starts)
         is_path_to_blame = self.has_path and (misses_a_mode or needed != 1)
-        if better != failed and (needed or not self.has_path):
+        is_futile = self.has_path and (not needed or (misses_a_mode and failed.starts > 1))
+        if better != failed and not is_futile:
             return better
         if is_path_to_blame and not self.fixed_size and self.blind_rows <= _MOST_BOOTSTRAP_ROWS:
             return Budget(*better[:3], self.first.particles // 2, 1, _BOOTSTRAP_SIZE, 1, True)

@@ -32,7 +32,7 @@ Places = Int[np.ndarray, " series"]
 # The series in one call of a program, and the calls between two saves of a checkpoint.
 _SERIES_IN_A_CALL, _CALLS_IN_A_GROUP = {"cpu": 16, "accelerator": 1024}, 8
 # The copies of a draw's numbers that an accelerator holds, as XLA counts them.
-_HELD = 16
+_HELD = 8
 _SHORT = 64
 _DOING = "Compiling, then series"
 
@@ -230,7 +230,7 @@ def _tried(
             budget,
             key,
             keeps_paths=keeps_paths,
-            length=length if hardware.is_cpu() else None,
+            length=None if is_alone and not hardware.is_cpu() else length,
             mesh=mesh if is_alone else None,
         )
         index = _by_chain(random.keys_at(key, 2**16), found.log_weights, *shape)
