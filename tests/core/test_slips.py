@@ -161,7 +161,7 @@ def test_a_time_far_from_the_rest_warns_until_the_step_is_given():
 
 
 def test_a_grid_too_large_is_refused_before_it_is_made(monkeypatch):
-    monkeypatch.setattr(tables.Data, "_place", lambda *_: pytest.fail("it was made"))
+    monkeypatch.setattr(tables.Data, "_grid", lambda *_: pytest.fail("it was made"))
     table = {"t": [0, 9e6] * 200, "site": np.repeat(np.arange(200), 2), "y": 1}
     with pytest.raises(ssm.DataError, match="9,000,001 rows for each of 200 site"):
         ssm.Data(table, "t", site="site", step=1)

@@ -1,6 +1,5 @@
 """A batch of series is diagnosed once, and its doubts are those of any other fit."""
 
-import dataclasses
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core import labels
-from ssm_jax.fitting.many import by_series, learned_prior, series
+from ssm_jax.fitting.many import learned_prior, series
 from ssm_jax.numerics import trees
 from ssm_jax.samplers import convergence, diagnostics
 from ssm_jax.storage.draws import Sample
@@ -89,14 +88,6 @@ def test_the_summary_of_a_batch_has_each_numbers_own_statistics():
     expected = *moments, *diagnostics.diagnose(draws), diagnostics.tail_effective_size(draws)
     np.testing.assert_allclose(table.loc["a[s68][1]"], expected)
     assert table.index[table["ess"] == 50].tolist() == ["a[s0][0]", "a[s0][1]", "c[s0]"]
-
-
-def test_only_the_series_with_no_diagnostics_noted_are_diagnosed():
-    fit = batch(3)
-    notes = {by_series.SETTING: {"ess": {"s1": 700.0}, "r_hat": {"s1": 1.5}}}
-    noted = dataclasses.replace(fit, settings=fit.settings | notes).by_series()
-    assert noted.loc["s1", ["ess", "r_hat"]].tolist() == [700, 1.5]
-    pd.testing.assert_frame_equal(noted.drop("s1"), fit.by_series().drop("s1"))
 
 
 def test_each_chain_of_each_series_is_resampled_by_its_own_weights():

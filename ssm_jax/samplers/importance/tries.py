@@ -87,17 +87,18 @@ class Tries:
         aside, count = job.aside(), len(self._lengths)
         whole: Any = None
         has_modes, lowest = np.zeros(count, bool), self._ladder(0).lowest
-        queue, number = {lowest: np.arange(count)}, 0
+        queue = {lowest: np.arange(count)}
         while queue:
             # In this order, all the series that will need a budget are waiting for it.
             budget = min(queue, key=lambda b: (b.is_bootstrap, b.effort, b.filter_size, b.starts))
             waiting, done, parts = queue.pop(budget), 0, []
+            own = random.keys_at(key, np.uint32(zlib.crc32(repr(tuple(budget)).encode())))
             for group, rows, width in self._groups(waiting, budget, job.mesh):
                 job.progress.reach(_DOING, done, len(waiting))
-                given = group, rows, width, budget, random.keys_at(key, number), job.mesh
+                given = group, rows, width, budget, own, job.mesh
                 attempt = functools.partial(self._attempt, *given)
                 found: Any = aside.repeat(None, 1, lambda *_, f=attempt: f(), None)  # type: ignore[misc]
-                whole = self._with_better(whole, found, group, is_first=not number)
+                whole = self._with_better(whole, found, group, budget == lowest)
                 parts.append((group, found.verdict))
                 done += len(group)
             tried, said = jax.tree.map(lambda *each: np.concatenate(each), *parts)
@@ -105,7 +106,6 @@ class Tries:
             failed = ~(said.is_reliable & judge(whole, has_modes))
             for better, again in self._next(budget, tried[failed], trees.take(said, failed)):
                 queue[better] = np.union1d(queue.get(better, again), again)
-            number += 1
         return whole, has_modes
 
     def _ladder(self, length: int) -> Ladder:

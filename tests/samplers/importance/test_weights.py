@@ -130,13 +130,14 @@ def test_a_mixture_is_fitted_to_weighted_points():
 @pytest.mark.parametrize("has_path", [True, False])
 @pytest.mark.parametrize("fixed_size", [None, 1, 4, 500])
 @pytest.mark.parametrize("rows", [10, 10_000, math.inf])
-def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows):
-    ladder = Ladder(Budget(4096, 4, 800, 2048), has_path, fixed_size, rows)
+@pytest.mark.parametrize("is_frugal", [True, False])
+def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_frugal):
+    ladder = Ladder(Budget(4096, 4, 800, 2048), has_path, fixed_size, rows, is_frugal)
     variances = np.array([0, *np.geomspace(1e-3, 1e5, 50), np.inf, np.nan])
     failed, rounds = {ladder.lowest}, 0
     while failed:
         rounds += 1
-        # Two of low effort, three sizes of filter, one with more starts, and a bootstrap filter.
+        # Two of low effort, the sizes of filter, one with more starts, and a bootstrap filter.
         assert rounds <= 7, failed
         failed = {
             ladder.after(each, *faults)
