@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ssm_jax.filters.gaussian.linearise import Measurement, Transition, Vector, agreement
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.linalg import matmul, semidefinite_root, triangular
 from ssm_jax.numerics.loops import each_scalar, prefixes
 
@@ -35,7 +35,10 @@ class Gaussian(NamedTuple):
     spread: Float[Array, "d d"]
 
     def packed(self) -> Float[Array, "d d+1+q"]:
-        """As one array for one product, since a row's time goes in launching kernels."""
+        """As one array for one product, since a CPU's row goes in launching kernels.
+
+        An accelerator fuses the two products, but would transpose this array in kernels of its own.
+        """
         return jnp.hstack([self.spread, self.mean])
 
     @classmethod
@@ -120,13 +123,19 @@ def standardised(
 
 def _carried(law: Gaussian, move: Transition) -> Gaussian:
     """The mean after a step, and the step's matrix times the spread."""
+    if not hardware.is_cpu():
+        mean, spread = (_times(move.matrix, part) for part in law)
+        return Gaussian(mean + jnp.outer(move.offset, _constant(law)), spread)
     both = _times(move.matrix, law.packed())
     return Gaussian.unpacked(both + jnp.outer(move.offset, jnp.eye(1, both.shape[1], len(both))))
 
 
 def _forecast(law: Gaussian, y: Measurement) -> tuple[Vector, Float[Array, " 1+q"]]:
     """One scalar's row of the matrix times the spread, and its errors."""
-    loaded, means = jnp.split(_times(law.packed().T, y.matrix), [len(y.matrix)])
+    if hardware.is_cpu():
+        loaded, means = jnp.split(_times(law.packed().T, y.matrix), [len(y.matrix)])
+    else:
+        means, loaded = (_times(y.matrix[None], part)[0] for part in law)
     return loaded, y.value * _constant(law) - means
 
 
@@ -219,7 +228,8 @@ class Element(NamedTuple):
     def of_row(cls, move: Transition, seen: Measurement) -> "Element":
         """One row of a linear Gaussian model."""
         law, new = update(_conditional(move), seen)
-        return cls(law, _compressed(standardised(new.errors, new.variance, seen)[1]))
+        scores = standardised(new.errors, new.variance, seen)[1]
+        return cls(law, _compressed(scores, *triangular(scores[:, 1:].T)))
 
     @classmethod
     def of_information(cls, move: Transition, precision: Array, pull: Vector) -> "Element":
@@ -242,7 +252,11 @@ def join(first: Element, second: Element) -> Element:
         shift = matmul(law.spread, matmul(law.spread.T, second.pull))
         law = law._replace(mean=law.mean + jnp.outer(shift, _constant(law)))
     onward = Transition(second.law.mean[:, 0], second.law.mean[:, 1:], second.law.spread)
-    return Element(predict(law, onward)[0], _compressed(jnp.vstack([first.scores, scores])), pull)
+    (mean, root), scores = _carried(law, onward), jnp.vstack([first.scores, scores])
+    # Both are `d` by `2d`, so they can share their kernels.
+    wide = jnp.stack([jnp.hstack([root, onward.factor]), scores[:, 1:].T])
+    (root, lower), (_, basis) = jax.vmap(triangular)(wide)
+    return Element(Gaussian(mean, root), _compressed(scores, lower, basis), pull)
 
 
 def filter_associative(moves: Transition, seen: Measurement) -> Gaussian:
@@ -280,9 +294,8 @@ def _given(law: Gaussian, scores: Float[Array, "k 1+d"]) -> tuple[Gaussian, Arra
     return law, new.errors * lax.rsqrt(new.variance)[:, None]
 
 
-def _compressed(scores: Float[Array, "k 1+d"]) -> Float[Array, "d 1+d"]:
-    """As many rows as the state has numbers, which tell the same."""
-    lower, basis = triangular(scores[:, 1:].T)
+def _compressed(scores: Float[Array, "k 1+d"], lower: Array, basis: Array) -> Float[Array, "d 1+d"]:
+    """`d` rows that tell the same, from the `triangular` factors of the scores' slopes."""
     return jnp.hstack([matmul(basis, scores[:, 0])[:, None], lower.T])
 
 
