@@ -56,20 +56,20 @@ def gompertz(error: Callable = ssm.models.Poisson, **options: Any) -> ssm.Model:
 
 class Trend(ssm.Process):
     def initial(self, u: ssm.Row) -> Any:
-        return dist.Normal(np.array([50.0, 0.0]), 10.0)
+        return dist.Normal(np.array([50.0, 0.0]), 10.0)  # type: ignore[attr-defined]
 
     def step(self, x: Any, u: ssm.Row) -> Any:
-        return dist.Normal(x.at[0].add(x[1]), np.array([5.0, 0.5]))
+        return dist.Normal(x.at[0].add(x[1]), np.array([5.0, 0.5]))  # type: ignore[attr-defined]
 
 
 class Level(ssm.Observation):
     def observe(self, x: Any, u: ssm.Row) -> Any:
-        return dist.Normal(x[0], 7.0)
+        return dist.Normal(x[0], 7.0)  # type: ignore[attr-defined]
 
 
 def bootstrap_filter(particles: int, **options: Any) -> Any:
-    settings = {"params": VALUES, "num_particles": particles, "key": 0} | options
-    return ssm.particle_filter(gompertz(), counts(), **settings)
+    settings: dict[str, Any] = {"params": VALUES, "num_particles": particles, "key": 0}
+    return ssm.particle_filter(gompertz(), counts(), **settings | options)
 
 
 def linear(function: Callable, rows: int) -> Any:
@@ -133,19 +133,19 @@ BUDGETS = [
         "Default fit, with negative binomial error",
         partial(default_fit, error=ssm.models.NegativeBinomial),
         {"launches": 10_000, "waits": 30},
-        reached={"launches": (11_700, 12_800)},
+        reached={"launches": 11_700},
         is_long=True,
     ),
     Budget(
         "Default fit, 1,000 series of 100 rows",
         partial(default_fit, 1000),
         {"launches": 25_000, "waits": 40, "overfetch": 2},
-        reached={"launches": (60_000, 245_000), "waits": (40, 150)},
+        reached={"launches": (33_650, 155_250), "waits": (40, 74)},
         is_long=True,
         is_batch=True,
     ),
-    *_of_kalman("filter", ssm.kalman_filter, reached=(420, 535), is_long=True),
-    *_of_kalman("smoother", ssm.smooth, reached=(830, 1080), is_long=False),
+    *_of_kalman("filter", ssm.kalman_filter, reached=(330, 460), is_long=True),
+    *_of_kalman("smoother", ssm.smooth, reached=(655, 870), is_long=False),
     _of_particles("PMMH", ("_advance",), ssm.fit, ssm.PMMH(256), chains=2),
     _of_particles("SMC²", ("_retrace", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
     _of_particles("IF2", ("_pass",), ssm.mle, ssm.IF2(num_particles=256), num_particles=256),
