@@ -58,7 +58,7 @@ class Budget(NamedTuple):
     @property
     def passes(self) -> tuple[int, int]:
         """Gauss-Newton passes over the whole path, for a particle and for a weighted draw."""
-        return ((0, 1), (0, 2), (2, 4))[self.effort]
+        return ((0, 1), (0, 2), (2, 3))[self.effort]
 
     @property
     def rounds(self) -> int:

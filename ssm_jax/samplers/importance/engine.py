@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
@@ -25,6 +26,11 @@ from ssm_jax.samplers.tempering import Moved, Tempered
 
 # Moves at one power end once they are accepted this seldom.
 _LEAST_ACCEPTANCE = 0.1
+# They go on while one changes a mean or a spread by this many standard errors.
+_MOST_DRIFT = 4.5
+# One first particle in so many is shrunk toward the prior's centre. They replace the rest if some
+# have a log-likelihood this much higher than any of those, at a power that leaves a barrier between.
+_SHRUNK_STRIDE, _LEAST_BETTER, _ABSURD, _BARRIER = 8, 8, 100.0, 50.0
 # The defensive components (Hesterberg 1995): one draw in so many comes from the prior, and a share
 # of the rest from the mixture that was fitted at a power of at most a half.
 _PRIOR_STRIDE, _BROAD_SHARE, _BROAD_POWER = 16, 0.2, 0.5
@@ -123,38 +129,65 @@ def _temper(
 ) -> _Stage:
     """From draws of the prior to the approximate posterior, and a move or more there."""
     (count, size), blank = points.shape, jnp.zeros(len(points))
+    key, other = random.split(key)
+    is_shrunk = np.arange(count) < count // _SHRUNK_STRIDE
+    points = jnp.where(is_shrunk[:, None], space.shrunk(points, other), points)
 
     def advance(stage: _Stage) -> _Stage:
         own, power = random.keys_at(key, stage.number), stage.tempered.power
+        is_first = stage.number == 0
 
         def move(key: PRNGKeyArray, old: Particles) -> Moved:
-            new, rate = moves.metropolis(key, space, old, power, stage.mixture, stage.number == 0)
+            new, rate = moves.metropolis(key, space, old, power, stage.mixture, is_first)
             if is_differentiated and not budget.is_bootstrap:
                 new, more = moves.hamiltonian(
                     random.keys_at(key, 4), space, new, power, stage.mixture
                 )
                 rate += more / 2
             accepted = stage.accepted + jnp.maximum(rate, _LEAST_ACCEPTANCE)
-            is_mixed = (stage.number == 0) | (accepted >= budget.moves)
-            return Moved(new, is_mixed, jnp.where(is_mixed, 0.0, accepted))
+            is_mixed = (accepted >= budget.moves) & _is_steady(old.points, new.points)
+            kept, start = _beginning(new.log_likelihood, is_shrunk)
+            new = new._replace(log_likelihood=jnp.where(is_first, kept, new.log_likelihood))
+            start, is_mixed = is_first * start, jnp.where(is_first, start == 0, is_mixed)
+            return Moved(new, is_mixed, (jnp.where(is_mixed | is_first, 0.0, accepted), start))
 
-        tempered, log_mean, (_, is_mixed, accepted) = tempering.step(own, stage.tempered, move)
+        tempered, log_mean, moved = tempering.step(own, stage.tempered, move)
+        is_mixed, (accepted, start) = moved.is_mixed, moved.info
+        tempered = tempered._replace(power=tempered.power + start)
         cloud = tempered.particles.points.T, tempered.weights
         mixture = mixtures.fit(random.keys_at(own, 2), *cloud, len(stage.mixture.shares))
-        is_broad = (tempered.power <= _BROAD_POWER) | (stage.number == 0)
+        is_broad = (tempered.power <= _BROAD_POWER) | is_first
         is_finished = (is_mixed & (power == 1)) | ~jnp.isfinite(log_mean)
         broad = trees.select(is_broad, mixture, stage.broad)
         return _Stage(tempered, mixture, broad, accepted, stage.number + 1, is_finished)
 
     particles = Particles(points, blank, blank, random.consecutive(key, count))
-    tempered, mixture = (
-        Tempered(particles, blank + 1 / count, blank[0]),
-        Mixture.standard(size, count),
-    )
+    tempered = Tempered(particles, blank + 1 / count, blank[0])
+    mixture = Mixture.standard(size, count)
     first = _Stage(tempered, mixture, mixture, blank[0], jnp.int32(0), jnp.bool(False))
     return jax.lax.while_loop(
         lambda s: ~s.is_finished & (s.number < budget.most_stages), advance, first
     )
+
+
+def _is_steady(old: Array, new: Array) -> Array:
+    """Whether a move kept the mean and spread of each coordinate, as it does after mixing."""
+    old, new = (points.T - old.mean(axis=0)[:, None] for points in (old, new))
+    changes = jnp.vstack([new - old, jnp.abs(new) - jnp.abs(old)])
+    return ~(changes.sum(axis=1) ** 2 > _MOST_DRIFT**2 * jnp.sum(changes**2, axis=1)).any()
+
+
+def _beginning(log_likelihood: Array, is_shrunk: np.ndarray) -> tuple[Array, Array]:
+    """The first particles' log-likelihoods, with -inf for those that go, and their power.
+
+    The shrunk ones go, unless they show every true draw of the prior to be absurd. Tempering would
+    then find a plateau of overflow, so they begin at a power that just keeps them off it.
+    """
+    bar = jnp.max(log_likelihood, where=~is_shrunk, initial=-jnp.inf)
+    is_better = log_likelihood > bar + _ABSURD
+    is_absurd = is_better.sum() >= _LEAST_BETTER
+    kept = jnp.where(jnp.where(is_absurd, is_better, ~is_shrunk), log_likelihood, -jnp.inf)
+    return kept, jnp.where(is_absurd, _BARRIER / (log_likelihood.max() - bar), 0.0)
 
 
 def _weigh(

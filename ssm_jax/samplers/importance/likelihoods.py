@@ -155,10 +155,11 @@ class Gaussian(Likelihood):
         # A filter steps through the rows that only pad, so they need their plans too.
         length = self.length if budget.filter_size == 1 or self.length is None else len(rows.t)
 
+        # A step that bends must be linearised about the smoothed path, and not the filtered one.
+        passes = budget.passes[1] + self.may_have_modes
+
         def search(start: Array) -> multimodal.Mode:
-            return multimodal.search(
-                model, rows, start, budget.newton_steps, budget.passes[1], length
-            )
+            return multimodal.search(model, rows, start, budget.newton_steps, passes, length)
 
         def draw(mode: multimodal.Mode, key: PRNGKeyArray) -> tuple[Array, PyTree]:
             if budget.filter_size == 1:

@@ -9,7 +9,7 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.space import Particles, Space
 
-_WALKING_SHARE, _DECADES = 0.25, 3
+_WALKING_SHARE, _DECADES = 0.3, 3
 _LEAPFROG_STEPS = 4
 
 
@@ -23,14 +23,18 @@ def metropolis(
 ) -> tuple[Particles, Float[Array, ""]]:
     """A draw from the mixture or a random walk, and the share of the draws that were accepted.
 
-    The walk's width is random in each coordinate, so that it can climb a mode of any shape. If it
-    `is_first`, the particles stay where they are, and are evaluated there.
+    Half of the walks have a random width in each coordinate, so that they climb a mode of any
+    shape. The others go along the difference of two particles, and so follow ridges (ter Braak
+    2006). If it `is_first`, the particles stay where they are, and are evaluated there.
     """
     (count, size), points = old.points.shape, old.points.T
     keys = random.split(key, 4)
     uniform = random.uniform(keys[0], (size + 2, count))
     widths = mixture.sd[:, None] * jnp.exp(-_DECADES * math.log(10) * uniform[2:] ** 2)
-    nearby = points + widths * random.normal(keys[1], points.shape)
+    normal = random.normal(keys[1], points.shape)
+    across = jnp.roll(points, count // 3, axis=1) - jnp.roll(points, -count // 3, axis=1)
+    along = across * (normal[0] * widths[0] / mixture.sd[0])
+    nearby = points + jnp.where(uniform[0] < _WALKING_SHARE / 2, along, widths * normal)
     walks = uniform[0] < _WALKING_SHARE
     proposed = jnp.where(walks, nearby, mixture.draw(keys[2], count))
     proposed = jnp.where(is_first, points, proposed)

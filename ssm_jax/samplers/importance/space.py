@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.parameters import Params
-from ssm_jax.numerics import hardware, trees
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.mesh import in_blocks
 from ssm_jax.samplers.gradient.target import Position
 from ssm_jax.samplers.importance.likelihoods import Likelihood, Weighed, log_normal
@@ -20,6 +20,8 @@ from ssm_jax.samplers.prior import prior_positions
 
 # A prior has heavy tails if some of its draws lie this many spreads from its centre.
 _HEAVY = 12.0
+# The slope on a count of billions may need this many decades less than its vague prior.
+_DECADES = 14
 # The numbers that a block of draws may hold at once. On a CPU they should fit in the cache.
 _AT_ONCE = {"cpu": 2**18, "accelerator": 2**27}
 _LEAST_WIDTH = 128
@@ -65,6 +67,12 @@ class Space(eqx.Module):
         is_heavy = jnp.abs(scaled).max(axis=0) > _HEAVY
         points = jnp.where(is_heavy, jnp.arcsinh(scaled), drawn)
         return cls(likelihood, centre, spread, is_heavy, mesh), points
+
+    def shrunk(self, points: Array, key: PRNGKeyArray) -> Array:
+        """With most coordinates nearer to the prior's centre, each by a factor of any size."""
+        centre = jnp.where(self.is_heavy, 0.0, self.centre)
+        decades = jnp.maximum(random.uniform(key, points.shape) * 4 / 3 - 1 / 3, 0.0) * _DECADES
+        return centre + (points - centre) * jnp.exp(-math.log(10) * decades)
 
     def position(self, point: Position) -> Position:
         return jnp.where(self.is_heavy, self.centre + self.spread * self._sinh(point), point)
