@@ -29,7 +29,7 @@ _LEAST_ACCEPTANCE = 0.1
 # They go on while one changes a mean or a spread by this many standard errors.
 _MOST_DRIFT = 4.5
 # One first particle in so many is shrunk toward the prior's centre. They replace the rest if some
-# have a log-likelihood this much higher than any of those, at a power that leaves a barrier between.
+# have a log-likelihood this much higher than any of those, at a power that leaves this barrier.
 _SHRUNK_STRIDE, _LEAST_BETTER, _ABSURD, _BARRIER = 8, 8, 100.0, 50.0
 # The defensive components (Hesterberg 1995): one draw in so many comes from the prior, and a share
 # of the rest from the mixture that was fitted at a power of at most a half.

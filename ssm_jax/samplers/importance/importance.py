@@ -153,7 +153,7 @@ def _disagreement(sample: Sample, chains: int, draws: int) -> str | None:
         return None
     if worst >= convergence.MAX_R_HAT:
         return _disagree(worst)
-    is_short = least < convergence.least_ess(chains * draws)
+    is_short = least < min(convergence.MIN_ESS, chains * draws / 2)
     return f"its draws are worth only {least:,.0f}" if is_short else None
 
 

@@ -31,8 +31,8 @@ from ssm_jax.samplers.start import LEADS
 Places = Int[np.ndarray, " series"]
 # The series in one call of a program, and the calls between two saves of a checkpoint.
 _SERIES_IN_A_CALL, _CALLS_IN_A_GROUP = {"cpu": 16, "accelerator": 1024}, 8
-# The copies of a draw's numbers that an accelerator holds, as XLA counts them.
-_HELD = 8
+# The copies of a draw's numbers that an accelerator holds. XLA counts 4, and paths add to it.
+_HELD = 6
 _SHORT = 64
 _DOING = "Compiling, then series"
 
