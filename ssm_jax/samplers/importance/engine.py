@@ -36,6 +36,10 @@ _SHRUNK_STRIDE, _LEAST_BETTER, _ABSURD, _BARRIER = 8, 8, 100.0, 50.0
 _PRIOR_STRIDE, _BROAD_SHARE, _BROAD_POWER = 16, 0.2, 0.5
 # The particles at which the path's modes are sought, and the draws that measure its variance.
 _AUDITED, _MEASURED = 128, 256
+_NEGLIGIBLE = 4.5
+# Unless a model is log-concave, single paths that weigh more unevenly than this may have tails so
+# long that a run misses them, and looks sound.
+_MOST_PATH_VARIANCE = 1.0
 
 
 class Weighted(NamedTuple):
@@ -50,11 +54,15 @@ class Weighted(NamedTuple):
 
 
 class _Stage(NamedTuple):
-    """`accepted` adds up the acceptance rates at this power, and `number` counts the stages."""
+    """`broad` and `earlier` are the last mixture and particles at a power of at most a half.
+
+    `accepted` adds up the acceptance rates at this power, and `number` counts the stages.
+    """
 
     tempered: Tempered
     mixture: Mixture
     broad: Mixture
+    earlier: Particles
     accepted: Float[Array, ""]
     number: Int[Array, ""]
     is_finished: Any
@@ -92,7 +100,9 @@ def run(
     defensive = budget.draws // _PRIOR_STRIDE
     space, drawn = Space.with_prior_draws(likelihood, budget.particles + defensive, mesh, keys[0])
     last = _temper(space, drawn[defensive:], budget, is_differentiated, keys[1])
-    probes = trees.take(last.tempered.particles, slice(None if likelihood.may_have_modes else 0))
+    # A small mode of the path has more particles at a lower power.
+    both = jax.tree.map(lambda *x: jnp.concatenate(x), last.tempered.particles, last.earlier)
+    probes = trees.take(both, slice(0, None if likelihood.may_have_modes else 0, 2))
     # Rows that only pad repeat the last state.
     places = jnp.minimum(
         jnp.arange(rows.t.shape[-1]), rows.t.shape[-1] - 1 if length is None else length - 1
@@ -109,6 +119,8 @@ def run(
     found = _in_rounds(weigh, last.mixture, budget.rounds, keys[2])
     log_weights, rough = map(found.log_weights, (found.log_likelihood, found.approximation))
     typical = systematic(keys[3], verdict.normalised(rough), _MEASURED)
+    variance = verdict.upper_variance(log_weights[typical] - rough[typical])
+    is_unguarded = likelihood.may_have_modes and budget.filter_size == budget.starts == 1
     judged = Verdict(
         ess=verdict.effective_size(log_weights),
         enough=jnp.asarray(budget.enough, float),
@@ -118,7 +130,8 @@ def run(
         ),
         is_tempered=last.tempered.power == 1,
         misses_a_mode=_misses_a_mode(space, probes, found.probed, keys[4]),
-        path_variance=verdict.upper_variance(log_weights[typical] - rough[typical]),
+        path_variance=variance,
+        are_paths_uneven=is_unguarded & ~(variance <= _MOST_PATH_VARIANCE),
     )
     positions = jax.vmap(space.position)(found.points)
     return Weighted(positions, found.params, found.paths, found.log_likelihood, log_weights, judged)
@@ -158,13 +171,13 @@ def _temper(
         mixture = mixtures.fit(random.keys_at(own, 2), *cloud, len(stage.mixture.shares))
         is_broad = (tempered.power <= _BROAD_POWER) | is_first
         is_finished = (is_mixed & (power == 1)) | ~jnp.isfinite(log_mean)
-        broad = trees.select(is_broad, mixture, stage.broad)
-        return _Stage(tempered, mixture, broad, accepted, stage.number + 1, is_finished)
+        broad, earlier = trees.select(is_broad, (mixture, tempered.particles), stage[2:4])
+        return _Stage(tempered, mixture, broad, earlier, accepted, stage.number + 1, is_finished)
 
     particles = Particles(points, blank, blank, random.consecutive(key, count))
     tempered = Tempered(particles, blank + 1 / count, blank[0])
     mixture = Mixture.standard(size, count)
-    first = _Stage(tempered, mixture, mixture, blank[0], jnp.int32(0), jnp.bool(False))
+    first = _Stage(tempered, mixture, mixture, particles, blank[0], jnp.int32(0), jnp.bool(False))
     return jax.lax.while_loop(
         lambda s: ~s.is_finished & (s.number < budget.most_stages), advance, first
     )
@@ -242,13 +255,17 @@ def _misses_a_mode(space: Space, particles: Particles, probed: Array, key: PRNGK
     """Half of the searches start at random, at typical parameters.
 
     The others repeat the starts of the particles whose likelihood most exceeds what a draw is given
-    at their parameters, as it does where those suit only another mode.
+    at their parameters, as it does where those suit only another mode. The first half of the
+    `particles` are from the posterior, and the rest count only if they are nearly as likely.
     """
     if not space.likelihood.may_have_modes:
         return jnp.bool(False)
-    half, excess = _AUDITED // 2, jnp.nan_to_num(particles.log_likelihood - probed, nan=-jnp.inf)
+    half, final = _AUDITED // 2, len(probed) // 2
+    heights = particles.log_prior + particles.log_likelihood
+    is_likely = heights > heights[:final].mean() - _NEGLIGIBLE
+    excess = jnp.where(is_likely, jnp.nan_to_num(particles.log_likelihood - probed), -jnp.inf)
     highest = jax.lax.top_k(excess.astype(jnp.float32), half)[1]
-    points = jnp.vstack([particles.points[highest], particles.points[:: len(probed) // half]])
+    points = jnp.vstack([particles.points[highest], particles.points[: final : final // half]])
     keys = jnp.concatenate([particles.keys[highest], random.consecutive(key, half)])
 
     def one(point: Array, key: PRNGKeyArray, is_particle: Array) -> Array:

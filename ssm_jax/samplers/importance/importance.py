@@ -138,6 +138,8 @@ def fault_of(outcome: Outcome) -> str | None:
             f"the weights have a heavy tail, with a Pareto k of {said.pareto_k:.2f} where "
             f"{verdict.MOST_PARETO_K} is the limit"
         )
+    if said.are_paths_uneven:
+        return "its paths are too far from normal for their weights to be trusted"
     return None if said.is_reliable else _disagree(said.r_hat)
 
 

@@ -24,6 +24,7 @@ class Verdict(NamedTuple):
         is_tempered: Whether tempering reached a power of 1.
         misses_a_mode: Whether the path has a mode that the draws do not visit.
         path_variance: That of the log-likelihood estimate about its approximation.
+        are_paths_uneven: Whether that is too large for the weights to vouch for themselves.
     """
 
     ess: Float[Any, "..."]
@@ -33,11 +34,13 @@ class Verdict(NamedTuple):
     is_tempered: Bool[Any, "..."]
     misses_a_mode: Bool[Any, "..."]
     path_variance: Float[Any, "..."]
+    are_paths_uneven: Bool[Any, "..."]
 
     @property
     def is_reliable(self) -> Bool[Any, "..."]:
         is_even = (self.ess >= self.enough) & (self.pareto_k <= MOST_PARETO_K)
-        return is_even & (self.r_hat < MOST_R_HAT) & self.is_tempered & ~self.misses_a_mode
+        is_missing_some = self.misses_a_mode | self.are_paths_uneven
+        return is_even & (self.r_hat < MOST_R_HAT) & self.is_tempered & ~is_missing_some
 
 
 def normalised(log_weights: Float[Array, "*groups draws"]) -> Float[Array, "*groups draws"]:
