@@ -35,7 +35,7 @@ _SHRUNK_STRIDE, _LEAST_BETTER, _ABSURD, _BARRIER = 8, 8, 100.0, 50.0
 # of the rest from the mixture that was fitted at a power of at most a half.
 _PRIOR_STRIDE, _BROAD_SHARE, _BROAD_POWER = 16, 0.2, 0.5
 # The particles at which the path's modes are sought, and the draws that measure its variance.
-_AUDITED, _MEASURED = 128, 256
+_AUDITED, _MEASURED = 128, 1024
 _NEGLIGIBLE = 4.5
 # Unless a model is log-concave, single paths that weigh more unevenly than this may have tails so
 # long that a run misses them, and looks sound.

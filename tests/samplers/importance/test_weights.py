@@ -37,7 +37,9 @@ def test_pareto_k_finds_the_shape_of_a_tail(shape):
 def test_a_verdict_names_what_is_wrong():
     def fault(log_weights, enough, **changes):
         ess, shape = float(verdict.effective_size(log_weights)), float(pareto_k(log_weights))
-        said = Verdict(ess, enough, shape, 1.0, np.True_, np.False_, 0.0)._replace(**changes)
+        said = Verdict(ess, enough, shape, 1.0, np.True_, np.False_, 0.0, np.False_)._replace(
+            **changes
+        )
         found = importance.fault_of(types.SimpleNamespace(verdict=said, weighted_draws=8000))
         assert said.is_reliable == (found is None)
         return found
