@@ -35,7 +35,7 @@ _SHRUNK_STRIDE, _LEAST_BETTER, _ABSURD, _BARRIER = 8, 8, 100.0, 50.0
 # of the rest from the mixture that was fitted at a power of at most a half.
 _PRIOR_STRIDE, _BROAD_SHARE, _BROAD_POWER = 16, 0.2, 0.5
 # The particles at which the path's modes are sought, and the draws that measure its variance.
-_AUDITED, _MEASURED = 128, 1024
+_AUDITED, _MEASURED = 256, 1024
 _NEGLIGIBLE = 4.5
 # Unless a model is log-concave, single paths that weigh more unevenly than this may have tails so
 # long that a run misses them, and looks sound.
@@ -252,7 +252,7 @@ def _in_rounds(weigh: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> 
 
 
 def _misses_a_mode(space: Space, particles: Particles, probed: Array, key: PRNGKeyArray) -> Array:
-    """Half of the searches start at random, at typical parameters.
+    """Half of the searches start at random, at likely parameters.
 
     The others repeat the starts of the particles whose likelihood most exceeds what a draw is given
     at their parameters, as it does where those suit only another mode. The first half of the
@@ -264,8 +264,10 @@ def _misses_a_mode(space: Space, particles: Particles, probed: Array, key: PRNGK
     heights = particles.log_prior + particles.log_likelihood
     is_likely = heights > heights[:final].mean() - _NEGLIGIBLE
     excess = jnp.where(is_likely, jnp.nan_to_num(particles.log_likelihood - probed), -jnp.inf)
+    spread = jnp.arange(0, len(probed), len(probed) // half)
+    spread = jnp.where(is_likely[spread], spread, spread % final)
     highest = jax.lax.top_k(excess.astype(jnp.float32), half)[1]
-    points = jnp.vstack([particles.points[highest], particles.points[: final : final // half]])
+    points = jnp.vstack([particles.points[highest], particles.points[spread]])
     keys = jnp.concatenate([particles.keys[highest], random.consecutive(key, half)])
 
     def one(point: Array, key: PRNGKeyArray, is_particle: Array) -> Array:

@@ -21,14 +21,14 @@ from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import sample_trajectory
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.gradient.marginal import can_marginalise, marginal_of
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.samplers.importance.budget import Budget
 
 # The Newton steps and the passes of a search for modes that were missed.
-_SEARCHING = 5, 4
+_SEARCHING = 6, 4
 
 
 class Weighed(NamedTuple):
@@ -195,11 +195,11 @@ class Gaussian(Likelihood):
         return _over_sites(one_site, self.model, params, self.rows).any()
 
     def _start_of(self, key: PRNGKeyArray) -> Float[Array, " state"]:
-        """Every other particle starts from the prediction itself."""
+        """Half of all keys start from the prediction itself."""
         start = multimodal.random_start(self.model, key)
         if not self.may_have_modes:
             return jnp.zeros_like(start)
-        return jnp.where(jax.random.key_data(key)[1] % 2 == 0, 0.0, start)
+        return jnp.where(random.normal_at(key, 1, 0) > 0, 0.0, start)
 
 
 def is_exact(model: Model) -> bool:
