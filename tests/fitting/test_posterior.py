@@ -11,6 +11,7 @@ from tests import cases, oracles
 from tests.fitting import test_finite_states as finite
 from tests.fitting import test_series as apart
 from tests.fitting.test_exact_posteriors import SERIES, exact, model_of
+from tests.scale import launch
 
 COUNTS, DRAWS = np.array(SERIES["counts"]), 4096
 MODEL, DATA = model_of("counts"), cases.series(y=COUNTS)
@@ -172,3 +173,26 @@ def test_a_driver_under_a_transform_says_what_to_call(driver):
     ]:
         with pytest.raises(TypeError, match=rf"ssm\.{driver.__name__} .*jax\.jit.*ssm\.posterior"):
             call()
+
+
+def on_each_device(devices):
+    """Each device fits a table of its own, and they add up their evidence."""
+
+    def one(y, key):
+        found = ssm.posterior(MODEL, ssm.Data.from_arrays({"y": y[0]}), key=key[0])
+        return found.log_evidence[None], jax.lax.psum(found.log_evidence, "i")
+
+    mesh, spec = jax.sharding.Mesh(np.array(jax.devices()), ("i",)), jax.sharding.PartitionSpec
+    fitted = jax.shard_map(one, mesh=mesh, in_specs=spec("i"), out_specs=(spec("i"), spec()))
+    tables = np.stack([COUNTS, COUNTS[::-1]] * 2).astype(float)
+    each, total = jax.jit(fitted)(tables, jax.random.split(jax.random.key(0), 4))
+    return {"each": np.asarray(each), "total": np.asarray(total)}
+
+
+@pytest.mark.slow
+def test_under_shard_map(tmp_path):
+    found = launch.run(f"{__name__}:on_each_device", "four devices", tmp_path)
+    expected = [by_quadrature(y)[1] for y in (COUNTS, COUNTS[::-1])] * 2
+    # A reliable run's effective size is at least a fifth of its draws.
+    np.testing.assert_allclose(found["each"], expected, atol=4 * np.sqrt(4 / DRAWS))
+    assert found["total"] == pytest.approx(found["each"].sum())

@@ -36,7 +36,8 @@ _SHRUNK_STRIDE, _LEAST_BETTER, _ABSURD, _BARRIER = 8, 8, 100.0, 50.0
 _PRIOR_STRIDE, _BROAD_SHARE, _BROAD_POWER = 16, 0.2, 0.5
 # The particles at which the path's modes are sought, and the draws that measure its variance.
 _AUDITED, _MEASURED = 256, 1024
-_NEGLIGIBLE = 4.5
+# A particle this far under the mean log-density is near no mode that matters.
+_NEGLIGIBLE = 10.0
 # Unless a model is log-concave, single paths that weigh more unevenly than this may have tails so
 # long that a run misses them, and looks sound.
 _MOST_PATH_VARIANCE = 1.0
