@@ -238,6 +238,7 @@ def for_scan(step: Callable, carry: PyTree, inputs: PyTree) -> tuple[Any, Any, A
 
     Custom derivatives are lost.
     """
+    inputs = jax.tree.map(jnp.asarray, inputs)
     example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
     if max(math.prod(jnp.shape(x)) for x in jax.tree.leaves((carry, example))) > _LARGEST_ARGUMENT:
         return jax.jit(step), carry, inputs, lambda *results: results
