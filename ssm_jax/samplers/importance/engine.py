@@ -253,22 +253,21 @@ def _in_rounds(weigh: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> 
 
 
 def _misses_a_mode(space: Space, particles: Particles, probed: Array, key: PRNGKeyArray) -> Array:
-    """Half of the searches start at random, at likely parameters.
+    """Half of the searches start at random, at typical parameters.
 
     The others repeat the starts of the particles whose likelihood most exceeds what a draw is given
     at their parameters, as it does where those suit only another mode. The first half of the
-    `particles` are from the posterior, and the rest count only if they are nearly as likely.
+    `particles` are from the posterior. The rest count if they are nearly as likely, and gain.
     """
     if not space.likelihood.may_have_modes:
         return jnp.bool(False)
     half, final = _AUDITED // 2, len(probed) // 2
     heights = particles.log_prior + particles.log_likelihood
-    is_likely = heights > heights[:final].mean() - _NEGLIGIBLE
-    excess = jnp.where(is_likely, jnp.nan_to_num(particles.log_likelihood - probed), -jnp.inf)
-    spread = jnp.arange(0, len(probed), len(probed) // half)
-    spread = jnp.where(is_likely[spread], spread, spread % final)
+    excess = jnp.nan_to_num(particles.log_likelihood - probed)
+    counts = (heights > heights[:final].mean() - _NEGLIGIBLE) & (excess > 1)
+    excess = jnp.where(counts | (np.arange(len(probed)) < final), excess, -jnp.inf)
     highest = jax.lax.top_k(excess.astype(jnp.float32), half)[1]
-    points = jnp.vstack([particles.points[highest], particles.points[spread]])
+    points = jnp.vstack([particles.points[highest], particles.points[: final : final // half]])
     keys = jnp.concatenate([particles.keys[highest], random.consecutive(key, half)])
 
     def one(point: Array, key: PRNGKeyArray, is_particle: Array) -> Array:
