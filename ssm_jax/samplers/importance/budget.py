@@ -14,6 +14,10 @@ FEW_PARAMETERS = 20
 _ENOUGH_FOR_A_CHAIN, _LEAST_ENOUGH = 200, 800
 # The filters that may replace single paths, and the variance that each is sized to leave.
 _FILTER_SIZES, _PATH_VARIANCE, _FILTER_VARIANCE = np.array([1, 16, 128]), 2.0, 0.5
+# The further passes and opposite noise of a filter cut a first try's variance by this much or more.
+_GAIN = 4.0
+# Past this many particles times rows, a filter for each draw costs more than chains do.
+_MOST_PARTICLE_ROWS = 2**16
 STARTS = 9
 _BOOTSTRAP_SIZE, _MOST_BOOTSTRAP_ROWS = 256, 256
 
@@ -90,6 +94,8 @@ def _rounded(draws: float, chains: int) -> int:
 def filter_needed(failed: Budget, variance: Float[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
     """From the variance of a run's log-likelihoods. It is 0 if no twisted filter would do."""
     single = variance * failed.filter_size
+    if failed.filter_size == 1:
+        single = np.maximum(single / _GAIN, np.minimum(single, 2 * _PATH_VARIANCE))
     place = np.searchsorted(_FILTER_SIZES * np.r_[_PATH_VARIANCE, [_FILTER_VARIANCE] * 2], single)
     # Variances from few particles overstate, so the largest filter is tried well past its size.
     is_hopeless = ~(single < 16 * _FILTER_VARIANCE * _FILTER_SIZES[-1])
@@ -105,6 +111,7 @@ class Ladder(NamedTuple):
         blind_rows: The rows that a bootstrap filter would cross; infinite if it cannot start.
         is_frugal: Whether a small step comes first. For one series, compiling it costs more than it
             saves.
+        rows: Those of all the sites.
     """
 
     first: Budget
@@ -112,6 +119,7 @@ class Ladder(NamedTuple):
     fixed_size: int | None
     blind_rows: float
     is_frugal: bool
+    rows: int = 0
 
     @property
     def lowest(self) -> Budget:
@@ -126,6 +134,8 @@ class Ladder(NamedTuple):
         if self.is_frugal and failed.effort == 0 and needed == 1 and not misses_a_mode:
             return failed._replace(draws=3 * failed.draws, effort=1)
         size = self.fixed_size or int(max(needed, failed.filter_size, _FILTER_SIZES[1]))
+        if self.has_path and not self.fixed_size and size * self.rows > _MOST_PARTICLE_ROWS:
+            return None
         better = thorough(self.first, size if self.has_path else 1, starts)
         is_path_to_blame = self.has_path and (misses_a_mode or needed != 1)
         is_futile = self.has_path and (not needed or (misses_a_mode and failed.starts > 1))

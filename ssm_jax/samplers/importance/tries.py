@@ -113,7 +113,7 @@ class Tries:
         rows = math.inf if self.problem.traits.diffuse else length * sites
         has_path = not likelihoods.is_exact(model)
         first = budgets.first(model, *self.shape)
-        return Ladder(first, has_path, self.filter_size, rows, self.is_apart)
+        return Ladder(first, has_path, self.filter_size, rows, self.is_apart, length * sites)
 
     def _next(self, budget: Budget, failed: Places, said: Verdict) -> list[tuple[Budget, Places]]:
         """The budgets that come next, each with its series."""
