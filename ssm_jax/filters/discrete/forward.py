@@ -107,7 +107,7 @@ def smoothed(chain: Chain, forward: Forward) -> Float[Array, "rows states"]:
 
 def draw_path(chain: Chain, forward: Forward, key: PRNGKeyArray) -> PyTree:
     """One draw from `p(x[1:T] | y[1:T])`, by backward sampling."""
-    uniforms = ((random.bits(key, forward.shifts.shape) >> 9).astype(float) + 0.5) / 2**23
+    uniforms = random.uniform(key, forward.shifts.shape)
 
     def back(after: Array, before: Logs, moves: Array, uniform: Array) -> Array:
         return _chosen(before + moves[:, after], uniform)
