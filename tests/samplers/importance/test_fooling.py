@@ -68,7 +68,8 @@ def test_the_default_is_right_and_has_no_doubt(name, fits):
 @pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
 @pytest.mark.parametrize("fits", [alone, in_a_batch])
 @pytest.mark.parametrize("name", TARGETS)
-def test_no_seed_is_wrong_without_a_doubt(name, fits):
+def test_no_seed_is_wrong_without_a_doubt(name, fits, float32):
+    """In the precision that users have by default. The test above has the other."""
     target = TARGETS[name]()
     every = fits(target, "importance", SEEDS, chains=4, draws=500)
     tables = [errors_of(target, *found) for *found, is_doubted in every if not is_doubted]
