@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,8 +37,7 @@ class Problem(NamedTuple):
     @property
     def numbers_in_a_row(self) -> int:
         """Those in the states of all the sites."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.traits.state))
-        return size * (self.model.num_sites or 1)
+        return self.traits.state_size * (self.model.num_sites or 1)
 
 
 def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = False) -> Problem:

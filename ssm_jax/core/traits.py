@@ -74,6 +74,11 @@ class Traits:
     step_supports: tuple[str, ...]
     diffuse: tuple[str, ...] = ()
 
+    @property
+    def state_size(self) -> int:
+        """The numbers in one site's state."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.state))
+
 
 class _Recorder(Mapping[str, Array]):
     """Columns that hold every name, and note which are read."""

@@ -1,7 +1,5 @@
 """Which method serves a model."""
 
-import jax
-
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.discrete.finite_states import is_finite
@@ -34,7 +32,7 @@ def by_default(problem: Problem) -> tuple[Method, str]:
     if is_finite(model):
         first, later, why = 0, 0, "the state is finite, so it is summed out exactly"
     unknowns = (model.space.size + (0 if later else first * sites)) // (sites if is_apart else 1)
-    state = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
+    state = problem.traits.state_size
     # With many parameters, HMC on them and the path together beats HMC on the approximation.
     is_pooled = not is_apart and any(entry.by_site for entry in model.space.entries)
     if unknowns > (_FEW_POOLED if is_pooled else FEW_PARAMETERS) or (

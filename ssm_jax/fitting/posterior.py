@@ -41,8 +41,9 @@ class Posterior(eqx.Module):
         ess: The effective size of the weights.
         pareto_k: The shape of their upper tail.
         is_reliable: Whether the effective size is at least a fifth of the draws, Pareto k at most
-            0.7, and R-hat between groups of draws under 1.01; tempering reached the posterior; and
-            no mode of the path was left out.
+            0.7, and R-hat between groups of draws under 1.01; tempering reached the posterior; no
+            mode of the path was left out; and single paths are near enough to normal for their
+            weights to be trusted.
     """
 
     params: Params

@@ -64,12 +64,12 @@ def search(
 
 
 def random_start(model: Model, key: PRNGKeyArray) -> Vector:
-    return _START_SD * random.normal(key, (_size(model),))
+    return _START_SD * random.normal(key, (traits(model).state_size,))
 
 
 def spread_starts(model: Model, count: int) -> Float[Array, "starts state"]:
     """0, and then opposite pairs that are spread as random ones are in each coordinate."""
-    size, pairs, rng = _size(model), count // 2, np.random.default_rng(0)
+    size, pairs, rng = traits(model).state_size, count // 2, np.random.default_rng(0)
     levels = _START_SD * special.ndtri(0.5 + (np.arange(pairs) + 0.5) / (2 * pairs))
     half = np.stack([rng.permutation(levels) for _ in range(size)], axis=1)
     half *= rng.choice([-1, 1], half.shape)
@@ -135,7 +135,3 @@ def _variances(modes: Mode) -> Array:
 
 def _real(rows: Row) -> Bool[Array, " rows"]:
     return jnp.ones(rows.t.shape, bool) if rows.active is None else rows.active
-
-
-def _size(model: Model) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(traits(model).state))

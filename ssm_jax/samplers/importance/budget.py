@@ -108,7 +108,7 @@ class Ladder(NamedTuple):
     Attributes:
         has_path: Whether the likelihood is approximate.
         fixed_size: The user's own size of filter, if any.
-        blind_rows: The rows that a bootstrap filter would cross; infinite if it cannot start.
+        is_diffuse: Whether the start is, which a bootstrap filter cannot draw.
         is_frugal: Whether a small step comes first. For one series, compiling it costs more than it
             saves.
         rows: Those of all the sites.
@@ -117,9 +117,9 @@ class Ladder(NamedTuple):
     first: Budget
     has_path: bool
     fixed_size: int | None
-    blind_rows: float
+    is_diffuse: bool
     is_frugal: bool
-    rows: int = 0
+    rows: int
 
     @property
     def lowest(self) -> Budget:
@@ -141,6 +141,7 @@ class Ladder(NamedTuple):
         is_futile = self.has_path and (not needed or (misses_a_mode and failed.starts > 1))
         if better != failed and not is_futile:
             return better
-        if is_path_to_blame and not self.fixed_size and self.blind_rows <= _MOST_BOOTSTRAP_ROWS:
+        can_bootstrap = not (self.fixed_size or self.is_diffuse or self.rows > _MOST_BOOTSTRAP_ROWS)
+        if is_path_to_blame and can_bootstrap:
             return Budget(*better[:3], self.first.particles // 2, 1, _BOOTSTRAP_SIZE, 1, True)
         return better if failed.effort < 2 else None

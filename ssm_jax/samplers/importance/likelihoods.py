@@ -57,7 +57,7 @@ class Likelihood(eqx.Module):
     @property
     def numbers_for_a_draw(self) -> int:
         """A rough count of those that `weigh` holds at once."""
-        size = sum(leaf.size for leaf in jax.tree.leaves(traits(self.model).state))
+        size = traits(self.model).state_size
         return self.rows.t.size * size * (1 + size)
 
     @abc.abstractmethod
@@ -119,7 +119,7 @@ class ByParticles(Likelihood):
         return Weighed(jnp.sum(increments), states, jnp.sum(increments))
 
 
-class Gaussian(Likelihood):
+class ByLaplace(Likelihood):
     """By a normal approximation of the path, about each mode that the budget's starts reach."""
 
     budget: Budget = eqx.field(static=True)
@@ -213,7 +213,7 @@ def likelihood_of(model: Model, rows: Row, budget: Budget, length: Any = None) -
         return Exact(model, rows)
     if budget.is_bootstrap:
         return ByParticles(model, rows, budget.filter_size)
-    return Gaussian(model, rows, budget, length)
+    return ByLaplace(model, rows, budget, length)
 
 
 def log_normal(latent: Position) -> Float[Array, ""]:

@@ -109,11 +109,10 @@ class Tries:
         return whole, has_modes
 
     def _ladder(self, length: int) -> Ladder:
-        model, sites = self._model, self._model.num_sites or 1
-        rows = math.inf if self.problem.traits.diffuse else length * sites
-        has_path = not likelihoods.is_exact(model)
-        first = budgets.first(model, *self.shape)
-        return Ladder(first, has_path, self.filter_size, rows, self.is_apart, length * sites)
+        model, is_diffuse = self._model, bool(self.problem.traits.diffuse)
+        first, has_path = budgets.first(model, *self.shape), not likelihoods.is_exact(model)
+        rows = length * (model.num_sites or 1)
+        return Ladder(first, has_path, self.filter_size, is_diffuse, self.is_apart, rows)
 
     def _next(self, budget: Budget, failed: Places, said: Verdict) -> list[tuple[Budget, Places]]:
         """The budgets that come next, each with its series."""
