@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from ssm_jax.samplers.sequential.smc2 import SMC2
     from ssm_jax.uncertainty.partition import Partition, partition
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "HMC",

@@ -3,6 +3,7 @@
 import os
 
 from ssm_jax.core.model import Model
+from ssm_jax.core.retries import retrying
 from ssm_jax.fitting.result import Fit
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.storage import netcdf
@@ -10,6 +11,7 @@ from ssm_jax.storage import netcdf
 _KINDS = {each.kind: each for each in (Fit, MaximumLikelihood)}
 
 
+@retrying
 def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote, or the draws in a checkpoint. No code is run from either.
 

@@ -18,6 +18,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.fitting.fit import fit as fit_afresh
@@ -74,6 +75,7 @@ class Backtest(Shown):
         return title, self.summary(), self.notes
 
 
+@retrying
 def backtest(
     model: Model,
     data: Data,

@@ -136,7 +136,7 @@ def hindcast(
     cells = data.clock.labels(last.ravel(), data.time)
     axes = Axes(cells, np.ones(len(cells), bool), data.site, data.sites)
     forecast = Forecast({c: values[c] for c in selection.columns_of(model, streams)}, axes)
-    report_failures(forecast.num_failed, draws)
+    report_failures(model, forecast.num_failed, draws)
     log_densities = {}
     for column, terms in densities.items():
         sound = ~np.isnan(values[column])

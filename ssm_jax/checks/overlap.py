@@ -5,12 +5,14 @@ import pandas as pd
 
 from ssm_jax.checks import selection
 from ssm_jax.core import labels
+from ssm_jax.core.retries import retrying
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random, trees
 
 _PRIOR_DRAWS = 20_000
 
 
+@retrying
 def prior_overlap(fit: Fit, *, key: random.KeyLike) -> pd.DataFrame:
     """By parameter, 95% intervals and the `overlap`: the integral of `min(prior, posterior)`.
 

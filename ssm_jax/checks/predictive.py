@@ -19,6 +19,7 @@ from ssm_jax.core import dynamics, labels, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare, require_proper_start
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.fitting.result import Fit
@@ -91,6 +92,7 @@ class PredictiveCheck(Shown):
         return self.title, self.summary(), [*left_out(self.skipped), *remarks]
 
 
+@retrying
 def posterior_predictive(
     fit: Fit,
     *,
@@ -139,6 +141,7 @@ def posterior_predictive(
     return _compare(title, problem, chosen, made[0], made[1], functions, skipped, beside)
 
 
+@retrying
 def prior_predictive(
     model: Model,
     data: Data,

@@ -18,6 +18,7 @@ from ssm_jax.core import labels
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.problem import Problem, require_proper_start
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.particle.guided import Proposal, stamped_with
@@ -172,6 +173,7 @@ def autocorrelation(panel: Panel, lags: int) -> Float[np.ndarray, "draws lags"]:
     return np.clip(np.stack(found, axis=1), -1, 1)
 
 
+@retrying
 def residuals(
     fit: Fit,
     kind: Kind = "observation",

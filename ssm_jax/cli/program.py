@@ -10,10 +10,11 @@ import warnings
 
 import jax
 
-from ssm_jax.cli.assignment import jobs_of
+from ssm_jax.cli.assignment import Job, jobs_of
 from ssm_jax.cli.output_folder import Folder
 from ssm_jax.cli.run import run
 from ssm_jax.cli.wording import in_flags
+from ssm_jax.core.retries import NeedsFloat64
 from ssm_jax.errors import DataWarning, Message, ReliabilityWarning, message_of
 from ssm_jax.numerics.mesh import as_mesh
 
@@ -43,7 +44,7 @@ def carry_out(flags: argparse.Namespace, words: list[str]) -> int:
             _configure_jax(flags.devices)
             if as_mesh(flags.devices) is None and not flags.insists_on_devices:
                 flags.devices = None  # So that a small fit may leave the one GPU for the CPU.
-            jobs = jobs_of(flags)
+            jobs = _jobs_in_enough_precision(flags)
             tables = [flags.table, *flags.join, *(file for _, file in flags.ensemble)]
             out = Folder(flags.out, filter(None, tables))
             run(jobs, out, shlex.join(["ssm-jax", *words]), doubts)
@@ -64,6 +65,15 @@ def carry_out(flags: argparse.Namespace, words: list[str]) -> int:
             if out:
                 out.close()
     return 0
+
+
+def _jobs_in_enough_precision(flags: argparse.Namespace) -> list[Job]:
+    try:
+        return jobs_of(flags)
+    except NeedsFloat64 as error:
+        print(f"Note: float32 cannot hold {error.column}, so the work is done in float64.")
+        jax.config.update("jax_enable_x64", True)
+        return jobs_of(flags)
 
 
 def _kept(out: Folder | None) -> str:

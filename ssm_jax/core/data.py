@@ -15,6 +15,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from ssm_jax.core import weeks
 from ssm_jax.core.calendars import workdays, zones
+from ssm_jax.core.precision import BeyondFloat32
 from ssm_jax.core.timeline import Clock, describe, read_times
 from ssm_jax.errors import DataError, DataWarning, Message, Option, suggest, warn
 from ssm_jax.numerics import trees
@@ -57,6 +58,8 @@ class Data(eqx.Module):
     absent: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     # For each column that is not numeric, what to tell a user whose model reads it.
     unusable: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    # Static, so that it is still known when the table is traced.
+    beyond_float32: BeyondFloat32 = eqx.field(static=True)
 
     def __init__(
         self,
@@ -89,6 +92,7 @@ class Data(eqx.Module):
             self.columns[name] = table if site else table[0]
         if self.clock.origin is None:
             self.columns[time] = self.t
+        self.beyond_float32 = BeyondFloat32.of(self.t, self.columns)
 
     def _slots(self, t: Times, codes: Places, columns: int) -> Places:
         """The row of each time in its site's grid. They are sorted by site, and then by time."""
@@ -176,7 +180,11 @@ class Data(eqx.Module):
             table = {name: blank.at[slots].set(column) for name, column in table.items()}
         table = {name: jnp.array(column, float) for name, column in table.items()}
         grid = jnp.asarray(times, float) if is_traced(times) else data.t
-        return data._with(t=grid, columns={"time": grid, **table})
+        given = {
+            name: x for name, x in columns.items() if isinstance(name, str) and np.ndim(x) == 1
+        }
+        beyond = BeyondFloat32.of(data.t, given)
+        return data._with(t=grid, columns={"time": grid, **table}, beyond_float32=beyond)
 
     def columns_of_matrix(self, name: str) -> tuple[str, ...]:
         """The columns `name[0]`, `name[1]`, ..., as far as the table has them."""

@@ -1,12 +1,13 @@
 """A model bound to a table: the checked, array-only form that algorithms work on."""
 
 import dataclasses
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from ssm_jax.core import validation
+from ssm_jax.core import retries, validation
 from ssm_jax.core.auxiliary.screening import check_auxiliary
 from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
@@ -50,7 +51,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
     if not isinstance(data, Data):
         raise DataError(f"Expected ssm.Data(frame, time=...), not {type(data).__name__}.")
-    model = model.with_columns_of(data)
+    model = retries.equipped(model).with_columns_of(data)
     data, written = on_the_right_rows(model, data), model
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
     model, data = spans.joined(model, data)
@@ -74,6 +75,8 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
             found = traits(model)
     check_auxiliary(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
+    if not retries.is_float64():
+        _require_float32_to_hold(model, data, streams, reads.now | reads.before)
     fed = () if observed else feedback.needs(model, model.streams).fed
     # A simulation takes from the table only the first row of a column that it draws.
     at_first = reads.before | found.initial_reads.now
@@ -107,6 +110,22 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         if observed and found.diffuse:
             unseen_starts.check(model, data, rows)
     return Problem(model, data, rows, found)
+
+
+def _require_float32_to_hold(
+    model: Model, data: Data, observed: Collection[str], inputs: Collection[str]
+) -> None:
+    beyond = data.beyond_float32
+    spoiled = [name for name in beyond.observed if name in observed]
+    spoiled += [name for name in beyond.inputs if name in inputs]
+    if spoiled or (beyond.times and stamps.reads_time(model)):
+        column = spoiled[0] if spoiled else data.time
+        raise retries.NeedsFloat64(
+            f"float32 cannot hold column {column!r}, whose values are too large for their changes "
+            "or too far from 1, and here your own program sets the precision. Call "
+            'jax.config.update("jax_enable_x64", True) first, or shift and scale the column.',
+            column=column,
+        )
 
 
 def require_proper_start(problem: Problem, purpose: str) -> None:

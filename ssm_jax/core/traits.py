@@ -18,7 +18,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.slips import explained, require_indices_in_range
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import staleness, trees
 from ssm_jax.numerics.cache import kept
 from ssm_jax.numerics.packing import pack
 
@@ -134,7 +134,8 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
             found.append(function(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
 
     def find() -> Any:
-        require_indices_in_range(eqx.filter_make_jaxpr(trace)(model)[0].jaxpr)
+        with staleness.under(model.stamp):
+            require_indices_in_range(eqx.filter_make_jaxpr(trace)(model)[0].jaxpr)
         return found[0]
 
     return kept.fact(find, "inspection", function, jax.tree.flatten(pack(model)))

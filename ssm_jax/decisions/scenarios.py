@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import PyTree
 
+from ssm_jax.core.retries import retrying
 from ssm_jax.decisions.goals import Criterion, Goal
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import batch_means, chunks, summaries
@@ -158,6 +159,7 @@ def _terms(criteria: list[Criterion], values: Values) -> PyTree:
     return _meeting(criteria, values), _paired(values)
 
 
+@retrying
 def scenarios(
     fit: Fit,
     actions: Mapping[str, Action],
@@ -196,7 +198,7 @@ def scenarios(
     forecasts = dict(zip(actions, results, strict=True))
     worst = max(forecasts, key=lambda name: forecasts[name].num_failed.max())
     remark = f" That is under {worst!r}. Goals count such draws as not met."
-    report_failures(forecasts[worst].num_failed, request.draws, remark)
+    report_failures(request.runs[0].model, forecasts[worst].num_failed, request.draws, remark)
     streamed = None if gaps is None else _Streamed(sums[0], sums[1], gaps)
     return Scenarios(forecasts, labelled, streamed)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssm_jax.core.retries import retrying
 from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios, scenarios
 from ssm_jax.fitting.result import Fit
@@ -60,6 +61,7 @@ class Sweep:
         return f"<p>{html.escape(self._heading())}</p>{table}"
 
 
+@retrying
 def sweep(
     fit: Fit,
     action: Callable[[Any], Action],

@@ -13,6 +13,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.core.validation import first_index
@@ -64,6 +65,7 @@ class SmoothResult(eqx.Module):
     method: str = eqx.field(static=True)
 
 
+@retrying
 def smooth(
     model: Model,
     data: Data,
@@ -123,7 +125,7 @@ def smooth(
     increments, result = _by_particles(
         model, params, rows, key, draws, num_particles, proposal, method
     )
-    if not is_traced((result, problem.data)) and not warn_of_failure(problem, increments):
+    if not is_traced((result, problem.data)) and not warn_of_failure(problem, params, increments):
         _warn_of_merging(problem, result, min(_FEWEST_DISTINCT, draws / 10))
     return result
 

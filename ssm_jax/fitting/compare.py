@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ssm_jax.core.retries import retrying
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.fitting.result import Fit
 
 
+@retrying
 def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     """A table of models of the same observations, best first.
 

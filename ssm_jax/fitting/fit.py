@@ -13,7 +13,9 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
+from ssm_jax.filters.particle import failures
 from ssm_jax.fitting import choice, lanes, linked_sites
 from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.many.weighed_series import EachSeries
@@ -33,6 +35,7 @@ _UNDER_A_TRANSFORM = (
 )
 
 
+@retrying
 def fit(
     model: Model,
     data: Data,
@@ -122,10 +125,14 @@ def fit(
         stack.enter_context(hardware.placed(width, devices, mesh, bar.say))
         job = Job(bar, mesh, kept, gives_up=is_auto, devices=devices)
         sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
+    as_sampled = problem, sample
     problem, sample = by_series.without_failures(
         as_written, linked_sites.by_site(as_written, sample)
     )
-    doubts = convergence.doubts_of(problem.model, sample)
+    doubts = list(convergence.doubts_of(problem.model, sample))
+    probed, drawn = as_sampled if as_written.traits.links else (problem, sample)
+    if not sample.settings.get("interrupted") and (cut := failures.around(probed, drawn.params)):
+        doubts.append(cut)
     for doubt in doubts:
         warn(doubt)
     fitted = Fit.of_sample(problem, sample.method or chosen.name, sample, doubts)

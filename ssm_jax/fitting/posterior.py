@@ -13,6 +13,7 @@ from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError, require_count
 from ssm_jax.fitting.many.series import are_independent
@@ -56,6 +57,7 @@ class Posterior(eqx.Module):
     is_reliable: Bool[Array, "*sites"]
 
 
+@retrying
 def posterior(
     model: Model,
     data: Data,

@@ -15,12 +15,13 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.many.learned_prior import with_learned_prior
 from ssm_jax.fitting.update import update
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import staleness, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices
 from ssm_jax.numerics.random import KeyLike
@@ -55,6 +56,7 @@ class Fit(Record):
     """
 
     @classmethod
+    @retrying
     def from_draws(
         cls,
         model: Model,
@@ -123,6 +125,7 @@ class Fit(Record):
         """
         return by_series.table(self)
 
+    @retrying
     def with_learned_prior(self, *, devices: Devices = None, key: KeyLike) -> "Fit":
         """For independent series: the fit under a prior that is learned from them all.
 
@@ -142,6 +145,7 @@ class Fit(Record):
     def _supported(self) -> Any:
         return self.settings.get("effective_draws", np.inf)
 
+    @retrying
     def state_summary(self, quantity: Callable[..., PyTree] | None = None) -> pd.DataFrame:
         """By time: mean, sd and quantiles of the smoothed state, or of a `quantity` of it.
 
@@ -155,9 +159,11 @@ class Fit(Record):
         elif quantity:
             for _ in range(1 + np.ndim(self.data.t)):
                 quantity = jax.vmap(quantity)
-            values = quantity(values)
+            with staleness.afresh():
+                values = quantity(values)
         return labels.Axes.of(self.data).summary(values)
 
+    @retrying
     def derive(self, function: Callable[[Model], PyTree]) -> "Derived":
         """The posterior of a function of the parameters.
 
@@ -171,6 +177,7 @@ class Fit(Record):
         values = _derived(function, model, pooled(self.params), last, self.shape)
         return Derived(jax.device_get(values), self.data.sites, self._supported)
 
+    @retrying
     def update(
         self,
         data: Data | pd.DataFrame,
@@ -196,6 +203,7 @@ class Fit(Record):
         """
         return update(self, data, devices, checkpoint, progress, key)
 
+    @retrying
     def to_arviz(self, *, by_column: bool = False, key: KeyLike = 0) -> Any:
         """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x.
 
@@ -206,6 +214,7 @@ class Fit(Record):
         """
         return to_arviz(self, key, by_column)
 
+    @retrying
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit as netCDF, atomically. Open it with `ssm.load`."""
         save(self, path)
@@ -282,7 +291,8 @@ def along_paths(quantity: Callable | None, model: Model, params: Params, paths: 
     def one_draw(params: Params, path: PyTree) -> PyTree:
         return dynamics.over_sites(one_site, model, params, None, path)  # type: ignore[arg-type]
 
-    return jax.vmap(one_draw)(params, paths)
+    with staleness.afresh() if quantity else staleness.as_last_stamped():
+        return jax.vmap(one_draw)(params, paths)
 
 
 def _by_chain(name: str, draws: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:

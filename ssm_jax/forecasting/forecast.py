@@ -13,7 +13,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, PyTree
 
+from ssm_jax.core import retries
 from ssm_jax.core.labels import STATISTICS, Axes
+from ssm_jax.core.model import Model
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import warn
 from ssm_jax.fitting.result import Fit
@@ -286,6 +289,7 @@ def _fallen(threshold: ArrayLike, shapes: list[tuple], rank: int, values: Values
     return xp.concatenate([leaf.reshape(runs, -1, size) for leaf in each], axis=1)
 
 
+@retrying
 def forecast(
     fit: Fit,
     *,
@@ -332,7 +336,7 @@ def forecast(
     request = Request.checked(fit, *asked, least_default_draws=least, own_origins=origin == "own")
     (result,), _, _ = simulated(request, keep, "Forecasting")
     failed, ruled = result.num_failed, _ruled_means(result)
-    report_failures(failed, request.draws, ruled and f" {ruled}")
+    report_failures(request.runs[0].model, failed, request.draws, ruled and f" {ruled}")
     if ruled and not failed.any():
         warn(ruled)
     return result
@@ -392,9 +396,10 @@ def by_time(axes: Axes, like: PyTree, columns: Mapping[str, Any]) -> pd.DataFram
     return axes.table({name: trees.unflatten(cells, like) for name, cells in columns.items()})
 
 
-def report_failures(num_failed: pd.Series, draws: int, remark: str = "") -> None:
+def report_failures(model: Model, num_failed: pd.Series, draws: int, remark: str = "") -> None:
     """Warn of draws that overflowed, given their count by time."""
     if num_failed.any():
+        retries.after_failure(model)
         first = describe(num_failed.index.get_level_values(-1)[num_failed > 0].min())
         warn(
             f"{int(num_failed.max()):,} of {draws:,} draws overflowed or became undefined, the "

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from ssm_jax.core import dynamics
+from ssm_jax.core import dynamics, retries
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, given_values
 from ssm_jax.core.parameters import Params
+from ssm_jax.core.precision import BeyondFloat32
 from ssm_jax.core.problem import prepare, require_proper_start
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import feedback
 from ssm_jax.errors import require_count, warn
@@ -46,6 +48,7 @@ class Simulation(eqx.Module):
         data = copy.copy(self._table)
         columns = self.observations if is_traced(self) else jax.device_get(self.observations)
         object.__setattr__(data, "columns", data.columns | columns)
+        object.__setattr__(data, "beyond_float32", BeyondFloat32.of(data.t, data.columns))
         object.__setattr__(data, "absent", ((),) * len(data.absent))
         return data
 
@@ -63,6 +66,7 @@ class Simulation(eqx.Module):
         return self.data.to_frame()
 
 
+@retrying
 def simulate(
     model: Model,
     data: Data | int,
@@ -99,6 +103,7 @@ def simulate(
     if not is_traced(drawn):
         failed = [~np.isfinite(leaf).reshape(draws or 1, -1) for leaf in jax.tree.leaves(drawn[1])]
         if count := np.concatenate(failed, axis=1).any(axis=1).sum():
+            retries.after_failure(model)
             warn(
                 f"{count} of {draws or 1} simulations overflowed or became undefined, and are NaN "
                 "from there on. Check the parameters, or narrow the priors."

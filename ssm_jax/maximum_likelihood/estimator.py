@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
+from ssm_jax.filters.particle import failures
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.filters.particle.particle_filter import failure_place
 from ssm_jax.maximum_likelihood.coordinates import (
@@ -133,7 +134,8 @@ def best_start(problem: Problem, surface: Surface, starts: Points, key: PRNGKeyA
     found = surface.trajectories(starts, key)
     if not np.isfinite(heights := totals(found)).any():
         raise ModelError(
-            f"At every start the data are impossible, first "
+            failures.at(problem)
+            or f"At every start the data are impossible, first "
             f"{failure_place(problem, found.increments[0])}. Check that value and the starts, or "
             "use more particles."
         )

@@ -60,7 +60,7 @@ class LaplaceSurface(Surface):
     def of(cls, problem: Problem, num_particles: int) -> "LaplaceSurface":
         """With no mode yet: see `anchored`."""
         model, found, (*sites, rows) = problem.model, problem.traits, problem.rows.t.shape
-        size = sum(leaf.size for leaf in jax.tree.leaves(found.state))
+        size = found.state_size
         shapes = (rows, size), found.noise_sizes[:1], (rows - 1, found.noise_sizes[1])
         blank: Any = (np.zeros((*sites, *shape), jnp.result_type(float)) for shape in shapes)
         fixed = trees.on_device(Sealed.of((model, problem.rows)))

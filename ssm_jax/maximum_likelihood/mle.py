@@ -15,7 +15,9 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, warn
+from ssm_jax.filters.particle import failures
 from ssm_jax.fitting.fit import require_observations
 from ssm_jax.maximum_likelihood import appraisal, curvature, estimator, laplace, laplace_check
 from ssm_jax.maximum_likelihood.cloning import Cloning
@@ -47,6 +49,7 @@ _UNDER_A_TRANSFORM = (
 )
 
 
+@retrying
 def mle(
     model: Model,
     data: Data,
@@ -118,8 +121,9 @@ def mle(
             task, first = begin(problem, surface, starts, keys[0])
             task, ascent, found = _by(chosen, task, first, keys[1:4], Job(bar, None, kept).aside())
         bar.begin("Drawing states", None)
-        params, states, failures = _draw(task, found, draws, keys[4])
-    doubts = [*appraisal.doubts(task, ascent, found), *failures]
+        params, states, lost = _draw(task, found, draws, keys[4])
+    doubts = [*appraisal.doubts(task, ascent, found), *lost]
+    doubts += filter(None, [failures.around(problem, params)])
     for doubt in doubts:
         warn(doubt)
     settings = ascent.settings | {"maximum": appraisal.record(task, ascent, found)}

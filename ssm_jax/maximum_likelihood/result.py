@@ -8,6 +8,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.retries import retrying
 from ssm_jax.errors import Message, ModelError, Option, require_count, suggest
 from ssm_jax.fitting.result import Fit
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, elements_at
@@ -98,6 +99,7 @@ class MaximumLikelihood(Fit):
     def _table(self, name: str) -> pd.DataFrame | None:
         return pd.DataFrame(self._found[name]) if name in self._found else None
 
+    @retrying
     def profile(
         self,
         parameter: str,

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ssm_jax.numerics import hardware
+from ssm_jax.numerics import hardware, staleness
 from ssm_jax.numerics.cache import executables, kept
 from ssm_jax.numerics.packing import pack, unpack
 
@@ -48,7 +48,7 @@ class Jitted(Generic[R]):
 
     def _options(self, arrays: list) -> tuple:
         # Only an outermost program can have options.
-        return () if _is_transformed(arrays) else self._tuning(arrays)
+        return () if is_transformed(arrays) else self._tuning(arrays)
 
     def _tuning(self, arrays: list) -> tuple:
         if not hardware.is_cpu():
@@ -92,7 +92,7 @@ def _packed(function: Callable[..., R]) -> Callable[[PyTree], R]:
     def on_packed(packed: PyTree) -> R:
         args, kwargs = unpack(packed)
         # A GPU's default would round the user's own products, and NumPyro's, to 10 bits.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), staleness.as_last_stamped():
             return pack(function(*args, **kwargs))
 
     del on_packed.__wrapped__
@@ -114,14 +114,15 @@ def _cpu_options(level: int | None, has_short_sums: bool) -> dict[str, Any]:
 
 def require_untransformed(call: str, advice: str, *arguments: PyTree) -> None:
     """Refuse a driver under `jit`, `vmap` or `grad`, since it must look at its results."""
-    if _is_transformed(arguments):
+    if is_transformed(arguments):
         raise TypeError(
             f"{call} looks at its results as it goes, so it cannot run under jax.jit, jax.vmap or "
             f"jax.grad. {advice}"
         )
 
 
-def _is_transformed(arguments: PyTree) -> bool:
+def is_transformed(arguments: PyTree) -> bool:
+    """Whether a call with these arguments is made under `jit`, `vmap` or `grad`."""
     # Under `jit` even a new array is a tracer.
     return is_traced([arguments, jax.device_put(np.int32(0))])
 

@@ -13,6 +13,7 @@ from jaxtyping import PyTree
 from ssm_jax.core import dynamics, labels, laws
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
 from ssm_jax.fitting.result import Fit, along_paths
@@ -59,6 +60,7 @@ def history(
     return History(future, past, pd.DataFrame(data), f"{name}, {site}" if sites else name)
 
 
+@retrying
 def _past_and_data(
     forecast: Forecast, fit: Fit, site: Any, name: str
 ) -> tuple[pd.DataFrame | None, dict[str, pd.Series]]:

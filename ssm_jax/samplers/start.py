@@ -24,6 +24,7 @@ from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.discrete.forward_filter import require_proper
 from ssm_jax.filters.gaussian import path, path_mode
+from ssm_jax.filters.particle import failures
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
@@ -118,7 +119,8 @@ def require_possible(problem: Problem, starts: Starts) -> Starts:
             require_proper(problem, starts.trajectories.increments[0])
         place = failure_place(problem, np.asarray(starts.trajectories.increments)[0])  # type: ignore[arg-type]
         raise ModelError(
-            f"No starting point was found: for all the parameters tried, the data are impossible "
+            failures.at(problem)
+            or f"No starting point was found: for all the parameters tried, the data are impossible "
             f"{place}. Check that value, widen the priors or the initial distribution, or give "
             "ssm.param(..., init=) a plausible value."
         )

@@ -7,7 +7,6 @@ import os
 import reprlib
 import zlib
 from collections.abc import Mapping
-from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
+from ssm_jax import __version__
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
@@ -81,7 +81,7 @@ def save(fit: Record, path: str | os.PathLike) -> None:
     }
     attributes = {
         "ssm_jax_format": FORMAT_VERSION,
-        "ssm_jax_version": metadata.version("ssm-jax"),
+        "ssm_jax_version": __version__,
         "header": text,
         "checksum": _checksum(text, groups),
     }

@@ -9,6 +9,7 @@ import pandas as pd
 from ssm_jax.core.calendars import zones
 from ssm_jax.core.calendars.workdays import Workdays
 from ssm_jax.core.data import Data
+from ssm_jax.core.precision import BeyondFloat32
 from ssm_jax.core.timeline import Clock
 
 Groups = dict[str, dict[str, np.ndarray]]
@@ -54,6 +55,7 @@ def to_data(header: Mapping[str, Any], groups: Groups) -> Data:
         "lengths": tuple(about["lengths"]),
         "absent": tuple(map(tuple, about["absent"])),
         "unusable": (),
+        "beyond_float32": BeyondFloat32.of(groups["times"]["t"], groups["columns"]),
     }.items():
         object.__setattr__(data, field, value)
     return data

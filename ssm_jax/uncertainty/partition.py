@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.timeline import describe
 from ssm_jax.errors import InPython, Message, ModelError, Option, suggest, warn
 from ssm_jax.fitting.result import Fit
@@ -86,6 +87,7 @@ class Partition:
         return f"<p>{self._heading()}</p>{self._overview().to_html(max_rows=60)}"
 
 
+@retrying
 def partition(
     fit: Fit,
     *,
@@ -162,7 +164,8 @@ def partition(
     counts, squares = variances.batch_sums(futures)
     label = functools.partial(by_time, request.axes, futures.like)
     remark = " A slope that is not finite counts as such." if method == "analytic" else ""
-    report_failures(label({"failed": draws - counts.sum(axis=0)})["failed"], draws, remark)
+    failed = label({"failed": draws - counts.sum(axis=0)})["failed"]
+    report_failures(projection.model, failed, draws, remark)
     found = _decompose(method, terms, signs, counts, squares, label)
     of_logarithm = bool(getattr(quantity, "is_taken", quantity is jnp.log))
     together = (1 - found.shares[list(found.sources)].sum(axis=1, skipna=False)).max()

@@ -29,6 +29,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import has_own_form, unwrap
 from ssm_jax.errors import ModelError
+from ssm_jax.numerics import staleness
 from ssm_jax.numerics.cache.snapshots import NUMPYRO, TRUSTED, fields_of, snapshot
 from ssm_jax.numerics.digests import digest, of_results
 from ssm_jax.numerics.packing import pack, unpack
@@ -41,16 +42,22 @@ _by_snapshot: dict[Hashable, str] = {}
 def stamped(model: Model) -> Model:
     """The model, marked with what its methods and priors compute now."""
     if not has_own_code((model.process, model.observations, model.auxiliary)):
-        return model.with_stamp(None)
+        return _marked(model, None)
     before = _circumstances(model)
     if (stamp := _by_snapshot.get(before)) is None:
-        stamp = _repeatable_stamp(model)
+        with staleness.afresh():
+            stamp = _repeatable_stamp(model)
         if stamp and before and before == _circumstances(model):
             if len(_by_snapshot) > _MOST_REMEMBERED:
                 _by_snapshot.clear()
             _by_snapshot[before] = stamp
     # Without a stamp, `traits` will say what is wrong, since it cannot have met this one.
-    return model.with_stamp(stamp or uuid.uuid4().hex)
+    return _marked(model, stamp or uuid.uuid4().hex)
+
+
+def _marked(model: Model, stamp: str | None) -> Model:
+    staleness.note(stamp)
+    return model.with_stamp(stamp)
 
 
 def _circumstances(model: Model) -> Hashable | None:
@@ -89,13 +96,24 @@ def including(model: Model, code: Any, call: Callable[[Model, PyTree, Row], Any]
         x = [jnp.full(leaf.shape, one * (n + 2), leaf.dtype) for n, leaf in enumerate(leaves)]
         return call(model, jax.tree.unflatten(structure, x), u)
 
-    own = _digest_of(lambda: traced(model, on_a_state))
-    return model.with_stamp(digest(model.stamp, own or uuid.uuid4().hex))
+    with staleness.afresh():
+        own = _digest_of(lambda: traced(model, on_a_state))
+    return _marked(model, digest(model.stamp, own or uuid.uuid4().hex))
 
 
 def of_call(function: Callable[..., Any], *arguments: Any) -> str:
     """What a function computes from the arrays among its arguments, whatever their values."""
-    return _digest_of(lambda: _program(function, arguments)) or uuid.uuid4().hex
+    with staleness.afresh():
+        return _digest_of(lambda: _program(function, arguments)) or uuid.uuid4().hex
+
+
+def reads_time(model: Model) -> bool:
+    """Whether anything that the model computes rests on `u.t`."""
+    with staleness.as_last_stamped():
+        program = traced(model, every_method)[0]
+    names = list(map(str, range(len(program.jaxpr.invars))))
+    # The time is the first of the five arguments that `traced` adds to the model's own.
+    return of_results(program, names) != of_results(program, [*names[:-5], "t", *names[-4:]])
 
 
 def _stamp(model: Model) -> str | None:

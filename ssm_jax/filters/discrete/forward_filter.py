@@ -11,6 +11,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, warn
@@ -42,6 +43,7 @@ class ForwardResult(eqx.Module):
     likeliest_path: PyTree
 
 
+@retrying
 def forward_filter(model: Model, data: Data, *, params: Params | None = None) -> ForwardResult:
     """Sum a finite state out exactly, as in a hidden Markov model (Rabiner 1989).
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ssm_jax.core import dynamics
+from ssm_jax.core import dynamics, retries
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare, require_proper_start
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
@@ -59,6 +60,7 @@ class KalmanResult(eqx.Module):
         return self.filtered_mean
 
 
+@retrying
 def kalman_filter(
     model: Model,
     data: Data,
@@ -108,16 +110,21 @@ def warn_of_breakdown(
     """Say where a Kalman filter's likelihood stopped being finite, or its precision ran out."""
     if is_traced((increments, problem.data)):
         return
-    if not np.isfinite(increments).all():
+    strained = np.asarray(strain) > _MOST_STRAIN
+    if (is_broken := not np.isfinite(increments).all()) or strained.any():
+        if not retries.is_float64():
+            raise retries.NumericalFailure
+        retries.after_failure(problem.model)
+    if is_broken:
         warn(
             f"The Kalman filter's likelihood is not finite {failure_place(problem, increments)}. "
-            "Check that value and the parameters. If variances differ hugely in size, use float64 "
-            'or ssm.kalman_filter(..., method="square_root").'
+            "Check that value and the parameters. If variances differ hugely in size, use "
+            'ssm.kalman_filter(..., method="square_root").'
         )
-    elif (strained := np.asarray(strain) > _MOST_STRAIN).any():
+    elif strained.any():
         warn(
             f"At {problem.data.where(first_index(strained))} the state is so much less certain "
-            f"than its observation that rounding in {increments.dtype} may spoil the Kalman "
+            f"than its observation that rounding may spoil the Kalman "
             "filter. Narrow the initial distribution"
             + ", or use float64."
             * (increments.dtype.itemsize < 8)

@@ -248,7 +248,7 @@ def form_for(model: Model, square_root: bool, extended: bool = False) -> Form:
     if not (hardware.is_cpu() or model.exact_streams or extended):
         return "associative"
     # In float32, a wide start would swallow the small variances that are added to it.
-    size = sum(leaf.size for leaf in jax.tree.leaves(traits(model).state))
+    size = traits(model).state_size
     is_coarse = jnp.result_type(float) == jnp.float32 and size > 1
     return "root" if square_root or is_coarse or pins_a_fixed_part(model) else "covariance"
 

@@ -17,11 +17,12 @@ from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
-from ssm_jax.filters.particle import jumps, twisted
+from ssm_jax.filters.particle import failures, jumps, twisted
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, stamped_with
 from ssm_jax.filters.particle.resampling import Resampler
@@ -72,6 +73,7 @@ class FilterResult(eqx.Module):
         return self.mean
 
 
+@retrying
 def particle_filter(
     model: Model,
     data: Data,
@@ -164,7 +166,9 @@ def particle_filter(
         result, flags = _run(*arrays, leaders, (proposal, look_ahead), settings, store, mesh)
     if is_traced((result, problem.data)):
         return jumps.warning_if_differentiated(problem.model, params, result)
-    failed = warn_of_failure(problem, result.log_likelihood_increments)
+    failed = warn_of_failure(problem, params, result.log_likelihood_increments)
+    if not failed and np.any(result.num_impossible) and (cause := failures.at(problem, params)):
+        warn(cause)
     collapsed = np.asarray(flags)
     if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
         can_guide = proposal is None and problem.traits.smooth
@@ -206,11 +210,14 @@ def rows_of(model: Model, data: Data, params: Params | None = None) -> tuple[Mod
     return problem.model.with_params(fixed_values(problem.model, params, "A filter")), problem.rows
 
 
-def warn_of_failure(problem: Problem, increments: Float[Array, "*sites rows"]) -> bool:
+def warn_of_failure(
+    problem: Problem, params: Params, increments: Float[Array, "*sites rows"]
+) -> bool:
     """Say where every particle was impossible, and return whether that happened."""
     if failed := not np.isfinite(np.asarray(increments)).all():
         warn(
-            f"Every particle is impossible {failure_place(problem, increments)}, so the "
+            failures.at(problem, params)
+            or f"Every particle is impossible {failure_place(problem, increments)}, so the "
             "log-likelihood is -inf. Check that value and the parameters, or use more particles."
         )
     return failed

@@ -15,6 +15,7 @@ from ssm_jax.core import labels
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.retries import retrying
 from ssm_jax.core.timeline import describe_all
 from ssm_jax.errors import DataError, ModelError, ReliabilityWarning, require_count, warn
 from ssm_jax.fitting.fit import fit
@@ -36,6 +37,7 @@ TABLES = ("forecast", "parameters", "series")
 _SERIES_IN_A_PART, _FUTURE_DRAWS = 512, 4000
 
 
+@retrying
 def forecast_series(
     model: Model,
     data: Data,

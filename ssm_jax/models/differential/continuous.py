@@ -2,9 +2,10 @@
 
 import abc
 import collections
+import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -15,11 +16,15 @@ from ssm_jax import dist
 from ssm_jax.core import laws
 from ssm_jax.core.covariates import curves
 from ssm_jax.core.modules import Process
+from ssm_jax.core.retries import Solved
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import ModelError, require_count, suggest
 from ssm_jax.models.differential import maruyama
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import staleness, trees
+
+# The steps between two rows at a first try, and at a second.
+_STEPS, _MORE_STEPS = 1000, 1_000_000
 
 
 class _Noting(Mapping[str, Array]):
@@ -50,7 +55,7 @@ class Interval(eqx.Module):
     u: Row
     like: Any = eqx.field(static=True)
     nonnegative: bool | tuple[str, ...] = eqx.field(static=True, default=False)
-    # The solvers keep their traces, which a changed global must not outlive.
+    # What the rates compute now. Traces of the solvers are slow to make, and are kept under it.
     stamp: str | None = eqx.field(static=True, default=None)
 
     def row(self, elapsed: Array) -> Row:
@@ -80,7 +85,7 @@ def _shaped_like(x: PyTree, value: PyTree) -> PyTree:
     return jnp.asarray(value, float) if eqx.is_array(x) and not isinstance(value, dict) else value
 
 
-class _Continuous(Process):
+class _Continuous(Process, Solved):
     accumulators: ClassVar[Sequence[str]] = ()
     interpolation: Literal["linear", "constant"] = eqx.field(
         static=True, default="linear", kw_only=True
@@ -156,17 +161,18 @@ class ODE(_Continuous):
 
     A subclass writes `initial` and `vector_field`. There is no process error unless it also writes
     `step`, as in `return dist.LogNormal(jnp.log(self.solve(x, u)), self.sigma)`. A solve that
-    fails gives NaN, so that only its particle, or its proposal, is lost.
+    fails gives NaN for its own particle, and a call whose result that would change tries again.
 
     Args:
         interpolation: Inputs move in a `"linear"` way from the earlier row's value to this row's,
             or stay `"constant"` at this row's.
-        solver: By default Tsitouras's explicit 5(4) method. `"stiff"` is a Rosenbrock 3(2)
-            method. Any Diffrax solver may be given, but the gradient of an implicit one raises an
-            error if a solve fails.
+        solver: By default Tsitouras's explicit 5(4) method, which gives way to a Rosenbrock 3(2)
+            method wherever the equation is stiff. `"stiff"` is the latter alone. Any Diffrax solver
+            may be given, but the gradient of an implicit one raises an error if a solve fails.
         rtol: The relative error allowed in each step.
         atol: The absolute error allowed; it should be far below any value that matters.
-        max_steps: A solve that needs more steps between two rows fails.
+        max_steps: A solve that needs more steps between two rows fails. By default 1,000, and
+            1,000,000 at a second try.
         substeps: Take this many equal steps between rows, with no error control. The gradient of
             an adaptive solve costs in proportion to the number of parameters, and this one's does
             not, so it suits a neural vector field.
@@ -177,15 +183,27 @@ class ODE(_Continuous):
 
     rtol: float = eqx.field(static=True, default=1e-5, kw_only=True)
     atol: float = eqx.field(static=True, default=1e-9, kw_only=True)
-    max_steps: int = eqx.field(static=True, default=1000, kw_only=True)
+    max_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
     substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        require_count("max_steps", self.max_steps)
-        if self.substeps is not None:
-            require_count("substeps", self.substeps)
+        for name in ("max_steps", "substeps"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
         if not (self.rtol >= 0 and self.atol > 0):
             raise ModelError(f"Need rtol >= 0 and atol > 0, not {self.rtol} and {self.atol}.")
+
+    def with_more_steps(self) -> Self:
+        if self.max_steps or self.substeps:
+            return self
+        longer = copy.copy(self)
+        object.__setattr__(longer, "max_steps", _MORE_STEPS)
+        return longer
+
+    @property
+    def remedy(self) -> str:
+        more = "substeps" if self.substeps else "max_steps"
+        return f"Raise {more}, or check that the solution stays finite."
 
     @abc.abstractmethod
     def vector_field(self, x: PyTree, u: Row) -> PyTree:
@@ -196,8 +214,11 @@ class ODE(_Continuous):
         from ssm_jax.models.differential import solvers
 
         interval, _ = self._interval(x, u, "vector_field")
-        solve = solvers.adaptive if self.substeps is None else solvers.in_equal_steps
-        return interval.state(solve(interval, trees.flatten(self._emptied(x))))
+        start = trees.flatten(self._emptied(x))
+        with staleness.under(interval.stamp):
+            if self.substeps:
+                return interval.state(solvers.in_equal_steps(interval, start))
+            return interval.state(solvers.adaptive(interval, start, self.max_steps or _STEPS))
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         return self.solve(x, u)
@@ -217,7 +238,8 @@ class _Path(dist.NoiseForm):
     def from_noise(self, noise: Float[Array, " noise_size"]) -> PyTree:
         from ssm_jax.models.differential import solvers
 
-        end = solvers.in_equal_steps(self.interval, self.start, noise.reshape(self.shape))
+        with staleness.under(self.interval.stamp):
+            end = solvers.in_equal_steps(self.interval, self.start, noise.reshape(self.shape))
         return self.interval.state(end)
 
 
@@ -264,6 +286,10 @@ class SDE(_Continuous):
         require_count("substeps", self.substeps)
         if self.solver == "stiff":
             raise ModelError('solver="stiff" is for an ODE. For an SDE, take more substeps.')
+
+    @property
+    def remedy(self) -> str:
+        return "Raise substeps, or name the entries that are nonnegative."
 
     @abc.abstractmethod
     def drift(self, x: PyTree, u: Row) -> PyTree:

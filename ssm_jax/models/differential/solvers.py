@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from ssm_jax.models.differential import maruyama
-from ssm_jax.models.differential.steppers import Rodas3, Tsit5, Vector
+from ssm_jax.models.differential.steppers import Rodas3, Switching, Tsit5, Vector
 from ssm_jax.numerics import trees
 
 
@@ -45,7 +45,9 @@ def _diffusion(elapsed: Any, y: Vector, interval: Any) -> lineax.AbstractLinearO
 def _ode_solver(process: Any) -> diffrax.AbstractSolver:
     if process.solver == "stiff":
         return Rodas3()
-    return Tsit5() if process.solver is None else process.solver
+    if process.solver is None:
+        return Tsit5() if process.substeps else Switching()
+    return process.solver
 
 
 def _or_nan(y: Vector, succeeded: Array) -> Vector:
@@ -85,7 +87,7 @@ def _through_jacobian(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @eqx.filter_jit
-def adaptive(interval: Any, start: Vector) -> Vector:
+def adaptive(interval: Any, start: Vector, max_steps: int) -> Vector:
     """The end of an ODE's interval, with the error of each step controlled."""
     arrays, rest = eqx.partition(interval, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -106,7 +108,7 @@ def adaptive(interval: Any, start: Vector) -> Vector:
                 rtol=process.rtol, atol=process.atol, dtmin=1e-14, force_dtmin=False
             ),
             adjoint=diffrax.ForwardMode(),
-            max_steps=process.max_steps,
+            max_steps=max_steps,
             throw=False,
         )
         assert solution.ys is not None

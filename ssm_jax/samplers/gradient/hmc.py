@@ -116,7 +116,7 @@ class HMC(ChainMethod):
     def run(
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
-        size = sum(leaf.size for leaf in jax.tree.leaves(problem.traits.state))
+        size = problem.traits.state_size
         cheaper_centred = size > 1 or bool(problem.model.exact_streams)
         # A subclass brings its own target, so it has no choice to make.
         if type(self) is not HMC or len(self._usable(problem)) < 2 or not cheaper_centred:

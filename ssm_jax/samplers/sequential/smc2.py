@@ -20,7 +20,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import Option, require_count
 from ssm_jax.filters.gaussian.path import Reference
-from ssm_jax.filters.particle import twisted, twisted_retrace
+from ssm_jax.filters.particle import failures, twisted, twisted_retrace
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.filters.particle.particle_filter import failure_place
@@ -164,7 +164,7 @@ class Filters(eqx.Module):
     def batch(self, count: int) -> int:
         """How many of `count` filters to run at once; a divisor, so that one program serves."""
         particles = self.num_particles * math.prod(site_shape(self.model))
-        size = sum(leaf.size for leaf in jax.tree.leaves(traits(self.model).state)) + 1
+        size = traits(self.model).state_size + 1
         most = hardware.at_once(_BATCH_NUMBERS) // (particles * size * self.rows.t.shape[-1])
         if hardware.is_cpu():
             most = min(most, _BATCH_PARTICLES // particles)
@@ -331,7 +331,8 @@ def impossible(problem: Problem, increments: Any) -> Extinct:
     possible = np.logical_and.accumulate(np.isfinite(increments), axis=-1)
     best = increments[possible.reshape(len(possible), -1).sum(axis=1).argmax()]
     return Extinct(
-        f"For every particle the data are impossible {failure_place(problem, best)}. Check that "
+        failures.at(problem)
+        or f"For every particle the data are impossible {failure_place(problem, best)}. Check that "
         "value, or widen the model's errors, priors or initial distribution."
     )
 

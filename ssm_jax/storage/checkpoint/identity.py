@@ -11,16 +11,18 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ssm_jax.core import dynamics, laws
+from ssm_jax import __version__
+from ssm_jax.core import dynamics, laws, retries
 from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.numerics import random
+from ssm_jax.numerics import random, staleness
 from ssm_jax.numerics.digests import digest, of_results
 
 Identity = dict[str, dict[str, str]]
-_PACKAGES = ("ssm-jax", "jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy")
+_OURS = "the version of ssm-jax"
+_PACKAGES = ("jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy")
 
 
 def of_fit(
@@ -60,6 +62,7 @@ def of_call(
         "devices": f"{len(devices)} ({devices[0].device_kind}) in {processes} process(es)",
     }
     call |= {"revision": str(revision)} if revision else {}
+    call |= {"try": "second"} if retries.is_second_try() else {}
     data = problem.data
     table = {
         "times": digest(data.t, data.lengths, str(data.clock.origin)),
@@ -84,12 +87,24 @@ def _settings(method: eqx.Module) -> list[str]:
 def software() -> dict[str, str]:
     """What the digest of a model depends on, besides the model."""
     versions = {f"the version of {name}": metadata.version(name) for name in _PACKAGES}
-    return versions | {"precision": jnp.result_type(float).name}
+    return {_OURS: __version__} | versions | {"precision": jnp.result_type(float).name}
 
 
-def is_of_another_revision(before: Identity, now: Identity) -> bool:
-    """Whether the method cannot go on from the state that it saved then."""
-    return before["call"].get("revision") != now["call"].get("revision")
+def can_go_on(before: Identity, now: Identity) -> bool:
+    """Whether the state that was saved then means the same now."""
+    as_now = before | {"software": before["software"] | {_OURS: now["software"][_OURS]}}
+    is_same_revision = before["call"].get("revision") == now["call"].get("revision")
+    return is_same_revision and not differences(as_now, now)
+
+
+def is_of_another_release(before: Identity, now: Identity) -> bool:
+    return before["software"][_OURS] != now["software"][_OURS]
+
+
+def what_was_asked(identity: Identity, table: bool = True) -> Identity:
+    """The parts that the caller alone decides, and not a release's defaults or a second try."""
+    model = {"parameters": identity["model"]["parameters"]}
+    return identity | {"software": {}, "model": model} | ({} if table else {"table": {}})
 
 
 def differences(before: Identity, now: Identity) -> list[str]:
@@ -154,4 +169,5 @@ def of_model(problem: Problem) -> dict[str, str]:
 
 def _traced(function: Callable, *arguments: PyTree) -> str:
     inputs = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(arguments)]
-    return digest(of_results(jax.make_jaxpr(function)(*arguments), inputs))
+    with staleness.as_last_stamped():
+        return digest(of_results(jax.make_jaxpr(function)(*arguments), inputs))

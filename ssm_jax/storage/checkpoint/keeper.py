@@ -14,15 +14,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ssm_jax.core import retries
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import DataError, InPython, Message
 from ssm_jax.models import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.mesh import from_first_process, is_first_process
 from ssm_jax.storage import table_record
+from ssm_jax.storage.checkpoint import identity as identities
 from ssm_jax.storage.checkpoint.encoding import decode, encode
 from ssm_jax.storage.checkpoint.folder import Folder
-from ssm_jax.storage.checkpoint.identity import Identity, differences, is_of_another_revision
+from ssm_jax.storage.checkpoint.identity import Identity
 from ssm_jax.storage.draws import Draws, Stage, by_chain
 
 # The seconds between saves, unless a call says otherwise.
@@ -132,13 +134,13 @@ def opened(
         if writes:
             folder.require_fit_for_use()
             stack.enter_context(folder.locked())
-            index = _resumable(folder, identity)
+            index = _resumable(folder, identity, problem)
             if not index["loops"]:
                 index["table"] = folder.put("table", encode(_about(problem, method), {}))
             _commit(folder, index)
         # These two calls also wait for every process, so the others read while nothing is written.
         expected = from_first_process(_outline(index), mesh)
-        index = index or _resumable(folder, identity)
+        index = index or _resumable(folder, identity, problem)
         if _outline(index) != expected:
             raise DataError(
                 f"Process {jax.process_index()} does not see what the first process sees in "
@@ -178,18 +180,33 @@ def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:
     return about, by_chain(_blocks(folder, entries[-1])), index["fit"]
 
 
-def _resumable(folder: Folder, identity: Identity) -> dict[str, Any]:
+def _resumable(folder: Folder, identity: Identity, problem: Problem) -> dict[str, Any]:
     index = folder.index()
     # One that holds no work, as after a fit that could not start, is simply replaced.
     if index is None or not index["loops"]:
         return {"fit": identity, "loops": {}}
-    if changes := differences(index["fit"], identity):
+    before = asked = index["fit"]
+    if identities.is_of_another_release(before, identity):
+        # It may lay the same values out on other rows.
+        asked = identities.what_was_asked(before, not _has_the_values(folder, index, problem))
+    elif before["call"].get("try") != identity["call"].get("try"):
+        if not retries.is_second_try():
+            raise retries.NumericalFailure
+        asked = identities.what_was_asked(before)
+    if changes := identities.differences(asked, identity):
         raise _refusal(folder.path, changes)
-    if is_of_another_revision(index["fit"], identity):
-        # The fit starts afresh. `read` gives the old draws until there are new ones.
-        latest = [(_EARLIER, entry) for entry in _with_draws(index)[-1:]]
-        return index | {"fit": identity, "loops": dict(latest)}
-    return index
+    if identities.can_go_on(before, identity):
+        return index | {"fit": identity}
+    # The fit starts afresh. `read` gives the old draws until there are new ones.
+    latest = [(_EARLIER, entry) for entry in _with_draws(index)[-1:]]
+    return index | {"fit": identity, "loops": dict(latest)}
+
+
+def _has_the_values(folder: Folder, index: dict[str, Any], problem: Problem) -> bool:
+    stored = decode(folder.get(index["table"]), {})["groups"]["columns"]
+    names = problem.rows.columns.keys() - {problem.data.time}
+    pairs = [(stored.get(name, np.empty(0)), np.asarray(problem.data[name])) for name in names]
+    return all(np.array_equal(a[~np.isnan(a)], b[~np.isnan(b)]) for a, b in pairs)
 
 
 def _with_draws(index: dict[str, Any]) -> list[dict[str, Any]]:

@@ -166,13 +166,13 @@ class Regression(ssm.Observation):
 
 @pytest.mark.validate
 def test_a_bootstrap_filter_takes_over_from_a_twisted_one_that_misleads(monkeypatch):
-    def with_bad_luck(self, params, latent, key, plain=likelihoods.Gaussian.weigh):
+    def with_bad_luck(self, params, latent, key, plain=likelihoods.ByLaplace.weigh):
         found = plain(self, params, latent, key)
         # Noise whose exponential has mean 1, as that of a filter with a poor plan does.
         noise = -8.0 + 4.0 * jax.random.normal(jax.random.fold_in(key, 2**20))
         return found._replace(log_likelihood=found.log_likelihood + noise)
 
-    monkeypatch.setattr(likelihoods.Gaussian, "weigh", with_bad_luck)
+    monkeypatch.setattr(likelihoods.ByLaplace, "weigh", with_bad_luck)
     jax.clear_caches()
     try:
         found = fit()

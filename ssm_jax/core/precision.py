@@ -1,0 +1,50 @@
+"""What float32 cannot hold of a table: numbers that are large beside their own changes."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+# The least change, as a share of the value, that float32's 24 bits resolve well enough. An error in
+# an observation enters the likelihood on every row, so those need two bits more than inputs do.
+_OBSERVED, _INPUT = 2.0**-15, 2.0**-17
+# A smaller change is float64's own rounding.
+_ROUNDING = 2.0**-48
+# Beyond this size, or its inverse, a variance overflows or vanishes.
+_LARGEST = 1e15
+
+
+class BeyondFloat32(NamedTuple):
+    """The columns that float32 spoils if they are observed, or are inputs; and if it does `t`."""
+
+    observed: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    times: bool = False
+
+    @classmethod
+    def of(cls, t: Any, columns: Mapping[str, Any]) -> "BeyondFloat32":
+        """Only NumPy arrays count: those of JAX have been rounded already."""
+        known = {name: x for name, x in sorted(columns.items()) if isinstance(x, np.ndarray)}
+        # Second differences show the noise about a steep trend.
+        return cls(
+            tuple(name for name, x in known.items() if _is_spoiled(x, _OBSERVED, 2)),
+            tuple(name for name, x in known.items() if _is_spoiled(x, _INPUT, 1)),
+            isinstance(t, np.ndarray) and _is_spoiled(t, _INPUT, 1),
+        )
+
+
+def _is_spoiled(column: Float[np.ndarray, "*sites rows"], least: float, orders: int) -> bool:
+    """Whether, at some site, most differences of some order are under `least` times the value."""
+    is_known = np.isfinite(table := np.atleast_2d(column))
+    values, sites = table[is_known], np.nonzero(is_known)[0]
+    sizes = np.abs(values)
+    if sizes.any() and not 1 / _LARGEST < sizes.max() < _LARGEST:
+        return True
+    for order in range(1, orders + 1):
+        changes, own = np.abs(np.diff(values, order)), sites[order:]
+        counts = (own == sites[:-order]) & (changes > _ROUNDING * sizes[order:])
+        votes = np.where(changes < least * sizes[order:], 1, -1) * counts
+        if (np.bincount(own, votes) > 0).any():
+            return True
+    return False
