@@ -14,16 +14,17 @@ from ssm_jax.checks import hindcast, scores, selection
 from ssm_jax.checks.cuts import Cut, cuts_of
 from ssm_jax.checks.display import Shown, left_out
 from ssm_jax.checks.selection import Names
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.fitting.fit import fit as fit_afresh
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
+from ssm_jax.forecasting.future_rows import by_name
 from ssm_jax.numerics import random
 from ssm_jax.progress import Progress
 from ssm_jax.samplers.method import Method
@@ -154,7 +155,7 @@ def backtest(
     with Progress(progress) as bar:
         for cut in cuts:
             keys, past = jax.random.split(random.keys_at(key, cut.number), 3), cut.past(data)
-            given = dict((inputs(past) if callable(inputs) else inputs) or {})
+            given = by_name(whole, inputs(past) if callable(inputs) else inputs)
             for name in given.keys() & set(known):
                 raise ValueError(f"Input {name!r} is in both known= and inputs=; choose one.")
             kept = None if checkpoint is None else Path(checkpoint, f"origin_{cut.number}")
@@ -215,7 +216,8 @@ def _scored(
             t, y, observed = t[~np.isnan(y)], y[~np.isnan(y)], outcome[site, step]
             now, label = times[site, step], forecast.axes.times[places[site, step]]
             # Months differ in length, but count as one step each.
-            ago = t - now if data.clock.step is None else data.clock.slots(t, now)
+            calendar = data.calendar.by_unit(data.sites and [data.sites[site]])[0][0]
+            ago = t - now if calendar.step is None else calendar.slots(t, now)
             simple = scores.Baselines(ago, y, kinds[column], len(ensemble))
             apart = np.abs(grid - now).argmin() - np.searchsorted(grid, t - 1e-9)
             own = ensemble[:, site, step]

@@ -23,29 +23,32 @@ class Cut(NamedTuple):
         """The rows that its forecast may see."""
         if not self.ends.ndim:
             return data.until(self.label)
-        frame, clock = data.to_frame(), data.clock
+        frame, calendar = data.to_frame(), data.calendar
         ends = self.ends[pd.Categorical(frame[data.site], data.sites).codes, 0]
         # An origin in a gap gets a blank row, so that the horizon is counted from it.
         blank = pd.DataFrame({data.site: data.sites, data.time: self.labels(data)})
-        rows = pd.concat([frame[clock.numbers(frame[data.time]) <= ends + 1e-9], blank])
+        rows = pd.concat([frame[calendar.numbers(frame[data.time]) <= ends + 1e-9], blank])
         return data.with_frame(rows.drop_duplicates([data.site, data.time]))
 
     def labels(self, data: Data) -> pd.Index:
         """Its time at each site."""
-        return data.clock.labels(np.resize(self.ends, len(data.lengths)), data.time)
+        return data.calendar.labels(np.resize(self.ends, len(data.lengths)), data.time)
 
     def times_ahead(self, past: Problem, grid: np.ndarray, horizon: int) -> tuple[np.ndarray, int]:
         """The times that follow the fitted rows, and how many of the last lie after the origin."""
-        clock, end = past.data.clock, np.max(past.data.t)
+        calendar, end = past.data.calendar, np.max(past.data.t)
         if self.ends.ndim:
             steps = np.arange(1, horizon + 1)
-            return np.stack([clock.after(own, steps) for own in self.ends[:, 0]]), horizon
+            times = np.empty((len(self.ends), horizon))
+            for own, sites in calendar.by_unit(past.data.sites):
+                times[sites] = own.after(self.ends[sites], steps)
+            return times, horizon
         if not past.model.process.fixed_step:
             times = grid[self.number + 1 : self.number + 1 + horizon]
             return times, len(times)
         # The fitted rows end before an origin that the table lacks.
-        lag = round(clock.slots(self.ends[None], end)[0])
-        return clock.after(end, np.arange(1, lag + horizon + 1)), horizon
+        lag = round(calendar.slots(self.ends[None], end)[0])
+        return calendar.after(end, np.arange(1, lag + horizon + 1)), horizon
 
 
 def cuts_of(data: Data, origins: Any) -> list[Cut]:
@@ -58,7 +61,7 @@ def cuts_of(data: Data, origins: Any) -> list[Cut]:
 
 
 def _own_cuts(data: Data, origins: Mapping[str, Any]) -> list[Cut]:
-    if not data.sites or data.clock.step is None:
+    if not data.sites or data.calendar.step is None:
         raise DataError("Origins by site need a table of sites, at regular times.")
     for name in origins.keys() - set(data.sites):
         raise DataError(f"There is no {data.site} {name!r}. {suggest(name, data.sites)}", site=name)
@@ -79,17 +82,17 @@ def _own_cuts(data: Data, origins: Mapping[str, Any]) -> list[Cut]:
 def _places(data: Data, origins: Any) -> list[int]:
     """The origins' positions among the table's times, in order."""
     labels = [origins] if np.ndim(origins) == 0 else list(origins)
-    grid, clock = np.unique(data.t), data.clock
-    span = f"{data.time} runs from {clock.label(grid[0])} to {clock.label(grid[-1])}"
+    grid, calendar = np.unique(data.t), data.calendar
+    span = f"{data.time} runs from {calendar.label(grid[0])} to {calendar.label(grid[-1])}"
     if not labels:
         raise ValueError(f"Give at least one origin; {span}.")
     places = set()
     for label in labels:
         try:
-            distance = np.abs(grid - clock.numbers([label])[0])
+            distance = np.abs(grid - calendar.numbers([label])[0])
         except (TypeError, ValueError):
             distance = np.array([np.inf])
-        if not distance.min() <= 0.02 * (clock.step or 0.0) + 1e-9:
+        if not distance.min() <= calendar.slack:
             raise DataError(f"The origin {label} is not a time of the table, whose {span}.")
         if distance.argmin() == len(grid) - 1:
             raise DataError(f"The origin {label} is the last time, so nothing follows to score.")

@@ -46,7 +46,7 @@ def at_times(data: Data, column: Any, times: np.ndarray) -> np.ndarray:
     """A column at some times, or at each site's own, with NaN where a site has no such row."""
     wanted = np.broadcast_to(times, (len(data.lengths), times.shape[-1]))
     found = np.full(wanted.shape, np.nan)
-    slack = 0.02 * (data.clock.step or 0.0) + 1e-9
+    slack = data.calendar.slack
     for site, (t, values) in enumerate(zip(*np.atleast_2d(data.t, column), strict=True)):
         t = t[: data.lengths[site]]
         row = np.minimum(np.searchsorted(t, wanted[site] - slack), len(t) - 1)
@@ -70,8 +70,8 @@ def future_inputs(
     data = past.data
     ends = np.ravel(data.t[..., -1])
     if past.model.process.fixed_step and times.ndim == 1:
-        behind = round(data.clock.slots(ends, ends.min()).max())
-        times = np.r_[data.clock.after(ends.max(), np.arange(1 - behind, 1)), times]
+        behind = round(data.calendar.slots(ends, ends.min()).max())
+        times = np.r_[data.calendar.after(ends.max(), np.arange(1 - behind, 1)), times]
     picks = rng.uniform(size=(times.shape[-1], _MEMBERS))
     found: dict[str, Any] = {}
     for name in names:
@@ -80,13 +80,13 @@ def future_inputs(
             column = column[: data.lengths[site]]
             if not len(column := column[np.isfinite(column)]):
                 raise DataError(
-                    f"Input {name!r} has no value up to {data.clock.label(ends.max())}."
+                    f"Input {name!r} has no value up to {data.calendar.label(ends.max())}."
                 )
             members = column[(picks * len(column)).astype(int)]
             if name in known:
                 # A known input can be blank only on a row that is not scored.
                 members = np.where(np.isnan(real[site, :, None]), members, real[site, :, None])
-            index = data.clock.labels(times if times.ndim == 1 else times[site], data.time)
+            index = data.calendar.labels(times if times.ndim == 1 else times[site], data.time)
             each.append(Ensemble(pd.DataFrame(members, index)))
         found[name] = dict(zip(data.sites, each, strict=True)) if data.sites else each[0]
     return found
@@ -112,7 +112,7 @@ def hindcast(
     problem = fit.problem()
     data, model = problem.data, problem.model
     is_own = times.ndim > 1
-    asked: Any = horizon if is_own else data.clock.labels(times, data.time)
+    asked: Any = horizon if is_own else data.calendar.labels(times, data.time)
     projection, _ = projections.project(fit, asked, inputs, None, streams[0], key, is_own)
     future = (plan_each if is_own else plan)(problem, asked, inputs, *streams)[0]
     projection = dataclasses.replace(projection, future=future, horizon=horizon)
@@ -132,9 +132,7 @@ def hindcast(
         for *chunk, count in chunks(projection, draws, range(draws), size)
     ]
     values, densities = jax.tree.map(lambda *each: np.concatenate(each).astype(float), *parts)
-    last = np.broadcast_to(times[..., -horizon:], (len(data.lengths), horizon))
-    cells = data.clock.labels(last.ravel(), data.time)
-    axes = Axes(cells, np.ones(len(cells), bool), data.site, data.sites)
+    axes = Axes.at(data, times[..., -horizon:])
     forecast = Forecast({c: values[c] for c in selection.columns_of(model, streams)}, axes)
     report_failures(model, forecast.num_failed, draws)
     log_densities = {}

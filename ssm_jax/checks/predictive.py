@@ -122,11 +122,11 @@ def posterior_predictive(
     problem, functions = selection.problem_of(fit), _functions(statistics)
     exact, obstacles = problem.model.exact_streams, pointwise.undrawable(problem)
     if new_states is None:
-        new_states = fit.states is None or bool(exact)
-    if fit.states is None:
+        new_states = fit.paths is None or bool(exact)
+    if fit.paths is None:
         require_proper_start(problem, "A check of a fit that holds no paths")
     if not new_states:
-        if fit.states is None:
+        if fit.paths is None:
             raise ModelError("A fit made by from_draws holds no paths, so use new_states=True.")
         obstacles |= dict.fromkeys(exact, "It is exact, so it needs new_states=True.")
     chosen, skipped = selection.choose_streams(problem, streams, obstacles, "predictive check")

@@ -207,12 +207,12 @@ def residuals(
     links = problem.traits.links
     if links and (kind == "one_step" or (kind == "process" and links.shared)):
         raise refusal(problem.model, f"{kind} residuals", 'Use kind="observation", or a backtest.')
-    if fit.states is None and kind != "one_step":
+    if fit.paths is None and kind != "one_step":
         raise ModelError(
             f"A fit made by from_draws holds no paths, so it has no {kind} residuals. "
             'Use kind="one_step".'
         )
-    if fit.states is None:
+    if fit.paths is None:
         require_proper_start(problem, "A filter for a fit that holds no paths")
     if kind == "process" and len(problem.data) < 2:
         raise ModelError("A single row has no step, so it has no process residuals.")

@@ -12,7 +12,7 @@ from typing import Any
 METHODS = ("importance", "hmc", "pmmh", "correlated_pmmh", "pgas", "smc", "smc2")
 PROCESSES = ("gompertz", "ricker", "exponential", "beverton-holt", "theta-logistic", "trend")
 ERRORS = ("negbin", "poisson", "normal", "lognormal")
-CALENDARS, WEEKDAY = ("mmwr", "iso"), "weekday"
+CALENDARS = "mmwr", "iso"
 LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
 # These two say which model is fitted to what, so a saved fit remembers them.
 COLUMN_FLAGS = (
@@ -61,10 +61,12 @@ def _positive(most: float) -> Callable[[str], float]:
 
 
 def _step(text: str) -> float | str:
+    """A number; or a pandas frequency, which the table's reader checks."""
     try:
-        return text if text == WEEKDAY else _positive(1e15)(text)
+        float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number or {WEEKDAY}") from None
+        return text
+    return _positive(1e15)(text)
 
 
 def _devices(text: str) -> int | str:
@@ -203,8 +205,8 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     columns.add_argument(
         "--step",
         type=_step,
-        help="the time between rows (for dates, days or weekday); default: from the times, and 1 "
-        "for years",
+        help="the time between rows (for dates: days, weekday, or a pandas frequency such as MS); "
+        "default: from the times, and 1 for years",
     )
     columns.add_argument(
         "--count", metavar="COLUMN", help="the observed abundance; repeat it for further indices"

@@ -20,11 +20,11 @@ from ssm_jax.cli.intake.repairs import as_counts
 from ssm_jax.cli.questions import Questions, questions_of
 from ssm_jax.cli.site_messages import about, held_back
 from ssm_jax.cli.sites import Series
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
+from ssm_jax.core.calendars.calendar import describe, describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import prepare
-from ssm_jax.core.timeline import describe, describe_all
 from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.future_rows import plan
@@ -102,10 +102,10 @@ def jobs_of(flags: argparse.Namespace) -> list[Job]:
 
 def _caught_up(job: Job, whole: Data, latest: Any) -> Job:
     """Sums and hubs need every site at the same times."""
-    clock = job.data.clock
-    if latest == job.data.times[-1] or clock.step is None:
+    calendar = job.data.calendar
+    if latest == job.data.times[-1] or calendar.step is None:
         return job
-    steps = job.flags.horizon + round(clock.slots(clock.numbers([latest]), job.data.t[-1])[0])
+    steps = job.flags.horizon + round(calendar.slots(calendar.numbers([latest]), job.data.t[-1])[0])
     flags, problem = changed(job.flags, horizon=steps), prepare(job.model, job.data)
     with about(flags, flags.only), held_back():
         inputs = future_inputs(flags, {None: whole}, problem, [])
@@ -136,14 +136,17 @@ def _naming_codes() -> Iterator[None]:
 def _with_bounds(flags: argparse.Namespace, wholes: Series) -> argparse.Namespace:
     """With the `first` and `last` instants that may be fitted."""
     first, *others = (whole.times for whole in wholes.values())
-    every, clock = first.append(others).unique().sort_values(), next(iter(wholes.values())).clock
+    every, calendar = (
+        first.append(others).unique().sort_values(),
+        next(iter(wholes.values())).calendar,
+    )
     start = flags.since and times.bounds("--from", flags.since, every, flags.date_form)[0]
     end = flags.until and times.bounds("--until", flags.until, every, flags.date_form)[1]
     if flags.until and end < every[0]:
         raise DataError(f"The data begin at {describe(every[0])}, after --until {flags.until}.")
-    if flags.until and clock.origin is None:
+    if flags.until and calendar.origin is None:
         given = pd.concat(whole.to_frame()[whole.time] for whole in wholes.values())
-        if (before := given[given <= end + 1e-9].max()) + (clock.step or np.inf) <= end:
+        if (before := given[given <= end + 1e-9].max()) + (calendar.step or np.inf) <= end:
             raise DataError(
                 f"--until {flags.until} is no row of the table; the last before it is {before}."
             )

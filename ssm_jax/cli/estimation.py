@@ -1,7 +1,6 @@
 """A job's fit: a new one, an updated one or a saved one; and its file."""
 
 import argparse
-import dataclasses
 import shutil
 
 from jaxtyping import PRNGKeyArray
@@ -39,7 +38,7 @@ def fit_of(job: Job, out: Folder) -> Fit:
         warn(saved_doubt(doubt))  # Those of an earlier run have not been shown yet.
     if fitted is old:
         return fitted
-    return dataclasses.replace(fitted, notes=fitted.notes | remembered(flags))
+    return fitted.but(notes=fitted.notes | remembered(flags))
 
 
 def save(fitted: Fit, is_unchanged: bool, flags: argparse.Namespace, out: Folder) -> None:

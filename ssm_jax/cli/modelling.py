@@ -130,15 +130,15 @@ def remarks(flags: argparse.Namespace, data: Data) -> list[str]:
     """What the user may not know of the model that the flags gave."""
     if flags.catch:
         return stocks.remarks(flags, data)
-    found, clock = [], data.clock
+    found, calendar = [], data.calendar
     if flags.pool and not flags.model:
         found.append(
             "The sites are pooled: each has its own size, growth rates and drivers' effects vary "
             "about a common value, and the other parameters are shared."
         )
-    year = clock.rows_a_year
+    year = calendar.rows_a_year
     is_default = not (flags.model or flags.process or flags.season)
-    if is_default and clock.origin is not None and 2 <= year <= len(data) / 2:
+    if is_default and calendar.origin is not None and 2 <= year <= len(data) / 2:
         found.append(f"The model has no season. For a yearly one, pass --season {year:.5g}.")
     return found
 

@@ -1,6 +1,9 @@
 """The output folder. A run's files gather in `unfinished/`, and move up when all are written."""
 
 import contextlib
+import hashlib
+import itertools
+import json
 import os
 import shutil
 import tempfile
@@ -9,8 +12,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
 from ssm_jax.forecasting.results.export import write_csv
+from ssm_jax.io.atomic import replacing
+from ssm_jax.io.locks import exclusive
+from ssm_jax.storage.netcdf import is_a_fit
 
 RESULTS = (
     "fit.nc",
@@ -31,6 +37,8 @@ RESULTS = (
     "stock_status.csv",
     "report.html",
 )
+# By name, the digests of the files that runs have written here. Only those are ever replaced.
+_MANIFEST, _LOCK = ".ssm-jax.json", ".ssm-jax.lock"
 
 
 def require_writable(folder: Path) -> None:
@@ -59,7 +67,41 @@ class Folder:
             if target.is_dir() or target.resolve() in sources:
                 what = "a folder" if target.is_dir() else "an input of this run"
                 raise OSError(f"The results would replace {target}, {what}. Give another --out.")
-        require_writable(self.unfinished)
+        with contextlib.ExitStack() as stack:
+            busy = OSError(f"Another run is writing to {self.path}. Wait, or give another --out.")
+            stack.enter_context(exclusive(self.path / _LOCK, busy))
+            self._manifest = self._claimed()
+            require_writable(self.unfinished)
+            self._lock = stack.pop_all()
+
+    def _claimed(self) -> dict[str, list[str]]:
+        """The manifest, after refusing a folder in which the user's own files are in the way."""
+        present = [name for name in RESULTS if (self.path / name).exists()]
+        if (self.path / _MANIFEST).exists():
+            manifest, strays = json.loads((self.path / _MANIFEST).read_bytes()), []
+        else:
+            # Runs before 0.2.0 kept no manifest. Their files have no digests, and are set aside.
+            manifest = {name: [] for name in present if is_a_fit(self.path / "fit.nc")}
+            is_ours = is_a_fit(self.unfinished / "fit.nc")
+            strays = [self.unfinished / name for name in RESULTS if not is_ours]
+        strays += [self.path / name for name in present if name not in manifest]
+        for stray in filter(Path.exists, strays):
+            raise OSError(
+                f"The results would replace {stray}, which no run wrote. Move it, or give another "
+                "--out."
+            )
+        self._record(manifest)
+        return manifest
+
+    def _record(self, manifest: dict[str, list[str]]) -> None:
+        with replacing(self.path / _MANIFEST) as temporary:
+            temporary.write_text(json.dumps(manifest, indent=1), "utf-8")
+
+    def _set_aside(self, file: Path) -> None:
+        """Keep a file that has been edited, or put here, since a run wrote it."""
+        names = (file.with_stem(f"{file.stem}.kept-{n}") for n in itertools.count(1))
+        file.rename(kept := next(name for name in names if not name.exists()))
+        print(f"Note: {file} is not as a run left it, so it is kept as {kept.name}.")
 
     def file(self, name: str) -> Path:
         """Where to write one of the `RESULTS`."""
@@ -78,6 +120,16 @@ class Folder:
 
     def publish(self) -> list[str]:
         """Move the files up. Returns those of an earlier run that are still beside them."""
+        old = {
+            name: _digest(self.path / name) for name in self.written if (self.path / name).exists()
+        }
+        for name in [name for name in old if old[name] not in self._manifest.get(name, ())]:
+            self._set_aside(self.path / name)
+            del old[name]
+        # With both digests, a kill among the moves leaves every file known.
+        for name in self.written:
+            self._manifest[name] = [_digest(self.unfinished / name), *filter(None, [old.get(name)])]
+        self._record(self._manifest)
         for name in self.written:
             os.replace(self.unfinished / name, self.path / name)
         for checkpoint in self.checkpoints:
@@ -88,6 +140,11 @@ class Folder:
         return [name for name in others if (self.path / name).exists()]
 
     def close(self) -> None:
-        """Remove `unfinished/`, unless something is left in it."""
-        with contextlib.suppress(OSError):
+        """Remove `unfinished/`, unless something is left in it, and let other runs in."""
+        with self._lock, contextlib.suppress(OSError):
             self.unfinished.rmdir()
+
+
+def _digest(file: Path) -> str:
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()

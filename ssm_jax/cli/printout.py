@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ssm_jax.core.timeline import describe
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.report import findings, overview
 from ssm_jax.report.contents import Results, leading_with_medians

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.cli.intake.times import bounds
-from ssm_jax.core.labels import components
+from ssm_jax.core.calendars.calendar import describe
+from ssm_jax.core.labels import Axes, components
 from ssm_jax.core.problem import Problem
-from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.goals import Goal, window
 from ssm_jax.decisions.scenarios import BASELINE
 from ssm_jax.errors import DataError, suggest
@@ -64,7 +64,7 @@ def questions_of(flags: argparse.Namespace, problem: Problem, times: pd.Index) -
         actions[name] = _action("--scenario", pairs, problem)
     goals = [parse_goal(text) for text in flags.goal]
     for goal in goals:
-        window(goal, times)
+        window(goal, Axes(times, np.ones(len(times), bool), calendar=problem.data.calendar))
         _require_variable(goal, problem)
     grid = _grid(flags.sweep[0], flags.sweep[1], problem) if flags.sweep else None
     return Questions(actions, goals, grid, _origins(flags, problem))

@@ -24,7 +24,7 @@ from ssm_jax.cli.output_folder import Folder
 from ssm_jax.cli.saved import remembered
 from ssm_jax.cli.site_messages import about, grouped, held_back
 from ssm_jax.cli.wording import in_flags, saved_doubt
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
 from ssm_jax.errors import DataWarning, Message, ModelError, message_of, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 
-from ssm_jax.core.timeline import describe_all
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.errors import DataError, DataWarning, Message, ReliabilityWarning, message_of
 
 _INCIDENTAL = re.compile(r"\b(and|from|to|times?|rows?|has|have)\b|\d-W\d|\de[-+]\d")

@@ -34,7 +34,7 @@ def together(parts: Mapping[Any, Data], site: str) -> Data:
 
 
 def _step_of(data: Data) -> dict[str, Any]:
-    return {"_like": data.clock}
+    return {"_like": data.calendar}
 
 
 def apart(data: Data) -> dict[str | None, Data]:
@@ -77,7 +77,7 @@ def stacked(fits: Mapping[str, Fit], site: str) -> Fit:
     header, longest = table_record.of(first)[0], max(map(len, tables))
     header["data"] |= {"site": site, "sites": list(fits), "lengths": [len(d) for d in tables]}
     header["data"]["absent"] = [data.absent[0] for data in tables]
-    t = [np.pad(first.clock.numbers(d.times), (0, longest - len(d)), "edge") for d in tables]
+    t = [np.pad(first.calendar.numbers(d.times), (0, longest - len(d)), "edge") for d in tables]
     columns = by_name([data.columns for data in tables], axis=0)
     params = by_name([fit.params for fit in each])
     own = {
@@ -111,7 +111,7 @@ def unstacked(fit: Fit) -> dict[str, Fit]:
                 key: fit.params[key][(slice(None), slice(None), place, *map(slice, shape))]
                 for key, shape in own["shapes"].items()
             },
-            states=trees.take(fit.states, np.s_[:, :, place, : len(data)]),
+            states=trees.take(fit.paths, np.s_[:, :, place, : len(data)]),
             final_state=trees.take(fit.final_state, np.s_[:, :, place]),
             **{field: own[field] for field in (*_OWN_FIELDS, "notes")},
         )

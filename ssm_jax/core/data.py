@@ -1,11 +1,10 @@
 """The table of observations and inputs."""
 
 import copy
-import datetime
+import dataclasses
 import itertools
-import os
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,10 +12,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Float, Int
 
-from ssm_jax.core import weeks
-from ssm_jax.core.calendars import workdays, zones
+from ssm_jax.core import frames
+from ssm_jax.core.calendars import grids, weeks
+from ssm_jax.core.calendars.calendar import Calendar, describe
 from ssm_jax.core.precision import BeyondFloat32
-from ssm_jax.core.timeline import Clock, describe, read_times
 from ssm_jax.errors import DataError, DataWarning, Message, Option, suggest, warn
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
@@ -33,13 +32,15 @@ class Data(eqx.Module):
     row of missing values. NaN is missing. Text columns and unused columns do no harm.
 
     Args:
-        frame: A DataFrame, or a mapping from names to columns.
-        time: The column (or index) of times: numbers or dates.
-        site: For a long table of many sites, the column that names them. Sites may begin and end
-            at different times.
-        step: The time between rows (in days, for dates). By default it is 1 for years, and
-            otherwise the largest step that all the times share. `"weekday"` makes Friday to Monday
-            one step, as does an index of business days.
+        frame: A table of pandas, Polars or Arrow, or a mapping from names to columns.
+        time: The column (or index) of times: numbers, dates, periods, or dates spelled as ISO text
+            or as whole numbers such as 202401.
+        site: For a long table of many sites, the column that names them, or several columns whose
+            cells are joined by `" / "`. Sites may begin and end at different times, and be dated
+            by different days of the week or month.
+        step: The time between rows. For dates it counts days, or is a pandas frequency such as
+            `"MS"`, or `"weekday"` to make Friday to Monday one step. By default it is 1 for years,
+            an index's own frequency, or else that of the shortest grid that holds the times.
 
     Attributes:
         t: Numeric times, `(rows,)` or `(sites, rows)`. Short sites are padded at the end.
@@ -50,7 +51,7 @@ class Data(eqx.Module):
     t: Any
     columns: dict[str, Any]
     time: str = eqx.field(static=True)
-    clock: Clock = eqx.field(static=True)
+    calendar: Calendar = eqx.field(static=True)
     site: str | None = eqx.field(static=True)
     sites: tuple[str, ...] | None = eqx.field(static=True)
     # For each site: its number of rows, and those among them that the table did not have.
@@ -63,43 +64,44 @@ class Data(eqx.Module):
 
     def __init__(
         self,
-        frame: pd.DataFrame | Mapping[str, Any],
+        frame: frames.Table,
         time: str,
         *,
-        site: str | None = None,
-        step: float | Literal["weekday"] | None = None,
-        _like: Clock | None = None,
+        site: str | Sequence[str] | None = None,
+        step: grids.Step = None,
+        _like: Calendar | None = None,
     ) -> None:
         if step is None and _like is None:
-            _like = _clock_of_index(frame, time)
-        frame = tidy(frame, time, site)
+            step = _frequency_of_index(frame, time)
+        frame, site = frames.tidy(frame, time, site)
         self.time, self.site = time, site
-        self.clock, t = read_times(frame[time], step, _like)
+        plain, t = grids.unstepped(frames.as_series(frame[time]), step, _like)
         codes, self.sites = _site_codes(frame[site]) if site else (np.zeros(len(t), int), None)
-        values, unusable = numeric_columns(frame, time, site)
+        order = np.lexsort((t, codes))
+        stamps = grids.Stamps(t[order], codes[order], self.sites)
+        self.calendar = grids.stepped(plain, stamps, step, _like, time)
+        values, unusable = numeric_columns(frame, time, site, lambda row: plain.time_at(t[row]))
         self.unusable = tuple(unusable.items())
 
-        order = np.lexsort((t, codes))
-        cells = codes[order], self._slots(t[order], codes[order], len(values))
-        if self.clock.origin is None:
+        cells = stamps.codes, self._slots(stamps, len(values))
+        if self.calendar.origin is None:
             _warn_of_new_year(time, t, codes)
-        times, self.lengths, self.absent = self._grid(t[order], cells)
+        times, self.lengths, self.absent = self._grid(stamps.t, cells)
         self.t = times if site else times[0]
         self.columns = {}
         for name, column in values.items():
             table = np.full(times.shape, np.nan)
             table[cells] = column[order]
             self.columns[name] = table if site else table[0]
-        if self.clock.origin is None:
+        if self.calendar.origin is None:
             self.columns[time] = self.t
         self.beyond_float32 = BeyondFloat32.of(self.t, self.columns)
 
-    def _slots(self, t: Times, codes: Places, columns: int) -> Places:
-        """The row of each time in its site's grid. They are sorted by site, and then by time."""
-        clock, counts = self.clock, np.bincount(codes)
-        first = np.repeat(counts.cumsum() - counts, counts)
-        slots = np.round(clock.slots(t, t[first])) if clock.step else np.arange(len(t)) - first
-        self._require_room(int(slots.max()) + 1, len(counts), columns)
+    def _slots(self, stamps: grids.Stamps, columns: int) -> Places:
+        """The row of each time in its site's grid."""
+        (t, codes, _), calendar, firsts = stamps, self.calendar, stamps.firsts
+        slots = stamps.slots(calendar) if calendar.step else np.arange(len(t)) - firsts[codes]
+        self._require_room(int(slots.max()) + 1, len(firsts), columns)
         repeated = ((np.diff(t) == 0) | (np.diff(slots) == 0)) & (np.diff(codes) == 0)
         if repeated.any():
             by_site = Message(" If the table holds several sites, pass ", Option("site"), ".")
@@ -107,13 +109,13 @@ class Data(eqx.Module):
             site = self.sites[codes[repeated.argmax()]] if self.sites else None
             raise DataError(
                 Message(
-                    f"The time column {self.time!r} has {clock.label(twice)} more than once"
+                    f"The time column {self.time!r} has {calendar.label(twice)} more than once"
                     f"{f' for {self.site} {site}' if self.site else ''}. Give each time one row, "
                     "with replicate counts in separate columns.",
                     "" if self.site else by_site,
                 ),
                 column=self.time,
-                time=clock.time_at(twice),
+                time=calendar.time_at(twice),
                 site=site,
             )
         return slots.astype(int)
@@ -137,8 +139,9 @@ class Data(eqx.Module):
         times = np.where(is_absent, np.nan, t[last, None])
         times[cells], is_absent[cells] = t, False
         sites, rows = np.nonzero(is_absent)
-        if len(rows):
-            times[sites, rows] = self.clock.after(times[sites, 0], rows)
+        for calendar, places in self.calendar.by_unit(self.sites):
+            if (own := np.isin(sites, places)).any():
+                times[sites[own], rows[own]] = calendar.after(times[sites[own], 0], rows[own])
         ends, listed = np.r_[0, is_absent.sum(axis=1).cumsum()].tolist(), rows.tolist()
         absent = tuple(tuple(listed[start:stop]) for start, stop in itertools.pairwise(ends))
         return times, tuple(lengths.tolist()), absent
@@ -170,11 +173,12 @@ class Data(eqx.Module):
             lengths.add(np.shape(times))
         if len(lengths) != 1 or len(length := lengths.pop()) != 1:
             raise DataError(f"The columns must be of one length; they have the shapes {shapes}.")
-        t = np.arange(1, length[0] + 1) if times is None or is_traced(times) else np.asarray(times)
+        t = np.arange(1, length[0] + 1) if times is None or is_traced(times) else times
+        t = np.asarray(t) if eqx.is_array(t) else frames.as_series(t).array
         if xp is np:
             return cls({"time": t, **table}, "time")
         data = cls({"time": t}, "time")
-        slots = np.searchsorted(data.t, data.clock.numbers(_as_times(pd.Series(t))))
+        slots = np.searchsorted(data.t, data.calendar.numbers(t) - data.calendar.slack)
         if not np.array_equal(slots, np.arange(len(data))):
             blank = jnp.full(len(data), jnp.nan)
             table = {name: blank.at[slots].set(column) for name, column in table.items()}
@@ -208,7 +212,7 @@ class Data(eqx.Module):
     @property
     def times(self) -> pd.Index:
         """The time labels; with sites, every time that any site has."""
-        return self.clock.labels(np.unique(np.asarray(self.t)), self.time)
+        return self.calendar.labels(np.unique(np.asarray(self.t)), self.time)
 
     @property
     def real_rows(self) -> np.ndarray:
@@ -218,12 +222,12 @@ class Data(eqx.Module):
 
     def where(self, index: tuple[int, ...]) -> str:
         """The time, and site, of an index into `t`, for a message."""
-        time = f"{self.time} {self.clock.label(np.asarray(self.t)[index])}"
+        time = f"{self.time} {self.calendar.label(np.asarray(self.t)[index])}"
         return f"{time} ({self.site} {self.sites[index[0]]})" if self.sites else time
 
     def facts_at(self, index: tuple[int, ...]) -> dict[str, Any]:
         """The same as `where`, as the fields of an error."""
-        time = self.clock.time_at(np.asarray(self.t)[index])
+        time = self.calendar.time_at(np.asarray(self.t)[index])
         return {"time": time, "site": self.sites[index[0]] if self.sites else None}
 
     def _given_rows(self) -> np.ndarray:
@@ -256,10 +260,13 @@ class Data(eqx.Module):
         assert self.sites is not None
         lengths = tuple(self.lengths[place] for place in places)
         index = np.asarray(places), slice(max(lengths))
+        sites = tuple(self.sites[place] for place in places)
+        (calendar, _), *others = self.calendar.by_unit(sites)
         return self._with(
             t=self.t[index],
             columns={name: column[index] for name, column in self.columns.items()},
-            sites=tuple(self.sites[place] for place in places),
+            calendar=self.calendar if others else calendar,
+            sites=sites,
             lengths=lengths,
             absent=tuple(self.absent[place] for place in places),
         )
@@ -276,13 +283,23 @@ class Data(eqx.Module):
         table: dict[str, Any] = {}
         if self.site and self.sites:
             table[self.site] = np.repeat(self.sites, keep.sum(axis=1))
-        table[self.time] = self.clock.labels(np.atleast_2d(self.t)[keep], self.time)
+        table[self.time] = self.calendar.labels(np.atleast_2d(self.t)[keep], self.time)
         values = {name: np.atleast_2d(column)[keep] for name, column in self.columns.items()}
         return pd.DataFrame(table | {k: v for k, v in values.items() if k not in table})
 
-    def with_frame(self, frame: pd.DataFrame) -> "Data":
+    def cautioned(self) -> "Data":
+        """The table, once any warning that its added rows are owed has been given."""
+        if not self.calendar.caution:
+            return self
+        warn(self.calendar.caution, DataWarning)
+        return self._with(calendar=dataclasses.replace(self.calendar, caution=""))
+
+    def with_frame(self, frame: frames.Table) -> "Data":
         """Another table with the same time column, site column and step."""
-        data = Data(frame, self.time, site=self.site, _like=self.clock)
+        frame, like = frames.as_pandas(frame), self.calendar
+        if like.origin is not None and not np.ptp(self.t):
+            like = dataclasses.replace(like, step=None)  # One date shows no step.
+        data = Data(frame, self.time, site=self.site, _like=like)
         # `to_frame` drops text columns, but a model that reads one is still owed the reason.
         dropped = tuple(pair for pair in self.unusable if pair[0] not in frame)
         object.__setattr__(data, "unusable", data.unusable + dropped)
@@ -292,15 +309,12 @@ class Data(eqx.Module):
         """The rows up to and including a time label."""
         frame = self.to_frame()
         try:
-            end = self.clock.numbers([time])[0]
+            end = self.calendar.numbers([time.end_time if isinstance(time, pd.Period) else time])[0]
         except (TypeError, ValueError):
             end = np.nan
-        # pandas would take the number 2020 for that many nanoseconds after 1970.
-        if np.isnan(end) or (
-            self.clock.origin is not None and np.asarray(time).dtype.kind in "iuf"
-        ):
+        if np.isnan(end):
             raise DataError(f"Give a {self.time} such as {describe(self.times[-1])}, not {time!r}.")
-        kept = self.clock.numbers(frame[self.time]) <= end + 1e-9
+        kept = self.calendar.numbers(frame[self.time]) <= end + min(self.calendar.slack, 1e-9)
         if not kept.any():
             raise DataError(f"The data begin at {describe(self.times[0])}, after {time}.")
         return self.with_frame(frame[kept])
@@ -322,39 +336,14 @@ def _named_columns(key: str | tuple[str, ...], values: Any) -> list[tuple[str, A
     return list(zip(key, values.T, strict=True))
 
 
-def _clock_of_index(frame: Any, time: str) -> Clock | None:
-    """The working days that an index declares by its frequency, which a column would lose."""
+def _frequency_of_index(frame: Any, time: str) -> pd.DateOffset | None:
+    """The uneven step, such as working days, that an index declares and a column would lose."""
     times = frame.get(time) if isinstance(frame, Mapping) else None
     if isinstance(frame, pd.DataFrame | pd.Series) and frame.index.name == time:
         times = frame.index
-    if isinstance(times, pd.Index) and (own := workdays.of_frequency(getattr(times, "freq", None))):
-        return Clock(float(abs(times.freq.n)), workdays=own)  # type: ignore[attr-defined]
-    return None
-
-
-def tidy(frame: pd.DataFrame | Mapping[str, Any], time: str, site: str | None) -> pd.DataFrame:
-    """A frame with text headers and a time column of numbers or dates, none of them missing."""
-    if isinstance(frame, str | os.PathLike):
-        raise DataError(f"ssm.Data takes a table, not a path: use ssm.read_table({str(frame)!r}).")
-    frame = pd.DataFrame(frame)
-    if any(name not in frame and name in frame.index.names for name in (time, site) if name):
-        frame = frame.reset_index()
-    frame = frame.rename(columns=str).reset_index(drop=True)
-    if frame.columns.has_duplicates:
-        twice = frame.columns[frame.columns.duplicated()][0]
-        raise DataError(f"Two columns are named {twice!r}.", column=twice)
-    for name in filter(None, (time, site)):
-        if name not in frame:
-            raise DataError(
-                f"The table has no column {name!r}. {suggest(name, frame.columns)}", column=name
-            )
-        if frame[name].isna().any():
-            raise DataError(
-                f"Column {name!r} is blank in row {frame[name].isna().argmax() + 1}.", column=name
-            )
-    if not len(frame):
-        raise DataError("The table has no rows.")
-    return frame.assign(**{time: _as_times(frame[time])})
+    offset = times.freq if isinstance(times, pd.DatetimeIndex) else None
+    is_even = isinstance(offset, pd.offsets.Tick | pd.offsets.Day | pd.offsets.Week | None)
+    return None if is_even or type(offset) is pd.DateOffset else offset.base * abs(offset.n)  # type: ignore[union-attr]
 
 
 def _site_codes(column: pd.Series) -> tuple[Places, tuple[str, ...]]:
@@ -382,47 +371,6 @@ def _warn_of_new_year(time: str, times: Times, codes: Places) -> None:
             return
 
 
-def _as_times(column: pd.Series) -> pd.Series:
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.to_timestamp()
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return column
-    if isinstance(column.iloc[0], datetime.date):
-        # Dates among other cells, or in several zones, are read from their text.
-        kinds = {str(getattr(x, "tzinfo", None)) * isinstance(x, datetime.date) for x in column}
-        if len(kinds) == 1:
-            return pd.to_datetime(column)
-    numbers = pd.to_numeric(column, errors="coerce").astype(float)
-    valid = np.isfinite(numbers)
-    if valid.all():
-        return numbers
-    if not valid.any():
-        text = column.astype(str)
-        iso = text.where(text.str.match(r"\d{4}-\d\d(-\d\d([ T].*)?)?$"))
-        local = iso.str.replace(r"(:[\d.]+) ?(Z|[+-]\d\d(:?\d\d)?)$", r"\1", regex=True)
-        wall, universal = (
-            pd.DatetimeIndex(pd.to_datetime(each, format="ISO8601", errors="coerce", utc=True))
-            for each in (local, iso)
-        )
-        valid = pd.Series(wall.notna() & universal.notna())
-        if valid.all():
-            if (bare := local == iso).any() and not bare.all():
-                raise DataError(
-                    f"The time column {column.name!r} has {text[bare].iloc[0]!r} without a time "
-                    f"zone, and {text[~bare].iloc[0]!r} with one. Write them all alike.",
-                    column=str(column.name),
-                )
-            both = wall.tz_localize(None), universal.tz_localize(None)
-            return pd.Series(zones.on_one_clock(*both, column.name), column.index, name=column.name)
-    row = int(valid.argmin())
-    raise DataError(
-        f"The time column {column.name!r} has {column.iloc[row]!r} in row {row + 1}, which is "
-        "neither a number nor a date written year-month-day.",
-        column=str(column.name),
-        value=column.iloc[row],
-    )
-
-
 class _StrayText(str):
     """Why a column is unusable, with the facts for the error that reading it will raise."""
 
@@ -430,7 +378,7 @@ class _StrayText(str):
 
 
 def numeric_columns(
-    frame: pd.DataFrame, time: str, site: str | None
+    frame: pd.DataFrame, time: str, site: str | None, time_at: Callable[[int], Any]
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The columns of numbers, and for each of the others why it is not one."""
     values, unusable = {}, {}
@@ -444,9 +392,9 @@ def numeric_columns(
         text = (numbers.isna() & column.notna()).to_numpy()
         if text.any():
             row = int(text.argmax())
-            cell, when = column.iloc[row], frame[time].iloc[row]
+            cell, when = column.iloc[row], time_at(row)
             unusable[name] = reason = _StrayText(
-                f"Column {name!r} has the text {cell!r} at {time} {_label(when)}, where a number "
+                f"Column {name!r} has the text {cell!r} at {time} {describe(when)}, where a number "
                 "or a blank is needed."
             )
             where = str(frame[site].iloc[row]) if site else None
@@ -454,7 +402,3 @@ def numeric_columns(
         else:
             values[name] = numbers.to_numpy(float, na_value=np.nan)
     return values, unusable
-
-
-def _label(time: Any) -> str:
-    return f"{time:.10g}" if isinstance(time, float) else describe(time)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
+from ssm_jax.core.calendars.calendar import Calendar
 from ssm_jax.core.data import Data
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import trees
@@ -21,19 +22,27 @@ class Axes(NamedTuple):
     """The labels of arrays shaped `(rows, ...)`, or `(sites, rows, ...)` if there are sites.
 
     `times` and `real` hold one entry for each site and row, site by site; `real` is false where a
-    row only pads.
+    row only pads. With `has_total`, the last site is the sum of the others.
     """
 
     times: pd.Index
     real: Bool[np.ndarray, " cells"]
     site: str | None = None
     sites: tuple[str, ...] | None = None
+    calendar: Calendar = Calendar(None)
+    has_total: bool = False
+
+    @classmethod
+    def at(cls, data: Data, t: np.ndarray) -> "Axes":
+        """The axes of some numeric times: those of every site, or a row of them for each."""
+        cells = np.broadcast_to(t, (len(data.lengths), t.shape[-1])).ravel()
+        times = data.calendar.labels(cells, data.time)
+        return cls(times, np.ones(len(times), bool), data.site, data.sites, data.calendar)
 
     @classmethod
     def of(cls, data: Data) -> "Axes":
         """The axes of a table's own rows."""
-        times = data.clock.labels(np.ravel(data.t), data.time)
-        return cls(times, np.ravel(data.real_rows), data.site, data.sites)
+        return cls.at(data, data.t)._replace(real=np.ravel(data.real_rows))
 
     @property
     def rank(self) -> int:

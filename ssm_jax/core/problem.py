@@ -9,12 +9,12 @@ import numpy as np
 
 from ssm_jax.core import retries, validation
 from ssm_jax.core.auxiliary.screening import check_auxiliary
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked import alignment
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import describe_all
 from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps, unseen_starts
 from ssm_jax.core.traits import Traits, needed_inputs, traits
 from ssm_jax.errors import DataError, Message, ModelError, Option
@@ -150,7 +150,7 @@ def shifted(column: Any) -> Any:
 def _intervals(data: Data) -> Any:
     # Rows with no interval of their own get a harmless one, so that nothing divides by zero.
     dt = data.t - shifted(data.t)
-    return _namespace(dt).where(dt > 0, dt, data.clock.step or 1.0)
+    return _namespace(dt).where(dt > 0, dt, data.calendar.step or 1.0)
 
 
 def _padded(data: Data, column: Any) -> Any:
@@ -165,18 +165,18 @@ def on_the_right_rows(model: Model, data: Data) -> Data:
     """The table with the rows that the process steps through."""
     if not model.process.fixed_step:
         return data.without_absent_rows()
-    if data.clock.step is None:
+    if data.calendar.step is None:
         raise DataError(
             Message(
                 f"{type(model.process).__name__} takes steps of one length, but in the time "
-                f"column {data.time!r}, {data.clock.irregular}. Mend the times, or give the step "
+                f"column {data.time!r}, {data.calendar.irregular}. Mend the times, or give the step "
                 "with ",
                 Option("step"),
                 ". A process of your own that uses u.dt can set fixed_step = False.",
             ),
             column=data.time,
         )
-    return data
+    return data.cautioned()
 
 
 def padded_rows(rows: Row, model: Model, length: int) -> Row:

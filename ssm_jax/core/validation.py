@@ -10,11 +10,11 @@ import numpyro.distributions as nd
 from jaxtyping import Array
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params, bounds
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import describe_all
 from ssm_jax.core.traits import Reads, Traits, traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
@@ -62,7 +62,7 @@ def check_inputs(
                 index = first_index(holes)
                 absent = index[-1] in data.absent[index[0] if data.sites else 0]
                 times = np.setdiff1d(np.asarray(data.t)[holes], data.t[index])
-                others = describe_all(data.clock.labels(times, ""))
+                others = describe_all(data.calendar.labels(times, ""))
                 rule = Message(" Or fill it with ", Option("fill", f"{name}=linear"), ".")
                 raise DataError(
                     Message(

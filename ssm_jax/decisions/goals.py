@@ -6,11 +6,10 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float, Int, PyTree
 
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.labels import TOTAL, Axes, components
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, suggest
 from ssm_jax.forecasting.chunks import Values, like_one, side_by_side
 from ssm_jax.forecasting.forecast import Forecast
@@ -103,7 +102,7 @@ class Criterion(eqx.Module):
         if axes.sites:
             cells = cells[axes.sites.index(TOTAL if goal.site is None else str(goal.site))]
         low, high = (rounded(each, dtype) for each in limits(goal.below, goal.above))
-        return cls(cells[window(goal, axes.times.unique())], low, high, goal.when == "ever")
+        return cls(cells[window(goal, axes)], low, high, goal.when == "ever")
 
     def __call__(self, values: Values) -> Values:
         """Whether each draw meets the goal, in NumPy or in JAX."""
@@ -112,17 +111,18 @@ class Criterion(eqx.Module):
         return inside.any(axis=-2) if self.ever else inside.all(axis=-2)
 
 
-def window(goal: Goal, times: pd.Index) -> Bool[np.ndarray, " horizon"]:
+def window(goal: Goal, axes: Axes) -> Bool[np.ndarray, " horizon"]:
     """Which of a forecast's times a goal looks at."""
+    times, code = axes.times.unique(), axes.calendar.code
     if goal.when == "end":
         return np.arange(len(times)) == len(times) - 1
     if goal.when not in _SPANS:
-        if (found := between(times, goal.when, goal.when)).sum() > 1:
+        if (found := between(times, goal.when, goal.when, code)).sum() > 1:
             raise DataError(f"when={goal.when!r} covers {found.sum()} times; name one.")
         return found
-    if goal.until is not None and span(times, goal.until)[0] > times[-1]:
+    if goal.until is not None and span(times, goal.until, code)[0] > times[-1]:
         raise DataError(
             f"The goal runs until {describe(goal.until)}, but the forecast ends at "
             f"{describe(times[-1])}. Lengthen the horizon."
         )
-    return between(times, goal.start, goal.until)
+    return between(times, goal.start, goal.until, code)

@@ -6,7 +6,6 @@ import numbers
 import os
 from typing import Literal
 
-import jax
 import numpy as np
 
 from ssm_jax.core.data import Data
@@ -89,6 +88,7 @@ def fit(
     if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
     require_untransformed("ssm.fit", _UNDER_A_TRANSFORM, model, data, key)
+    data, blank = by_series.without_blanks(model, data)
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data, linked=True)
     require_observations(problem)
     if checkpoint and problem.model.own:
@@ -127,7 +127,7 @@ def fit(
         sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
     as_sampled = problem, sample
     problem, sample = by_series.without_failures(
-        as_written, linked_sites.by_site(as_written, sample)
+        as_written, linked_sites.by_site(as_written, sample), blank
     )
     doubts = list(convergence.doubts_of(problem.model, sample))
     probed, drawn = as_sampled if as_written.traits.links else (problem, sample)
@@ -135,13 +135,7 @@ def fit(
         doubts.append(cut)
     for doubt in doubts:
         warn(doubt)
-    fitted = Fit.of_sample(problem, sample.method or chosen.name, sample, doubts)
-    if keep == "paths":
-        return fitted
-    # A view would hold on to the whole paths.
-    return dataclasses.replace(
-        fitted, states=None, final_state=jax.tree.map(np.copy, fitted.final_state)
-    )
+    return Fit.of_sample(problem, sample.method or chosen.name, sample, doubts, keep == "paths")
 
 
 def require_observations(problem: Problem) -> None:

@@ -26,6 +26,7 @@ from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices
 from ssm_jax.numerics.random import KeyLike
 from ssm_jax.samplers.diagnostics import diagnose, tail_effective_size
+from ssm_jax.storage import ragged
 from ssm_jax.storage.arviz_export import to_arviz
 from ssm_jax.storage.draws import pooled
 from ssm_jax.storage.netcdf import save
@@ -41,7 +42,8 @@ class Fit(Record):
         data: The table that was fitted.
         params: Draws by name, `(chains, draws, ...)`.
         states: The state's pytree, with leaves `(chains, draws, [sites,] rows, ...)`. `None` for
-            a fit made by `from_draws` or with `keep="final"`.
+            a fit made by `from_draws` or with `keep="final"`. Short sites repeat their last state.
+            If that more than doubles the rows, the padded arrays are made each time they are read.
         final_state: The same at the last row, where forecasts begin.
         stats: The sampler's diagnostics for each draw.
         method: The name of the method.
@@ -151,8 +153,13 @@ class Fit(Record):
 
         That is a function `f(x)` or `f(x, model)`, as for `ssm.forecast`.
         """
-        if self.states is None:
+        if self.paths is None:
             raise ModelError('A fit made by from_draws or keep="final" holds only the final state.')
+        if isinstance(self.paths, ragged.Ragged):
+            groups = ragged.by_length(self.data.lengths)
+            table = pd.concat([self.of_sites(sites).state_summary(quantity) for sites in groups])
+            order = pd.Index(self.data.sites).get_indexer(table.index.get_level_values(0))
+            return table.iloc[order.argsort(kind="stable")]
         values = pooled(self.states)
         if dynamics.reads_model(quantity) or (self.model and not quantity):
             values = along_paths(quantity, self.problem().model, pooled(self.params), values)

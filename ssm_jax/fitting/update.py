@@ -13,13 +13,14 @@ import pandas as pd
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from ssm_jax.core import frames
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows, prepare, require_proper_start
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import describe
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import Call, DataError, Message, warn
 from ssm_jax.filters.discrete.finite_states import is_finite
@@ -73,7 +74,7 @@ def update(
     old, mesh, keys = fit.problem(), as_mesh(devices), jax.random.split(random.as_key(key))
     if old.traits.links:
         raise refusal(old.model, "an update", "Fit the whole table with ssm.fit.")
-    data = old.data.with_frame(data) if isinstance(data, pd.DataFrame) else data
+    data = old.data.with_frame(data) if isinstance(frames.as_pandas(data), pd.DataFrame) else data
     new = prepare(old.model, _in_site_order(old.data, data))
     _require_old_rows(old, new)
     if new.data.lengths == old.data.lengths:
@@ -91,7 +92,7 @@ def update(
         # One weight for all the series of a draw would leave hardly any draws.
         is_apart = fit.method == Importance.name and series.are_independent(new.model)
         sample = None if is_apart else _reweighted(fit, new, positions, known, keys[0], mesh)
-        if sample is None or (fit.states is not None and not _is_sound(new.model, sample)):
+        if sample is None or (fit.paths is not None and not _is_sound(new.model, sample)):
             sample = _weighed_afresh(fit, new, keys[1], job) or _rejuvenated(
                 fit, new, positions, known, sample, keys[1], job.aside()
             )
@@ -112,13 +113,8 @@ def update(
     if (until := fit.defaults_until) is None:
         ends = np.max(old.data.t, axis=-1).tolist()
         until = tuple(ends) if old.data.sites else ends
-    updated = fit.of_sample(new, fit.method, sample, doubts or inherited)
-    return dataclasses.replace(
-        updated,
-        states=None if fit.states is None else updated.states,
-        defaults_until=until,
-        notes=dict(fit.notes),
-    )
+    updated = fit.of_sample(new, fit.method, sample, doubts or inherited, fit.paths is not None)
+    return updated.but(defaults_until=until, notes=dict(fit.notes))
 
 
 def _evidence(fit: Record, sample: Sample) -> dict[str, Any]:
@@ -169,7 +165,7 @@ def _reweighted(
         trajectory=members.trajectory._replace(path=paths),
     )
     if not np.isfinite(members.log_gain).any():
-        if fit.states is not None:
+        if fit.paths is not None:
             return None
         rows = np.arange(total)
         increments = np.take(members.trajectory.increments, rows - first, axis=-1, mode="clip")
@@ -186,7 +182,7 @@ def _weighed_afresh(fit: Record, new: Problem, key: PRNGKeyArray, job: Job) -> S
     is_apart = series.are_independent(new.model)
     if fit.method != Importance.name or not (is_apart or new.model.space.size <= FEW_PARAMETERS):
         return None
-    method = EachSeries(None, False, fit.states is not None) if is_apart else Importance()
+    method = EachSeries(None, False, fit.paths is not None) if is_apart else Importance()
     chains, draws = fit.shape
     try:
         sample = job.keeping_draws(lambda: method.run(new, draws, chains, key, job))
@@ -319,8 +315,8 @@ def _in_site_order(old: Data, data: Data) -> Data:
 def _require_old_rows(old: Problem, new: Problem) -> None:
     """Refuse a table that does not begin with the fitted rows, as far as the model reads them."""
     before, after, index = old.data, new.data, np.arange(len(old.data))
-    origins = [each.clock.origin for each in (before, after)]
-    # Rows that reach a change of the clocks may be the first to keep their time zone.
+    origins = [each.calendar.origin for each in (before, after)]
+    # A fit of format 1 may have dropped its time zone.
     if len({origin and origin.tz_localize(None) for origin in origins}) > 1:
         moved = np.ones_like(before.real_rows) & (index == 0)
     else:

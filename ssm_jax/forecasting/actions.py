@@ -68,7 +68,10 @@ def under(
             raise TypeError(f"Expected an ssm.Action, not {action!r}.")
     # The rows on which a site catches up lie in the past, where no action reaches.
     past = projection.future.t.shape[-1] - len(times)
-    windows = [np.pad(between(times, each.start, each.until), (past, 0)) for each in actions]
+    windows = [
+        np.pad(between(times, each.start, each.until, data.calendar.code), (past, 0))
+        for each in actions
+    ]
     model = spans.with_times_of(projection.model, data, (each.inputs for each in actions))
     projection = dataclasses.replace(projection, model=model)
     tables, by_row = zip(*(_split(each, projection, data) for each in actions), strict=True)

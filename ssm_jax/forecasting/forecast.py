@@ -14,15 +14,15 @@ import pandas as pd
 from jaxtyping import ArrayLike, Float, Int, PyTree
 
 from ssm_jax.core import retries
-from ssm_jax.core.labels import STATISTICS, Axes
+from ssm_jax.core.calendars.calendar import describe, describe_all
+from ssm_jax.core.labels import STATISTICS, TOTAL, Axes
 from ssm_jax.core.model import Model
 from ssm_jax.core.retries import retrying
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import batch_means, chunks, memory, sketch, summaries
 from ssm_jax.forecasting.chunks import Futures, Statistic, Values
-from ssm_jax.forecasting.future_rows import Horizon
+from ssm_jax.forecasting.future_rows import Horizon, share_a_future
 from ssm_jax.forecasting.projection import Quantity, Target
 from ssm_jax.forecasting.ranges import limits, rounded
 from ssm_jax.forecasting.request import DRAWS, Request
@@ -183,7 +183,7 @@ class Forecast:
         """`draws` as an ensemble in the long format of the Ecological Forecasting Initiative.
 
         Args:
-            path: Also write the table to this `.csv` or `.csv.gz` file.
+            path: Also write the table to this `.csv`, `.csv.gz` or `.parquet` file.
             model_id: Your model's registered name.
             project_id: The challenge.
             site_id: The site's code, if the data have no sites.
@@ -193,7 +193,7 @@ class Forecast:
         """
         table = export.to_efi(self, model_id, project_id, site_id, variable, members)
         if path is not None:
-            export.write_csv(table, path)
+            export.write(table, path, ("datetime", "reference_datetime"))
         return table
 
     def to_hubverse(
@@ -211,8 +211,8 @@ class Forecast:
         """`draws` as a submission to a forecast hub. Quantiles of counts are rounded.
 
         Args:
-            path: Also write the table to this CSV file; or with `model_id`, under its proper name
-                within this `model-output` folder.
+            path: Also write the table to this `.csv` or `.parquet` file; or with `model_id`, as CSV
+                under its proper name within this `model-output` folder.
             target: The hub's name for the quantity, such as `"wk inc flu hosp"`.
             reference_date: The date of horizon 0. By default the first that is forecast.
             location: The code of the one series; or with sites, of their total, which is otherwise
@@ -220,7 +220,7 @@ class Forecast:
             model_id: Your registered `"TEAM-MODEL"`.
             variable: Which number to submit, if the quantity holds several.
             levels: By default the 23 that FluSight requires.
-            samples: Also give this many whole paths.
+            samples: Also give this many whole paths. Every `output_type_id` is then text.
         """
         levels = hubverse.LEVELS if levels is None else levels
         table = hubverse.table(self, target, reference_date, location, variable, levels, samples)
@@ -313,13 +313,15 @@ def forecast(
         fit: From `ssm.fit`, `ssm.load` or `ssm.Fit.from_draws`.
         horizon: The number of steps, or the times to forecast.
         inputs: For each input that the model reads: a number, an array over the horizon, a Series
-            by time, or an `ssm.Ensemble`. With sites, that or a dict of those by site.
+            by time, or an `ssm.Ensemble`. With sites, that, a dict of those by site, or a long table
+            like the data's. One table may also stand for the whole dict.
         quantity: A function of one state; with `stream`, of one observation. By default the state,
             or the abundance of a ready-made process. To read the parameters, write `f(x, model)`:
             the model has one draw's values in its fields, as in `Fit.derive`.
         stream: Forecast this stream's observations, with their error, instead of the state.
         origin: If sites end at different times: `"common"` first carries them to the latest, and
-            `"own"` counts each one's horizon from its own last row, and gives no total.
+            `"own"` counts each one's horizon from its own last row, and gives no total. So
+            does the default, for sites that are dated by different days.
         draws: By default, whole passes through the posterior draws, to at least 10,000; or for
             1,000 or more independent series, to at least 2,000.
         keep: How many of the draws to hold in memory, at least 4,000. By default all, up to 1 GB of
@@ -333,7 +335,8 @@ def forecast(
         raise ValueError(f'origin is "common" or "own", not {origin!r}.')
     asked = horizon, inputs, quantity, stream, draws, devices, progress, key
     least = _DRAWS_OF_A_BATCH if _is_large_batch(fit) else DRAWS
-    request = Request.checked(fit, *asked, least_default_draws=least, own_origins=origin == "own")
+    is_own = origin == "own" or (isinstance(fit, Fit) and not share_a_future(fit.data, fit.model))
+    request = Request.checked(fit, *asked, least_default_draws=least, own_origins=is_own)
     (result,), _, _ = simulated(request, keep, "Forecasting")
     failed, ruled = result.num_failed, _ruled_means(result)
     report_failures(request.runs[0].model, failed, request.draws, ruled and f" {ruled}")
@@ -355,16 +358,25 @@ def _ruled_means(result: Forecast) -> str:
         leaves = map(chunks.side_by_side, jax.tree.leaves(result.draws))
         each = [summaries.where_wide(leaf, _WIDE_SD) for leaf in leaves]
         table = result._table({name: np.hstack([own[name] for own in each]) for name in STATISTICS})
-    ratios = (table["mean"] / table["q50"]).where((table["q025"] >= 0) & (table["q50"] > 0))
+    # Where most draws are 0, the mean should still lie among the rest.
+    usual = table["q50"].where(table["q50"] > 0, table["q975"].where(table["q975"] > 0))
+    ratios = (table["mean"] / usual).where(table["q025"] >= 0)
     # A fair share of large draws, as when an outbreak may or may not take off, rules nothing.
     if (ruled := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():
-        first = describe(ruled.index.get_level_values(-1)[ruled].min())
         return (
-            f"From {ruled.index.names[-1]} {first} a few extreme draws rule the forecast's mean "
-            f"and sd: the mean is up to {ratios[ruled].max():,.3g} times the median. Go by the "
+            f"From {_first_of(ruled, result.axes.site)} a few extreme draws rule the forecast's mean "
+            f"and sd: the mean is up to {ratios[ruled].max():,.3g} times a typical draw. Go by the "
             "median and the intervals."
         )
     return ""
+
+
+def _first_of(flagged: pd.Series, site: Any) -> str:
+    """The first time that is flagged, and the sites."""
+    index = flagged.index[flagged]
+    time = f"{index.names[-1]} {describe(index.get_level_values(-1).min())}"
+    sites = index.unique(site).drop(TOTAL, errors="ignore") if site else ()
+    return f"{time} (for {site} {describe_all(sites, 'series')})" if len(sites) else time
 
 
 def simulated(
@@ -382,7 +394,7 @@ def simulated(
         values = futures.collect(kept, "Keeping a sample")
         described, gaps, tallied = summaries.streamed(futures, values, stage, more)
         wholes = [Whole(futures.alone(r), d, kept) for r, d in zip(runs, described, strict=True)]
-    ends = data.clock.labels(np.ravel(data.t[..., -1]), data.time)
+    ends = data.calendar.labels(np.ravel(data.t[..., -1]), data.time)
     origin = ends.max() if request.axes.share_times else pd.Series(ends, data.sites)
     forecasts = [
         Forecast(chunks.as_draws(own, futures.like), request.axes, origin, runs[0].target, whole)
@@ -400,9 +412,9 @@ def report_failures(model: Model, num_failed: pd.Series, draws: int, remark: str
     """Warn of draws that overflowed, given their count by time."""
     if num_failed.any():
         retries.after_failure(model)
-        first = describe(num_failed.index.get_level_values(-1)[num_failed > 0].min())
+        site = num_failed.index.names[0] if model.num_sites else None
         warn(
             f"{int(num_failed.max()):,} of {draws:,} draws overflowed or became undefined, the "
-            f"first at {num_failed.index.names[-1]} {first}. The results leave them out, and so "
+            f"first at {_first_of(num_failed > 0, site)}. The results leave them out, and so "
             "understate the tails. Shorten the horizon, or narrow the priors on growth." + remark
         )

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from ssm_jax.core import frames
+from ssm_jax.core.calendars.calendar import MAX_ROWS, SLACK, describe
 from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes
+from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import MAX_ROWS, describe
 from ssm_jax.core.tracing import feedback
 from ssm_jax.core.traits import needed_inputs
 from ssm_jax.errors import DataError, require_count, suggest
@@ -35,6 +37,7 @@ class Ensemble:
     """
 
     def __init__(self, members: ArrayLike | Sequence[Any] | pd.DataFrame) -> None:
+        members = frames.as_pandas(members)
         self.members = members if isinstance(members, pd.DataFrame) else np.asarray(members, float)
         if self.members.ndim != 2 or not self.members.size:
             raise DataError(
@@ -94,7 +97,9 @@ def plan(
     memory.require_rows(ends.size, len(times))
     active = times > ends + 1e-6 * np.diff(times, prepend=ends.min()).min()
     t = np.where(active, times, ends)
-    dt = np.where(active, t - np.concatenate([ends, t[..., :-1]], axis=-1), data.clock.step or 1.0)
+    dt = np.where(
+        active, t - np.concatenate([ends, t[..., :-1]], axis=-1), data.calendar.step or 1.0
+    )
 
     covariates = spans.by_row(spans.ahead(problem.model, data, inputs, t), t)
     inputs = {name: given for name, given in inputs.items() if name not in covariates}
@@ -118,10 +123,10 @@ def plan(
         if name not in inputs and name != data.time:
             raise DataError(
                 f"The model reads the input {name!r}, which has no values from {data.time} "
-                f"{data.clock.label(times[0])} on. Pass inputs={{{name!r}: ...}}: a number, one "
+                f"{data.calendar.label(times[0])} on. Pass inputs={{{name!r}: ...}}: a number, one "
                 "value for each time, or an ssm.Ensemble.",
                 column=name,
-                time=data.clock.time_at(times[0]),
+                time=data.calendar.time_at(times[0]),
                 option="inputs",
             )
         values = _by_site(name, inputs[name], data, times, steps) if name in inputs else t[None]
@@ -138,8 +143,7 @@ def plan(
         )
 
     future = Future(t, dt, active if data.sites else None, members, last, None, needs.fed)  # type: ignore[arg-type]
-    labels = data.clock.labels(np.tile(times[-steps:], len(data.lengths)), data.time)
-    return future, Axes(labels, np.ones(len(labels), bool), data.site, data.sites)
+    return future, Axes.at(data, times[-steps:])
 
 
 def changed(
@@ -163,7 +167,7 @@ def changed(
         if callable(given):
             new = np.broadcast_to(np.asarray(given(old.copy()), float), old.shape)
         else:
-            new = _by_site(name, given, data, times, steps)
+            new = _by_site(name, _widened(name, given, data), data, times, steps)
         _require_no_holes(name, new, during, data, times)
         if during.all():
             members[name] = np.broadcast_to(new, (len(new), *old.shape[1:]))
@@ -180,29 +184,82 @@ def changed(
 
 def _times(problem: Problem, horizon: Horizon) -> tuple[np.ndarray, int]:
     """The times of all future rows, and how many of the last make up the horizon."""
-    data, clock = problem.data, problem.data.clock
+    data, calendar = problem.data, problem.data.calendar
     ends = np.ravel(np.asarray(data.t)[..., -1])
     fixed_step = problem.model.process.fixed_step
-    if np.ndim(horizon):
-        times = clock.numbers(horizon)
+    if np.ndim(horizon := frames.as_pandas(horizon)):
+        times = calendar.numbers(horizon)
         if not len(times) or not np.all(np.diff(times, prepend=ends.max()) > 0):
-            raise DataError(f"The horizon's times must rise from after {clock.label(ends.max())}.")
+            raise DataError(
+                f"The horizon's times must rise from after {calendar.label(ends.max())}."
+            )
         if not fixed_step:
             return times, len(times)
-        if not np.allclose(clock.slots(times, ends.max()), 1 + np.arange(len(times)), atol=0.02):
+        if not np.allclose(
+            calendar.slots(times, ends.max()), 1 + np.arange(len(times)), atol=SLACK
+        ):
             raise DataError("A process with a fixed step is forecast to every next time, no gaps.")
         horizon = len(times)
     require_count("horizon", horizon)
     assert isinstance(horizon, int | np.integer)
     if horizon > MAX_ROWS:
         raise DataError(f"A horizon of {horizon:,} steps is over the limit of {MAX_ROWS:,}.")
-    if clock.step is None:
+    if calendar.step is None:
         raise DataError("The table's times are irregular, so give horizon= the times to forecast.")
-    lags = clock.slots(ends, ends.min())
-    if fixed_step and not np.allclose(lags, np.round(lags), atol=0.02):
-        raise DataError("The sites' times do not lie on one grid, so they share no future times.")
-    behind = round(lags.max()) if fixed_step else 0
-    return clock.after(ends.max(), np.arange(1 - behind, horizon + 1)), int(horizon)
+    if not share_a_future(data, problem.model):
+        raise DataError(
+            "The sites' times do not lie on one grid, so they share no future times. Date them "
+            "alike, or take them one at a time."
+        )
+    behind = round(calendar.slots(ends, ends.min()).max()) if fixed_step else 0
+    return calendar.after(ends.max(), np.arange(1 - behind, horizon + 1)), int(horizon)
+
+
+def share_a_future(data: Data, model: Model | None) -> bool:
+    """Whether every site's steps lead to the same times."""
+    calendar, ends = data.calendar, np.ravel(np.asarray(data.t)[..., -1])
+    if not (model and model.process.fixed_step and calendar.step):
+        return True
+    lags, is_one = calendar.slots(ends, ends.min()), len(calendar.by_unit(data.sites)) == 1
+    return is_one and np.allclose(lags, np.round(lags), 0, SLACK)
+
+
+def by_name(problem: Problem, inputs: Any) -> dict[str, Any]:
+    """`inputs=` as a dict, if it is one table. A long table becomes a column for each site."""
+    data, inputs = problem.data, frames.as_pandas(inputs)
+    if isinstance(inputs, pd.DataFrame):
+        # As in the data, unused columns do no harm.
+        read = frozenset().union(*needed_inputs(problem.traits)) - {data.time}
+        inputs = {name: inputs for name in sorted(read) if name in inputs}
+    return {name: _widened(name, given, data) for name, given in dict(inputs or {}).items()}
+
+
+def _widened(name: str, given: Any, data: Data) -> Any:
+    table = given = frames.as_pandas(given)
+    if isinstance(given, pd.Series) and given.index.nlevels > 1:
+        table = given.to_frame(name)
+    if not isinstance(table, pd.DataFrame):
+        return given
+    known, parts = {*table, *table.index.names}, {*(data.site or "").split(frames.SEPARATOR)}
+    is_long = data.time in known and bool(data.site) and (data.site in known or parts <= known)
+    if not is_long:
+        is_own = name in table and name not in (data.sites or ())
+        return (
+            (table.set_index(data.time) if data.time in table else table)[name] if is_own else given
+        )
+    table, site = frames.tidy(table, data.time, data.site)
+    values = [name] if name in table else table.columns.drop([site, data.time])
+    if len(values) != 1:
+        raise DataError(f"The long table of input {name!r} has no such column.", column=name)
+    if (twice := table.duplicated([site, data.time])).any():
+        where, when = table.loc[twice.idxmax(), [site, data.time]]
+        raise DataError(
+            f"Input {name!r} has {data.time} {describe(when)} more than once for {site} {where}.",
+            column=name,
+            time=when,
+            site=str(where),
+        )
+    return table.astype({site: str}).pivot(index=data.time, columns=site, values=values[0])
 
 
 def _paired(inputs: dict[str, Any]) -> dict[str, Any]:
@@ -230,7 +287,10 @@ def _by_site(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -
     keys = {str(site): site for site in given}
     for site in set(data.sites) - keys.keys():
         raise DataError(
-            f"Input {name!r} has no values for {data.site} {site}.", column=name, site=site
+            f"Input {name!r} has no values for {data.site} {site}. Give a long table with the "
+            f"columns {data.site!r} and {data.time!r}, or a column or an entry for each site.",
+            column=name,
+            site=site,
         )
     if isinstance(given, pd.DataFrame) and given.columns.is_unique and data.time not in data.sites:
         return _at_times(name, given[[keys[site] for site in data.sites]], data, times)[None]
@@ -278,27 +338,27 @@ def _at_times(name: str, table: pd.DataFrame, data: Data, times: np.ndarray) -> 
     if data.time in table.columns and table.shape[1] > 1:
         table = table.set_index(data.time)
     try:
-        own = pd.Index(data.clock.numbers(table.index))
+        own = pd.Index(data.calendar.numbers(table.index))
         values = table.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(
             f"Input {name!r} needs numbers indexed by {data.time}: {error}", column=name
         ) from None
     if own.has_duplicates:
-        time = data.clock.time_at(own[own.duplicated()][0])
+        time = data.calendar.time_at(own[own.duplicated()][0])
         raise DataError(
             f"Input {name!r} has {data.time} {describe(time)} more than once.",
             column=name,
             time=time,
         )
-    order, slack = own.argsort(), 0.02 * (data.clock.step or 1e-6)
+    order, slack = own.argsort(), data.calendar.slack
     rows = own[order].get_indexer(pd.Index(times), method="nearest", tolerance=slack)
     if (rows < 0).all():
         raise DataError(
-            f"Input {name!r} has no value for {data.time} {data.clock.label(times[0])}. A pandas "
+            f"Input {name!r} has no value for {data.time} {data.calendar.label(times[0])}. A pandas "
             f"object is read by its index, which must hold the {data.time}; or pass a plain array.",
             column=name,
-            time=data.clock.time_at(times[0]),
+            time=data.calendar.time_at(times[0]),
         )
     return np.where(rows >= 0, values[order[rows]].T, np.nan)
 
@@ -308,12 +368,12 @@ def _require_no_holes(
 ) -> None:
     if (holes := active & ~np.isfinite(values)).any():
         row, member, *site = np.argwhere(np.moveaxis(holes, -1, 0))[0]
-        place = f"{data.time} {data.clock.label(times[row])}"
+        place = f"{data.time} {data.calendar.label(times[row])}"
         place += f" at {data.site} {data.sites[site[0]]}" if data.sites else ""
         place += f" in member {member + 1}" if len(values) > 1 else ""
         raise DataError(
             f"Input {name!r} has no value for {place}, which the forecast needs.",
             column=name,
-            time=data.clock.time_at(times[row]),
+            time=data.calendar.time_at(times[row]),
             site=data.sites[site[0]] if data.sites else None,
         )

@@ -21,7 +21,8 @@ def plan_each(
     if np.ndim(horizon):
         raise DataError('With origin="own", the horizon is a number of steps.')
     ends = np.asarray(data.t)[:, -1]
-    groups = [np.flatnonzero(ends == end) for end in np.unique(ends)]
+    alike = (sites for _, sites in data.calendar.by_unit(data.sites))
+    groups = [sites[ends[sites] == end] for sites in alike for end in np.unique(ends[sites])]
     futures, labels = [], []
     by_name = {
         name: {str(site): each for site, each in given.items()}
@@ -55,4 +56,4 @@ def plan_each(
     )
     times = labels[0].append(labels[1:])
     times = times[np.arange(len(times)).reshape(len(order), -1)[order].ravel()]
-    return future, Axes(times, np.ones(len(times), bool), data.site, data.sites)
+    return future, Axes(times, np.ones(len(times), bool), data.site, data.sites, data.calendar)

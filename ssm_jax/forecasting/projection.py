@@ -19,7 +19,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import simulator
-from ssm_jax.forecasting.future_rows import Future, Horizon, plan
+from ssm_jax.forecasting.future_rows import Future, Horizon, by_name, plan
 from ssm_jax.forecasting.origins import plan_each
 from ssm_jax.forecasting.policy import Policy
 from ssm_jax.forecasting.simulator import Dial
@@ -168,15 +168,17 @@ def project(
     problem = fit.problem()
     if stream is not None:
         problem.model.columns_of(stream)
+    inputs = by_name(problem, inputs)
     lay_out = plan_each if own_origins and problem.data.sites else plan
     future, axes = lay_out(problem, horizon, inputs, stream)
     steps = len(axes.times) // len(problem.data.lengths)
-    has_total = axes.share_times
+    has_total = not own_origins
     if axes.sites and has_total:
         if TOTAL in axes.sites:
             raise DataError(f"A site is named {TOTAL!r}, which forecasts use for the sum of sites.")
         times = axes.times.append(axes.times[:steps])
-        axes = Axes(times, np.ones(len(times), bool), axes.site, (*axes.sites, TOTAL))
+        real, sites = np.ones(len(times), bool), (*axes.sites, TOTAL)
+        axes = axes._replace(times=times, real=real, sites=sites, has_total=True)
     params, state = pooled((fit.params, fit.final_state))
     target, key = Target(quantity, stream), random.as_key(key)
     model = spans.ahead(problem.model, problem.data, inputs, np.asarray(future.t))

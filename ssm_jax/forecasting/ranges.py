@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import ArrayLike, Bool
 
-from ssm_jax.core import weeks
-from ssm_jax.core.calendars import zones
-from ssm_jax.core.timeline import describe
+from ssm_jax.core.calendars import parsing, weeks, zones
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.errors import DataError
 
 
@@ -29,13 +28,15 @@ def limits(below: Any, above: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def between(times: pd.Index, start: Any, until: Any) -> Bool[np.ndarray, " horizon"]:
+def between(
+    times: pd.Index, start: Any, until: Any, code: str = ""
+) -> Bool[np.ndarray, " horizon"]:
     """The times from `start` to `until`, both included; `None` leaves an end open."""
     inside = np.ones(len(times), bool)
     if start is not None:
-        inside &= times >= span(times, start)[0]
+        inside &= times >= span(times, start, code)[0]
     if until is not None:
-        inside &= times <= span(times, until)[1]
+        inside &= times <= span(times, until, code)[1]
     if not inside.any():
         ends = (("from", start), ("until", until))
         asked = " ".join(f"{word} {describe(time)}" for word, time in ends if time is not None)
@@ -46,12 +47,19 @@ def between(times: pd.Index, start: Any, until: Any) -> Bool[np.ndarray, " horiz
     return inside
 
 
-def span(times: pd.Index, label: Any) -> tuple[Any, Any]:
-    """The first and last instants that a label stands for: among dates, `2021` is a whole year."""
+def span(times: pd.Index, label: Any, code: str = "") -> tuple[Any, Any]:
+    """The first and last instants that a label stands for: among dates, `2021` is a whole year.
+
+    `code` is that of the table's calendar.
+    """
     try:
         if not isinstance(times, pd.DatetimeIndex):
             return (np.round(float(label), 10),) * 2
-        if not isinstance(label, str | numbers.Integral):
+        if code and (spelled := parsing.decoded(pd.Series([label]), code)) is not None:
+            first = last = spelled[0]
+        elif isinstance(label, pd.Period):
+            first, last = label.start_time, label.end_time
+        elif not isinstance(label, str | numbers.Integral):
             first = last = pd.Timestamp(label)
         elif week := weeks.span(label):
             first, last = week
@@ -60,6 +68,8 @@ def span(times: pd.Index, label: Any) -> tuple[Any, Any]:
         else:
             period = pd.Period(str(label))
             first, last = period.start_time, period.end_time
+        if times.tz is None:
+            return first.tz_localize(None), last.tz_localize(None)
         return zones.in_zone(first, times.tz), zones.in_zone(last, times.tz)
     except (TypeError, ValueError):
         raise DataError(f"{label!r} is no {times.name}, such as {describe(times[-1])}.") from None

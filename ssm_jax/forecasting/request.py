@@ -22,7 +22,7 @@ from ssm_jax.errors import require_count
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action, under
 from ssm_jax.forecasting.chunks import Futures
-from ssm_jax.forecasting.future_rows import Horizon
+from ssm_jax.forecasting.future_rows import Horizon, by_name
 from ssm_jax.forecasting.projection import Projection, Quantity, project
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_brief
@@ -69,7 +69,10 @@ class Request:
         mesh = as_mesh(devices)
         plain, axes = project(fit, horizon, inputs, quantity, stream, key, own_origins)
         draws = _number_of_draws(plain, draws, least_default_draws)
-        runs = under(actions, plain, fit.data, axes.times.unique(), inputs) if actions else [plain]
+        runs = [plain]
+        if actions:
+            inputs = by_name(fit.problem(), inputs)
+            runs = under(actions, plain, fit.data, axes.times.unique(), inputs)
         model = _stamped(runs[0], actions)
         runs = [dataclasses.replace(run, model=model) for run in runs]
         if indices.may_stray(plain.model):
@@ -103,7 +106,7 @@ def _check_indices(projection: Projection, data: Data) -> None:
     future, found = projection.future, _strays(projection)
 
     def where(index: tuple[int, ...]) -> str:
-        time = f"{data.time} {data.clock.label(np.asarray(future.t)[index])}"
+        time = f"{data.time} {data.calendar.label(np.asarray(future.t)[index])}"
         return f"{time} ({data.site} {data.sites[index[0]]})" if data.sites else time
 
     read: Any = True if future.active is None else future.active

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,12 +22,18 @@ from ssm_jax.numerics.compile import is_traced
 
 T = TypeVar("T")
 _USUAL_CHANGE = 0.3
+# The usual seasons, after 0 for a constant and 1 for a line, and the repeats that show one.
+_LAGS, _TELLING = (0, 1, 2, 4, 7, 12, 24, 52), 3
+# A series grows sparse between these shares of zeros, and ceases to be between these ratios of its
+# largest value to its least above 0: outbreaks show their own growth, however many zeros part them.
+_ZEROS, _RANGES = np.array([0.1, 0.4]), np.log([50.0, 1000.0])
 
 
 class Size(NamedTuple):
     """How large a series is: its mean, and the centre and spread of its first value's log.
 
     `roughness` is the typical change in its log from row to row, and `log_spread` the log's sd.
+    `sparsity` rises from 0 to 1 as zeros come to fill a series of small counts.
     """
 
     mean: Any
@@ -35,6 +42,11 @@ class Size(NamedTuple):
     log_first_spread: Any
     roughness: Any = _USUAL_CHANGE
     log_spread: Any = 1.0
+    sparsity: Any = 0.0
+
+    def if_sparse(self, usual: Any, sparse: Any) -> Any:
+        """A positive number that moves from its usual value as the series grows sparse."""
+        return usual * (sparse / usual) ** self.sparsity
 
 
 def _namespace(values: Any) -> Any:
@@ -50,7 +62,9 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         seen, positive = xp.isfinite(y), xp.isfinite(y) & (y > 0)
         # A zero stands at half the smallest positive value, or at 1 if there is no such value.
         least = xp.where(positive.any(GROUP), xp.where(positive, y, np.inf).min(GROUP) / 2, 1.0)
-        y = xp.where(positive, y, expanded(least))
+        zeros, y = _mean_where(y == 0, seen), xp.where(positive, y, expanded(least))
+        sparsity = xp.interp(zeros, _ZEROS, np.array([0.0, 1.0]))
+        sparsity *= xp.interp(xp.log(y.max(GROUP) / (2 * least)), _RANGES, np.array([1.0, 0.0]))
         first = xp.log(xp.take_along_axis(y, seen.argmax(-1)[..., None], -1))
         has_first = seen.any(-1, keepdims=True)
         centre = _mean_where(first, has_first)
@@ -58,7 +72,7 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         logs = xp.log(y)
         log_mean, pairs = _mean_where(logs, seen), seen[..., 1:] & seen[..., :-1]
         variation = _steadied(xp.diff(logs), pairs), _steadied(logs - expanded(log_mean), seen)
-        return Size(_mean_where(y, seen), log_mean, centre, spread, *variation)
+        return Size(_mean_where(y, seen), log_mean, centre, spread, *variation, sparsity)
     return None
 
 
@@ -67,6 +81,24 @@ def _steadied(changes: Any, mask: Any) -> Any:
     xp = _namespace((changes, mask))
     squares = xp.where(mask, changes**2, 0).sum(GROUP)
     return xp.sqrt((squares + 2 * _USUAL_CHANGE**2) / (mask.sum(GROUP) + 2))
+
+
+def is_regular(values: Any, data: Data) -> Any:
+    """Whether some process could give a stream with no error: a constant, a line or a repeat.
+
+    The posterior of its errors' sds would pile up at 0 without limit.
+    """
+    y = grouped(values, data)
+    y = np.moveaxis(y.reshape(*y.shape[:-1], len(data), -1), -2, -1)
+    found = np.False_
+    scales = y, np.log(np.where((y <= 0).any(-1, keepdims=True), np.nan, y))
+    for scaled, lag in itertools.product(scales, (lag for lag in _LAGS if lag < len(data))):
+        later = scaled[..., lag:] - scaled[..., :-lag] if lag else scaled
+        high, low = np.fmax.reduce(later, -1), np.fmin.reduce(later, -1)
+        is_shown = np.isfinite(later).sum(-1) >= max(lag, _TELLING)
+        is_same = high - low <= 1e-9 * np.fmax.reduce(np.abs(scaled), -1)
+        found = found | (is_shown & is_same).all(GROUP)
+    return found
 
 
 def rows_before_counts(streams: Iterable[Any], data: Data) -> np.ndarray:

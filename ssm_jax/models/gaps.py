@@ -49,7 +49,7 @@ def of(data: Data, name: str, first: int) -> Gaps:
         raise _refusal(data, name, times, "it differs between sites")
     if len(times) > min(MOST, 2 * len(x)) or len(x) < _FEWEST_VALUES:
         raise _refusal(data, name, times, f"that is too many for its {len(x)} values")
-    rows, blanks = (np.round(data.clock.slots(each, t[0])) for each in (t, times))
+    rows, blanks = (np.round(data.calendar.slots(each, t[0])) for each in (t, times))
     mean, sd = x.mean(), x.std(ddof=1)
     z, adjacent = (x - mean) / (sd or 1.0), np.diff(rows) == 1
     # Two more pairs, with no correlation, keep a few from deciding it.
@@ -75,9 +75,9 @@ def _refusal(data: Data, name: str, times: np.ndarray, why: str) -> DataError:
     return DataError(
         Message(
             f"The driver {name!r} is blank at {len(times)} time(s), the first being {data.time} "
-            f"{data.clock.label(times[0])}, and they cannot be estimated: {why}. ",
+            f"{data.calendar.label(times[0])}, and they cannot be estimated: {why}. ",
             remedy,
         ),
         column=name,
-        time=data.clock.time_at(times[0]),
+        time=data.calendar.time_at(times[0]),
     )

@@ -147,12 +147,13 @@ class Gompertz(_Linear):
         return size.log_mean, 1.0
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        process, wide, total = self, self.defaults == "wide", priors.SplitNormal(-0.04, 0.35, 0.025)
+        process, wide = self, self.defaults == "wide"
+        total = priors.SplitNormal(-0.04, 0.35, 0.025)
         if self.start is _stationary:
             stable = nd.TruncatedNormal(total.mode, total.below, low=-2.0, high=0.0)
             process = filled(self, b=param(nd.Uniform(-2.0, 0.0) if wide else stable))
             # The start lies about the equilibrium, which any steady trend would put far away.
-            offsets = offsets._replace(trend=offsets.trend - priors.TREND)
+            offsets = offsets._replace(trend=offsets.trend - priors.trend(size))
         if wide:
             return process._with_wide_slopes(1.0, size, offsets)
         return process._with_slopes(total, 1.5 * size.log_first_spread, size, offsets)
@@ -221,7 +222,7 @@ class Ricker(_Linear):
         # One prior must serve sites that are this many times smaller or larger than the mean.
         factor = math.e ** ((size.log_first_spread**2 - 1) ** 0.5)
         small, large = size.mean / factor**2, size.mean * factor
-        total = priors.SplitNormal(-0.08 / large, 0.7 / small, 0.025 / large)
+        total = priors.SplitNormal(-0.08 / large, 0.7 / small, size.if_sparse(0.025, 0.002) / large)
         return self._with_slopes(total, size.mean * (1.3 - 1 / factor), size, offsets)
 
 

@@ -22,6 +22,8 @@ from ssm_jax.models.defaults import filled, parameter
 from ssm_jax.numerics.compile import is_traced
 
 Selector = str | int | Callable[[PyTree], Array] | None
+# The least error of values that show none, as a share of its prior's scale.
+_LEAST_ERROR = 0.002
 
 
 class OfAbundance(Observation):
@@ -71,7 +73,10 @@ class Poisson(OfAbundance):
 
 
 class NegativeBinomial(OfAbundance):
-    """Counts with mean `z` and variance `z + z^2 / size`. By default `size ~ LogNormal(3, 2)`."""
+    """Counts with mean `z` and variance `z + z^2 / size`. By default `size ~ LogNormal(3, 2)`.
+
+    For sparse counts the 3 falls to 1, so that lumps count as error sooner than as growth.
+    """
 
     size: Scalar = parameter()
 
@@ -80,7 +85,11 @@ class NegativeBinomial(OfAbundance):
 
     @apart.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
-        return filled(self, size=param(nd.LogNormal(3.0, 2.0)))
+        if self.size is not None:
+            return self
+        size = defaults.size_of([observed], data) if observed.size else None
+        sparsity = size.sparsity if size else 0.0
+        return filled(self, size=param(nd.LogNormal(3.0 - 2 * sparsity, 2.0)))
 
 
 def typical_value(observed: np.ndarray, data: Data, who: object) -> Any:
@@ -99,6 +108,8 @@ class _WithError(OfAbundance):
 
     sigma_obs: Scalar = parameter()
     sd_column: str | None = eqx.field(static=True, default=None, kw_only=True)
+    # What a default `sigma_obs` is added to, if the values show no error at all.
+    least_sd: Any = eqx.field(default=None, kw_only=True, repr=False, metadata={"when_absent": 0.0})
 
     def __check_init__(self) -> None:
         fixed = self.sigma_obs
@@ -107,7 +118,11 @@ class _WithError(OfAbundance):
 
     def _sd(self, u: Row) -> Array:
         if self.sd_column is None:
-            return self.sigma_obs
+            return (
+                self.sigma_obs
+                if self.least_sd is None
+                else jnp.hypot(self.sigma_obs, self.least_sd)
+            )
         known = u[self.sd_column]
         return known if self.sigma_obs is None else jnp.hypot(known, self.sigma_obs)
 
@@ -119,7 +134,11 @@ class _WithError(OfAbundance):
         self._check_known_error(data, observed, self.sd_column)
         if self.sd_column is not None or self.sigma_obs is not None:
             return self
-        return filled(self, sigma_obs=param(nd.HalfNormal(self._error_scale(data, observed))))
+        scale = self._error_scale(data, observed)
+        can_look = observed.size and not is_traced((data, observed))
+        is_regular = can_look and apart.agreed(defaults.is_regular(observed, data))
+        least = _LEAST_ERROR * scale + np.zeros(()) if is_regular else None
+        return filled(self, sigma_obs=param(nd.HalfNormal(scale)), least_sd=least)
 
     def _check_known_error(self, data: Data, observed: np.ndarray, column: str | None) -> None:
         if column is None or not observed.size or is_traced((data, observed)):
@@ -138,6 +157,9 @@ class _WithError(OfAbundance):
 
 class Normal(_WithError):
     """`y ~ Normal(z, sigma_obs)`. By default `sigma_obs ~ HalfNormal(half the mean of |y|)`.
+
+    Values that are constant, on a line or exactly periodic would drive that to 0. They are given a
+    further error of 0.1% of their mean, as they are by `StudentT` and `LogNormal`.
 
     Args:
         sd_column: The column of each row's known standard error. It replaces `sigma_obs`; if that
@@ -168,7 +190,7 @@ class LogNormal(_WithError):
     def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         z = self.abundance(x)
         if self.sd_column is None:
-            return multiplicative.LogNormal(z, self.sigma_obs)
+            return multiplicative.LogNormal(z, self._sd(u))
         known = multiplicative.about(z, u[self.sd_column], "moments")
         if self.sigma_obs is None:
             return known

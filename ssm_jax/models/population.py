@@ -255,6 +255,7 @@ class Population(priors.WithDefaults):
             apart.one_at_a_time(data)
         _require_an_abundance(type(self).__name__, data, observed)
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
+        size = size._replace(sparsity=0.0) if self.defaults == "wide" else size
         typical, change = self._typical_density(size)
         scaling, effect, interaction = {}, dict(self.effect), dict(self.interaction)
         offsets = Offsets({}, {}, self._trend_scale(data, size))
@@ -299,24 +300,27 @@ class Population(priors.WithDefaults):
             blank = np.setdiff1d(gaps.blank_times(data, name), known.times)
             if len(new := blank if self.begins is None else blank[blank > self.begins]):
                 warn(
-                    f"The driver {name!r} is blank at {data.time} {data.clock.label(new[0])}, "
+                    f"The driver {name!r} is blank at {data.time} {data.calendar.label(new[0])}, "
                     "after the rows that were first fitted. It is taken at its mean there; a new "
                     "fit would estimate it.",
                     DataWarning,
                 )
 
     def _noise_prior(self, size: Size) -> nd.Distribution:
-        return priors.noise(self.defaults, size.mean if self.noise == "moments" else 1.0)
+        unit = size.mean if self.noise == "moments" else 1.0
+        if self.defaults == "wide":
+            return nd.HalfNormal(unit)
+        return priors.noise(size, 0.55 * unit, 2.0, 0.22 * unit)
 
     def _trend_scale(self, data: Data, size: Size) -> Any:
         if self.removals not in data.columns:
-            return priors.TREND
+            return priors.trend(size)
         xp = jnp if is_traced((data[self.removals], size, self.removal_weight)) else np
         taken = xp.abs(xp.nan_to_num(apart.grouped(data[self.removals], data))).sum(apart.GROUP)
         weight: Any = 1.0 if self.removal_weight is None else self.removal_weight
         weight = laws.noise_free(weight.prior) if is_param(weight) else weight
         usual = weight * taken / apart.grouped(data.real_rows, data).sum(apart.GROUP) / size.mean
-        return xp.hypot(priors.TREND, xp.minimum(usual, 1.0))
+        return xp.hypot(priors.trend(size), xp.minimum(usual, 1.0))
 
     def _first_count(self, data: Data, observed: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
         """The row and time of the first count, if the default start must wait for it."""

@@ -1,7 +1,8 @@
 """The default priors of the ready-made processes: the informed ones, and the wide ones.
 
 The informed numbers were chosen on 250 yearly series of the Global Population Dynamics Database,
-for the skill and coverage of their forecasts, and checked on 250 more. The wide ones are those of
+for the skill and coverage of their forecasts, and checked on 250 more. Those for sparse counts
+were chosen on 61 series of monthly sales of car parts, and checked on others. The wide ones are those of
 the first release, and must never change: its saved fits are rebuilt from them.
 """
 
@@ -18,7 +19,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ssm_jax.core.modules import Process, Scalar
 from ssm_jax.errors import ModelError, suggest
-from ssm_jax.models.defaults import Offsetting, offsetting, replaced
+from ssm_jax.models.defaults import Offsetting, Size, offsetting, replaced
 
 T = TypeVar("T")
 Defaults = Literal["informed", "wide"]
@@ -100,13 +101,19 @@ def regulating(others: Mapping[str, tuple[Scalar, Any]], total: SplitNormal) -> 
     return offsetting(Regulating, others, total.below, total.mode, total.above)
 
 
-def noise(defaults: Defaults, unit: Any = 1.0) -> nd.Distribution:
-    """The prior of `sigma`.
+def trend(size: Size) -> Any:
+    """The sd of a steady trend. A run of zeros is no sign of one."""
+    return size.if_sparse(TREND, 0.01)
 
-    A Weibull vanishes at 0, which keeps forecasts from being too sure, and its light tail keeps
-    their means in hand. It also compiles four times as fast as a gamma.
+
+def noise(size: Size, scale: Any, shape: float, sparse_scale: float) -> nd.Distribution:
+    """The prior of an sd of changes in log abundance.
+
+    A Weibull vanishes at 0, which keeps forecasts from being too sure, and compiles four times as
+    fast as a gamma. Over `h` steps the mean grows as `exp(h sd^2 / 2)`, which only a tail lighter
+    than a normal's always holds finite. Sparse counts bound no sd from above, so they get that.
     """
-    return nd.HalfNormal(unit) if defaults == "wide" else nd.Weibull(0.55 * unit, 2.0)
+    return nd.Weibull(size.if_sparse(scale, sparse_scale), size.if_sparse(shape, 2 * shape))
 
 
 def correlation(centre: float) -> nd.Distribution:

@@ -20,7 +20,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import apart
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.models import defaults, multiplicative
+from ssm_jax.models import defaults, multiplicative, priors
 from ssm_jax.models.defaults import as_field, filled, named, replaced
 from ssm_jax.numerics.compile import is_traced
 
@@ -207,21 +207,23 @@ class Renewal(Process):
                 scale = _EFFECT if self.standardise else _EFFECT / spread
                 effect[name] = param(nd.Normal(0.0, scale), name=f"effect_{name}")
         mean_lag = np.dot(self.generation, np.arange(len(self.generation)))
+        counts = [data[self.cases]] if self.cases else observed.values()
+        size = defaults.size_of(counts, data) or defaults.Size(1.0, 0.0, 0.0, 1.0)
         process = filled(
             replaced(self, scaling=scaling, effect=effect),
             R=nd.LogNormal(0.2, 0.5),
-            sigma=param(nd.Weibull(0.2 / mean_lag**0.5, 2.0)),
+            sigma=param(priors.noise(size, 0.2 / mean_lag**0.5, 2.0, 0.02 / mean_lag**0.5)),
         )
         if self.cases or self.start is not None:
             return process
         # `initial` is in the units of the first delay's stream, which may share its name.
         first = [observed[name] for name, _ in self.delays[:1] if name in observed]
-        if (size := defaults.size_of([*first, *observed.values()], data)) is None:
+        if (start := defaults.size_of([*first, *observed.values()], data)) is None:
             raise ModelError(
                 "Renewal takes its scale from the counts, and there are none. To simulate it, give "
                 "initial= a number or a distribution."
             )
-        return filled(process, start=nd.LogNormal(size.log_first, size.log_first_spread))
+        return filled(process, start=nd.LogNormal(start.log_first, start.log_first_spread))
 
     def _check_cases(self, data: Data, observed: Mapping[str, np.ndarray]) -> None:
         """Refuse a count that nobody could have caused."""

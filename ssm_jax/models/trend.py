@@ -142,18 +142,18 @@ class Trend(Population):
         process = super().with_defaults(data, observed)
         if not self.season or process.cycle is not None:
             return process
-        row = data.clock.mean_step or 1.0
+        row = data.calendar.mean_step or 1.0
         first = apart.grouped(data.t, data).min(apart.GROUP)
         return replaced(process, cycle=(first + np.zeros(()), row * self.season))
 
     def _noise_prior(self, size: Size) -> nd.Distribution:
-        return nd.Weibull(0.7 * size.roughness, 2.0)
+        return priors.noise(size, 0.7 * size.roughness, 2.0, 0.4)
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
         process = filled(
             self,
             rho=param(priors.correlation(0.5)),
-            sigma_slope=param(nd.Weibull(0.11 * size.roughness**0.5, 1.5)),
+            sigma_slope=param(priors.noise(size, 0.11 * size.roughness**0.5, 1.5, 0.012)),
             damping=param(nd.TruncatedNormal(0.5, 0.25, low=0.0, high=1.0)),
         )
         if not self.season:
@@ -164,5 +164,5 @@ class Trend(Population):
         return filled(
             process,
             seasonal=param(nd.Normal(np.zeros(count), scales)),
-            seasonal_noise=param(nd.Normal(0.0, 0.4 / size.log_spread)),
+            seasonal_noise=param(nd.Normal(0.0, size.if_sparse(0.4 / size.log_spread, 0.1))),
         )

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +32,11 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + trailing), a, b)
 
     return jax.tree.map(choose, if_true, if_false)
+
+
+def stop_gradient(tree: T) -> T:
+    """Of a tree that may hold more than arrays."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
 
 
 def prepend(first: T, rest: T) -> T:

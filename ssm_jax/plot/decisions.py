@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from ssm_jax.core.timeline import describe
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.decisions.goals import Goal, window
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.decisions.sweep import Sweep
@@ -90,7 +90,7 @@ def _deciding(
 ) -> tuple[np.ndarray, str]:
     """The number in each draw that decides the goal, and what it is."""
     found = history(forecast, None, *((goal.site, goal.variable) if goal else (site, variable)))
-    paths = found.future[window(goal, forecast.times)] if goal else found.future[-1:]
+    paths = found.future[window(goal, forecast.axes)] if goal else found.future[-1:]
     first, last = map(describe, paths.index[[0, -1]])
     if goal is None or len(paths) == 1 or (goal.below is not None and goal.above is not None):
         return paths.to_numpy(float)[-1], f"{found.name} at {last}"

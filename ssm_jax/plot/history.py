@@ -23,6 +23,7 @@ from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.padding import padded, unpadded
 from ssm_jax.plot import style
 from ssm_jax.storage.draws import pooled
+from ssm_jax.storage.ragged import Ragged
 
 _MOST_DRAWS, _PROBES = 4000, 8
 
@@ -75,7 +76,10 @@ def _past_and_data(
         columns = [name] if name in columns else columns
     else:
         columns = _columns_that_measure(fit, model, quantity, name)
-        if fit.states is not None:
+        if fit.paths is not None:
+            if isinstance(fit.paths, Ragged) and site in fit.data.sites:  # type: ignore[operator]
+                fit = fit.of_sites(np.array([fit.data.sites.index(site)]))  # type: ignore[union-attr]
+                model = fit.problem().model.with_stamp(model.stamp)
             params, paths = _spread((fit.params, fit.states), _MOST_DRAWS)
             values = _quantities(quantity, model, params, padded(paths, rank))
             values = unpadded(values, rank, len(fit.data))
@@ -93,9 +97,9 @@ def _by_time(fit: Fit, values: np.ndarray, site: Any) -> pd.DataFrame:
     """Values `(draws, [sites,] rows)` at one site, or summed at the times that all sites have."""
     data = fit.data
     if not data.sites:
-        return pd.DataFrame(values.T, data.clock.labels(data.t, data.time))
+        return pd.DataFrame(values.T, data.calendar.labels(data.t, data.time))
     tables = [
-        pd.DataFrame(values[:, i, :n].T, data.clock.labels(data.t[i, :n], data.time))
+        pd.DataFrame(values[:, i, :n].T, data.calendar.labels(data.t[i, :n], data.time))
         for i, n in enumerate(data.lengths)
         if site in (labels.TOTAL, data.sites[i])
     ]

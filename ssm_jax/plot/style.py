@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ssm_jax.core import weeks
-from ssm_jax.core.calendars import zones
+from ssm_jax.core.calendars import weeks, zones
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.labels import TOTAL
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import suggest
 
 if TYPE_CHECKING:

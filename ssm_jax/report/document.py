@@ -12,8 +12,8 @@ import pandas as pd
 
 from ssm_jax import plot
 from ssm_jax.core import labels
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.parameters import Entry
-from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.fitting.result import Fit
 from ssm_jax.models.defaults import Offsetting

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.checks.backtesting import Backtest
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.labels import TOTAL
-from ssm_jax.core.timeline import describe
 from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.decisions.sweep import Sweep

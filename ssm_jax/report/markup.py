@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_jax.core.timeline import describe
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.plot import style
 
 _MOST_ROWS = 60

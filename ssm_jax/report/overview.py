@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ssm_jax.core.timeline import describe
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ssm_jax.core.timeline import describe
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.fitting.result import Fit
 from ssm_jax.models.production import SurplusProduction
 from ssm_jax.plot import style
@@ -39,7 +39,7 @@ def _points(model: Any) -> dict[str, Any]:
 def stock_of(fit: Fit) -> Stock | None:
     """`None` for any other model, for pooled sites, and for a fit that holds no paths."""
     process = fit.problem().model.process
-    if not isinstance(process, SurplusProduction) or fit.data.sites or fit.states is None:
+    if not isinstance(process, SurplusProduction) or fit.data.sites or fit.paths is None:
         return None
     points, status = fit.derive(_points).summary(), fit.state_summary(process.status)
     now, last = process.status(fit.final_state), fit.data.times[-1]

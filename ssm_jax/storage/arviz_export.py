@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core.calendars import zones
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import warn
 from ssm_jax.numerics import random, trees
 from ssm_jax.storage import pointwise
@@ -80,9 +80,9 @@ def _where_seen(units: Units, data: Data, unit: str, values: Any, *, drawn: bool
     seen = np.any([~np.isnan(data[column]) for column in units[unit]], axis=0)
     if seen.sum() == len(data.lengths) * len(data.times):
         return by_time(data, values, drawn=drawn)
-    labels: Any = zones.as_array(data.clock.labels(data.t[seen], data.time))
+    labels: Any = zones.as_array(data.calendar.labels(data.t[seen], data.time))
     if data.sites:
-        places = zip(np.nonzero(seen)[0], data.clock.labels(data.t[seen], ""), strict=True)
+        places = zip(np.nonzero(seen)[0], data.calendar.labels(data.t[seen], ""), strict=True)
         labels = [f"{data.sites[site]} {describe(time)}" for site, time in places]
     dims = (*(_DRAWN if drawn else ()), f"{unit}_{data.time}")
     return Variable(dims, np.asarray(values)[..., seen], labels)
@@ -97,7 +97,7 @@ def _posterior(fit: Record) -> dict[str, Variable]:
     taken = {*found, data.time, *with_sites}
     for name, values in trees.named_leaves(fit.states, "state").items():
         found[f"state_{name}" if name in taken else name] = by_time(data, values, drawn=True)
-    if fit.states is None:
+    if fit.paths is None:
         for name, values in trees.named_leaves(fit.final_state, "state").items():
             found[f"final_{name}"] = Variable(with_sites if data.sites else _DRAWN, values)
     return found
@@ -198,7 +198,7 @@ def groups(fit: Record, key: random.KeyLike, by_column: bool = False) -> dict[st
             if name != data.time and name not in observed
         },
     }
-    if model is None or fit.states is None:
+    if model is None or fit.paths is None:
         left_out = "Every stream: the fit lacks its model or its paths of states."
     else:
         more, left_out = _pointwise(fit, random.as_key(key), split)

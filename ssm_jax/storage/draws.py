@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
+from ssm_jax.storage.ragged import Ragged
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Sample:
     """Equally weighted posterior draws. Every leaf is a NumPy array `(chains, draws, ...)`.
 
     Attributes:
-        states: Each draw's own path.
+        states: Each draw's own path. Those of independent series may be `Ragged`.
         stats: Diagnostics of each draw, under ArviZ's names where it has them.
         settings: What tuning settled on, as numbers and strings.
         doubts: The method's own reasons for doubt, each saying what to do.
@@ -82,4 +83,6 @@ def pooled(draws: PyTree) -> PyTree:
 
 def final_state(model: Model, states: PyTree) -> PyTree:
     """The last row of paths shaped `(chains, draws, [sites,] rows, ...)`."""
+    if isinstance(states, Ragged):
+        return states.final()
     return jax.tree.map(lambda x: x[:, :, :, -1] if model.num_sites else x[:, :, -1], states)

@@ -32,11 +32,12 @@ from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.padding import padded, unpadded
 from ssm_jax.storage import table_record
 from ssm_jax.storage.checkpoint import identity, keeper
+from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record
 from ssm_jax.storage.table_record import Groups
 
 R = TypeVar("R", bound=Record)
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # The setting of a file that holds several fits of one series each, side by side.
 EACH_ALONE = "each_alone"
 # The setting of one whose separate sites took default priors from their own data.
@@ -53,7 +54,7 @@ def save(fit: Record, path: str | os.PathLike) -> None:
     header, table = table_record.of(fit.data)
     groups = {
         "params": fit.params,
-        "states": trees.named_leaves(fit.states, "state"),
+        "states": _leaves(fit.paths),
         "final_state": trees.named_leaves(fit.final_state, "state"),
         "stats": fit.stats,
         **table,
@@ -61,7 +62,7 @@ def save(fit: Record, path: str | os.PathLike) -> None:
     if len(groups["final_state"]) < len(jax.tree.leaves(fit.final_state)):
         raise ModelError('Two parts of the state have one name, as "a.b" and "b" within "a" do.')
     header |= {name: getattr(fit, name) for name in (*_PLAIN, *_TUPLES, "defaults_until")}
-    header["kind"] = fit.kind
+    header |= {"kind": fit.kind, "ragged": isinstance(fit.paths, Ragged)}
     if fit.model is not None and fit.model.own:
         header["settings"] = fit.settings | {OWN_DEFAULTS: True}
     header["wide_defaults"] = fit.wide_defaults if fit.model is None else priors.are_wide(fit.model)
@@ -92,6 +93,10 @@ def save(fit: Record, path: str | os.PathLike) -> None:
         temporary.write_bytes(content.getvalue())
 
 
+def _leaves(paths: Any) -> dict[str, np.ndarray]:
+    return trees.named_leaves(paths.cells if isinstance(paths, Ragged) else paths, "state")
+
+
 def _as_json(value: Any) -> Any:
     if eqx.is_array(value):
         return value.tolist()
@@ -120,11 +125,12 @@ def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record, boo
     def as_state(leaves: dict[str, np.ndarray]) -> PyTree:
         return leaves.get("state") if header["bare_state"] else leaves or None
 
+    paths, lengths = as_state(groups["states"]), np.array(header["data"]["lengths"])
     fit = Record(
         model=None,
         data=table_record.to_data(header, groups),
         params=groups["params"],
-        states=as_state(groups["states"]),
+        states=Ragged(paths, lengths) if header.get("ragged") else paths,
         final_state=as_state(groups["final_state"]),
         stats=groups["stats"],
         defaults_until=tuple(until) if isinstance(until, list) else until,
@@ -169,6 +175,14 @@ def _read(path: Path) -> tuple[dict[str, Any], Groups]:
     return header, groups
 
 
+def is_a_fit(path: Path) -> bool:
+    """Whether a file is one that `save` wrote."""
+    try:
+        return bool(_read(path))
+    except (DataError, OSError):
+        return False
+
+
 def _read_checkpoint(path: Path) -> tuple[dict[str, Any], Groups]:
     """A checkpoint's latest draws, as if they had been saved as a fit."""
     about, drawn, found = keeper.read(path)
@@ -211,10 +225,7 @@ def first_fitted(fit: Record) -> Data:
 
 def with_model(fit: R, model: Model, path: Any) -> R:
     """A fit that was read without its model, with one. Only its shapes are checked."""
-    groups = {
-        name: {} if tree is None else trees.named_leaves(tree, "state")
-        for name, tree in (("states", fit.states), ("final_state", fit.final_state))
-    }
+    groups = {"states": _leaves(fit.paths), "final_state": _leaves(fit.final_state)}
     return _with_model(fit, model, groups, None, path)
 
 
@@ -249,10 +260,11 @@ def _with_model(
         ordered = [leaves[name] for name in trees.named_leaves(like, "state")]
         return jax.tree.unflatten(jax.tree.structure(like), ordered)
 
+    paths = as_state(groups["states"]) if groups["states"] else None
     fit = dataclasses.replace(
         fit,
         model=problem.model,
-        states=as_state(groups["states"]) if groups["states"] else None,
+        states=Ragged(paths, fit.paths.lengths) if isinstance(fit.paths, Ragged) else paths,
         final_state=as_state(groups["final_state"]),
     )
     for part in _changed_parts(problem, fit, saved or {}):

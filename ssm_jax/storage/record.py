@@ -14,7 +14,21 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.sites import tilts
 from ssm_jax.errors import ModelError
+from ssm_jax.numerics import trees
+from ssm_jax.storage import ragged
 from ssm_jax.storage.draws import Sample, final_state
+
+
+class _States:
+    """A field that takes paths in either form, and gives them padded."""
+
+    def __get__(self, record: Any, owner: type | None = None) -> PyTree:
+        if record is None:
+            raise AttributeError("The field has no default.")
+        return ragged.padded(record.paths)
+
+    def __set__(self, record: Any, paths: Any) -> None:
+        vars(record)["states"] = paths
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -29,7 +43,7 @@ class Record:
     model: Model | None
     data: Data
     params: Params
-    states: PyTree
+    states: PyTree = _States()
     final_state: PyTree
     method: str
     stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -43,7 +57,12 @@ class Record:
 
     @classmethod
     def of_sample(
-        cls, problem: Problem, method: str, sample: Sample, doubts: Sequence[str]
+        cls,
+        problem: Problem,
+        method: str,
+        sample: Sample,
+        doubts: Sequence[str],
+        keeps_paths: bool = True,
     ) -> Self:
         """Wrap a method's output."""
         learned = {name: np.asarray(x).tolist() for name, x in (problem.model.tilts or {}).items()}
@@ -51,8 +70,9 @@ class Record:
             model=problem.model,
             data=problem.data,
             params={name: sample.params[name] for name in problem.model.space.names},
-            states=sample.states,
-            final_state=final_state(problem.model, sample.states),
+            states=ragged.as_held(sample.states, problem.data.lengths) if keeps_paths else None,
+            # A view would hold on to the whole paths.
+            final_state=jax.tree.map(np.copy, final_state(problem.model, sample.states)),
             method=method,
             stats=sample.stats,
             settings=sample.settings | ({tilts.SETTING: learned} if learned else {}),
@@ -63,9 +83,30 @@ class Record:
         )
 
     @property
+    def paths(self) -> Any:
+        """`states` as they are held, which may be `Ragged`."""
+        return vars(self)["states"]
+
+    def but(self, **fields: Any) -> Self:
+        """`dataclasses.replace`, which would pad the paths."""
+        return dataclasses.replace(self, **{"states": self.paths} | fields)
+
+    @property
     def shape(self) -> tuple[int, int]:
         """`(chains, draws)`."""
         return jax.tree.leaves(self.final_state)[0].shape[:2]
+
+    def of_sites(self, sites: np.ndarray) -> Self:
+        """The draws of some sites, for the library's own use."""
+        own = {name: self.params[name][:, :, sites] for name in self.by_site}
+        return dataclasses.replace(
+            self,
+            model=self.model and self.model.of_sites(sites),
+            data=self.data.of_sites(sites.tolist()),
+            params=self.params | own,
+            final_state=trees.take(self.final_state, np.s_[:, :, sites]),
+            states=ragged.padded(self.paths, sites),
+        )
 
     def problem(self) -> Problem:
         """The model bound to the data, for the library's own use."""

@@ -1,5 +1,6 @@
 """A table as saved fits and checkpoints hold it. The layout is promised: docs/file-format.md."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,55 +8,68 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.core.calendars import zones
-from ssm_jax.core.calendars.workdays import Workdays
+from ssm_jax.core.calendars.calendar import Calendar
+from ssm_jax.core.calendars.units import Unit
 from ssm_jax.core.data import Data
 from ssm_jax.core.precision import BeyondFloat32
-from ssm_jax.core.timeline import Clock
 
 Groups = dict[str, dict[str, np.ndarray]]
 
 
 def of(data: Data) -> tuple[dict[str, Any], Groups]:
     """What JSON can hold, and the arrays."""
-    clock = data.clock
-    header: dict[str, Any] = {
-        "data": {
-            name: getattr(data, name) for name in ("time", "site", "sites", "lengths", "absent")
-        },
-        "clock": {
-            "step": None if clock.step is None else float(clock.step),
-            "origin": None if clock.origin is None else clock.origin.isoformat(),
-            "monthly": bool(clock.monthly),
-            "irregular": clock.irregular,
-        },
-    }
-    if clock.zone:
-        header["clock"]["zone"] = zones.name_of(clock.zone)
-    if clock.workdays:
-        header["clock"]["workdays"] = clock.workdays._asdict()
+    about = ("time", "site", "sites", "lengths", "absent")
+    calendar = dataclasses.asdict(data.calendar)
+    origin, _ = calendar["origin"], calendar.pop("caution")
+    calendar |= {"origin": origin and origin.isoformat(), "zone": zones.name_of(data.calendar.zone)}
+    header = {"data": {name: getattr(data, name) for name in about}, "calendar": calendar}
     return header, {"times": {"t": data.t}, "columns": dict(data.columns)}
+
+
+def _calendar(stored: Mapping[str, Any]) -> Calendar:
+    fields = {name: _as_tuples(value) for name, value in stored.items()}
+    origin, zone = fields["origin"] and pd.Timestamp(fields["origin"]), fields.pop("zone")
+    fields["origin"] = origin.tz_convert(zone) if zone else origin
+    fields["unit"] = fields["unit"] and Unit(*fields["unit"])
+    fields["own_units"] = tuple((site, Unit(*unit)) for site, unit in fields["own_units"])
+    return Calendar(**fields)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def _from_format_1(clock: Mapping[str, Any], t: np.ndarray) -> Calendar:
+    fields = {name: clock.get(name) for name in ("step", "origin", "irregular", "zone")}
+    calendar = _calendar(fields | {"unit": None, "own_units": ()})
+    if calendar.origin is None:
+        return calendar
+    dates, unit = pd.DatetimeIndex(calendar.labels(np.unique(t), "")), None
+    if clock["monthly"]:
+        unit = Unit.month(31 if dates.is_month_end.all() else calendar.origin.day)
+    elif days := clock.get("workdays"):
+        offset = pd.offsets.CustomBusinessDay(weekmask=days["week"], holidays=days["holidays"])
+        unit = Unit.of(offset, (dates[0] - dates[0].normalize()) / pd.Timedelta(days=1))
+    return dataclasses.replace(calendar, unit=unit)
 
 
 def to_data(header: Mapping[str, Any], groups: Groups) -> Data:
     """The inverse of `of`. The table is not read again, as the rules for reading may change."""
-    about, clock = header["data"], header["clock"]
-    origin = None if clock["origin"] is None else pd.Timestamp(clock["origin"])
-    if origin is not None and clock.get("zone"):
-        origin = origin.tz_convert(clock["zone"])
-    if workdays := clock.get("workdays"):
-        workdays = Workdays(workdays["week"], tuple(workdays["holidays"]))
+    about, t = header["data"], groups["times"]["t"]
+    is_format_1 = "clock" in header
+    calendar = _from_format_1(header["clock"], t) if is_format_1 else _calendar(header["calendar"])
     data = object.__new__(Data)
     for field, value in {
-        "t": groups["times"]["t"],
+        "t": t,
         "columns": groups["columns"],
         "time": about["time"],
-        "clock": Clock(clock["step"], origin, clock["monthly"], clock["irregular"], workdays),
+        "calendar": calendar,
         "site": about["site"],
         "sites": about["sites"] and tuple(about["sites"]),
         "lengths": tuple(about["lengths"]),
         "absent": tuple(map(tuple, about["absent"])),
         "unusable": (),
-        "beyond_float32": BeyondFloat32.of(groups["times"]["t"], groups["columns"]),
+        "beyond_float32": BeyondFloat32.of(t, groups["columns"]),
     }.items():
         object.__setattr__(data, field, value)
     return data

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.retries import retrying
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import InPython, Message, ModelError, Option, suggest, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import memory

@@ -15,7 +15,7 @@ import ssm_jax as ssm
 from ssm_jax.cli.arguments import parse
 from ssm_jax.cli.assignment import jobs_of
 from ssm_jax.cli.wording import in_flags
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
 
 TABLES = Path(__file__).with_name("tables")
 YEARLY = "--time year --count count"

@@ -1,4 +1,4 @@
-"""Clock changes and days off add no rows, and a forecast keeps to the table's calendar."""
+"""Calendar changes and days off add no rows, and a forecast keeps to the table's calendar."""
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ DAYS = pd.date_range("2024-04-21", periods=12, freq=SHIFTS, name="when")
 
 
 def later(data, count):
-    return data.clock.labels(data.clock.after(data.t[-1], 1 + np.arange(count)), "when")
+    return data.calendar.labels(data.calendar.after(data.t[-1], 1 + np.arange(count)), "when")
 
 
 @settings(max_examples=12)

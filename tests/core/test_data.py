@@ -24,7 +24,7 @@ def test_an_absent_date_becomes_a_missing_row(frequency):
     data = ssm.Data({"date": dates[:6].delete(3), "y": 1.0}, time="date")
     assert data.times.tolist() == dates[:6].tolist()
     assert np.isnan(data["y"]).tolist() == [False] * 3 + [True] + [False] * 2
-    later = data.clock.labels(data.clock.after(data.t[-1], np.arange(1, 4)), "date")
+    later = data.calendar.labels(data.calendar.after(data.t[-1], np.arange(1, 4)), "date")
     assert later.tolist() == dates[6:].tolist()
 
 
@@ -178,5 +178,5 @@ def test_each_site_has_the_rows_that_it_would_have_alone(frequency):
         assert data.lengths[place] == len(every)
         assert data.absent[place] == tuple(row - own[0] for row in every if row not in own)
         padded = np.minimum(own[0] + np.arange(len(data)), own[-1])
-        assert data.clock.labels(data.t[place], "").equals(dates[padded])
+        assert data.calendar.labels(data.t[place], "").equals(dates[padded])
         np.testing.assert_array_equal(data["y"][place, np.subtract(own, own[0])], own)

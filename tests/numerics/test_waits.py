@@ -13,8 +13,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax.cli import arguments, modelling
-from ssm_jax.core import weeks
-from ssm_jax.core.calendars import workdays
+from ssm_jax.core.calendars import weeks, workdays
 from ssm_jax.core.problem import padded_rows, prepare
 from ssm_jax.samplers.catalogue import METHODS
 from ssm_jax.samplers.importance.budget import Budget

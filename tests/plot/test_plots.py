@@ -13,7 +13,7 @@ import ssm_jax as ssm
 from ssm_jax import plot
 from ssm_jax.checks.predictive import PredictiveCheck
 from ssm_jax.checks.residual import Residuals
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
 from ssm_jax.plot import partitions, style
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History

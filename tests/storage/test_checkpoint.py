@@ -206,7 +206,7 @@ def test_saves_follow_the_interval_and_write_each_draw_once(tmp_path, monkeypatc
 
     monkeypatch.setattr(folder.Folder, "put", noting)
     with stopping() as done:
-        clock = type("Clock", (), {"monotonic": lambda: 10.0 * len(done)})
+        clock = type("Calendar", (), {"monotonic": lambda: 10.0 * len(done)})
         monkeypatch.setattr("ssm_jax.storage.checkpoint.keeper.time", clock)
         fit(tmp_path, draws=420, checkpoint_every=25)
     assert written == [50, 150, 150, 70]

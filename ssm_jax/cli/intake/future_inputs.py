@@ -10,9 +10,9 @@ from ssm_jax.cli import sites, stocks
 from ssm_jax.cli.intake.reading import read_beside
 from ssm_jax.cli.site_messages import about, grouped
 from ssm_jax.cli.sites import Series
+from ssm_jax.core.calendars.calendar import describe, describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.problem import Problem
-from ssm_jax.core.timeline import describe, describe_all
 from ssm_jax.errors import DataError
 from ssm_jax.forecasting.future_rows import Ensemble
 
@@ -23,9 +23,13 @@ def future_inputs(
     flags: argparse.Namespace, wholes: Series, problem: Problem, notes: list[str]
 ) -> dict[str, Any]:
     """As `ssm.forecast` takes them. `wholes` may go on after the problem's rows."""
-    clock, reads, process = problem.data.clock, problem.traits.step_reads, problem.model.process
-    if clock.step is None:
-        raise DataError(f"--horizon counts even steps, but {clock.irregular}.")
+    calendar, reads, process = (
+        problem.data.calendar,
+        problem.traits.step_reads,
+        problem.model.process,
+    )
+    if calendar.step is None:
+        raise DataError(f"--horizon counts even steps, but {calendar.irregular}.")
     # A driver's blank is a gap to estimate, and has no value to carry forward.
     blanks = {flags.removals: 0.0, **process.blank_inputs()}
     blanks = {name: x for name, x in blanks.items() if name not in getattr(process, "imputed", ())}
@@ -64,12 +68,12 @@ def _members(frame: pd.DataFrame, time: str) -> pd.DataFrame:
 
 def _known(whole: Data, name: str, data: Data, horizon: int) -> pd.Series:
     """By time and not by position: the table may skip rows, or hold only future ones."""
-    clock, known = data.clock, np.full(horizon, np.nan)
-    slots = clock.slots(clock.numbers(whole.times), data.t[-1])
+    calendar, known = data.calendar, np.full(horizon, np.nan)
+    slots = calendar.slots(calendar.numbers(whole.times), data.t[-1])
     places = np.round(slots)
     later = (np.abs(slots - places) < 0.05) & (places >= 1) & (places <= horizon)
     known[places[later].astype(int) - 1] = whole[name][later]
-    times = clock.labels(clock.after(data.t[-1], 1 + np.arange(horizon)), data.time)
+    times = calendar.labels(calendar.after(data.t[-1], 1 + np.arange(horizon)), data.time)
     return pd.Series(known, times, name=name)
 
 
@@ -118,10 +122,10 @@ def _drifts(history: np.ndarray) -> bool:
 
 def _stretches(history: np.ndarray, data: Data, horizon: int) -> tuple[np.ndarray, str]:
     """Members that start at past rows and wrap round, which keeps cycles and correlations."""
-    clock = data.clock
+    calendar = data.calendar
     history = np.where(known := np.isfinite(history), history, history[known].mean())
-    year = clock.rows_a_year
-    seasonal = clock.origin is not None and year >= 2 and len(history) >= 2 * year
+    year = calendar.rows_a_year
+    seasonal = calendar.origin is not None and year >= 2 and len(history) >= 2 * year
     if seasonal:
         # Whole years back from the first future row, so that July is given the rain of a July.
         starts = len(history) - np.round(year * np.arange(1, len(history) // year + 1)).astype(int)

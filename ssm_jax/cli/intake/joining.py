@@ -11,8 +11,8 @@ import pandas as pd
 from ssm_jax.cli.intake.reading import Sheet, as_text, extended
 from ssm_jax.cli.site_messages import about
 from ssm_jax.cli.sites import Series
+from ssm_jax.core.calendars.calendar import Calendar, describe
 from ssm_jax.core.data import Data
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, DataWarning, warn
 
 
@@ -25,14 +25,17 @@ def series_of(flags: argparse.Namespace, sheets: list[Sheet], old: Series) -> Se
     if old and table.sites is not None and (new := [name for name in names if name not in old]):
         warn(f"The saved fit lacks {len(new)} of the table's sites, such as {new[0]}.", DataWarning)
     frames = {name: table.of(name) for name in old or names}
-    steps = {} if old else _common_step(flags, table, frames)
+    steps = {} if old else _common_step(flags, table)
     found: Series = {}
     for name, frame in frames.items():
         with about(flags, name):
             if old and not len(frame):
                 found[name] = old[name]
                 continue
-            found[name] = old[name].with_frame(frame) if old else _data(frame, flags, steps)
+            own = {
+                key: x.by_unit([name])[0][0] if key == "_like" else x for key, x in steps.items()
+            }
+            found[name] = old[name].with_frame(frame) if old else _data(frame, flags, own)
             for other in others:
                 found[name] = _with_columns_of(found[name], other, name, flags)
     return found
@@ -56,40 +59,32 @@ def _data(frame: pd.DataFrame, flags: argparse.Namespace, steps: Mapping[str, An
         raise extended(error, f" Its rows differ in {name!r}: try {advice}.", "site") from None
 
 
-def _common_step(
-    flags: argparse.Namespace, table: Sheet, frames: Mapping[Any, pd.DataFrame]
-) -> dict[str, Any]:
+def _common_step(flags: argparse.Namespace, table: Sheet) -> dict[str, Any]:
     """One step for all sites: a site that was seldom counted does not show its own."""
-    if flags.step or flags.calendar or table.sites is None:
-        return {"step": flags.step or (7.0 if flags.calendar else None)}
-
-    def clock(frame: pd.DataFrame) -> Any:
-        return Data(frame[[flags.time]].drop_duplicates(), flags.time).clock
-
-    if (whole := clock(table.frame)).monthly:
-        return {"_like": whole}
-    # Sites that are each counted weekly, on different days, are not counted daily.
-    own = [clock(frame) for frame in frames.values() if frame[flags.time].nunique() > 1]
-    steps = np.array([np.nan if each.monthly else each.step for each in own], float)
-    is_shared = len(steps) and (steps % steps.min() == 0).all()
-    return {"step": float(steps.min()) if is_shared else whole.step}
+    if flags.calendar and not flags.step:
+        return {"_like": Calendar(7.0, code=flags.calendar)}
+    if flags.step or table.sites is None:
+        return {"step": flags.step}
+    times = pd.DataFrame({"time": table.frame[flags.time], "site": table.sites}).drop_duplicates()
+    named = times.set_axis([flags.time, site := f"{flags.time} site"], axis=1)
+    return {"_like": Data(named, flags.time, site=site).calendar}
 
 
 def _with_columns_of(data: Data, sheet: Sheet, site: str | None, flags: argparse.Namespace) -> Data:
     """A further table's columns, on the table's own grid, from its first time on."""
-    file, time, clock = Path(sheet.file).name, data.time, data.clock
+    file, time, calendar = Path(sheet.file).name, data.time, data.calendar
     frame = sheet.of(site)
     try:
         if not len(frame):
             raise DataError("It has no rows for this site.")
         labels = _data(frame, flags, {}).to_frame()[time]
-        if (labels.dtype.kind == "M") != (clock.origin is not None):
+        if (labels.dtype.kind == "M") != (calendar.origin is not None):
             raise DataError(
                 f"Its times, such as {describe(labels[0])}, are not of the same kind as the "
                 f"table's, such as {describe(data.times[0])}."
             )
-        t = clock.numbers(frame[time])
-        slots = clock.slots(t, data.t[0]) if clock.step else t
+        t = calendar.numbers(frame[time])
+        slots = calendar.slots(t, data.t[0]) if calendar.step else t
         later = slots > -0.05
         if (np.abs(slots - slots.round())[later] > 0.05).any() or pd.Index(slots).has_duplicates:
             raise DataError(
@@ -105,9 +100,11 @@ def _with_columns_of(data: Data, sheet: Sheet, site: str | None, flags: argparse
     own = data.to_frame()
     rows = slots[later].round().astype(int)
     further = frame[later].drop(columns=time).set_axis(rows)
-    own = own.set_axis(clock.slots(clock.numbers(own[time]), data.t[0]).round().astype(int))
+    own = own.set_axis(calendar.slots(calendar.numbers(own[time]), data.t[0]).round().astype(int))
     both = own.join(further, how="outer")
     both[time] = both[time].fillna(
-        pd.Series(clock.labels(clock.after(data.t[0], both.index.to_numpy()), time), both.index)
+        pd.Series(
+            calendar.labels(calendar.after(data.t[0], both.index.to_numpy()), time), both.index
+        )
     )
     return data.with_frame(both)

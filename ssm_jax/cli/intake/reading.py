@@ -13,9 +13,9 @@ import pandas as pd
 from ssm_jax.cli import saved
 from ssm_jax.cli.arguments import TABLE_OPTIONS, changed
 from ssm_jax.cli.intake import times
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.data import Data
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, Message, message_of, suggest
 from ssm_jax.io.table import match_column, read_table
 from ssm_jax.io.table.layout import is_time_label
@@ -47,7 +47,7 @@ def sheets_of(
         # A table of plans may leave out the sites, and an update's may not.
         sites = _sites(frame, flags.site, must_apply=not old or flags.command == "update")
         form = frame.attrs.get("date_forms", {}).get(times.name_of(parts))
-        if old and old.clock.origin is None and old.time in frame.select_dtypes("number"):
+        if old and old.calendar.origin is None and old.time in frame.select_dtypes("number"):
             calendar = None  # Whatever these numbers look like, they were fitted as numbers.
         else:
             frame, calendar = _dated(frame, parts, sites, flags.calendar, notes)

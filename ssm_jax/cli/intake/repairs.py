@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.cli.sites import Series
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
-from ssm_jax.core.timeline import describe_all
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import DataError, DataWarning, warn
 

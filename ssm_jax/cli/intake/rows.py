@@ -13,8 +13,8 @@ from ssm_jax.cli.intake.repairs import Say
 from ssm_jax.cli.intake.settling import settled
 from ssm_jax.cli.site_messages import about
 from ssm_jax.cli.sites import Series
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.data import Data
-from ssm_jax.core.timeline import describe
 from ssm_jax.errors import DataError, DataWarning, warn
 
 _FEW_COUNTS = 5

@@ -8,8 +8,8 @@ import numpy as np
 from ssm_jax.cli.arguments import LIKELIHOOD_METHODS, changed
 from ssm_jax.cli.intake.repairs import SMALL_COUNT, Say, error_columns
 from ssm_jax.cli.sites import Series
+from ssm_jax.core.calendars.calendar import describe, describe_all
 from ssm_jax.core.data import Data
-from ssm_jax.core.timeline import describe, describe_all
 from ssm_jax.errors import DataError, DataWarning, warn
 from ssm_jax.models import gaps
 
@@ -113,7 +113,7 @@ def _will_impute(flags: argparse.Namespace, data: Data, say: Say) -> bool:
         return False
     for name in (name for name, t in blank.items() if len(t)):
         say(
-            f"{name} is blank at {describe_all(data.clock.labels(blank[name], ''))}: estimated "
+            f"{name} is blank at {describe_all(data.calendar.labels(blank[name], ''))}: estimated "
             f"there, with its uncertainty, as {name}_gaps. --fill takes a rule instead."
         )
     return any(map(len, blank.values()))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_jax.core import weeks
-from ssm_jax.core.timeline import describe
+from ssm_jax.core.calendars import weeks
+from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.errors import DataError
 from ssm_jax.forecasting.ranges import span
 from ssm_jax.io.table import dates, match_column
@@ -194,18 +194,9 @@ def _weekly(
 ) -> tuple[pd.Series, str]:
     """Unless it is given, the calendar is the one with every week and the fewest gaps."""
     pairs = list(zip(years.tolist(), numbers.tolist(), strict=True))
-    options = {
-        name: {pair: weeks.date_of(*pair, name) for pair in sorted(set(pairs))}
-        for name in ([calendar] if calendar else weeks.CALENDARS)
-    }
-
-    def misfit(name: str) -> tuple[int, Any]:
-        days = [day for day in options[name].values() if day is not None]
-        steps = np.diff(pd.DatetimeIndex(days)) // np.timedelta64(7, "D")
-        return len(options[name]) - len(days), (steps > 1).sum()
-
-    best = min(options, key=misfit)
-    for year, week in (pair for pair, day in options[best].items() if day is None):
+    best, is_proven = weeks.likeliest(pairs, calendar)
+    days = {pair: weeks.date_of(*pair, best) for pair in sorted(set(pairs))}
+    for year, week in (pair for pair, day in days.items() if day is None):
         raise DataError(
             f"Column {column.name!r} has week {week} in {year}, which has no such "
             f"{_CALENDAR_NAMES[best]} week. Mend it, choose the other --calendar, or leave it out "
@@ -214,10 +205,9 @@ def _weekly(
             value=week,
         )
     if not calendar:
-        is_proven = len(set(map(misfit, options))) > 1
         why = ", as the years with a week 53 show" if is_proven else "; --calendar iso changes that"
         notes.append(f"The weeks are taken as {_CALENDAR_NAMES[best]} weeks{why}.")
-    return pd.Series(pd.DatetimeIndex([options[best][pair] for pair in pairs]), column.index), best
+    return pd.Series(pd.DatetimeIndex([days[pair] for pair in pairs]), column.index), best
 
 
 def _monthly(frame: pd.DataFrame, parts: dict[str, str]) -> pd.Series:

@@ -26,6 +26,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.packing import pack
 from ssm_jax.samplers.convergence import doubts_of
+from ssm_jax.storage import ragged
 from ssm_jax.storage.draws import Sample
 
 _SITES_AT_ONCE = 256
@@ -50,7 +51,7 @@ def with_fits(jobs: list[Job], out: Folder) -> Iterator[tuple[Job, Fit | None]]:
 def _outline(job: Job) -> Hashable:
     leaves, structure = jax.tree.flatten(pack(job.model))
     numbers = [np.shape(x) if eqx.is_array(x) or isinstance(x, float) else x for x in leaves]
-    return structure, tuple(numbers), job.data.clock, tuple(job.data.columns)
+    return structure, tuple(numbers), job.data.calendar, tuple(job.data.columns)
 
 
 def _engine_takes(job: Job) -> bool:
@@ -85,7 +86,7 @@ def _alone(whole: Fit, place: int, job: Job) -> Fit:
     evidence = own["log_evidence"]
     sample = Sample(
         jax.tree.map(np.copy, trees.take(whole.params, np.s_[:, :, place])),
-        jax.tree.map(np.copy, trees.take(whole.states, np.s_[:, :, place, : len(job.data)])),
+        trees.take(ragged.padded(whole.paths, [place]), np.s_[:, :, 0, : len(job.data)]),
         settings={"effective_draws": whole.settings["effective_draws"][place]},
         doubts=(own["doubt"],) if own["doubt"] else (),
         log_evidence=evidence,

@@ -74,8 +74,8 @@ def _joined(flags: argparse.Namespace, futures: dict[str | None, Forecast]) -> F
         jax.tree.map(lambda x, n=n: shuffled(n, x[:, last]), f.draws) for n, f in futures.items()
     ]
     first, *others = (own.axes.times[last] for own in futures.values())
-    times = first.append(others)
-    axes = Axes(times, np.ones(len(times), bool), "site", tuple(map(str, futures)))
+    times, calendar = first.append(others), next(iter(futures.values())).axes.calendar
+    axes = Axes(times, np.ones(len(times), bool), "site", tuple(map(str, futures)), calendar)
     origin = max(own.origin for own in futures.values())
     draws = jax.tree.map(lambda *x: np.stack(x, axis=1), *each)
     return Forecast(draws, axes, origin, next(iter(futures.values())).target)

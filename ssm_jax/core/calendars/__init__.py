@@ -1,1 +1,1 @@
-"""Calendars whose rows are not evenly spaced on the wall clock: time zones and working days."""
+"""Times: reading their labels, the grid that they lie on, and the times that come next."""

@@ -1,50 +1,40 @@
 """Dates with a time zone. Their rows are even either on the wall clock or in elapsed time."""
 
+import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssm_jax.errors import DataWarning, warn
-
 _HOUR, _DAY = 3600, 86_400
 
 
-def as_counted(dates: pd.DatetimeIndex, was_elapsed: bool = False) -> pd.DatetimeIndex:
-    """The dates with their zone if time is to be counted as it elapses, and else without it."""
-    if dates.tz is None:
-        return dates
+def is_on_the_wall(dates: pd.DatetimeIndex) -> bool:
+    """Whether dates with a zone are to be counted on its wall clock, and not as time elapses."""
     wall, universal = dates.tz_localize(None), dates.tz_convert(None)
-    if (name := name_of(dates.tz)) is None:
-        return on_one_clock(wall, universal, dates.name)
     if (wall - universal).nunique() > 1:
-        is_elapsed = _is_even_as_it_elapses(wall, universal)
-    else:
-        # The clocks may yet change within a forecast.
-        year = pd.date_range(universal.max(), periods=13, freq="30D", tz="UTC").tz_convert(name)
-        is_elapsed = 0 < _grain(wall) <= _HOUR and len({day.utcoffset() for day in year}) > 1
-    return dates.tz_convert(name) if is_elapsed or was_elapsed else wall
+        return not _is_even_as_it_elapses(wall, universal)
+    # The clocks may yet change within a forecast.
+    year = pd.date_range(universal.max(), periods=13, freq="30D", tz="UTC").tz_convert(dates.tz)
+    return not (0 < _grain(wall) <= _HOUR and len({day.utcoffset() for day in year}) > 1)
 
 
-def on_one_clock(wall: pd.DatetimeIndex, universal: pd.DatetimeIndex, column: Any) -> Any:
-    """Times whose zone is known only by its offsets from UTC, as dates without a zone."""
+def joined(wall: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Times whose zone is known only by its offsets from UTC, in the offset of the earliest.
+
+    If the offset changes and the times are even on the wall clock, they are left without a zone.
+    """
     offsets = wall - universal
-    if offsets.nunique() < 2 or not _is_even_as_it_elapses(wall, universal):
+    if offsets.nunique() > 1 and not _is_even_as_it_elapses(wall, universal):
         return wall
-    first = universal.argmin()
-    warn(
-        f"The time zone's offset changes within column {column!r}, as for daylight saving. All "
-        f"its times are given on the clock of the earliest, {wall[first]}.",
-        DataWarning,
-    )
-    return universal + offsets[first]
+    return universal.tz_localize("UTC").tz_convert(datetime.timezone(offsets[universal.argmin()]))
 
 
 def _is_even_as_it_elapses(wall: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> bool:
-    """Hourly readings are; those at 06:00 and 18:00 by the local clock are not."""
-    if wall.nunique() < universal.nunique():
-        return True
-    return bool(_grain(wall) % _DAY) and _grain(universal) >= _grain(wall)
+    """Hourly readings are; days, and readings at 06:00 and 18:00 by the local clock, are not."""
+    if (grain := _grain(wall)) and not grain % _DAY:
+        return False
+    return wall.nunique() < universal.nunique() or _grain(universal) >= grain
 
 
 def _grain(dates: pd.DatetimeIndex) -> int:
@@ -69,7 +59,22 @@ def in_zone(dates: Any, zone: Any) -> Any:
     return local
 
 
+def labelled(dates: pd.DatetimeIndex, zone: Any, is_wall: bool) -> pd.DatetimeIndex:
+    """Dates on a zone's wall clock, or else in UTC, with that zone."""
+    if zone is None:
+        return dates
+    if is_wall:
+        return dates.tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
+    return dates.tz_localize("UTC").tz_convert(zone)
+
+
+def without_zone(labels: pd.Index) -> pd.Index:
+    """For a format that knows no zones: whole days stay those days, and instants are in UTC."""
+    if not isinstance(labels, pd.DatetimeIndex) or labels.tz is None:
+        return labels
+    return wall if (wall := labels.tz_localize(None)).is_normalized else labels.tz_convert(None)
+
+
 def as_array(labels: pd.Index) -> np.ndarray:
-    """Time labels for NumPy, which knows no zones: any that have one are given in UTC."""
-    has_zone = isinstance(labels, pd.DatetimeIndex) and labels.tz is not None
-    return (labels.tz_convert(None) if has_zone else labels).to_numpy()  # type: ignore[attr-defined]
+    """Time labels for NumPy, `without_zone`."""
+    return without_zone(labels).to_numpy()

@@ -1,7 +1,6 @@
 """`ssm.Covariates`."""
 
 import copy
-from collections.abc import Mapping
 from typing import Any, Literal
 
 import equinox as eqx
@@ -12,7 +11,9 @@ import pandas as pd
 from jaxtyping import Array, ArrayLike, Float
 
 from ssm_jax.core import data as tables
-from ssm_jax.core.timeline import Clock, describe
+from ssm_jax.core import frames
+from ssm_jax.core.calendars import grids
+from ssm_jax.core.calendars.calendar import Calendar, describe
 from ssm_jax.errors import DataError, ModelError
 
 # Times that differ by this share of the shortest gap are one time, printed to different places.
@@ -32,7 +33,7 @@ class Covariates(eqx.Module):
     or a function. A Series replaces the table from its first time to its last.
 
     Args:
-        frame: A DataFrame, or a mapping from names to columns of numbers. None may be blank.
+        frame: A table, as for `Data`, of columns of numbers. None may be blank.
         time: The column (or index) of times, in the data's units, at any spacing.
         interpolation: `"linear"`, or `"constant"` to hold each value until the next time.
     """
@@ -43,11 +44,12 @@ class Covariates(eqx.Module):
     start: Any
     slack: Any
     first_date: pd.Timestamp | None = eqx.field(static=True)
+    is_wall: bool = eqx.field(static=True)
     interpolation: Literal["linear", "constant"] = eqx.field(static=True)
 
     def __init__(
         self,
-        frame: pd.DataFrame | Mapping[str, Any],
+        frame: frames.Table,
         time: str,
         *,
         interpolation: Literal["linear", "constant"] = "linear",
@@ -56,19 +58,19 @@ class Covariates(eqx.Module):
             raise ModelError(
                 f'interpolation must be "linear" or "constant", not {interpolation!r}.'
             )
-        frame = tables.tidy(frame, time, None).sort_values(time, ignore_index=True)
-        labels, self.first_date = frame[time], None
-        if pd.api.types.is_datetime64_any_dtype(labels):
-            labels = pd.DatetimeIndex(labels)
-            self.first_date = labels[0]
-        t = (clock := Clock(None, self.first_date)).numbers(labels)
-        self.columns, unusable = tables.numeric_columns(frame, time, None)
+        frame = frames.tidy(frame, time, None)[0]
+        calendar, t = grids.unstepped(frames.as_series(frame[time]), None, None)
+        frame, t, self.first_date = frame.iloc[t.argsort()], np.sort(t), calendar.origin
+        self.is_wall = calendar.is_wall
+        self.columns, unusable = tables.numeric_columns(
+            frame, time, None, lambda row: calendar.time_at(t[row])
+        )
         for name, reason in unusable.items():
             raise DataError(f"{reason} Leave it out of the covariates.", column=name)
         if len(t) < 2 or not self.columns:
             raise DataError("Covariates need at least two times, and a column beside them.")
         if (repeated := np.diff(t) == 0).any():
-            when = clock.time_at(t[repeated.argmax()])
+            when = calendar.time_at(t[repeated.argmax()])
             raise DataError(
                 f"The covariates have {time} {describe(when)} more than once. They serve all sites "
                 "alike; an input that differs by site belongs in the data's own table.",
@@ -76,7 +78,7 @@ class Covariates(eqx.Module):
                 time=when,
             )
         for name, values in self.columns.items():
-            require_numbers(name, values, t, clock)
+            require_numbers(name, values, t, calendar)
         self.interpolation, self.start = interpolation, np.asarray(t[0])
         self.offsets, self.slack = t - t[0], np.asarray(_SLACK * np.diff(t).min())
 
@@ -134,10 +136,10 @@ def values_in(module: Any, t: ArrayLike, earlier: ArrayLike = 0.0) -> dict[str, 
     return {name: x for table in tables_in(module) for name, x in table.at(t, earlier).items()}
 
 
-def require_numbers(name: str, values: np.ndarray, t: np.ndarray, clock: Clock) -> None:
+def require_numbers(name: str, values: np.ndarray, t: np.ndarray, calendar: Calendar) -> None:
     """Refuse a blank or an infinity."""
     if (holes := ~np.isfinite(values)).any():
-        value, when = values[holes][0], clock.time_at(t[holes][0])
+        value, when = values[holes][0], calendar.time_at(t[holes][0])
         raise DataError(
             f"The covariate {name!r} is {'blank' if np.isnan(value) else value} at "
             f"{describe(when)}. Give it a value, or leave that row out to interpolate across it.",

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import pandas as pd
 
+from ssm_jax.core.calendars.calendar import Calendar
 from ssm_jax.core.covariates import curves
 from ssm_jax.core.covariates.curves import Covariates
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
-from ssm_jax.core.timeline import Clock
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError
 from ssm_jax.numerics.compile import is_traced
@@ -33,22 +33,24 @@ def joined(model: Model, data: Data) -> tuple[Model, Data]:
     """The model with its covariates on the data's clock, and the data with their values by row."""
     if not curves.tables_in(model):
         return model, data
-    clock, columns = data.clock, dict(data.columns)
+    calendar, columns = data.calendar, dict(data.columns)
 
     def aligned(table: Covariates) -> Covariates:
-        if (own_kind := _kind(table.first_date)) != (kind := _kind(clock.origin)):
+        own_kind, kind = _kind(table.first_date), _kind(calendar.origin)
+        if own_kind != kind and not (own_kind == "dates" and calendar.is_wall):
             raise DataError(
                 f"The covariates' times are {own_kind}, but those of {data.time!r} are {kind}.",
                 column=data.time,
             )
         if table.first_date is not None:
-            table = table.but(start=np.asarray(clock.numbers([table.first_date])[0]))
+            table = _counted_as(calendar, table)
+            table = table.but(start=np.asarray(calendar.numbers([table.first_date])[0]))
         if is_traced((table, data)):
             columns.update(table.at(data.t))
             return table
         advice = "Make its table longer; ssm.load(file, model) gives a saved fit the longer one."
         for name, values in table.columns.items():
-            _require_span(name, table.times, table.slack, data.t, clock, advice)
+            _require_span(name, table.times, table.slack, data.t, calendar, advice)
             own = table.between(table.times, np.asarray(values), data.t)
             _require_same(name, own, columns.get(name, own), data)
             columns[name] = own
@@ -56,6 +58,16 @@ def joined(model: Model, data: Data) -> tuple[Model, Data]:
 
     model = _mapped(aligned, model)
     return model, eqx.tree_at(lambda table: table.columns, data, columns)
+
+
+def _counted_as(calendar: Calendar, table: Covariates) -> Covariates:
+    """Hours may be counted as they elapse, beside days on the wall clock."""
+    if table.is_wall == calendar.is_wall or table.first_date.tz is None:  # type: ignore[union-attr]
+        return table
+    own = Calendar(None, table.first_date, is_wall=table.is_wall, resolution="ms")
+    t, kept = np.unique(calendar.numbers(own.labels(table.offsets, "")), return_index=True)
+    columns = {name: values[kept] for name, values in table.columns.items()}
+    return table.but(columns=columns, offsets=t - t[0], is_wall=calendar.is_wall)
 
 
 def _kind(origin: pd.Timestamp | None) -> str:
@@ -76,15 +88,15 @@ def _require_same(name: str, own: np.ndarray, other: np.ndarray, data: Data) -> 
 
 
 def _require_span(
-    name: str, knots: np.ndarray, slack: Any, t: np.ndarray, clock: Clock, advice: str
+    name: str, knots: np.ndarray, slack: Any, t: np.ndarray, calendar: Calendar, advice: str
 ) -> None:
     if (beyond := (t < knots[0] - slack) | (t > knots[-1] + slack)).any():
         first = t[beyond].min()
         raise DataError(
-            f"The covariate {name!r} runs from {clock.label(knots[0])} to "
-            f"{clock.label(knots[-1])}, but is needed at {clock.label(first)}. {advice}",
+            f"The covariate {name!r} runs from {calendar.label(knots[0])} to "
+            f"{calendar.label(knots[-1])}, but is needed at {calendar.label(first)}. {advice}",
             column=name,
-            time=clock.time_at(first),
+            time=calendar.time_at(first),
         )
 
 
@@ -98,7 +110,7 @@ def ahead(model: Model, data: Data, inputs: Mapping[str, Any] | None, t: np.ndar
             curve = table.times, np.asarray(values)
             found[name] = _spliced(name, curve, given[name], data, ends) if name in given else curve
             advice = f"Pass inputs={{{name!r}: ...}}: a number, or a pandas Series by {data.time}."
-            _require_span(name, found[name][0], table.slack, t, data.clock, advice)
+            _require_span(name, found[name][0], table.slack, t, data.calendar, advice)
         return table if given.keys().isdisjoint(found) else _of_curves(table, found)
 
     return _mapped(extended, model)
@@ -118,18 +130,18 @@ def _spliced(name: str, old: Curve, given: Any, data: Data, ends: np.ndarray) ->
     t, values = _curve_of(name, given, data)
     if t[-1] < ends[0] or t[0] > ends[1]:
         raise DataError(
-            f"The covariate {name!r} is given from {data.clock.label(t[0])} to "
-            f"{data.clock.label(t[-1])}, which misses the forecast. A pandas Series is read by its "
+            f"The covariate {name!r} is given from {data.calendar.label(t[0])} to "
+            f"{data.calendar.label(t[-1])}, which misses the forecast. A pandas Series is read by its "
             f"index, which must hold the {data.time}.",
             column=name,
         )
     widest = max(np.diff(old[0]).max(), np.diff(t).max(initial=0))
     if t[0] - old[0][-1] > 1.5 * widest:
         raise DataError(
-            f"The covariate {name!r} has no values between {data.clock.label(old[0][-1])} and "
-            f"{data.clock.label(t[0])}, which the forecast crosses.",
+            f"The covariate {name!r} has no values between {data.calendar.label(old[0][-1])} and "
+            f"{data.calendar.label(t[0])}, which the forecast crosses.",
             column=name,
-            time=data.clock.time_at(t[0]),
+            time=data.calendar.time_at(t[0]),
         )
     before, after = old[0] < t[0], old[0] > t[-1]
     return np.r_[old[0][before], t, old[0][after]], np.r_[old[1][before], values, old[1][after]]
@@ -144,13 +156,11 @@ def _curve_of(name: str, given: Any, data: Data) -> Curve:
     )
     if not isinstance(given, pd.Series) or not len(given) or given.index.has_duplicates:
         raise refusal
-    if (given.index.dtype.kind in "iuf") != (data.clock.origin is None):
-        raise refusal
     try:
-        t, values = data.clock.numbers(given.index), given.to_numpy(float, na_value=np.nan)
+        t, values = data.calendar.numbers(given.index), given.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         raise refusal from None
-    curves.require_numbers(name, values, t, data.clock)
+    curves.require_numbers(name, values, t, data.calendar)
     return np.sort(t), values[t.argsort()]
 
 
@@ -182,7 +192,7 @@ def changed(
             if callable(given):
                 new = np.broadcast_to(np.asarray(given(old), float), old.shape)
                 inside = (knots >= ends[0]) & (knots <= ends[1])
-                curves.require_numbers(name, new[inside], knots[inside], data.clock)
+                curves.require_numbers(name, new[inside], knots[inside], data.calendar)
             else:
                 new = part.between(*_spliced(name, (knots, old), given, data, ends), knots)
             whole[place + number], by_row[name] = new, part.between(knots, new, t)

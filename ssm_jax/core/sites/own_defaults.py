@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from jaxtyping import Int, UInt32
 
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.sites.apart import Apart, Divergence
-from ssm_jax.core.timeline import describe_all
 from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.numerics.compile import is_traced
 
@@ -112,20 +112,19 @@ def _filled_groups(
 
 
 def _completion(every: list[Parts]) -> Callable[[Parts], Parts]:
-    """Gives a field that only some processes need, to the rest, at its value `"when_absent"`."""
-    needed = {
-        field.name: field.metadata["when_absent"]
-        for field in dataclasses.fields(every[0][0])
-        if "when_absent" in field.metadata
-        and any(getattr(process, field.name) is not None for process, _ in every)
-    }
+    """Gives a field that only some sites need, to the rest, at its value `"when_absent"`."""
+
+    def completed(module: Any, *alike: Any) -> Any:
+        module = copy.copy(module)
+        for field in dataclasses.fields(module):
+            is_absent = "when_absent" in field.metadata and getattr(module, field.name) is None
+            if is_absent and any(getattr(each, field.name) is not None for each in alike):
+                object.__setattr__(module, field.name, np.asarray(field.metadata["when_absent"]))
+        return module
 
     def fill(parts: Parts) -> Parts:
-        process = copy.copy(parts[0])
-        for name, value in needed.items():
-            if getattr(process, name) is None:
-                object.__setattr__(process, name, np.asarray(value))
-        return process, parts[1]
+        streams = {s: completed(x, *(own[s] for _, own in every)) for s, x in parts[1].items()}
+        return completed(parts[0], *(process for process, _ in every)), streams
 
     return fill
 

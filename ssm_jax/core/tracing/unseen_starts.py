@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ssm_jax.core import dynamics, laws
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.timeline import describe_all
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import trees

@@ -19,9 +19,15 @@ class Bootstrap(FeynmanKac):
     """The filter of Gordon, Salmond & Smith (1993), for a model with fixed parameters.
 
     A particle whose state is not finite, as after an overflow or a failed solve, gets weight 0.
+
+    Args:
+        model: The model.
+        by_density: If true, a gradient is that of Fisher's identity, wherever a step has a density.
+            Otherwise it follows each particle's path. `ssm.particle_filter` picks the steadier.
     """
 
     model: Model
+    by_density: Any = None
 
     def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[PyTree, LogWeights]:
         return self.initial_from(self.noise(key, num_particles, row, first=True), row)
@@ -57,7 +63,7 @@ class Bootstrap(FeynmanKac):
         return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, particles)
 
     def _landed(self, law: laws.Law, x: PyTree, row: Row) -> tuple[PyTree, Array]:
-        x, score = jumps.scored(self.model, law, x, row)
+        x, score = jumps.scored(self.model, law, x, row, self.by_density)
         x, pinned = dynamics.pin(self.model, law, x, row)
         return weighed(self.model, x, pinned + score, row)
 

@@ -32,16 +32,22 @@ class Guided(FeynmanKac):
     """The guided and auxiliary filters (Pitt & Shephard 1999), for fixed parameters.
 
     `proposal` and `look_ahead` are those of `ssm.particle_filter`. With neither, this is the
-    bootstrap filter.
+    bootstrap filter, whose `by_density` it takes.
     """
 
     model: Model
     proposal: Proposal
     guess: LookAhead
+    by_density: Any
 
     def __init__(
-        self, model: Model, proposal: Proposal = "auto", look_ahead: LookAhead = None
+        self,
+        model: Model,
+        proposal: Proposal = "auto",
+        look_ahead: LookAhead = None,
+        by_density: Any = None,
     ) -> None:
+        self.by_density = by_density
         # The field has another name because `look_ahead` is a method of every `FeynmanKac`.
         self.model, self.proposal, self.guess = model, proposal, look_ahead
 
@@ -65,13 +71,13 @@ class Guided(FeynmanKac):
 
     def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[PyTree, LogWeights]:
         if self.proposal is None or not traits(self.model).smooth:
-            return Bootstrap(self.model).initial(key, num_particles, row)
+            return Bootstrap(self.model, self.by_density).initial(key, num_particles, row)
         noise = row_noise(self.model, key, num_particles, row, first=True)
         return jax.vmap(lambda e: self._by_laplace(e, None, row), (laws.NOISE_AXES,))(noise)
 
     def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
         if self.proposal is None:
-            return Bootstrap(self.model).move(key, particles, row)
+            return Bootstrap(self.model, self.by_density).move(key, particles, row)
         noise = row_noise(self.model, key, len(jax.tree.leaves(particles)[0]), row, first=False)
         one = self._by_laplace if _is_auto(self.proposal) else self._by_proposal
         return jax.vmap(one, (laws.NOISE_AXES, 0, None))(noise, particles, row)

@@ -1,7 +1,8 @@
 """Gradients through draws that jump, such as counts and regimes.
 
 Such a draw has no slope. Its particle's weight takes instead the slope of the draw's log-density,
-which keeps the gradient of the likelihood consistent (Scibior & Wood 2021).
+which keeps the gradient of the likelihood consistent (Scibior & Wood 2021). A smooth draw may be
+treated so too, which is Fisher's identity.
 """
 
 from typing import Any, TypeVar
@@ -24,33 +25,61 @@ from ssm_jax.numerics import dependence
 T = TypeVar("T")
 
 
-def _is_scored(part: Any) -> bool:
+def _has_fixed_support(part: Any) -> bool:
+    """Where a bound moves with the parameters, the slope of the density misses that."""
+    if not isinstance(part, nd.Distribution) or laws.is_fixed(part):
+        return False
+    base, kinds = forms.unwrap(part), nd.constraints
+    if isinstance(base, nd.TransformedDistribution):
+        base = forms.unwrap(base.base_dist)
+        return base.support is kinds.real or base.support is kinds.real_vector
+    fixed = kinds.real, kinds.real_vector, kinds.positive, kinds.nonnegative, kinds.unit_interval
+    return any(base.support is each for each in fixed)
+
+
+def _jumps(part: Any) -> bool:
     if not isinstance(part, nd.Distribution) or laws.is_fixed(part) or forms.is_smooth(part):
         return False
     return part.is_discrete or not (part.has_rsample or forms.is_rewritten(part, "sample"))
 
 
-def scored(model: Model, law: laws.Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array, ""]]:
-    """A draw `x` of `law`, and a log-weight of 0 with the slope that its jumping parts lack."""
-    if not any(map(_is_scored, laws.parts(law))):
+def scored(
+    model: Model, law: laws.Law, x: PyTree, u: Row, by_density: Any = None
+) -> tuple[PyTree, Float[Array, ""]]:
+    """A draw `x` of `law`, and a log-weight of 0 with the slope that its jumping parts lack.
+
+    If `by_density` is true, its smooth parts give up their slopes too, unless they have no spread.
+    """
+
+    def choice(part: Any, value: PyTree) -> Any:
+        if _jumps(part) or by_density is None or not _has_fixed_support(part):
+            return _jumps(part)
+        return by_density & jnp.isfinite(part.log_prob(value)).all()
+
+    chosen = laws.map_parts(choice, law, x)
+    if all(each is False for each in jax.tree.leaves(chosen)):
         return x, jnp.zeros(())
-    x = laws.map_parts(lambda p, own: jax.lax.stop_gradient(own) if _is_scored(p) else own, law, x)
+
+    def held(is_chosen: Any, own: Array) -> Array:
+        return own if is_chosen is False else jnp.where(is_chosen, jax.lax.stop_gradient(own), own)
+
+    x, fixed = jax.tree.map(held, chosen, x), jax.lax.stop_gradient(x)
 
     def log_density() -> Array:
-        free = x
+        free = fixed
         # What an exact stream pins has its density in the weight already.
         for stream, exact in model.exact_streams.items():
             is_free = jnp.isnan(model.observed(stream, u))
-            free = exact.replace(free, jnp.where(is_free, exact.part(x), jnp.nan))
-        terms = laws.map_parts(_term, law, free)
+            free = exact.replace(free, jnp.where(is_free, exact.part(fixed), jnp.nan))
+        terms = laws.map_parts(_term, law, free, chosen)
         return sum(jax.tree.leaves(terms), jnp.zeros(()))
 
-    def _term(part: Any, value: Array) -> Array | None:
-        if not _is_scored(part):
+    def _term(part: Any, value: Array, is_chosen: Any) -> Array | None:
+        if is_chosen is False:
             return None
         if model.exact_streams:
-            return laws.observed_log_density(part, value.astype(float))
-        return jnp.sum(part.log_prob(value))
+            return jnp.where(is_chosen, laws.observed_log_density(part, value.astype(float)), 0.0)
+        return jnp.where(is_chosen, jnp.sum(part.log_prob(value)), 0.0)
 
     try:
         score = _slope_only(eqx.filter_closure_convert(log_density))

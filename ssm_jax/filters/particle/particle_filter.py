@@ -22,7 +22,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import stamps
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
-from ssm_jax.filters.particle import failures, jumps, twisted
+from ssm_jax.filters.particle import failures, jumps, score, twisted
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, stamped_with
 from ssm_jax.filters.particle.resampling import Resampler
@@ -95,6 +95,7 @@ def particle_filter(
     be checked, so there a failure shows only in `log_likelihood`, `ess` and `num_impossible`. The
     gradient is a consistent estimate of the score if each part of the step is a smooth function of
     its noise or has a density, as a discrete distribution does. Otherwise there is a warning.
+    It is that of Fisher's identity, unless a small pilot run shows the paths' slope to be steadier.
 
     Args:
         model: A model whose parameters are all fixed, in its fields or by `params`.
@@ -163,7 +164,9 @@ def particle_filter(
     # Under a transformation, the caller's own program decides.
     width = math.inf if is_traced(arrays) else num_particles * problem.numbers_in_a_row
     with hardware.placed(width, devices, mesh, _say_once):
-        result, flags = _run(*arrays, leaders, (proposal, look_ahead), settings, store, mesh)
+        how = leaders, (proposal, look_ahead), settings, store, mesh
+        has_choice = is_traced(arrays[:3]) and proposal is None and leaders is None
+        result, flags = _with_steady_slope(arrays, how=how) if has_choice else _run(*arrays, *how)
     if is_traced((result, problem.data)):
         return jumps.warning_if_differentiated(problem.model, params, result)
     failed = warn_of_failure(problem, params, result.log_likelihood_increments)
@@ -249,6 +252,17 @@ def weighted_mean(state: FilterState) -> PyTree:
     return jax.tree.map(mean, state.particles)
 
 
+@eqx.filter_custom_jvp
+def _with_steady_slope(arrays: tuple, *, how: tuple) -> tuple[FilterResult, Array]:
+    """`_run`, with a pilot run only if it is differentiated."""
+    return _run(*arrays, *how)
+
+
+@_with_steady_slope.def_jvp
+def _steady_slope(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
+    return eqx.filter_jvp(lambda arrays: _run(*arrays, *how, has_pilot=True), primals, tangents)
+
+
 @jit
 def _run(
     model: Model,
@@ -260,6 +274,7 @@ def _run(
     settings: tuple,
     store: Store,
     mesh: Mesh | None,
+    has_pilot: bool = False,
 ) -> tuple[FilterResult, Bool[Array, "*sites rows"]]:
     """The result, and the rows at which the weights collapsed."""
 
@@ -300,6 +315,11 @@ def _run(
             moves, rows = twisted.from_scratch(model, rows, key_plan)  # type: ignore[assignment]
         elif rao_blackwell.is_named(guides[0]):
             moves = rao_blackwell.RaoBlackwell(model)
+        elif has_pilot:
+            fixed = trees.stop_gradient((model, rows))
+            moves = Guided(
+                model, *guides, score.prefers_density(*fixed, random.keys_at(key, 2**30))
+            )
         else:
             moves = Guided(model, *guides)
         keep = functools.partial(record, moves, key)

@@ -79,7 +79,7 @@ def by_plan(model: Model, rows: Row, plan: Plan) -> tuple[Twisted, Planned]:
 def from_scratch(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Twisted, Planned]:
     """`by_plan`, about a mode found for these parameters. `key` must not be the filter's own."""
     require_twistable(model)
-    frozen: tuple[Model, Row] = jax.tree.map(_frozen, (model, rows))
+    frozen = trees.stop_gradient((model, rows))
     mode = path_mode.climb(*frozen, path_mode.scout(*frozen, key))
     return by_plan(model, rows, widened(*frozen, mode.plan, mode.reference))
 
@@ -156,7 +156,3 @@ def require_twistable(model: Model) -> None:
             f"The twisted filter cannot serve {type(model.process).__name__}: {why}. Leave "
             "proposal out, for the bootstrap filter."
         )
-
-
-def _frozen(leaf: Any) -> Any:
-    return jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from ssm_jax.core.calendars.calendar import describe_all
+from ssm_jax.core.data import Data
+from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
-from ssm_jax.core.timeline import describe_all
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import trees
 from ssm_jax.samplers.diagnostics import diagnose
 from ssm_jax.storage.draws import Sample
+from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record
 
 # The setting that holds, for each of these columns, the entries of the sites that have one.
@@ -27,27 +30,45 @@ def noted(sample: Sample, **columns: Mapping[str, Any]) -> Sample:
     return dataclasses.replace(sample, settings=sample.settings | {SETTING: known | columns})
 
 
-def without_failures(problem: Problem, sample: Sample) -> tuple[Problem, Sample]:
-    """Only the series that have draws, with a doubt that names the rest."""
-    if not (failures := sample.settings.get(SETTING, {}).get("failure")):
+def without_blanks(model: Model, data: Data) -> tuple[Data, dict[str, str]]:
+    """The separate series that have an observation, and the failure of each of the rest."""
+    if not (isinstance(model, Model) and model.sites and isinstance(data, Data) and data.sites):
+        return data, {}
+    model = model.with_columns_of(data)
+    columns = [column for stream in model.streams for column in model.columns_of(stream)]
+    is_seen = np.any([~np.isnan(data[column]) for column in columns], axis=(0, -1))
+    if model.auxiliary or is_seen.all() or not is_seen.any():
+        return data, {}
+    cause = f"There is no observation to fit: every {' and '.join(map(repr, columns))} is missing."
+    blank = dict.fromkeys(np.array(data.sites)[~is_seen].tolist(), cause)
+    return data.of_sites(np.flatnonzero(is_seen).tolist()), blank
+
+
+def without_failures(
+    problem: Problem, sample: Sample, earlier: Mapping[str, str]
+) -> tuple[Problem, Sample]:
+    """Only the series that have draws, with a doubt that names the rest and some `earlier` ones."""
+    if not (failures := {**earlier, **sample.settings.get(SETTING, {}).get("failure", {})}):
         return problem, sample
-    data = problem.data
+    data, sample = problem.data, noted(sample, failure=failures)
     kept = [place for place, name in enumerate(data.sites or ()) if name not in failures]
-    problem = prepare(problem.model, data.of_sites(kept))
     doubt = (
-        f"{len(failures)} of the {len(data.lengths)} series could not be fitted, and are left out "
+        f"{len(failures)} of the {len(kept) + len(failures)} series could not be fitted, and are left out "
         f"of the fit, its forecasts and their total: {describe_all(failures, 'sites')}. "
         f"{next(iter(failures.values()))}"
     )
+    sample = dataclasses.replace(sample, doubts=(doubt, *sample.doubts))
+    if len(kept) == len(data.lengths):
+        return problem, sample
     settings = dict(sample.settings)
     if supported := settings.get("effective_draws"):
         settings["effective_draws"] = [supported[place] for place in kept]
-    return problem, dataclasses.replace(
+    paths = Ragged.of(sample.states, data.lengths)
+    return prepare(problem.model, data.of_sites(kept)), dataclasses.replace(
         sample,
         params=trees.take(sample.params, np.s_[:, :, kept]),
-        states=trees.take(sample.states, np.s_[:, :, kept, : len(problem.data)]),
+        states=paths.of_sites(np.array(kept)),
         settings=settings,
-        doubts=(doubt, *sample.doubts),
     )
 
 

@@ -21,7 +21,8 @@ from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh
 from ssm_jax.samplers import convergence
 from ssm_jax.samplers.job import Job
-from ssm_jax.storage.draws import Sample, pooled
+from ssm_jax.storage.draws import Sample, final_state, pooled
+from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record
 
 Fitted = TypeVar("Fitted", bound=Record)
@@ -58,7 +59,7 @@ def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fi
     problem = problem._replace(model=problem.model.with_tilts(learned))
 
     sample = _reweighted(fit, _log_tilts(bins, shares), key)
-    found = convergence.SiteDiagnostics.of(sample.params, sample.states)
+    found = convergence.SiteDiagnostics.of_final(sample.params, sample.states.final())
     least = convergence.least_ess(math.prod(fit.shape))
     is_short = found.unsettled(math.prod(fit.shape)) | (
         np.array(sample.settings["effective_draws"]) < least
@@ -67,9 +68,10 @@ def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fi
         sample = _fitted_again(fit, problem, sample, np.flatnonzero(is_short), devices, key)
     for doubt in sample.doubts:
         warn(doubt)
-    result = fit.of_sample(problem, fit.method, sample, (*fit.doubts, *sample.doubts))
+    doubts = *fit.doubts, *sample.doubts
+    result = fit.of_sample(problem, fit.method, sample, doubts, fit.paths is not None)
     kept = {name: getattr(fit, name) for name in ("defaults_until", "notes")}
-    return dataclasses.replace(result, states=None if fit.states is None else result.states, **kept)
+    return result.but(**kept)
 
 
 @jit_brief
@@ -100,14 +102,13 @@ def _reweighted(fit: Record, log_weights: np.ndarray, key: PRNGKeyArray) -> Samp
     rng, (chains, draws) = np.random.default_rng(jax.random.key_data(key).tolist()), fit.shape
     weights = np.exp(log_weights - (highest := log_weights.max(axis=0)))
     index = _resampled(rng, weights.reshape(chains, draws, -1))
-    states = fit.states
-    if states is None:
-        states = trees.take(fit.final_state, np.s_[:, :, :, None])
-    chosen = trees.take(pooled((fit.params, states)), (index, np.arange(index.shape[-1])))
+    paths = Ragged(fit.final_state, np.ones(index.shape[-1], int))
+    paths = paths if fit.paths is None else Ragged.of(fit.paths, fit.data.lengths)
+    params = trees.take(pooled(fit.params), (index, np.arange(index.shape[-1])))
     kept = weights.mean(axis=0) ** 2 / (weights**2).mean(axis=0)
     supported = kept * fit.settings.get("effective_draws", chains * draws)
     sample = Sample(
-        chosen[0], chosen[1], {}, fit.settings | {"effective_draws": supported.tolist()}
+        params, paths.resampled(index), {}, fit.settings | {"effective_draws": supported.tolist()}
     )
     known = fit.settings.get(by_series.SETTING, {}).get("log_evidence", {})
     gains = zip(
@@ -146,11 +147,11 @@ def _fitted_again(
     some = prepare(problem.model, problem.data.of_sites(short.tolist()))
     method: Any = choice.by_chains(some)[0]
     if fit.method == EachSeries.name:
-        method = EachSeries(None, False, fit.states is not None)
+        method = EachSeries(None, False, fit.paths is not None)
     again = method.run(some, *fit.shape[::-1], random.keys_at(key, 1), Job(mesh=as_mesh(devices)))
-    rows = np.minimum(np.arange(len(problem.data)), len(some.data) - 1)
-    paths = trees.take(again.states, np.s_[:, :, :, [-1] if fit.states is None else rows])
-    trees.overwrite((sample.params, sample.states), (again.params, paths), np.s_[:, :, short])
+    trees.overwrite(sample.params, again.params, np.s_[:, :, short])
+    last = Ragged(final_state(some.model, again.states), np.ones(len(short), int))
+    sample.states.overwrite(short, last if fit.paths is None else again.states)
     supported = np.array(sample.settings["effective_draws"])
     supported[short] = again.settings.get("effective_draws", math.prod(fit.shape))
     old, new = (each.settings[by_series.SETTING] for each in (sample, again))

@@ -16,10 +16,11 @@ from ssm_jax.numerics import trees
 from ssm_jax.samplers.convergence import MIN_ESS, missed_mass
 from ssm_jax.samplers.importance import importance
 from ssm_jax.samplers.importance.importance import Importance, Lost
-from ssm_jax.samplers.importance.tries import Outcome, Tries
+from ssm_jax.samplers.importance.tries import Outcome, Tries, by_site
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.method import Method
 from ssm_jax.samplers.start import find_starts
+from ssm_jax.storage import ragged
 from ssm_jax.storage.draws import Sample
 
 
@@ -56,7 +57,9 @@ class EachSeries(Method):
         short = np.setdiff1d(np.flatnonzero(~outcome.verdict.is_reliable), list(failures))
         sample = _sample(problem, outcome, short, failures)
         if self.keeps_paths and not len(lost):
-            importance.published(sample, job)
+            paths = ragged.as_held(sample.states, problem.data.lengths)
+            if not isinstance(paths, ragged.Ragged):
+                importance.published(dataclasses.replace(sample, states=paths), job)
         if self.method is None and len(short):
             remedies = np.array(importance.remedy(has_modes[short]))
             sample = _by_chains(problem, sample, short, remedies, key, job, self.spares_the_rest)
@@ -92,11 +95,8 @@ def _sample(
     logs, errors = (x.astype(float) for x in (outcome.log_evidence, outcome.log_evidence_se))
     error = float(np.linalg.norm(errors[is_fitted]))
     evidence = importance.if_precise(float(logs[is_fitted].sum()), error)
-    # Each series is a panel of one, and its draws stay together in memory.
-    params, paths = jax.tree.map(
-        lambda x: np.moveaxis(x[:, :, :, 0], 0, 2), (outcome.params, outcome.paths)
-    )
-    faults = {names[site]: importance.fault_of(trees.take(outcome, site)) for site in short}
+    params, paths, said = by_site(outcome.params), outcome.paths, outcome._replace(paths=None)
+    faults = {names[site]: importance.fault_of(trees.take(said, site)) for site in short}
     return by_series.noted(
         Sample(params, paths, {}, settings, _fell_short(problem, short), **evidence),
         log_evidence=dict(zip(names[is_reliable], logs[is_reliable].tolist(), strict=True)),
@@ -129,12 +129,18 @@ def _by_chains(
     failures = dict(sample.settings[by_series.SETTING]["failure"])
     aside, key = job.aside(), jax.random.fold_in(key, 2**30)
     chains, draws = jax.tree.leaves(sample.params)[0].shape[:2]
-    for remedy in np.unique(remedies):
-        short = every[remedies == remedy]
+    lengths = np.array(problem.data.lengths)
+    alike = {remedy: every[remedies == remedy] for remedy in np.unique(remedies)}
+    for remedy, short in [
+        (remedy, own[group])
+        for remedy, own in alike.items()
+        for group in ragged.by_length(lengths[own])
+    ]:
+        cut = problem._replace(rows=trees.take(problem.rows, np.s_[:, : lengths[short].max()]))
         method, count = automatic.chains_for(problem, remedy)[0], series.listed(problem, short)[0]
         job.progress.say(f'Importance sampling fell short on {count}. Going on by "{method.name}".')
         again, failed, lost = series.Separately(method).run_sites(
-            problem, short, draws, chains, key, aside
+            cut, short, draws, chains, key, aside
         )
         if lost and not spares_the_rest:
             raise next(iter(lost.values()))
@@ -148,10 +154,11 @@ def _by_chains(
                 missed.append(Message(f"Series {names[site]}: ", doubt))
                 doubts[str(names[site])] = str(doubt)
             supported[site], methods[str(names[site])] = float(chains * draws), method.name
-        rows = jax.tree.leaves(sample.states)[0].shape[3]
-        paths = trees.take(again.states, np.s_[:, :, :, -rows:])
-        drawn = (sample.params, sample.states), (again.params, paths)
-        trees.overwrite(*drawn, np.s_[:, :, short])
+        trees.overwrite(sample.params, again.params, np.s_[:, :, short])
+        # Padding repeats the last state, which may be all that is kept.
+        sample.states.overwrite(
+            short, trees.take(again.states, np.s_[:, :, :, -sample.states.lengths.max() :])
+        )
         doubtful = np.union1d(doubtful, failed)
     settings = sample.settings | {"effective_draws": supported, "series_run_again": len(every)}
     said = (*series.unconverged(problem, doubtful), *missed)

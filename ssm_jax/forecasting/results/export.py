@@ -1,8 +1,11 @@
 """Forecasts for other programs: xarray, the EFI long format, and CSV whose text stays text."""
 
 import csv
+import dataclasses
 import os
 import re
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -10,9 +13,10 @@ import pandas as pd
 from jaxtyping import PyTree
 
 from ssm_jax.core.calendars import zones
+from ssm_jax.core.calendars.calendar import SLACK, Calendar, describe
+from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes, components
-from ssm_jax.core.timeline import describe
-from ssm_jax.errors import DataError, require_count, suggest
+from ssm_jax.errors import DataError, DataWarning, require_count, suggest
 from ssm_jax.forecasting import memory
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import trees
@@ -39,6 +43,18 @@ class Exportable(Protocol):
     def origin(self) -> Any: ...
     @property
     def num_draws(self) -> int: ...
+
+
+def write(table: pd.DataFrame, path: str | os.PathLike, dates: Sequence[str]) -> None:
+    """As Parquet if the name says so, where the columns `dates` cease to be text; else as CSV."""
+    if not os.fspath(path).lower().endswith(".parquet"):
+        return write_csv(table, path)
+    for name in dates:
+        times = pd.to_datetime(table[name], utc=True)
+        is_day = len(table[name].iloc[0]) == len("2024-01-31")
+        table = table.assign(**{name: times.dt.date if is_day else times})
+    with replacing(path) as temporary:
+        table.to_parquet(temporary, index=False)
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike) -> None:
@@ -89,13 +105,17 @@ def to_efi(
     if not isinstance(model_id, str) or not re.fullmatch(r"\S+", model_id):
         raise ValueError(f"model_id must be a name without spaces, not {model_id!r}.")
     axes = forecast.axes
-    dates = as_dates(axes.common_times("A challenge's forecasts").insert(0, forecast.origin))
+    times = as_dates(axes.common_times("A challenge's forecasts").insert(0, forecast.origin))
+    calendar = calendar_of(times, axes.calendar, "The EFI format has")
+    # Instants are in UTC, and whole days stay those days.
+    dates = times.tz_localize(None) if are_days(times, calendar) else in_utc(times)
     if bool(axes.sites) == (site_id is not None):
         raise ValueError("Give site_id= if the data have no sites, and only then.")
     series = _renamed(components(forecast.draws, forecast.name, 1 + axes.rank), variable)
     values = np.stack(list(series.values()), axis=1)
-    # The last site is the total, which is no site of a challenge.
-    sites, values = (axes.sites[:-1], values[:, :, :-1]) if axes.sites else ([site_id], values)
+    sites: Any = axes.sites or [site_id]
+    # The total is no site of a challenge.
+    sites, values = (sites[:-1], values[:, :, :-1]) if axes.has_total else (sites, values)
     # A member is a whole path, so one that failed is left out at every time.
     sound = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)).any(axis=1))
     if members is not None:
@@ -111,7 +131,8 @@ def to_efi(
         _BYTES_A_ROW * values.size, f"A table of {values.size:,} rows", "Pass a smaller members=."
     )
 
-    levels = [1 + np.arange(count), list(series), sites, dates[1:].strftime(_TIMESTAMP)]
+    stamps = dates.strftime(_TIMESTAMP + ".%f" * (calendar.resolution != "s"))
+    levels = [1 + np.arange(count), list(series), sites, stamps[1:]]
     cells = pd.MultiIndex.from_product(levels)
     parameter, name, site, datetime = map(cells.get_level_values, range(4))
     return pd.DataFrame(
@@ -119,8 +140,8 @@ def to_efi(
             "project_id": project_id,
             "model_id": model_id,
             "datetime": datetime,
-            "reference_datetime": dates[0].strftime(_TIMESTAMP),
-            "duration": _duration(dates),
+            "reference_datetime": stamps[0],
+            "duration": _duration(calendar),
             "site_id": site,
             "family": "ensemble",
             "parameter": parameter,
@@ -147,7 +168,7 @@ def _renamed(series: dict[str, Any], variable: str | dict[str, str] | None) -> d
 def as_dates(times: pd.Index) -> pd.DatetimeIndex:
     """Dates as they are, and calendar years as their first days."""
     if isinstance(times, pd.DatetimeIndex):
-        return times if times.tz is None else times.tz_convert(None)
+        return times
     if times.dtype.kind == "i" and times.min() >= 1500 and times.max() <= 2500:
         return pd.DatetimeIndex(np.array(times.astype(str), "datetime64[s]"))
     raise DataError(
@@ -156,13 +177,35 @@ def as_dates(times: pd.Index) -> pd.DatetimeIndex:
     )
 
 
-def _duration(dates: pd.DatetimeIndex) -> str:
-    """The time step in ISO 8601."""
-    months, gaps = np.diff(dates.year * 12 + dates.month), np.diff(dates) / np.timedelta64(1, "s")
-    same_day = dates.is_month_end.all() or (dates.day == dates.day[0]).all()
-    if same_day and months[0] and (months == months[0]).all():
-        return f"P{months[0]}M" if months[0] % 12 else f"P{months[0] // 12}Y"
-    if (gaps != gaps[0]).any():
-        raise DataError("The EFI format has one time step, but the forecast's times are uneven.")
-    units = {"P{}W": 604_800, "P{}D": 86_400, "PT{}H": 3600, "PT{}M": 60, "PT{}S": 1}
-    return next(f.format(int(gaps[0] // size)) for f, size in units.items() if not gaps[0] % size)
+def in_utc(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    return times if times.tz is None else times.tz_convert(None)
+
+
+def are_days(times: pd.DatetimeIndex, calendar: Calendar) -> bool:
+    """Whether times stand for whole days, and not for instants."""
+    return times.tz_localize(None).is_normalized and (calendar.mean_step or 1) >= 1
+
+
+def calendar_of(times: pd.DatetimeIndex, fitted: Calendar, needs: str) -> Calendar:
+    """The one whose step leads from each of some times to the next, as after sums over time."""
+    if fitted.origin is None or fitted.step is None:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            fitted = Data({"time": times}, "time").calendar
+    gaps = np.diff(fitted.slots(t := fitted.numbers(times), t[0])) if fitted.step else [np.nan]
+    stride = np.round(gaps[0]) if len(gaps) else 1
+    if not np.allclose(gaps, stride, 0, SLACK):
+        raise DataError(f"{needs} one time step, but the forecast's times are uneven.")
+    return dataclasses.replace(fitted, step=fitted.step * stride)
+
+
+def _duration(calendar: Calendar) -> str:
+    """The time step in ISO 8601. One that varies, unless it is in months, has its usual length."""
+    months, days = 12 / calendar.rows_a_year, calendar.mean_step or 0.0
+    if calendar.unit and abs(months - round(months)) < 1e-6:
+        return f"P{round(months)}M" if round(months) % 12 else f"P{round(months) // 12}Y"
+    seconds = 86_400 * round(days) if calendar.unit and days > 1 else round(86_400 * days, 6)
+    units = {"P{}W": 604_800, "P{}D": 86_400, "PT{}H": 3600, "PT{}M": 60}
+    whole = (
+        form.format(int(seconds // size)) for form, size in units.items() if not seconds % size
+    )
+    return next(whole, f"PT{seconds:g}S")

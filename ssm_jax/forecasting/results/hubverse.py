@@ -10,10 +10,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from ssm_jax.core.labels import TOTAL, components
+from ssm_jax.core.calendars import parsing
+from ssm_jax.core.calendars.calendar import SLACK
+from ssm_jax.core.labels import components
 from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.forecasting import summaries
-from ssm_jax.forecasting.results.export import Exportable, as_dates, write_csv
+from ssm_jax.forecasting.results import export
+from ssm_jax.forecasting.results.export import Exportable
 
 LEVELS = (0.01, 0.025, *(n / 20 for n in range(1, 20)), 0.975, 0.99)
 _DAY = "%Y-%m-%d"
@@ -35,9 +38,7 @@ def table(
     if name not in series:
         raise DataError(f"Choose what to submit with variable=. {suggest(name or '', series)}")
     locations, draws = _by_location(forecast, series[name], location)
-    dates = _local_dates(forecast.axes.common_times("A hub's forecasts"))
-    reference = dates[0] if reference_date is None else pd.Timestamp(reference_date)
-    horizons = _horizons(dates, reference, forecast.origin)
+    reference, ends, horizons = _dates(forecast, reference_date)
     if np.isnan(draws).all(axis=0).any():
         raise DataError("Every draw overflowed at some time, so there is nothing to submit there.")
 
@@ -45,10 +46,10 @@ def table(
         place, step, _ = np.indices(values.shape).reshape(3, -1)
         return pd.DataFrame(
             {
-                "reference_date": reference.strftime(_DAY),
+                "reference_date": reference,
                 "target": target or name,
                 "horizon": horizons[step],
-                "target_end_date": dates.strftime(_DAY)[step],
+                "target_end_date": ends[step],
                 "location": np.array(locations)[place],
                 "output_type": kind,
                 "output_type_id": np.broadcast_to(ids, values.shape).ravel(),
@@ -60,15 +61,13 @@ def table(
     are_counts = bool(((known == np.round(known)) & (np.abs(known) < 2**62)).all())
     ordered = np.sort(summaries.checked_levels(levels))
     found = summaries.quantiles(draws.reshape(len(draws), -1).T, ordered)
-    parts = [rows("quantile", ordered, found.T.reshape(*draws.shape[1:], -1))]
+    # A column has one type.
+    ids = ordered if samples is None else ordered.astype(str)
+    parts = [rows("quantile", ids, found.T.reshape(*draws.shape[1:], -1))]
     if samples is not None:
-        ids = [[f"{place}_{n}" for n in range(samples)] for place in locations]
-        parts.append(rows("sample", np.array(ids)[:, None], _paths(draws, samples)))
+        ids = np.array([[f"{place}_{n}" for n in range(samples)] for place in locations])
+        parts.append(rows("sample", ids[:, None], _paths(draws, samples)))
     return pd.concat(parts, ignore_index=True)
-
-
-def _local_dates(times: pd.Index) -> pd.DatetimeIndex:
-    return times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else as_dates(times)
 
 
 def _by_location(
@@ -80,32 +79,45 @@ def _by_location(
             raise ValueError("The data have no sites, so give location=.")
         return [location], draws[:, None]
     if location is not None:
-        if location in sites or TOTAL not in sites:
+        if location in sites or not forecast.axes.has_total:
             raise DataError(f"location={location!r} must be a new name for the sites' total.")
         return [*sites[:-1], location], draws
-    count = len(sites) - (sites[-1] == TOTAL)
+    count = len(sites) - forecast.axes.has_total
     return sites[:count], draws[:, :count]
 
 
-def _horizons(dates: pd.DatetimeIndex, reference: pd.Timestamp, origin: Any) -> np.ndarray:
-    """The steps from the reference date to each date."""
-    grid = dates if origin is None else _local_dates(pd.Index([origin])).append(dates)
-    days = np.diff(grid) / np.timedelta64(1, "D")
-    months = np.diff(grid.year * 12 + grid.month)
-    if len(days) and (days == days[0]).all() and days[0] < 28:
-        steps = np.asarray((dates - reference) / pd.Timedelta(days=days[0]))
-    elif len(months) and (months == months[0]).all() and months[0] > 0:
-        apart = (dates.year - reference.year) * 12 + dates.month - reference.month
-        steps = np.asarray(apart / months[0])
+def _dates(forecast: Exportable, reference_date: Any) -> tuple[str, pd.Index, np.ndarray]:
+    """The reference date and each target's end as text, and the steps from that to these."""
+    times = forecast.axes.common_times("A hub's forecasts")
+    grid = export.as_dates(times if forecast.origin is None else times.insert(0, forecast.origin))
+    calendar = export.calendar_of(grid, forecast.axes.calendar, "A hub's horizons have")
+    dates = grid[-len(times) :]
+    # A hub dates a week by its last day.
+    shift = 6 * (calendar.code == parsing.WEEK_FROM_ITS_DATE)
+    t = calendar.numbers(dates)
+    start = (
+        t[0]
+        if reference_date is None
+        else calendar.numbers([pd.Timestamp(reference_date)])[0] - shift
+    )
+    ends = pd.DatetimeIndex(calendar.labels(np.r_[start, t] + shift, ""))
+    if export.are_days(dates, calendar):
+        text = ends.strftime(_DAY)
     else:
-        raise DataError("A hub's horizons have one step, but the forecast's times are uneven.")
-    if (steps % 1).any():
+        text = export.in_utc(ends).map(pd.Timestamp.isoformat) + "Z" * (ends.tz is not None)
+    if calendar.unit and calendar.rows_a_year <= 12:
+        # Any day of a month may stand for it.
+        months = np.asarray(ends.year * 12 + ends.month)
+        steps = (months[1:] - months[0]) * calendar.rows_a_year / 12
+    else:
+        steps = calendar.slots(t, start)
+    if not np.allclose(steps, np.round(steps), 0, SLACK):
         raise DataError(
-            f"The reference date {reference:{_DAY}} is no whole number of steps from the "
-            f"forecast's first date, {dates[0]:{_DAY}}. A weekly hub dates both by the week's end.",
-            value=reference,
+            f"The reference date {text[0]} is no whole number of steps from the forecast's first "
+            f"date, {text[1]}. A weekly hub dates both by the week's end.",
+            value=reference_date,
         )
-    return steps.astype(int)
+    return text[0], text[1:], np.round(steps).astype(np.int32)
 
 
 def _paths(draws: Draws, count: int) -> Float[np.ndarray, "locations steps count"]:
@@ -123,8 +135,8 @@ def write(found: pd.DataFrame, path: str | os.PathLike, model_id: str | None) ->
             raise ValueError(
                 f"model_id is TEAM-MODEL, in letters, digits and underscores, not {model_id!r}."
             )
-        path = Path(path, model_id, f"{found['reference_date'].iloc[0]}-{model_id}.csv")
+        path = Path(path, model_id, f"{found['reference_date'].iloc[0][:10]}-{model_id}.csv")
         path.parent.mkdir(parents=True, exist_ok=True)
     elif Path(path).is_dir():
         raise ValueError(f"{path} is a folder: give model_id=, which names the file within it.")
-    write_csv(found, path)
+    export.write(found, path, ("reference_date", "target_end_date"))

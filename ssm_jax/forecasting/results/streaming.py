@@ -12,17 +12,17 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core import labels
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
-from ssm_jax.core.problem import prepare
+from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
-from ssm_jax.core.timeline import describe_all
 from ssm_jax.errors import DataError, ModelError, ReliabilityWarning, require_count, warn
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import summaries
 from ssm_jax.forecasting.forecast import forecast
-from ssm_jax.forecasting.future_rows import Ensemble
+from ssm_jax.forecasting.future_rows import Ensemble, by_name
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random
@@ -86,7 +86,9 @@ def forecast_series(
     folder, key, mesh = Path(folder), random.as_key(key), meshes.as_mesh(devices)
     wanted, parts = summaries.checked_levels(levels).tolist(), _parts(data.lengths)
     call = {"horizon": horizon, "levels": wanted, "stream": stream, "method": method}
-    _claim(folder, model, data, parts[0], call | {"inputs": _digest_of(inputs)}, key)
+    some = prepare(model, _sound(model, data.of_sites(parts[0][:8]))[0])
+    inputs = by_name(some, inputs)
+    _claim(folder, some, data, call | {"inputs": _digest_of(inputs)}, key)
     how: dict[str, Any] = {"devices": devices, "progress": False}
     writes = meshes.is_first_process() or not (mesh and mesh.is_multi_process)
 
@@ -105,11 +107,7 @@ def forecast_series(
         )
         moments = future.summary()[["mean", "sd"]].assign(failed_draws=future.num_failed)
         table = moments.join(future.quantiles(wanted).rename(columns=str))
-        found = (
-            table.drop(labels.TOTAL, level=0, errors="ignore"),
-            _parameters(fitted),
-            _noted(fitted, failures),
-        )
+        found = (table, _parameters(fitted), _noted(fitted, failures))
         return dict(zip(TABLES, found, strict=True))
 
     mine, found = list(enumerate(parts))[share[0] :: share[1]], []
@@ -153,11 +151,8 @@ def _digest_of(inputs: Mapping[str, Any] | None) -> str:
     return digest(repr(described(inputs or {})))
 
 
-def _claim(
-    folder: Path, model: Model, data: Data, first: list[int], call: dict, key: PRNGKeyArray
-) -> None:
+def _claim(folder: Path, problem: Problem, data: Data, call: dict, key: PRNGKeyArray) -> None:
     """Note what the folder's results come from, or refuse it if that was something else."""
-    problem = prepare(model, _sound(model, data.of_sites(first[:8]))[0])
     columns = [data[name] for name in problem.rows.columns]
     now = identity.of_call(problem, call, key, None)
     now["table"] = {"rows": digest(data.t, data.lengths, data.sites, *columns)}

@@ -36,12 +36,14 @@ def over_sites(draws: PyTree, axes: Axes, groups: Groups) -> tuple[PyTree, Axes]
         members[str(group)] = own = [places[name] for name in names]
         if (times[own] != times[own[0]]).any():
             raise DataError(f"The sites of {group!r} are forecast for different times.")
-    members |= {TOTAL: [places[TOTAL]]} if TOTAL in places else {}
+    members |= {TOTAL: [places[TOTAL]]} if axes.has_total else {}
     summed = jax.tree.map(
         lambda x: np.stack([x[:, own].sum(axis=1) for own in members.values()], axis=1), draws
     )
     labels = axes.times[times[[own[0] for own in members.values()]].ravel()]
-    return summed, Axes(labels, np.ones(len(labels), bool), axes.site, tuple(members))
+    return summed, axes._replace(
+        times=labels, real=np.ones(len(labels), bool), sites=tuple(members)
+    )
 
 
 def over_times(draws: PyTree, axes: Axes, stretches: Stretches) -> tuple[PyTree, Axes]:
@@ -73,5 +75,5 @@ def _steps_of(axes: Axes, stretches: Stretches) -> Sequence[np.ndarray]:
     for first, last in stretches:  # type: ignore[union-attr]
         # A stretch that ran past the horizon would be summed short in silence.
         for end in (end for end in (first, last) if end is not None):
-            ranges.between(times, end, end)
-    return [steps[ranges.between(times, *ends)] for ends in stretches]  # type: ignore[union-attr]
+            ranges.between(times, end, end, axes.calendar.code)
+    return [steps[ranges.between(times, *ends, axes.calendar.code)] for ends in stretches]  # type: ignore[union-attr]

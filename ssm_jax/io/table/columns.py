@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssm_jax.core import weeks
+from ssm_jax.core.calendars import weeks
 from ssm_jax.errors import DataError, Message, Option
 from ssm_jax.io.table import dates, numbers
 from ssm_jax.io.table.cells import MISSING
@@ -141,10 +141,11 @@ def _dates(column: Column, readings: dict[str, dates.Dates], proven: set[str]) -
         doubt = f"{column.where(cell)}, and no other date shows which part is the day. "
         raise DataError(Message(doubt, *choices, "."), column=column.name, value=cell)
     dates.warn_of_guessed_century(column.name, found)
-    found = dates.on_one_clock(column.name, found)
+    found = dates.with_zone(found)
     column.form = "weeks" if all(map(weeks.parse, found)) else next(iter(readings))
     if len(found) < len(column.present):
         # ssm.Data reads this spelling, and names the cell that is not a date.
         spelled = {cell: str(date).removesuffix(" 00:00:00") for cell, date in found.items()}
         return column.filled(spelled, None)
-    return column.filled(found, "datetime64[us]")
+    zone = next(iter(found.values())).tzinfo
+    return column.filled(found, pd.DatetimeTZDtype("us", zone) if zone else "datetime64[us]")

@@ -155,15 +155,15 @@ def warn_of_guessed_century(column: str, dates: Dates) -> None:
         )
 
 
-def on_one_clock(column: str, dates: Dates) -> Dates:
-    """The dates, corrected for any change in the offset from UTC that their cells show."""
-    clocks = (_CLOCK.search(cell.casefold()) for cell in dates)
-    minutes = [int(f"{c[5]}1") * (60 * int(c[6]) + int(c[7])) if c and c[5] else 0 for c in clocks]
-    if len(set(minutes)) < 2:
-        return dates
+def with_zone(dates: Dates) -> Dates:
+    """The dates with the offset from UTC that their cells show, unless they are whole days."""
+    clocks = [_CLOCK.search(cell.casefold()) for cell in dates]
     wall = pd.DatetimeIndex(list(dates.values()))
-    even = zones.on_one_clock(wall, wall - pd.to_timedelta(minutes, "min"), column)
-    return dict(zip(dates, even.to_pydatetime(), strict=True))
+    if wall.is_normalized or not any(c and (c[5] or c[0].endswith(("z", "utc"))) for c in clocks):
+        return dates
+    minutes = [int(f"{c[5]}1") * (60 * int(c[6]) + int(c[7])) if c and c[5] else 0 for c in clocks]
+    zoned = zones.joined(wall, wall - pd.to_timedelta(minutes, "min"))
+    return dict(zip(dates, zoned.to_pydatetime(), strict=True))
 
 
 def from_numbers(column: str, words: Collection[str], values: dict[str, float]) -> Dates:

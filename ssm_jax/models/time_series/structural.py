@@ -19,13 +19,14 @@ from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import apart
 from ssm_jax.errors import ModelError, require_count, suggest
-from ssm_jax.models.defaults import as_field, filled, named, replaced
+from ssm_jax.models.defaults import as_field, filled, named, replaced, size_of
 from ssm_jax.models.observations import Normal, OfAbundance, StudentT
 from ssm_jax.models.time_series import components
 from ssm_jax.models.time_series.components import Link, Signal
 from ssm_jax.numerics.compile import is_traced
 
 _HARMONICS = 3
+_SPARSE_SDS = {"level": 0.08, "slope": 0.002, "season": 0.03, "cycle": 0.15}
 
 
 class Structural(Process):
@@ -46,7 +47,8 @@ class Structural(Process):
     its part. With `d` the root mean square change of the first stream from one value to the next,
     on the link's scale, each sd is `HalfNormal(d)` by default, but the slope's is
     `HalfNormal(d / 10)`. `damping` is `Beta(4, 1.5)`, and `period` log-uniform from 2 rows to
-    half the table.
+    half the table. Zeros bound a log from one side only, so sparse counts get narrower priors and
+    a proper start.
 
     Args:
         slope: Whether the level has a slope.
@@ -73,6 +75,8 @@ class Structural(Process):
     start: dict[str, Any] = eqx.field(default_factory=dict)
     # Where each diffuse part probably lies, and how far off that may be, once the data are seen.
     guesses: dict[str, tuple[Any, Any]] | None = None
+    # For sparse counts, how many times as wide as its guess each part's start is, if not diffuse.
+    start_width: Any = eqx.field(default=None, metadata={"when_absent": 30.0})
     slope: bool = eqx.field(static=True, default=False)
     season: float | None = eqx.field(static=True, default=None)
     harmonics: int | None = eqx.field(static=True, default=None)
@@ -171,6 +175,9 @@ class Structural(Process):
                 law = self.start[name]
             elif name.startswith("cycle"):
                 law = self._noisy(0.0, "sigma_cycle", 1 / jnp.sqrt(1 - self.damping**2))
+            elif self.start_width is not None:
+                centre, spread = (self.guesses or {})[name]
+                law = nd.Normal(centre, self.start_width * spread, validate_args=False)
             else:
                 law = dist.Diffuse(*(self.guesses or {}).get(name, ()))
             is_random = isinstance(law, nd.Distribution)
@@ -233,7 +240,13 @@ class Structural(Process):
                 f"Give sigma_{unset[0]} a number or an ssm.param."
             )
         first, spread, change = sizes or (0.0, 1.0, 1.0)
-        priors = {f"sigma_{n}": nd.HalfNormal(change / (10 if n == "slope" else 1)) for n in unset}
+        size = size_of(observed.values(), data) if self.link == "log" else None
+        scales = {name: change / (10 if name == "slope" else 1) for name in unset}
+        width = None
+        if size and not is_traced(size) and apart.agreed(size.sparsity > 0):
+            scales = {name: size.if_sparse(x, _SPARSE_SDS[name]) for name, x in scales.items()}
+            width = np.full(np.shape(change), 2.0)
+        priors = {f"sigma_{name}": nd.HalfNormal(scale) for name, scale in scales.items()}
         if self.cycle:
             longest = np.maximum(apart.num_rows(data) / 2, 4.0)
             priors |= {"damping": nd.Beta(4.0, 1.5), "period": nd.LogUniform(2.0, longest)}
@@ -245,7 +258,8 @@ class Structural(Process):
         guesses["slope"] = 0.0, spread / apart.num_rows(data)
         for name in self.effect:
             guesses[f"effect_{name}"] = 0.0, spread / _range_of(apart.grouped(data[name], data))
-        return replaced(process, guesses={n: guesses[n] for n in shapes if n in guesses})
+        guesses = {name: guesses[name] for name in shapes if name in guesses}
+        return replaced(process, guesses=guesses, start_width=width)
 
 
 def _season(season: Any, harmonics: Any) -> tuple[float | None, int | None]:

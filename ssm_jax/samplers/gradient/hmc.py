@@ -33,6 +33,8 @@ _THOROUGH_ACCEPTANCE, _HIGHEST_ACCEPTANCE = 0.95, 0.97
 _LEAST_EFFICIENCY = 0.05
 # So many standard deviations from the other chains is another mode.
 _APART = 15
+# Whitening goes row by row, which past so many rows costs more than the steps that it saves.
+LONG = 512
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
@@ -61,8 +63,8 @@ class HMC(ChainMethod):
         parameterisation: `"whitened"` samples the process noise, standardised given the data; it
             copes with tiny process or observation error and with deterministic parts. `"centred"`
             samples the states, with a density vectorised over time; it needs no noise form.
-            `"auto"` whitens a state of one number. For a larger state or exact observations it
-            tries centring, which then costs far less, and whitens if that mixes poorly.
+            `"auto"` whitens a state of one number. For a larger state, exact observations or a long
+            series it tries centring, which then costs far less, and whitens if that mixes poorly.
             `"marginal"` integrates out the states of a linear Gaussian model by the Kalman filter.
             It sums out a finite state, as `"auto"` does too.
     """
@@ -117,7 +119,8 @@ class HMC(ChainMethod):
         self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
     ) -> Sample:
         size = problem.traits.state_size
-        cheaper_centred = size > 1 or bool(problem.model.exact_streams)
+        is_long = problem.rows.t.shape[-1] > LONG
+        cheaper_centred = size > 1 or bool(problem.model.exact_streams) or is_long
         # A subclass brings its own target, so it has no choice to make.
         if type(self) is not HMC or len(self._usable(problem)) < 2 or not cheaper_centred:
             return super().run(problem, draws, chains, key, job)

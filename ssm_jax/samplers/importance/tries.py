@@ -27,6 +27,7 @@ from ssm_jax.samplers.importance.budget import Budget, Ladder
 from ssm_jax.samplers.importance.verdict import Verdict
 from ssm_jax.samplers.job import Job
 from ssm_jax.samplers.start import LEADS
+from ssm_jax.storage.ragged import Ragged
 
 Places = Int[np.ndarray, " series"]
 # The series in one call of a program, and the calls between two saves of a checkpoint.
@@ -40,7 +41,8 @@ _DOING = "Compiling, then series"
 class Outcome(NamedTuple):
     """What a try gave. Every leaf has a first axis of series, and the draws `(chains, draws)` next.
 
-    `leads` are the positions of some draws, evenly spaced.
+    `leads` are the positions of some draws, evenly spaced. For a whole table of independent series
+    the `paths` are `Ragged`.
     """
 
     params: Params
@@ -192,19 +194,23 @@ class Tries:
     ) -> Outcome:
         """With a group's try in place of each that it improves on."""
         axis, rows = 2 + self.problem.rows.t.ndim, len(self.problem.data) if self.keeps_paths else 1
-        paths = jax.tree.map(lambda x: x.take(np.arange(rows), axis, mode="clip"), new.paths)
-        new = new._replace(paths=paths)
+        new = new._replace(paths=trees.take(new.paths, (slice(None),) * axis + (slice(rows),)))
         if whole is None:
-            whole = jax.tree.map(
-                lambda x: np.empty((len(self._lengths), *x.shape[1:]), x.dtype), new
-            )
+            count, lengths = len(self._lengths), np.minimum(self._lengths, rows)
+            whole = jax.tree.map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), new)
+            if self.is_apart:
+                whole = whole._replace(paths=Ragged.empty(by_site(new.paths), lengths))
         if not is_first:
             old = trees.take(whole.verdict, group)
             # Even weights that miss a mode are worse than any that do not.
             ours, theirs = (v.ess * np.where(v.misses_a_mode, 1e-6, 1) for v in (new.verdict, old))
             is_better = new.verdict.is_reliable | (ours > theirs)
             new, group = trees.take((new, group), is_better)
-        trees.overwrite(whole, new, group)
+        if self.is_apart:
+            whole.paths.overwrite(group, by_site(new.paths))
+            trees.overwrite(whole._replace(paths=None), new._replace(paths=None), group)
+        else:
+            trees.overwrite(whole, new, group)
         return whole
 
 
@@ -247,6 +253,11 @@ def _tried(
     if hardware.is_cpu():
         return meshes.in_blocks(lambda *each: jax.lax.map(if_real, each), mesh)(*series.opened())
     return meshes.in_blocks(jax.vmap(one), mesh)(*series.opened())
+
+
+def by_site(drawn: PyTree) -> PyTree:
+    """Series that are each a panel of one, as leaves `(chains, draws, sites, ...)`."""
+    return jax.tree.map(lambda x: np.moveaxis(x[:, :, :, 0], 0, 2), drawn)
 
 
 def lead_places(shape: tuple[int, int]) -> Int[np.ndarray, " leads"]:

@@ -14,8 +14,9 @@ from typing import Any
 
 from ssm_jax.errors import DataError
 from ssm_jax.io.atomic import replacing
+from ssm_jax.io.locks import exclusive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INDEX, _LOCK = "checkpoint.json", "checkpoint.lock"
 _PIECE = r"(table|state|draws)-[0-9a-f]{24}"
 _OURS = re.compile(rf"{_PIECE}\.npz|\.({_PIECE}|checkpoint)\.[0-9a-f]+\.partial\.(npz|json)")
@@ -46,24 +47,15 @@ class Folder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Make the folder, and keep other fits out of it. The lock ends with the process."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = (self.path / _LOCK).open("ab")
-        except OSError as error:
-            raise type(error)(
-                f"Could not write the checkpoint {self.path}: {error.strerror}."
-            ) from error
-        with lock:
+        busy = DataError(f"Another running fit is using the checkpoint {self.path}.")
+        with contextlib.ExitStack() as stack:
             try:
-                import fcntl
-
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise DataError(
-                    f"Another running fit is using the checkpoint {self.path}."
-                ) from None
-            except (ImportError, OSError):
-                pass  # Windows, and some cluster file systems, have no such locks.
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(exclusive(self.path / _LOCK, busy))
+            except OSError as error:
+                raise type(error)(
+                    f"Could not write the checkpoint {self.path}: {error.strerror}."
+                ) from error
             yield
 
     def index(self) -> dict[str, Any] | None:
@@ -86,7 +78,7 @@ class Folder:
 
     def commit(self, index: dict[str, Any], pieces: Collection[str]) -> None:
         """Replace the index, and remove every piece but the given ones."""
-        index = {"ssm_jax_checkpoint": FORMAT_VERSION} | index
+        index = index | {"ssm_jax_checkpoint": FORMAT_VERSION}
         checksum = _checksum(json.dumps(index).encode())
         self._write(INDEX, json.dumps(index | {"checksum": checksum}, indent=1).encode())
         for each in self.path.iterdir():

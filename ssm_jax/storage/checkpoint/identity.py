@@ -65,7 +65,7 @@ def of_call(
     call |= {"try": "second"} if retries.is_second_try() else {}
     data = problem.data
     table = {
-        "times": digest(data.t, data.lengths, str(data.clock.origin)),
+        "times": digest(data.t, data.lengths, str(data.calendar.origin)),
         "sites": digest(data.sites),
         **{f"column {name!r}": digest(data[name]) for name in problem.rows.columns},
     }

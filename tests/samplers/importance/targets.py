@@ -161,9 +161,9 @@ def counts_that_are_all_zero():
 
 @target()
 def one_wild_count():
-    y, x = np.random.default_rng(0).poisson(np.exp(cases.ar1_path(20))), np.linspace(-7, 9, 501)
+    y, x = np.random.default_rng(0).poisson(np.exp(cases.ar1_path(20))), np.linspace(-13, 8, 601)
     y[11] = 600
-    a, sigma = Axis(np.linspace(-1, 1.6, 31), A.prior), Axis(np.linspace(0.7, 2.7, 31), SIGMA.prior)
+    a, sigma = Axis(np.linspace(-1, 1.6, 31), A.prior), Axis(np.linspace(0.7, 2.9, 89), SIGMA.prior)
     exact, _ = by_quadrature(counted(y, x), x, a, sigma)
     return on_grid(usual(cases.Census()), y, exact, a=a, sigma=sigma)
 

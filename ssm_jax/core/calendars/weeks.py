@@ -8,7 +8,7 @@ import contextlib
 import contextvars
 import datetime
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,18 @@ def week_of(day: pd.Timestamp, calendar: str) -> tuple[int, int]:
     """The year and number of the week that holds a day."""
     middle = _start(day.date(), calendar) + datetime.timedelta(3)
     return middle.year, (middle.timetuple().tm_yday + 6) // 7
+
+
+def likeliest(pairs: Collection[tuple[int, int]], calendar: str | None = None) -> tuple[str, bool]:
+    """The calendar with all these years' weeks and the fewest gaps, and whether the other differs."""
+
+    def misfit(name: str) -> tuple[int, int]:
+        every = [date_of(*pair, name) for pair in sorted(set(pairs))]
+        days = pd.DatetimeIndex([day for day in every if day is not None])
+        return len(every) - len(days), int((np.diff(days) > np.timedelta64(7, "D")).sum())
+
+    found = {name: misfit(name) for name in ([calendar] if calendar else CALENDARS)}
+    return min(found, key=found.__getitem__), len(set(found.values())) > 1
 
 
 def parse(text: object) -> tuple[int, int] | None:

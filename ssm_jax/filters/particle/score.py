@@ -1,0 +1,53 @@
+"""Choosing how a bootstrap filter estimates the score, by a pilot run.
+
+Fisher's identity (Poyiadjis, Doucet & Singh 2011) is noisy if the process noise is small. The slope
+along each particle's path is noisy if the observations are precise or the dynamics chaotic.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core.laws import Noise
+from ssm_jax.core.model import Model
+from ssm_jax.core.row import Row
+from ssm_jax.filters.particle.bootstrap import Bootstrap
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
+from ssm_jax.numerics import random
+
+_PILOTS, _PARTICLES = 16, 32
+# Paths must look this much steadier, since 16 runs give the ratio of variances only roughly.
+_MARGIN = 4.0
+
+
+class _Shifted(FeynmanKac):
+    """The mean of all the noise is a parameter, near 0: once in the draws, once in the weights."""
+
+    moves: Bootstrap
+    shifts: Float[Array, "2"]
+
+    def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[PyTree, LogWeights]:
+        noise, score = self._noise(self.moves.noise(key, num_particles, row, first=True))
+        particles, log_weights = self.moves.initial_from(noise, row)
+        return particles, log_weights + score
+
+    def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
+        noise, score = self._noise(self.moves.noise(key, _PARTICLES, row, first=False))
+        particles, log_weights = self.moves.move_from(noise, particles, row)
+        return particles, log_weights + score
+
+    def _noise(self, noise: Noise) -> tuple[Noise, LogWeights]:
+        score = self.shifts[1] * noise.normal.sum(axis=0)
+        return noise._replace(normal=noise.normal + self.shifts[0]), score
+
+
+def prefers_density(model: Model, rows: Row, key: PRNGKeyArray) -> Bool[Array, ""]:
+    """`Bootstrap`'s `by_density`, from the variance of each estimate over some small filters."""
+
+    def log_likelihood(shifts: Array, key: PRNGKeyArray) -> Array:
+        pilot = ParticleFilter(_Shifted(Bootstrap(model), shifts), _PARTICLES, 1.0)
+        return pilot.run(key, rows)[0].log_likelihood
+
+    each = jax.vmap(jax.jacfwd(log_likelihood), (None, 0))
+    by_path, by_density = each(jnp.zeros(2), random.consecutive(key, _PILOTS)).var(axis=0)
+    return ~(_MARGIN * by_path < by_density)
