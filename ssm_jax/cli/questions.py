@@ -21,7 +21,8 @@ from ssm_jax.decisions.goals import Goal, window
 from ssm_jax.decisions.scenarios import BASELINE
 from ssm_jax.errors import DataError, suggest
 from ssm_jax.forecasting.actions import Action
-from ssm_jax.forecasting.policy import places
+from ssm_jax.forecasting.policy import offered, places
+from ssm_jax.models.population import Population
 
 _GOAL = re.compile(
     r"(?:(?P<variable>.+?) )??"
@@ -134,7 +135,9 @@ def _action(flag: str, changes: list[tuple[str, Any]], problem: Problem) -> Acti
     for typed, value in changes:
         name = typed if typed in known or typed in parameters else folded.get(typed.casefold())
         if name is None:
-            advice = suggest(typed, [*known, *parameters])
+            advice = suggest(typed, [*known, *offered(problem.model)])
+            if isinstance(process := problem.model.process, Population) and not process.removals:
+                advice += " To take animals off, give the table's column of them to --removals."
             raise DataError(f"{flag}: the model has no input or parameter {typed!r}. {advice}")
         if name in inputs or name in params:
             raise DataError(f"{flag}: {name} is given twice.")

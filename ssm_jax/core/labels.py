@@ -127,7 +127,7 @@ def named_draws(
 STATISTICS = ("mean", "sd", "q025", "q50", "q975")
 
 
-def describe(draws: Float[np.ndarray, "draws *rest"]) -> dict[str, Float[np.ndarray, "*rest"]]:
+def describe(draws: Float[np.ndarray, " draws *rest"]) -> dict[str, Float[np.ndarray, "*rest"]]:
     """The `STATISTICS` over the first axis, leaving out NaN."""
     draws = np.asarray(draws)
     with warnings.catch_warnings():

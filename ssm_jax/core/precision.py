@@ -16,9 +16,10 @@ _LARGEST = 1e15
 
 
 class BeyondFloat32(NamedTuple):
-    """The columns that float32 spoils if they are observed, or are inputs; and if it does `t`."""
+    """The columns that float32 spoils as observations, counts or inputs; and if it spoils `t`."""
 
     observed: tuple[str, ...] = ()
+    counts: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     times: bool = False
 
@@ -29,6 +30,7 @@ class BeyondFloat32(NamedTuple):
         # Second differences show the noise about a steep trend.
         return cls(
             tuple(name for name, x in known.items() if _is_spoiled(x, _OBSERVED, 2)),
+            tuple(name for name, x in known.items() if (x > 2**24).any()),
             tuple(name for name, x in known.items() if _is_spoiled(x, _INPUT, 1)),
             isinstance(t, np.ndarray) and _is_spoiled(t, _INPUT, 1),
         )

@@ -115,8 +115,12 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
 def _require_float32_to_hold(
     model: Model, data: Data, observed: Collection[str], inputs: Collection[str]
 ) -> None:
+    def is_count(column: str) -> bool:
+        return traits(model).streams[feedback.owners(model)[column]].values == "count"
+
     beyond = data.beyond_float32
     spoiled = [name for name in beyond.observed if name in observed]
+    spoiled += [name for name in beyond.counts if name in observed and is_count(name)]
     spoiled += [name for name in beyond.inputs if name in inputs]
     if spoiled or (beyond.times and stamps.reads_time(model)):
         column = spoiled[0] if spoiled else data.time
@@ -169,8 +173,8 @@ def on_the_right_rows(model: Model, data: Data) -> Data:
         raise DataError(
             Message(
                 f"{type(model.process).__name__} takes steps of one length, but in the time "
-                f"column {data.time!r}, {data.calendar.irregular}. Mend the times, or give the step "
-                "with ",
+                f"column {data.time!r}, {data.calendar.irregular}. Mend the times, or give the "
+                "step with ",
                 Option("step"),
                 ". A process of your own that uses u.dt can set fixed_step = False.",
             ),

@@ -14,7 +14,9 @@ import numpy as np
 from ssm_jax.errors import DataError
 from ssm_jax.numerics.compile import is_transformed
 
-P, R, T = ParamSpec("P"), TypeVar("R"), TypeVar("T")
+P = ParamSpec("P")
+R = TypeVar("R")
+T = TypeVar("T")
 _has_failed = contextvars.ContextVar("has_failed", default=False)
 
 

@@ -19,6 +19,7 @@ from ssm_jax.fitting import choice, lanes, linked_sites
 from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.fitting.result import Fit
+from ssm_jax.models.defaults import is_regular
 from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.compile import require_untransformed
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
@@ -130,12 +131,25 @@ def fit(
         as_written, linked_sites.by_site(as_written, sample), blank
     )
     doubts = list(convergence.doubts_of(problem.model, sample))
+    if doubts and not problem.data.sites:
+        doubts[:0] = _columns_without_error(problem)
     probed, drawn = as_sampled if as_written.traits.links else (problem, sample)
     if not sample.settings.get("interrupted") and (cut := failures.around(probed, drawn.params)):
         doubts.append(cut)
     for doubt in doubts:
         warn(doubt)
     return Fit.of_sample(problem, sample.method or chosen.name, sample, doubts, keep == "paths")
+
+
+def _columns_without_error(problem: Problem) -> list[str]:
+    """The likely cause of a fit's doubts, where more draws would not help."""
+    model, data = problem.model, problem.data
+    return [
+        f"The values of {stream!r} never change, or follow a line or a cycle exactly. An error's "
+        "sd then falls to 0 without limit, so fix it, or give its prior a lower bound."
+        for stream, own in problem.traits.streams.items()
+        if own.values != "count" and is_regular(model.observed(stream, data), data)
+    ]
 
 
 def require_observations(problem: Problem) -> None:

@@ -49,7 +49,7 @@ class Posterior(eqx.Module):
 
     params: Params
     final_state: PyTree
-    log_weights: Float[Array, "draws *sites"]
+    log_weights: Float[Array, " draws *sites"]
     log_evidence: Float[Array, "*sites"]
     log_evidence_se: Float[Array, "*sites"]
     ess: Float[Array, "*sites"]

@@ -19,7 +19,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.forecasting import memory, simulator
 from ssm_jax.forecasting.future_rows import changed
-from ssm_jax.forecasting.policy import Change, Policy, Rule, places
+from ssm_jax.forecasting.policy import Change, Policy, Rule, offered, places
 from ssm_jax.forecasting.projection import Projection
 from ssm_jax.forecasting.ranges import between
 from ssm_jax.numerics import trees
@@ -132,7 +132,9 @@ def _change(action: Action, model: Model, tables: dict[int, Any]) -> Change:
                 "change no forecast. Change that parameter instead."
             )
         if name not in known:
-            raise ModelError(f"The model has no parameter {name!r}. {suggest(name, known)}")
+            raise ModelError(
+                f"The model has no parameter {name!r}. {suggest(name, offered(model))}"
+            )
         if not callable(value):
             shape = leaves[min(known[name])].shape[model.space.site_axes.get(name) == 0 :]
             value = _numbers(name, value, shape)

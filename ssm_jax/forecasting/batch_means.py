@@ -15,13 +15,13 @@ def edges(draws: int) -> Int[np.ndarray, " batches+1"]:
     return np.linspace(0, draws, min(BATCHES, draws) + 1).astype(int)
 
 
-def error(deviations: Float[np.ndarray, "batches *rest"]) -> Float[np.ndarray, "*rest"]:
+def error(deviations: Float[np.ndarray, " batches *rest"]) -> Float[np.ndarray, "*rest"]:
     """The standard error of a sum, from how far each batch's part lies from what was expected."""
     return np.sqrt((deviations**2).sum(axis=0) * len(deviations) / (len(deviations) - 1))
 
 
 def ratio(
-    top: Float[np.ndarray, "batches *rest"], bottom: Float[np.ndarray, "batches *rest"]
+    top: Float[np.ndarray, " batches *rest"], bottom: Float[np.ndarray, " batches *rest"]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ratio of two sums by batch, and its error by the delta method; NaN if undefined."""
     total = np.where(bottom.sum(axis=0) == 0, np.nan, bottom.sum(axis=0))
@@ -29,6 +29,6 @@ def ratio(
     return value, error(top - value * bottom) / np.abs(total)
 
 
-def mean(sums: Float[np.ndarray, "batches *rest"], draws: int) -> tuple[np.ndarray, np.ndarray]:
+def mean(sums: Float[np.ndarray, " batches *rest"], draws: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean over so many draws, from their sums by batch, and its error."""
     return ratio(sums, np.diff(edges(draws)).reshape(-1, *[1] * (sums.ndim - 1)))

@@ -313,8 +313,8 @@ def forecast(
         fit: From `ssm.fit`, `ssm.load` or `ssm.Fit.from_draws`.
         horizon: The number of steps, or the times to forecast.
         inputs: For each input that the model reads: a number, an array over the horizon, a Series
-            by time, or an `ssm.Ensemble`. With sites, that, a dict of those by site, or a long table
-            like the data's. One table may also stand for the whole dict.
+            by time, or an `ssm.Ensemble`. With sites, that, a dict of those by site, or a long
+            table like the data's. One table may also stand for the whole dict.
         quantity: A function of one state; with `stream`, of one observation. By default the state,
             or the abundance of a ready-made process. To read the parameters, write `f(x, model)`:
             the model has one draw's values in its fields, as in `Fit.derive`.
@@ -364,9 +364,9 @@ def _ruled_means(result: Forecast) -> str:
     # A fair share of large draws, as when an outbreak may or may not take off, rules nothing.
     if (ruled := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():
         return (
-            f"From {_first_of(ruled, result.axes.site)} a few extreme draws rule the forecast's mean "
-            f"and sd: the mean is up to {ratios[ruled].max():,.3g} times a typical draw. Go by the "
-            "median and the intervals."
+            f"From {_first_of(ruled, result.axes.site)} a few extreme draws rule the forecast's "
+            f"mean and sd: the mean is up to {ratios[ruled].max():,.3g} times a typical draw. Go "
+            "by the median and the intervals."
         )
     return ""
 

@@ -355,8 +355,9 @@ def _at_times(name: str, table: pd.DataFrame, data: Data, times: np.ndarray) -> 
     rows = own[order].get_indexer(pd.Index(times), method="nearest", tolerance=slack)
     if (rows < 0).all():
         raise DataError(
-            f"Input {name!r} has no value for {data.time} {data.calendar.label(times[0])}. A pandas "
-            f"object is read by its index, which must hold the {data.time}; or pass a plain array.",
+            f"Input {name!r} has no value for {data.time} {data.calendar.label(times[0])}. A "
+            f"pandas object is read by its index, which must hold the {data.time}; or pass a plain "
+            "array.",
             column=name,
             time=data.calendar.time_at(times[0]),
         )

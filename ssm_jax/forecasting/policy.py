@@ -1,6 +1,7 @@
 """What an action does inside the simulator: new parameter values, and a rule on the state. Pure."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -79,6 +80,12 @@ def places(model: Model) -> dict[str, dict[int, tuple]]:
         elif path[0].name == "process" and eqx.is_inexact_array(leaf) and field not in markers:
             found[field] = {place: path}
     return found
+
+
+def offered(model: Model) -> list[str]:
+    """The `places` to name in a message: the parameters, and the process's own fixed numbers."""
+    given = inspect.signature(type(model.process)).parameters
+    return [name for name in places(model) if name in model.slots or name in given]
 
 
 def _as_state(new: PyTree, old: PyTree) -> PyTree:

@@ -25,7 +25,7 @@ from ssm_jax.forecasting.chunks import Futures
 from ssm_jax.forecasting.future_rows import Horizon, by_name
 from ssm_jax.forecasting.projection import Projection, Quantity, project
 from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_small
 from ssm_jax.numerics.mesh import Devices, as_mesh
 
 DRAWS = 10_000
@@ -113,19 +113,21 @@ def _check_indices(projection: Projection, data: Data) -> None:
     indices.report(projection.model, found, dict.fromkeys(found, read), where, are_fitted=True)
 
 
-@jit_brief
+@jit_small
 def _strays(projection: Projection) -> indices.Found:
     model, future, stream = projection.model, projection.future, projection.target.stream
     streams = {feedback.owners(model)[name] for name in future.fed} | (
         {stream} if stream else set()
     )
 
+    count, size = indices.num_paths(future.t.size), projection.posterior_size
+
     def one_path(number: Array) -> indices.Found:
-        draw = projection.draw(number * projection.posterior_size // indices.PATHS, number)
+        draw = projection.draw(number * max(size // count, 1) % size, number)
         rows, key = future.rows(draw.inputs), random.keys_at(projection.key, number)
         return indices.along(model, draw.params, rows, draw.state, sorted(streams), key)
 
-    return jax.vmap(one_path)(jnp.arange(indices.PATHS))
+    return jax.vmap(one_path)(jnp.arange(count))
 
 
 def _number_of_draws(projection: Projection, draws: int | None, at_least: int) -> int:

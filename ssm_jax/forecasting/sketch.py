@@ -37,8 +37,8 @@ def sample_of(draws: int, size: int) -> Int[np.ndarray, " size"]:
 class Windows(NamedTuple):
     """For each level and cell, where the bins begin and how many there are to a unit."""
 
-    low: Float[np.ndarray, "levels *cells"]
-    density: Float[np.ndarray, "levels *cells"]
+    low: Float[np.ndarray, " levels *cells"]
+    density: Float[np.ndarray, " levels *cells"]
 
     @classmethod
     def about(cls, sample: Float[np.ndarray, "cells size"]) -> "Windows":

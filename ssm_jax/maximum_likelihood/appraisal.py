@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy.special import ndtri
 
+from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.maximum_likelihood import curvature, estimability
 from ssm_jax.maximum_likelihood.coordinates import (
     Points,
@@ -73,11 +74,20 @@ def appraise(task: Task, ascent: Ascent, key: PRNGKeyArray) -> Appraisal:
     return Appraisal(position, level, levels, scales, edges, shape)
 
 
+def is_a_clear_top(found: Appraisal) -> bool:
+    """Whether the likelihood falls away on every side, as far as that was measured."""
+    shape, noise = found.shape, found.level.run_sd
+    return not found.edges.any() and (shape is None or not (shape.flat.size or shape.rise > noise))
+
+
 def doubts(task: Task, ascent: Ascent, found: Appraisal) -> list[str]:
     """Sentences on whatever makes the estimate or its standard errors doubtful."""
     coordinates, level, shape = task.coordinates, found.level, found.shape
     exact = task.surface.is_exact and not ascent.trace and not ascent.ladder
-    said = [*ascent.doubts, *_different_maxima(ascent, found, 0.05 if exact else 1.0)]
+    said = [
+        *ascent.doubts,
+        *_different_maxima(ascent, found, coordinates.names, 0.05 if exact else 1.0),
+    ]
     if level.run_sd > _NOISY_RUN_SD:
         said.append(
             f"With {task.surface.num_particles} particles the log-likelihood has an sd of "
@@ -121,19 +131,27 @@ def doubts(task: Task, ascent: Ascent, found: Appraisal) -> list[str]:
     return said
 
 
-def _different_maxima(ascent: Ascent, found: Appraisal, tolerance: float) -> list[str]:
+def _different_maxima(ascent: Ascent, found: Appraisal, names: Any, tolerance: float) -> list[str]:
     heights, errors, _ = np.array(found.levels).T
     best, regular = heights.argmax(), found.notes == ""
     noise = 3 * np.hypot(np.median(errors), errors[best])
     lower = ~(heights >= heights[best] - tolerance - noise)
     distances = np.abs(ascent.ends - ascent.ends[best])[:, regular]
-    apart = (distances > 4 * np.linalg.norm(found.root[regular], axis=1)).any(axis=1)
-    if not (others := lower | apart).any():
+    is_far = distances > 4 * np.linalg.norm(found.root[regular], axis=1)
+    if not (lower | (apart := is_far.any(axis=1))).any():
         return []
+    if not lower.any():
+        names = np.array(names)[regular][is_far[apart].any(axis=0)]
+        return [
+            f"The starts ended at different maxima of equal height, {heights[best]:.2f}, which "
+            f"differ in {describe_all(names, 'parameters')}. The data cannot choose among them, "
+            "and the standard errors are those of one. See .starts, and bound a parameter to "
+            "choose."
+        ]
     return [
-        f"The starts ended at different maxima, or have not converged: {np.sum(~others)} of "
-        f"{len(others)} reached the highest log-likelihood, {heights[best]:.2f}, and the next "
-        f"reached {heights[others].max():.2f}. See .starts; more starts may find a higher one."
+        f"The starts ended at different maxima, or have not converged: {np.sum(~lower)} of "
+        f"{len(lower)} reached the highest log-likelihood, {heights[best]:.2f}, and the next "
+        f"reached {heights[lower].max():.2f}. See .starts; more starts may find a higher one."
     ]
 
 

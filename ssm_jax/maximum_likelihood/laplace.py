@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ssm_jax.core import retries
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import Message, ModelError, Option
 from ssm_jax.filters.gaussian import path
@@ -46,6 +47,12 @@ class Summit(NamedTuple):
     task: Task
     ascent: Ascent
     modes: Peak
+
+
+def require_float64() -> None:
+    """Its derivatives are differences, for which float32 has too few digits."""
+    if not retries.is_float64():
+        raise retries.NeedsFloat64("Laplace's maximum needs float64.")
 
 
 def search(

@@ -43,6 +43,7 @@ METHODS: dict[str, type[Estimator]] = {
 Starts: TypeAlias = int | Mapping[str, Any] | pd.DataFrame
 _GUIDE_ABOVE = 1.0
 
+_MORE_SEARCHES = 4
 _UNDER_A_TRANSFORM = (
     "Give the log_likelihood of ssm.kalman_filter or ssm.particle_filter to an optimiser of your "
     "own, or call ssm.posterior, which is pure."
@@ -100,6 +101,8 @@ def mle(
     surface = Surface.of(problem, num_particles)
     with Progress(progress) as bar, contextlib.ExitStack() as stack:
         chosen, kept = _choose_method(problem, surface, method, bar), None
+        if isinstance(chosen, Laplace):
+            laplace.require_float64()
         if checkpoint is not None:
             given = dict(starts.items()) if isinstance(starts, Mapping | pd.DataFrame) else None
             named = given and digest({name: np.asarray(x, float) for name, x in given.items()})
@@ -119,7 +122,9 @@ def mle(
             task, ascent, found = _checked(summit, keys[2:4], bar)
         else:
             task, first = begin(problem, surface, starts, keys[0])
-            task, ascent, found = _by(chosen, task, first, keys[1:4], Job(bar, None, kept).aside())
+            task, ascent, found = _until_level(
+                chosen, task, first, keys[1:4], Job(bar, None, kept).aside()
+            )
         bar.begin("Drawing states", None)
         params, states, lost = _draw(task, found, draws, keys[4])
     doubts = [*appraisal.doubts(task, ascent, found), *lost]
@@ -153,6 +158,31 @@ def _starts(
         moves[0] = 0
         return coordinates.centre + moves * np.minimum(coordinates.spread, 1.0)
     return estimator.find_starts(problem, surface, starts, key)
+
+
+def _until_level(
+    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], job: Job
+) -> tuple[Task, Ascent, appraisal.Appraisal]:
+    """A search, and for iterated filtering of the default length, more while they gain.
+
+    Its steps are sized at the start and then cool, so from a poor start it freezes on the way up.
+    """
+    best = _by(method, task, starts, keys, job)
+    is_open = isinstance(method, IF2) and method.iterations == IF2.iterations
+    for number in range(_MORE_SEARCHES if is_open and not task.surface.is_exact else 0):
+        _, ascent, found = best
+        if appraisal.is_a_clear_top(found):
+            break
+        own = [jax.random.fold_in(key, 2**20 + number) for key in keys]
+        # Near a boundary the likelihood is flat, and would lead nowhere.
+        ends = np.where(found.edges, task.coordinates.centre, ascent.ends)
+        top = estimator.best_start(task.problem, task.surface, ends, own[1])
+        scales = curvature.scales_at(task.surface, task.coordinates, top, own[2])
+        again = _by(method, task._replace(scales=scales), ends, own, job)
+        if not again[2].level.value > found.level.value + 2 * found.level.se:
+            break
+        best = again
+    return best
 
 
 def _by(

@@ -1,8 +1,8 @@
 """The default priors of the ready-made processes: the informed ones, and the wide ones.
 
 The informed numbers were chosen on 250 yearly series of the Global Population Dynamics Database,
-for the skill and coverage of their forecasts, and checked on 250 more. Those for sparse counts
-were chosen on 61 series of monthly sales of car parts, and checked on others. The wide ones are those of
+for the skill and coverage of their forecasts, and checked on 250 more. Those for sparse counts were
+chosen on 61 series of monthly sales of car parts, and checked on others. The wide ones are those of
 the first release, and must never change: its saved fits are rebuilt from them.
 """
 

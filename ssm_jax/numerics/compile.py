@@ -15,6 +15,7 @@ from ssm_jax.numerics.packing import pack, unpack
 
 R = TypeVar("R")
 _SMALL_ELEMENTS = 200_000
+_LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"
 
 
 class Jitted(Generic[R]):
@@ -104,7 +105,10 @@ def _cpu_options(level: int | None, has_short_sums: bool) -> dict[str, Any]:
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if has_short_sums and jax.__version_info__[:2] in ((0, 10), (0, 11), (0, 12)):
         # XLA hands sums to a library, which is slow at those of a few numbers.
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        options[_LIBRARY_FUSIONS] = ""
+    elif jax.__version_info__ < (0, 12):
+        # In float32 that library gets `c + sum(a * b)` wrong, where `vmap` broadcasts `c` and `a`.
+        options[_LIBRARY_FUSIONS] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     if level is not None:
         options["xla_backend_optimization_level"] = level
         if jax.__version_info__[:2] == (0, 10):

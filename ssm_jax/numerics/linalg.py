@@ -34,8 +34,8 @@ def divided_by_one(x: Array) -> Array:
 
 
 def matmul(
-    a: Float[Array, "m k"], b: Float[Array, "k *n"], small: int = _SMALL
-) -> Float[Array, "m *n"]:
+    a: Float[Array, "m k"], b: Float[Array, " k *n"], small: int = _SMALL
+) -> Float[Array, " m *n"]:
     """`a @ b` at full precision, which GPUs do not give by default."""
     if not 0 < a.shape[1] <= small:
         return jnp.matmul(a, b, precision="highest")

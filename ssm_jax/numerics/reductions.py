@@ -55,7 +55,7 @@ def as_square(values: Int32[Array, " n"], filler: int) -> Int32[Array, "width wi
     return padded.reshape(width, width)
 
 
-def weighted_sum(weights: Float[Array, " n"], values: Float[Array, "n *rest"]) -> Array:
+def weighted_sum(weights: Float[Array, " n"], values: Float[Array, " n *rest"]) -> Array:
     """`sum(weights * values)` over the first axis, at full precision."""
     if not hardware.is_cpu():
         # A product would be a kernel of its own, where sums share one.
@@ -91,7 +91,7 @@ def largest(values: Float[Array, " n"]) -> Float[Array, ""]:
 
 
 def in_blocks(
-    statistics: Callable[[np.ndarray], T], values: Shaped[np.ndarray, "quantities *draws"]
+    statistics: Callable[[np.ndarray], T], values: Shaped[np.ndarray, " quantities *draws"]
 ) -> T:
     """`statistics(values)` on the host: a pytree of arrays with the quantities last."""
     step = max(_BLOCK // max(math.prod(values.shape[1:]), 1), 1)

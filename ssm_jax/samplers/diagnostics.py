@@ -31,7 +31,7 @@ def diagnose(draws: Draws) -> tuple[Float[np.ndarray, "*rest"], Float[np.ndarray
 
 def _of_each_quantity(
     statistics: Callable[[Draws], np.ndarray], draws: Draws, count: int
-) -> Float[np.ndarray, "count *rest"]:
+) -> Float[np.ndarray, " count *rest"]:
     """So many statistics, in double precision. They are NaN if the chains are too short."""
     draws = np.asarray(draws)
     if draws.shape[1] < 4 or not draws.size:

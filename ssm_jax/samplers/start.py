@@ -120,9 +120,9 @@ def require_possible(problem: Problem, starts: Starts) -> Starts:
         place = failure_place(problem, np.asarray(starts.trajectories.increments)[0])  # type: ignore[arg-type]
         raise ModelError(
             failures.at(problem)
-            or f"No starting point was found: for all the parameters tried, the data are impossible "
-            f"{place}. Check that value, widen the priors or the initial distribution, or give "
-            "ssm.param(..., init=) a plausible value."
+            or f"No starting point was found: for all the parameters tried, the data are "
+            f"impossible {place}. Check that value, widen the priors or the initial distribution, "
+            "or give ssm.param(..., init=) a plausible value."
         )
     return starts
 

@@ -23,7 +23,8 @@ from ssm_jax.storage.record import Record
 if TYPE_CHECKING:
     import xarray as xr
 
-_DRAWN = ("chain", "draw")
+# ArviZ's own dimensions, kept apart from any column of the same name until they are written.
+_DRAWN = ("\0chain", "\0draw")
 # The columns that are left out together: those of a stream, or one by itself.
 Units = dict[str, tuple[str, ...]]
 
@@ -42,8 +43,7 @@ def dataset(fit: Record, variables: Mapping[str, Variable]) -> "xr.Dataset":
 
     data = fit.data
     known: dict[str, Any] = {
-        "chain": np.arange(fit.shape[0]),
-        "draw": np.arange(fit.shape[1]),
+        **dict(zip(_DRAWN, map(np.arange, fit.shape), strict=True)),
         data.time: zones.as_array(data.times),
         str(data.site): list(data.sites or ()),
     }
@@ -58,7 +58,7 @@ def dataset(fit: Record, variables: Mapping[str, Variable]) -> "xr.Dataset":
 
 def _legal(name: str) -> str:
     # A slash separates groups in a DataTree and in netCDF.
-    return name.replace("/", "_per_")
+    return (f"{name}_" if f"\0{name}" in _DRAWN else name).removeprefix("\0").replace("/", "_per_")
 
 
 def by_time(data: Data, values: Any, *, drawn: bool) -> Variable:

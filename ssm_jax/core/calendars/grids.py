@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ _LONELY_STEPS, _SPARSE_STEPS, _TELLING_WEEKENDS = 50, 3, 3
 # Fewer dates fit a rare calendar by chance, and fewer added rows mislead nobody.
 _TELLING_DATES, _TELLING_ROWS = 5, 12
 _DAY = pd.Timedelta(days=1)
-Step = float | str | pd.DateOffset | pd.Timedelta | None
+Step: TypeAlias = float | str | pd.DateOffset | pd.Timedelta | None
 
 
 class Stamps(NamedTuple):
@@ -98,7 +98,7 @@ def _is_whole(column: pd.Series) -> bool:
 def stepped(
     plain: Calendar, stamps: Stamps, step: Step, like: Calendar | None, name: str
 ) -> Calendar:
-    """The calendar with its grid. `like` is one that is known, though these times may not show it."""
+    """The calendar with its grid. `like` is a known one, which these times may not show."""
     if step is not None:
         return _required(_given(plain, stamps, step), stamps, name)
     if like is not None and like.step and not (like.unit and plain.origin is None):

@@ -88,7 +88,7 @@ def code_of(column: pd.Series) -> str:
 
 
 def decoded(column: pd.Series, code: str) -> pd.DatetimeIndex | None:
-    """By a format of digits, `"quarter"` or a calendar of weeks; `None` unless all are so written."""
+    """By a format of digits, `"quarter"` or a calendar of weeks; `None` if any is not so."""
     places, values = pd.factorize(column)
     distinct = pd.Series(values)
     if code in weeks.CALENDARS:

@@ -42,7 +42,7 @@ class Unit(NamedTuple):
 
     @classmethod
     def restarting(cls, cycle: str, days: range, time: float = 0.0) -> "Unit":
-        """Those days, from 0, of each year (`"YS"`) or month (`"MS"`). pandas has no such offset."""
+        """Those days, from 0, of each year (`"YS"`) or month (`"MS"`). pandas lacks this."""
         return cls(_RESTARTING, (("cycle", cycle), ("days", tuple(days))), time)
 
     def dates(self, first_year: int, last_year: int) -> pd.DatetimeIndex:

@@ -38,7 +38,7 @@ def week_of(day: pd.Timestamp, calendar: str) -> tuple[int, int]:
 
 
 def likeliest(pairs: Collection[tuple[int, int]], calendar: str | None = None) -> tuple[str, bool]:
-    """The calendar with all these years' weeks and the fewest gaps, and whether the other differs."""
+    """The calendar with all these weeks and the fewest gaps, and whether the other differs."""
 
     def misfit(name: str) -> tuple[int, int]:
         every = [date_of(*pair, name) for pair in sorted(set(pairs))]

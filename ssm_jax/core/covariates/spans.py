@@ -131,8 +131,8 @@ def _spliced(name: str, old: Curve, given: Any, data: Data, ends: np.ndarray) ->
     if t[-1] < ends[0] or t[0] > ends[1]:
         raise DataError(
             f"The covariate {name!r} is given from {data.calendar.label(t[0])} to "
-            f"{data.calendar.label(t[-1])}, which misses the forecast. A pandas Series is read by its "
-            f"index, which must hold the {data.time}.",
+            f"{data.calendar.label(t[-1])}, which misses the forecast. A pandas Series is read "
+            f"by its index, which must hold the {data.time}.",
             column=name,
         )
     widest = max(np.diff(old[0]).max(), np.diff(t).max(initial=0))

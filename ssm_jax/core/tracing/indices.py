@@ -1,4 +1,4 @@
-"""Computed indices that leave their range, looked for along a few paths and outside any filter."""
+"""Computed indices that leave their range, looked for along many paths and outside any filter."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,10 +17,12 @@ from ssm_jax.core.tracing import stamps
 from ssm_jax.core.traits import inspect
 from ssm_jax.errors import ModelError, warn
 from ssm_jax.numerics import random, strays, trees
-from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.compile import is_traced, jit_small
 from ssm_jax.numerics.padding import padded, unpadded
 
-PATHS = 16
+# The paths times their rows, and the fewest and most paths.
+_STEPS, _FEWEST, _MOST = 2**18, 16, 8192
+_PATHS = "paths"
 # By stream, and under `_MOVE` for the process: a stray, and whether the law rests on it.
 Found = dict[str, tuple[strays.Stray, Bool[Array, "..."]]]
 _MOVE, _OVERFLOWED = "", 2**30
@@ -35,9 +37,16 @@ def _may_stray(model: Model) -> bool:
     return strays.is_possible(stamps.traced(model, stamps.every_method)[0])
 
 
+def num_paths(cells: int) -> int:
+    """For so many rows at all the sites."""
+    return int(np.clip(2 ** (_STEPS // cells).bit_length() // 2, _FEWEST, _MOST))
+
+
 def check_table(model: Model, data: Data, rows: Row, observed: bool) -> None:
     """Refuse an index that the table's rows take out of range."""
-    if not may_stray(model) or is_traced(found := _from_the_start(model, padded(rows, -1))):
+    if not may_stray(model) or is_traced(
+        found := _from_the_start(model, padded(rows, -1), observed)
+    ):
         return
     found = unpadded(found, -1, len(data))
     read = {_MOVE: data.real_rows}
@@ -49,23 +58,41 @@ def check_table(model: Model, data: Data, rows: Row, observed: bool) -> None:
     report(model, found, read, data.where, are_fitted=not model.space.names)
 
 
-@jit_brief
-def _from_the_start(model: Model, rows: Row) -> Found:
+@jit_small
+def _from_the_start(model: Model, rows: Row, observed: bool) -> Found:
     def one_path(key: PRNGKeyArray) -> Found:
         centre, spread = model.space.typical()
         params = model.space.constrain(centre + 0.5 * spread * random.normal(key, centre.shape))[0]
-        return along(model, params, rows, None, model.streams, key)
+        return along(model, params, rows, None, model.streams, key, observed)
 
-    return jax.vmap(one_path)(random.keys_at(random.as_key(0), jnp.arange(PATHS)))
+    keys = random.consecutive(random.as_key(0), num_paths(rows.t.size))
+    return jax.vmap(one_path, axis_name=_PATHS)(keys)
+
+
+def _toward_the_data(model: Model, x: PyTree, u: Row) -> PyTree:
+    """Every other path is resampled, since the data may lead where the priors seldom do."""
+    every, logs = jax.lax.all_gather((x, dynamics.observation_log_density(model, x, u)), _PATHS)
+    weights = jax.nn.softmax(jnp.nan_to_num(logs[1::2], nan=-jnp.inf, posinf=-jnp.inf))
+    place = jax.lax.axis_index(_PATHS)
+    chosen = jnp.searchsorted(jnp.cumsum(weights), place / len(logs)).clip(max=len(weights) - 1)
+    is_moved = (place % 2 == 1) & jnp.isfinite(weights[0])
+    return trees.take(every, jnp.where(is_moved, 2 * chosen + 1, place))
 
 
 def along(
-    model: Model, params: Params, rows: Row, x: PyTree, streams: Sequence[str], key: PRNGKeyArray
+    model: Model,
+    params: Params,
+    rows: Row,
+    x: PyTree,
+    streams: Sequence[str],
+    key: PRNGKeyArray,
+    follows_data: bool = False,
 ) -> Found:
     """The strays at each row of one path, which goes on from `x` or else from the initial law."""
 
     def take_in(model: Model, before: PyTree, inputs: tuple[Row, Array]) -> tuple[PyTree, Found]:
-        u, key = inputs
+        given, key = inputs
+        u = jax.tree.map(lambda column: jnp.nan_to_num(column, nan=1.0), given)
         move = functools.partial(_law_into, model, before, u)
         x = laws.sample(move(), key)
         x = dynamics.as_state(model, x, u) if before is None else dynamics.settle(x, before, u)
@@ -75,10 +102,10 @@ def along(
             owner: strays.find(functools.partial(_numbers, law, key))
             for owner, law in (owners | {_MOVE: move}).items()
         }
+        x = _toward_the_data(model, x, given) if follows_data else x
         return x, {owner: (stray, matters & sound) for owner, (stray, matters) in found.items()}
 
     def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray) -> Found:
-        rows = jax.tree.map(lambda column: jnp.nan_to_num(column, nan=1.0), rows)
         inputs = rows, random.keys_at(key, jnp.arange(len(rows.t)))
         step = functools.partial(take_in, model)
         if x is not None:
@@ -109,7 +136,7 @@ def report(
     """Refuse a read that strays alike on every path, and warn of any other stray that counts.
 
     Paths whose parameters are not fitted may go anywhere, so their states count only if they stray
-    to one place, as a regime does that is one too many.
+    to one place, as a regime does that is one too many, or if most that follow the data stray.
     """
     for owner, (stray, matters) in jax.device_get(found).items():
         matters = matters & read[owner] & (stray.length > 0) & (abs(stray.element) < _OVERFLOWED)
@@ -118,7 +145,7 @@ def report(
         alike = (stray.length > 0).all(0) & (np.ptp(stray.element, axis=0) == 0)
         certain = matters & alike & ~stray.is_write
         if not (are_fitted or np.ptp(stray.element[matters]) == 0):
-            matters = matters & alike
+            matters = matters & (alike | (matters[1::2].mean(axis=0) > 0.5))
         if not matters.any():
             continue
         flagged = np.argwhere(certain if certain.any() else matters)

@@ -155,11 +155,11 @@ def _chosen(logs: Logs, uniform: Array) -> Int[Array, ""]:
     return reduced(jnp.add, (cumulative < uniform * cumulative[-1]).astype(int))
 
 
-def _highest(logs: Float[Array, "states *rest"]) -> Float[Array, "*rest"]:
+def _highest(logs: Float[Array, " states *rest"]) -> Float[Array, "*rest"]:
     return reduced(jnp.maximum, logs)
 
 
-def _log_sum(logs: Float[Array, "states *rest"]) -> Float[Array, "*rest"]:
+def _log_sum(logs: Float[Array, " states *rest"]) -> Float[Array, "*rest"]:
     """Over the first axis. The gradient is 0, not NaN, where every term is -inf."""
     top = stop_gradient(_highest(logs))
     is_empty = top == -jnp.inf

@@ -124,10 +124,8 @@ def warn_of_breakdown(
     elif strained.any():
         warn(
             f"At {problem.data.where(first_index(strained))} the state is so much less certain "
-            f"than its observation that rounding may spoil the Kalman "
-            "filter. Narrow the initial distribution"
-            + ", or use float64."
-            * (increments.dtype.itemsize < 8)
+            "than its observation that rounding may spoil the Kalman filter, even in float64. "
+            "Narrow the initial distribution, or use dist.Diffuse."
         )
 
 

@@ -179,7 +179,7 @@ class StreamMoments(NamedTuple):
     value: Float[Array, " k"]
     log_jacobian: Float[Array, " k"]
     mean: Float[Array, " k"]
-    spread: Float[Array, "k *k"]
+    spread: Float[Array, " k *k"]
 
 
 def stream_moments(
@@ -202,7 +202,7 @@ def stream_moments(
     return StreamMoments(value, -value if logged else jnp.zeros(len(y)), jnp.ravel(mean), spread)
 
 
-def where_seen(seen: Bool[Array, " k"], values: Float[Array, "k *rest"]) -> Array:
+def where_seen(seen: Bool[Array, " k"], values: Float[Array, " k *rest"]) -> Array:
     """`values`, with 0 for what is missing."""
     return trees.select(seen, values, jnp.zeros_like(values))
 

@@ -161,7 +161,7 @@ class Solution(NamedTuple):
 
 def _shifted(columns: Float[Array, "*any 1+q"], mean: Vector, root: Array) -> Array:
     """The columns of a function of the shift, as those of one of `c`: `shift = mean + root @ c`."""
-    # Not as a sum of products: batched in float32, JAX 0.10 then gave wrong draws on a CPU.
+    # Not as a sum of products, which a caller's own `jit` may get wrong: see `numerics.compile`.
     flat = columns.reshape(-1, 1 + len(mean))
     found = jnp.column_stack([flat[:, 0] + matmul(flat[:, 1:], mean), matmul(flat[:, 1:], root)])
     return found.reshape(*columns.shape[:-1], -1)

@@ -94,7 +94,7 @@ def _judged(problem: Problem, draws: Params, count: int) -> str:
 def _shares(
     model: Model, draws: Params, rows: Row, count: int, size: int, key: PRNGKeyArray
 ) -> Float[Array, "*sites rows"]:
-    """Of the particles that fail. Of many filters, each steps from a draw by the gap of two more."""
+    """The share that fail. Of many filters, each steps from a draw by the gap of two more."""
     if count > 1:
         start, a, b = jax.vmap(model.space.unconstrain)(draws).reshape(3, count, -1)
         moved = start + (a - b) / 2

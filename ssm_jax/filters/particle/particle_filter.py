@@ -317,9 +317,8 @@ def _run(
             moves = rao_blackwell.RaoBlackwell(model)
         elif has_pilot:
             fixed = trees.stop_gradient((model, rows))
-            moves = Guided(
-                model, *guides, score.prefers_density(*fixed, random.keys_at(key, 2**30))
-            )
+            by_density = score.prefers_density(*fixed, random.keys_at(key, 2**30))
+            moves = Guided(model, None, guides[1], by_density)
         else:
             moves = Guided(model, *guides)
         keep = functools.partial(record, moves, key)

@@ -53,9 +53,9 @@ def without_failures(
     data, sample = problem.data, noted(sample, failure=failures)
     kept = [place for place, name in enumerate(data.sites or ()) if name not in failures]
     doubt = (
-        f"{len(failures)} of the {len(kept) + len(failures)} series could not be fitted, and are left out "
-        f"of the fit, its forecasts and their total: {describe_all(failures, 'sites')}. "
-        f"{next(iter(failures.values()))}"
+        f"{len(failures)} of the {len(kept) + len(failures)} series could not be fitted, and are "
+        "left out of the fit, its forecasts and their total: "
+        f"{describe_all(failures, 'sites')}. {next(iter(failures.values()))}"
     )
     sample = dataclasses.replace(sample, doubts=(doubt, *sample.doubts))
     if len(kept) == len(data.lengths):

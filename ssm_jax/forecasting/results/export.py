@@ -80,12 +80,17 @@ def to_xarray(forecast: Exportable, numbers: range | np.ndarray) -> "xr.Dataset"
     import xarray as xr
 
     axes, times = forecast.axes, zones.as_array(forecast.axes.times)[forecast.axes.by_site()]
-    coords: dict[Any, Any] = {axes.site: list(axes.sites)} if axes.sites else {}
-    time = str(axes.times.name)
+    leaves = trees.named_leaves(forecast.draws, forecast.name)
+    # The table's own names give way to those of the dimensions that are added.
+    added = {"draw"} if axes.share_times else {"draw", "step"}
+    site, time, *names = (
+        f"{n}_" if n in added else n for n in (axes.site, str(axes.times.name), *leaves)
+    )
+    coords: dict[Any, Any] = {site: list(axes.sites)} if axes.sites else {}
     coords |= {time: times[0]} if axes.share_times else {"step": 1 + np.arange(times.shape[1])}
     dims, variables = ["draw", *coords], {}
     coords.setdefault(time, (dims[1:], times))
-    for name, leaf in trees.named_leaves(forecast.draws, forecast.name).items():
+    for name, leaf in zip(names, leaves.values(), strict=True):
         own = [f"{name}_dim_{axis}" for axis in range(leaf.ndim - len(dims))]
         variables[name] = [*dims, *own], leaf
     return xr.Dataset(
@@ -193,7 +198,7 @@ def calendar_of(times: pd.DatetimeIndex, fitted: Calendar, needs: str) -> Calend
             fitted = Data({"time": times}, "time").calendar
     gaps = np.diff(fitted.slots(t := fitted.numbers(times), t[0])) if fitted.step else [np.nan]
     stride = np.round(gaps[0]) if len(gaps) else 1
-    if not np.allclose(gaps, stride, 0, SLACK):
+    if not (fitted.step and np.allclose(gaps, stride, 0, SLACK)):
         raise DataError(f"{needs} one time step, but the forecast's times are uneven.")
     return dataclasses.replace(fitted, step=fitted.step * stride)
 

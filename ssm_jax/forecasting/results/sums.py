@@ -76,4 +76,4 @@ def _steps_of(axes: Axes, stretches: Stretches) -> Sequence[np.ndarray]:
         # A stretch that ran past the horizon would be summed short in silence.
         for end in (end for end in (first, last) if end is not None):
             ranges.between(times, end, end, axes.calendar.code)
-    return [steps[ranges.between(times, *ends, axes.calendar.code)] for ends in stretches]  # type: ignore[union-attr]
+    return [steps[ranges.between(times, a, b, axes.calendar.code)] for a, b in stretches]  # type: ignore[union-attr]
