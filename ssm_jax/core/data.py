@@ -307,14 +307,17 @@ class Data(eqx.Module):
 
     def until(self, time: Any) -> "Data":
         """The rows up to and including a time label."""
-        frame = self.to_frame()
+        frame, slack = self.to_frame(), min(self.calendar.slack, 1e-9)
         try:
-            end = self.calendar.numbers([time.end_time if isinstance(time, pd.Period) else time])[0]
+            is_period = isinstance(time, pd.Period)
+            end = (
+                self.calendar.numbers([time + 1 if is_period else time])[0] - 2 * slack * is_period
+            )
         except (TypeError, ValueError):
             end = np.nan
         if np.isnan(end):
             raise DataError(f"Give a {self.time} such as {describe(self.times[-1])}, not {time!r}.")
-        kept = self.calendar.numbers(frame[self.time]) <= end + min(self.calendar.slack, 1e-9)
+        kept = self.calendar.numbers(frame[self.time]) <= end + slack
         if not kept.any():
             raise DataError(f"The data begin at {describe(self.times[0])}, after {time}.")
         return self.with_frame(frame[kept])

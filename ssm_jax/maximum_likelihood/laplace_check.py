@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import expit, logsumexp
@@ -14,7 +13,6 @@ from ssm_jax.maximum_likelihood.coordinates import Points
 from ssm_jax.maximum_likelihood.estimator import Task, keys
 from ssm_jax.maximum_likelihood.laplace_surface import (
     LaplaceSurface,
-    difference_step,
     log_likelihoods,
 )
 
@@ -91,7 +89,7 @@ def check(
             f"(se {error_se:.2g}), though it hardly moves the estimate. To compare models, use "
             f"the sampled value, {sampled[0]:.2f}, and not the AIC."
         )
-    return record, [*said, *_rounding(surface, found)]
+    return record, said
 
 
 def _sampled(
@@ -120,22 +118,3 @@ def _other_share(modes: Peak) -> float:
     with np.errstate(invalid="ignore"):
         gaps = ((first - first[0]) ** 2).sum(axis=-1) + ((later - later[0]) ** 2).sum(axis=(-2, -1))
         return float(expit(np.where(gaps > _SAME_MODE, heights - heights[0], -np.inf).max()))
-
-
-def _rounding(surface: LaplaceSurface, found: Appraisal) -> list[str]:
-    """A doubt if float32 is too coarse for the differences that give the standard errors."""
-    if jnp.result_type(float) == jnp.float64 or not found.root.size:
-        return []
-    line = np.linspace(-1, 1, 16)
-    heights = surface.heights(found.position + 0.05 * np.outer(line, found.scales))
-    noise = np.inf
-    if np.isfinite(heights).all():
-        noise = np.std(heights - np.polyval(np.polyfit(line, heights, 2), line), ddof=3)
-    # The least curvature, in the units of the differences, is what rounding swamps first.
-    least = np.linalg.norm(found.root / found.scales[:, None], 2) ** -2
-    if 2.5 * noise / difference_step() ** 2 < 0.2 * least:
-        return []
-    return [
-        "In float32, rounding makes the Laplace likelihood too rough for its standard errors to "
-        "be trusted. Set JAX_ENABLE_X64=1."
-    ]

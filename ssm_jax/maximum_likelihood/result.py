@@ -15,7 +15,7 @@ from ssm_jax.maximum_likelihood.coordinates import Coordinates, elements_at
 from ssm_jax.maximum_likelihood.estimator import Estimator, Task
 from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
 from ssm_jax.maximum_likelihood.if2 import IF2
-from ssm_jax.maximum_likelihood.laplace import Laplace
+from ssm_jax.maximum_likelihood.laplace import Laplace, require_float64
 from ssm_jax.maximum_likelihood.laplace_surface import LaplaceSurface
 from ssm_jax.maximum_likelihood.profile import Profile, profile
 from ssm_jax.maximum_likelihood.surface import Surface
@@ -160,6 +160,7 @@ class MaximumLikelihood(Fit):
             raise ValueError(
                 Message('A result of "laplace" has its own search: leave out ', Option("method"))
             )
+        require_float64()
         estimate = np.array(self._found["position"])
         surface = LaplaceSurface.of(problem, count).anchored(estimate, key, scouts=8)
         if surface.heights(estimate[None], key)[0] < self.log_likelihood - 0.05:

@@ -7,6 +7,7 @@ import os
 import reprlib
 import zlib
 from collections.abc import Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,7 +17,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, PyTree
 
-from ssm_jax import __version__
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
@@ -82,7 +82,7 @@ def save(fit: Record, path: str | os.PathLike) -> None:
     }
     attributes = {
         "ssm_jax_format": FORMAT_VERSION,
-        "ssm_jax_version": __version__,
+        "ssm_jax_version": metadata.version("ssm-jax"),
         "header": text,
         "checksum": _checksum(text, groups),
     }

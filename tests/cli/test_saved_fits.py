@@ -44,7 +44,7 @@ def command(tmp_path, monkeypatch):
 
 
 def contents(folder):
-    return {file.name: file.read_bytes() for file in Path(folder).iterdir() if file.is_file()}
+    return {file.name: file.read_bytes() for file in Path(folder).glob("[!.]*") if file.is_file()}
 
 
 def means(folder):
@@ -171,3 +171,9 @@ def test_heavy_tails_get_more_draws(command, monkeypatch):
     monkeypatch.setattr(estimation, "fit", heavy)
     assert command(FIT) == 0
     assert asked == [len(HERD), 5 * len(HERD)]
+
+
+def test_an_unknown_name_in_a_scenario_is_told_the_users_own(command, capsys):
+    assert command("forecast herd.csv --time year --count n --missing -1 --scenario a shot=3") == 1
+    said = capsys.readouterr().err
+    assert "'sigma'" in said and "--removals" in said and "start_" not in said

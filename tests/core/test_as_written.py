@@ -15,7 +15,7 @@ from ssm_jax.core import laws
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.tracing import indices
 from ssm_jax.numerics import random
-from tests import cases
+from tests import cases, oracles
 from tests.cases import written
 
 DATA = cases.series(y=[1, 2, 3, 2], rain=[5, 1, 1, 0], sun=[2, 2, 3, 3])
@@ -222,3 +222,38 @@ def test_a_counter_that_runs_out_in_a_forecast_is_refused():
     fit = ssm.Fit.from_draws(model, data, final_state=np.ones((4, 1), int))
     with pytest.raises(ssm.ModelError, match=r"t 4 \(pond a\).*element \[3\]"):
         ssm.forecast(fit, horizon=2, stream="y", key=0)
+
+
+PUSH = 0.0
+
+
+def pushed(i, x):
+    return x + PUSH / 2
+
+
+@pytest.mark.parametrize(
+    "move",
+    [lambda x: jax.lax.fori_loop(0, 2, pushed, x), jax.jit(lambda x: pushed(0, pushed(0, x)))],
+    ids=["loop", "jit"],
+)
+def test_a_loop_body_or_jitted_helper_reads_the_present_value(move, monkeypatch):
+    model = written(step=lambda self, x, u: dist.Normal(move(0.7 * x), 0.5))
+    move(jnp.zeros(()))
+    for value in (0.3, 1.0, 0.3):
+        monkeypatch.setitem(globals(), "PUSH", value)
+        found = ssm.kalman_filter(model, DATA).log_likelihood
+        assert found == pytest.approx(oracles.gaussian(DATA["y"], a=value)[0])
+    # A program that is first traced now must not meet the trace of the value before.
+    assert ssm.smooth(model, DATA).log_likelihood == pytest.approx(found)
+
+
+@pytest.mark.parametrize(("edge", "y"), [(3.9, [1, 1, 1, 1]), (5.5, [2, 3.5, 4.5, 5.5, 6, 6.5, 7])])
+def test_an_index_is_followed_to_a_rare_state_and_to_where_the_data_lead(edge, y):
+    def observe(self, x, u):
+        return dist.Normal(x + jnp.array([0.0, 0.1])[2 * (x > edge)], 0.2)
+
+    def step(self, x, u):
+        return dist.Normal(0.3 + 0.7 * x, 0.5 if edge < 5 else 0.8)
+
+    with pytest.warns(ssm.ReliabilityWarning, match=r"element \[2\] .* for some states"):
+        prepare(written(observe, step=step), cases.series(y=y))

@@ -10,6 +10,7 @@ from ssm_jax.core.problem import prepare
 from tests import cases
 
 
+@pytest.mark.filterwarnings("ignore:.*adds .* rows of missing values")
 @given(st.lists(st.integers(1950, 2020), min_size=1, max_size=30, unique=True))
 def test_years_in_any_order_land_on_their_rows(years):
     data = ssm.Data({"year": years, "y": years, "remark": "text"}, time="year")

@@ -187,4 +187,5 @@ def test_calls_do_not_grow_with_the_sites_unless_the_method_is_the_users(monkeyp
     for process, expected in [(models.Gompertz(), [3, 3]), (Own(), [3, 1, 1, 1])]:
         sizes.clear()
         assert ssm.Model(process, COUNTED, sites="separate").with_defaults(data).own is not None
-        assert sizes == expected
+        # The process and the observation each ask once.
+        assert sizes == np.repeat(expected, 2).tolist()

@@ -247,7 +247,7 @@ def test_a_prior_only_parameter_is_refused():
 
 
 def test_among_dates_a_month_or_a_year_is_all_of_it():
-    weeks = pd.date_range("2020-12-21", periods=8, freq="7D", name="week")
+    weeks = Axes(pd.date_range("2020-12-21", periods=8, freq="7D", name="week"), np.ones(8, bool))
     assert window(ssm.Goal(below=1, when="ever", until=2020), weeks).sum() == 2
     assert window(ssm.Goal(below=1, when="ever", start=2021, until="2021-01"), weeks).sum() == 4
     with pytest.raises(ssm.DataError, match="covers 4 times"):

@@ -171,8 +171,11 @@ def test_a_wide_start_in_float32(float32):
     # Rounding is 1e-7 of the start's sd, at each of some dozens of operations.
     np.testing.assert_allclose(found.smoothed_mean.ravel(), mean, atol=3e-3)
     np.testing.assert_allclose(found.smoothed_sd.ravel(), sd, atol=3e-3)
-    with pytest.warns(ssm.ReliabilityWarning, match="time 3 .* rounding in float32"):
-        ssm.smooth(ssm.Model(Seasonal(1e7), {"y": observation}), data)
+    # Too wide for float32, so it is smoothed in float64. The start was already as good as flat.
+    found = ssm.smooth(ssm.Model(Seasonal(1e7), {"y": observation}), data)
+    np.testing.assert_allclose(found.smoothed_mean.ravel(), mean, atol=1e-4)
+    with pytest.warns(ssm.ReliabilityWarning, match="time 3 .* even in float64"):
+        ssm.smooth(ssm.Model(Seasonal(1e16), {"y": observation}), data)
 
 
 def test_counts_keep_their_density_in_float32(float32):

@@ -13,7 +13,11 @@ from tests.forecasting.linear import DRAWS, fit_of
 def by_hand(times, draws, sites=None):
     """`times` begins with the origin."""
     labels = pd.Index(list(times[1:]) * len(sites or "."), name="day")
-    return ssm.Forecast(draws, Axes(labels, np.ones(len(labels), bool), "lake", sites), times[0])
+    return ssm.Forecast(
+        draws,
+        Axes(labels, np.ones(len(labels), bool), "lake", sites, has_total=bool(sites)),
+        times[0],
+    )
 
 
 def lakes():

@@ -23,7 +23,11 @@ def by_hand(draws, sites=SITES):
     if sites:
         draws = np.concatenate([draws, draws.sum(axis=1, keepdims=True)], axis=1)
     labels = WEEKS[np.tile(np.arange(1, 5), len(sites or "."))]
-    return ssm.Forecast(draws, Axes(labels, np.ones(len(labels), bool), "state", sites), WEEKS[0])
+    return ssm.Forecast(
+        draws,
+        Axes(labels, np.ones(len(labels), bool), "state", sites, has_total=bool(sites)),
+        WEEKS[0],
+    )
 
 
 def admissions(seed=0, draws=400):

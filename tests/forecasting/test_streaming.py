@@ -8,6 +8,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
+from ssm_jax.core import retries
 from ssm_jax.forecasting import chunks, memory, sketch, summaries
 from tests import cases
 from tests.forecasting import linear
@@ -55,7 +56,9 @@ def ahead(**options):
 
 @pytest.fixture(scope="module", params=["float64", "float32"])
 def pair(request):
-    with jax.enable_x64(request.param == "float64"):
+    with jax.enable_x64(request.param == "float64"), pytest.MonkeyPatch.context() as patch:
+        # As for a ready-made model, whose overflows are not tried again in float64.
+        patch.setattr(retries, "can_do_better", lambda model: False)
         return ahead(), ahead(keep=KEEP)
 
 

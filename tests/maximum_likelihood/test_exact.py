@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import ssm_jax as ssm
 from tests import oracles
-from tests.cases import AR1, Noisy, ar1_path, gaussian_series, series
+from tests.cases import AR1, Noisy, ar1_path, gaussian_series, series, written
 from tests.maximum_likelihood.models import Sum, maximum, mle_despite_doubts, positive, real
 
 MODEL = ssm.Model(AR1(a=real(), sigma=positive()), {"y": Noisy()})
@@ -105,6 +105,14 @@ def test_a_variance_of_zero_is_a_boundary_with_a_one_sided_profile():
         lambda a: -oracles.gaussian(data["y"], a=a, sigma=interval.upper)[0]
     )
     assert interval.lower == 0 and found.log_likelihood + best.fun == pytest.approx(1.92, abs=0.05)
+
+
+@pytest.mark.slow
+def test_mirror_images_are_said_to_be_equally_high():
+    model = written(lambda self, x, u: ssm.dist.Normal(x + self.tau**2, 0.6), tau=real())
+    found = mle_despite_doubts(model, series(y=Y + 4), starts={"tau": [-1.0, 1.0]}, key=0)
+    (doubt,) = found.doubts
+    assert f"equal height, {found.log_likelihood:.2f}, which differ in tau." in doubt
 
 
 def test_a_search_that_is_cut_short_says_so():

@@ -93,6 +93,20 @@ def test_a_noisy_search_ends_higher_than_its_average(proposal, particles):
     assert gains.mean() > 2 * stats.sem(gains)
 
 
+@pytest.mark.validate
+@pytest.mark.parametrize("start", [(1.0, 0.5, 0.8), (0.0, 0.0, 2.0), (2.0, -0.3, 0.05)])
+def test_one_poor_start_reaches_the_maximum(start):
+    counts = np.random.default_rng(3).poisson(np.exp(ar1_path(100, 2)))
+    model = ssm.Model(AR1(real(), real(), positive()), {"y": Census()})
+    starts = dict(zip(("a", "c", "sigma"), start, strict=True))
+    found = mle_despite_doubts(model, series(y=counts), "if2", starts=starts, key=0).estimate
+    top = optimize.minimize(
+        lambda p: -oracles.poisson(counts, *p)[0], [0.3, 0.7, 0.5], method="Nelder-Mead"
+    )
+    # Half a unit is one standard error's worth.
+    assert found["sigma"] > 0.1 and oracles.poisson(counts, *found.values())[0] > -top.fun - 0.5
+
+
 def test_a_parameter_of_the_initial_state_is_recognised():
     model = ssm.Model(Simulated(real(), positive(), real()), {"y": Noisy(positive())})
     problem = prepare(model, series(y=COUNTS))

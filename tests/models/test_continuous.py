@@ -83,13 +83,17 @@ def test_a_stiff_particle_fails_alone_and_is_counted():
             }
 
     def run(stiffest):
-        model = ssm.Model(Mixed(stiffest), {"y": models.Normal(1.0, of="x")})
+        model = ssm.Model(
+            Mixed(stiffest, solver=diffrax.Tsit5(), max_steps=500),
+            {"y": models.Normal(1.0, of="x")},
+        )
         data = ssm.Data.from_arrays({"y": [np.nan, 0.5]})
         return ssm.particle_filter(model, data, num_particles=100, store="particles", key=0)
 
     calm = run(1.0)
     rank = np.asarray(calm.particles["rank"][0])
-    mixed, others = run(float(np.sort(rank)[-2:].mean())), rank < rank.max()
+    with pytest.warns(ssm.ReliabilityWarning, match="solver of Mixed fails .* Raise max_steps"):
+        mixed, others = run(float(np.sort(rank)[-2:].mean())), rank < rank.max()
     assert list(mixed.num_impossible) == [0, 1]
     after = np.asarray(mixed.particles["x"][1])
     np.testing.assert_array_equal(after[others], np.asarray(calm.particles["x"][1])[others])

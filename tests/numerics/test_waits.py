@@ -13,7 +13,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax.cli import arguments, modelling
-from ssm_jax.core.calendars import weeks, workdays
+from ssm_jax.core.calendars import weeks
 from ssm_jax.core.problem import padded_rows, prepare
 from ssm_jax.samplers.catalogue import METHODS
 from ssm_jax.samplers.importance.budget import Budget
@@ -98,7 +98,7 @@ def test_the_flags_offer_what_there_is():
     assert tuple(METHODS) == arguments.METHODS
     assert tuple(modelling.PROCESSES) == arguments.PROCESSES
     assert tuple(modelling.ERRORS) == arguments.ERRORS
-    assert (tuple(weeks.CALENDARS), workdays.WEEKDAY) == (arguments.CALENDARS, arguments.WEEKDAY)
+    assert tuple(weeks.CALENDARS) == arguments.CALENDARS
 
 
 def exact_evidence(slope, noise, prior_sd):

@@ -25,6 +25,7 @@ from tests import cases
 pytestmark = pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
 Y = [1, 3, np.nan, 5, 0]
 FORMAT_1 = Path(__file__).with_name("checkpoint_format_1")
+MEAN_2 = 0.8340214342294663
 
 
 def model(process=cases.AR1, prior_sd=1.0, observation=cases.Census, **fields):
@@ -253,8 +254,27 @@ def test_other_software_is_refused_but_opens_the_draws(halfway, unbroken, monkey
         fit(halfway)
     np.testing.assert_array_equal(ssm.load(halfway, model()).states, unbroken.states[:, :100])
     monkeypatch.setattr(folder, "FORMAT_VERSION", 0)
-    with pytest.raises(ssm.DataError, match=r"has format 1.*Upgrade"):
+    with pytest.raises(ssm.DataError, match=r"has format 2.*Upgrade"):
         fit(halfway)
+
+
+def test_a_later_release_goes_on_if_it_can_and_else_starts_afresh(halfway, unbroken, monkeypatch):
+    version, again = identity.metadata.version, shutil.copytree(halfway, halfway.with_name("again"))
+    monkeypatch.setattr(identity.metadata, "version", lambda n: "9" if "ssm" in n else version(n))
+    with pytest.raises(ssm.DataError, match="table differs"):
+        fit(halfway, data=cases.series(y=[2, *Y[1:]]))
+    with stopping() as resumed:
+        assert_same(fit(halfway), unbroken)
+    # As if that release had other default priors.
+    with stopping() as afresh:
+        assert_same(fit(again, model=model(prior_sd=2.0)), fit(model=model(prior_sd=2.0)))
+    assert len(resumed) + 4 == len(afresh) / 2
+
+
+def test_a_checkpoint_of_format_2_opens_with_its_draws():
+    found = ssm.load(FORMAT_1.with_name("checkpoint_format_2"))
+    np.testing.assert_array_equal(found.data["y"], Y)
+    assert found.states.shape == (2, 100, 5) and found.states.mean() == pytest.approx(MEAN_2)
 
 
 def test_what_cannot_change_the_draws_may_change(halfway, unbroken):

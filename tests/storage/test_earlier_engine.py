@@ -1,6 +1,5 @@
 """The earlier engine's checkpoints open with their draws, and the same call ends right."""
 
-import json
 import shutil
 from pathlib import Path
 
@@ -10,7 +9,6 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax.samplers.diagnostics import effective_sample_size
-from ssm_jax.storage.checkpoint import identity
 from tests import cases, oracles
 from tests.fitting import test_series as apart
 from tests.fitting.test_exact_posteriors import model_of
@@ -75,9 +73,6 @@ def test_it_opens_with_its_draws(name, tmp_path):
 @pytest.mark.parametrize("name", CALLS)
 def test_the_same_call_ends_in_a_right_fit_and_keeps_the_old_draws_until_then(name, tmp_path):
     path = copy_of(name, tmp_path)
-    written_by = json.loads((path / "checkpoint.json").read_bytes())["fit"]["software"]
-    if written_by != identity.software():
-        pytest.skip("A checkpoint resumes only under the versions that wrote it.")
     with pytest.raises(ssm.DataError, match="key was"):
         fit(name, path, key=1)
     with stopping_tries(0), pytest.raises(Crash):

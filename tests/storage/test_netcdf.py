@@ -9,7 +9,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.storage import netcdf
+from ssm_jax.storage import netcdf, ragged
 
 SAVED = Path(__file__).with_name("format_1.nc")
 
@@ -68,6 +68,38 @@ def test_round_trip_with_and_without_the_model(tmp_path):
     assert bare.summary().index.tolist() == ["rate[a]", "rate[b]"]
     with pytest.raises(ssm.ModelError, match="without its model"):
         ssm.forecast(bare, horizon=1, key=0)
+
+
+def ragged_example():
+    """One long series of weeks that begin again each New Year, and three of one row."""
+    weeks = [
+        pd.Timestamp(y, 1, 1, 6) + pd.Timedelta(weeks=n) for y in (2021, 2022) for n in range(53)
+    ]
+    days = pd.DatetimeIndex([*weeks[49:57], *weeks[50:53]]).tz_localize("Asia/Tokyo")
+    data = ssm.Data({"park": [*"aaaaaaaabcd"], "day": days, "n/km²": 1.0}, "day", site="park")
+    paths = ragged.Ragged(
+        {"n": np.arange(22.0).reshape(1, 2, 11), "lag": np.ones((1, 2, 11, 2))},
+        np.array(data.lengths),
+    )
+    fit = ssm.Fit.from_draws(
+        model(), data, params={"rate": np.ones((1, 2, 4))}, final_state=paths.final()
+    )
+    return fit.but(states=paths)
+
+
+def test_a_file_of_format_2_opens_whole(tmp_path):
+    ragged_example().save(tmp_path / "now.nc")
+    for path in (SAVED.with_name("format_2.nc"), tmp_path / "now.nc"):
+        assert_same(loaded := ssm.load(path, model=model()), ragged_example())
+        assert loaded.states["n"][0, 1, :, -1].tolist() == [18, 19, 20, 21]
+        assert loaded.paths.cells["n"].shape == (1, 2, 11)
+
+
+def test_working_days_of_format_1_keep_their_calendar():
+    # Release c6afdbe saved four days from 2024-05-01, of Sundays to Thursdays less 7 May.
+    data = ssm.load(SAVED.with_name("workdays_c6afdbe.nc")).data
+    later = data.calendar.labels(data.calendar.after(data.t[-1], np.arange(1, 4)), "")
+    assert data.times.day.tolist() + later.day.tolist() == [1, 2, 5, 6, 8, 9, 12]
 
 
 def test_a_file_of_format_1_opens_whole():

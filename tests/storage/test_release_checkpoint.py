@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
+import ssm_jax as ssm
 from ssm_jax.samplers.chains import BLOCK, _Run
 from ssm_jax.samplers.particle.pmmh import PMMHState
 from ssm_jax.storage.checkpoint import identity
@@ -28,8 +29,8 @@ def test_a_state_decodes_to_the_classes_in_their_new_places(folder, draws):
 @pytest.mark.slow
 def test_a_fit_that_the_release_began_ends_as_it_would_have_there(tmp_path):
     written_by = json.loads((HALFWAY / "checkpoint.json").read_bytes())["fit"]["software"]
-    if written_by != identity.software():
-        pytest.skip("A checkpoint resumes only under the versions that wrote it.")
+    if written_by | {"the version of ssm-jax": ssm.__version__} != identity.software():
+        pytest.skip("Under other versions of JAX and its like, the fit starts afresh.")
     with stopping() as steps:
         resumed = fit(shutil.copytree(HALFWAY, tmp_path / "work"))
     assert steps[0].state.made == 2 * BLOCK

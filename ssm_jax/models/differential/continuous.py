@@ -171,7 +171,7 @@ class ODE(_Continuous):
             may be given, but the gradient of an implicit one raises an error if a solve fails.
         rtol: The relative error allowed in each step.
         atol: The absolute error allowed; it should be far below any value that matters.
-        max_steps: A solve that needs more steps between two rows fails. By default 1,000, and
+        max_steps: A solve that needs more steps between two rows fails. The default becomes
             1,000,000 at a second try.
         substeps: Take this many equal steps between rows, with no error control. The gradient of
             an adaptive solve costs in proportion to the number of parameters, and this one's does
@@ -183,18 +183,18 @@ class ODE(_Continuous):
 
     rtol: float = eqx.field(static=True, default=1e-5, kw_only=True)
     atol: float = eqx.field(static=True, default=1e-9, kw_only=True)
-    max_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    max_steps: int = eqx.field(static=True, default=_STEPS, kw_only=True)
     substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
-        for name in ("max_steps", "substeps"):
-            if getattr(self, name) is not None:
-                require_count(name, getattr(self, name))
+        require_count("max_steps", self.max_steps)
+        if self.substeps is not None:
+            require_count("substeps", self.substeps)
         if not (self.rtol >= 0 and self.atol > 0):
             raise ModelError(f"Need rtol >= 0 and atol > 0, not {self.rtol} and {self.atol}.")
 
     def with_more_steps(self) -> Self:
-        if self.max_steps or self.substeps:
+        if self.max_steps != _STEPS or self.substeps:
             return self
         longer = copy.copy(self)
         object.__setattr__(longer, "max_steps", _MORE_STEPS)
@@ -218,7 +218,7 @@ class ODE(_Continuous):
         with staleness.under(interval.stamp):
             if self.substeps:
                 return interval.state(solvers.in_equal_steps(interval, start))
-            return interval.state(solvers.adaptive(interval, start, self.max_steps or _STEPS))
+            return interval.state(solvers.adaptive(interval, start))
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         return self.solve(x, u)

@@ -87,7 +87,7 @@ def _through_jacobian(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @eqx.filter_jit
-def adaptive(interval: Any, start: Vector, max_steps: int) -> Vector:
+def adaptive(interval: Any, start: Vector) -> Vector:
     """The end of an ODE's interval, with the error of each step controlled."""
     arrays, rest = eqx.partition(interval, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
@@ -108,7 +108,7 @@ def adaptive(interval: Any, start: Vector, max_steps: int) -> Vector:
                 rtol=process.rtol, atol=process.atol, dtmin=1e-14, force_dtmin=False
             ),
             adjoint=diffrax.ForwardMode(),
-            max_steps=max_steps,
+            max_steps=process.max_steps,
             throw=False,
         )
         assert solution.ys is not None

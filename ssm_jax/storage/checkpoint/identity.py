@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from ssm_jax import __version__
 from ssm_jax.core import dynamics, laws, retries
 from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.parameters import Params
@@ -22,7 +21,7 @@ from ssm_jax.numerics.digests import digest, of_results
 
 Identity = dict[str, dict[str, str]]
 _OURS = "the version of ssm-jax"
-_PACKAGES = ("jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy")
+_PACKAGES = ("ssm-jax", "jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy")
 
 
 def of_fit(
@@ -87,7 +86,7 @@ def _settings(method: eqx.Module) -> list[str]:
 def software() -> dict[str, str]:
     """What the digest of a model depends on, besides the model."""
     versions = {f"the version of {name}": metadata.version(name) for name in _PACKAGES}
-    return {_OURS: __version__} | versions | {"precision": jnp.result_type(float).name}
+    return versions | {"precision": jnp.result_type(float).name}
 
 
 def can_go_on(before: Identity, now: Identity) -> bool:

@@ -1,7 +1,6 @@
 """The engine's weights, mixtures and budgets, against closed forms and SciPy."""
 
 import itertools
-import math
 import types
 
 import jax
@@ -131,10 +130,10 @@ def test_a_mixture_is_fitted_to_weighted_points():
 
 @pytest.mark.parametrize("has_path", [True, False])
 @pytest.mark.parametrize("fixed_size", [None, 1, 4, 500])
-@pytest.mark.parametrize("rows", [10, 10_000, math.inf])
+@pytest.mark.parametrize(("rows", "is_diffuse"), [(10, False), (1000, False), (10, True)])
 @pytest.mark.parametrize("is_frugal", [True, False])
-def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_frugal):
-    ladder = Ladder(Budget(4096, 4, 800, 2048), has_path, fixed_size, False, is_frugal, rows)
+def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_diffuse, is_frugal):
+    ladder = Ladder(Budget(4096, 4, 800, 2048), has_path, fixed_size, is_diffuse, is_frugal, rows)
     variances = np.array([0, *np.geomspace(1e-3, 1e5, 50), np.inf, np.nan])
     failed, rounds = {ladder.lowest}, 0
     while failed:
