@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from ssm_jax.core import retries
 from ssm_jax.core.data import Data
 from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
@@ -26,6 +27,8 @@ from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.importance import Importance
 
 _GROUPS = 4
+# A solver that fails on more of the draws is cutting into the posterior.
+_MOST_FAILED = 0.02
 
 
 class Posterior(eqx.Module):
@@ -43,8 +46,8 @@ class Posterior(eqx.Module):
         pareto_k: The shape of their upper tail.
         is_reliable: Whether the effective size is at least a fifth of the draws, Pareto k at most
             0.7, and R-hat between groups of draws under 1.01; tempering reached the posterior; no
-            mode of the path was left out; and single paths are near enough to normal for their
-            weights to be trusted.
+            mode of the path was left out; single paths are near enough to normal for their weights
+            to be trusted; and a solver failed on under 2% of the draws.
     """
 
     params: Params
@@ -120,9 +123,10 @@ def _of_all(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Poste
     params, final = trees.select(log_weights > -jnp.inf, (found.params, final), heaviest)
     normalised = jnp.log(verdict.normalised(log_weights))
     evidence = verdict.log_mean(log_weights)
-    return Posterior(
-        params, final, normalised, *evidence, said.ess, said.pareto_k, said.is_reliable
-    )
+    is_reliable = said.is_reliable
+    if retries.solved_parts(model):
+        is_reliable &= engine.share_failed(found) < _MOST_FAILED
+    return Posterior(params, final, normalised, *evidence, said.ess, said.pareto_k, is_reliable)
 
 
 def _of_each(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Posterior:

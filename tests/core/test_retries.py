@@ -81,3 +81,4 @@ def test_a_posterior_reaches_past_the_steps_of_a_first_try():
     model = ssm.Model(Spring(ssm.param(dist.LogUniform(1.0, 2000.0))), {"y": energy})
     fit = ssm.fit(model, cases.series(y=[1, 1]), chains=4, draws=500, **QUIET)
     assert_probability(fit.params["omega"] > 800, np.log(2.5) / np.log(2000), "omega")
+    assert not ssm.posterior(model, fit.data, key=0).is_reliable

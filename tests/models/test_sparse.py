@@ -13,7 +13,15 @@ from tests.outside import shared_table
 QUIET = {"progress": False, "key": 0}
 PROCESSES = {
     name: getattr(models, name)
-    for name in "Exponential Gompertz Ricker ThetaLogistic BevertonHolt Trend Structural".split()
+    for name in [
+        "Exponential",
+        "Gompertz",
+        "Ricker",
+        "ThetaLogistic",
+        "BevertonHolt",
+        "Trend",
+        "Structural",
+    ]
 }
 
 

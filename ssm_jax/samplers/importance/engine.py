@@ -138,6 +138,12 @@ def run(
     return Weighted(positions, found.params, found.paths, found.log_likelihood, log_weights, judged)
 
 
+def share_failed(found: Weighted) -> Float[Array, ""]:
+    """Of the draws that are not the prior's, those whose path is not finite."""
+    is_finite = jax.vmap(lambda path: jnp.isfinite(trees.flatten(path)).all())(found.paths)
+    return 1 - is_finite.reshape(-1, _PRIOR_STRIDE)[:, 1:].mean()
+
+
 def _temper(
     space: Space, points: Array, budget: Budget, is_differentiated: bool, key: PRNGKeyArray
 ) -> _Stage:
