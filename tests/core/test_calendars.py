@@ -173,7 +173,7 @@ def test_a_grid_of_mostly_added_rows_is_never_silent():
 def test_readings_by_the_local_clock_stay_on_it():
     wall = pd.date_range("2022-03-11 06:00", periods=8, freq="12h")
     data = ssm.Data({"when": (zoned := wall.tz_localize(ZONES[0])), "y": 1}, "when")
-    assert data.times.equals(zoned) and np.diff(data.t).tolist() == [0.5] * 7
+    assert list(data.times) == list(zoned) and np.diff(data.t).tolist() == [0.5] * 7
 
 
 def test_offsets_in_text_are_counted(tmp_path):
@@ -215,7 +215,7 @@ def test_a_saved_fit_forecasts_on_its_calendar(times, tmp_path):
     ssm.Fit.from_draws(model, data, final_state=np.zeros(4)).save(tmp_path / "fit.nc")
     fit, rain = ssm.load(tmp_path / "fit.nc", model=model), pd.Series(range(len(times)), times)
     found = ssm.forecast(fit, horizon=6, inputs={"rain": rain}, progress=False, key=0)
-    assert found.times.equals(times[4:10])
+    assert list(found.times) == list(times[4:10])
     np.testing.assert_array_equal(found.draws[0], np.cumsum(range(4, 10)))
     assert (found.to_xarray()["when"].values == zones.as_array(times[4:10])).all()
     assert len(found.summary()) == 6

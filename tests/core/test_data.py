@@ -179,5 +179,5 @@ def test_each_site_has_the_rows_that_it_would_have_alone(frequency):
         assert data.lengths[place] == len(every)
         assert data.absent[place] == tuple(row - own[0] for row in every if row not in own)
         padded = np.minimum(own[0] + np.arange(len(data)), own[-1])
-        assert data.calendar.labels(data.t[place], "").equals(dates[padded])
+        assert list(data.calendar.labels(data.t[place], "")) == list(dates[padded])
         np.testing.assert_array_equal(data["y"][place, np.subtract(own, own[0])], own)
