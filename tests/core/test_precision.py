@@ -94,7 +94,7 @@ def test_a_fit_and_all_that_follows_from_it(tmp_path):
     ahead = future.summary().iloc[0]
     assert ahead["mean"] == pytest.approx((last + drift).mean(), abs=4 * 0.5 / 100)
     assert ahead["sd"] == pytest.approx(np.hypot((last + drift).std(), 0.5), rel=0.03)
-    assert ssm.partition(fit, horizon=1, **quiet).variances["process"].iloc[0] == pytest.approx(
+    assert ssm.partition(fit, horizon=1, **quiet).terms["process"].iloc[0] == pytest.approx(
         0.25, rel=0.05
     )
     assert fit.state_summary()["sd"].between(0.3, 0.6).all()

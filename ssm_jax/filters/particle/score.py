@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
-from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.filters.particle.bootstrap import Bootstrap
@@ -21,24 +20,19 @@ _MARGIN = 4.0
 
 
 class _Shifted(FeynmanKac):
-    """The mean of all the noise is a parameter, near 0: once in the draws, once in the weights."""
+    """The mean of the process noise is a parameter, near 0: in the draws, and in the weights."""
 
     moves: Bootstrap
     shifts: Float[Array, "2"]
 
     def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[PyTree, LogWeights]:
-        noise, score = self._noise(self.moves.noise(key, num_particles, row, first=True))
-        particles, log_weights = self.moves.initial_from(noise, row)
-        return particles, log_weights + score
+        return self.moves.initial(key, num_particles, row)
 
     def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
-        noise, score = self._noise(self.moves.noise(key, _PARTICLES, row, first=False))
-        particles, log_weights = self.moves.move_from(noise, particles, row)
-        return particles, log_weights + score
-
-    def _noise(self, noise: Noise) -> tuple[Noise, LogWeights]:
-        score = self.shifts[1] * noise.normal.sum(axis=0)
-        return noise._replace(normal=noise.normal + self.shifts[0]), score
+        noise = self.moves.noise(key, _PARTICLES, row, first=False)
+        shifted = noise._replace(normal=noise.normal + self.shifts[0])
+        particles, log_weights = self.moves.move_from(shifted, particles, row)
+        return particles, log_weights + self.shifts[1] * noise.normal.sum(axis=0)
 
 
 def prefers_density(model: Model, rows: Row, key: PRNGKeyArray) -> Bool[Array, ""]:
