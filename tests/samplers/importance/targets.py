@@ -174,8 +174,9 @@ class Robust(ssm.Observation):
 
 
 def under_heavy_tails(y):
-    x = np.linspace(-5, 7, 201)
-    a, sigma = Axis(np.linspace(-0.6, 1.2, 46), A.prior), Axis(SIGMA.edges / 2, SIGMA.prior)
+    x = np.linspace(-8, 10, 301)
+    a = Axis(np.linspace(-0.8, 1.4, 56), A.prior)
+    sigma = Axis(np.linspace(0.02, 2.22, 89), SIGMA.prior)
     exact, last = by_quadrature(stats.t.pdf(y[:, None], 3, x, 0.3), x, a, sigma)
     return on_grid(usual(Robust()), y, exact, (2.05, last @ (x < 2.05)), a=a, sigma=sigma)
 
