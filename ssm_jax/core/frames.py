@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import narwhals.stable.v2 as nw
 import pandas as pd
 
-from ssm_jax.errors import DataError, suggest
+from ssm_jax.errors import DataError, DataWarning, suggest, warn
 
 # A mapping from names to columns, or any table that Narwhals reads.
 Table: TypeAlias = Any
@@ -71,10 +71,29 @@ def tidy(table: Table, time: str, site: str | Sequence[str] | None) -> tuple[pd.
             )
     if not len(frame):
         raise DataError("The table has no rows.")
+    for part in parts:
+        _warn_of_misspelt(frame, part, [time, *(other for other in parts if other != part)])
     name = SEPARATOR.join(parts)
     if len(parts) > 1:
         frame = frame.drop(columns=parts).assign(**{name: _joined(frame[parts], name)})
     return frame, name or None
+
+
+def _warn_of_misspelt(frame: pd.DataFrame, site: str, keys: list[str]) -> None:
+    """Names that look alike and never share a time are likelier one site than two."""
+    names = pd.Series([name for name in frame[site].unique() if isinstance(name, str)], dtype=str)
+    plain = names.str.normalize("NFKC").str.casefold().str.split().str.join(" ").str.rstrip(".,;")
+    is_alike = plain.duplicated(keep=False)
+    rows = frame[frame[site].isin(names[is_alike])]
+    for _, own in rows.groupby(rows[site].map(dict(zip(names, plain, strict=True))), observed=True):
+        if not own.duplicated(keys).any():
+            spelt = " and ".join(map(repr, own[site].unique()))
+            warn(
+                f"Column {site!r} has {spelt}, which are read as different sites. "
+                "If they are one, spell them alike.",
+                DataWarning,
+            )
+            return
 
 
 def _joined(parts: pd.DataFrame, name: str) -> Any:

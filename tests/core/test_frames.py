@@ -82,3 +82,16 @@ def test_a_column_may_share_its_name_with_a_dimension_of_draws(column, name, tmp
     future = ssm.forecast(fit, horizon=3, stream=names["y"], draws=8, progress=False, key=0)
     (drawn,) = future.to_xarray().values()
     assert drawn.dims[0] == "draw" and drawn.shape == (8, 3, 3)
+
+
+@pytest.mark.parametrize("slip", ["north bay", "North Bay.", " North  Bay", "\uff2eorth Bay"])
+def test_a_misspelt_site_is_named(slip):
+    table = pd.DataFrame({"site": ["North Bay", slip, "a", "A"], "t": [0, 1, 0, 0], "y": 1})
+    with pytest.warns(ssm.DataWarning, match="different sites") as caught:
+        assert len(ssm.Data(table, "t", site="site").sites) == 4
+    assert [f"'North Bay' and {slip!r}," in str(each.message) for each in caught] == [True]
+
+
+def test_an_accent_is_one_letter_however_it_was_saved(tmp_path):
+    (tmp_path / "t.csv").write_text("site,t,y\nR\u00e9,0,1\nRe\u0301,1,2\n", encoding="utf-8")
+    assert ssm.read_table(tmp_path / "t.csv")["site"].tolist() == ["R\u00e9"] * 2

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 from ssm_jax.errors import DataError, DataWarning, Message, Option, warn
@@ -28,7 +29,7 @@ def read_text(
     text = _decode(content, encoding).replace("\ufeff", "").rstrip("\x1a")
     if "\0" in text:
         raise DataError("It is not a table in text, xlsx or Parquet. Save it as one of those.")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
     check_size(rows=text.count("\n"))
     lines = text.split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?\1*', lines[0], re.IGNORECASE):
