@@ -68,4 +68,5 @@ def _dates(kind: str, settings: tuple, first_year: int, last_year: int) -> pd.Da
     starts = pd.date_range(start, end, freq=given["cycle"], unit="s").to_numpy()
     every = starts[:, None] + np.array(given["days"], "timedelta64[D]")
     # The 29th falls out of a short February.
-    return pd.DatetimeIndex(every[every < np.r_[starts[1:], end.to_numpy() + 86_400][:, None]])
+    ends = np.r_[starts[1:], end.to_numpy() + np.timedelta64(1, "D")]
+    return pd.DatetimeIndex(every[every < ends[:, None]])
