@@ -7,6 +7,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
+from ssm_jax.models.differential import continuous
 from tests import cases
 from tests.samplers.importance.grids import assert_probability
 
@@ -75,10 +76,11 @@ def test_an_overflow_cuts_no_posterior_and_its_checkpoint_resumes(float32, tmp_p
 
 
 @pytest.mark.validate
-def test_a_posterior_reaches_past_the_steps_of_a_first_try():
+def test_a_posterior_reaches_past_the_steps_of_a_first_try(monkeypatch):
     """The spring keeps its energy at any frequency, so the posterior is the prior."""
+    monkeypatch.setattr(continuous, "_STEPS", 20)  # The real limit takes 50 times the work.
     energy = models.Normal(0.5, of=lambda x: jnp.sum(x**2))
-    model = ssm.Model(Spring(ssm.param(dist.LogUniform(1.0, 2000.0))), {"y": energy})
+    model = ssm.Model(Spring(ssm.param(dist.LogUniform(1.0, 40.0)), max_steps=20), {"y": energy})
     fit = ssm.fit(model, cases.series(y=[1, 1]), chains=4, draws=500, **QUIET)
-    assert_probability(fit.params["omega"] > 800, np.log(2.5) / np.log(2000), "omega")
+    assert_probability(fit.params["omega"] > 16, np.log(2.5) / np.log(40), "omega")
     assert not ssm.posterior(model, fit.data, key=0).is_reliable
