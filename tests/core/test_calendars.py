@@ -233,3 +233,8 @@ def test_a_backtest_steps_through_the_calendar(times):
     np.testing.assert_allclose(dated.scores["crps"], plain.scores["crps"])
     ssm.plot.forecast(ssm.forecast(dated.fit, **quiet), dated.fit).figure.canvas.draw()
     assert dated.fit.to_arviz().posterior["when"].dtype.kind == "M"
+
+
+def test_quarters_written_out_are_those_periods():
+    quarters = pd.period_range("2020Q3", periods=5, freq="Q")
+    assert list(ssm.Data({"t": quarters.astype(str)}, "t").times) == list(quarters.start_time)

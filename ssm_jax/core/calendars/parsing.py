@@ -137,8 +137,10 @@ def _plain(labels: Any) -> pd.Series:
 
 
 def _wall_and_universal(column: pd.Series) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex | None]:
-    """ISO 8601 text on its own clock, and in UTC if it has offsets. Other cells are NaT."""
-    text = column.astype(str)
+    """ISO 8601 text or 2024Q1 on its own clock, and in UTC if it has offsets. The rest are NaT."""
+    text = column.astype(str).str.replace(
+        r"^(\d{4})[- ]?[Qq]([1-4])$", lambda q: f"{q[1]}-{3 * int(q[2]) - 2:02}", regex=True
+    )
     iso = text.where(text.str.match(r"\d{4}-\d\d(-\d\d([ T].*)?)?$"))
     local = iso.str.replace(r"(:[\d.]+) ?(Z|[+-]\d\d(:?\d\d)?)$", r"\1", regex=True)
     wall, universal = (
