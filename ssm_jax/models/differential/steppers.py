@@ -99,13 +99,15 @@ class Switching(_Stepper):
         self, terms: Any, t0: Any, t1: Any, y0: Vector, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
         slope, taken = solver_state
-        *explicit, is_stable = _tsit5(terms, t0, t1, y0, args, slope)
+        y, *explicit, is_stable = _tsit5(terms, t0, t1, y0, args, slope)
 
-        def implicit(_: tuple) -> tuple:
-            y, error, *_ = Rodas3().step(terms, t0, t1, y0, args, None, made_jump)  # type: ignore[assignment]
+        def implicit(carry: tuple) -> tuple:
+            y, error, *_ = Rodas3().step(terms, t0, t1, carry[0], args, None, made_jump)  # type: ignore[assignment]
             return y, error, terms.vf(t1, y, args), jnp.bool(False)
 
         # Under `vmap` a `cond` runs both branches. This runs only if some member is stiff.
         is_stiff = ~is_stable & (taken >= _FEW_STEPS)
-        y, error, slope, _ = jax.lax.while_loop(lambda x: x[-1], implicit, (*explicit, is_stiff))
+        # The start goes in the carry, or XLA would move the whole step out of the loop.
+        carry = jnp.where(is_stiff, y0, y), *explicit, is_stiff
+        y, error, slope, _ = jax.lax.while_loop(lambda x: x[-1], implicit, carry)
         return y, error, {"y0": y0, "y1": y}, (slope, taken + 1), diffrax.RESULTS.successful
