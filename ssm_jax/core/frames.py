@@ -83,7 +83,8 @@ def _warn_of_misspelt(frame: pd.DataFrame, site: str, keys: list[str]) -> None:
     """Names that look alike and never share a time are likelier one site than two."""
     names = pd.Series([name for name in frame[site].unique() if isinstance(name, str)], dtype=str)
     plain = names.str.normalize("NFKC").str.casefold().str.split().str.join(" ").str.rstrip(".,;")
-    is_alike = plain.duplicated(keep=False)
+    if not (is_alike := plain.duplicated(keep=False)).any():
+        return
     rows = frame[frame[site].isin(names[is_alike])]
     for _, own in rows.groupby(rows[site].map(dict(zip(names, plain, strict=True))), observed=True):
         if not own.duplicated(keys).any():
