@@ -22,7 +22,7 @@ class Estimate(NamedTuple):
 
 def effective_draws(draws: np.ndarray, rank: bool = True) -> float:
     """The effective sample size, by one estimator for every side."""
-    from ssm_jax.samplers.diagnostics import effective_sample_size
+    from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 
     return float(effective_sample_size(draws, rank=rank))
 

@@ -16,7 +16,7 @@ import ssm_jax as ssm
 from ssm_jax.core.parameters import ParameterSpace
 from ssm_jax.forecasting.synthetic import Simulation
 from ssm_jax.maximum_likelihood.profile import Profile
-from ssm_jax.models.population import Population
+from ssm_jax.models.populations.population import Population
 
 PAGE = Path(__file__).with_name("api.md")
 

@@ -22,19 +22,26 @@ if TYPE_CHECKING:
     from ssm_jax.decisions.scenarios import Scenarios, scenarios
     from ssm_jax.decisions.sweep import Sweep, sweep
     from ssm_jax.errors import DataError, DataWarning, ModelError, ReliabilityWarning
-    from ssm_jax.filters.discrete.forward_filter import forward_filter
-    from ssm_jax.filters.gaussian.kalman_filter import kalman_filter
-    from ssm_jax.filters.particle.particle_filter import particle_filter
+    from ssm_jax.filters.forward_filter import forward_filter
+    from ssm_jax.filters.kalman_filter import kalman_filter
+    from ssm_jax.filters.particle_filter import particle_filter
     from ssm_jax.filters.smoothing import smooth
     from ssm_jax.fitting.compare import compare
     from ssm_jax.fitting.fit import fit
+    from ssm_jax.fitting.methods.correlated import CorrelatedPMMH
+    from ssm_jax.fitting.methods.hmc import HMC
+    from ssm_jax.fitting.methods.importance import Importance
+    from ssm_jax.fitting.methods.pgas import PGAS
+    from ssm_jax.fitting.methods.pmmh import PMMH
+    from ssm_jax.fitting.methods.smc import SMC
+    from ssm_jax.fitting.methods.smc2 import SMC2
     from ssm_jax.fitting.plug_in import LogDensity, log_density, numpyro_factor
     from ssm_jax.fitting.posterior import Posterior, posterior
     from ssm_jax.fitting.result import Fit
     from ssm_jax.forecasting.actions import Action
     from ssm_jax.forecasting.forecast import Forecast, forecast
     from ssm_jax.forecasting.future_rows import Ensemble
-    from ssm_jax.forecasting.results.streaming import forecast_series
+    from ssm_jax.forecasting.streaming import forecast_series
     from ssm_jax.forecasting.synthetic import simulate
     from ssm_jax.io.table import read_table
     from ssm_jax.loading import load
@@ -44,13 +51,6 @@ if TYPE_CHECKING:
     from ssm_jax.maximum_likelihood.mle import mle
     from ssm_jax.maximum_likelihood.result import MaximumLikelihood
     from ssm_jax.numerics.processes import join_processes
-    from ssm_jax.samplers.gradient.hmc import HMC
-    from ssm_jax.samplers.importance.importance import Importance
-    from ssm_jax.samplers.particle.correlated import CorrelatedPMMH
-    from ssm_jax.samplers.particle.pgas import PGAS
-    from ssm_jax.samplers.particle.pmmh import PMMH
-    from ssm_jax.samplers.sequential.smc import SMC
-    from ssm_jax.samplers.sequential.smc2 import SMC2
     from ssm_jax.uncertainty.partition import Partition, partition
 
 __version__ = "0.2.0"
@@ -141,9 +141,9 @@ _HOMES = {
     "DataWarning": "errors",
     "ModelError": "errors",
     "ReliabilityWarning": "errors",
-    "forward_filter": "filters.discrete.forward_filter",
-    "kalman_filter": "filters.gaussian.kalman_filter",
-    "particle_filter": "filters.particle.particle_filter",
+    "forward_filter": "filters.forward_filter",
+    "kalman_filter": "filters.kalman_filter",
+    "particle_filter": "filters.particle_filter",
     "smooth": "filters.smoothing",
     "compare": "fitting.compare",
     "fit": "fitting.fit",
@@ -155,7 +155,7 @@ _HOMES = {
     "Forecast": "forecasting.forecast",
     "forecast": "forecasting.forecast",
     "Ensemble": "forecasting.future_rows",
-    "forecast_series": "forecasting.results.streaming",
+    "forecast_series": "forecasting.streaming",
     "simulate": "forecasting.synthetic",
     "read_table": "io.table",
     "load": "loading",
@@ -165,15 +165,15 @@ _HOMES = {
     "mle": "maximum_likelihood.mle",
     "MaximumLikelihood": "maximum_likelihood.result",
     "join_processes": "numerics.processes",
-    "HMC": "samplers.gradient.hmc",
+    "HMC": "fitting.methods.hmc",
     "Posterior": "fitting.posterior",
     "posterior": "fitting.posterior",
-    "Importance": "samplers.importance.importance",
-    "CorrelatedPMMH": "samplers.particle.correlated",
-    "PGAS": "samplers.particle.pgas",
-    "PMMH": "samplers.particle.pmmh",
-    "SMC": "samplers.sequential.smc",
-    "SMC2": "samplers.sequential.smc2",
+    "Importance": "fitting.methods.importance",
+    "CorrelatedPMMH": "fitting.methods.correlated",
+    "PGAS": "fitting.methods.pgas",
+    "PMMH": "fitting.methods.pmmh",
+    "SMC": "fitting.methods.smc",
+    "SMC2": "fitting.methods.smc2",
     "Partition": "uncertainty.partition",
     "partition": "uncertainty.partition",
 }

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssm_jax.samplers.diagnostics import effective_sample_size, r_hat
+from ssm_jax.fitting.methods.diagnostics import effective_sample_size, r_hat
 
 SHARED = Path(os.environ.get("SSM_JAX_SHARED", Path(__file__).parents[2] / "shared"))
 BUNDLED = Path(__file__).parents[1] / "ssm_jax" / "datasets" / "bundled"

@@ -27,9 +27,9 @@ def with_ssm_jax() -> Run:
 
     import ssm_jax as ssm
     from ssm_jax.core.problem import prepare
+    from ssm_jax.fitting.methods.job import Job
     from ssm_jax.maximum_likelihood.mle import begin
     from ssm_jax.maximum_likelihood.surface import Surface
-    from ssm_jax.samplers.job import Job
     from tests.cases import ricker_poisson
 
     problem = prepare(*ricker_poisson())

@@ -26,10 +26,10 @@ def with_ssm_jax() -> Run:
 
     import ssm_jax as ssm
     from ssm_jax.core.problem import prepare
+    from ssm_jax.fitting.methods.job import Job
     from ssm_jax.maximum_likelihood.coordinates import Coordinates
     from ssm_jax.maximum_likelihood.estimator import Task
     from ssm_jax.maximum_likelihood.surface import Surface
-    from ssm_jax.samplers.job import Job
     from tests.niamey import model
 
     columns = {"reports": niamey.reports(), "population": niamey.POPULATION}

@@ -143,7 +143,7 @@ def with_the_yardstick(series: int) -> Run:
 
 def with_jags() -> Run:
     from benchmarks import jags
-    from ssm_jax.samplers.diagnostics import effective_sample_size
+    from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 
     def one(own, seed: int, count: int = ITERATIONS) -> tuple[dict[str, np.ndarray], float, float]:
         y = own.set_index("year")["count"].reindex(range(own["year"].min(), own["year"].max() + 1))

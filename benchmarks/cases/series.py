@@ -34,7 +34,7 @@ def counts() -> np.ndarray:
 
 def _outcome(draws: dict[str, np.ndarray], seconds: float) -> Outcome:
     """From draws `(chains, draws, series)`."""
-    from ssm_jax.samplers.diagnostics import effective_sample_size
+    from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 
     lowest = np.min([effective_sample_size(draws[name]) for name in NAMES], axis=0)
     compared = {f"{n}[{i}]": x[..., i] for n, x in draws.items() for i in range(COMPARED)}

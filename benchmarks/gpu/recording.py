@@ -12,11 +12,12 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxpr_as_fun
 
+from ssm_jax.fitting.methods import tries
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.cache import kept
 from ssm_jax.numerics.packing import pack
 from ssm_jax.numerics.programs import evaluate, opened
-from ssm_jax.samplers.importance import engine, tries
+from ssm_jax.samplers.importance import engine
 
 
 @dataclasses.dataclass

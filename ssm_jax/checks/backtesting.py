@@ -16,18 +16,18 @@ from ssm_jax.checks.display import Shown, left_out
 from ssm_jax.checks.selection import Names
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.data import Data
-from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
+from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.fitting.fit import fit as fit_afresh
+from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.forecasting.future_rows import by_name
 from ssm_jax.numerics import random
 from ssm_jax.progress import Progress
-from ssm_jax.samplers.method import Method
 from ssm_jax.storage import pointwise
 from ssm_jax.storage.checkpoint import keeper
 

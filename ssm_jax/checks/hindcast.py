@@ -22,7 +22,6 @@ from ssm_jax.core.tracing import feedback
 from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import projection as projections
-from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.chunks import chunk_size, chunks
 from ssm_jax.forecasting.forecast import Forecast, report_failures
 from ssm_jax.forecasting.future_rows import Ensemble, plan
@@ -30,6 +29,7 @@ from ssm_jax.forecasting.origins import plan_each
 from ssm_jax.forecasting.projection import Projection
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_small
+from ssm_jax.simulation import simulator
 from ssm_jax.storage import pointwise
 
 _MEMBERS = 1000

@@ -16,7 +16,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core import laws
 from ssm_jax.dist.noise import is_rewritten, unwrap
-from ssm_jax.models import multiplicative
+from ssm_jax.models.populations import multiplicative
 from ssm_jax.numerics import random
 
 _RANK_DRAWS = 255

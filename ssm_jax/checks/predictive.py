@@ -23,8 +23,8 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting import simulator
 from ssm_jax.numerics import random, trees
+from ssm_jax.simulation import simulator
 from ssm_jax.storage import pointwise
 from ssm_jax.storage.auxiliary_draws import Against, against_auxiliary
 

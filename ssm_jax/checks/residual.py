@@ -16,9 +16,9 @@ from ssm_jax.checks.normal_scores import Place, is_place
 from ssm_jax.checks.selection import Names
 from ssm_jax.core import labels
 from ssm_jax.core.data import Data
-from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.problem import Problem, require_proper_start
 from ssm_jax.core.retries import retrying
+from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.particle.guided import Proposal, stamped_with

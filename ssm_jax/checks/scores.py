@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm_jax.forecasting.results.hubverse import LEVELS
+from ssm_jax.forecasting.hubverse import LEVELS
 
 QUANTILES = {"q025": 0.025, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q975": 0.975}
 MORE_SCORES = ("wis", "crps_log", "wis_log")

@@ -18,12 +18,12 @@ from ssm_jax.cli.wording import in_flags
 from ssm_jax.decisions.scenarios import scenarios
 from ssm_jax.decisions.sweep import sweep
 from ssm_jax.errors import DataError, Message, ModelError, ReliabilityWarning, warn
+from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.projection import Logarithm
 from ssm_jax.report.contents import Checks, Results, is_bayesian, run_checks
 from ssm_jax.report.stock import stock_of
-from ssm_jax.samplers.catalogue import METHODS
 from ssm_jax.uncertainty.partition import Partition, partition
 
 _FUTURE_DRAWS = 200_000

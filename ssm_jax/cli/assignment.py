@@ -29,7 +29,7 @@ from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.future_rows import plan
 from ssm_jax.loading import load
-from ssm_jax.models import priors
+from ssm_jax.models.populations import priors
 from ssm_jax.numerics import random
 from ssm_jax.storage import netcdf
 

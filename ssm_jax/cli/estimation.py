@@ -13,11 +13,11 @@ from ssm_jax.cli.wording import saved_doubt
 from ssm_jax.errors import warn
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.many import series
+from ssm_jax.fitting.methods.hmc import HMC
 from ssm_jax.fitting.result import Fit
 from ssm_jax.io.atomic import replacing
 from ssm_jax.maximum_likelihood.mle import mle
 from ssm_jax.numerics import mesh as meshes
-from ssm_jax.samplers.gradient.hmc import HMC
 
 _LIKELIHOOD_DRAWS, _SHORT = 4000, 100
 

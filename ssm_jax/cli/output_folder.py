@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 
 from ssm_jax.core.calendars import weeks
-from ssm_jax.forecasting.results.export import write_csv
+from ssm_jax.forecasting.export import write_csv
 from ssm_jax.io.atomic import replacing
 from ssm_jax.io.locks import exclusive
 from ssm_jax.storage.netcdf import is_a_fit

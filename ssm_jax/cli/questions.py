@@ -21,8 +21,8 @@ from ssm_jax.decisions.goals import Goal, window
 from ssm_jax.decisions.scenarios import BASELINE
 from ssm_jax.errors import DataError, suggest
 from ssm_jax.forecasting.actions import Action
-from ssm_jax.forecasting.policy import offered, places
-from ssm_jax.models.population import Population
+from ssm_jax.models.populations.population import Population
+from ssm_jax.simulation.policy import offered, places
 
 _GOAL = re.compile(
     r"(?:(?P<variable>.+?) )??"

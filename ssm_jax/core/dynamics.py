@@ -15,11 +15,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import laws
 from ssm_jax.core.laws import Law, Noise
-from ssm_jax.core.linked.site_axis import SITES
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Process
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites.site_axis import SITES
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import random, trees
 

@@ -12,9 +12,9 @@ from ssm_jax.core.auxiliary.screening import check_auxiliary
 from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.covariates import spans
 from ssm_jax.core.data import Data
-from ssm_jax.core.linked import alignment
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites import alignment
 from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps, unseen_starts
 from ssm_jax.core.traits import Traits, needed_inputs, traits
 from ssm_jax.errors import DataError, Message, ModelError, Option

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from ssm_jax.core import laws
-from ssm_jax.core.linked import site_axis
+from ssm_jax.core.sites import site_axis
 from ssm_jax.errors import DataError, ModelError, suggest
 
 

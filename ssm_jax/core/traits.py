@@ -12,9 +12,9 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
-from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites import site_axis
 from ssm_jax.core.slips import explained, require_indices_in_range
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError

@@ -5,16 +5,16 @@ resampler takes a JAX key and weights `(particles,)`, which need not be normalis
 `num_samples` sorted indices. Each particle is chosen in proportion to its weight, on average.
 """
 
-from ssm_jax.filters.discrete.forward_filter import ForwardResult
-from ssm_jax.filters.gaussian.kalman_filter import KalmanResult
+from ssm_jax.filters.forward_filter import ForwardResult
 from ssm_jax.filters.gaussian.kalman_likelihood import kalman_log_likelihood
 from ssm_jax.filters.gaussian.linearity import is_linear_gaussian
 from ssm_jax.filters.gaussian.solution import simulation_smoother
+from ssm_jax.filters.kalman_filter import KalmanResult
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided
-from ssm_jax.filters.particle.particle_filter import FilterResult, rows_of
 from ssm_jax.filters.particle.resampling import multinomial, residual, stratified, systematic
+from ssm_jax.filters.particle_filter import FilterResult, rows_of
 from ssm_jax.filters.smoothing import SmoothResult
 
 __all__ = [

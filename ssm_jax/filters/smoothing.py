@@ -20,10 +20,10 @@ from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.filters.discrete.forward_filter import report_failure, require_finite
+from ssm_jax.filters.forward_filter import report_failure, require_finite
 from ssm_jax.filters.gaussian import solution
-from ssm_jax.filters.gaussian.kalman_filter import state_moments, warn_of_breakdown
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
+from ssm_jax.filters.kalman_filter import state_moments, warn_of_breakdown
 from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.backward import (
     History,
@@ -34,7 +34,7 @@ from ssm_jax.filters.particle.backward import (
 )
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, Proposal, stamped_with
-from ssm_jax.filters.particle.particle_filter import warn_of_failure
+from ssm_jax.filters.particle_filter import warn_of_failure
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
 

@@ -9,15 +9,16 @@ from jaxtyping import PRNGKeyArray
 from ssm_jax.core.problem import Problem
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.fitting import lanes
+from ssm_jax.fitting.methods.chains import ChainMethod
+from ssm_jax.fitting.methods.convergence import missed_mass
+from ssm_jax.fitting.methods.hmc import HMC
+from ssm_jax.fitting.methods.importance import Importance, Judged, Lost
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.marginal_hmc import MarginalHMC
+from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.pmmh import PMMH
 from ssm_jax.numerics import hardware
-from ssm_jax.samplers.chains import ChainMethod
-from ssm_jax.samplers.convergence import missed_mass
-from ssm_jax.samplers.gradient.hmc import HMC
-from ssm_jax.samplers.gradient.marginal import MarginalHMC, can_marginalise
-from ssm_jax.samplers.importance.importance import Importance, Judged, Lost
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.method import Method
-from ssm_jax.samplers.particle.pmmh import PMMH
+from ssm_jax.samplers.gradient.marginal import can_marginalise
 from ssm_jax.storage.draws import Sample
 
 

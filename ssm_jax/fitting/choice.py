@@ -3,18 +3,18 @@
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.filters.particle.structured.linear_part import linear_part
+from ssm_jax.filters.particle.linear_part import linear_part
 from ssm_jax.fitting.automatic import Automatic, chains_for
 from ssm_jax.fitting.many import series
 from ssm_jax.fitting.many.weighed_series import EachSeries
-from ssm_jax.samplers.catalogue import METHODS
-from ssm_jax.samplers.chains import ChainMethod
-from ssm_jax.samplers.gradient.hmc import HMC
-from ssm_jax.samplers.gradient.marginal import MarginalHMC
+from ssm_jax.fitting.methods.catalogue import METHODS
+from ssm_jax.fitting.methods.chains import ChainMethod
+from ssm_jax.fitting.methods.hmc import HMC
+from ssm_jax.fitting.methods.importance import Importance
+from ssm_jax.fitting.methods.marginal_hmc import MarginalHMC
+from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.pmmh import PMMH
 from ssm_jax.samplers.importance.budget import FEW_PARAMETERS
-from ssm_jax.samplers.importance.importance import Importance
-from ssm_jax.samplers.method import Method
-from ssm_jax.samplers.particle.pmmh import PMMH
 
 # The approximation of the path costs the cube of the state's size for each draw.
 _LARGEST_STATE = 16

@@ -9,24 +9,24 @@ from typing import Literal
 import numpy as np
 
 from ssm_jax.core.data import Data
-from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
+from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
-from ssm_jax.filters.particle import failures
+from ssm_jax.filters import failures
 from ssm_jax.fitting import choice, lanes, linked_sites
 from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.many.weighed_series import EachSeries
+from ssm_jax.fitting.methods import convergence
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.result import Fit
 from ssm_jax.models.defaults import is_regular
 from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.compile import require_untransformed
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
-from ssm_jax.samplers import convergence
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.method import Method
 from ssm_jax.storage.checkpoint import identity, keeper
 
 _UNDER_A_TRANSFORM = (

@@ -1,10 +1,10 @@
 """How many numbers a method moves side by side, which decides whether a GPU gains anything."""
 
 from ssm_jax.core.problem import Problem
-from ssm_jax.samplers.importance.importance import Importance
-from ssm_jax.samplers.method import Method
-from ssm_jax.samplers.sequential.smc import SMC
-from ssm_jax.samplers.sequential.smc2 import SMC2
+from ssm_jax.fitting.methods.importance import Importance
+from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.smc import SMC
+from ssm_jax.fitting.methods.smc2 import SMC2
 
 # Typical sizes, where a method settles its own.
 _CHAINS, _PARTICLES, _MEMBERS, _DRAWS = 8, 200, 1000, 128

@@ -1,14 +1,14 @@
-"""Fitting sites that interact or share an effect, by way of `core.linked.unlinking`."""
+"""Fitting sites that interact or share an effect, by way of `core.sites.unlinking`."""
 
 import dataclasses
 
 import jax
 
-from ssm_jax.core.linked.unlinking import is_joined
 from ssm_jax.core.problem import Problem
-from ssm_jax.samplers.method import Method
-from ssm_jax.samplers.particle.pgas import PGAS
-from ssm_jax.samplers.particle.pmmh import PMMH
+from ssm_jax.core.sites.unlinking import is_joined
+from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.pgas import PGAS
+from ssm_jax.fitting.methods.pmmh import PMMH
 from ssm_jax.storage.draws import Sample
 
 

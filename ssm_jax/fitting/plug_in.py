@@ -17,10 +17,10 @@ from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
-from ssm_jax.filters.particle.particle_filter import particle_filter
+from ssm_jax.filters.particle_filter import particle_filter
+from ssm_jax.fitting.methods.hmc import HMC
 from ssm_jax.numerics import random
 from ssm_jax.samplers.gradient.centred import Centred
-from ssm_jax.samplers.gradient.hmc import HMC
 from ssm_jax.samplers.gradient.marginal import marginal_of
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened

@@ -10,21 +10,21 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import retries
 from ssm_jax.core.data import Data
-from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.errors import ModelError, require_count
 from ssm_jax.fitting.many.series import are_independent
+from ssm_jax.fitting.methods.importance import Importance
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import jit_draws
 from ssm_jax.numerics.mesh import on_own_device
 from ssm_jax.samplers.importance import budget as budgets
 from ssm_jax.samplers.importance import engine, verdict
 from ssm_jax.samplers.importance.budget import Budget
-from ssm_jax.samplers.importance.importance import Importance
 
 _GROUPS = 4
 # A solver that fails on more of the draws is cutting into the posterior.

@@ -20,12 +20,12 @@ from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.many.learned_prior import with_learned_prior
+from ssm_jax.fitting.methods.diagnostics import diagnose, tail_effective_size
 from ssm_jax.fitting.update import update
 from ssm_jax.numerics import staleness, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices
 from ssm_jax.numerics.random import KeyLike
-from ssm_jax.samplers.diagnostics import diagnose, tail_effective_size
 from ssm_jax.storage import ragged
 from ssm_jax.storage.arviz_export import to_arviz
 from ssm_jax.storage.draws import pooled

@@ -16,11 +16,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ssm_jax.core import frames
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.data import Data
-from ssm_jax.core.linked.alignment import refusal
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows, prepare, require_proper_start
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import Call, DataError, Message, warn
 from ssm_jax.filters.discrete.finite_states import is_finite
@@ -28,24 +28,24 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.choice import by_chains
 from ssm_jax.fitting.many import series
 from ssm_jax.fitting.many.weighed_series import EachSeries
+from ssm_jax.fitting.methods import weighted_runs as populations
+from ssm_jax.fitting.methods.convergence import doubts_of
+from ssm_jax.fitting.methods.hmc import HMC, HMCState
+from ssm_jax.fitting.methods.importance import Importance, Lost
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
+from ssm_jax.fitting.methods.stage_loop import temper
+from ssm_jax.fitting.methods.start import Starts
+from ssm_jax.fitting.methods.weighted_runs import Population
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.digests import digest
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
-from ssm_jax.samplers.convergence import doubts_of
 from ssm_jax.samplers.gradient.centred import Centred
-from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import path_like
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.samplers.importance.budget import FEW_PARAMETERS
-from ssm_jax.samplers.importance.importance import Importance, Lost
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.sequential import weighted_runs as populations
-from ssm_jax.samplers.sequential.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
-from ssm_jax.samplers.sequential.stage_loop import temper
-from ssm_jax.samplers.sequential.weighted_runs import Population
-from ssm_jax.samplers.start import Starts
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Sample, pooled
 from ssm_jax.storage.record import Record

@@ -17,12 +17,13 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.forecasting import memory, simulator
+from ssm_jax.forecasting import memory
 from ssm_jax.forecasting.future_rows import changed
-from ssm_jax.forecasting.policy import Change, Policy, Rule, offered, places
 from ssm_jax.forecasting.projection import Projection
 from ssm_jax.forecasting.ranges import between
 from ssm_jax.numerics import trees
+from ssm_jax.simulation import simulator
+from ssm_jax.simulation.policy import Change, Policy, Rule, offered, places
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

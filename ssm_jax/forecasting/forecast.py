@@ -20,13 +20,21 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.retries import retrying
 from ssm_jax.errors import warn
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting import batch_means, chunks, memory, sketch, summaries
+from ssm_jax.forecasting import (
+    batch_means,
+    chunks,
+    export,
+    hubverse,
+    memory,
+    sketch,
+    summaries,
+    sums,
+)
 from ssm_jax.forecasting.chunks import Futures, Statistic, Values
 from ssm_jax.forecasting.future_rows import Horizon, share_a_future
 from ssm_jax.forecasting.projection import Quantity, Target
 from ssm_jax.forecasting.ranges import limits, rounded
 from ssm_jax.forecasting.request import DRAWS, Request
-from ssm_jax.forecasting.results import export, hubverse, sums
 from ssm_jax.forecasting.summaries import Described
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.mesh import Devices

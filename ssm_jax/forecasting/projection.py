@@ -18,13 +18,13 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.future_rows import Future, Horizon, by_name, plan
 from ssm_jax.forecasting.origins import plan_each
-from ssm_jax.forecasting.policy import Policy
-from ssm_jax.forecasting.simulator import Dial
 from ssm_jax.numerics import loops, random, trees
 from ssm_jax.numerics.compile import shapes_of
+from ssm_jax.simulation import simulator
+from ssm_jax.simulation.policy import Policy
+from ssm_jax.simulation.simulator import Dial
 from ssm_jax.storage.draws import pooled
 
 Quantity = Callable[[PyTree], PyTree] | Callable[[PyTree, Model], PyTree]

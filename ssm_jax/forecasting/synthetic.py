@@ -20,9 +20,9 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import feedback
 from ssm_jax.errors import require_count, warn
-from ssm_jax.forecasting import simulator
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.simulation import simulator
 
 
 class Simulation(eqx.Module):

@@ -15,17 +15,17 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import require_count
 from ssm_jax.filters.particle.genealogy import Trajectory
+from ssm_jax.fitting.methods import convergence
+from ssm_jax.fitting.methods.hmc import HMC, HMCState
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.start import Starts
 from ssm_jax.maximum_likelihood.coordinates import Points, positions_of
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, keys
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
-from ssm_jax.samplers import convergence
 from ssm_jax.samplers.gradient.centred import Centred
-from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.start import Starts
 from ssm_jax.storage.draws import pooled
 
 _LATENT_LADDER, _EXACT_LADDER = (1, 2, 4, 8, 16), (1, 4, 16, 64, 256)

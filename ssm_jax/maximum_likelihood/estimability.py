@@ -3,9 +3,9 @@
 import numpy as np
 import scipy
 
+from ssm_jax.fitting.methods.diagnostics import r_hat
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Mask
 from ssm_jax.maximum_likelihood.curvature import Matrix, Shape
-from ssm_jax.samplers.diagnostics import r_hat
 from ssm_jax.storage.draws import pooled
 
 # Unconstrained draws `(chains, draws, size)`, by the number of clones.

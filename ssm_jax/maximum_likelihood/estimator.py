@@ -12,9 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
-from ssm_jax.filters.particle import failures
+from ssm_jax.filters import failures
 from ssm_jax.filters.particle.genealogy import Trajectory
-from ssm_jax.filters.particle.particle_filter import failure_place
+from ssm_jax.filters.particle_filter import failure_place
+from ssm_jax.fitting.methods import start
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.coordinates import (
     Coordinates,
     Mask,
@@ -25,8 +27,6 @@ from ssm_jax.maximum_likelihood.coordinates import (
 )
 from ssm_jax.maximum_likelihood.surface import Surface, totals
 from ssm_jax.numerics.compile import jit_small
-from ssm_jax.samplers import start
-from ssm_jax.samplers.job import Job
 
 # Beyond this many coordinates, as in a neural network, none is looked at by itself.
 MANY = 50

@@ -12,13 +12,13 @@ from jaxtyping import Array, PRNGKeyArray
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing import stamps
 from ssm_jax.errors import require_count
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, keys, settled
 from ssm_jax.maximum_likelihood.if2 import IF2
 from ssm_jax.maximum_likelihood.surface import Surface, terms_and_slope
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small
-from ssm_jax.samplers.job import Job
 
 # Adam's first step, in standard errors, and the share of it that is left at the end.
 _FIRST_RATE, _LAST_SHARE = 0.7, 0.05

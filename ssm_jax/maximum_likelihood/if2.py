@@ -26,13 +26,13 @@ from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.resampling import systematic
 from ssm_jax.filters.particle.twisted import Planned
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.curvature import scales_at
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, settled
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_brief
-from ssm_jax.samplers.job import Job
 
 Swarm = Float[Array, "particles size"]
 # How far a parameter wanders over the first pass: in standard errors, and at most in log or logit.

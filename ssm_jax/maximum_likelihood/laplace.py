@@ -11,6 +11,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.errors import Message, ModelError, Option
 from ssm_jax.filters.gaussian import path
 from ssm_jax.filters.gaussian.path_laplace import Peak
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, keys
 from ssm_jax.maximum_likelihood.laplace_surface import (
@@ -22,7 +23,6 @@ from ssm_jax.maximum_likelihood.laplace_surface import (
 )
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import trees
-from ssm_jax.samplers.job import Job
 
 _MOST_STEPS, _MOST_SHORTENINGS, _SCOUTS = 500, 10, 6
 _LONGEST_BOUNDED_STEP = 2.0

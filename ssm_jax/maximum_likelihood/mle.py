@@ -17,8 +17,9 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, warn
-from ssm_jax.filters.particle import failures
+from ssm_jax.filters import failures
 from ssm_jax.fitting.fit import require_observations
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood import appraisal, curvature, estimator, laplace, laplace_check
 from ssm_jax.maximum_likelihood.cloning import Cloning
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector, displaced, values_at
@@ -33,7 +34,6 @@ from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import require_untransformed
 from ssm_jax.numerics.digests import digest
 from ssm_jax.progress import Progress
-from ssm_jax.samplers.job import Job
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Sample
 

@@ -9,12 +9,12 @@ import scipy
 from jaxtyping import Float, PRNGKeyArray
 
 from ssm_jax.errors import warn
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector, elements_at
 from ssm_jax.maximum_likelihood.curvature import Matrix
 from ssm_jax.maximum_likelihood.estimator import Estimator, Task, keys
 from ssm_jax.maximum_likelihood.surface import FEW_RUNS
 from ssm_jax.progress import Progress
-from ssm_jax.samplers.job import Job
 
 Line = Float[np.ndarray, " points"]
 _MOST_ROUNDS, _SPAN, _FINE = 4, 0.75, 2001

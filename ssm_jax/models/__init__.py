@@ -7,15 +7,26 @@ observes instead of abundance: a key of a dict state, an index, or a function of
 
 from ssm_jax.models.compartments import SEIR, SIR, Compartments, Flow
 from ssm_jax.models.differential.continuous import ODE, SDE
-from ssm_jax.models.growth import BevertonHolt, Exponential, Gompertz, Ricker, ThetaLogistic
-from ssm_jax.models.long_run import elasticities, growth_rate, sensitivities, stable_structure
 from ssm_jax.models.observations import LogNormal, NegativeBinomial, Normal, Poisson, StudentT
-from ssm_jax.models.production import StockIndex, SurplusProduction
+from ssm_jax.models.populations.growth import (
+    BevertonHolt,
+    Exponential,
+    Gompertz,
+    Ricker,
+    ThetaLogistic,
+)
+from ssm_jax.models.populations.long_run import (
+    elasticities,
+    growth_rate,
+    sensitivities,
+    stable_structure,
+)
+from ssm_jax.models.populations.production import StockIndex, SurplusProduction
+from ssm_jax.models.populations.stages import Deer, MatrixProcess
 from ssm_jax.models.renewal import Renewal
-from ssm_jax.models.stages import Deer, MatrixProcess
 from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, Multinomial
 from ssm_jax.models.time_series.structural import Structural
-from ssm_jax.models.trend import Trend
+from ssm_jax.models.time_series.trend import Trend
 
 __all__ = [
     "ODE",

@@ -17,8 +17,9 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import apart
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.models import defaults, multiplicative
+from ssm_jax.models import defaults
 from ssm_jax.models.defaults import filled, parameter
+from ssm_jax.models.populations import multiplicative
 from ssm_jax.numerics.compile import is_traced
 
 Selector = str | int | Callable[[PyTree], Array] | None

@@ -20,8 +20,9 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import apart
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.models import defaults, multiplicative, priors
+from ssm_jax.models import defaults
 from ssm_jax.models.defaults import as_field, filled, named, replaced
+from ssm_jax.models.populations import multiplicative, priors
 from ssm_jax.numerics.compile import is_traced
 
 Lags = Float[np.ndarray, " lags"]

@@ -17,9 +17,9 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import apart
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError
-from ssm_jax.models import multiplicative
 from ssm_jax.models.defaults import filled, parameter
 from ssm_jax.models.observations import OfAbundance, typical_value
+from ssm_jax.models.populations import multiplicative
 from ssm_jax.numerics.compile import is_traced
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes as Labels
 from ssm_jax.errors import DataError
-from ssm_jax.filters.particle.particle_filter import FilterResult
+from ssm_jax.filters.particle_filter import FilterResult
 from ssm_jax.plot import style
 
 if TYPE_CHECKING:

@@ -15,16 +15,16 @@ from ssm_jax.core import labels
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.parameters import Entry
 from ssm_jax.decisions.scenarios import Scenarios
+from ssm_jax.fitting.methods.convergence import MAX_R_HAT, MIN_ESS
 from ssm_jax.fitting.result import Fit
 from ssm_jax.models.defaults import Offsetting
-from ssm_jax.models.priors import Anchored, Regulating
+from ssm_jax.models.populations.priors import Anchored, Regulating
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
 from ssm_jax.report import findings, glossary, overview
 from ssm_jax.report.contents import Results, is_bayesian, leading_with_medians
 from ssm_jax.report.markup import Markup, bullets, note, page, picture, row, table, tag
-from ssm_jax.samplers.convergence import MAX_R_HAT, MIN_ESS
 from ssm_jax.uncertainty.partition import Partition
 
 _MOST_PICTURES, _MOST_IN_FULL = 4, 4

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.fitting.result import Fit
-from ssm_jax.models.production import SurplusProduction
+from ssm_jax.models.populations.production import SurplusProduction
 from ssm_jax.plot import style
 from ssm_jax.plot.style import chance, number
 

@@ -26,7 +26,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import tilts
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.io.atomic import replacing
-from ssm_jax.models import priors
+from ssm_jax.models.populations import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.padding import padded, unpadded

@@ -14,10 +14,10 @@ from numpyro.distributions.transforms import biject_to
 from ssm_jax.core import dynamics, laws
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import Message, Option, suggest, warn
-from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.projection import Draw, Projection
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import shapes_of
+from ssm_jax.simulation import simulator
 
 Centre = Literal["mean", "median"]
 # An integer with more values than this is taken for an amount, not a category.

@@ -17,12 +17,12 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import feedback
 from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.errors import suggest
-from ssm_jax.forecasting import simulator
 from ssm_jax.forecasting.chunks import chunk_size, chunks, side_by_side
-from ssm_jax.forecasting.policy import places
 from ssm_jax.forecasting.projection import Draw, Projection, Target
 from ssm_jax.numerics import dependence, trees
 from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.simulation import simulator
+from ssm_jax.simulation.policy import places
 from ssm_jax.uncertainty.centres import tied_elements
 
 _PROBE_DRAWS, _MOST_PROBES = 64, 256

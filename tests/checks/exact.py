@@ -10,7 +10,7 @@ import pandas as pd
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.samplers.method import Method
+from ssm_jax.fitting.methods.method import Method
 from ssm_jax.storage.draws import Sample
 from tests.cases import AR1, Noisy
 

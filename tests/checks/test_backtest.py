@@ -12,7 +12,7 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import models
 from ssm_jax.checks import scores
-from ssm_jax.samplers.method import Method
+from ssm_jax.fitting.methods.method import Method
 from ssm_jax.storage.draws import Sample
 from tests import cases
 from tests.checks import exact

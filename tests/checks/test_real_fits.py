@@ -5,7 +5,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax import checks, models
-from ssm_jax.samplers.diagnostics import effective_sample_size
+from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 from tests import cases
 from tests.outside import reference
 

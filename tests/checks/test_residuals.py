@@ -14,7 +14,7 @@ import ssm_jax as ssm
 from ssm_jax import checks, dist
 from ssm_jax.checks.normal_scores import place_in
 from ssm_jax.checks.residual import autocorrelation
-from ssm_jax.models import multiplicative
+from ssm_jax.models.populations import multiplicative
 from ssm_jax.numerics.compile import jit_brief
 from tests import cases
 from tests.checks import exact

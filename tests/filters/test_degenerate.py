@@ -11,7 +11,7 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.samplers.gradient.hmc import HMC
+from ssm_jax.fitting.methods.hmc import HMC
 from tests import cases
 from tests.cases import written
 

@@ -10,10 +10,10 @@ from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting import choice
-from ssm_jax.samplers.chains import BLOCK, ChainMethod
-from ssm_jax.samplers.convergence import missed_mass
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.start import Leads, Starts, with_leads
+from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod
+from ssm_jax.fitting.methods.convergence import missed_mass
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.start import Leads, Starts, with_leads
 from ssm_jax.storage.draws import Draws
 from tests import cases
 from tests.fitting import test_series

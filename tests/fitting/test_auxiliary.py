@@ -14,8 +14,8 @@ from scipy import optimize, special, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.auxiliary.term import log_auxiliary
-from ssm_jax.core.linked.unlinking import unlinked
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.sites.unlinking import unlinked
 from tests import cases
 
 Y = np.array([cases.gaussian_series(6, seed) for seed in (0, 2)])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.samplers.sequential import smc2
+from ssm_jax.fitting.methods import smc2
 from tests import cases
 from tests.scale import launch
 from tests.storage.test_checkpoint import SMC2, Y, assert_same, crashed, fit

@@ -8,9 +8,9 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
+from ssm_jax.fitting.methods import convergence, diagnostics
 from ssm_jax.fitting.result import summarise
 from ssm_jax.numerics.compile import jit_brief
-from ssm_jax.samplers import convergence, diagnostics
 from ssm_jax.samplers.gradient.whitened import Whitened
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row

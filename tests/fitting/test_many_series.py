@@ -12,8 +12,8 @@ from ssm_jax import dist
 from ssm_jax.core.sites import tilts
 from ssm_jax.fitting.many import learned_prior
 from ssm_jax.fitting.many.series import Separately
-from ssm_jax.forecasting.results import streaming
-from ssm_jax.models.priors import SplitNormal
+from ssm_jax.forecasting import streaming
+from ssm_jax.models.populations.priors import SplitNormal
 from ssm_jax.storage.draws import Sample
 from tests.fitting.test_series import panel
 from tests.outside import assert_agrees

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.samplers.diagnostics import effective_sample_size
+from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 from tests.outside import shared_table
 
 SERIES = 50

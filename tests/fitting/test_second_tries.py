@@ -9,7 +9,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.fitting.many import series
-from ssm_jax.samplers.chains import rescue
+from ssm_jax.fitting.methods.chains import rescue
 from ssm_jax.storage.draws import Sample
 from tests import cases
 

@@ -10,9 +10,9 @@ import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.core.problem import prepare
 from ssm_jax.fitting.many import series
-from ssm_jax.samplers import convergence
+from ssm_jax.fitting.methods import convergence
+from ssm_jax.fitting.methods.tries import Tries
 from ssm_jax.samplers.importance.budget import Budget
-from ssm_jax.samplers.importance.tries import Tries
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
 

@@ -10,8 +10,8 @@ import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core import labels
 from ssm_jax.fitting.many import learned_prior, series
+from ssm_jax.fitting.methods import convergence, diagnostics
 from ssm_jax.numerics import trees
-from ssm_jax.samplers import convergence, diagnostics
 from ssm_jax.storage.draws import Sample
 from tests import cases
 

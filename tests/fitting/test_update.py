@@ -11,7 +11,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.samplers.sequential import smc2
+from ssm_jax.fitting.methods import smc2
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
 

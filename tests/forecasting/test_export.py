@@ -6,7 +6,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax.core.labels import Axes
-from ssm_jax.forecasting.results.export import write_csv
+from ssm_jax.forecasting.export import write_csv
 from tests.forecasting.linear import DRAWS, fit_of
 
 

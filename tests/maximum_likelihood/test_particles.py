@@ -12,11 +12,11 @@ from scipy import optimize, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.if2 import initial_only
 from ssm_jax.maximum_likelihood.mle import begin
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics.compile import jit_small
-from ssm_jax.samplers.job import Job
 from tests import oracles
 from tests.cases import AR1, Census, Noisy, ar1_path, gaussian_series, series
 from tests.maximum_likelihood.models import Sum, maximum, mle_despite_doubts, positive, real

@@ -8,9 +8,9 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.mle import begin
 from ssm_jax.maximum_likelihood.surface import Surface
-from ssm_jax.samplers.job import Job
 from tests import niamey
 from tests.cases import LogRicker, Noisy, ar1_path, series
 from tests.maximum_likelihood.models import Sum, mle_despite_doubts, positive, real

@@ -11,7 +11,7 @@ from scipy import integrate
 
 import ssm_jax as ssm
 from ssm_jax import models
-from ssm_jax.models.priors import SplitNormal
+from ssm_jax.models.populations.priors import SplitNormal
 from tests.cases import series
 from tests.models.helpers import assert_mean
 

@@ -15,7 +15,7 @@ import ssm_jax as ssm
 from ssm_jax.cli import arguments, modelling
 from ssm_jax.core.calendars import weeks
 from ssm_jax.core.problem import padded_rows, prepare
-from ssm_jax.samplers.catalogue import METHODS
+from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.likelihoods import likelihood_of
 

@@ -9,8 +9,8 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
+from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 from ssm_jax.numerics.mesh import to_host
-from ssm_jax.samplers.diagnostics import effective_sample_size
 from tests import oracles
 from tests.cases import AR1, Census, Noisy, gaussian_series, series
 from tests.filters.models import COUNTS, POISSON

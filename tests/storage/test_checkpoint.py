@@ -17,8 +17,8 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.particle.pseudo_marginal import Point
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.pseudo_marginal import Point
 from ssm_jax.storage.checkpoint import encoding, folder, identity
 from tests import cases
 
@@ -153,7 +153,7 @@ class Count(ssm.Observation):
 @pytest.mark.validate
 def test_a_fit_of_several_attempts_resumes_from_every_step(tmp_path, monkeypatch):
     # So that the centred states are found wanting, and whitened ones are drawn after them.
-    monkeypatch.setattr("ssm_jax.samplers.gradient.hmc._LEAST_EFFICIENCY", np.inf)
+    monkeypatch.setattr("ssm_jax.fitting.methods.hmc._LEAST_EFFICIENCY", np.inf)
     spread = ssm.param(dist.HalfNormal(1.0))
     sigma = ssm.param(lambda s: dist.LogNormal(-4.0, s), given={"s": spread})
     call = {"model": ssm.Model(Trend(sigma), {"y": Count()}), "method": ssm.HMC(warmup=150)}

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.samplers.diagnostics import effective_sample_size
+from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 from tests import cases, oracles
 from tests.fitting import test_series as apart
 from tests.fitting.test_exact_posteriors import model_of

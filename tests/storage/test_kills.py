@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.samplers.job import Job
+from ssm_jax.fitting.methods.job import Job
 from tests import cases
 from tests.storage.test_checkpoint import assert_same, fit, model, stopping
 

@@ -10,7 +10,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.samplers.job import Job
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 from tests import cases

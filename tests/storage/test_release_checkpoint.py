@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.samplers.chains import BLOCK, _Run
-from ssm_jax.samplers.particle.pmmh import PMMHState
+from ssm_jax.fitting.methods.chains import BLOCK, _Run
+from ssm_jax.fitting.methods.pmmh import PMMHState
 from ssm_jax.storage.checkpoint import identity
 from ssm_jax.storage.checkpoint.encoding import decode
 from tests.storage.test_checkpoint import FORMAT_1, fit, stopping

@@ -11,8 +11,8 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Observation, Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.filters.gaussian.kalman_filter import kalman_filter
-from ssm_jax.filters.particle.particle_filter import particle_filter
+from ssm_jax.filters.kalman_filter import kalman_filter
+from ssm_jax.filters.particle_filter import particle_filter
 from ssm_jax.filters.smoothing import smooth
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.result import Fit

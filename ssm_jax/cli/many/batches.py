@@ -22,10 +22,10 @@ from ssm_jax.fitting import choice
 from ssm_jax.fitting.automatic import Automatic
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.many import by_series
+from ssm_jax.fitting.methods.convergence import doubts_of
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.packing import pack
-from ssm_jax.samplers.convergence import doubts_of
 from ssm_jax.storage import ragged
 from ssm_jax.storage.draws import Sample
 

@@ -14,7 +14,7 @@ from ssm_jax.core.problem import prepare
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.future_rows import plan
-from ssm_jax.forecasting.results.hubverse import LEVELS
+from ssm_jax.forecasting.hubverse import LEVELS
 from ssm_jax.numerics import random
 
 _DRAWS = 4000

@@ -23,9 +23,9 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.auxiliary.term import log_auxiliary
-from ssm_jax.core.linked import site_axis
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites import site_axis
 from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import has_own_form, unwrap
 from ssm_jax.errors import ModelError

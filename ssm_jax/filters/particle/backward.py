@@ -11,9 +11,9 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Traits, traits
 from ssm_jax.filters.particle.feynman_kac import gather
+from ssm_jax.filters.particle.fixed_parts import Ahead, log_futures, rebuilt
 from ssm_jax.filters.particle.genealogy import pick
 from ssm_jax.filters.particle.resampling import unsorted
-from ssm_jax.filters.particle.structured.fixed_parts import Ahead, log_futures, rebuilt
 from ssm_jax.numerics import trees
 
 Kernel = Literal["genealogy", "backward", "mcmc"]

@@ -11,9 +11,9 @@ from ssm_jax.core.row import Row
 from ssm_jax.filters.particle.backward import draw_parent
 from ssm_jax.filters.particle.bootstrap import row_noise, weighed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
+from ssm_jax.filters.particle.fixed_parts import Ahead, with_random_parts
 from ssm_jax.filters.particle.genealogy import pick, trace_back
 from ssm_jax.filters.particle.resampling import Resampler, unsorted
-from ssm_jax.filters.particle.structured.fixed_parts import Ahead, with_random_parts
 from ssm_jax.numerics import random, trees
 
 

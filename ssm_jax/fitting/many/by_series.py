@@ -13,8 +13,8 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import ModelError
+from ssm_jax.fitting.methods.diagnostics import diagnose
 from ssm_jax.numerics import trees
-from ssm_jax.samplers.diagnostics import diagnose
 from ssm_jax.storage.draws import Sample
 from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record

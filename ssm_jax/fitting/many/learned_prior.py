@@ -16,11 +16,11 @@ from ssm_jax.errors import ModelError, warn
 from ssm_jax.fitting import choice
 from ssm_jax.fitting.many import by_series, series
 from ssm_jax.fitting.many.weighed_series import EachSeries
+from ssm_jax.fitting.methods import convergence
+from ssm_jax.fitting.methods.job import Job
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_brief
 from ssm_jax.numerics.mesh import Devices, as_mesh
-from ssm_jax.samplers import convergence
-from ssm_jax.samplers.job import Job
 from ssm_jax.storage.draws import Sample, final_state, pooled
 from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record

@@ -15,12 +15,12 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting.many import by_series
+from ssm_jax.fitting.methods.chains import ChainMethod
+from ssm_jax.fitting.methods.convergence import SiteDiagnostics, missed_mass
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.method import Method
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics import mesh as meshes
-from ssm_jax.samplers.chains import ChainMethod
-from ssm_jax.samplers.convergence import SiteDiagnostics, missed_mass
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.method import Method
 from ssm_jax.storage.draws import Draws, Sample
 
 CHAINS, DRAWS = 4, 500

@@ -12,14 +12,14 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.errors import Message, ModelError, Option
 from ssm_jax.fitting import automatic
 from ssm_jax.fitting.many import by_series, series
+from ssm_jax.fitting.methods import importance
+from ssm_jax.fitting.methods.convergence import MIN_ESS, missed_mass
+from ssm_jax.fitting.methods.importance import Importance, Lost
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.start import find_starts
+from ssm_jax.fitting.methods.tries import Outcome, Tries, by_site
 from ssm_jax.numerics import trees
-from ssm_jax.samplers.convergence import MIN_ESS, missed_mass
-from ssm_jax.samplers.importance import importance
-from ssm_jax.samplers.importance.importance import Importance, Lost
-from ssm_jax.samplers.importance.tries import Outcome, Tries, by_site
-from ssm_jax.samplers.job import Job
-from ssm_jax.samplers.method import Method
-from ssm_jax.samplers.start import find_starts
 from ssm_jax.storage import ragged
 from ssm_jax.storage.draws import Sample
 

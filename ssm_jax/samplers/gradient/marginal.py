@@ -6,17 +6,12 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.filters.discrete import forward
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import kalman_likelihood, solution
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
-from ssm_jax.filters.particle.genealogy import Trajectory
-from ssm_jax.numerics.compile import jit_small
-from ssm_jax.samplers.gradient.hmc import HMC, HMCState
 from ssm_jax.samplers.gradient.target import Position, Target
-from ssm_jax.samplers.start import Starts, require_possible, search, with_leads
 
 
 class Marginal(Target):
@@ -65,30 +60,3 @@ def marginal_of(model: Model, rows: Row) -> Marginal:
 def can_marginalise(model: Model) -> bool:
     """Whether the Kalman filter or the forward filter is exact, and leaves something to sample."""
     return model.space.size > 0 and (is_finite(model) or not why_not_linear_gaussian(model))
-
-
-class MarginalHMC(HMC):
-    """HMC on a `Marginal` target."""
-
-    def obstacle(self, problem: Problem) -> str | None:
-        able = can_marginalise(problem.model)
-        only = "only a linear Gaussian model with parameters can be marginal, or a finite one"
-        return None if able else only
-
-    def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
-        target = marginal_of(problem.model, problem.rows)
-        starts = with_leads(problem, _search(target, chains, key))
-        return self.start_at(target, require_possible(problem, starts), key)
-
-
-@jit_small
-def _search(target: Marginal, chains: int, key: PRNGKeyArray) -> Starts:
-    def evaluate(_: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
-        params, _, log_prior = target.split(position)
-        log_prior += target.log_auxiliary(params)
-        if isinstance(target, Summed):
-            return log_prior, Trajectory(None, target.terms(params))
-        increments = dynamics.over_sites(kalman_likelihood.terms, target.model, params, target.rows)
-        return log_prior, Trajectory(None, increments)
-
-    return search(evaluate, *target.model.space.typical(), chains, 64, 80, key)

@@ -18,7 +18,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import affine, linearise
-from ssm_jax.filters.particle.structured import fixed_parts
+from ssm_jax.filters.particle import fixed_parts
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 

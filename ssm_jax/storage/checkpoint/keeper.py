@@ -17,7 +17,7 @@ from jax.sharding import Mesh
 from ssm_jax.core import retries
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import DataError, InPython, Message
-from ssm_jax.models import priors
+from ssm_jax.models.populations import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.mesh import from_first_process, is_first_process
 from ssm_jax.storage import table_record

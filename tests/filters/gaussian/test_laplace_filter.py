@@ -10,7 +10,7 @@ import ssm_jax as ssm
 from ssm_jax.core.problem import padded_rows
 from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import laplace_filter
-from ssm_jax.filters.particle.particle_filter import rows_of
+from ssm_jax.filters.particle_filter import rows_of
 from ssm_jax.samplers.importance.budget import Budget
 from tests.cases import series
 from tests.filters import models, shapes

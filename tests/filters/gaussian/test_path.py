@@ -11,7 +11,7 @@ from ssm_jax import dist
 from ssm_jax.filters.gaussian import path, path_mode
 from ssm_jax.filters.gaussian.path_laplace import guess_at, peak_near
 from ssm_jax.filters.gaussian.path_tails import widened
-from ssm_jax.filters.particle.particle_filter import rows_of
+from ssm_jax.filters.particle_filter import rows_of
 from tests import oracles
 from tests.cases import AR1, Census, series
 from tests.filters import shapes

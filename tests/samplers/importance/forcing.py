@@ -4,9 +4,9 @@ import contextlib
 
 import pytest
 
+from ssm_jax.fitting.methods.tries import Tries
 from ssm_jax.samplers.importance import verdict
 from ssm_jax.samplers.importance.budget import Ladder
-from ssm_jax.samplers.importance.tries import Tries
 from tests.storage.test_checkpoint import Crash
 
 

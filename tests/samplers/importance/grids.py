@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from ssm_jax.samplers.diagnostics import effective_sample_size
+from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 # What the cells' coarseness may add to the error of a probability, or of a log evidence.

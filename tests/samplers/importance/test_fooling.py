@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.samplers.diagnostics import effective_sample_size
+from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 from tests import cases
 from tests.fitting.test_series import panel
 from tests.samplers.importance import grids

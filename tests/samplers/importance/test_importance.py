@@ -9,7 +9,7 @@ from scipy import special, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.fitting import update
-from ssm_jax.samplers.diagnostics import tail_effective_size
+from ssm_jax.fitting.methods.diagnostics import tail_effective_size
 from ssm_jax.samplers.importance import budget, likelihoods
 from tests import cases, oracles
 from tests.fitting.test_exact_posteriors import SERIES, exact, model_of

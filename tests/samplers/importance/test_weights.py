@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from ssm_jax.fitting.methods import importance, tries
 from ssm_jax.samplers import tempering
-from ssm_jax.samplers.importance import budget, importance, mixture, tries, verdict
+from ssm_jax.samplers.importance import budget, mixture, verdict
 from ssm_jax.samplers.importance.budget import Budget, Ladder
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.verdict import Verdict

@@ -7,7 +7,7 @@ from ssm_jax.core.problem import prepare
 from ssm_jax.filters import ParticleFilter
 from ssm_jax.filters.particle.coupled import Coupled, FilterNoise
 from ssm_jax.fitting.fit import fit
-from ssm_jax.samplers.particle.correlated import CorrelatedPMMH
+from ssm_jax.fitting.methods.correlated import CorrelatedPMMH
 from tests.cases import Noisy, gaussian_series, series
 from tests.filters import models
 

@@ -12,8 +12,8 @@ from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.particle.conditional import conditional_smc
 from ssm_jax.fitting.fit import fit
+from ssm_jax.fitting.methods.pgas import PGAS
 from ssm_jax.samplers.particle import gibbs_densities
-from ssm_jax.samplers.particle.pgas import PGAS
 from tests import oracles
 from tests.cases import AR1, Noisy, series
 from tests.filters import models

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.samplers.particle.correlated import CorrelatedPMMH
-from ssm_jax.samplers.particle.pgas import PGAS
+from ssm_jax.fitting.methods.correlated import CorrelatedPMMH
+from ssm_jax.fitting.methods.pgas import PGAS
 from tests import cases
 from tests.outside import assert_agrees, by_row, reference
 

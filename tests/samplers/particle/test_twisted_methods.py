@@ -11,9 +11,9 @@ import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.gaussian import path
-from ssm_jax.filters.particle.particle_filter import rows_of
 from ssm_jax.filters.particle.retrace import Held, filter_until
 from ssm_jax.filters.particle.twisted_retrace import in_two_parts
+from ssm_jax.filters.particle_filter import rows_of
 from ssm_jax.storage.checkpoint import identity
 from tests import cases, oracles
 from tests.filters.models import LAGGED_DATA, Lagged, Pair, Surveyed, lagged_by_statsmodels

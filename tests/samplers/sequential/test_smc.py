@@ -14,7 +14,7 @@ import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.filters import rows_of
 from ssm_jax.filters.particle.retrace import Held, Retracing, filter_until
-from ssm_jax.samplers.sequential.weighted_runs import Members, Population, by_run
+from ssm_jax.fitting.methods.weighted_runs import Members, Population, by_run
 from tests import cases, oracles
 from tests.storage.test_checkpoint import crash_at_every_step
 from tests.storage.test_checkpoint import model as with_prior

@@ -1,1 +1,0 @@
-"""Sites that interact or share random effects."""

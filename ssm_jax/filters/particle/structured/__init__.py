@@ -1,1 +1,0 @@
-"""Particle methods that use a model's structure: fixed parts, linear parts, and sites."""

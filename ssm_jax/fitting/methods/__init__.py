@@ -1,0 +1,1 @@
+"""The methods of `ssm.fit`. Each drives pure kernels in blocks, and returns a plain `Sample`."""

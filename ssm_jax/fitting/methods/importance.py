@@ -1,0 +1,179 @@
+"""`ssm.Importance`: the default engine as a method of `ssm.fit`."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import Message, ModelError, Option, require_count
+from ssm_jax.filters.discrete.finite_states import is_finite
+from ssm_jax.filters.gaussian import path
+from ssm_jax.fitting.methods import convergence
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.start import Leads, find_starts
+from ssm_jax.fitting.methods.tries import Outcome, Tries, lead_places
+from ssm_jax.numerics import trees
+from ssm_jax.samplers import prior
+from ssm_jax.samplers.importance import verdict
+from ssm_jax.storage.draws import Draws, Sample, Stage, pooled
+
+_CHAINS, _DRAWS = 8, 1000
+# An evidence with a larger standard error is not reported.
+_ROUGHEST_EVIDENCE = 0.5
+
+
+class Lost(ModelError):
+    """No draw had any weight."""
+
+    def __init__(self) -> None:
+        super().__init__("Importance sampling found no parameters that make the data possible.")
+
+
+class Judged(NamedTuple):
+    """The engine's draws, and if they fall short why, by what method to go on, and from where."""
+
+    sample: Sample
+    fault: str | None
+    remedy: str
+    leads: Leads
+
+
+class Importance(Method):
+    """Tempered SMC on an approximate likelihood, made exact by weights. It gives the evidence.
+
+    This is `ssm.posterior`, which has the mathematics. A try whose verdict is bad is made again
+    with more draws, more passes over the path, a mixture over the path's modes, or a filter for
+    each draw. Each chain is then resampled from weighted draws of its own.
+
+    Args:
+        num_particles: The size of each draw's twisted filter, or 1 for whole paths. By default it
+            grows from 1 to 128 as the weights demand, or a bootstrap filter takes over.
+    """
+
+    name: ClassVar[str] = "importance"
+    revision: ClassVar[int] = 1
+
+    num_particles: int | None = None
+
+    def __check_init__(self) -> None:
+        if self.num_particles is not None:
+            require_count("num_particles", self.num_particles)
+
+    @property
+    def takes_diffuse_start(self) -> bool:
+        return True
+
+    def obstacle(self, problem: Problem) -> str | None:
+        if not problem.model.space.size:
+            return "it has no parameter to estimate"
+        if problem.traits.diffuse and not problem.traits.noise_sizes[1]:
+            return "its steps have no noise, and its diffuse start has no prior to draw from"
+        unfit = None if is_finite(problem.model) else path.obstacle(problem.traits)
+        return unfit or prior.why_no_prior_draws(problem.model)
+
+    def run(
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+    ) -> Sample:
+        try:
+            return self.judged(problem, draws, chains, key, job).sample
+        except Lost:
+            # The search names the datum, if that is what is impossible.
+            find_starts(problem, 1, key)
+            raise
+
+    def judged(
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+    ) -> Judged:
+        """The draws, with the verdict on them."""
+        shape, latest = (chains or _CHAINS, draws or _DRAWS), list[Judged]()
+
+        def judge(outcome: Outcome, has_modes: np.ndarray) -> bool:
+            if outcome.verdict.ess[0] > 0:
+                own = jax.tree.map(lambda leaf: leaf[0].copy(), outcome)
+                found = _judged(problem, own, remedy(has_modes[0]))
+                latest[:] = [found._replace(sample=published(found.sample, job))]
+            return bool(latest) and not latest[0].fault
+
+        Tries(problem, shape, self.num_particles).run(key, job, judge)
+        if not latest:
+            raise Lost
+        return latest[0]
+
+
+def _judged(problem: Problem, outcome: Outcome, method: str) -> Judged:
+    said, shape = outcome.verdict, outcome.log_likelihood.shape
+    settings = {
+        "weighted_draws": int(outcome.weighted_draws),
+        "effective_draws": float(said.ess),
+        "pareto_k": float(said.pareto_k),
+        "parameterisation": "marginal",
+        "num_particles": int(outcome.filter_size),
+    }
+    stats = {"log_likelihood_estimate": outcome.log_likelihood}
+    evidence = if_precise(float(outcome.log_evidence), float(outcome.log_evidence_se))
+    sample = Sample(outcome.params, outcome.paths, stats, settings, **evidence)
+    sample = convergence.diagnosed(problem.model, sample)
+    fault = fault_of(outcome) or _disagreement(sample, *shape)
+    warning = f"Importance sampling fell short: {fault}. Its draws and evidence may be wrong."
+    doubt = Message(warning, " Fit with ", Option("method", method), ".")
+    paths, spread = trees.take(pooled(outcome.paths), lead_places(shape)), outcome.leads.std(axis=0)
+    leads = Leads(outcome.leads, paths, spread if said.ess > len(outcome.leads) else None)
+    return Judged(dataclasses.replace(sample, doubts=(doubt,) * bool(fault)), fault, method, leads)
+
+
+def fault_of(outcome: Outcome) -> str | None:
+    """Why the draws of one series fall short, as a clause; `None` if they do not."""
+    said = outcome.verdict
+    if said.misses_a_mode:
+        return "the path has more modes than its normal approximations follow"
+    if not said.is_tempered:
+        return "its particles never reached the posterior"
+    if not said.ess >= said.enough:
+        return f"{outcome.weighted_draws:,} weighted draws are worth only {said.ess:,.0f}"
+    if not said.pareto_k <= verdict.MOST_PARETO_K:
+        return (
+            f"the weights have a heavy tail, with a Pareto k of {said.pareto_k:.2f} where "
+            f"{verdict.MOST_PARETO_K} is the limit"
+        )
+    if said.are_paths_uneven:
+        return "its paths are too far from normal for their weights to be trusted"
+    return None if said.is_reliable else _disagree(said.r_hat)
+
+
+def _disagree(r_hat: float) -> str:
+    return f"its independent groups of draws disagree, with an R-hat of {r_hat:.3f}"
+
+
+def _disagreement(sample: Sample, chains: int, draws: int) -> str | None:
+    """What `ssm.fit` would warn of. Short chains would fail however good the weights were."""
+    assert sample.diagnostics is not None
+    worst, least = sample.diagnostics["r_hat"].max(), sample.diagnostics["ess"].min()
+    if draws < convergence.MIN_ESS:
+        return None
+    if worst >= convergence.MAX_R_HAT:
+        return _disagree(worst)
+    is_short = least < min(convergence.MIN_ESS, chains * draws / 2)
+    return f"its draws are worth only {least:,.0f}" if is_short else None
+
+
+def remedy(has_modes: Any) -> Any:
+    """The name of the method to go on by, for each. Gradients would not cross between paths."""
+    return np.where(has_modes, "pmmh", "hmc").tolist()
+
+
+def if_precise(log_evidence: float, error: float) -> dict[str, Any]:
+    """The evidence as fields of a `Sample`, unless it is too rough to compare models by."""
+    is_precise = error < _ROUGHEST_EVIDENCE
+    return {"log_evidence": log_evidence, "log_evidence_se": error} if is_precise else {}
+
+
+def published(sample: Sample, job: Job) -> Sample:
+    """The sample, once it is where Ctrl-C and `ssm.load` of the checkpoint will find it."""
+    block = jax.tree.map(
+        lambda x: x.swapaxes(0, 1), Draws(sample.params, sample.states, sample.stats)
+    )
+    return job.loop(lambda: Stage(None, (block,), True), lambda stage: stage, lambda _: sample)

@@ -1,0 +1,34 @@
+"""What every way of fitting has in common."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+from jaxtyping import PRNGKeyArray
+
+from ssm_jax.core.problem import Problem
+from ssm_jax.fitting.methods.job import Job
+from ssm_jax.storage.draws import Sample
+
+
+class Method(eqx.Module):
+    """A way of fitting, with its settings."""
+
+    name: ClassVar[str]
+    # Raise it when the state that a checkpoint holds changes. An older one then starts afresh.
+    revision: ClassVar[int] = 0
+
+    @property
+    def takes_diffuse_start(self) -> bool:
+        """Whether it finds the first state from the data, and not by drawing it blindly."""
+        return False
+
+    def obstacle(self, problem: Problem) -> str | None:
+        """Why this method cannot serve the model, as a clause; `None` if it can."""
+        return None
+
+    @abc.abstractmethod
+    def run(
+        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+    ) -> Sample:
+        """Draw from the posterior. `None` leaves a size to the method."""

@@ -1,0 +1,266 @@
+"""What the SMC samplers share: independent runs of adaptive, waste-free tempering.
+
+A run resamples a few ancestors, moves each along a Markov chain, and keeps every state of those
+chains (Dau & Chopin 2022). Runs share their temperatures and tuning, but never their particles, so
+they serve as the chains of a `Fit`: R-hat, the ESS and the evidence's error see how they differ.
+The powers, the weights and the resampling are those of `samplers.tempering`.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem
+from ssm_jax.errors import ModelError
+from ssm_jax.fitting.methods import convergence
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.mesh import in_blocks, to_host
+from ssm_jax.samplers import tempering
+from ssm_jax.storage.draws import pooled
+
+DEFAULT_RUNS, _DEFAULT_DRAWS = 8, 1000
+_CELLS = 32
+
+
+class Members(NamedTuple):
+    """Particles whose tempered log-density is `log_prior + log_base + power * log_gain`."""
+
+    position: Float[Array, "... size"]
+    log_prior: Float[Array, "..."]
+    log_base: Float[Array, "..."]
+    log_gain: Float[Array, "..."]
+    params: dict[str, Array]
+    trajectory: PyTree
+
+    @property
+    def log_likelihood(self) -> Float[Array, "..."]:
+        """What is tempered: the gain, wherever the prior allows the position."""
+        return jnp.where(jnp.isfinite(self.log_prior), self.log_gain, -jnp.inf)
+
+    def bare(self) -> "Members":
+        """Without the parameters and paths, which weights do not depend on."""
+        return self._replace(params={}, trajectory=None)
+
+
+class Extinct(ModelError):
+    """Every particle has weight 0."""
+
+
+def shape_of(chains: int | None, draws: int | None) -> tuple[int, int]:
+    """The number of runs, and of particles in each."""
+    return chains or DEFAULT_RUNS, draws or _DEFAULT_DRAWS
+
+
+def num_ancestors(draws: int) -> int:
+    """How many chains a run of `draws` particles is made of."""
+    return max(int(0.8 * math.sqrt(draws)), 1)
+
+
+def chain_length(draws: int) -> int:
+    """How long each of those chains is. Together they may hold a few more than `draws`."""
+    return max(math.ceil(draws / num_ancestors(draws)), 2)
+
+
+def ess_share(log_weights: np.ndarray) -> float:
+    """The effective sample size, as a share of the particles."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.mean() ** 2 / np.mean(weights**2))
+
+
+@dataclasses.dataclass(kw_only=True)
+class Population:
+    """Weighted particles `(runs, draws)` on the host, and the evidence that they have gathered.
+
+    Its methods rebind fields and never write into arrays, so a shallow copy is a snapshot.
+    """
+
+    members: Members
+    log_weights: np.ndarray
+    runs: int
+    draws: int
+    key: PRNGKeyArray
+    log_evidence: np.ndarray
+    evidence_variance: float = 0.0
+    keys_used: int = 0
+    power: float = 0.0
+    stages: int = 0
+    acceptance: float = 1.0
+
+    @classmethod
+    def of(cls, members: Members, key: PRNGKeyArray, **others: Any) -> Self:
+        """Equally weighted particles at a power of 0. By default all of them count as `draws`."""
+        runs, count = members.log_gain.shape
+        others |= {"log_weights": np.zeros((runs, count)), "log_evidence": np.zeros(runs)}
+        others.setdefault("draws", count)
+        return cls(members=members, runs=runs, key=key, **others)
+
+    def next_key(self) -> PRNGKeyArray:
+        self.keys_used += 1
+        return jax.random.fold_in(self.key, self.keys_used)
+
+    def replace(self, chains: Members, acceptance: float) -> None:
+        """Take the states of the ancestors' chains as the new particles, equally weighted."""
+        self.members = jax.tree.map(lambda x: by_run(x, self.runs), chains)
+        self.log_weights = np.zeros(self.members.log_gain.shape)
+        self.stages, self.acceptance = self.stages + 1, acceptance
+
+    def raise_power(self) -> None:
+        """Weigh the particles by as much more of their gain as halves the ESS, up to all of it."""
+        log_weights, power = to_host(_raise_power(self.members.bare(), np.asarray(self.power)))
+        self.take_weights(log_weights)
+        self.power = float(power)
+
+    def weigh(self, rise: float) -> None:
+        """Weigh equally weighted particles by a further power `rise` of their gain."""
+        self.take_weights(to_host(_log_weights(self.members.bare(), np.asarray(rise))))
+
+    def take_weights(self, log_weights: Float[Any, "..."]) -> None:
+        """Give equally weighted particles a stage's weights, whose means add to the evidence."""
+        if not np.isfinite(log_weights).any():
+            raise Extinct("The data are impossible for every particle. Narrow the priors.")
+        self.log_weights = np.asarray(log_weights, float).reshape(self.runs, -1)
+        weights = np.exp(self.log_weights - self.log_weights.max())
+        with np.errstate(divide="ignore"):
+            gained = np.log(weights.mean(axis=1)) + self.log_weights.max()
+        self.log_evidence = self.log_evidence + gained
+        chains = np.array_split(weights / weights.mean(), num_ancestors(self.draws), axis=1)
+        means = np.array([chain.mean(axis=1) for chain in chains])
+        self.evidence_variance += means.var() / max(means.size - 1, 1)
+
+    def evidence(self) -> tuple[float, float]:
+        """The log of the runs' mean evidence, and its standard error.
+
+        The spread between a few runs is small by luck at times, so the error is never put below
+        what the spread between the chains of each stage implies.
+        """
+        mean = scipy.special.logsumexp(self.log_evidence) - math.log(self.runs)
+        between = np.exp(self.log_evidence - mean).var() / max(self.runs - 1, 1)
+        return float(mean), math.sqrt(max(between, self.evidence_variance))
+
+    def weights_within_runs(self) -> Float[np.ndarray, " particles"]:
+        """One run after another, each on its own scale, so that a poor one does not underflow."""
+        peaks = self.log_weights.max(axis=1, keepdims=True)
+        return np.exp(self.log_weights - np.where(np.isfinite(peaks), peaks, 0)).ravel()
+
+    def resampled(self, count: int) -> Members:
+        """`count` particles of each run, in their old order, so that copies lie side by side."""
+        weights = self.weights_within_runs()
+        chosen = np.asarray(_resample(self.next_key(), weights, self.runs * count, self.runs))
+        places = np.unravel_index(by_run(chosen, self.runs), self.log_weights.shape)
+        return trees.take(self.members, places)
+
+    def ancestors(self) -> Members:
+        """The starts of the next chains, one run after another."""
+        return pooled(self.resampled(num_ancestors(self.draws)))
+
+    def moments(self, dense: int) -> tuple[Any, Any, Any]:
+        """The mean, a Cholesky factor for the first `dense` coordinates, and the others' sds."""
+        weights = np.exp(self.log_weights - self.log_weights.max()).ravel()
+        points = np.asarray(pooled(self.members.position), float)[weights > 0]
+        weights = weights[weights > 0] / weights.sum()
+        mean = weights @ points
+        sd = np.maximum(np.sqrt(weights @ (points - mean) ** 2), 1e-6 * np.abs(mean) + 1e-30)
+        head = ((points - mean) / sd)[:, :dense]
+        factor = np.linalg.cholesky((head.T * weights) @ head + 1e-6 * np.eye(dense))
+        return mean, sd[:dense, None] * factor, sd[dense:]
+
+    def draws_of(self, problem: Problem, members: Members) -> tuple[dict[str, Any], PyTree]:
+        """The parameters and paths, without the draws and rows that only pad."""
+        shape = (self.runs, self.draws, *problem.rows.t.shape)
+        states = trees.take(members.trajectory.path, tuple(map(slice, shape)))
+        return trees.take(members.params, np.s_[:, : self.draws]), states
+
+
+def is_ample(model: Model, params: dict[str, Any], states: PyTree) -> bool:
+    """`convergence.is_ample`, for cells all along the path too: resampling thins them unevenly."""
+    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(states)]
+    cells = np.concatenate([x[..., :: -math.ceil(x.shape[2] / _CELLS)] for x in leaves], axis=2)
+    path = {"the path": cells[..., convergence.moves(cells)]}
+    return convergence.is_ample(model, params | path, states)
+
+
+def by_run(leaf: Any, runs: int) -> Any:
+    """The inverse of `pooled`."""
+    return leaf.reshape(runs, len(leaf) // runs, *leaf.shape[1:])
+
+
+def one_batch(inputs: PyTree) -> PyTree:
+    """Evenly spaced elements of `(runs, draws)` inputs, as many as there are chains."""
+    draws = jax.tree.leaves(inputs)[0].shape[1]
+    count = num_ancestors(draws)
+    return pooled(trees.take(inputs, np.s_[:, np.arange(count) * draws // count]))
+
+
+def in_batches(function: Callable[[PyTree, PRNGKeyArray], PyTree], inputs: PyTree, key: Any) -> Any:
+    """Apply a compiled function to `(runs, draws)` inputs, as many at once as there are chains."""
+    runs, draws = jax.tree.leaves(inputs)[0].shape[:2]
+    inputs, width, count = pooled(inputs), runs * num_ancestors(draws), runs * draws
+    parts = [
+        function(trees.take(inputs, (i + np.arange(width)) % count), jax.random.fold_in(key, i))
+        for i in range(0, count, width)
+    ]
+    return jax.tree.map(
+        lambda *leaves: by_run(np.concatenate(leaves)[:count], runs), *to_host(parts)
+    )
+
+
+def waste_free(
+    init: Callable,
+    step: Callable,
+    key: PRNGKeyArray,
+    starts: PyTree,
+    length: int,
+    mesh: Mesh | None,
+    batch: Callable[[int], int] = lambda _: 0,
+) -> tuple[PyTree, PyTree]:
+    """BlackJAX's waste-free move: each start's chain of `length` in turn, and what `step` noted.
+
+    `batch` says how many of a device's chains to run at once; 0 is all.
+    """
+    from blackjax.smc.waste_free import update_waste_free
+
+    def chains(keys: PRNGKeyArray, starts: PyTree) -> tuple[PyTree, PyTree]:
+        count = len(keys)
+        update, _ = update_waste_free(
+            lambda start, _: init(start),
+            None,
+            lambda key, state, _: step(key, state),
+            count * length,
+            length,
+            count,
+            batch_size=batch(count),
+        )
+        moved, notes = update(keys, starts, {})
+        order = np.c_[np.arange(count), np.arange(count, count * length).reshape(count, -1)]
+        return trees.take(moved, order), notes
+
+    keys = random.keys_at(key, jnp.arange(len(jax.tree.leaves(starts)[0])))
+    moved, notes = in_blocks(chains, mesh)(keys, starts)
+    return pooled(moved), notes
+
+
+_resample = jit_brief(tempering.resample)
+
+
+@jit_brief
+def _log_weights(members: Members, rise: Float[Array, ""]) -> Float[Array, " particles"]:
+    return tempering.log_weights(members.log_likelihood.ravel(), rise)
+
+
+@jit_brief
+def _raise_power(
+    members: Members, power: Float[Array, ""]
+) -> tuple[Float[Array, " particles"], Float[Array, ""]]:
+    log_likelihood = members.log_likelihood.ravel()
+    rise = tempering.next_rise(log_likelihood, 1 - power)
+    return tempering.log_weights(log_likelihood, rise), tempering.raised(power, rise)

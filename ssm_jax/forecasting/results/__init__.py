@@ -1,1 +1,0 @@
-"""What is made of a forecast's draws: sums, and tables for other programs."""

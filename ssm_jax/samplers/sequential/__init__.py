@@ -1,1 +1,0 @@
-"""SMC samplers, which temper from the prior to the posterior."""

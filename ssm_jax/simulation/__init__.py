@@ -1,0 +1,1 @@
+"""The simulator behind `simulate`, `forecast`, `scenarios` and `partition`. Pure."""
