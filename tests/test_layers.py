@@ -29,7 +29,7 @@ LAYERS = [
     {"checks"},
     {"datasets"},
     {"plot"},
-    {"report"},
+    {"reporting"},
     {"cli"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}

@@ -22,8 +22,8 @@ from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.projection import Logarithm
-from ssm_jax.report.contents import Checks, Results, is_bayesian, run_checks
-from ssm_jax.report.stock import stock_of
+from ssm_jax.reporting.contents import Checks, Results, is_bayesian, run_checks
+from ssm_jax.reporting.stock import stock_of
 from ssm_jax.uncertainty.partition import Partition, partition
 
 _FUTURE_DRAWS = 200_000

@@ -7,8 +7,8 @@ import pandas as pd
 
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
-from ssm_jax.report import findings, overview
-from ssm_jax.report.contents import Results, leading_with_medians
+from ssm_jax.reporting import findings, overview
+from ssm_jax.reporting.contents import Results, leading_with_medians
 
 _MOST_ROWS = 24
 

@@ -32,8 +32,8 @@ from ssm_jax.io.atomic import replacing
 from ssm_jax.plot import style
 from ssm_jax.plot.forecasts import side_by_side
 from ssm_jax.plot.history import history
-from ssm_jax.report import overview
-from ssm_jax.report.document import render, render_sites, site_of
+from ssm_jax.reporting import overview
+from ssm_jax.reporting.document import render, render_sites, site_of
 from ssm_jax.uncertainty.partition import Partition
 
 # With many sites: the lengths for which checks are compiled, and the bytes of paths that are saved.

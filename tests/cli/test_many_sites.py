@@ -11,7 +11,7 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax.cli import answers, estimation, main, site_messages
 from ssm_jax.cli.many import batches
-from ssm_jax.report.contents import Checks
+from ssm_jax.reporting.contents import Checks
 
 pytestmark = pytest.mark.slow
 FIT = "forecast t.csv --time week --count n --site site --process exponential --error poisson "

@@ -7,7 +7,7 @@ from ssm_jax.cli import answers, estimation, main
 from ssm_jax.cli.arguments import parse
 from ssm_jax.cli.assignment import job_of
 from ssm_jax.cli.questions import parse_goal
-from ssm_jax.report.contents import Checks
+from ssm_jax.reporting.contents import Checks
 from tests.outside import BUNDLED
 
 TABLE = "year,n,cull\n2000,90,0\n2001,95,5\n2002,110,0\n2003,104,9\n2004,100,0\n"

@@ -14,7 +14,7 @@ import ssm_jax as ssm
 from ssm_jax.cli import answers, estimation, main, run
 from ssm_jax.cli.arguments import parse
 from ssm_jax.cli.assignment import job_of
-from ssm_jax.report.contents import Checks
+from ssm_jax.reporting.contents import Checks
 from tests.cli.test_questions import STILL, TABLE
 
 FIT = f"forecast herd.csv --time year --count n --missing -1 {STILL}"

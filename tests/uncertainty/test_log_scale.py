@@ -8,7 +8,7 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.forecasting.projection import Logarithm
-from ssm_jax.report import findings
+from ssm_jax.reporting import findings
 from tests.cases import series
 
 SCORES = stats.norm.ppf((np.arange(100) + 0.5) / 100)

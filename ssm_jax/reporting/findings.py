@@ -17,7 +17,7 @@ from ssm_jax.decisions.sweep import Sweep
 from ssm_jax.plot import style
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
-from ssm_jax.report.contents import Checks, Results
+from ssm_jax.reporting.contents import Checks, Results
 from ssm_jax.uncertainty.partition import Partition
 
 SOURCES = {

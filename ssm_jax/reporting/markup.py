@@ -100,7 +100,7 @@ def picture(draw: Callable[..., Any], caption: str) -> Markup:
 
 def page(title: str, subtitle: str, sections: Mapping[str, list]) -> str:
     """A whole document, with a list of its sections."""
-    sheet = (resources.files("ssm_jax.report") / "report.css").read_text("utf-8")
+    sheet = (resources.files("ssm_jax.reporting") / "report.css").read_text("utf-8")
     anchors = {heading: heading.lower().replace(" ", "-") for heading in sections}
     head = [
         tag("meta", charset="utf-8"),

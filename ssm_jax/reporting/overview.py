@@ -11,8 +11,8 @@ from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
-from ssm_jax.report import findings
-from ssm_jax.report.markup import bullets, note, picture, row, table, tag
+from ssm_jax.reporting import findings
+from ssm_jax.reporting.markup import bullets, note, picture, row, table, tag
 from ssm_jax.uncertainty.partition import Partition
 
 _MOST_PICTURES, _MOST_ROWS, _KEPT_DRAWS, _SURE = 100, 5000, 4000, 0.9

@@ -18,7 +18,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.numerics import random
-from ssm_jax.report.stock import Stock
+from ssm_jax.reporting.stock import Stock
 from ssm_jax.uncertainty.partition import Partition
 
 

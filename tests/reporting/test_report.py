@@ -9,13 +9,13 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.report import findings, glossary, markup
-from ssm_jax.report.contents import Checks, Results, run_checks
-from ssm_jax.report.document import render
+from ssm_jax.reporting import findings, glossary, markup
+from ssm_jax.reporting.contents import Checks, Results, run_checks
+from ssm_jax.reporting.document import render
 from tests import cases
 from tests.plot import results
 from tests.plot.results import ODD
-from tests.report.browser import chromium
+from tests.reporting.browser import chromium
 
 
 @pytest.fixture(scope="module")

@@ -22,9 +22,9 @@ from ssm_jax.models.populations.priors import Anchored, Regulating
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
-from ssm_jax.report import findings, glossary, overview
-from ssm_jax.report.contents import Results, is_bayesian, leading_with_medians
-from ssm_jax.report.markup import Markup, bullets, note, page, picture, row, table, tag
+from ssm_jax.reporting import findings, glossary, overview
+from ssm_jax.reporting.contents import Results, is_bayesian, leading_with_medians
+from ssm_jax.reporting.markup import Markup, bullets, note, page, picture, row, table, tag
 from ssm_jax.uncertainty.partition import Partition
 
 _MOST_PICTURES, _MOST_IN_FULL = 4, 4
