@@ -15,8 +15,8 @@ from jax.extend.core import Literal, jaxpr_as_fun
 from ssm_jax.fitting.methods import tries
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.cache import kept
+from ssm_jax.numerics.jaxprs.walk import evaluate, opened
 from ssm_jax.numerics.packing import pack
-from ssm_jax.numerics.programs import evaluate, opened
 from ssm_jax.samplers.importance import engine
 
 
@@ -33,7 +33,7 @@ class Noted:
 def pretending(platform: str) -> Iterator[None]:
     with (
         mock.patch.object(jax, "default_backend", lambda: platform),
-        mock.patch.object(hardware, "LEAST_LANES", 0),
+        mock.patch.object(hardware, "MIN_BATCH_WIDTH", 0),
     ):
         yield
 

@@ -21,7 +21,7 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.particle.guided import Proposal, stamped_with
+from ssm_jax.filters.particle.guided import Proposal, keyed_with
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
 from ssm_jax.storage import pointwise
@@ -270,7 +270,7 @@ def _filtered(
     problem: Problem, params: dict, paths: PyTree, count: int, key: PRNGKeyArray, settings: tuple
 ) -> dict[str, Place]:
     function = innovations.one_step_ahead
-    problem = problem._replace(model=stamped_with(problem.model, settings[2]))
+    problem = problem._replace(model=keyed_with(problem.model, settings[2]))
     places, ess = pointwise.over_draws(
         function, problem, params, paths, count, key, *settings, intensive=True
     )

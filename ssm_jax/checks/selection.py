@@ -12,7 +12,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, require_count, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.storage.draws import pooled
 
 Names = str | Sequence[str]
@@ -51,7 +51,7 @@ def prior_draws(model: Model, count: int, key: PRNGKeyArray) -> Params:
         ) from None
 
 
-@jit_brief
+@jit_unoptimised
 def _from_prior(model: Model, keys: PRNGKeyArray) -> Params:
     return jax.vmap(model.space.sample)(keys)
 

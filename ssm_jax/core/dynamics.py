@@ -38,7 +38,7 @@ def over_sites(
 
     axes = (model.space.site_axes, *[0] * (2 + len(per_site)))
     # Only the user's own code can reach other sites, and a name makes JAX trace more anew.
-    name = None if model.stamp is None else SITES
+    name = None if model.cache_key is None else SITES
     return jax.vmap(one, axes, 0, name)(params, model.own, rows, *per_site)
 
 

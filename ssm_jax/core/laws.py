@@ -20,7 +20,7 @@ from ssm_jax.dist import noise as forms
 from ssm_jax.dist.diffuse import diffuse_base
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import linalg, random
-from ssm_jax.numerics.digests import corrected
+from ssm_jax.numerics.jaxprs.digests import corrected
 
 Law: TypeAlias = PyTree
 

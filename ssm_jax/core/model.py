@@ -47,7 +47,7 @@ class Model(eqx.Module):
     num_sites: int | None = eqx.field(static=True)
     sites: Literal["separate"] | None = eqx.field(static=True)
     # What the user's code last traced to. Every compiled program is keyed by it.
-    stamp: str | None = eqx.field(static=True, default=None, repr=False)
+    cache_key: str | None = eqx.field(static=True, default=None, repr=False)
     auxiliary: dict[str, Auxiliary] | None = None
     # Last, so that the other leaves have the same places with and without them.
     own: OwnDefaults | None = eqx.field(default=None, repr=False)
@@ -81,7 +81,7 @@ class Model(eqx.Module):
         self.process = process
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
-        self.num_sites, self.sites, self.stamp, self.own = _num_sites, sites, None, None
+        self.num_sites, self.sites, self.cache_key, self.own = _num_sites, sites, None, None
         self.auxiliary, self.tilts = _named_apart(auxiliary, self.columns), None
         self.slots = _name(_find(process, self.observations, self.auxiliary))
 
@@ -268,17 +268,17 @@ class Model(eqx.Module):
         rebuilt = Model(
             process, by_column, sites=self.sites, auxiliary=auxiliary, _num_sites=num_sites
         )
-        object.__setattr__(rebuilt, "stamp", self.stamp)
+        object.__setattr__(rebuilt, "cache_key", self.cache_key)
         object.__setattr__(rebuilt, "own", own)
         object.__setattr__(rebuilt, "tilts", self.tilts)
         return rebuilt
 
-    def with_stamp(self, stamp: str | None) -> "Model":
-        """The same model, for the library's own use: see `core.tracing.stamps`."""
-        if stamp == self.stamp:
+    def with_cache_key(self, cache_key: str | None) -> "Model":
+        """The same model, for the library's own use: see `core.tracing.cache_keys`."""
+        if cache_key == self.cache_key:
             return self
         model = copy.copy(self)
-        object.__setattr__(model, "stamp", stamp)
+        object.__setattr__(model, "cache_key", cache_key)
         return model
 
 

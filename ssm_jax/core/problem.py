@@ -15,7 +15,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import alignment
-from ssm_jax.core.tracing import blank_inputs, feedback, indices, stamps, unseen_starts
+from ssm_jax.core.tracing import blank_inputs, cache_keys, diffuse_starts, feedback, indices
 from ssm_jax.core.traits import Traits, needed_inputs, traits
 from ssm_jax.errors import DataError, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
@@ -56,7 +56,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
     model, data = spans.joined(model, data)
     columns = {name: data[name] for name in streams}
-    model = stamps.stamped(model.with_defaults(data))
+    model = cache_keys.keyed(model.with_defaults(data))
     found = traits(model)
     if found.links and model.tilts:
         raise ModelError("A learned prior is for independent series, but these sites are linked.")
@@ -71,7 +71,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
             return prepare(written, aligned, observed=observed, linked=linked)
         if model.own is not None:
             # Linked sites are no independent series, so they have the whole table's defaults.
-            model = stamps.stamped(written.with_shared_defaults(data).with_own(None))
+            model = cache_keys.keyed(written.with_shared_defaults(data).with_own(None))
             found = traits(model)
     check_auxiliary(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
@@ -108,7 +108,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
             blank_inputs.check(model, data, found, rows)
         indices.check_table(model, data, rows, observed)
         if observed and found.diffuse:
-            unseen_starts.check(model, data, rows)
+            diffuse_starts.check(model, data, rows)
     return Problem(model, data, rows, found)
 
 
@@ -122,7 +122,7 @@ def _require_float32_to_hold(
     spoiled = [name for name in beyond.observed if name in observed]
     spoiled += [name for name in beyond.counts if name in observed and is_count(name)]
     spoiled += [name for name in beyond.inputs if name in inputs]
-    if spoiled or (beyond.times and stamps.reads_time(model)):
+    if spoiled or (beyond.times and cache_keys.reads_time(model)):
         column = spoiled[0] if spoiled else data.time
         raise retries.NeedsFloat64(
             f"float32 cannot hold column {column!r}, whose values are too large for their changes "

@@ -101,7 +101,7 @@ def can_do_better(model: Any) -> bool:
     if is_second_try():
         return False
     has_more = any(part.with_more_steps() is not part for part in solved_parts(model))
-    return has_more or (model.stamp is not None and not is_float64())
+    return has_more or (model.cache_key is not None and not is_float64())
 
 
 def after_failure(model: Any) -> None:

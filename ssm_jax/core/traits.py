@@ -13,12 +13,12 @@ from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.model import Model
+from ssm_jax.core.model_errors import explained, require_indices_in_range
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import site_axis
-from ssm_jax.core.slips import explained, require_indices_in_range
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError
-from ssm_jax.numerics import staleness, trees
+from ssm_jax.numerics import trace_context, trees
 from ssm_jax.numerics.cache import kept
 from ssm_jax.numerics.packing import pack
 
@@ -134,7 +134,7 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
             found.append(function(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
 
     def find() -> Any:
-        with staleness.under(model.stamp):
+        with trace_context.keyed_by(model.cache_key):
             require_indices_in_range(eqx.filter_make_jaxpr(trace)(model)[0].jaxpr)
         return found[0]
 

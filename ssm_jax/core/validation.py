@@ -18,7 +18,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Reads, Traits, traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
-from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.compile import is_traced, jit_unoptimised
 from ssm_jax.numerics.padding import padded, unpadded
 
 _NEVER_ZERO = ("scale", "concentration")
@@ -171,7 +171,7 @@ def _chance_of_negative(prior: Any) -> float:
         return 1.0
 
 
-@jit_brief
+@jit_unoptimised
 def _invalid_arguments(
     model: Model, params: Params, rows: Row
 ) -> dict[tuple[str, str, str], tuple[Array, Array]]:

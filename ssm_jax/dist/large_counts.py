@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from ssm_jax.dist.base import is_count
 from ssm_jax.dist.saddlepoint import log_binomial, log_negative_binomial, log_poisson
-from ssm_jax.numerics.digests import corrected
+from ssm_jax.numerics.jaxprs.digests import corrected
 
 
 class _Accurate:

@@ -19,13 +19,13 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites.alignment import refusal
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
 from ssm_jax.filters import failures
 from ssm_jax.filters.particle import block, jumps, rao_blackwell, score, twisted
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
-from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, stamped_with
+from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, keyed_with
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
 from ssm_jax.numerics import hardware, random, reductions, trees
@@ -151,9 +151,9 @@ def particle_filter(
         twisted.require_no_other_guide(problem.traits, proposal, look_ahead)
         proposal = "twisted"
     settings = (num_particles, ess_threshold, resampler)
-    model = stamped_with(problem.model, proposal, look_ahead)
+    model = keyed_with(problem.model, proposal, look_ahead)
     if callable(resampler):
-        model = stamps.including(
+        model = cache_keys.extended(
             model, resampler, lambda *_: resampler(random.as_key(0), jnp.ones(8), 8)
         )
     arrays, mesh = (model, params, problem.rows, random.as_key(key)), as_mesh(devices)

@@ -33,7 +33,7 @@ from ssm_jax.filters.particle.backward import (
     why_parents_are_fixed,
 )
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
-from ssm_jax.filters.particle.guided import Guided, Proposal, stamped_with
+from ssm_jax.filters.particle.guided import Guided, Proposal, keyed_with
 from ssm_jax.filters.particle_filter import warn_of_failure
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
@@ -121,7 +121,7 @@ def smooth(
     if key is None:
         raise TypeError(f'Smoothing by "{method}" is random: pass key=, an integer or a JAX key.')
     twisted.require_no_other_guide(problem.traits, proposal)
-    model = stamped_with(model, proposal)
+    model = keyed_with(model, proposal)
     increments, result = _by_particles(
         model, params, rows, key, draws, num_particles, proposal, method
     )

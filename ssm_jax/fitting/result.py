@@ -16,14 +16,14 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.retries import retrying
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.fitting.many import by_series
 from ssm_jax.fitting.many.learned_prior import with_learned_prior
 from ssm_jax.fitting.methods.diagnostics import diagnose, tail_effective_size
 from ssm_jax.fitting.update import update
-from ssm_jax.numerics import staleness, trees
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics import trace_context, trees
+from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.mesh import Devices
 from ssm_jax.numerics.random import KeyLike
 from ssm_jax.storage import ragged
@@ -166,7 +166,7 @@ class Fit(Record):
         elif quantity:
             for _ in range(1 + np.ndim(self.data.t)):
                 quantity = jax.vmap(quantity)
-            with staleness.afresh():
+            with trace_context.fresh():
                 values = quantity(values)
         return labels.Axes.of(self.data).summary(values)
 
@@ -179,7 +179,7 @@ class Fit(Record):
         sites, it is worked out for each.
         """
         problem = self.problem()
-        model = stamps.including(problem.model, function, lambda model, *_: function(model))
+        model = cache_keys.extended(problem.model, function, lambda model, *_: function(model))
         last = trees.take(problem.rows, (..., -1))
         values = _derived(function, model, pooled(self.params), last, self.shape)
         return Derived(jax.device_get(values), self.data.sites, self._supported)
@@ -278,7 +278,7 @@ def summarise(
     return pd.DataFrame(np.concatenate(tables), index, columns)
 
 
-@jit_brief
+@jit_unoptimised
 def _derived(
     function: Callable, model: Model, params: Params, rows: Any, shape: tuple[int, int]
 ) -> PyTree:
@@ -298,7 +298,7 @@ def along_paths(quantity: Callable | None, model: Model, params: Params, paths: 
     def one_draw(params: Params, path: PyTree) -> PyTree:
         return dynamics.over_sites(one_site, model, params, None, path)  # type: ignore[arg-type]
 
-    with staleness.afresh() if quantity else staleness.as_last_stamped():
+    with trace_context.fresh() if quantity else trace_context.current():
         return jax.vmap(one_draw)(params, paths)
 
 

@@ -38,8 +38,8 @@ from ssm_jax.fitting.methods.stage_loop import temper
 from ssm_jax.fitting.methods.start import Starts
 from ssm_jax.fitting.methods.weighted_runs import Population
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit_brief
-from ssm_jax.numerics.digests import digest
+from ssm_jax.numerics.compile import jit_unoptimised
+from ssm_jax.numerics.jaxprs.digests import digest
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
 from ssm_jax.progress import Progress
 from ssm_jax.samplers.gradient.centred import Centred
@@ -286,7 +286,7 @@ def _paths_at(paths: PyTree, new: Problem, index: np.ndarray) -> PyTree:
     )
 
 
-@jit_brief
+@jit_unoptimised
 def _unconstrain(model: Model, params: Params, shape: tuple[int, int]) -> Array:
     one_chain = jax.vmap(model.space.unconstrain, axis_size=shape[1])
     return jax.vmap(one_chain, axis_size=shape[0])(params)

@@ -17,7 +17,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import feedback, indices, stamps
+from ssm_jax.core.tracing import cache_keys, feedback, indices
 from ssm_jax.errors import require_count
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action, under
@@ -73,9 +73,9 @@ class Request:
         if actions:
             inputs = by_name(fit.problem(), inputs)
             runs = under(actions, plain, fit.data, axes.times.unique(), inputs)
-        model = _stamped(runs[0], actions)
+        model = _keyed(runs[0], actions)
         runs = [dataclasses.replace(run, model=model) for run in runs]
-        if indices.may_stray(plain.model):
+        if indices.may_be_out_of_range(plain.model):
             for run in runs:
                 _check_indices(run, fit.data)
         return cls(runs, axes, fit.data, draws, mesh, progress)
@@ -86,7 +86,7 @@ class Request:
         return Futures.of(self.runs, self.draws, self.mesh, self.progress)
 
 
-def _stamped(projection: Projection, actions: Sequence[Action]) -> Model:
+def _keyed(projection: Projection, actions: Sequence[Action]) -> Model:
     """The model, marked with what the quantity and the actions' functions compute now."""
     target, shapes = projection.target, projection.model.space.shapes
     rules = list(dict.fromkeys(action.rule for action in actions if action.rule))
@@ -98,12 +98,12 @@ def _stamped(projection: Projection, actions: Sequence[Action]) -> Model:
         states = [laws.sample(rule(x, u), projection.key) for rule in rules]
         return [values, states, target.quantity and target(model, x, u, projection.key)]
 
-    return stamps.including(projection.model, (target.quantity, rules, changes), everything)
+    return cache_keys.extended(projection.model, (target.quantity, rules, changes), everything)
 
 
 def _check_indices(projection: Projection, data: Data) -> None:
     """Refuse an index that the future's rows take out of range."""
-    future, found = projection.future, _strays(projection)
+    future, found = projection.future, _indices_out_of_range(projection)
 
     def where(index: tuple[int, ...]) -> str:
         time = f"{data.time} {data.calendar.label(np.asarray(future.t)[index])}"
@@ -114,7 +114,7 @@ def _check_indices(projection: Projection, data: Data) -> None:
 
 
 @jit_small
-def _strays(projection: Projection) -> indices.Found:
+def _indices_out_of_range(projection: Projection) -> indices.Found:
     model, future, stream = projection.model, projection.future, projection.target.stream
     streams = {feedback.owners(model)[name] for name in future.fed} | (
         {stream} if stream else set()

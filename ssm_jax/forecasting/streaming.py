@@ -27,7 +27,7 @@ from ssm_jax.forecasting.future_rows import Ensemble, by_name
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random
-from ssm_jax.numerics.digests import digest
+from ssm_jax.numerics.jaxprs.digests import digest
 from ssm_jax.progress import Progress
 from ssm_jax.storage.checkpoint import identity
 from ssm_jax.storage.draws import pooled

@@ -13,7 +13,7 @@ from ssm_jax.core import labels
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Entry, Params
 from ssm_jax.core.problem import Problem
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 
 Vector = Float[np.ndarray, " size"]
 Points = Float[np.ndarray, "points size"]
@@ -123,16 +123,16 @@ def displaced(model: Model, position: Vector, moves: Points) -> Points:
     return np.where(is_dependent, positions_of(model, values), plain)
 
 
-@jit_brief
+@jit_unoptimised
 def _typical(model: Model) -> tuple[Array, Array]:
     return model.space.typical()
 
 
-@jit_brief
+@jit_unoptimised
 def _constrain(model: Model, positions: Array) -> tuple[Params, Array]:
     return jax.vmap(model.space.constrain)(positions)
 
 
-@jit_brief
+@jit_unoptimised
 def _unconstrain(model: Model, params: Params) -> Array:
     return jax.vmap(model.space.unconstrain)(params)

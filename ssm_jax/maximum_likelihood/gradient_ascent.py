@@ -10,7 +10,7 @@ import scipy
 from jaxtyping import Array, PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from ssm_jax.errors import require_count
 from ssm_jax.fitting.methods.job import Job
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
@@ -71,7 +71,7 @@ class Gradient(Estimator):
             return own.update(slope, own.init(slope), slope)[0]
 
         plain = dataclasses.replace(self, optimiser=None).described()
-        return f"{plain} with the optimiser {stamps.of_call(first_step, np.zeros(2))}"
+        return f"{plain} with the optimiser {cache_keys.of_call(first_step, np.zeros(2))}"
 
     def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
         key_before, key = keys(key, 2)

@@ -32,7 +32,7 @@ from ssm_jax.maximum_likelihood.curvature import scales_at
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, settled
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit, jit_brief
+from ssm_jax.numerics.compile import jit, jit_unoptimised
 
 Swarm = Float[Array, "particles size"]
 # How far a parameter wanders over the first pass: in standard errors, and at most in log or logit.
@@ -182,7 +182,7 @@ def _at_site(model: Model, params: Params, site: Array | int) -> Model:
     return model.with_params({k: v if axes[k] is None else v[site] for k, v in params.items()})
 
 
-@jit_brief
+@jit_unoptimised
 def initial_only(model: Model, rows: Row) -> list[str]:
     """The parameters that neither the step nor any observation reads."""
     names, row = model.space.names, trees.take(rows, (0,) * rows.t.ndim)

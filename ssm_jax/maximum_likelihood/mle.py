@@ -32,7 +32,7 @@ from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
 from ssm_jax.models.defaults import Offsetting
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import require_untransformed
-from ssm_jax.numerics.digests import digest
+from ssm_jax.numerics.jaxprs.digests import digest
 from ssm_jax.progress import Progress
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Sample

@@ -27,7 +27,7 @@ from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.particle.guided import Guided
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import jit, jit_brief, jit_small
+from ssm_jax.numerics.compile import jit, jit_small, jit_unoptimised
 from ssm_jax.samplers.gradient.target import Position, unknown_cells
 
 # Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
@@ -206,10 +206,10 @@ def _batch(surface: Surface, positions: Array, key: PRNGKeyArray, first: Array) 
     return jax.vmap(surface.trajectory)(positions, keys)
 
 
-_exact_batch, _noisy_batch = jit_brief(_batch), jit(_batch)
+_exact_batch, _noisy_batch = jit_unoptimised(_batch), jit(_batch)
 
 
-@jit_brief
+@jit_unoptimised
 def _slopes(surface: Surface, points: Any) -> Array:
     return jax.lax.map(lambda x: jax.grad(surface.log_likelihood)(x, jax.random.key(0)), points)
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ssm_jax.numerics import hardware, staleness
+from ssm_jax.numerics import hardware, trace_context
 from ssm_jax.numerics.cache import executables, kept
 from ssm_jax.numerics.packing import pack, unpack
 
@@ -71,7 +71,7 @@ def jit_small(function: Callable[..., R]) -> Jitted[R]:
     return Jitted(function, 1)
 
 
-def jit_brief(function: Callable[..., R]) -> Jitted[R]:
+def jit_unoptimised(function: Callable[..., R]) -> Jitted[R]:
     """`jit` for a program that runs for far less time than it takes to compile."""
     return Jitted(function, 0)
 
@@ -93,7 +93,7 @@ def _packed(function: Callable[..., R]) -> Callable[[PyTree], R]:
     def on_packed(packed: PyTree) -> R:
         args, kwargs = unpack(packed)
         # A GPU's default would round the user's own products, and NumPyro's, to 10 bits.
-        with jax.default_matmul_precision("highest"), staleness.as_last_stamped():
+        with jax.default_matmul_precision("highest"), trace_context.current():
             return pack(function(*args, **kwargs))
 
     del on_packed.__wrapped__

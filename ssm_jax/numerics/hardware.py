@@ -11,7 +11,7 @@ from ssm_jax.errors import Message, Option
 
 # A row costs an accelerator some 50 microseconds of launches however narrow it is, and in that
 # time a core moves about this many numbers.
-LEAST_LANES = 2**13
+MIN_BATCH_WIDTH = 2**13
 # What one number of a program's work takes, with its copies.
 _BYTES_A_NUMBER = 32
 _CONTEXT = "jax.default_device"
@@ -28,7 +28,7 @@ def _device_asked_for() -> str | None:
 
 
 def placed(
-    lanes: float,
+    width: float,
     devices: object,
     mesh: Mesh | None,
     say: Callable[[str], None],
@@ -42,7 +42,7 @@ def placed(
         return contextlib.nullcontext()
     if mesh is not None and (first := mesh.local_devices[0]).platform == "cpu":
         return jax.default_device(first)
-    if devices is None and not _device_asked_for() and lanes < LEAST_LANES:
+    if devices is None and not _device_asked_for() and width < MIN_BATCH_WIDTH:
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
             cpu = jax.local_devices(backend="cpu")[0]
             advice = "To insist, use ", Option("devices", 1) if can_insist else _CONTEXT, "."

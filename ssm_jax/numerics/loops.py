@@ -13,7 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ssm_jax.numerics import hardware, scalars, trees
+from ssm_jax.numerics import hardware, trees
+from ssm_jax.numerics.jaxprs import scalar_replacement
 from ssm_jax.numerics.linalg import linearised, matmul
 
 _MOST_UNROLLED, _ROWS_A_KERNEL = 3, 8
@@ -34,7 +35,7 @@ def scan_first(
     length = len(jax.tree.leaves(inputs)[0])
     if count is None or not length or not hardware.is_cpu():
         return lax.scan(step, carry, inputs, reverse=reverse)
-    step, carry, inputs, restored = scalars.for_scan(step, carry, inputs)
+    step, carry, inputs, restored = scalar_replacement.for_scan(step, carry, inputs)
 
     def skip(carry: Any, own: Any) -> tuple[Any, Any]:
         return carry, jax.tree.map(jnp.zeros_like, step.eval_shape(carry, own)[1])

@@ -15,11 +15,11 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from ssm_jax.fitting.result import Fit, along_paths
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.padding import padded, unpadded
 from ssm_jax.plot import style
 from ssm_jax.storage.draws import pooled
@@ -68,7 +68,7 @@ def _past_and_data(
     problem, target = fit.problem(), forecast.target
     quantity, stream = (target.quantity, target.stream) if target else (None, None)
     rank, past = np.ndim(fit.data.t), None
-    model = stamps.including(
+    model = cache_keys.extended(
         problem.model, quantity, lambda model, x, _: dynamics.quantity_of(model, quantity, x)
     )
     if stream is not None:
@@ -79,7 +79,7 @@ def _past_and_data(
         if fit.paths is not None:
             if isinstance(fit.paths, Ragged) and site in fit.data.sites:  # type: ignore[operator]
                 fit = fit.of_sites(np.array([fit.data.sites.index(site)]))  # type: ignore[union-attr]
-                model = fit.problem().model.with_stamp(model.stamp)
+                model = fit.problem().model.with_cache_key(model.cache_key)
             params, paths = _spread((fit.params, fit.states), _MOST_DRAWS)
             values = _quantities(quantity, model, params, padded(paths, rank))
             values = unpadded(values, rank, len(fit.data))
@@ -125,10 +125,10 @@ def _columns_that_measure(
     return found
 
 
-_quantities = jit_brief(along_paths)
+_quantities = jit_unoptimised(along_paths)
 
 
-@jit_brief
+@jit_unoptimised
 def _centres(
     quantity: Callable | None, model: Model, params: Params, states: PyTree, last: Row
 ) -> tuple[PyTree, dict[str, list]]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ssm_jax.core.model import Model
 from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import jit_brief, shapes_of
+from ssm_jax.numerics.compile import jit_unoptimised, shapes_of
 
 
 def why_no_prior_draws(model: Model) -> str | None:
@@ -25,7 +25,7 @@ def _why_no_draws(model: Model) -> str | None:
     return None
 
 
-@jit_brief
+@jit_unoptimised
 def prior_positions(model: Model, latent_size: int, shape: tuple[int, int], key: Any) -> Array:
     """Draws of the parameters from their prior, each followed by standard normal coordinates."""
 

@@ -28,7 +28,7 @@ from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.io.atomic import replacing
 from ssm_jax.models.populations import priors
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.padding import padded, unpadded
 from ssm_jax.storage import table_record
 from ssm_jax.storage.checkpoint import identity, keeper
@@ -312,7 +312,7 @@ def _describe(problem: Problem, fit: Record) -> dict[str, Any]:
     }
 
 
-@jit_brief
+@jit_unoptimised
 def _fingerprint(model: Model, params: Params, state: PyTree, rows: Row) -> tuple[dict, dict]:
     """What the model computes, however it is written: numbers by row, and others."""
 

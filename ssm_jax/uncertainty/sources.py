@@ -19,8 +19,9 @@ from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.errors import suggest
 from ssm_jax.forecasting.chunks import chunk_size, chunks, side_by_side
 from ssm_jax.forecasting.projection import Draw, Projection, Target
-from ssm_jax.numerics import dependence, trees
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.compile import jit_unoptimised
+from ssm_jax.numerics.jaxprs import dependence
 from ssm_jax.simulation import simulator
 from ssm_jax.simulation.policy import places
 from ssm_jax.uncertainty.centres import tied_elements
@@ -198,7 +199,7 @@ def _centre_and_arguments(part: Any) -> tuple[PyTree, list]:
     return simulator.calm(part), [vars(base)[name] for name in names if name in vars(base)]
 
 
-@jit_brief
+@jit_unoptimised
 def _moves(
     projection: Projection, centre: Draw, group: Array, count: int, sources: Array, numbers: Array
 ) -> Bool[Array, " count"]:

@@ -15,7 +15,7 @@ from ssm_jax import checks, dist
 from ssm_jax.checks.normal_scores import place_in
 from ssm_jax.checks.residual import autocorrelation
 from ssm_jax.models.populations import multiplicative
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 from tests import cases
 from tests.checks import exact
 
@@ -84,7 +84,7 @@ def test_a_collapsed_filter_is_reported(correct):
         checks.residuals(exact.fit_to(y), "one_step", draws=DRAWS, key=0)
 
 
-@jit_brief
+@jit_unoptimised
 def _places(make, values):
     keys = jax.random.split(jax.random.key(0), len(values))
     return jax.vmap(lambda value, key: place_in(make(), value, key))(values, keys)

@@ -22,7 +22,7 @@ DATA = cases.series(y=[1, 2, 3, 2], rain=[5, 1, 1, 0], sun=[2, 2, 3, 3])
 
 
 def stamp(model):
-    return prepare(model, DATA).model.stamp
+    return prepare(model, DATA).model.cache_key
 
 
 def test_every_way_to_change_a_model_changes_its_stamp():
@@ -196,7 +196,7 @@ def test_an_index_that_strays_only_where_it_is_not_used_is_allowed():
     model = written(step=step, observe=lambda self, x, u: dist.Normal(x + effect(u.t), 1.0))
     prepare(model, cases.series(y=[1, 2, np.nan, np.nan], rain=[5, 1, 1, 0]))
     constant = written(step=lambda self, x, u: x + jnp.ones(3).at[1].set(x)[np.array([0, 2])].sum())
-    assert not indices.may_stray(prepare(constant, DATA).model)
+    assert not indices.may_be_out_of_range(prepare(constant, DATA).model)
 
 
 def test_a_regime_too_many_and_a_dropped_write_are_warned_of():

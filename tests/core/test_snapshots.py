@@ -11,7 +11,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from tests import cases
 
 GAIN, TABLE = 1.0, pd.DataFrame({"gain": [1.0]})
@@ -27,7 +27,7 @@ def helper(x):
 
 
 def stamp(model):
-    return stamps.stamped(model).stamp
+    return cache_keys.keyed(model).cache_key
 
 
 def test_an_unchanged_model_is_traced_no_more(monkeypatch):
@@ -36,7 +36,7 @@ def test_an_unchanged_model_is_traced_no_more(monkeypatch):
 
     model = cases.written(step=step, tau=ssm.param(dist.Uniform(0, 2)))
     first = stamp(model)
-    monkeypatch.setattr(stamps, "traced", lambda *_: pytest.fail("It was traced."))
+    monkeypatch.setattr(cache_keys, "traced", lambda *_: pytest.fail("It was traced."))
     assert stamp(model) == first
     assert stamp(ssm.Model(type(model.process)(a=0.1), model.observations)) == first
 

@@ -10,7 +10,7 @@ from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.fitting.methods import convergence, diagnostics
 from ssm_jax.fitting.result import summarise
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.samplers.gradient.whitened import Whitened
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
@@ -47,7 +47,7 @@ def test_whitened_coordinates_are_standard_normal_for_a_linear_model():
     model = ssm.Model(cases.AR1(sigma=scale()), {"y": cases.Noisy(scale())})
     problem, z = prepare(model, cases.series(y=y)), np.array([0.3, -1, 2, 0.5, -0.2])
 
-    @jit_brief
+    @jit_unoptimised
     def log_density(target, params):
         return target.retuned(jnp.zeros(2), jnp.ones((1, 5))).log_conditional(params, z)
 

@@ -60,12 +60,12 @@ def captured():
 
 
 @contextlib.contextmanager
-def as_on_a_gpu(least_lanes=0):
+def as_on_a_gpu(min_batch_width=0):
     """Make the library's Python choose as it would with a GPU. The CPU still does the work."""
     jax.clear_caches()
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
-        mock.patch.object(hardware, "LEAST_LANES", least_lanes),
+        mock.patch.object(hardware, "MIN_BATCH_WIDTH", min_batch_width),
     ):
         yield
     jax.clear_caches()

@@ -276,7 +276,7 @@ def test_narrow_work_stays_on_the_cpu_unless_devices_says_otherwise():
         with hardware.placed(lanes, devices, None, said.append):
             return hardware.is_cpu(), len(said)
 
-    with as_on_a_gpu(least_lanes=100):
+    with as_on_a_gpu(min_batch_width=100):
         assert [place(99, None), place(100, None), place(99, 1)] == [(True, 1), *[(False, 0)] * 2]
     assert place(99, None) == (True, 0)
 
@@ -286,7 +286,7 @@ def test_a_fit_says_that_it_has_moved(capsys, monkeypatch):
         raise ZeroDivisionError(hardware.is_cpu())
 
     monkeypatch.setattr(ssm.HMC, "run", stop)
-    with as_on_a_gpu(hardware.LEAST_LANES):
+    with as_on_a_gpu(hardware.MIN_BATCH_WIDTH):
         for options, is_moved in [({}, True), ({"devices": 1}, False), ({"chains": 10**4}, False)]:
             with pytest.raises(ZeroDivisionError, match=str(is_moved)):
                 ssm.fit(calls.model(0), calls.table(0), "hmc", **options, key=0)

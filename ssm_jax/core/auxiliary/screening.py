@@ -7,11 +7,11 @@ from jaxtyping import Array
 
 from ssm_jax.core.auxiliary.data_set import Auxiliary
 from ssm_jax.core.model import Model
-from ssm_jax.core.slips import explained
+from ssm_jax.core.model_errors import explained
 from ssm_jax.core.validation import first_index
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, ModelError
-from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.compile import is_traced, jit_unoptimised
 
 _TRIES = 64
 
@@ -48,7 +48,7 @@ def check_auxiliary(model: Model) -> None:
                 )
 
 
-@jit_brief
+@jit_unoptimised
 def _tried(model: Model, noise: Array) -> dict[str, tuple[str, bool, Array]]:
     """Each family, and its terms at parameters about their typical values."""
     centre, spread = model.space.typical()

@@ -27,7 +27,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import alignment, joint_laws
 from ssm_jax.core.sites.site_axis import SITES, Links
 from ssm_jax.core.traits import Reads, traits
-from ssm_jax.numerics.digests import digest
+from ssm_jax.numerics.jaxprs.digests import digest
 
 _ROW = "the row's number"
 
@@ -237,6 +237,6 @@ def _changed(data: Data, **fields: Any) -> Data:
 
 
 def _problem(outer: Model, inner: Model, data: Data, rows: Row) -> Problem:
-    """The table has been checked, and the user's code stamped, with the model as it was written."""
-    inner = inner.with_stamp(digest(outer.stamp, type(inner.process).__name__))
+    """The model as it was written has been checked against the table, and has its cache key."""
+    inner = inner.with_cache_key(digest(outer.cache_key, type(inner.process).__name__))
     return Problem(inner, data, rows, traits(inner))

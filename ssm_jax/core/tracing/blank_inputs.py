@@ -16,7 +16,7 @@ from ssm_jax.core.traits import Traits
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.compile import is_traced, jit_unoptimised
 from ssm_jax.numerics.padding import padded, unpadded
 
 
@@ -51,7 +51,7 @@ def check(model: Model, data: Data, found: Traits, rows: Row) -> None:
                     )
 
 
-@jit_brief
+@jit_unoptimised
 def _depends(
     model: Model, rows: Row, stream: str, field: str, name: str, others: Array
 ) -> Bool[Array, "*sites rows"]:

@@ -13,28 +13,29 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.traits import inspect
 from ssm_jax.errors import ModelError, warn
-from ssm_jax.numerics import random, strays, trees
+from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit_small
+from ssm_jax.numerics.jaxprs import index_bounds
 from ssm_jax.numerics.padding import padded, unpadded
 
 # The paths times their rows, and the fewest and most paths.
 _STEPS, _FEWEST, _MOST = 2**18, 16, 8192
 _PATHS = "paths"
 # By stream, and under `_MOVE` for the process: a stray, and whether the law rests on it.
-Found = dict[str, tuple[strays.Stray, Bool[Array, "..."]]]
+Found = dict[str, tuple[index_bounds.Stray, Bool[Array, "..."]]]
 _MOVE, _OVERFLOWED = "", 2**30
 
 
-def may_stray(model: Model) -> bool:
+def may_be_out_of_range(model: Model) -> bool:
     """Whether the user's code has any index that is not plainly in range."""
-    return model.stamp is not None and inspect(_may_stray, model)
+    return model.cache_key is not None and inspect(_may_be_out_of_range, model)
 
 
-def _may_stray(model: Model) -> bool:
-    return strays.is_possible(stamps.traced(model, stamps.every_method)[0])
+def _may_be_out_of_range(model: Model) -> bool:
+    return index_bounds.is_possible(cache_keys.traced(model, cache_keys.every_method)[0])
 
 
 def num_paths(cells: int) -> int:
@@ -44,7 +45,7 @@ def num_paths(cells: int) -> int:
 
 def check_table(model: Model, data: Data, rows: Row, observed: bool) -> None:
     """Refuse an index that the table's rows take out of range."""
-    if not may_stray(model) or is_traced(
+    if not may_be_out_of_range(model) or is_traced(
         found := _from_the_start(model, padded(rows, -1), observed)
     ):
         return
@@ -99,7 +100,7 @@ def along(
         owners = {s: functools.partial(model.observations[s].observe, x, u) for s in streams}
         sound = jnp.isfinite(trees.flatten((before, x))).all()
         found = {
-            owner: strays.find(functools.partial(_numbers, law, key))
+            owner: index_bounds.find(functools.partial(_numbers, law, key))
             for owner, law in (owners | {_MOVE: move}).items()
         }
         x = _toward_the_data(model, x, given) if follows_data else x

@@ -15,10 +15,11 @@ from jaxtyping import Array, Float, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.filters.gaussian import affine, diffuse_start, linearise, recursions, solution
+from ssm_jax.filters.gaussian import diffuse_start, linearise, recursions, solution
 from ssm_jax.filters.gaussian.linearise import Measurement, Transition
 from ssm_jax.filters.gaussian.recursions import Gaussian
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.jaxprs import affine
 from ssm_jax.numerics.linalg import triangular
 
 # The numbers in the covariances of one block of rows.

@@ -20,7 +20,8 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import path
 from ssm_jax.filters.gaussian.steering import Matrix, Vector, charted, finite, flat_at, steer
-from ssm_jax.numerics import dependence, hardware, trees
+from ssm_jax.numerics import hardware, trees
+from ssm_jax.numerics.jaxprs import dependence
 from ssm_jax.numerics.linalg import linearised, matmul, stored
 from ssm_jax.numerics.loops import scan_first
 

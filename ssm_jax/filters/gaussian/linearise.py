@@ -21,8 +21,8 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import needed_inputs, traits
 from ssm_jax.dist import noise as forms
-from ssm_jax.filters.gaussian import affine
 from ssm_jax.numerics import linalg, trees
+from ssm_jax.numerics.jaxprs import affine
 
 Vector = Float[Array, " d"]
 

@@ -11,10 +11,9 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing.stamps import stamped
+from ssm_jax.core.tracing.cache_keys import keyed
 from ssm_jax.core.traits import inspect, traits
 from ssm_jax.dist.noise import is_rewritten, unwrap
-from ssm_jax.filters.gaussian import affine
 from ssm_jax.filters.gaussian.linearise import (
     coordinates,
     example_row,
@@ -24,6 +23,7 @@ from ssm_jax.filters.gaussian.linearise import (
     step_map,
     stream_law,
 )
+from ssm_jax.numerics.jaxprs import affine
 
 
 def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:
@@ -36,8 +36,7 @@ def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:
     defaults.
     """
     return (
-        why_not_linear_gaussian(stamped(model if data is None else model.with_defaults(data)))
-        is None
+        why_not_linear_gaussian(keyed(model if data is None else model.with_defaults(data))) is None
     )
 
 

@@ -37,7 +37,8 @@ from ssm_jax.filters.gaussian.steering import (
     pull_back,
     steer,
 )
-from ssm_jax.numerics import dependence, hardware, random, trees
+from ssm_jax.numerics import hardware, random, trees
+from ssm_jax.numerics.jaxprs import dependence
 from ssm_jax.numerics.linalg import linearised, matmul, semidefinite, stored
 from ssm_jax.numerics.loops import carries, prefixes, scan_affine, scan_first
 

@@ -13,7 +13,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Law, Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.particle import jumps, one_step
@@ -142,10 +142,10 @@ class Guided(FeynmanKac):
         return weighed(model, x, jnp.where(usable, log_ratio + score, own_score), row)
 
 
-def stamped_with(model: Model, *guides: object) -> Model:
+def keyed_with(model: Model, *guides: object) -> Model:
     """The model, marked with what the user's proposal and look-ahead compute now."""
     own = [guide for guide in guides if callable(guide)]
-    return stamps.including(model, own, lambda *arguments: [guide(*arguments) for guide in own])
+    return cache_keys.extended(model, own, lambda *arguments: [guide(*arguments) for guide in own])
 
 
 def _is_auto(option: object) -> bool:

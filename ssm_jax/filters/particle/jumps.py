@@ -20,7 +20,7 @@ from ssm_jax.core.traits import inspect, traits
 from ssm_jax.dist import noise as forms
 from ssm_jax.errors import warn
 from ssm_jax.filters.gaussian.linearise import example_row
-from ssm_jax.numerics import dependence
+from ssm_jax.numerics.jaxprs import dependence
 
 T = TypeVar("T")
 

@@ -11,9 +11,10 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.traits import inspect, traits
-from ssm_jax.filters.gaussian import affine, linearise
-from ssm_jax.filters.gaussian.affine import AFFINE, CONSTANT
+from ssm_jax.filters.gaussian import linearise
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.jaxprs import affine
+from ssm_jax.numerics.jaxprs.affine import AFFINE, CONSTANT
 
 _MOST_SETS = 1024
 

@@ -19,7 +19,7 @@ from ssm_jax.fitting.many.weighed_series import EachSeries
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.job import Job
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.mesh import Devices, as_mesh
 from ssm_jax.storage.draws import Sample, final_state, pooled
 from ssm_jax.storage.ragged import Ragged
@@ -74,7 +74,7 @@ def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fi
     return result.but(**kept)
 
 
-@jit_brief
+@jit_unoptimised
 def _levels(model: Model, params: Params) -> Params:
     return jax.vmap(model.space.levels)(params)
 

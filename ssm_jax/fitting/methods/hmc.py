@@ -20,7 +20,7 @@ from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, iterate, rescue
 from ssm_jax.fitting.methods.job import Job
 from ssm_jax.fitting.methods.start import Starts, find_starts, require_possible, search, with_leads
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import is_traced, jit_brief, jit_small
+from ssm_jax.numerics.compile import is_traced, jit_small, jit_unoptimised
 from ssm_jax.samplers.gradient import metric as metrics
 from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.target import Position, Target
@@ -220,12 +220,12 @@ def _retuned(target: Target, positions: Float[Array, "count size"], paths: PyTre
     return _retune(target.untuned(), positions[:, : target.model.space.size], paths)
 
 
-@jit_brief
+@jit_unoptimised
 def _retune(target: Target, positions: Float[Array, "count size"], paths: PyTree) -> Target:
     return target.retuned(positions.mean(axis=0), paths)
 
 
-@jit_brief
+@jit_unoptimised
 def _first_positions(
     target: Target, starts: Starts, key: PRNGKeyArray
 ) -> tuple[Array, metrics.Metric]:
@@ -307,7 +307,7 @@ def _advance(
     return state, Draws(params, paths, stats), (whites, gradients)
 
 
-@jit_brief
+@jit_unoptimised
 def _adapt(
     state: HMCState, draws: Draws, trace: tuple[Array, Array], length: Array, early: Array
 ) -> tuple[HMCState, PyTree]:

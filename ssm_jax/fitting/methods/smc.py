@@ -22,7 +22,7 @@ from ssm_jax.fitting.methods.stage_loop import Sampler, temper
 from ssm_jax.fitting.methods.start import find_starts
 from ssm_jax.fitting.methods.weighted_runs import Members
 from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import jit_brief, jit_small
+from ssm_jax.numerics.compile import jit_small, jit_unoptimised
 from ssm_jax.numerics.mesh import in_blocks, spread, to_host
 from ssm_jax.samplers import prior, tempering
 from ssm_jax.samplers.gradient.marginal import can_marginalise, marginal_of
@@ -129,7 +129,7 @@ def _target(problem: Problem, key: PRNGKeyArray) -> Target:
     return _retuned(target, starts.positions[0], starts.trajectories.path)
 
 
-@jit_brief
+@jit_unoptimised
 def _retuned(target: Target, position: Position, paths: Array) -> Target:
     return target.retuned(position, paths)
 

@@ -23,7 +23,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit_brief
+from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.mesh import in_blocks, to_host
 from ssm_jax.samplers import tempering
 from ssm_jax.storage.draws import pooled
@@ -249,15 +249,15 @@ def waste_free(
     return pooled(moved), notes
 
 
-_resample = jit_brief(tempering.resample)
+_resample = jit_unoptimised(tempering.resample)
 
 
-@jit_brief
+@jit_unoptimised
 def _log_weights(members: Members, rise: Float[Array, ""]) -> Float[Array, " particles"]:
     return tempering.log_weights(members.log_likelihood.ravel(), rise)
 
 
-@jit_brief
+@jit_unoptimised
 def _raise_power(
     members: Members, power: Float[Array, ""]
 ) -> tuple[Float[Array, " particles"], Float[Array, ""]]:

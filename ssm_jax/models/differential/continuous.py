@@ -18,10 +18,10 @@ from ssm_jax.core.covariates import curves
 from ssm_jax.core.modules import Process
 from ssm_jax.core.retries import Solved
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import stamps
+from ssm_jax.core.tracing import cache_keys
 from ssm_jax.errors import ModelError, require_count, suggest
 from ssm_jax.models.differential import maruyama
-from ssm_jax.numerics import staleness, trees
+from ssm_jax.numerics import trace_context, trees
 
 # The steps between two rows at a first try, and at a second.
 _STEPS, _MORE_STEPS = 1000, 1_000_000
@@ -56,7 +56,7 @@ class Interval(eqx.Module):
     like: Any = eqx.field(static=True)
     nonnegative: bool | tuple[str, ...] = eqx.field(static=True, default=False)
     # What the rates compute now. Traces of the solvers are slow to make, and are kept under it.
-    stamp: str | None = eqx.field(static=True, default=None)
+    cache_key: str | None = eqx.field(static=True, default=None)
 
     def row(self, elapsed: Array) -> Row:
         """The time and inputs part of the way through."""
@@ -138,14 +138,14 @@ class _Continuous(Process, Solved):
         leaves, structure = jax.tree.flatten(x)
         like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         interval = Interval(self, jax.tree.map(jnp.asarray, row), (structure, like))
-        if not stamps.has_own_code(self):
+        if not cache_keys.has_own_code(self):
             return interval, found
 
         def rates(interval: Interval, elapsed: Array, y: Array) -> list[PyTree]:
             return [interval.evaluate(method, elapsed, y) for method in methods]
 
-        stamp = stamps.of_call(rates, interval, interval.u.dt, trees.flatten(x))
-        return dataclasses.replace(interval, stamp=stamp), found
+        cache_key = cache_keys.of_call(rates, interval, interval.u.dt, trees.flatten(x))
+        return dataclasses.replace(interval, cache_key=cache_key), found
 
     def _require_shapes(self, method: str, x: PyTree, value: PyTree) -> None:
         wanted, got = (jax.tree.map(jnp.shape, tree) for tree in (x, value))
@@ -215,7 +215,7 @@ class ODE(_Continuous):
 
         interval, _ = self._interval(x, u, "vector_field")
         start = trees.flatten(self._emptied(x))
-        with staleness.under(interval.stamp):
+        with trace_context.keyed_by(interval.cache_key):
             if self.substeps:
                 return interval.state(solvers.in_equal_steps(interval, start))
             return interval.state(solvers.adaptive(interval, start))
@@ -238,7 +238,7 @@ class _Path(dist.NoiseForm):
     def from_noise(self, noise: Float[Array, " noise_size"]) -> PyTree:
         from ssm_jax.models.differential import solvers
 
-        with staleness.under(self.interval.stamp):
+        with trace_context.keyed_by(self.interval.cache_key):
             end = solvers.in_equal_steps(self.interval, self.start, noise.reshape(self.shape))
         return self.interval.state(end)
 

@@ -17,9 +17,10 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import affine, linearise
+from ssm_jax.filters.gaussian import linearise
 from ssm_jax.filters.particle import fixed_parts
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.jaxprs import affine
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
 _LATER = slice(1, None)

@@ -16,8 +16,8 @@ from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.numerics import random, staleness
-from ssm_jax.numerics.digests import digest, of_results
+from ssm_jax.numerics import random, trace_context
+from ssm_jax.numerics.jaxprs.digests import digest, of_results
 
 Identity = dict[str, dict[str, str]]
 _OURS = "the version of ssm-jax"
@@ -168,5 +168,5 @@ def of_model(problem: Problem) -> dict[str, str]:
 
 def _traced(function: Callable, *arguments: PyTree) -> str:
     inputs = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(arguments)]
-    with staleness.as_last_stamped():
+    with trace_context.current():
         return digest(of_results(jax.make_jaxpr(function)(*arguments), inputs))

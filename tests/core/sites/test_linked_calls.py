@@ -123,7 +123,7 @@ def year(u, law=None):
         (GAUSSIAN, DATA, "This model has none"),
     ],
 )
-def test_slips_are_named(model, data, words):
+def test_model_errors_are_named(model, data, words):
     with pytest.raises(ssm.ModelError, match=words):
         ssm.particle_filter(model, data, blocks=1, key=0)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
-from ssm_jax.numerics import programs
+from ssm_jax.numerics.jaxprs import walk
 
 # For each element of an array, an integer whose bits name the sources that reach it. `None` stands
 # for an array that is all zeros, through which nothing passes in a product.
@@ -57,7 +57,7 @@ def _of_constant(value: Any, atom: Any) -> Marks:
 
 
 def _follow(program: Any, inputs: Sequence[Marks]) -> list[Marks]:
-    (jaxpr, constants), index = programs.opened(program), programs.whole_constants(program)
+    (jaxpr, constants), index = walk.opened(program), walk.whole_constants(program)
     known = {
         v: _of_constant(value, v) for v, value in zip(jaxpr.constvars, constants, strict=False)
     }
@@ -76,8 +76,8 @@ def _apply(equation: Any, marks: list[Marks], index: Callable) -> list[Marks]:
     name, settings = equation.primitive.name, equation.params
     shapes = [getattr(atom.aval, "shape", ()) for atom in equation.outvars]
     zeros = [own is None for own in marks]
-    if name in programs.CALLS or name in ("checkpoint", "remat2"):
-        return _follow(programs.inner(equation), marks)
+    if name in walk.CALLS or name in ("checkpoint", "remat2"):
+        return _follow(walk.inner(equation), marks)
     if name == "scan":
         return _scan(equation, marks, shapes)
     if name == "cond":
@@ -86,19 +86,19 @@ def _apply(equation: Any, marks: list[Marks], index: Callable) -> list[Marks]:
     if (
         (name in _PRODUCTS and any(zeros))
         or (name in ("div", "gather", "dynamic_slice") and zeros[0])
-        or ((name in _KEEP_ZERO or name in programs.MOVES) and all(zeros))
+        or ((name in _KEEP_ZERO or name in walk.MOVES) and all(zeros))
     ):
         return [None] * len(shapes)
     full = [
         _uniform(0, getattr(atom.aval, "shape", ())) if own is None else own
         for own, atom in zip(marks, equation.invars, strict=True)
     ]
-    if name in programs.MOVES:
-        return [*programs.moved(equation, full)]
-    if len(shapes) != 1 or any(map(programs.is_program, settings.values())):
+    if name in walk.MOVES:
+        return [*walk.moved(equation, full)]
+    if len(shapes) != 1 or any(map(walk.is_program, settings.values())):
         return [_uniform(0, shape) for shape in shapes]
     if name == "gather" and (places := index(equation.invars[1])) is not None:
-        return [programs.gathered(equation, full[0], places)]
+        return [walk.gathered(equation, full[0], places)]
     is_across = name in _ACROSS or name.startswith(("scatter", "cum", "reduce"))
     if full and not is_across and all(own.shape in ((), shapes[0]) for own in full):
         either = functools.reduce(np.bitwise_or, full)
@@ -107,12 +107,12 @@ def _apply(equation: Any, marks: list[Marks], index: Callable) -> list[Marks]:
 
 
 def _scan(equation: Any, marks: list[Marks], shapes: list[tuple[int, ...]]) -> list[Marks]:
-    start, count = programs.scan_counts(equation.params)
+    start, count = walk.scan_counts(equation.params)
     rows = [x if x is None else _uniform(_union(x), x.shape[1:]) for x in marks[start + count :]]
     carried = [_union(own) for own in marks[start : start + count]]
     while True:
         carry = [_uniform(bits, shape) for bits, shape in zip(carried, shapes, strict=False)]
-        results = [*map(_union, _follow(programs.inner(equation), marks[:start] + carry + rows))]
+        results = [*map(_union, _follow(walk.inner(equation), marks[:start] + carry + rows))]
         wider = [a | b for a, b in zip(carried, results, strict=False)]
         if wider == carried:
             return [*map(_uniform, wider + results[count:], shapes)]
@@ -121,7 +121,7 @@ def _scan(equation: Any, marks: list[Marks], shapes: list[tuple[int, ...]]) -> l
 
 def can_vanish(program: Any, inputs: Sequence[bool] = ()) -> list[bool]:
     """For each result, whether a branch or a bound makes it exactly 0 for some arguments."""
-    jaxpr = programs.opened(program)[0]
+    jaxpr = walk.opened(program)[0]
     known = dict(zip(jaxpr.invars, inputs, strict=False))
 
     def read(atom: Any) -> bool:
@@ -131,13 +131,13 @@ def can_vanish(program: Any, inputs: Sequence[bool] = ()) -> list[bool]:
 
     for equation in jaxpr.eqns:
         name, own = equation.primitive.name, [read(atom) for atom in equation.invars]
-        if name in programs.CALLS:
-            known |= zip(equation.outvars, can_vanish(programs.inner(equation), own), strict=True)
+        if name in walk.CALLS:
+            known |= zip(equation.outvars, can_vanish(walk.inner(equation), own), strict=True)
         elif name in ("add", "sub"):
             known[equation.outvars[0]] = all(own)
         elif name in ("select_n", "div", "pow", "integer_pow"):
             known[equation.outvars[0]] = any(own[1:] if name == "select_n" else own[:1])
-        elif name in ("mul", "max", "min", "sqrt") or name in _KEEP_ZERO or name in programs.MOVES:
+        elif name in ("mul", "max", "min", "sqrt") or name in _KEEP_ZERO or name in walk.MOVES:
             known |= dict.fromkeys(equation.outvars, any(own))
     return [read(atom) for atom in jaxpr.outvars]
 
@@ -148,7 +148,7 @@ def jumps_with(function: Callable[[Any], PyTree], argument: Any) -> bool:
 
 
 def _jumps(program: Any, inputs: Sequence[bool]) -> bool:
-    jaxpr = programs.opened(program)[0]
+    jaxpr = walk.opened(program)[0]
     moved = {variable for variable, moves in zip(jaxpr.invars, inputs, strict=True) if moves}
     for equation in jaxpr.eqns:
         own = [not isinstance(atom, Literal) and atom in moved for atom in equation.invars]
@@ -159,7 +159,7 @@ def _jumps(program: Any, inputs: Sequence[bool]) -> bool:
         if name in _JUMPS and is_real:
             return True
         is_nested = name in ("jit", "pjit", "scan") and equation.params.get("name") != "_gamma"
-        if is_nested and _jumps(programs.inner(equation), [name == "scan" or x for x in own]):
+        if is_nested and _jumps(walk.inner(equation), [name == "scan" or x for x in own]):
             return True
         moved.update(equation.outvars)
     return False

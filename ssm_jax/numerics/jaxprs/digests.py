@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from ssm_jax.numerics.programs import CALLS, inner, is_program, opened
+from ssm_jax.numerics.jaxprs.walk import CALLS, inner, is_program, opened
 
 _of_programs: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 

@@ -29,9 +29,9 @@ from ssm_jax.core.sites import site_axis
 from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import has_own_form, unwrap
 from ssm_jax.errors import ModelError
-from ssm_jax.numerics import staleness
+from ssm_jax.numerics import trace_context
 from ssm_jax.numerics.cache.snapshots import NUMPYRO, TRUSTED, fields_of, snapshot
-from ssm_jax.numerics.digests import digest, of_results
+from ssm_jax.numerics.jaxprs.digests import digest, of_results
 from ssm_jax.numerics.packing import pack, unpack
 
 _MOST_REMEMBERED = 4096
@@ -39,13 +39,13 @@ _repeatable: set[str] = set()
 _by_snapshot: dict[Hashable, str] = {}
 
 
-def stamped(model: Model) -> Model:
+def keyed(model: Model) -> Model:
     """The model, marked with what its methods and priors compute now."""
     if not has_own_code((model.process, model.observations, model.auxiliary)):
         return _marked(model, None)
     before = _circumstances(model)
     if (stamp := _by_snapshot.get(before)) is None:
-        with staleness.afresh():
+        with trace_context.fresh():
             stamp = _repeatable_stamp(model)
         if stamp and before and before == _circumstances(model):
             if len(_by_snapshot) > _MOST_REMEMBERED:
@@ -56,12 +56,12 @@ def stamped(model: Model) -> Model:
 
 
 def _marked(model: Model, stamp: str | None) -> Model:
-    staleness.note(stamp)
-    return model.with_stamp(stamp)
+    trace_context.set_current(stamp)
+    return model.with_cache_key(stamp)
 
 
 def _circumstances(model: Model) -> Hashable | None:
-    read = snapshot(model.with_stamp(None))
+    read = snapshot(model.with_cache_key(None))
     return read and (read, jnp.result_type(float), nd.Distribution._validate_args)
 
 
@@ -71,7 +71,7 @@ def _repeatable_stamp(model: Model) -> str | None:
         if stamps[-1] is None:
             return None
         if len(stamps) == 3:
-            traits(model.with_stamp(stamps[-1]))
+            traits(model.with_cache_key(stamps[-1]))
             raise ModelError(
                 "The model computes something else each time it is traced, as when a method draws "
                 "from a generator such as np.random.default_rng(). JAX runs it once, so every "
@@ -85,8 +85,8 @@ def _repeatable_stamp(model: Model) -> str | None:
     return stamps[-1]
 
 
-def including(model: Model, code: Any, call: Callable[[Model, PyTree, Row], Any]) -> Model:
-    """A stamped model, marked also with what `call(model, x, u)` computes by the user's `code`."""
+def extended(model: Model, code: Any, call: Callable[[Model, PyTree, Row], Any]) -> Model:
+    """A keyed model, marked also with what `call(model, x, u)` computes by the user's `code`."""
     if not has_own_code(code):
         return model
     like = traits(model).state
@@ -96,20 +96,20 @@ def including(model: Model, code: Any, call: Callable[[Model, PyTree, Row], Any]
         x = [jnp.full(leaf.shape, one * (n + 2), leaf.dtype) for n, leaf in enumerate(leaves)]
         return call(model, jax.tree.unflatten(structure, x), u)
 
-    with staleness.afresh():
+    with trace_context.fresh():
         own = _digest_of(lambda: traced(model, on_a_state))
-    return _marked(model, digest(model.stamp, own or uuid.uuid4().hex))
+    return _marked(model, digest(model.cache_key, own or uuid.uuid4().hex))
 
 
 def of_call(function: Callable[..., Any], *arguments: Any) -> str:
     """What a function computes from the arrays among its arguments, whatever their values."""
-    with staleness.afresh():
+    with trace_context.fresh():
         return _digest_of(lambda: _program(function, arguments)) or uuid.uuid4().hex
 
 
 def reads_time(model: Model) -> bool:
     """Whether anything that the model computes rests on `u.t`."""
-    with staleness.as_last_stamped():
+    with trace_context.current():
         program = traced(model, every_method)[0]
     names = list(map(str, range(len(program.jaxpr.invars))))
     # The time is the first of the five arguments that `traced` adds to the model's own.

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from ssm_jax.numerics.programs import scan_counts
+from ssm_jax.numerics.jaxprs.walk import scan_counts
 
 
 class Kind(enum.Enum):

@@ -10,20 +10,20 @@ import uuid
 
 import jax
 
-under = jax.make_user_context(None)
+keyed_by = jax.make_user_context(None)
 _last_stamp: contextvars.ContextVar[str | None] = contextvars.ContextVar("stamp", default=None)
 
 
-def afresh() -> contextlib.AbstractContextManager:
+def fresh() -> contextlib.AbstractContextManager:
     """Within this, no earlier trace is used."""
-    return under(uuid.uuid4().hex)
+    return keyed_by(uuid.uuid4().hex)
 
 
-def note(stamp: str | None) -> None:
+def set_current(stamp: str | None) -> None:
     """Record the digest of the code that the present call will trace."""
     _last_stamp.set(stamp)
 
 
-def as_last_stamped() -> contextlib.AbstractContextManager:
+def current() -> contextlib.AbstractContextManager:
     """Within this, only traces of code with the digest that was last noted are used."""
-    return under(under.value or _last_stamp.get())
+    return keyed_by(keyed_by.value or _last_stamp.get())

@@ -14,7 +14,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.compile import is_traced, jit_brief
+from ssm_jax.numerics.compile import is_traced, jit_unoptimised
 from ssm_jax.numerics.padding import padded, unpadded
 
 # A singular value this many rounding errors wide is taken for 0.
@@ -52,7 +52,7 @@ def _in_units(design: np.ndarray, axis: int) -> np.ndarray:
     return design / np.where(norms > 0, norms, 1.0)
 
 
-@jit_brief
+@jit_unoptimised
 def _designs(model: Model, rows: Row) -> Float[Array, "*sites rows arguments diffuse"]:
     params = model.space.constrain(model.space.typical()[0])[0]
     return dynamics.over_sites(_design, model, params, rows)

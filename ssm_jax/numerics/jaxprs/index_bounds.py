@@ -16,7 +16,8 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, Bool, Int32, PyTree
 
-from ssm_jax.numerics import programs, trees
+from ssm_jax.numerics import trees
+from ssm_jax.numerics.jaxprs import walk
 
 _MODES = lax.GatherScatterMode
 # These clamp and drop on purpose.
@@ -60,15 +61,15 @@ def _own_programs(equation: Any) -> Sequence[Any]:
     name = equation.primitive.name
     if name not in ("jit", "pjit", "scan", "cond"):
         return ()
-    found = equation.params["branches"] if name == "cond" else [programs.inner(equation)]
-    sources = [programs.opened(each)[0].debug_info.func_src_info or "" for each in found]
+    found = equation.params["branches"] if name == "cond" else [walk.inner(equation)]
+    sources = [walk.opened(each)[0].debug_info.func_src_info or "" for each in found]
     return () if all(map(_LIBRARIES.search, sources)) else found
 
 
 def is_possible(program: Any) -> bool:
     """Whether a program has an index that is not plainly in range."""
-    constant = programs.whole_constants(program)
-    for equation in programs.opened(program)[0].eqns:
+    constant = walk.whole_constants(program)
+    for equation in walk.opened(program)[0].eqns:
         for operand, place, length, size in _indices(equation):
             if (index := constant(equation.invars[operand])) is None:
                 return True
@@ -91,7 +92,7 @@ def find(function: Callable[[], PyTree]) -> tuple[Stray, Bool[Array, ""]]:
 
 
 def _run(program: Any, nudges: bool, operands: Sequence[Any]) -> tuple[list[Any], Stray]:
-    (jaxpr, constants), stray = programs.opened(program), _none()
+    (jaxpr, constants), stray = walk.opened(program), _none()
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
 
     def read(atom: Any) -> Any:
@@ -107,7 +108,7 @@ def _run(program: Any, nudges: bool, operands: Sequence[Any]) -> tuple[list[Any]
             results, own = _nested(equation, runs, values)
             stray = _first(stray, own)
         else:
-            results = programs.evaluate(equation, values)
+            results = walk.evaluate(equation, values)
         known |= zip(equation.outvars, results, strict=True)
     return [read(atom) for atom in jaxpr.outvars], stray
 
@@ -118,7 +119,7 @@ def _nested(equation: Any, runs: list[Any], values: list[Any]) -> tuple[list[Any
         return lax.switch(values[0], runs, values[1:])
     if name != "scan":
         return runs[0](values)
-    start, count = programs.scan_counts(settings)
+    start, count = walk.scan_counts(settings)
 
     def step(carry: tuple[list[Any], Stray], row: list[Any]) -> tuple[Any, list[Any]]:
         results, stray = runs[0]([*values[:start], *carry[0], *row])
@@ -144,13 +145,11 @@ def _index(equation: Any, values: list[Any], nudges: bool) -> tuple[list[Any], S
             stray = _first(stray, own)
     if is_write or not nudges:
         changes = {"mode": _MODES.CLIP} if nudges else {}
-        return programs.evaluate(equation, values, **changes), stray
-    (value,), is_inside = programs.evaluate(equation, values), stray.length == 0
+        return walk.evaluate(equation, values, **changes), stray
+    (value,), is_inside = walk.evaluate(equation, values), stray.length == 0
     if name == "gather":
         marks = [jnp.ones(jnp.shape(values[0]), bool), values[1]]
-        (is_inside,) = programs.evaluate(
-            equation, marks, mode=_MODES.FILL_OR_DROP, fill_value=False
-        )
+        (is_inside,) = walk.evaluate(equation, marks, mode=_MODES.FILL_OR_DROP, fill_value=False)
     if jnp.issubdtype(value.dtype, jnp.floating):
         return [jnp.where(is_inside, value, 0.75 * value + 0.0123)], stray
     is_whole = jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool

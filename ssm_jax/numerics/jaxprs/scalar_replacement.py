@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from ssm_jax.numerics import programs
+from ssm_jax.numerics.jaxprs import walk
 from ssm_jax.numerics.linalg import divided_by_one
 
 # A step is written out if no array that it takes or carries is larger than the first. Within it,
@@ -92,7 +92,7 @@ class _Graph:
 
     def follow(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         """The variables of a program's results."""
-        jaxpr, constants = programs.opened(program)
+        jaxpr, constants = walk.opened(program)
         pairs = zip(jaxpr.constvars, constants, strict=True)
         known = {v: self.variable(_numbers(value, v.aval), v.aval) for v, value in pairs}
         known |= zip(jaxpr.invars, inputs, strict=True)
@@ -111,16 +111,16 @@ class _Graph:
         name, settings = equation.primitive.name, equation.params
         if name in ("copy", "stop_gradient") or settings.get("name") == "divided_by_one":
             return operands
-        if name in programs.CALLS:
-            return self.follow(programs.inner(equation), operands)
+        if name in walk.CALLS:
+            return self.follow(walk.inner(equation), operands)
         if platforms := settings.get("branches_platforms"):
             ours = next(n for n, own in enumerate(platforms) if own is None or "cpu" in own)
             return self.follow(settings["branches"][ours], operands[1:])
         if all(atom.aval.size <= _LARGEST for atom in (*equation.invars, *equation.outvars)):
-            if name in programs.MOVES:
-                return programs.moved(equation, operands)
-            if name == "scan" and sum(programs.scan_counts(settings)) == len(operands):
-                if programs.scan_counts(settings)[1] == len(equation.outvars):
+            if name in walk.MOVES:
+                return walk.moved(equation, operands)
+            if name == "scan" and sum(walk.scan_counts(settings)) == len(operands):
+                if walk.scan_counts(settings)[1] == len(equation.outvars):
                     return self._loop(equation, operands)
             elif (found := self._by_number(equation, operands)) is not None:
                 return [found.reshape(equation.outvars[0].aval.shape)]
@@ -143,7 +143,7 @@ class _Graph:
             return functools.reduce(join, terms)
 
         if name in _ELEMENTWISE and all(x.ndim in (0, like.ndim) for x in operands):
-            return each(name, lambda *x: programs.evaluate(equation, x)[0], *operands)
+            return each(name, lambda *x: walk.evaluate(equation, x)[0], *operands)
         if name == "iota":
             counted = np.indices(like.shape, like.dtype)[settings["dimension"]]
             return _array(map(self.leaf, counted.flat), like.shape)
@@ -159,7 +159,7 @@ class _Graph:
             room = np.subtract(operands[0].shape, settings["slice_sizes"])
             room = room[list(settings["dimension_numbers"].start_index_map)]
             is_inside = ((index >= 0) & (index <= room)).all()
-            return programs.gathered(equation, operands[0], index) if is_inside else None
+            return walk.gathered(equation, operands[0], index) if is_inside else None
         if name == "pad" and (ends := np.array(settings["padding_config"])).min() >= 0:
             filler = operands[1].item()
             return (
@@ -192,7 +192,7 @@ class _Graph:
 
     def _loop(self, equation: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
         """A scan that only carries, as a `fori_loop` does."""
-        body, fixed = programs.inner(equation), programs.scan_counts(equation.params)[0]
+        body, fixed = walk.inner(equation), walk.scan_counts(equation.params)[0]
 
         def run(*values: Any) -> list[list]:
             numbers = iter(values)
@@ -213,7 +213,7 @@ class _Graph:
             return self.node((like.shape, like.dtype), lambda *each: _joined(each, like), *x.flat)
 
         def run(*arrays: Any) -> list[list]:
-            results = zip(programs.evaluate(equation, arrays), equation.outvars, strict=True)
+            results = zip(walk.evaluate(equation, arrays), equation.outvars, strict=True)
             return [_numbers(result, atom.aval) for result, atom in results]
 
         given = [whole(x, atom.aval) for x, atom in zip(operands, equation.invars, strict=True)]
@@ -263,7 +263,7 @@ def for_scan(step: Callable, carry: PyTree, inputs: PyTree) -> tuple[Any, Any, A
 
 def _written_out(program: Any, arguments: list[list[Any]]) -> list[list[Array]]:
     """A program's results from its arguments, each as its `_numbers`."""
-    graph, jaxpr = _Graph(), programs.opened(program)[0]
+    graph, jaxpr = _Graph(), walk.opened(program)[0]
     given = [graph.variable(own, v.aval) for own, v in zip(arguments, jaxpr.invars, strict=True)]
     results = [np.ravel(variable).tolist() for variable in graph.follow(program, given)]
     values = iter(graph.values([node for own in results for node in own]))
