@@ -33,7 +33,7 @@ from .filters.particle_filter import particle_filter as particle_filter
 from .filters.smoothing import smooth as smooth
 from .fitting.compare import compare as compare
 from .fitting.fit import fit as fit
-from .fitting.methods.correlated import CorrelatedPMMH as CorrelatedPMMH
+from .fitting.methods.correlated_pmmh import CorrelatedPMMH as CorrelatedPMMH
 from .fitting.methods.hmc import HMC as HMC
 from .fitting.methods.importance import Importance as Importance
 from .fitting.methods.pgas import PGAS as PGAS

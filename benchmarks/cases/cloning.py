@@ -27,7 +27,7 @@ def with_ssm_jax() -> Run:
 
     import ssm_jax as ssm
     from ssm_jax.core.problem import prepare
-    from ssm_jax.fitting.methods.job import Job
+    from ssm_jax.fitting.methods.fit_context import FitContext
     from ssm_jax.maximum_likelihood.mle import begin
     from ssm_jax.maximum_likelihood.surface import Surface
     from tests.cases import ricker_poisson
@@ -38,7 +38,7 @@ def with_ssm_jax() -> Run:
     method = ssm.Cloning(CLONES, draws=DRAWS)
 
     def run(seed: int) -> Outcome:
-        draws = method.climb(task, starts, jax.random.key(seed), Job()).ladder[CLONES]
+        draws = method.climb(task, starts, jax.random.key(seed), FitContext()).ladder[CLONES]
         return Outcome(draws={n: draws[..., i] for i, n in enumerate(task.coordinates.names)})
 
     return run

@@ -26,7 +26,7 @@ def with_ssm_jax() -> Run:
 
     import ssm_jax as ssm
     from ssm_jax.core.problem import prepare
-    from ssm_jax.fitting.methods.job import Job
+    from ssm_jax.fitting.methods.fit_context import FitContext
     from ssm_jax.maximum_likelihood.coordinates import Coordinates
     from ssm_jax.maximum_likelihood.estimator import Task
     from ssm_jax.maximum_likelihood.surface import Surface
@@ -42,7 +42,7 @@ def with_ssm_jax() -> Run:
     method = ssm.IF2(PARTICLES, ITERATIONS, perturbation=STEP, cooling=1.0)
 
     def run(seed: int) -> Outcome:
-        ascent = method.climb(task, starts, jax.random.key(seed), Job())
+        ascent = method.climb(task, starts, jax.random.key(seed), FitContext())
         return _outcome(ascent.trace.log_likelihoods, dict(zip(names, ascent.ends.T, strict=True)))
 
     return run

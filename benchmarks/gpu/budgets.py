@@ -147,7 +147,7 @@ BUDGETS = [
     *_of_kalman("filter", ssm.kalman_filter, reached=(330, 460), is_long=True),
     *_of_kalman("smoother", ssm.smooth, reached=(655, 870), is_long=False),
     _of_particles("PMMH", ("_advance",), ssm.fit, ssm.PMMH(256), chains=2),
-    _of_particles("SMC²", ("_retrace", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
+    _of_particles("SMC²", ("_run_filters", "_move"), ssm.fit, ssm.SMC2(64), draws=64, chains=2),
     _of_particles("IF2", ("_pass",), ssm.mle, ssm.IF2(num_particles=256), num_particles=256),
     _of_future("Forecast, 10⁶ draws, 4,000 kept", ssm.forecast, draws=10**6, keep=4000),
     _of_future("Partition, 200,000 draws", ssm.partition, draws=200_000),

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal, jaxpr_as_fun
 
-from ssm_jax.fitting.methods import tries
+from ssm_jax.fitting.methods import importance_driver
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.cache import kept
 from ssm_jax.numerics.jaxprs.walk import evaluate, opened
@@ -49,10 +49,16 @@ class StandIn:
     """
 
     def __init__(self) -> None:
-        self._known: dict[tuple, tuple[tries.Outcome, int]] = {}
-        self._tried, self._temper, self._stages = tries._tried, engine._temper, []
+        self._known: dict[tuple, tuple[importance_driver.RunResult, int]] = {}
+        self._run_batch, self._temper, self._stages = (
+            importance_driver._run_batch,
+            engine._temper,
+            [],
+        )
 
-    def __call__(self, model: Any, series: Any, *settings: Any) -> tuple[tries.Outcome, int]:
+    def __call__(
+        self, model: Any, series: Any, *settings: Any
+    ) -> tuple[importance_driver.RunResult, int]:
         """A batch goes on until its slowest series is done."""
         _, _, lengths, keys = series.opened()
         found = []
@@ -60,7 +66,7 @@ class StandIn:
             # A length of 0 only pads.
             for place in np.minimum(np.arange(len(lengths)), np.count_nonzero(lengths) - 1):
                 if (name := (keys[place].tobytes(), *settings)) not in self._known:
-                    own = self._tried(model, trees.take(series, place[None]), *settings)
+                    own = self._run_batch(model, trees.take(series, place[None]), *settings)
                     jax.effects_barrier()
                     self._known[name] = jax.device_get(own), int(self._stages.pop())
                 found.append(self._known[name])
@@ -82,7 +88,7 @@ def programs_of(
     """
     noted: dict[kept.Call, Noted] = {}
     runners: dict[kept.Call, Callable] = {}
-    plainly, tried, result = kept.Program.__call__, tries._tried, None
+    plainly, tried, result = kept.Program.__call__, importance_driver._run_batch, None
 
     def note(program: kept.Program, arrays: list) -> Noted:
         if (own := program._call) not in noted:
@@ -99,7 +105,7 @@ def programs_of(
         own.trips.append(trips)
         return found
 
-    def run_engine(*arguments: Any) -> tries.Outcome:
+    def run_engine(*arguments: Any) -> importance_driver.RunResult:
         own = note(*tried._program(pack((arguments, {}))))
         with mock.patch.object(kept.Program, "__call__", plainly):
             found, stages = stand_in(*arguments)
@@ -111,7 +117,7 @@ def programs_of(
         pretending("gpu"),
         mock.patch.object(hardware, "free_memory", lambda: memory),
         mock.patch.object(kept.Program, "__call__", run),
-        mock.patch.object(tries, "_tried", run_engine),
+        mock.patch.object(importance_driver, "_run_batch", run_engine),
         contextlib.suppress(_Enough),
     ):
         result = call()

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.checks import hindcast, scores, selection
-from ssm_jax.checks.cuts import Cut, cuts_of
+from ssm_jax.checks.backtest_origins import Origin, origins_of
 from ssm_jax.checks.display import Shown, left_out
 from ssm_jax.checks.selection import Names
 from ssm_jax.core.calendars.calendar import describe
@@ -126,7 +126,7 @@ def backtest(
     keeper.require_path(checkpoint)
     # This checks the whole table early. Its model has seen the future, and is never run.
     whole, key = prepare(model, data, linked=True), random.as_key(key)
-    grid, cuts = np.unique(whole.data.t), cuts_of(whole.data, origins)
+    grid, cuts = np.unique(whole.data.t), origins_of(whole.data, origins)
     if whole.traits.links and cuts[0].ends.ndim:
         raise refusal(whole.model, "origins by site", "Give origins that all sites share.")
     chosen, skipped = selection.choose_streams(
@@ -194,7 +194,7 @@ def backtest(
 
 def _scored(
     past: Problem,
-    cut: Cut,
+    cut: Origin,
     times: np.ndarray,
     outcomes: Mapping[str, np.ndarray],
     forecast: Forecast,
@@ -219,13 +219,13 @@ def _scored(
             calendar = data.calendar.by_unit(data.sites and [data.sites[site]])[0][0]
             ago = t - now if calendar.step is None else calendar.slots(t, now)
             simple = scores.Baselines(ago, y, kinds[column], len(ensemble))
-            apart = np.abs(grid - now).argmin() - np.searchsorted(grid, t - 1e-9)
+            rows_ago = np.abs(grid - now).argmin() - np.searchsorted(grid, t - 1e-9)
             own = ensemble[:, site, step]
             density = log_densities[column][site, step] if column in log_densities else np.nan
             predictions = (
                 scores.Prediction(own[~np.isnan(own)], density),
                 simple.persistence(0.0, observed),
-                simple.climatology(apart % (period or 1) == 0, observed),
+                simple.climatology(rows_ago % (period or 1) == 0, observed),
             )
             case = {data.site: data.sites[site]} if data.site and data.sites else {}
             case |= {"variable": column, "origin": origins[site], "time": label}

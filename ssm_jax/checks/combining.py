@@ -15,7 +15,7 @@ from ssm_jax.checks.backtesting import Backtest
 from ssm_jax.core.labels import TOTAL
 from ssm_jax.errors import DataError, ModelError
 from ssm_jax.fitting.compare import compare, require_same_observations
-from ssm_jax.fitting.many import by_series
+from ssm_jax.fitting.independent import series_table
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.numerics import random, trees
@@ -100,7 +100,9 @@ def _weights(by: Mapping[str, Any], sites: tuple[str, ...] | None) -> Weights:
 
 
 def _by_evidence(fits: Mapping[str, Fit], sites: list[str]) -> Weights:
-    known = [fit.settings.get(by_series.SETTING, {}).get("log_evidence") for fit in fits.values()]
+    known = [
+        fit.settings.get(series_table.SETTING, {}).get("log_evidence") for fit in fits.values()
+    ]
     if None in known:
         return compare(fits)["probability"][list(fits)].to_numpy()
     require_same_observations(fits)

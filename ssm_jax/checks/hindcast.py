@@ -24,9 +24,9 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting.chunks import chunk_size, chunks
 from ssm_jax.forecasting.forecast import Forecast, report_failures
-from ssm_jax.forecasting.future_rows import Ensemble, plan
-from ssm_jax.forecasting.origins import plan_each
+from ssm_jax.forecasting.future_rows import Ensemble, future_rows_of
 from ssm_jax.forecasting.projection import Projection
+from ssm_jax.forecasting.site_origins import future_rows_by_site
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.simulation import simulator
@@ -114,7 +114,9 @@ def hindcast(
     is_own = times.ndim > 1
     asked: Any = horizon if is_own else data.calendar.labels(times, data.time)
     projection, _ = projections.project(fit, asked, inputs, None, streams[0], key, is_own)
-    future = (plan_each if is_own else plan)(problem, asked, inputs, *streams)[0]
+    future = (future_rows_by_site if is_own else future_rows_of)(problem, asked, inputs, *streams)[
+        0
+    ]
     projection = dataclasses.replace(projection, future=future, horizon=horizon)
     padding = (0, 0), (future.t.shape[-1] - horizon, 0)
     seen = {
@@ -137,9 +139,9 @@ def hindcast(
     report_failures(model, forecast.num_failed, draws)
     log_densities = {}
     for column, terms in densities.items():
-        sound = ~np.isnan(values[column])
-        total = special.logsumexp(np.where(sound & ~np.isnan(terms), terms, -np.inf), axis=0)
-        log_densities[column] = np.atleast_2d(total - np.log(np.maximum(sound.sum(axis=0), 1)))
+        is_valid = ~np.isnan(values[column])
+        total = special.logsumexp(np.where(is_valid & ~np.isnan(terms), terms, -np.inf), axis=0)
+        log_densities[column] = np.atleast_2d(total - np.log(np.maximum(is_valid.sum(axis=0), 1)))
     return forecast, log_densities
 
 
@@ -157,7 +159,9 @@ def _run(
 
     def one_draw(source: Array, number: Array) -> PyTree:
         def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray, seen: dict) -> PyTree:
-            path, values, columns, before = simulator.walk(model, rows, x, key, number, report)
+            path, values, columns, before = simulator.simulate_path(
+                model, rows, x, key, number, report
+            )
             path = trees.prepend(x, jax.tree.map(lambda a, b: a.astype(b.dtype), path, x))
             blank = dict.fromkeys(selection.columns_of(model, model.streams), rows.t * jnp.nan)
             # The laws read what was simulated. Only the value that they score is what happened.

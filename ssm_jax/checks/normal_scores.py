@@ -1,6 +1,7 @@
 """Where a value lies in a law, as a normal score: the quantile residual (Dunn & Smyth 1996).
 
-Compiled code finds a `Place`. SciPy finishes it on the host, in float64 and far into both tails.
+Compiled code finds a `QuantilePosition`. SciPy finishes it on the host, in float64 and far into
+both tails.
 """
 
 from collections.abc import Callable
@@ -35,7 +36,7 @@ _FAMILIES: tuple[tuple[type, str, Callable[[Any], tuple]], ...] = (
 )
 
 
-class Place(eqx.Module):
+class QuantilePosition(eqx.Module):
     """A value within a law. All arrays have one shape.
 
     Attributes:
@@ -86,21 +87,21 @@ class Place(eqx.Module):
             return below, equal, family.sf(y, *arguments)
 
 
-def is_place(leaf: object) -> bool:
-    """Whether a node of a pytree is a `Place`."""
-    return isinstance(leaf, Place)
+def is_position(leaf: object) -> bool:
+    """Whether a node of a pytree is a `QuantilePosition`."""
+    return isinstance(leaf, QuantilePosition)
 
 
-def place_in(law: Any, value: PyTree, key: PRNGKeyArray) -> PyTree:
-    """A `Place` for each leaf of `value`, in the margins of one random part of a law."""
+def position_in(law: Any, value: PyTree, key: PRNGKeyArray) -> PyTree:
+    """A `QuantilePosition` for each leaf of `value`, in the margins of one random part of a law."""
     base = unwrap(law)
     for kind, family, arguments_of in _FAMILIES:
         if isinstance(base, kind) and not is_rewritten(base, "sample"):
             arguments = tuple(jnp.broadcast_to(a, value.shape) for a in arguments_of(base))
-            return Place(family, arguments, value, value - laws.noise_free(law))
+            return QuantilePosition(family, arguments, value, value - laws.noise_free(law))
     draws = jax.vmap(lambda k: laws.sample(law, k))(random.keys_at(key, jnp.arange(_RANK_DRAWS)))
 
-    def rank(value: Array, draws: Array) -> Place:
+    def rank(value: Array, draws: Array) -> QuantilePosition:
         # One law may serve several replicate columns.
         draws = draws.reshape(len(draws), *(1,) * (value.ndim + 1 - draws.ndim), *draws.shape[1:])
         return rank_of(value.astype(float) - draws)
@@ -108,8 +109,8 @@ def place_in(law: Any, value: PyTree, key: PRNGKeyArray) -> PyTree:
     return jax.tree.map(rank, value, draws)
 
 
-def rank_of(excess: Array) -> Place:
+def rank_of(excess: Array) -> QuantilePosition:
     """A value's place among draws, from the value less each draw `(draws, ...)`."""
     counts = tuple(jnp.sum(side, axis=0) for side in (excess > 0, excess == 0, excess < 0))
     mean = jnp.nanmean(excess, axis=0)
-    return Place(None, counts, mean, mean)
+    return QuantilePosition(None, counts, mean, mean)

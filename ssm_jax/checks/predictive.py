@@ -232,7 +232,7 @@ def _compare(
     if labels.TOTAL in (data.sites or ()):
         raise DataError(f"A site is named {labels.TOTAL!r}, which checks use for the sum of sites.")
     replicates = {c: np.where(np.isnan(data[c]), np.nan, drawn[c].astype(float)) for c in columns}
-    sound = _sound_draws(data, replicates)
+    is_valid = _finite_draws(data, replicates)
     found = {}
 
     def add(site: str | None, variable: str, y: np.ndarray, again: Series, own: Any) -> None:
@@ -251,8 +251,8 @@ def _compare(
             if not (seen := ~np.isnan(y)).any():
                 continue
             cells = (slice(None), *([number] if data.sites else []), seen)
-            own = expected[column][sound][cells] if column in expected else None
-            add(site, column, y[seen], replicates[column][sound][cells], own)
+            own = expected[column][is_valid][cells] if column in expected else None
+            add(site, column, y[seen], replicates[column][is_valid][cells], own)
     if data.sites:
         for (_, column, name), values in list(found.items()):
             if not np.isnan(values).all():
@@ -266,7 +266,7 @@ def _compare(
             continue
         seen = ~np.isnan(y)
         kept: list[Any] = [
-            x if x is None else x[sound][:, seen].astype(float) for x in (again, own)
+            x if x is None else x[is_valid][:, seen].astype(float) for x in (again, own)
         ]
         add(labels.TOTAL if data.sites else None, name, y[seen], *kept)
     index = pd.MultiIndex.from_tuples(list(found), names=[data.site, "variable", "statistic"])
@@ -277,16 +277,18 @@ def _compare(
     return PredictiveCheck(title, observed, replicated, replicates, data, skipped)
 
 
-def _sound_draws(data: Data, replicates: Mapping[str, np.ndarray]) -> np.ndarray:
+def _finite_draws(data: Data, replicates: Mapping[str, np.ndarray]) -> np.ndarray:
     """Which replicates are finite wherever the data have a value."""
     fine = [np.isfinite(values) | np.isnan(data[column]) for column, values in replicates.items()]
-    sound = np.all([each.reshape(len(each), -1).all(axis=1) for each in fine], axis=0)
-    message = f"{(~sound).sum():,} of {len(sound):,} replicates overflowed or became undefined"
-    if sound.sum() < 2:
+    is_valid = np.all([each.reshape(len(each), -1).all(axis=1) for each in fine], axis=0)
+    message = (
+        f"{(~is_valid).sum():,} of {len(is_valid):,} replicates overflowed or became undefined"
+    )
+    if is_valid.sum() < 2:
         raise ModelError(f"{message}. Narrow the priors on growth.")
-    if not sound.all():
+    if not is_valid.all():
         warn(
             f"{message}. The check leaves them out, and so flatters the model. Narrow the priors "
             "on growth."
         )
-    return sound
+    return is_valid

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, PRNGKeyArray, PyTree
 
-from ssm_jax.checks import innovations, selection
+from ssm_jax.checks import residual_kinds, selection
 from ssm_jax.checks.display import TAIL, Shown, left_out
-from ssm_jax.checks.normal_scores import Place, is_place
+from ssm_jax.checks.normal_scores import QuantilePosition, is_position
 from ssm_jax.checks.selection import Names
 from ssm_jax.core import labels
 from ssm_jax.core.data import Data
@@ -221,16 +221,16 @@ def residuals(
     key_draws, key_ties = random.split(random.as_key(key))
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key_ties)))
 
-    def finish(place: Place) -> np.ndarray:
+    def finish(place: QuantilePosition) -> np.ndarray:
         return np.asarray(place.excess, float) if raw else place.score(rng)
 
     if kind == "process":
         if streams is not None:
             raise ValueError("Process residuals belong to the state, so they take no streams=.")
         places = pointwise.over_draws(
-            innovations.of_process, problem, params, states, count, key_draws
+            residual_kinds.of_process, problem, params, states, count, key_draws
         )
-        found = _by_component(problem, jax.tree.map(finish, places, is_leaf=is_place))
+        found = _by_component(problem, jax.tree.map(finish, places, is_leaf=is_position))
         return Residuals(kind, found, raw, problem.data, {})
 
     obstacles = pointwise.undrawable(problem)
@@ -239,7 +239,7 @@ def residuals(
         obstacles |= dict.fromkeys(problem.model.exact_streams, why)
     chosen, skipped = selection.choose_streams(problem, streams, obstacles, f"{kind} residuals")
     if kind == "observation":
-        function = innovations.of_observations
+        function = residual_kinds.of_observations
         places = pointwise.over_draws(function, problem, params, states, count, key_draws, chosen)
     else:
         paths = states if problem.traits.diffuse else None
@@ -268,8 +268,8 @@ def _by_component(problem: Problem, steps: dict | np.ndarray) -> dict[str, np.nd
 
 def _filtered(
     problem: Problem, params: dict, paths: PyTree, count: int, key: PRNGKeyArray, settings: tuple
-) -> dict[str, Place]:
-    function = innovations.one_step_ahead
+) -> dict[str, QuantilePosition]:
+    function = residual_kinds.one_step_ahead
     problem = problem._replace(model=keyed_with(problem.model, settings[2]))
     places, ess = pointwise.over_draws(
         function, problem, params, paths, count, key, *settings, intensive=True

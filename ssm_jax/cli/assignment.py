@@ -27,7 +27,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import prepare
 from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting.future_rows import plan
+from ssm_jax.forecasting.future_rows import future_rows_of
 from ssm_jax.loading import load
 from ssm_jax.models.populations import priors
 from ssm_jax.numerics import random
@@ -179,7 +179,7 @@ def _job(
     problem = prepare(model, data)
 
     inputs = future_inputs(flags, wholes, problem, notes)
-    horizon = plan(problem, flags.horizon, inputs)[1].times.unique()
+    horizon = future_rows_of(problem, flags.horizon, inputs)[1].times.unique()
     questions = questions_of(flags, problem, horizon)
     planned = inputs.get(flags.removals)
     if (questions.actions or questions.goals) and isinstance(planned, np.ndarray) and planned.any():

@@ -12,7 +12,7 @@ from ssm_jax.cli.saved import remembered, signature
 from ssm_jax.cli.wording import saved_doubt
 from ssm_jax.errors import warn
 from ssm_jax.fitting.fit import fit
-from ssm_jax.fitting.many import series
+from ssm_jax.fitting.independent import batched_chains
 from ssm_jax.fitting.methods.hmc import HMC
 from ssm_jax.fitting.result import Fit
 from ssm_jax.io.atomic import replacing
@@ -64,7 +64,10 @@ def _new_fit(job: Job, out: Folder, key: PRNGKeyArray) -> Fit:
         return mle(job.model, job.data, flags.method, draws=draws, progress=not flags.only, key=key)
     options = {"draws": flags.draws, "chains": flags.chains, "progress": not flags.only}
     if flags.only:
-        options |= {"draws": flags.draws or series.DRAWS, "chains": flags.chains or series.CHAINS}
+        options |= {
+            "draws": flags.draws or batched_chains.DRAWS,
+            "chains": flags.chains or batched_chains.CHAINS,
+        }
     options["devices"] = _sharing(flags.devices, options["chains"] or HMC.default_chains)
     # Among many sites, a short series is fitted again sooner than it is saved.
     if not flags.only or flags.method or flags.model or len(job.data) > _SHORT:

@@ -17,9 +17,9 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Exact, Observation, Process
 from ssm_jax.core.parameters import Entry, Param, ParameterSpace, Params, bounds, is_param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart, own_defaults
-from ssm_jax.core.sites.own_defaults import OwnDefaults, Parts
-from ssm_jax.core.sites.tilts import SETTING as LEARNED_PRIOR
+from ssm_jax.core.sites import per_site, site_defaults
+from ssm_jax.core.sites.learned_prior import SETTING as LEARNED_PRIOR
+from ssm_jax.core.sites.site_defaults import Parts, SiteDefaults
 from ssm_jax.errors import Call, DataWarning, Message, ModelError, suggest
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
@@ -50,8 +50,8 @@ class Model(eqx.Module):
     cache_key: str | None = eqx.field(static=True, default=None, repr=False)
     auxiliary: dict[str, Auxiliary] | None = None
     # Last, so that the other leaves have the same places with and without them.
-    own: OwnDefaults | None = eqx.field(default=None, repr=False)
-    tilts: dict[str, Any] | None = eqx.field(default=None, repr=False)
+    own: SiteDefaults | None = eqx.field(default=None, repr=False)
+    learned_shares: dict[str, Any] | None = eqx.field(default=None, repr=False)
 
     def __init__(
         self,
@@ -82,7 +82,7 @@ class Model(eqx.Module):
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
         self.num_sites, self.sites, self.cache_key, self.own = _num_sites, sites, None, None
-        self.auxiliary, self.tilts = _named_apart(auxiliary, self.columns), None
+        self.auxiliary, self.learned_shares = _named_apart(auxiliary, self.columns), None
         self.slots = _name(_find(process, self.observations, self.auxiliary))
 
     @property
@@ -139,7 +139,7 @@ class Model(eqx.Module):
         for place, (each, name) in enumerate(zip(found, self.slots, strict=True)):
             given = tuple((keyword, names[id(other)]) for keyword, other in each.given.items())
             by_site = each.by_site or self.sites == "separate"
-            reshaped = own and own[place], (self.tilts or {}).get(name)
+            reshaped = own and own[place], (self.learned_shares or {}).get(name)
             entry = Entry(each.prior, each.init, name, given, by_site, each.centred, *reshaped)
             entries.setdefault(name, entry)
         return ParameterSpace(tuple(entries.values()), self.num_sites)
@@ -167,20 +167,22 @@ class Model(eqx.Module):
         return self._rebuilt(process, observations, None, own, auxiliary)
 
     def with_prior_of(self, fit: Any) -> "Model":
-        """The model under the prior that a fit has learned: see `Fit.with_learned_prior`.
+        """The model under the prior that a fit has learned: see `Fit.with_learned_shares`.
 
         Call it on the model as you wrote it. Each new series then takes its defaults from its own
         data, and they are reshaped as those of the fitted series were.
         """
         if not (learned := getattr(fit, "settings", {}).get(LEARNED_PRIOR)):
             raise ModelError("This is no fit with a learned prior: call fit.with_learned_prior().")
-        return self.with_tilts(learned)
+        return self.with_learned_shares(learned)
 
-    def with_tilts(self, tilts: Mapping[str, Any] | None) -> "Model":
-        """The same model, with these shares for `Tilted` priors by name."""
+    def with_learned_shares(self, learned_shares: Mapping[str, Any] | None) -> "Model":
+        """The same model, with the mixture shares of a `LearnedPrior` for each parameter named."""
         model = copy.copy(self)
-        shares = tilts and {name: np.asarray(each, float) for name, each in tilts.items()}
-        object.__setattr__(model, "tilts", shares or None)
+        shares = learned_shares and {
+            name: np.asarray(each, float) for name, each in learned_shares.items()
+        }
+        object.__setattr__(model, "learned_shares", shares or None)
         return model
 
     def with_defaults(self, data: Data) -> "Model":
@@ -190,8 +192,8 @@ class Model(eqx.Module):
         parts, own = (self.process, self.observations), self.own
         num_sites = len(data.sites) if data.sites else None
         if own is None and (shared := self._shared_defaults_if_apart(data)):
-            at_once = apart.all_broadcast(self.process, *self.observations.values())
-            parts, own = own_defaults.by_site(self._filled, shared, data, at_once)
+            at_once = per_site.all_broadcast(self.process, *self.observations.values())
+            parts, own = site_defaults.by_site(self._filled, shared, data, at_once)
         else:
             parts, own = self._filled(data), own and own.for_sites(data.sites, parts)
         unchanged = self._holds(parts) and own is self.own and num_sites == self.num_sites
@@ -203,7 +205,9 @@ class Model(eqx.Module):
                 f"Parameter {by_site[0]!r} differs by site, but the data have no sites. "
                 "Pass site= to ssm.Data."
             )
-        for name in (name for name in model.tilts or () if model.slots and name not in model.slots):
+        for name in (
+            name for name in model.learned_shares or () if model.slots and name not in model.slots
+        ):
             raise ModelError(f"The prior was learned for a model with the parameter {name!r}.")
         return model
 
@@ -226,8 +230,8 @@ class Model(eqx.Module):
 
     def _shared_defaults_if_apart(self, data: Data) -> Parts | None:
         """The whole table's defaults, if there are any to set and each site is to have its own."""
-        is_apart = self.sites == "separate" and len(data.lengths) > 1 and not self.auxiliary
-        if not is_apart or self.process.shares_defaults or is_traced((self, data)):
+        is_independent = self.sites == "separate" and len(data.lengths) > 1 and not self.auxiliary
+        if not is_independent or self.process.shares_defaults or is_traced((self, data)):
             return None
         with warnings.catch_warnings():
             # Each site's own defaults will say the same, if it still holds.
@@ -244,11 +248,11 @@ class Model(eqx.Module):
         own = trees.take(self.own, sites)
         return self._rebuilt(self.process, self.observations, len(sites), own)
 
-    def with_own(self, own: OwnDefaults | None) -> "Model":
+    def with_own(self, own: SiteDefaults | None) -> "Model":
         """The same model, with other defaults for its sites."""
         return self._rebuilt(self.process, self.observations, self.num_sites, own)
 
-    def at_site(self, own: OwnDefaults | None) -> "Model":
+    def at_site(self, own: SiteDefaults | None) -> "Model":
         """The model with one site's slice of its `own` defaults put in."""
         if own is None:
             return self
@@ -260,7 +264,7 @@ class Model(eqx.Module):
         process: Process,
         observations: Mapping[str, Observation],
         num_sites: int | None,
-        own: OwnDefaults | None,
+        own: SiteDefaults | None,
         auxiliary: Mapping[str, Auxiliary] | None = None,
     ) -> "Model":
         by_column = self.by_column(observations)
@@ -270,7 +274,7 @@ class Model(eqx.Module):
         )
         object.__setattr__(rebuilt, "cache_key", self.cache_key)
         object.__setattr__(rebuilt, "own", own)
-        object.__setattr__(rebuilt, "tilts", self.tilts)
+        object.__setattr__(rebuilt, "learned_shares", self.learned_shares)
         return rebuilt
 
     def with_cache_key(self, cache_key: str | None) -> "Model":

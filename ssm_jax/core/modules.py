@@ -16,7 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.laws import Law
 from ssm_jax.core.parameters import as_arrays
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.errors import ModelError, suggest
 
 Scalar: TypeAlias = Any
@@ -95,7 +95,7 @@ class Process(Component):
         """The inputs whose blank cells in the table have a meaning, and their value there."""
         return {}
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         """This process with its unset fields chosen from the data, such as unit-free priors.
 
@@ -116,7 +116,7 @@ class Observation(Component):
     def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         """The distribution of this row's value, or vector of values."""
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         """This observation with its unset fields chosen from the data and its stream's values."""
         return self

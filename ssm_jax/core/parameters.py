@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from numpyro.distributions.transforms import biject_to
 
 from ssm_jax.core import laws
-from ssm_jax.core.sites import tilts
+from ssm_jax.core.sites.learned_prior import LearnedPrior, level
 from ssm_jax.dist import noise as forms
 from ssm_jax.dist.diffuse import diffuse_base
 from ssm_jax.errors import ModelError, suggest
@@ -162,7 +162,7 @@ class Entry(eqx.Module):
     """One named parameter. `given` maps its prior's keywords to the names of earlier entries.
 
     `own` holds the numbers of `(prior, init)` that differ by site, stacked, if any defaults do.
-    `tilt` holds the shares by which a learned prior reshapes this one.
+    `learned_shares` holds the shares by which a learned prior reshapes this one.
     """
 
     prior: nd.Distribution | Callable[..., nd.Distribution]
@@ -172,7 +172,7 @@ class Entry(eqx.Module):
     by_site: bool = eqx.field(static=True)
     centred: bool = eqx.field(static=True)
     own: Any = None
-    tilt: Any = None
+    learned_shares: Any = None
 
     def at_site(self, own: Any) -> "Entry":
         """With one site's slice of `own` put in."""
@@ -277,10 +277,10 @@ class ParameterSpace(eqx.Module):
 
         def visit(entry: Entry, law: nd.Distribution, free: Array) -> tuple[Array, Array]:
             if _is_standardised(entry, law):
-                value = forms.from_noise(_untilted(law), free.ravel())
+                value = forms.from_noise(_base_prior(law), free.ravel())
                 log_density = jnp.sum(nd.Normal().log_prob(free))
-                if isinstance(law, tilts.Tilted):
-                    log_density += jnp.sum(law.log_tilt(value))
+                if isinstance(law, LearnedPrior):
+                    log_density += jnp.sum(law.log_ratio(value))
                 return value, log_density
             link = biject_to(law.support)
             value = link(free)
@@ -305,8 +305,8 @@ class ParameterSpace(eqx.Module):
         return jnp.sum(trees.flatten(terms))
 
     def levels(self, params: Params) -> Params:
-        """Where each value lies in its prior before any tilt, from 0 to 1, if that is known."""
-        found = self._walk(lambda _, law, x: (x, tilts.level(_untilted(law), x)), params)[1]
+        """Where each value lies in its prior before learning, from 0 to 1, if that is known."""
+        found = self._walk(lambda _, law, x: (x, level(_base_prior(law), x)), params)[1]
         return {name: level for name, level in found.items() if level is not None}
 
     def sample(self, key: PRNGKeyArray, fixed: Params | None = None) -> Params:
@@ -324,7 +324,7 @@ class ParameterSpace(eqx.Module):
         """A central position, and a spread for each coordinate that suits a first search."""
 
         def visit(entry: Entry, law: nd.Distribution, _: None) -> tuple[Array, tuple[Array, Array]]:
-            law = _untilted(law)
+            law = _base_prior(law)
             link = biject_to(law.support)
             fallback = link(jnp.zeros(link.inverse_shape(law.shape())))
             value = _moment(lambda: forms.noise_free(law), fallback)
@@ -349,16 +349,16 @@ def _prior(entry: Entry, known: Params) -> nd.Distribution:
     law = entry.prior
     if not isinstance(law, nd.Distribution):
         law = law(**{keyword: known[name] for keyword, name in entry.given})
-    return law if entry.tilt is None else tilts.Tilted(law, entry.tilt)
+    return law if entry.learned_shares is None else LearnedPrior(law, entry.learned_shares)
 
 
-def _untilted(law: nd.Distribution) -> nd.Distribution:
-    return law.base if isinstance(law, tilts.Tilted) else law
+def _base_prior(law: nd.Distribution) -> nd.Distribution:
+    return law.base if isinstance(law, LearnedPrior) else law
 
 
 def _is_standardised(entry: Entry, law: nd.Distribution) -> bool:
     """Whether the position holds the noise of a hierarchical (transformed) normal."""
-    law = _untilted(law)
+    law = _base_prior(law)
     base = law.base_dist if isinstance(law, nd.TransformedDistribution) else law
     is_normal = isinstance(forms.unwrap(base), nd.Normal) and base.shape() == law.shape()
     is_plain = not any(forms.is_rewritten(forms.unwrap(each), "log_prob") for each in (law, base))
@@ -368,7 +368,7 @@ def _is_standardised(entry: Entry, law: nd.Distribution) -> bool:
 def _to_free(entry: Entry, law: nd.Distribution, value: Array) -> Array:
     if not _is_standardised(entry, law):
         return jnp.asarray(biject_to(law.support).inv(value))
-    law = _untilted(law)
+    law = _base_prior(law)
     if isinstance(law, nd.TransformedDistribution):
         value = jnp.asarray(nd.transforms.ComposeTransform(law.transforms).inv(value))
         law = law.base_dist

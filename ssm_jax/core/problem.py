@@ -26,14 +26,14 @@ class Problem(NamedTuple):
     """`model` has its defaults set, and `data` has just the rows that `rows` holds as arrays.
 
     Compiled code takes `model` and `rows`, which carry no labels, so a new table of the same shape
-    compiles nothing. `leads` are the `start.Leads` that an earlier method left, if any.
+    compiles nothing. `warm_start` is the `WarmStart` that an earlier method left, if any.
     """
 
     model: Model
     data: Data
     rows: Row
     traits: Traits
-    leads: Any = None
+    warm_start: Any = None
 
     @property
     def numbers_in_a_row(self) -> int:
@@ -58,7 +58,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     columns = {name: data[name] for name in streams}
     model = cache_keys.keyed(model.with_defaults(data))
     found = traits(model)
-    if found.links and model.tilts:
+    if found.links and model.learned_shares:
         raise ModelError("A learned prior is for independent series, but these sites are linked.")
     if found.links and found.diffuse:
         raise ModelError(

@@ -57,9 +57,9 @@ class Row(eqx.Module):
                 f"noise, such as Normal, LogNormal or MultivariateNormal; not {type(law).__name__}."
             )
         size, noise = laws.noise_size(law), (self.common or {}).get(name)
-        if noise is None or isinstance(self.common, site_axis.Notes):
+        if noise is None or isinstance(self.common, site_axis.LinkRecorder):
             site_axis.require_sites(self.common, "u.shared")
-            if isinstance(self.common, site_axis.Notes):
+            if isinstance(self.common, site_axis.LinkRecorder):
                 site_axis.require_one_size(name, self.common.setdefault(name, size), size)
             # Only traced, for shapes. NaN lets no result pass for one that had the effect in it.
             noise = jnp.full(size, jnp.nan) * float(zlib.crc32(name.encode()))
@@ -74,11 +74,11 @@ class Row(eqx.Module):
     def site(self) -> Int[Array, ""]:
         """This site's place in `data.sites`, to index a matrix of distances or flows."""
         self._reach_across("u.site")
-        return site_axis.own_place()
+        return site_axis.site_index()
 
     def _reach_across(self, use: str) -> None:
         site_axis.require_sites(self.common, use)
-        if isinstance(self.common, site_axis.Notes):
+        if isinstance(self.common, site_axis.LinkRecorder):
             self.common.across = True
 
 

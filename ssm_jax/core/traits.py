@@ -99,7 +99,9 @@ class _Recorder(Mapping[str, Array]):
 
 def recording_row() -> Row:
     """A row that holds every input, and notes which are read."""
-    return Row(jnp.ones(()), jnp.ones(()), _Recorder(), _Recorder(), common=site_axis.Notes())
+    return Row(
+        jnp.ones(()), jnp.ones(()), _Recorder(), _Recorder(), common=site_axis.LinkRecorder()
+    )
 
 
 def _reads(u: Row) -> Reads:
@@ -130,7 +132,7 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
     def trace(model: Model) -> None:
         space = model.space
         shapes = {n: s[1:] if space.site_axes[n] == 0 else s for n, s in space.shapes.items()}
-        with site_axis.rehearsing(model.num_sites, is_noting=function is _trace):
+        with site_axis.tracing_one_site(model.num_sites, is_recording=function is _trace):
             found.append(function(model.with_params({n: jnp.ones(s) for n, s in shapes.items()})))
 
     def find() -> Any:

@@ -94,8 +94,8 @@ class Scenarios:
         """
         base, tables = self[self.baseline], {}
         for number, action in enumerate(self.forecasts):
-            (sound, gaps, before), spread = self._against_baseline(number)
-            difference, difference_mcse = batch_means.ratio(gaps, sound)
+            (is_valid, gaps, before), spread = self._against_baseline(number)
+            difference, difference_mcse = batch_means.ratio(gaps, is_valid)
             ratio, ratio_mcse = batch_means.ratio(before + gaps, before)
             columns = {
                 "difference": difference,
@@ -147,8 +147,8 @@ class Scenarios:
 def _paired(values: Values) -> tuple[Values, Values, Values]:
     """Whether a draw is sound under an action and the baseline; if so, its gap and its baseline."""
     xp, gaps = values.__array_namespace__(), values - values[:1]
-    sound = ~xp.isnan(gaps)
-    return sound, xp.where(sound, gaps, 0.0), xp.where(sound, values[:1], 0.0)
+    is_valid = ~xp.isnan(gaps)
+    return is_valid, xp.where(is_valid, gaps, 0.0), xp.where(is_valid, values[:1], 0.0)
 
 
 def _meeting(criteria: list[Criterion], values: Values) -> list[Values]:

@@ -15,7 +15,7 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, warn
-from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete import forward_backward
 from ssm_jax.filters.discrete.finite_states import finite_states, why_not_finite
 from ssm_jax.filters.particle_filter import failure_place
 from ssm_jax.numerics.compile import is_traced, jit
@@ -97,9 +97,9 @@ def report_failure(problem: Problem, increments: Float[Array, "*sites rows"]) ->
 @jit
 def _run(model: Model, params: Params, rows: Row) -> ForwardResult:
     def one_site(model: Model, rows: Row) -> tuple:
-        found = forward.run(chain := forward.Chain.of(model, rows))
-        chances = jax.nn.softmax(found.logs), forward.smoothed(chain, found)
-        return found.increments, *chances, forward.likeliest_path(chain)
+        found = forward_backward.run(chain := forward_backward.Chain.of(model, rows))
+        chances = jax.nn.softmax(found.logs), forward_backward.smoothed(chain, found)
+        return found.increments, *chances, forward_backward.likeliest_path(chain)
 
     increments, *rest = dynamics.over_sites(one_site, model, params, rows)
     states = jax.tree.map(jnp.asarray, finite_states(model).values)

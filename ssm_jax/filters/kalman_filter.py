@@ -17,8 +17,8 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.gaussian import kalman_likelihood, solution
-from ssm_jax.filters.gaussian.ensemble import EnsembleKalman
+from ssm_jax.filters.gaussian import kalman_likelihood, kalman_pass
+from ssm_jax.filters.gaussian.ensemble_kalman import EnsembleKalman
 from ssm_jax.filters.gaussian.linearise import Coordinates
 from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle_filter import failure_place
@@ -26,7 +26,7 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
 KalmanMethod = Literal["standard", "square_root", "extended", "ensemble"]
-_MOST_STRAIN = 0.05
+_MOST_ROUNDING_ERROR = 0.05
 
 
 class KalmanResult(eqx.Module):
@@ -96,22 +96,22 @@ def kalman_filter(
         if key is None:
             raise TypeError("The ensemble filter is random: pass key=, an integer or a JAX key.")
         result = _ensemble(problem.model, params, problem.rows, random.as_key(key), num_members)
-        strain: Any = 0.0
+        rounding_error: Any = 0.0
     else:
         is_inner = is_traced((problem.model, params, problem.rows))
-        result, strain = _recursive(problem.model, params, problem.rows, method, is_inner)
-    warn_of_breakdown(problem, result.log_likelihood_increments, strain)
+        result, rounding_error = _recursive(problem.model, params, problem.rows, method, is_inner)
+    warn_of_breakdown(problem, result.log_likelihood_increments, rounding_error)
     return result
 
 
 def warn_of_breakdown(
-    problem: Problem, increments: Float[Array, "*sites rows"], strain: Any
+    problem: Problem, increments: Float[Array, "*sites rows"], rounding_error: Any
 ) -> None:
     """Say where a Kalman filter's likelihood stopped being finite, or its precision ran out."""
     if is_traced((increments, problem.data)):
         return
-    strained = np.asarray(strain) > _MOST_STRAIN
-    if (is_broken := not np.isfinite(increments).all()) or strained.any():
+    is_imprecise = np.asarray(rounding_error) > _MOST_ROUNDING_ERROR
+    if (is_broken := not np.isfinite(increments).all()) or is_imprecise.any():
         if not retries.is_float64():
             raise retries.NumericalFailure
         retries.after_failure(problem.model)
@@ -121,9 +121,9 @@ def warn_of_breakdown(
             "Check that value and the parameters. If variances differ hugely in size, use "
             'ssm.kalman_filter(..., method="square_root").'
         )
-    elif strained.any():
+    elif is_imprecise.any():
         warn(
-            f"At {problem.data.where(first_index(strained))} the state is so much less certain "
+            f"At {problem.data.where(first_index(is_imprecise))} the state is so much less certain "
             "than its observation that rounding may spoil the Kalman filter, even in float64. "
             "Narrow the initial distribution, or use dist.Diffuse."
         )
@@ -146,9 +146,9 @@ def _require_served(problem: Problem, method: str) -> None:
         )
 
 
-def state_moments(chart: Coordinates, law: solution.Moments) -> tuple[PyTree, PyTree, Array]:
+def state_moments(coords: Coordinates, law: kalman_pass.Moments) -> tuple[PyTree, PyTree, Array]:
     """The mean, sd and covariance of the state, whose logged parts are lognormal."""
-    (mean, covariance, unknown), logged = law, chart.is_logged
+    (mean, covariance, unknown), logged = law, coords.is_logged
     if logged.any():
         both = np.outer(logged, logged)
         slope = jnp.exp(jnp.where(logged, mean + jnp.diag(covariance) / 2, 0.0))
@@ -159,7 +159,7 @@ def state_moments(chart: Coordinates, law: solution.Moments) -> tuple[PyTree, Py
     if unknown is not None:
         mean, sd = jnp.where(unknown, jnp.nan, mean), jnp.where(unknown, jnp.inf, sd)
         covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
-    return trees.unflatten(mean, chart.like), trees.unflatten(sd, chart.like), covariance
+    return trees.unflatten(mean, coords.like), trees.unflatten(sd, coords.like), covariance
 
 
 @jit
@@ -169,19 +169,25 @@ def _recursive(
     square_root, extended = method == "square_root", method == "extended"
 
     def one_site(model: Model, rows: Row) -> tuple[Any, ...]:
-        found = solution.solve(model, rows, square_root=square_root, extended=extended)
+        found = kalman_pass.solve(model, rows, square_root=square_root, extended=extended)
         increments, predicted, filtered = found.forward()
-        moments = jax.vmap(lambda law: state_moments(found.chart, law))
+        moments = jax.vmap(lambda law: state_moments(found.coords, law))
         # Within a larger program, one that reads only the total then pays for nothing else.
         terms = (
             kalman_likelihood.terms(model, rows, square_root)
             if is_inner and not extended
             else increments
         )
-        return terms, increments, *moments(predicted), *moments(filtered), found.record.strain
+        return (
+            terms,
+            increments,
+            *moments(predicted),
+            *moments(filtered),
+            found.record.rounding_error,
+        )
 
-    terms, *fields, strain = dynamics.over_sites(one_site, model, params, rows)
-    return KalmanResult(jnp.sum(terms), *fields), strain
+    terms, *fields, rounding_error = dynamics.over_sites(one_site, model, params, rows)
+    return KalmanResult(jnp.sum(terms), *fields), rounding_error
 
 
 @jit

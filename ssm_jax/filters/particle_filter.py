@@ -22,8 +22,14 @@ from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
-from ssm_jax.filters import failures
-from ssm_jax.filters.particle import block, jumps, rao_blackwell, score, twisted
+from ssm_jax.filters import numerical_failures
+from ssm_jax.filters.particle import (
+    block_filter,
+    gradient_choice,
+    rao_blackwell,
+    score_function,
+    twisted,
+)
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, keyed_with
 from ssm_jax.filters.particle.resampling import Resampler
@@ -83,7 +89,7 @@ def particle_filter(
     resampler: str | Resampler = "systematic",
     proposal: Proposal | Literal["twisted", "rao_blackwell"] = None,
     look_ahead: LookAhead = None,
-    blocks: block.Blocks = None,
+    blocks: block_filter.Blocks = None,
     store: Store = "mean",
     params: Params | None = None,
     devices: Devices = None,
@@ -139,7 +145,7 @@ def particle_filter(
     if problem.traits.links:
         if any(option is not None for option in (proposal, look_ahead, devices)):
             raise refusal(problem.model, "proposal=, look_ahead= and devices=", "Use blocks=.")
-        leaders = block.leaders_of(problem.data, blocks)
+        leaders = block_filter.leaders_of(problem.data, blocks)
         # A particle moves with those of other blocks, which must not be left with unequal weights.
         ess_threshold = 1.0 if np.ptp(leaders) else ess_threshold
     elif blocks is not None:
@@ -168,9 +174,13 @@ def particle_filter(
         has_choice = is_traced(arrays[:3]) and proposal is None and leaders is None
         result, flags = _with_steady_slope(arrays, how=how) if has_choice else _run(*arrays, *how)
     if is_traced((result, problem.data)):
-        return jumps.warning_if_differentiated(problem.model, params, result)
+        return score_function.warning_if_differentiated(problem.model, params, result)
     failed = warn_of_failure(problem, params, result.log_likelihood_increments)
-    if not failed and np.any(result.num_impossible) and (cause := failures.at(problem, params)):
+    if (
+        not failed
+        and np.any(result.num_impossible)
+        and (cause := numerical_failures.at(problem, params))
+    ):
         warn(cause)
     collapsed = np.asarray(flags)
     if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
@@ -219,7 +229,7 @@ def warn_of_failure(
     """Say where every particle was impossible, and return whether that happened."""
     if failed := not np.isfinite(np.asarray(increments)).all():
         warn(
-            failures.at(problem, params)
+            numerical_failures.at(problem, params)
             or f"Every particle is impossible {failure_place(problem, increments)}, so the "
             "log-likelihood is -inf. Check that value and the parameters, or use more particles."
         )
@@ -269,7 +279,7 @@ def _run(
     params: Params,
     rows: Row,
     key: PRNGKeyArray,
-    leaders: block.Leaders | None,
+    leaders: block_filter.Leaders | None,
     guides: tuple,
     settings: tuple,
     store: Store,
@@ -309,15 +319,15 @@ def _run(
         moves: FeynmanKac
         if leaders is not None:
             keep = functools.partial(record, None, key)
-            return block.run(model, rows, key, leaders, settings, keep)
+            return block_filter.run(model, rows, key, leaders, settings, keep)
         if _is_twisted(guides[0]):
-            key_plan, key = random.keys_at(key, jnp.arange(2))
-            moves, rows = twisted.from_scratch(model, rows, key_plan)  # type: ignore[assignment]
+            key_proposal, key = random.keys_at(key, jnp.arange(2))
+            moves, rows = twisted.from_scratch(model, rows, key_proposal)  # type: ignore[assignment]
         elif rao_blackwell.is_named(guides[0]):
             moves = rao_blackwell.RaoBlackwell(model)
         elif has_pilot:
             fixed = trees.stop_gradient((model, rows))
-            by_density = score.prefers_density(*fixed, random.keys_at(key, 2**30))
+            by_density = gradient_choice.prefers_density(*fixed, random.keys_at(key, 2**30))
             moves = Guided(model, None, guides[1], by_density)
         else:
             moves = Guided(model, *guides)

@@ -18,14 +18,14 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete import forward_backward
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.forward_filter import report_failure, require_finite
-from ssm_jax.filters.gaussian import solution
+from ssm_jax.filters.gaussian import kalman_pass
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.kalman_filter import state_moments, warn_of_breakdown
 from ssm_jax.filters.particle import twisted
-from ssm_jax.filters.particle.backward import (
+from ssm_jax.filters.particle.backward_sampling import (
     History,
     Kernel,
     draw_lineages,
@@ -113,8 +113,8 @@ def smooth(
         report_failure(problem, increments)
         return result
     if method == "kalman":
-        (increments, strain), result = _by_kalman(model, params, rows, key, draws)
-        warn_of_breakdown(problem, increments, strain)
+        (increments, rounding_error), result = _by_kalman(model, params, rows, key, draws)
+        warn_of_breakdown(problem, increments, rounding_error)
         return result
     if obstacle and method != "genealogy":
         raise ModelError(f'"{method}" cannot smooth this model: {obstacle}. Use "genealogy".')
@@ -155,11 +155,11 @@ def _by_kalman(
     model: Model, params: Params, rows: Row, key: PRNGKeyArray | None, draws: int
 ) -> tuple[tuple[Array, Array], SmoothResult]:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray | None) -> tuple[Any, ...]:
-        found = solution.solve(model, rows, square_root=True)
-        mean, sd, _ = jax.vmap(lambda law: state_moments(found.chart, law))(found.smoothed())
+        found = kalman_pass.solve(model, rows, square_root=True)
+        mean, sd, _ = jax.vmap(lambda law: state_moments(found.coords, law))(found.smoothed())
         keys = None if key is None else random.keys_at(key, jnp.arange(draws))
         paths = None if keys is None else jax.vmap(found.path)(keys)
-        return (found.terms, found.record.strain), mean, sd, paths, None
+        return (found.terms, found.record.rounding_error), mean, sd, paths, None
 
     keys = None if key is None else dynamics.site_keys(model, key)
     return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "kalman")
@@ -170,14 +170,14 @@ def _by_sums(
     model: Model, params: Params, rows: Row, key: PRNGKeyArray | None, draws: int
 ) -> tuple[Array, SmoothResult]:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray | None) -> tuple[Any, ...]:
-        found = forward.run(chain := forward.Chain.of(model, rows))
-        chances = forward.smoothed(chain, found)
+        found = forward_backward.run(chain := forward_backward.Chain.of(model, rows))
+        chances = forward_backward.smoothed(chain, found)
 
         def spread(values: Array, mean: Array) -> Array:
             return jnp.sqrt(jnp.einsum("tk,tk...->t...", chances, (values - mean[:, None]) ** 2))
 
         def path(key: PRNGKeyArray) -> PyTree:
-            return forward.draw_path(chain, found, key)
+            return forward_backward.draw_path(chain, found, key)
 
         mean = jax.tree.map(lambda leaf: jnp.tensordot(chances, leaf, 1), chain.values)
         paths = None if key is None else jax.vmap(path)(random.keys_at(key, jnp.arange(draws)))
@@ -203,12 +203,14 @@ def _by_particles(
         return kept, info.log_likelihood_increment
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
-        (onward, backward), planned = jax.random.split(key), rows
+        (onward, backward), guided_rows = jax.random.split(key), rows
         moves: FeynmanKac = Guided(model, proposal)
         if traits(model).diffuse:
-            key_plan, onward = jax.random.split(onward)
-            moves, planned = twisted.from_scratch(model, rows, key_plan)  # type: ignore[assignment]
-        history, increments = ParticleFilter(moves, num_particles).run(onward, planned, record)[1]
+            key_proposal, onward = jax.random.split(onward)
+            moves, guided_rows = twisted.from_scratch(model, rows, key_proposal)  # type: ignore[assignment]
+        history, increments = ParticleFilter(moves, num_particles).run(onward, guided_rows, record)[
+            1
+        ]
         lineages = draw_lineages(model, rows, history, kernel, draws, backward)
         paths = paths_along(model, rows, history, kernel, lineages)
         shares = jax.vmap(lambda index: jnp.bincount(index, length=num_particles))(lineages) / draws

@@ -8,12 +8,12 @@ from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.fitting import lanes
+from ssm_jax.fitting import batch_width
 from ssm_jax.fitting.methods.chains import ChainMethod
 from ssm_jax.fitting.methods.convergence import missed_mass
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC
-from ssm_jax.fitting.methods.importance import Importance, Judged, Lost
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.importance import CheckedSample, Importance, ZeroWeights
 from ssm_jax.fitting.methods.marginal_hmc import MarginalHMC
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.pmmh import PMMH
@@ -42,18 +42,25 @@ class Automatic(Method):
     revision: ClassVar[int] = Importance.revision
 
     def run(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
     ) -> Sample:
-        first, fault = _tried(problem, draws, chains, key, job)
+        first, fault = _run_importance(problem, draws, chains, key, context)
         if first is not None and fault is None:
             return first.sample
         method = chains_for(problem, first.remedy if first else "hmc")[0]
-        job.progress.say(f'Importance sampling fell short: {fault}. Going on by "{method.name}".')
-        job.hand_over(method.name)
-        led = problem._replace(leads=first.leads if first else None)
-        width = lanes.of_method(problem, method, chains)
-        with hardware.placed(width, job.devices, job.mesh, job.progress.say):
-            sample = method.run(led, draws, chains, jax.random.fold_in(key, 2**30), job)
+        context.progress.say(
+            f'Importance sampling fell short: {fault}. Going on by "{method.name}".'
+        )
+        context.switch_method(method.name)
+        led = problem._replace(warm_start=first.warm_start if first else None)
+        width = batch_width.of_method(problem, method, chains)
+        with hardware.placed(width, context.devices, context.mesh, context.progress.say):
+            sample = method.run(led, draws, chains, jax.random.fold_in(key, 2**30), context)
         missed = first and missed_mass(first.sample.params, sample.params)
         return dataclasses.replace(
             sample,
@@ -62,19 +69,19 @@ class Automatic(Method):
         )
 
 
-def _tried(
-    problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
-) -> tuple[Judged | None, str | None]:
+def _run_importance(
+    problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, context: FitContext
+) -> tuple[CheckedSample | None, str | None]:
     """The engine's result if it has one, and why it falls short if it does."""
     try:
-        judged = Importance().judged(problem, draws, chains, key, job)
-    except Lost:
+        checked = Importance().checked(problem, draws, chains, key, context)
+    except ZeroWeights:
         return None, "it found no parameters that make the data possible"
     except (NotImplementedError, TypeError) as error:
         if not lacks_forward_derivatives(error):
             raise
         return None, "the model has no second derivatives"
-    return judged, judged.fault
+    return checked, checked.fault
 
 
 def lacks_forward_derivatives(error: Exception) -> bool:

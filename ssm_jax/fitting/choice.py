@@ -5,8 +5,8 @@ from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.linear_part import linear_part
 from ssm_jax.fitting.automatic import Automatic, chains_for
-from ssm_jax.fitting.many import series
-from ssm_jax.fitting.many.weighed_series import EachSeries
+from ssm_jax.fitting.independent import batched_chains
+from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.fitting.methods.chains import ChainMethod
 from ssm_jax.fitting.methods.hmc import HMC
@@ -25,21 +25,23 @@ _FEW_POOLED = 12
 def by_default(problem: Problem) -> tuple[Method, str]:
     """What `"auto"` begins with, and why."""
     model, (first, later) = problem.model, problem.traits.noise_sizes
-    is_apart, sites = series.are_independent(model), model.num_sites or 1
+    is_independent, sites = batched_chains.are_independent(model), model.num_sites or 1
     if Importance().obstacle(problem):
         return _rao_blackwellised(problem) or by_chains(problem)
     why = "the step is a smooth function of its noise"
     if is_finite(model):
         first, later, why = 0, 0, "the state is finite, so it is summed out exactly"
-    unknowns = (model.space.size + (0 if later else first * sites)) // (sites if is_apart else 1)
+    unknowns = (model.space.size + (0 if later else first * sites)) // (
+        sites if is_independent else 1
+    )
     state = problem.traits.state_size
     # With many parameters, HMC on them and the path together beats HMC on the approximation.
-    is_pooled = not is_apart and any(entry.by_site for entry in model.space.entries)
+    is_pooled = not is_independent and any(entry.by_site for entry in model.space.entries)
     if unknowns > (_FEW_POOLED if is_pooled else FEW_PARAMETERS) or (
         later and state > _LARGEST_STATE
     ):
         return by_chains(problem)
-    return EachSeries(None) if is_apart else Automatic(), why
+    return EachSeries(None) if is_independent else Automatic(), why
 
 
 def by_chains(problem: Problem) -> tuple[Method, str]:
@@ -89,8 +91,8 @@ def _obstacle(problem: Problem, method: Method) -> str | None:
 
 
 def _for_sites(problem: Problem, method: Method) -> Method:
-    if not series.are_independent(problem.model):
+    if not batched_chains.are_independent(problem.model):
         return method
     if isinstance(method, Importance):
         return EachSeries(method)
-    return series.Separately(method) if isinstance(method, ChainMethod) else method
+    return batched_chains.Separately(method) if isinstance(method, ChainMethod) else method

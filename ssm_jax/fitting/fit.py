@@ -14,12 +14,12 @@ from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
-from ssm_jax.filters import failures
-from ssm_jax.fitting import choice, lanes, linked_sites
-from ssm_jax.fitting.many import by_series
-from ssm_jax.fitting.many.weighed_series import EachSeries
+from ssm_jax.filters import numerical_failures
+from ssm_jax.fitting import batch_width, choice, linked_sites
+from ssm_jax.fitting.independent import series_table
+from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.methods import convergence
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.result import Fit
 from ssm_jax.models.defaults import is_regular
@@ -89,7 +89,7 @@ def fit(
     if not (isinstance(checkpoint_every, numbers.Real) and checkpoint_every >= 0):
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
     require_untransformed("ssm.fit", _UNDER_A_TRANSFORM, model, data, key)
-    data, blank = by_series.without_blanks(model, data)
+    data, blank = series_table.without_blanks(model, data)
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data, linked=True)
     require_observations(problem)
     if checkpoint and problem.model.own:
@@ -122,19 +122,21 @@ def fit(
             )
             if kept.holds_work:
                 bar.say(f"Resuming from the checkpoint {checkpoint}.")
-        width = lanes.of_method(problem, chosen, chains)
+        width = batch_width.of_method(problem, chosen, chains)
         stack.enter_context(hardware.placed(width, devices, mesh, bar.say))
-        job = Job(bar, mesh, kept, gives_up=is_auto, devices=devices)
-        sample = job.keeping_draws(lambda: chosen.run(problem, draws, chains, key, job))
+        context = FitContext(bar, mesh, kept, gives_up=is_auto, devices=devices)
+        sample = context.interruptibly(lambda: chosen.run(problem, draws, chains, key, context))
     as_sampled = problem, sample
-    problem, sample = by_series.without_failures(
+    problem, sample = series_table.without_failures(
         as_written, linked_sites.by_site(as_written, sample), blank
     )
     doubts = list(convergence.doubts_of(problem.model, sample))
     if doubts and not problem.data.sites:
         doubts[:0] = _columns_without_error(problem)
     probed, drawn = as_sampled if as_written.traits.links else (problem, sample)
-    if not sample.settings.get("interrupted") and (cut := failures.around(probed, drawn.params)):
+    if not sample.settings.get("interrupted") and (
+        cut := numerical_failures.around(probed, drawn.params)
+    ):
         doubts.append(cut)
     for doubt in doubts:
         warn(doubt)

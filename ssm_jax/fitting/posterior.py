@@ -17,7 +17,7 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.errors import ModelError, require_count
-from ssm_jax.fitting.many.series import are_independent
+from ssm_jax.fitting.independent.batched_chains import are_independent
 from ssm_jax.fitting.methods.importance import Importance
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import jit_draws
@@ -97,21 +97,21 @@ def posterior(
     problem = unlinked(written)
     if obstacle := Importance().obstacle(problem):
         raise ModelError(f"ssm.posterior cannot serve this model: {obstacle}. Use ssm.fit.")
-    model, is_apart = problem.model, are_independent(problem.model)
-    budget = budgets.first(model.of_sites(np.arange(1)) if is_apart else model, _GROUPS, 1)
+    model, is_independent = problem.model, are_independent(problem.model)
+    budget = budgets.first(model.of_sites(np.arange(1)) if is_independent else model, _GROUPS, 1)
     if num_particles is not None:
         require_count("num_particles", num_particles)
         budget = budgets.thorough(budget, num_particles, budgets.STARTS)
     count = -(-draws // 128) * 128
     budget = budget._replace(draws=count, enough=count / 5)
-    found = _run(is_apart, model, problem.rows, budget, random.as_key(key))
+    found = _run(is_independent, model, problem.rows, budget, random.as_key(key))
     params = {name: found.params[name] for name in written.model.space.names}
     return eqx.tree_at(lambda found: found.params, found, params)
 
 
 @jit_draws
-def _run(is_apart: bool, *arguments: Any) -> Posterior:
-    return on_own_device(_of_each if is_apart else _of_all, *arguments)
+def _run(is_independent: bool, *arguments: Any) -> Posterior:
+    return on_own_device(_of_each if is_independent else _of_all, *arguments)
 
 
 def _of_all(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Posterior:

@@ -18,8 +18,8 @@ from ssm_jax.core.problem import prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.tracing import cache_keys
 from ssm_jax.errors import DataError, ModelError, suggest
-from ssm_jax.fitting.many import by_series
-from ssm_jax.fitting.many.learned_prior import with_learned_prior
+from ssm_jax.fitting.independent import series_table
+from ssm_jax.fitting.independent.empirical_bayes import with_learned_prior
 from ssm_jax.fitting.methods.diagnostics import diagnose, tail_effective_size
 from ssm_jax.fitting.update import update
 from ssm_jax.numerics import trace_context, trees
@@ -125,7 +125,7 @@ class Fit(Record):
         parameters, its `log_evidence`, any `doubt`, and the cause of any `failure`. A series that
         failed is in no other result.
         """
-        return by_series.table(self)
+        return series_table.table(self)
 
     @retrying
     def with_learned_prior(self, *, devices: Devices = None, key: KeyLike) -> "Fit":

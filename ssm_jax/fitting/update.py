@@ -26,17 +26,17 @@ from ssm_jax.errors import Call, DataError, Message, warn
 from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.choice import by_chains
-from ssm_jax.fitting.many import series
-from ssm_jax.fitting.many.weighed_series import EachSeries
-from ssm_jax.fitting.methods import weighted_runs as populations
+from ssm_jax.fitting.independent import batched_chains
+from ssm_jax.fitting.independent.batched_importance import EachSeries
+from ssm_jax.fitting.methods import smc_population as populations
 from ssm_jax.fitting.methods.convergence import doubts_of
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC, HMCState
-from ssm_jax.fitting.methods.importance import Importance, Lost
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.importance import Importance, ZeroWeights
 from ssm_jax.fitting.methods.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
-from ssm_jax.fitting.methods.stage_loop import temper
-from ssm_jax.fitting.methods.start import Starts
-from ssm_jax.fitting.methods.weighted_runs import Population
+from ssm_jax.fitting.methods.smc_driver import temper
+from ssm_jax.fitting.methods.smc_population import Population
+from ssm_jax.fitting.methods.starting_points import Starts
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.jaxprs.digests import digest
@@ -88,13 +88,13 @@ def update(
             call = {"method": "update", "the digest of the earlier fit": drawn}
             about = new, fit.method, identity.of_call(new, call, keys[0], mesh, _REVISION), mesh
             kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
-        job = Job(bar, mesh, kept).aside()
+        context = FitContext(bar, mesh, kept).for_partial_runs()
         # One weight for all the series of a draw would leave hardly any draws.
-        is_apart = fit.method == Importance.name and series.are_independent(new.model)
-        sample = None if is_apart else _reweighted(fit, new, positions, known, keys[0], mesh)
+        is_independent = fit.method == Importance.name and batched_chains.are_independent(new.model)
+        sample = None if is_independent else _reweighted(fit, new, positions, known, keys[0], mesh)
         if sample is None or (fit.paths is not None and not _is_sound(new.model, sample)):
-            sample = _weighed_afresh(fit, new, keys[1], job) or _rejuvenated(
-                fit, new, positions, known, sample, keys[1], job.aside()
+            sample = _weighed_afresh(fit, new, keys[1], context) or _rejuvenated(
+                fit, new, positions, known, sample, keys[1], context.for_partial_runs()
             )
 
     if sample.settings["update"] != Importance.name:
@@ -150,7 +150,7 @@ def _reweighted(
     time, old = new.rows.t.ndim + 1, fit.states
     if old is None:
         old = jax.tree.map(lambda x: np.expand_dims(x, time), fit.final_state)
-    members = filters.retraced(
+    members = filters.run_filters(
         positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0], mesh
     )
     paths = jax.tree.map(
@@ -177,18 +177,22 @@ def _reweighted(
     return Sample(params, states, {}, settings, (), *population.evidence())
 
 
-def _weighed_afresh(fit: Record, new: Problem, key: PRNGKeyArray, job: Job) -> Sample | None:
+def _weighed_afresh(
+    fit: Record, new: Problem, key: PRNGKeyArray, context: FitContext
+) -> Sample | None:
     """The whole table by importance sampling, if that served before and serves again."""
-    is_apart = series.are_independent(new.model)
-    if fit.method != Importance.name or not (is_apart or new.model.space.size <= FEW_PARAMETERS):
+    is_independent = batched_chains.are_independent(new.model)
+    if fit.method != Importance.name or not (
+        is_independent or new.model.space.size <= FEW_PARAMETERS
+    ):
         return None
-    method = EachSeries(None, False, fit.paths is not None) if is_apart else Importance()
+    method = EachSeries(None, False, fit.paths is not None) if is_independent else Importance()
     chains, draws = fit.shape
     try:
-        sample = job.keeping_draws(lambda: method.run(new, draws, chains, key, job))
-    except Lost:
+        sample = context.interruptibly(lambda: method.run(new, draws, chains, key, context))
+    except ZeroWeights:
         return None
-    if sample.doubts and not (is_apart or sample.settings.get("interrupted")):
+    if sample.doubts and not (is_independent or sample.settings.get("interrupted")):
         return None
     return dataclasses.replace(sample, settings={"update": Importance.name, **sample.settings})
 
@@ -200,12 +204,12 @@ def _rejuvenated(
     known: Any,
     reweighted: Sample | None,
     key: PRNGKeyArray,
-    job: Job,
+    context: FitContext,
 ) -> Sample:
     """Move every draw: by SMC^2, or by gradients where the moves of SMC^2 would stick."""
     if is_finite(new.model) and new.model.space.size and fit.method in (HMC.name, Importance.name):
         # Particles would only blur a likelihood that is exact.
-        sample = job.keeping_draws(lambda: by_chains(new)[0].run(new, None, None, key, job))
+        sample = context.interruptibly(lambda: by_chains(new)[0].run(new, None, None, key, context))
         return dataclasses.replace(sample, settings={"update": "hmc", **sample.settings})
     index, keys = np.arange(_bucket(len(new.data), _LEAST_ROWS)), jax.random.split(key)
     paths, horizon = _paths_at(fit.states, new, index), np.asarray(len(new.data))
@@ -213,7 +217,7 @@ def _rejuvenated(
 
     def is_noisy() -> bool:
         some_positions, some_paths = populations.one_batch((positions, paths))
-        return filters.variance(some_positions, some_paths, keys[0], True, job.mesh) > _NOISY
+        return filters.variance(some_positions, some_paths, keys[0], True, context.mesh) > _NOISY
 
     if (
         reweighted is not None
@@ -224,10 +228,12 @@ def _rejuvenated(
             or (not _needs_tempering(fit, reweighted) and is_noisy())
         )
     ):
-        return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], job)
+        return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], context)
     require_proper_start(new, "An update by rows that no earlier draw can explain")
-    first = functools.partial(Nested.at, new, filters, True, positions, paths, keys[1], job.mesh)
-    sample = job.keeping_draws(lambda: temper(new, first, True, job))
+    first = functools.partial(
+        Nested.at, new, filters, True, positions, paths, keys[1], context.mesh
+    )
+    sample = context.interruptibly(lambda: temper(new, first, True, context))
     return dataclasses.replace(sample, settings={"update": "smc2", **sample.settings})
 
 
@@ -245,11 +251,14 @@ class _Resumed(HMC):
 
 
 def _by_gradients(
-    new: Problem, sample: Sample, spread: Any, index: np.ndarray, key: Array, job: Job
+    new: Problem, sample: Sample, spread: Any, index: np.ndarray, key: Array, context: FitContext
 ) -> Sample:
     """Chains that start from reweighted draws, on a table padded with inactive rows."""
     model, rows = new.model, padded_rows(new.rows, new.model, len(index))
-    shape, chains = jax.tree.leaves(sample.states)[0].shape[:2], HMC().num_chains(None, job.mesh)
+    shape, chains = (
+        jax.tree.leaves(sample.states)[0].shape[:2],
+        HMC().num_chains(None, context.mesh),
+    )
     positions, paths = trees.take(
         pooled((_unconstrain(model, sample.params, shape), _paths_at(sample.states, new, index))),
         np.arange(chains) * math.prod(shape) // chains,
@@ -257,7 +266,7 @@ def _by_gradients(
     increments: Any = np.zeros((chains, *rows.t.shape))
     starts = Starts(positions, Trajectory(paths, increments), spread)
     method, padded = _Resumed(starts=starts), new._replace(rows=rows)
-    moved = job.keeping_draws(lambda: method.run(padded, None, chains, key, job))
+    moved = context.interruptibly(lambda: method.run(padded, None, chains, key, context))
     return dataclasses.replace(
         moved,
         states=_paths_at(moved.states, new, np.arange(len(new.data))),

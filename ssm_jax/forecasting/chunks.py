@@ -119,7 +119,7 @@ class Futures:
         with self._bar(stage, self.draws) as bar:
             return self._tally(terms, slots, [range(*e) for e in itertools.pairwise(edges)], bar)
 
-    def glance(self, terms: Statistic) -> PyTree:
+    def pilot_sums(self, terms: Statistic) -> PyTree:
         """The sums of `terms` over a few draws from all through the posterior."""
         few = range(0, self.draws, math.ceil(self.draws / _LEAST_DRAWS))
         return trees.take(self._tally(terms, None, [few], Progress(False)).sums, 0)
@@ -139,7 +139,7 @@ class Futures:
             for batch in batches:
                 parts, length = [], math.prod(shape)
                 for *chunk, count in chunks(self.projection, self.draws, batch, length, pad=False):
-                    found = self._call(_tally, shared, _dealt(chunk, *shape))
+                    found = self._call(_tally, shared, _by_device(chunk, *shape))
                     parts.append(jax.tree.map(lambda x: x.sum(axis=0, dtype=float), found.sums))
                     more = jax.tree.map(lambda x: x.sum(axis=0, dtype=np.int32), found.counts)
                     counts = more if counts is None else jax.tree.map(np.add, counts, more)
@@ -224,7 +224,7 @@ def chunks(
         yield sources.astype(np.int32), full.astype(np.int32), len(own)
 
 
-def _dealt(chunk: list[np.ndarray], devices: int, depth: int, size: int) -> list[np.ndarray]:
+def _by_device(chunk: list[np.ndarray], devices: int, depth: int, size: int) -> list[np.ndarray]:
     """Sources and numbers as `(devices, depth, size)`, and how many of each device's are real."""
     share = math.ceil(len(chunk[0]) / devices)
     real = np.clip(len(chunk[0]) - share * np.arange(devices), 0, share).astype(np.int32)
@@ -250,8 +250,8 @@ def _under_actions(
 
     # Side by side, actions share the cost of the noise; but each would pay for every rule, and in a
     # narrow chunk equal actions might meet different instructions and so differ in the last bit.
-    ruled = projection.policy and any(change.rule for change in projection.policy.changes)
-    if ruled or len(numbers) < _WIDE or len(jax.tree.leaves(stacked)[0]) == 1:
+    has_rules = projection.policy and any(change.rule for change in projection.policy.changes)
+    if has_rules or len(numbers) < _WIDE or len(jax.tree.leaves(stacked)[0]) == 1:
         return jax.lax.map(run, stacked)
     return jax.vmap(run)(stacked)
 

@@ -122,16 +122,16 @@ def to_efi(
     # The total is no site of a challenge.
     sites, values = (sites[:-1], values[:, :, :-1]) if axes.has_total else (sites, values)
     # A member is a whole path, so one that failed is left out at every time.
-    sound = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)).any(axis=1))
+    is_valid = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)).any(axis=1))
     if members is not None:
         require_count("members", members)
-    if len(sound) < (members or 1):
+    if len(is_valid) < (members or 1):
         remedy = " Forecast with a larger keep=." if len(values) < forecast.num_draws else ""
         raise DataError(
-            f"The forecast has {len(sound):,} sound draws, too few for the members.{remedy}"
+            f"The forecast has {len(is_valid):,} sound draws, too few for the members.{remedy}"
         )
-    count = members or len(sound)
-    values = values[sound[np.arange(count) * len(sound) // count]]
+    count = members or len(is_valid)
+    values = values[is_valid[np.arange(count) * len(is_valid) // count]]
     memory.require(
         _BYTES_A_ROW * values.size, f"A table of {values.size:,} rows", "Pass a smaller members=."
     )

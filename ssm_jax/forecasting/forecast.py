@@ -47,7 +47,7 @@ _FAR_MEAN, _WIDE_SD = 10, 3
 _LARGE_BATCH, _DRAWS_OF_A_BATCH = 1000, 2000
 
 
-class Whole(NamedTuple):
+class AllDraws(NamedTuple):
     """What stands for all the draws of a forecast that keeps only a sample of them."""
 
     futures: Futures
@@ -75,7 +75,7 @@ class Forecast:
     axes: Axes
     origin: Any = None
     target: Target | None = None
-    _whole: Whole | None = None
+    _whole: AllDraws | None = None
     _is_summed: bool = False
 
     @property
@@ -142,9 +142,9 @@ class Forecast:
         If the draws were not all kept, they are simulated again.
         """
         inside = eqx.Partial(_inside, *map(self._by_cell, limits(below, above)))
-        count, sound = (each.sum(axis=0) for each in self._sums(inside))
+        count, is_valid = (each.sum(axis=0) for each in self._sums(inside))
         with np.errstate(invalid="ignore"):
-            return self._table({"probability": count / sound})["probability"]
+            return self._table({"probability": count / is_valid})["probability"]
 
     def extinction_risk(self, threshold: float) -> pd.DataFrame:
         """By time: the `risk` of having been at or below a threshold by then, and its `mcse`.
@@ -346,10 +346,10 @@ def forecast(
     is_own = origin == "own" or (isinstance(fit, Fit) and not share_a_future(fit.data, fit.model))
     request = Request.checked(fit, *asked, least_default_draws=least, own_origins=is_own)
     (result,), _, _ = simulated(request, keep, "Forecasting")
-    failed, ruled = result.num_failed, _ruled_means(result)
-    report_failures(request.runs[0].model, failed, request.draws, ruled and f" {ruled}")
-    if ruled and not failed.any():
-        warn(ruled)
+    failed, dominated = result.num_failed, _dominated_means(result)
+    report_failures(request.runs[0].model, failed, request.draws, dominated and f" {dominated}")
+    if dominated and not failed.any():
+        warn(dominated)
     return result
 
 
@@ -358,7 +358,7 @@ def _is_large_batch(fit: Any) -> bool:
     return are_separate and len(fit.data.lengths) >= _LARGE_BATCH
 
 
-def _ruled_means(result: Forecast) -> str:
+def _dominated_means(result: Forecast) -> str:
     """A sentence, if a positive quantity's mean is far above most of its draws."""
     if result._whole:
         table = result.summary()
@@ -370,11 +370,11 @@ def _ruled_means(result: Forecast) -> str:
     usual = table["q50"].where(table["q50"] > 0, table["q975"].where(table["q975"] > 0))
     ratios = (table["mean"] / usual).where(table["q025"] >= 0)
     # A fair share of large draws, as when an outbreak may or may not take off, rules nothing.
-    if (ruled := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():
+    if (dominated := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():
         return (
-            f"From {_first_of(ruled, result.axes.site)} a few extreme draws rule the forecast's "
-            f"mean and sd: the mean is up to {ratios[ruled].max():,.3g} times a typical draw. Go "
-            "by the median and the intervals."
+            f"From {_first_of(dominated, result.axes.site)} a few extreme draws rule the "
+            f"forecast's mean and sd: the mean is up to {ratios[dominated].max():,.3g} times a "
+            "typical draw. Go by the median and the intervals."
         )
     return ""
 
@@ -393,7 +393,7 @@ def simulated(
     """A forecast of each run; and, if only a sample is kept, the rest of `summaries.streamed`."""
     futures, runs, data, draws = request.futures, request.runs, request.data, request.draws
     count = memory.number_kept(keep, draws, futures.runs, futures.cells, futures.dtype.itemsize)
-    wholes: Sequence[Whole | None]
+    wholes: Sequence[AllDraws | None]
     if count == draws:
         values = futures.collect(range(draws), stage)
         wholes, gaps, tallied = [None] * len(runs), None, None
@@ -401,7 +401,7 @@ def simulated(
         kept = sketch.sample_of(draws, count)
         values = futures.collect(kept, "Keeping a sample")
         described, gaps, tallied = summaries.streamed(futures, values, stage, more)
-        wholes = [Whole(futures.alone(r), d, kept) for r, d in zip(runs, described, strict=True)]
+        wholes = [AllDraws(futures.alone(r), d, kept) for r, d in zip(runs, described, strict=True)]
     ends = data.calendar.labels(np.ravel(data.t[..., -1]), data.time)
     origin = ends.max() if request.axes.share_times else pd.Series(ends, data.sites)
     forecasts = [

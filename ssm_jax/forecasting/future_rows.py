@@ -87,7 +87,7 @@ class Future(NamedTuple):
         return Row(self.t, self.dt, inputs, before, self.active, self.fed)
 
 
-def plan(
+def future_rows_of(
     problem: Problem, horizon: Horizon, inputs: Mapping[str, Any] | None, *streams: str | None
 ) -> tuple[Future, Axes]:
     """Lay out the future and check its inputs. The axes label the last `horizon` rows."""

@@ -121,10 +121,10 @@ def _dates(forecast: Exportable, reference_date: Any) -> tuple[str, pd.Index, np
 
 def _paths(draws: Draws, count: int) -> Float[np.ndarray, "locations steps count"]:
     require_count("samples", count)
-    sound = np.flatnonzero(~np.isnan(draws).any(axis=(1, 2)))
-    if len(sound) < count:
-        raise DataError(f"The forecast has {len(sound):,} sound draws, too few for the samples.")
-    return np.moveaxis(draws[sound[np.arange(count) * len(sound) // count]], 0, -1)
+    is_valid = np.flatnonzero(~np.isnan(draws).any(axis=(1, 2)))
+    if len(is_valid) < count:
+        raise DataError(f"The forecast has {len(is_valid):,} sound draws, too few for the samples.")
+    return np.moveaxis(draws[is_valid[np.arange(count) * len(is_valid) // count]], 0, -1)
 
 
 def write(found: pd.DataFrame, path: str | os.PathLike, model_id: str | None) -> None:

@@ -18,13 +18,13 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting.future_rows import Future, Horizon, by_name, plan
-from ssm_jax.forecasting.origins import plan_each
+from ssm_jax.forecasting.future_rows import Future, Horizon, by_name, future_rows_of
+from ssm_jax.forecasting.site_origins import future_rows_by_site
 from ssm_jax.numerics import loops, random, trees
 from ssm_jax.numerics.compile import shapes_of
 from ssm_jax.simulation import simulator
 from ssm_jax.simulation.policy import Policy
-from ssm_jax.simulation.simulator import Dial
+from ssm_jax.simulation.simulator import NoiseLevel
 from ssm_jax.storage.draws import pooled
 
 Quantity = Callable[[PyTree], PyTree] | Callable[[PyTree, Model], PyTree]
@@ -62,13 +62,15 @@ class Target(eqx.Module):
     stream: str | None = eqx.field(static=True)
 
     def __call__(
-        self, model: Model, x: PyTree, u: Row, key: PRNGKeyArray, noisy: Dial = True
+        self, model: Model, x: PyTree, u: Row, key: PRNGKeyArray, noisy: NoiseLevel = True
     ) -> PyTree:
         if self.stream is None:
             return dynamics.quantity_of(model, self.quantity, x)
         y = dynamics.draw_observation(model, self.stream, x, u, key)
         law = model.observations[self.stream].observe(x, u)
-        y = simulator.dialled(noisy, y, lambda: simulator.calm(law, simulator.CATEGORICAL))
+        y = simulator.scale_noise(
+            noisy, y, lambda: simulator.noise_free_value(law, simulator.CATEGORICAL)
+        )
         return self.of_observation(model, y)
 
     def of_observation(self, model: Model, y: Array) -> PyTree:
@@ -109,8 +111,8 @@ class Projection(eqx.Module):
         self,
         draw: Draw,
         number: Int[Array, ""],
-        noisy: Dial = True,
-        observed: Dial = True,
+        noisy: NoiseLevel = True,
+        observed: NoiseLevel = True,
         held: Mapping[str, tuple[Array, Array]] | None = None,
     ) -> PyTree:
         """The target over the horizon: leaves `(horizon, ...)`, or `(sites + 1, horizon, ...)`.
@@ -129,7 +131,9 @@ class Projection(eqx.Module):
             model: Model, rows: Row, x: PyTree, key: PRNGKeyArray, others: Row | None
         ) -> PyTree:
             swap = ({name: on for name, (on, _) in held.items()}, others) if held else None
-            path = simulator.walk(model, rows, x, key, number, report, noisy, self.policy, swap)
+            path = simulator.simulate_path(
+                model, rows, x, key, number, report, noisy, self.policy, swap
+            )
             return trees.take(path, slice(-self.horizon, None))
 
         keys = dynamics.site_keys(self.model, random.keys_at(self.key, 1))
@@ -169,7 +173,7 @@ def project(
     if stream is not None:
         problem.model.columns_of(stream)
     inputs = by_name(problem, inputs)
-    lay_out = plan_each if own_origins and problem.data.sites else plan
+    lay_out = future_rows_by_site if own_origins and problem.data.sites else future_rows_of
     future, axes = lay_out(problem, horizon, inputs, stream)
     steps = len(axes.times) // len(problem.data.lengths)
     has_total = not own_origins

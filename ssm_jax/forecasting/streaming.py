@@ -86,14 +86,14 @@ def forecast_series(
     folder, key, mesh = Path(folder), random.as_key(key), meshes.as_mesh(devices)
     wanted, parts = summaries.checked_levels(levels).tolist(), _parts(data.lengths)
     call = {"horizon": horizon, "levels": wanted, "stream": stream, "method": method}
-    some = prepare(model, _sound(model, data.of_sites(parts[0][:8]))[0])
+    some = prepare(model, _valid_series(model, data.of_sites(parts[0][:8]))[0])
     inputs = by_name(some, inputs)
     _claim(folder, some, data, call | {"inputs": _digest_of(inputs)}, key)
     how: dict[str, Any] = {"devices": devices, "progress": False}
     writes = meshes.is_first_process() or not (mesh and mesh.is_multi_process)
 
     def tables_of(sites: list[int], key: PRNGKeyArray) -> dict[str, pd.DataFrame]:
-        some, failures = _sound(model, data.of_sites(sites))
+        some, failures = _valid_series(model, data.of_sites(sites))
         fitted = fit(model, some, method, keep="final", key=key, **how)
         own = {name: _for_sites(value, fitted.data) for name, value in (inputs or {}).items()}
         ahead: dict[str, Any] = {"horizon": horizon, "inputs": own, "stream": stream}
@@ -171,7 +171,7 @@ def _claim(folder: Path, problem: Problem, data: Data, call: dict, key: PRNGKeyA
         temporary.write_text(json.dumps(now), "utf-8")
 
 
-def _sound(model: Model, data: Data) -> tuple[Data, dict[str, str]]:
+def _valid_series(model: Model, data: Data) -> tuple[Data, dict[str, str]]:
     """The series whose data the model can take, and what is wrong with each of the rest."""
     failures: dict[str, str] = {}
     together = Model(model.process, model.by_column(model.observations))

@@ -133,9 +133,9 @@ def streamed(
 
 
 def _terms(origin: Array, scale: Array, more: Statistic | None, values: Values) -> Any:
-    sound = ~jnp.isnan(values)
-    gaps = jnp.where(sound, (values - origin[..., None]) * scale[..., None], 0.0)
-    return (sound, gaps, gaps**2), more(values) if more else None
+    is_valid = ~jnp.isnan(values)
+    gaps = jnp.where(is_valid, (values - origin[..., None]) * scale[..., None], 0.0)
+    return (is_valid, gaps, gaps**2), more(values) if more else None
 
 
 def _slots(windows: Windows, values: Values) -> Array:

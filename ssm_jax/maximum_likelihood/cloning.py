@@ -16,9 +16,9 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.errors import require_count
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.methods import convergence
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC, HMCState
-from ssm_jax.fitting.methods.job import Job
-from ssm_jax.fitting.methods.start import Starts
+from ssm_jax.fitting.methods.starting_points import Starts
 from ssm_jax.maximum_likelihood.coordinates import Points, positions_of
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, keys
 from ssm_jax.maximum_likelihood.surface import Surface
@@ -163,7 +163,7 @@ class Cloning(Estimator):
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return None if surface.is_exact else self.sampler.obstacle(problem)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
         problem, surface, counts = task.problem, task.surface, self._ladder(task.surface.is_exact)
         key, *rung_keys = keys(key, 1 + len(counts))
         chains = max(len(starts), _FEWEST_CHAINS)
@@ -175,7 +175,7 @@ class Cloning(Estimator):
             first = Starts(positions, Trajectory(paths, None), spread * np.sqrt(before / count))  # type: ignore[arg-type]
             rung = _Rung(**tuning, surface=surface, starts=first, count=count, capacity=counts[-1])
             draws = self.draws if count == counts[-1] else _LOWER_DRAWS
-            sample = rung.run(problem, draws, chains, key, job)
+            sample = rung.run(problem, draws, chains, key, context)
             drawn = positions_of(problem.model, pooled(sample.params))
             ladder[count] = drawn.reshape(chains, -1, drawn.shape[1])
             positions, paths = ladder[count][:, -1], trees.take(sample.states, np.s_[:, -1])

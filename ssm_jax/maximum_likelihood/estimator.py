@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError, suggest
-from ssm_jax.filters import failures
+from ssm_jax.filters import numerical_failures
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.filters.particle_filter import failure_place
-from ssm_jax.fitting.methods import start
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods import starting_points
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import (
     Coordinates,
     Mask,
@@ -74,7 +74,7 @@ class Estimator(eqx.Module):
         return " ".join(eqx.tree_pformat(self, short_arrays=False).split())
 
     @abc.abstractmethod
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
         """Go uphill from every start at once."""
 
 
@@ -86,19 +86,19 @@ def settled(positions: Float[np.ndarray, "starts iterations size"]) -> Points:
 def find_starts(problem: Problem, surface: Surface, count: int, key: PRNGKeyArray) -> Points:
     """Plausible positions, spread over whatever modes a rough search finds."""
     if surface.is_exact:
-        found = start.require_possible(problem, _search_exactly(surface, count, key))
+        found = starting_points.require_possible(problem, _search_exactly(surface, count, key))
     else:
-        found = start.find_starts(problem, count, key)
+        found = starting_points.find_starts(problem, count, key)
     return np.asarray(found.positions, float)
 
 
 @jit_small
-def _search_exactly(surface: Surface, count: int, key: PRNGKeyArray) -> start.Starts:
+def _search_exactly(surface: Surface, count: int, key: PRNGKeyArray) -> starting_points.Starts:
     def evaluate(key: PRNGKeyArray, position: Array) -> tuple[Array, Trajectory]:
         params, log_prior = surface.model.space.constrain(position)
         return log_prior, Trajectory(None, surface.increments(params, key))
 
-    return start.search(evaluate, *surface.model.space.typical(), count, 64, 60, key)
+    return starting_points.search(evaluate, *surface.model.space.typical(), count, 64, 60, key)
 
 
 def given_starts(problem: Problem, coordinates: Coordinates, given: Mapping[str, Any]) -> Points:
@@ -134,7 +134,7 @@ def best_start(problem: Problem, surface: Surface, starts: Points, key: PRNGKeyA
     found = surface.trajectories(starts, key)
     if not np.isfinite(heights := totals(found)).any():
         raise ModelError(
-            failures.at(problem)
+            numerical_failures.at(problem)
             or f"At every start the data are impossible, first "
             f"{failure_place(problem, found.increments[0])}. Check that value and the starts, or "
             "use more particles."

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing import cache_keys
 from ssm_jax.errors import require_count
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, keys, settled
 from ssm_jax.maximum_likelihood.if2 import IF2
@@ -73,20 +73,22 @@ class Gradient(Estimator):
         plain = dataclasses.replace(self, optimiser=None).described()
         return f"{plain} with the optimiser {cache_keys.of_call(first_step, np.zeros(2))}"
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
         key_before, key = keys(key, 2)
         if self.after:
-            starts = self.after.climb(task, starts, key_before, job).ends
+            starts = self.after.climb(task, starts, key_before, context).ends
         if self.optimiser or not task.surface.is_exact:
-            return self._by_small_steps(task, starts, key, job)
-        job.progress.begin("Compiling and climbing", None)
+            return self._by_small_steps(task, starts, key, context)
+        context.progress.begin("Compiling and climbing", None)
         scales, limit = task.scales * task.free, np.asarray(self.iterations)
         if task.surface.kind == "forward":
             surface = trees.on_device(task.surface)
             return Ascent(np.array([_alone(surface, x, scales, self.iterations) for x in starts]))
         return Ascent(np.asarray(_by_lbfgs(task.surface, starts, scales, limit, key), float))
 
-    def _by_small_steps(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
+    def _by_small_steps(
+        self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext
+    ) -> Ascent:
         surface, count = task.surface, self.iterations
         if not surface.is_exact:
             surface = dataclasses.replace(surface, num_particles=self.num_particles)
@@ -105,9 +107,9 @@ class Gradient(Estimator):
             records = [*records, jax.device_get((positions, *record))]
             return positions, jax.tree.leaves(state), records
 
-        records: list = job.repeat("Following the gradient", count, one_step, (starts, leaves, []))[
-            2
-        ]
+        records: list = context.repeat(
+            "Following the gradient", count, one_step, (starts, leaves, [])
+        )[2]
         path, heights, usable = (np.stack(part, axis=1) for part in zip(*records, strict=True))
         doubts = [
             f"The gradient was not finite in {1 - usable.mean():.0%} of the steps, which were "

@@ -18,15 +18,15 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError, require_count, suggest
-from ssm_jax.filters.gaussian import path
-from ssm_jax.filters.gaussian.path import Guide, Reference
-from ssm_jax.filters.gaussian.path_tails import log_prospect
+from ssm_jax.filters.gaussian import path_proposal
+from ssm_jax.filters.gaussian.path_proposal import Guide, Reference
+from ssm_jax.filters.gaussian.tail_inflation import log_look_ahead
 from ssm_jax.filters.particle import twisted
-from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, weighed
+from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, with_observations
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.resampling import systematic
-from ssm_jax.filters.particle.twisted import Planned
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.filters.particle.twisted import GuidedRows
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.curvature import scales_at
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, settled
@@ -87,7 +87,7 @@ class IF2(Estimator):
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return twisted.obstacle(self.proposal, problem.traits)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
         problem, sd = task.problem, self._first_steps(task) * task.free
         at_start = np.isin(task.coordinates.parameters, initial_only(problem.model, problem.rows))
         by_row = np.stack([np.where(at_start, math.sqrt(len(problem.data)), 1), ~at_start])
@@ -115,10 +115,12 @@ class IF2(Estimator):
             return swarms, kept, sd, records
 
         first: tuple = swarms, kept, sd, []
-        _, kept, sd, records = job.repeat("Iterated filtering", self.iterations, one_pass, first)
+        _, kept, sd, records = context.repeat(
+            "Iterated filtering", self.iterations, one_pass, first
+        )
 
         def unperturbed(points: Points, number: int) -> Vector:
-            job.progress.reach("Finding the best passes", number, self.iterations // _STRETCH)
+            context.progress.reach("Finding the best passes", number, self.iterations // _STRETCH)
             still = np.repeat(points[:, None], self.num_particles, axis=1)
             unused = np.asarray(self.iterations + 2 + number)
             return np.asarray(_pass(*fixed, still, kept, 0.0 * by_row, key, unused)[2][1], float)
@@ -231,8 +233,8 @@ class Perturbed(FeynmanKac):
         def one(noise: laws.Noise, x: PyTree, position: Array) -> tuple[PyTree, Array]:
             model = self.model_at(position)
             if before is None:
-                return weighed(model, *dynamics.begin(model, row, noise), row)
-            return weighed(model, *dynamics.advance(model, x, row, noise), row)
+                return with_observations(model, *dynamics.begin(model, row, noise), row)
+            return with_observations(model, *dynamics.advance(model, x, row, noise), row)
 
         swarm, key = _wandered(key, swarm, sd)
         noise = row_noise(self.model_at(swarm[0]), key, len(swarm), row, first=before is None)
@@ -247,7 +249,7 @@ def _wandered(key: PRNGKeyArray, swarm: Swarm, sd: Array) -> tuple[Swarm, PRNGKe
 
 
 class Steered(FeynmanKac):
-    """The same target as `plain`, over `Planned` rows.
+    """The same target as `plain`, over `GuidedRows` rows.
 
     The plan is shared, but each particle steps and is weighed under its own parameters.
     """
@@ -256,18 +258,20 @@ class Steered(FeynmanKac):
     first: Guide
 
     def initial(
-        self, key: PRNGKeyArray, num_particles: int, row: Planned
+        self, key: PRNGKeyArray, num_particles: int, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
         swarm, key = _wandered(key, self.plain.swarm, self.plain.steps[0])
         return self._into(key, None, swarm, self.first, row.row)
 
-    def move(self, key: PRNGKeyArray, particles: PyTree, row: Planned) -> tuple[PyTree, LogWeights]:
+    def move(
+        self, key: PRNGKeyArray, particles: PyTree, row: GuidedRows
+    ) -> tuple[PyTree, LogWeights]:
         swarm, key = _wandered(key, particles[1], self.plain.later_steps(row.row))
         return self._into(key, particles[0], swarm, row.guide, row.row)
 
-    def look_ahead(self, particles: PyTree, row: Planned) -> LogWeights:
+    def look_ahead(self, particles: PyTree, row: GuidedRows) -> LogWeights:
         def one(x: PyTree, position: Array) -> Array:
-            return log_prospect(self.plain.model_at(position), row.guide, x, row.row)
+            return log_look_ahead(self.plain.model_at(position), row.guide, x, row.row)
 
         return jax.vmap(one)(*particles)
 
@@ -275,19 +279,19 @@ class Steered(FeynmanKac):
         self, key: PRNGKeyArray, before: PyTree, swarm: Swarm, guide: Guide, u: Row
     ) -> tuple[PyTree, LogWeights]:
         def one(x: PyTree, position: Array, z: Array) -> tuple[PyTree, Array]:
-            x, _, height = path.step_by(self.plain.model_at(position), guide, x, u, z)
-            return x, height + path.log_volume(guide, z)
+            x, _, height = path_proposal.step_by(self.plain.model_at(position), guide, x, u, z)
+            return x, height + path_proposal.log_volume(guide, z)
 
         z = random.normal(key, (len(guide.usual), len(swarm)))
         x, log_weights = jax.vmap(one, (0, 0, 1))(before, swarm, z)
         return (x, swarm), log_weights
 
 
-def _steered(plain: Perturbed, rows: Row, kept: Reference) -> tuple[Steered, Planned, Reference]:
+def _steered(plain: Perturbed, rows: Row, kept: Reference) -> tuple[Steered, GuidedRows, Reference]:
     """The filter and its rows for a plan at the swarm's mean, and the reference to keep."""
     central = plain.model_at(plain.swarm.mean(axis=0))
-    plan, kept = twisted.plan_from(central, rows, kept)
-    return Steered(plain, plan.first), twisted.by_plan(central, rows, plan)[1], kept
+    proposal, kept = twisted.proposal_from(central, rows, kept)
+    return Steered(plain, proposal.first), twisted.from_proposal(central, rows, proposal)[1], kept
 
 
 def _by_auxiliary(model: Model, swarm: Swarm, key: PRNGKeyArray) -> tuple[Swarm, Array]:

@@ -9,9 +9,9 @@ from jaxtyping import PRNGKeyArray
 from ssm_jax.core import retries
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import Message, ModelError, Option
-from ssm_jax.filters.gaussian import path
-from ssm_jax.filters.gaussian.path_laplace import Peak
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.filters.gaussian import path_proposal
+from ssm_jax.filters.gaussian.laplace_likelihood import LaplaceMode
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector
 from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, keys
 from ssm_jax.maximum_likelihood.laplace_surface import (
@@ -34,10 +34,10 @@ class Laplace(Estimator):
     name: ClassVar[str] = "laplace"
 
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
-        return path.obstacle(problem.traits)
+        return path_proposal.obstacle(problem.traits)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, job: Job) -> Ascent:
-        job.progress.begin("Compiling and climbing", None)
+    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
+        context.progress.begin("Compiling and climbing", None)
         return Ascent(np.array([_ascend(task, start).position for start in starts]))
 
 
@@ -46,7 +46,7 @@ class Summit(NamedTuple):
 
     task: Task
     ascent: Ascent
-    modes: Peak
+    modes: LaplaceMode
 
 
 def require_float64() -> None:
@@ -96,7 +96,7 @@ class _Point(NamedTuple):
     height: float
     slope: Vector
     scales: Vector
-    mode: Peak
+    mode: LaplaceMode
 
 
 def _surface(task: Task) -> LaplaceSurface:

@@ -7,7 +7,7 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.special import expit, logsumexp
 
 from ssm_jax.errors import Call, InPython, Message, Option
-from ssm_jax.filters.gaussian.path_laplace import Peak
+from ssm_jax.filters.gaussian.laplace_likelihood import LaplaceMode
 from ssm_jax.maximum_likelihood.appraisal import Appraisal
 from ssm_jax.maximum_likelihood.coordinates import Points
 from ssm_jax.maximum_likelihood.estimator import Task, keys
@@ -25,7 +25,7 @@ _EXACTLY = Message("use ", Option("method", "cloning"), ", or ", Call("fit"), ".
 
 
 def check(
-    task: Task, found: Appraisal, modes: Peak, key: PRNGKeyArray
+    task: Task, found: Appraisal, modes: LaplaceMode, key: PRNGKeyArray
 ) -> tuple[dict[str, Any], list[str]]:
     """A record of the approximation's error, and sentences on whatever of it matters.
 
@@ -112,7 +112,7 @@ def _sampled(
     return means.sum(axis=1), np.full(len(points), variance), float(run_sd)
 
 
-def _other_share(modes: Peak) -> float:
+def _other_share(modes: LaplaceMode) -> float:
     """The best other mode's share of the probability of it and the first, at the worst site."""
     heights, (first, later) = log_likelihoods(modes), modes.reference[1:]
     with np.errstate(invalid="ignore"):

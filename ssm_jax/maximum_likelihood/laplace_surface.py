@@ -14,8 +14,8 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.filters.gaussian import path_mode
-from ssm_jax.filters.gaussian.path import Reference
-from ssm_jax.filters.gaussian.path_laplace import Peak, guess_at, peak_near
+from ssm_jax.filters.gaussian.laplace_likelihood import LaplaceMode, guess_at, mode_near
+from ssm_jax.filters.gaussian.path_proposal import Reference
 from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
@@ -54,7 +54,7 @@ class LaplaceSurface(Surface):
     """
 
     fixed: Sealed
-    mode: Peak
+    mode: LaplaceMode
 
     @classmethod
     def of(cls, problem: Problem, num_particles: int) -> "LaplaceSurface":
@@ -81,8 +81,8 @@ class LaplaceSurface(Surface):
         return heights_of(self.peaks(positions))
 
     def peaks(
-        self, positions: Points, near: Peak | None = None, floor: float | None = None
-    ) -> Peak:
+        self, positions: Points, near: LaplaceMode | None = None, floor: float | None = None
+    ) -> LaplaceMode:
         """One for each position, from `near` or `mode`. Damped steps help where Newton's fail.
 
         Given a `floor`, the other positions are neighbours of the first. They start from its mode,
@@ -100,13 +100,15 @@ class LaplaceSurface(Surface):
         return found
 
     def _climbed(
-        self, position: Vector, near: Peak, key: PRNGKeyArray | None, number: int = 0
-    ) -> Peak:
+        self, position: Vector, near: LaplaceMode, key: PRNGKeyArray | None, number: int = 0
+    ) -> LaplaceMode:
         """Near the mode above `near` or, given a key, above a path from a small filter."""
         draw = np.asarray(key is not None), jax.random.key(0) if key is None else key
         return _climb(self.fixed, near.reference, position, *draw, np.asarray(number))
 
-    def _by_newton(self, positions: Points, start: Peak, floor: float | None = None) -> Peak:
+    def _by_newton(
+        self, positions: Points, start: LaplaceMode, floor: float | None = None
+    ) -> LaplaceMode:
         parts, size = [], 2 * positions.shape[1] + 1
         for first in range(0, len(positions), size):
             padded = np.resize(positions[first:], (size, positions.shape[1]))
@@ -116,11 +118,11 @@ class LaplaceSurface(Surface):
             parts.append(trees.take(found, slice(count)))
         return _joined(parts)
 
-    def about(self, mode: Peak) -> "LaplaceSurface":
+    def about(self, mode: LaplaceMode) -> "LaplaceSurface":
         """The surface that starts from this mode."""
         return dataclasses.replace(self, mode=mode)
 
-    def modes(self, position: Vector, scouts: int, key: PRNGKeyArray) -> Peak:
+    def modes(self, position: Vector, scouts: int, key: PRNGKeyArray) -> LaplaceMode:
         """Those above some random paths, and above this mode if there is one; stacked."""
         starts = [self._climbed(position, self.mode, key, number) for number in range(scouts)]
         own = [self.peaks(position[None])] if np.any(self.mode.terms) else []
@@ -158,39 +160,41 @@ def difference_step() -> float:
     return 2e-3 if jnp.result_type(float) == jnp.float64 else 0.3
 
 
-def log_likelihoods(peaks: Peak) -> Float[np.ndarray, "*points_and_sites"]:
+def log_likelihoods(peaks: LaplaceMode) -> Float[np.ndarray, "*points_and_sites"]:
     """The sums over rows; -inf wherever they are not finite."""
     with np.errstate(invalid="ignore"):
         total = np.asarray(peaks.terms, float).sum(axis=-1)
     return np.where(np.isfinite(total), total, -np.inf)
 
 
-def heights_of(peaks: Peak) -> Heights:
+def heights_of(peaks: LaplaceMode) -> Heights:
     """The `log_likelihoods` of a stack, added over sites."""
     return log_likelihoods(peaks).reshape(len(peaks.terms), -1).sum(axis=1)
 
 
-def _joined(stacks: list[Peak]) -> Peak:
+def _joined(stacks: list[LaplaceMode]) -> LaplaceMode:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *stacks)
 
 
-def highest(modes: Peak) -> Peak:
+def highest(modes: LaplaceMode) -> LaplaceMode:
     """The best of a stack, site by site."""
     best = log_likelihoods(modes).argmax(axis=0)
     return trees.take(modes, (best, *np.indices(best.shape)))
 
 
 @jit
-def _peaks(fixed: Sealed, start: Peak, positions: Any, count: Any, floor: Any) -> tuple[Peak, Any]:
+def _peaks(
+    fixed: Sealed, start: LaplaceMode, positions: Any, count: Any, floor: Any
+) -> tuple[LaplaceMode, Any]:
     """The peaks at the first `count` positions, and how many were found. NaN is no `floor`."""
     (model, rows), chained = fixed.opened(), ~jnp.isnan(floor)
 
-    def one(position: Array, start: Peak) -> Peak:
+    def one(position: Array, start: LaplaceMode) -> LaplaceMode:
         params = model.space.constrain(position)[0]
-        peak = dynamics.over_sites(peak_near, model, params, rows, start)
+        peak = dynamics.over_sites(mode_near, model, params, rows, start)
         return peak._replace(terms=at_first_row(model, params, peak.terms))
 
-    def wanted(first: Peak) -> Array:
+    def wanted(first: LaplaceMode) -> Array:
         return jnp.where(chained & ~(first.terms.sum() > floor), 1, count)
 
     if not hardware.is_cpu():
@@ -199,13 +203,13 @@ def _peaks(fixed: Sealed, start: Peak, positions: Any, count: Any, floor: Any) -
         return trees.prepend(first, rest), wanted(first)
 
     # In turn, so that the padding costs nothing and no position waits for the slowest.
-    def fill(carry: tuple[Peak, Array]) -> tuple[Peak, Array]:
+    def fill(carry: tuple[LaplaceMode, Array]) -> tuple[LaplaceMode, Array]:
         found, index = carry
         near = trees.select(chained & (index > 0), trees.take(found, 0), start)
         new = one(positions[index], near)
         return jax.tree.map(lambda all_, x: all_.at[index].set(x), found, new), index + 1
 
-    def unfinished(carry: tuple[Peak, Array]) -> Array:
+    def unfinished(carry: tuple[LaplaceMode, Array]) -> Array:
         return carry[1] < wanted(trees.take(carry[0], 0))
 
     blank = jax.tree.map(lambda x: jnp.zeros((len(positions), *x.shape), x.dtype), start)
@@ -215,10 +219,12 @@ def _peaks(fixed: Sealed, start: Peak, positions: Any, count: Any, floor: Any) -
 @jit_small
 def _climb(
     fixed: Sealed, kept: Reference, position: Any, scouting: Any, key: PRNGKeyArray, number: Any
-) -> Peak:
-    def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> Peak:
-        start = jax.lax.cond(scouting, lambda: path_mode.scout(model, rows, key), lambda: kept)
-        return guess_at(path_mode.climb(model, rows, start, 1e-3).reference)
+) -> LaplaceMode:
+    def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> LaplaceMode:
+        start = jax.lax.cond(
+            scouting, lambda: path_mode.bootstrap_start(model, rows, key), lambda: kept
+        )
+        return guess_at(path_mode.find_mode(model, rows, start, 1e-3).reference)
 
     model, rows = fixed.opened()
     keys = dynamics.site_keys(model, random.keys_at(key, number))

@@ -17,9 +17,9 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, warn
-from ssm_jax.filters import failures
+from ssm_jax.filters import numerical_failures
 from ssm_jax.fitting.fit import require_observations
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood import appraisal, curvature, estimator, laplace, laplace_check
 from ssm_jax.maximum_likelihood.cloning import Cloning
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector, displaced, values_at
@@ -123,12 +123,12 @@ def mle(
         else:
             task, first = begin(problem, surface, starts, keys[0])
             task, ascent, found = _until_level(
-                chosen, task, first, keys[1:4], Job(bar, None, kept).aside()
+                chosen, task, first, keys[1:4], FitContext(bar, None, kept).for_partial_runs()
             )
         bar.begin("Drawing states", None)
         params, states, lost = _draw(task, found, draws, keys[4])
     doubts = [*appraisal.doubts(task, ascent, found), *lost]
-    doubts += filter(None, [failures.around(problem, params)])
+    doubts += filter(None, [numerical_failures.around(problem, params)])
     for doubt in doubts:
         warn(doubt)
     settings = ascent.settings | {"maximum": appraisal.record(task, ascent, found)}
@@ -161,13 +161,13 @@ def _starts(
 
 
 def _until_level(
-    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], job: Job
+    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], context: FitContext
 ) -> tuple[Task, Ascent, appraisal.Appraisal]:
     """A search, and for iterated filtering of the default length, more while they gain.
 
     Its steps are sized at the start and then cool, so from a poor start it freezes on the way up.
     """
-    best = _by(method, task, starts, keys, job)
+    best = _by(method, task, starts, keys, context)
     is_open = isinstance(method, IF2) and method.iterations == IF2.iterations
     for number in range(_MORE_SEARCHES if is_open and not task.surface.is_exact else 0):
         _, ascent, found = best
@@ -178,7 +178,7 @@ def _until_level(
         ends = np.where(found.edges, task.coordinates.centre, ascent.ends)
         top = estimator.best_start(task.problem, task.surface, ends, own[1])
         scales = curvature.scales_at(task.surface, task.coordinates, top, own[2])
-        again = _by(method, task._replace(scales=scales), ends, own, job)
+        again = _by(method, task._replace(scales=scales), ends, own, context)
         if not again[2].level.value > found.level.value + 2 * found.level.se:
             break
         best = again
@@ -186,12 +186,12 @@ def _until_level(
 
 
 def _by(
-    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], job: Job
+    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], context: FitContext
 ) -> tuple[Task, Ascent, appraisal.Appraisal]:
-    ascent = method.climb(task, starts, keys[0], job)
+    ascent = method.climb(task, starts, keys[0], context)
     if isinstance(method, IF2) and task.surface.is_exact:
-        ascent = _polished(task, ascent, keys[0], job)
-    job.progress.begin("Measuring the maximum", None)
+        ascent = _polished(task, ascent, keys[0], context)
+    context.progress.begin("Measuring the maximum", None)
     top = estimator.best_start(task.problem, task.surface, ascent.ends, keys[1])
     task = task._replace(surface=_steadiest(task.problem, task.surface, top, keys[1]))
     return task, ascent, appraisal.appraise(task, ascent, keys[2])
@@ -207,10 +207,10 @@ def _checked(
     return task, Ascent(ascent.ends, settings={"laplace": record}, doubts=(*doubts,)), found
 
 
-def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, job: Job) -> Ascent:
+def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, context: FitContext) -> Ascent:
     """A noisy search, finished by L-BFGS: short of the top, a ridge can look flat."""
     reached = {"search_log_likelihood": float(task.surface.heights(ascent.ends, key).max())}
-    ends = Gradient().climb(task, ascent.ends, key, job).ends
+    ends = Gradient().climb(task, ascent.ends, key, context).ends
     return dataclasses.replace(ascent, ends=ends, settings=ascent.settings | reached)
 
 

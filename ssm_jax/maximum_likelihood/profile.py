@@ -9,7 +9,7 @@ import scipy
 from jaxtyping import Float, PRNGKeyArray
 
 from ssm_jax.errors import warn
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector, elements_at
 from ssm_jax.maximum_likelihood.curvature import Matrix
 from ssm_jax.maximum_likelihood.estimator import Estimator, Task, keys
@@ -107,7 +107,11 @@ def profile(
 
     def climb(starts: Points, key: PRNGKeyArray) -> tuple[Points, Line]:
         key, *each = keys(key, 1 + count)
-        ends = method.climb(task, starts, key, Job(progress)).ends if task.free.any() else starts
+        ends = (
+            method.climb(task, starts, key, FitContext(progress)).ends
+            if task.free.any()
+            else starts
+        )
         ends = np.where(task.free, ends, starts)
         levels = [surface.level(end, FEW_RUNS, k).value for end, k in zip(ends, each, strict=True)]
         return ends, np.array(levels)

@@ -19,9 +19,9 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters import is_linear_gaussian
-from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete import forward_backward
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.filters.gaussian import kalman_likelihood, solution
+from ssm_jax.filters.gaussian import kalman_likelihood, kalman_pass
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.particle.guided import Guided
@@ -87,7 +87,7 @@ class Surface(eqx.Module):
 
         def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Array:
             if self.kind == "forward":
-                return forward.terms(model, rows)
+                return forward_backward.terms(model, rows)
             if self.kind == "kalman":
                 return kalman_likelihood.terms(model, rows)
             return self._loop(model).run(key, rows, lambda _, it: it.log_likelihood_increment)[1]
@@ -103,10 +103,10 @@ class Surface(eqx.Module):
 
         def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
             if self.kind == "forward":
-                return forward.trajectory(model, rows, key)
+                return forward_backward.trajectory(model, rows, key)
             if self.kind != "kalman":
                 return sample_trajectory(self._loop(model), key, rows)
-            found = solution.solve(model, rows)
+            found = kalman_pass.solve(model, rows)
             return Trajectory(found.path(key), found.terms)
 
         params = self.model.space.constrain(position)[0]

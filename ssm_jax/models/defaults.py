@@ -16,7 +16,7 @@ from jaxtyping import Array
 from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import as_arrays, is_param, param
-from ssm_jax.core.sites.apart import GROUP, agreed, expanded, grouped, num_rows
+from ssm_jax.core.sites.per_site import GROUP, agreed, expanded, grouped, num_rows
 from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
 

@@ -14,7 +14,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Observation, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.models import defaults
@@ -84,7 +84,7 @@ class NegativeBinomial(OfAbundance):
     def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return dist.NegativeBinomial2(self.abundance(x), self.size, validate_args=False)
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         if self.size is not None:
             return self
@@ -130,14 +130,14 @@ class _WithError(OfAbundance):
     def _error_scale(self, data: Data, observed: np.ndarray) -> Any:
         return typical_value(observed, data, self) / 2
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         self._check_known_error(data, observed, self.sd_column)
         if self.sd_column is not None or self.sigma_obs is not None:
             return self
         scale = self._error_scale(data, observed)
         can_look = observed.size and not is_traced((data, observed))
-        is_regular = can_look and apart.agreed(defaults.is_regular(observed, data))
+        is_regular = can_look and per_site.agreed(defaults.is_regular(observed, data))
         least = _LEAST_ERROR * scale + np.zeros(()) if is_regular else None
         return filled(self, sigma_obs=param(nd.HalfNormal(scale)), least_sd=least)
 

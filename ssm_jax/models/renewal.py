@@ -17,7 +17,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.models import defaults
@@ -192,7 +192,7 @@ class Renewal(Process):
         reports = {"reports" if name == _REPORTS else name: x[name] for name, _ in self.delays}
         return {"R": x["R"], "infections": x["infections"][0], **reports}
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         if self.cases and not is_traced((data, observed, self.imports)):
             self._check_cases(data, observed)

@@ -14,7 +14,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError
 from ssm_jax.models.defaults import filled, parameter
@@ -73,7 +73,7 @@ class Binomial(OfAbundance):
     def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return _Detected(self.abundance(x), self.detection)
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         return filled(self, detection=param(nd.Uniform(0.0, 1.0)))
 
@@ -104,7 +104,7 @@ class Calibrated(OfAbundance):
         median = jnp.exp(self.intercept + self.slope * multiplicative.log_or_zero(z))
         return multiplicative.LogNormal(jnp.where(z == 0, 0.0, median), self.sigma_obs)
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         if self.sigma_obs is not None:
             return self
@@ -157,7 +157,7 @@ class _ByClass(OfAbundance):
         total = u[self.total] if isinstance(self.total, str) else self.total
         return _ClassCounts(self.abundance(x), concentration, total)
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         if self.total is None or observed.shape[:-1] != data.t.shape:
             return self
@@ -200,7 +200,7 @@ class DirichletMultinomial(_ByClass):
     def observe(self, x: PyTree, u: Row) -> nd.Distribution:
         return self._counts(x, u, self.concentration)
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         checked = super().with_defaults(data, observed)
         return filled(checked, concentration=param(nd.LogNormal(4.0, 2.0)))

@@ -30,7 +30,7 @@ Number = Int[Array, ""]
 # What to keep of one row: `report(model, x, u, key)`.
 Report = Callable[[Model, PyTree, Row, PRNGKeyArray], PyTree]
 # Whether noise is on; or, as a float, a weight on it to differentiate by.
-Dial = bool | Array
+NoiseLevel = bool | Array
 CATEGORICAL = (nd.CategoricalProbs, nd.CategoricalLogits)
 LABELS = (*CATEGORICAL, nd.BernoulliProbs, nd.BernoulliLogits)
 _FED_KEYS = 2**30
@@ -53,11 +53,13 @@ def _links(model: Model) -> site_axis.Links | None:
     return traits(model).links if site_axis.is_mapped() else None
 
 
-def with_effects(model: Model, u: Row, key: PRNGKeyArray, number: Number, dial: Dial = True) -> Row:
+def with_effects(
+    model: Model, u: Row, key: PRNGKeyArray, number: Number, noise_level: NoiseLevel = True
+) -> Row:
     """The row with new draws of the effects that the sites share; 0 if process error is off."""
     if (links := _links(model)) is None:
         return u
-    weight = dial if jnp.result_type(dial) == jnp.bool_ else 1
+    weight = noise_level if jnp.result_type(noise_level) == jnp.bool_ else 1
     noise = site_axis.common_noise(links, key, number)
     return dataclasses.replace(u, common={name: weight * z for name, z in noise.items()})
 
@@ -75,7 +77,9 @@ def first_state(model: Model, u: Row, key: PRNGKeyArray, number: Number) -> PyTr
     return dynamics.draw_initial(model, u, noise_of(model.process.initial(u), key, number))
 
 
-def calm(law: laws.Law, labels: tuple[type, ...] = LABELS, drawn: PyTree = None) -> PyTree:
+def noise_free_value(
+    law: laws.Law, labels: tuple[type, ...] = LABELS, drawn: PyTree = None
+) -> PyTree:
     """A law's noise-free value. A label has no mean, so it is as `drawn`, or else the likeliest."""
 
     def value(part: laws.Law, own: PyTree = None) -> PyTree:
@@ -91,24 +95,26 @@ def calm(law: laws.Law, labels: tuple[type, ...] = LABELS, drawn: PyTree = None)
     return laws.map_parts(value, law, *(() if drawn is None else (drawn,)))
 
 
-def dialled(dial: Dial, drawn: PyTree, without_noise: Callable[[], PyTree]) -> PyTree:
+def scale_noise(
+    noise_level: NoiseLevel, drawn: PyTree, without_noise: Callable[[], PyTree]
+) -> PyTree:
     """A draw, its noise-free value, or that plus a multiple of the error between them."""
-    if dial is True:
+    if noise_level is True:
         return drawn
     quiet = without_noise()
-    if jnp.result_type(dial) == jnp.bool_:
-        return trees.select(dial, drawn, quiet)
-    return jax.tree.map(lambda a, b: b + dial * jax.lax.stop_gradient(a - b), drawn, quiet)
+    if jnp.result_type(noise_level) == jnp.bool_:
+        return trees.select(noise_level, drawn, quiet)
+    return jax.tree.map(lambda a, b: b + noise_level * jax.lax.stop_gradient(a - b), drawn, quiet)
 
 
-def walk(
+def simulate_path(
     model: Model,
     rows: Row,
     x: PyTree,
     key: PRNGKeyArray,
     number: Number,
     report: Report,
-    noisy: Dial | LabelsStayRandom = True,
+    noisy: NoiseLevel | LabelsStayRandom = True,
     policy: Policy | None = None,
     swap: tuple[dict[str, Array], Any] | None = None,
 ) -> PyTree:
@@ -122,7 +128,7 @@ def walk(
     """
     used, others = swap or ({}, None)
     keeps_labels = isinstance(noisy, LabelsStayRandom)
-    dial, step_number = noisy if isinstance(noisy, LabelsStayRandom) else (noisy, number)
+    noise_level, step_number = noisy if isinstance(noisy, LabelsStayRandom) else (noisy, number)
 
     def chosen(own: Mapping[str, Array], other: Mapping[str, Array]) -> dict[str, Array]:
         return {name: jnp.where(used.get(name, True), own[name], other[name]) for name in own}
@@ -132,26 +138,30 @@ def walk(
             laws.draw(law, noise_of(law, key, step_number)),
             law if quiet is None else quiet,
         )
-        return dialled(dial, drawn, lambda: calm(quiet, drawn=drawn if keeps_labels else None))
+        return scale_noise(
+            noise_level,
+            drawn,
+            lambda: noise_free_value(quiet, drawn=drawn if keeps_labels else None),
+        )
 
     def step(carry: tuple[PyTree, Array, dict], inputs: tuple) -> tuple[tuple, PyTree]:
-        (x, sound, last), (u, other, words, during), now = carry, inputs, model
+        (x, is_valid, last), (u, other, words, during), now = carry, inputs, model
         keys = [jax.random.wrap_key_data(jnp.stack(pair), impl="threefry2x32") for pair in words]
         if other is not None:
             columns, before = chosen(u.columns, other.columns), chosen(u.before, other.before)
             u = dataclasses.replace(u, columns=columns, before=before)
         u = dataclasses.replace(u, before={**u.before, **last})
-        u = with_effects(model, u, keys[0], step_number, dial)
+        u = with_effects(model, u, keys[0], step_number, noise_level)
         if policy is not None:
             now, x = policy(model, x, u, during, lambda law: realise(law, keys[2]))
         quiet = dynamics.step_law(now, x, without_effects(model, u)) if u.common else None
         new = realise(dynamics.step_law(now, x, u), keys[0], quiet)
-        sound &= is_finite(new) | (False if u.active is None else ~u.active)
+        is_valid &= is_finite(new) | (False if u.active is None else ~u.active)
         x = dynamics.settle(new, x, u)
         key_seen = random.keys_at(keys[1], number)
-        u = with_draws(now, x, u, key_seen, dial)
+        u = with_draws(now, x, u, key_seen, noise_level)
         last = dynamics.settle({name: u[name] for name in last}, last, u)
-        return (x, sound, last), reported(report, now, x, u, key_seen, sound)
+        return (x, is_valid, last), reported(report, now, x, u, key_seen, is_valid)
 
     row = jnp.arange(len(rows.t))
     # A rule has noise of its own, counted down from the far end, and leaves the steps' as it was.
@@ -165,7 +175,9 @@ def walk(
     return loops.scan(step, (x, is_finite(x), last), inputs)[1]
 
 
-def with_draws(model: Model, x: PyTree, u: Row, key: PRNGKeyArray, dial: Dial = True) -> Row:
+def with_draws(
+    model: Model, x: PyTree, u: Row, key: PRNGKeyArray, noise_level: NoiseLevel = True
+) -> Row:
     """The row, with its columns `u.fed` drawn from the state."""
     for stream in feedback.drawing_order(model) if u.fed else ():
         if set(u.fed).isdisjoint(columns := model.columns_of(stream)):
@@ -173,7 +185,9 @@ def with_draws(model: Model, x: PyTree, u: Row, key: PRNGKeyArray, dial: Dial = 
         own = random.keys_at(key, _FED_KEYS + model.streams.index(stream))
         drawn = dynamics.draw_observation(model, stream, x, u, own)
         law = model.observations[stream].observe(x, u)
-        values = jnp.atleast_1d(dialled(dial, drawn, functools.partial(calm, law, CATEGORICAL)))
+        values = jnp.atleast_1d(
+            scale_noise(noise_level, drawn, functools.partial(noise_free_value, law, CATEGORICAL))
+        )
         new = {name: y for name, y in zip(columns, values, strict=True) if name in u.fed}
         u = dataclasses.replace(
             u, columns={**u.columns, **new}, drawn={**(u.drawn or {}), stream: drawn}
@@ -196,15 +210,15 @@ def from_first_row(
     last = {name: jnp.full(later.t.shape, u[name]) for name in rows.fed if name in rows.before}
     later = dataclasses.replace(later, before={**later.before, **last})
     first = reported(report, model, x, u, keys[0], is_finite(x))
-    return trees.prepend(first, walk(model, later, x, keys[1], number, report))
+    return trees.prepend(first, simulate_path(model, later, x, keys[1], number, report))
 
 
 def reported(
-    report: Report, model: Model, x: PyTree, u: Row, key: PRNGKeyArray, sound: Array
+    report: Report, model: Model, x: PyTree, u: Row, key: PRNGKeyArray, is_valid: Array
 ) -> PyTree:
     """One row's report as floats, with NaN for all that has failed or overflowed."""
     values = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), report(model, x, u, key))
-    return jax.tree.map(lambda v: jnp.where(sound & jnp.isfinite(v), v, jnp.nan), values)
+    return jax.tree.map(lambda v: jnp.where(is_valid & jnp.isfinite(v), v, jnp.nan), values)
 
 
 def is_finite(x: PyTree) -> Bool[Array, ""]:

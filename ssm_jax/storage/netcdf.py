@@ -23,7 +23,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, on_the_right_rows, prepare
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import tilts
+from ssm_jax.core.sites import learned_prior
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.io.atomic import replacing
 from ssm_jax.models.populations import priors
@@ -237,7 +237,7 @@ def _with_model(
             f"Each site in {path} was fitted alone, with defaults of its own, so no one model "
             "serves them all. Open it without a model, or forecast it with ssm-jax forecast --fit."
         )
-    if isinstance(model, Model) and tilts.SETTING in fit.settings:
+    if isinstance(model, Model) and learned_prior.SETTING in fit.settings:
         model = model.with_prior_of(fit)
     if fit.data.sites and isinstance(model, Model) and OWN_DEFAULTS not in fit.settings:
         model = model.with_shared_defaults(on_the_right_rows(model, first_fitted(fit)))

@@ -12,7 +12,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
-from ssm_jax.core.sites import tilts
+from ssm_jax.core.sites import learned_prior
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import trees
 from ssm_jax.storage import ragged
@@ -65,7 +65,9 @@ class Record:
         keeps_paths: bool = True,
     ) -> Self:
         """Wrap a method's output."""
-        learned = {name: np.asarray(x).tolist() for name, x in (problem.model.tilts or {}).items()}
+        learned = {
+            name: np.asarray(x).tolist() for name, x in (problem.model.learned_shares or {}).items()
+        }
         return cls(
             model=problem.model,
             data=problem.data,
@@ -75,7 +77,7 @@ class Record:
             final_state=jax.tree.map(np.copy, final_state(problem.model, sample.states)),
             method=method,
             stats=sample.stats,
-            settings=sample.settings | ({tilts.SETTING: learned} if learned else {}),
+            settings=sample.settings | ({learned_prior.SETTING: learned} if learned else {}),
             doubts=tuple(doubts),
             log_evidence=sample.log_evidence,
             log_evidence_se=sample.log_evidence_se,

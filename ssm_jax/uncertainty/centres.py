@@ -31,7 +31,7 @@ def with_float_states(projection: Projection) -> tuple[Projection, PyTree]:
     keep their type, and are marked true in the second result.
     """
     while True:
-        later = jax.tree.leaves(shapes_of(_of_step, simulator.calm, projection))
+        later = jax.tree.leaves(shapes_of(_of_step, simulator.noise_free_value, projection))
         leaves, structure = jax.tree.flatten(projection.state)
         labels = [not jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in later]
         state = [
@@ -126,8 +126,8 @@ def _joint_supports(projection: Projection) -> dict[str, Any]:
 
 def warn_of_far_means(projection: Projection, centre: Draw, sources: Iterable[Any]) -> None:
     """Warn if a long tail has dragged a mean that shapes the forecast away from its draws."""
-    shaping = [each.draw.params for each in sources if not (each.noisy or each.observed)]
-    names = [name for name in centre.params if any(masks[name].any() for masks in shaping)]
+    in_mean = [each.draw.params for each in sources if not (each.noisy or each.observed)]
+    names = [name for name in centre.params if any(masks[name].any() for masks in in_mean)]
     drawn, means = (
         trees.named_leaves(each.state, "the final state") | {n: each.params[n] for n in names}
         for each in (projection, centre)

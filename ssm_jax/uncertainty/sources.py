@@ -82,10 +82,10 @@ def first_order(
 def sources_of(projection: Projection, centre: Draw, split: Sequence[str]) -> dict[str, Switches]:
     """Initial conditions, parameters, drivers, process error and, for a stream, its error."""
     off = jax.tree.map(lambda leaf: np.zeros(leaf.shape, bool), centre)
-    on, shaping = jax.tree.map(np.logical_not, off), shaping_parameters(projection, centre)
+    on, in_mean = jax.tree.map(np.logical_not, off), mean_parameters(projection, centre)
     members = projection.future.members
     uncertain = {name: on.inputs[name] & np.ptp(members[name], axis=0).any() for name in members}
-    kinds = {"parameter": ("params", shaping), "driver": ("inputs", uncertain)}
+    kinds = {"parameter": ("params", in_mean), "driver": ("inputs", uncertain)}
     known = [*kinds, *(n for _, masks in kinds.values() for n in masks if masks[n].any())]
     for name in (name for name in split if name not in known):
         raise ValueError(
@@ -99,16 +99,16 @@ def sources_of(projection: Projection, centre: Draw, split: Sequence[str]) -> di
     found = {"initial": Switches(off._replace(state=on.state))}
     for kind, (field, masks) in kinds.items():
         varying = {name: mask for name, mask in masks.items() if mask.any()}
-        apart = [name for name in varying if kind in split or name in split]
-        found |= {f"{kind}[{n}]": Switches(only(field, {n: varying.pop(n)})) for n in apart}
-        if varying or not apart:
+        separate = [name for name in varying if kind in split or name in split]
+        found |= {f"{kind}[{n}]": Switches(only(field, {n: varying.pop(n)})) for n in separate}
+        if varying or not separate:
             found[kind] = Switches(only(field, varying))
 
     where = places(projection.model)
 
     def noise_of(*owners: str) -> Draw:
-        owned = [n for n in shaping if any(p[0].name in owners for p in where.get(n, {}).values())]
-        return only("params", {name: ~shaping[name] for name in owned})
+        owned = [n for n in in_mean if any(p[0].name in owners for p in where.get(n, {}).values())]
+        return only("params", {name: ~in_mean[name] for name in owned})
 
     found["process"] = Switches(
         noise_of("process", *["observations"] * bool(projection.future.fed)), noisy=np.True_
@@ -125,7 +125,7 @@ def stacked(sources: dict[str, Switches], membership: Bool[np.ndarray, "runs sou
     )
 
 
-def shaping_parameters(projection: Projection, centre: Draw) -> dict[str, np.ndarray]:
+def mean_parameters(projection: Projection, centre: Draw) -> dict[str, np.ndarray]:
     """For each element of each parameter, whether it moves the noise-free forecast at all.
 
     One that does not can act only through the noise, and so belongs to the process or observation
@@ -196,7 +196,9 @@ def _centre_and_arguments(part: Any) -> tuple[PyTree, list]:
     if isinstance(base, _SYMMETRIC) and not is_rewritten(base, "sample"):
         return base.loc, []
     names = base.arg_constraints if isinstance(base, nd.Distribution) else ()
-    return simulator.calm(part), [vars(base)[name] for name in names if name in vars(base)]
+    return simulator.noise_free_value(part), [
+        vars(base)[name] for name in names if name in vars(base)
+    ]
 
 
 @jit_unoptimised

@@ -29,8 +29,8 @@ def under_sets(
     if draws_labels(projection):
         # A last set has no source on. Its variance is 0, so its estimate is the others' error.
         switches = source_sets.stacked(sources, np.pad(membership, ((0, 1), (0, 0))))
-        twins = _Twins(projection, centre, switches)
-        return Futures(twins, projection, 2 * len(switches.noisy), draws, mesh, progress)
+        pairs = _PairedRuns(projection, centre, switches)
+        return Futures(pairs, projection, 2 * len(switches.noisy), draws, mesh, progress)
     # First-order effects add, so one run of each source serves every set.
     switches = source_sets.stacked(
         sources, np.eye(len(sources), dtype=bool) if linearise else membership
@@ -40,7 +40,7 @@ def under_sets(
     return Futures(simulate, projection, len(membership), draws, mesh, progress)
 
 
-class _Twins(eqx.Module):
+class _PairedRuns(eqx.Module):
     """Two runs of each set, for a state with categories, which have no noise-free value.
 
     Without process error the forecast is instead their mean over that error. The runs then differ
@@ -67,18 +67,18 @@ def batch_sums(
     """For each batch, its sound draws and their squared distances from the overall mean."""
     # Sums about a point near the mean lose no digits. The second glance mends the rounding of the
     # first, so that the variance of a constant is exactly 0.
-    twins = futures.simulate if isinstance(futures.simulate, _Twins) else None
-    origin = np.zeros((futures.runs // (2 if twins else 1), futures.cells), futures.dtype)
+    pairs = futures.simulate if isinstance(futures.simulate, _PairedRuns) else None
+    origin = np.zeros((futures.runs // (2 if pairs else 1), futures.cells), futures.dtype)
     with np.errstate(invalid="ignore", over="ignore"):
         for _ in range(2):
-            count, gaps, _squares = futures.glance(eqx.Partial(_moments, origin))
+            count, gaps, _squares = futures.pilot_sums(eqx.Partial(_moments, origin))
             shift = np.nan_to_num(gaps / np.maximum(count, 1), posinf=0, neginf=0)
             origin = (origin + shift).astype(origin.dtype)
         counts, gaps, squares = futures.tally(eqx.Partial(_moments, origin), "Partitioning").sums
         mean = gaps.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)
         squares = squares - 2 * mean * gaps + counts[:, None] * mean**2
-        if twins:
-            error = np.where(twins.switches.noisy[:-1, None], 0.0, squares[:, -1:])
+        if pairs:
+            error = np.where(pairs.switches.noisy[:-1, None], 0.0, squares[:, -1:])
             squares = squares[:, :-1] - error
         return counts, squares
 
@@ -104,7 +104,7 @@ def _switched(
 
 def _moments(origin: Float[Array, "sets cells"], values: Values) -> tuple[Array, Array, Array]:
     # A draw that fails in any run is left out of all, to keep the random numbers common.
-    sound = ~jnp.isnan(values).any(axis=0)
-    twins = values.reshape(-1, len(origin), *values.shape[1:])
-    gaps = jnp.where(sound, twins - origin[..., None], 0.0)
-    return sound, gaps[0] if len(gaps) == 1 else (gaps[0] + gaps[1]) / 2, gaps[0] * gaps[-1]
+    is_valid = ~jnp.isnan(values).any(axis=0)
+    pairs = values.reshape(-1, len(origin), *values.shape[1:])
+    gaps = jnp.where(is_valid, pairs - origin[..., None], 0.0)
+    return is_valid, gaps[0] if len(gaps) == 1 else (gaps[0] + gaps[1]) / 2, gaps[0] * gaps[-1]

@@ -12,7 +12,7 @@ from statsmodels.tsa.stattools import acf
 
 import ssm_jax as ssm
 from ssm_jax import checks, dist
-from ssm_jax.checks.normal_scores import place_in
+from ssm_jax.checks.normal_scores import position_in
 from ssm_jax.checks.residual import autocorrelation
 from ssm_jax.models.populations import multiplicative
 from ssm_jax.numerics.compile import jit_unoptimised
@@ -87,7 +87,7 @@ def test_a_collapsed_filter_is_reported(correct):
 @jit_unoptimised
 def _places(make, values):
     keys = jax.random.split(jax.random.key(0), len(values))
-    return jax.vmap(lambda value, key: place_in(make(), value, key))(values, keys)
+    return jax.vmap(lambda value, key: position_in(make(), value, key))(values, keys)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from ssm_jax.cli.many import batches
 @pytest.mark.parametrize("is_learned", [False, True])
 def test_a_learned_prior_keeps_a_site_out_of_a_batch(is_learned, monkeypatch):
     model = ssm.Model(ssm.models.Exponential(), {"n": ssm.models.Poisson()})
-    model = model.with_tilts({"r": np.full(24, 1 / 24)} if is_learned else None)
+    model = model.with_learned_shares({"r": np.full(24, 1 / 24)} if is_learned else None)
     jobs = [Namespace(flags=Namespace(method=None, only=n), model=model, saved=None) for n in "ab"]
     monkeypatch.setattr(batches, "_outline", lambda _: 0)
     monkeypatch.setattr(batches, "_engine_takes", lambda _: True)

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ssm_jax as ssm
-from ssm_jax.checks.cuts import cuts_of
+from ssm_jax.checks.backtest_origins import origins_of
 from ssm_jax.cli.arguments import parse
 from ssm_jax.core.calendars import zones
 from ssm_jax.core.problem import prepare
@@ -126,7 +126,7 @@ def test_whatever_labels_the_data_labels_inputs_horizons_and_origins(labels):
     whole = ssm.Data({"when": labels, "y": 1.0, "rain": 0.0}, "when")
     data, rain = whole.until(labels[4]), pd.Series(np.arange(8.0), labels)[::-1]
     assert (len(whole), len(data)) == (8, 5)
-    assert [cut.number for cut in cuts_of(whole, labels[[2, 4]])] == [2, 4]
+    assert [cut.number for cut in origins_of(whole, labels[[2, 4]])] == [2, 4]
     fit = ssm.Fit.from_draws(RAINY, data, final_state=np.zeros(4))
     found = ssm.forecast(fit, horizon=labels[5:], inputs={"rain": rain}, progress=False, key=0)
     assert found.draws[0].tolist() == [5, 11, 18]

@@ -12,15 +12,15 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting import choice
 from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod
 from ssm_jax.fitting.methods.convergence import missed_mass
-from ssm_jax.fitting.methods.job import Job
-from ssm_jax.fitting.methods.start import Leads, Starts, with_leads
+from ssm_jax.fitting.methods.fit_context import FitContext
+from ssm_jax.fitting.methods.starting_points import Starts, WarmStart, with_warm_start
 from ssm_jax.storage.draws import Draws
 from tests import cases
-from tests.fitting import test_series
-from tests.fitting.test_exact_posteriors import SERIES, exact, model_of
+from tests.fitting.independent import test_series
+from tests.fitting.methods.forcing import fall_short
+from tests.fitting.methods.test_exact_posteriors import SERIES, exact, model_of
 from tests.fitting.test_hard_fits import Flock, Sighted
 from tests.outside import assert_agrees, by_row
-from tests.samplers.importance.forcing import fall_short
 from tests.storage.test_checkpoint import Crash, assert_same, stopping
 
 DATA = cases.series(y=SERIES["counts"])
@@ -46,8 +46,8 @@ def test_only_a_linear_gaussian_model_can_be_marginal():
 def test_half_of_the_chains_start_from_the_leads(found, expected):
     own = jnp.arange(4.0)[:, None]
     starts = Starts(own, Trajectory(own, jnp.full((4, 1), found)), jnp.ones(1))
-    leads = Leads(np.full((3, 1), 9.0), np.full((3, 1), 9.0), np.array([0.5]))
-    mixed = with_leads(PROBLEM._replace(leads=leads), starts)
+    warm_start = WarmStart(np.full((3, 1), 9.0), np.full((3, 1), 9.0), np.array([0.5]))
+    mixed = with_warm_start(PROBLEM._replace(warm_start=warm_start), starts)
     assert mixed.positions.ravel().tolist() == mixed.trajectories.path.ravel().tolist() == expected
     assert mixed.spread == 0.5
 
@@ -87,7 +87,7 @@ class Stuck(ChainMethod):
 
 def test_chains_that_get_nowhere_are_stopped_unless_they_were_asked_for():
     stopped, named = (
-        Stuck().run(PROBLEM, None, None, jax.random.key(0), Job(gives_up=gives_up))
+        Stuck().run(PROBLEM, None, None, jax.random.key(0), FitContext(gives_up=gives_up))
         for gives_up in (True, False)
     )
     assert (stopped.params["a"].shape, named.params["a"].shape) == ((8, 1000), (8, 8000))

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.storage.draws import pooled
-from tests.samplers.calibration.ranks import uniform_ranks, uniformity
+from tests.fitting.methods.ranks import uniform_ranks, uniformity
 
 ROWS, COLONISED = 6, 0.3
 

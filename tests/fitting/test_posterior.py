@@ -9,8 +9,8 @@ import ssm_jax as ssm
 from ssm_jax import dist
 from tests import cases, oracles
 from tests.fitting import test_finite_states as finite
-from tests.fitting import test_series as apart
-from tests.fitting.test_exact_posteriors import SERIES, exact, model_of
+from tests.fitting.independent import test_series as independent
+from tests.fitting.methods.test_exact_posteriors import SERIES, exact, model_of
 from tests.scale import launch
 
 COUNTS, DRAWS = np.array(SERIES["counts"]), 4096
@@ -111,8 +111,10 @@ def test_under_jit_and_vmap_over_tables_with_no_callback_and_one_impossible():
 
 @pytest.mark.slow
 def test_separate_sites_each_have_their_own_weights_and_evidence():
-    found = ssm.posterior(apart.model_of(cases.Census()), apart.panel(apart.COUNTS), key=0)
-    for site, y in enumerate(apart.COUNTS.values()):
+    found = ssm.posterior(
+        independent.model_of(cases.Census()), independent.panel(independent.COUNTS), key=0
+    )
+    for site, y in enumerate(independent.COUNTS.values()):
         assert_right(jax.tree.map(lambda x, site=site: x[..., site], found), *by_quadrature(y))
 
 

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.if2 import initial_only
 from ssm_jax.maximum_likelihood.mle import begin
 from ssm_jax.maximum_likelihood.surface import Surface
@@ -82,7 +82,7 @@ def test_a_noisy_search_ends_higher_than_its_average(proposal, particles):
     problem = prepare(model, series(y=counts))
     starts = {"a": np.linspace(0, 1, 64), "c": 0.5, "sigma": 0.8}
     task, first = begin(problem, Surface.of(problem, 500), starts, key)
-    ascent = ssm.IF2(particles, proposal=proposal).climb(task, first, key, Job())
+    ascent = ssm.IF2(particles, proposal=proposal).climb(task, first, key, FitContext())
     assert np.diff(ascent.trace.log_likelihoods[:, -20:]).std() > np.sqrt(2), "it is not noisy"
     ends, averages = (
         np.array([oracles.poisson(counts, a, c, np.exp(s))[0] for a, c, s in points])

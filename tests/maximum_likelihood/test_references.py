@@ -8,7 +8,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.mle import begin
 from ssm_jax.maximum_likelihood.surface import Surface
 from tests import niamey
@@ -125,7 +125,7 @@ def test_if2_recovers_measles_in_niamey(float32):
     # The search alone: standard errors would take several times as long.
     problem, key = prepare(model, niamey.data()), jax.random.key(0)
     task, first = begin(problem, Surface.of(problem, 1000), starts, key)
-    ascent = ssm.IF2().climb(task, first, key, Job())
+    ascent = ssm.IF2().climb(task, first, key, FitContext())
     before = task.surface.heights(first, key)
     # The end is chosen as `mle` chooses it, and measured afresh to about 0.2.
     surface = Surface.of(problem, 20_000)

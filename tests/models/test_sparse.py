@@ -7,7 +7,7 @@ import ssm_jax as ssm
 from ssm_jax import models
 from ssm_jax.models import defaults
 from tests import cases
-from tests.fitting.test_series import panel
+from tests.fitting.independent.test_series import panel
 from tests.outside import shared_table
 
 QUIET = {"progress": False, "key": 0}

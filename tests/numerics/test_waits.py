@@ -116,7 +116,7 @@ def test_an_edit_between_processes_gives_the_new_answer(tmp_path):
         return in_a_new_process(code + "print(json.dumps(work))", tmp_path, seed)
 
     first, again = fitted(1), fitted(2)
-    assert "_tried" in first["traced"] and again["traced"] == again["compiled"] == []
+    assert "_run_batch" in first["traced"] and again["traced"] == again["compiled"] == []
     assert again["evidence"] == first["evidence"]
     prior = fitted(3, prior="Normal(0.0, 4.0)")
     assert prior["compiled"] == []
@@ -138,7 +138,7 @@ def test_next_years_table_is_neither_traced_nor_compiled(tmp_path):
         flags = [str(table), "--time=year", "--count=n", f"--out={tmp_path / 'out'}"]
         return in_a_new_process(code, tmp_path / "programs", rows, "forecast", *flags)
 
-    assert "_tried" in command(22)["traced"]
+    assert "_run_batch" in command(22)["traced"]
     assert command(23) == {"traced": [], "compiled": []}
     assert "2023" in (tmp_path / "out" / "forecast.csv").read_text().splitlines()[1]
 

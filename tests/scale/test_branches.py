@@ -15,16 +15,16 @@ from ssm_jax import dist
 from ssm_jax.cli import main
 from ssm_jax.cli.devices import check, trials
 from ssm_jax.core.problem import prepare
-from ssm_jax.filters.gaussian import laplace_filter, path, path_mode
-from ssm_jax.filters.particle import genealogy, resampling, retrace
+from ssm_jax.filters.gaussian import laplace_filter, path_mode, path_proposal
+from ssm_jax.filters.particle import conditional_bootstrap, genealogy, resampling
 from ssm_jax.numerics import hardware, loops, reductions
 from ssm_jax.numerics.compile import jit
-from ssm_jax.samplers.importance import space
+from ssm_jax.samplers.importance import importance_target
 from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.likelihoods import likelihood_of
 from tests.cases import Census, series
-from tests.fitting import test_exact_posteriors as exact_posteriors
-from tests.fitting import test_series as apart
+from tests.fitting.independent import test_series as independent
+from tests.fitting.methods import test_exact_posteriors as exact_posteriors
 from tests.outside import assert_agrees, by_row
 from tests.scale import calls
 from tests.scale.programs import as_on_a_gpu
@@ -107,7 +107,7 @@ def test_the_adaptive_filter(resampler):
 def test_a_filter_that_stops_early():
     model, rows = ssm.filters.rows_of(calls.model(0), calls.table(0), {"a": 0.3, "sigma": 0.5})
     given = ssm.filters.Bootstrap(model), rows, np.int32(4), 16, jax.random.key(0)
-    assert_same(lambda: jit(retrace.filter_until)(*given))
+    assert_same(lambda: jit(conditional_bootstrap.filter_until)(*given))
 
 
 class Lagged(ssm.Process):
@@ -192,11 +192,11 @@ def test_the_approximation_of_a_skewed_path_with_a_lag():
 
     @jit
     def everything(model, rows, key):
-        start = path_mode.scout(model, rows, key)
-        mode, plan, value = path_mode.climb(model, rows, start)
-        refined = path.refine(model, rows, start, 2)
+        start = path_mode.bootstrap_start(model, rows, key)
+        mode, proposal, value = path_mode.find_mode(model, rows, start)
+        refined = path_proposal.refine(model, rows, start, 2)
         filtered = laplace_filter.run(model, rows, jnp.zeros(2), 3)
-        return mode, value, refined, filtered, path.walk(model, rows, plan, key)
+        return mode, value, refined, filtered, path_proposal.draw_path(model, rows, proposal, key)
 
     assert_same(lambda: everything(model, rows, jax.random.key(1)), 1e-7)
 
@@ -205,12 +205,12 @@ def test_the_approximation_of_a_skewed_path_with_a_lag():
 def test_the_engine_weighs_the_same_draws_whatever_the_memory(monkeypatch):
     problem = prepare(calls.model(0), calls.table(0))
     points = np.random.default_rng(0).normal(0, 0.3, (1280, 2))
-    monkeypatch.setattr(space, "_AT_ONCE", {"cpu": 2**30, "accelerator": 1})
+    monkeypatch.setattr(importance_target, "_AT_ONCE", {"cpu": 2**30, "accelerator": 1})
 
     def weighed(points, key):
         length = len(problem.data) if hardware.is_cpu() else None
         likelihood = likelihood_of(problem.model, problem.rows, Budget(1280, 4, 200, 128), length)
-        own = space.Space.with_prior_draws(likelihood, 128, None, key)[0]
+        own = importance_target.ImportanceTarget.with_prior_draws(likelihood, 128, None, key)[0]
         return own.mapped(own.draw, points, jax.random.split(key, len(points)))
 
     assert_same(lambda: jax.jit(weighed)(points, jax.random.key(1)))
@@ -249,16 +249,24 @@ def test_smc2_in_one_batch_is_exact():
 @pytest.mark.validate
 def test_series_by_chains_are_exact():
     with as_on_a_gpu():
-        fit = ssm.fit(apart.model_of(Census()), apart.panel(apart.COUNTS), "hmc", draws=1000, key=0)
-    apart.assert_each_is_exact(fit)
+        fit = ssm.fit(
+            independent.model_of(Census()),
+            independent.panel(independent.COUNTS),
+            "hmc",
+            draws=1000,
+            key=0,
+        )
+    independent.assert_each_is_exact(fit)
 
 
 @pytest.mark.validate
 def test_series_that_are_tempered_side_by_side_are_exact():
     with as_on_a_gpu():
-        fit = ssm.fit(apart.model_of(Census()), apart.panel(apart.COUNTS), draws=2000, key=0)
+        fit = ssm.fit(
+            independent.model_of(Census()), independent.panel(independent.COUNTS), draws=2000, key=0
+        )
     assert fit.method == "importance"
-    apart.assert_each_is_exact(fit)
+    independent.assert_each_is_exact(fit)
 
 
 @pytest.mark.validate

@@ -17,7 +17,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.pseudo_marginal import Point
 from ssm_jax.storage.checkpoint import encoding, folder, identity
 from tests import cases
@@ -52,9 +52,9 @@ class Crash(Exception):
 @contextlib.contextmanager
 def stopping(after=None, error=Crash):
     """Raise an error once a fit has done the work of `after + 1` steps. Yields the steps done."""
-    loop, done = Job.loop, []
+    loop, done = FitContext.loop, []
 
-    def counting(job, begin, advance, conclude):
+    def counting(context, begin, advance, conclude):
         def step(stage):
             stage = advance(stage)
             if len(done) == after:
@@ -62,10 +62,10 @@ def stopping(after=None, error=Crash):
             done.append(stage)
             return stage
 
-        return loop(job, begin, step, conclude)
+        return loop(context, begin, step, conclude)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Job, "loop", counting)
+        patch.setattr(FitContext, "loop", counting)
         yield done
 
 

@@ -10,9 +10,9 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax.fitting.methods.diagnostics import effective_sample_size
 from tests import cases, oracles
-from tests.fitting import test_series as apart
-from tests.fitting.test_exact_posteriors import model_of
-from tests.samplers.importance.forcing import stopping_tries
+from tests.fitting.independent import test_series as independent
+from tests.fitting.methods.forcing import stopping_tries
+from tests.fitting.methods.test_exact_posteriors import model_of
 from tests.storage.test_checkpoint import Crash, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
@@ -20,7 +20,7 @@ COUNTS = {"bog": [0, 4], "fen": [9, 14]}
 # Release c6afdbe wrote these by `fit`. "one" was stopped after the first of several attempts.
 CALLS = {
     "one": (model_of("counts"), cases.series(y=COUNTS["bog"])),
-    "batch": (apart.model_of(cases.Census()), apart.panel(COUNTS)),
+    "batch": (independent.model_of(cases.Census()), independent.panel(COUNTS)),
 }
 # The means of a, sigma and the states, as that release loaded them.
 MEANS = {

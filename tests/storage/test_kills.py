@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from tests import cases
 from tests.storage.test_checkpoint import assert_same, fit, model, stopping
 
@@ -46,9 +46,9 @@ def child(name, path, pipe, last):
     """Fit, reporting each step as it begins: its number, when the last one ended, and the time."""
     import tests.conftest  # noqa: F401  The suite's precision and compilation cache.
 
-    loop, ended = Job.loop, [time.monotonic()]
+    loop, ended = FitContext.loop, [time.monotonic()]
 
-    def reporting(job, begin, advance, conclude):
+    def reporting(context, begin, advance, conclude):
         def step(stage):
             pipe.send((position(stage), ended[-1], time.monotonic()))
             if position(stage) >= last:
@@ -58,9 +58,9 @@ def child(name, path, pipe, last):
             ended.append(time.monotonic())
             return stage
 
-        return loop(job, begin, step, conclude)
+        return loop(context, begin, step, conclude)
 
-    Job.loop = reporting
+    FitContext.loop = reporting
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     fit_by(name, path).save(f"{path}.nc")

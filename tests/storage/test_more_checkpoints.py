@@ -10,7 +10,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 from tests import cases
@@ -23,9 +23,9 @@ def test_loops_set_aside_resume_but_are_not_taken_for_the_fit(tmp_path):
     problem, steps = prepare(MODEL, cases.series(y=Y)), []
     about = problem, "hmc", identity.of_call(problem, {"method": ""}, jax.random.key(0), None), None
 
-    def drawn(job, value):
+    def drawn(context, value):
         block = Draws({"a": np.full((1, 1), value)}, np.zeros((1, 1, 12)), {})
-        job.loop(lambda: Stage(0, (block,), True), None, lambda s: Sample(*by_chain(s.blocks)))
+        context.loop(lambda: Stage(0, (block,), True), None, lambda s: Sample(*by_chain(s.blocks)))
 
     def step(number, total):
         steps.append(number)
@@ -35,9 +35,9 @@ def test_loops_set_aside_resume_but_are_not_taken_for_the_fit(tmp_path):
 
     def run():
         with keeper.opened(tmp_path, 60, *about) as kept:
-            drawn(job := Job(checkpoint=kept), 1.0)
-            drawn(job.aside(), 2.0)
-            return job.aside().repeat("", 5, step, 0)
+            drawn(context := FitContext(checkpoint=kept), 1.0)
+            drawn(context.for_partial_runs(), 2.0)
+            return context.for_partial_runs().repeat("", 5, step, 0)
 
     with pytest.raises(KeyboardInterrupt):
         run()

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import ssm_jax as ssm
 from ssm_jax.storage import ragged
 from tests import cases
-from tests.fitting import test_series as apart
+from tests.fitting.independent import test_series as independent
 
 
 @given(st.lists(st.integers(1, 9), min_size=1, max_size=5), st.integers(0, 99))
@@ -34,7 +34,7 @@ def test_each_operation_is_that_of_the_padded_array(lengths, seed):
 @pytest.mark.slow
 def test_a_fit_holds_the_rows_that_exist():
     series = {f"s{n}": cases.gaussian_series(3, n) for n in range(5)}
-    data = apart.panel({"long": cases.gaussian_series(40), **series})
+    data = independent.panel({"long": cases.gaussian_series(40), **series})
     model = ssm.Model(
         cases.AR1(a=ssm.param(ssm.dist.Normal(0.3, 1e-6))), {"y": cases.Noisy()}, sites="separate"
     )

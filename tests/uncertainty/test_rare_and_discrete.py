@@ -56,5 +56,5 @@ def test_what_a_parameter_acts_through_is_read_from_the_program():
     state = {"a": ones, "b": ones, "c": ones[:, None]}
     fit = ssm.Fit.from_draws(model, DATA, params={"theta": theta}, final_state=state)
     projection, labels = centres.with_float_states(project(fit, 2, None, None, None, 0)[0])
-    found = sources.shaping_parameters(projection, centres.centre_of(projection, labels, "mean"))
+    found = sources.mean_parameters(projection, centres.centre_of(projection, labels, "mean"))
     assert found["theta"].tolist() == [True, False, False, True, False, False]

@@ -16,12 +16,12 @@ from ssm_jax.cli.saved import remembered, signature
 from ssm_jax.cli.site_messages import held_back
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import prepare
-from ssm_jax.core.sites import own_defaults
+from ssm_jax.core.sites import site_defaults
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting import choice
 from ssm_jax.fitting.automatic import Automatic
 from ssm_jax.fitting.fit import fit
-from ssm_jax.fitting.many import by_series
+from ssm_jax.fitting.independent import series_table
 from ssm_jax.fitting.methods.convergence import doubts_of
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import trees
@@ -39,7 +39,7 @@ def with_fits(jobs: list[Job], out: Folder) -> Iterator[tuple[Job, Fit | None]]:
         found: dict[str, Fit] = {}
         for job in (some := jobs[first : first + _SITES_AT_ONCE]):
             # A batch is rebuilt from the process and the observations, and would lose the rest.
-            is_plain = not (job.model.auxiliary or job.model.tilts)
+            is_plain = not (job.model.auxiliary or job.model.learned_shares)
             if job.saved is None and job.flags.method in (None, "auto") and is_plain:
                 alike[_outline(job)].append(job)
         for group in alike.values():
@@ -62,7 +62,7 @@ def _together(jobs: list[Job], out: Folder) -> dict[str, Fit]:
     flags, first, by_name = jobs[0].flags, jobs[0].model, {job.flags.only: job for job in jobs}
     data = sites.together({name: job.data for name, job in by_name.items()}, " / ".join(flags.site))
     parts = {name: (job.model.process, job.model.observations) for name, job in by_name.items()}
-    (process, observations), own = own_defaults.by_site(
+    (process, observations), own = site_defaults.by_site(
         lambda alone: parts[(alone.sites or ())[0]], parts[flags.only], data
     )
     model = Model(process, first.by_column(observations), sites="separate").with_own(own)
@@ -81,7 +81,7 @@ def _together(jobs: list[Job], out: Folder) -> dict[str, Fit]:
 
 
 def _alone(whole: Fit, place: int, job: Job) -> Fit:
-    noted = whole.settings[by_series.SETTING]
+    noted = whole.settings[series_table.SETTING]
     own = {column: entries.get(job.flags.only) for column, entries in noted.items()}
     evidence = own["log_evidence"]
     sample = Sample(

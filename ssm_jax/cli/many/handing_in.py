@@ -13,7 +13,7 @@ from ssm_jax.core.labels import TOTAL, Axes
 from ssm_jax.core.problem import prepare
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
-from ssm_jax.forecasting.future_rows import plan
+from ssm_jax.forecasting.future_rows import future_rows_of
 from ssm_jax.forecasting.hubverse import LEVELS
 from ssm_jax.numerics import random
 
@@ -31,7 +31,7 @@ class Handing:
             _tables(flags, _joined(flags, {job.flags.only: self._blank(job) for job in jobs}))
 
     def _blank(self, job: Job) -> Forecast:
-        axes = plan(prepare(job.model, job.data), *_ahead(job))[1]
+        axes = future_rows_of(prepare(job.model, job.data), *_ahead(job))[1]
         shape = axes.by_site().shape[not axes.sites :]
         return Forecast(np.zeros((2, *shape)), axes, job.data.times[-1])
 

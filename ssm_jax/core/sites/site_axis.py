@@ -29,28 +29,28 @@ class Links(NamedTuple):
     across: bool
 
 
-class Notes(dict[str, int]):
+class LinkRecorder(dict[str, int]):
     """As a row's `common`, it notes the size of each shared effect and whether others are read."""
 
     across = False
 
 
-class _Rehearsal(NamedTuple):
+class _SingleSite(NamedTuple):
     sites: int | None = None
-    is_noting: bool = False
+    is_recording: bool = False
 
 
-_rehearsal = contextvars.ContextVar("rehearsal", default=_Rehearsal())  # noqa: B039
+_single_site = contextvars.ContextVar("rehearsal", default=_SingleSite())  # noqa: B039
 
 
 @contextlib.contextmanager
-def rehearsing(sites: int | None, is_noting: bool = False) -> Iterator[None]:
+def tracing_one_site(sites: int | None, is_recording: bool = False) -> Iterator[None]:
     """Trace one site alone, for shapes and structure. Copies of it stand in for the others."""
-    token = _rehearsal.set(_Rehearsal(sites or _rehearsal.get().sites, is_noting))
+    token = _single_site.set(_SingleSite(sites or _single_site.get().sites, is_recording))
     try:
         yield
     finally:
-        _rehearsal.reset(token)
+        _single_site.reset(token)
 
 
 def is_mapped() -> bool:
@@ -64,18 +64,18 @@ def is_mapped() -> bool:
 
 def require_sites(common: object, use: str) -> None:
     """Refuse a `use` where there are no sites, or on a row that a solver made for a sub-step."""
-    if not (is_mapped() or _rehearsal.get().sites):
+    if not (is_mapped() or _single_site.get().sites):
         raise ModelError(
             f"{use} ties sites together, but the data have none. Pass site= to ssm.Data."
         )
-    if common is None and _rehearsal.get().is_noting:
+    if common is None and _single_site.get().is_recording:
         raise ModelError(
             f"{use} cannot be used between rows, as in the rates of an ODE or SDE. Write the "
             "sub-steps in a step of your own."
         )
 
 
-def own_place() -> Int[Array, ""]:
+def site_index() -> Int[Array, ""]:
     """This site's number."""
     return jax.lax.axis_index(SITES) if is_mapped() else jnp.zeros((), jnp.int32)
 
@@ -85,7 +85,7 @@ def gathered(value: PyTree) -> PyTree:
     value = jax.tree.map(jnp.asarray, value)
     if is_mapped():
         return jax.lax.all_gather(value, SITES)
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (_rehearsal.get().sites, *x.shape)), value)
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (_single_site.get().sites, *x.shape)), value)
 
 
 def key_of(site: Array | int, key: PRNGKeyArray) -> PRNGKeyArray:
@@ -102,7 +102,7 @@ def common_noise(links: Links, key: PRNGKeyArray, number: Array) -> dict[str, Ar
     }
 
 
-def links_in(*notes: Notes) -> Links | None:
+def links_in(*notes: LinkRecorder) -> Links | None:
     """What the notes on a process's methods show, if anything."""
     sizes: dict[str, int] = {}
     for name, size in (pair for each in notes for pair in each.items()):

@@ -173,7 +173,7 @@ def traced(
         u = Row(t, dt, _Inputs(now), _Inputs(before))
         return call(model, u, now, key), sorted(u.columns), sorted(u.before)
 
-    with site_axis.rehearsing(model.num_sites):
+    with site_axis.tracing_one_site(model.num_sites):
         return _program(on_a_row, (fixed, *[np.ones(())] * 4, np.zeros(2, np.uint32)))
 
 

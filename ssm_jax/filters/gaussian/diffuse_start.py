@@ -127,8 +127,8 @@ def is_unknown(
 ) -> Bool[Array, "rows d"]:
     """The elements of the state that are still diffuse. `widest` bounds the slopes' past sizes."""
     # A free direction is known only to the rounding of its own elimination.
-    reach = jnp.abs(free) + jnp.abs(free).max(axis=1, keepdims=True) * _tolerance(free) ** 0.25
-    floor = _tolerance(free) * jax.vmap(matmul)(widest, reach)
+    limit = jnp.abs(free) + jnp.abs(free).max(axis=1, keepdims=True) * _tolerance(free) ** 0.25
+    floor = _tolerance(free) * jax.vmap(matmul)(widest, limit)
     return (jnp.abs(jax.vmap(matmul)(slopes, free)) > floor).any(axis=-1)
 
 

@@ -15,9 +15,14 @@ from jaxtyping import Array, Float, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.filters.gaussian import diffuse_start, linearise, recursions, solution
+from ssm_jax.filters.gaussian import (
+    diffuse_start,
+    kalman_pass,
+    kalman_recursions,
+    linearise,
+)
+from ssm_jax.filters.gaussian.kalman_recursions import Gaussian
 from ssm_jax.filters.gaussian.linearise import Measurement, Transition
-from ssm_jax.filters.gaussian.recursions import Gaussian
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.jaxprs import affine
 from ssm_jax.numerics.linalg import triangular
@@ -32,44 +37,46 @@ def kalman_log_likelihood(model: Model, rows: Row) -> Float[Array, ""]:
 
 
 def terms(model: Model, rows: Row, square_root: bool = False) -> Float[Array, " rows"]:
-    """`Solution.terms`, without the record."""
-    form = solution.form_for(model, square_root)
-    if len(rows.t) == 1 or form == "associative" or solution.pins_a_fixed_part(model):
-        return solution.solve(model, rows, square_root=square_root).terms
-    solution.require_linear_gaussian(model)
-    chart, u = linearise.coordinates(model), trees.take(rows, 0)
-    start = linearise.transition(model, chart, chart.origin, u, True)
+    """`KalmanPass.terms`, without the record."""
+    form = kalman_pass.form_for(model, square_root)
+    if len(rows.t) == 1 or form == "associative" or kalman_pass.pins_a_fixed_part(model):
+        return kalman_pass.solve(model, rows, square_root=square_root).terms
+    kalman_pass.require_linear_gaussian(model)
+    coords, u = linearise.coordinates(model), trees.take(rows, 0)
+    start = linearise.transition(model, coords, coords.origin, u, True)
     slopes, log_flat = diffuse_start.loading(model, u, start.factor)
-    spread = triangular(start.factor)[0] if form == "root" else recursions.squared(start).factor
+    spread = (
+        triangular(start.factor)[0] if form == "root" else kalman_recursions.squared(start).factor
+    )
 
     def system(pair: tuple[Row, Row]) -> tuple[Measurement, Transition]:
         now, after = pair
-        seen = linearise.measurement(model, chart, chart.origin, now)
-        move = linearise.transition(model, chart, chart.origin, after, False)
-        return seen, move if form == "root" else recursions.squared(move)
+        seen = linearise.measurement(model, coords, coords.origin, now)
+        move = linearise.transition(model, coords, coords.origin, after, False)
+        return seen, move if form == "root" else kalman_recursions.squared(move)
 
-    def take_in(both: Array, seen: Measurement, move: Transition) -> tuple[Array, Array]:
+    def assimilate(both: Array, seen: Measurement, move: Transition) -> tuple[Array, Array]:
         law = Gaussian.unpacked(both)
         if form == "root":
-            law, new = recursions.update(law, seen)
-            law = recursions.predict(law, move)[0]
+            law, new = kalman_recursions.update(law, seen)
+            law = kalman_recursions.predict(law, move)[0]
         else:
-            law, new = recursions.update_covariance(law, seen, move)
+            law, new = kalman_recursions.update_covariance(law, seen, move)
         return law.packed(), jnp.column_stack([new.errors, new.variance])
 
     # Each row is taken in and then stepped from. The last takes its own step again, to no effect.
     following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), rows)
     first = Gaussian(jnp.column_stack([start.offset, slopes]), spread).packed()
     block = max(_BLOCK_NUMBERS // spread.size, math.isqrt(len(rows.t)))
-    told, seen = _in_blocks(take_in, system, first, (rows, following), block)
-    peaks, scores = recursions.standardised(told[..., :-1], told[..., -1], seen)
+    told, seen = _in_blocks(assimilate, system, first, (rows, following), block)
+    peaks, scores = kalman_recursions.standardised(told[..., :-1], told[..., -1], seen)
     return diffuse_start.terms(peaks, scores, log_flat)
 
 
 def _in_blocks(
-    take_in: Callable, system: Callable, law: Array, inputs: PyTree, most: int
+    assimilate: Callable, system: Callable, law: Array, inputs: PyTree, most: int
 ) -> tuple[Array, Measurement]:
-    """Scan `take_in` over each row's `system`, and keep what the likelihood needs of its data."""
+    """Scan `assimilate` over each row's `system`, and keep only what the likelihood needs."""
     count, example = len(inputs[0].t), trees.take(inputs, 0)
     fixed, structure = jax.tree.flatten(system(example))
     kinds = affine.dependence(system, example)([affine.OTHER] * len(jax.tree.leaves(example)))
@@ -83,7 +90,7 @@ def _in_blocks(
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def row(law: Array, own: list) -> tuple[Array, Array]:
             leaves = [same if leaf is None else leaf for leaf, same in zip(own, fixed, strict=True)]
-            return take_in(law, *jax.tree.unflatten(structure, leaves))
+            return assimilate(law, *jax.tree.unflatten(structure, leaves))
 
         law, told = lax.scan(row, law, varying, length=len(some[0].t))
         return law, (told, systems[0]._replace(matrix=None))

@@ -1,8 +1,8 @@
 """A Gaussian filter for any smooth model, at one site and with fixed parameters. Pure.
 
-Each step is linearised about the filtered mean, in `Chart` coordinates, and each row is taken in
-by Laplace's method (Fahrmeir 1992; Koyama, Perez-Bolde, Shalizi & Kass 2010). One pass gives an
-approximate likelihood that depends on the parameters alone, and a path to linearise about.
+Each step is linearised about the filtered mean, in `StateTransform` coordinates, and each row is
+taken in by Laplace's method (Fahrmeir 1992; Koyama, Perez-Bolde, Shalizi & Kass 2010). One pass
+gives an approximate likelihood that depends on the parameters alone, and a path to linearise about.
 """
 
 from collections.abc import Callable
@@ -18,8 +18,15 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import path
-from ssm_jax.filters.gaussian.steering import Matrix, Vector, charted, finite, flat_at, steer
+from ssm_jax.filters.gaussian import path_proposal
+from ssm_jax.filters.gaussian.backward_information import (
+    Matrix,
+    Vector,
+    condition_noise,
+    finite,
+    flat_at,
+    transformed_model,
+)
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.jaxprs import dependence
 from ssm_jax.numerics.linalg import linearised, matmul, stored
@@ -43,22 +50,22 @@ def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) 
     The steps begin `start` standard deviations from the prediction. That changes nothing unless
     the density of a row has several modes.
     """
-    chart, sizes = path.chart_of(model), traits(model).noise_sizes
-    begin, advance, observe = charted(model, chart)
+    transform, sizes = path_proposal.transform_of(model), traits(model).noise_sizes
+    begin, advance, observe = transformed_model(model, transform)
 
-    def take_in(carry: tuple, inputs: tuple[Row, Row, Array]) -> tuple[tuple, tuple]:
+    def assimilate(carry: tuple, inputs: tuple[Row, Row, Array]) -> tuple[tuple, tuple]:
         (mean, covariance, total), (u, following, is_followed) = carry, inputs
 
         def log_density(x: Vector) -> Array:
             if not model.exact_streams:
                 return observe(x, u)
-            pinned = path.pinned_density(model, chart.to_state(x), following)
+            pinned = path_proposal.pinned_density(model, transform.to_state(x), following)
             return observe(x, u) + jnp.where(is_followed, pinned, 0.0)
 
         mean, covariance, term = _update(log_density, mean, covariance, start, steps)
-        quiet = jnp.zeros(sizes[1])
-        predicted, carried = linearised(lambda x: advance(quiet, x, following), mean)
-        loading = linearised(lambda noise: advance(noise, mean, following), quiet)[1]
+        zero_noise = jnp.zeros(sizes[1])
+        predicted, carried = linearised(lambda x: advance(zero_noise, x, following), mean)
+        loading = linearised(lambda noise: advance(noise, mean, following), zero_noise)[1]
         carried, loading = map(stored, finite((carried, loading)))
         spread = matmul(stored(matmul(carried, covariance)), carried.T) + matmul(loading, loading.T)
         return (predicted, spread, total + term), (mean, jnp.diagonal(covariance))
@@ -72,7 +79,7 @@ def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) 
     following = trees.take(rows, np.minimum(np.arange(count) + 1, count - 1))
     inputs = rows, following, jnp.arange(count) < count - 1
     first = mean, matmul(loading, loading.T), pinned
-    (_, _, total), found = scan_first(length, take_in, first, inputs)
+    (_, _, total), found = scan_first(length, assimilate, first, inputs)
     return Filtered(jnp.where(jnp.isfinite(total), total, -jnp.inf), *found)
 
 
@@ -96,12 +103,12 @@ def _update(
     def newton(_: int, last: tuple[Vector, Matrix]) -> tuple[Vector, Matrix]:
         """The state is `mean + root @ z`, and `z` is standard normal before this row."""
         z, at = last[0], matmul(loading, last[0])
-        precision, slope = path.quadratic(changed, at)
-        steering = steer(precision, slope, loading)[0]
-        direction = steering.shift - matmul(steering.scale, matmul(steering.scale.T, z))
+        precision, slope = path_proposal.quadratic(changed, at)
+        noise_law = condition_noise(precision, slope, loading)[0]
+        direction = noise_law.shift - matmul(noise_law.scale, matmul(noise_law.scale.T, z))
         along = matmul(loading, direction)
         gain = matmul(along[None], slope)[0] - matmul(direction[None], z)[0]
-        return z + direction * _step_length(changed, at, along, gain), steering.scale
+        return z + direction * _step_length(changed, at, along, gain), noise_law.scale
 
     first = start[: len(read)], jnp.eye(len(read))
     z, scale = jax.lax.fori_loop(0, steps, newton, first, unroll=not hardware.is_cpu())

@@ -132,24 +132,24 @@ def normal_base(part: Any) -> nd.Distribution | None:
     return part if isinstance(part, nd.Normal | nd.MultivariateNormal) else None
 
 
-def initial_map(model: Model, chart: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
+def initial_map(model: Model, coords: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
     """The initial `z` as a function of an ignored `z` and the noise."""
-    return lambda _, normal: chart.from_state(dynamics.draw_initial(model, u, Noise(normal)))
+    return lambda _, normal: coords.from_state(dynamics.draw_initial(model, u, Noise(normal)))
 
 
-def step_map(model: Model, chart: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
+def step_map(model: Model, coords: Coordinates, u: Row) -> Callable[[Vector, Array], Vector]:
     """The next `z` as a function of the last and the noise."""
-    return lambda z, normal: chart.from_state(
-        dynamics.draw_step(model, chart.to_state(z), u, Noise(normal))
+    return lambda z, normal: coords.from_state(
+        dynamics.draw_step(model, coords.to_state(z), u, Noise(normal))
     )
 
 
-def transition(model: Model, chart: Coordinates, z: Vector, u: Row, first: bool) -> Transition:
+def transition(model: Model, coords: Coordinates, z: Vector, u: Row, first: bool) -> Transition:
     """The step into row `u` about `z`, or if `first` the initial law, whose matrix is 0."""
-    move = (initial_map if first else step_map)(model, chart, u)
-    quiet = jnp.zeros(dynamics.noise_sizes(model, u)[0 if first else 1])
-    value, matrix = with_jacobian(lambda z: move(z, quiet), z)
-    factor = with_jacobian(lambda normal: move(z, normal), quiet)[1]
+    move = (initial_map if first else step_map)(model, coords, u)
+    zero_noise = jnp.zeros(dynamics.noise_sizes(model, u)[0 if first else 1])
+    value, matrix = with_jacobian(lambda z: move(z, zero_noise), z)
+    factor = with_jacobian(lambda normal: move(z, normal), zero_noise)[1]
     return Transition(value - linalg.matmul(matrix, z), matrix, factor)
 
 
@@ -183,12 +183,12 @@ class StreamMoments(NamedTuple):
 
 
 def stream_moments(
-    model: Model, chart: Coordinates, stream: str, z: Vector, u: Row
+    model: Model, coords: Coordinates, stream: str, z: Vector, u: Row
 ) -> StreamMoments:
     """A stream that is not a transform of a normal is described by its mean and variance."""
-    y, x = jnp.ravel(model.observed(stream, u)), chart.to_state(z)
+    y, x = jnp.ravel(model.observed(stream, u)), coords.to_state(z)
     if exact := model.exact_streams.get(stream):
-        logged, mean = exact.part(chart.logged), exact.part(trees.unflatten(z, chart.like))
+        logged, mean = exact.part(coords.logged), exact.part(trees.unflatten(z, coords.like))
         spread = jnp.zeros(len(y))
     elif (base := normal_base(law := stream_law(model, stream, x, u))) is not None:
         logged = _support(law) == "positive"
@@ -207,12 +207,12 @@ def where_seen(seen: Bool[Array, " k"], values: Float[Array, " k *rest"]) -> Arr
     return trees.select(seen, values, jnp.zeros_like(values))
 
 
-def measurement(model: Model, chart: Coordinates, z: Vector, u: Row) -> Measurement:
+def measurement(model: Model, coords: Coordinates, z: Vector, u: Row) -> Measurement:
     """Every stream at row `u`, about `z`. Correlated errors are whitened, over what is seen."""
 
     def one(stream: str) -> Measurement:
-        y, log_jacobian, mean, spread = stream_moments(model, chart, stream, z, u)
-        matrix = with_jacobian(lambda z: stream_moments(model, chart, stream, z, u).mean, z)[1]
+        y, log_jacobian, mean, spread = stream_moments(model, coords, stream, z, u)
+        matrix = with_jacobian(lambda z: stream_moments(model, coords, stream, z, u).mean, z)[1]
         seen = ~jnp.isnan(jnp.ravel(model.observed(stream, u)))
         value = jnp.where(seen, y - mean + linalg.matmul(matrix, z), 0.0)
         matrix, log_jacobian = (where_seen(seen, each) for each in (matrix, log_jacobian))

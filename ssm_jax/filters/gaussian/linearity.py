@@ -56,21 +56,21 @@ def is_log_concave(model: Model) -> bool:
 def _is_log_concave(model: Model) -> bool:
     if _process_obstacle(model):
         return False
-    chart, u = coordinates(model), example_row(model)
+    coords, u = coordinates(model), example_row(model)
 
     def is_log_linear(stream: str) -> bool:
         def moments(z: Array) -> tuple:
-            law = unwrap(stream_law(model, stream, chart.to_state(z), u))
+            law = unwrap(stream_law(model, stream, coords.to_state(z), u))
             is_count = isinstance(law, nd.Poisson | nd.NegativeBinomial2)
             if is_count and not is_rewritten(law, "log_prob"):
                 return law.mean, getattr(law, "concentration", 0.0)
             return z, z
 
-        mean, size = affine.dependence(moments, chart.origin)([affine.AFFINE])
+        mean, size = affine.dependence(moments, coords.origin)([affine.AFFINE])
         return mean in (affine.EXPONENTIAL, affine.MONOMIAL) and size is affine.CONSTANT
 
     return all(
-        is_linear_stream(model, stream, chart.to_state, chart.origin, u) or is_log_linear(stream)
+        is_linear_stream(model, stream, coords.to_state, coords.origin, u) or is_log_linear(stream)
         for stream in model.streams
         if stream not in model.exact_streams
     )
@@ -79,10 +79,10 @@ def _is_log_concave(model: Model) -> bool:
 def _obstacle(model: Model) -> str | None:
     if reason := _process_obstacle(model):
         return reason
-    chart, u = coordinates(model), example_row(model)
+    coords, u = coordinates(model), example_row(model)
     for stream in model.streams:
         if stream not in model.exact_streams and not is_linear_stream(
-            model, stream, chart.to_state, chart.origin, u
+            model, stream, coords.to_state, coords.origin, u
         ):
             return f"stream {stream!r} is not normal or lognormal, and linear in the state"
     return None
@@ -93,8 +93,8 @@ def _process_obstacle(model: Model) -> str | None:
     floats = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(found.state))
     if not (found.smooth and floats):
         return f"the state of {name} is not a smooth function of normal noise"
-    chart, u = coordinates(model), example_row(model)
-    step = dynamics.step_law(model, chart.to_state(chart.origin), u)
+    coords, u = coordinates(model), example_row(model)
+    step = dynamics.step_law(model, coords.to_state(coords.origin), u)
     methods = {"initial": (initial_map, model.process.initial(u)), "step": (step_map, step)}
     for (method, (move, law)), size in zip(
         methods.items(), dynamics.noise_sizes(model, u), strict=True
@@ -102,7 +102,7 @@ def _process_obstacle(model: Model) -> str | None:
         drawn = [p for p in laws.parts(law) if isinstance(p, nd.Distribution)]
         if any(normal_base(part) is None for part in drawn if not laws.is_fixed(part)):
             return f"{name}.{method} is not normal or lognormal"
-        if not affine.is_affine(move(model, chart, u), chart.origin, jnp.zeros(size)):
+        if not affine.is_affine(move(model, coords, u), coords.origin, jnp.zeros(size)):
             return f"{name}.{method} is not linear with a spread that is free of the state"
     return None
 

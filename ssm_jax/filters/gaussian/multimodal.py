@@ -17,10 +17,10 @@ from scipy import special
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import laplace_filter, path
+from ssm_jax.filters.gaussian import laplace_filter, path_proposal
+from ssm_jax.filters.gaussian.backward_information import Vector, finite
 from ssm_jax.filters.gaussian.laplace_filter import Filtered
-from ssm_jax.filters.gaussian.path import Guide, Plan, Reference, Walk
-from ssm_jax.filters.gaussian.steering import Vector, finite
+from ssm_jax.filters.gaussian.path_proposal import Guide, PathDraw, PathProposal, Reference
 from ssm_jax.filters.particle.genealogy import pick
 from ssm_jax.numerics import random, trees
 
@@ -37,8 +37,8 @@ class Mode(NamedTuple):
 
     filtered: Filtered
     reference: Reference
-    plan: Plan
-    centre: Walk
+    proposal: PathProposal
+    centre: PathDraw
 
     @property
     def value(self) -> Float[Array, "..."]:
@@ -57,10 +57,15 @@ def search(
     states = finite(found.states + start * jnp.sqrt(jnp.abs(found.variances)))
     reference = Reference(states, jnp.zeros(first), jnp.zeros((len(states) - 1, later)))
     if passes == 1:
-        plan = path.plan_at(model, rows, reference, length)
+        proposal = path_proposal.proposal_at(model, rows, reference, length)
     else:
-        plan, reference = path.refine(model, rows, reference, passes, length)
-    return Mode(found, reference, plan, path.walk(model, rows, plan, None, length=length))
+        proposal, reference = path_proposal.refine(model, rows, reference, passes, length)
+    return Mode(
+        found,
+        reference,
+        proposal,
+        path_proposal.draw_path(model, rows, proposal, None, length=length),
+    )
 
 
 def random_start(model: Model, key: PRNGKeyArray) -> Vector:
@@ -93,7 +98,7 @@ def draw_from_one(
     log_chances = jax.nn.log_softmax(jnp.where(is_new, modes.value / 2, -jnp.inf))
     chosen = pick(keys[0], log_chances)
     total, states = draw(trees.take(modes, chosen), keys[1])
-    gaps = jax.vmap(path.chart_of(model).to_vector)(states) - modes.reference.states
+    gaps = jax.vmap(path_proposal.transform_of(model).to_vector)(states) - modes.reference.states
     scale = _variances(modes).mean(axis=0, where=is_new[:, None, None])
     distances = jnp.sum(gaps**2 / scale, axis=(1, 2), where=_real(rows)[:, None])
     is_own = jnp.argmin(jnp.where(is_new, distances, jnp.inf)) == chosen
@@ -106,15 +111,19 @@ def is_missed(model: Model, rows: Row, other: Mode, known: Mode) -> Bool[Array, 
     centre, steps = other.centre, trees.take(rows, slice(1, None))
 
     def squares(guide: Guide, before: PyTree, u: Row, noise: Vector) -> Array:
-        usual = guide.steering.noise(path.miss_of(model, guide, before, u), 0 * noise)
-        return jnp.sum(jnp.linalg.solve(guide.steering.scale, noise - usual) ** 2)
+        usual = guide.noise_law.noise(path_proposal.residual_of(model, guide, before, u), 0 * noise)
+        return jnp.sum(jnp.linalg.solve(guide.noise_law.scale, noise - usual) ** 2)
 
     def excess(mode: Mode) -> Array:
         """The log-weight that this mode's plan would give the other's centre, less its own's."""
-        first = squares(mode.plan.first, None, trees.take(rows, 0), centre.first_noise)
+        first = squares(mode.proposal.first, None, trees.take(rows, 0), centre.first_noise)
         before = trees.take(centre.path, slice(-1))
-        later = jax.vmap(squares)(mode.plan.later, before, steps, centre.noise)
-        return (first + later.sum(where=_real(rows)[1:])) / 2 + centre.height - mode.centre.height
+        later = jax.vmap(squares)(mode.proposal.later, before, steps, centre.noise)
+        return (
+            (first + later.sum(where=_real(rows)[1:])) / 2
+            + centre.log_joint
+            - mode.centre.log_joint
+        )
 
     is_reached = _are_new(rows, known) & (jax.vmap(excess)(known) < _DEPTH)
     return (other.value > known.value.max() - _DEPTH) & ~is_reached.any()

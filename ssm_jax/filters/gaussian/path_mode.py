@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.filters.gaussian import path
-from ssm_jax.filters.gaussian.path import Guide, Plan, Reference
+from ssm_jax.filters.gaussian import path_proposal
+from ssm_jax.filters.gaussian.path_proposal import Guide, PathProposal, Reference
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import sample_trajectory
@@ -18,10 +18,10 @@ from ssm_jax.numerics.linalg import matmul
 
 # The shares of a step that are tried, side by side. Toward a large count a full one overshoots.
 _SHARES = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 0.0)
-_MOST_STEPS, _STRIDE, _SCOUTS = 40, 4, 32
+_MOST_STEPS, _STRIDE, _START_PARTICLES = 40, 4, 32
 # A plan that expects a kink creeps along a straight log-density, and that of a count far above its
 # mean is straight but for rounding. So from this step on, every other plan expects none.
-_FIRST_BOLD = 8
+_FIRST_UNDAMPED = 8
 
 
 class Mode(NamedTuple):
@@ -31,17 +31,17 @@ class Mode(NamedTuple):
     """
 
     reference: Reference
-    plan: Plan
+    proposal: PathProposal
     log_likelihood: Float[Array, ""]
 
 
-def scout(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
+def bootstrap_start(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
     """A start from a small bootstrap filter, which may lie near any of the path's modes."""
-    loop = ParticleFilter(Bootstrap(model), _SCOUTS, 1.0)
-    return path.reference_at(model, sample_trajectory(loop, key, rows).path)
+    loop = ParticleFilter(Bootstrap(model), _START_PARTICLES, 1.0)
+    return path_proposal.reference_at(model, sample_trajectory(loop, key, rows).path)
 
 
-def climb(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) -> Mode:
+def find_mode(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) -> Mode:
     """Damped Gauss-Newton steps, until one gains less than `tolerance`. It has no gradient.
 
     Each trial step is taken by the true model, with the plan's feedback, so that every reference
@@ -49,35 +49,42 @@ def climb(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) ->
     """
 
     def improve(carry: tuple) -> tuple:
-        mode, height, _, number = carry
-        old, is_bold = mode.reference, (number >= _FIRST_BOLD) & (number % 2 == 0)
-        plan = path.plan_at(model, rows, old, None, is_bold)
+        mode, log_joint, _, number = carry
+        old, is_undamped = mode.reference, (number >= _FIRST_UNDAMPED) & (number % 2 == 0)
+        proposal = path_proposal.proposal_at(model, rows, old, None, is_undamped)
 
-        def trial(share: Array) -> path.Walk:
-            later = jax.vmap(_damped, (0, 0, None))(plan.later, old.states[1:], share)
-            damped = Plan(_damped(plan.first, old.states[0], share), later)
-            return path.walk(model, rows, damped, None)
+        def trial(share: Array) -> path_proposal.PathDraw:
+            later = jax.vmap(_damped, (0, 0, None))(proposal.later, old.states[1:], share)
+            damped = PathProposal(_damped(proposal.first, old.states[0], share), later)
+            return path_proposal.draw_path(model, rows, damped, None)
 
         trials = jax.vmap(trial)(jnp.array(_SHARES))
-        best = trees.take(trials, jnp.argmax(trials.height))
-        new = Reference(path.reference_at(model, best.path).states, best.first_noise, best.noise)
-        kept = trees.select(jnp.isfinite(best.height), new, old)
+        best = trees.take(trials, jnp.argmax(trials.log_joint))
+        new = Reference(
+            path_proposal.reference_at(model, best.path).states, best.first_noise, best.noise
+        )
+        kept = trees.select(jnp.isfinite(best.log_joint), new, old)
         # A bold plan is never the last.
-        gain = jnp.where(is_bold, jnp.inf, best.height - height)
-        return Mode(kept, plan, best.log_weight), best.height, gain, number + 1
+        gain = jnp.where(is_undamped, jnp.inf, best.log_joint - log_joint)
+        return Mode(kept, proposal, best.log_weight), best.log_joint, gain, number + 1
 
     def unfinished(carry: tuple) -> Array:
         return (carry[2] > tolerance) & (carry[3] < _MOST_STEPS)
 
     infinity = jnp.full((), jnp.inf, float)
-    first = Mode(start, path.blank_plan(start), -infinity), -infinity, infinity, jnp.int32(0)
+    first = (
+        Mode(start, path_proposal.blank_proposal(start), -infinity),
+        -infinity,
+        infinity,
+        jnp.int32(0),
+    )
     return loops.while_loop(unfinished, improve, first, _STRIDE)[0]
 
 
 def _damped(guide: Guide, state: Array, share: Array) -> Guide:
     """A guide whose centre is only a `share` of the way from the reference."""
-    shift, gain, _ = guide.steering
+    shift, gain, _ = guide.noise_law
     staying = guide.usual - matmul(gain, guide.offset - state)
     return guide._replace(
-        steering=guide.steering._replace(shift=staying + share * (shift - staying))
+        noise_law=guide.noise_law._replace(shift=staying + share * (shift - staying))
     )

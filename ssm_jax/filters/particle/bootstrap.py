@@ -11,7 +11,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.filters.particle import jumps
+from ssm_jax.filters.particle import score_function
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 
 
@@ -46,7 +46,7 @@ class Bootstrap(FeynmanKac):
         def one(noise: Noise) -> tuple[PyTree, Array]:
             law = self.model.process.initial(row)
             x = dynamics.as_state(self.model, laws.draw(law, noise), row)
-            x, log_weight = self._landed(law, x, row)
+            x, log_weight = self._weighted(law, x, row)
             if laws.is_diffuse(law):
                 log_weight += dynamics.diffuse_weight(self.model, row, noise)
             return x, log_weight
@@ -58,14 +58,14 @@ class Bootstrap(FeynmanKac):
 
         def one(noise: Noise, x: PyTree) -> tuple[PyTree, Array]:
             law = dynamics.step_law(self.model, x, row)
-            return self._landed(law, dynamics.settle(laws.draw(law, noise), x, row), row)
+            return self._weighted(law, dynamics.settle(laws.draw(law, noise), x, row), row)
 
         return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, particles)
 
-    def _landed(self, law: laws.Law, x: PyTree, row: Row) -> tuple[PyTree, Array]:
-        x, score = jumps.scored(self.model, law, x, row, self.by_density)
+    def _weighted(self, law: laws.Law, x: PyTree, row: Row) -> tuple[PyTree, Array]:
+        x, score = score_function.scored(self.model, law, x, row, self.by_density)
         x, pinned = dynamics.pin(self.model, law, x, row)
-        return weighed(self.model, x, pinned + score, row)
+        return with_observations(self.model, x, pinned + score, row)
 
 
 def row_noise(model: Model, key: PRNGKeyArray, count: int, row: Row, first: bool) -> Noise:
@@ -74,7 +74,7 @@ def row_noise(model: Model, key: PRNGKeyArray, count: int, row: Row, first: bool
     return laws.bulk_noise(key, size, jax.lax.iota(jnp.uint32, count))
 
 
-def weighed(
+def with_observations(
     model: Model, x: PyTree, log_weight: Float[Array, ""], row: Row
 ) -> tuple[PyTree, Float[Array, ""]]:
     """One particle, with the observations' log-density added to its log-weight."""

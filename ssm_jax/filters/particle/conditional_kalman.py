@@ -17,9 +17,9 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import linearise, recursions
+from ssm_jax.filters.gaussian import kalman_recursions, linearise
+from ssm_jax.filters.gaussian.kalman_recursions import Gaussian
 from ssm_jax.filters.gaussian.linearise import Measurement, Transition
-from ssm_jax.filters.gaussian.recursions import Gaussian
 from ssm_jax.filters.particle.linear_part import LinearPart
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
@@ -43,7 +43,7 @@ def law_into(model: Model, part: LinearPart, z: Vector, before: Mixed | None, u:
     return dynamics.step_law(model, part.state(z, before.rest), u)
 
 
-def take_in(
+def assimilate(
     model: Model, part: LinearPart, before: Mixed | None, rest: list[Array], u: Row
 ) -> tuple[Mixed, Float[Array, ""], Transition]:
     """The particle at row `u`, whose `rest` is drawn, and the density of `part.streams` there.
@@ -62,12 +62,12 @@ def take_in(
     step = Transition(*_affine(move, origin, laws.noise_size(linear_laws(origin))))
     e, log_density = Gaussian(origin[:, None], jnp.eye(part.size)), jnp.zeros(())
     old = e if before is None else Gaussian(before.mean[:, None], before.root)
-    (mean, root), back = recursions.predict(old, step)
+    (mean, root), back = kalman_recursions.predict(old, step)
     if part.streams:
         each = [_scalars(model, part, stream, mean[:, 0], rest, u) for stream in part.streams]
         y = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *each)
-        e, new = recursions.update(e, y._replace(matrix=matmul(y.matrix, root)))
-        peaks, scores = recursions.standardised(new.errors, new.variance, y)
+        e, new = kalman_recursions.update(e, y._replace(matrix=matmul(y.matrix, root)))
+        peaks, scores = kalman_recursions.standardised(new.errors, new.variance, y)
         log_density = jnp.sum(peaks - 0.5 * scores[:, 0] ** 2)
     after = Mixed(rest, (mean + matmul(root, e.mean))[:, 0], matmul(root, e.spread))
     shift, scale = (matmul(back.matrix, each) for each in e)
@@ -78,9 +78,9 @@ def _affine(
     function: Callable[[Vector, Array], Array], origin: Vector, size: int
 ) -> tuple[Array, Array, Array]:
     """An affine function's value at 0, and its slopes in `z` and in `size` numbers of noise."""
-    quiet = jnp.zeros(size)
-    value, matrix = linearise.with_jacobian(lambda z: function(z, quiet), origin)
-    return value, matrix, linearise.with_jacobian(lambda e: function(origin, e), quiet)[1]
+    zero_noise = jnp.zeros(size)
+    value, matrix = linearise.with_jacobian(lambda z: function(z, zero_noise), origin)
+    return value, matrix, linearise.with_jacobian(lambda e: function(origin, e), zero_noise)[1]
 
 
 def _scalars(
@@ -96,15 +96,15 @@ def _scalars(
     y = jnp.log(jnp.where(seen, y, 1.0)) if is_logged else jnp.where(seen, y, 0.0)
     found = _affine(lambda z, e: linearise.observed_from_noise(law(z), e), origin, len(y))
     offset, matrix, factor = (trees.select(seen, each, jnp.zeros_like(each)) for each in found)
-    miss, log_jacobian = y - offset - matmul(matrix, mean), -y * is_logged
+    residual, log_jacobian = y - offset - matmul(matrix, mean), -y * is_logged
     if len(y) == 1:
         return Measurement(
-            miss, matrix, jnp.where(seen, jnp.abs(factor[0]), 1.0), seen, log_jacobian
+            residual, matrix, jnp.where(seen, jnp.abs(factor[0]), 1.0), seen, log_jacobian
         )
     whiten = inverse_cholesky(matmul(factor, factor.T) + jnp.diag(~seen * 1.0))
     log_jacobian += jnp.log(jnp.diag(whiten))
-    miss, matrix = matmul(whiten, miss), matmul(whiten, matrix)
-    return Measurement(miss, matrix, jnp.ones_like(y), seen, log_jacobian)
+    residual, matrix = matmul(whiten, residual), matmul(whiten, matrix)
+    return Measurement(residual, matrix, jnp.ones_like(y), seen, log_jacobian)
 
 
 def completed(
@@ -113,14 +113,14 @@ def completed(
     """A path of whole states: these `rests`, and the linear part drawn given all the data."""
 
     def forward(before: Mixed, inputs: tuple[list[Array], Row]) -> tuple[Mixed, tuple]:
-        after, _, back = take_in(model, part, before, *inputs)
+        after, _, back = assimilate(model, part, before, *inputs)
         return after, (after, back)
 
     def backward(e: Vector, inputs: tuple[Transition, Array]) -> tuple[Vector, Vector]:
         back, free = inputs
         return back.offset + matmul(back.matrix, e) + matmul(back.factor, free), e
 
-    first = take_in(model, part, None, *trees.take((rests, rows), 0))[0]
+    first = assimilate(model, part, None, *trees.take((rests, rows), 0))[0]
     later, backs = jax.lax.scan(forward, first, trees.take((rests, rows), slice(1, None)))[1]
     last = random.normal(random.keys_at(key, 0), (part.size,))
     free = random.normal(random.keys_at(key, 1), backs.factor.shape[::2])

@@ -205,13 +205,13 @@ class ParticleFilter(eqx.Module):
         assert state is not None
         numbers = state.rows_seen + jnp.arange(len(jax.tree.leaves(rows)[0]), dtype=jnp.int32)
 
-        def take_in(
+        def assimilate(
             state: FilterState, inputs: tuple[PRNGKeyArray, Any]
         ) -> tuple[FilterState, Any]:
             state, info = self._step(inputs[0], state, inputs[1])
             return state, record(state, info)
 
-        recomputed = jax.checkpoint(take_in, prevent_cse=False)
+        recomputed = jax.checkpoint(assimilate, prevent_cse=False)
         state, records = loops.scan(recomputed, state, (_row_keys(key, numbers), rows))
         return state, trees.prepend(first, records) if fresh else records
 

@@ -16,8 +16,8 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
-from ssm_jax.filters.particle import jumps, one_step
-from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, weighed
+from ssm_jax.filters.particle import locally_optimal, score_function
+from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, with_observations
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 from ssm_jax.numerics import random, trees
 
@@ -93,20 +93,20 @@ class Guided(FeynmanKac):
 
         def one(x: PyTree) -> Array:
             if smooth:
-                return one_step.approximate(model, x, row).log_evidence
-            quiet = Noise(jnp.zeros(dynamics.noise_sizes(model, row)[1]), jax.random.key(0))
-            return weighed(model, *dynamics.advance(model, x, row, quiet), row)[1]
+                return locally_optimal.approximate(model, x, row).log_evidence
+            zero_noise = Noise(jnp.zeros(dynamics.noise_sizes(model, row)[1]), jax.random.key(0))
+            return with_observations(model, *dynamics.advance(model, x, row, zero_noise), row)[1]
 
         guesses = jax.lax.stop_gradient(jax.vmap(one)(particles))
-        if smooth and one_step.is_exact(model, trees.take(particles, 0), row):
+        if smooth and locally_optimal.is_exact(model, trees.take(particles, 0), row):
             return guesses
         guesses = jnp.where(jnp.isfinite(guesses), guesses, -jnp.inf)
         return jnp.logaddexp(guesses, jax.nn.logsumexp(guesses) + math.log(_DEFENCE / len(guesses)))
 
     def _by_laplace(self, noise: Noise, before: PyTree, row: Row) -> tuple[PyTree, Array]:
-        fitted = one_step.approximate(self.model, before, row)
+        fitted = locally_optimal.approximate(self.model, before, row)
         normal = fitted.draw(noise.normal)
-        if one_step.is_exact(self.model, before, row):
+        if locally_optimal.is_exact(self.model, before, row):
             log_ratio = fitted.log_ratio(normal)
         else:
             assert noise.key is not None
@@ -114,8 +114,8 @@ class Guided(FeynmanKac):
             normal = jnp.where(plain, noise.normal, normal)
             guided = math.log1p(-_DEFENCE) + fitted.log_ratio(normal)
             log_ratio = jnp.logaddexp(guided, math.log(_DEFENCE))
-        x, pinned = one_step.land(self.model, before, row, normal)
-        return weighed(self.model, x, pinned - log_ratio, row)
+        x, pinned = locally_optimal.propagate(self.model, before, row, normal)
+        return with_observations(self.model, x, pinned - log_ratio, row)
 
     def _by_proposal(self, noise: Noise, before: PyTree, row: Row) -> tuple[PyTree, Array]:
         model, proposal = self.model, self.proposal
@@ -136,10 +136,10 @@ class Guided(FeynmanKac):
         # A proposal cannot land on a point mass, whose own draw has no finite density.
         usable &= jnp.isfinite(laws.log_density(step, own))
         (own, own_score), (guided, score) = (
-            jumps.scored(model, *pair, row) for pair in ((step, own), (law, guided))
+            score_function.scored(model, *pair, row) for pair in ((step, own), (law, guided))
         )
         x = trees.select(usable, guided, own)
-        return weighed(model, x, jnp.where(usable, log_ratio + score, own_score), row)
+        return with_observations(model, x, jnp.where(usable, log_ratio + score, own_score), row)
 
 
 def keyed_with(model: Model, *guides: object) -> Model:

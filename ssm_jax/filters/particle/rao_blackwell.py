@@ -17,7 +17,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.particle import conditional_kalman as kalman
-from ssm_jax.filters.particle import jumps
+from ssm_jax.filters.particle import score_function
 from ssm_jax.filters.particle.conditional_kalman import Mixed
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
@@ -81,10 +81,10 @@ class RaoBlackwell(FeynmanKac):
                 )
             ]
             rest = rest if before is None else dynamics.settle(rest, before.rest, u)
-            x, score = jumps.scored(model, law, part.state(origin, rest), u)
+            x, score = score_function.scored(model, law, part.state(origin, rest), u)
             x, pinned = dynamics.pin(model, law, x, u)
             rest = part.split(jax.tree.leaves(x))[1]
-            after, linear, _ = kalman.take_in(model, part, before, rest, u)
+            after, linear, _ = kalman.assimilate(model, part, before, rest, u)
             others = dynamics.stream_log_densities(model, x, u)
             total = sum((others[s] for s in others if s not in part.streams), linear + pinned)
             is_sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in (*rest, after.mean)]).all()

@@ -13,9 +13,9 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Traits, traits
 from ssm_jax.errors import Message, ModelError, Option
-from ssm_jax.filters.gaussian import path, path_mode
-from ssm_jax.filters.gaussian.path import Guide, Plan, Reference
-from ssm_jax.filters.gaussian.path_tails import log_prospect, widened
+from ssm_jax.filters.gaussian import path_mode, path_proposal
+from ssm_jax.filters.gaussian.path_proposal import Guide, PathProposal, Reference
+from ssm_jax.filters.gaussian.tail_inflation import log_look_ahead, widened
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.numerics import random, trees
@@ -25,7 +25,7 @@ from ssm_jax.numerics.compile import jit_small
 _REFINEMENTS = 3
 
 
-class Planned(NamedTuple):
+class GuidedRows(NamedTuple):
     """The table's rows, each with its guide. The first row's guide is a placeholder."""
 
     row: Row
@@ -33,7 +33,7 @@ class Planned(NamedTuple):
 
 
 class Twisted(FeynmanKac):
-    """A filter twisted by the normal approximation of the path, over `Planned` rows.
+    """A filter twisted by the normal approximation of the path, over `GuidedRows` rows.
 
     The approximation is both the proposal and the look-ahead (Guarniero, Johansen & Lee 2017;
     Vihola, Helske & Franks 2020), so the likelihood is unbiased however poor it is, and exact for
@@ -45,49 +45,51 @@ class Twisted(FeynmanKac):
     first: Guide
 
     def initial(
-        self, key: PRNGKeyArray, num_particles: int, row: Planned
+        self, key: PRNGKeyArray, num_particles: int, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
         return self._into(key, num_particles, None, self.first, row.row)
 
-    def move(self, key: PRNGKeyArray, particles: PyTree, row: Planned) -> tuple[PyTree, LogWeights]:
+    def move(
+        self, key: PRNGKeyArray, particles: PyTree, row: GuidedRows
+    ) -> tuple[PyTree, LogWeights]:
         return self._into(key, len(jax.tree.leaves(particles)[0]), particles, row.guide, row.row)
 
     def _into(
         self, key: PRNGKeyArray, count: int, particles: PyTree, guide: Guide, u: Row
     ) -> tuple[PyTree, LogWeights]:
         def one(before: PyTree, z: Array) -> tuple[PyTree, Array]:
-            x, _, height = path.step_by(self.model, guide, before, u, z)
-            return x, height + path.log_volume(guide, z)
+            x, _, log_joint = path_proposal.step_by(self.model, guide, before, u, z)
+            return x, log_joint + path_proposal.log_volume(guide, z)
 
         half = random.normal(key, (len(guide.usual), -(-count // 2)))
         return jax.vmap(one, (0, 1))(particles, jnp.concatenate([half, -half], 1)[:, :count])
 
-    def look_ahead(self, particles: PyTree, row: Planned) -> LogWeights:
+    def look_ahead(self, particles: PyTree, row: GuidedRows) -> LogWeights:
         def one(before: PyTree) -> Array:
-            return log_prospect(self.model, row.guide, before, row.row)
+            return log_look_ahead(self.model, row.guide, before, row.row)
 
         return jax.lax.stop_gradient(jax.vmap(one)(particles))
 
 
-def by_plan(model: Model, rows: Row, plan: Plan) -> tuple[Twisted, Planned]:
+def from_proposal(model: Model, rows: Row, proposal: PathProposal) -> tuple[Twisted, GuidedRows]:
     """The filter's model and rows. A plan only proposes, so no gradient passes through it."""
-    plan = jax.lax.stop_gradient(plan)
-    padded = jax.tree.map(lambda x: jnp.pad(x, [(1, 0)] + [(0, 0)] * (x.ndim - 1)), plan.later)
-    return Twisted(model, plan.first), Planned(rows, padded)
+    proposal = jax.lax.stop_gradient(proposal)
+    padded = jax.tree.map(lambda x: jnp.pad(x, [(1, 0)] + [(0, 0)] * (x.ndim - 1)), proposal.later)
+    return Twisted(model, proposal.first), GuidedRows(rows, padded)
 
 
-def from_scratch(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Twisted, Planned]:
-    """`by_plan`, about a mode found for these parameters. `key` must not be the filter's own."""
+def from_scratch(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Twisted, GuidedRows]:
+    """`from_proposal`, after a search for the path's mode. `key` must not be the filter's own."""
     require_twistable(model)
     frozen = trees.stop_gradient((model, rows))
-    mode = path_mode.climb(*frozen, path_mode.scout(*frozen, key))
-    return by_plan(model, rows, widened(*frozen, mode.plan, mode.reference))
+    mode = path_mode.find_mode(*frozen, path_mode.bootstrap_start(*frozen, key))
+    return from_proposal(model, rows, widened(*frozen, mode.proposal, mode.reference))
 
 
-def plan_from(model: Model, rows: Row, kept: Reference) -> tuple[Plan, Reference]:
+def proposal_from(model: Model, rows: Row, kept: Reference) -> tuple[PathProposal, Reference]:
     """A plan and its mode, at a fixed cost, from a reference that suits other parameters."""
-    plan, mode = path.refine(model, rows, kept, _REFINEMENTS)
-    return widened(model, rows, plan, mode), mode
+    proposal, mode = path_proposal.refine(model, rows, kept, _REFINEMENTS)
+    return widened(model, rows, proposal, mode), mode
 
 
 def trajectory(
@@ -99,9 +101,9 @@ def trajectory(
     """
 
     def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> Trajectory:
-        moves, planned = by_plan(model, rows, plan_from(model, rows, kept)[0])
+        moves, guided_rows = from_proposal(model, rows, proposal_from(model, rows, kept)[0])
         # Resampling parts the opposite pairs, so it waits until it is needed.
-        return sample_trajectory(ParticleFilter(moves, count, 0.5), key, planned)
+        return sample_trajectory(ParticleFilter(moves, count, 0.5), key, guided_rows)
 
     return dynamics.over_sites(one_site, model, params, rows, kept, dynamics.site_keys(model, key))
 
@@ -111,9 +113,9 @@ def reference_for(model: Model, position: Any, rows: Row, key: PRNGKeyArray) -> 
     """A reference to keep: each site's best of a few climbs, at an unconstrained position."""
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
-        modes = jax.vmap(lambda k: path_mode.climb(model, rows, path_mode.scout(model, rows, k)))(
-            random.keys_at(key, jnp.arange(4))
-        )
+        modes = jax.vmap(
+            lambda k: path_mode.find_mode(model, rows, path_mode.bootstrap_start(model, rows, k))
+        )(random.keys_at(key, jnp.arange(4)))
         return trees.take(modes.reference, jnp.argmax(modes.log_likelihood))
 
     params = model.space.constrain(position)[0]
@@ -136,7 +138,7 @@ def require_proposal(proposal: object, *others: str) -> None:
 
 def obstacle(proposal: str | None, found: Traits) -> str | None:
     """Why a method cannot use its `proposal`, as a clause; `None` if it can."""
-    why = proposal and path.obstacle(found)
+    why = proposal and path_proposal.obstacle(found)
     return f"{why}, which rules out {Option('proposal', proposal)}" if why else None
 
 
@@ -151,7 +153,7 @@ def require_no_other_guide(found: Traits, *guides: object) -> None:
 
 def require_twistable(model: Model) -> None:
     """Refuse a model whose path has no normal approximation."""
-    if why := path.obstacle(traits(model)):
+    if why := path_proposal.obstacle(traits(model)):
         raise ModelError(
             f"The twisted filter cannot serve {type(model.process).__name__}: {why}. Leave "
             "proposal out, for the bootstrap filter."

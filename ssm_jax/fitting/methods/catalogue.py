@@ -7,7 +7,7 @@ from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.importance import Importance
 from ssm_jax.fitting.methods.hmc import HMC
 from ssm_jax.fitting.methods.pmmh import PMMH
-from ssm_jax.fitting.methods.correlated import CorrelatedPMMH
+from ssm_jax.fitting.methods.correlated_pmmh import CorrelatedPMMH
 from ssm_jax.fitting.methods.pgas import PGAS
 from ssm_jax.fitting.methods.smc import SMC
 from ssm_jax.fitting.methods.smc2 import SMC2

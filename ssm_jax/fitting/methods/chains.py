@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.fitting.methods import convergence
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random, trees
@@ -110,38 +110,43 @@ class ChainMethod(Method):
         return rate * chains * self._longest < convergence.MIN_ESS / 2
 
     def run(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
     ) -> Sample:
-        chains, windows = self.num_chains(chains, job.mesh), self.windows()
+        chains, windows = self.num_chains(chains, context.mesh), self.windows()
 
         def call(method: Callable, run: _Run, *window: int) -> PyTree:
             own_key = jax.random.fold_in(key, 1 + run.calls)
-            if job.mesh is None:
+            if context.mesh is None:
                 return jax.block_until_ready(method(problem, run.state, *window, own_key))
             # Laid out afresh for each call, so that one program serves, also after resuming.
-            state = self.spread(run.state, job.mesh)
+            state = self.spread(run.state, context.mesh)
             return meshes.to_host(method(problem, state, *window, own_key))
 
         def begin() -> Stage:
-            job.progress.begin(_WARMING, sum(windows))
+            context.progress.begin(_WARMING, sum(windows))
             state = self.start(problem, chains, jax.random.fold_in(key, 0))
             return Stage(_Run(state, draws or self.default_draws, sum(windows)))
 
         def advance(stage: Stage) -> Stage:
             run, blocks = stage.state, stage.blocks
             if run.calls < len(windows):
-                job.progress.reach(_WARMING, sum(windows[: run.calls]), sum(windows))
+                context.progress.reach(_WARMING, sum(windows[: run.calls]), sum(windows))
                 state = call(self.warm, run, run.calls)
                 return Stage(run._replace(state=state, calls=run.calls + 1))
             made = run.made
             if made == run.goal:
                 if draws or made >= self._longest or self.is_ample(problem, by_chain(blocks)):
                     return stage._replace(finished=True)
-                if job.gives_up and self._is_hopeless(problem, by_chain(blocks), chains):
+                if context.gives_up and self._is_hopeless(problem, by_chain(blocks), chains):
                     return Stage(run._replace(gave_up=True), blocks, True)
                 run = run._replace(goal=2 * made)
             doing = "Drawing again, in smaller steps" if run.restarts else "Drawing"
-            job.progress.reach(doing, made, run.goal)
+            context.progress.reach(doing, made, run.goal)
             state, block = call(self.draw, run)
             run, block = run._replace(state=state, calls=run.calls + 1), jax.device_get(block)
             careful = self.more_careful(state, block.stats)
@@ -159,7 +164,7 @@ class ChainMethod(Method):
                 doubts = [_GAVE_UP.format(stage.state.made, self._longest), *doubts]
             return Sample(*drawn, {"warmup": stage.state.warmup, **settings}, tuple(doubts))
 
-        return job.loop(begin, advance, conclude)
+        return context.loop(begin, advance, conclude)
 
 
 def iterate(

@@ -17,8 +17,14 @@ from ssm_jax.errors import require_count, suggest
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, iterate, rescue
-from ssm_jax.fitting.methods.job import Job
-from ssm_jax.fitting.methods.start import Starts, find_starts, require_possible, search, with_leads
+from ssm_jax.fitting.methods.fit_context import FitContext
+from ssm_jax.fitting.methods.starting_points import (
+    Starts,
+    find_starts,
+    require_possible,
+    search,
+    with_warm_start,
+)
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit_small, jit_unoptimised
 from ssm_jax.samplers.gradient import metric as metrics
@@ -116,26 +122,33 @@ class HMC(ChainMethod):
         return "its step has no smooth noise form, and is partly deterministic or constrained"
 
     def run(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
     ) -> Sample:
         size = problem.traits.state_size
         is_long = problem.rows.t.shape[-1] > LONG
         cheaper_centred = size > 1 or bool(problem.model.exact_streams) or is_long
         # A subclass brings its own target, so it has no choice to make.
         if type(self) is not HMC or len(self._usable(problem)) < 2 or not cheaper_centred:
-            return super().run(problem, draws, chains, key, job)
+            return super().run(problem, draws, chains, key, context)
         centred = dataclasses.replace(self, parameterisation="centred")
-        trial = centred.run(problem, draws or self.default_draws, chains, key, job)
+        trial = centred.run(problem, draws or self.default_draws, chains, key, context)
         drawn = problem.model, trial.params, trial.states
         if trial.doubts or convergence.efficiency(*drawn) < _LEAST_EFFICIENCY:
-            job.progress.say("The centred states mix poorly, so they are drawn again, whitened.")
+            context.progress.say(
+                "The centred states mix poorly, so they are drawn again, whitened."
+            )
             whitened = dataclasses.replace(self, parameterisation="whitened")
-            sample = whitened.run(problem, draws, chains, key, job)
+            sample = whitened.run(problem, draws, chains, key, context)
             missed = convergence.missed_mass(trial.params, sample.params, "A first run")
             return dataclasses.replace(sample, doubts=(*sample.doubts, *filter(None, [missed])))
         if draws or convergence.is_ample(*drawn):
             return trial
-        return centred.run(problem, None, chains, key, job)
+        return centred.run(problem, None, chains, key, context)
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
         model, rows = problem.model, problem.rows
@@ -143,7 +156,7 @@ class HMC(ChainMethod):
         target = Centred.of(model, rows) if centred else Whitened(model, rows)
         if not centred and not problem.traits.noise_sizes[1]:
             found = _search_whole_target(target, chains, key)
-            starts = require_possible(problem, with_leads(problem, found))
+            starts = require_possible(problem, with_warm_start(problem, found))
         else:
             # In a batch of series every search would last as long as the slowest.
             starts = find_starts(problem, chains, key, rough=is_traced(rows))

@@ -10,12 +10,16 @@ from jaxtyping import PRNGKeyArray
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import Message, ModelError, Option, require_count
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.filters.gaussian import path
+from ssm_jax.filters.gaussian import path_proposal
 from ssm_jax.fitting.methods import convergence
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
+from ssm_jax.fitting.methods.importance_driver import (
+    ImportanceDriver,
+    RunResult,
+    warm_start_indices,
+)
 from ssm_jax.fitting.methods.method import Method
-from ssm_jax.fitting.methods.start import Leads, find_starts
-from ssm_jax.fitting.methods.tries import Outcome, Tries, lead_places
+from ssm_jax.fitting.methods.starting_points import WarmStart, find_starts
 from ssm_jax.numerics import trees
 from ssm_jax.samplers import prior
 from ssm_jax.samplers.importance import verdict
@@ -26,20 +30,20 @@ _CHAINS, _DRAWS = 8, 1000
 _ROUGHEST_EVIDENCE = 0.5
 
 
-class Lost(ModelError):
+class ZeroWeights(ModelError):
     """No draw had any weight."""
 
     def __init__(self) -> None:
         super().__init__("Importance sampling found no parameters that make the data possible.")
 
 
-class Judged(NamedTuple):
+class CheckedSample(NamedTuple):
     """The engine's draws, and if they fall short why, by what method to go on, and from where."""
 
     sample: Sample
     fault: str | None
     remedy: str
-    leads: Leads
+    warm_start: WarmStart
 
 
 class Importance(Method):
@@ -72,39 +76,49 @@ class Importance(Method):
             return "it has no parameter to estimate"
         if problem.traits.diffuse and not problem.traits.noise_sizes[1]:
             return "its steps have no noise, and its diffuse start has no prior to draw from"
-        unfit = None if is_finite(problem.model) else path.obstacle(problem.traits)
+        unfit = None if is_finite(problem.model) else path_proposal.obstacle(problem.traits)
         return unfit or prior.why_no_prior_draws(problem.model)
 
     def run(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
     ) -> Sample:
         try:
-            return self.judged(problem, draws, chains, key, job).sample
-        except Lost:
+            return self.checked(problem, draws, chains, key, context).sample
+        except ZeroWeights:
             # The search names the datum, if that is what is impossible.
             find_starts(problem, 1, key)
             raise
 
-    def judged(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
-    ) -> Judged:
+    def checked(
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
+    ) -> CheckedSample:
         """The draws, with the verdict on them."""
-        shape, latest = (chains or _CHAINS, draws or _DRAWS), list[Judged]()
+        shape, latest = (chains or _CHAINS, draws or _DRAWS), list[CheckedSample]()
 
-        def judge(outcome: Outcome, has_modes: np.ndarray) -> bool:
+        def judge(outcome: RunResult, has_modes: np.ndarray) -> bool:
             if outcome.verdict.ess[0] > 0:
                 own = jax.tree.map(lambda leaf: leaf[0].copy(), outcome)
-                found = _judged(problem, own, remedy(has_modes[0]))
-                latest[:] = [found._replace(sample=published(found.sample, job))]
+                found = _checked(problem, own, remedy(has_modes[0]))
+                latest[:] = [found._replace(sample=registered(found.sample, context))]
             return bool(latest) and not latest[0].fault
 
-        Tries(problem, shape, self.num_particles).run(key, job, judge)
+        ImportanceDriver(problem, shape, self.num_particles).run(key, context, judge)
         if not latest:
-            raise Lost
+            raise ZeroWeights
         return latest[0]
 
 
-def _judged(problem: Problem, outcome: Outcome, method: str) -> Judged:
+def _checked(problem: Problem, outcome: RunResult, method: str) -> CheckedSample:
     said, shape = outcome.verdict, outcome.log_likelihood.shape
     settings = {
         "weighted_draws": int(outcome.weighted_draws),
@@ -120,12 +134,19 @@ def _judged(problem: Problem, outcome: Outcome, method: str) -> Judged:
     fault = fault_of(outcome) or _disagreement(sample, *shape)
     warning = f"Importance sampling fell short: {fault}. Its draws and evidence may be wrong."
     doubt = Message(warning, " Fit with ", Option("method", method), ".")
-    paths, spread = trees.take(pooled(outcome.paths), lead_places(shape)), outcome.leads.std(axis=0)
-    leads = Leads(outcome.leads, paths, spread if said.ess > len(outcome.leads) else None)
-    return Judged(dataclasses.replace(sample, doubts=(doubt,) * bool(fault)), fault, method, leads)
+    paths, spread = (
+        trees.take(pooled(outcome.paths), warm_start_indices(shape)),
+        outcome.warm_start.std(axis=0),
+    )
+    warm_start = WarmStart(
+        outcome.warm_start, paths, spread if said.ess > len(outcome.warm_start) else None
+    )
+    return CheckedSample(
+        dataclasses.replace(sample, doubts=(doubt,) * bool(fault)), fault, method, warm_start
+    )
 
 
-def fault_of(outcome: Outcome) -> str | None:
+def fault_of(outcome: RunResult) -> str | None:
     """Why the draws of one series fall short, as a clause; `None` if they do not."""
     said = outcome.verdict
     if said.misses_a_mode:
@@ -171,9 +192,9 @@ def if_precise(log_evidence: float, error: float) -> dict[str, Any]:
     return {"log_evidence": log_evidence, "log_evidence_se": error} if is_precise else {}
 
 
-def published(sample: Sample, job: Job) -> Sample:
+def registered(sample: Sample, context: FitContext) -> Sample:
     """The sample, once it is where Ctrl-C and `ssm.load` of the checkpoint will find it."""
     block = jax.tree.map(
         lambda x: x.swapaxes(0, 1), Draws(sample.params, sample.states, sample.stats)
     )
-    return job.loop(lambda: Stage(None, (block,), True), lambda stage: stage, lambda _: sample)
+    return context.loop(lambda: Stage(None, (block,), True), lambda stage: stage, lambda _: sample)

@@ -7,7 +7,12 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.filters.gaussian import kalman_likelihood
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.methods.hmc import HMC, HMCState
-from ssm_jax.fitting.methods.start import Starts, require_possible, search, with_leads
+from ssm_jax.fitting.methods.starting_points import (
+    Starts,
+    require_possible,
+    search,
+    with_warm_start,
+)
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.samplers.gradient.marginal import Marginal, Summed, can_marginalise, marginal_of
 from ssm_jax.samplers.gradient.target import Position
@@ -23,7 +28,7 @@ class MarginalHMC(HMC):
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> HMCState:
         target = marginal_of(problem.model, problem.rows)
-        starts = with_leads(problem, _search(target, chains, key))
+        starts = with_warm_start(problem, _search(target, chains, key))
         return self.start_at(target, require_possible(problem, starts), key)
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.storage.draws import Sample
 
 
@@ -29,6 +29,11 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def run(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
     ) -> Sample:
         """Draw from the posterior. `None` leaves a size to the method."""

@@ -15,10 +15,10 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.errors import require_count
-from ssm_jax.filters.particle.backward import why_parents_are_fixed
-from ssm_jax.filters.particle.conditional import conditional_smc
+from ssm_jax.filters.particle.backward_sampling import why_parents_are_fixed
+from ssm_jax.filters.particle.conditional_smc import conditional_smc
 from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, rescue
-from ssm_jax.fitting.methods.start import Starts, find_starts
+from ssm_jax.fitting.methods.starting_points import Starts, find_starts
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul

@@ -16,7 +16,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.errors import Option, require_count
-from ssm_jax.filters.gaussian.path import Reference
+from ssm_jax.filters.gaussian.path_proposal import Reference
 from ssm_jax.filters.particle import linear_part, rao_blackwell, twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
@@ -31,7 +31,7 @@ from ssm_jax.fitting.methods.pseudo_marginal import (
     metropolis,
     record_like,
 )
-from ssm_jax.fitting.methods.start import find_starts
+from ssm_jax.fitting.methods.starting_points import find_starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import to_host

@@ -14,7 +14,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.methods.chains import BLOCK, rescue
-from ssm_jax.fitting.methods.start import Starts
+from ssm_jax.fitting.methods.starting_points import Starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit
 from ssm_jax.numerics.linalg import matmul

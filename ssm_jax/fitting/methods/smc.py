@@ -14,13 +14,13 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import require_count
 from ssm_jax.filters.particle.genealogy import Trajectory
-from ssm_jax.fitting.methods import weighted_runs as populations
+from ssm_jax.fitting.methods import smc_population as populations
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC
-from ssm_jax.fitting.methods.job import Job
 from ssm_jax.fitting.methods.method import Method
-from ssm_jax.fitting.methods.stage_loop import Sampler, temper
-from ssm_jax.fitting.methods.start import find_starts
-from ssm_jax.fitting.methods.weighted_runs import Members
+from ssm_jax.fitting.methods.smc_driver import Sampler, temper
+from ssm_jax.fitting.methods.smc_population import Members
+from ssm_jax.fitting.methods.starting_points import find_starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_small, jit_unoptimised
 from ssm_jax.numerics.mesh import in_blocks, spread, to_host
@@ -62,7 +62,12 @@ class SMC(Method):
         return prior.why_no_prior_draws(problem.model)
 
     def run(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
     ) -> Sample:
         keys, (runs, count) = jax.random.split(key, 4), populations.shape_of(chains, draws)
         # As many particles as a move makes, so that one program serves every stage.
@@ -71,14 +76,14 @@ class SMC(Method):
         def first() -> Sampler:
             target = _target(problem, keys[0])
             drawn = prior.prior_positions(problem.model, target.latent_size, shape, keys[1])
-            members = _all_members(target, np.asarray(drawn), keys[2], job.mesh).bare()
+            members = _all_members(target, np.asarray(drawn), keys[2], context.mesh).bare()
             sampler = _Hamiltonian.of(
                 members, keys[3], draws=count, target=target, max_steps=self.max_steps
             )
             sampler.raise_power()
             return sampler
 
-        return temper(problem, first, draws is None, job)
+        return temper(problem, first, draws is None, context)
 
 
 @dataclasses.dataclass(kw_only=True)

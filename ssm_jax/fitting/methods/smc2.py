@@ -19,20 +19,24 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import Option, require_count
-from ssm_jax.filters import failures
-from ssm_jax.filters.gaussian.path import Reference
-from ssm_jax.filters.particle import twisted, twisted_retrace
+from ssm_jax.filters import numerical_failures
+from ssm_jax.filters.gaussian.path_proposal import Reference
+from ssm_jax.filters.particle import conditional_twisted, twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
+from ssm_jax.filters.particle.conditional_bootstrap import (
+    ConditionalBootstrap,
+    ConditionalRows,
+    filter_until,
+)
+from ssm_jax.filters.particle.conditional_twisted import NoisyTrajectory
 from ssm_jax.filters.particle.genealogy import Trajectory
-from ssm_jax.filters.particle.retrace import Held, Retracing, filter_until
-from ssm_jax.filters.particle.twisted_retrace import NoisyTrajectory
 from ssm_jax.filters.particle_filter import failure_place
-from ssm_jax.fitting.methods import weighted_runs as populations
-from ssm_jax.fitting.methods.job import Job
+from ssm_jax.fitting.methods import smc_population as populations
+from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.pseudo_marginal import Point, metropolis
-from ssm_jax.fitting.methods.stage_loop import Sampler, temper
-from ssm_jax.fitting.methods.weighted_runs import Extinct, Members
+from ssm_jax.fitting.methods.smc_driver import Sampler, temper
+from ssm_jax.fitting.methods.smc_population import Extinct, Members
 from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.compile import jit
 from ssm_jax.numerics.mesh import in_blocks, to_host
@@ -79,7 +83,12 @@ class SMC2(Method):
         return unfit or prior.why_no_prior_draws(problem.model)
 
     def run(
-        self, problem: Problem, draws: int | None, chains: int | None, key: PRNGKeyArray, job: Job
+        self,
+        problem: Problem,
+        draws: int | None,
+        chains: int | None,
+        key: PRNGKeyArray,
+        context: FitContext,
     ) -> Sample:
         model, shape = problem.model, populations.shape_of(chains, draws)
         keys = jax.random.split(key)
@@ -92,14 +101,14 @@ class SMC2(Method):
         count = self.num_particles or (_FIRST_TWISTED if self.proposal else FIRST_PARTICLES)
         filters = Filters(model, problem.rows, known, known, count, self.proposal)
         if self.proposal:
-            noise = (*shape, *problem.rows.t.shape, twisted_retrace.noise_width(model))
+            noise = (*shape, *problem.rows.t.shape, conditional_twisted.noise_width(model))
             paths = paths, np.broadcast_to(np.zeros((), positions.dtype), noise)
 
         def first() -> Sampler:
             may_grow = self.num_particles is None
-            return Nested.at(problem, filters, may_grow, positions, paths, keys[1], job.mesh)
+            return Nested.at(problem, filters, may_grow, positions, paths, keys[1], context.mesh)
 
-        return temper(problem, first, draws is None, job)
+        return temper(problem, first, draws is None, context)
 
 
 class Filters(eqx.Module):
@@ -123,31 +132,33 @@ class Filters(eqx.Module):
             model: Model, rows: Row, key: Array, path: PyTree, known: Array, kept: Reference | None
         ) -> Trajectory | NoisyTrajectory:
             rest = self.horizon, self.num_particles, key
-            followers = jnp.where(jnp.arange(len(rows.t)) < known, held, 0)
+            num_fixed = jnp.where(jnp.arange(len(rows.t)) < known, held, 0)
             if kept is not None:
-                moves, planned = twisted_retrace.in_two_parts(
+                moves, guided_rows = conditional_twisted.in_two_parts(
                     model, rows, kept, known, self.horizon
                 )
-                found = filter_until(moves, Held(planned, path, followers), *rest)
+                found = filter_until(moves, ConditionalRows(guided_rows, path, num_fixed), *rest)
                 return NoisyTrajectory(found.path[0], found.increments, found.path[1])
             if path is None:
                 return filter_until(Bootstrap(model), rows, *rest)
-            return filter_until(Retracing(model), Held(rows, path, followers), *rest)
+            return filter_until(
+                ConditionalBootstrap(model), ConditionalRows(rows, path, num_fixed), *rest
+            )
 
         by_site = dynamics.site_keys(self.model, key), path, self.known, self.reference
         drawn = dynamics.over_sites(one_site, self.model, params, self.rows, *by_site)
         # So they are tempered with the first block, and an update counts them as known.
         return with_auxiliary(self.model, params, drawn)
 
-    def planned_at(self, position: Any, key: PRNGKeyArray) -> "Filters":
+    def with_reference_at(self, position: Any, key: PRNGKeyArray) -> "Filters":
         """With a reference that suits a position and the horizon, if the filters are twisted."""
         if self.proposal is None:
             return self
-        rows = twisted_retrace.until(self.model, self.rows, self.horizon)
+        rows = conditional_twisted.until(self.model, self.rows, self.horizon)
         found = twisted.reference_for(self.model, position, rows, random.keys_at(key, 2**30))
         return dataclasses.replace(self, reference=to_host(found))
 
-    def to_hold(self, trajectory: Any) -> PyTree:
+    def as_reference(self, trajectory: Any) -> PyTree:
         """What a filter needs in order to retrace a trajectory."""
         return trajectory.path if self.proposal is None else (trajectory.path, trajectory.noise)
 
@@ -176,7 +187,8 @@ class Filters(eqx.Module):
     ) -> float:
         """The typical variance of the known rows' log-likelihood, and perhaps the block's too."""
         pair = (
-            _retrace(self, positions, paths, np.asarray(0), k, mesh) for k in jax.random.split(key)
+            _run_filters(self, positions, paths, np.asarray(0), k, mesh)
+            for k in jax.random.split(key)
         )
         first, second = (
             m.log_base + m.log_gain if block else m.log_base for m in map(to_host, pair)
@@ -205,12 +217,12 @@ class Filters(eqx.Module):
         """The number of particles that would bring `variance` down to 1."""
         return 2 ** math.ceil(math.log2(self.num_particles * variance))
 
-    def retraced(
+    def run_filters(
         self, positions: Any, paths: PyTree, held: int, key: PRNGKeyArray, mesh: Mesh | None
     ) -> Members:
         """A filter for each of `(runs, draws)` positions and paths."""
         return populations.in_batches(
-            lambda batch, key: _retrace(self, *batch, np.asarray(held), key, mesh),
+            lambda batch, key: _run_filters(self, *batch, np.asarray(held), key, mesh),
             (positions, paths),
             key,
         )
@@ -247,10 +259,10 @@ class Nested(Sampler):
             horizons.insert(0, math.ceil(horizons[0] / 2))
         filters = dataclasses.replace(filters, horizon=np.asarray(horizons[0]))
         some_positions, some_paths = populations.one_batch((positions, paths))
-        filters = filters.planned_at(np.median(some_positions, axis=0), keys[0])
+        filters = filters.with_reference_at(np.median(some_positions, axis=0), keys[0])
         filters, variance = filters.sized(may_grow, some_positions, some_paths, keys[0], mesh)
         return cls.of(
-            filters.retraced(positions, paths, 1, keys[1], mesh),
+            filters.run_filters(positions, paths, 1, keys[1], mesh),
             keys[2],
             filters=filters,
             may_grow=may_grow,
@@ -284,12 +296,12 @@ class Nested(Sampler):
         filters = dataclasses.replace(filters, known=known, horizon=np.asarray(horizon))
         old, key, self.variance = self.ancestors(), self.next_key(), math.nan
         best = np.argmax(old.log_prior + old.log_base + old.log_gain)
-        filters = filters.planned_at(old.position[best], key)
-        starts = old.position, filters.to_hold(old.trajectory)
+        filters = filters.with_reference_at(old.position[best], key)
+        starts = old.position, filters.as_reference(old.trajectory)
         if not self.stages or self.acceptance <= _LOW_ACCEPTANCE:
             filters, self.variance = filters.sized(self.may_grow, *starts, key, mesh)
         self.filters = filters
-        return to_host(_retrace(filters, *starts, np.asarray(1), self.next_key(), mesh))
+        return to_host(_run_filters(filters, *starts, np.asarray(1), self.next_key(), mesh))
 
     def move(self, ancestors: Members, repeats: int, mesh: Mesh | None) -> None:
         """Replace the particles by chains from `ancestors`, at the present power."""
@@ -332,7 +344,7 @@ def impossible(problem: Problem, increments: Any) -> Extinct:
     possible = np.logical_and.accumulate(np.isfinite(increments), axis=-1)
     best = increments[possible.reshape(len(possible), -1).sum(axis=1).argmax()]
     return Extinct(
-        failures.at(problem)
+        numerical_failures.at(problem)
         or f"For every particle the data are impossible {failure_place(problem, best)}. Check that "
         "value, or widen the model's errors, priors or initial distribution."
     )
@@ -343,7 +355,7 @@ class _Chain(NamedTuple):
 
 
 @jit
-def _retrace(
+def _run_filters(
     filters: Filters, positions: Array, paths: PyTree, held: Array, key: Array, mesh: Mesh | None
 ) -> Members:
     def one(inputs: tuple) -> Members:

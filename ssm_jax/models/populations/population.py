@@ -16,7 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import is_param, param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.errors import DataError, DataWarning, Message, ModelError, Option, suggest, warn
 from ssm_jax.models import defaults, gaps
 from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
@@ -247,13 +247,13 @@ class Population(priors.WithDefaults):
         blanks = {name: each.usual for name, each in self.imputed.items()}
         return blanks | ({self.removals: 0.0} if self.removals else {})
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         if self.scaling is not None:
             self._warn_of_new_gaps(data)
             return self
         if self.impute and self.effect:
-            apart.one_at_a_time(data)
+            per_site.one_at_a_time(data)
         _require_an_abundance(type(self).__name__, data, observed)
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
         size = size._replace(sparsity=0.0) if self.defaults == "wide" else size
@@ -317,10 +317,14 @@ class Population(priors.WithDefaults):
         if self.removals not in data.columns:
             return priors.trend(size)
         xp = jnp if is_traced((data[self.removals], size, self.removal_weight)) else np
-        taken = xp.abs(xp.nan_to_num(apart.grouped(data[self.removals], data))).sum(apart.GROUP)
+        taken = xp.abs(xp.nan_to_num(per_site.grouped(data[self.removals], data))).sum(
+            per_site.GROUP
+        )
         weight: Any = 1.0 if self.removal_weight is None else self.removal_weight
         weight = laws.noise_free(weight.prior) if is_param(weight) else weight
-        usual = weight * taken / apart.grouped(data.real_rows, data).sum(apart.GROUP) / size.mean
+        usual = (
+            weight * taken / per_site.grouped(data.real_rows, data).sum(per_site.GROUP) / size.mean
+        )
         return xp.hypot(priors.trend(size), xp.minimum(usual, 1.0))
 
     def _first_count(self, data: Data, observed: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
@@ -328,11 +332,11 @@ class Population(priors.WithDefaults):
         if self.start is not None or self.defaults == "wide":
             return 0, None
         rows = defaults.rows_before_counts(observed.values(), data)
-        if not apart.agreed(apart.grouped(rows, data).any(apart.GROUP)):
+        if not per_site.agreed(per_site.grouped(rows, data).any(per_site.GROUP)):
             return 0, None
         times = np.atleast_2d(data.t)[np.arange(len(rows)), rows]
-        first = apart.grouped(rows, data), apart.grouped(times, data)
-        is_common = not any(np.ptp(each, apart.GROUP).any() for each in first)
+        first = per_site.grouped(rows, data), per_site.grouped(times, data)
+        is_common = not any(np.ptp(each, per_site.GROUP).any() for each in first)
         if self.noise and not self.demographic and is_common:
             return first[0][..., 0, 0], first[1][..., 0, 0]
         first_row = (int(rows.argmax()), 0) if data.sites else (0,)
@@ -360,7 +364,7 @@ class Population(priors.WithDefaults):
 
 def _require_an_abundance(who: str, data: Data, observed: Mapping[str, np.ndarray]) -> None:
     def has_any(cells: np.ndarray) -> bool:
-        return apart.agreed(apart.grouped(cells, data).any(apart.GROUP))
+        return per_site.agreed(per_site.grouped(cells, data).any(per_site.GROUP))
 
     if is_traced(observed) or any(has_any(values > 0) for values in observed.values()):
         return

@@ -14,7 +14,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError
 from ssm_jax.models import defaults
@@ -119,12 +119,12 @@ class SurplusProduction(Process):
             "catch_over_MSY": u[self.catch] / points["MSY"],
         }
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
-        catches = apart.grouped(data[self.catch], data)
+        catches = per_site.grouped(data[self.catch], data)
         if not is_traced(catches):
             self._check_catches(data)
-        largest = (jnp if is_traced(catches) else np).nanmax(catches, apart.GROUP)
+        largest = (jnp if is_traced(catches) else np).nanmax(catches, per_site.GROUP)
         return filled(
             self,
             r=param(nd.LogNormal(np.log(0.3), 0.6)),
@@ -145,7 +145,9 @@ class SurplusProduction(Process):
                 value=catches[index],
                 **data.facts_at(index),
             )
-        if self.K is None and not apart.agreed(apart.grouped(catches > 0, data).any(apart.GROUP)):
+        if self.K is None and not per_site.agreed(
+            per_site.grouped(catches > 0, data).any(per_site.GROUP)
+        ):
             raise DataError(
                 f"No catch in {self.catch!r} is above 0, and it is catches that give a stock its "
                 "scale. For a population that is not fished, use Ricker or Gompertz.",
@@ -192,7 +194,7 @@ class StockIndex(LogNormal):
         spread = jnp.hypot(u[self.cv_column], self.sigma_obs)
         return multiplicative.LogNormal(self.abundance(x), spread)
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: np.ndarray) -> Self:
         index: Any = filled(self, sigma_obs=param(nd.LogNormal(np.log(0.2), 0.75)))
         index._check_known_error(data, observed, self.cv_column or self.sd_column)

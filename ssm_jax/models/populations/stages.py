@@ -15,7 +15,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.errors import ModelError
 from ssm_jax.models import defaults
 from ssm_jax.models.defaults import as_field, filled, named, parameter
@@ -78,7 +78,7 @@ class MatrixProcess(priors.WithDefaults):
     def quantity(self, x: Float[Array, " k"]) -> Float[Array, ""]:
         return jnp.sum(x, axis=-1)
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         sigma = nd.HalfNormal(1.0) if self.defaults == "wide" else nd.Weibull(0.25, 1.5)
         return filled(self, sigma=param(sigma))
@@ -138,7 +138,7 @@ class Deer(MatrixProcess):
             ]
         )
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         wide = self.defaults == "wide"
         fecundity = nd.TruncatedNormal(0.9, 0.5, low=0.0, high=3.0)
@@ -157,5 +157,7 @@ class Deer(MatrixProcess):
         size = defaults.size_of((y for y in observed.values() if y.shape == data.t.shape), data)
         if size is None:
             raise ModelError("Deer has no total to take its starting size from: give initial=.")
-        centre = np.full(3, -np.log(3)) + apart.for_vector(size.log_first)
-        return filled(process, start=nd.LogNormal(centre, apart.for_vector(size.log_first_spread)))
+        centre = np.full(3, -np.log(3)) + per_site.for_vector(size.log_first)
+        return filled(
+            process, start=nd.LogNormal(centre, per_site.for_vector(size.log_first_spread))
+        )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ssm_jax.core.sites.apart import GROUP
+from ssm_jax.core.sites.per_site import GROUP
 
 Link = Literal["identity", "log", "logit"]
 _ADDED = ("level", "season", "cycle", "regression")

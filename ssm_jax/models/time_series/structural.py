@@ -17,7 +17,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Observation, Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.errors import ModelError, require_count, suggest
 from ssm_jax.models.defaults import as_field, filled, named, replaced, size_of
 from ssm_jax.models.observations import Normal, OfAbundance, StudentT
@@ -227,7 +227,7 @@ class Structural(Process):
         aimed = {stream: replaced(each, of=Signal(link)) for stream, each in unaimed.items()}
         return self if self.link else replaced(self, link=link), observations | aimed
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         if self.guesses is not None:
             return self
@@ -243,21 +243,21 @@ class Structural(Process):
         size = size_of(observed.values(), data) if self.link == "log" else None
         scales = {name: change / (10 if name == "slope" else 1) for name in unset}
         width = None
-        if size and not is_traced(size) and apart.agreed(size.sparsity > 0):
+        if size and not is_traced(size) and per_site.agreed(size.sparsity > 0):
             scales = {name: size.if_sparse(x, _SPARSE_SDS[name]) for name, x in scales.items()}
             width = np.full(np.shape(change), 2.0)
         priors = {f"sigma_{name}": nd.HalfNormal(scale) for name, scale in scales.items()}
         if self.cycle:
-            longest = np.maximum(apart.num_rows(data) / 2, 4.0)
+            longest = np.maximum(per_site.num_rows(data) / 2, 4.0)
             priors |= {"damping": nd.Beta(4.0, 1.5), "period": nd.LogUniform(2.0, longest)}
         process = filled(self, **{name: param(prior) for name, prior in priors.items()})
         shapes, guesses = self._shapes(), {"level": (first, spread)}
         seasonal = [name for name in shapes if name.startswith("season")]
         count = sum(math.prod(shapes[name]) for name in seasonal)
         guesses |= {name: (0.0, change / math.sqrt(count)) for name in seasonal}
-        guesses["slope"] = 0.0, spread / apart.num_rows(data)
+        guesses["slope"] = 0.0, spread / per_site.num_rows(data)
         for name in self.effect:
-            guesses[f"effect_{name}"] = 0.0, spread / _range_of(apart.grouped(data[name], data))
+            guesses[f"effect_{name}"] = 0.0, spread / _range_of(per_site.grouped(data[name], data))
         guesses = {name: guesses[name] for name in shapes if name in guesses}
         return replaced(process, guesses=guesses, start_width=width)
 
@@ -291,8 +291,8 @@ def _require_in_range(name: str, value: Any) -> None:
 def _range_of(column: Any) -> Any:
     xp = jnp if is_traced(column) else np
     seen = xp.isfinite(column)
-    highest = xp.where(seen, column, -np.inf).max(apart.GROUP)
-    width = highest - xp.where(seen, column, np.inf).min(apart.GROUP)
+    highest = xp.where(seen, column, -np.inf).max(per_site.GROUP)
+    width = highest - xp.where(seen, column, np.inf).min(per_site.GROUP)
     return xp.where(width > 0, width, 1.0)
 
 
@@ -300,17 +300,17 @@ def _sizes(observed: Mapping[str, Any], data: Data, link: Link) -> tuple[Any, An
     """The first value, the sd and the typical change of the first stream that has values."""
     for values in observed.values():
         xp: Any = jnp if is_traced(values) else np
-        y = apart.grouped(values, data)
-        if xp is np and apart.agreed(np.isnan(y).all(apart.GROUP)):
+        y = per_site.grouped(values, data)
+        if xp is np and per_site.agreed(np.isnan(y).all(per_site.GROUP)):
             continue
         # A series for each site and column, with its values moved up over the gaps.
         y = components.on_scale(link, y, xp).reshape(*y.shape[:-1], len(data), -1)
         y = xp.take_along_axis(y, xp.argsort(xp.isnan(y), axis=-2, stable=True), axis=-2)
-        first = xp.nanmean(y[..., 0, :], apart.GROUP)
-        spread = xp.nanstd(apart.grouped(y, data), apart.GROUP)
+        first = xp.nanmean(y[..., 0, :], per_site.GROUP)
+        spread = xp.nanstd(per_site.grouped(y, data), per_site.GROUP)
         spread = xp.where(spread > 0, spread, xp.where(first == 0, 1.0, xp.abs(first) / 10))
-        squares = apart.grouped(xp.diff(y, axis=-2) ** 2, data)
-        count = xp.maximum(xp.isfinite(squares).sum(apart.GROUP), 1)
-        change = xp.sqrt(xp.nansum(squares, apart.GROUP) / count)
+        squares = per_site.grouped(xp.diff(y, axis=-2) ** 2, data)
+        count = xp.maximum(xp.isfinite(squares).sum(per_site.GROUP), 1)
+        change = xp.sqrt(xp.nansum(squares, per_site.GROUP) / count)
         return first, spread, xp.where(change > 0, change, spread)
     return None

@@ -16,7 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites import apart
+from ssm_jax.core.sites import per_site
 from ssm_jax.errors import Message, ModelError, Option
 from ssm_jax.models.defaults import Size, as_field, filled, replaced
 from ssm_jax.models.populations import multiplicative, priors
@@ -137,13 +137,13 @@ class Trend(Population):
     def _coefficients(self) -> tuple[str, ...]:
         return ("rho", "sigma_slope", "damping")
 
-    @apart.broadcasts
+    @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
         process = super().with_defaults(data, observed)
         if not self.season or process.cycle is not None:
             return process
         row = data.calendar.mean_step or 1.0
-        first = apart.grouped(data.t, data).min(apart.GROUP)
+        first = per_site.grouped(data.t, data).min(per_site.GROUP)
         return replaced(process, cycle=(first + np.zeros(()), row * self.season))
 
     def _noise_prior(self, size: Size) -> nd.Distribution:
@@ -160,7 +160,7 @@ class Trend(Population):
             return process
         # A sine whose period is two rows is 0 at every row.
         count = min(2 * _HARMONICS, 2 * math.floor(self.season / 2), math.ceil(self.season) - 1)
-        scales = apart.for_vector(size.log_spread) / (1 + np.arange(count) // 2)
+        scales = per_site.for_vector(size.log_spread) / (1 + np.arange(count) // 2)
         return filled(
             process,
             seasonal=param(nd.Normal(np.zeros(count), scales)),

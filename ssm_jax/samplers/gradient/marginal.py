@@ -7,9 +7,9 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
-from ssm_jax.filters.discrete import forward
+from ssm_jax.filters.discrete import forward_backward
 from ssm_jax.filters.discrete.finite_states import is_finite
-from ssm_jax.filters.gaussian import kalman_likelihood, solution
+from ssm_jax.filters.gaussian import kalman_likelihood, kalman_pass
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.samplers.gradient.target import Position, Target
 
@@ -31,7 +31,7 @@ class Marginal(Target):
     def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
         keys = dynamics.site_keys(self.model, key)
         return dynamics.over_sites(
-            solution.simulation_smoother, self.model, params, self.rows, keys
+            kalman_pass.simulation_smoother, self.model, params, self.rows, keys
         )
 
     def latent_near(self, params: Params, path: PyTree, key: PRNGKeyArray) -> Position:
@@ -42,14 +42,16 @@ class Summed(Marginal):
     """The same for a finite state. Paths come from backward sampling."""
 
     def terms(self, params: Params) -> Float[Array, "*sites rows"]:
-        return dynamics.over_sites(forward.terms, self.model, params, self.rows)
+        return dynamics.over_sites(forward_backward.terms, self.model, params, self.rows)
 
     def log_conditional(self, params: Params, latent: Position) -> Float[Array, ""]:
         return jnp.sum(self.terms(params))
 
     def path(self, params: Params, latent: Position, key: PRNGKeyArray) -> PyTree:
         keys = dynamics.site_keys(self.model, key)
-        return dynamics.over_sites(forward.trajectory, self.model, params, self.rows, keys).path
+        return dynamics.over_sites(
+            forward_backward.trajectory, self.model, params, self.rows, keys
+        ).path
 
 
 def marginal_of(model: Model, rows: Row) -> Marginal:

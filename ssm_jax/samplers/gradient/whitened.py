@@ -6,7 +6,7 @@ the state before and all later data:
 
     noise[t] = shift[t] - gain[t] @ miss[t] + scale[t] @ z[t]
 
-`miss` is how far the step would land from a reference path. The rest comes from a backward
+`residual` is how far the step would land from a reference path. The rest comes from a backward
 information filter on the model linearised about that path, redone for each value of the
 parameters. The true model takes the steps, so the approximation affects speed and never the
 posterior. For a linear Gaussian model `z` is exactly standard normal. The idea is that of Kleppe
@@ -25,20 +25,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
-from ssm_jax.core.chart import Chart
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
+from ssm_jax.core.state_transform import StateTransform
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian.steering import (
+from ssm_jax.filters.gaussian.backward_information import (
     Matrix,
-    Steering,
+    NoiseLaw,
     Vector,
-    charted,
+    condition_noise,
     finite,
     flat_at,
-    steer,
+    transformed_model,
 )
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import random, trees
@@ -51,7 +51,7 @@ _recomputed = functools.partial(jax.checkpoint, prevent_cse=False)
 
 
 class Reference(NamedTuple):
-    """The path that one site's model is linearised about, in `Chart` coordinates.
+    """The path that one site's model is linearised about, in `StateTransform` coordinates.
 
     `curvature` is minus the Hessian of each row's observation log-density, made positive
     semi-definite; `diagonal` is that Hessian's own diagonal.
@@ -111,9 +111,9 @@ class Whitened(Target):
 
 
 def _reference(model: Model, rows: Row, paths: PyTree) -> Reference:
-    chart, sizes = Chart(model), traits(model).noise_sizes
-    begin, advance, observe = charted(model, chart)
-    states = finite(jnp.nanmean(jax.vmap(jax.vmap(chart.to_vector))(paths), axis=0))
+    transform, sizes = StateTransform(model), traits(model).noise_sizes
+    begin, advance, observe = transformed_model(model, transform)
+    states = finite(jnp.nanmean(jax.vmap(jax.vmap(transform.to_vector))(paths), axis=0))
 
     def noise_towards(goal: Vector, function: Callable[[Vector], Vector], size: int) -> Vector:
         def gauss_newton(_: int, noise: Vector) -> Vector:
@@ -138,18 +138,18 @@ def _reference(model: Model, rows: Row, paths: PyTree) -> Reference:
     return Reference(states, first, later, curvature, diagonal)
 
 
-def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
+def _noise_proposals(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
     """The first row's steering and miss; the later rows' steering and what gives their miss."""
-    begin, advance, observe = charted(model, Chart(model))
+    begin, advance, observe = transformed_model(model, StateTransform(model))
     size = reference.noise.shape[1]
 
     def evidence(state: Vector, u: Row, curvature: Matrix, diagonal: Vector) -> tuple:
-        pull, hessian = linearised(lambda s: jax.grad(observe)(s, u), state)
+        gradient, hessian = linearised(lambda s: jax.grad(observe)(s, u), state)
         # Only the scale of the curvature follows the parameters, which keeps it semi-definite.
         now = jnp.where(diagonal == 0, 1.0, jnp.diag(hessian))
         ratio = now / jnp.where(diagonal == 0, 1.0, diagonal)
         factor = jnp.sqrt(jnp.sqrt(ratio**2 + 1e-12))
-        return jnp.outer(factor, factor) * curvature, pull
+        return jnp.outer(factor, factor) * curvature, gradient
 
     def linear_step(noise: Vector, before: Vector, after: Vector, u: Row) -> tuple:
         value, slope = linearised(
@@ -159,11 +159,13 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
         return slope[:, :size], slope[:, size:], value - offset, offset
 
     @_recomputed
-    def backward(message: tuple, inputs: tuple) -> tuple[tuple, Steering]:
-        (precision, pull), (loading, carry, miss) = inputs
-        steering, precision, pull = steer(message[0] + precision, message[1] + pull, loading)
-        pull = matmul(carry.T, pull - matmul(precision, miss))
-        return (matmul(carry.T, matmul(precision, carry)), pull), steering
+    def backward(message: tuple, inputs: tuple) -> tuple[tuple, NoiseLaw]:
+        (precision, gradient), (loading, carry, residual) = inputs
+        noise_law, precision, gradient = condition_noise(
+            message[0] + precision, message[1] + gradient, loading
+        )
+        gradient = matmul(carry.T, gradient - matmul(precision, residual))
+        return (matmul(carry.T, matmul(precision, carry)), gradient), noise_law
 
     states, later = reference.states, slice(1, None)
     seen = finite(jax.vmap(evidence)(states, rows, reference.curvature, reference.diagonal))
@@ -176,38 +178,40 @@ def _plan(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
     )
     value, loading = linearised(lambda e: begin(e, trees.take(rows, 0)), reference.first_noise)
     is_flat = flat_at(model, trees.take(rows, 0))
-    first = steer(message[0] + seen[0][0], message[1] + seen[1][0], loading, is_flat)[0]
-    miss = value - states[0] - matmul(loading, reference.first_noise)
-    return (first, miss), (steerings, offsets, reference.noise)
+    first = condition_noise(message[0] + seen[0][0], message[1] + seen[1][0], loading, is_flat)[0]
+    residual = value - states[0] - matmul(loading, reference.first_noise)
+    return (first, residual), (steerings, offsets, reference.noise)
 
 
 def _unroll(
     model: Model, rows: Row, reference: Reference | None, latent: Vector
 ) -> tuple[Trajectory, Float[Array, ""]]:
-    chart, (first_size, size) = Chart(model), traits(model).noise_sizes
-    first_plan, later_plan = (None, None) if reference is None else _plan(model, rows, reference)
+    transform, (first_size, size) = StateTransform(model), traits(model).noise_sizes
+    first_proposal, later_proposals = (
+        (None, None) if reference is None else _noise_proposals(model, rows, reference)
+    )
 
     @_recomputed
     def forward(x: PyTree, inputs: tuple) -> tuple[PyTree, tuple]:
-        u, noise, plan = inputs
-        if plan is not None:
-            steering, offset, usual_noise = plan
+        u, noise, proposal = inputs
+        if proposal is not None:
+            noise_law, offset, usual_noise = proposal
             usual = dynamics.advance(model, x, u, Noise(usual_noise))[0]
-            noise = steering.noise(chart.to_vector(usual) - offset, noise)
+            noise = noise_law.noise(transform.to_vector(usual) - offset, noise)
         x, pinned = dynamics.advance(model, x, u, Noise(noise))
         return x, (x, pinned, noise)
 
     first_noise, later_noise = trees.split(latent, [first_size, len(latent) - first_size])
-    if first_plan is not None:
-        first_noise = first_plan[0].noise(first_plan[1], first_noise)
+    if first_proposal is not None:
+        first_noise = first_proposal[0].noise(first_proposal[1], first_noise)
     x, pinned = dynamics.begin(model, trees.take(rows, 0), Noise(first_noise))
     later = trees.take(rows, slice(1, None)), later_noise.reshape(len(rows.t) - 1, size)
-    path, later_pinned, noise = jax.lax.scan(forward, x, (*later, later_plan))[1]
+    path, later_pinned, noise = jax.lax.scan(forward, x, (*later, later_proposals))[1]
     path, pinned = trees.prepend((x, pinned), (path, later_pinned))
     seen = jax.vmap(lambda x, u: dynamics.observation_log_density(model, x, u))(path, rows)
 
     squares = jnp.sum(first_noise**2) + jnp.sum(noise**2)
     log_prior = -0.5 * (squares + len(latent) * math.log(2 * math.pi))
-    for plan in filter(None, (first_plan, later_plan)):
-        log_prior += jnp.sum(jnp.log(jnp.diagonal(plan[0].scale, axis1=-2, axis2=-1)))
+    for proposal in filter(None, (first_proposal, later_proposals)):
+        log_prior += jnp.sum(jnp.log(jnp.diagonal(proposal[0].scale, axis1=-2, axis2=-1)))
     return Trajectory(path, pinned + seen), log_prior

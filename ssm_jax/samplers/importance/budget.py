@@ -102,7 +102,7 @@ def filter_needed(failed: Budget, variance: Float[np.ndarray, " n"]) -> Int[np.n
     return np.where(is_hopeless, 0, _FILTER_SIZES.take(place, mode="clip"))
 
 
-class Ladder(NamedTuple):
+class BudgetSequence(NamedTuple):
     """The budgets that a fit may try, from its `first`.
 
     Attributes:

@@ -18,9 +18,9 @@ from ssm_jax.samplers import tempering
 from ssm_jax.samplers.importance import mixture as mixtures
 from ssm_jax.samplers.importance import moves, verdict
 from ssm_jax.samplers.importance.budget import FEW_PARAMETERS, Budget
+from ssm_jax.samplers.importance.importance_target import ImportanceTarget, Particles
 from ssm_jax.samplers.importance.likelihoods import likelihood_of
 from ssm_jax.samplers.importance.mixture import Mixture
-from ssm_jax.samplers.importance.space import Particles, Space
 from ssm_jax.samplers.importance.verdict import Verdict
 from ssm_jax.samplers.tempering import Moved, Tempered
 
@@ -99,8 +99,10 @@ def run(
     keys, is_differentiated = random.split(key, 5), model.space.size > FEW_PARAMETERS
     likelihood = likelihood_of(model, rows, budget, None if is_differentiated else length)
     defensive = budget.draws // _PRIOR_STRIDE
-    space, drawn = Space.with_prior_draws(likelihood, budget.particles + defensive, mesh, keys[0])
-    last = _temper(space, drawn[defensive:], budget, is_differentiated, keys[1])
+    target, drawn = ImportanceTarget.with_prior_draws(
+        likelihood, budget.particles + defensive, mesh, keys[0]
+    )
+    last = _temper(target, drawn[defensive:], budget, is_differentiated, keys[1])
     # A small mode of the path has more particles at a lower power.
     both = jax.tree.map(lambda *x: jnp.concatenate(x), last.tempered.particles, last.earlier)
     probes = trees.take(both, slice(0, None if likelihood.may_have_modes else 0, 2))
@@ -115,7 +117,7 @@ def run(
             mixture.joined(last.broad, _BROAD_SHARE),
             places[0 if keeps_paths else -1 :],
         )
-        return _weigh(space, proposal, drawn[:defensive], probes.points, kept, key)
+        return _weigh(target, proposal, drawn[:defensive], probes.points, kept, key)
 
     found = _in_rounds(weigh, last.mixture, budget.rounds, keys[2])
     log_weights, rough = map(found.log_weights, (found.log_likelihood, found.approximation))
@@ -130,11 +132,11 @@ def run(
             jnp.hstack([found.points, found.final]).T, log_weights, 2 * budget.chains
         ),
         is_tempered=last.tempered.power == 1,
-        misses_a_mode=_misses_a_mode(space, probes, found.probed, keys[4]),
+        misses_a_mode=_misses_a_mode(target, probes, found.probed, keys[4]),
         path_variance=variance,
         are_paths_uneven=is_unguarded & ~(variance <= _MOST_PATH_VARIANCE),
     )
-    positions = jax.vmap(space.position)(found.points)
+    positions = jax.vmap(target.position)(found.points)
     return Weighted(positions, found.params, found.paths, found.log_likelihood, log_weights, judged)
 
 
@@ -145,23 +147,27 @@ def share_failed(found: Weighted) -> Float[Array, ""]:
 
 
 def _temper(
-    space: Space, points: Array, budget: Budget, is_differentiated: bool, key: PRNGKeyArray
+    target: ImportanceTarget,
+    points: Array,
+    budget: Budget,
+    is_differentiated: bool,
+    key: PRNGKeyArray,
 ) -> _Stage:
     """From draws of the prior to the approximate posterior, and a move or more there."""
     (count, size), blank = points.shape, jnp.zeros(len(points))
     key, other = random.split(key)
     is_shrunk = np.arange(count) < count // _SHRUNK_STRIDE
-    points = jnp.where(is_shrunk[:, None], space.shrunk(points, other), points)
+    points = jnp.where(is_shrunk[:, None], target.shrunk(points, other), points)
 
     def advance(stage: _Stage) -> _Stage:
         own, power = random.keys_at(key, stage.number), stage.tempered.power
         is_first = stage.number == 0
 
         def move(key: PRNGKeyArray, old: Particles) -> Moved:
-            new, rate = moves.metropolis(key, space, old, power, stage.mixture, is_first)
+            new, rate = moves.metropolis(key, target, old, power, stage.mixture, is_first)
             if is_differentiated and not budget.is_bootstrap:
                 new, more = moves.hamiltonian(
-                    random.keys_at(key, 4), space, new, power, stage.mixture
+                    random.keys_at(key, 4), target, new, power, stage.mixture
                 )
                 rate += more / 2
             accepted = stage.accepted + jnp.maximum(rate, _LEAST_ACCEPTANCE)
@@ -211,7 +217,7 @@ def _beginning(log_likelihood: Array, is_shrunk: np.ndarray) -> tuple[Array, Arr
 
 
 def _weigh(
-    space: Space,
+    target: ImportanceTarget,
     proposal: Mixture,
     from_prior: Array,
     probes: Array,
@@ -222,16 +228,16 @@ def _weigh(
     keys, count = random.split(key), len(from_prior) * _PRIOR_STRIDE
     points = proposal.draw(keys[0], count - len(from_prior)).T
     points = jnp.hstack([from_prior, points.reshape(len(from_prior), -1)]).reshape(count, -1)
-    axis = space.likelihood.rows.t.ndim - 1
+    axis = target.likelihood.rows.t.ndim - 1
 
     def draw(point: Array, key: PRNGKeyArray) -> tuple:
-        params, log_prior, (total, path, approximation) = space.draw(point, key)
+        params, log_prior, (total, path, approximation) = target.draw(point, key)
         path = jax.tree.map(lambda leaf: jnp.take(leaf, kept_rows, axis, mode="clip"), path)
         final = trees.flatten(jax.tree.map(lambda leaf: jnp.take(leaf, -1, axis), path))
         return params, path, final, total, approximation, log_prior
 
     every = jnp.vstack([points, probes])
-    found = space.mapped(draw, every, random.consecutive(keys[1], len(every)))
+    found = target.mapped(draw, every, random.consecutive(keys[1], len(every)))
     *drawn, log_prior = trees.take(found, slice(count))
     log_proposal = jnp.logaddexp(
         log_prior - math.log(_PRIOR_STRIDE),
@@ -258,14 +264,16 @@ def _in_rounds(weigh: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> 
     return jax.lax.fori_loop(0, rounds, one, (mixture, blank))[1]
 
 
-def _misses_a_mode(space: Space, particles: Particles, probed: Array, key: PRNGKeyArray) -> Array:
+def _misses_a_mode(
+    target: ImportanceTarget, particles: Particles, probed: Array, key: PRNGKeyArray
+) -> Array:
     """Half of the searches start at random, at typical parameters.
 
     The others repeat the starts of the particles whose likelihood most exceeds what a draw is given
     at their parameters, as it does where those suit only another mode. The first half of the
     `particles` are from the posterior. The rest count if they are nearly as likely, and gain.
     """
-    if not space.likelihood.may_have_modes:
+    if not target.likelihood.may_have_modes:
         return jnp.bool(False)
     half, final = _AUDITED // 2, len(probed) // 2
     heights = particles.log_prior + particles.log_likelihood
@@ -277,6 +285,6 @@ def _misses_a_mode(space: Space, particles: Particles, probed: Array, key: PRNGK
     keys = jnp.concatenate([particles.keys[highest], random.consecutive(key, half)])
 
     def one(point: Array, key: PRNGKeyArray, is_particle: Array) -> Array:
-        return space.likelihood.misses_a_mode(space.split(point)[0], key, is_particle)
+        return target.likelihood.misses_a_mode(target.split(point)[0], key, is_particle)
 
     return jax.vmap(one)(points, keys, jnp.arange(_AUDITED) < half).any()

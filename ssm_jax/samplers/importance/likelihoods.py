@@ -15,7 +15,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import laplace_filter, multimodal, path, path_tails
+from ssm_jax.filters.gaussian import laplace_filter, multimodal, path_proposal, tail_inflation
 from ssm_jax.filters.gaussian.linearity import is_log_concave
 from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
@@ -31,7 +31,7 @@ from ssm_jax.samplers.importance.budget import Budget
 _SEARCHING = 6, 4
 
 
-class Weighed(NamedTuple):
+class LikelihoodEstimate(NamedTuple):
     """An unbiased likelihood with its path, and the approximate likelihood, as logarithms."""
 
     log_likelihood: Float[Array, ""]
@@ -51,12 +51,12 @@ class Likelihood(eqx.Module):
 
     @property
     def may_have_modes(self) -> bool:
-        """Whether `weigh` could miss a mode of the path."""
+        """Whether `estimate` could miss a mode of the path."""
         return False
 
     @property
     def numbers_for_a_draw(self) -> int:
-        """A rough count of those that `weigh` holds at once."""
+        """A rough count of those that `estimate` holds at once."""
         size = traits(self.model).state_size
         return self.rows.t.size * size * (1 + size)
 
@@ -65,11 +65,11 @@ class Likelihood(eqx.Module):
         """A cheap log-likelihood. It may be random, and then a particle keeps its key."""
 
     @abc.abstractmethod
-    def weigh(self, params: Params, latent: Position, key: PRNGKeyArray) -> Weighed:
+    def estimate(self, params: Params, latent: Position, key: PRNGKeyArray) -> LikelihoodEstimate:
         """The path and the likelihood make a weighted draw from `p(x, y | params)`."""
 
     def misses_a_mode(self, params: Params, key: PRNGKeyArray, is_particle: Array) -> Any:
-        """If it `may_have_modes`: whether a search ends at a mode that `weigh` does not visit.
+        """If it `may_have_modes`: whether a search ends at a mode that `estimate` does not visit.
 
         It starts where the particle with this key did, or else at random.
         """
@@ -93,9 +93,9 @@ class Exact(Likelihood):
     def approximate(self, params: Params, latent: Position, key: PRNGKeyArray) -> Float[Array, ""]:
         return self._target.log_conditional(params, latent) - log_normal(latent)
 
-    def weigh(self, params: Params, latent: Position, key: PRNGKeyArray) -> Weighed:
+    def estimate(self, params: Params, latent: Position, key: PRNGKeyArray) -> LikelihoodEstimate:
         total = self.approximate(params, latent, key)
-        return Weighed(total, self._target.path(params, latent, key), total)
+        return LikelihoodEstimate(total, self._target.path(params, latent, key), total)
 
 
 class ByParticles(Likelihood):
@@ -108,15 +108,15 @@ class ByParticles(Likelihood):
         return super().numbers_for_a_draw * self.size
 
     def approximate(self, params: Params, latent: Position, key: PRNGKeyArray) -> Float[Array, ""]:
-        return self.weigh(params, latent, key).log_likelihood
+        return self.estimate(params, latent, key).log_likelihood
 
-    def weigh(self, params: Params, latent: Position, key: PRNGKeyArray) -> Weighed:
+    def estimate(self, params: Params, latent: Position, key: PRNGKeyArray) -> LikelihoodEstimate:
         def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple:
             return sample_trajectory(ParticleFilter(Bootstrap(model), self.size, 1.0), key, rows)
 
         keys = self._site_keys(key)
         states, increments = _over_sites(one_site, self.model, params, self.rows, keys)
-        return Weighed(jnp.sum(increments), states, jnp.sum(increments))
+        return LikelihoodEstimate(jnp.sum(increments), states, jnp.sum(increments))
 
 
 class ByLaplace(Likelihood):
@@ -146,11 +146,15 @@ class ByLaplace(Likelihood):
 
         return jnp.sum(_over_sites(one_site, self.model, params, self.rows))
 
-    def weigh(self, params: Params, latent: Position, key: PRNGKeyArray) -> Weighed:
-        each = _over_sites(self._weigh_site, self.model, params, self.rows, self._site_keys(key))
-        return Weighed(jnp.sum(each.log_likelihood), each.path, jnp.sum(each.approximation))
+    def estimate(self, params: Params, latent: Position, key: PRNGKeyArray) -> LikelihoodEstimate:
+        each = _over_sites(
+            self._estimate_at_site, self.model, params, self.rows, self._site_keys(key)
+        )
+        return LikelihoodEstimate(
+            jnp.sum(each.log_likelihood), each.path, jnp.sum(each.approximation)
+        )
 
-    def _weigh_site(self, model: Model, rows: Row, key: PRNGKeyArray) -> Weighed:
+    def _estimate_at_site(self, model: Model, rows: Row, key: PRNGKeyArray) -> LikelihoodEstimate:
         budget, starts = self.budget, multimodal.spread_starts(model, self.budget.starts)
         # A filter steps through the rows that only pad, so they need their plans too.
         length = self.length if budget.filter_size == 1 or self.length is None else len(rows.t)
@@ -163,17 +167,17 @@ class ByLaplace(Likelihood):
 
         def draw(mode: multimodal.Mode, key: PRNGKeyArray) -> tuple[Array, PyTree]:
             if budget.filter_size == 1:
-                walk = path.walk(model, rows, mode.plan, key, length=length)
-                return walk.log_weight, walk.path
-            plan = path_tails.widened(model, rows, mode.plan, mode.reference)
-            moves, planned = twisted.by_plan(model, rows, plan)
-            drawn = sample_trajectory(ParticleFilter(moves, budget.filter_size), key, planned)
+                drawn_path = path_proposal.draw_path(model, rows, mode.proposal, key, length=length)
+                return drawn_path.log_weight, drawn_path.path
+            proposal = tail_inflation.widened(model, rows, mode.proposal, mode.reference)
+            moves, guided_rows = twisted.from_proposal(model, rows, proposal)
+            drawn = sample_trajectory(ParticleFilter(moves, budget.filter_size), key, guided_rows)
             return jnp.sum(drawn.increments), drawn.path
 
         if budget.starts == 1:
             mode = search(starts[0])
-            return Weighed(*draw(mode, key), mode.filtered.log_likelihood)
-        return Weighed(
+            return LikelihoodEstimate(*draw(mode, key), mode.filtered.log_likelihood)
+        return LikelihoodEstimate(
             *multimodal.draw_from_one(model, rows, jax.lax.map(search, starts), draw, key)
         )
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.numerics import random, trees
+from ssm_jax.samplers.importance.importance_target import ImportanceTarget, Particles
 from ssm_jax.samplers.importance.mixture import Mixture
-from ssm_jax.samplers.importance.space import Particles, Space
 
 _WALKING_SHARE, _DECADES = 0.3, 3
 _LEAPFROG_STEPS = 4
@@ -15,7 +15,7 @@ _LEAPFROG_STEPS = 4
 
 def metropolis(
     key: PRNGKeyArray,
-    space: Space,
+    target: ImportanceTarget,
     old: Particles,
     power: Array,
     mixture: Mixture,
@@ -40,7 +40,7 @@ def metropolis(
     proposed = jnp.where(is_first, points, proposed)
     # A walk keeps its key, and so stays with its mode of the path.
     own = jnp.where(walks & ~is_first, old.keys, random.consecutive(keys[3], count))
-    new = space.mapped(space.particle, proposed.T, own)
+    new = target.mapped(target.particle, proposed.T, own)
     back, forth = mixture.log_density(jnp.hstack([points, proposed])).reshape(2, count)
     gain = new.log_prior - old.log_prior + power * (new.log_likelihood - old.log_likelihood)
     moves = is_first | (jnp.log(uniform[1]) < gain + jnp.where(walks, 0.0, back - forth))
@@ -48,7 +48,7 @@ def metropolis(
 
 
 def hamiltonian(
-    key: PRNGKeyArray, space: Space, old: Particles, power: Array, mixture: Mixture
+    key: PRNGKeyArray, target: ImportanceTarget, old: Particles, power: Array, mixture: Mixture
 ) -> tuple[Particles, Float[Array, ""]]:
     """BlackJAX's HMC, scaled by the largest component, and its mean acceptance."""
     from blackjax.mcmc import hmc
@@ -58,7 +58,7 @@ def hamiltonian(
 
     def one(old: Particles, key: PRNGKeyArray) -> tuple[Particles, Array]:
         def log_density(white: Array) -> Array:
-            found = space.particle(old.points + root @ white, old.keys)
+            found = target.particle(old.points + root @ white, old.keys)
             return found.log_prior + power * found.log_likelihood
 
         # A particle in a tight corner gets out on a move with a short step.
@@ -67,7 +67,7 @@ def hamiltonian(
         moved, info = kernel(
             random.keys_at(key, 1), state, log_density, step_size, unit, _LEAPFROG_STEPS
         )
-        return space.particle(old.points + root @ moved.position, old.keys), info.acceptance_rate
+        return target.particle(old.points + root @ moved.position, old.keys), info.acceptance_rate
 
-    moved, rates = space.mapped(one, old, random.consecutive(key, len(old.points)))
+    moved, rates = target.mapped(one, old, random.consecutive(key, len(old.points)))
     return moved, jnp.mean(jnp.nan_to_num(rates))

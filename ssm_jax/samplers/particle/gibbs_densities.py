@@ -18,7 +18,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import linearise
-from ssm_jax.filters.particle import fixed_parts
+from ssm_jax.filters.particle import deterministic_parts
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.jaxprs import affine
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul
@@ -36,7 +36,7 @@ class Conditioning(NamedTuple):
 def _first_state(model: Model, u: Row, x: PyTree) -> tuple[PyTree, Float[Array, ""]]:
     """`x` with the parts that the parameters fix brought up to date, and its log-density."""
     law = model.process.initial(u)
-    x, pinned = dynamics.pin(model, law, fixed_parts.with_random_parts(law, x), u)
+    x, pinned = dynamics.pin(model, law, deterministic_parts.with_random_parts(law, x), u)
     return x, jnp.where(pinned > -jnp.inf, laws.log_density(law, x), -jnp.inf)
 
 
@@ -45,7 +45,7 @@ def _from_states(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[A
     path = trees.prepend(first, trees.take(path, _LATER))
     if traits(model).has_fixed_part:
         # Those parts may depend on the parameters, so only the random ones are held.
-        path, terms = fixed_parts.rebuilt(model, rows, path)
+        path, terms = deterministic_parts.rebuilt(model, rows, path)
         seen = dynamics.observation_log_density(model, first, trees.take(rows, 0))
         return path, log_first + seen + jnp.sum(terms)
     if rows.active is not None:
@@ -70,22 +70,22 @@ def has_recoverable_noise(model: Model) -> bool:
     """Whether a step, or its logarithm, is an affine function of as much noise as it draws."""
     found = traits(model)
     x = jax.tree.map(jnp.ones_like, found.state)
-    quiet = jnp.zeros(found.noise_sizes[1])
-    if not found.smooth or not 0 < len(quiet) == len(_random_parts(model, x)):
+    zero_noise = jnp.zeros(found.noise_sizes[1])
+    if not found.smooth or not 0 < len(zero_noise) == len(_random_parts(model, x)):
         return False
     u = linearise.example_row(model)
     # Pinning a part of a joint normal moves the rest, which then no longer shows its noise.
     law = dynamics.step_law(model, x, u)
     if any(laws.is_joint_normal(exact.part(law)) for exact in model.exact_streams.values()):
         return False
-    return affine.is_affine(_mover(model, x, u), quiet)
+    return affine.is_affine(_mover(model, x, u), zero_noise)
 
 
 def _noise_of(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[Array, "steps noise"]]:
-    quiet = jnp.zeros(traits(model).noise_sizes[1])
+    zero_noise = jnp.zeros(traits(model).noise_sizes[1])
 
     def recover(before: PyTree, x: PyTree, u: Row) -> Array:
-        centre, factor = linearise.with_jacobian(_mover(model, before, u), quiet)
+        centre, factor = linearise.with_jacobian(_mover(model, before, u), zero_noise)
         whiten = inverse_cholesky(matmul(factor, factor.T))
         miss = _random_parts(model, x) - centre
         noise = matmul(matmul(whiten, factor).T, matmul(whiten, miss))

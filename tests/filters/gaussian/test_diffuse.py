@@ -121,7 +121,7 @@ class Counted(ssm.Observation):
         return dist.Poisson(jnp.exp(x))
 
 
-class Walk(ssm.Process):
+class PathDraw(ssm.Process):
     sigma: ssm.Scalar
 
     def initial(self, u):
@@ -147,7 +147,7 @@ def on_a_grid(sigma):
 
 @pytest.mark.validate
 def test_the_particle_filter_is_unbiased_for_counts():
-    model, data = ssm.Model(Walk(0.5), {"y": Counted()}), series(y=COUNTS)
+    model, data = ssm.Model(PathDraw(0.5), {"y": Counted()}), series(y=COUNTS)
     found = jax.vmap(lambda key: ssm.particle_filter(model, data, num_particles=50, key=key))(
         jnp.arange(400)
     )
@@ -157,14 +157,14 @@ def test_the_particle_filter_is_unbiased_for_counts():
 @pytest.mark.validate
 @pytest.mark.parametrize("method", ["auto", "hmc", ssm.PMMH(proposal="twisted")], ids=str)
 def test_the_posterior_is_that_of_quadrature(method):
-    model = ssm.Model(Walk(ssm.param(dist.Uniform(0.1, 1.5))), {"y": Counted()})
+    model = ssm.Model(PathDraw(ssm.param(dist.Uniform(0.1, 1.5))), {"y": Counted()})
     fit = ssm.fit(model, series(y=COUNTS), method, progress=False, key=0)
     sigmas = np.linspace(0.1, 1.5, 29)
-    heights, firsts = np.transpose([on_a_grid(sigma) for sigma in sigmas])
-    mass = integrate.simpson(heights, x=sigmas)
+    log_joints, firsts = np.transpose([on_a_grid(sigma) for sigma in sigmas])
+    mass = integrate.simpson(log_joints, x=sigmas)
     for draws, values in [(fit.params["sigma"], sigmas), (fit.states[..., 0], firsts)]:
         batches = np.reshape(draws, (32, -1)).mean(axis=1)
-        assert_mean(batches, integrate.simpson(heights * values, x=sigmas) / mass)
+        assert_mean(batches, integrate.simpson(log_joints * values, x=sigmas) / mass)
     if method == "auto":
         assert abs(fit.log_evidence - np.log(mass / 1.4)) < 4 * fit.log_evidence_se
 
@@ -177,7 +177,7 @@ def test_a_start_that_the_data_leave_open_is_refused_by_name():
         ssm.kalman_filter(dosed(), ssm.Data(frame, "t", site="at"))
 
 
-FREE = ssm.Model(Walk(ssm.param(dist.HalfNormal(1.0))), {"y": Counted()})
+FREE = ssm.Model(PathDraw(ssm.param(dist.HalfNormal(1.0))), {"y": Counted()})
 SET = {"params": {"sigma": 0.5}, "key": 0}
 
 

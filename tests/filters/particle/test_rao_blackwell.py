@@ -19,8 +19,8 @@ from tests import oracles, switching
 from tests.cases import series
 from tests.filters import models
 from tests.filters.models import assert_mean, replicated, written
+from tests.fitting.methods.ranks import uniform_ranks, uniformity
 from tests.outside import assert_agrees
-from tests.samplers.calibration.ranks import uniform_ranks, uniformity
 from tests.switching import Gauge, Switching, enumerated
 
 Y = np.array([0.3, 0.1, 2.9, np.nan, 3.3, 2.4, -0.5, -0.4])

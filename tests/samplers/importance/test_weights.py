@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from ssm_jax.fitting.methods import importance, tries
+from ssm_jax.fitting.methods import importance, importance_driver
 from ssm_jax.samplers import tempering
 from ssm_jax.samplers.importance import budget, mixture, verdict
-from ssm_jax.samplers.importance.budget import Budget, Ladder
+from ssm_jax.samplers.importance.budget import Budget, BudgetSequence
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.verdict import Verdict
 
@@ -24,7 +24,7 @@ LOG_WEIGHTS = st.lists(st.floats(-1e6, 1e6) | st.just(-np.inf), min_size=19, max
     lambda values: np.array([*values, 0.0])
 )
 pareto_k, next_rise = jax.jit(verdict.pareto_k), jax.jit(tempering.next_rise)
-by_chain = jax.jit(tries._by_chain, static_argnums=(2, 3))
+by_chain = jax.jit(importance_driver._by_chain, static_argnums=(2, 3))
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.2, 0.9])
@@ -134,7 +134,9 @@ def test_a_mixture_is_fitted_to_weighted_points():
 @pytest.mark.parametrize(("rows", "is_diffuse"), [(10, False), (1000, False), (10, True)])
 @pytest.mark.parametrize("is_frugal", [True, False])
 def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_diffuse, is_frugal):
-    ladder = Ladder(Budget(4096, 4, 800, 2048), has_path, fixed_size, is_diffuse, is_frugal, rows)
+    ladder = BudgetSequence(
+        Budget(4096, 4, 800, 2048), has_path, fixed_size, is_diffuse, is_frugal, rows
+    )
     variances = np.array([0, *np.geomspace(1e-3, 1e5, 50), np.inf, np.nan])
     failed, rounds = {ladder.lowest}, 0
     while failed:
