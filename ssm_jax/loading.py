@@ -20,8 +20,5 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Fit:
         model: The model that was fitted, built again by your own code. It is checked against the
             file. Without it the draws can be read and summarised, but not forecast or updated.
     """
-    kind, record, wide_defaults = netcdf.read(path, model)
-    fit = _KINDS[kind](**vars(record))
-    if model is None and wide_defaults:
-        object.__setattr__(fit, "wide_defaults", True)
-    return fit
+    kind, record = netcdf.read(path, model)
+    return _KINDS[kind](**vars(record))

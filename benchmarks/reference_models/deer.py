@@ -88,7 +88,9 @@ def for_ssm_jax(table):
     from ssm_jax import dist, models
 
     sigma = ssm.param(dist.Uniform(0, 2))
-    deer = models.Deer(initial=dist.LogNormal(_FIRST, 1.0), sigma=sigma, defaults="wide")
+    rates = {f"{n}_survival": ssm.param(dist.Uniform(0, 1)) for n in ("fawn", "doe", "buck")}
+    rates["fecundity"] = ssm.param(dist.Uniform(0, 3))
+    deer = models.Deer(initial=dist.LogNormal(_FIRST, 1.0), sigma=sigma, **rates)
     streams = {"density": models.Normal(sd_column="se", of=jnp.sum), _CLASSES: models.Multinomial()}
     return ssm.Model(deer, streams), ssm.Data.from_arrays(table)
 

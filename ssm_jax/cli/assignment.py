@@ -29,9 +29,9 @@ from ssm_jax.errors import DataError, DataWarning, ModelError, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.future_rows import future_rows_of
 from ssm_jax.loading import load
-from ssm_jax.models.populations import priors
 from ssm_jax.numerics import random
 from ssm_jax.storage import netcdf
+from ssm_jax.storage.migrations import with_wide_priors
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +161,7 @@ def _job(
     notes: list[str],
 ) -> Job:
     def build(data: Data) -> Model:
-        return priors.widened(builder(flags, data)) if is_wide else builder(flags, data)
+        return with_wide_priors(builder(flags, data), data) if is_wide else builder(flags, data)
 
     is_wide = bool(fit and fit.wide_defaults)
     if fit is None:

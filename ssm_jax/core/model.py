@@ -231,7 +231,7 @@ class Model(eqx.Module):
     def _shared_defaults_if_apart(self, data: Data) -> Parts | None:
         """The whole table's defaults, if there are any to set and each site is to have its own."""
         is_independent = self.sites == "separate" and len(data.lengths) > 1 and not self.auxiliary
-        if not is_independent or self.process.shares_defaults or is_traced((self, data)):
+        if not is_independent or is_traced((self, data)):
             return None
         with warnings.catch_warnings():
             # Each site's own defaults will say the same, if it still holds.
@@ -247,6 +247,10 @@ class Model(eqx.Module):
         """The same model for some of its sites."""
         own = trees.take(self.own, sites)
         return self._rebuilt(self.process, self.observations, len(sites), own)
+
+    def with_process(self, process: Process) -> "Model":
+        """The same model, with another process."""
+        return self._rebuilt(process, self.observations, self.num_sites, self.own)
 
     def with_own(self, own: SiteDefaults | None) -> "Model":
         """The same model, with other defaults for its sites."""

@@ -63,11 +63,6 @@ class Process(Component):
 
     fixed_step: ClassVar[bool] = True
 
-    @property
-    def shares_defaults(self) -> bool:
-        """Whether even separate sites take their defaults from the whole table."""
-        return False
-
     @abc.abstractmethod
     def initial(self, u: Row) -> Law:
         """The law of the state at row 1."""

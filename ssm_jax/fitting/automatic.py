@@ -39,7 +39,6 @@ class Automatic(Method):
     """Importance sampling, and then chains if need be, half of which start from its draws."""
 
     name: ClassVar[str] = Importance.name
-    revision: ClassVar[int] = Importance.revision
 
     def run(
         self,

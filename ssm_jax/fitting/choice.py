@@ -60,13 +60,6 @@ def _rao_blackwellised(problem: Problem) -> tuple[Method, str] | None:
     return method, "a part of its state is linear Gaussian given the rest"
 
 
-def by_first_release(problem: Problem) -> tuple[Method, str]:
-    """What `"auto"` used then, so that its checkpoints resume."""
-    if is_finite(problem.model):
-        return _for_sites(problem, PMMH()), "the checkpoint began that way"
-    return by_chains(problem)
-
-
 def by_name(problem: Problem, method: str | Method) -> Method:
     """The method asked for, after checking that it can serve the model."""
     if not isinstance(method, Method):

@@ -92,23 +92,11 @@ def fit(
     data, blank = series_table.without_blanks(model, data)
     key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data, linked=True)
     require_observations(problem)
-    if checkpoint and problem.model.own:
-        # Work begun when separate sites shared their defaults goes on as it was.
-        shared = problem._replace(model=problem.model.with_own(None))
-        problem = shared if keeper.holds_model(checkpoint, identity.of_model(shared)) else problem
     as_written, problem = problem, unlinked(problem)
     with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
         is_auto = isinstance(method, str) and method == "auto"
-
-        def identity_of(chosen: Method) -> identity.Identity:
-            return identity.of_fit(problem, chosen, draws, chains, key, mesh)
-
         if is_auto:
             chosen, why = linked_sites.suited(as_written, problem, *choice.by_default(problem))
-            # Chains that an earlier default began go on as they were.
-            earlier = checkpoint and os.path.isdir(checkpoint) and choice.by_first_release(problem)
-            if checkpoint and earlier and keeper.holds_fit(checkpoint, identity_of(earlier[0])):
-                chosen, why = earlier
             bar.say(f'Fitting by "{chosen.name}": {why}.')
         else:
             chosen = choice.by_name(problem, method)
@@ -116,7 +104,7 @@ def fit(
             chosen = dataclasses.replace(chosen, keeps_paths=keep == "paths")
         kept = None
         if checkpoint is not None:
-            about = chosen.name, identity_of(chosen)
+            about = chosen.name, identity.of_fit(problem, chosen, draws, chains, key, mesh)
             kept = stack.enter_context(
                 keeper.opened(checkpoint, checkpoint_every, problem, *about, mesh)
             )

@@ -57,9 +57,6 @@ _FEW_PARAMETERS, _NOISY = 10, 5.0
 # Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
 _LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
 
-# See `Method.revision`.
-_REVISION = 1
-
 
 def update(
     fit: Fitted,
@@ -86,7 +83,7 @@ def update(
         if checkpoint is not None:
             drawn = digest(jax.tree.leaves((fit.params, fit.final_state)))
             call = {"method": "update", "the digest of the earlier fit": drawn}
-            about = new, fit.method, identity.of_call(new, call, keys[0], mesh, _REVISION), mesh
+            about = new, fit.method, identity.of_call(new, call, keys[0], mesh), mesh
             kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
         context = FitContext(bar, mesh, kept).for_partial_runs()
         # One weight for all the series of a draw would leave hardly any draws.
@@ -114,7 +111,7 @@ def update(
         ends = np.max(old.data.t, axis=-1).tolist()
         until = tuple(ends) if old.data.sites else ends
     updated = fit.of_sample(new, fit.method, sample, doubts or inherited, fit.paths is not None)
-    return updated.but(defaults_until=until, notes=dict(fit.notes))
+    return updated.but(defaults_until=until, notes=dict(fit.notes), wide_defaults=fit.wide_defaults)
 
 
 def _evidence(fit: Record, sample: Sample) -> dict[str, Any]:

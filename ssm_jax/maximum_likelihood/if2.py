@@ -71,7 +71,7 @@ class IF2(Estimator):
     iterations: int = 100
     perturbation: float | Mapping[str, float] | None = None
     cooling: float = 0.03
-    proposal: Literal["twisted"] | None = twisted.proposal_field()
+    proposal: Literal["twisted"] | None = None
 
     def __check_init__(self) -> None:
         twisted.require_proposal(self.proposal)

@@ -26,11 +26,10 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import learned_prior
 from ssm_jax.errors import DataError, ModelError, warn
 from ssm_jax.io.atomic import replacing
-from ssm_jax.models.populations import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.padding import padded, unpadded
-from ssm_jax.storage import table_record
+from ssm_jax.storage import migrations, table_record
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record
@@ -42,7 +41,7 @@ FORMAT_VERSION = 2
 EACH_ALONE = "each_alone"
 # The setting of one whose separate sites took default priors from their own data.
 OWN_DEFAULTS = "own_defaults"
-_PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "notes")
+_PLAIN = ("method", "settings", "log_evidence", "log_evidence_se", "notes", "wide_defaults")
 _AUXILIARY = "auxiliary data"
 _TUPLES = ("doubts", "by_site")
 
@@ -65,7 +64,6 @@ def save(fit: Record, path: str | os.PathLike) -> None:
     header |= {"kind": fit.kind, "ragged": isinstance(fit.paths, Ragged)}
     if fit.model is not None and fit.model.own:
         header["settings"] = fit.settings | {OWN_DEFAULTS: True}
-    header["wide_defaults"] = fit.wide_defaults if fit.model is None else priors.are_wide(fit.model)
     header["bare_state"] = eqx.is_array(fit.final_state)
     header["names"] = {group: list(arrays) for group, arrays in groups.items()}
     header["model"] = None if fit.model is None else _describe(fit.problem(), fit)
@@ -116,10 +114,11 @@ def _checksum(header: str, groups: Groups) -> str:
     return f"{total:08x}"
 
 
-def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record, bool]:
-    """The kind of result that a file or a checkpoint holds, its record, and `wide_defaults`."""
+def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record]:
+    """The kind of result that a file or a checkpoint holds, and its record."""
     path = Path(path)
     header, groups = _read_checkpoint(path) if path.is_dir() else _read(path)
+    header = migrations.upgraded(header, groups)
     until = header["defaults_until"]
 
     def as_state(leaves: dict[str, np.ndarray]) -> PyTree:
@@ -130,19 +129,16 @@ def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record, boo
         model=None,
         data=table_record.to_data(header, groups),
         params=groups["params"],
-        states=Ragged(paths, lengths) if header.get("ragged") else paths,
+        states=Ragged(paths, lengths) if header["ragged"] else paths,
         final_state=as_state(groups["final_state"]),
         stats=groups["stats"],
         defaults_until=tuple(until) if isinstance(until, list) else until,
         **{name: header[name] for name in _PLAIN},
         **{name: tuple(header[name]) for name in _TUPLES},  # type: ignore[arg-type]
     )
-    # Files that do not say were made when the wide priors were the only ones.
-    wide = header.get("wide_defaults", True)
     if model is not None:
-        model = priors.widened(model) if wide else model
         fit = _with_model(fit, model, groups, header["model"], path)
-    return header["kind"], fit, wide
+    return header["kind"], fit
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Groups]:
@@ -237,6 +233,8 @@ def _with_model(
             f"Each site in {path} was fitted alone, with defaults of its own, so no one model "
             "serves them all. Open it without a model, or forecast it with ssm-jax forecast --fit."
         )
+    if isinstance(model, Model) and fit.wide_defaults:
+        model = migrations.with_wide_priors(model, first_fitted(fit))
     if isinstance(model, Model) and learned_prior.SETTING in fit.settings:
         model = model.with_prior_of(fit)
     if fit.data.sites and isinstance(model, Model) and OWN_DEFAULTS not in fit.settings:

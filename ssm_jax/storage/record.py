@@ -37,8 +37,6 @@ class Record:
 
     # What a saved file says that it holds.
     kind: ClassVar[str] = "posterior"
-    # `ssm.load` sets this on a fit, which without its model could not otherwise be saved as it was.
-    wide_defaults: ClassVar[bool] = False
 
     model: Model | None
     data: Data
@@ -54,6 +52,8 @@ class Record:
     by_site: tuple[str, ...] = ()
     defaults_until: float | tuple[float, ...] | None = None
     notes: dict[str, Any] = dataclasses.field(default_factory=dict)
+    # Whether the model's default priors are those of `migrations.with_wide_priors`.
+    wide_defaults: bool = False
 
     @classmethod
     def of_sample(

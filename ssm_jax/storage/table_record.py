@@ -26,7 +26,8 @@ def of(data: Data) -> tuple[dict[str, Any], Groups]:
     return header, {"times": {"t": data.t}, "columns": dict(data.columns)}
 
 
-def _calendar(stored: Mapping[str, Any]) -> Calendar:
+def to_calendar(stored: Mapping[str, Any]) -> Calendar:
+    """A calendar from its part of the header."""
     fields = {name: _as_tuples(value) for name, value in stored.items()}
     origin, zone = fields["origin"] and pd.Timestamp(fields["origin"]), fields.pop("zone")
     fields["origin"] = origin.tz_convert(zone) if zone else origin
@@ -39,31 +40,15 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
-def _from_format_1(clock: Mapping[str, Any], t: np.ndarray) -> Calendar:
-    fields = {name: clock.get(name) for name in ("step", "origin", "irregular", "zone")}
-    calendar = _calendar(fields | {"unit": None, "own_units": ()})
-    if calendar.origin is None:
-        return calendar
-    dates, unit = pd.DatetimeIndex(calendar.labels(np.unique(t), "")), None
-    if clock["monthly"]:
-        unit = Unit.month(31 if dates.is_month_end.all() else calendar.origin.day)
-    elif days := clock.get("workdays"):
-        offset = pd.offsets.CustomBusinessDay(weekmask=days["week"], holidays=days["holidays"])
-        unit = Unit.of(offset, (dates[0] - dates[0].normalize()) / pd.Timedelta(days=1))
-    return dataclasses.replace(calendar, unit=unit)
-
-
 def to_data(header: Mapping[str, Any], groups: Groups) -> Data:
     """The inverse of `of`. The table is not read again, as the rules for reading may change."""
     about, t = header["data"], groups["times"]["t"]
-    is_format_1 = "clock" in header
-    calendar = _from_format_1(header["clock"], t) if is_format_1 else _calendar(header["calendar"])
     data = object.__new__(Data)
     for field, value in {
         "t": t,
         "columns": groups["columns"],
         "time": about["time"],
-        "calendar": calendar,
+        "calendar": to_calendar(header["calendar"]),
         "site": about["site"],
         "sites": about["sites"] and tuple(about["sites"]),
         "lengths": tuple(about["lengths"]),

@@ -12,6 +12,7 @@ from scipy import integrate
 import ssm_jax as ssm
 from ssm_jax import models
 from ssm_jax.models.populations.priors import SplitNormal
+from ssm_jax.storage.migrations import with_wide_priors
 from tests.cases import series
 from tests.models.helpers import assert_mean
 
@@ -87,7 +88,7 @@ def test_prior_paths_stay_within_a_thousandfold_of_the_counts(process):
     ],
 )
 def test_the_wide_priors_are_those_of_the_release(kind, options, released):
-    space = counted(kind(**options, defaults="wide")).with_defaults(DATA).space
+    space = with_wide_priors(counted(kind(**options)), DATA).with_defaults(DATA).space
     assert space.names == counted(kind(**options)).with_defaults(DATA).space.names
     values = {name: 0.3 + 0.05 * number for number, name in enumerate(space.names)}
     values |= {"b": -0.3} if "initial" in options else {}
@@ -104,7 +105,7 @@ def test_a_saved_fit_keeps_its_priors_however_it_is_saved_again(tmp_path):
     ssm.load(RELEASED).save(tmp_path / "without.nc")
     for fit in (old, *(ssm.load(tmp_path / name, model) for name in ("with.nc", "without.nc"))):
         assert log_prior(fit) == pytest.approx(old.notes["log_prior"])
-    new = dataclasses.replace(old, model=model.with_defaults(old.data))
+    new = dataclasses.replace(old, model=model.with_defaults(old.data), wide_defaults=False)
     new.save(tmp_path / "new.nc")
     assert log_prior(ssm.load(tmp_path / "new.nc", model)) == log_prior(new) != log_prior(old)
 
@@ -125,8 +126,3 @@ def test_blank_rows_before_the_first_count_change_nothing(kind):
 def test_a_start_that_cannot_wait_for_the_first_count_says_so():
     with pytest.warns(ssm.DataWarning, match="applies to year 2001, 1 row"):
         counted(models.Exponential(sigma=0)).with_defaults(DATA)
-
-
-def test_an_unknown_set_of_priors_is_refused():
-    with pytest.raises(ssm.ModelError, match="mean 'wide'"):
-        models.Gompertz(defaults="wider")

@@ -8,6 +8,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax import models
+from ssm_jax.storage.migrations import with_wide_priors
 from tests.outside import shared_path, shared_table
 
 pytestmark = pytest.mark.validate
@@ -18,8 +19,10 @@ def outcome(rows, defaults):
     """What the first years of one series say of its next ones."""
     first = rows["year"].min()
     counts = rows.set_index("year")["count"].reindex(range(first, first + FITTED + AHEAD))
-    model = ssm.Model(models.Gompertz(defaults=defaults), {"count": models.NegativeBinomial()})
+    model = ssm.Model(models.Gompertz(), {"count": models.NegativeBinomial()})
     data, later = ssm.Data(counts[:FITTED].reset_index(), time="year"), counts[FITTED:].dropna()
+    if defaults == "wide":
+        model = with_wide_priors(model, data)
     ahead = {"horizon": AHEAD, "progress": False, "key": 1}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

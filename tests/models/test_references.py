@@ -59,7 +59,9 @@ def test_wildebeest(precision):
 
 def test_deer_and_its_growth_rate(precision):
     table = shared_table("data/deer.csv").query("park == 'ANTI'")
-    deer = models.Deer(initial=DEER_START, sigma=ssm.param(dist.Uniform(0, 2)), defaults="wide")
+    rates = {f"{n}_survival": ssm.param(dist.Uniform(0, 1)) for n in ("fawn", "doe", "buck")}
+    rates["fecundity"] = ssm.param(dist.Uniform(0, 3))
+    deer = models.Deer(initial=DEER_START, sigma=ssm.param(dist.Uniform(0, 2)), **rates)
     fit = fitted(ssm.Model(deer, DEER_STREAMS), ssm.Data(table, time="year"))
     survivals = {"fawn_survival": "phi_j", "doe_survival": "phi_d", "buck_survival": "phi_b"}
     draws = renamed(fit, fecundity="f", female_share="m", sigma="sigma", **survivals)
@@ -154,13 +156,13 @@ def test_the_exactly_observed_gompertz(precision):
 @pytest.mark.parametrize(
     ("process", "values"),
     [
-        (models.Gompertz(defaults="wide"), np.exp(TUTORIAL["gompertz_normal_log"])),
-        (models.Ricker(defaults="wide"), TUTORIAL["ricker_lognormal_abundance"]),
+        (models.Gompertz, np.exp(TUTORIAL["gompertz_normal_log"])),
+        (models.Ricker, TUTORIAL["ricker_lognormal_abundance"]),
     ],
     ids=["gompertz", "ricker"],
 )
 def test_series_whose_process_error_nears_zero_converge(process, values):
-    model = ssm.Model(process, {"y": models.LogNormal()})
+    model = ssm.Model(process(sigma=ssm.param(dist.HalfNormal(1.0))), {"y": models.LogNormal()})
     fit = fitted(model, ssm.Data(TUTORIAL.assign(y=values), time="t"))
     assert np.quantile(fit.params["sigma"], 0.01) < 0.02
 

@@ -258,17 +258,17 @@ def test_other_software_is_refused_but_opens_the_draws(halfway, unbroken, monkey
         fit(halfway)
 
 
-def test_a_later_release_goes_on_if_it_can_and_else_starts_afresh(halfway, unbroken, monkeypatch):
-    version, again = identity.metadata.version, shutil.copytree(halfway, halfway.with_name("again"))
-    monkeypatch.setattr(identity.metadata, "version", lambda n: "9" if "ssm" in n else version(n))
-    with pytest.raises(ssm.DataError, match="table differs"):
-        fit(halfway, data=cases.series(y=[2, *Y[1:]]))
-    with stopping() as resumed:
-        assert_same(fit(halfway), unbroken)
+def test_a_later_release_starts_afresh_but_refuses_another_call(halfway, monkeypatch):
+    monkeypatch.setattr(identity, "_source_digest", lambda: "later")
+    for change, complaint in [
+        ({"data": cases.series(y=[2, *Y[1:]])}, "table differs"),
+        ({"model": model(c=ssm.param(dist.Normal()))}, "differs in its parameters"),
+        ({"key": 1}, "key was"),
+    ]:
+        with pytest.raises(ssm.DataError, match=complaint):
+            fit(halfway, **change)
     # As if that release had other default priors.
-    with stopping() as afresh:
-        assert_same(fit(again, model=model(prior_sd=2.0)), fit(model=model(prior_sd=2.0)))
-    assert len(resumed) + 4 == len(afresh) / 2
+    assert_same(fit(halfway, model=model(prior_sd=2.0)), fit(model=model(prior_sd=2.0)))
 
 
 def test_a_checkpoint_of_format_2_opens_with_its_draws():

@@ -51,7 +51,7 @@ def example():
 
 def assert_same(loaded, fit):
     for field in dataclasses.fields(fit):
-        if field.name != "model":
+        if field.name not in ("model", "wide_defaults"):
             jax.tree.map(
                 lambda a, b: np.testing.assert_array_equal(a, b, strict=True),
                 getattr(loaded, field.name),

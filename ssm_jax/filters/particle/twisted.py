@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -120,11 +119,6 @@ def reference_for(model: Model, position: Any, rows: Row, key: PRNGKeyArray) -> 
 
     params = model.space.constrain(position)[0]
     return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
-
-
-def proposal_field() -> Any:
-    """A method's `proposal`. At its default it is no part of a checkpoint's identity."""
-    return eqx.field(default=None, metadata={"added_since_release": True})
 
 
 def require_proposal(proposal: object, *others: str) -> None:

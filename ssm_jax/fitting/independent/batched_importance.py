@@ -32,7 +32,6 @@ class EachSeries(Method):
     """
 
     name: ClassVar[str] = Importance.name
-    revision: ClassVar[int] = Importance.revision
 
     method: Importance | None
     spares_the_rest: bool = True

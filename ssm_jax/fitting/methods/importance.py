@@ -59,7 +59,6 @@ class Importance(Method):
     """
 
     name: ClassVar[str] = "importance"
-    revision: ClassVar[int] = 1
 
     num_particles: int | None = None
 

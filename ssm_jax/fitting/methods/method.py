@@ -15,8 +15,6 @@ class Method(eqx.Module):
     """A way of fitting, with its settings."""
 
     name: ClassVar[str]
-    # Raise it when the state that a checkpoint holds changes. An older one then starts afresh.
-    revision: ClassVar[int] = 0
 
     @property
     def takes_diffuse_start(self) -> bool:

@@ -75,7 +75,7 @@ class PMMH(ChainMethod):
 
     num_particles: int | None = None
     warmup: int = 600
-    proposal: Literal["twisted", "rao_blackwell"] | None = twisted.proposal_field()
+    proposal: Literal["twisted", "rao_blackwell"] | None = None
 
     def __check_init__(self) -> None:
         twisted.require_proposal(self.proposal, rao_blackwell.NAME)

@@ -49,7 +49,6 @@ class SMC(Method):
     """
 
     name: ClassVar[str] = "smc"
-    revision: ClassVar[int] = 1
 
     max_steps: int = 16
 

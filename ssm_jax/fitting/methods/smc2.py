@@ -71,7 +71,7 @@ class SMC2(Method):
     name: ClassVar[str] = "smc2"
 
     num_particles: int | None = None
-    proposal: Literal["twisted"] | None = twisted.proposal_field()
+    proposal: Literal["twisted"] | None = None
 
     def __check_init__(self) -> None:
         twisted.require_proposal(self.proposal)

@@ -33,8 +33,7 @@ class Exponential(Population):
         return ("r",)
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        scale = 1.0 if self.defaults == "wide" else offsets.trend
-        return filled(self, r=defaults.intercept(offsets.to_rate, scale))
+        return filled(self, r=defaults.intercept(offsets.to_rate, offsets.trend))
 
 
 class _Linear(Population):
@@ -55,13 +54,6 @@ class _Linear(Population):
 
     def _coefficients(self) -> tuple[str, ...]:
         return ("a", "b", "b2")[: 1 + self.lags]
-
-    def _with_wide_slopes(self, scale: Any, size: Size, offsets: Offsets) -> Self:
-        process = filled(self, b=defaults.intercept(offsets.to_density_slope, scale))
-        if self.lags == 2:
-            process = filled(process, b2=param(nd.Normal(0.0, scale)))
-        slopes = process._slopes(self._typical_density(size)[0])
-        return filled(process, a=defaults.intercept(slopes | offsets.to_rate, 1.0))
 
     def _slopes(self, at: Any) -> dict[str, tuple[Scalar, Any]]:
         return {name: (getattr(self, name), at) for name in self._coefficients()[1:]}
@@ -134,8 +126,13 @@ class Gompertz(_Linear):
         if isinstance(b, int | float) and not -2 < b < 0:
             raise ModelError(f"Gompertz has a stationary law only if -2 < b < 0, and b is {b}.")
 
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the first row has the long-run law."""
+        return self.start is _stationary
+
     def _start_law(self, u: Row) -> laws.Law:
-        if self.start is not _stationary:
+        if not self.is_stationary:
             return super()._start_law(u)
         drift = self.a - (self.sigma**2 / 2 if self.noise == "mean" else 0.0)
         spread = self.sigma / jnp.sqrt(-self.b * (2 + self.b))
@@ -148,22 +145,19 @@ class Gompertz(_Linear):
         return size.log_mean, 1.0
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        process, wide = self, self.defaults == "wide"
+        process = self
         total = priors.SplitNormal(-0.04, 0.35, 0.025)
-        if self.start is _stationary:
+        if self.is_stationary:
             stable = nd.TruncatedNormal(total.mode, total.below, low=-2.0, high=0.0)
-            process = filled(self, b=param(nd.Uniform(-2.0, 0.0) if wide else stable))
+            process = filled(self, b=param(stable))
             # The start lies about the equilibrium, which any steady trend would put far away.
             offsets = offsets._replace(trend=offsets.trend - priors.trend(size))
-        if wide:
-            return process._with_wide_slopes(1.0, size, offsets)
         return process._with_slopes(total, 1.5 * size.log_first_spread, size, offsets)
 
 
 def _with_capacity(process: Any, size: Size) -> Any:
-    rate, spread = (1.5, 1.0) if process.defaults == "wide" else (0.75, size.log_first_spread)
-    capacity = nd.LogNormal(jnp.log(size.mean), spread)
-    return filled(process, r=param(nd.HalfNormal(rate)), K=param(capacity))
+    capacity = nd.LogNormal(jnp.log(size.mean), size.log_first_spread)
+    return filled(process, r=param(nd.HalfNormal(0.75)), K=param(capacity))
 
 
 def _positive(name: str, value: Scalar) -> Scalar:
@@ -218,8 +212,6 @@ class Ricker(_Linear):
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
         if self.form == "rK":
             return _with_capacity(self, size)
-        if self.defaults == "wide":
-            return self._with_wide_slopes(2 / size.mean, size, offsets)
         # One prior must serve sites that are this many times smaller or larger than the mean.
         factor = math.e ** ((size.log_first_spread**2 - 1) ** 0.5)
         small, large = size.mean / factor**2, size.mean * factor
@@ -247,8 +239,7 @@ class ThetaLogistic(Population):
         return ("r", "K", "theta")
 
     def _with_growth_priors(self, size: Size, offsets: Offsets) -> Self:
-        theta = nd.LogNormal(0.0, 0.75 if self.defaults == "wide" else 0.5)
-        return filled(_with_capacity(self, size), theta=param(theta))
+        return filled(_with_capacity(self, size), theta=param(nd.LogNormal(0.0, 0.5)))
 
 
 class BevertonHolt(Population):

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from ssm_jax import dist
 from ssm_jax.core import laws
 from ssm_jax.core.data import Data
-from ssm_jax.core.modules import Scalar
+from ssm_jax.core.modules import Process, Scalar
 from ssm_jax.core.parameters import is_param, param
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import per_site
@@ -23,8 +23,6 @@ from ssm_jax.models.defaults import Size, as_field, filled, named, replaced
 from ssm_jax.models.populations import multiplicative, priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
-
-_WIDE_EFFECT = 0.5
 
 
 class Offsets(NamedTuple):
@@ -38,7 +36,7 @@ class Offsets(NamedTuple):
     trend: Any
 
 
-class Population(priors.WithDefaults):
+class Population(Process):
     """One population, whose abundance `z` grows by a rule `g` that a subclass gives:
 
         n = max(z[t-1] - removals[t], floor)
@@ -70,7 +68,6 @@ class Population(priors.WithDefaults):
         demographic: Draw `z[t]` as a Poisson count about the value above.
         autocorrelated: Let the errors follow `sigma e[t] + rho * (the error one row earlier)`,
             from their stationary law. Giving `rho` implies it.
-        defaults: The set of default priors: `"informed"` by real series, or `"wide"`.
     """
 
     # Every rule's coefficients are here so that summaries list them first; unused ones stay None.
@@ -116,14 +113,13 @@ class Population(priors.WithDefaults):
         demographic: bool = False,
         autocorrelated: bool = False,
         rho: Scalar = None,
-        defaults: priors.Defaults = "informed",
         **effects: Scalar,
     ) -> None:
         drivers, interactions = (
             [names] if isinstance(names, str) else list(names) for names in (drivers, interactions)
         )
-        if strays := [name for name in interactions if name not in drivers]:
-            raise ModelError(f"The interaction {strays[0]!r} must be among the drivers as well.")
+        if unlisted := [name for name in interactions if name not in drivers]:
+            raise ModelError(f"The interaction {unlisted[0]!r} must be among the drivers as well.")
         interactions += [name for name in drivers if f"interaction_{name}" in effects]
         known = [f"effect_{name}" for name in drivers] + [f"interaction_{n}" for n in interactions]
         for name in effects.keys() - known:
@@ -135,7 +131,7 @@ class Population(priors.WithDefaults):
         self.sigma, self.rho = as_field("sigma", sigma), as_field("rho", rho)
         self.start, self.floor = named(initial, "initial"), floor if floor or removals else None
         self.removals, self.standardise, self.demographic = removals, standardise, demographic
-        self.autocorrelated, self.defaults = autocorrelated or rho is not None, defaults
+        self.autocorrelated = autocorrelated or rho is not None
         self.impute, self.imputed = impute, {}
         self.removal_weight = as_field("removal_weight", removal_weight)
         if removal_weight is not None and not removals:
@@ -256,45 +252,49 @@ class Population(priors.WithDefaults):
             per_site.one_at_a_time(data)
         _require_an_abundance(type(self).__name__, data, observed)
         size = defaults.size_of(observed.values(), data) or self._size_of_start()
-        size = size._replace(sparsity=0.0) if self.defaults == "wide" else size
+        first, begins = self._first_count(data, observed)
+        process, offsets = self.with_driver_priors(
+            data, size, first, effect=priors.EFFECT, interaction=priors.INTERACTION
+        )
+        process = filled(
+            process,
+            start=nd.LogNormal(size.log_first, size.log_first_spread),
+            sigma=param(self._noise_prior(size)),
+            begins=begins,
+            **({"rho": param(priors.correlation(0.0))} if self.autocorrelated else {}),
+        )
+        return process._with_growth_priors(size, offsets)
+
+    def with_driver_priors(
+        self, data: Data, size: Size, first: Any, effect: float, interaction: float
+    ) -> tuple[Self, Offsets]:
+        """Scale the drivers from row `first` on, and give their coefficients these prior sds."""
         typical, change = self._typical_density(size)
-        scaling, effect, interaction = {}, dict(self.effect), dict(self.interaction)
+        scaling, effects, interactions = {}, dict(self.effect), dict(self.interaction)
         offsets = Offsets({}, {}, self._trend_scale(data, size))
-        wide, (first, begins) = self.defaults == "wide", self._first_count(data, observed)
-        for name in effect:
-            estimated = effect[name] is None or interaction.get(name, 0.0) is None
+        for name in effects:
+            estimated = effects[name] is None or interactions.get(name, 0.0) is None
             centre, spread = 0.0, 1.0
             if self.standardise or estimated:
                 centre, spread = defaults.centre_and_spread(data, name, first)
             scaling[name] = (centre, spread) if self.standardise else (0.0, 1.0)
             unit = 1.0 if self.standardise else spread
-            scale = (_WIDE_EFFECT if wide else priors.EFFECT) / unit
             own = {}
-            if name in interaction:
-                if interaction[name] is None:
-                    largest = scale if wide else priors.INTERACTION / unit
-                    interaction[name] = param(nd.Normal(0.0, largest / change))
-                interaction[name] = named(interaction[name], f"interaction_{name}")
-                own = {f"interaction_{name}": (interaction[name], typical)}
-            if effect[name] is None:
-                effect[name] = named(defaults.intercept(own, scale), f"effect_{name}")
+            if name in interactions:
+                if interactions[name] is None:
+                    interactions[name] = param(nd.Normal(0.0, interaction / unit / change))
+                interactions[name] = named(interactions[name], f"interaction_{name}")
+                own = {f"interaction_{name}": (interactions[name], typical)}
+            if effects[name] is None:
+                effects[name] = named(defaults.intercept(own, effect / unit), f"effect_{name}")
             if not self.standardise:
-                offsets.to_rate[f"effect_{name}"] = effect[name], centre
+                offsets.to_rate[f"effect_{name}"] = effects[name], centre
                 for key, (slope, at) in own.items():
                     offsets.to_rate[key] = slope, at * centre
                     offsets.to_density_slope[key] = slope, centre
-        imputed = {name: gaps.of(data, name, first) for name in effect if self.impute}
-        rho = nd.Uniform(-1.0, 1.0) if wide else priors.correlation(0.0)
-        process = filled(
-            replaced(
-                self, scaling=scaling, effect=effect, interaction=interaction, imputed=imputed
-            ),
-            start=nd.LogNormal(size.log_first, size.log_first_spread),
-            sigma=param(self._noise_prior(size)),
-            begins=begins,
-            **({"rho": param(rho)} if self.autocorrelated else {}),
-        )
-        return process._with_growth_priors(size, offsets)
+        imputed = {name: gaps.of(data, name, first) for name in effects if self.impute}
+        fields = {"effect": effects, "interaction": interactions, "imputed": imputed}
+        return replaced(self, scaling=scaling, **fields), offsets
 
     def _warn_of_new_gaps(self, data: Data) -> None:
         for name, known in () if is_traced((data, self.imputed)) else self.imputed.items():
@@ -309,8 +309,6 @@ class Population(priors.WithDefaults):
 
     def _noise_prior(self, size: Size) -> nd.Distribution:
         unit = size.mean if self.noise == "moments" else 1.0
-        if self.defaults == "wide":
-            return nd.HalfNormal(unit)
         return priors.noise(size, 0.55 * unit, 2.0, 0.22 * unit)
 
     def _trend_scale(self, data: Data, size: Size) -> Any:
@@ -329,7 +327,7 @@ class Population(priors.WithDefaults):
 
     def _first_count(self, data: Data, observed: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
         """The row and time of the first count, if the default start must wait for it."""
-        if self.start is not None or self.defaults == "wide":
+        if self.start is not None:
             return 0, None
         rows = defaults.rows_before_counts(observed.values(), data)
         if not per_site.agreed(per_site.grouped(rows, data).any(per_site.GROUP)):

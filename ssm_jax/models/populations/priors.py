@@ -1,14 +1,13 @@
-"""The default priors of the ready-made processes: the informed ones, and the wide ones.
+"""The default priors of the ready-made population models.
 
-The informed numbers were chosen on 250 yearly series of the Global Population Dynamics Database,
-for the skill and coverage of their forecasts, and checked on 250 more. Those for sparse counts were
-chosen on 61 series of monthly sales of car parts, and checked on others. The wide ones are those of
-the first release, and must never change: its saved fits are rebuilt from them.
+Their numbers were chosen on 250 yearly series of the Global Population Dynamics Database, for the
+skill and coverage of their forecasts, and checked on 250 more. Those for sparse counts were chosen
+on 61 series of monthly sales of car parts, and checked on others.
 """
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, TypeVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,12 +16,9 @@ import numpyro.distributions as nd
 from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from ssm_jax.core.modules import Process, Scalar
-from ssm_jax.errors import ModelError, suggest
-from ssm_jax.models.defaults import Offsetting, Size, offsetting, replaced
+from ssm_jax.core.modules import Scalar
+from ssm_jax.models.defaults import Offsetting, Size, offsetting
 
-T = TypeVar("T")
-Defaults = Literal["informed", "wide"]
 # The sd of a steady trend in log abundance, and of a driver's effect on it, in one step.
 TREND, EFFECT, INTERACTION = 0.15, 0.25, 0.1
 
@@ -119,37 +115,3 @@ def noise(size: Size, scale: Any, shape: float, sparse_scale: float) -> nd.Distr
 def correlation(centre: float) -> nd.Distribution:
     """The prior of an autocorrelation."""
     return nd.TruncatedNormal(centre, 0.4, low=-1.0, high=1.0)
-
-
-class WithDefaults(Process):
-    """A process that offers both sets of default priors."""
-
-    defaults: Defaults = eqx.field(static=True, default="informed", kw_only=True)
-
-    def __check_init__(self) -> None:
-        if self.defaults not in (choices := ("informed", "wide")):
-            advice = suggest(self.defaults, choices)
-            raise ModelError(f"defaults={self.defaults!r} is unknown. {advice}")
-
-    @property
-    def shares_defaults(self) -> bool:
-        return self.defaults == "wide"
-
-
-def _offers_both(part: object) -> bool:
-    return isinstance(part, WithDefaults)
-
-
-def are_wide(model: Any) -> bool:
-    """Whether a model holds a ready-made process with the wide priors."""
-    parts = filter(_offers_both, jax.tree.leaves(model, is_leaf=_offers_both))
-    return any(part.defaults == "wide" for part in parts)
-
-
-def widened(model: T) -> T:
-    """The model with `defaults="wide"` in each of its ready-made processes."""
-
-    def widen(part: Any) -> Any:
-        return replaced(part, defaults="wide") if _offers_both(part) else part
-
-    return jax.tree.map(widen, model, is_leaf=_offers_both)

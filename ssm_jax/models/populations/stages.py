@@ -12,18 +12,18 @@ from jaxtyping import Array, Float
 
 from ssm_jax.core import laws
 from ssm_jax.core.data import Data
-from ssm_jax.core.modules import Scalar
+from ssm_jax.core.modules import Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import per_site
 from ssm_jax.errors import ModelError
 from ssm_jax.models import defaults
 from ssm_jax.models.defaults import as_field, filled, named, parameter
-from ssm_jax.models.populations import multiplicative, priors
+from ssm_jax.models.populations import multiplicative
 from ssm_jax.numerics import linalg
 
 
-class MatrixProcess(priors.WithDefaults):
+class MatrixProcess(Process):
     """A vector `n` of abundances by class: `log n[t] ~ Normal(log(A n[t-1]), S)`.
 
     A subclass writes `initial` and `matrix`. `S` has the standard deviations `sigma` and the given
@@ -34,7 +34,6 @@ class MatrixProcess(priors.WithDefaults):
         correlation: One correlation for every pair of classes, or a correlation matrix, such as
             `ssm.param(dist.LKJ(3, 2.0))`. By default the errors are independent.
         noise: Whether `A n` is each class's `"median"` or its `"mean"`.
-        defaults: The set of default priors: `"informed"` or `"wide"`.
     """
 
     sigma: Scalar = parameter(kw_only=True)
@@ -80,8 +79,7 @@ class MatrixProcess(priors.WithDefaults):
 
     @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
-        sigma = nd.HalfNormal(1.0) if self.defaults == "wide" else nd.Weibull(0.25, 1.5)
-        return filled(self, sigma=param(sigma))
+        return filled(self, sigma=param(nd.Weibull(0.25, 1.5)))
 
 
 class Deer(MatrixProcess):
@@ -140,17 +138,13 @@ class Deer(MatrixProcess):
 
     @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
-        wide = self.defaults == "wide"
         fecundity = nd.TruncatedNormal(0.9, 0.5, low=0.0, high=3.0)
         survivals = {"fawn": (3.0, 2.0), "doe": (6.0, 1.5), "buck": (3.0, 2.0)}
         process = filled(
             super().with_defaults(data, observed),
-            fecundity=param(nd.Uniform(0.0, 3.0) if wide else fecundity),
+            fecundity=param(fecundity),
             female_share=param(nd.Beta(312.0, 312.0)),
-            **{
-                f"{name}_survival": param(nd.Uniform(0.0, 1.0) if wide else nd.Beta(*shapes))
-                for name, shapes in survivals.items()
-            },
+            **{f"{name}_survival": param(nd.Beta(*shapes)) for name, shapes in survivals.items()},
         )
         if self.start is not None:
             return process

@@ -71,7 +71,7 @@ class Trend(Population):
         seasonal_noise: Scalar = None,
         **shared: Any,
     ) -> None:
-        for name in ("interactions", "noise", "demographic", "autocorrelated", "defaults"):
+        for name in ("interactions", "noise", "demographic", "autocorrelated"):
             if name in shared:
                 raise ModelError(f"Trend takes no {name!r}.")
         if season is not None and not (isinstance(season, numbers.Real) and 2 <= season < np.inf):

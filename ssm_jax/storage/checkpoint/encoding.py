@@ -115,26 +115,8 @@ def _fields(kind: Any) -> list[str] | None:
     return list(kind._fields) if hasattr(kind, "_fields") else None
 
 
-def _defaults(kind: Any) -> dict[str, Any]:
-    if not dataclasses.is_dataclass(kind):
-        return kind._field_defaults
-    fields = dataclasses.fields(kind)
-    return {f.name: f.default for f in fields if f.default is not dataclasses.MISSING}
-
-
-def _can_hold(kind: Any, stored: list[str]) -> bool:
-    """Whether a class has the stored fields, and a default for each that it has gained since."""
-    if (fields := _fields(kind)) is None:
-        return False
-    return [name for name in fields if name in stored or name not in _defaults(kind)] == stored
-
-
 def _instance(module: str, name: str, values: dict[str, Any]) -> Any:
-    # A class may have moved since it was stored, so any loaded module of the library may hold it.
-    homes = [module, *(each for each in list(sys.modules) if each.startswith("ssm_jax."))]
-    named = (vars(sys.modules[home]).get(name) for home in homes if home in sys.modules)
-    kind: Any = next((each for each in named if _can_hold(each, list(values))), None)
-    if kind is None or not module.startswith("ssm_jax."):
+    kind: Any = vars(sys.modules[module]).get(name) if module in sys.modules else None
+    if _fields(kind) != list(values):
         raise ValueError(f"this ssm_jax has no {name} with the fields {', '.join(values)}")
-    values = {field: (_defaults(kind) | values)[field] for field in _fields(kind) or ()}
     return record_of(kind, values)

@@ -1,8 +1,11 @@
 """What decides a fit's draws, so that a checkpoint resumes only the fit that wrote it."""
 
 import dataclasses
+import functools
+import hashlib
 from collections.abc import Callable, Mapping
 from importlib import metadata
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -20,7 +23,7 @@ from ssm_jax.numerics import random, trace_context
 from ssm_jax.numerics.jaxprs.digests import digest, of_results
 
 Identity = dict[str, dict[str, str]]
-_OURS = "the version of ssm-jax"
+_OURS = "the source of ssm-jax"
 _PACKAGES = ("ssm-jax", "jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy")
 
 
@@ -33,13 +36,14 @@ def of_fit(
     mesh: Mesh | None,
 ) -> Identity:
     """Settings in words, and the table and the model as digests."""
-    fields = [f"{name}={getattr(method, name)!r}" for name in _settings(method)]
+    names = [field.name for field in dataclasses.fields(method)]
+    fields = [f"{name}={getattr(method, name)!r}" for name in names]
     call = {
         "method": f"{type(method).__name__}({', '.join(fields)})",
         "draws": draws,
         "chains": chains,
     }
-    return of_call(problem, call, key, mesh, getattr(method, "revision", 0))
+    return of_call(problem, call, key, mesh)
 
 
 def of_call(
@@ -47,12 +51,8 @@ def of_call(
     settings: Mapping[str, object],
     key: PRNGKeyArray,
     mesh: Mesh | None,
-    revision: int = 0,
 ) -> Identity:
-    """The same for any call, whose `settings` must name its `"method"`.
-
-    The `revision` is that of the state that the method saves.
-    """
+    """The same for any call, whose `settings` must name its `"method"`."""
     devices = jax.local_devices()[:1] if mesh is None else list(mesh.devices.flat)
     processes = len({device.process_index for device in devices})
     call = {
@@ -60,7 +60,6 @@ def of_call(
         "key": str(jax.random.key_data(key).tolist()),
         "devices": f"{len(devices)} ({devices[0].device_kind}) in {processes} process(es)",
     }
-    call |= {"revision": str(revision)} if revision else {}
     call |= {"try": "second"} if retries.is_second_try() else {}
     data = problem.data
     table = {
@@ -71,46 +70,37 @@ def of_call(
     return {"software": software(), "call": call, "table": table, "model": of_model(problem)}
 
 
-def _settings(method: eqx.Module) -> list[str]:
-    """The fields, less those that an older checkpoint could not name and that are not in use."""
-    return [
-        field.name
-        for field in dataclasses.fields(method)
-        if not (
-            field.metadata.get("added_since_release")
-            and getattr(method, field.name) == field.default
-        )
-    ]
-
-
 def software() -> dict[str, str]:
     """What the digest of a model depends on, besides the model."""
     versions = {f"the version of {name}": metadata.version(name) for name in _PACKAGES}
-    return versions | {"precision": jnp.result_type(float).name}
+    return versions | {_OURS: _source_digest(), "precision": jnp.result_type(float).name}
 
 
-def can_go_on(before: Identity, now: Identity) -> bool:
-    """Whether the state that was saved then means the same now."""
-    as_now = before | {"software": before["software"] | {_OURS: now["software"][_OURS]}}
-    is_same_revision = before["call"].get("revision") == now["call"].get("revision")
-    return is_same_revision and not differences(as_now, now)
+@functools.cache
+def _source_digest() -> str:
+    """Any change to the library may change what a saved state means, whatever its version."""
+    files = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:8]
 
 
 def is_of_another_release(before: Identity, now: Identity) -> bool:
-    return before["software"][_OURS] != now["software"][_OURS]
+    """Whether other code wrote the state, so that it cannot be gone on from."""
+    return before["software"].get(_OURS) != now["software"][_OURS]
 
 
-def what_was_asked(identity: Identity, table: bool = True) -> Identity:
-    """The parts that the caller alone decides, and not a release's defaults or a second try."""
-    model = {"parameters": identity["model"]["parameters"]}
-    return identity | {"software": {}, "model": model} | ({} if table else {"table": {}})
+def what_was_asked(identity: Identity) -> Identity:
+    """The parts that the caller alone decides, and that a second try leaves as they are."""
+    return identity | {"software": {}, "model": {"parameters": identity["model"]["parameters"]}}
+
+
+def differences_of_call(before: Identity, now: Identity) -> list[str]:
+    """Those among the arguments that every release writes in the same way."""
+    call = {name: was for name, was in before["call"].items() if name in ("key", "draws", "chains")}
+    return differences({"software": {}, "call": call, "table": {}, "model": {}}, now)
 
 
 def differences(before: Identity, now: Identity) -> list[str]:
     """A clause for each thing that has changed, leaving out what merely follows from another."""
-    # The method for independent series was stored under another name.
-    call = {k: v.replace("InTurn(", "EachSeries(") for k, v in before["call"].items()}
-    before = before | {"call": {k: v for k, v in call.items() if k != "revision"}}
 
     def changed(part: str) -> list[str]:
         return [name for name, was in before[part].items() if now[part].get(name, was) != was]

@@ -17,7 +17,6 @@ from jax.sharding import Mesh
 from ssm_jax.core import retries
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import DataError, InPython, Message
-from ssm_jax.models.populations import priors
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.mesh import from_first_process, is_first_process
 from ssm_jax.storage import table_record
@@ -29,7 +28,7 @@ from ssm_jax.storage.draws import Draws, Stage, by_chain
 
 # The seconds between saves, unless a call says otherwise.
 INTERVAL = 60.0
-# The loop that holds the draws of an earlier revision of the method.
+# The loop that holds the draws of an earlier release or try, while the fit starts afresh.
 _EARLIER = "earlier"
 
 
@@ -153,20 +152,6 @@ def opened(
         yield checkpoint
 
 
-def holds_fit(path: str | os.PathLike, identity: Identity) -> bool:
-    """Whether a folder holds work of the method that an identity names."""
-    index = Folder(Path(path)).index() if Path(path).is_dir() else None
-    if index is None or not index["loops"]:
-        return False
-    return index["fit"]["call"]["method"] == identity["call"]["method"]
-
-
-def holds_model(path: str | os.PathLike, digests: dict[str, str]) -> bool:
-    """Whether a folder holds work on the model that has these digests."""
-    index = Folder(Path(path)).index() if Path(path).is_dir() else None
-    return index is not None and bool(index["loops"]) and index["fit"].get("model") == digests
-
-
 def read(path: Path) -> tuple[dict[str, Any], Draws, Identity]:
     """A checkpoint's table and names, its latest draws by chain, and what it is a fit of."""
     folder = Folder(path)
@@ -185,28 +170,35 @@ def _resumable(folder: Folder, identity: Identity, problem: Problem) -> dict[str
     # One that holds no work, as after a fit that could not start, is simply replaced.
     if index is None or not index["loops"]:
         return {"fit": identity, "loops": {}}
-    before = asked = index["fit"]
+    before = index["fit"]
     if identities.is_of_another_release(before, identity):
-        # It may lay the same values out on other rows.
-        asked = identities.what_was_asked(before, not _has_the_values(folder, index, problem))
+        changes = identities.differences_of_call(before, identity)
+        changes += _differences_from_stored(decode(folder.get(index["table"]), {}), problem)
     elif before["call"].get("try") != identity["call"].get("try"):
         if not retries.is_second_try():
             raise retries.NumericalFailure
-        asked = identities.what_was_asked(before)
-    if changes := identities.differences(asked, identity):
+        changes = identities.differences(identities.what_was_asked(before), identity)
+    elif not (changes := identities.differences(before, identity)):
+        return index
+    if changes:
         raise _refusal(folder.path, changes)
-    if identities.can_go_on(before, identity):
-        return index | {"fit": identity}
     # The fit starts afresh. `read` gives the old draws until there are new ones.
     latest = [(_EARLIER, entry) for entry in _with_draws(index)[-1:]]
     return index | {"fit": identity, "loops": dict(latest)}
 
 
-def _has_the_values(folder: Folder, index: dict[str, Any], problem: Problem) -> bool:
-    stored = decode(folder.get(index["table"]), {})["groups"]["columns"]
-    names = problem.rows.columns.keys() - {problem.data.time}
-    pairs = [(stored.get(name, np.empty(0)), np.asarray(problem.data[name])) for name in names]
-    return all(np.array_equal(a[~np.isnan(a)], b[~np.isnan(b)]) for a, b in pairs)
+def _differences_from_stored(about: dict[str, Any], problem: Problem) -> list[str]:
+    """Without digests, which another release computes in its own way, and on its own rows."""
+
+    def is_same(name: str) -> bool:
+        old, new = about["groups"]["columns"].get(name, np.empty(0)), np.asarray(problem.data[name])
+        return np.array_equal(old[~np.isnan(old)], new[~np.isnan(new)])
+
+    columns = [name for name in problem.rows.columns if name != problem.data.time]
+    found = [f"the table differs in its column {name!r}" for name in columns if not is_same(name)]
+    if set(about["params"]) != set(problem.model.space.names):
+        found.append("the model differs in its parameters")
+    return found
 
 
 def _with_draws(index: dict[str, Any]) -> list[dict[str, Any]]:
@@ -226,7 +218,7 @@ def _blocks(folder: Folder, entry: dict[str, Any]) -> list[Draws]:
 def _about(problem: Problem, method: str) -> dict[str, Any]:
     """All that `ssm.load` needs besides the draws."""
     header, groups = table_record.of(problem.data)
-    header["wide_defaults"] = priors.are_wide(problem.model)
+    header["wide_defaults"] = False
     return {
         "header": json.dumps(header | {"own_defaults": problem.model.own is not None}),
         "groups": groups,

@@ -86,10 +86,6 @@ def test_a_site_that_cannot_set_its_defaults_is_named():
     assert found.own is not None
 
 
-def test_the_wide_priors_stay_shared():
-    assert model_of(defaults="wide").with_defaults(panel("small", "huge")).own is None
-
-
 @pytest.mark.parametrize("is_own", [True, False])
 def test_a_saved_fit_keeps_the_defaults_that_it_was_made_with(is_own, tmp_path):
     data = panel("small", "huge")

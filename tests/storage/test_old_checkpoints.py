@@ -1,4 +1,4 @@
-"""The earlier engine's checkpoints open with their draws, and the same call ends right."""
+"""The checkpoints of earlier releases open with their draws, and the same call ends right."""
 
 import shutil
 from pathlib import Path
@@ -13,6 +13,7 @@ from tests import cases, oracles
 from tests.fitting.independent import test_series as independent
 from tests.fitting.methods.forcing import stopping_tries
 from tests.fitting.methods.test_exact_posteriors import model_of
+from tests.storage import test_checkpoint as chains
 from tests.storage.test_checkpoint import Crash, assert_same
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
@@ -84,3 +85,15 @@ def test_the_same_call_ends_in_a_right_fit_and_keeps_the_old_draws_until_then(na
     with stopping_tries() as steps:
         assert_same(fit(name, path), found)
     assert not steps
+
+
+@pytest.mark.slow
+def test_chains_of_the_first_release_open_and_then_start_afresh(tmp_path):
+    # Release 1bdaa19 wrote this by `crashed(path, 3)`.
+    path = shutil.copytree(Path(__file__).with_name("checkpoint_1bdaa19"), tmp_path / "work")
+    old = ssm.load(path, chains.model())
+    assert old.shape == (2, 50)
+    np.testing.assert_array_equal(old.data["y"], chains.Y)
+    with pytest.raises(ssm.DataError, match="table differs"):
+        chains.fit(path, data=cases.series(y=[2, *chains.Y[1:]]))
+    assert_same(chains.fit(path), chains.fit())
