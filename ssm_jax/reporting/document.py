@@ -1,14 +1,17 @@
-"""The report's sections."""
+"""Builds the HTML report from a run's results.
+
+This file works out each section's tables and plots. `templates/sections.html` lays them out.
+"""
 
 import platform
 import re
 from collections.abc import Sequence
-from functools import partial
 from importlib import metadata
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 
 from ssm_jax import plot
 from ssm_jax.core import labels
@@ -24,54 +27,61 @@ from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
 from ssm_jax.reporting import findings, glossary, overview
 from ssm_jax.reporting.contents import Results, is_bayesian, leading_with_medians
-from ssm_jax.reporting.markup import Markup, bullets, note, page, picture, row, table, tag
+from ssm_jax.reporting.rendering import Table, page, picture, section, table
 from ssm_jax.uncertainty.partition import Partition
 
-_MOST_PICTURES, _MOST_IN_FULL = 4, 4
-_HEADINGS = {"q025": "2.5%", "q50": "median", "q975": "97.5%", "p_value": "p", "r_hat": "R-hat"}
-_TWO_PLACES = "{:.2f}".format
+_MOST_PICTURES = 4
+# With more sites than this, each one's uncertainty, scenarios and checks are left out.
+_MOST_IN_FULL = 4
+_HEADINGS = {
+    "q025": "2.5%",
+    "q50": "median",
+    "q975": "97.5%",
+    "prior_q025": "prior 2.5%",
+    "prior_q975": "prior 97.5%",
+    "p_value": "p",
+    "r_hat": "R-hat",
+}
 
 
 def render(results: Results, sites: Sequence[overview.Site] = ()) -> str:
     """The whole page of one fit, with any sites that it pools."""
     fit, future, series = results.fit, results.forecast, _series(results)
+    sentences = overview.summed_up(sites) if sites else []
+    sentences += findings.findings(results, series)
     sections = {
-        "Findings": _findings(
-            results,
-            [
-                *(overview.summed_up(sites) if sites else []),
-                *findings.findings(results, list(series.values())),
-            ],
-        ),
+        "Findings": _findings(results, sentences),
         "Stock": _stock(results),
         "Forecast": _forecast(results, series),
         "Uncertainty": _uncertainty(results),
         **(overview.sections(sites) if sites else {}),
-        "Scenarios": _scenarios(results, next(iter(series.values())).name),
+        "Scenarios": _scenarios(results, series[0].name),
         "Checks": _checks(results),
         "Backtest": _backtest(results),
         "Convergence": _convergence(results),
-        "Model and run": [_facts(_model(fit) | _run(results))],
+        "Model and run": section("model_and_run", model=_model(fit), run=_run(results)),
     }
     spans = [f"{describe(t[0])} to {describe(t[-1])}" for t in (fit.data.times, future.times)]
-    subtitle = f"Fitted from {spans[0]}, and forecast from {spans[1]}."
-    return page(results.title, subtitle, {name: body for name, body in sections.items() if body})
+    return page(results.title, f"Fitted from {spans[0]}, and forecast from {spans[1]}.", sections)
 
 
 def site_of(name: str, results: Results, doubts: Sequence[str], count: int) -> overview.Site:
     """One of `count` sites that were each fitted alone. The fewer they are, the more is shown."""
-    series, checks = next(iter(_series(results).values())), results.checks
+    series, checks = _series(results)[0], results.checks
     assert results.held_out is not None
     site = overview.site_of(name, series, results.held_out, results.leading_partition)
     stock = results.stock.sentences if results.stock else []
     sentences = [*stock, *site.sentences, *findings.decisions(results.scenarios, results.sweep)]
     if checks.predictive or checks.residuals or results.backtest:
         sentences += findings.trust(checks, results.backtest)
-    more: list = [bullets(results.notes, class_="note"), _forecast_table(results)]
+    sections = []
     if count <= _MOST_IN_FULL:
-        more += [_uncertainty(results), _scenarios(results, series.name), _checks(results)]
-    more += [_convergence(results), _facts(_model(results.fit))]
-    return site._replace(sentences=sentences, doubts=doubts, more=more)
+        sections = [_uncertainty(results), _scenarios(results, series.name), _checks(results)]
+    sections += [_convergence(results), section("model_and_run", model=_model(results.fit))]
+    details = section(
+        "site_details", notes=results.notes, forecast=_forecast_table(results), sections=sections
+    )
+    return site._replace(sentences=sentences, doubts=doubts, details=details)
 
 
 def render_sites(results: Results, sites: Sequence[overview.Site]) -> str:
@@ -79,7 +89,7 @@ def render_sites(results: Results, sites: Sequence[overview.Site]) -> str:
     sections = {
         "Findings": _findings(results, overview.summed_up(sites)),
         **overview.sections(sites),
-        "Run": [_facts(_run(results))],
+        "Run": section("model_and_run", run=_run(results)),
     }
     steps = len(results.forecast.times)
     subtitle = (
@@ -89,181 +99,141 @@ def render_sites(results: Results, sites: Sequence[overview.Site]) -> str:
     return page(results.title, subtitle, sections)
 
 
-def _series(results: Results) -> dict[str, History]:
+def _series(results: Results) -> list[History]:
     future = results.forecast
     names = list(labels.components(future.draws, "state", 1 + future.axes.rank))[:_MOST_PICTURES]
-    return {name: history(future, results.fit, None, name) for name in names}
+    return [history(future, results.fit, None, name) for name in names]
 
 
-def _table(frame: pd.DataFrame, formats: dict | None = None) -> Markup:
+def _table(frame: pd.DataFrame, formats: dict | None = None) -> Table:
+    """A table of statistics, under headings for a reader. `formats` is keyed by those."""
     return table(frame.rename(columns=lambda c: _HEADINGS.get(c, _spaced(c))), formats)
-
-
-def _findings(results: Results, sentences: Sequence[str]) -> list:
-    doubts = dict.fromkeys(results.doubts or results.fit.doubts)
-    return [
-        bullets(
-            (f"Warning: {doubt}" for doubt in doubts if doubt not in results.rough), class_="doubts"
-        ),
-        bullets(sentences),
-        [tag("h3", "Choices behind these results")] * bool(results.notes),
-        bullets(results.notes, class_="note"),
-    ]
-
-
-def _stock(results: Results) -> list:
-    if (stock := results.stock) is None:
-        return []
-    caption = "Biomass and the rate of fishing, each over its value at MSY, with 95% ranges."
-    return [row(picture(stock.draw, caption), _table(leading_with_medians(stock.points)))]
-
-
-def _forecast(results: Results, series: dict[str, History]) -> list:
-    pictures = [
-        picture(
-            partial(fan_chart, found, found.comparable(results.held_out)),
-            f"The estimated past of {found.name}, and the ranges of its forecast.",
-        )
-        for found in series.values()
-    ]
-    return [row(pictures, tag("div", _forecast_table(results), [*map(note, results.rough)]))]
-
-
-def _forecast_table(results: Results) -> Markup:
-    summary = leading_with_medians(results.forecast.summary())
-    return _table(summary.loc[labels.TOTAL] if results.forecast.axes.sites else summary)
-
-
-def _uncertainty(results: Results) -> list:
-    present = _present(results.leading_partition)
-    meanings = " ".join(
-        f"“{name}” is {what}." for name, what in findings.SOURCES.items() if name in present
-    )
-    if results.log_partition is None:
-        return [tag("p", meanings), _shares(results.partition)]
-    why = (
-        "These shares are on the log scale, where being out by a factor of two counts the same "
-        "whether the number is small or large."
-    )
-    natural = note("Here causes that multiply act together, and the largest futures weigh most.")
-    title = tag("summary", "The same on the natural scale")
-    more = tag("details", title, natural, _shares(results.partition))
-    return [tag("p", f"{why} {meanings}"), _shares(results.log_partition), more]
-
-
-def _present(parts: Partition) -> list[str]:
-    """The sources, without the drivers if there are none or their future is known."""
-    return [name for name in parts.sources if name != "driver" or parts.terms[name].ne(0).any()]
-
-
-def _shares(parts: Partition) -> Markup:
-    shares = parts.shares[_present(parts)]
-    if shares.index.nlevels > 1 and labels.TOTAL in shares.index.unique(0):
-        shares = shares.loc[labels.TOTAL]
-    shares = shares.assign(together=1 - shares.sum(axis=1, skipna=False))
-    caption = (
-        f"Each source's share of the forecast's variance, on the "
-        f"{'log' if parts.of_logarithm else 'natural'} scale. Hatched parts arise only when "
-        "sources act together; those below zero narrow the forecast."
-    )
-    figure = picture(partial(plot.partition, parts), caption)
-    return row(figure, table(shares, dict.fromkeys(shares, percent)))
-
-
-def _against_goal(compared: Scenarios, label: str | None, subject: str) -> Markup:
-    def draw(ax: Any) -> None:
-        plot.scenarios(compared, label, ax=ax)
-        ax.set_xlabel(re.sub(r"\bstate(?= at|,)", lambda _: literal(subject), ax.get_xlabel()))
-
-    caption = "The forecast under each action, on the same draws and the same noise."
-    if label is None:
-        return row(picture(draw, caption))
-    caption += " Dark parts lie within the goal's limits; the percentage is of whole paths."
-    summary = compared.summary().loc[label, ["probability", "difference", "difference_mcse"]]
-    summary.columns = ["chance", "gain", "error of gain"]
-    formats = {"chance": chance, "gain": "{:+.1%}".format, "error of gain": "{:.1%}".format}
-    return row(picture(draw, caption), table(summary, formats))
-
-
-def _scenarios(results: Results, subject: str) -> list:
-    compared, body = results.scenarios, []
-    if compared is not None:
-        goals: list = list(compared.goals) or [None]
-        body += [_against_goal(compared, goal, subject) for goal in goals]
-        if len(compared.forecasts) > 1:
-            effects = compared.effects.drop(compared.baseline, level="action")
-            last = effects[effects.index.get_level_values(-1) == results.forecast.times[-1]]
-            body += [
-                tag("h3", "Net effect against no action"),
-                _table(last[["difference", "q025", "q975", "ratio", "difference_mcse"]]),
-                note("The mean difference, its 95% range, and the ratio of the two means."),
-            ]
-    if (sweep := results.sweep) is not None:
-        chances = sweep.table[["probability"]].set_axis(["chance"], axis=1)
-        figure = picture(
-            partial(plot.sweep, sweep), "The chance of meeting the goal at each level."
-        )
-        body += [tag("h3", "How much is enough"), row(figure, table(chances, {"chance": chance}))]
-    return body
-
-
-def _checks(results: Results) -> list:
-    checks, body = results.checks, []
-    body += [tag("p", *findings.trust(checks, None)), bullets(checks.remarks, class_="note")]
-    pictures = []
-    if checks.predictive is not None:
-        caption = "The data, among data that the fitted model simulates."
-        pictures.append(picture(partial(plot.predictive, checks.predictive), caption))
-    if checks.residuals is not None:
-        caption = (
-            f"{checks.residuals.title}. A point well outside the grey band is a pattern over time "
-            "that the model has missed."
-        )
-        pictures.append(picture(partial(plot.autocorrelation, checks.residuals), caption))
-    body.append(row(pictures))
-    if checks.predictive is not None:
-        body += [
-            tag("h3", "Statistics of the data, and of simulated data"),
-            _table(checks.predictive.summary().rename(_spaced, level=-1), {"p": _TWO_PLACES}),
-            note("p is the chance that simulated data exceed the real; near 0 or 1 is a conflict."),
-        ]
-    if checks.overlap is not None:
-        body += [
-            tag("h3", "What the data taught"),
-            _table(
-                checks.overlap.rename(
-                    columns={"prior_q025": "prior 2.5%", "prior_q975": "prior 97.5%"}
-                ),
-                {"overlap": percent},
-            ),
-            note("An overlap near 100% means that the estimate is little more than the prior."),
-        ]
-    return body
 
 
 def _spaced(name: str) -> str:
     return name.replace("_", " ")
 
 
-def _backtest(results: Results) -> list:
-    if (test := results.backtest) is None:
-        return []
-    caption = "Forecasts made from what was known at the time, against what happened."
-    shares = dict.fromkeys(["coverage 50", "coverage 95", "model skill"], percent)
-    meaning = (
-        "Lower scores (crps, log score) are better. Persistence assumes no change, and climatology "
-        "draws from past values. Skill above 0 means that the model beats that forecaster."
-    )
-    return [
-        row(
-            picture(partial(plot.backtest, test), caption),
-            tag("div", bullets([meaning, *test.notes])),
-        ),
-        _table(test.summary(), shares),
+def _findings(results: Results, sentences: Sequence[str]) -> Markup:
+    distinct = dict.fromkeys(results.doubts or results.fit.doubts)
+    doubts = [doubt for doubt in distinct if doubt not in results.rough]
+    return section("findings", doubts=doubts, sentences=sentences, notes=results.notes)
+
+
+def _stock(results: Results) -> Markup | None:
+    if (stock := results.stock) is None:
+        return None
+    points = _table(leading_with_medians(stock.points))
+    return section("stock", picture=picture(stock.draw), reference_points=points)
+
+
+def _forecast(results: Results, series: Sequence[History]) -> Markup:
+    pictures = [
+        (each.name, picture(fan_chart, each, each.comparable(results.held_out))) for each in series
     ]
+    summary = _forecast_table(results)
+    return section("forecast", pictures=pictures, summary=summary, remarks=results.rough)
 
 
-def _convergence(results: Results) -> list:
+def _forecast_table(results: Results) -> Table:
+    summary = leading_with_medians(results.forecast.summary())
+    return _table(summary.loc[labels.TOTAL] if results.forecast.axes.sites else summary)
+
+
+def _uncertainty(results: Results) -> Markup:
+    present = _sources(results.leading_partition)
+    return section(
+        "uncertainty",
+        sources={name: meaning for name, meaning in findings.SOURCES.items() if name in present},
+        partition=_shares(results.partition),
+        log_partition=results.log_partition and _shares(results.log_partition),
+    )
+
+
+def _sources(parts: Partition) -> list[str]:
+    """The sources, without the drivers if there are none or their future is known."""
+    return [name for name in parts.sources if name != "driver" or parts.terms[name].ne(0).any()]
+
+
+def _shares(parts: Partition) -> dict[str, Any]:
+    shares = parts.shares[_sources(parts)]
+    if shares.index.nlevels > 1 and labels.TOTAL in shares.index.unique(0):
+        shares = shares.loc[labels.TOTAL]
+    shares = shares.assign(together=1 - shares.sum(axis=1, skipna=False))
+    return {
+        "scale": "log" if parts.of_logarithm else "natural",
+        "picture": picture(plot.partition, parts),
+        "shares": table(shares, dict.fromkeys(shares, percent)),
+    }
+
+
+def _scenarios(results: Results, subject: str) -> Markup | None:
+    compared, sweep = results.scenarios, results.sweep
+    if compared is None and sweep is None:
+        return None
+    goals, effects, swept = [], None, None
+    if compared is not None:
+        names: list[str | None] = [*compared.goals] or [None]
+        goals = [_against_goal(compared, name, subject) for name in names]
+        if len(compared.forecasts) > 1:
+            net = compared.effects.drop(compared.baseline, level="action")
+            last = net[net.index.get_level_values(-1) == results.forecast.times[-1]]
+            effects = _table(last[["difference", "q025", "q975", "ratio", "difference_mcse"]])
+    if sweep is not None:
+        chances = table(
+            sweep.table[["probability"]].set_axis(["chance"], axis=1), {"chance": chance}
+        )
+        swept = {"picture": picture(plot.sweep, sweep), "chances": chances}
+    return section("scenarios", goals=goals, effects=effects, sweep=swept)
+
+
+def _against_goal(compared: Scenarios, goal: str | None, subject: str) -> dict[str, Any]:
+    def draw(ax: Any) -> None:
+        plot.scenarios(compared, goal, ax=ax)
+        ax.set_xlabel(re.sub(r"\bstate(?= at|,)", lambda _: literal(subject), ax.get_xlabel()))
+
+    if goal is None:
+        return {"picture": picture(draw), "chances": None}
+    summary = compared.summary().loc[goal, ["probability", "difference", "difference_mcse"]]
+    summary.columns = ["chance", "gain", "error of gain"]
+    formats = {"chance": chance, "gain": "{:+.1%}".format, "error of gain": "{:.1%}".format}
+    return {"picture": picture(draw), "chances": table(summary, formats)}
+
+
+def _checks(results: Results) -> Markup:
+    checks, predictive, residuals = results.checks, None, None
+    if checks.predictive is not None:
+        statistics = checks.predictive.summary().rename(_spaced, level=-1)
+        predictive = {
+            "picture": picture(plot.predictive, checks.predictive),
+            "statistics": _table(statistics, {"p": "{:.2f}".format}),
+        }
+    if checks.residuals is not None:
+        residuals = {
+            "picture": picture(plot.autocorrelation, checks.residuals),
+            "title": checks.residuals.title,
+        }
+    return section(
+        "checks",
+        verdict=" ".join(findings.trust(checks, None)),
+        remarks=checks.remarks,
+        predictive=predictive,
+        residuals=residuals,
+        overlap=None if checks.overlap is None else _table(checks.overlap, {"overlap": percent}),
+    )
+
+
+def _backtest(results: Results) -> Markup | None:
+    if (test := results.backtest) is None:
+        return None
+    formats = dict.fromkeys(["coverage 50", "coverage 95", "model skill"], percent)
+    scores = _table(test.summary(), formats)
+    return section(
+        "backtest", picture=picture(plot.backtest, test), notes=test.notes, scores=scores
+    )
+
+
+def _convergence(results: Results) -> Markup:
     fit: Any = results.fit
     if is_bayesian(fit):
         about = (
@@ -276,47 +246,36 @@ def _convergence(results: Results) -> list:
             f"Maximum likelihood by “{fit.method}”: log-likelihood {fit.log_likelihood:.2f} (Monte "
             f"Carlo error {fit.log_likelihood_se:.2f}), AIC {fit.aic:.1f}. Intervals are 95%."
         )
-    body = [
-        tag("p", about, "" if fit.doubts else " The fit raised no warning."),
-        bullets(fit.doubts, class_="doubts"),
-        _table(
-            fit.summary(),
-            dict.fromkeys(["ess", "ess tail"], "{:,.0f}".format) | {"R-hat": "{:.3f}".format},
-        ),
-        _facts(glossary.meanings(fit.problem().model)),
-    ]
+    formats = dict.fromkeys(["ess", "ess tail"], "{:,.0f}".format) | {"R-hat": "{:.3f}".format}
+    cloning = None
     if getattr(fit, "cloning", None) is not None:
-        captions: dict[Any, str] = {
-            "variance": "The variance of a parameter that the data can estimate falls as 1/K.",
-            "normality": "Both distances should approach 0 as clones are added.",
-        }
-        body.append(row([picture(partial(plot.cloning, fit, k), c) for k, c in captions.items()]))
-    return body
+        cloning = {kind: picture(plot.cloning, fit, kind) for kind in ("variance", "normality")}
+    return section(
+        "convergence",
+        about=about,
+        doubts=fit.doubts,
+        summary=_table(fit.summary(), formats),
+        glossary=glossary.meanings(fit.problem().model),
+        cloning=cloning,
+    )
 
 
 def _model(fit: Fit) -> dict[str, Any]:
     model = fit.problem().model
     streams = [f"{type(each).__name__} for {name}" for name, each in model.observations.items()]
-    priors = [tag("div", f"{entry.name} ~ {_prior(entry)}") for entry in model.space.entries]
     return {
-        "Process": type(model.process).__name__,
-        "Observations": ", ".join(streams),
-        "Priors" if is_bayesian(fit) else "Priors, for starts only": priors or "none",
+        "process": type(model.process).__name__,
+        "observations": streams,
+        "priors": [f"{entry.name} ~ {_prior(entry)}" for entry in model.space.entries],
+        "is_bayesian": is_bayesian(fit),
     }
 
 
 def _run(results: Results) -> dict[str, Any]:
     packages = ("ssm-jax", "jax", "numpyro", "blackjax", "numpy")
     versions = [f"{name} {metadata.version(name)}" for name in packages]
-    return {
-        "Command": tag("code", results.command),
-        "Seed": results.seed,
-        "Versions": ", ".join([*versions, f"Python {platform.python_version()}"]),
-    }
-
-
-def _facts(facts: dict[str, Any]) -> Markup:
-    return tag("dl", [[tag("dt", name), tag("dd", fact)] for name, fact in facts.items()])
+    versions.append(f"Python {platform.python_version()}")
+    return {"command": results.command, "seed": results.seed, "versions": versions}
 
 
 def _prior(entry: Entry) -> str:

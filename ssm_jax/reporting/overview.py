@@ -1,25 +1,25 @@
-"""Many sites at a glance: a row and a short section for each."""
+"""Summarises many sites for the report: a row of a table, and a short section, for each."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from markupsafe import Markup
 
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
 from ssm_jax.reporting import findings
-from ssm_jax.reporting.markup import bullets, note, picture, row, table, tag
+from ssm_jax.reporting.rendering import picture, section, table
 from ssm_jax.uncertainty.partition import Partition
 
 _MOST_PICTURES, _MOST_ROWS, _KEPT_DRAWS, _SURE = 100, 5000, 4000, 0.9
 
 
 class Site(NamedTuple):
-    """What the report keeps of one site. `more` is any further content of its section."""
+    """What the report keeps of one site. `facts` are its row of the overview table."""
 
     name: str
     series: History
@@ -27,7 +27,7 @@ class Site(NamedTuple):
     facts: dict[str, Any]
     sentences: Sequence[str]
     doubts: Sequence[str] = ()
-    more: Sequence[Any] = ()
+    details: Markup | None = None
 
 
 def site_of(
@@ -101,19 +101,10 @@ def summed_up(views: Sequence[Site]) -> list[str]:
     return sentences
 
 
-def sections(views: Sequence[Site]) -> dict[str, list]:
-    """The table of all the sites, and then each one."""
-    meaning = (
-        "The past trend is the average change in one step over the fitted rows. “Latest” is the "
-        "estimate at the last fitted row, and a fall is an end below that."
-    )
-    body: list = []
-    for each in views[:_MOST_PICTURES]:
-        caption = f"The estimated past at {each.name}, and the ranges of its forecast."
-        figure = picture(partial(fan_chart, each.series, each.held_out), caption)
-        warned = bullets((f"Warning: {doubt}" for doubt in each.doubts), class_="doubts")
-        body += [tag("h3", each.name), row(figure, tag("div", bullets(each.sentences), warned))]
-        body += [tag("details", tag("summary", "More"), list(each.more))] * bool(each.more)
-    if len(views) > _MOST_PICTURES:
-        body.append(note(f"These are the first {_MOST_PICTURES}; --where picks out any other."))
-    return {"Overview": [table(worded(views), most=_MOST_ROWS), note(meaning)], "Sites": body}
+def sections(views: Sequence[Site]) -> dict[str, Markup]:
+    """The section with the table of all the sites, and the section that shows each one."""
+    shown = [(s, picture(fan_chart, s.series, s.held_out)) for s in views[:_MOST_PICTURES]]
+    return {
+        "Overview": section("overview", summary=table(worded(views), most=_MOST_ROWS)),
+        "Sites": section("sites", shown=shown, count=len(views)),
+    }

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.reporting import findings, glossary, markup
+from ssm_jax.reporting import findings, glossary, overview, rendering
 from ssm_jax.reporting.contents import Checks, Results, run_checks
-from ssm_jax.reporting.document import render
+from ssm_jax.reporting.document import render, render_sites, site_of
 from tests import cases
 from tests.plot import results
 from tests.plot.results import ODD
@@ -121,7 +121,27 @@ def test_only_a_ready_made_models_parameters_are_explained():
 
 
 def test_a_long_table_says_that_it_is_cut():
-    assert "The first 60 of 1,000 rows" in markup.table(pd.DataFrame({"x": range(1000)}))
+    for rows in (60, 1000):
+        shown = rendering.section("overview", summary=rendering.table(pd.DataFrame(range(rows))))
+        assert shown.count("<td>") == 60
+        assert (
+            ("The first 60 of" in shown) == ("The first 60 of 1,000 rows" in shown) == (rows > 60)
+        )
+
+
+def test_text_stays_text_in_a_page_of_sites(run, monkeypatch):
+    monkeypatch.setattr(overview, "_MOST_PICTURES", 1)
+    results = dataclasses.replace(run, checks=Checks(remarks=[f"Remark {ODD}"]), sweep=None)
+    site = site_of(f"Site {ODD}", results, [f"Doubt {ODD}"], count=2)
+    page = render_sites(results, [site, site])
+    assert "<b>" not in page and "&amp;lt;" not in page
+    for said in (f"Site {ODD}", f"Warning: Doubt {ODD}", f"Remark {ODD}", "first 1 of 2 sites"):
+        assert said in html.unescape(page)
+
+
+def test_a_report_that_no_command_made_names_none(run, page):
+    bare = dataclasses.replace(run, command="", scenarios=None, sweep=None, backtest=None)
+    assert "<dt>Command" in page and "Command" not in render(bare)
 
 
 def test_a_single_row_has_a_report(run):
