@@ -1,34 +1,38 @@
-"""From the bytes of a text file to rows of cells."""
+"""Decodes a CSV or other delimited text file, finds its separator and splits it into cells."""
 
-import codecs
 import csv
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
 
+import charset_normalizer
+
 from ssm_jax.errors import DataError, DataWarning, Message, Option, warn
 from ssm_jax.io.table.cells import Line, is_comment, kind
 from ssm_jax.io.table.limits import check_size
 
-# UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# A table has too few letters to tell code pages apart: left to choose among all of them, the
+# library misreads half of the tables in cp1252, and some in UTF-8.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
 _SEPARATORS = ("\t", ";", "|", ",")
+_ACCENTED_WORD = r"\w{0,20}[^\W\x00-\x7f]\w{0,20}"
 _WESTERN = Option("encoding", "cp1252")
+_NOT_TEXT = Message(
+    "It is not a table in text, xlsx or Parquet, or it is cut short, or its encoding is unusual. "
+    "Save it as CSV in UTF-8, or name its encoding, as in ",
+    Option("encoding", "cp932"),
+    " or ",
+    Option("encoding", "utf-16-le"),
+    ".",
+)
 
 
 def read_text(
     content: bytes, encoding: str | None, separator: str | None
 ) -> tuple[list[Line], str]:
     """The rows of a delimited file, and its separator."""
-    text = _decode(content, encoding).replace("\ufeff", "").rstrip("\x1a")
-    if "\0" in text:
-        raise DataError("It is not a table in text, xlsx or Parquet. Save it as one of those.")
+    text = _decode_as(content, encoding) if encoding else _decode(content)
+    text = text.replace("\ufeff", "").rstrip("\x1a")
     text = unicodedata.normalize("NFC", text).replace("\r\n", "\n").replace("\r", "\n")
     check_size(rows=text.count("\n"))
     lines = text.split("\n")
@@ -40,53 +44,45 @@ def read_text(
     return _split(lines, separator), separator
 
 
-def _decode(content: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((e for mark, e in _MARKS.items() if content.startswith(mark)), None)
-    head = content[:1000]
-    if not encoding and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _decode(content: bytes) -> str:
+    # With no sample of text to judge, the library takes the first encoding that fits every byte.
+    match = charset_normalizer.from_bytes(
+        content, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    ).best()
+    if match is None or "\0" in (text := str(match)):
+        raise DataError(_NOT_TEXT)
+    if match.encoding == "cp1252" and (word := re.search(_ACCENTED_WORD, text)):
+        warn(
+            Message(
+                f"The file is not UTF-8, so it was read as cp1252, which gives {word[0]!r}. If "
+                "that is wrong, name its code page, such as cp1250 or cp1251; if right, ",
+                _WESTERN,
+                " says so.",
+            ),
+            DataWarning,
+        )
+    return text
+
+
+def _decode_as(content: bytes, encoding: str) -> str:
     try:
-        return content.decode(encoding or "utf-8")
+        text = content.decode(encoding)
     except LookupError:
         raise DataError(
             Message(Option("encoding", encoding), " is unknown. Try ", _WESTERN, "."),
             value=encoding,
         ) from None
     except UnicodeDecodeError as error:
-        if encoding:
-            raise DataError(
-                Message(
-                    f"Byte {error.start:,} is not valid {encoding}. The file is cut short, or "
-                    "needs another encoding, such as ",
-                    _WESTERN,
-                    ".",
-                )
-            ) from None
-    return _decode_code_page(content)
-
-
-def _decode_code_page(content: bytes) -> str:
-    if b"\0" in content:
-        return content.decode("latin-1")
-    encoding = "cp1252"
-    # Western text has its accents one or two at a time, too few for a detector to go on.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", content):
-        from charset_normalizer import from_bytes
-
-        foreign = [line for line in content[:1_000_000].splitlines() if not line.isascii()]
-        best = from_bytes(b"\n".join(foreign)).best()
-        encoding = best.encoding if best else encoding
-    text = content.decode(encoding, errors="replace")
-    if word := re.search(r"\w{0,20}[^\W\x00-\x7f]\w{0,20}", text):
-        warn(
+        raise DataError(
             Message(
-                f"The file is not UTF-8, so it was read as {encoding}, which gives {word[0]!r}. "
-                "If that is wrong, name its code page; if right, ",
-                Option("encoding", encoding),
-                " says so.",
-            ),
-            DataWarning,
-        )
+                f"Byte {error.start:,} is not valid {encoding}. The file is cut short, or needs "
+                "another encoding, such as ",
+                _WESTERN,
+                ".",
+            )
+        ) from None
+    if "\0" in text:
+        raise DataError(_NOT_TEXT)
     return text
 
 
