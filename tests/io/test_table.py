@@ -34,7 +34,8 @@ def column(cells, name="x", separator=","):
 
 
 FORMS = {
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-8 with a mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
     "utf-32": CLEAN.encode("utf-32"),
     "gzip": gzip.compress(CLEAN.encode()),
     "declared separator": "sep=:\n" + CLEAN.replace(",", ":"),
@@ -226,6 +227,8 @@ def test_nines_among_their_like_are_not_codes(read):
         (["1/31/60", "1/31/88", "1/31/16"], ["1960-01-31", "1988-01-31", "2016-01-31"]),
         (["1/1/2019", "1/1/2020"], ["2019-01-01", "2020-01-01"]),
         (["3/14/2020 12:30 AM", "3/4/2020 1:05 PM"], ["2020-03-14 00:30", "2020-03-04 13:05"]),
+        (["31/01/2020 23:00", "31/01/2020 24:00"], ["2020-01-31 23:00", "2020-02-01"]),
+        (["4 Mar 2020 6:00 pm -05:30"], ["2020-03-04 23:30Z"]),
         (["2020-03-04T06:00:30Z"], ["2020-03-04 06:00:30Z"]),
         (["2020-03-04T00:00:00+02:00"], ["2020-03-04"]),
         (["20201231", "20210101"], ["2020-12-31", "2021-01-01"]),
@@ -275,6 +278,19 @@ def test_code_pages(read):
         assert read(russian.encode("cp1251")).to_numpy().tolist() == [[2001, 5]]
     with pytest.raises(DataError, match="is unknown"):
         read(western, encoding="western")
+
+
+@pytest.mark.parametrize("header", ["€;£", "Łódź;żółć", "年;個体数", "charset=cp1252;é"])
+def test_valid_utf_8_is_never_taken_for_another_encoding(read, header):
+    assert list(read(f"{header}\n2000;0,5\n")) == header.split(";")
+
+
+@pytest.mark.parametrize("encoding", ["cp932", "utf-16-le"])
+def test_an_unusual_encoding_is_asked_for(read, encoding):
+    content = "年;数、頭\n2001;5\n".encode(encoding)
+    with pytest.raises(DataError, match=f'encoding="{encoding}"'):
+        read(content)
+    assert read(content, encoding=encoding).to_dict("list") == {"年": [2001], "数、頭": [5]}
 
 
 def test_times_across_become_a_panel(read):

@@ -1,4 +1,4 @@
-"""Numbered weeks, and the calendar in which a run's times are written.
+"""Converts between dates and numbered weeks, and finds where such numbers restart at New Year.
 
 An ISO week runs from Monday and is dated by that day. An epidemiological (MMWR) week runs from
 Sunday and is dated by its Saturday, as the CDC dates it. In both, week 1 holds 4 January.
@@ -6,46 +6,43 @@ Sunday and is dated by its Saturday, as the CDC dates it. In both, week 1 holds 
 
 import contextlib
 import contextvars
-import datetime
 import re
 from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from epiweeks import Week
 
-# The weekday on which a week begins, and how many days later it is dated.
-CALENDARS = {"mmwr": (6, 6), "iso": (0, 0)}
+# What epiweeks calls each calendar.
+CALENDARS = {"mmwr": "cdc", "iso": "iso"}
 _WRITTEN = re.compile(r"(\d{4})[-_ ]?w(\d\d?)", re.IGNORECASE)
 _in_use: contextvars.ContextVar[str | None] = contextvars.ContextVar("calendar", default=None)
 
 
-def _start(day: datetime.date, calendar: str) -> datetime.date:
-    return day - datetime.timedelta((day.weekday() - CALENDARS[calendar][0]) % 7)
-
-
 def date_of(year: int, week: int, calendar: str) -> pd.Timestamp | None:
     """The date of a week, or `None` if the year has no such week."""
-    first = _start(datetime.date(year, 1, 4), calendar)
-    day = pd.Timestamp(first + datetime.timedelta(7 * (week - 1) + CALENDARS[calendar][1]))
-    return day if week_of(day, calendar) == (year, week) else None
+    try:
+        found = Week(year, week, CALENDARS[calendar])
+        return pd.Timestamp(found.enddate() if calendar == "mmwr" else found.startdate())
+    except ValueError:
+        return None
 
 
 def week_of(day: pd.Timestamp, calendar: str) -> tuple[int, int]:
     """The year and number of the week that holds a day."""
-    middle = _start(day.date(), calendar) + datetime.timedelta(3)
-    return middle.year, (middle.timetuple().tm_yday + 6) // 7
+    return Week.fromdate(day, CALENDARS[calendar]).weektuple()
 
 
 def likeliest(pairs: Collection[tuple[int, int]], calendar: str | None = None) -> tuple[str, bool]:
     """The calendar with all these weeks and the fewest gaps, and whether the other differs."""
 
-    def misfit(name: str) -> tuple[int, int]:
+    def misses_and_gaps(name: str) -> tuple[int, int]:
         every = [date_of(*pair, name) for pair in sorted(set(pairs))]
         days = pd.DatetimeIndex([day for day in every if day is not None])
         return len(every) - len(days), int((np.diff(days) > np.timedelta64(7, "D")).sum())
 
-    found = {name: misfit(name) for name in ([calendar] if calendar else CALENDARS)}
+    found = {name: misses_and_gaps(name) for name in ([calendar] if calendar else CALENDARS)}
     return min(found, key=found.__getitem__), len(set(found.values())) > 1
 
 
@@ -58,9 +55,9 @@ def parse(text: object) -> tuple[int, int] | None:
 def span(text: object) -> tuple[pd.Timestamp, pd.Timestamp] | None:
     """The first and last instants of a week written so, in the calendar in use or else ISO's."""
     calendar = _in_use.get() or "iso"
-    if not (numbers := parse(text)) or (day := date_of(*numbers, calendar)) is None:
+    if not (numbers := parse(text)) or date_of(*numbers, calendar) is None:
         return None
-    first = pd.Timestamp(_start(day.date(), calendar))
+    first = pd.Timestamp(Week(*numbers, CALENDARS[calendar]).startdate())
     return first, first + pd.Timedelta(days=7, seconds=-1)
 
 

@@ -1,14 +1,20 @@
-"""Dates in their usual spellings. The order of day and month is proven or asked for."""
+"""Reads a column of dates in any of their usual spellings, and finds which part is the day.
+
+Patterns say which cells are dates and where each part lies, and pandas makes dates of the parts.
+Left to guess, pandas would swap day and month cell by cell, and read 1/31/60 as a day in 2060.
+"""
 
 import datetime
+import functools
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from ssm_jax.core.calendars import zones
+from ssm_jax.core.calendars import weeks, zones
 from ssm_jax.errors import DataWarning, warn
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -17,12 +23,12 @@ ORDERS = ("dmy", "mdy", "ymd")
 _NAMES = "january february march april may june july august september october november december"
 MONTHS = {name[:n]: i for i, name in enumerate(_NAMES.split(), 1) for n in (3, 9)} | {"sept": 9}
 _CLOCK = re.compile(
-    r"(?:,? +|t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|([+-])(\d\d):?(\d\d))?$"
+    r"(?:,? +|t)(\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m)? ?(?:z|utc|[+-]\d\d:?\d\d)?)$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _DAY, _NAME, _YEAR = r"(?P<d>\d\d?)(?:st|nd|rd|th)?", r"(?P<m>[a-z]{3,9})", r"(?P<y>\d\d|\d{4})"
 _GAP = r"[-/., ]+"
-_FIXED = [
+_ORDERED = [
     re.compile(pattern)
     for pattern in (
         r"(?P<y>\d{4})[-/. ](?P<m>\d\d?)[-/. ](?P<d>\d\d?)",
@@ -40,34 +46,32 @@ _FIXED = [
 ]
 _UNORDERED = re.compile(r"(\d\d?)[-/.] ?(\d\d?)[-/.] ?(\d\d|\d{4})")
 
-_LAST_DAY = datetime.datetime(9999, 12, 1)
+_EPOCH = datetime.datetime(1970, 1, 1)
 
 Dates = dict[str, datetime.datetime]
+# The text of a date's parts, under the names that the patterns give them.
+_Parts = dict[str, str]
 
 
-class _Fields(NamedTuple):
-    parts: dict[str, str]
-    seconds: float
+def _day_and_clock(cell: str) -> tuple[str, str]:
+    text = _WEEKDAY.sub("", unicodedata.normalize("NFKC", cell).casefold())
+    clock = _CLOCK.search(text)
+    return (text[: clock.start()], clock[1]) if clock else (text, "")
 
 
-def _fields(cell: str, order: str) -> _Fields | None:
-    text, seconds = _WEEKDAY.sub("", cell.casefold()), 0.0
-    if clock := _CLOCK.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
-        seconds = 3600 * hour + 60 * int(clock[2]) + float(clock[3] or 0)
-        text = text[: clock.start()]
-    if match := _UNORDERED.fullmatch(text):
-        return _Fields(dict(zip(order, match.groups(), strict=True)), seconds)
-    for pattern in _FIXED:
-        if match := pattern.fullmatch(text):
+def _parts(day: str, order: str) -> _Parts | None:
+    if match := _UNORDERED.fullmatch(day):
+        return dict(zip(order, match.groups(), strict=True))
+    for pattern in _ORDERED:
+        if match := pattern.fullmatch(day):
             parts = {name: part for name, part in match.groupdict().items() if part}
             if not parts.get("m", "").isalpha() or parts["m"] in MONTHS:
-                return _Fields(parts, seconds)
+                return parts
     return None
 
 
 def looks_like_date(cell: str) -> bool:
-    return len(cell) < 60 and _fields(cell, "dmy") is not None
+    return len(cell) < 60 and _parts(_day_and_clock(cell)[0], "dmy") is not None
 
 
 def needs_an_order(cell: str) -> bool:
@@ -83,27 +87,43 @@ def _full_years(short: Collection[int]) -> dict[int, int]:
     return {year: end - (last - year) % 100 for year in short}
 
 
+def _year_month_day(parts: _Parts, centuries: dict[int, int]) -> str:
+    year = centuries.get(int(parts["y"]), int(parts["y"]))
+    if "week" in parts:
+        monday = weeks.date_of(year, int(parts["week"]), "iso")
+        return str(monday.date()) if monday else ""
+    month = parts.get("m") or str(3 * int(parts["quarter"]) - 2)
+    return f"{year}-{MONTHS.get(month, month)}-{parts.get('d', 1)}"
+
+
+@functools.lru_cache(maxsize=4096)
+def _clock(text: str) -> tuple[datetime.timedelta, datetime.timedelta | None] | None:
+    """The time since midnight and any offset from UTC; `None` if there is no such time."""
+    try:
+        # Hourly records often end a day at 24:00, which pandas refuses.
+        time = pd.Timestamp(f"1970-01-01 {text.upper()}".replace("01 24:", "02 00:"))
+    except ValueError:
+        return None
+    return time.tz_localize(None).to_pydatetime(warn=False) - _EPOCH, time.utcoffset()
+
+
 def _read(cells: Collection[str], order: str) -> Dates:
-    found = {cell: fields for cell in cells if (fields := _fields(cell, order))}
-    short = {int(parts["y"]) for parts, _ in found.values() if len(parts["y"]) == 2}
+    """The date of each cell that has one, on its own clock."""
+    split = {cell: _day_and_clock(cell) for cell in cells}
+    distinct = {day for day, _ in split.values()}
+    found = {day: parts for day in distinct if (parts := _parts(day, order))}
+    short = {int(parts["y"]) for parts in found.values() if len(parts["y"]) == 2}
     centuries = _full_years(short) if short else {}
-    dates = {}
-    for cell, (parts, seconds) in found.items():
-        year = centuries.get(int(parts["y"]), int(parts["y"]))
-        month = parts.get("m") or str(3 * int(parts.get("quarter", 1)) - 2)
-        try:
-            if "week" in parts:
-                day = datetime.datetime.fromisocalendar(year, int(parts["week"]), 1)
-            else:
-                day = datetime.datetime(
-                    year, MONTHS.get(month) or int(month), int(parts.get("d", 1))
-                )
-        except ValueError:
-            continue
-        # A later day could overflow, with its time and its offset from UTC.
-        if year >= 1000 and day < _LAST_DAY:
-            dates[cell] = day + datetime.timedelta(seconds=seconds)
-    return dates
+    texts = [_year_month_day(parts, centuries) for parts in found.values()]
+    parsed = pd.to_datetime(texts, format="%Y-%m-%d", errors="coerce")
+    # A day in 9999 is a code for "never", and could overflow once its time is added.
+    is_date = (parsed.year >= 1000) & (parsed.year < 9999)
+    days = dict(zip(compress(found, is_date), parsed[is_date].to_pydatetime(), strict=True))
+    return {
+        cell: days[day] + time[0]
+        for cell, (day, clock) in split.items()
+        if day in days and (time := _clock(clock))
+    }
 
 
 def _span(dates: Dates) -> datetime.timedelta:
@@ -157,12 +177,12 @@ def warn_of_guessed_century(column: str, dates: Dates) -> None:
 
 def with_zone(dates: Dates) -> Dates:
     """The dates with the offset from UTC that their cells show, unless they are whole days."""
-    clocks = [_CLOCK.search(cell.casefold()) for cell in dates]
+    clocks = (_clock(_day_and_clock(cell)[1]) for cell in dates)
+    offsets = pd.to_timedelta([clock and clock[1] for clock in clocks])
     wall = pd.DatetimeIndex(list(dates.values()))
-    if wall.is_normalized or not any(c and (c[5] or c[0].endswith(("z", "utc"))) for c in clocks):
+    if wall.is_normalized or offsets.isna().all():
         return dates
-    minutes = [int(f"{c[5]}1") * (60 * int(c[6]) + int(c[7])) if c and c[5] else 0 for c in clocks]
-    zoned = zones.joined(wall, wall - pd.to_timedelta(minutes, "min"))
+    zoned = zones.joined(wall, wall - offsets.fillna(pd.Timedelta(0)))
     return dict(zip(dates, zoned.to_pydatetime(), strict=True))
 
 
