@@ -1,6 +1,5 @@
 """The table of observations and inputs."""
 
-import copy
 import dataclasses
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -188,7 +187,7 @@ class Data(eqx.Module):
             name: x for name, x in columns.items() if isinstance(name, str) and np.ndim(x) == 1
         }
         beyond = BeyondFloat32.of(data.t, given)
-        return data._with(t=grid, columns={"time": grid, **table}, beyond_float32=beyond)
+        return trees.replace(data, t=grid, columns={"time": grid, **table}, beyond_float32=beyond)
 
     def columns_of_matrix(self, name: str) -> tuple[str, ...]:
         """The columns `name[0]`, `name[1]`, ..., as far as the table has them."""
@@ -248,7 +247,8 @@ class Data(eqx.Module):
         # Multiplying by this blanks the padding, whether or not a column is traced.
         blank = np.where(place == np.arange(lengths.max()), 1.0, np.nan)
         blank = blank if self.sites else blank[0]
-        return self._with(
+        return trees.replace(
+            self,
             t=self.t[index],
             columns={name: column[index] * blank for name, column in self.columns.items()},
             lengths=tuple(lengths.tolist()),
@@ -262,7 +262,8 @@ class Data(eqx.Module):
         index = np.asarray(places), slice(max(lengths))
         sites = tuple(self.sites[place] for place in places)
         (calendar, _), *others = self.calendar.by_unit(sites)
-        return self._with(
+        return trees.replace(
+            self,
             t=self.t[index],
             columns={name: column[index] for name, column in self.columns.items()},
             calendar=self.calendar if others else calendar,
@@ -270,12 +271,6 @@ class Data(eqx.Module):
             lengths=lengths,
             absent=tuple(self.absent[place] for place in places),
         )
-
-    def _with(self, **fields: Any) -> "Data":
-        data = copy.copy(self)
-        for field, value in fields.items():
-            object.__setattr__(data, field, value)
-        return data
 
     def to_frame(self) -> pd.DataFrame:
         """The times, sites and numeric columns of the rows that the table had."""
@@ -292,7 +287,7 @@ class Data(eqx.Module):
         if not self.calendar.caution:
             return self
         warn(self.calendar.caution, DataWarning)
-        return self._with(calendar=dataclasses.replace(self.calendar, caution=""))
+        return trees.replace(self, calendar=dataclasses.replace(self.calendar, caution=""))
 
     def with_frame(self, frame: frames.Table) -> "Data":
         """Another table with the same time column, site column and step."""
@@ -302,8 +297,7 @@ class Data(eqx.Module):
         data = Data(frame, self.time, site=self.site, _like=like)
         # `to_frame` drops text columns, but a model that reads one is still owed the reason.
         dropped = tuple(pair for pair in self.unusable if pair[0] not in frame)
-        object.__setattr__(data, "unusable", data.unusable + dropped)
-        return data
+        return trees.replace(data, unusable=data.unusable + dropped)
 
     def until(self, time: Any) -> "Data":
         """The rows up to and including a time label."""

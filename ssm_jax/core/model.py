@@ -1,7 +1,6 @@
 """A process joined to its observation streams, with their parameters named."""
 
 import collections
-import copy
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -114,11 +113,7 @@ class Model(eqx.Module):
             else (stream, own)
             for stream, own in self.columns
         )
-        if columns == self.columns:
-            return self
-        model = copy.copy(self)
-        object.__setattr__(model, "columns", columns)
-        return model
+        return self if columns == self.columns else trees.replace(self, columns=columns)
 
     def observed(self, stream: str, table: Row | Data) -> Array:
         """A stream's values; the columns of a vector stream lie along the last axis."""
@@ -167,7 +162,7 @@ class Model(eqx.Module):
         return self._rebuilt(process, observations, None, own, auxiliary)
 
     def with_prior_of(self, fit: Any) -> "Model":
-        """The model under the prior that a fit has learned: see `Fit.with_learned_shares`.
+        """The model under the prior that a fit has learned: see `Fit.with_learned_prior`.
 
         Call it on the model as you wrote it. Each new series then takes its defaults from its own
         data, and they are reshaped as those of the fitted series were.
@@ -178,12 +173,8 @@ class Model(eqx.Module):
 
     def with_learned_shares(self, learned_shares: Mapping[str, Any] | None) -> "Model":
         """The same model, with the mixture shares of a `LearnedPrior` for each parameter named."""
-        model = copy.copy(self)
-        shares = learned_shares and {
-            name: np.asarray(each, float) for name, each in learned_shares.items()
-        }
-        object.__setattr__(model, "learned_shares", shares or None)
-        return model
+        shares = {name: np.asarray(each, float) for name, each in (learned_shares or {}).items()}
+        return trees.replace(self, learned_shares=shares or None)
 
     def with_defaults(self, data: Data) -> "Model":
         """The model with the fields that depend on the data, and the number of sites, filled in."""
@@ -276,18 +267,13 @@ class Model(eqx.Module):
         rebuilt = Model(
             process, by_column, sites=self.sites, auxiliary=auxiliary, _num_sites=num_sites
         )
-        object.__setattr__(rebuilt, "cache_key", self.cache_key)
-        object.__setattr__(rebuilt, "own", own)
-        object.__setattr__(rebuilt, "learned_shares", self.learned_shares)
-        return rebuilt
+        return trees.replace(
+            rebuilt, cache_key=self.cache_key, own=own, learned_shares=self.learned_shares
+        )
 
     def with_cache_key(self, cache_key: str | None) -> "Model":
         """The same model, for the library's own use: see `core.tracing.cache_keys`."""
-        if cache_key == self.cache_key:
-            return self
-        model = copy.copy(self)
-        object.__setattr__(model, "cache_key", cache_key)
-        return model
+        return self if cache_key == self.cache_key else trees.replace(self, cache_key=cache_key)
 
 
 def given_values(model: Model, params: Params | None) -> Params:

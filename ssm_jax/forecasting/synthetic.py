@@ -1,6 +1,5 @@
 """`ssm.simulate`: data from the model, at fixed values or from the prior."""
 
-import copy
 from typing import Any
 
 import equinox as eqx
@@ -45,12 +44,10 @@ class Simulation(eqx.Module):
     def data(self) -> Data:
         if any(y.ndim > np.ndim(self._table.t) for y in self.observations.values()):
             raise ValueError("There are many draws: pick one, as in simulation.draw(0).data.")
-        data = copy.copy(self._table)
         columns = self.observations if is_traced(self) else jax.device_get(self.observations)
-        object.__setattr__(data, "columns", data.columns | columns)
-        object.__setattr__(data, "beyond_float32", BeyondFloat32.of(data.t, data.columns))
-        object.__setattr__(data, "absent", ((),) * len(data.absent))
-        return data
+        table, columns = self._table, self._table.columns | columns
+        beyond, absent = BeyondFloat32.of(table.t, columns), ((),) * len(table.absent)
+        return trees.replace(table, columns=columns, beyond_float32=beyond, absent=absent)
 
     def draw(self, number: int) -> "Simulation":
         """One of many draws."""

@@ -1,6 +1,5 @@
 """Default priors that take their scale from the data, and so do not depend on its units."""
 
-import copy
 import dataclasses
 import functools
 import itertools
@@ -18,6 +17,7 @@ from ssm_jax.core.modules import Scalar
 from ssm_jax.core.parameters import as_arrays, is_param, param
 from ssm_jax.core.sites.per_site import GROUP, agreed, expanded, grouped, num_rows
 from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
 
 T = TypeVar("T")
@@ -199,8 +199,5 @@ def filled(module: T, **values: Any) -> T:
 
 
 def replaced(module: T, **values: Any) -> T:
-    """A copy of a module with some fields replaced, whatever its constructor takes."""
-    module = copy.copy(module)
-    for name, value in values.items():
-        object.__setattr__(module, name, as_arrays(value))
-    return module
+    """`trees.replace`, with Python numbers turned into arrays as a constructor would turn them."""
+    return trees.replace(module, **{name: as_arrays(value) for name, value in values.items()})

@@ -1,5 +1,6 @@
 """Small operations on pytrees of arrays."""
 
+import copy
 import itertools
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -11,6 +12,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 T = TypeVar("T")
+
+
+def replace(module: T, /, **fields: Any) -> T:
+    """A copy of a frozen module with some fields replaced, made without calling its constructor."""
+    module = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
 
 
 def take(tree: T, index: Any) -> T:

@@ -1,6 +1,5 @@
 """`ssm.Covariates`."""
 
-import copy
 from typing import Any, Literal
 
 import equinox as eqx
@@ -107,13 +106,6 @@ class Covariates(eqx.Module):
         if self.interpolation == "linear":
             return np.interp(t, knots, values)
         return values[np.maximum(np.searchsorted(knots, t + self.slack, "right") - 1, 0)]
-
-    def but(self, **fields: Any) -> "Covariates":
-        """A copy with some fields replaced."""
-        changed = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(changed, name, value)
-        return changed
 
 
 def is_table(part: object) -> bool:

@@ -16,6 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
 
 # The times of one column, and its values there.
@@ -44,7 +45,7 @@ def joined(model: Model, data: Data) -> tuple[Model, Data]:
             )
         if table.first_date is not None:
             table = _counted_as(calendar, table)
-            table = table.but(start=np.asarray(calendar.numbers([table.first_date])[0]))
+            table = trees.replace(table, start=np.asarray(calendar.numbers([table.first_date])[0]))
         if is_traced((table, data)):
             columns.update(table.at(data.t))
             return table
@@ -67,7 +68,7 @@ def _counted_as(calendar: Calendar, table: Covariates) -> Covariates:
     own = Calendar(None, table.first_date, is_wall=table.is_wall, resolution="ms")
     t, kept = np.unique(calendar.numbers(own.labels(table.offsets, "")), return_index=True)
     columns = {name: values[kept] for name, values in table.columns.items()}
-    return table.but(columns=columns, offsets=t - t[0], is_wall=calendar.is_wall)
+    return trees.replace(table, columns=columns, offsets=t - t[0], is_wall=calendar.is_wall)
 
 
 def _kind(origin: pd.Timestamp | None) -> str:
@@ -121,7 +122,7 @@ def _of_curves(table: Covariates, found: Mapping[str, Curve], *more: np.ndarray)
     t = np.unique(np.concatenate([*(knots for knots, _ in found.values()), *more]))
     t = t[np.diff(t, prepend=-np.inf) > table.slack]
     columns = {name: table.between(*curve, t) for name, curve in found.items()}
-    return table.but(columns=columns, offsets=t - table.start)
+    return trees.replace(table, columns=columns, offsets=t - table.start)
 
 
 def _spliced(name: str, old: Curve, given: Any, data: Data, ends: np.ndarray) -> Curve:

@@ -4,7 +4,6 @@ Sites that only share effects are independent given them, so the effects' noise 
 and the cost stays linear in the sites. Sites that interact become one series with a large state.
 """
 
-import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -27,6 +26,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.sites import alignment, joint_laws
 from ssm_jax.core.sites.site_axis import SITES, Links
 from ssm_jax.core.traits import Reads, traits
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.jaxprs.digests import digest
 
 _ROW = "the row's number"
@@ -85,7 +85,7 @@ def _given_effects(problem: Problem, links: Links) -> Problem:
         _ROW: np.broadcast_to(np.arange(len(data), dtype=float), np.shape(data.t))
     }
     rows = dataclasses.replace(rows, columns={**rows.columns, **numbers})
-    return _problem(model, inner, _changed(data, columns=data.columns | numbers), rows)
+    return _problem(model, inner, trees.replace(data, columns=data.columns | numbers), rows)
 
 
 class _BySite(eqx.Module):
@@ -189,7 +189,7 @@ def joined(problem: Problem) -> Problem:
 
     rows = Row(rows.t[0], rows.dt[0], spread(rows.columns), spread(rows.before))
     table = {"t": data.t[0], "columns": rows.columns, "lengths": data.lengths[:1], "absent": ((),)}
-    return _problem(model, inner, _changed(data, **table, site=None, sites=None), rows)
+    return _problem(model, inner, trees.replace(data, **table, site=None, sites=None), rows)
 
 
 class _Expanded(eqx.Module):
@@ -227,13 +227,6 @@ def _with_params(
     # Auxiliary data belong to no site, and see every site's values.
     whole = {id(markers[name]): each for name, each in made.items()}
     return *parts, jax.tree.map(lambda x: whole.get(id(x), x), marked.auxiliary)
-
-
-def _changed(data: Data, **fields: Any) -> Data:
-    data = copy.copy(data)
-    for name, value in fields.items():
-        object.__setattr__(data, name, value)
-    return data
 
 
 def _problem(outer: Model, inner: Model, data: Data, rows: Row) -> Problem:

@@ -2,7 +2,6 @@
 
 import abc
 import collections
-import copy
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
@@ -196,9 +195,7 @@ class ODE(_Continuous):
     def with_more_steps(self) -> Self:
         if self.max_steps != _STEPS or self.substeps:
             return self
-        longer = copy.copy(self)
-        object.__setattr__(longer, "max_steps", _MORE_STEPS)
-        return longer
+        return trees.replace(self, max_steps=_MORE_STEPS)
 
     @property
     def remedy(self) -> str:
