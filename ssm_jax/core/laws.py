@@ -20,7 +20,6 @@ from ssm_jax.dist import noise as forms
 from ssm_jax.dist.diffuse import diffuse_base
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import linalg, random
-from ssm_jax.numerics.jaxprs.digests import corrected
 
 Law: TypeAlias = PyTree
 
@@ -154,8 +153,7 @@ def noise_free(law: Law) -> PyTree:
 
 def log_prob(part: nd.Distribution, value: Array) -> Array:
     """`part.log_prob`, which is -inf outside the support even with NumPyro's validation off."""
-    plain, checked = jnp.asarray(part.log_prob(value)), _validating(part)
-    return plain if checked is part else corrected(plain, jnp.asarray(checked.log_prob(value)))
+    return jnp.asarray(_validating(part).log_prob(value))
 
 
 def _validating(part: Any) -> Any:

@@ -28,7 +28,7 @@ class _Accurate:
         k = jnp.asarray(value, float)
         possible = is_count(k) & (k <= self._most)
         # Without validation NumPyro gives a fraction a density too.
-        return corrected(plain, jnp.where(possible | (plain > -jnp.inf), self._log_prob(k), -jnp.inf))
+        return jnp.where(possible | (plain > -jnp.inf), self._log_prob(k), -jnp.inf)
 
     @property
     def _most(self) -> Any:

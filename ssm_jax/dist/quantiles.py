@@ -70,7 +70,7 @@ def _count(z: Array, mean: Array, p: Any, ratio: Callable[[int], Array]) -> Arra
     """A binomial quantile for `p <= 1/2`, or Poisson if `p` is 0; `ratio(k)` is P(k + 1) / P(k)."""
     # Float32 is ample for small counts, and XLA does not vectorise erfc in float64.
     summed = _by_summing(z.astype(jnp.float32), ratio).astype(z.dtype)
-    expanded = corrected(_by_expansion(z, mean, p, False), _by_expansion(z, mean, p, True))
+    expanded = _by_expansion(z, mean, p)
     small = jnp.where(summed < _NUM_TERMS, summed, jnp.maximum(summed, expanded))
     return jnp.where(mean < _SMALL_MEAN, small, jnp.maximum(expanded, 0.0))
 
@@ -92,19 +92,19 @@ def _by_summing(z: Array, ratio: Callable[[int], Array]) -> Array:
     return sum((lax.select(level < tail, one, zero) for tail in tails), zero)
 
 
-def _by_expansion(z: Array, mean: Array, p: Any, continued: bool) -> Array:
+def _by_expansion(z: Array, mean: Array, p: Any) -> Array:
     """The normal expansion of the quantile (Giles 2016; Giles & Beentjes 2024), in `s = z / sd`.
 
     The fractions are its terms to order 1 / variance. The decimals are the next two orders, fitted
-    by least squares to the exact jump points for means from 6 to 18. If `continued`, a parabola
-    takes over far in the upper tail.
+    by least squares to the exact jump points for means from 6 to 18. A parabola takes over far in
+    the upper tail.
     """
     variance = jnp.maximum(mean * (1 - p), 1.0)
     pq, skew = p * (1 - p), 1 - 2 * p
     even = skew * (2 + pq) * (1 / 1620)
     inverse_sd = jnp.sqrt(1 / variance)  # XLA does not vectorise a float64 loop with rsqrt in it.
     # Further out, where less than 1e-9 lies or the count is at its bound, the series turns round.
-    highest = 3.1 - 0.8 * p if continued else 4 - 2.6 * p
+    highest = 3.1 - 0.8 * p
     s, small = jnp.clip(z * inverse_sd, -1.7 - 1.6 * p, highest), inverse_sd * inverse_sd
     leading = (
         0.000459 * skew,
@@ -123,9 +123,8 @@ def _by_expansion(z: Array, mean: Array, p: Any, continued: bool) -> Array:
     )
     last = (-0.01376 * skew, 0.01695 - 0.03805 * pq, 0.0007675 * skew * small - 16 * even)
     offset = variance * s * polynomial(leading, s) + polynomial(middle, s)
-    if continued:
-        beyond = jnp.maximum(z * inverse_sd - highest, 0.0)
-        offset += variance * (1 - p) ** 3 * beyond * (1.82 + 0.115 * beyond)
+    beyond = jnp.maximum(z * inverse_sd - highest, 0.0)
+    offset += variance * (1 - p) ** 3 * beyond * (1.82 + 0.115 * beyond)
     # The whole part of the mean is added last, so that it cannot round the offset.
     whole = jnp.floor(mean)
     return whole + jnp.floor((mean - whole) + offset + small * polynomial(last, s))

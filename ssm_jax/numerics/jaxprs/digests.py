@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
-from jaxtyping import Array
 
 from ssm_jax.numerics.jaxprs.walk import CALLS, inner, is_program, opened
 
@@ -64,9 +63,7 @@ def of_results(program: Any, inputs: Sequence[str] | None = None, inline: bool =
 
     for equation in jaxpr.eqns:
         operands, settings = [read(atom) for atom in equation.invars], equation.params
-        if settings.get("name") == "_instead_of":
-            outputs = operands[:1]
-        elif inline and equation.primitive.name in CALLS:
+        if inline and equation.primitive.name in CALLS:
             outputs = of_results(inner(equation), operands)
         else:
             named = [(name, settings[name]) for name in sorted(settings) if name != "name"]
@@ -74,20 +71,3 @@ def of_results(program: Any, inputs: Sequence[str] | None = None, inline: bool =
             outputs = [f"{whole}.{number}" for number in range(len(equation.outvars))]
         known |= zip(equation.outvars, outputs, strict=True)
     return [read(atom) for atom in jaxpr.outvars]
-
-
-@jax.jit
-def _instead_of(plain: Array, better: Array) -> Array:
-    return jnp.copy(better)
-
-
-@jax.custom_jvp
-def corrected(plain: Array, better: Array) -> Array:
-    """`better`, with the digest of `plain`, which is never computed.
-
-    The library's arithmetic can then be made more exact without disowning older checkpoints.
-    """
-    return _instead_of(plain, better)
-
-
-corrected.defjvp(lambda primals, tangents: (corrected(*primals), tangents[1]))
