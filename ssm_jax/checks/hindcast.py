@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from ssm_jax.checks import selection
 from ssm_jax.core import dynamics
-from ssm_jax.core.covariates import curves
+from ssm_jax.core.covariates import covariate_table
 from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes
 from ssm_jax.core.model import Model
@@ -38,7 +38,7 @@ _MEMBERS = 1000
 def inputs_read(problem: Problem, streams: Sequence[str], given: Collection[str]) -> list[str]:
     """The inputs that a forecast of these streams needs, apart from the time and its own draws."""
     needed = feedback.needs(problem.model, streams, given).inputs
-    known = {problem.data.time, *curves.names_in(problem.model)}
+    known = {problem.data.time, *covariate_table.names_in(problem.model)}
     return [name for name in needed if name not in known]
 
 

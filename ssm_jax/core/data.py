@@ -282,7 +282,7 @@ class Data(eqx.Module):
         values = {name: np.atleast_2d(column)[keep] for name, column in self.columns.items()}
         return pd.DataFrame(table | {k: v for k, v in values.items() if k not in table})
 
-    def cautioned(self) -> "Data":
+    def warn_of_added_rows(self) -> "Data":
         """The table, once any warning that its added rows are owed has been given."""
         if not self.calendar.caution:
             return self

@@ -47,7 +47,7 @@ def site_keys(model: Model, key: PRNGKeyArray) -> PRNGKeyArray:
     return key if model.num_sites is None else random.keys_at(key, jnp.arange(model.num_sites))
 
 
-def mover(process: Process) -> str:
+def transition_method(process: Process) -> str:
     """`"step"` or `"simulate"`: whichever a subclass defined last, and `"step"` if both."""
     for kind in type(process).__mro__:
         for name in ("step", "simulate"):
@@ -61,7 +61,7 @@ def step_law(model: Model, x: PyTree, u: Row) -> Law:
     process = model.process
     # Fresh containers, so that a step which assigns to `x["part"]` leaves the old state as it was.
     x = jax.tree.map(lambda leaf: leaf, x)
-    if mover(process) == "simulate":
+    if transition_method(process) == "simulate":
         return laws.Simulator(
             lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u)
         )
@@ -109,7 +109,7 @@ def as_state(model: Model, x: PyTree, u: Row) -> PyTree:
     return wider if same else as_state(model, wider, u)
 
 
-def settle(new: PyTree, old: PyTree, u: Row) -> PyTree:
+def finish_step(new: PyTree, old: PyTree, u: Row) -> PyTree:
     """A step's result in the state's own types, or the old state on a row that only pads."""
     new = jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
     return new if u.active is None else trees.select(u.active, new, old)
@@ -122,7 +122,7 @@ def draw_initial(model: Model, u: Row, noise: Noise) -> PyTree:
 
 def draw_step(model: Model, x: PyTree, u: Row, noise: Noise) -> PyTree:
     """The next state, ignoring the data."""
-    return settle(laws.draw(step_law(model, x, u), noise), x, u)
+    return finish_step(laws.draw(step_law(model, x, u), noise), x, u)
 
 
 def pin(model: Model, law: Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array, ""]]:
@@ -136,7 +136,7 @@ def pin(model: Model, law: Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array,
         elif isinstance(part, nd.Distribution):
             log_density += laws.observed_log_density(part, y)
             if laws.is_joint_normal(part):
-                drawn = laws.given_seen(part, drawn, y)  # type: ignore[arg-type]
+                drawn = laws.condition_on_observed(part, drawn, y)  # type: ignore[arg-type]
         else:
             raise ModelError(
                 f"Stream {stream!r} is exact, so its likelihood is the density of the step, which "
@@ -187,7 +187,7 @@ def begin_with_density(model: Model, u: Row, normal: Array) -> tuple[PyTree, Flo
 def advance(model: Model, x: PyTree, u: Row, noise: Noise) -> tuple[PyTree, Float[Array, ""]]:
     """`draw_step`, then `pin`."""
     law = step_law(model, x, u)
-    return pin(model, law, settle(laws.draw(law, noise), x, u), u)
+    return pin(model, law, finish_step(laws.draw(law, noise), x, u), u)
 
 
 def observation_law(model: Model, stream: str, x: PyTree, u: Row) -> nd.Distribution:

@@ -237,7 +237,7 @@ def observed_log_density(part: nd.Distribution, value: Array) -> Float[Array, ""
     return jnp.sum(jnp.where(seen.all(events), log_prob(base, filled), 0.0))
 
 
-def given_seen(
+def condition_on_observed(
     law: nd.MultivariateNormal, drawn: Float[Array, " k"], value: Float[Array, " k"]
 ) -> Float[Array, " k"]:
     """A draw of `law`, moved to be a draw given the components of `value` that are not NaN."""

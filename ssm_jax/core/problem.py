@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ssm_jax.core import retries, validation
-from ssm_jax.core.auxiliary.screening import check_auxiliary
+from ssm_jax.core.auxiliary.value_checks import check_auxiliary
 from ssm_jax.core.calendars.calendar import describe_all
-from ssm_jax.core.covariates import spans
+from ssm_jax.core.covariates import covariate_times
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
@@ -51,10 +51,10 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
         raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
     if not isinstance(data, Data):
         raise DataError(f"Expected ssm.Data(frame, time=...), not {type(data).__name__}.")
-    model = retries.equipped(model).with_columns_of(data)
-    data, written = on_the_right_rows(model, data), model
+    model = retries.for_this_try(model).with_columns_of(data)
+    data, written = on_process_rows(model, data), model
     streams = [c for stream in model.streams for c in model.columns_of(stream)] if observed else []
-    model, data = spans.joined(model, data)
+    model, data = covariate_times.joined_to_data(model, data)
     columns = {name: data[name] for name in streams}
     model = cache_keys.keyed(model.with_defaults(data))
     found = traits(model)
@@ -165,7 +165,7 @@ def _padded(data: Data, column: Any) -> Any:
     return xp.where(~data.real_rows & xp.isnan(repeated), 1.0, repeated)
 
 
-def on_the_right_rows(model: Model, data: Data) -> Data:
+def on_process_rows(model: Model, data: Data) -> Data:
     """The table with the rows that the process steps through."""
     if not model.process.fixed_step:
         return data.without_absent_rows()
@@ -180,7 +180,7 @@ def on_the_right_rows(model: Model, data: Data) -> Data:
             ),
             column=data.time,
         )
-    return data.cautioned()
+    return data.warn_of_added_rows()
 
 
 def padded_rows(rows: Row, model: Model, length: int) -> Row:

@@ -28,7 +28,7 @@ class NumericalFailure(Exception):
     """A solver ran out of steps, or a number overflowed, and a `second_try` may do better."""
 
 
-class Solved(eqx.Module):
+class NumericallySolved(eqx.Module):
     """A part of a model that is solved numerically, and gives NaN where that fails."""
 
     def with_more_steps(self) -> Self:
@@ -66,7 +66,7 @@ def retrying(driver: Callable[P, R]) -> Callable[P, R]:
 
 @contextlib.contextmanager
 def second_try() -> Iterator[None]:
-    """Within this, work is in float64 and a model that is `equipped` has more steps."""
+    """Within this, work is in float64 and a model that is `for_this_try` has more steps."""
     token = _has_failed.set(True)
     try:
         with jax.enable_x64(True):
@@ -83,7 +83,7 @@ def is_float64() -> bool:
     return jnp.result_type(float).itemsize == 8
 
 
-def equipped(model: T) -> T:
+def for_this_try(model: T) -> T:
     """The model for the present try: with no float32 numbers in float64, and with its steps."""
     if is_second_try():
         model = jax.tree.map(_with_more_steps, model, is_leaf=_is_solved)
@@ -92,11 +92,11 @@ def equipped(model: T) -> T:
     return model
 
 
-def solved_parts(model: Any) -> list[Solved]:
+def solved_parts(model: Any) -> list[NumericallySolved]:
     return list(filter(_is_solved, jax.tree.leaves(model, is_leaf=_is_solved)))
 
 
-def can_do_better(model: Any) -> bool:
+def retry_may_help(model: Any) -> bool:
     """Whether a `second_try` differs from this one. Ready-made models overflow only in earnest."""
     if is_second_try():
         return False
@@ -104,14 +104,14 @@ def can_do_better(model: Any) -> bool:
     return has_more or (model.cache_key is not None and not is_float64())
 
 
-def after_failure(model: Any) -> None:
+def request_retry(model: Any) -> None:
     """Start the public call again, if that may mend draws that came out NaN."""
-    if can_do_better(model):
+    if retry_may_help(model):
         raise NumericalFailure
 
 
 def _is_solved(part: object) -> bool:
-    return isinstance(part, Solved)
+    return isinstance(part, NumericallySolved)
 
 
 def _with_more_steps(part: Any) -> Any:

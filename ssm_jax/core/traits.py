@@ -150,7 +150,7 @@ def _trace(model: Model) -> Traits:
     def drawn(law: laws.Law) -> tuple[laws.Law, PyTree]:
         return law, laws.sample(law, key)
 
-    moves = dynamics.mover(process)
+    moves = dynamics.transition_method(process)
     initial, x = explained(process, "initial", lambda: drawn(process.initial(first)))
     step, after = explained(process, moves, lambda: drawn(dynamics.step_law(model, x, later)))
     _require_same_shapes(process, x, after)

@@ -12,7 +12,7 @@ import numpyro.distributions as nd
 from jaxtyping import Array, ArrayLike
 
 from ssm_jax.dist import quantiles
-from ssm_jax.dist.base import DrawnFromNoise, is_count
+from ssm_jax.dist.inversion import DrawnFromNoise, is_count
 from ssm_jax.dist.saddlepoint import log_binomial, log_negative_binomial, log_poisson
 
 

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpyro.distributions as nd
 from jaxtyping import Array, ArrayLike
 
-from ssm_jax.dist.base import is_count
+from ssm_jax.dist.inversion import is_count
 from ssm_jax.dist.saddlepoint import log_binomial, log_negative_binomial, log_poisson
-from ssm_jax.numerics.jaxprs.digests import corrected
 
 
 class _Accurate:

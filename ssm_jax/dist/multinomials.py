@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 from numpyro.distributions import constraints
 
 from ssm_jax.dist import quantiles
-from ssm_jax.dist.base import DrawnFromNoise, is_count
+from ssm_jax.dist.inversion import DrawnFromNoise, is_count
 from ssm_jax.dist.saddlepoint import log_negative_binomial, log_poisson
 
 

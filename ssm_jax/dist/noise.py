@@ -16,7 +16,7 @@ import numpyro.distributions as nd
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ssm_jax.dist.slopes import Slopes, with_slopes
+from ssm_jax.dist.derivatives import Partials, with_derivatives
 from ssm_jax.numerics import linalg, random
 
 _BY_QUANTILE = (
@@ -195,7 +195,7 @@ def _both_tails(*scores: Array) -> tuple[Array, Array]:
     return jnp.where(stacked < 0, nearer, 1 - nearer), jnp.where(stacked < 0, 1 - nearer, nearer)
 
 
-def _truncated_slopes(x: Array, z: Array, low: Array, high: Array) -> Slopes:
+def _truncated_partials(x: Array, z: Array, low: Array, high: Array) -> Partials:
     below, above = _both_tails(z, low, high)
 
     def density_ratio(score: Array) -> Array:
@@ -208,7 +208,7 @@ def _truncated_slopes(x: Array, z: Array, low: Array, high: Array) -> Slopes:
     )
 
 
-@with_slopes(_truncated_slopes, given_value=True)
+@with_derivatives(_truncated_partials, given_value=True)
 def _standard_truncated(z: Array, low: Array, high: Array) -> Array:
     """The `x` with `Phi(x) = Phi(-z) Phi(low) + Phi(z) Phi(high)`.
 

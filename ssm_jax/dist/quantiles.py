@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from ssm_jax.numerics.jaxprs.digests import corrected
 from ssm_jax.numerics.random import polynomial
 
 Floats = Float[Array, "..."]

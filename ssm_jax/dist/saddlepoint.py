@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ssm_jax.dist.slopes import Slopes, with_slopes
+from ssm_jax.dist.derivatives import Partials, with_derivatives
 from ssm_jax.numerics.random import polynomial
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
@@ -60,7 +60,7 @@ def _positive(x: Array) -> Array:
     return jnp.where(x > 0, x, 1.0)
 
 
-def _poisson_slopes(count: Array, rate: Array) -> Slopes:
+def _poisson_partials(count: Array, rate: Array) -> Partials:
     after = jnp.maximum(count, 0) + 1
     return (
         lambda: jnp.log(_positive(rate) / after) - _digamma_less_log(after),
@@ -68,7 +68,7 @@ def _poisson_slopes(count: Array, rate: Array) -> Slopes:
     )
 
 
-def _negative_binomial_slopes(count: Array, mean: Array, size: Array) -> Slopes:
+def _negative_binomial_partials(count: Array, mean: Array, size: Array) -> Partials:
     size, k = jnp.minimum(size, _POISSON_SIZE), jnp.maximum(count, 0)
     total, spread = size + k, size + mean
     return (
@@ -84,7 +84,7 @@ def _negative_binomial_slopes(count: Array, mean: Array, size: Array) -> Slopes:
     )
 
 
-@with_slopes(_poisson_slopes)
+@with_derivatives(_poisson_partials)
 def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[Array, "..."]:
     """`log(rate^count exp(-rate) / count!)` for real `count >= 0`."""
     k = jnp.where(count > 0, count, 1.0)
@@ -105,7 +105,7 @@ def log_binomial(count: Array, trials: Array, success: Any, failure: Any) -> Flo
     return log_poisson(count, trials * success) + failures
 
 
-@with_slopes(_negative_binomial_slopes)
+@with_derivatives(_negative_binomial_partials)
 def log_negative_binomial(
     count: Float[Array, "..."], mean: Float[Array, "..."], size: Float[Array, "..."]
 ) -> Float[Array, "..."]:

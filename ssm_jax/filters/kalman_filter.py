@@ -114,7 +114,7 @@ def warn_of_breakdown(
     if (is_broken := not np.isfinite(increments).all()) or is_imprecise.any():
         if not retries.is_float64():
             raise retries.NumericalFailure
-        retries.after_failure(problem.model)
+        retries.request_retry(problem.model)
     if is_broken:
         warn(
             f"The Kalman filter's likelihood is not finite {failure_place(problem, increments)}. "

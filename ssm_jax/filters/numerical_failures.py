@@ -65,13 +65,13 @@ def around(problem: Problem, draws: Params) -> str:
 
 def _judged(problem: Problem, draws: Params, count: int) -> str:
     model, solved = problem.model, retries.solved_parts(problem.model)
-    can_retry = retries.can_do_better(model)
+    can_retry = retries.retry_may_help(model)
     if problem.traits.links or not (solved or can_retry):
         return ""
     size = max(_PARTICLES // (count * (model.num_sites or 1)), _FEWEST)
 
     def shares() -> np.ndarray:
-        given = retries.equipped((model, draws))
+        given = retries.for_this_try((model, draws))
         return np.asarray(_shares(*given, problem.rows, count, size, random.as_key(0)))
 
     if (first := shares()).max() < _NEGLIGIBLE:

@@ -22,7 +22,7 @@ from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.result import Fit
-from ssm_jax.models.defaults import is_regular
+from ssm_jax.models.defaults import is_noise_free
 from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.compile import require_untransformed
 from ssm_jax.numerics.mesh import Devices, as_mesh, is_first_process
@@ -138,7 +138,7 @@ def _columns_without_error(problem: Problem) -> list[str]:
         f"The values of {stream!r} never change, or follow a line or a cycle exactly. An error's "
         "sd then falls to 0 without limit, so fix it, or give its prior a lower bound."
         for stream, own in problem.traits.streams.items()
-        if own.values != "count" and is_regular(model.observed(stream, data), data)
+        if own.values != "count" and is_noise_free(model.observed(stream, data), data)
     ]
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
-from ssm_jax.core.covariates import spans
+from ssm_jax.core.covariates import covariate_times
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
@@ -73,7 +73,7 @@ def under(
         np.pad(between(times, each.start, each.until, data.calendar.code), (past, 0))
         for each in actions
     ]
-    model = spans.with_times_of(projection.model, data, (each.inputs for each in actions))
+    model = covariate_times.with_times_of(projection.model, data, (each.inputs for each in actions))
     projection = dataclasses.replace(projection, model=model)
     tables, by_row = zip(*(_split(each, projection, data) for each in actions), strict=True)
     members = [
@@ -115,7 +115,9 @@ def under(
 def _split(action: Action, projection: Projection, data: Data) -> tuple[dict, dict[str, Any]]:
     """An action's inputs: the covariates that the model holds, and what the rows hold."""
     future = projection.future
-    tables, at_rows = spans.changed(projection.model, data, action.inputs, np.asarray(future.t))
+    tables, at_rows = covariate_times.under_action(
+        projection.model, data, action.inputs, np.asarray(future.t)
+    )
     read = {name: lambda _, x=x: x for name, x in at_rows.items() if name in future.members}
     return tables, {name: x for name, x in action.inputs.items() if name not in at_rows} | read
 

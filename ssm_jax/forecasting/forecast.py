@@ -419,7 +419,7 @@ def by_time(axes: Axes, like: PyTree, columns: Mapping[str, Any]) -> pd.DataFram
 def report_failures(model: Model, num_failed: pd.Series, draws: int, remark: str = "") -> None:
     """Warn of draws that overflowed, given their count by time."""
     if num_failed.any():
-        retries.after_failure(model)
+        retries.request_retry(model)
         site = num_failed.index.names[0] if model.num_sites else None
         warn(
             f"{int(num_failed.max()):,} of {draws:,} draws overflowed or became undefined, the "

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from ssm_jax.core import frames
 from ssm_jax.core.calendars.calendar import MAX_ROWS, SLACK, describe
-from ssm_jax.core.covariates import spans
+from ssm_jax.core.covariates import covariate_times
 from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes
 from ssm_jax.core.model import Model
@@ -101,7 +101,9 @@ def future_rows_of(
         active, t - np.concatenate([ends, t[..., :-1]], axis=-1), data.calendar.step or 1.0
     )
 
-    covariates = spans.by_row(spans.ahead(problem.model, data, inputs, t), t)
+    covariates = covariate_times.by_row(
+        covariate_times.for_forecast(problem.model, data, inputs, t), t
+    )
     inputs = {name: given for name, given in inputs.items() if name not in covariates}
     needs = feedback.needs(problem.model, filter(None, streams), inputs)
     known = frozenset().union(*needed_inputs(found))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
-from ssm_jax.core.covariates import spans
+from ssm_jax.core.covariates import covariate_times
 from ssm_jax.core.labels import TOTAL, Axes
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
@@ -185,5 +185,5 @@ def project(
         axes = axes._replace(times=times, real=real, sites=sites, has_total=True)
     params, state = pooled((fit.params, fit.final_state))
     target, key = Target(quantity, stream), random.as_key(key)
-    model = spans.ahead(problem.model, problem.data, inputs, np.asarray(future.t))
+    model = covariate_times.for_forecast(problem.model, problem.data, inputs, np.asarray(future.t))
     return Projection(model, future, params, state, target, key, steps, None, has_total), axes

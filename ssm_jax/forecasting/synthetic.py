@@ -100,7 +100,7 @@ def simulate(
     if not is_traced(drawn):
         failed = [~np.isfinite(leaf).reshape(draws or 1, -1) for leaf in jax.tree.leaves(drawn[1])]
         if count := np.concatenate(failed, axis=1).any(axis=1).sum():
-            retries.after_failure(model)
+            retries.request_retry(model)
             warn(
                 f"{count} of {draws or 1} simulations overflowed or became undefined, and are NaN "
                 "from there on. Check the parameters, or narrow the priors."

@@ -29,7 +29,7 @@ from ssm_jax.maximum_likelihood.if2 import IF2
 from ssm_jax.maximum_likelihood.laplace import Laplace
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
-from ssm_jax.models.defaults import Offsetting
+from ssm_jax.models.defaults import CentredIntercept
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import require_untransformed
 from ssm_jax.numerics.jaxprs.digests import digest
@@ -222,7 +222,7 @@ def _require_plain_parameters(model: Model) -> None:
         )
     for entry in model.space.entries:
         # A default intercept is only centred on the slopes, which the likelihood itself reads.
-        if entry.given and not isinstance(entry.prior, Offsetting):
+        if entry.given and not isinstance(entry.prior, CentredIntercept):
             raise ModelError(
                 f"{entry.name!r} has a hierarchical prior, which maximum likelihood would ignore. "
                 'Use ssm.fit, give it a plain prior (with sites="separate" for a value at each '

@@ -83,7 +83,7 @@ def _steadied(changes: Any, mask: Any) -> Any:
     return xp.sqrt((squares + 2 * _USUAL_CHANGE**2) / (mask.sum(GROUP) + 2))
 
 
-def is_regular(values: Any, data: Data) -> Any:
+def is_noise_free(values: Any, data: Data) -> Any:
     """Whether some process could give a stream with no error: a constant, a line or a repeat.
 
     The posterior of its errors' sds would pile up at 0 without limit.
@@ -136,7 +136,7 @@ def centre_and_spread(data: Data, column: str, first: Any = 0) -> tuple[Any, Any
     return xp.nanmean(values, GROUP), xp.nanstd(values, GROUP, ddof=1)
 
 
-class Offsetting(eqx.Module):
+class CentredIntercept(eqx.Module):
     """`Normal(-(known + sum of slope x typical value), scale)`, given the slopes by name."""
 
     known: Any
@@ -156,11 +156,11 @@ def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
     This is the prior of a regression on centred predictors, and samplers move in those
     well-conditioned coordinates, while `c` keeps its textbook meaning.
     """
-    return offsetting(Offsetting, slopes, scale)
+    return intercept_of_kind(CentredIntercept, slopes, scale)
 
 
-def offsetting(
-    kind: type[Offsetting], slopes: Mapping[str, tuple[Scalar, Any]], *fields: Any
+def intercept_of_kind(
+    kind: type[CentredIntercept], slopes: Mapping[str, tuple[Scalar, Any]], *fields: Any
 ) -> Scalar:
     """A parameter whose prior is of that kind, given those of the slopes that are estimated."""
     given = {name: slope for name, (slope, _) in slopes.items() if is_param(slope)}

@@ -137,8 +137,8 @@ class _WithError(OfAbundance):
             return self
         scale = self._error_scale(data, observed)
         can_look = observed.size and not is_traced((data, observed))
-        is_regular = can_look and per_site.agreed(defaults.is_regular(observed, data))
-        least = _LEAST_ERROR * scale + np.zeros(()) if is_regular else None
+        is_noise_free = can_look and per_site.agreed(defaults.is_noise_free(observed, data))
+        least = _LEAST_ERROR * scale + np.zeros(()) if is_noise_free else None
         return filled(self, sigma_obs=param(nd.HalfNormal(scale)), least_sd=least)
 
     def _check_known_error(self, data: Data, observed: np.ndarray, column: str | None) -> None:

@@ -20,7 +20,7 @@ from ssm_jax.core.parameters import Entry
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.fitting.methods.convergence import MAX_R_HAT, MIN_ESS
 from ssm_jax.fitting.result import Fit
-from ssm_jax.models.defaults import Offsetting
+from ssm_jax.models.defaults import CentredIntercept
 from ssm_jax.models.populations.priors import Anchored, Regulating
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History, history
@@ -279,7 +279,7 @@ def _run(results: Results) -> dict[str, Any]:
 
 
 def _prior(entry: Entry) -> str:
-    if isinstance(prior := entry.prior, Offsetting):
+    if isinstance(prior := entry.prior, CentredIntercept):
         known = float(prior.known - getattr(prior, "mode", 0.0))
         terms = [f"{-known:.4g}"] * bool(known)
         terms += [f"{-float(prior.typical[slope]):+.4g} {name}" for slope, name in entry.given]

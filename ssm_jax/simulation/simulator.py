@@ -157,10 +157,10 @@ def simulate_path(
         quiet = dynamics.step_law(now, x, without_effects(model, u)) if u.common else None
         new = realise(dynamics.step_law(now, x, u), keys[0], quiet)
         is_valid &= is_finite(new) | (False if u.active is None else ~u.active)
-        x = dynamics.settle(new, x, u)
+        x = dynamics.finish_step(new, x, u)
         key_seen = random.keys_at(keys[1], number)
         u = with_draws(now, x, u, key_seen, noise_level)
-        last = dynamics.settle({name: u[name] for name in last}, last, u)
+        last = dynamics.finish_step({name: u[name] for name in last}, last, u)
         return (x, is_valid, last), reported(report, now, x, u, key_seen, is_valid)
 
     row = jnp.arange(len(rows.t))

@@ -21,7 +21,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, on_the_right_rows, prepare
+from ssm_jax.core.problem import Problem, on_process_rows, prepare
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import learned_prior
 from ssm_jax.errors import DataError, ModelError, warn
@@ -238,7 +238,7 @@ def _with_model(
     if isinstance(model, Model) and learned_prior.SETTING in fit.settings:
         model = model.with_prior_of(fit)
     if fit.data.sites and isinstance(model, Model) and OWN_DEFAULTS not in fit.settings:
-        model = model.with_shared_defaults(on_the_right_rows(model, first_fitted(fit)))
+        model = model.with_shared_defaults(on_process_rows(model, first_fitted(fit)))
     elif fit.defaults_until is not None:
         model = prepare(model, first_fitted(fit)).model
     problem = prepare(model, fit.data, linked=True)

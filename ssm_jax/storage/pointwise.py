@@ -174,7 +174,10 @@ def given_the_others(
         return {}
     assert isinstance(law, nd.MultivariateNormal)
     y, joint = model.observed(stream, u), jnp.stack([drawn[column] for column in columns])
-    return {c: laws.given_seen(law, joint, y.at[n].set(np.nan))[n] for n, c in enumerate(columns)}
+    return {
+        c: laws.condition_on_observed(law, joint, y.at[n].set(np.nan))[n]
+        for n, c in enumerate(columns)
+    }
 
 
 def log_likelihood(

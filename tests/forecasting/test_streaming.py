@@ -58,7 +58,7 @@ def ahead(**options):
 def pair(request):
     with jax.enable_x64(request.param == "float64"), pytest.MonkeyPatch.context() as patch:
         # As for a ready-made model, whose overflows are not tried again in float64.
-        patch.setattr(retries, "can_do_better", lambda model: False)
+        patch.setattr(retries, "retry_may_help", lambda model: False)
         return ahead(), ahead(keep=KEEP)
 
 

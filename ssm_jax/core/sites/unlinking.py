@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from ssm_jax.core import laws
 from ssm_jax.core.data import Data
-from ssm_jax.core.dynamics import mover
+from ssm_jax.core.dynamics import transition_method
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Observation, Process
 from ssm_jax.core.parameters import Entry, Identity, Param, param
@@ -48,7 +48,7 @@ def _law_into(process: Process, x: PyTree, u: Row) -> laws.Law:
     if x is None:
         return process.initial(u)
     x = jax.tree.map(lambda leaf: leaf, x)
-    if mover(process) == "simulate":
+    if transition_method(process) == "simulate":
         return laws.Simulator(
             lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u)
         )

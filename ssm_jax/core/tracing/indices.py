@@ -96,7 +96,7 @@ def along(
         u = jax.tree.map(lambda column: jnp.nan_to_num(column, nan=1.0), given)
         move = functools.partial(_law_into, model, before, u)
         x = laws.sample(move(), key)
-        x = dynamics.as_state(model, x, u) if before is None else dynamics.settle(x, before, u)
+        x = dynamics.as_state(model, x, u) if before is None else dynamics.finish_step(x, before, u)
         owners = {s: functools.partial(model.observations[s].observe, x, u) for s in streams}
         sound = jnp.isfinite(trees.flatten((before, x))).all()
         found = {

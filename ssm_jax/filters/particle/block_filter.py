@@ -57,7 +57,7 @@ class InBlocks(FeynmanKac):
                 x = dynamics.as_state(model, laws.draw(law, noise), u)
             else:
                 law = dynamics.step_law(model, before, u)
-                x = dynamics.settle(laws.draw(law, noise), before, u)
+                x = dynamics.finish_step(laws.draw(law, noise), before, u)
             return with_observations(model, *score_function.scored(model, law, x, u), u)
 
         noise = row_noise(model, random.keys_at(key, site), count, row, particles is None)

@@ -58,7 +58,7 @@ class Bootstrap(FeynmanKac):
 
         def one(noise: Noise, x: PyTree) -> tuple[PyTree, Array]:
             law = dynamics.step_law(self.model, x, row)
-            return self._weighted(law, dynamics.settle(laws.draw(law, noise), x, row), row)
+            return self._weighted(law, dynamics.finish_step(laws.draw(law, noise), x, row), row)
 
         return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, particles)
 

@@ -56,7 +56,7 @@ class ConditionalBootstrap(FeynmanKac):
                 law, x = model.process.initial(u), dynamics.draw_initial(model, u, noise)
             else:
                 law = dynamics.step_law(model, before, u)
-                x = dynamics.settle(laws.draw(law, noise), before, u)
+                x = dynamics.finish_step(laws.draw(law, noise), before, u)
             x = trees.select(follows, held.state, x)
             return with_observations(model, *dynamics.pin(model, law, x, u), u)
 

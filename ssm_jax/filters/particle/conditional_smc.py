@@ -48,7 +48,7 @@ class Conditional(FeynmanKac):
         def one(noise: Noise, before: PyTree, is_kept: Array) -> tuple[PyTree, Array]:
             law = dynamics.step_law(model, before, u)
             x = trees.select(is_kept, with_random_parts(law, kept), laws.draw(law, noise))
-            x = dynamics.settle(x, before, u)
+            x = dynamics.finish_step(x, before, u)
             return with_observations(model, *dynamics.pin(model, law, x, u), u)
 
         noise = row_noise(model, key, count, u, first=False)

@@ -40,7 +40,7 @@ def with_random_parts(law: laws.Law, kept: PyTree) -> PyTree:
 def follow(model: Model, before: PyTree, kept: PyTree, u: Row) -> tuple[PyTree, Float[Array, ""]]:
     """The state after `before` that has the random parts of `kept`, and its `log f + log g`."""
     law = dynamics.step_law(model, before, u)
-    x = dynamics.settle(with_random_parts(law, kept), before, u)
+    x = dynamics.finish_step(with_random_parts(law, kept), before, u)
     x, pinned = dynamics.pin(model, law, x, u)
     moved = dynamics.transition_log_density(model, before, x, u)
     # The density of a pinned random part is in `moved` already. A fixed one agrees or does not.

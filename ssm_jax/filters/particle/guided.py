@@ -128,7 +128,7 @@ class Guided(FeynmanKac):
         step = dynamics.step_law(model, before, row)
         law = _with_fixed_parts(step, proposed)
         own, guided = (
-            dynamics.settle(draw, before, row)
+            dynamics.finish_step(draw, before, row)
             for draw in (laws.draw(step, noise), laws.sample(law, noise.key))
         )
         log_ratio = laws.log_density(step, guided) - laws.log_density(law, guided)

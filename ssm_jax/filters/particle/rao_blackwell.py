@@ -80,7 +80,7 @@ class RaoBlackwell(FeynmanKac):
                     own, uniforms, laws.draw(own, noise), like, strict=True
                 )
             ]
-            rest = rest if before is None else dynamics.settle(rest, before.rest, u)
+            rest = rest if before is None else dynamics.finish_step(rest, before.rest, u)
             x, score = score_function.scored(model, law, part.state(origin, rest), u)
             x, pinned = dynamics.pin(model, law, x, u)
             rest = part.split(jax.tree.leaves(x))[1]

@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Array
 
 from ssm_jax.core import laws
-from ssm_jax.core.covariates import curves
+from ssm_jax.core.covariates import covariate_table
 from ssm_jax.core.laws import Law
 from ssm_jax.core.modules import Process
 from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError, require_count
-from ssm_jax.models.compartments.euler import ROUNDING, EulerStep, State, add_exactly
+from ssm_jax.models.compartments.euler_multinomial import ROUNDING, EulerStep, State, add_exactly
 from ssm_jax.models.compartments.flows import Counts, Flow, checked, empty_tallies
 from ssm_jax.models.compartments.mean_field import MeanField
 from ssm_jax.models.differential.continuous import ODE
@@ -123,7 +123,7 @@ class Compartments(Process):
         return {name: x[name] for name in names}
 
     def _flows(self, counts: Counts, u: Row) -> list[Flow]:
-        if known := curves.values_in(self, u.t):
+        if known := covariate_table.values_in(self, u.t):
             u = dataclasses.replace(u, columns=collections.ChainMap(known, u.columns))  # type: ignore[arg-type]
         return checked(self.flows(dict(counts), u), counts, ROUNDING)
 

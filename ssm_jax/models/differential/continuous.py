@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, PyTree
 
 from ssm_jax import dist
 from ssm_jax.core import laws
-from ssm_jax.core.covariates import curves
+from ssm_jax.core.covariates import covariate_table
 from ssm_jax.core.modules import Process
-from ssm_jax.core.retries import Solved
+from ssm_jax.core.retries import NumericallySolved
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import cache_keys
 from ssm_jax.errors import ModelError, require_count, suggest
-from ssm_jax.models.differential import maruyama
+from ssm_jax.models.differential import euler_maruyama
 from ssm_jax.numerics import trace_context, trees
 
 # The steps between two rows at a first try, and at a second.
@@ -62,7 +62,7 @@ class Interval(eqx.Module):
         u, inputs, s = self.u, self.u.columns, elapsed / self.u.dt
         if self.process.interpolation == "linear":
             inputs = {name: u.before[name] + s * (u[name] - u.before[name]) for name in inputs}
-        known = curves.values_in(self.process, u.t, u.dt - elapsed)
+        known = covariate_table.values_in(self.process, u.t, u.dt - elapsed)
         return Row(u.t - (u.dt - elapsed), u.dt, {**inputs, **known}, u.before)
 
     def state(self, y: Float[Array, " size"]) -> PyTree:
@@ -84,7 +84,7 @@ def _shaped_like(x: PyTree, value: PyTree) -> PyTree:
     return jnp.asarray(value, float) if eqx.is_array(x) and not isinstance(value, dict) else value
 
 
-class _Continuous(Process, Solved):
+class _Continuous(Process, NumericallySolved):
     accumulators: ClassVar[Sequence[str]] = ()
     interpolation: Literal["linear", "constant"] = eqx.field(
         static=True, default="linear", kw_only=True
@@ -126,7 +126,7 @@ class _Continuous(Process, Solved):
         """The interval before row `u` with just the inputs in use, and the methods' shapes."""
         now, before = _Noting(u), _Noting(Row(u.t, u.dt, u.before, {}))
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
-        known = dict.fromkeys(curves.names_in(self), jnp.ones(()))
+        known = dict.fromkeys(covariate_table.names_in(self), jnp.ones(()))
         probe = Row(u.t, u.dt, collections.ChainMap(known, now), before)  # type: ignore[arg-type]
         found = jax.eval_shape(
             lambda: [_shaped_like(x, getattr(self, name)(x, probe)) for name in methods]
@@ -252,7 +252,7 @@ class _EulerPath(dist.NoiseForm):
         return self.size
 
     def from_noise(self, noise: Float[Array, " noise_size"]) -> PyTree:
-        return maruyama.cross(self.interval, self.start, noise)
+        return euler_maruyama.solve(self.interval, self.start, noise)
 
 
 class SDE(_Continuous):
@@ -302,12 +302,12 @@ class SDE(_Continuous):
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         interval, (_, spread) = self._interval(x, u, "drift", "diffusion")
-        count = maruyama.count_noises(type(self).__name__, x, spread)
+        count = euler_maruyama.count_noises(type(self).__name__, x, spread)
         floored = self.nonnegative is True or self._named("nonnegative", x)
         interval, x = dataclasses.replace(interval, nonnegative=floored), self._emptied(x)
         # What the first release could express keeps its arithmetic, so that its checkpoints resume.
-        is_newer = floored or self.accumulators or maruyama.is_partial(x, spread)
-        if self.solver is None and (is_newer or curves.tables_in(self)):
+        is_newer = floored or self.accumulators or euler_maruyama.is_partial(x, spread)
+        if self.solver is None and (is_newer or covariate_table.tables_in(self)):
             start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
             return _EulerPath(interval, start, self.substeps * count)
         return _Path(interval, trees.flatten(x), (self.substeps, count))

@@ -15,8 +15,8 @@ import lineax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
-from ssm_jax.models.differential import maruyama
-from ssm_jax.models.differential.steppers import Rodas3, Switching, Tsit5, Vector
+from ssm_jax.models.differential import euler_maruyama
+from ssm_jax.models.differential.ode_methods import Rodas3, Switching, Tsit5, Vector
 from ssm_jax.numerics import trees
 
 
@@ -35,8 +35,8 @@ _DRIFT = diffrax.ODETerm(functools.partial(_rate, "drift"))
 
 def _diffusion(elapsed: Any, y: Vector, interval: Any) -> lineax.AbstractLinearOperator:
     spread = interval.evaluate("diffusion", elapsed, y)
-    if maruyama.is_partial(x := interval.state(y), spread):
-        return lineax.MatrixLinearOperator(maruyama.as_matrix(x, spread))
+    if euler_maruyama.is_partial(x := interval.state(y), spread):
+        return lineax.MatrixLinearOperator(euler_maruyama.as_matrix(x, spread))
     if eqx.is_array(spread) and spread.ndim > interval.state(y).ndim:
         return lineax.MatrixLinearOperator(spread)
     return lineax.DiagonalLinearOperator(trees.flatten(spread))
@@ -141,7 +141,7 @@ def in_equal_steps(
         (y, state), (t, normal) = carry, step
         y, _, _, state, result = solver.step(terms(normal), t, t + h, y, interval, state, False)
         if interval.nonnegative:
-            y = trees.flatten(maruyama.floored(interval.state(y), interval.nonnegative))
+            y = trees.flatten(euler_maruyama.floored(interval.state(y), interval.nonnegative))
         return (y, state), result == diffrax.RESULTS.successful
 
     times = jnp.arange(process.substeps) * h

@@ -80,7 +80,9 @@ class _Linear(Population):
         fields = (
             (leeway, known, pulls) if not offsets.to_density_slope else (leeway, -total.below, ())
         )
-        a = defaults.offsetting(priors.Anchored, slopes | offsets.to_rate, offsets.trend, *fields)
+        a = defaults.intercept_of_kind(
+            priors.Anchored, slopes | offsets.to_rate, offsets.trend, *fields
+        )
         return filled(process, a=a)
 
 

@@ -17,7 +17,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ssm_jax.core.modules import Scalar
-from ssm_jax.models.defaults import Offsetting, Size, offsetting
+from ssm_jax.models.defaults import CentredIntercept, Size, intercept_of_kind
 
 # The sd of a steady trend in log abundance, and of a driver's effect on it, in one step.
 TREND, EFFECT, INTERACTION = 0.15, 0.25, 0.1
@@ -66,7 +66,7 @@ class SplitNormal(nd.Distribution):
         return jnp.asarray((1 - 2 / math.pi) * gap**2 + self.above * self.below)
 
 
-class Regulating(Offsetting):
+class Regulating(CentredIntercept):
     """A slope that, with the given ones, adds up to `SplitNormal(mode, scale, above)`."""
 
     mode: Any
@@ -76,7 +76,7 @@ class Regulating(Offsetting):
         return SplitNormal(self.mode - self.total(slopes), self.scale, self.above)
 
 
-class Anchored(Offsetting):
+class Anchored(CentredIntercept):
     """An intercept whose scale grows with the strength of density dependence.
 
     Without any, the growth rate is a steady trend, and must be small. With some, it only places
@@ -94,7 +94,7 @@ class Anchored(Offsetting):
 
 def regulating(others: Mapping[str, tuple[Scalar, Any]], total: SplitNormal) -> Scalar:
     """The last coefficient of density dependence, such that their sum has the prior `total`."""
-    return offsetting(Regulating, others, total.below, total.mode, total.above)
+    return intercept_of_kind(Regulating, others, total.below, total.mode, total.above)
 
 
 def trend(size: Size) -> Any:

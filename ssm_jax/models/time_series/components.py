@@ -25,7 +25,7 @@ class Signal:
         return {"identity": jnp.asarray, "log": jnp.exp, "logit": jax.nn.sigmoid}[self.link](total)
 
 
-def on_scale(link: Link, values: Any, xp: Any) -> Any:
+def on_link_scale(link: Link, values: Any, xp: Any) -> Any:
     """Roughly the signal that would give some `grouped` values. NaN stays NaN."""
     if link == "identity":
         return values
@@ -39,7 +39,7 @@ def on_scale(link: Link, values: Any, xp: Any) -> Any:
     return xp.log(xp.maximum(values, xp.where(xp.isfinite(least), least / 2, 1.0)))
 
 
-def turned(first: Array, second: Array, cos: Any, sin: Any) -> tuple[Array, Array]:
+def rotated(first: Array, second: Array, cos: Any, sin: Any) -> tuple[Array, Array]:
     """A pair of numbers, rotated."""
     return cos * first + sin * second, cos * second - sin * first
 
@@ -48,5 +48,5 @@ def harmonic_step(waves: Array, partners: Array, period: float) -> tuple[Array, 
     """Each harmonic one row on. That of period 2 only changes sign, and has no partner."""
     angles = 2 * np.pi * np.arange(1, len(waves) + 1) / period
     padded = jnp.pad(partners, (0, len(waves) - len(partners)))
-    waves, padded = turned(waves, padded, np.cos(angles).round(15), np.sin(angles).round(15))
+    waves, padded = rotated(waves, padded, np.cos(angles).round(15), np.sin(angles).round(15))
     return waves, padded[: len(partners)]

@@ -201,7 +201,9 @@ class Structural(Process):
             law["season_lags"] = recent[:-1]
         if self.cycle:
             angle = 2 * jnp.pi / self.period
-            pair = components.turned(x["cycle"], x["cycle_partner"], jnp.cos(angle), jnp.sin(angle))
+            pair = components.rotated(
+                x["cycle"], x["cycle_partner"], jnp.cos(angle), jnp.sin(angle)
+            )
             for name, centre in zip(("cycle", "cycle_partner"), pair, strict=True):
                 law[name] = self._noisy(self.damping * centre, "sigma_cycle")
         for name, own in self.effect.items():
@@ -304,7 +306,7 @@ def _sizes(observed: Mapping[str, Any], data: Data, link: Link) -> tuple[Any, An
         if xp is np and per_site.agreed(np.isnan(y).all(per_site.GROUP)):
             continue
         # A series for each site and column, with its values moved up over the gaps.
-        y = components.on_scale(link, y, xp).reshape(*y.shape[:-1], len(data), -1)
+        y = components.on_link_scale(link, y, xp).reshape(*y.shape[:-1], len(data), -1)
         y = xp.take_along_axis(y, xp.argsort(xp.isnan(y), axis=-2, stable=True), axis=-2)
         first = xp.nanmean(y[..., 0, :], per_site.GROUP)
         spread = xp.nanstd(per_site.grouped(y, data), per_site.GROUP)

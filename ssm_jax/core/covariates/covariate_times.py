@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.core.calendars.calendar import Calendar
-from ssm_jax.core.covariates import curves
-from ssm_jax.core.covariates.curves import Covariates
+from ssm_jax.core.covariates import covariate_table
+from ssm_jax.core.covariates.covariate_table import Covariates
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.validation import first_index
@@ -25,14 +25,18 @@ Curve = tuple[np.ndarray, np.ndarray]
 
 def _mapped(change: Callable[[Covariates], Covariates], model: Model) -> Model:
     def each(part: Any) -> Any:
-        return change(part) if curves.is_table(part) else part
+        return change(part) if covariate_table.is_table(part) else part
 
-    return jax.tree.map(each, model, is_leaf=curves.is_table) if curves.tables_in(model) else model
+    return (
+        jax.tree.map(each, model, is_leaf=covariate_table.is_table)
+        if covariate_table.tables_in(model)
+        else model
+    )
 
 
-def joined(model: Model, data: Data) -> tuple[Model, Data]:
+def joined_to_data(model: Model, data: Data) -> tuple[Model, Data]:
     """The model with its covariates on the data's clock, and the data with their values by row."""
-    if not curves.tables_in(model):
+    if not covariate_table.tables_in(model):
         return model, data
     calendar, columns = data.calendar, dict(data.columns)
 
@@ -101,7 +105,9 @@ def _require_span(
         )
 
 
-def ahead(model: Model, data: Data, inputs: Mapping[str, Any] | None, t: np.ndarray) -> Model:
+def for_forecast(
+    model: Model, data: Data, inputs: Mapping[str, Any] | None, t: np.ndarray
+) -> Model:
     """The model for a forecast to the times `t`, with any of its covariates that `inputs` give."""
     given, ends = inputs or {}, np.array([np.min(data.t[..., -1]), np.max(t)])
 
@@ -161,7 +167,7 @@ def _curve_of(name: str, given: Any, data: Data) -> Curve:
         t, values = data.calendar.numbers(given.index), given.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
         raise refusal from None
-    curves.require_numbers(name, values, t, data.calendar)
+    covariate_table.require_numbers(name, values, t, data.calendar)
     return np.sort(t), values[t.argsort()]
 
 
@@ -177,23 +183,25 @@ def with_times_of(model: Model, data: Data, changes: Iterable[Mapping[str, Any]]
     return _mapped(finer, model)
 
 
-def changed(
+def under_action(
     model: Model, data: Data, changes: Mapping[str, Any], t: np.ndarray
 ) -> tuple[dict[int, np.ndarray], dict[str, np.ndarray]]:
     """An action's covariates: whole, by place among the fixed model's leaves, and at times `t`."""
     whole, by_row, place = {}, {}, 0
     ends = np.array([np.min(data.t[..., -1]), np.max(t)])
     fixed = model.with_params({name: np.zeros(()) for name in model.slots})
-    for part in jax.tree.leaves(fixed, is_leaf=curves.is_table):
+    for part in jax.tree.leaves(fixed, is_leaf=covariate_table.is_table):
         # A table's columns are its first leaves, in the order of their names.
-        for number, name in enumerate(sorted(part.columns) if curves.is_table(part) else ()):
+        for number, name in enumerate(
+            sorted(part.columns) if covariate_table.is_table(part) else ()
+        ):
             if name not in changes:
                 continue
             knots, old, given = part.times, np.array(part.columns[name]), changes[name]
             if callable(given):
                 new = np.broadcast_to(np.asarray(given(old), float), old.shape)
                 inside = (knots >= ends[0]) & (knots <= ends[1])
-                curves.require_numbers(name, new[inside], knots[inside], data.calendar)
+                covariate_table.require_numbers(name, new[inside], knots[inside], data.calendar)
             else:
                 new = part.between(*_spliced(name, (knots, old), given, data, ends), knots)
             whole[place + number], by_row[name] = new, part.between(knots, new, t)
@@ -205,6 +213,6 @@ def by_row(model: Model, t: np.ndarray) -> dict[str, np.ndarray]:
     """Every covariate at the times `t`."""
     return {
         name: table.between(table.times, np.asarray(values), t)
-        for table in curves.tables_in(model)
+        for table in covariate_table.tables_in(model)
         for name, values in table.columns.items()
     }

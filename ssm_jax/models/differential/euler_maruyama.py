@@ -15,26 +15,26 @@ from ssm_jax.numerics import linalg, trees
 _FEW_NOISES = 8
 
 
-def _is_matrix(x: PyTree, spread: PyTree) -> bool:
-    return eqx.is_array(x) and x.ndim == 1 and getattr(spread, "ndim", 0) == 2
+def _is_matrix(x: PyTree, diffusion: PyTree) -> bool:
+    return eqx.is_array(x) and x.ndim == 1 and getattr(diffusion, "ndim", 0) == 2
 
 
-def _is_shared(x: PyTree, spread: PyTree) -> bool:
-    return isinstance(x, Mapping) and isinstance(spread, list | tuple)
+def _is_shared(x: PyTree, diffusion: PyTree) -> bool:
+    return isinstance(x, Mapping) and isinstance(diffusion, list | tuple)
 
 
-def is_partial(x: PyTree, spread: PyTree) -> bool:
+def is_partial(x: PyTree, diffusion: PyTree) -> bool:
     """Whether a diffusion names just the parts that each noise moves."""
-    return _is_shared(x, spread) or (
-        isinstance(x, Mapping) and isinstance(spread, Mapping) and x.keys() != spread.keys()
+    return _is_shared(x, diffusion) or (
+        isinstance(x, Mapping) and isinstance(diffusion, Mapping) and x.keys() != diffusion.keys()
     )
 
 
-def count_noises(who: str, x: PyTree, spread: PyTree) -> int:
+def count_noises(who: str, x: PyTree, diffusion: PyTree) -> int:
     """How many Brownian motions a diffusion has, after checking its form."""
-    if _is_matrix(x, spread) and spread.shape[0] == len(x):
-        return spread.shape[1]
-    for each in spread if _is_shared(x, spread) else [spread]:
+    if _is_matrix(x, diffusion) and diffusion.shape[0] == len(x):
+        return diffusion.shape[1]
+    for each in diffusion if _is_shared(x, diffusion) else [diffusion]:
         like = x
         if isinstance(x, Mapping) and isinstance(each, Mapping):
             for name in each.keys() - x.keys():
@@ -47,13 +47,17 @@ def count_noises(who: str, x: PyTree, spread: PyTree) -> int:
             raise ModelError(
                 f"{who}.diffusion must be shaped like the state, {wanted}, but is {got}."
             )
-    count = len(spread) if _is_shared(x, spread) else sum(v.size for v in jax.tree.leaves(spread))
+    count = (
+        len(diffusion)
+        if _is_shared(x, diffusion)
+        else sum(v.size for v in jax.tree.leaves(diffusion))
+    )
     if not count:
         raise ModelError(f"{who}.diffusion has no noise. For that, subclass ODE.")
     return count
 
 
-def shaken(x: PyTree, spread: PyTree, increments: Sequence[Array] | Array) -> PyTree:
+def add_diffusion(x: PyTree, diffusion: PyTree, increments: Sequence[Array] | Array) -> PyTree:
     """`x + diffusion dW`."""
 
     def added(x: PyTree, change: PyTree) -> PyTree:
@@ -61,13 +65,13 @@ def shaken(x: PyTree, spread: PyTree, increments: Sequence[Array] | Array) -> Py
             return jax.tree.map(jnp.add, x, change)
         return {**x, **jax.tree.map(jnp.add, {name: x[name] for name in change}, dict(change))}
 
-    if _is_matrix(x, spread):
-        return x + linalg.matmul(spread, jnp.asarray(increments))
-    if _is_shared(x, spread):
-        for own, increment in zip(spread, increments, strict=True):
+    if _is_matrix(x, diffusion):
+        return x + linalg.matmul(diffusion, jnp.asarray(increments))
+    if _is_shared(x, diffusion):
+        for own, increment in zip(diffusion, increments, strict=True):
             x = added(x, jax.tree.map(lambda size, dw=increment: size * dw, own))
         return x
-    leaves, structure = jax.tree.flatten(spread)
+    leaves, structure = jax.tree.flatten(diffusion)
     changes, used = [], 0
     for leaf in map(jnp.asarray, leaves):
         own = jnp.asarray(increments[used : used + leaf.size]) if leaf.ndim else increments[used]
@@ -89,7 +93,7 @@ def floored(x: PyTree, which: bool | tuple[str, ...]) -> PyTree:
 
 
 @eqx.filter_checkpoint
-def cross(interval: Any, x: PyTree, noise: Float[Array, " substeps*noises"]) -> PyTree:
+def solve(interval: Any, x: PyTree, noise: Float[Array, " substeps*noises"]) -> PyTree:
     """The end of an SDE's interval. A gradient recomputes the steps."""
     process = interval.process
     h, count = interval.u.dt / process.substeps, len(noise) // process.substeps
@@ -102,15 +106,15 @@ def cross(interval: Any, x: PyTree, noise: Float[Array, " substeps*noises"]) -> 
 
     def advance(x: PyTree, inputs: tuple) -> tuple[PyTree, None]:
         u, normal = inputs
-        drift, spread = (interval.rates(method, x, u) for method in ("drift", "diffusion"))
+        drift, diffusion = (interval.rates(method, x, u) for method in ("drift", "diffusion"))
         moved = jax.tree.map(lambda value, rate: value + h * rate, x, drift)
-        moved = shaken(moved, spread, jax.tree.map(lambda z: jnp.sqrt(h) * z, normal))
+        moved = add_diffusion(moved, diffusion, jax.tree.map(lambda z: jnp.sqrt(h) * z, normal))
         return floored(moved, interval.nonnegative), None
 
     return jax.lax.scan(advance, x, (rows, normals))[0]
 
 
-def as_matrix(x: PyTree, spread: PyTree) -> Float[Array, "size noises"]:
+def as_matrix(x: PyTree, diffusion: PyTree) -> Float[Array, "size noises"]:
     """A diffusion of any form, for a solver whose state is one vector."""
-    count = count_noises("", x, jax.tree.map(jnp.asarray, spread))
-    return jax.jacfwd(lambda dw: trees.flatten(shaken(x, spread, dw)))(jnp.zeros(count))
+    count = count_noises("", x, jax.tree.map(jnp.asarray, diffusion))
+    return jax.jacfwd(lambda dw: trees.flatten(add_diffusion(x, diffusion, dw)))(jnp.zeros(count))

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-Slopes = tuple[Callable[[], Array], ...]
+Partials = tuple[Callable[[], Array], ...]
 Elementwise = Callable[..., Array]
 
 
-def with_slopes(
-    slopes: Callable[..., Slopes], *, given_value: bool = False
+def with_derivatives(
+    partials: Callable[..., Partials], *, given_value: bool = False
 ) -> Callable[[Elementwise], Elementwise]:
-    """Differentiate a function by `slopes(*arguments)`, a partial derivative for each argument.
+    """Differentiate a function by `partials(*arguments)`, a partial derivative for each argument.
 
     Each is worked out only if it is needed. With `given_value`, the function's value comes first.
     """
@@ -28,9 +28,9 @@ def with_slopes(
 
         def rule(arguments: tuple, tangents: tuple) -> tuple[Array, Array]:
             value = wrapped(*arguments)
-            each = slopes(value, *arguments) if given_value else slopes(*arguments)
+            each = partials(value, *arguments) if given_value else partials(*arguments)
             pairs = zip(each, tangents, strict=True)
-            terms = [slope() * t for slope, t in pairs if not isinstance(t, SymbolicZero)]
+            terms = [partial() * t for partial, t in pairs if not isinstance(t, SymbolicZero)]
             return value, sum(terms, jnp.zeros_like(value))
 
         wrapped.defjvp(rule, symbolic_zeros=True)
