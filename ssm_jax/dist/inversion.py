@@ -20,7 +20,7 @@ class DrawnFromNoise:
     def _noises_each(self) -> int:
         return 1
 
-    def _draw(self, z: Float[Array, "noises_each *batch"]) -> Array:
+    def _draw(self, z: Float[Array, " noises_each *batch"]) -> Array:
         raise NotImplementedError
 
     @property
