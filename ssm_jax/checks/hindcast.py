@@ -21,12 +21,10 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import feedback
 from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting import projection as projections
 from ssm_jax.forecasting.chunks import chunk_size, chunks
 from ssm_jax.forecasting.forecast import Forecast, report_failures
-from ssm_jax.forecasting.future_rows import Ensemble, future_rows_of
-from ssm_jax.forecasting.projection import Projection
-from ssm_jax.forecasting.site_origins import future_rows_by_site
+from ssm_jax.forecasting.future_rows import Ensemble
+from ssm_jax.forecasting.projection import Projection, Target, project
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.simulation import simulator
@@ -113,11 +111,9 @@ def hindcast(
     data, model = problem.data, problem.model
     is_own = times.ndim > 1
     asked: Any = horizon if is_own else data.calendar.labels(times, data.time)
-    projection, _ = projections.project(fit, asked, inputs, None, streams[0], key, is_own)
-    future = (future_rows_by_site if is_own else future_rows_of)(problem, asked, inputs, *streams)[
-        0
-    ]
-    projection = dataclasses.replace(projection, future=future, horizon=horizon)
+    target = Target(None, streams[0])
+    projection = project(fit, problem, asked, inputs, target, key, is_own, streams[1:])[0]
+    projection, future = dataclasses.replace(projection, horizon=horizon), projection.future
     padding = (0, 0), (future.t.shape[-1] - horizon, 0)
     seen = {
         column: np.pad(values, padding, constant_values=np.nan).reshape(future.t.shape)
@@ -133,7 +129,7 @@ def hindcast(
         trees.take(jax.device_get(_run(projection, seen, streams, marginal, *chunk)), slice(count))
         for *chunk, count in chunks(projection, draws, range(draws), size)
     ]
-    values, densities = jax.tree.map(lambda *each: np.concatenate(each).astype(float), *parts)
+    values, densities = jax.tree.map(lambda leaf: leaf.astype(float), trees.concatenate(parts))
     axes = Axes.at(data, times[..., -horizon:])
     forecast = Forecast({c: values[c] for c in selection.columns_of(model, streams)}, axes)
     report_failures(model, forecast.num_failed, draws)

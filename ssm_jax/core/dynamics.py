@@ -27,15 +27,27 @@ T = TypeVar("T")
 
 
 def over_sites(
-    function: Callable[..., T], model: Model, params: Params, rows: Row, *per_site: Any
+    function: Callable[..., T],
+    model: Model,
+    params: Params,
+    rows: Row,
+    *per_site: Any,
+    is_unlinked: bool = False,
 ) -> T:
-    """`function(model at params, rows, *per_site)`, mapped over the site axis if there is one."""
+    """`function(model at params, rows, *per_site)`, mapped over the site axis if there is one.
+
+    If no site reads another, `is_unlinked` spares a single site the map, whose axis of length 1
+    would keep XLA from vectorising over draws.
+    """
     if model.num_sites is None:
         return function(model.with_params(params), rows, *per_site)
 
     def one(params: Params, own: Any, *rest: Any) -> T:
         return function(model.at_site(own).with_params(params), *rest)
 
+    if is_unlinked and model.num_sites == 1:
+        params = {n: x[0] if model.space.site_axes[n] == 0 else x for n, x in params.items()}
+        return trees.take(one(params, *trees.take((model.own, rows, *per_site), 0)), None)
     axes = (model.space.site_axes, *[0] * (2 + len(per_site)))
     # Only the user's own code can reach other sites, and a name makes JAX trace more anew.
     name = None if model.cache_key is None else SITES
@@ -58,7 +70,11 @@ def transition_method(process: Process) -> str:
 
 def step_law(model: Model, x: PyTree, u: Row) -> Law:
     """The law of the state at row `u`, given the state `x` one row earlier."""
-    process = model.process
+    return law_after(model.process, x, u)
+
+
+def law_after(process: Process, x: PyTree, u: Row) -> Law:
+    """`step_law`, for a process alone."""
     # Fresh containers, so that a step which assigns to `x["part"]` leaves the old state as it was.
     x = jax.tree.map(lambda leaf: leaf, x)
     if transition_method(process) == "simulate":
@@ -188,6 +204,11 @@ def advance(model: Model, x: PyTree, u: Row, noise: Noise) -> tuple[PyTree, Floa
     """`draw_step`, then `pin`."""
     law = step_law(model, x, u)
     return pin(model, law, finish_step(laws.draw(law, noise), x, u), u)
+
+
+def propagate(model: Model, before: PyTree, u: Row, noise: Noise) -> tuple[PyTree, Array]:
+    """`advance` from the state `before`, or `begin` if that is `None`."""
+    return begin(model, u, noise) if before is None else advance(model, before, u, noise)
 
 
 def observation_law(model: Model, stream: str, x: PyTree, u: Row) -> nd.Distribution:

@@ -132,12 +132,11 @@ def _of_all(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Poste
 def _of_each(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Posterior:
     alone = model.of_sites(np.arange(1))
 
-    def one(each: tuple) -> Posterior:
-        own, rows = trees.take(each[:2], None)
-        found = _of_all(alone.with_own(own), rows, budget, each[2])
+    def one(own: PyTree, rows: Row, key: PRNGKeyArray) -> Posterior:
+        own, rows = trees.take((own, rows), None)
+        found = _of_all(alone.with_own(own), rows, budget, key)
         drawn = trees.take((found.params, found.final_state), (slice(None), 0))
         return eqx.tree_at(lambda found: (found.params, found.final_state), found, drawn)
 
-    every = model.own, rows, random.keys_at(key, jnp.arange(len(rows.t)))
-    found = jax.lax.map(one, every) if hardware.is_cpu() else jax.vmap(one)(every)
+    found = engine.over_series(one, model.own, rows, random.keys_at(key, jnp.arange(len(rows.t))))
     return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1) if leaf.ndim > 1 else leaf, found)

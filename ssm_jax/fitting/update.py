@@ -150,11 +150,8 @@ def _reweighted(
     members = filters.run_filters(
         positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0], mesh
     )
-    paths = jax.tree.map(
-        lambda *parts: np.concatenate(parts, axis=time),
-        _paths_at(old, new, np.arange(first)),
-        members.trajectory.path,
-    )
+    earlier = _paths_at(old, new, np.arange(first))
+    paths = trees.concatenate([earlier, members.trajectory.path], time)
     # A draw that was printed on a bound of its prior is as good as any other.
     members = members._replace(
         log_prior=np.zeros(fit.shape),  # type: ignore[arg-type]

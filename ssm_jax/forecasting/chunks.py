@@ -74,7 +74,7 @@ class Futures:
     ) -> "Futures":
         """The draws of projections that differ only in the numbers of their actions."""
         own, rest = eqx.partition([(run.future, run.policy) for run in runs], eqx.is_array)
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *own)
+        stacked = trees.stack(jax.device_get(own))
         simulate = eqx.Partial(_under_actions, runs[0], stacked, rest[0])
         return cls(simulate, runs[0], len(runs), draws, mesh, progress)
 
@@ -145,7 +145,7 @@ class Futures:
                     counts = more if counts is None else jax.tree.map(np.add, counts, more)
                     bar.advance(count)
                 sums.append(jax.tree.map(lambda *each: sum(each), *parts))
-        return Tally(jax.tree.map(lambda *each: np.stack(each), *sums), counts)
+        return Tally(trees.stack(sums), counts)
 
     def _call(self, function: Callable, shared: tuple, own: list[np.ndarray]) -> PyTree:
         own = meshes.spread(own, self.mesh)
@@ -171,7 +171,7 @@ def sums_of(terms: Statistic, runs: Sequence[PyTree]) -> PyTree:
         values = [side_by_side(run) for run in trees.take(list(runs), slice(first, stop))]
         found = terms(np.stack(values, dtype=float))
         sums.append(jax.tree.map(lambda term: term.sum(axis=-1, dtype=float), found))
-    return jax.tree.map(lambda *each: np.stack(each), *sums)
+    return trees.stack(sums)
 
 
 def side_by_side(draws: PyTree) -> Float[np.ndarray, "cells draws"]:

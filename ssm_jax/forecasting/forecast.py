@@ -241,7 +241,7 @@ class Forecast:
         if self._whole:
             return self._whole.described
         each = [summaries.exact(chunks.side_by_side(leaf)) for leaf in jax.tree.leaves(self.draws)]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *each)
+        return trees.concatenate(each)
 
     def _sums(self, terms: Statistic) -> PyTree:
         """Sums by batch and cell, over every draw."""
@@ -365,7 +365,7 @@ def _dominated_means(result: Forecast) -> str:
     else:
         leaves = map(chunks.side_by_side, jax.tree.leaves(result.draws))
         each = [summaries.where_wide(leaf, _WIDE_SD) for leaf in leaves]
-        table = result._table({name: np.hstack([own[name] for own in each]) for name in STATISTICS})
+        table = result._table(trees.concatenate(each))
     # Where most draws are 0, the mean should still lie among the rest.
     usual = table["q50"].where(table["q50"] > 0, table["q975"].where(table["q975"] > 0))
     ratios = (table["mean"] / usual).where(table["q025"] >= 0)

@@ -1,7 +1,7 @@
 """Carrying posterior draws into the future: what forecasts, scenarios and partitions share."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,10 +15,11 @@ from ssm_jax.core.covariates import covariate_times
 from ssm_jax.core.labels import TOTAL, Axes
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
+from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting.future_rows import Future, Horizon, by_name, future_rows_of
+from ssm_jax.forecasting.future_rows import Future, Horizon, future_rows_of
 from ssm_jax.forecasting.site_origins import future_rows_by_site
 from ssm_jax.numerics import loops, random, trees
 from ssm_jax.numerics.compile import shapes_of
@@ -157,24 +158,20 @@ def _first_run(projection: Projection) -> PyTree:
 
 def project(
     fit: Fit,
+    problem: Problem,
     horizon: Horizon,
-    inputs: Mapping[str, Any] | None,
-    quantity: Quantity | None,
-    stream: str | None,
+    inputs: Mapping[str, Any],
+    target: Target,
     key: random.KeyLike,
     own_origins: bool = False,
+    other_streams: Sequence[str] = (),
 ) -> tuple[Projection, Axes]:
-    """Check a request, and set up its projection and the labels of its results."""
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Expected the result of ssm.fit, not {type(fit).__name__}.")
-    if quantity is not None and not callable(quantity):
-        raise TypeError(f"quantity must be a function of the state, not {quantity!r}.")
-    problem = fit.problem()
-    if stream is not None:
-        problem.model.columns_of(stream)
-    inputs = by_name(problem, inputs)
+    """Set up the projection of a fit, whose `problem` this is, and the labels of its results.
+
+    `inputs` are as `by_name` gives them. The rows also hold what `other_streams` need.
+    """
     lay_out = future_rows_by_site if own_origins and problem.data.sites else future_rows_of
-    future, axes = lay_out(problem, horizon, inputs, stream)
+    future, axes = lay_out(problem, horizon, inputs, target.stream, *other_streams)
     steps = len(axes.times) // len(problem.data.lengths)
     has_total = not own_origins
     if axes.sites and has_total:
@@ -184,6 +181,6 @@ def project(
         real, sites = np.ones(len(times), bool), (*axes.sites, TOTAL)
         axes = axes._replace(times=times, real=real, sites=sites, has_total=True)
     params, state = pooled((fit.params, fit.final_state))
-    target, key = Target(quantity, stream), random.as_key(key)
+    key = random.as_key(key)
     model = covariate_times.for_forecast(problem.model, problem.data, inputs, np.asarray(future.t))
     return Projection(model, future, params, state, target, key, steps, None, has_total), axes

@@ -23,7 +23,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action, under
 from ssm_jax.forecasting.chunks import Futures
 from ssm_jax.forecasting.future_rows import Horizon, by_name
-from ssm_jax.forecasting.projection import Projection, Quantity, project
+from ssm_jax.forecasting.projection import Projection, Quantity, Target, project
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.numerics.mesh import Devices, as_mesh
@@ -67,11 +67,18 @@ class Request:
     ) -> "Request":
         """From the arguments of `ssm.forecast`."""
         mesh = as_mesh(devices)
-        plain, axes = project(fit, horizon, inputs, quantity, stream, key, own_origins)
+        if not isinstance(fit, Fit):
+            raise TypeError(f"Expected the result of ssm.fit, not {type(fit).__name__}.")
+        if quantity is not None and not callable(quantity):
+            raise TypeError(f"quantity must be a function of the state, not {quantity!r}.")
+        problem, target = fit.problem(), Target(quantity, stream)
+        if stream is not None:
+            problem.model.columns_of(stream)
+        inputs = by_name(problem, inputs)
+        plain, axes = project(fit, problem, horizon, inputs, target, key, own_origins)
         draws = _number_of_draws(plain, draws, least_default_draws)
         runs = [plain]
         if actions:
-            inputs = by_name(fit.problem(), inputs)
             runs = under(actions, plain, fit.data, axes.times.unique(), inputs)
         model = _keyed(runs[0], actions)
         runs = [dataclasses.replace(run, model=model) for run in runs]

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from ssm_jax.core.labels import Axes
@@ -42,7 +41,7 @@ def future_rows_by_site(
         labels.append(axes.times)
     order = np.argsort(np.concatenate(groups))
 
-    def joined(name: str, *parts: Any) -> np.ndarray:
+    def joined(name: str, *parts: Any) -> Any:
         if len({len(part) for part in parts} - {1}) > 1:
             raise DataError(f"Input {name!r} needs as many members at every site.", column=name)
         size = max(map(len, parts))
@@ -50,7 +49,7 @@ def future_rows_by_site(
         return np.concatenate(whole, axis=1)[:, order]
 
     by_site = [future._replace(members={}, fed=()) for future in futures]
-    future = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *by_site)._replace(
+    future = trees.take(trees.concatenate(by_site), order)._replace(
         members={n: joined(n, *(each.members[n] for each in futures)) for n in futures[0].members},
         fed=futures[0].fed,
     )

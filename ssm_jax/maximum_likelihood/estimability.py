@@ -9,7 +9,7 @@ from ssm_jax.maximum_likelihood.curvature import Matrix, Shape
 from ssm_jax.storage.draws import pooled
 
 # Unconstrained draws `(chains, draws, size)`, by the number of clones.
-BudgetSequence = dict[int, np.ndarray]
+Ladder = dict[int, np.ndarray]
 _MOST_LISTED = 6
 
 
@@ -18,7 +18,7 @@ def _covariance(draws: np.ndarray) -> Matrix:
     return covariance + np.diag(1e-12 * np.diag(covariance) + 1e-300)
 
 
-def diagnostics(ladder: BudgetSequence, names: list[str]) -> dict[str, list]:
+def diagnostics(ladder: Ladder, names: list[str]) -> dict[str, list]:
     """The checks of Lele, Nadeem & Schmuland (2010), as the columns of a tidy table."""
     first, rows = min(ladder), []
     base = _covariance(ladder[first])
@@ -41,7 +41,7 @@ def diagnostics(ladder: BudgetSequence, names: list[str]) -> dict[str, list]:
     return dict(zip(columns, map(list, zip(*rows, strict=True)), strict=True))
 
 
-def cloned_shape(ladder: BudgetSequence, inside: Mask) -> Shape:
+def cloned_shape(ladder: Ladder, inside: Mask) -> Shape:
     """K times the covariance of the coordinates `inside`, less the directions that do not shrink.
 
     The top rung is compared with one that has about a quarter of its clones. A direction is flat if
@@ -56,7 +56,7 @@ def cloned_shape(ladder: BudgetSequence, inside: Mask) -> Shape:
     return Shape.of(axes, is_flat, np.sqrt(np.diag(_covariance(ladder[top]))), 0.4)
 
 
-def prior_pull(ladder: BudgetSequence, log_prior: np.ndarray, shape: Shape) -> np.ndarray:
+def prior_pull(ladder: Ladder, log_prior: np.ndarray, shape: Shape) -> np.ndarray:
     """How far the prior has moved each coordinate of the estimate, in standard errors.
 
     To first order, that is the posterior covariance of the coordinate with the log prior.

@@ -27,6 +27,20 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def concatenate(parts: Sequence[T], axis: int = 0) -> T:
+    """Join trees of one structure along an axis of their leaves. NumPy leaves stay on the host."""
+    return jax.tree.map(lambda *leaves: _namespace(leaves).concatenate(leaves, axis), *parts)
+
+
+def stack(parts: Sequence[T], axis: int = 0) -> T:
+    """As `concatenate`, along a new axis."""
+    return jax.tree.map(lambda *leaves: _namespace(leaves).stack(leaves, axis), *parts)
+
+
+def _namespace(arrays: Sequence[Any]) -> Any:
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
 def overwrite(whole: PyTree, part: PyTree, index: Any) -> None:
     """Set each leaf of `whole` at an index, in place."""
     for old, new in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):

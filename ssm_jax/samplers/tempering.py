@@ -86,7 +86,7 @@ def resample(
     # A run that has died out goes on from another's particles.
     sources = jnp.where(peaks > 0, own, peaks.argmax())
     chosen = jax.vmap(lambda key, run: systematic(key, weights[run] / peaks[run], count // runs))(
-        random.keys_at(key, own), sources
+        random.consecutive(key, runs), sources
     )
     return (sources[:, None] * weights.shape[1] + chosen).ravel()
 

@@ -148,7 +148,7 @@ def test_the_centre_of_correlation_factors_is_one_too():
     fit = ssm.Fit.from_draws(
         model, cases.series(y=[1]), params={"weights": factors}, final_state=state
     )
-    future, _ = projection.project(fit, 1, None, None, None, 0)
+    future, _ = projection.project(fit, fit.problem(), 1, {}, projection.Target(None, None), 0)
     factor = centres.centre_of(*centres.with_float_states(future), "mean").params["weights"]
     np.testing.assert_allclose(np.diag(factor @ factor.T), 1)
     assert factor[1, 0] == pytest.approx(np.tanh(np.arctanh(np.sin(angles)).mean()))

@@ -6,7 +6,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.forecasting.projection import project
+from ssm_jax.forecasting.projection import Target, project
 from ssm_jax.uncertainty import centres, sources
 from tests import cases
 from tests.cases import written
@@ -55,6 +55,7 @@ def test_what_a_parameter_acts_through_is_read_from_the_program():
     theta, ones = np.random.default_rng(0).normal(size=(20, 6)), np.ones(20)
     state = {"a": ones, "b": ones, "c": ones[:, None]}
     fit = ssm.Fit.from_draws(model, DATA, params={"theta": theta}, final_state=state)
-    projection, labels = centres.with_float_states(project(fit, 2, None, None, None, 0)[0])
+    projection, _ = project(fit, fit.problem(), 2, {}, Target(None, None), 0)
+    projection, labels = centres.with_float_states(projection)
     found = sources.mean_parameters(projection, centres.centre_of(projection, labels, "mean"))
     assert found["theta"].tolist() == [True, False, False, True, False, False]

@@ -4,7 +4,6 @@ The model keeps the defaults of the whole table, which fix its structure. Over t
 that differ by site, stacked, so that one program still serves every site.
 """
 
-import copy
 import dataclasses
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -19,6 +18,7 @@ from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.sites.per_site import BranchesDiffer, PerSiteData
 from ssm_jax.errors import DataError, DataWarning, ModelError, warn
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
 
 # A process, and the observations by stream.
@@ -112,19 +112,26 @@ def _filled_groups(
 
 
 def _completion(every: list[Parts]) -> Callable[[Parts], Parts]:
-    """Gives a field that only some sites need, to the rest, at its value `"when_absent"`."""
+    """A function that fills each field that only some sites set, with its `"when_absent"` value."""
 
-    def completed(module: Any, *alike: Any) -> Any:
-        module = copy.copy(module)
-        for field in dataclasses.fields(module):
-            is_absent = "when_absent" in field.metadata and getattr(module, field.name) is None
-            if is_absent and any(getattr(each, field.name) is not None for each in alike):
-                object.__setattr__(module, field.name, np.asarray(field.metadata["when_absent"]))
-        return module
+    def stand_ins(*modules: Any) -> dict[str, np.ndarray]:
+        return {
+            field.name: np.asarray(field.metadata["when_absent"])
+            for field in dataclasses.fields(modules[0])
+            if "when_absent" in field.metadata
+            and any(getattr(each, field.name) is not None for each in modules)
+        }
+
+    def completed(module: Any, values: dict[str, np.ndarray]) -> Any:
+        absent = {name: value for name, value in values.items() if getattr(module, name) is None}
+        return trees.replace(module, **absent)
+
+    for_process = stand_ins(*(process for process, _ in every))
+    for_stream = {stream: stand_ins(*(own[stream] for _, own in every)) for stream in every[0][1]}
 
     def fill(parts: Parts) -> Parts:
-        streams = {s: completed(x, *(own[s] for _, own in every)) for s, x in parts[1].items()}
-        return completed(parts[0], *(process for process, _ in every)), streams
+        streams = {stream: completed(x, for_stream[stream]) for stream, x in parts[1].items()}
+        return completed(parts[0], for_process), streams
 
     return fill
 

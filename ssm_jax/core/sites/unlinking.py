@@ -17,7 +17,7 @@ from jaxtyping import Array, PyTree
 
 from ssm_jax.core import laws
 from ssm_jax.core.data import Data
-from ssm_jax.core.dynamics import transition_method
+from ssm_jax.core.dynamics import law_after
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Observation, Process
 from ssm_jax.core.parameters import Entry, Identity, Param, param
@@ -45,14 +45,7 @@ def is_joined(problem: Problem) -> bool:
 
 
 def _law_into(process: Process, x: PyTree, u: Row) -> laws.Law:
-    if x is None:
-        return process.initial(u)
-    x = jax.tree.map(lambda leaf: leaf, x)
-    if transition_method(process) == "simulate":
-        return laws.Simulator(
-            lambda key: process.simulate(key, x, u), lambda: process.skeleton(x, u)
-        )
-    return process.step(x, u)
+    return process.initial(u) if x is None else law_after(process, x, u)
 
 
 class GivenEffects(Process):

@@ -104,4 +104,4 @@ def _in_blocks(
     if whole == count:
         return kept
     rest = block(law, trees.take(inputs, slice(whole, None)))[1]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), kept, rest)
+    return trees.concatenate([kept, rest])

@@ -6,7 +6,7 @@ The backward information step is `noise_law.condition_noise`.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,9 +77,9 @@ def update(
 
     def scalar(law: Gaussian, y: Measurement) -> tuple[Gaussian, Innovations]:
         loading, errors = _forecast(law, y)
-        variance = _dot(loading, loading) + y.sd**2
+        variance = dot(loading, loading) + y.sd**2
         if floor is not None:
-            rounding = _ROUNDINGS * jnp.finfo(floor.dtype).eps * _dot(jnp.abs(y.matrix), floor)
+            rounding = _ROUNDINGS * jnp.finfo(floor.dtype).eps * dot(jnp.abs(y.matrix), floor)
             variance = jnp.where((y.sd == 0) & (variance <= rounding**2), 0.0, variance)
         gain = _times(law.spread, loading) * _inverse(variance)
         new = Innovations(errors, variance, gain, loading)
@@ -141,7 +141,7 @@ def _forecast(law: Gaussian, y: Measurement) -> tuple[Vector, Float[Array, " 1+q
 
 def _narrowed(matrix: Array, new: Innovations, sd: Array) -> Array:
     """`matrix @ W`, where `W` is the symmetric root of the covariance of `e` given one scalar."""
-    square, precision = _dot(new.loading, new.loading), _inverse(new.variance)
+    square, precision = dot(new.loading, new.loading), _inverse(new.variance)
     counts = square * precision > jnp.finfo(square.dtype).eps
     share = sd * jnp.sqrt(jnp.where(counts, precision, 1.0))
     weights = matmul(matrix, new.loading) / jnp.where(counts, square, 1.0)
@@ -175,7 +175,7 @@ def update_covariance(
     size = len(law.spread)
     stay = Transition(jnp.zeros(size), jnp.eye(size), jnp.zeros((size, size)))
 
-    def scalar(law: Gaussian, y: Measurement, move: Transition = stay) -> tuple[Gaussian, tuple]:
+    def scalar(law: Gaussian, y: Measurement, move: Transition = stay) -> tuple[Gaussian, Any]:
         cross, errors = _forecast(law, y)
         variance = _times(y.matrix[None], cross)[0] + y.sd**2
         gain = _times(move.matrix, cross) * _inverse(variance)
@@ -188,7 +188,7 @@ def update_covariance(
 
     law, new = each_scalar(scalar, law, trees.take(seen, slice(-1)))
     law, last = scalar(law, trees.take(seen, -1), then or stay)
-    return law, jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), new, last)
+    return law, trees.concatenate([new, trees.take(last, None)])
 
 
 def smooth_covariance(
@@ -272,7 +272,7 @@ def smooth_associative(
     def column(errors: Float[Array, "rows k"]) -> Gaussian:
         # How far the mean still moves, from each scalar on.
         to_come = lax.cumsum(new.gain * errors[..., None], axis=1, reverse=True)
-        values = errors - jax.vmap(jax.vmap(_dot))(seen.matrix, to_come)
+        values = errors - jax.vmap(jax.vmap(dot))(seen.matrix, to_come)
         system = moves._replace(offset=-to_come[:, 0]), seen._replace(value=values)
         later = jax.vmap(Element.of_row)(*trees.take(system, slice(1, None)))
         scores = jnp.pad(prefixes(join, later, reverse=True).scores, ((0, 1), (0, 0), (0, 0)))
@@ -303,7 +303,7 @@ def _times(a: Array, b: Array) -> Array:
     return matmul(a, b, _WRITTEN_OUT)
 
 
-def _dot(a: Vector, b: Vector) -> Float[Array, ""]:
+def dot(a: Vector, b: Vector) -> Float[Array, ""]:
     return matmul(a[None], b)[0]
 
 

@@ -218,13 +218,23 @@ def measurement(model: Model, coords: Coordinates, z: Vector, u: Row) -> Measure
         matrix, log_jacobian = (where_seen(seen, each) for each in (matrix, log_jacobian))
         if spread.ndim == 1:
             return Measurement(value, matrix, jnp.where(seen, spread, 1.0), seen, log_jacobian)
-        factor = where_seen(seen, spread)
-        whiten = linalg.inverse_cholesky(linalg.matmul(factor, factor.T) + jnp.diag(~seen * 1.0))
-        value, matrix = linalg.matmul(whiten, value), linalg.matmul(whiten, matrix)
-        log_jacobian += jnp.log(jnp.diag(whiten))
-        return Measurement(value, matrix, jnp.ones(len(y)), seen, log_jacobian)
+        return decorrelated(value, matrix, where_seen(seen, spread), seen, log_jacobian)
 
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *map(one, model.streams))
+    return trees.concatenate([one(stream) for stream in model.streams])
+
+
+def decorrelated(
+    value: Float[Array, " k"],
+    matrix: Float[Array, "k d"],
+    factor: Float[Array, "k noise"],
+    seen: Bool[Array, " k"],
+    log_jacobian: Float[Array, " k"],
+) -> Measurement:
+    """`value ~ N(matrix z, factor factor')` as independent scalars. Missing rows must hold 0."""
+    whiten = linalg.inverse_cholesky(linalg.matmul(factor, factor.T) + jnp.diag(~seen * 1.0))
+    value, matrix = linalg.matmul(whiten, value), linalg.matmul(whiten, matrix)
+    log_jacobian += jnp.log(jnp.diag(whiten))
+    return Measurement(value, matrix, jnp.ones_like(value), seen, log_jacobian)
 
 
 def agreement(value: Array, error: Array) -> Array:

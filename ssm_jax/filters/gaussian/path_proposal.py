@@ -36,7 +36,7 @@ from ssm_jax.filters.gaussian.backward_information import (
     predict_backward,
     transformed_model,
 )
-from ssm_jax.filters.gaussian.kalman_recursions import Element, join
+from ssm_jax.filters.gaussian.kalman_recursions import Element, dot, join
 from ssm_jax.filters.gaussian.linearise import Transition
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.jaxprs import dependence
@@ -192,7 +192,7 @@ def _backward(
         message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)
     else:
         found = jax.vmap(Element.information)(prefixes(join, jax.vmap(alone)(inputs), reverse=True))
-        found = jax.tree.map(lambda x, last: jnp.concatenate([x, last[None]]), found, nothing)
+        found = trees.concatenate([found, trees.take(nothing, None)])
         message, after = trees.take(found, 0), trees.take(found, slice(1, None))
         later, steps = jax.vmap(later_row)(after, inputs)[1]
     value, loading = finite(linearised(lambda e: begin(e, first_row), reference.first_noise))
@@ -275,18 +275,15 @@ def blank_proposal(reference: Reference) -> PathProposal:
     return PathProposal(guide(reference.first_noise), guide(reference.noise))
 
 
-def _propagate(model: Model, before: PyTree, u: Row, noise: Vector) -> tuple[PyTree, Array]:
-    if before is None:
-        return dynamics.begin(model, u, Noise(noise))
-    return dynamics.advance(model, before, u, Noise(noise))
-
-
 def residual_of(model: Model, guide: Guide, before: PyTree, u: Row) -> Vector:
     """A state's `residual`. `before` is the state one row earlier, or `None` at the first row.
 
     No noise revives an extinct population, so a part that the chart cannot hold is not steered.
     """
-    transform, usual = transform_of(model), _propagate(model, before, u, guide.usual)[0]
+    transform, usual = (
+        transform_of(model),
+        dynamics.propagate(model, before, u, Noise(guide.usual))[0],
+    )
     return jnp.where(transform.is_clamped(usual), 0.0, transform.to_vector(usual) - guide.offset)
 
 
@@ -302,20 +299,14 @@ def step_by(
         x, log_joint = dynamics.begin_with_density(model, u, noise)
         log_joint += dynamics.observation_log_density(model, x, u)
     else:
-        x, pinned = _propagate(model, before, u, noise)
-        log_joint = (
-            pinned + dynamics.observation_log_density(model, x, u) - 0.5 * _dot(noise, noise)
-        )
+        x, pinned = dynamics.propagate(model, before, u, Noise(noise))
+        log_joint = pinned + dynamics.observation_log_density(model, x, u) - 0.5 * dot(noise, noise)
     return x, noise, jnp.where(jnp.isfinite(trees.flatten(x)).all(), log_joint, -jnp.inf)
 
 
 def log_volume(guide: Guide, z: Vector) -> Float[Array, ""]:
     """Minus the log-density of the noise that `z` gives, less the same constant."""
-    return 0.5 * _dot(z, z) + jnp.sum(jnp.log(jnp.diagonal(guide.noise_law.scale)))
-
-
-def _dot(a: Vector, b: Vector) -> Array:
-    return matmul(a[None], b)[0]
+    return 0.5 * dot(z, z) + jnp.sum(jnp.log(jnp.diagonal(guide.noise_law.scale)))
 
 
 def draw_path(
@@ -353,9 +344,8 @@ def draw_path(
 
         def onward(before: PyTree, own: tuple) -> PyTree:
             guide, u, z = own
-            return _propagate(
-                model, before, u, guide.noise_law.noise(residual_of(model, guide, before, u), z)
-            )[0]
+            noise = guide.noise_law.noise(residual_of(model, guide, before, u), z)
+            return dynamics.propagate(model, before, u, Noise(noise))[0]
 
         path, noise, *terms = jax.vmap(one_row)(carries(onward, x, inputs), *inputs)
         is_real = jnp.arange(1, len(rows.t)) < (len(rows.t) if length is None else length)

@@ -22,7 +22,7 @@ from ssm_jax.filters.gaussian.kalman_recursions import Gaussian
 from ssm_jax.filters.gaussian.linearise import Measurement, Transition
 from ssm_jax.filters.particle.linear_part import LinearPart
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.linalg import inverse_cholesky, matmul
+from ssm_jax.numerics.linalg import matmul
 
 Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
@@ -65,7 +65,7 @@ def assimilate(
     (mean, root), back = kalman_recursions.predict(old, step)
     if part.streams:
         each = [_scalars(model, part, stream, mean[:, 0], rest, u) for stream in part.streams]
-        y = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *each)
+        y = trees.concatenate(each)
         e, new = kalman_recursions.update(e, y._replace(matrix=matmul(y.matrix, root)))
         peaks, scores = kalman_recursions.standardised(new.errors, new.variance, y)
         log_density = jnp.sum(peaks - 0.5 * scores[:, 0] ** 2)
@@ -95,16 +95,13 @@ def _scalars(
     seen, is_logged = ~jnp.isnan(y), traits(model).streams[stream].values == "positive"
     y = jnp.log(jnp.where(seen, y, 1.0)) if is_logged else jnp.where(seen, y, 0.0)
     found = _affine(lambda z, e: linearise.observed_from_noise(law(z), e), origin, len(y))
-    offset, matrix, factor = (trees.select(seen, each, jnp.zeros_like(each)) for each in found)
+    offset, matrix, factor = (linearise.where_seen(seen, each) for each in found)
     residual, log_jacobian = y - offset - matmul(matrix, mean), -y * is_logged
     if len(y) == 1:
         return Measurement(
             residual, matrix, jnp.where(seen, jnp.abs(factor[0]), 1.0), seen, log_jacobian
         )
-    whiten = inverse_cholesky(matmul(factor, factor.T) + jnp.diag(~seen * 1.0))
-    log_jacobian += jnp.log(jnp.diag(whiten))
-    residual, matrix = matmul(whiten, residual), matmul(whiten, matrix)
-    return Measurement(residual, matrix, jnp.ones_like(y), seen, log_jacobian)
+    return linearise.decorrelated(residual, matrix, factor, seen, log_jacobian)
 
 
 def completed(

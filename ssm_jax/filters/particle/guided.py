@@ -114,7 +114,7 @@ class Guided(FeynmanKac):
             normal = jnp.where(plain, noise.normal, normal)
             guided = math.log1p(-_DEFENCE) + fitted.log_ratio(normal)
             log_ratio = jnp.logaddexp(guided, math.log(_DEFENCE))
-        x, pinned = locally_optimal.propagate(self.model, before, row, normal)
+        x, pinned = dynamics.propagate(self.model, before, row, Noise(normal))
         return with_observations(self.model, x, pinned - log_ratio, row)
 
     def _by_proposal(self, noise: Noise, before: PyTree, row: Row) -> tuple[PyTree, Array]:

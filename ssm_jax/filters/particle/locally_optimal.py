@@ -6,7 +6,6 @@ Working on the noise needs no transition density and leaves deterministic parts 
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -45,15 +44,6 @@ class Approximation(NamedTuple):
         return jnp.sum(0.5 * (noise**2 - white**2) - jnp.log(jnp.diag(self.root)))
 
 
-def propagate(
-    model: Model, before: PyTree, u: Row, noise: Normal
-) -> tuple[PyTree, Float[Array, ""]]:
-    """The state that some noise leads to, and the density of its exactly observed parts."""
-    if before is None:
-        return dynamics.begin(model, u, Noise(noise))
-    return dynamics.advance(model, before, u, Noise(noise))
-
-
 def _quiet(model: Model, before: PyTree, u: Row) -> Normal:
     return jnp.zeros(dynamics.noise_sizes(model, u)[before is not None])
 
@@ -61,8 +51,12 @@ def _quiet(model: Model, before: PyTree, u: Row) -> Normal:
 def is_exact(model: Model, before: PyTree, u: Row) -> bool:
     """Whether the noise is exactly normal given the observations, however it follows `before`."""
     zero_noise = _quiet(model, before, u)
+
+    def state(noise: Normal) -> PyTree:
+        return dynamics.propagate(model, before, u, Noise(noise))[0]
+
     return not len(zero_noise) or all(
-        is_linear_stream(model, stream, lambda e: propagate(model, before, u, e)[0], zero_noise, u)
+        is_linear_stream(model, stream, state, zero_noise, u)
         for stream in model.streams
         if stream not in model.exact_streams
     )
@@ -73,11 +67,7 @@ def approximate(model: Model, before: PyTree, u: Row) -> Approximation:
     if is_exact(model, before, u):
         return _newton(model, before, u, _quiet(model, before, u))[0]
     # The search is not differentiated: one more Newton step gives the mode's derivative.
-    frozen = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf,
-        (model, before, u),
-    )
-    mode = _search(*frozen)
+    mode = _search(*trees.stop_gradient((model, before, u)))
     fitted, value, promise = _newton(model, before, u, mode)
     return trees.select(
         promise < _CONVERGED, fitted, fitted._replace(mean=mode, log_evidence=value)
@@ -88,7 +78,7 @@ def _newton(model: Model, before: PyTree, u: Row, at: Normal) -> tuple[Approxima
     """The quadratic fit about `at`, the log-density there, and twice the rise that it promises."""
 
     def log_density(noise: Normal) -> Array:
-        x, pinned = propagate(model, before, u, noise)
+        x, pinned = dynamics.propagate(model, before, u, Noise(noise))
         return pinned + dynamics.observation_log_density(model, x, u) - 0.5 * jnp.sum(noise**2)
 
     identity = jnp.eye(len(at))

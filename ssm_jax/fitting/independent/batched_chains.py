@@ -18,6 +18,7 @@ from ssm_jax.fitting.independent import series_table
 from ssm_jax.fitting.methods.chains import ChainMethod
 from ssm_jax.fitting.methods.convergence import SiteDiagnostics, missed_mass
 from ssm_jax.fitting.methods.fit_context import FitContext
+from ssm_jax.fitting.methods.importance_driver import by_site
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics import mesh as meshes
@@ -105,7 +106,7 @@ class Separately(Method):
                 [_hides(sample, better, *pair) for pair in enumerate(doubtful.tolist())]
             )
             drawn = trees.take((better.params, better.states), np.s_[:, :, ~hides])
-            trees.overwrite((sample.params, sample.states), drawn, np.s_[:, :, doubtful[~hides]])
+            series_table.overwrite(sample, doubtful[~hides], *drawn)
             trees.overwrite(
                 found, trees.take(found_again, np.s_[:, ~hides]), np.s_[:, doubtful[~hides]]
             )
@@ -214,18 +215,15 @@ class _Batch(ChainMethod):
             if "diverging" in block.stats:
                 diverged = diverged | block.stats["diverging"].any(axis=(0, 1))
             blocks.append(block._replace(stats={}))
-        kept = jax.tree.map(lambda *parts: np.concatenate(parts)[:: self.thinning].copy(), *blocks)
+        kept = jax.tree.map(lambda x: x[:: self.thinning].copy(), trees.concatenate(blocks))
         return BatchState(batches, diverged, stuck), kept
 
     def _by_site(self, batches: list[Draws]) -> Draws:
         """Leaves `(draws, chains, sites, ...)`."""
 
-        def join(*parts: np.ndarray) -> np.ndarray:
-            return np.concatenate([np.moveaxis(x, 0, 2) for x in parts], 2)[:, :, : len(self.sites)]
-
-        params, states, stats = jax.tree.map(join, *batches)
-        params, states = trees.take((params, states), np.s_[:, :, :, 0])
-        return Draws(params, states, stats)
+        params, states, stats = trees.take(trees.concatenate(batches), slice(len(self.sites)))
+        stats = {name: np.moveaxis(values, 0, 2) for name, values in stats.items()}
+        return Draws(by_site(params), by_site(states), stats)
 
     def review(self, state: Any, stats: dict[str, np.ndarray]) -> tuple[dict[str, Any], list[str]]:
         return {

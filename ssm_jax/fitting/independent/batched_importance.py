@@ -170,11 +170,9 @@ def _by_chains(
                 missed.append(Message(f"Series {names[site]}: ", doubt))
                 doubts[str(names[site])] = str(doubt)
             supported[site], methods[str(names[site])] = float(chains * draws), method.name
-        trees.overwrite(sample.params, again.params, np.s_[:, :, short])
         # Padding repeats the last state, which may be all that is kept.
-        sample.states.overwrite(
-            short, trees.take(again.states, np.s_[:, :, :, -sample.states.lengths.max() :])
-        )
+        paths = trees.take(again.states, np.s_[:, :, :, -sample.states.lengths.max() :])
+        series_table.overwrite(sample, short, again.params, paths)
         doubtful = np.union1d(doubtful, failed)
     settings = sample.settings | {"effective_draws": supported, "series_run_again": len(every)}
     said = (*batched_chains.unconverged(problem, doubtful), *missed)

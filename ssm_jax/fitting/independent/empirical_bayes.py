@@ -152,9 +152,8 @@ def _fitted_again(
     again = method.run(
         some, *fit.shape[::-1], random.keys_at(key, 1), FitContext(mesh=as_mesh(devices))
     )
-    trees.overwrite(sample.params, again.params, np.s_[:, :, short])
     last = Ragged(final_state(some.model, again.states), np.ones(len(short), int))
-    sample.states.overwrite(short, last if fit.paths is None else again.states)
+    series_table.overwrite(sample, short, again.params, last if fit.paths is None else again.states)
     supported = np.array(sample.settings["effective_draws"])
     supported[short] = again.settings.get("effective_draws", math.prod(fit.shape))
     old, new = (each.settings[series_table.SETTING] for each in (sample, again))

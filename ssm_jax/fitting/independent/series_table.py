@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
+from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting.methods.diagnostics import diagnose
 from ssm_jax.numerics import trees
+from ssm_jax.storage import ragged
 from ssm_jax.storage.draws import Sample
 from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record
@@ -28,6 +30,15 @@ def noted(sample: Sample, **columns: Mapping[str, Any]) -> Sample:
     """The sample, with these columns of its table of series replaced."""
     known = sample.settings.get(SETTING, {})
     return dataclasses.replace(sample, settings=sample.settings | {SETTING: known | columns})
+
+
+def overwrite(sample: Sample, sites: Int[np.ndarray, " some"], params: Params, paths: Any) -> None:
+    """Replace the draws of some series in place. Either set of paths may be `Ragged`."""
+    trees.overwrite(sample.params, params, np.s_[:, :, sites])
+    if isinstance(sample.states, Ragged):
+        sample.states.overwrite(sites, paths)
+    else:
+        trees.overwrite(sample.states, ragged.padded(paths), np.s_[:, :, sites])
 
 
 def without_blanks(model: Model, data: Data) -> tuple[Data, dict[str, str]]:

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows
-from ssm_jax.filters.particle.resampling import systematic
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.starting_points import WARM_STARTS
 from ssm_jax.numerics import hardware, random, trees
@@ -23,6 +22,7 @@ from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics.compile import jit_draws
 from ssm_jax.numerics.packing import Sealed
 from ssm_jax.numerics.padding import padded_length
+from ssm_jax.samplers import tempering
 from ssm_jax.samplers.importance import budget as budgets
 from ssm_jax.samplers.importance import engine, likelihoods, verdict
 from ssm_jax.samplers.importance.budget import Budget, BudgetSequence
@@ -103,7 +103,7 @@ class ImportanceDriver:
                 whole = self._with_better(whole, found, group, budget == lowest)
                 parts.append((group, found.verdict))
                 done += len(group)
-            tried, said = jax.tree.map(lambda *each: np.concatenate(each), *parts)
+            tried, said = trees.concatenate(parts)
             has_modes[tried] |= said.misses_a_mode
             failed = ~(said.is_reliable & judge(whole, has_modes))
             for better, again in self._next(budget, tried[failed], trees.take(said, failed)):
@@ -189,7 +189,7 @@ class ImportanceDriver:
             _run_batch(model, trees.take(series, np.s_[first : first + width]), *settings)
             for first in range(0, len(filled), width)
         ]
-        return jax.tree.map(lambda *x: np.concatenate(x)[: len(group)], *meshes.to_host(calls))
+        return trees.take(trees.concatenate(meshes.to_host(calls)), slice(len(group)))
 
     def _with_better(
         self, whole: RunResult | None, new: RunResult, group: Places, is_first: bool
@@ -248,15 +248,15 @@ def _run_batch(
             *drawn, warm_start, *verdict.log_mean(found.log_weights), found.verdict, *sizes
         )
 
-    def if_real(each: tuple) -> RunResult:
+    def if_real(*each: PyTree) -> RunResult:
         blank = jax.tree.map(jnp.zeros_like, one.eval_shape(*each))
         return jax.lax.cond(each[2] > 0, one, lambda *_: blank, *each)
 
     if is_alone:
         return trees.take(one(*trees.take(series.opened(), 0)), None)
-    if hardware.is_cpu():
-        return meshes.in_blocks(lambda *each: jax.lax.map(if_real, each), mesh)(*series.opened())
-    return meshes.in_blocks(jax.vmap(one), mesh)(*series.opened())
+    # Under `vmap` a condition skips nothing.
+    on_a_device = functools.partial(engine.over_series, if_real if hardware.is_cpu() else one)
+    return meshes.in_blocks(on_a_device, mesh)(*series.opened())
 
 
 def by_site(drawn: PyTree) -> PyTree:
@@ -275,8 +275,5 @@ def _by_chain(key: PRNGKeyArray, log_weights: Array, chains: int, draws: int) ->
     Copies lie side by side, so autocorrelation shows their cost.
     """
     groups = log_weights.reshape(chains, -1)
-    peaks = groups.max(axis=1)
-    source = jnp.where(jnp.isfinite(peaks), jnp.arange(chains), peaks.argmax())
-    keys, weights = random.consecutive(key, chains), verdict.normalised(groups[source])
-    chosen = jax.vmap(lambda key, own: systematic(key, own, draws))(keys, weights)
-    return source[:, None] * groups.shape[1] + chosen
+    weights = jnp.nan_to_num(jax.nn.softmax(groups)).ravel()
+    return tempering.resample(key, weights, chains * draws, chains).reshape(chains, draws)

@@ -29,6 +29,7 @@ from ssm_jax.samplers.gradient.marginal import can_marginalise, marginal_of
 from ssm_jax.samplers.gradient.metric import MAX_DENSE, Metric
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
+from ssm_jax.samplers.importance.likelihoods import log_normal
 from ssm_jax.samplers.tempering import Moved, Tempered
 from ssm_jax.storage.draws import Sample, pooled
 
@@ -149,7 +150,7 @@ class _Tuning(NamedTuple):
 def _terms(target: Target, position: Position) -> tuple[Array, Array, Array]:
     """The log prior, the standard normal density of the latent part, and what the data add."""
     params, latent, log_prior = target.split(position)
-    log_base = -0.5 * jnp.sum(latent**2 + math.log(2 * math.pi))
+    log_base = log_normal(latent)
     log_joint = target.log_conditional(params, latent) + target.log_auxiliary(params)
     return log_prior, log_base, log_joint - log_base
 

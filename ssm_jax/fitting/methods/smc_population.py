@@ -209,9 +209,7 @@ def in_batches(function: Callable[[PyTree, PRNGKeyArray], PyTree], inputs: PyTre
         function(trees.take(inputs, (i + np.arange(width)) % count), jax.random.fold_in(key, i))
         for i in range(0, count, width)
     ]
-    return jax.tree.map(
-        lambda *leaves: by_run(np.concatenate(leaves)[:count], runs), *to_host(parts)
-    )
+    return jax.tree.map(lambda leaf: by_run(leaf[:count], runs), trees.concatenate(to_host(parts)))
 
 
 def waste_free(

@@ -4,6 +4,7 @@ Draws from a vague prior are almost all hopeless, and the units of a parameter a
 population is evolved from the prior's centre, with mutations of every size.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -136,12 +137,7 @@ def _search_by_filter(
             return forward_backward.trajectory(model, rows, key)
         return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
 
-    def evaluate(key: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
-        params, log_prior = model.space.constrain(position)
-        log_prior += log_auxiliary(model, params)
-        keys = dynamics.site_keys(model, key)
-        return log_prior, dynamics.over_sites(one_site, model, params, rows, keys)
-
+    evaluate = functools.partial(_evaluate, one_site, model, rows)
     work = _POPULATION * num_particles * rows.t.size * max(traits(model).noise_sizes[1], 1)
     generations = int(np.clip(_PARTICLE_STEPS / work, 4, most))
     return search(evaluate, *model.space.typical(), count, _POPULATION, generations, key)
@@ -156,13 +152,21 @@ def _search_by_mode(model: Model, rows: Row, count: int, key: PRNGKeyArray) -> S
         states = jax.vmap(path_proposal.transform_of(model).to_state)(mode.reference.states)
         return Trajectory(states, jnp.full(rows.t.shape, mode.log_likelihood / len(rows.t)))
 
-    def evaluate(key: PRNGKeyArray, position: Position) -> tuple[Array, Trajectory]:
-        params, log_prior = model.space.constrain(position)
-        log_prior += log_auxiliary(model, params)
-        keys = dynamics.site_keys(model, key)
-        return log_prior, dynamics.over_sites(one_site, model, params, rows, keys)
-
+    evaluate = functools.partial(_evaluate, one_site, model, rows)
     return search(evaluate, *model.space.typical(), count, *_BY_MODE, key)
+
+
+def _evaluate(
+    one_site: Callable[..., Trajectory],
+    model: Model,
+    rows: Row,
+    key: PRNGKeyArray,
+    position: Position,
+) -> tuple[Array, Trajectory]:
+    params, log_prior = model.space.constrain(position)
+    log_prior += log_auxiliary(model, params)
+    keys = dynamics.site_keys(model, key)
+    return log_prior, dynamics.over_sites(one_site, model, params, rows, keys)
 
 
 class _Population(NamedTuple):

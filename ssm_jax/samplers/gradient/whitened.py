@@ -38,6 +38,7 @@ from ssm_jax.filters.gaussian.backward_information import (
     condition_noise,
     finite,
     flat_at,
+    predict_backward,
     transformed_model,
 )
 from ssm_jax.filters.particle.genealogy import Trajectory
@@ -164,8 +165,7 @@ def _noise_proposals(model: Model, rows: Row, reference: Reference) -> tuple[tup
         noise_law, precision, gradient = condition_noise(
             message[0] + precision, message[1] + gradient, loading
         )
-        gradient = matmul(carry.T, gradient - matmul(precision, residual))
-        return (matmul(carry.T, matmul(precision, carry)), gradient), noise_law
+        return predict_backward(precision, gradient, residual, carry), noise_law
 
     states, later = reference.states, slice(1, None)
     seen = finite(jax.vmap(evidence)(states, rows, reference.curvature, reference.diagonal))

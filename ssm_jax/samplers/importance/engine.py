@@ -1,7 +1,8 @@
 """The default engine, as one pure function: temper, draw afresh, weigh exactly, and judge."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.filters.particle.resampling import systematic
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.samplers import tempering
 from ssm_jax.samplers.importance import mixture as mixtures
 from ssm_jax.samplers.importance import moves, verdict
@@ -24,6 +25,7 @@ from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.verdict import Verdict
 from ssm_jax.samplers.tempering import Moved, Tempered
 
+T = TypeVar("T")
 # Moves at one power end once they are accepted this seldom.
 _LEAST_ACCEPTANCE = 0.1
 # They go on while one changes a mean or a spread by this many standard errors.
@@ -104,7 +106,7 @@ def run(
     )
     last = _temper(target, drawn[defensive:], budget, is_differentiated, keys[1])
     # A small mode of the path has more particles at a lower power.
-    both = jax.tree.map(lambda *x: jnp.concatenate(x), last.tempered.particles, last.earlier)
+    both = trees.concatenate([last.tempered.particles, last.earlier])
     probes = trees.take(both, slice(0, None if likelihood.may_have_modes else 0, 2))
     # Rows that only pad repeat the last state.
     places = jnp.minimum(
@@ -138,6 +140,13 @@ def run(
     )
     positions = jax.vmap(target.position)(found.points)
     return Weighted(positions, found.params, found.paths, found.log_likelihood, log_weights, judged)
+
+
+def over_series(function: Callable[..., T], *inputs: PyTree) -> T:
+    """Map over independent series. A CPU takes them in turn, so that none waits for another."""
+    if hardware.is_cpu():
+        return jax.lax.map(lambda each: function(*each), inputs)
+    return jax.vmap(function)(*inputs)
 
 
 def share_failed(found: Weighted) -> Float[Array, ""]:

@@ -1,8 +1,8 @@
 """What the engine asks of a model: a cheap likelihood to temper on, and an unbiased one. Pure."""
 
 import abc
+import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,6 +29,7 @@ from ssm_jax.samplers.importance.budget import Budget
 
 # The Newton steps and the passes of a search for modes that were missed.
 _SEARCHING = 6, 4
+_over_sites = functools.partial(dynamics.over_sites, is_unlinked=True)
 
 
 class LikelihoodEstimate(NamedTuple):
@@ -223,12 +224,3 @@ def likelihood_of(model: Model, rows: Row, budget: Budget, length: Any = None) -
 def log_normal(latent: Position) -> Float[Array, ""]:
     """The standard normal log-density."""
     return -0.5 * jnp.sum(latent**2 + math.log(math.tau))
-
-
-def _over_sites(function: Callable[..., Any], model: Model, params: Params, *rest: Any) -> Any:
-    """`dynamics.over_sites`. An axis of one site would keep XLA from vectorising over draws."""
-    if model.num_sites != 1:
-        return dynamics.over_sites(function, model, params, *rest)
-    params = {name: x[0] if model.space.site_axes[name] == 0 else x for name, x in params.items()}
-    own, *rest = trees.take((model.own, *rest), 0)  # type: ignore[assignment]
-    return trees.take(function(model.at_site(own).with_params(params), *rest), None)

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ssm_jax.filters.particle.resampling import systematic
-from ssm_jax.numerics import random
+from ssm_jax.numerics import random, trees
 
 Points = Float[Array, "size points"]
 _DEGREES, _EM_STEPS, _MOST_COMPONENTS = 6, 3, 8
@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
             self._replace(shares=(1 - share) * self.shares),
             other._replace(shares=share * other.shares),
         )
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+        return trees.concatenate(parts)
 
     def draw(self, key: PRNGKeyArray, count: int) -> Points:
         """Independent draws."""
