@@ -21,7 +21,8 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.particle.guided import Proposal, keyed_with
+from ssm_jax.filters.filter_options import keyed_with
+from ssm_jax.filters.particle.guided import Proposal
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import random
 from ssm_jax.storage import pointwise

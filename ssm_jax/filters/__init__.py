@@ -8,8 +8,7 @@ resampler takes a JAX key and weights `(particles,)`, which need not be normalis
 from ssm_jax.filters.forward_filter import ForwardResult
 from ssm_jax.filters.gaussian.kalman_likelihood import kalman_log_likelihood
 from ssm_jax.filters.gaussian.kalman_pass import simulation_smoother
-from ssm_jax.filters.gaussian.linearity import is_linear_gaussian
-from ssm_jax.filters.kalman_filter import KalmanResult
+from ssm_jax.filters.kalman_filter import KalmanResult, is_linear_gaussian
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided

@@ -13,10 +13,10 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.finite_states import finite_states, why_not_finite
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, warn
 from ssm_jax.filters.discrete import forward_backward
-from ssm_jax.filters.discrete.finite_states import finite_states, why_not_finite
 from ssm_jax.filters.particle_filter import failure_place
 from ssm_jax.numerics.compile import is_traced, jit
 

@@ -15,11 +15,13 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare, require_proper_start
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.cache_keys import keyed
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.gaussian import kalman_likelihood, kalman_pass
 from ssm_jax.filters.gaussian.ensemble_kalman import EnsembleKalman
 from ssm_jax.filters.gaussian.linearise import Coordinates
+from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle_filter import failure_place
 from ssm_jax.numerics import random, trees
@@ -205,3 +207,16 @@ def _ensemble(
 
     fields = dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
     return KalmanResult(jnp.sum(fields[0]), *fields)
+
+
+def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:
+    """Whether the Kalman filter is exact for a model, at every parameter value and input.
+
+    Deterministic parts such as lags are allowed, and so are `ssm.Exact` streams and lognormal
+    steps and observations that are linear on the log scale. The answer comes from the operations
+    that the model is written with, so it is never True in error; one that is linear only by
+    cancellation, such as `x * x / x`, gives False. A ready-made model needs the `data` that set its
+    defaults.
+    """
+    model = keyed(model if data is None else model.with_defaults(data))
+    return why_not_linear_gaussian(model) is None

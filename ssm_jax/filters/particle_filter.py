@@ -22,7 +22,7 @@ from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError, ModelError, require_count, suggest, warn
-from ssm_jax.filters import numerical_failures
+from ssm_jax.filters import filter_options, numerical_failures
 from ssm_jax.filters.particle import (
     block_filter,
     gradient_choice,
@@ -31,7 +31,7 @@ from ssm_jax.filters.particle import (
     twisted,
 )
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
-from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal, keyed_with
+from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
 from ssm_jax.numerics import hardware, random, reductions, trees
@@ -89,7 +89,7 @@ def particle_filter(
     resampler: str | Resampler = "systematic",
     proposal: Proposal | Literal["twisted", "rao_blackwell"] = None,
     look_ahead: LookAhead = None,
-    blocks: block_filter.Blocks = None,
+    blocks: filter_options.Blocks = None,
     store: Store = "mean",
     params: Params | None = None,
     devices: Devices = None,
@@ -145,7 +145,7 @@ def particle_filter(
     if problem.traits.links:
         if any(option is not None for option in (proposal, look_ahead, devices)):
             raise refusal(problem.model, "proposal=, look_ahead= and devices=", "Use blocks=.")
-        leaders = block_filter.leaders_of(problem.data, blocks)
+        leaders = filter_options.leaders_of(problem.data, blocks)
         # A particle moves with those of other blocks, which must not be left with unequal weights.
         ess_threshold = 1.0 if np.ptp(leaders) else ess_threshold
     elif blocks is not None:
@@ -154,10 +154,10 @@ def particle_filter(
             "This model has none, so leave it out."
         )
     if is_implied := bool(problem.traits.diffuse) and not _is_twisted(proposal):
-        twisted.require_no_other_guide(problem.traits, proposal, look_ahead)
+        filter_options.require_no_other_guide(problem.traits, proposal, look_ahead)
         proposal = "twisted"
     settings = (num_particles, ess_threshold, resampler)
-    model = keyed_with(problem.model, proposal, look_ahead)
+    model = filter_options.keyed_with(problem.model, proposal, look_ahead)
     if callable(resampler):
         model = cache_keys.extended(
             model, resampler, lambda *_: resampler(random.as_key(0), jnp.ones(8), 8)
@@ -174,7 +174,7 @@ def particle_filter(
         has_choice = is_traced(arrays[:3]) and proposal is None and leaders is None
         result, flags = _with_steady_slope(arrays, how=how) if has_choice else _run(*arrays, *how)
     if is_traced((result, problem.data)):
-        return score_function.warning_if_differentiated(problem.model, params, result)
+        return _warning_if_differentiated(problem.model, params, result)
     failed = warn_of_failure(problem, params, result.log_likelihood_increments)
     if (
         not failed
@@ -197,6 +197,26 @@ def particle_filter(
     if is_implied and store != "likelihood" and not failed:
         _warn_of_rough_means(problem, np.asarray(result.ess))
     return result
+
+
+def _warning_if_differentiated(model: Model, params: Params, result: FilterResult) -> FilterResult:
+    """A filter's result, whose gradient comes with a warning if it cannot be right."""
+    if score_function.is_consistent(model):
+        return result
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        warn(
+            f"{type(model.process).__name__} makes discrete draws and has no transition density, "
+            "so the gradient of the filter misses how parameters move them. Return distributions "
+            'from step, or use ssm.mle(..., method="if2"), which needs no gradient.'
+        )
+        return primals[0], tangents[0]
+
+    # The parameters go in too, since the rule is skipped for a value that has no slope at all.
+    inputs = [leaf for leaf in jax.tree.leaves((model, params)) if eqx.is_inexact_array(leaf)]
+    watched = jax.custom_jvp(lambda value, _: value)
+    watched.defjvp(rule)
+    return eqx.tree_at(lambda r: r.log_likelihood, result, watched(result.log_likelihood, inputs))
 
 
 def _warn_of_rough_means(problem: Problem, ess: np.ndarray) -> None:

@@ -15,11 +15,12 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.traits import traits
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
+from ssm_jax.filters import filter_options
 from ssm_jax.filters.discrete import forward_backward
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.forward_filter import report_failure, require_finite
 from ssm_jax.filters.gaussian import kalman_pass
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
@@ -33,7 +34,7 @@ from ssm_jax.filters.particle.backward_sampling import (
     why_parents_are_fixed,
 )
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
-from ssm_jax.filters.particle.guided import Guided, Proposal, keyed_with
+from ssm_jax.filters.particle.guided import Guided, Proposal
 from ssm_jax.filters.particle_filter import warn_of_failure
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
@@ -120,8 +121,8 @@ def smooth(
         raise ModelError(f'"{method}" cannot smooth this model: {obstacle}. Use "genealogy".')
     if key is None:
         raise TypeError(f'Smoothing by "{method}" is random: pass key=, an integer or a JAX key.')
-    twisted.require_no_other_guide(problem.traits, proposal)
-    model = keyed_with(model, proposal)
+    filter_options.require_no_other_guide(problem.traits, proposal)
+    model = filter_options.keyed_with(model, proposal)
     increments, result = _by_particles(
         model, params, rows, key, draws, num_particles, proposal, method
     )

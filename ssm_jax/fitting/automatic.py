@@ -7,7 +7,7 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
-from ssm_jax.filters.discrete.finite_states import is_finite
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.fitting import batch_width
 from ssm_jax.fitting.methods.chains import ChainMethod
 from ssm_jax.fitting.methods.convergence import missed_mass

@@ -1,8 +1,8 @@
 """Which method serves a model."""
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.errors import ModelError, suggest
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.linear_part import linear_part
 from ssm_jax.fitting.automatic import Automatic, chains_for
 from ssm_jax.fitting.independent import batched_chains

@@ -13,9 +13,9 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import ModelError, suggest
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle_filter import particle_filter
 from ssm_jax.fitting.methods.hmc import HMC

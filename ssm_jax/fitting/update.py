@@ -21,9 +21,9 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows, prepare, require_proper_start
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites.alignment import refusal
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import Call, DataError, Message, warn
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.choice import by_chains
 from ssm_jax.fitting.independent import batched_chains

@@ -18,6 +18,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError, require_count, suggest
+from ssm_jax.filters import filter_options
 from ssm_jax.filters.gaussian import path_proposal
 from ssm_jax.filters.gaussian.path_proposal import Guide, Reference
 from ssm_jax.filters.gaussian.tail_inflation import log_look_ahead
@@ -74,7 +75,7 @@ class IF2(Estimator):
     proposal: Literal["twisted"] | None = None
 
     def __check_init__(self) -> None:
-        twisted.require_proposal(self.proposal)
+        filter_options.require_proposal(self.proposal)
         require_count("num_particles", self.num_particles, least=2)
         require_count("iterations", self.iterations)
         if not 0 < self.cooling <= 1:
@@ -85,7 +86,7 @@ class IF2(Estimator):
                 raise ValueError(f"A perturbation must be a positive number, not {sd}.")
 
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
-        return twisted.obstacle(self.proposal, problem.traits)
+        return filter_options.obstacle(self.proposal, problem.traits)
 
     def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
         problem, sd = task.problem, self._first_steps(task) * task.free
@@ -96,7 +97,10 @@ class IF2(Estimator):
         kept = None
         if self.proposal:
             own = jax.random.fold_in(key, self.iterations + 1)
-            found = [twisted.reference_for(problem.model, x, problem.rows, own) for x in starts]
+            found = [
+                filter_options.twisted_reference(problem.model, x, problem.rows, own)
+                for x in starts
+            ]
             kept = jax.tree.map(lambda *parts: np.stack(parts), *found)
         shares = np.geomspace(1, self.cooling, self.iterations)
 

@@ -17,10 +17,10 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.traits import traits
 from ssm_jax.filters import is_linear_gaussian
 from ssm_jax.filters.discrete import forward_backward
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import kalman_likelihood, kalman_pass
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory

@@ -9,23 +9,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ssm_jax.core.model import Model
 from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import jit_unoptimised, shapes_of
 
 
-def why_no_prior_draws(model: Model) -> str | None:
-    """An obstacle to any method that starts from the prior."""
-    return shapes_of(_why_no_draws, model)
-
-
-def _why_no_draws(model: Model) -> str | None:
-    try:
-        jax.eval_shape(lambda: model.space.sample(jax.random.key(0)))
-    except NotImplementedError:
-        return "one of its priors cannot be drawn from, and an improper prior has no evidence"
-    return None
-
-
-@jit_unoptimised
 def prior_positions(model: Model, latent_size: int, shape: tuple[int, int], key: Any) -> Array:
     """Draws of the parameters from their prior, each followed by standard normal coordinates."""
 

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.finite_states import finite_states
 from ssm_jax.filters.discrete import probability_tables
-from ssm_jax.filters.discrete.finite_states import finite_states
 from ssm_jax.filters.discrete.probability_tables import Masses, reduced
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import linalg, random, trees

@@ -8,10 +8,8 @@ import numpyro.distributions as nd
 from jaxtyping import Array, PyTree
 
 from ssm_jax.core import dynamics, laws
-from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing.cache_keys import keyed
 from ssm_jax.core.traits import inspect, traits
 from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.filters.gaussian.linearise import (
@@ -24,20 +22,6 @@ from ssm_jax.filters.gaussian.linearise import (
     stream_law,
 )
 from ssm_jax.numerics.jaxprs import affine
-
-
-def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:
-    """Whether the Kalman filter is exact for a model, at every parameter value and input.
-
-    Deterministic parts such as lags are allowed, and so are `ssm.Exact` streams and lognormal
-    steps and observations that are linear on the log scale. The answer comes from the operations
-    that the model is written with, so it is never True in error; one that is linear only by
-    cancellation, such as `x * x / x`, gives False. A ready-made model needs the `data` that set its
-    defaults.
-    """
-    return (
-        why_not_linear_gaussian(keyed(model if data is None else model.with_defaults(data))) is None
-    )
 
 
 def why_not_linear_gaussian(model: Model) -> str | None:

@@ -1,28 +1,24 @@
 """The bootstrap filter for linked sites: all together, or in blocks."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics, laws
-from ssm_jax.core.data import Data
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import site_axis
 from ssm_jax.core.traits import traits
-from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.filters.particle import score_function
 from ssm_jax.filters.particle.bootstrap import row_noise, with_observations
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterState, LogWeights, ParticleFilter
 from ssm_jax.numerics import hardware, random
 
-Blocks = int | Sequence[Sequence[Any]] | None
 # For each site, the number of the first site in its block.
 Leaders = Int[Any, " sites"]
 
@@ -79,28 +75,3 @@ def run(
     size = jnp.sum(leaders == leader)
     kept["log_likelihood_increments"] /= size
     return state._replace(log_likelihood=state.log_likelihood / size), kept
-
-
-def leaders_of(data: Data, blocks: Blocks) -> Leaders:
-    """From the `blocks=` of `ssm.particle_filter`."""
-    assert data.sites is not None
-    places = {site: place for place, site in enumerate(data.sites)}
-    if blocks is None or isinstance(blocks, int | float | str | np.number):
-        size: Any = len(places) if blocks is None else blocks
-        require_count("blocks", size)
-        return np.arange(len(places)) // size * size
-    leaders = np.full(len(places), -1)
-    for block in blocks:
-        if np.ndim(block) != 1:
-            raise TypeError(f"Each of blocks must be a list of sites, not {block!r}.")
-        for site in map(str, block):
-            if site not in places:
-                said = f"blocks names the {data.site} {site!r}, which the data lack."
-                raise DataError(f"{said} {suggest(site, places)}", site=site)
-            if leaders[places[site]] >= 0:
-                raise DataError(f"blocks names the {data.site} {site!r} twice.", site=site)
-            leaders[places[site]] = places[str(next(iter(block)))]
-    if (leaders < 0).any():
-        site = data.sites[leaders.argmin()]
-        raise DataError(f"blocks leaves out the {data.site} {site!r}.", site=site)
-    return leaders

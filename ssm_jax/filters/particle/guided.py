@@ -13,7 +13,6 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Law, Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.particle import locally_optimal, score_function
@@ -140,12 +139,6 @@ class Guided(FeynmanKac):
         )
         x = trees.select(usable, guided, own)
         return with_observations(model, x, jnp.where(usable, log_ratio + score, own_score), row)
-
-
-def keyed_with(model: Model, *guides: object) -> Model:
-    """The model, marked with what the user's proposal and look-ahead compute now."""
-    own = [guide for guide in guides if callable(guide)]
-    return cache_keys.extended(model, own, lambda *arguments: [guide(*arguments) for guide in own])
 
 
 def _is_auto(option: object) -> bool:

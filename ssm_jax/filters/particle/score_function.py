@@ -5,7 +5,7 @@ which keeps the gradient of the likelihood consistent (Scibior & Wood 2021). A s
 treated so too, which is Fisher's identity.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,11 +18,8 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import inspect, traits
 from ssm_jax.dist import noise as forms
-from ssm_jax.errors import warn
 from ssm_jax.filters.gaussian.linearise import example_row
 from ssm_jax.numerics.jaxprs import dependence
-
-T = TypeVar("T")
 
 
 def _has_fixed_support(part: Any) -> bool:
@@ -108,6 +105,11 @@ def _slope_only_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return _slope_only(*primals), sum(terms, jnp.zeros(()))
 
 
+def is_consistent(model: Model) -> bool:
+    """Whether the gradient of a filter's log-likelihood accounts for every random draw."""
+    return traits(model).has_density or not inspect(_jumps_unseen, model)
+
+
 def _jumps_unseen(model: Model) -> bool:
     """Whether some part of the process jumps with its noise, and has no density to say how."""
     u, key = example_row(model), jax.random.key(0)
@@ -119,23 +121,3 @@ def _jumps_unseen(model: Model) -> bool:
         return not (laws.has_density(part) or forms.is_smooth(part))
 
     return any(map(jumps, laws.parts((model.process.initial(u), dynamics.step_law(model, x, u)))))
-
-
-def warning_if_differentiated(model: Model, params: PyTree, result: T) -> T:
-    """A filter's result, whose gradient comes with a warning if it cannot be right."""
-    if traits(model).has_density or not inspect(_jumps_unseen, model):
-        return result
-
-    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        warn(
-            f"{type(model.process).__name__} makes discrete draws and has no transition density, "
-            "so the gradient of the filter misses how parameters move them. Return distributions "
-            'from step, or use ssm.mle(..., method="if2"), which needs no gradient.'
-        )
-        return primals[0], tangents[0]
-
-    # The parameters go in too, since the rule is skipped for a value that has no slope at all.
-    inputs = [leaf for leaf in jax.tree.leaves((model, params)) if eqx.is_inexact_array(leaf)]
-    watched = jax.custom_jvp(lambda value, _: value)
-    watched.defjvp(rule)
-    return eqx.tree_at(lambda r: r.log_likelihood, result, watched(result.log_likelihood, inputs))  # type: ignore[attr-defined]

@@ -10,15 +10,14 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
-from ssm_jax.core.traits import Traits, traits
-from ssm_jax.errors import Message, ModelError, Option
+from ssm_jax.core.traits import traits
+from ssm_jax.errors import ModelError
 from ssm_jax.filters.gaussian import path_mode, path_proposal
 from ssm_jax.filters.gaussian.path_proposal import Guide, PathProposal, Reference
 from ssm_jax.filters.gaussian.tail_inflation import log_look_ahead, widened
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.numerics import random, trees
-from ssm_jax.numerics.compile import jit_small
 
 # Gauss-Newton steps from a kept reference to the plan for other parameters.
 _REFINEMENTS = 3
@@ -107,7 +106,6 @@ def trajectory(
     return dynamics.over_sites(one_site, model, params, rows, kept, dynamics.site_keys(model, key))
 
 
-@jit_small
 def reference_for(model: Model, position: Any, rows: Row, key: PRNGKeyArray) -> Reference:
     """A reference to keep: each site's best of a few climbs, at an unconstrained position."""
 
@@ -119,30 +117,6 @@ def reference_for(model: Model, position: Any, rows: Row, key: PRNGKeyArray) -> 
 
     params = model.space.constrain(position)[0]
     return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
-
-
-def require_proposal(proposal: object, *others: str) -> None:
-    """Refuse any `proposal` of a method but `"twisted"`, its `others` and `None`."""
-    if not (proposal is None or (isinstance(proposal, str) and proposal in ("twisted", *others))):
-        also = "".join(f', "{name}"' for name in others)
-        raise ValueError(
-            Message("Give ", Option("proposal", "twisted"), f"{also} or None, not {proposal!r}.")
-        )
-
-
-def obstacle(proposal: str | None, found: Traits) -> str | None:
-    """Why a method cannot use its `proposal`, as a clause; `None` if it can."""
-    why = proposal and path_proposal.obstacle(found)
-    return f"{why}, which rules out {Option('proposal', proposal)}" if why else None
-
-
-def require_no_other_guide(found: Traits, *guides: object) -> None:
-    """Refuse a proposal or a look-ahead under a diffuse start."""
-    if found.diffuse and any(guide is not None for guide in guides):
-        raise ModelError(
-            "A diffuse start can be drawn only with all the data in view, as the twisted filter "
-            "does. Leave out proposal= and look_ahead=, or give the start a proper law."
-        )
 
 
 def require_twistable(model: Model) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.errors import Message, ModelError, Option, require_count
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import path_proposal
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.fit_context import FitContext
@@ -18,10 +18,9 @@ from ssm_jax.fitting.methods.importance_driver import (
     RunResult,
     warm_start_indices,
 )
-from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.method import Method, why_no_prior_draws
 from ssm_jax.fitting.methods.starting_points import WarmStart, find_starts
 from ssm_jax.numerics import trees
-from ssm_jax.samplers import prior
 from ssm_jax.samplers.importance import verdict
 from ssm_jax.storage.draws import Draws, Sample, Stage, pooled
 
@@ -76,7 +75,7 @@ class Importance(Method):
         if problem.traits.diffuse and not problem.traits.noise_sizes[1]:
             return "its steps have no noise, and its diffuse start has no prior to draw from"
         unfit = None if is_finite(problem.model) else path_proposal.obstacle(problem.traits)
-        return unfit or prior.why_no_prior_draws(problem.model)
+        return unfit or why_no_prior_draws(problem.model)
 
     def run(
         self,

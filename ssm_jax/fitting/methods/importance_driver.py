@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows
 from ssm_jax.fitting.methods.fit_context import FitContext
+from ssm_jax.fitting.methods.retry_budgets import BudgetSequence, filter_needed
 from ssm_jax.fitting.methods.starting_points import WARM_STARTS
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics import mesh as meshes
@@ -25,7 +26,7 @@ from ssm_jax.numerics.padding import padded_length
 from ssm_jax.samplers import tempering
 from ssm_jax.samplers.importance import budget as budgets
 from ssm_jax.samplers.importance import engine, likelihoods, verdict
-from ssm_jax.samplers.importance.budget import Budget, BudgetSequence
+from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.verdict import Verdict
 from ssm_jax.storage.ragged import Ragged
 
@@ -88,7 +89,7 @@ class ImportanceDriver:
         """
         partial_context, count = context.for_partial_runs(), len(self._lengths)
         whole: Any = None
-        has_modes, lowest = np.zeros(count, bool), self._ladder(0).lowest
+        has_modes, lowest = np.zeros(count, bool), self._budgets_for(0).lowest
         queue = {lowest: np.arange(count)}
         while queue:
             # In this order, all the series that will need a budget are waiting for it.
@@ -110,7 +111,7 @@ class ImportanceDriver:
                 queue[better] = np.union1d(queue.get(better, again), again)
         return whole, has_modes
 
-    def _ladder(self, length: int) -> BudgetSequence:
+    def _budgets_for(self, length: int) -> BudgetSequence:
         model, is_diffuse = self._model, bool(self.problem.traits.diffuse)
         first, has_path = budgets.first(model, *self.shape), not likelihoods.is_exact(model)
         rows = length * (model.num_sites or 1)
@@ -120,10 +121,12 @@ class ImportanceDriver:
 
     def _next(self, budget: Budget, failed: Places, said: Verdict) -> list[tuple[Budget, Places]]:
         """The budgets that come next, each with its series."""
-        needed = budgets.filter_needed(budget, said.path_variance)
+        needed = filter_needed(budget, said.path_variance)
         faults = np.stack([self._lengths[failed], needed, said.misses_a_mode])
         kinds, which = np.unique(faults, axis=1, return_inverse=True)
-        found = [self._ladder(n).after(budget, size, bool(m)) for n, size, m in kinds.T.tolist()]
+        found = [
+            self._budgets_for(n).after(budget, size, bool(m)) for n, size, m in kinds.T.tolist()
+        ]
         return [(better, failed[which == n]) for n, better in enumerate(found) if better]
 
     def _groups(

@@ -4,10 +4,13 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 from jaxtyping import PRNGKeyArray
 
+from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.fitting.methods.fit_context import FitContext
+from ssm_jax.numerics.compile import shapes_of
 from ssm_jax.storage.draws import Sample
 
 
@@ -35,3 +38,16 @@ class Method(eqx.Module):
         context: FitContext,
     ) -> Sample:
         """Draw from the posterior. `None` leaves a size to the method."""
+
+
+def why_no_prior_draws(model: Model) -> str | None:
+    """An obstacle to any method that starts from the prior."""
+    return shapes_of(_why_no_draws, model)
+
+
+def _why_no_draws(model: Model) -> str | None:
+    try:
+        jax.eval_shape(lambda: model.space.sample(jax.random.key(0)))
+    except NotImplementedError:
+        return "one of its priors cannot be drawn from, and an improper prior has no evidence"
+    return None

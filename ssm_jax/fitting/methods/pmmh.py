@@ -16,6 +16,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.errors import Option, require_count
+from ssm_jax.filters import filter_options
 from ssm_jax.filters.gaussian.path_proposal import Reference
 from ssm_jax.filters.particle import linear_part, rao_blackwell, twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
@@ -78,7 +79,7 @@ class PMMH(ChainMethod):
     proposal: Literal["twisted", "rao_blackwell"] | None = None
 
     def __check_init__(self) -> None:
-        twisted.require_proposal(self.proposal, rao_blackwell.NAME)
+        filter_options.require_proposal(self.proposal, rao_blackwell.NAME)
         require_count("warmup", self.warmup, least=2 * BLOCK)
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
@@ -91,7 +92,7 @@ class PMMH(ChainMethod):
         if rao_blackwell.is_named(self.proposal):
             why = linear_part.obstacle(problem.model)
             return why and f"{why}, which rules out {Option('proposal', self.proposal)}"
-        return twisted.obstacle(self.proposal, problem.traits)
+        return filter_options.obstacle(self.proposal, problem.traits)
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> PMMHState:
         starts = find_starts(problem, chains, key)
@@ -108,7 +109,9 @@ class PMMH(ChainMethod):
         if self.proposal == "twisted" and window in (0, *retunings):
             # Only in warm-up: afterwards an estimate's law must depend on its parameters alone.
             arguments = state.proposal.mean, problem.rows, jax.random.fold_in(key, 2**30 + 1)
-            state = state._replace(reference=twisted.reference_for(problem.model, *arguments))
+            state = state._replace(
+                reference=filter_options.twisted_reference(problem.model, *arguments)
+            )
         if window in retunings and not is_traced(state):
             state = self._with_enough_particles(problem, state, jax.random.fold_in(key, 2**30))
         points, record = _iterations(problem, state, self.proposal, key, BLOCK)

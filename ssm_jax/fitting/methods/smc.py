@@ -17,14 +17,14 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.methods import smc_population as populations
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC
-from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.method import Method, why_no_prior_draws
 from ssm_jax.fitting.methods.smc_driver import Sampler, temper
 from ssm_jax.fitting.methods.smc_population import Members
 from ssm_jax.fitting.methods.starting_points import find_starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_small, jit_unoptimised
 from ssm_jax.numerics.mesh import in_blocks, spread, to_host
-from ssm_jax.samplers import prior, tempering
+from ssm_jax.samplers import tempering
 from ssm_jax.samplers.gradient.marginal import can_marginalise, marginal_of
 from ssm_jax.samplers.gradient.metric import MAX_DENSE, Metric
 from ssm_jax.samplers.gradient.target import Position, Target
@@ -59,7 +59,7 @@ class SMC(Method):
     def obstacle(self, problem: Problem) -> str | None:
         if not (problem.traits.smooth or can_marginalise(problem.model)):
             return HMC().obstacle(problem) or "its step has no smooth noise form"
-        return prior.why_no_prior_draws(problem.model)
+        return why_no_prior_draws(problem.model)
 
     def run(
         self,
@@ -75,7 +75,7 @@ class SMC(Method):
 
         def first() -> Sampler:
             target = _target(problem, keys[0])
-            drawn = prior.prior_positions(problem.model, target.latent_size, shape, keys[1])
+            drawn = populations.prior_positions(problem.model, target.latent_size, shape, keys[1])
             members = _all_members(target, np.asarray(drawn), keys[2], context.mesh).bare()
             sampler = _Hamiltonian.of(
                 members, keys[3], draws=count, target=target, max_steps=self.max_steps

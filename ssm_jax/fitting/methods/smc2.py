@@ -19,9 +19,9 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import Option, require_count
-from ssm_jax.filters import numerical_failures
+from ssm_jax.filters import filter_options, numerical_failures
 from ssm_jax.filters.gaussian.path_proposal import Reference
-from ssm_jax.filters.particle import conditional_twisted, twisted
+from ssm_jax.filters.particle import conditional_twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.conditional_bootstrap import (
     ConditionalBootstrap,
@@ -33,14 +33,13 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.filters.particle_filter import failure_place
 from ssm_jax.fitting.methods import smc_population as populations
 from ssm_jax.fitting.methods.fit_context import FitContext
-from ssm_jax.fitting.methods.method import Method
+from ssm_jax.fitting.methods.method import Method, why_no_prior_draws
 from ssm_jax.fitting.methods.pseudo_marginal import Point, metropolis
 from ssm_jax.fitting.methods.smc_driver import Sampler, temper
 from ssm_jax.fitting.methods.smc_population import Extinct, Members
 from ssm_jax.numerics import hardware, random
 from ssm_jax.numerics.compile import jit
 from ssm_jax.numerics.mesh import in_blocks, to_host
-from ssm_jax.samplers import prior
 from ssm_jax.samplers.gradient.target import path_like, site_shape
 from ssm_jax.samplers.particle.proposal import Proposal
 from ssm_jax.storage.draws import Sample, pooled
@@ -74,13 +73,13 @@ class SMC2(Method):
     proposal: Literal["twisted"] | None = None
 
     def __check_init__(self) -> None:
-        twisted.require_proposal(self.proposal)
+        filter_options.require_proposal(self.proposal)
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
 
     def obstacle(self, problem: Problem) -> str | None:
-        unfit = twisted.obstacle(self.proposal, problem.traits)
-        return unfit or prior.why_no_prior_draws(problem.model)
+        unfit = filter_options.obstacle(self.proposal, problem.traits)
+        return unfit or why_no_prior_draws(problem.model)
 
     def run(
         self,
@@ -92,7 +91,7 @@ class SMC2(Method):
     ) -> Sample:
         model, shape = problem.model, populations.shape_of(chains, draws)
         keys = jax.random.split(key)
-        positions = np.asarray(prior.prior_positions(model, 0, shape, keys[0]))
+        positions = np.asarray(populations.prior_positions(model, 0, shape, keys[0]))
         paths = jax.tree.map(
             lambda x: np.broadcast_to(np.zeros((), x.dtype), (*shape, *x.shape)),
             path_like(model, problem.rows),
@@ -155,7 +154,9 @@ class Filters(eqx.Module):
         if self.proposal is None:
             return self
         rows = conditional_twisted.until(self.model, self.rows, self.horizon)
-        found = twisted.reference_for(self.model, position, rows, random.keys_at(key, 2**30))
+        found = filter_options.twisted_reference(
+            self.model, position, rows, random.keys_at(key, 2**30)
+        )
         return dataclasses.replace(self, reference=to_host(found))
 
     def as_reference(self, trajectory: Any) -> PyTree:

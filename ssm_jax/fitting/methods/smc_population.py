@@ -25,7 +25,7 @@ from ssm_jax.fitting.methods import convergence
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.mesh import in_blocks, to_host
-from ssm_jax.samplers import tempering
+from ssm_jax.samplers import prior, tempering
 from ssm_jax.storage.draws import pooled
 
 DEFAULT_RUNS, _DEFAULT_DRAWS = 8, 1000
@@ -247,6 +247,7 @@ def waste_free(
     return pooled(moved), notes
 
 
+prior_positions = jit_unoptimised(prior.prior_positions)
 _resample = jit_unoptimised(tempering.resample)
 
 

@@ -19,11 +19,11 @@ from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
 from ssm_jax.filters import numerical_failures
 from ssm_jax.filters.discrete import forward_backward
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.forward_filter import require_proper
 from ssm_jax.filters.gaussian import path_mode, path_proposal
 from ssm_jax.filters.particle.bootstrap import Bootstrap

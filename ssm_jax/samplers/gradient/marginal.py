@@ -7,8 +7,8 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
+from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.filters.discrete import forward_backward
-from ssm_jax.filters.discrete.finite_states import is_finite
 from ssm_jax.filters.gaussian import kalman_likelihood, kalman_pass
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.samplers.gradient.target import Position, Target

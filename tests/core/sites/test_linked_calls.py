@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.core.sites.alignment import on_common_times
-from ssm_jax.filters.particle.block_filter import leaders_of
+from ssm_jax.filters.filter_options import leaders_of
 from tests.cases import series
 from tests.core.sites import panels
 from tests.core.sites.panels import FLOWS, GoodYears, GoodYearsAndDispersal, Seen, table

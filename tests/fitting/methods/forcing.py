@@ -5,8 +5,8 @@ import contextlib
 import pytest
 
 from ssm_jax.fitting.methods.importance_driver import ImportanceDriver
+from ssm_jax.fitting.methods.retry_budgets import BudgetSequence
 from ssm_jax.samplers.importance import verdict
-from ssm_jax.samplers.importance.budget import BudgetSequence
 from tests.storage.test_checkpoint import Crash
 
 

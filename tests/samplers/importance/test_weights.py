@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ssm_jax.fitting.methods import importance, importance_driver
+from ssm_jax.fitting.methods.retry_budgets import BudgetSequence, filter_needed
 from ssm_jax.samplers import tempering
-from ssm_jax.samplers.importance import budget, mixture, verdict
-from ssm_jax.samplers.importance.budget import Budget, BudgetSequence
+from ssm_jax.samplers.importance import mixture, verdict
+from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.verdict import Verdict
 
@@ -147,7 +148,7 @@ def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_dif
             ladder.after(each, *faults)
             for each in failed
             for faults in itertools.product(
-                set(budget.filter_needed(each, variances).tolist()), (False, True)
+                set(filter_needed(each, variances).tolist()), (False, True)
             )
         } - {None}
         if fixed_size and has_path:

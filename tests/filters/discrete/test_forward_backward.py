@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.filters.discrete.finite_states import finite_states, why_not_finite
+from ssm_jax.core.tracing.finite_states import finite_states, why_not_finite
 from tests import cases
 
 
