@@ -38,7 +38,8 @@ def with_ssm_jax() -> Run:
     method = ssm.Cloning(CLONES, draws=DRAWS)
 
     def run(seed: int) -> Outcome:
-        draws = method.climb(task, starts, jax.random.key(seed), FitContext()).ladder[CLONES]
+        search = method.maximise(task, starts, jax.random.key(seed), FitContext())
+        draws = search.clone_draws[CLONES]
         return Outcome(draws={n: draws[..., i] for i, n in enumerate(task.coordinates.names)})
 
     return run

@@ -42,8 +42,8 @@ def with_ssm_jax() -> Run:
     method = ssm.IF2(PARTICLES, ITERATIONS, perturbation=STEP, cooling=1.0)
 
     def run(seed: int) -> Outcome:
-        ascent = method.climb(task, starts, jax.random.key(seed), FitContext())
-        return _outcome(ascent.trace.log_likelihoods, dict(zip(names, ascent.ends.T, strict=True)))
+        search = method.maximise(task, starts, jax.random.key(seed), FitContext())
+        return _outcome(search.trace.log_likelihoods, dict(zip(names, search.ends.T, strict=True)))
 
     return run
 

@@ -1,4 +1,4 @@
-"""Data cloning."""
+"""Data cloning, which finds the maximum likelihood estimate by HMC on many copies of the data."""
 
 import dataclasses
 import itertools
@@ -20,7 +20,7 @@ from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC, HMCState
 from ssm_jax.fitting.methods.starting_points import Starts
 from ssm_jax.maximum_likelihood.coordinates import Points, positions_of
-from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, keys
+from ssm_jax.maximum_likelihood.estimator import Estimator, SearchResult, Task, keys
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.gradient.centred import Centred
@@ -28,7 +28,7 @@ from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.storage.draws import pooled
 
-_LATENT_LADDER, _EXACT_LADDER = (1, 2, 4, 8, 16), (1, 4, 16, 64, 256)
+_LATENT_CLONES, _EXACT_CLONES = (1, 2, 4, 8, 16), (1, 4, 16, 64, 256)
 _LOWER_DRAWS, _FEWEST_CHAINS = 250, 4
 
 
@@ -60,7 +60,7 @@ class Clones(Target):
     """The posterior of `count` copies of the data, each with its own path and `one`'s density.
 
     There is room for `capacity` paths, and those not in use are standard normal. So `count` is
-    traced, and a whole ladder is one compiled program.
+    traced, and one compiled program serves every number of clones.
     """
 
     one: Target
@@ -104,7 +104,7 @@ class Clones(Target):
         return dataclasses.replace(self, one=self.one.untuned())
 
 
-class _Rung(HMC):
+class _ClonedHMC(HMC):
     """HMC on `count` clones, from given starts."""
 
     default_draws: ClassVar[int] = 500
@@ -131,7 +131,7 @@ class Cloning(Estimator):
     and each start is a chain. The prior's pull falls as 1/K, and is reported if it still matters.
 
     Args:
-        clones: The ladder of K, rising. By default 1, 2, 4, 8, 16; or 1, 4, 16, 64, 256 where the
+        clones: The values of K, rising. By default 1, 2, 4, 8, 16; or 1, 4, 16, 64, 256 where the
             likelihood is exact, since clones then cost nothing. One number gives no diagnostics.
         draws: For each chain at the largest K. By default 500, doubled up to three times until
             R-hat and the effective sample size are well within bounds.
@@ -145,40 +145,46 @@ class Cloning(Estimator):
     sampler: HMC = eqx.field(default_factory=HMC)
 
     def __check_init__(self) -> None:
-        ladder = self._ladder(exact=False)
-        for count in ladder:
+        clone_draws = self._counts(exact=False)
+        for count in clone_draws:
             require_count("clones", count)
-        if not ladder or any(a >= b for a, b in itertools.pairwise(ladder)):
-            raise ValueError(f"clones must be rising numbers, such as (1, 4, 16), not {ladder}.")
+        if not clone_draws or any(a >= b for a, b in itertools.pairwise(clone_draws)):
+            raise ValueError(
+                f"clones must be rising numbers, such as (1, 4, 16), not {clone_draws}."
+            )
         if self.draws is not None:
             require_count("draws", self.draws, least=10)
         if not isinstance(self.sampler, HMC):
             raise TypeError(f"sampler must be ssm.HMC(...), not {self.sampler!r}.")
 
-    def _ladder(self, exact: bool) -> list[int]:
+    def _counts(self, exact: bool) -> list[int]:
         if self.clones is None:
-            return list(_EXACT_LADDER if exact else _LATENT_LADDER)
+            return list(_EXACT_CLONES if exact else _LATENT_CLONES)
         return np.ravel(self.clones).tolist()
 
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return None if surface.is_exact else self.sampler.obstacle(problem)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
-        problem, surface, counts = task.problem, task.surface, self._ladder(task.surface.is_exact)
-        key, *rung_keys = keys(key, 1 + len(counts))
+    def maximise(
+        self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext
+    ) -> SearchResult:
+        problem, surface, counts = task.problem, task.surface, self._counts(task.surface.is_exact)
+        key, *own_keys = keys(key, 1 + len(counts))
         chains = max(len(starts), _FEWEST_CHAINS)
         positions, spread = np.resize(starts, (chains, starts.shape[1])), task.scales
         paths = None if surface.is_exact else surface.trajectories(positions, key).path
         tuning = {f.name: getattr(self.sampler, f.name) for f in dataclasses.fields(self.sampler)}
-        ladder = {}
-        for count, before, key in zip(counts, [1, *counts], rung_keys, strict=False):
+        clone_draws = {}
+        for count, before, key in zip(counts, [1, *counts], own_keys, strict=False):
             first = Starts(positions, Trajectory(paths, None), spread * np.sqrt(before / count))  # type: ignore[arg-type]
-            rung = _Rung(**tuning, surface=surface, starts=first, count=count, capacity=counts[-1])
+            sampler = _ClonedHMC(
+                **tuning, surface=surface, starts=first, count=count, capacity=counts[-1]
+            )
             draws = self.draws if count == counts[-1] else _LOWER_DRAWS
-            sample = rung.run(problem, draws, chains, key, context)
+            sample = sampler.run(problem, draws, chains, key, context)
             drawn = positions_of(problem.model, pooled(sample.params))
-            ladder[count] = drawn.reshape(chains, -1, drawn.shape[1])
-            positions, paths = ladder[count][:, -1], trees.take(sample.states, np.s_[:, -1])
+            clone_draws[count] = drawn.reshape(chains, -1, drawn.shape[1])
+            positions, paths = clone_draws[count][:, -1], trees.take(sample.states, np.s_[:, -1])
             spread = np.maximum(drawn.std(axis=0), 1e-3 * spread)
         doubts = convergence.doubts(problem.model, sample.params, None)
         if diverged := int(sample.stats["diverging"].sum()):
@@ -187,4 +193,6 @@ class Cloning(Estimator):
                 'ssm.Cloning(sampler=ssm.HMC(target_acceptance=0.99)), or compare with "gradient".'
             )
         settings = {"clones": counts, "step_size": sample.settings["step_size"]}
-        return Ascent(ladder[count].mean(axis=1), None, ladder, settings, tuple(doubts))
+        return SearchResult(
+            clone_draws[count].mean(axis=1), None, clone_draws, settings, tuple(doubts)
+        )

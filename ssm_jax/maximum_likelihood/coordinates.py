@@ -1,4 +1,4 @@
-"""What each coordinate of an unconstrained position stands for."""
+"""Names the coordinates of an unconstrained parameter vector, and maps it to and from values."""
 
 import math
 from typing import NamedTuple

@@ -1,15 +1,15 @@
-"""What a ladder of clones says about the estimate, and how to put a flat direction in words."""
+"""Judges from data cloning which parameters are estimable, and words those that are not."""
 
 import numpy as np
 import scipy
 
 from ssm_jax.fitting.methods.diagnostics import r_hat
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Mask
-from ssm_jax.maximum_likelihood.curvature import Matrix, Shape
+from ssm_jax.maximum_likelihood.curvature import Matrix, NormalApproximation
 from ssm_jax.storage.draws import pooled
 
 # Unconstrained draws `(chains, draws, size)`, by the number of clones.
-Ladder = dict[int, np.ndarray]
+CloneDraws = dict[int, np.ndarray]
 _MOST_LISTED = 6
 
 
@@ -18,11 +18,11 @@ def _covariance(draws: np.ndarray) -> Matrix:
     return covariance + np.diag(1e-12 * np.diag(covariance) + 1e-300)
 
 
-def diagnostics(ladder: Ladder, names: list[str]) -> dict[str, list]:
+def diagnostics(clone_draws: CloneDraws, names: list[str]) -> dict[str, list]:
     """The checks of Lele, Nadeem & Schmuland (2010), as the columns of a tidy table."""
-    first, rows = min(ladder), []
-    base = _covariance(ladder[first])
-    for count, draws in ladder.items():
+    first, rows = min(clone_draws), []
+    base = _covariance(clone_draws[first])
+    for count, draws in clone_draws.items():
         covariance, centred = _covariance(draws), pooled(draws) - draws.mean(axis=(0, 1))
         distances = np.sort(np.sum(centred * np.linalg.solve(covariance, centred.T).T, axis=1))
         normal = scipy.stats.chi2.ppf((np.arange(len(centred)) + 0.5) / len(centred), len(names))
@@ -41,33 +41,37 @@ def diagnostics(ladder: Ladder, names: list[str]) -> dict[str, list]:
     return dict(zip(columns, map(list, zip(*rows, strict=True)), strict=True))
 
 
-def cloned_shape(ladder: Ladder, inside: Mask) -> Shape:
+def from_clones(clone_draws: CloneDraws, inside: Mask) -> NormalApproximation:
     """K times the covariance of the coordinates `inside`, less the directions that do not shrink.
 
-    The top rung is compared with one that has about a quarter of its clones. A direction is flat if
+    The largest K is compared with one that is about a quarter as large. A direction is flat if
     its variance is nearer, on the log scale, to staying the same than to falling as 1/K.
     """
-    top = max(ladder)
-    lower = max((count for count in ladder if 4 * count <= top), default=min(ladder))
-    now, before = (_covariance(ladder[count][..., inside]) for count in (top, lower))
+    most = max(clone_draws)
+    lower = max((count for count in clone_draws if 4 * count <= most), default=min(clone_draws))
+    now, before = (_covariance(clone_draws[count][..., inside]) for count in (most, lower))
     growth, weights = scipy.linalg.eigh(before, now)
-    axes = np.eye(len(inside))[:, inside] @ now @ weights * np.sqrt(top)
-    is_flat = (growth < np.sqrt(top / lower)) & (lower < top)
-    return Shape.of(axes, is_flat, np.sqrt(np.diag(_covariance(ladder[top]))), 0.4)
+    axes = np.eye(len(inside))[:, inside] @ now @ weights * np.sqrt(most)
+    is_flat = (growth < np.sqrt(most / lower)) & (lower < most)
+    return NormalApproximation.of(
+        axes, is_flat, np.sqrt(np.diag(_covariance(clone_draws[most]))), 0.4
+    )
 
 
-def prior_pull(ladder: Ladder, log_prior: np.ndarray, shape: Shape) -> np.ndarray:
+def prior_pull(
+    clone_draws: CloneDraws, log_prior: np.ndarray, normal: NormalApproximation
+) -> np.ndarray:
     """How far the prior has moved each coordinate of the estimate, in standard errors.
 
     To first order, that is the posterior covariance of the coordinate with the log prior.
     """
-    draws = pooled(ladder[max(ladder)])
+    draws = pooled(clone_draws[max(clone_draws)])
     shift = (draws - draws.mean(axis=0)).T @ (log_prior - log_prior.mean()) / len(draws)
-    se = np.linalg.norm(shape.root, axis=1)
-    return np.abs(shift) / np.where((se > 0) & ~shape.flat.any(axis=1), se, np.inf)
+    se = np.linalg.norm(normal.root, axis=1)
+    return np.abs(shift) / np.where((se > 0) & ~normal.flat.any(axis=1), se, np.inf)
 
 
-def in_words(flat: Matrix, coordinates: Coordinates) -> str:
+def describe_flat(flat: Matrix, coordinates: Coordinates) -> str:
     """Which parameters are not estimable, and which linear combinations of them are."""
     involved = np.flatnonzero(flat.any(axis=1))
     names = [coordinates.names[index] for index in involved]

@@ -1,4 +1,4 @@
-"""What every way of maximising has in common, and where it starts."""
+"""The base class of the methods of `ssm.mle`, their inputs and results, and starting values."""
 
 import abc
 import dataclasses
@@ -50,12 +50,12 @@ class Trace(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Ascent:
+class SearchResult:
     """Where each start ended. Cloning also gives its draws `(chains, draws, size)` by clones."""
 
     ends: Points
     trace: Trace | None = None
-    ladder: dict[int, np.ndarray] | None = None
+    clone_draws: dict[int, np.ndarray] | None = None
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)
     doubts: tuple[str, ...] = ()
 
@@ -74,11 +74,13 @@ class Estimator(eqx.Module):
         return " ".join(eqx.tree_pformat(self, short_arrays=False).split())
 
     @abc.abstractmethod
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
-        """Go uphill from every start at once."""
+    def maximise(
+        self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext
+    ) -> SearchResult:
+        """Maximise the likelihood from every start at once."""
 
 
-def settled(positions: Float[np.ndarray, "starts iterations size"]) -> Points:
+def polyak_average(positions: Float[np.ndarray, "starts iterations size"]) -> Points:
     """The mean of the last fifth of a noisy search (Polyak & Juditsky 1992)."""
     return positions[:, -max(positions.shape[1] // 5, 1) :].mean(axis=1, dtype=float)
 
@@ -132,14 +134,14 @@ def given_starts(problem: Problem, coordinates: Coordinates, given: Mapping[str,
 def best_start(problem: Problem, surface: Surface, starts: Points, key: PRNGKeyArray) -> Vector:
     """The highest start, after checking that the data are possible there."""
     found = surface.trajectories(starts, key)
-    if not np.isfinite(heights := totals(found)).any():
+    if not np.isfinite(logliks := totals(found)).any():
         raise ModelError(
             numerical_failures.at(problem)
             or f"At every start the data are impossible, first "
             f"{failure_place(problem, found.increments[0])}. Check that value and the starts, or "
             "use more particles."
         )
-    return starts[heights.argmax()]
+    return starts[logliks.argmax()]
 
 
 def keys(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:

@@ -1,4 +1,4 @@
-"""Gradient ascent, on the exact likelihood or through the particle filter."""
+"""Maximises by gradients: L-BFGS on an exact likelihood, or Adam on a particle filter's."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -14,9 +14,16 @@ from ssm_jax.core.tracing import cache_keys
 from ssm_jax.errors import require_count
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
-from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, keys, settled
+from ssm_jax.maximum_likelihood.estimator import (
+    Estimator,
+    SearchResult,
+    Task,
+    Trace,
+    keys,
+    polyak_average,
+)
 from ssm_jax.maximum_likelihood.if2 import IF2
-from ssm_jax.maximum_likelihood.surface import Surface, terms_and_slope
+from ssm_jax.maximum_likelihood.surface import Surface, terms_and_gradient
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small
 
@@ -28,10 +35,10 @@ _MEMORY = 0.95
 class Gradient(Estimator):
     """Gradient ascent by Optax.
 
-    An exact likelihood is climbed by L-BFGS. Otherwise Adam follows the gradient of a particle
+    An exact likelihood is maximised by L-BFGS. Otherwise Adam follows the gradient of a particle
     filter, whose resampling carries its own score so that the gradient is consistent (Scibior &
     Wood 2021). Each row is recomputed on the way back, so only the rows' particles are stored.
-    That gradient is wild for chaotic dynamics, so where the steps have densities it is blended with
+    That gradient is noisy under chaos, so where the steps have densities it is blended with
     the gradient along one drawn path, each in inverse proportion to its recent mean square.
 
     Args:
@@ -67,28 +74,34 @@ class Gradient(Estimator):
         if (own := self.optimiser) is None:
             return super().described()
 
-        def first_step(slope: Array) -> Any:
-            return own.update(slope, own.init(slope), slope)[0]
+        def first_step(gradient: Array) -> Any:
+            return own.update(gradient, own.init(gradient), gradient)[0]
 
         plain = dataclasses.replace(self, optimiser=None).described()
         return f"{plain} with the optimiser {cache_keys.of_call(first_step, np.zeros(2))}"
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
+    def maximise(
+        self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext
+    ) -> SearchResult:
         key_before, key = keys(key, 2)
         if self.after:
-            starts = self.after.climb(task, starts, key_before, context).ends
+            starts = self.after.maximise(task, starts, key_before, context).ends
         if self.optimiser or not task.surface.is_exact:
-            return self._by_small_steps(task, starts, key, context)
-        context.progress.begin("Compiling and climbing", None)
+            return self._by_optax(task, starts, key, context)
+        context.progress.begin("Compiling and maximising", None)
         scales, limit = task.scales * task.free, np.asarray(self.iterations)
         if task.surface.kind == "forward":
             surface = trees.on_device(task.surface)
-            return Ascent(np.array([_alone(surface, x, scales, self.iterations) for x in starts]))
-        return Ascent(np.asarray(_by_lbfgs(task.surface, starts, scales, limit, key), float))
+            return SearchResult(
+                np.array([_lbfgs_on_host(surface, x, scales, self.iterations) for x in starts])
+            )
+        return SearchResult(
+            np.asarray(_batched_lbfgs(task.surface, starts, scales, limit, key), float)
+        )
 
-    def _by_small_steps(
+    def _by_optax(
         self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext
-    ) -> Ascent:
+    ) -> SearchResult:
         surface, count = task.surface, self.iterations
         if not surface.is_exact:
             surface = dataclasses.replace(surface, num_particles=self.num_particles)
@@ -110,12 +123,14 @@ class Gradient(Estimator):
         records: list = context.repeat(
             "Following the gradient", count, one_step, (starts, leaves, [])
         )[2]
-        path, heights, usable = (np.stack(part, axis=1) for part in zip(*records, strict=True))
+        path, logliks, usable = (np.stack(part, axis=1) for part in zip(*records, strict=True))
         doubts = [
             f"The gradient was not finite in {1 - usable.mean():.0%} of the steps, which were "
             'skipped. Look for an overflow in the model, or use "if2".'
         ] * bool(usable.mean() < 0.8)
-        return Ascent(settled(path), Trace(path, heights), None, {"iterations": count}, (*doubts,))
+        return SearchResult(
+            polyak_average(path), Trace(path, logliks), None, {"iterations": count}, (*doubts,)
+        )
 
 
 def _or_adam(optimiser: Any) -> Any:
@@ -142,18 +157,18 @@ def _step(
     number: Any,
 ) -> tuple[Any, Any, Array, Array]:
     def one(position: Array, state: Any, key: PRNGKeyArray) -> tuple[Array, Any, Array, Array]:
-        (value, slopes), (inner, noise) = surface.scores(position, key), state
-        # Each is weighed by the inverse of its recent mean square, so a wild one drops out.
-        squares = jnp.sum((slopes * rates) ** 2, axis=1)
+        (value, gradients), (inner, noise) = surface.scores(position, key), state
+        # Each is weighed by the inverse of its recent mean square, so a noisy one drops out.
+        squares = jnp.sum((gradients * rates) ** 2, axis=1)
         finite = jnp.isfinite(squares)
-        recent = _MEMORY * noise[: len(slopes)] + jnp.where(finite, squares, 0.0)
+        recent = _MEMORY * noise[: len(gradients)] + jnp.where(finite, squares, 0.0)
         weights = jnp.where(finite, 1 / (recent + 1e-30), 0.0)
-        slope = jnp.sum(
-            jnp.where(finite[:, None], slopes, 0.0) * (weights / weights.sum())[:, None], 0
+        gradient = jnp.sum(
+            jnp.where(finite[:, None], gradients, 0.0) * (weights / weights.sum())[:, None], 0
         )
-        usable = jnp.isfinite(value) & jnp.isfinite(slope).all()
-        change, inner = _or_adam(optimiser).update(-slope, inner, position)
-        after = inner, noise.at[: len(slopes)].set(recent)
+        usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        change, inner = _or_adam(optimiser).update(-gradient, inner, position)
+        after = inner, noise.at[: len(gradients)].set(recent)
         moved = trees.select(usable, (position + rates * change, after), (position, state))
         return *moved, value, usable
 
@@ -161,7 +176,7 @@ def _step(
     return jax.vmap(one)(positions, state, each)
 
 
-def _alone(surface: Surface, start: Vector, scales: Vector, limit: int) -> Vector:
+def _lbfgs_on_host(surface: Surface, start: Vector, scales: Vector, limit: int) -> Vector:
     """SciPy's L-BFGS from one start.
 
     The chances of a finite state often run to a boundary. In a batch, every start that had arrived
@@ -170,12 +185,14 @@ def _alone(surface: Surface, start: Vector, scales: Vector, limit: int) -> Vecto
     losses: list[float] = []
 
     def loss(z: Vector) -> tuple[float, Vector]:
-        terms, slope = (np.asarray(x, float) for x in terms_and_slope(surface, start + scales * z))
-        if not (np.isfinite(terms).all() and np.isfinite(slope).all()):
-            # The line search backs away from a wall, but not from infinity.
+        terms, gradient = (
+            np.asarray(x, float) for x in terms_and_gradient(surface, start + scales * z)
+        )
+        if not (np.isfinite(terms).all() and np.isfinite(gradient).all()):
+            # The line search backs away from a large loss, but not from an infinite one.
             return max(losses, default=0.0) + 1, 0 * z
         losses.append(-terms.sum())
-        return losses[-1], -scales * slope
+        return losses[-1], -scales * gradient
 
     least_gain = float(jnp.finfo(jnp.result_type(float)).eps) ** 1.25
     options = {"maxiter": limit, "maxcor": 30, "ftol": least_gain, "gtol": 1e-7}
@@ -184,7 +201,9 @@ def _alone(surface: Surface, start: Vector, scales: Vector, limit: int) -> Vecto
 
 
 @jit_small
-def _by_lbfgs(surface: Surface, starts: Any, scales: Any, limit: Any, key: PRNGKeyArray) -> Array:
+def _batched_lbfgs(
+    surface: Surface, starts: Any, scales: Any, limit: Any, key: PRNGKeyArray
+) -> Array:
     import optax
 
     optimiser, read = optax.lbfgs(), optax.tree_utils.tree_get
@@ -194,19 +213,19 @@ def _by_lbfgs(surface: Surface, starts: Any, scales: Any, limit: Any, key: PRNGK
             return -surface.log_likelihood(start + scales * z, key)
 
         def step(carry: tuple) -> tuple:
-            z, value, slope, state, number, _ = carry
+            z, value, gradient, state, number, _ = carry
             change, state = optimiser.update(
-                slope, state, z, value=value, grad=slope, value_fn=loss
+                gradient, state, z, value=value, grad=gradient, value_fn=loss
             )
             new = z + change, read(state, "value"), read(state, "grad")
             # Near the top, rounding hides a gain in the value before it does in the slope.
-            level = (new[1] == value) & (jnp.abs(new[2]).max() < jnp.abs(slope).max())
+            level = (new[1] == value) & (jnp.abs(new[2]).max() < jnp.abs(gradient).max())
             better = ((new[1] < value) | level) & jnp.isfinite(new[2]).all()
-            return *trees.select(better, new, (z, value, slope)), state, number + 1, better
+            return *trees.select(better, new, (z, value, gradient)), state, number + 1, better
 
         def unfinished(carry: tuple) -> Array:
-            _, _, slope, _, number, better = carry
-            return better & (number < limit) & (jnp.abs(slope).max() > 1e-7)
+            _, _, gradient, _, number, better = carry
+            return better & (number < limit) & (jnp.abs(gradient).max() > 1e-7)
 
         z = jnp.zeros_like(start)
         first = z, *jax.value_and_grad(loss)(z), optimiser.init(z), jnp.int32(0), jnp.bool(True)

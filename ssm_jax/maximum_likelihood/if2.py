@@ -1,4 +1,4 @@
-"""Iterated filtering."""
+"""Iterated filtering (IF2), which maximises the likelihood of any model that can be simulated."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -30,16 +30,25 @@ from ssm_jax.filters.particle.twisted import GuidedRows
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.curvature import scales_at
-from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, Trace, settled
+from ssm_jax.maximum_likelihood.estimator import (
+    Estimator,
+    SearchResult,
+    Task,
+    Trace,
+    best_start,
+    polyak_average,
+)
+from ssm_jax.maximum_likelihood.point_estimate import Outcome, is_interior_maximum
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_unoptimised
 
 Swarm = Float[Array, "particles size"]
-# How far a parameter wanders over the first pass: in standard errors, and at most in log or logit.
-_FIRST_WANDER, _WIDEST_BOUNDED = 10.0, 1.0
+# A parameter's walk over the first pass: in standard errors, and at most in log or logit.
+_FIRST_WALK, _WIDEST_BOUNDED = 10.0, 1.0
 # The sd of a pass's log-likelihood that makes a search noisy, and the passes then measured as one.
-_NOISY_SD, _STRETCH = 0.5, 5
+_NOISY_SD, _BLOCK = 0.5, 5
+_MOST_RESTARTS = 4
 
 
 class IF2(Estimator):
@@ -88,7 +97,9 @@ class IF2(Estimator):
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return filter_options.obstacle(self.proposal, problem.traits)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
+    def maximise(
+        self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext
+    ) -> SearchResult:
         problem, sd = task.problem, self._first_steps(task) * task.free
         at_start = np.isin(task.coordinates.parameters, initial_only(problem.model, problem.rows))
         by_row = np.stack([np.where(at_start, math.sqrt(len(problem.data)), 1), ~at_start])
@@ -111,8 +122,8 @@ class IF2(Estimator):
             records = [*records, jax.device_get(record)]
             if number + 1 == self.iterations // 5 and self._needs_scales_again(task):
                 # A poor start exaggerates the curvature, and short steps would freeze the swarm.
-                means, heights = records[-1]
-                best = np.asarray(means[np.nan_to_num(heights, nan=-np.inf).argmax()], float)
+                means, logliks = records[-1]
+                best = np.asarray(means[np.nan_to_num(logliks, nan=-np.inf).argmax()], float)
                 key_scales = jax.random.fold_in(key, self.iterations)
                 scales = scales_at(task.surface, task.coordinates, best, key_scales)
                 sd = np.fmax(sd, self._first_steps(task._replace(scales=scales)))
@@ -124,17 +135,45 @@ class IF2(Estimator):
         )
 
         def unperturbed(points: Points, number: int) -> Vector:
-            context.progress.reach("Finding the best passes", number, self.iterations // _STRETCH)
-            still = np.repeat(points[:, None], self.num_particles, axis=1)
+            context.progress.reach("Finding the best passes", number, self.iterations // _BLOCK)
+            swarms = np.repeat(points[:, None], self.num_particles, axis=1)
             unused = np.asarray(self.iterations + 2 + number)
-            return np.asarray(_pass(*fixed, still, kept, 0.0 * by_row, key, unused)[2][1], float)
+            return np.asarray(_pass(*fixed, swarms, kept, 0.0 * by_row, key, unused)[2][1], float)
 
         trace = Trace(*(np.stack(part, axis=1) for part in zip(*records, strict=True)))
         settings = {
             "iterations": self.iterations,
             "perturbation": dict(zip(task.coordinates.names, sd.tolist(), strict=True)),
         }
-        return Ascent(averaged(trace, unperturbed), trace, settings=settings)
+        return SearchResult(averaged(trace, unperturbed), trace, settings=settings)
+
+    def restart_while_gaining(
+        self,
+        task: Task,
+        best: Outcome,
+        run: Callable[[Task, Points, list[PRNGKeyArray]], Outcome],
+        keys: list[PRNGKeyArray],
+    ) -> Outcome:
+        """`run` a search of the default length again from its ends, for as long as that gains.
+
+        The steps are sized at the start and then cool, so from a poor start the swarm freezes
+        before it reaches the maximum.
+        """
+        if self.iterations != IF2.iterations or task.surface.is_exact:
+            return best
+        for number in range(_MOST_RESTARTS):
+            if is_interior_maximum(best.estimate):
+                break
+            own = [jax.random.fold_in(key, 2**20 + number) for key in keys]
+            # Near a boundary the likelihood is flat, and would lead nowhere.
+            ends = np.where(best.estimate.boundaries, task.coordinates.centre, best.search.ends)
+            highest = best_start(task.problem, task.surface, ends, own[1])
+            scales = scales_at(task.surface, task.coordinates, highest, own[2])
+            again, before = run(task._replace(scales=scales), ends, own), best.estimate.likelihood
+            if not again.estimate.likelihood.value > before.value + 2 * before.se:
+                break
+            best = again
+        return best
 
     def _needs_scales_again(self, task: Task) -> bool:
         # L-BFGS finishes an exact search, and a profile's scales were measured at the maximum.
@@ -143,8 +182,8 @@ class IF2(Estimator):
 
     def _first_steps(self, task: Task) -> Vector:
         names, given = task.coordinates.parameters, self.perturbation
-        wander = _FIRST_WANDER * task.scales
-        wander = np.where(task.coordinates.bounded, np.minimum(wander, _WIDEST_BOUNDED), wander)
+        walk = _FIRST_WALK * task.scales
+        walk = np.where(task.coordinates.bounded, np.minimum(walk, _WIDEST_BOUNDED), walk)
         rows = np.where(
             task.coordinates.sites < 0, task.problem.rows.t.size, len(task.problem.data)
         )
@@ -152,32 +191,32 @@ class IF2(Estimator):
             given = {} if given is None else dict.fromkeys(names, given)
         for name in given.keys() - set(names):
             raise ModelError(f"The model has no parameter {name!r}. {suggest(name, set(names))}")
-        defaults = wander / np.sqrt(rows)
+        defaults = walk / np.sqrt(rows)
         return np.array([given.get(name, sd) for name, sd in zip(names, defaults, strict=True)])
 
 
 def averaged(trace: Trace, measure: Callable[[Points, int], Vector]) -> Points:
     """Each start's mean over the last fifth of the passes, or its best ones if the filter is noisy.
 
-    A noisy log-likelihood means that few lineages survive a pass. The swarm then wanders about the
-    top, and cooling freezes it wherever it happens to be. So the mean of each stretch of passes is
-    weighed by `exp(height / sd)`: heights that only noise could tell apart count about alike.
-    `measure(points, number)` gives a height for each start. The trace's own will not do, since a
-    wandering parameter can stand in for process noise.
+    A noisy log-likelihood means that few lineages survive a pass. The swarm then drifts about the
+    maximum, and cooling freezes it wherever it happens to be. So the mean of each block of passes
+    is weighed by `exp(log-likelihood / sd)`: blocks that only noise could tell apart count about
+    alike. `measure(points, number)` gives a log-likelihood for each start. The trace's own will not
+    do, since a perturbed parameter can stand in for process noise.
     """
-    ends, (starts, passes, size) = settled(trace.positions), trace.positions.shape
+    ends, (starts, passes, size) = polyak_average(trace.positions), trace.positions.shape
     if (fifth := passes // 5) < 3:
         return ends
     with np.errstate(invalid="ignore"):
         noise = np.diff(trace.log_likelihoods[:, -fifth:]).std(axis=1) / math.sqrt(2)
     if not (noise > _NOISY_SD).any():
         return ends
-    stretches = trace.positions[:, passes % _STRETCH :].reshape(starts, -1, _STRETCH, size)
-    means = stretches.mean(axis=2, dtype=float)
-    heights = np.column_stack([measure(means[:, i], i) for i in range(means.shape[1])])
-    possible = np.isfinite(heights)
+    blocks = trace.positions[:, passes % _BLOCK :].reshape(starts, -1, _BLOCK, size)
+    means = blocks.mean(axis=2, dtype=float)
+    logliks = np.column_stack([measure(means[:, i], i) for i in range(means.shape[1])])
+    possible = np.isfinite(logliks)
     for start in np.flatnonzero((noise > 0) & possible.any(axis=1)):
-        weights = softmax(heights[start, possible[start]] / noise[start])
+        weights = softmax(logliks[start, possible[start]] / noise[start])
         ends[start] = weights @ means[start, possible[start]]
     return ends
 
@@ -207,7 +246,7 @@ def initial_only(model: Model, rows: Row) -> list[str]:
 
 
 class Perturbed(FeynmanKac):
-    """The bootstrap filter of one site, on particles `(state, position)` whose positions wander.
+    """The bootstrap filter of one site, on particles `(state, position)` with perturbed positions.
 
     `steps` holds the sd of the walk into the first row, and into each later one.
     """
@@ -240,22 +279,22 @@ class Perturbed(FeynmanKac):
                 return with_observations(model, *dynamics.begin(model, row, noise), row)
             return with_observations(model, *dynamics.advance(model, x, row, noise), row)
 
-        swarm, key = _wandered(key, swarm, sd)
+        swarm, key = _perturb(key, swarm, sd)
         noise = row_noise(self.model_at(swarm[0]), key, len(swarm), row, first=before is None)
         x, log_weights = jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, before, swarm)
         return (x, swarm), log_weights
 
 
-def _wandered(key: PRNGKeyArray, swarm: Swarm, sd: Array) -> tuple[Swarm, PRNGKeyArray]:
+def _perturb(key: PRNGKeyArray, swarm: Swarm, sd: Array) -> tuple[Swarm, PRNGKeyArray]:
     """The swarm after one step of its walk, and a key for the states."""
     key_walk, key_move = random.keys_at(key, jnp.arange(2))
     return swarm + sd * random.normal(key_walk, swarm.shape), key_move
 
 
-class Steered(FeynmanKac):
-    """The same target as `plain`, over `GuidedRows` rows.
+class TwistedPerturbed(FeynmanKac):
+    """The twisted filter with the same target as `plain`.
 
-    The plan is shared, but each particle steps and is weighed under its own parameters.
+    The proposal is shared, but each particle steps and is weighed under its own parameters.
     """
 
     plain: Perturbed
@@ -264,13 +303,13 @@ class Steered(FeynmanKac):
     def initial(
         self, key: PRNGKeyArray, num_particles: int, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
-        swarm, key = _wandered(key, self.plain.swarm, self.plain.steps[0])
+        swarm, key = _perturb(key, self.plain.swarm, self.plain.steps[0])
         return self._into(key, None, swarm, self.first, row.row)
 
     def move(
         self, key: PRNGKeyArray, particles: PyTree, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
-        swarm, key = _wandered(key, particles[1], self.plain.later_steps(row.row))
+        swarm, key = _perturb(key, particles[1], self.plain.later_steps(row.row))
         return self._into(key, particles[0], swarm, row.guide, row.row)
 
     def look_ahead(self, particles: PyTree, row: GuidedRows) -> LogWeights:
@@ -283,19 +322,25 @@ class Steered(FeynmanKac):
         self, key: PRNGKeyArray, before: PyTree, swarm: Swarm, guide: Guide, u: Row
     ) -> tuple[PyTree, LogWeights]:
         def one(x: PyTree, position: Array, z: Array) -> tuple[PyTree, Array]:
-            x, _, height = path_proposal.step_by(self.plain.model_at(position), guide, x, u, z)
-            return x, height + path_proposal.log_volume(guide, z)
+            x, _, log_density = path_proposal.step_by(self.plain.model_at(position), guide, x, u, z)
+            return x, log_density + path_proposal.log_volume(guide, z)
 
         z = random.normal(key, (len(guide.usual), len(swarm)))
         x, log_weights = jax.vmap(one, (0, 0, 1))(before, swarm, z)
         return (x, swarm), log_weights
 
 
-def _steered(plain: Perturbed, rows: Row, kept: Reference) -> tuple[Steered, GuidedRows, Reference]:
-    """The filter and its rows for a plan at the swarm's mean, and the reference to keep."""
+def _twisted(
+    plain: Perturbed, rows: Row, kept: Reference
+) -> tuple[TwistedPerturbed, GuidedRows, Reference]:
+    """The filter and its rows for a proposal at the swarm's mean, and the reference to keep."""
     central = plain.model_at(plain.swarm.mean(axis=0))
     proposal, kept = twisted.proposal_from(central, rows, kept)
-    return Steered(plain, proposal.first), twisted.from_proposal(central, rows, proposal)[1], kept
+    return (
+        TwistedPerturbed(plain, proposal.first),
+        twisted.from_proposal(central, rows, proposal)[1],
+        kept,
+    )
 
 
 def _by_auxiliary(model: Model, swarm: Swarm, key: PRNGKeyArray) -> tuple[Swarm, Array]:
@@ -324,7 +369,7 @@ def _pass(
         own = (sites < 0) | (sites == site)
         moves: Any = Perturbed(model, site, swarm, steps * own)
         if kept is not None:
-            moves, rows, kept = _steered(moves, rows, kept)
+            moves, rows, kept = _twisted(moves, rows, kept)
         state = ParticleFilter(moves, len(swarm), 1.0).run(random.keys_at(key, 0), rows)[0]
         chosen = systematic(random.keys_at(key, 1), state.weights, len(swarm))
         return jnp.where(own, state.particles[1][chosen], swarm), (kept, state.log_likelihood)

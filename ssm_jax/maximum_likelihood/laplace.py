@@ -1,4 +1,4 @@
-"""The maximum of the Laplace likelihood."""
+"""Maximises Laplace's approximation of the likelihood by BFGS, as TMB does."""
 
 from typing import ClassVar, NamedTuple
 
@@ -13,18 +13,18 @@ from ssm_jax.filters.gaussian import path_proposal
 from ssm_jax.filters.gaussian.laplace_likelihood import LaplaceMode
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector
-from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task, keys
+from ssm_jax.maximum_likelihood.estimator import Estimator, SearchResult, Task, keys
 from ssm_jax.maximum_likelihood.laplace_surface import (
     LaplaceSurface,
     difference_step,
-    heights_of,
     highest,
-    log_likelihoods,
+    site_log_likelihoods,
+    total_log_likelihoods,
 )
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import trees
 
-_MOST_STEPS, _MOST_SHORTENINGS, _SCOUTS = 500, 10, 6
+_MOST_STEPS, _MOST_BACKTRACKS, _RANDOM_STARTS = 500, 10, 6
 _LONGEST_BOUNDED_STEP = 2.0
 
 
@@ -36,16 +36,18 @@ class Laplace(Estimator):
     def obstacle(self, problem: Problem, surface: Surface) -> str | None:
         return path_proposal.obstacle(problem.traits)
 
-    def climb(self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext) -> Ascent:
-        context.progress.begin("Compiling and climbing", None)
-        return Ascent(np.array([_ascend(task, start).position for start in starts]))
+    def maximise(
+        self, task: Task, starts: Points, key: PRNGKeyArray, context: FitContext
+    ) -> SearchResult:
+        context.progress.begin("Compiling and maximising", None)
+        return SearchResult(np.array([_bfgs(task, start).position for start in starts]))
 
 
-class Summit(NamedTuple):
+class LaplaceMaximum(NamedTuple):
     """A finished search. `modes` are those of the path at the best end, its own first."""
 
     task: Task
-    ascent: Ascent
+    search: SearchResult
     modes: LaplaceMode
 
 
@@ -55,46 +57,46 @@ def require_float64() -> None:
         raise retries.NeedsFloat64("Laplace's maximum needs float64.")
 
 
-def search(
+def find_maximum(
     problem: Problem,
     coordinates: Coordinates,
     starts: Points,
     num_particles: int,
     key: PRNGKeyArray,
-) -> Summit:
-    """Climb from every start, each about its own mode of the path."""
+) -> LaplaceMaximum:
+    """Maximise from every start, each about its own mode of the path."""
     blank = LaplaceSurface.of(problem, num_particles)
     scales, free = 0.1 * np.minimum(coordinates.spread, 1.0), np.ones(starts.shape[1], bool)
     key_modes, *each = keys(key, 1 + len(starts))
     ends = [
-        _ascend(Task(problem, coordinates, blank.anchored(start, own), scales, free), start)
+        _bfgs(Task(problem, coordinates, blank.at_best_mode(start, own), scales, free), start)
         for start, own in zip(starts, each, strict=True)
     ]
-    best = int(np.argmax([end.height for end in ends]))
-    if not np.isfinite((top := ends[best]).height):
+    best = int(np.argmax([end.loglik for end in ends]))
+    if not np.isfinite((best_end := ends[best]).loglik):
         raise ModelError(
             Message(
-                "At every start the path has no smooth peak, or the data are impossible, so there "
+                "At every start the path has no smooth mode, or the data are impossible, so there "
                 "is no Laplace approximation. Check the data and the starts, or use ",
                 Option("method", "if2"),
                 ".",
             )
         )
-    task = Task(problem, coordinates, blank.about(top.mode), top.scales, free)
-    modes = _surface(task).modes(top.position, _SCOUTS, key_modes)
-    if log_likelihoods(higher := highest(modes)).sum() > top.height + 0.01:
-        top = ends[best] = _ascend(task._replace(surface=blank.about(higher)), top.position)
-        task = task._replace(surface=blank.about(top.mode))
-        modes = _surface(task).modes(top.position, _SCOUTS, key_modes)
-    return Summit(task, Ascent(np.array([end.position for end in ends])), modes)
+    task = Task(problem, coordinates, blank.about(best_end.mode), best_end.scales, free)
+    modes = _surface(task).search_modes(best_end.position, _RANDOM_STARTS, key_modes)
+    if site_log_likelihoods(higher := highest(modes)).sum() > best_end.loglik + 0.01:
+        best_end = ends[best] = _bfgs(task._replace(surface=blank.about(higher)), best_end.position)
+        task = task._replace(surface=blank.about(best_end.mode))
+        modes = _surface(task).search_modes(best_end.position, _RANDOM_STARTS, key_modes)
+    return LaplaceMaximum(task, SearchResult(np.array([end.position for end in ends])), modes)
 
 
 class _Point(NamedTuple):
-    """The slope is 0 in coordinates that are held. `scales` follow the curvature along each."""
+    """An iterate. `gradient` is 0 in fixed coordinates, and `scales` follow the curvature."""
 
     position: Vector
-    height: float
-    slope: Vector
+    loglik: float
+    gradient: Vector
     scales: Vector
     mode: LaplaceMode
 
@@ -104,59 +106,61 @@ def _surface(task: Task) -> LaplaceSurface:
     return task.surface
 
 
-def _measure(task: Task, old: _Point, position: Vector, floor: float) -> _Point | None:
+def _evaluate(task: Task, old: _Point, position: Vector, floor: float) -> _Point | None:
     """The point at a position, if it is higher than `floor`."""
     steps = difference_step() * old.scales[task.free]
     moves = np.eye(len(position))[task.free] * steps[:, None]
     points = position + np.concatenate([0 * moves[:1], moves, -moves])
-    peaks = _surface(task).peaks(points, old.mode, floor)
-    height, *sides = heights_of(peaks)
-    if not (sides and height > floor):
+    modes = _surface(task).modes_at(points, old.mode, floor)
+    loglik, *sides = total_log_likelihoods(modes)
+    if not (sides and loglik > floor):
         return None
-    ahead, behind = np.reshape(sides, (2, -1)) - height
-    slope, scales = np.zeros(len(position)), old.scales.copy()
+    ahead, behind = np.reshape(sides, (2, -1)) - loglik
+    gradient, scales = np.zeros(len(position)), old.scales.copy()
     with np.errstate(invalid="ignore", divide="ignore"):
-        slope[task.free] = np.nan_to_num((ahead - behind) / (2 * steps), posinf=0, neginf=0)
+        gradient[task.free] = np.nan_to_num((ahead - behind) / (2 * steps), posinf=0, neginf=0)
         scales[task.free] = np.nan_to_num(steps / np.sqrt(np.abs(ahead + behind)))
     widest = np.where(task.coordinates.bounded, 1.0, task.coordinates.spread)
     scales = np.minimum(np.clip(scales, 1e-3 * old.scales, 30 * old.scales), widest)
-    return _Point(position, height, slope, scales, trees.take(peaks, 0))
+    return _Point(position, loglik, gradient, scales, trees.take(modes, 0))
 
 
-def _ascend(task: Task, start: Vector) -> _Point:
-    nowhere = _Point(start, -np.inf, 0 * start, task.scales, _surface(task).mode)
-    point, inverse = _measure(task, nowhere, start, -np.inf) or nowhere, None
+def _bfgs(task: Task, start: Vector) -> _Point:
+    # Written out to cap each step, since a long one loses the path's mode. On a theta-logistic
+    # model, SciPy's BFGS lost 3 starts of 8, and Optimistix's took five times the evaluations.
+    impossible = _Point(start, -np.inf, 0 * start, task.scales, _surface(task).mode)
+    point, inverse = _evaluate(task, impossible, start, -np.inf) or impossible, None
     enough = 1e-9 if jnp.result_type(float) == jnp.float64 else 1e-4
     for _ in range(_MOST_STEPS):
         if fresh := inverse is None:
             inverse = np.diag(point.scales**2 * task.free)
-        direction = inverse @ point.slope
-        new = _along(task, point, direction) if direction @ point.slope > enough else None
+        direction = inverse @ point.gradient
+        new = _line_search(task, point, direction) if direction @ point.gradient > enough else None
         if new is None:
-            # Curvature that was learned far away can hide a slope, so it is dropped once.
-            if fresh or np.sum((point.slope * point.scales) ** 2) < 10 * enough:
+            # Curvature that was learned far away can hide a gradient, so it is dropped once.
+            if fresh or np.sum((point.gradient * point.scales) ** 2) < 10 * enough:
                 break
             inverse = None
             continue
-        moved, turned = new.position - point.position, point.slope - new.slope
-        if (bend := moved @ turned) > 0:
-            left = np.eye(len(start)) - np.outer(moved, turned) / bend
-            inverse = left @ inverse @ left.T + np.outer(moved, moved) / bend
+        moved, change = new.position - point.position, point.gradient - new.gradient
+        if (curvature := moved @ change) > 0:
+            left = np.eye(len(start)) - np.outer(moved, change) / curvature
+            inverse = left @ inverse @ left.T + np.outer(moved, moved) / curvature
         else:
             inverse = 2 * inverse
         point = new
     return point
 
 
-def _along(task: Task, point: _Point, direction: Vector) -> _Point | None:
+def _line_search(task: Task, point: _Point, direction: Vector) -> _Point | None:
     """A higher point in a direction, by Armijo's rule."""
     coordinates = task.coordinates
     longest = np.where(coordinates.bounded, _LONGEST_BOUNDED_STEP, 3 * coordinates.spread)
     longest = np.maximum(longest, ~coordinates.bounded * np.abs(point.position))
     step = direction / max(np.max(np.abs(direction) / longest), 1.0)
-    for _ in range(_MOST_SHORTENINGS):
-        floor = point.height + 1e-4 * step @ point.slope
-        if new := _measure(task, point, point.position + step, floor):
+    for _ in range(_MOST_BACKTRACKS):
+        floor = point.loglik + 1e-4 * step @ point.gradient
+        if new := _evaluate(task, point, point.position + step, floor):
             return new
         step = 0.3 * step
     return None

@@ -1,4 +1,4 @@
-"""How far Laplace's approximation is from the true likelihood, about the estimate."""
+"""Measures the error of Laplace's approximation near the estimate, by a twisted filter."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ from scipy.special import expit, logsumexp
 
 from ssm_jax.errors import Call, InPython, Message, Option
 from ssm_jax.filters.gaussian.laplace_likelihood import LaplaceMode
-from ssm_jax.maximum_likelihood.appraisal import Appraisal
 from ssm_jax.maximum_likelihood.coordinates import Points
 from ssm_jax.maximum_likelihood.estimator import Task, keys
 from ssm_jax.maximum_likelihood.laplace_surface import (
     LaplaceSurface,
-    log_likelihoods,
+    site_log_likelihoods,
 )
+from ssm_jax.maximum_likelihood.point_estimate import PointEstimate
 
 # Runs at each point are doubled until a shift, in standard errors, is known this well.
 _FIRST_RUNS, _DOUBLINGS, _PRECISION = 4, 4, 0.05
@@ -25,12 +25,12 @@ _EXACTLY = Message("use ", Option("method", "cloning"), ", or ", Call("fit"), ".
 
 
 def check(
-    task: Task, found: Appraisal, modes: LaplaceMode, key: PRNGKeyArray
+    task: Task, found: PointEstimate, modes: LaplaceMode, key: PRNGKeyArray
 ) -> tuple[dict[str, Any], list[str]]:
     """A record of the approximation's error, and sentences on whatever of it matters.
 
     The error is the twisted filter's log-likelihood less Laplace's. It is sampled at the estimate
-    and one standard error to either side along each axis. If it has the slope `g`, the true
+    and one standard error to either side along each axis. If it has the gradient `g`, the true
     maximum lies about `covariance @ g` away.
     """
     surface, root = task.surface, found.root
@@ -38,11 +38,11 @@ def check(
     points = found.position + np.concatenate([0 * found.position[None], root.T, -root.T])
     sampled, variances, run_sd = _sampled(surface, points, key)
     with np.errstate(invalid="ignore"):
-        errors = sampled - surface.heights(points)
-        slope = np.subtract(*np.split(errors[1:], 2)) / 2
-    known, regular = np.isfinite(slope), found.notes == ""
+        errors = sampled - surface.log_likelihoods(points)
+        gradient = np.subtract(*np.split(errors[1:], 2)) / 2
+    known, regular = np.isfinite(gradient), found.notes == ""
     loadings = (root[regular] / np.linalg.norm(root[regular], axis=1, keepdims=True))[:, known]
-    shifts = loadings @ slope[known]
+    shifts = loadings @ gradient[known]
     shift_ses = np.sqrt(loadings**2 @ np.add(*np.split(variances[1:], 2))[known] / 4)
     names = np.array(task.coordinates.names)[regular].tolist()
     error, error_se, other = float(errors[0]), float(np.sqrt(variances[0])), _other_share(modes)
@@ -114,7 +114,7 @@ def _sampled(
 
 def _other_share(modes: LaplaceMode) -> float:
     """The best other mode's share of the probability of it and the first, at the worst site."""
-    heights, (first, later) = log_likelihoods(modes), modes.reference[1:]
+    logliks, (first, later) = site_log_likelihoods(modes), modes.reference[1:]
     with np.errstate(invalid="ignore"):
         gaps = ((first - first[0]) ** 2).sum(axis=-1) + ((later - later[0]) ** 2).sum(axis=(-2, -1))
-        return float(expit(np.where(gaps > _SAME_MODE, heights - heights[0], -np.inf).max()))
+        return float(expit(np.where(gaps > _SAME_MODE, logliks - logliks[0], -np.inf).max()))

@@ -1,4 +1,7 @@
-"""The Laplace likelihood as a surface, and the twisted filter's estimate that stands beside it."""
+"""Evaluates Laplace's approximation of the likelihood, and its derivatives.
+
+It keeps the last mode of the latent path, from which the search for the next one starts.
+"""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -27,12 +30,12 @@ from ssm_jax.samplers.gradient.target import Position
 
 # A twisted filter does with one particle what the bootstrap filter does with far more than this.
 _FEWER_PARTICLES = 32
-_MORE_SCOUTS = 8
-Heights = Float[np.ndarray, " points"]
+_MORE_RANDOM_STARTS = 8
+LogLikelihoods = Float[np.ndarray, " points"]
 
 
 class TwistedSurface(Surface):
-    """The twisted filter's estimate, planned from a `reference` near the path's mode."""
+    """The twisted filter's estimate, built from a `reference` near the path's mode."""
 
     most_at_once: ClassVar[int] = 16
 
@@ -58,7 +61,7 @@ class LaplaceSurface(Surface):
 
     @classmethod
     def of(cls, problem: Problem, num_particles: int) -> "LaplaceSurface":
-        """With no mode yet: see `anchored`."""
+        """With no mode yet: see `at_best_mode`."""
         model, found, (*sites, rows) = problem.model, problem.traits, problem.rows.t.shape
         size = found.state_size
         shapes = (rows, size), found.noise_sizes[:1], (rows - 1, found.noise_sizes[1])
@@ -77,10 +80,10 @@ class LaplaceSurface(Surface):
         sampled = TwistedSurface(self.model, self.rows, "twisted", count, self.mode.reference)
         return sampled.trajectories(positions, key)
 
-    def heights(self, positions: Points, key: PRNGKeyArray | None = None) -> Heights:
-        return heights_of(self.peaks(positions))
+    def log_likelihoods(self, positions: Points, key: PRNGKeyArray | None = None) -> LogLikelihoods:
+        return total_log_likelihoods(self.modes_at(positions))
 
-    def peaks(
+    def modes_at(
         self, positions: Points, near: LaplaceMode | None = None, floor: float | None = None
     ) -> LaplaceMode:
         """One for each position, from `near` or `mode`. Damped steps help where Newton's fail.
@@ -90,8 +93,8 @@ class LaplaceSurface(Surface):
         """
         near = near or self.mode
         found = self._by_newton(positions, near, floor)
-        for index in np.flatnonzero(np.isinf(heights_of(found))):
-            start = self._climbed(positions[index], near, None)
+        for index in np.flatnonzero(np.isinf(total_log_likelihoods(found))):
+            start = self._by_damped_steps(positions[index], near, None)
             if floor is not None and not index:
                 return self._by_newton(positions, start, floor)
             again = self._by_newton(positions[index, None], start)
@@ -99,12 +102,12 @@ class LaplaceSurface(Surface):
                 whole[index] = part[0]
         return found
 
-    def _climbed(
+    def _by_damped_steps(
         self, position: Vector, near: LaplaceMode, key: PRNGKeyArray | None, number: int = 0
     ) -> LaplaceMode:
-        """Near the mode above `near` or, given a key, above a path from a small filter."""
+        """A path near a mode, reached from `near` or, given a key, from a small filter's draw."""
         draw = np.asarray(key is not None), jax.random.key(0) if key is None else key
-        return _climb(self.fixed, near.reference, position, *draw, np.asarray(number))
+        return _damped_steps(self.fixed, near.reference, position, *draw, np.asarray(number))
 
     def _by_newton(
         self, positions: Points, start: LaplaceMode, floor: float | None = None
@@ -113,7 +116,7 @@ class LaplaceSurface(Surface):
         for first in range(0, len(positions), size):
             padded = np.resize(positions[first:], (size, positions.shape[1]))
             limits = min(len(positions) - first, size), np.nan if floor is None else float(floor)
-            found = _peaks(self.fixed, start, padded, *map(np.asarray, limits))
+            found = _modes_at(self.fixed, start, padded, *map(np.asarray, limits))
             found, count = jax.tree.map(np.asarray, found)
             parts.append(trees.take(found, slice(count)))
         return _joined(parts)
@@ -122,35 +125,40 @@ class LaplaceSurface(Surface):
         """The surface that starts from this mode."""
         return dataclasses.replace(self, mode=mode)
 
-    def modes(self, position: Vector, scouts: int, key: PRNGKeyArray) -> LaplaceMode:
-        """Those above some random paths, and above this mode if there is one; stacked."""
-        starts = [self._climbed(position, self.mode, key, number) for number in range(scouts)]
-        own = [self.peaks(position[None])] if np.any(self.mode.terms) else []
+    def search_modes(self, position: Vector, random_starts: int, key: PRNGKeyArray) -> LaplaceMode:
+        """The modes reached from some random paths, and from this mode if there is one; stacked."""
+        starts = [
+            self._by_damped_steps(position, self.mode, key, number)
+            for number in range(random_starts)
+        ]
+        own = [self.modes_at(position[None])] if np.any(self.mode.terms) else []
         return _joined([*own, *(self._by_newton(position[None], start) for start in starts)])
 
-    def anchored(self, position: Vector, key: PRNGKeyArray, scouts: int = 1) -> "LaplaceSurface":
+    def at_best_mode(
+        self, position: Vector, key: PRNGKeyArray, random_starts: int = 1
+    ) -> "LaplaceSurface":
         """About the highest mode that is found at a position; unchanged if none is."""
-        for count in (scouts, scouts + _MORE_SCOUTS):
-            best = highest(self.modes(position, count, key))
+        for count in (random_starts, random_starts + _MORE_RANDOM_STARTS):
+            best = highest(self.search_modes(position, count, key))
             if np.isfinite(best.terms).all():
                 return self.about(best)
         return self
 
     def information(self, at: Vector, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size, step = basis.shape[1], difference_step()
-        first, second = np.triu_indices(size, 1)
-        moves = step * np.concatenate([basis.T, basis.T[first] + basis.T[second]])
-        heights = self.heights(at + np.concatenate([moves, -moves, 0 * at[None]]))
+        row, column = np.triu_indices(size, 1)
+        moves = step * np.concatenate([basis.T, basis.T[row] + basis.T[column]])
+        logliks = self.log_likelihoods(at + np.concatenate([moves, -moves, 0 * at[None]]))
         # A direction that leaves the surface is reported as having no curvature.
-        ahead, behind = np.split(heights[:-1], 2)
+        ahead, behind = np.split(logliks[:-1], 2)
         with np.errstate(invalid="ignore"):
-            bends = (2 * heights[-1] - ahead - behind) / step**2
-            information = np.diag(bends[:size])
-            information[first, second] = information[second, first] = (
-                bends[size:] - bends[first] - bends[second]
+            differences = (2 * logliks[-1] - ahead - behind) / step**2
+            information = np.diag(differences[:size])
+            information[row, column] = information[column, row] = (
+                differences[size:] - differences[row] - differences[column]
             ) / 2
-            slope = (ahead - behind)[:size] / (2 * step)
-        return np.nan_to_num(slope, posinf=0, neginf=0), np.nan_to_num(
+            gradient = (ahead - behind)[:size] / (2 * step)
+        return np.nan_to_num(gradient, posinf=0, neginf=0), np.nan_to_num(
             information, posinf=0, neginf=0
         )
 
@@ -160,16 +168,16 @@ def difference_step() -> float:
     return 2e-3 if jnp.result_type(float) == jnp.float64 else 0.3
 
 
-def log_likelihoods(peaks: LaplaceMode) -> Float[np.ndarray, "*points_and_sites"]:
+def site_log_likelihoods(modes: LaplaceMode) -> Float[np.ndarray, "*points_and_sites"]:
     """The sums over rows; -inf wherever they are not finite."""
     with np.errstate(invalid="ignore"):
-        total = np.asarray(peaks.terms, float).sum(axis=-1)
+        total = np.asarray(modes.terms, float).sum(axis=-1)
     return np.where(np.isfinite(total), total, -np.inf)
 
 
-def heights_of(peaks: LaplaceMode) -> Heights:
-    """The `log_likelihoods` of a stack, added over sites."""
-    return log_likelihoods(peaks).reshape(len(peaks.terms), -1).sum(axis=1)
+def total_log_likelihoods(modes: LaplaceMode) -> LogLikelihoods:
+    """The `site_log_likelihoods` of a stack, added over sites."""
+    return site_log_likelihoods(modes).reshape(len(modes.terms), -1).sum(axis=1)
 
 
 def _joined(stacks: list[LaplaceMode]) -> LaplaceMode:
@@ -178,21 +186,21 @@ def _joined(stacks: list[LaplaceMode]) -> LaplaceMode:
 
 def highest(modes: LaplaceMode) -> LaplaceMode:
     """The best of a stack, site by site."""
-    best = log_likelihoods(modes).argmax(axis=0)
+    best = site_log_likelihoods(modes).argmax(axis=0)
     return trees.take(modes, (best, *np.indices(best.shape)))
 
 
 @jit
-def _peaks(
+def _modes_at(
     fixed: Sealed, start: LaplaceMode, positions: Any, count: Any, floor: Any
 ) -> tuple[LaplaceMode, Any]:
-    """The peaks at the first `count` positions, and how many were found. NaN is no `floor`."""
+    """The modes at the first `count` positions, and how many were found. NaN is no `floor`."""
     (model, rows), chained = fixed.opened(), ~jnp.isnan(floor)
 
     def one(position: Array, start: LaplaceMode) -> LaplaceMode:
         params = model.space.constrain(position)[0]
-        peak = dynamics.over_sites(mode_near, model, params, rows, start)
-        return peak._replace(terms=at_first_row(model, params, peak.terms))
+        mode = dynamics.over_sites(mode_near, model, params, rows, start)
+        return mode._replace(terms=at_first_row(model, params, mode.terms))
 
     def wanted(first: LaplaceMode) -> Array:
         return jnp.where(chained & ~(first.terms.sum() > floor), 1, count)
@@ -217,12 +225,12 @@ def _peaks(
 
 
 @jit_small
-def _climb(
-    fixed: Sealed, kept: Reference, position: Any, scouting: Any, key: PRNGKeyArray, number: Any
+def _damped_steps(
+    fixed: Sealed, kept: Reference, position: Any, is_random: Any, key: PRNGKeyArray, number: Any
 ) -> LaplaceMode:
     def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> LaplaceMode:
         start = jax.lax.cond(
-            scouting, lambda: path_mode.bootstrap_start(model, rows, key), lambda: kept
+            is_random, lambda: path_mode.bootstrap_start(model, rows, key), lambda: kept
         )
         return guess_at(path_mode.find_mode(model, rows, start, 1e-3).reference)
 

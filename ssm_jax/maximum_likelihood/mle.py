@@ -1,7 +1,8 @@
-"""`ssm.mle`: choose a method, run it, and say what is in doubt."""
+"""The driver `ssm.mle`, which chooses a method, runs it, draws states and warns of doubts."""
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -20,13 +21,14 @@ from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, wa
 from ssm_jax.filters import numerical_failures
 from ssm_jax.fitting.fit import require_observations
 from ssm_jax.fitting.methods.fit_context import FitContext
-from ssm_jax.maximum_likelihood import appraisal, curvature, estimator, laplace, laplace_check
+from ssm_jax.maximum_likelihood import curvature, estimator, laplace, laplace_check, point_estimate
 from ssm_jax.maximum_likelihood.cloning import Cloning
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Points, Vector, displaced, values_at
-from ssm_jax.maximum_likelihood.estimator import Ascent, Estimator, Task
+from ssm_jax.maximum_likelihood.estimator import Estimator, SearchResult, Task
 from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
 from ssm_jax.maximum_likelihood.if2 import IF2
 from ssm_jax.maximum_likelihood.laplace import Laplace
+from ssm_jax.maximum_likelihood.point_estimate import Outcome
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.maximum_likelihood.surface import RUNS, Surface, totals
 from ssm_jax.models.defaults import CentredIntercept
@@ -42,8 +44,6 @@ METHODS: dict[str, type[Estimator]] = {
 }
 Starts: TypeAlias = int | Mapping[str, Any] | pd.DataFrame
 _GUIDE_ABOVE = 1.0
-
-_MORE_SEARCHES = 4
 _UNDER_A_TRANSFORM = (
     "Give the log_likelihood of ssm.kalman_filter or ssm.particle_filter to an optimiser of your "
     "own, or call ssm.posterior, which is pure."
@@ -117,21 +117,23 @@ def mle(
         if isinstance(chosen, Laplace):
             coordinates = Coordinates.of(problem)
             first = _starts(problem, coordinates, surface, starts, keys[0])
-            bar.begin("Compiling and climbing", None)
-            summit = laplace.search(problem, coordinates, first, num_particles, keys[1])
-            task, ascent, found = _checked(summit, keys[2:4], bar)
+            bar.begin("Compiling and maximising", None)
+            maximum = laplace.find_maximum(problem, coordinates, first, num_particles, keys[1])
+            task, search, found = _with_laplace_check(maximum, keys[2:4], bar)
         else:
             task, first = begin(problem, surface, starts, keys[0])
-            task, ascent, found = _until_level(
-                chosen, task, first, keys[1:4], FitContext(bar, None, kept).for_partial_runs()
-            )
+            run = functools.partial(_search, chosen, FitContext(bar, None, kept).for_partial_runs())
+            outcome = run(task, first, keys[1:4])
+            if isinstance(chosen, IF2):
+                outcome = chosen.restart_while_gaining(task, outcome, run, keys[1:4])
+            task, search, found = outcome
         bar.begin("Drawing states", None)
         params, states, lost = _draw(task, found, draws, keys[4])
-    doubts = [*appraisal.doubts(task, ascent, found), *lost]
+    doubts = [*point_estimate.doubts(task, search, found), *lost]
     doubts += filter(None, [numerical_failures.around(problem, params)])
     for doubt in doubts:
         warn(doubt)
-    settings = ascent.settings | {"maximum": appraisal.record(task, ascent, found)}
+    settings = search.settings | {"maximum": point_estimate.record(task, search, found)}
     sample = Sample(params, states, settings=settings)
     return MaximumLikelihood.of_sample(problem, chosen.name, sample, doubts)
 
@@ -153,65 +155,43 @@ def _starts(
     if isinstance(starts, Mapping | pd.DataFrame):
         return estimator.given_starts(problem, coordinates, dict(starts.items()))
     if problem.traits.diffuse and not surface.is_exact:
-        # No blind filter can rank them, and Laplace's climb needs no ranking.
+        # A bootstrap filter cannot rank them, and Laplace's search needs no ranking.
         moves = curvature.generator(key).normal(size=(starts, len(coordinates.centre)))
         moves[0] = 0
         return coordinates.centre + moves * np.minimum(coordinates.spread, 1.0)
     return estimator.find_starts(problem, surface, starts, key)
 
 
-def _until_level(
-    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], context: FitContext
-) -> tuple[Task, Ascent, appraisal.Appraisal]:
-    """A search, and for iterated filtering of the default length, more while they gain.
-
-    Its steps are sized at the start and then cool, so from a poor start it freezes on the way up.
-    """
-    best = _by(method, task, starts, keys, context)
-    is_open = isinstance(method, IF2) and method.iterations == IF2.iterations
-    for number in range(_MORE_SEARCHES if is_open and not task.surface.is_exact else 0):
-        _, ascent, found = best
-        if appraisal.is_a_clear_top(found):
-            break
-        own = [jax.random.fold_in(key, 2**20 + number) for key in keys]
-        # Near a boundary the likelihood is flat, and would lead nowhere.
-        ends = np.where(found.edges, task.coordinates.centre, ascent.ends)
-        top = estimator.best_start(task.problem, task.surface, ends, own[1])
-        scales = curvature.scales_at(task.surface, task.coordinates, top, own[2])
-        again = _by(method, task._replace(scales=scales), ends, own, context)
-        if not again[2].level.value > found.level.value + 2 * found.level.se:
-            break
-        best = again
-    return best
-
-
-def _by(
-    method: Estimator, task: Task, starts: Points, keys: list[PRNGKeyArray], context: FitContext
-) -> tuple[Task, Ascent, appraisal.Appraisal]:
-    ascent = method.climb(task, starts, keys[0], context)
+def _search(
+    method: Estimator, context: FitContext, task: Task, starts: Points, keys: list[PRNGKeyArray]
+) -> Outcome:
+    search = method.maximise(task, starts, keys[0], context)
     if isinstance(method, IF2) and task.surface.is_exact:
-        ascent = _polished(task, ascent, keys[0], context)
+        search = _polished(task, search, keys[0], context)
     context.progress.begin("Measuring the maximum", None)
-    top = estimator.best_start(task.problem, task.surface, ascent.ends, keys[1])
-    task = task._replace(surface=_steadiest(task.problem, task.surface, top, keys[1]))
-    return task, ascent, appraisal.appraise(task, ascent, keys[2])
+    best = estimator.best_start(task.problem, task.surface, search.ends, keys[1])
+    task = task._replace(surface=_least_noisy(task.problem, task.surface, best, keys[1]))
+    return Outcome(task, search, point_estimate.from_search(task, search, keys[2]))
 
 
-def _checked(
-    summit: laplace.Summit, keys: list[PRNGKeyArray], progress: Progress
-) -> tuple[Task, Ascent, appraisal.Appraisal]:
-    task, ascent, modes = summit
+def _with_laplace_check(
+    maximum: laplace.LaplaceMaximum, keys: list[PRNGKeyArray], progress: Progress
+) -> Outcome:
+    task, search, modes = maximum
     progress.begin("Measuring the maximum, and the approximation's error", None)
-    found = appraisal.appraise(task, ascent, keys[0])
+    found = point_estimate.from_search(task, search, keys[0])
     record, doubts = laplace_check.check(task, found, modes, keys[1])
-    return task, Ascent(ascent.ends, settings={"laplace": record}, doubts=(*doubts,)), found
+    checked = SearchResult(search.ends, settings={"laplace": record}, doubts=(*doubts,))
+    return Outcome(task, checked, found)
 
 
-def _polished(task: Task, ascent: Ascent, key: PRNGKeyArray, context: FitContext) -> Ascent:
-    """A noisy search, finished by L-BFGS: short of the top, a ridge can look flat."""
-    reached = {"search_log_likelihood": float(task.surface.heights(ascent.ends, key).max())}
-    ends = Gradient().climb(task, ascent.ends, key, context).ends
-    return dataclasses.replace(ascent, ends=ends, settings=ascent.settings | reached)
+def _polished(
+    task: Task, search: SearchResult, key: PRNGKeyArray, context: FitContext
+) -> SearchResult:
+    """A noisy search, finished by L-BFGS: short of the maximum, a ridge can look flat."""
+    reached = {"search_log_likelihood": float(task.surface.log_likelihoods(search.ends, key).max())}
+    ends = Gradient().maximise(task, search.ends, key, context).ends
+    return dataclasses.replace(search, ends=ends, settings=search.settings | reached)
 
 
 def _require_plain_parameters(model: Model) -> None:
@@ -234,8 +214,10 @@ def _choose_method(
     problem: Problem, surface: Surface, method: str | Estimator, progress: Progress
 ) -> Estimator:
     def obstacle_to(method: Estimator) -> str | None:
-        is_blind = isinstance(method, IF2) or not (surface.is_exact or isinstance(method, Laplace))
-        if problem.traits.diffuse and is_blind:
+        draws_the_start = isinstance(method, IF2) or not (
+            surface.is_exact or isinstance(method, Laplace)
+        )
+        if problem.traits.diffuse and draws_the_start:
             return "it would have to draw the diffuse start blindly"
         return method.obstacle(problem, surface)
 
@@ -260,18 +242,18 @@ def _choose_method(
     return method
 
 
-def _steadiest(problem: Problem, surface: Surface, at: Vector, key: PRNGKeyArray) -> Surface:
+def _least_noisy(problem: Problem, surface: Surface, at: Vector, key: PRNGKeyArray) -> Surface:
     """The guided filter, if the bootstrap filter is noisy and guiding helps."""
     if surface.is_exact or not problem.traits.smooth:
         return surface
-    noise = surface.level(at, RUNS, key).run_sd
-    if noise > _GUIDE_ABOVE and surface.guided().level(at, RUNS, key).run_sd < noise:
+    noise = surface.log_mean_likelihood(at, RUNS, key).run_sd
+    if noise > _GUIDE_ABOVE and surface.guided().log_mean_likelihood(at, RUNS, key).run_sd < noise:
         return surface.guided()
     return surface
 
 
 def _draw(
-    task: Task, found: appraisal.Appraisal, count: int, key: PRNGKeyArray
+    task: Task, found: point_estimate.PointEstimate, count: int, key: PRNGKeyArray
 ) -> tuple[Params, PyTree, list[str]]:
     """One chain of parameters from the normal approximation, each with a path given the data."""
     rng, root = curvature.generator(key), found.root

@@ -1,4 +1,4 @@
-"""Profile likelihood intervals that allow for Monte Carlo error."""
+"""Computes profile likelihood intervals that allow for Monte Carlo error."""
 
 import dataclasses
 from collections.abc import Callable
@@ -58,28 +58,28 @@ def smooth_profile(x: Line, y: Line, level: float, exact: bool) -> tuple[Callabl
     """A curve through a profile, and how far it may fall within the interval.
 
     For noisy points this is the Monte Carlo adjusted profile of Ionides, Bretó, Park, Smith & King
-    (2017): the cutoff grows with the variance that noise gives to the place of the peak.
+    (2017): the cutoff grows with the variance that noise gives to the place of the maximum.
     """
     quantile = scipy.stats.chi2.ppf(level, 1)
     if exact:
         return scipy.interpolate.CubicSpline(x, y), quantile / 2
     knots = np.linspace(x[0], x[-1], 33)
-    heights = [_local_quadratic(x, y, knot)[0][0] for knot in knots]
-    (_, slope, bend), covariance = _local_quadratic(x, y, knots[np.argmax(heights)])
+    logliks = [_local_quadratic(x, y, knot)[0][0] for knot in knots]
+    (_, linear, quadratic), covariance = _local_quadratic(x, y, knots[np.argmax(logliks)])
     extra = 0.0
-    if bend < 0:
-        sensitivity = np.array([0, -1, slope / bend]) / (2 * bend)
-        extra = -bend * sensitivity @ covariance @ sensitivity
-    return scipy.interpolate.CubicSpline(knots, heights), quantile * (0.5 + extra)
+    if quadratic < 0:
+        sensitivity = np.array([0, -1, linear / quadratic]) / (2 * quadratic)
+        extra = -quadratic * sensitivity @ covariance @ sensitivity
+    return scipy.interpolate.CubicSpline(knots, logliks), quantile * (0.5 + extra)
 
 
-def _stretch(heights: Line, deep: float, level_within: float) -> list[int]:
-    """The first point on each side that is `deep` under the top, or else where it levels off."""
-    last = len(heights) - 1
+def _relevant_range(logliks: Line, depth: float, tolerance: float) -> list[int]:
+    """The first point on each side that is `depth` under the maximum, or where it levels off."""
+    last = len(logliks) - 1
     ends = []
-    for line in (heights, heights[::-1]):
-        outside = np.argmax(line > line.max() - deep)
-        first = int(outside or np.argmax(np.abs(line - line[0]) > level_within))
+    for line in (logliks, logliks[::-1]):
+        outside = np.argmax(line > line.max() - depth)
+        first = int(outside or np.argmax(np.abs(line - line[0]) > tolerance))
         ends.append(max(first - 1, 0))
     return [ends[0], last - ends[1]] if sum(ends) < last else [0, last]
 
@@ -88,15 +88,15 @@ def profile(
     task: Task,
     method: Estimator,
     index: int,
-    top: tuple[Vector, float],
+    maximum: tuple[Vector, float],
     root: Matrix,
     level: float,
     count: int,
     key: PRNGKeyArray,
     progress: Progress,
 ) -> Profile:
-    """Profile coordinate `index`, about the estimate and log-likelihood in `top`."""
-    (estimate, highest), coordinates, surface = top, task.coordinates, task.surface
+    """Profile coordinate `index`, about the estimate and log-likelihood in `maximum`."""
+    (estimate, highest), coordinates, surface = maximum, task.coordinates, task.surface
     task = task._replace(free=np.arange(len(estimate)) != index)
     name, centre, along = coordinates.names[index], estimate[index], root @ root[index]
     # A coordinate with no standard error may lie far out toward an edge.
@@ -105,47 +105,50 @@ def profile(
     )
     ridge = along / along[index] if along[index] else 1.0 * ~task.free
 
-    def climb(starts: Points, key: PRNGKeyArray) -> tuple[Points, Line]:
+    def maximise(starts: Points, key: PRNGKeyArray) -> tuple[Points, Line]:
         key, *each = keys(key, 1 + count)
         ends = (
-            method.climb(task, starts, key, FitContext(progress)).ends
+            method.maximise(task, starts, key, FitContext(progress)).ends
             if task.free.any()
             else starts
         )
         ends = np.where(task.free, ends, starts)
-        levels = [surface.level(end, FEW_RUNS, k).value for end, k in zip(ends, each, strict=True)]
-        return ends, np.array(levels)
+        logliks = [
+            surface.log_mean_likelihood(end, FEW_RUNS, k).value
+            for end, k in zip(ends, each, strict=True)
+        ]
+        return ends, np.array(logliks)
 
     rounds = iter(keys(key, 2 * _MOST_ROUNDS))
-    deep = scipy.stats.chi2.ppf(level, 1) / 2 + (0.3 if surface.is_exact else 1.5)
-    reach = np.array([-1.3, 1.3]) * np.sqrt(2 * deep) * se
-    points, heights = estimate[None], np.array([highest])
+    depth = scipy.stats.chi2.ppf(level, 1) / 2 + (0.3 if surface.is_exact else 1.5)
+    reach = np.array([-1.3, 1.3]) * np.sqrt(2 * depth) * se
+    points, logliks = estimate[None], np.array([highest])
     for _ in range(_MOST_ROUNDS):
         offsets = np.linspace(reach[0], reach[1], count)
         # Far from the estimate, a straight ridge is no guide.
         starts = estimate + np.clip(offsets, -2 * se, 2 * se)[:, None] * ridge
         starts[:, index] = centre + offsets
-        ends, y = climb(starts, next(rounds))
-        points, heights = np.concatenate([points, ends]), np.concatenate([heights, y])
-        if not (shallow := y[[0, -1]] > highest - deep).any():
+        ends, y = maximise(starts, next(rounds))
+        points, logliks = np.concatenate([points, ends]), np.concatenate([logliks, y])
+        if not (shallow := y[[0, -1]] > highest - depth).any():
             break
         reach = np.where(shallow, 2.5 * reach, reach)
 
-    # The points that count are spread evenly over just the stretch that matters.
+    # The points that count are spread evenly over just the range that matters.
     width = np.inf
     for _ in range(_MOST_ROUNDS):
         distinct = np.unique(points[:, index], return_index=True)[1]
-        points, heights = points[distinct], heights[distinct]
-        stretch = points[_stretch(heights, deep, 0.02 if surface.is_exact else 0.3), index]
-        if np.ptp(stretch) > 0.6 * width:
+        points, logliks = points[distinct], logliks[distinct]
+        bounds = points[_relevant_range(logliks, depth, 0.02 if surface.is_exact else 0.3), index]
+        if np.ptp(bounds) > 0.6 * width:
             break
-        x, width = np.linspace(stretch[0], stretch[1], count), np.ptp(stretch)
-        high = points[heights > heights.max() - deep]
+        x, width = np.linspace(bounds[0], bounds[1], count), np.ptp(bounds)
+        high = points[logliks > logliks.max() - depth]
         starts = np.column_stack([np.interp(x, high[:, index], each) for each in high.T])
         starts[:, index] = x
-        ends, y = climb(starts, next(rounds))
-        points, heights = np.concatenate([points, ends]), np.concatenate([heights, y])
-    y = np.maximum(y, y.max() - 10 * deep)
+        ends, y = maximise(starts, next(rounds))
+        points, logliks = np.concatenate([points, ends]), np.concatenate([logliks, y])
+    y = np.maximum(y, y.max() - 10 * depth)
     curve, cutoff = smooth_profile(x, y, level, surface.is_exact)
 
     fine = np.linspace(x[0], x[-1], _FINE)

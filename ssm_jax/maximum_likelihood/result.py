@@ -1,4 +1,4 @@
-"""`MaximumLikelihood`: an estimate, with draws that let it stand in for a posterior."""
+"""The result of `ssm.mle`: an estimate, with draws that let it stand in for a posterior."""
 
 import dataclasses
 from typing import Any, ClassVar, NoReturn
@@ -89,7 +89,7 @@ class MaximumLikelihood(Fit):
     def cloning(self) -> pd.DataFrame | None:
         """Cloning's diagnostics: `clones`, `statistic`, `parameter`, `value` and `expected`.
 
-        Each `"variance"` and the `"largest_eigenvalue"` are relative to the first rung, and fall as
+        Each `"variance"` and the `"largest_eigenvalue"` are relative to the first K, and fall as
         `expected` if the parameters are estimable. `"mean_squared_error"` and `"r_squared"` (which
         is 1 - r^2) compare the draws' squared distances with chi-squared quantiles, and fall toward
         0 as the draws become normal. `"r_hat"` is the largest. All are on the unconstrained scale.
@@ -138,17 +138,17 @@ class MaximumLikelihood(Fit):
                 "fixed by itself. If its prior depends on other parameters, as the default for an "
                 "intercept does, give it a plain one, such as ssm.param(dist.Normal(0, 5))."
             )
-        surface, chosen = self._means_to_profile(problem, method, random.as_key(key))
+        surface, chosen = self._surface_and_estimator(problem, method, random.as_key(key))
         if obstacle := chosen.obstacle(problem, surface):
             raise ModelError(f'"{chosen.name}" cannot profile this model: {obstacle}.')
         task = Task(problem, coordinates, surface, np.array(found["scales"]), estimate == estimate)
-        root, top = np.array(found["root"]), (estimate, self.log_likelihood)
+        root, maximum = np.array(found["root"]), (estimate, self.log_likelihood)
         with Progress(progress) as bar:
             return profile(
-                task, chosen, index[0], top, root, level, points, random.as_key(key), bar
+                task, chosen, index[0], maximum, root, level, points, random.as_key(key), bar
             )
 
-    def _means_to_profile(
+    def _surface_and_estimator(
         self, problem: Problem, method: Estimator | None, key: PRNGKeyArray
     ) -> tuple[Surface, Estimator]:
         kind, count = self._found["likelihood"], self._found["num_particles"]
@@ -162,8 +162,8 @@ class MaximumLikelihood(Fit):
             )
         require_float64()
         estimate = np.array(self._found["position"])
-        surface = LaplaceSurface.of(problem, count).anchored(estimate, key, scouts=8)
-        if surface.heights(estimate[None], key)[0] < self.log_likelihood - 0.05:
+        surface = LaplaceSurface.of(problem, count).at_best_mode(estimate, key, random_starts=8)
+        if surface.log_likelihoods(estimate[None], key)[0] < self.log_likelihood - 0.05:
             raise ModelError(
                 "The path has several modes, and the one at the estimate was not found again. Try "
                 "another key."

@@ -1,4 +1,4 @@
-"""The log-likelihood as a function of the unconstrained parameters, exact or estimated."""
+"""Evaluates the log-likelihood at unconstrained parameters, exactly or by particle filters."""
 
 import dataclasses
 from collections.abc import Callable
@@ -36,7 +36,7 @@ _MOST_STORED = 2**19
 Kind = Literal["kalman", "forward", "observed", "bootstrap", "guided", "twisted", "laplace"]
 
 
-class Level(NamedTuple):
+class LogLikelihood(NamedTuple):
     """A log-likelihood, its Monte Carlo error, and the sd of a single run of the filter."""
 
     value: float
@@ -117,8 +117,8 @@ class Surface(eqx.Module):
     ) -> tuple[Float[Array, ""], Float[Array, "ways size"]]:
         """The log-likelihood, and one or two consistent estimates of its gradient.
 
-        The first holds the noise fixed, and is wild if the dynamics are chaotic. The second holds a
-        drawn path fixed (Fisher's identity), needs densities, and is wild if the noise is tiny.
+        The first holds the noise fixed, and is noisy if the dynamics are chaotic. The second holds
+        a drawn path fixed (Fisher's identity), needs densities, and is noisy if the noise is tiny.
         """
         found = traits(self.model)
         if (
@@ -152,38 +152,42 @@ class Surface(eqx.Module):
         parts = [program(self, each, key, np.asarray(i * size)) for i, each in enumerate(padded)]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(positions)], *parts)
 
-    def heights(self, positions: Points, key: PRNGKeyArray) -> Float[np.ndarray, " points"]:
+    def log_likelihoods(self, positions: Points, key: PRNGKeyArray) -> Float[np.ndarray, " points"]:
         """The log-likelihood at each position, from one run."""
         return totals(self.trajectories(positions, key))
 
-    def level(self, position: Vector, runs: int, key: PRNGKeyArray) -> Level:
+    def log_mean_likelihood(self, position: Vector, runs: int, key: PRNGKeyArray) -> LogLikelihood:
         """The log of the mean likelihood of several runs, with a jackknife standard error.
 
         Sites are independent, so each is averaged by itself, which lowers the variance.
         """
         if self.is_exact:
-            return Level(float(self.heights(position[None], key)[0]), 0.0, 0.0)
+            return LogLikelihood(float(self.log_likelihoods(position[None], key)[0]), 0.0, 0.0)
         increments = self.trajectories(np.tile(position, (runs, 1)), key).increments
         values = np.asarray(increments, float).sum(axis=-1).reshape(runs, -1)
         value = float(np.sum(logsumexp(values, axis=0) - np.log(runs)))
         others = np.array([logsumexp(np.delete(values, i, 0), axis=0) for i in range(runs)])
         if not np.isfinite(others).all():
-            return Level(value, np.inf, np.inf)
+            return LogLikelihood(value, np.inf, np.inf)
         run_sd = np.sqrt(values.var(axis=0, ddof=1).sum()) if np.isfinite(values).all() else np.inf
-        return Level(value, float(np.sqrt((runs - 1) * others.var(axis=0).sum())), float(run_sd))
+        return LogLikelihood(
+            value, float(np.sqrt((runs - 1) * others.var(axis=0).sum())), float(run_sd)
+        )
 
     def information(self, at: Vector, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """An exact likelihood's slope, and minus its Hessian, along the columns of `basis`."""
+        """An exact likelihood's gradient, and minus its Hessian, along the columns of `basis`."""
         step = 1e-3 if jnp.result_type(float) == jnp.float64 else 5e-2
         points = np.concatenate([at + step * basis.T, at - step * basis.T, at[None]])
         if self.kind == "forward":
-            found = np.array([terms_and_slope(self, point)[1] for point in points], float)
+            found = np.array([terms_and_gradient(self, point)[1] for point in points], float)
         else:
             # One shape, and so one program, however many coordinates are on a boundary.
-            found = np.asarray(_slopes(self, np.resize(points, (2 * len(at) + 1, len(at)))), float)
-        slopes = np.nan_to_num(found[: len(points)], posinf=0, neginf=0) @ basis
-        ahead, behind = np.split(slopes[:-1], 2)
-        return slopes[-1], (behind - ahead) / (2 * step)
+            found = np.asarray(
+                _gradients(self, np.resize(points, (2 * len(at) + 1, len(at)))), float
+            )
+        gradients = np.nan_to_num(found[: len(points)], posinf=0, neginf=0) @ basis
+        ahead, behind = np.split(gradients[:-1], 2)
+        return gradients[-1], (behind - ahead) / (2 * step)
 
     def guided(self) -> "Surface":
         """The same estimate by a filter that suits precise observations."""
@@ -210,12 +214,12 @@ _exact_batch, _noisy_batch = jit_unoptimised(_batch), jit(_batch)
 
 
 @jit_unoptimised
-def _slopes(surface: Surface, points: Any) -> Array:
+def _gradients(surface: Surface, points: Any) -> Array:
     return jax.lax.map(lambda x: jax.grad(surface.log_likelihood)(x, jax.random.key(0)), points)
 
 
 @jit_small
-def terms_and_slope(surface: Surface, position: Any) -> tuple[Array, Array]:
+def terms_and_gradient(surface: Surface, position: Any) -> tuple[Array, Array]:
     """An exact likelihood's `increments`, to be added in double precision, and its gradient."""
 
     def total(position: Position) -> tuple[Array, Array]:

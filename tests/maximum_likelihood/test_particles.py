@@ -82,11 +82,11 @@ def test_a_noisy_search_ends_higher_than_its_average(proposal, particles):
     problem = prepare(model, series(y=counts))
     starts = {"a": np.linspace(0, 1, 64), "c": 0.5, "sigma": 0.8}
     task, first = begin(problem, Surface.of(problem, 500), starts, key)
-    ascent = ssm.IF2(particles, proposal=proposal).climb(task, first, key, FitContext())
-    assert np.diff(ascent.trace.log_likelihoods[:, -20:]).std() > np.sqrt(2), "it is not noisy"
+    search = ssm.IF2(particles, proposal=proposal).maximise(task, first, key, FitContext())
+    assert np.diff(search.trace.log_likelihoods[:, -20:]).std() > np.sqrt(2), "it is not noisy"
     ends, averages = (
         np.array([oracles.poisson(counts, a, c, np.exp(s))[0] for a, c, s in points])
-        for points in (ascent.ends, ascent.trace.positions[:, 20:].mean(axis=1, dtype=float))
+        for points in (search.ends, search.trace.positions[:, 20:].mean(axis=1, dtype=float))
     )
     gains = ends - averages
     print(ends.mean(), averages.mean(), stats.sem(gains))

@@ -125,11 +125,13 @@ def test_if2_recovers_measles_in_niamey(float32):
     # The search alone: standard errors would take several times as long.
     problem, key = prepare(model, niamey.data()), jax.random.key(0)
     task, first = begin(problem, Surface.of(problem, 1000), starts, key)
-    ascent = ssm.IF2().climb(task, first, key, FitContext())
-    before = task.surface.heights(first, key)
+    search = ssm.IF2().maximise(task, first, key, FitContext())
+    before = task.surface.log_likelihoods(first, key)
     # The end is chosen as `mle` chooses it, and measured afresh to about 0.2.
     surface = Surface.of(problem, 20_000)
-    best = max(ascent.ends, key=lambda end: surface.level(end, 5, jax.random.key(2)).value)
-    after = surface.level(best, 10, jax.random.key(1))
-    print(before, ascent.trace.log_likelihoods[:, ::10].round(), after)
+    best = max(
+        search.ends, key=lambda end: surface.log_mean_likelihood(end, 5, jax.random.key(2)).value
+    )
+    after = surface.log_mean_likelihood(best, 10, jax.random.key(1))
+    print(before, search.trace.log_likelihoods[:, ::10].round(), after)
     assert before.max() < -1420 and after.value > -1410

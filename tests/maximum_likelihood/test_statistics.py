@@ -12,7 +12,7 @@ from ssm_jax.maximum_likelihood import curvature, estimability, if2
 from ssm_jax.maximum_likelihood.coordinates import Coordinates
 from ssm_jax.maximum_likelihood.estimator import Trace
 from ssm_jax.maximum_likelihood.profile import smooth_profile
-from ssm_jax.maximum_likelihood.surface import Level
+from ssm_jax.maximum_likelihood.surface import LogLikelihood
 
 NAMES = ["a", "b", "s"]
 ALL = np.ones(3, bool)
@@ -20,7 +20,7 @@ COORDINATES = Coordinates(NAMES, NAMES, ["a", "b", "log(s)"], ~ALL, None, np.zer
 INFORMATION = np.array([[50.0, 45, 5], [45, 50, 0], [5, 0, 20]])
 
 
-def ladder(information, prior_mean=0.0, prior_precision=0.1):
+def clone_draws(information, prior_mean=0.0, prior_precision=0.1):
     """Exact draws for a normal likelihood that peaks at 0, under a normal prior."""
     rng, found = np.random.default_rng(0), {}
     for count in (1, 4, 16):
@@ -31,8 +31,8 @@ def ladder(information, prior_mean=0.0, prior_precision=0.1):
 
 
 def test_clones_give_the_inverse_information_and_falling_variances():
-    draws = ladder(INFORMATION)
-    shape = estimability.cloned_shape(draws, ALL)
+    draws = clone_draws(INFORMATION)
+    shape = estimability.from_clones(draws, ALL)
     assert not shape.flat.size
     whitened = shape.root.T @ INFORMATION @ shape.root
     np.testing.assert_allclose(whitened, np.eye(3), atol=4 * np.sqrt(2 / 8000))
@@ -47,23 +47,23 @@ def test_clones_give_the_inverse_information_and_falling_variances():
 @given(st.sampled_from([-3, -2, -1, -0.5, 0.5, 1, 2, 3]))
 def test_the_estimable_combination_is_named(weight):
     seen = np.array([[1, weight, 0], [0, 0, 1]])
-    shape = estimability.cloned_shape(ladder(50 * seen.T @ seen), ALL)
+    shape = estimability.from_clones(clone_draws(50 * seen.T @ seen), ALL)
     size = "" if abs(weight) == 1 else f"{abs(weight)} "
-    assert estimability.in_words(shape.flat, COORDINATES) == (
+    assert estimability.describe_flat(shape.flat, COORDINATES) == (
         "a and b are not estimable separately, but near the estimate "
         f"a {'-' if weight < 0 else '+'} {size}b is"
     )
 
 
 def test_an_unused_parameter_is_named_alone():
-    shape = estimability.cloned_shape(ladder(np.diag([50.0, 50, 0])), ALL)
-    assert estimability.in_words(shape.flat, COORDINATES) == "s is not estimable"
+    shape = estimability.from_clones(clone_draws(np.diag([50.0, 50, 0])), ALL)
+    assert estimability.describe_flat(shape.flat, COORDINATES) == "s is not estimable"
 
 
 def test_the_priors_pull_is_the_true_bias():
-    draws = ladder(50 * np.eye(3), prior_mean=3, prior_precision=20)
+    draws = clone_draws(50 * np.eye(3), prior_mean=3, prior_precision=20)
     log_prior = -10 * np.sum((draws[16].reshape(-1, 3) - 3) ** 2, axis=1)
-    pull = estimability.prior_pull(draws, log_prior, estimability.cloned_shape(draws, ALL))
+    pull = estimability.prior_pull(draws, log_prior, estimability.from_clones(draws, ALL))
     np.testing.assert_allclose(pull, 3 * 20 / 820 * np.sqrt(50), rtol=0.1)
 
 
@@ -72,14 +72,14 @@ def test_a_noisy_surface_is_measured_in_any_units(exponents):
     units, rng, key = 10.0 ** np.array(exponents), np.random.default_rng(0), jax.random.key(0)
 
     class Bowl:
-        def heights(self, points, key):
+        def log_likelihoods(self, points, key):
             z = points / units
             return -0.5 * np.sum(z @ INFORMATION * z, axis=1) + 0.05 * rng.normal(size=len(z))
 
-    level, at = Level(0.0, 0.0, 0.05), np.zeros(3)
+    level, at = LogLikelihood(0.0, 0.0, 0.05), np.zeros(3)
     scales = curvature.probe_scales(Bowl(), COORDINATES._replace(spread=ALL * 9), at, level, key)
     np.testing.assert_allclose(scales / units, np.diag(INFORMATION) ** -0.5, rtol=0.1)
-    root = curvature.noisy_shape(Bowl(), at, scales, ALL, level, key).root / units[:, None]
+    root = curvature.from_quadratic_fit(Bowl(), at, scales, ALL, level, key).root / units[:, None]
     np.testing.assert_allclose(root.T @ INFORMATION @ root, np.eye(3), atol=0.25)
 
 
@@ -88,11 +88,11 @@ def test_the_noise_of_a_poor_filter_is_not_taken_for_curvature(run_sd):
     rng, key, at = np.random.default_rng(0), jax.random.key(0), np.zeros(3)
 
     class Bowl:
-        def heights(self, points, key):
+        def log_likelihoods(self, points, key):
             return -0.5 * np.sum(points**2, axis=1) + run_sd * rng.normal(size=len(points))
 
     # The log of a mean of such runs lies well above a usual one.
-    level, wide = Level(1.5 * run_sd, run_sd, run_sd), COORDINATES._replace(spread=ALL * 99)
+    level, wide = LogLikelihood(1.5 * run_sd, run_sd, run_sd), COORDINATES._replace(spread=ALL * 99)
     scales = np.array([curvature.probe_scales(Bowl(), wide, at, level, key) for _ in range(100)])
     # A probe stops at a bend of 2.3 sd, which noise of 0.87 sd reaches 0.7% of the time, and it
     # makes about three probes before the true bend shows.
