@@ -95,8 +95,9 @@ class Case:
     """Some work, and the sides that do it. The first side is ours.
 
     Attributes:
-        title: The heading in docs/performance.md.
-        method: A paragraph that says what is timed, and with which settings.
+        title: Its name in docs/performance.md.
+        method: A paragraph that says what is timed, and with which settings. The page shows
+            its first sentence, and all of it for a case of skill.
         unit: What `Outcome.work` counts, in the plural.
         rounds: How many times each side is timed.
         allowance: By name, a known bias that answers may show on top of Monte Carlo error.

@@ -1,5 +1,6 @@
 """Turn stored results into the tables and the plot of docs/performance.md."""
 
+import re
 import statistics
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
@@ -58,7 +59,7 @@ def details(workloads: Sequence[Record], unit: str) -> str:
 
 
 def _headlines(results: Sequence[Record]) -> Iterator[tuple[str, str, Ratio]]:
-    for result in (result for result in results if not result.get("is_of_skill")):
+    for result in results:
         for workload in result["workloads"]:
             ours, *others = workload["sides"]
             if rivals := [(Ratio.of(ours, s), s["label"]) for s in others if s["rival"]]:
@@ -70,46 +71,58 @@ def _title(result: Record) -> str:
     return result["title"] + (" (GPU)" if result["device"] == "gpu" else "")
 
 
-def _figures(workloads: Sequence[Record], is_of_skill: bool | None) -> str:
-    """The answers that are results in their own right: of skill, or with nothing to agree with."""
-    if is_of_skill:
-        (sides,) = (workload["sides"] for workload in workloads)
-        names = list(sides[0]["answers"])
-        found = [{n: f"{mean:.4g}" for n, (mean, _) in side["answers"].items()} for side in sides]
-        pairs = zip(sides, found, strict=True)
-        rows = [[side["label"], *(own.get(name, "") for name in names)] for side, own in pairs]
-        return table(["Forecaster", *names], rows)
-    own = [
-        (f"{name}, {workload['label']}" if workloads[1:] else name, f"{mean:.3g}")
-        for workload in workloads
-        for side in workload["sides"]
-        for name, (mean, _) in side["answers"].items()
-        if len(workload["sides"]) == 1 or name.endswith(f"({side['label']})")
-    ]
-    return table(["Figure", "Value"], own) if own else ""
+def _speeds(results: Sequence[Record]) -> str:
+    """One table of every workload, each against its fastest peer, or else its yardstick."""
+    rows = []
+    for result in results:
+        rows.append([f"**{_title(result)}**, in {result['unit']}", "", "", "", ""])
+        for workload in result["workloads"]:
+            ours, *others = workload["sides"]
+            rivals = [side for side in others if side["rival"]] or others
+            ratio, against = min(
+                ((Ratio.of(ours, s), s["label"]) for s in rivals), default=("", "")
+            )
+            variant = ours["label"].removeprefix("ssm_jax")
+            work = f"{workload['label']}, {variant.lstrip(', ')}" if variant else workload["label"]
+            speed, seconds = statistics.median(ours["speeds"]), ours["compile_seconds"]
+            compiling = "" if seconds is None else f"{seconds:.1f}"
+            rows.append([work, short(speed), compiling, against, str(ratio)])
+    return table(["Work", "Ours a second", "Compile, s", "Against", "Ratio (range)"], rows)
 
 
-def _section(result: Record) -> str:
-    sides = [side for workload in result["workloads"] for side in workload["sides"]]
-    stacks = dict.fromkeys(
-        ", ".join(f"{name} {version}" for name, version in side["versions"].items())
-        for side in sides
+def _scores(result: Record) -> str:
+    (sides,) = (workload["sides"] for workload in result["workloads"])
+    names = list(sides[0]["answers"])
+    found = [{n: f"{mean:.4g}" for n, (mean, _) in side["answers"].items()} for side in sides]
+    pairs = zip(sides, found, strict=True)
+    rows = [[side["label"], *(own.get(name, "") for name in names)] for side, own in pairs]
+    return table(["Forecaster", *names], rows)
+
+
+def _fill(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        " ".join(text.split()), 100, subsequent_indent=indent, break_on_hyphens=False
     )
-    rounds = len(sides[0]["speeds"])
-    provenance = (
-        f"`python -m benchmarks {result['name']}`, {rounds} round{'s' * (rounds > 1)}, on "
-        f"{result['hardware']}. Versions: {'; '.join(stacks)}."
-    )
-    method, provenance = (
-        textwrap.fill(" ".join(text.split()), 100, break_on_hyphens=False)
-        for text in (result["method"], provenance)
-    )
-    parts, is_of_skill = [f"### {_title(result)}", method], result.get("is_of_skill")
-    if not is_of_skill:
-        parts.append(details(result["workloads"], result["unit"]))
-    if figures := _figures(result["workloads"], is_of_skill):
-        parts.append(figures)
-    return "\n\n".join([*parts, provenance])
+
+
+def _source(result: Record) -> str:
+    rounds = len(result["workloads"][0]["sides"][0]["speeds"])
+    return f"`{result['name']}`, {rounds} round{'s' * (rounds > 1)}"
+
+
+def _method(result: Record) -> str:
+    """The first sentence of a case's method. The stored result has the rest."""
+    first = re.split(r"(?<=\.)\s", result["method"].strip(), maxsplit=1)[0]
+    return _fill(f"- **{_title(result)}** ({_source(result)}). {first}", indent="  ")
+
+
+def _hardware(results: Sequence[Record]) -> str:
+    cases: dict[str, list[str]] = {}
+    for result in results:
+        cases.setdefault(result["hardware"], []).append(f"`{result['name']}`")
+    (usual, _), *rest = sorted(cases.items(), key=lambda item: -len(item[1]))
+    others = (f"The hardware for {', '.join(names)} was {machine}." for machine, names in rest)
+    return _fill(" ".join([f"The hardware was {usual}.", *others]))
 
 
 def _plot(headlines: Sequence[tuple[str, str, Ratio]], path: Path) -> None:
@@ -136,14 +149,18 @@ def _plot(headlines: Sequence[tuple[str, str, Ratio]], path: Path) -> None:
 
 def rewrite(page: Path, results: Sequence[Record]) -> None:
     """Replace the generated part of `page`, and the plot beside it."""
-    parts = []
-    if headlines := list(_headlines(results)):
+    if not results:
+        return replace_generated(page, ["Nothing is measured yet."])
+    timed = [result for result in results if not result.get("is_of_skill")]
+    parts = [_hardware(results), "### Speed", _speeds(timed)]
+    if headlines := list(_headlines(timed)):
         _plot(headlines, plot := page.with_suffix(".svg"))
-        rows = [(work, peer, str(ratio)) for work, peer, ratio in headlines]
-        parts.append(table(["Work", "Fastest peer", "Ratio (range)"], rows))
-        parts.append(f"![The ratios above, with their ranges]({plot.name})")
-    parts += map(_section, results)
-    replace_generated(page, parts or ["Nothing is measured yet."])
+        parts.append(f"![The ratios to other libraries, with their ranges]({plot.name})")
+    parts += ["### What each case times", "\n".join(map(_method, timed))]
+    for result in (result for result in results if result.get("is_of_skill")):
+        method = _fill(f"{result['method']} The case is {_source(result)}.")
+        parts += [f"### {_title(result)}", method, _scores(result)]
+    replace_generated(page, parts)
 
 
 def replace_generated(page: Path, paragraphs: Sequence[str], name: str = "generated") -> None:

@@ -49,8 +49,9 @@ def test_sides_are_timed_compared_and_reported(side, tmp_path):
     about = {"name": "case", "title": "Title", "method": "Method.", "unit": "steps"}
     report.rewrite(page, [about | {"device": "cpu", "hardware": "2 cores", "workloads": [result]}])
     text = page.read_text()
-    assert "| Title: small | wrong | 2.0x |" in text
-    assert "| slow | 2.0 | 3.0x |" in text
+    assert "| small, ours | 6.0 |" in text and "| wrong | 2.0x |" in text
+    assert "**Title** (`case`, 2 rounds). Method." in text and "2 cores" in text
+    assert "| slow | 2.0 | 3.0x |" in report.details([result], "steps")
     assert text.startswith("Top\n") and text.endswith("\nEnd\n") and "stale" not in text
     assert page.with_suffix(".svg").exists()
 

@@ -39,3 +39,10 @@ def test_the_readme_lists_every_page():
     assert not [
         page.name for page in (ROOT / "docs").glob("*.md") if f"docs/{page.name}" not in readme
     ]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if p.name != "api.md"], ids=lambda p: p.name)
+def test_no_python_block_is_left_unrun(page):
+    """Only an unindented block marked `python` is run. The API reference shows signatures."""
+    fences = re.findall(r"(?im)^[ >]*(?:```+|~~~+) *\{?(?:i?py|code).*", page.read_text("utf-8"))
+    assert fences == ["```python"] * len(pages.gallery.examples(page))

@@ -67,7 +67,7 @@ def _workload(name: str, cached: bool) -> Workload:
 
 CASE = Case(
     title="From a new process",
-    method="""The posteriors above, timed from the start of Python, with imports and compilation.
+    method="""The three posteriors, timed from the start of Python, with imports and compilation.
         The peers run just the iterations that give a lowest effective sample size near 1,000, with
         a dense metric where they have one: JAGS and NumPyro in a process on each core, and Stan in
         one that first compiles the model. ssm_jax runs one process on its defaults, which gives

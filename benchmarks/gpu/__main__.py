@@ -85,18 +85,13 @@ def main() -> int:
 
 
 def _write(rows: dict[str, list[str]]) -> None:
-    """As two tables, since one is too wide for a page. Calls that were not made keep their rows."""
-    tables, first = [], 1
+    """The page shows the counts alone. Calls that were not made keep their rows."""
     lines = PAGE.read_text().split(report.BEGIN)[1].splitlines()
     old = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
-    for columns in (_COUNTS, _COSTS):
-        known = {cells[0]: cells[1:] for cells in old if len(cells) == 1 + len(columns)}
-        known |= {name: cells[first : first + len(columns)] for name, cells in rows.items()}
-        shown = [[b.name, *known[b.name]] for b in BUDGETS if any(known.get(b.name, ()))]
-        tables.append(report.table(["Call", *columns], shown))
-        first += len(columns)
+    known = {cells[0]: cells for cells in old if cells} | rows
+    shown = [known[b.name][: 1 + len(_COUNTS)] for b in BUDGETS if b.name in known]
     source = f'By `make gpu-check FLAGS="--all --write"`, with JAX {metadata.version("jax")}.'
-    report.replace_generated(PAGE, [*tables, source])
+    report.replace_generated(PAGE, [report.table(["Call", *_COUNTS], shown), source])
 
 
 if __name__ == "__main__":
