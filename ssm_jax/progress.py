@@ -1,4 +1,4 @@
-"""Progress bars and remarks, on standard error."""
+"""Shows progress bars and status messages on standard error."""
 
 import sys
 from typing import Any

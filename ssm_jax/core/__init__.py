@@ -1,1 +1,4 @@
-"""Models, parameters and data. The public names are exported by `ssm_jax`."""
+"""The definitions of models, parameters and data, and the checks that fit them together.
+
+The public names are exported by `ssm_jax`.
+"""

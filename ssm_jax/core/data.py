@@ -1,4 +1,4 @@
-"""The table of observations and inputs."""
+"""`ssm.Data` holds the table of observations and inputs as arrays on a grid of times."""
 
 import dataclasses
 import itertools
@@ -230,6 +230,7 @@ class Data(eqx.Module):
         return {"time": time, "site": self.sites[index[0]] if self.sites else None}
 
     def _given_rows(self) -> np.ndarray:
+        """True, by site and row, on the rows that the user's table had."""
         given = np.atleast_2d(self.real_rows).copy()
         sites = np.repeat(np.arange(len(given)), list(map(len, self.absent)))
         given[sites, list(itertools.chain.from_iterable(self.absent))] = False
@@ -283,7 +284,7 @@ class Data(eqx.Module):
         return pd.DataFrame(table | {k: v for k, v in values.items() if k not in table})
 
     def warn_of_added_rows(self) -> "Data":
-        """The table, once any warning that its added rows are owed has been given."""
+        """Give any pending warning about the rows added for absent times, and return it cleared."""
         if not self.calendar.caution:
             return self
         warn(self.calendar.caution, DataWarning)
@@ -295,7 +296,7 @@ class Data(eqx.Module):
         if like.origin is not None and not np.ptp(self.t):
             like = dataclasses.replace(like, step=None)  # One date shows no step.
         data = Data(frame, self.time, site=self.site, _like=like)
-        # `to_frame` drops text columns, but a model that reads one is still owed the reason.
+        # `to_frame` drops text columns, but a model that reads one must still be told why.
         dropped = tuple(pair for pair in self.unusable if pair[0] not in frame)
         return trees.replace(data, unusable=data.unusable + dropped)
 
@@ -344,14 +345,15 @@ def _frequency_of_index(frame: Any, time: str) -> pd.DateOffset | None:
 
 
 def _site_codes(column: pd.Series) -> tuple[Places, tuple[str, ...]]:
-    """Each row's site as a number, and the names of the sites in the order in which they come."""
+    """Each row's site as a number, and the names of the sites in order of first appearance."""
     codes, values = pd.factorize(column)
-    # Cells of different types may read alike.
+    # Cells of different types, such as 1 and "1", may have the same text.
     merged, names = pd.factorize(pd.Series(values).astype(str))
     return merged[codes], tuple(names.tolist())
 
 
 def _warn_of_new_year(time: str, times: Times, codes: Places) -> None:
+    """Warn if the times look like weeks or months of the year that run across New Year."""
     order = np.argsort(codes, kind="stable")
     times, codes = times[order], codes[order]
     falls = np.flatnonzero((np.diff(times) <= 0) & (np.diff(codes) == 0))
@@ -368,8 +370,8 @@ def _warn_of_new_year(time: str, times: Times, codes: Places) -> None:
             return
 
 
-class _StrayText(str):
-    """Why a column is unusable, with the facts for the error that reading it will raise."""
+class _UnusableReason(str):
+    """Why a column is not numeric. `facts` are the fields of the error that reading it raises."""
 
     facts: dict[str, Any]
 
@@ -390,7 +392,7 @@ def numeric_columns(
         if text.any():
             row = int(text.argmax())
             cell, when = column.iloc[row], time_at(row)
-            unusable[name] = reason = _StrayText(
+            unusable[name] = reason = _UnusableReason(
                 f"Column {name!r} has the text {cell!r} at {time} {describe(when)}, where a number "
                 "or a blank is needed."
             )

@@ -1,6 +1,7 @@
-"""What every algorithm asks of a model, for one particle at one site. All pure.
+"""The operations on a model that filters and samplers use: drawing states, and log-densities.
 
-The model's parameters are fixed here: see `Model.with_params` and `over_sites`.
+Each is a pure function of one particle at one site. The model's parameters must already have
+values: see `Model.with_params` and `over_sites`.
 """
 
 import dataclasses
@@ -49,7 +50,7 @@ def over_sites(
         params = {n: x[0] if model.space.site_axes[n] == 0 else x for n, x in params.items()}
         return trees.take(one(params, *trees.take((model.own, rows, *per_site), 0)), None)
     axes = (model.space.site_axes, *[0] * (2 + len(per_site)))
-    # Only the user's own code can reach other sites, and a name makes JAX trace more anew.
+    # Only a user's own code can read other sites, and a named axis makes JAX retrace more.
     name = None if model.cache_key is None else SITES
     return jax.vmap(one, axes, 0, name)(params, model.own, rows, *per_site)
 
@@ -95,7 +96,7 @@ def reads_model(quantity: Callable | None) -> bool:
 
 
 def quantity_of(model: Model, quantity: Callable | None, x: PyTree) -> PyTree:
-    """A `quantity=` of `x`; by default, the process's own."""
+    """The value at `x` of a user's `quantity=` function, or by default of the process's own."""
     if quantity is None:
         return model.process.quantity(x)
     return quantity(x, model) if reads_model(quantity) else quantity(x)
@@ -115,18 +116,18 @@ def noise_sizes(model: Model, u: Row) -> tuple[int, int]:
 
 
 def as_state(model: Model, x: PyTree, u: Row) -> PyTree:
-    """An initial draw in the types that the state keeps: integer only if the step's is too."""
+    """An initial draw, cast to the state's dtypes: integer only where the step's is too."""
     if all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(x)):
         return jax.tree.map(lambda leaf: leaf.astype(float), x)
     later = jax.eval_shape(lambda: laws.sample(step_law(model, x, u), jax.random.key(0)))
     wider = jax.tree.map(lambda a, b: a.astype(jnp.result_type(a.dtype, b.dtype)), x, later)
-    # A lag of a lag learns its type one step later.
+    # An entry that copies another, as a lag does, gets the wider type only a step later.
     same = jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, x, wider))
     return wider if same else as_state(model, wider, u)
 
 
 def finish_step(new: PyTree, old: PyTree, u: Row) -> PyTree:
-    """A step's result in the state's own types, or the old state on a row that only pads."""
+    """A step's result, cast to the state's dtypes. On a padding row the old state is kept."""
     new = jax.tree.map(lambda a, b: a.astype(b.dtype), new, old)
     return new if u.active is None else trees.select(u.active, new, old)
 
@@ -142,7 +143,10 @@ def draw_step(model: Model, x: PyTree, u: Row, noise: Noise) -> PyTree:
 
 
 def pin(model: Model, law: Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array, ""]]:
-    """Set the exactly observed parts of a draw `x` of `law`, and give their density under it."""
+    """Set the exactly observed parts of a draw `x` of `law` to the data.
+
+    Returns the state, and the log-density of those data under `law`.
+    """
     log_density = jnp.zeros(())
     for stream, exact in model.exact_streams.items():
         y, drawn, part = model.observed(stream, u), exact.part(x), exact.part(law)
@@ -163,16 +167,20 @@ def pin(model: Model, law: Law, x: PyTree, u: Row) -> tuple[PyTree, Float[Array,
 
 
 def begin(model: Model, u: Row, noise: Noise) -> tuple[PyTree, Float[Array, ""]]:
-    """`draw_initial`, then `pin`. A diffuse part is drawn about its guess, and weighed for that."""
+    """Draw the state at row 1 and `pin` it. Returns the state and its log-weight.
+
+    A diffuse part is drawn from a normal proposal, for which the log-weight corrects.
+    """
     law = model.process.initial(u)
     x, pinned = pin(model, law, as_state(model, laws.draw(law, noise), u), u)
     return x, pinned + diffuse_weight(model, u, noise) if laws.is_diffuse(law) else pinned
 
 
 def flat_noise(model: Model, u: Row) -> tuple[Bool[Array, " noise"], Float[Array, ""]]:
-    """Which of the initial noise is flat, and its log-density over a standard normal's at 0.
+    """Which numbers of the initial noise have a flat prior, because the start is diffuse.
 
-    The noise of a part that is observed exactly does nothing, and so stays standard normal.
+    Also returns the log of their flat density over the standard normal density at 0. The noise of a
+    part that is observed exactly has no effect, and so stays standard normal.
     """
     law = model.process.initial(u)
     is_flat, log_scales = laws.flat_noise(law)
@@ -191,7 +199,10 @@ def diffuse_weight(model: Model, u: Row, noise: Noise) -> Float[Array, ""]:
 
 
 def begin_with_density(model: Model, u: Row, normal: Array) -> tuple[PyTree, Float[Array, ""]]:
-    """`begin`, with `-|normal|^2 / 2` added. For flat noise, no squares are left to cancel."""
+    """Like `begin`, but the log-weight includes the noise's own log-density, `-|normal|^2 / 2`.
+
+    Flat noise is left out of that sum, in place of adding its squares and taking them away.
+    """
     law = model.process.initial(u)
     x, pinned = pin(model, law, as_state(model, laws.draw(law, Noise(normal)), u), u)
     if laws.is_diffuse(law):
@@ -201,7 +212,7 @@ def begin_with_density(model: Model, u: Row, normal: Array) -> tuple[PyTree, Flo
 
 
 def advance(model: Model, x: PyTree, u: Row, noise: Noise) -> tuple[PyTree, Float[Array, ""]]:
-    """`draw_step`, then `pin`."""
+    """Draw the next state and `pin` it. Returns the state and its log-weight."""
     law = step_law(model, x, u)
     return pin(model, law, finish_step(laws.draw(law, noise), x, u), u)
 
@@ -254,13 +265,13 @@ def draw_observation(model: Model, stream: str, x: PyTree, u: Row, key: PRNGKeyA
 
 
 def transition_log_density(model: Model, before: PyTree, x: PyTree, u: Row) -> Float[Array, ""]:
-    """`log f(x | before)` over the state's random parts; 0 on a row that only pads."""
+    """`log f(x | before)` over the state's random parts; 0 on a padding row."""
     log_density = laws.log_density(step_law(model, before, u), x)
     return log_density if u.active is None else jnp.where(u.active, log_density, 0.0)
 
 
 def path_log_density(model: Model, rows: Row, path: PyTree) -> Float[Array, ""]:
-    """`log p(x[1:T], y[1:T])`, vectorised over time. Deterministic parts are taken on trust."""
+    """`log p(x[1:T], y[1:T])`, vectorised over time. Deterministic parts are not checked."""
     before, after = trees.take(path, slice(-1)), trees.take(path, slice(1, None))
     first = laws.log_density(model.process.initial(trees.take(rows, 0)), trees.take(path, 0))
     steps = jax.vmap(lambda a, b, u: transition_log_density(model, a, b, u))(

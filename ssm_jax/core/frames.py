@@ -1,4 +1,4 @@
-"""Tables and columns of pandas, Polars or Arrow, as plain pandas."""
+"""Converts a user's table, from pandas, Polars or Arrow, to a checked pandas DataFrame."""
 
 import os
 from collections.abc import Sequence
@@ -17,11 +17,11 @@ SEPARATOR = " / "
 def as_pandas(value: Any) -> Any:
     """A table or a column in pandas' own types. Anything else is left as it is."""
     if isinstance(value, pd.DataFrame):
-        if not any(map(_is_foreign, value.dtypes)):
+        if not any(map(_is_arrow_backed, value.dtypes)):
             return value
         return pd.concat([as_pandas(column) for _, column in value.items()], axis=1)
     if isinstance(value, pd.Series):
-        if not _is_foreign(value.dtype):
+        if not _is_arrow_backed(value.dtype):
             return value
         return value.array.__arrow_array__().to_pandas().set_axis(value.index).rename(value.name)
     found = nw.from_native(value, pass_through=True, allow_series=True)
@@ -29,15 +29,15 @@ def as_pandas(value: Any) -> Any:
     return found.to_pandas() if isinstance(found, nw.DataFrame | nw.Series) else value
 
 
-def _is_foreign(dtype: Any) -> bool:
+def _is_arrow_backed(dtype: Any) -> bool:
     return isinstance(dtype, pd.ArrowDtype)
 
 
 def as_series(values: Any) -> pd.Series:
-    """Any one column."""
+    """One column of any library, as a pandas Series that is not categorical."""
     column = as_pandas(pd.Series(as_pandas(values)))
-    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
-    return column.astype(object).infer_objects() if is_coded else column
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return column.astype(object).infer_objects() if is_categorical else column
 
 
 def tidy(table: Table, time: str, site: str | Sequence[str] | None) -> tuple[pd.DataFrame, Any]:
@@ -80,7 +80,7 @@ def tidy(table: Table, time: str, site: str | Sequence[str] | None) -> tuple[pd.
 
 
 def _warn_of_misspelt(frame: pd.DataFrame, site: str, keys: list[str]) -> None:
-    """Names that look alike and never share a time are likelier one site than two."""
+    """Warn of site names that look alike and never share a time: they may be one site."""
     names = pd.Series([name for name in frame[site].unique() if isinstance(name, str)], dtype=str)
     plain = names.str.normalize("NFKC").str.casefold().str.split().str.join(" ").str.rstrip(".,;")
     if not (is_alike := plain.duplicated(keep=False)).any():

@@ -1,4 +1,4 @@
-"""Arrays of results, as labelled tables."""
+"""Turns arrays of results into pandas tables, indexed by site, variable and time."""
 
 import itertools
 import warnings
@@ -21,8 +21,8 @@ TOTAL = "total"
 class Axes(NamedTuple):
     """The labels of arrays shaped `(rows, ...)`, or `(sites, rows, ...)` if there are sites.
 
-    `times` and `real` hold one entry for each site and row, site by site; `real` is false where a
-    row only pads. With `has_total`, the last site is the sum of the others.
+    `times` and `real` hold one entry for each site and row, site by site; `real` is false on a
+    padding row. With `has_total`, the last site is the sum of the others.
     """
 
     times: pd.Index
@@ -119,7 +119,7 @@ def names_of(
 def named_draws(
     draws: Mapping[str, Any], by_site: Sequence[str], sites: Sequence[str] | None
 ) -> dict[str, Float[np.ndarray, "chains draws"]]:
-    """Scalar quantities by their `names_of`."""
+    """The draws of each scalar, under the name that `names_of` gives it."""
     each = [np.moveaxis(np.asarray(x).reshape(*x.shape[:2], -1), -1, 0) for x in draws.values()]
     return dict(zip(names_of(draws, by_site, sites), itertools.chain(*each), strict=True))
 

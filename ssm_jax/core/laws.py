@@ -1,7 +1,8 @@
-"""Laws: what a model's methods return.
+"""Sampling and log-densities for laws, the pytrees of distributions that a model returns.
 
-A law is a pytree shaped like the value it describes. Each leaf is a distribution, independent of
-the others, or a plain array for a part that is deterministic.
+A law is shaped like the value that it describes. Each leaf, or part, is a distribution that is
+independent of the others, or a plain array if that part is deterministic. `dist/noise.py` explains
+noise forms, by which most parts are drawn.
 """
 
 import copy
@@ -72,14 +73,14 @@ def noise_size(law: Law) -> int:
 
 
 def flat_noise(law: Law) -> tuple[Bool[np.ndarray, " size"], Float[Array, " size"]]:
-    """Which numbers of a draw's noise are diffuse, and the log of what scales each; else 0."""
-    marks, log_scales = [np.zeros(0, bool)], [jnp.zeros(0)]
+    """Which numbers of a draw's noise belong to diffuse parts, and their log scales (else 0)."""
+    is_flat, log_scales = [np.zeros(0, bool)], [jnp.zeros(0)]
     for part in parts(law):
         base, size = diffuse_base(part), _size(part) or 0
-        marks.append(np.full(size, base is not None))
+        is_flat.append(np.full(size, base is not None))
         scale = jnp.ones(()) if base is None else jnp.broadcast_to(base.scale, base.batch_shape)
         log_scales.append(jnp.resize(jnp.log(scale), (size,)))
-    return np.concatenate(marks), jnp.concatenate(log_scales)
+    return np.concatenate(is_flat), jnp.concatenate(log_scales)
 
 
 def is_diffuse(law: Law) -> bool:
@@ -108,7 +109,7 @@ def _as_value(part: Any) -> Array:
 
 
 def draw(law: Law, noise: Noise) -> PyTree:
-    """One draw."""
+    """One draw, as a function of its noise."""
     leaves, structure = jax.tree.flatten(law, is_leaf=is_random)
     values, used = [], 0
     for position, part in enumerate(leaves):
@@ -157,7 +158,7 @@ def log_prob(part: nd.Distribution, value: Array) -> Array:
 
 
 def _validating(part: Any) -> Any:
-    """A distribution and those within it with their supports enforced; itself if they are."""
+    """The distribution, with NumPyro's check of the support on in it and in any that it wraps."""
     if isinstance(part, list | tuple) and any(isinstance(each, nd.Distribution) for each in part):
         own = [_validating(each) for each in part]
         return part if all(map(operator.is_, own, part)) else own
@@ -175,7 +176,7 @@ def _validating(part: Any) -> Any:
 
 
 def log_density(law: Law, value: PyTree) -> Float[Array, ""]:
-    """The log-density of the random parts. Deterministic parts are taken on trust."""
+    """The log-density of the random parts. Deterministic parts are not checked."""
 
     def term(part: Any, leaf: Array) -> Array:
         if is_fixed(part):
@@ -240,11 +241,11 @@ def observed_log_density(part: nd.Distribution, value: Array) -> Float[Array, ""
 def condition_on_observed(
     law: nd.MultivariateNormal, drawn: Float[Array, " k"], value: Float[Array, " k"]
 ) -> Float[Array, " k"]:
-    """A draw of `law`, moved to be a draw given the components of `value` that are not NaN."""
+    """Turn a draw of `law` into a draw given the components of `value` that are not NaN."""
     seen, root = ~jnp.isnan(value), jnp.asarray(law.scale_tril)
-    whiten, miss = _whitening(law, seen), jnp.where(seen, jnp.nan_to_num(value) - drawn, 0.0)
-    pull = linalg.matmul(whiten.T, linalg.matmul(whiten, miss))
-    return drawn + linalg.matmul(root, linalg.matmul(root.T, pull))
+    whiten, residual = _whitening(law, seen), jnp.where(seen, jnp.nan_to_num(value) - drawn, 0.0)
+    weighted = linalg.matmul(whiten.T, linalg.matmul(whiten, residual))
+    return drawn + linalg.matmul(root, linalg.matmul(root.T, weighted))
 
 
 def _whitening(law: nd.MultivariateNormal, seen: Bool[Array, " k"]) -> Float[Array, "k k"]:

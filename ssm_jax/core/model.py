@@ -1,4 +1,4 @@
-"""A process joined to its observation streams, with their parameters named."""
+"""`ssm.Model` joins a process to its observation streams, and names their parameters."""
 
 import collections
 import warnings
@@ -35,7 +35,7 @@ class Model(eqx.Module):
         sites: `"separate"` gives every site its own value of every parameter, default ones
             included, and default priors from its own data, so that the sites are independent
             series. Otherwise each `ssm.param` decides.
-        auxiliary: Data beside the table that inform the parameters, by name: see `Auxiliary`.
+        auxiliary: Data of_auxiliary the table that inform the parameters, by name: see `Auxiliary`.
     """
 
     process: Process
@@ -45,10 +45,11 @@ class Model(eqx.Module):
     slots: tuple[str, ...] = eqx.field(static=True)
     num_sites: int | None = eqx.field(static=True)
     sites: Literal["separate"] | None = eqx.field(static=True)
-    # What the user's code last traced to. Every compiled program is keyed by it.
+    # A digest of the user's code as last traced. Every compiled program is cached under it.
     cache_key: str | None = eqx.field(static=True, default=None, repr=False)
     auxiliary: dict[str, Auxiliary] | None = None
-    # Last, so that the other leaves have the same places with and without them.
+    # Each site's own default priors, and the weights of a prior learned from many series. They
+    # come last, so that the other leaves have the same places with and without them.
     own: SiteDefaults | None = eqx.field(default=None, repr=False)
     learned_shares: dict[str, Any] | None = eqx.field(default=None, repr=False)
 
@@ -81,7 +82,7 @@ class Model(eqx.Module):
         self.observations = {names[key]: value for key, value in observations.items()}
         self.columns = tuple((name, key) for key, name in names.items())
         self.num_sites, self.sites, self.cache_key, self.own = _num_sites, sites, None, None
-        self.auxiliary, self.learned_shares = _named_apart(auxiliary, self.columns), None
+        self.auxiliary, self.learned_shares = _checked_auxiliary(auxiliary, self.columns), None
         self.slots = _name(_find(process, self.observations, self.auxiliary))
 
     @property
@@ -134,8 +135,8 @@ class Model(eqx.Module):
         for place, (each, name) in enumerate(zip(found, self.slots, strict=True)):
             given = tuple((keyword, names[id(other)]) for keyword, other in each.given.items())
             by_site = each.by_site or self.sites == "separate"
-            reshaped = own and own[place], (self.learned_shares or {}).get(name)
-            entry = Entry(each.prior, each.init, name, given, by_site, each.centred, *reshaped)
+            adjustments = own and own[place], (self.learned_shares or {}).get(name)
+            entry = Entry(each.prior, each.init, name, given, by_site, each.centred, *adjustments)
             entries.setdefault(name, entry)
         return ParameterSpace(tuple(entries.values()), self.num_sites)
 
@@ -165,7 +166,7 @@ class Model(eqx.Module):
         """The model under the prior that a fit has learned: see `Fit.with_learned_prior`.
 
         Call it on the model as you wrote it. Each new series then takes its defaults from its own
-        data, and they are reshaped as those of the fitted series were.
+        data, and they are adjustments as those of the fitted series were.
         """
         if not (learned := getattr(fit, "settings", {}).get(LEARNED_PRIOR)):
             raise ModelError("This is no fit with a learned prior: call fit.with_learned_prior().")
@@ -182,7 +183,7 @@ class Model(eqx.Module):
             return bound.with_defaults(data)
         parts, own = (self.process, self.observations), self.own
         num_sites = len(data.sites) if data.sites else None
-        if own is None and (shared := self._shared_defaults_if_apart(data)):
+        if own is None and (shared := self._shared_defaults_if_separate(data)):
             at_once = per_site.all_broadcast(self.process, *self.observations.values())
             parts, own = site_defaults.by_site(self._filled, shared, data, at_once)
         else:
@@ -196,13 +197,13 @@ class Model(eqx.Module):
                 f"Parameter {by_site[0]!r} differs by site, but the data have no sites. "
                 "Pass site= to ssm.Data."
             )
-        for name in (
-            name for name in model.learned_shares or () if model.slots and name not in model.slots
-        ):
-            raise ModelError(f"The prior was learned for a model with the parameter {name!r}.")
+        for name in model.learned_shares or ():
+            if model.slots and name not in model.slots:
+                raise ModelError(f"The prior was learned for a model with the parameter {name!r}.")
         return model
 
     def _filled(self, data: Data) -> Parts:
+        """The process and the observations, with their unset fields chosen from the data."""
         observed: dict[str, Any] = {
             stream: self.observed(stream, data)
             for stream in self.streams
@@ -216,10 +217,11 @@ class Model(eqx.Module):
         return process.with_defaults(data, observed), observations
 
     def _holds(self, parts: Parts) -> bool:
+        """Whether `parts` are this model's own process and observations, unchanged."""
         same = all(parts[1][name] is each for name, each in self.observations.items())
         return same and parts[0] is self.process
 
-    def _shared_defaults_if_apart(self, data: Data) -> Parts | None:
+    def _shared_defaults_if_separate(self, data: Data) -> Parts | None:
         """The whole table's defaults, if there are any to set and each site is to have its own."""
         is_independent = self.sites == "separate" and len(data.lengths) > 1 and not self.auxiliary
         if not is_independent or is_traced((self, data)):
@@ -277,7 +279,7 @@ class Model(eqx.Module):
 
 
 def given_values(model: Model, params: Params | None) -> Params:
-    """`params` as arrays, after checking their names and shapes."""
+    """`params` as arrays, after checking their names, shapes and signs."""
     shapes = model.space.shapes
     values = {
         name: value if isinstance(value, jax.Array) else np.asarray(value, float)
@@ -305,7 +307,7 @@ def _require_possible(entry: Entry, value: np.ndarray) -> None:
 
 
 def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
-    """`given_values`, which must fix every parameter."""
+    """Like `given_values`, but every parameter must have a value. `purpose` names the caller."""
     values = given_values(model, params)
     if unset := [name for name in model.space.names if name not in values]:
         raise ModelError(
@@ -328,7 +330,7 @@ def _stream_name(columns: str | tuple[str, ...]) -> str:
     return matrix if is_matrix else "+".join(columns)
 
 
-def _named_apart(auxiliary: Any, columns: tuple) -> dict[str, Auxiliary] | None:
+def _checked_auxiliary(auxiliary: Any, columns: tuple) -> dict[str, Auxiliary] | None:
     if auxiliary is None:
         return None
     if not isinstance(auxiliary, Mapping) or not all(
@@ -352,8 +354,8 @@ def _find(
             add(each.given[keyword], owner, f"{each.name or field}_{keyword}")
         found.append((each, owner, field))
 
-    beside = [(name, each.arguments) for name, each in sorted((auxiliary or {}).items())]
-    for owner, module in [("process", process), *sorted(observations.items()), *beside]:
+    of_auxiliary = [(name, each.arguments) for name, each in sorted((auxiliary or {}).items())]
+    for owner, module in [("process", process), *sorted(observations.items()), *of_auxiliary]:
         for path, leaf in jax.tree.leaves_with_path(module, is_leaf=is_param):
             if is_param(leaf):
                 add(leaf, owner, jax.tree_util.keystr(path, simple=True, separator="_"))
@@ -361,6 +363,7 @@ def _find(
 
 
 def _name(found: list[tuple[Param, str, str]]) -> tuple[str, ...]:
+    """The name of each `Param` that `_find` found. Tied ones have the same name."""
     first: dict[int, tuple[Param, str, str]] = {}
     for place in found:
         first.setdefault(id(place[0].identity), place)

@@ -1,4 +1,7 @@
-"""The two things a user writes: a process and an observation."""
+"""The base classes that a user writes a model with: `ssm.Process` and `ssm.Observation`.
+
+Both are Equinox modules. `ssm.Exact`, the observation that has no error, is here too.
+"""
 
 import abc
 import dataclasses

@@ -1,4 +1,4 @@
-"""Estimated parameters: how they are declared, and the unconstrained space they span."""
+"""`ssm.param` declares a parameter, and `ParameterSpace` maps all of them to one real vector."""
 
 import dataclasses
 import math
@@ -26,7 +26,7 @@ Params = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Identity:
-    """Marks copies of one `Param` by its `id`. All are equal, so none affects compilation."""
+    """Its `id` shows which `Param`s are copies of one. All compare equal, so none recompiles."""
 
 
 class Param(eqx.Module):
@@ -41,8 +41,8 @@ class Param(eqx.Module):
     identity: Identity = eqx.field(static=True, repr=False)
 
 
-class _AroundTypical(eqx.Module):
-    """A site's value: normal about the typical value, on the scale where it is unconstrained."""
+class _PooledPrior(eqx.Module):
+    """The prior of one site's value: normal about the typical value, on the unconstrained scale."""
 
     support: nd.constraints.Constraint
 
@@ -116,13 +116,13 @@ def param(
             "Make a discrete unknown part of the state."
         )
     else:
-        _require_sound(prior, init)
+        _require_valid(prior, init)
     if sites == "pooled":
         if not isinstance(prior, nd.Distribution) or prior.support is None:
             raise ModelError('A prior with given= is already hierarchical: use sites="separate".')
         spread = nd.HalfNormal(1.0) if spread is None else spread
         given = {"typical": param(prior, init=init), "spread": param(spread)}
-        prior, init = _AroundTypical(prior.support), None
+        prior, init = _PooledPrior(prior.support), None
     init = None if init is None else np.asarray(init, float)
     by_site = sites != "shared"
     return Param(as_arrays(prior), dict(given or {}), init, name, by_site, centred, Identity())
@@ -136,7 +136,7 @@ def bounds(prior: nd.Distribution) -> tuple[Any, Any]:
     return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
 
-def _require_sound(prior: nd.Distribution, init: ArrayLike | None) -> None:
+def _require_valid(prior: nd.Distribution, init: ArrayLike | None) -> None:
     family = type(forms.unwrap(prior)).__name__
     if is_traced((ends := bounds(prior), init)):
         return
@@ -198,7 +198,7 @@ class ParameterSpace(eqx.Module):
 
     @property
     def site_axes(self) -> dict[str, int | None]:
-        """For `vmap` over sites."""
+        """The `in_axes` with which to `vmap` the parameters over sites."""
         return {entry.name: 0 if entry.by_site else None for entry in self.entries}
 
     @property
@@ -208,7 +208,7 @@ class ParameterSpace(eqx.Module):
 
     @property
     def free_shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each parameter's stretch of a position, in order."""
+        """The unconstrained shape of each parameter, in the order of a position."""
         return {name: shapes[1] for name, shapes in self._shapes().items()}
 
     @property
@@ -357,7 +357,7 @@ def _base_prior(law: nd.Distribution) -> nd.Distribution:
 
 
 def _is_standardised(entry: Entry, law: nd.Distribution) -> bool:
-    """Whether the position holds the noise of a hierarchical (transformed) normal."""
+    """Whether the parameter is non-centred: its position is the noise of a hierarchical normal."""
     law = _base_prior(law)
     base = law.base_dist if isinstance(law, nd.TransformedDistribution) else law
     is_normal = isinstance(forms.unwrap(base), nd.Normal) and base.shape() == law.shape()
@@ -376,6 +376,7 @@ def _to_free(entry: Entry, law: nd.Distribution, value: Array) -> Array:
 
 
 def _moment(compute: Callable[[], Array], fallback: Array) -> Array:
+    """`compute()`, or `fallback` where the distribution has no such moment."""
     try:
         value = jnp.broadcast_to(compute(), fallback.shape)
     except NotImplementedError:

@@ -1,4 +1,4 @@
-"""What float32 cannot hold of a table: numbers that are large beside their own changes."""
+"""Finds the columns of a table that need float64, as their changes are tiny beside their values."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,7 +16,10 @@ _LARGEST = 1e15
 
 
 class BeyondFloat32(NamedTuple):
-    """The columns that float32 spoils as observations, counts or inputs; and if it spoils `t`."""
+    """The columns that need float64 if read as observations, as counts or as inputs.
+
+    `times` says whether the times need it.
+    """
 
     observed: tuple[str, ...] = ()
     counts: tuple[str, ...] = ()
@@ -25,18 +28,18 @@ class BeyondFloat32(NamedTuple):
 
     @classmethod
     def of(cls, t: Any, columns: Mapping[str, Any]) -> "BeyondFloat32":
-        """Only NumPy arrays count: those of JAX have been rounded already."""
+        """Examine the columns that are NumPy arrays. Those of JAX have been rounded already."""
         known = {name: x for name, x in sorted(columns.items()) if isinstance(x, np.ndarray)}
         # Second differences show the noise about a steep trend.
         return cls(
-            tuple(name for name, x in known.items() if _is_spoiled(x, _OBSERVED, 2)),
+            tuple(name for name, x in known.items() if _needs_float64(x, _OBSERVED, 2)),
             tuple(name for name, x in known.items() if (x > 2**24).any()),
-            tuple(name for name, x in known.items() if _is_spoiled(x, _INPUT, 1)),
-            isinstance(t, np.ndarray) and _is_spoiled(t, _INPUT, 1),
+            tuple(name for name, x in known.items() if _needs_float64(x, _INPUT, 1)),
+            isinstance(t, np.ndarray) and _needs_float64(t, _INPUT, 1),
         )
 
 
-def _is_spoiled(column: Float[np.ndarray, "*sites rows"], least: float, orders: int) -> bool:
+def _needs_float64(column: Float[np.ndarray, "*sites rows"], least: float, orders: int) -> bool:
     """Whether, at some site, most differences of some order are under `least` times the value."""
     is_known = np.isfinite(table := np.atleast_2d(column))
     values, sites = table[is_known], np.nonzero(is_known)[0]

@@ -1,4 +1,4 @@
-"""A model bound to a table: the checked, array-only form that algorithms work on."""
+"""`prepare` checks a model against a table, and makes the `Problem` that algorithms work on."""
 
 import dataclasses
 from collections.abc import Collection
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 
     @property
     def numbers_in_a_row(self) -> int:
-        """Those in the states of all the sites."""
+        """The size of the state at one time, over all sites."""
         return self.traits.state_size * (self.model.num_sites or 1)
 
 
@@ -76,7 +76,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     check_auxiliary(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
     if not retries.is_float64():
-        _require_float32_to_hold(model, data, streams, reads.now | reads.before)
+        _require_enough_precision(model, data, streams, reads.now | reads.before)
     fed = () if observed else feedback.needs(model, model.streams).fed
     # A simulation takes from the table only the first row of a column that it draws.
     at_first = reads.before | found.initial_reads.now
@@ -112,18 +112,18 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     return Problem(model, data, rows, found)
 
 
-def _require_float32_to_hold(
+def _require_enough_precision(
     model: Model, data: Data, observed: Collection[str], inputs: Collection[str]
 ) -> None:
     def is_count(column: str) -> bool:
         return traits(model).streams[feedback.owners(model)[column]].values == "count"
 
     beyond = data.beyond_float32
-    spoiled = [name for name in beyond.observed if name in observed]
-    spoiled += [name for name in beyond.counts if name in observed and is_count(name)]
-    spoiled += [name for name in beyond.inputs if name in inputs]
-    if spoiled or (beyond.times and cache_keys.reads_time(model)):
-        column = spoiled[0] if spoiled else data.time
+    too_fine = [name for name in beyond.observed if name in observed]
+    too_fine += [name for name in beyond.counts if name in observed and is_count(name)]
+    too_fine += [name for name in beyond.inputs if name in inputs]
+    if too_fine or (beyond.times and cache_keys.reads_time(model)):
+        column = too_fine[0] if too_fine else data.time
         raise retries.NeedsFloat64(
             f"float32 cannot hold column {column!r}, whose values are too large for their changes "
             "or too far from 1, and here your own program sets the precision. Call "
@@ -143,6 +143,7 @@ def require_proper_start(problem: Problem, purpose: str) -> None:
 
 
 def _namespace(array: Any) -> Any:
+    """NumPy for a NumPy array, and otherwise `jax.numpy`."""
     return np if isinstance(array, np.ndarray) else jnp
 
 

@@ -1,4 +1,8 @@
-"""Making a public call again with what it lacked: float64, or more steps for a solver."""
+"""Repeats a public call in float64, or with more solver steps, when it turns out to need them.
+
+Code within the call raises `NeedsFloat64` or `NumericalFailure`, and the decorator `retrying`
+catches it and starts the call again.
+"""
 
 import contextlib
 import contextvars
@@ -21,7 +25,7 @@ _has_failed = contextvars.ContextVar("has_failed", default=False)
 
 
 class NeedsFloat64(DataError):
-    """A table that float32 would spoil. Where the caller sets the precision, it is a refusal."""
+    """The table needs float64. This reaches the user only if the caller has fixed the precision."""
 
 
 class NumericalFailure(Exception):
@@ -42,7 +46,7 @@ class NumericallySolved(eqx.Module):
 
 
 def retrying(driver: Callable[P, R]) -> Callable[P, R]:
-    """Wrap a public call. The precision changes for that call alone."""
+    """Decorate a public function so that it is retried. Only that call changes precision."""
 
     @functools.wraps(driver)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -66,7 +70,7 @@ def retrying(driver: Callable[P, R]) -> Callable[P, R]:
 
 @contextlib.contextmanager
 def second_try() -> Iterator[None]:
-    """Within this, work is in float64 and a model that is `for_this_try` has more steps."""
+    """Within this context, work is in float64 and `for_this_try` gives solvers more steps."""
     token = _has_failed.set(True)
     try:
         with jax.enable_x64(True):
@@ -84,7 +88,7 @@ def is_float64() -> bool:
 
 
 def for_this_try(model: T) -> T:
-    """The model for the present try: with no float32 numbers in float64, and with its steps."""
+    """The model with its arrays in float64 if that is on, and at a second try with more steps."""
     if is_second_try():
         model = jax.tree.map(_with_more_steps, model, is_leaf=_is_solved)
     if is_float64() and any(map(_is_float32, jax.tree.leaves(model))):
@@ -97,7 +101,10 @@ def solved_parts(model: Any) -> list[NumericallySolved]:
 
 
 def retry_may_help(model: Any) -> bool:
-    """Whether a `second_try` differs from this one. Ready-made models overflow only in earnest."""
+    """Whether a `second_try` would allow more solver steps, or put the user's code in float64.
+
+    An overflow in a ready-made model is real, so float64 would not mend it.
+    """
     if is_second_try():
         return False
     has_more = any(part.with_more_steps() is not part for part in solved_parts(model))
@@ -105,7 +112,7 @@ def retry_may_help(model: Any) -> bool:
 
 
 def request_retry(model: Any) -> None:
-    """Start the public call again, if that may mend draws that came out NaN."""
+    """Have `retrying` start the public call again, if that may mend draws that came out NaN."""
     if retry_may_help(model):
         raise NumericalFailure
 

@@ -1,4 +1,4 @@
-"""One row of the table, as a model sees it."""
+"""`Row` is the `u` that a model's methods receive: the time and inputs of one row of the table."""
 
 import zlib
 from collections.abc import Mapping
@@ -30,8 +30,8 @@ class Row(eqx.Module):
     columns: Mapping[str, Array]
     before: Mapping[str, Array]
     active: Array | None = None
-    # In a simulation, the observed columns that it draws because the model reads them, and this
-    # row's draws of their streams.
+    # A model may read an observed column as an input. A simulation then feeds its own draws back:
+    # `fed` names those columns, and `drawn` holds this row's draws of their streams.
     fed: tuple[str, ...] = eqx.field(static=True, default=())
     drawn: Mapping[str, Array] | None = None
     # The standard normal noise of each effect that the sites share, where one has been drawn.
@@ -61,22 +61,22 @@ class Row(eqx.Module):
             site_axis.require_sites(self.common, "u.shared")
             if isinstance(self.common, site_axis.LinkRecorder):
                 site_axis.require_one_size(name, self.common.setdefault(name, size), size)
-            # Only traced, for shapes. NaN lets no result pass for one that had the effect in it.
+            # This is only traced, for shapes. NaN makes sure that no result is mistaken as real.
             noise = jnp.full(size, jnp.nan) * float(zlib.crc32(name.encode()))
         return laws.draw(law, laws.Noise(noise))
 
     def all_sites(self, value: PyTree) -> PyTree:
         """What `value` is at every site, along a new first axis in the order of `data.sites`."""
-        self._reach_across("u.all_sites")
+        self._note_use_of_other_sites("u.all_sites")
         return site_axis.gathered(value)
 
     @property
     def site(self) -> Int[Array, ""]:
         """This site's place in `data.sites`, to index a matrix of distances or flows."""
-        self._reach_across("u.site")
+        self._note_use_of_other_sites("u.site")
         return site_axis.site_index()
 
-    def _reach_across(self, use: str) -> None:
+    def _note_use_of_other_sites(self, use: str) -> None:
         site_axis.require_sites(self.common, use)
         if isinstance(self.common, site_axis.LinkRecorder):
             self.common.across = True

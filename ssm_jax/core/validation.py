@@ -1,4 +1,4 @@
-"""Checks of a table against a model, each naming the column, the time and the value."""
+"""Checks a table's values against a model. Each error names the column, the time and the value."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -38,7 +38,7 @@ def first_index(mask: np.ndarray) -> tuple[int, ...]:
 
 
 def _seen(model: Model, data: Data, stream: str) -> np.ndarray:
-    """`(..., rows, columns)`."""
+    """Where a stream is observed, shaped `(..., rows, columns)`."""
     return np.stack([~np.isnan(data[column]) for column in model.columns_of(stream)], axis=-1)
 
 
@@ -58,10 +58,10 @@ def check_inputs(
         earlier = np.roll(rows & ~is_first, -1, axis=-1) | (rows & is_first)
         for name, needed in [(n, rows) for n in reads.now] + [(n, earlier) for n in reads.before]:
             values = np.asarray(inputs[name])
-            if (holes := needed & ~np.isfinite(values)).any():
-                index = first_index(holes)
+            if (missing := needed & ~np.isfinite(values)).any():
+                index = first_index(missing)
                 absent = index[-1] in data.absent[index[0] if data.sites else 0]
-                times = np.setdiff1d(np.asarray(data.t)[holes], data.t[index])
+                times = np.setdiff1d(np.asarray(data.t)[missing], data.t[index])
                 others = describe_all(data.calendar.labels(times, ""))
                 rule = Message(" Or fill it with ", Option("fill", f"{name}=linear"), ".")
                 raise DataError(
@@ -114,10 +114,10 @@ def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None
     """Refuse a distribution's argument, such as a negative sd, that no state could make valid."""
     # With NaN for the state and the parameters, an argument that is not NaN depends on neither.
     blanks = {name: np.full(shape, np.nan) for name, shape in model.space.shapes.items()}
-    verdicts = _invalid_arguments(model, blanks, rows := padded(rows, -1))
-    if is_traced(verdicts):
+    invalid = _invalid_arguments(model, blanks, rows := padded(rows, -1))
+    if is_traced(invalid):
         return
-    for (owner, family, argument), (bad, values) in unpadded(verdicts, -1, len(data)).items():
+    for (owner, family, argument), (bad, values) in unpadded(invalid, -1, len(data)).items():
         bad = np.asarray(bad) & data.real_rows
         if owner in model.streams:
             bad = bad & (_seen(model, data, owner).any(-1) if observed else True)
@@ -150,13 +150,13 @@ def _check_signs(model: Model, blanks: Params, rows: Row) -> None:
     A sampler would take such a value as its absolute value, and a density as impossible.
     """
     signed = [e for e in model.space.entries if not e.given and np.any(bounds(e.prior)[0] < 0)]  # type: ignore[arg-type]
-    # Each gets a negative value by which it can be known again; float32 holds these exactly.
-    marks = {-(40_503 + 2 * number) / 2**16: entry for number, entry in enumerate(signed)}
-    probes = {entry.name: np.full_like(blanks[entry.name], mark) for mark, entry in marks.items()}
-    verdicts = _invalid_arguments(model, blanks | probes, rows) if marks else {}
-    for (owner, family, argument), (bad, values) in jax.device_get(verdicts).items():
-        for entry in (marks[mark] for mark in np.unique(values[bad]).tolist() if mark in marks):
-            if _chance_of_negative(entry.prior) > _NEGLIGIBLE:
+    # Each gets its own negative value, exact in float32, to look for among the arguments.
+    sentinels = {-(40_503 + 2 * number) / 2**16: entry for number, entry in enumerate(signed)}
+    probes = {e.name: np.full_like(blanks[e.name], value) for value, e in sentinels.items()}
+    invalid = _invalid_arguments(model, blanks | probes, rows) if sentinels else {}
+    for (owner, family, argument), (bad, values) in jax.device_get(invalid).items():
+        for entry in (sentinels[v] for v in np.unique(values[bad]).tolist() if v in sentinels):
+            if _probability_of_negative(entry.prior) > _NEGLIGIBLE:
                 raise ModelError(
                     f"Parameter {entry.name!r} is the {argument} of the {family} of "
                     f"{_place(model, owner)}, so it cannot be negative, but its prior allows that. "
@@ -164,7 +164,7 @@ def _check_signs(model: Model, blanks: Params, rows: Row) -> None:
                 )
 
 
-def _chance_of_negative(prior: Any) -> float:
+def _probability_of_negative(prior: Any) -> float:
     try:
         return float(np.max(unwrap(prior).cdf(0.0)))
     except NotImplementedError:
@@ -175,6 +175,8 @@ def _chance_of_negative(prior: Any) -> float:
 def _invalid_arguments(
     model: Model, params: Params, rows: Row
 ) -> dict[tuple[str, str, str], tuple[Array, Array]]:
+    """By owner, family and argument: whether it is invalid at each row, and its value there."""
+
     def blank(shape: tuple[int, ...], dtype: Any = float) -> Array:
         return jnp.full(shape, jnp.nan if jnp.issubdtype(dtype, jnp.floating) else 1, dtype)
 

@@ -1,4 +1,4 @@
-"""Other people's files, fetched from a pinned commit and checked against a pinned SHA-256."""
+"""Downloads a data set's files from a pinned commit on GitHub, and checks their SHA-256."""
 
 import hashlib
 import os

@@ -1,4 +1,4 @@
-"""The tables that ship inside the package."""
+"""Loads the example tables that ship inside the package."""
 
 from importlib import resources
 

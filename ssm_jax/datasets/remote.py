@@ -1,6 +1,6 @@
-"""Tables that belong to other people: downloaded on first use, and tidied.
+"""Loads the example tables that belong to other people, which are downloaded on first use.
 
-Each takes `folder`, a folder that holds the original files, in which case nothing is downloaded.
+Each function takes `folder`, a folder that holds the original files, to use in place of a download.
 """
 
 import json

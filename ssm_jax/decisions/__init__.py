@@ -1,1 +1,1 @@
-"""Management actions, compared against a goal."""
+"""Compares management actions by their forecasts, and by their probability of meeting a goal."""

@@ -1,4 +1,4 @@
-"""`ssm.Goal`: a range that the forecast quantity should lie in, and when."""
+"""`ssm.Goal` states a range that the forecast quantity should lie in, and when."""
 
 import dataclasses
 from typing import Any
@@ -16,7 +16,7 @@ from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.forecasting.ranges import between, limits, rounded, span
 from ssm_jax.numerics import trees
 
-_SPANS = ("throughout", "ever")
+_OVER_MANY_TIMES = ("throughout", "ever")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,11 +48,15 @@ class Goal:
             if limit is not None and np.ndim(limit) + (np.asarray(limit).dtype.kind not in "iuf"):
                 raise TypeError(f"A goal's limit is one number, not {limit!r}.")
         limits(self.below, self.above)
-        if isinstance(self.when, str) and self.when.isalpha() and self.when not in ("end", *_SPANS):
+        if (
+            isinstance(self.when, str)
+            and self.when.isalpha()
+            and self.when not in ("end", *_OVER_MANY_TIMES)
+        ):
             raise ValueError(
-                f"when={self.when!r} is unknown. {suggest(self.when, ['end', *_SPANS])}"
+                f"when={self.when!r} is unknown. {suggest(self.when, ['end', *_OVER_MANY_TIMES])}"
             )
-        if self.when not in _SPANS and (self.start is not None or self.until is not None):
+        if self.when not in _OVER_MANY_TIMES and (self.start is not None or self.until is not None):
             raise ValueError('start= and until= go with when="throughout" or when="ever".')
 
     def met(self, forecast: Forecast) -> Bool[np.ndarray, " draws"]:
@@ -76,7 +80,7 @@ class Goal:
 
 
 class Criterion(eqx.Module):
-    """A goal in terms of a forecast's cells."""
+    """A `Goal` as arrays: its limits, and the indices (`cells`) it tests in a flattened draw."""
 
     cells: Int[np.ndarray, " times"]
     low: Float[np.ndarray, ""]
@@ -116,7 +120,7 @@ def window(goal: Goal, axes: Axes) -> Bool[np.ndarray, " horizon"]:
     times, code = axes.times.unique(), axes.calendar.code
     if goal.when == "end":
         return np.arange(len(times)) == len(times) - 1
-    if goal.when not in _SPANS:
+    if goal.when not in _OVER_MANY_TIMES:
         if (found := between(times, goal.when, goal.when, code)).sum() > 1:
             raise DataError(f"when={goal.when!r} covers {found.sum()} times; name one.")
         return found

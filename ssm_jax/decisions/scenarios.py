@@ -1,4 +1,4 @@
-"""`ssm.scenarios`: actions compared on the same draws and the same noise."""
+"""`ssm.scenarios` compares forecasts under several actions, with common random numbers."""
 
 import dataclasses
 import functools
@@ -29,11 +29,15 @@ BASELINE = "no action"
 
 
 class _Streamed(NamedTuple):
-    """What was found while the draws went by: the sums of `_terms`, and each action's gaps."""
+    """Statistics of all the draws, gathered chunk by chunk when there are too many to keep.
+
+    `met` and `paired` are the sums of `_terms`, and `differences` summarises each action's draws
+    less the baseline's.
+    """
 
     met: PyTree
     paired: PyTree
-    gaps: list[Described]
+    differences: list[Described]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -94,9 +98,9 @@ class Scenarios:
         """
         base, tables = self[self.baseline], {}
         for number, action in enumerate(self.forecasts):
-            (is_valid, gaps, before), spread = self._against_baseline(number)
-            difference, difference_mcse = batch_means.ratio(gaps, is_valid)
-            ratio, ratio_mcse = batch_means.ratio(before + gaps, before)
+            (is_valid, differences, before), spread = self._against_baseline(number)
+            difference, difference_mcse = batch_means.ratio(differences, is_valid)
+            ratio, ratio_mcse = batch_means.ratio(before + differences, before)
             columns = {
                 "difference": difference,
                 "difference_mcse": difference_mcse,
@@ -116,14 +120,14 @@ class Scenarios:
         base, runs = self[self.baseline], [each.draws for each in self.forecasts.values()]
         like, dtype = chunks.like_one(base.draws), jax.tree.leaves(base.draws)[0].dtype
         criteria = [Criterion.of(goal, base.axes, like, dtype) for goal in self.goals.values()]
-        return chunks.sums_of(eqx.Partial(_meeting, criteria), runs)
+        return chunks.sums_of(eqx.Partial(_goals_met, criteria), runs)
 
     def _against_baseline(self, number: int) -> tuple[PyTree, Described]:
-        """One action's sums of `_paired` by batch and cell, and the quantiles of its gaps."""
+        """One action's sums of `_paired` by batch and cell, and quantiles of its differences."""
         if self._streamed:
             sums = [each[:, number] for each in self._streamed.paired]
             nothing = np.where(sums[0].any(axis=0), 0.0, np.nan)
-            return sums, [{"q025": nothing, "q975": nothing}, *self._streamed.gaps][number]
+            return sums, [{"q025": nothing, "q975": nothing}, *self._streamed.differences][number]
         pair = [self[self.baseline].draws, list(self.forecasts.values())[number].draws]
         before, after = map(chunks.side_by_side, pair)
         sums = [each[:, 1] for each in chunks.sums_of(_paired, pair)]
@@ -145,18 +149,21 @@ class Scenarios:
 
 
 def _paired(values: Values) -> tuple[Values, Values, Values]:
-    """Whether a draw is sound under an action and the baseline; if so, its gap and its baseline."""
-    xp, gaps = values.__array_namespace__(), values - values[:1]
-    is_valid = ~xp.isnan(gaps)
-    return is_valid, xp.where(is_valid, gaps, 0.0), xp.where(is_valid, values[:1], 0.0)
+    """Each draw under each action, paired with the same draw under the baseline.
+
+    Returns whether neither is NaN and, where so, their difference and the baseline's value.
+    """
+    xp, differences = values.__array_namespace__(), values - values[:1]
+    is_valid = ~xp.isnan(differences)
+    return is_valid, xp.where(is_valid, differences, 0.0), xp.where(is_valid, values[:1], 0.0)
 
 
-def _meeting(criteria: list[Criterion], values: Values) -> list[Values]:
+def _goals_met(criteria: list[Criterion], values: Values) -> list[Values]:
     return [criterion(values) for criterion in criteria]
 
 
 def _terms(criteria: list[Criterion], values: Values) -> PyTree:
-    return _meeting(criteria, values), _paired(values)
+    return _goals_met(criteria, values), _paired(values)
 
 
 @retrying
@@ -194,12 +201,12 @@ def scenarios(
     like, dtype = request.futures.like, request.futures.dtype
     criteria = [Criterion.of(goal, request.axes, like, dtype) for goal in labelled.values()]
     terms = eqx.Partial(_terms, criteria)
-    results, gaps, sums = simulated(request, keep, "Comparing actions", terms)
+    results, differences, sums = simulated(request, keep, "Comparing actions", terms)
     forecasts = dict(zip(actions, results, strict=True))
     worst = max(forecasts, key=lambda name: forecasts[name].num_failed.max())
     remark = f" That is under {worst!r}. Goals count such draws as not met."
     report_failures(request.runs[0].model, forecasts[worst].num_failed, request.draws, remark)
-    streamed = None if gaps is None else _Streamed(sums[0], sums[1], gaps)
+    streamed = None if differences is None else _Streamed(sums[0], sums[1], differences)
     return Scenarios(forecasts, labelled, streamed)
 
 

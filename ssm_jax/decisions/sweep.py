@@ -1,4 +1,4 @@
-"""`ssm.sweep`: the least of a grid of actions that meets a goal."""
+"""`ssm.sweep` finds the mildest of a grid of actions that meets a goal with enough probability."""
 
 import dataclasses
 import html

@@ -1,4 +1,4 @@
-"""Distributions of one count, and the gamma that mixes them, under NumPyro's names and arguments.
+"""The Poisson, binomial, negative binomial and gamma distributions, with NumPyro's arguments.
 
 Draws are floats, so that an invalid or overflowing argument gives NaN and never a count.
 Log-densities stay accurate at large counts in float32.

@@ -1,4 +1,4 @@
-"""Closed-form derivatives for elementwise functions.
+"""A decorator that gives an elementwise function closed-form derivatives, by `jax.custom_jvp`.
 
 Differentiating a long formula step by step gives XLA many small kernels to compile and run.
 """
@@ -18,9 +18,10 @@ Elementwise = Callable[..., Array]
 def with_derivatives(
     partials: Callable[..., Partials], *, given_value: bool = False
 ) -> Callable[[Elementwise], Elementwise]:
-    """Differentiate a function by `partials(*arguments)`, a partial derivative for each argument.
+    """Differentiate a function by `partials(*arguments)`, which gives a thunk for each argument.
 
-    Each is worked out only if it is needed. With `given_value`, the function's value comes first.
+    A thunk is called only if its partial derivative is needed. With `given_value`, `partials` takes
+    the function's value before the arguments.
     """
 
     def decorate(function: Elementwise) -> Elementwise:

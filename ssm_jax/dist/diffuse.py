@@ -1,4 +1,4 @@
-"""The law of an initial state of which nothing is known."""
+"""`dist.Diffuse` is the flat prior of an initial state of which nothing is known."""
 
 import math
 from typing import Any
@@ -35,7 +35,7 @@ class Diffuse(nd.Normal):
 
 
 def diffuse_base(part: Any) -> Diffuse | None:
-    """The diffuse law that a part of a law is, or is a transform of."""
+    """The `Diffuse` that a distribution is, or is a transform of; otherwise `None`."""
     part = unwrap(part)
     if isinstance(part, nd.TransformedDistribution):
         return diffuse_base(part.base_dist)

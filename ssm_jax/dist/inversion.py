@@ -1,4 +1,4 @@
-"""What the distributions that are drawn by inversion have in common."""
+"""The base class of distributions that are drawn by inverting their CDF at normal noise."""
 
 import math
 from typing import Any, ClassVar
@@ -10,7 +10,7 @@ from ssm_jax.dist.noise import sample_by_noise
 
 
 class DrawnFromNoise:
-    """Gives a NumPyro distribution a noise form, and a `sample` that goes through it."""
+    """Gives a NumPyro distribution a noise form (see `noise.py`), and a `sample` that uses it."""
 
     smooth: ClassVar[bool] = False
     batch_shape: Any

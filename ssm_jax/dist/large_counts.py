@@ -15,7 +15,7 @@ from ssm_jax.dist.saddlepoint import log_binomial, log_negative_binomial, log_po
 
 
 class _Accurate:
-    """Replaces a formula that subtracts terms of size `k log k`."""
+    """In float32, replaces NumPyro's log-density, which subtracts terms of size `k log k`."""
 
     def _log_prob(self: Any, k: Array) -> Array:
         raise NotImplementedError
@@ -45,24 +45,24 @@ class _Poisson(_Accurate, nd.Poisson):
         return log_poisson(k, jnp.asarray(self.rate, float))
 
 
-class _Mixed(_Accurate):
+class _GammaMixed(_Accurate):
     def _log_prob(self: Any, k: Array) -> Array:
         return log_negative_binomial(k, self.mean, jnp.asarray(self.concentration, float))
 
 
-class GammaPoisson(_Mixed, nd.GammaPoisson):
+class GammaPoisson(_GammaMixed, nd.GammaPoisson):
     """Poisson counts whose rate is `Gamma(concentration, rate)`."""
 
 
-class NegativeBinomialProbs(_Mixed, nd.NegativeBinomialProbs):
+class NegativeBinomialProbs(_GammaMixed, nd.NegativeBinomialProbs):
     """Successes, each with probability `probs`, before `total_count` failures."""
 
 
-class NegativeBinomialLogits(_Mixed, nd.NegativeBinomialLogits):
+class NegativeBinomialLogits(_GammaMixed, nd.NegativeBinomialLogits):
     """Successes, each with log-odds `logits`, before `total_count` failures."""
 
 
-class _NegativeBinomial2(_Mixed, nd.NegativeBinomial2):
+class _NegativeBinomial2(_GammaMixed, nd.NegativeBinomial2):
     pass
 
 
@@ -108,7 +108,7 @@ class BetaBinomial(_OfTrials, nd.BetaBinomial):
         return log_negative_binomial(k, n * a / (a + b), a) + failures
 
 
-class _AroundPoisson:
+class _WithPoissonBase:
     def __init__(
         self: Any, gate: ArrayLike, rate: ArrayLike = 1.0, *, validate_args: bool | None = None
     ) -> None:
@@ -116,11 +116,11 @@ class _AroundPoisson:
         self.base_dist = _Poisson(self.rate, validate_args=validate_args).expand(self.batch_shape)
 
 
-class ZeroInflatedPoisson(_AroundPoisson, nd.ZeroInflatedPoisson):
+class ZeroInflatedPoisson(_WithPoissonBase, nd.ZeroInflatedPoisson):
     """0 with probability `gate`, and otherwise a Poisson count."""
 
 
-class HurdlePoisson(_AroundPoisson, nd.HurdlePoisson):
+class HurdlePoisson(_WithPoissonBase, nd.HurdlePoisson):
     """0 with probability `gate`, and otherwise a Poisson count that is not 0."""
 
 

@@ -1,4 +1,7 @@
-"""Distributions that share a total out among classes, which lie along the last axis."""
+"""The multinomial, Dirichlet-multinomial and Euler-multinomial distributions.
+
+The classes lie along the last axis.
+"""
 
 from typing import Any, ClassVar
 
@@ -17,7 +20,7 @@ def _classes_first(law: nd.Distribution, values: ArrayLike) -> Array:
     return jnp.moveaxis(jnp.broadcast_to(jnp.asarray(values, float), law.shape()), -1, 0)
 
 
-def _share_out(z: Array, total_count: ArrayLike, weights: Array) -> Array:
+def _draw_multinomial(z: Array, total_count: ArrayLike, weights: Array) -> Array:
     return jnp.moveaxis(quantiles.multinomial(z, jnp.floor(total_count), weights), 0, -1)
 
 
@@ -28,7 +31,7 @@ def _adds_up(counts: Array, total: Array) -> Array:
 
 
 def _log_multinomial(counts: Array, total: Array, probs: ArrayLike) -> Array:
-    """Independent Poisson counts, given their sum."""
+    """The multinomial log-probability, as that of independent Poisson counts given their sum."""
     return log_poisson(counts, total[..., None] * probs).sum(-1) - log_poisson(total, total)
 
 
@@ -60,7 +63,7 @@ class Multinomial(DrawnFromNoise, nd.MultinomialProbs):
         return self.event_shape[0] - 1
 
     def _draw(self, z: Array) -> Array:
-        return _share_out(z, self.total_count, _classes_first(self, self.probs))
+        return _draw_multinomial(z, self.total_count, _classes_first(self, self.probs))
 
     def log_prob(self, value: ArrayLike) -> Array:
         counts, total = jnp.asarray(value, float), jnp.asarray(self.total_count, float)
@@ -80,7 +83,7 @@ class DirichletMultinomial(DrawnFromNoise, nd.DirichletMultinomial):
         shape, k = _classes_first(self, self.concentration), self.event_shape[0]
         # On the log scale, since with small concentrations every gamma draw may underflow.
         logits = quantiles.log_gamma_ratio(z[:k], z[k : 2 * k], shape) + jnp.log1p(shape)
-        return _share_out(z[2 * k :], self.total_count, jax.nn.softmax(logits, axis=0))
+        return _draw_multinomial(z[2 * k :], self.total_count, jax.nn.softmax(logits, axis=0))
 
     def log_prob(self, value: ArrayLike) -> Array:
         counts, total = jnp.asarray(value, float), jnp.asarray(self.total_count, float)
@@ -139,7 +142,7 @@ class EulerMultinomial(DrawnFromNoise, nd.Distribution):
 
     @property
     def _probs(self) -> Array:
-        """Of each route, and last of staying."""
+        """The probability of each route, and last that of staying."""
         routes, staying = quantiles.exit_probabilities(self._hazards)
         return jnp.stack([*routes, staying], axis=-1)
 

@@ -1,8 +1,8 @@
-"""Distributions as functions of standard normal noise.
+"""Draws from distributions as functions of standard normal noise (reparameterisation).
 
-A noise form maps a vector of independent N(0, 1) draws to one draw of a distribution. It gives
-bulk random numbers, non-centred sampling, gradients and paired scenarios. A distribution without
-one is drawn from a key instead.
+A distribution's noise form maps a vector of independent N(0, 1) draws to one draw of it. That
+allows random numbers made in bulk, non-centred sampling, gradients, and common random numbers
+across scenarios. A distribution without one is drawn from a key instead.
 """
 
 import abc
@@ -37,7 +37,7 @@ _TRUNCATED = (
 _DRAWING = {"sample", "from_noise", "_draw"}
 _CENTRE_DRAWS = 255
 # A bound this many sd away is no bound.
-_FAR = 1e4
+_NO_BOUND = 1e4
 
 
 class NoiseForm(eqx.Module):
@@ -75,7 +75,7 @@ def is_rewritten(law: object, method: str) -> bool:
     return owner is not None and not owner.__module__.startswith(("numpyro.", "ssm_jax."))
 
 
-def _outdoes_its_form(law: object) -> bool:
+def _overrides_sample(law: object) -> bool:
     """Whether a subclass has its own `sample`, which an inherited noise form knows nothing of."""
     if not isinstance(law, nd.Distribution) or not is_rewritten(law, "sample"):
         return False
@@ -96,7 +96,7 @@ def _shape(law: nd.Distribution) -> tuple[int, ...]:
 
 def noise_size(law: nd.Distribution) -> int | None:
     """How many standard normal numbers one draw takes; `None` if there is no noise form."""
-    if _outdoes_its_form(law):
+    if _overrides_sample(law):
         return None
     if has_own_form(law):
         return law.noise_size  # type: ignore[attr-defined]
@@ -119,7 +119,7 @@ def _copies(law: nd.ExpandedDistribution) -> int:
 
 def is_smooth(law: nd.Distribution) -> bool:
     """Whether a draw is a differentiable function of its noise."""
-    if _outdoes_its_form(law):
+    if _overrides_sample(law):
         return False
     if has_own_form(law):
         return getattr(law, "smooth", True)
@@ -184,7 +184,7 @@ def _truncated_normal(law: nd.Distribution, z: Array) -> Array:
         infinite = jnp.isinf(bounds[name])
         return jnp.where(infinite, absent, (jnp.where(infinite, 0, bounds[name]) - loc) / scale)
 
-    x = _standard_truncated(z, standardised("low", -_FAR), standardised("high", _FAR))
+    x = _standard_truncated(z, standardised("low", -_NO_BOUND), standardised("high", _NO_BOUND))
     return jnp.clip(loc + scale * x, bounds.get("low"), bounds.get("high"))
 
 
@@ -223,7 +223,7 @@ def _standard_truncated(z: Array, low: Array, high: Array) -> Array:
 
 def noise_free(law: nd.Distribution) -> PyTree:
     """The value with the noise off: the location or median if continuous, the mean of counts."""
-    if _outdoes_its_form(law) and not is_rewritten(law, "noise_free"):
+    if _overrides_sample(law) and not is_rewritten(law, "noise_free"):
         if is_rewritten(law, "mean"):
             return jnp.asarray(law.mean)
         # An inherited mean or location describes other draws than these.

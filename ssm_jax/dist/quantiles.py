@@ -51,13 +51,13 @@ def poisson(z: ArrayLike, rate: ArrayLike) -> Floats:
 def binomial(z: ArrayLike, n: ArrayLike, p: ArrayLike, q: ArrayLike) -> Floats:
     """The binomial quantile at `Phi(z)`, for a whole `n`. `q` is `1 - p`, to its own precision."""
     z, n, p, q = lax.stop_gradient(as_floats(z, n, p, q))
-    mirrored, rarer = p > q, jnp.minimum(p, q)
+    is_mirrored, rarer = p > q, jnp.minimum(p, q)
     trials, odds = n.astype(jnp.float32), (rarer / (1 - rarer)).astype(jnp.float32)
-    z = jnp.where(mirrored, -z, z)
+    z = jnp.where(is_mirrored, -z, z)
     count = _count(z, n * rarer, rarer, lambda k: (trials - k) * odds * (1 / (k + 1)))
     count = jnp.minimum(count, n)
     valid = (n >= 0) & (n < jnp.inf) & (rarer >= 0)
-    return _nan_unless(valid, jnp.where(mirrored, n - count, count), z)
+    return _nan_unless(valid, jnp.where(is_mirrored, n - count, count), z)
 
 
 def _nan_unless(valid: Array, count: Array, z: Array) -> Array:
@@ -102,7 +102,7 @@ def _by_expansion(z: Array, mean: Array, p: Any) -> Array:
     pq, skew = p * (1 - p), 1 - 2 * p
     even = skew * (2 + pq) * (1 / 1620)
     inverse_sd = jnp.sqrt(1 / variance)  # XLA does not vectorise a float64 loop with rsqrt in it.
-    # Further out, where less than 1e-9 lies or the count is at its bound, the series turns round.
+    # Further out the series is not monotone. Under the lower limit lies less than 1e-9, or only 0.
     highest = 3.1 - 0.8 * p
     s, small = jnp.clip(z * inverse_sd, -1.7 - 1.6 * p, highest), inverse_sd * inverse_sd
     leading = (
@@ -142,6 +142,7 @@ def log_gamma_ratio(z: ArrayLike, w: ArrayLike, shape: ArrayLike) -> Floats:
 
 
 def _log_quantile_ratio(z: Array, inverse_sd: Any) -> Array:
+    """`log(x / b)` for the quantile `x` of `Gamma(b)` at `Phi(z)`. `inverse_sd` is `b^-0.5`."""
     s = jnp.clip(z, -_LARGEST_SCORE, _LARGEST_SCORE) * inverse_sd
     rows: Any = [polynomial(row, s) for row in _GAMMA_P]
     return polynomial(rows, inverse_sd * inverse_sd) / polynomial(_GAMMA_Q, s)
@@ -157,7 +158,7 @@ def multinomial(
     z: Float[Array, "classes-1 ..."], n: ArrayLike, weights: Float[Array, "classes ..."]
 ) -> Float[Array, "classes ..."]:
     """A whole `n` shared out in proportion to `weights`, by one binomial after another."""
-    onward = lax.cumsum(weights, reverse=True)
+    remaining_weight = lax.cumsum(weights, reverse=True)
 
     def take(left: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         z, own, others = inputs
@@ -167,8 +168,8 @@ def multinomial(
         return left - count, count
 
     n = jnp.broadcast_to(jnp.asarray(n, float), weights.shape[1:])
-    n = jnp.where((weights >= 0).all(0) & ((onward[0] > 0) | (n == 0)), n, jnp.nan)
-    left, counts = lax.scan(take, n, (z, weights[:-1], onward[1:]))
+    n = jnp.where((weights >= 0).all(0) & ((remaining_weight[0] > 0) | (n == 0)), n, jnp.nan)
+    left, counts = lax.scan(take, n, (z, weights[:-1], remaining_weight[1:]))
     return jnp.concatenate([counts, left[None]])
 
 

@@ -1,7 +1,8 @@
-"""Pieces of count log-densities that stay accurate at large counts.
+"""Poisson, binomial and negative binomial log-densities that stay accurate at large counts.
 
-The usual formulas subtract terms of size k log k. Loader's form ("Fast and accurate computation
-of binomial probabilities", 2000) cancels them on paper and leaves two small functions.
+The usual formulas subtract terms of size k log k. Loader's saddle-point form ("Fast and accurate
+computation of binomial probabilities", 2000) cancels them analytically, and leaves two small
+functions: `stirling_error` and `deviance`.
 """
 
 from typing import Any
@@ -14,7 +15,9 @@ from ssm_jax.dist.derivatives import Partials, with_derivatives
 from ssm_jax.numerics.random import polynomial
 
 _STIRLING = (-691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
-_STIRLING_SLOPE = tuple(c * power for c, power in zip(_STIRLING, range(11, 0, -2), strict=True))
+_STIRLING_DERIVATIVE = tuple(
+    c * power for c, power in zip(_STIRLING, range(11, 0, -2), strict=True)
+)
 _SHIFT = 8
 # A negative binomial of this size is a Poisson, and the square of the size does not overflow.
 _POISSON_SIZE = 1e18
@@ -52,7 +55,7 @@ def _digamma_less_log(x: Array) -> Array:
     small = jnp.where(is_small, x, 1.0)
     inverse = 1 / jnp.where(is_small, x + _SHIFT, x)
     shift = jnp.log(1 + _SHIFT / small) - sum(1 / (small + k) for k in range(_SHIFT))
-    series = inverse * (0.5 + inverse * polynomial(_STIRLING_SLOPE, inverse**2))
+    series = inverse * (0.5 + inverse * polynomial(_STIRLING_DERIVATIVE, inverse**2))
     return jnp.where(is_small, shift, 0.0) - series
 
 
@@ -100,7 +103,7 @@ def log_poisson(count: Float[Array, "..."], rate: Float[Array, "..."]) -> Float[
 
 
 def log_binomial(count: Array, trials: Array, success: Any, failure: Any) -> Float[Array, "..."]:
-    """As two independent Poisson counts, given their sum."""
+    """The binomial log-probability, as that of two independent Poisson counts given their sum."""
     failures = log_poisson(trials - count, trials * failure) - log_poisson(trials, trials)
     return log_poisson(count, trials * success) + failures
 

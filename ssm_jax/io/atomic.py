@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Writes a file atomically, so that a failure leaves the old file whole."""
 
 import contextlib
 import os
@@ -29,7 +29,7 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
 
 
 def _sync(folder: Path) -> None:
-    """Make a new name outlast a power cut, where the system has a way to."""
+    """Flush the folder's entries to disk, where the system allows it."""
     with contextlib.suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -1,4 +1,4 @@
-"""Keeping other processes out of a folder."""
+"""Locks a folder, so that two processes do not write to it at once."""
 
 import contextlib
 from collections.abc import Iterator

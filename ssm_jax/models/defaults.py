@@ -1,4 +1,8 @@
-"""Default priors that take their scale from the data, and so do not depend on its units."""
+"""Tools for the default priors of ready-made models, which take their scale from the data.
+
+Such priors do not depend on the data's units. This file has the summaries of the data that they
+use, and the functions that set a model's fields.
+"""
 
 import dataclasses
 import functools
@@ -22,10 +26,11 @@ from ssm_jax.numerics.compile import is_traced
 
 T = TypeVar("T")
 _USUAL_CHANGE = 0.3
-# The usual seasons, after 0 for a constant and 1 for a line, and the repeats that show one.
-_LAGS, _TELLING = (0, 1, 2, 4, 7, 12, 24, 52), 3
-# A series grows sparse between these shares of zeros, and ceases to be between these ratios of its
-# largest value to its least above 0: outbreaks show their own growth, however many zeros part them.
+# The lags at which `is_noise_free` differences a series: 0 finds a constant, 1 a line, and the rest
+# the usual seasons. At least `_LEAST_REPEATS` differences must be equal.
+_LAGS, _LEAST_REPEATS = (0, 1, 2, 4, 7, 12, 24, 52), 3
+# Sparsity rises from 0 to 1 between these shares of zeros. It falls back to 0 between these ratios
+# of the largest value to the least positive one, as outbreaks show their growth despite the zeros.
 _ZEROS, _RANGES = np.array([0.1, 0.4]), np.log([50.0, 1000.0])
 
 
@@ -45,7 +50,7 @@ class Size(NamedTuple):
     sparsity: Any = 0.0
 
     def if_sparse(self, usual: Any, sparse: Any) -> Any:
-        """A positive number that moves from its usual value as the series grows sparse."""
+        """Interpolate geometrically from `usual` to `sparse`, by the series' sparsity."""
         return usual * (sparse / usual) ** self.sparsity
 
 
@@ -71,22 +76,22 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         spread = xp.sqrt(1 + _mean_where((first - expanded(centre)) ** 2, has_first))
         logs = xp.log(y)
         log_mean, pairs = _mean_where(logs, seen), seen[..., 1:] & seen[..., :-1]
-        variation = _steadied(xp.diff(logs), pairs), _steadied(logs - expanded(log_mean), seen)
+        variation = _shrunk_rms(xp.diff(logs), pairs), _shrunk_rms(logs - expanded(log_mean), seen)
         return Size(_mean_where(y, seen), log_mean, centre, spread, *variation, sparsity)
     return None
 
 
-def _steadied(changes: Any, mask: Any) -> Any:
-    """A root mean square, with two usual changes among them so that a few cannot make it 0."""
+def _shrunk_rms(changes: Any, mask: Any) -> Any:
+    """A root mean square, shrunk to `_USUAL_CHANGE` by two pseudo-observations, so never 0."""
     xp = _namespace((changes, mask))
     squares = xp.where(mask, changes**2, 0).sum(GROUP)
     return xp.sqrt((squares + 2 * _USUAL_CHANGE**2) / (mask.sum(GROUP) + 2))
 
 
 def is_noise_free(values: Any, data: Data) -> Any:
-    """Whether some process could give a stream with no error: a constant, a line or a repeat.
+    """Whether a stream is exactly constant, linear or periodic, on its own scale or the log scale.
 
-    The posterior of its errors' sds would pile up at 0 without limit.
+    The posterior density of its errors' sds would then grow without limit at 0.
     """
     y = grouped(values, data)
     y = np.moveaxis(y.reshape(*y.shape[:-1], len(data), -1), -2, -1)
@@ -95,7 +100,7 @@ def is_noise_free(values: Any, data: Data) -> Any:
     for scaled, lag in itertools.product(scales, (lag for lag in _LAGS if lag < len(data))):
         later = scaled[..., lag:] - scaled[..., :-lag] if lag else scaled
         high, low = np.fmax.reduce(later, -1), np.fmin.reduce(later, -1)
-        is_shown = np.isfinite(later).sum(-1) >= max(lag, _TELLING)
+        is_shown = np.isfinite(later).sum(-1) >= max(lag, _LEAST_REPEATS)
         is_same = high - low <= 1e-9 * np.fmax.reduce(np.abs(scaled), -1)
         found = found | (is_shown & is_same).all(GROUP)
     return found
@@ -137,7 +142,11 @@ def centre_and_spread(data: Data, column: str, first: Any = 0) -> tuple[Any, Any
 
 
 class CentredIntercept(eqx.Module):
-    """`Normal(-(known + sum of slope x typical value), scale)`, given the slopes by name."""
+    """The prior of an intercept given the slopes, as if each predictor had been centred.
+
+    It is `Normal(-(known + sum(slope * typical)), scale)`. `typical` holds a typical value of the
+    predictor of each estimated slope, and `known` the same sum over the fixed slopes.
+    """
 
     known: Any
     typical: dict[str, Any]
@@ -162,7 +171,7 @@ def intercept(slopes: Mapping[str, tuple[Scalar, Any]], scale: Any) -> Scalar:
 def intercept_of_kind(
     kind: type[CentredIntercept], slopes: Mapping[str, tuple[Scalar, Any]], *fields: Any
 ) -> Scalar:
-    """A parameter whose prior is of that kind, given those of the slopes that are estimated."""
+    """Like `intercept`, with a prior of the class `kind`, which also takes `fields`."""
     given = {name: slope for name, (slope, _) in slopes.items() if is_param(slope)}
     known = sum((slope * at for name, (slope, at) in slopes.items() if name not in given), 0.0)
     prior = kind(known, {name: slopes[name][1] for name in given}, *fields)
@@ -173,7 +182,7 @@ def intercept_of_kind(
 
 
 def as_field(name: str, value: Any) -> Scalar:
-    """A parameter's keyword as a field. The likeliest slip is a prior without `ssm.param`."""
+    """Check and convert the value of a parameter's keyword, such as a prior with no `ssm.param`."""
     if isinstance(value, nd.Distribution):
         raise ModelError(f"To estimate {name}, wrap its prior in ssm.param(...).")
     if isinstance(value, str):

@@ -1,4 +1,4 @@
-"""Gaps in a driver, as parameters whose prior comes from the driver's other values."""
+"""Imputes the missing values of a driver, as parameters with a prior from its observed values."""
 
 from typing import Any, NamedTuple
 
@@ -14,18 +14,21 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import DataError, InPython, Message, Option
 
 MOST = 60
-_FEWEST_VALUES, _MOST_MEMORY = 3, 0.95
+_FEWEST_VALUES, _MOST_CORRELATION = 3, 0.95
 
 
 class Gaps(NamedTuple):
-    """The times at which a driver is blank, and its values there. Blank cells hold `usual`."""
+    """The times at which a driver is blank, and its values there, which are an `ssm.param`.
+
+    `usual` is the driver's mean, which stands in the table's blank cells.
+    """
 
     times: Float[Array, " gaps"]
     values: Scalar
     usual: Any
 
     def read(self, name: str, u: Row) -> Array:
-        """The driver at a row."""
+        """The driver's value at a row, imputed if it is blank."""
         if self.values is None:
             return u[name]
         here = jnp.abs(self.times - u.t) < u.dt / 2
@@ -33,13 +36,13 @@ class Gaps(NamedTuple):
 
 
 def blank_times(data: Data, name: str, first: int = 0) -> Float[np.ndarray, " gaps"]:
-    """When a step after row `first` would read a blank."""
+    """The times after row `first` at which the driver is blank."""
     read = data.real_rows & (np.arange(len(data)) > first)
     return np.unique(data.t[read & np.isnan(data[name])])
 
 
 def of(data: Data, name: str, first: int) -> Gaps:
-    """The gaps, under a stationary AR(1) that is matched to the driver and given it."""
+    """A driver's gaps. Their prior is an AR(1), fitted to the observed values and given them."""
     if not len(times := blank_times(data, name, first)):
         return Gaps(times, None, np.asarray(np.nanmean(data[name])))  # type: ignore[arg-type]
     seen = data.real_rows & np.isfinite(data[name]) & (np.arange(len(data)) >= first)
@@ -52,14 +55,15 @@ def of(data: Data, name: str, first: int) -> Gaps:
     rows, blanks = (np.round(data.calendar.slots(each, t[0])) for each in (t, times))
     mean, sd = x.mean(), x.std(ddof=1)
     z, adjacent = (x - mean) / (sd or 1.0), np.diff(rows) == 1
-    # Two more pairs, with no correlation, keep a few from deciding it.
-    memory = np.clip((z[1:] * z[:-1])[adjacent].sum() / (adjacent.sum() + 2), 0, _MOST_MEMORY)
-    # In a Markov chain only a gap's two neighbours tell of it.
+    # Two pseudo-observations shrink the estimate to 0 when there are few pairs.
+    correlation = (z[1:] * z[:-1])[adjacent].sum() / (adjacent.sum() + 2)
+    correlation = np.clip(correlation, 0, _MOST_CORRELATION)
+    # In a Markov chain, a gap depends only on its two observed neighbours.
     after = np.searchsorted(rows, blanks)
     near = np.unique(np.clip([after - 1, after], 0, len(rows) - 1))
 
     def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return memory ** np.abs(np.subtract.outer(a, b))
+        return correlation ** np.abs(np.subtract.outer(a, b))
 
     gain = np.linalg.solve(between(rows[near], rows[near]), between(rows[near], blanks)).T
     covariance = between(blanks, blanks) - gain @ between(rows[near], blanks)

@@ -1,4 +1,4 @@
-"""Ready-made observations of an abundance."""
+"""Ready-made observation models of an abundance: Poisson, negative binomial, normal and others."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -23,7 +23,7 @@ from ssm_jax.models.populations import multiplicative
 from ssm_jax.numerics.compile import is_traced
 
 Selector = str | int | Callable[[PyTree], Array] | None
-# The least error of values that show none, as a share of its prior's scale.
+# The floor on the error's sd for a noise-free series, as a share of its prior's scale.
 _LEAST_ERROR = 0.002
 
 
@@ -109,7 +109,7 @@ class _WithError(OfAbundance):
 
     sigma_obs: Scalar = parameter()
     sd_column: str | None = eqx.field(static=True, default=None, kw_only=True)
-    # What a default `sigma_obs` is added to, if the values show no error at all.
+    # For a noise-free series, an sd whose variance is added to that of a default `sigma_obs`.
     least_sd: Any = eqx.field(default=None, kw_only=True, repr=False, metadata={"when_absent": 0.0})
 
     def __check_init__(self) -> None:
@@ -136,8 +136,8 @@ class _WithError(OfAbundance):
         if self.sd_column is not None or self.sigma_obs is not None:
             return self
         scale = self._error_scale(data, observed)
-        can_look = observed.size and not is_traced((data, observed))
-        is_noise_free = can_look and per_site.agreed(defaults.is_noise_free(observed, data))
+        is_concrete = observed.size and not is_traced((data, observed))
+        is_noise_free = is_concrete and per_site.agreed(defaults.is_noise_free(observed, data))
         least = _LEAST_ERROR * scale + np.zeros(()) if is_noise_free else None
         return filled(self, sigma_obs=param(nd.HalfNormal(scale)), least_sd=least)
 

@@ -1,4 +1,4 @@
-"""`Renewal`: infections that cause infections, and are reported after a delay."""
+"""`Renewal` is the renewal-equation model of an epidemic, with a delay to reporting."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -26,13 +26,14 @@ from ssm_jax.models.populations import multiplicative, priors
 from ssm_jax.numerics.compile import is_traced
 
 Lags = Float[np.ndarray, " lags"]
-_REPORTS, _TAKEN = "abundance", ("R", "infections", "baseline")
-_NEWTON_STEPS, _LOST_MASS, _EFFECT = 6, 0.05, 0.5
+_REPORTS, _RESERVED = "abundance", ("R", "infections", "baseline")
+_NEWTON_STEPS, _SUM_TOLERANCE, _EFFECT_SD = 6, 0.05, 0.5
 
 
-class _Joint(dist.NoiseForm):
+class _FunctionOfDraws(dist.NoiseForm):
     """A state that is a function of a few independent draws."""
 
+    # The support of every part of the state, for `core.traits`.
     takes: ClassVar[str] = "non-negative"
     drawn: laws.Law
     state: Callable[[PyTree], PyTree]
@@ -78,11 +79,11 @@ class Renewal(Process):
         standardise: Centre and scale the drivers by the mean and sd of the data first fitted.
     """
 
-    # Fixed, and with no array of their own: an action on one could not keep its sum at 1.
+    # Static, so that no action can change them: it could not keep their sums at 1.
     generation: tuple[float, ...] = eqx.field(static=True)
     delays: tuple[tuple[str, tuple[float, ...]], ...] = eqx.field(static=True)
     cases: str | None = eqx.field(static=True)
-    wanders: bool = eqx.field(static=True)
+    has_noise: bool = eqx.field(static=True)
     standardise: bool = eqx.field(static=True)
     R: Any
     effect: dict[str, Scalar]
@@ -119,8 +120,8 @@ class Renewal(Process):
                 "With cases=, the counts are the infections, so there is no delay= or initial=."
             )
         by_name = delay if isinstance(delay, Mapping) else {_REPORTS: delay}
-        if not by_name or any(not isinstance(name, str) or name in _TAKEN for name in by_name):
-            raise ModelError(f"Name each delay, by text other than {', '.join(_TAKEN)}.")
+        if not by_name or any(not isinstance(name, str) or name in _RESERVED for name in by_name):
+            raise ModelError(f"Name each delay, by text other than {', '.join(_RESERVED)}.")
         self.delays = tuple(
             (name, _probabilities("delay", [1.0] if own is None else own))
             for name, own in by_name.items()
@@ -142,14 +143,14 @@ class Renewal(Process):
         self.R, self.start, self.cases = R, named(initial, "initial"), cases
         self.sigma, self.imports = as_field("sigma", sigma), as_field("imports", imports)
         self.contact, self.standardise = as_field("contact", contact), standardise
-        self.wanders = not (isinstance(sigma, int | float) and sigma == 0)
+        self.has_noise = not (isinstance(sigma, int | float) and sigma == 0)
 
     @property
-    def _memory(self) -> int:
+    def _num_lags(self) -> int:
         """How many rows of infections the state holds, latest first."""
         return max(len(self.generation) - 1, *(len(delay) for _, delay in self.delays))
 
-    def _weighted(self, weights: Sequence[float], infections: Float[Array, " memory"]) -> Array:
+    def _weighted(self, weights: Sequence[float], infections: Float[Array, " lags"]) -> Array:
         return jnp.sum(jnp.asarray(weights) * infections[: len(weights)])
 
     def _reproduction(self, baseline: Array, u: Row) -> Array:
@@ -166,14 +167,14 @@ class Renewal(Process):
     def initial(self, u: Row) -> laws.Law:
         def state(drawn: tuple[Array, Array]) -> PyTree:
             baseline, reports = drawn
-            number, ago = self._reproduction(baseline, u), np.arange(self._memory)
+            number, ago = self._reproduction(baseline, u), np.arange(self._num_lags)
             if self.cases:
                 return self._state(baseline, number, jnp.where(ago == 0, reports, 0.0))
             shape = jnp.exp(-_growth_rate(number, self.generation) * ago)
             infections = reports * shape / self._weighted(self.delays[0][1], shape)
             return self._state(baseline, number, infections)
 
-        return _Joint((self.R, u[self.cases] if self.cases else self.start), state)
+        return _FunctionOfDraws((self.R, u[self.cases] if self.cases else self.start), state)
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         past = x["infections"]
@@ -186,7 +187,7 @@ class Renewal(Process):
             return self._state(baseline, number, jnp.concatenate([new[None], past[:-1]]))
 
         moved = multiplicative.LogNormal(x["baseline"], self.sigma)
-        return _Joint(moved if self.wanders else x["baseline"], state)
+        return _FunctionOfDraws(moved if self.has_noise else x["baseline"], state)
 
     def quantity(self, x: PyTree) -> dict[str, Array]:
         reports = {"reports" if name == _REPORTS else name: x[name] for name, _ in self.delays}
@@ -205,7 +206,7 @@ class Renewal(Process):
                 centre, spread = defaults.centre_and_spread(data, name)
             scaling[name] = (centre, spread) if self.standardise else (0.0, 1.0)
             if value is None:
-                scale = _EFFECT if self.standardise else _EFFECT / spread
+                scale = _EFFECT_SD if self.standardise else _EFFECT_SD / spread
                 effect[name] = param(nd.Normal(0.0, scale), name=f"effect_{name}")
         mean_lag = np.dot(self.generation, np.arange(len(self.generation)))
         counts = [data[self.cases]] if self.cases else observed.values()
@@ -264,7 +265,7 @@ def _growth_rate(number: Array, generation: Sequence[float]) -> Array:
 
 
 def _probabilities(name: str, given: Any) -> tuple[float, ...]:
-    """By lag from 0, adding up to 1, with no zeros at the end."""
+    """Check a distribution of lags. The result starts at lag 0, sums to 1 and ends in no zeros."""
     try:
         values = np.asarray(given, float)
     except (TypeError, ValueError):
@@ -278,7 +279,7 @@ def _probabilities(name: str, given: Any) -> tuple[float, ...]:
         values = np.bincount(lags.astype(int), values)
     if (wrong := ~(values >= 0)).any():
         raise ModelError(f"{name} is {values[wrong][0]} at lag {wrong.argmax()}: no probability.")
-    if not abs(values.sum() - 1) <= _LOST_MASS:
+    if not abs(values.sum() - 1) <= _SUM_TOLERANCE:
         raise ModelError(
             f"The probabilities of {name} add up to {values.sum():.4g}, not 1. Give more lags, or "
             "divide by the sum. A share that is reported is the observation's catchability=."

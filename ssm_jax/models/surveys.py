@@ -1,4 +1,4 @@
-"""Observations that see a population in part: by detection, through an index, or by class."""
+"""Ready-made observation models of surveys: imperfect detection, indices, and counts by class."""
 
 from typing import Any, ClassVar, Self
 
@@ -113,7 +113,7 @@ class Calibrated(OfAbundance):
 
 
 class _ClassCounts(nd.Distribution):
-    """Counts by class given their sum, which only a draw needs to be told."""
+    """Counts by class, given their sum. The density takes that from the value; a draw, `total`."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
     support = nd.constraints.independent(nd.constraints.nonnegative_integer, 1)

@@ -1,4 +1,4 @@
-"""Predictive checks, residuals and backtests."""
+"""Plots of model checks: predictive checks, the autocorrelation of residuals, and backtests."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""Actions against a goal."""
+"""Plots that compare management actions against a goal: scenarios and sweeps."""
 
 from typing import TYPE_CHECKING
 
@@ -44,14 +44,14 @@ def scenarios(
         goal = result.goals.get(style.choose("goal", goal, result.goals))
     if goal and (site is not None or variable is not None):
         raise ValueError("A goal names its own site and variable: pass them to ssm.Goal.")
-    found = [_deciding(each, goal, site, variable) for each in result.forecasts.values()]
+    found = [_deciding_values(each, goal, site, variable) for each in result.forecasts.values()]
     samples = [values[np.isfinite(values)] for values, _ in found]
     low, high = limits(goal.below, goal.above) if goal else (np.inf, np.inf)
-    marks = [limit for limit in (low, high) if np.isfinite(limit)]
-    ax, (edges, whole) = style.axes(ax), _edges(samples, marks)
+    goal_limits = [limit for limit in (low, high) if np.isfinite(limit)]
+    ax, (edges, whole) = style.axes(ax), _edges(samples, goal_limits)
     centres = (edges[1:] + edges[:-1]) / 2
     # Each bin is cut at the goal's limits, so that the dark part ends exactly there.
-    cuts = np.union1d(edges, marks)
+    cuts = np.union1d(edges, goal_limits)
     middles = (cuts[1:] + cuts[:-1]) / 2
     for row, values in enumerate(samples):
         density = _density(values, edges, smooth=not whole)
@@ -60,7 +60,7 @@ def scenarios(
         ax.stairs(heights - row, cuts, baseline=-row, fill=True, color="#b9c0c7")
         ax.stairs(met - row, cuts, baseline=-row, fill=True, color=style.BLUE)
         ax.axhline(-row, color=style.GREY, linewidth=0.6)
-    for limit in marks:
+    for limit in goal_limits:
         ax.axvline(limit, color=style.ORANGE, linestyle="--", linewidth=1.4)
     rows = 0.3 - np.arange(len(samples))
     ax.set_yticks(rows, [style.literal(name, wrap=18) for name in result.forecasts])
@@ -72,23 +72,23 @@ def scenarios(
     style.plain_numbers(ax.xaxis)
     if goal:
         style.title(ax, f"Goal: {goal}")
-        for y, chance in zip(rows, _chances(result, goal), strict=True):
+        for y, chance in zip(rows, _probabilities(result, goal), strict=True):
             text = style.chance(chance)
             ax.text(1.02, y, text, transform=ax.get_yaxis_transform(), va="center", weight="bold")
     return ax
 
 
-def _chances(result: Scenarios, goal: Goal) -> list[float]:
-    """From every draw if the goal is one of the result's own; else from those that were kept."""
+def _probabilities(result: Scenarios, goal: Goal) -> list[float]:
+    """Under each action: from every draw for one of the result's goals, else from those kept."""
     for label in (label for label, own in result.goals.items() if own == goal):
         return result.probabilities[label].tolist()
     return [goal.met(forecast).mean() for forecast in result.forecasts.values()]
 
 
-def _deciding(
+def _deciding_values(
     forecast: Forecast, goal: Goal | None, site: str | None, variable: str | None
 ) -> tuple[np.ndarray, str]:
-    """The number in each draw that decides the goal, and what it is."""
+    """The number in each draw that decides whether the goal is met, and a label for it."""
     found = history(forecast, None, *((goal.site, goal.variable) if goal else (site, variable)))
     paths = found.future[window(goal, forecast.axes)] if goal else found.future[-1:]
     first, last = map(describe, paths.index[[0, -1]])
@@ -99,10 +99,10 @@ def _deciding(
     return paths.to_numpy(float).min(axis=0), f"lowest {found.name}, {first} to {last}"
 
 
-def _edges(samples: list[np.ndarray], marks: list[float]) -> tuple[np.ndarray, bool]:
+def _edges(samples: list[np.ndarray], goal_limits: list[float]) -> tuple[np.ndarray, bool]:
     """Bins that hold the bulk of every sample, and whether each is one whole number."""
     ends = [np.quantile(each, [0.002, 0.99]) for each in samples if len(each)]
-    span = np.concatenate([*ends, marks]) if ends else np.array([*marks, 0.0])
+    span = np.concatenate([*ends, goal_limits]) if ends else np.array([*goal_limits, 0.0])
     low, high = span.min(), span.max()
     if high - low < _BINS / 2 and all((each % 1 == 0).all() for each in samples):
         return np.arange(np.floor(low) - 0.5, np.ceil(high) + 1), True
@@ -130,8 +130,10 @@ def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
     ax.axhline(result.required, color=style.ORANGE, linestyle="--", label=wanted)
     if result.least is not None:
         place, label = table.index.tolist().index(result.least), f"least: {result.least}"
-        look: dict = {"markerfacecolor": "none", "markersize": 11, "color": style.INK}
-        ax.plot(x[place], table["probability"].iloc[place], "o", label=style.literal(label), **look)
+        options: dict = {"markerfacecolor": "none", "markersize": 11, "color": style.INK}
+        ax.plot(
+            x[place], table["probability"].iloc[place], "o", label=style.literal(label), **options
+        )
     if numeric:
         style.plain_numbers(ax.xaxis)
     else:

@@ -1,4 +1,4 @@
-"""The health of a particle filter."""
+"""Plots a particle filter's effective sample size over time."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""The fan chart."""
+"""Plots a forecast as a fan chart: alone, beside its variance partition, or for many sites."""
 
 import itertools
 import math
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _LEVELS = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
 # How many times the data's range a linear axis may span, and a logarithmic one reach beyond it.
-_SQUASHED, _BEYOND = 2.5, 100
+_MOST_LINEAR_SPAN, _MOST_LOG_REACH = 2.5, 100
 _MOST_PANELS = 12
 _BANDS = {"95%": "#d3e5f3", "80%": "#a9cce8", "50%": "#74abd6"}
 
@@ -55,7 +55,7 @@ def forecast(
 def fan_chart(
     found: History, held_out: pd.Series | None, ax: "Axes | None", legend: bool = True
 ) -> "Axes":
-    """`forecast`, of a series that has been picked out."""
+    """Draw what `forecast` draws, for a series that `history` has already picked out."""
     ax, future = style.axes(ax), _quantiles(found.future)
     known = [found.data.to_numpy(float).ravel()]
     if found.past is not None and len(found.past):
@@ -75,8 +75,12 @@ def fan_chart(
     if held_out is not None:
         shown = pd.Series(held_out).dropna()
         if len(shown := shown[shown.index <= future.index[-1]]):
-            look: dict = {"color": style.ORANGE, "markerfacecolor": "white", "markeredgewidth": 1.4}
-            ax.plot(shown.index, shown, "D", markersize=4.5, label="held out", **look)
+            options: dict = {
+                "color": style.ORANGE,
+                "markerfacecolor": "white",
+                "markeredgewidth": 1.4,
+            }
+            ax.plot(shown.index, shown, "D", markersize=4.5, label="held out", **options)
             known.append(shown.to_numpy(float))
     style.time_axis(ax, found.future.index)
     ax.margins(x=0.02)
@@ -97,8 +101,11 @@ def _keep_in_view(ax: "Axes", known: np.ndarray, medians: np.ndarray) -> str:
         return ""
     wanted = np.r_[known, medians[np.isfinite(medians)]]
     low, high = wanted.min(), wanted.max()
-    if bottom >= 0 and known.min() > 0 and top > _SQUASHED * known.max():
-        ends = max(bottom, known.min() / _BEYOND), min(top, max(known.max() * _BEYOND, high))
+    if bottom >= 0 and known.min() > 0 and top > _MOST_LINEAR_SPAN * known.max():
+        ends = (
+            max(bottom, known.min() / _MOST_LOG_REACH),
+            min(top, max(known.max() * _MOST_LOG_REACH, high)),
+        )
         ax.set_yscale("log")
         ax.set_ylim(ends[0] / 1.1, ends[1] * 1.1)
         steps = (1, 2, 5) if ends[1] < 300 * ends[0] else (1,)
@@ -106,7 +113,7 @@ def _keep_in_view(ax: "Axes", known: np.ndarray, medians: np.ndarray) -> str:
         ax.yaxis.set_minor_locator(ticker.NullLocator())
         return "log scale" + ", band cut off" * bool(ends[0] > bottom or ends[1] < top)
     room = max(high - low, abs(high), abs(low))
-    if room and top - bottom > _SQUASHED * room:
+    if room and top - bottom > _MOST_LINEAR_SPAN * room:
         ax.set_ylim(max(bottom, low - room), min(top, high + room))
         return "band cut off"
     return ""

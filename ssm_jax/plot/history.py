@@ -1,4 +1,4 @@
-"""One series of a forecast, with the past and the data that lie on its scale."""
+"""Gathers what a fan chart shows of one series: its forecast, its smoothed past and its data."""
 
 import contextlib
 import functools
@@ -25,11 +25,14 @@ from ssm_jax.plot import style
 from ssm_jax.storage.draws import pooled
 from ssm_jax.storage.ragged import Ragged
 
-_MOST_DRAWS, _PROBES = 4000, 8
+_MOST_DRAWS, _COMPARED_DRAWS = 4000, 8
 
 
 class History(NamedTuple):
-    """Tables with times down. `future` and `past` have draws across; `data` has columns."""
+    """Three tables by time. `future` and `past` have a column for each draw.
+
+    `data` has the observed columns that are on the same scale as the forecast.
+    """
 
     future: pd.DataFrame
     past: pd.DataFrame | None
@@ -80,14 +83,15 @@ def _past_and_data(
             if isinstance(fit.paths, Ragged) and site in fit.data.sites:  # type: ignore[operator]
                 fit = fit.of_sites(np.array([fit.data.sites.index(site)]))  # type: ignore[union-attr]
                 model = fit.problem().model.with_cache_key(model.cache_key)
-            params, paths = _spread((fit.params, fit.states), _MOST_DRAWS)
+            params, paths = _thinned((fit.params, fit.states), _MOST_DRAWS)
             values = _quantities(quantity, model, params, padded(paths, rank))
             values = unpadded(values, rank, len(fit.data))
             past = _by_time(fit, labels.components(values, "state", 1 + rank)[name], site)
     return past, {c: _by_time(fit, fit.data[c][None], site)[0].dropna() for c in columns}
 
 
-def _spread(draws: PyTree, most: int) -> PyTree:
+def _thinned(draws: PyTree, most: int) -> PyTree:
+    """At most `most` draws, evenly spaced over all chains."""
     draws = pooled(draws)
     count = len(jax.tree.leaves(draws)[0])
     return trees.take(draws, np.linspace(0, count - 1, min(count, most)).astype(int))
@@ -111,7 +115,7 @@ def _columns_that_measure(
 ) -> list[str]:
     """The columns whose mean or median is the quantity; any other would be on the wrong scale."""
     problem, rank = fit.problem(), np.ndim(fit.data.t)
-    params, state = _spread((fit.params, fit.final_state), _PROBES)
+    params, state = _thinned((fit.params, fit.final_state), _COMPARED_DRAWS)
     last = trees.take(problem.rows, (..., -1))
     values, centres = jax.device_get(_centres(quantity, model, params, state, last))
     wanted, found = labels.components(values, "state", rank)[name][..., None], []
@@ -132,6 +136,8 @@ _quantities = jit_unoptimised(along_paths)
 def _centres(
     quantity: Callable | None, model: Model, params: Params, states: PyTree, last: Row
 ) -> tuple[PyTree, dict[str, list]]:
+    """For each draw, the quantity and each stream's median and mean at the last row."""
+
     def one(model: Model, u: Row, x: PyTree) -> tuple[PyTree, dict[str, list]]:
         centres: dict[str, list] = {}
         for stream in model.streams:

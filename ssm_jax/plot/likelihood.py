@@ -1,4 +1,4 @@
-"""Diagnostics of maximum likelihood."""
+"""Plots the diagnostics of data cloning, a method of maximum likelihood."""
 
 from typing import TYPE_CHECKING, Literal
 
@@ -44,8 +44,8 @@ def cloning(
         lines = {label: by[name]["value"] for name, label in _NORMALITY.items()}
         ax.set_ylabel("distance from normal")
     for number, (label, values) in enumerate(lines.items()):
-        look = {"marker": style.MARKERS[number], "markersize": 4.5, **style.line(number)}
-        ax.plot(values, linewidth=1.1, label=style.literal(label, wrap=24), **look)
+        options = {"marker": style.MARKERS[number], "markersize": 4.5, **style.line(number)}
+        ax.plot(values, linewidth=1.1, label=style.literal(label, wrap=24), **options)
     if diagnostic == "normality":
         ax.set_ylim(bottom=0)
     clones = sorted(set(table["clones"]))

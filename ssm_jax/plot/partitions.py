@@ -1,4 +1,4 @@
-"""The partition of forecast variance, stacked."""
+"""Plots each source's share of the forecast variance, as stacked bars."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from ssm_jax.uncertainty.partition import Partition
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# These differ in lightness, and so in grey.
+# These differ in lightness, so that they can be told apart in greyscale.
 _SOURCES = {
     "initial": style.BLUE,
     "parameter": style.SKY,
@@ -22,7 +22,7 @@ _SOURCES = {
 }
 _SHADES = (*_SOURCES.values(), "#9ad4bf", style.PLUM, "#d9d9d9")
 _HATCHES = ("////", "\\\\\\\\", "xxxx")
-_WORTH_A_NAME, _VISIBLE, _MOST_BARS = 0.03, 0.002, 40
+_LEAST_NAMED, _LEAST_SHOWN, _MOST_BARS = 0.03, 0.002, 40
 
 
 def partition(
@@ -79,12 +79,12 @@ def _layers(
             {"facecolor": colour, "hatch": hatch},
         )
     sizes = shares.drop(columns=sources).abs().max().sort_values(ascending=False)
-    named = sizes.index[sizes >= _WORTH_A_NAME][: len(_HATCHES)]
+    named = sizes.index[sizes >= _LEAST_NAMED][: len(_HATCHES)]
     for term, hatch in zip(named, _HATCHES, strict=False):
         label = term.replace(":", " \N{MULTIPLICATION SIGN} ")
         yield style.literal(label, wrap=24), shares[[term]], {"facecolor": "white", "hatch": hatch}
     rest = shares[sizes.index.drop(named)]
-    if rest.abs().sum(axis=1).max() > _VISIBLE:
+    if rest.abs().sum(axis=1).max() > _LEAST_SHOWN:
         label = "other interactions" if len(named) else "interactions"
         yield label, rest, {"facecolor": "white", "hatch": "...."}
 

@@ -1,4 +1,4 @@
-"""What every plot shares: colours, figures, labels, numbers and the time axis."""
+"""The colours, figures, labels, number formats and time axis that all the plots share."""
 
 import math
 import re
@@ -32,7 +32,7 @@ def line(number: int) -> dict[str, Any]:
 
 
 def literal(text: object, wrap: int | None = None) -> str:
-    """A user's text, which Matplotlib must neither read as maths nor drop from a legend."""
+    """A user's text, escaped so that Matplotlib neither reads it as maths nor hides it."""
     plain = re.sub(r"[\x00-\x1f\ufffe\uffff]", " ", str(text))
     plain = (textwrap.fill(plain, wrap, max_lines=3) if wrap else plain).replace("$", r"\$")
     return f" {plain}" if plain.startswith("_") else plain
@@ -52,7 +52,7 @@ def percent(share: float) -> str:
 
 
 def chance(probability: float) -> str:
-    """A simulated probability, which can never show that something is certain."""
+    """A simulated probability as a percentage, never 0% or 100%: draws cannot show certainty."""
     return "<1%" if probability < 0.005 else ">99%" if probability > 0.995 else percent(probability)
 
 
@@ -80,7 +80,7 @@ def save(figure: "Figure", file: Any, **options: Any) -> None:
 
 
 def axes(ax: "Axes | None") -> "Axes":
-    """The user's axes or new ones from pyplot, with a quiet frame."""
+    """The user's axes or new ones from pyplot, with a light frame and grid."""
     if ax is None:
         from matplotlib import pyplot
 

@@ -1,1 +1,1 @@
-"""The command line's `report.html`: one file, with no scripts and no outside requests."""
+"""Writes the HTML report of a fit: one file, with no scripts and no outside requests."""

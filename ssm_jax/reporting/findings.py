@@ -1,4 +1,4 @@
-"""The results in plain sentences."""
+"""Puts a run's results into plain sentences, for the report and for the command's printout."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -59,7 +59,7 @@ def _when(label: Any) -> str:
     return f"in {label}" if label % 1 == 0 and 1500 <= label <= 2500 else f"at time {label}"
 
 
-def _opening(words: str) -> str:
+def _capitalised(words: str) -> str:
     return words[0].upper() + words[1:]
 
 
@@ -71,8 +71,8 @@ def _outlook(series: History) -> Iterator[str]:
         return
     low, middle, high = map(number, np.quantile(last, [0.025, 0.5, 0.975]))
     text = (
-        f"{_opening(end)}, the middle forecast of {name} is {middle}, with a 95% chance of lying "
-        f"between {low} and {high}."
+        f"{_capitalised(end)}, the middle forecast of {name} is {middle}, with a 95% chance of "
+        f"lying between {low} and {high}."
     )
     if series.past is not None and len(series.past):
         now = series.past.iloc[-1]
@@ -91,7 +91,7 @@ def _held_out(series: History, held_out: pd.Series) -> Iterator[str]:
 
 
 def main_shares(partition: Partition, site: str | None = None) -> tuple[pd.DataFrame, str]:
-    """The sources' own shares at the times that have any, and the name of their series."""
+    """Each source's main effect as a share of the variance, by time, and the series' name."""
     shares, name = style.one_series(partition.shares[list(partition.sources)], site, None)
     return shares.dropna(), name
 
@@ -111,20 +111,25 @@ def sources(partition: Partition, site: str | None = None) -> Iterator[str]:
     subject = f" in {'the total' if name == TOTAL else name}" if name and not site else ""
     text = f"The largest cause of uncertainty{subject} {_when(last.name)} is {cause}"
     if (early := first.idxmax()) != last.idxmax() and first.max() > 1 - first.sum():
-        text += f" {_opening(_when(first.name))} it is {SOURCES[early]} ({percent(first[early])})."
+        text += (
+            f" {_capitalised(_when(first.name))} it is {SOURCES[early]} ({percent(first[early])})."
+        )
     yield text
     yield from narrowing(partition, site)
 
 
 def narrowing(partition: Partition, site: str | None = None) -> Iterator[str]:
-    """One sentence, by horizon. Removing a source also removes each interaction that it is in."""
+    """A sentence on which source of uncertainty it would help most to remove, at each horizon.
+
+    Removing a source also removes each interaction that it is in.
+    """
     shares = style.one_series(partition.shares, site, None)[0].dropna()
     if shares.empty:
         return
     gains = pd.DataFrame(
         {s: shares[[t for t in shares if s in t.split(":")]].sum(axis=1) for s in partition.sources}
     )
-    # A lead that is within Monte Carlo error does not start a new stretch.
+    # Another source takes over only if it leads by more than Monte Carlo error.
     leaders = [gains.iloc[0].idxmax()]
     for _, gain in gains.iloc[1:].iterrows():
         leaders.append(
@@ -175,7 +180,7 @@ def _action(scenarios: Scenarios, name: str) -> str:
 
 
 def trust(checks: Checks, backtest: Backtest | None) -> Iterator[str]:
-    """How the model fared against the data."""
+    """How the model fared in its checks and its backtest."""
     if checks.findings:
         yield f"The model misses something in the data. {' '.join(checks.findings)}"
     elif checks.predictive or checks.residuals:
@@ -194,7 +199,7 @@ def trust(checks: Checks, backtest: Backtest | None) -> Iterator[str]:
 
 
 def _skill(table: pd.DataFrame, steps: int, subject: str) -> str:
-    rivals = {"persistence": "assuming no change", "climatology": "drawing from past values"}
+    baselines = {"persistence": "assuming no change", "climatology": "drawing from past values"}
     own, skills = table.loc["model"], table["model_skill"].drop("model").dropna()
     text = (
         f"In {own['n']:.0f} past forecast{'s' * bool(own['n'] != 1)}{subject}, {steps} "
@@ -202,7 +207,7 @@ def _skill(table: pd.DataFrame, steps: int, subject: str) -> str:
         "the outcomes."
     )
     against = [
-        f"{percent(abs(skill))} {'lower' if skill > 0 else 'higher'} than that of {rivals[name]}"
+        f"{percent(abs(skill))} {'lower' if skill > 0 else 'higher'} than that of {baselines[name]}"
         for name, skill in skills[np.isfinite(skills)].items()
     ]
     return text + (f" The model's error was {', and '.join(against)}." if against else "")

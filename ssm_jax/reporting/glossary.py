@@ -1,4 +1,4 @@
-"""What the parameters of a ready-made model mean, for a reader who did not choose it."""
+"""Explains the parameters of the ready-made models in plain words, for the report."""
 
 from ssm_jax import models
 from ssm_jax.core.model import Model
@@ -34,7 +34,7 @@ _OF_COUNTING = {
 
 
 def meanings(model: Model) -> dict[str, str]:
-    """By parameter. A user's own classes may mean anything by these names, so they get none."""
+    """Each parameter's meaning. A user's own class may mean anything by a name, so it gets none."""
     if type(model.process) not in _READY_MADE:
         return {}
     known = dict(_OF_GROWTH)

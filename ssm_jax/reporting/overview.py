@@ -33,7 +33,10 @@ class Site(NamedTuple):
 def site_of(
     name: str, series: History, later: pd.DataFrame, parts: Partition, within: str | None = None
 ) -> Site:
-    """`later` holds its held-out counts, and `within` names it in a partition of many sites."""
+    """Summarise one site's forecast and partition.
+
+    `later` holds its held-out counts, and `within` names it in a partition of many sites.
+    """
     held_out, last = series.comparable(later), series.future.iloc[-1].dropna()
     low, middle, high = np.quantile(last, [0.025, 0.5, 0.975]) if len(last) else [np.nan] * 3
     facts: dict[str, Any] = {"counts": len(series.data), "past trend": np.nan, "latest": np.nan}
@@ -62,7 +65,7 @@ def site_of(
 
 
 def worded(views: Sequence[Site]) -> pd.DataFrame:
-    """The overview, as text."""
+    """The overview table, with a row for each site and its numbers written as text."""
     formats: dict[str, Any] = dict.fromkeys(["latest", "median", "2.5%", "97.5%"], number)
     formats |= {"past trend": "{:+.1%}".format, "chance of a fall": chance}
     rows = [

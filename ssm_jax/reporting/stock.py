@@ -1,4 +1,4 @@
-"""The state of a fished stock, for a fit of `SurplusProduction`."""
+"""The report's stock assessment for a `SurplusProduction` fit: reference points and status."""
 
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ def _points(model: Any) -> dict[str, Any]:
 
 
 def stock_of(fit: Fit) -> Stock | None:
-    """`None` for any other model, for pooled sites, and for a fit that holds no paths."""
+    """The stock's status; `None` for another model, pooled sites, or a fit that has no paths."""
     process = fit.problem().model.process
     if not isinstance(process, SurplusProduction) or fit.data.sites or fit.paths is None:
         return None

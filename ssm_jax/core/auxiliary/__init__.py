@@ -1,1 +1,1 @@
-"""Data beside the time series, whose likelihood depends on the parameters alone."""
+"""Auxiliary data lie beside the time series. Their likelihood depends only on the parameters."""

@@ -1,4 +1,4 @@
-"""`ssm.Auxiliary`: some values, and their distribution given the parameters."""
+"""`ssm.Auxiliary` holds data beside the time series, and their law given the parameters."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,7 @@
-"""The auxiliary data's term, which belongs to no row and no site. Pure.
+"""Adds the log-likelihood of auxiliary data, which belong to no row or site, to that of a table.
 
-Every method adds it to the table's log-likelihood exactly once, and never to the prior: methods
-that start from the prior would otherwise leave it out of their weights.
+Every method adds it exactly once, and never to the prior: methods that start from the prior would
+otherwise leave it out of their weights.
 """
 
 from typing import Any, TypeVar
@@ -30,5 +30,5 @@ def at_first_row(model: Model, params: Params, terms: Float[Array, "*sites rows"
 
 
 def with_auxiliary(model: Model, params: Params, drawn: Drawn) -> Drawn:
-    """The same for the `increments` of a trajectory."""
+    """A drawn path, with `log_auxiliary` added to the first of its log-likelihood `increments`."""
     return drawn._replace(increments=at_first_row(model, params, drawn.increments))  # type: ignore[attr-defined]

@@ -1,4 +1,4 @@
-"""Checks of auxiliary data against their laws, each naming the data, the place and the value."""
+"""Checks auxiliary data against their distribution. Each error names the index and the value."""
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,15 @@ from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, ModelError
 from ssm_jax.numerics.compile import is_traced, jit_unoptimised
 
-_TRIES = 64
+_NUM_POINTS = 64
 
 
 def check_auxiliary(model: Model) -> None:
     """Refuse a law that fails, and a value that no plausible parameters could have given."""
     if not model.auxiliary or is_traced(model):
         return
-    noise = np.random.default_rng(0).normal(size=(_TRIES, model.space.size))
-    found = _tried(model, noise * np.linspace(0, 3, _TRIES)[:, None])
+    noise = np.random.default_rng(0).normal(size=(_NUM_POINTS, model.space.size))
+    found = _terms_near_typical(model, noise * np.linspace(0, 3, _NUM_POINTS)[:, None])
     for name, (family, is_discrete, tried) in () if is_traced(found) else found.items():
         y, terms = np.asarray(model.auxiliary[name].observed), np.asarray(tried)
         events = tuple(range(terms.ndim - 1, y.ndim))
@@ -49,8 +49,11 @@ def check_auxiliary(model: Model) -> None:
 
 
 @jit_unoptimised
-def _tried(model: Model, noise: Array) -> dict[str, tuple[str, bool, Array]]:
-    """Each family, and its terms at parameters about their typical values."""
+def _terms_near_typical(model: Model, noise: Array) -> dict[str, tuple[str, bool, Array]]:
+    """For each data set: its family, whether that is discrete, and its log-densities.
+
+    Those are taken at parameters scattered about their typical values.
+    """
     centre, spread = model.space.typical()
     kinds = {}
 

@@ -1,1 +1,1 @@
-"""Inputs that are known at all times, from a table with times of its own."""
+"""Covariates are inputs with a table and times of their own, interpolated to any time."""

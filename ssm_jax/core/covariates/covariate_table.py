@@ -1,4 +1,4 @@
-"""`ssm.Covariates`."""
+"""`ssm.Covariates` holds inputs on a time grid of their own, and interpolates between its times."""
 
 from typing import Any, Literal
 
@@ -16,7 +16,7 @@ from ssm_jax.core.calendars.calendar import Calendar, describe
 from ssm_jax.errors import DataError, ModelError
 
 # Times that differ by this share of the shortest gap are one time, printed to different places.
-_SLACK = 1e-3
+_TOLERANCE = 1e-3
 
 
 class Covariates(eqx.Module):
@@ -38,9 +38,10 @@ class Covariates(eqx.Module):
     """
 
     columns: dict[str, Float[Any, " knots"]]
-    # Counted from the first, whose time on the data's clock is `start`: float32 needs the digits.
+    # The times, less the first, to spare float32's digits. `start` is the first, as `u.t` counts.
     offsets: Float[Any, " knots"]
     start: Any
+    # Times closer than this are the same time.
     slack: Any
     first_date: pd.Timestamp | None = eqx.field(static=True)
     is_wall: bool = eqx.field(static=True)
@@ -79,7 +80,7 @@ class Covariates(eqx.Module):
         for name, values in self.columns.items():
             require_numbers(name, values, t, calendar)
         self.interpolation, self.start = interpolation, np.asarray(t[0])
-        self.offsets, self.slack = t - t[0], np.asarray(_SLACK * np.diff(t).min())
+        self.offsets, self.slack = t - t[0], np.asarray(_TOLERANCE * np.diff(t).min())
 
     @property
     def times(self) -> Float[np.ndarray, " knots"]:
@@ -102,7 +103,7 @@ class Covariates(eqx.Module):
         }
 
     def between(self, knots: np.ndarray, values: np.ndarray, t: np.ndarray) -> np.ndarray:
-        """The same interpolation on the host, of any values."""
+        """Interpolate any `values` at `knots` to the times `t` as `at` does, but in NumPy."""
         if self.interpolation == "linear":
             return np.interp(t, knots, values)
         return values[np.maximum(np.searchsorted(knots, t + self.slack, "right") - 1, 0)]
@@ -114,24 +115,24 @@ def is_table(part: object) -> bool:
 
 
 def tables_in(module: Any) -> list[Covariates]:
-    """Those that a model, or a part of one, holds."""
+    """The `Covariates` that a model, or a part of one, holds."""
     return list(filter(is_table, jax.tree.leaves(module, is_leaf=is_table)))
 
 
 def names_in(module: Any) -> set[str]:
-    """The names of their columns."""
+    """The names of all the covariates that a module holds."""
     return {name for table in tables_in(module) for name in table.columns}
 
 
 def values_in(module: Any, t: ArrayLike, earlier: ArrayLike = 0.0) -> dict[str, Array]:
-    """`Covariates.at`, of them all."""
+    """The values at the time `t - earlier` of all the covariates that a module holds."""
     return {name: x for table in tables_in(module) for name, x in table.at(t, earlier).items()}
 
 
 def require_numbers(name: str, values: np.ndarray, t: np.ndarray, calendar: Calendar) -> None:
     """Refuse a blank or an infinity."""
-    if (holes := ~np.isfinite(values)).any():
-        value, when = values[holes][0], calendar.time_at(t[holes][0])
+    if (missing := ~np.isfinite(values)).any():
+        value, when = values[missing][0], calendar.time_at(t[missing][0])
         raise DataError(
             f"The covariate {name!r} is {'blank' if np.isnan(value) else value} at "
             f"{describe(when)}. Give it a value, or leave that row out to interpolate across it.",

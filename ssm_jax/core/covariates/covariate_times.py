@@ -1,4 +1,7 @@
-"""Covariates over the times of a table or of a forecast, which they must reach."""
+"""Matches a model's covariates to the times of the data, of a forecast and of an action.
+
+The covariates must span those times. For a forecast, the user's future values are spliced in.
+"""
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
@@ -24,6 +27,8 @@ Curve = tuple[np.ndarray, np.ndarray]
 
 
 def _mapped(change: Callable[[Covariates], Covariates], model: Model) -> Model:
+    """The model with `change` applied to each of its `Covariates`."""
+
     def each(part: Any) -> Any:
         return change(part) if covariate_table.is_table(part) else part
 
@@ -66,7 +71,7 @@ def joined_to_data(model: Model, data: Data) -> tuple[Model, Data]:
 
 
 def _counted_as(calendar: Calendar, table: Covariates) -> Covariates:
-    """Hours may be counted as they elapse, beside days on the wall clock."""
+    """The table with its times counted as the data's are: elapsed, or by the wall clock."""
     if table.is_wall == calendar.is_wall or table.first_date.tz is None:  # type: ignore[union-attr]
         return table
     own = Calendar(None, table.first_date, is_wall=table.is_wall, resolution="ms")
@@ -124,7 +129,7 @@ def for_forecast(
 
 
 def _of_curves(table: Covariates, found: Mapping[str, Curve], *more: np.ndarray) -> Covariates:
-    """On all their times, and any `more`, which changes no value."""
+    """A table of these columns, interpolated to the union of their times and any `more`."""
     t = np.unique(np.concatenate([*(knots for knots, _ in found.values()), *more]))
     t = t[np.diff(t, prepend=-np.inf) > table.slack]
     columns = {name: table.between(*curve, t) for name, curve in found.items()}
@@ -132,6 +137,7 @@ def _of_curves(table: Covariates, found: Mapping[str, Curve], *more: np.ndarray)
 
 
 def _spliced(name: str, old: Curve, given: Any, data: Data, ends: np.ndarray) -> Curve:
+    """One covariate with the user's number or Series put in, for a forecast between `ends`."""
     if isinstance(given, numbers.Real) and np.isfinite(float(given)):
         return ends, np.full(2, float(given))
     t, values = _curve_of(name, given, data)
@@ -186,7 +192,11 @@ def with_times_of(model: Model, data: Data, changes: Iterable[Mapping[str, Any]]
 def under_action(
     model: Model, data: Data, changes: Mapping[str, Any], t: np.ndarray
 ) -> tuple[dict[int, np.ndarray], dict[str, np.ndarray]]:
-    """An action's covariates: whole, by place among the fixed model's leaves, and at times `t`."""
+    """The covariates that an action changes, in two forms.
+
+    The first holds each whole column, keyed by its index among the leaves of the model with its
+    parameters fixed. The second holds each column's values at the times `t`, by name.
+    """
     whole, by_row, place = {}, {}, 0
     ends = np.array([np.min(data.t[..., -1]), np.max(t)])
     fixed = model.with_params({name: np.zeros(()) for name in model.slots})

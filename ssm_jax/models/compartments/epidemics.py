@@ -1,4 +1,4 @@
-"""Ready-made epidemics. Rates are per unit of the time column, or per day for dates."""
+"""The ready-made `SIR` and `SEIR` models. Rates are per unit of time, or per day for dates."""
 
 import dataclasses
 from typing import Any

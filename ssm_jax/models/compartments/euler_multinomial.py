@@ -1,4 +1,7 @@
-"""The Euler-multinomial step from one row to the next (Bretó, He, Ionides & King 2009)."""
+"""Moves a compartment model from one row to the next by Euler-multinomial sub-steps.
+
+See Bretó, He, Ionides & King (2009).
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -19,7 +22,7 @@ ROUNDING = "rounding"
 
 State = dict[str, Any]
 # For each flow, the standard normal noise of its count and then of its rate.
-Scores = list[list[Array]]
+FlowNoise = list[list[Array]]
 
 
 def add_exactly(count: Array, rounding: Array, terms: Sequence[Array]) -> tuple[Array, Array]:
@@ -50,26 +53,26 @@ class EulerStep(NoiseForm):
 
     @property
     def noise_size(self) -> int:
-        each = sum(jnp.size(flow.rate) * _num_scores(flow) for flow in self.layout)
+        each = sum(jnp.size(flow.rate) * _num_normals(flow) for flow in self.layout)
         return laws.noise_size(self.x) + self.substeps * each
 
     def from_noise(self, noise: Float[Array, " noise_size"]) -> State:
         used = laws.noise_size(self.x)
         x = laws.draw(self.x, laws.Noise(noise[:used]))
         # Cut up before the loop: reshaping it whole would make `vmap` transpose all the noise.
-        scores: Scores = [[] for _ in self.layout]
-        for own, flow in zip(scores, self.layout, strict=True):
+        normals: FlowNoise = [[] for _ in self.layout]
+        for own, flow in zip(normals, self.layout, strict=True):
             size = self.substeps * jnp.size(flow.rate)
-            for _ in range(_num_scores(flow)):
+            for _ in range(_num_normals(flow)):
                 block, used = noise[used : used + size], used + size
                 own.append(block.reshape(self.substeps, *jnp.shape(flow.rate)))
-        return self._cross(x, scores)
+        return self._run_substeps(x, normals)
 
     def noise_free(self) -> State:
         """The state when every flow is its expected size and the rates have no noise."""
-        return self._cross(laws.noise_free(self.x), None)
+        return self._run_substeps(laws.noise_free(self.x), None)
 
-    def _cross(self, x: State, noise: Scores | None) -> State:
+    def _run_substeps(self, x: State, noise: FlowNoise | None) -> State:
         counts = {name: jnp.where(x[name] >= 0, x[name], jnp.nan) for name in self.names}
         counts = jax.tree.map(lambda count: count.astype(float), counts)
         dt = jnp.asarray(self.u.dt, float) / self.substeps
@@ -77,16 +80,14 @@ class EulerStep(NoiseForm):
 
         # A gradient then keeps the state at each sub-step, and recomputes the rest.
         @jax.checkpoint
-        def substep(x: State, inputs: tuple[Array, Scores | None]) -> tuple[State, None]:
-            return self._substep(
-                x, dataclasses.replace(self.u, t=inputs[0], dt=dt), inputs[1]
-            ), None
+        def substep(x: State, inputs: tuple[Array, FlowNoise | None]) -> tuple[State, None]:
+            start, normals = inputs
+            return self._substep(x, dataclasses.replace(self.u, t=start, dt=dt), normals), None
 
-        return lax.scan(substep, x | counts | empty_tallies(self.layout, counts), (starts, noise))[
-            0
-        ]
+        x = x | counts | empty_tallies(self.layout, counts)
+        return lax.scan(substep, x, (starts, noise))[0]
 
-    def _substep(self, x: State, u: Row, noise: Scores | None) -> State:
+    def _substep(self, x: State, u: Row, noise: FlowNoise | None) -> State:
         counts = {name: x[name] for name in self.names}
         flows, rounding = self.flows(counts, u), dict(x.get(ROUNDING, {}))
         for name, lost in rounding.items():
@@ -105,13 +106,13 @@ class EulerStep(NoiseForm):
         return after | {ROUNDING: rounding} if rounding else after
 
 
-def _amounts(flows: list[Flow], counts: Counts, dt: Array, noise: Scores | None) -> list[Array]:
+def _amounts(flows: list[Flow], counts: Counts, dt: Array, noise: FlowNoise | None) -> list[Array]:
     """How many take each flow in a time `dt`; the expected numbers if there is no noise."""
     hazards = [dt * flow.rate for flow in flows]
-    scores: list[Array] = []
+    normals: list[Array] = []
     if noise is not None:
         for index, (flow, z) in enumerate(zip(flows, noise, strict=True)):
-            scores.append(z[0])
+            normals.append(z[0])
             if flow.noise is not None:
                 hazards[index] *= _gamma_noise(z[1], z[2], jnp.asarray(flow.noise), dt)
     amounts: dict[int, Array] = {}
@@ -121,16 +122,16 @@ def _amounts(flows: list[Flow], counts: Counts, dt: Array, noise: Scores | None)
         if source is None and noise is None:
             moved = [jnp.where((mean >= 0) & (mean < jnp.inf), mean, jnp.nan) for mean in own]
         elif source is None:
-            moved = [quantiles.poisson(scores[index], hazards[index]) for index in routes]
+            moved = [quantiles.poisson(normals[index], hazards[index]) for index in routes]
         elif noise is None:
             moved = [counts[source] * p for p in quantiles.exit_probabilities(own)[0]]
         else:
-            moved = quantiles.euler_multinomial([scores[i] for i in routes], counts[source], own)
+            moved = quantiles.euler_multinomial([normals[i] for i in routes], counts[source], own)
         amounts.update(zip(routes, moved, strict=True))
     return [amounts[index] for index in range(len(flows))]
 
 
-def _num_scores(flow: Flow) -> int:
+def _num_normals(flow: Flow) -> int:
     return 1 if flow.noise is None else 3
 
 

@@ -1,4 +1,4 @@
-"""Flows between compartments, and what they add to and take from each."""
+"""`Flow` declares a movement between two compartments. This file checks flows and sums them."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""The differential equation that a compartment model follows in a large population."""
+"""The mean-field ODE of a compartment model, which it follows in a large population."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -28,7 +28,7 @@ def _keeping_names(compartments: Any) -> Any:
 
 
 class MeanField(ODE):
-    """Made by `Compartments.ode`."""
+    """The ODE that follows the expected flows of `compartments`. `Compartments.ode` makes it."""
 
     compartments: Any
 
@@ -50,8 +50,8 @@ class MeanField(ODE):
 
     def vector_field(self, x: Counts, u: Row) -> Counts:
         flows = self.compartments._flows(self.compartments._counts(x), u)
-        speeds = [flow.rate * (x[flow.source] if flow.source else 1) for flow in flows]
-        return {name: sum(changes(flows, speeds, name), jnp.zeros_like(x[name])) for name in x}
+        fluxes = [flow.rate * (x[flow.source] if flow.source else 1) for flow in flows]
+        return {name: sum(changes(flows, fluxes, name), jnp.zeros_like(x[name])) for name in x}
 
     def step(self, x: Counts, u: Row) -> Law:
         counts = self.compartments._counts(x)

@@ -1,4 +1,4 @@
-"""The base class of compartment models."""
+"""`Compartments` is the base class of stochastic compartment models, such as epidemics."""
 
 import abc
 import collections
@@ -114,12 +114,12 @@ class Compartments(Process):
                 total, rounding[name] = add_exactly(first, jnp.zeros_like(first), rest)
                 law[name] = jnp.where(total >= 0, total, jnp.nan)
         typical = {name: jnp.ones_like(lost) for name, lost in rounding.items()}
-        return law | empty_tallies(self._flows(typical, _any_row()), rounding), rounding
+        return law | empty_tallies(self._flows(typical, _dummy_row()), rounding), rounding
 
     def _counts(self, x: State) -> Counts:
         """The compartments of a state."""
         names: list[str] = []
-        jax.eval_shape(lambda: names.extend(self._declared(_any_row())))
+        jax.eval_shape(lambda: names.extend(self._declared(_dummy_row())))
         return {name: x[name] for name in names}
 
     def _flows(self, counts: Counts, u: Row) -> list[Flow]:
@@ -133,8 +133,8 @@ class _Ones(dict[str, Array]):
         return jnp.ones(())
 
 
-def _any_row() -> Row:
-    """For learning names and shapes, without being seen to read the inputs of a real row."""
+def _dummy_row() -> Row:
+    """A dummy row for finding names and shapes, so that no real input is recorded as read."""
     return Row(jnp.ones(()), jnp.ones(()), _Ones(), _Ones(), common={})
 
 

@@ -1,1 +1,1 @@
-"""Processes in continuous time, and their solvers."""
+"""Processes in continuous time (ODEs and SDEs), and their solvers."""

@@ -1,4 +1,4 @@
-"""Processes in continuous time: differential equations, solved from each row to the next."""
+"""`ODE` and `SDE` are processes in continuous time, solved from each row to the next."""
 
 import abc
 import collections
@@ -26,8 +26,8 @@ from ssm_jax.numerics import trace_context, trees
 _STEPS, _MORE_STEPS = 1000, 1_000_000
 
 
-class _Noting(Mapping[str, Array]):
-    """A row's inputs, noting which are read."""
+class _InputRecorder(Mapping[str, Array]):
+    """A row's inputs, with a record of which ones are read."""
 
     def __init__(self, u: Row) -> None:
         self.u = u
@@ -45,7 +45,7 @@ class _Noting(Mapping[str, Array]):
 
 
 class Interval(eqx.Module):
-    """The stretch between two rows, with time counted from the first.
+    """What a solver needs to go from one row to the next, with time counted from the earlier.
 
     Calendar time would leave float32 too few digits for short steps.
     """
@@ -54,7 +54,7 @@ class Interval(eqx.Module):
     u: Row
     like: Any = eqx.field(static=True)
     nonnegative: bool | tuple[str, ...] = eqx.field(static=True, default=False)
-    # What the rates compute now. Traces of the solvers are slow to make, and are kept under it.
+    # A digest of the user's rates. Solvers are slow to trace, so their traces are cached under it.
     cache_key: str | None = eqx.field(static=True, default=None)
 
     def row(self, elapsed: Array) -> Row:
@@ -75,7 +75,7 @@ class Interval(eqx.Module):
         return self.rates(method, self.state(y), self.row(elapsed))
 
     def rates(self, method: str, x: PyTree, u: Row) -> PyTree:
-        """The same, of a state and a `row`."""
+        """One of the user's methods, at a state and a row that `row` made."""
         return _shaped_like(x, getattr(self.process, method)(x, u))
 
 
@@ -118,13 +118,13 @@ class _Continuous(Process, NumericallySolved):
             )
         return names
 
-    def _emptied(self, x: PyTree) -> PyTree:
+    def _with_accumulators_reset(self, x: PyTree) -> PyTree:
         names = self._named("accumulators", x)
         return {**x, **jax.tree.map(jnp.zeros_like, {n: x[n] for n in names})} if names else x
 
     def _interval(self, x: PyTree, u: Row, *methods: str) -> tuple[Interval, list[PyTree]]:
         """The interval before row `u` with just the inputs in use, and the methods' shapes."""
-        now, before = _Noting(u), _Noting(Row(u.t, u.dt, u.before, {}))
+        now, before = _InputRecorder(u), _InputRecorder(Row(u.t, u.dt, u.before, {}))
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
         known = dict.fromkeys(covariate_table.names_in(self), jnp.ones(()))
         probe = Row(u.t, u.dt, collections.ChainMap(known, now), before)  # type: ignore[arg-type]
@@ -211,7 +211,7 @@ class ODE(_Continuous):
         from ssm_jax.models.differential import solvers
 
         interval, _ = self._interval(x, u, "vector_field")
-        start = trees.flatten(self._emptied(x))
+        start = trees.flatten(self._with_accumulators_reset(x))
         with trace_context.keyed_by(interval.cache_key):
             if self.substeps:
                 return interval.state(solvers.in_equal_steps(interval, start))
@@ -304,7 +304,10 @@ class SDE(_Continuous):
         interval, (_, spread) = self._interval(x, u, "drift", "diffusion")
         count = euler_maruyama.count_noises(type(self).__name__, x, spread)
         floored = self.nonnegative is True or self._named("nonnegative", x)
-        interval, x = dataclasses.replace(interval, nonnegative=floored), self._emptied(x)
+        interval, x = (
+            dataclasses.replace(interval, nonnegative=floored),
+            self._with_accumulators_reset(x),
+        )
         # What the first release could express keeps its arithmetic, so that its checkpoints resume.
         is_newer = floored or self.accumulators or euler_maruyama.is_partial(x, spread)
         if self.solver is None and (is_newer or covariate_table.tables_in(self)):

@@ -1,4 +1,4 @@
-"""Euler-Maruyama steps on a state's own parts, and the forms that its noise may take."""
+"""The Euler-Maruyama solver of an SDE with a pytree state, and the forms of its diffusion."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,6 +20,7 @@ def _is_matrix(x: PyTree, diffusion: PyTree) -> bool:
 
 
 def _is_shared(x: PyTree, diffusion: PyTree) -> bool:
+    """Whether the diffusion is a list of dicts, one for each Brownian motion."""
     return isinstance(x, Mapping) and isinstance(diffusion, list | tuple)
 
 
@@ -94,7 +95,7 @@ def floored(x: PyTree, which: bool | tuple[str, ...]) -> PyTree:
 
 @eqx.filter_checkpoint
 def solve(interval: Any, x: PyTree, noise: Float[Array, " substeps*noises"]) -> PyTree:
-    """The end of an SDE's interval. A gradient recomputes the steps."""
+    """The state at the end of an SDE's interval. A gradient recomputes the steps."""
     process = interval.process
     h, count = interval.u.dt / process.substeps, len(noise) // process.substeps
     # What depends only on the time is found for all sub-steps at once.

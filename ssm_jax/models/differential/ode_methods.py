@@ -1,4 +1,7 @@
-"""The default ODE methods, as Diffrax solvers for a state that is one vector."""
+"""The default ODE methods, as Diffrax solvers: explicit, stiff, and one that switches.
+
+Each takes a state that is one vector.
+"""
 
 from typing import Any, ClassVar
 

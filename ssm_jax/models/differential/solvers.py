@@ -1,4 +1,4 @@
-"""Diffrax solves that allow every mode of differentiation, and fail by giving NaN.
+"""Solves ODEs and SDEs by Diffrax, under any mode of differentiation. A failure gives NaN.
 
 Diffrax is slow to import, so this module is imported on first use.
 """
@@ -77,8 +77,8 @@ def _through_jacobian(function: Callable[..., Any]) -> Callable[..., Any]:
         jacobian, value = _through_jacobian(with_jacobian)(*primals)
         direction = trees.flatten([tangents[i] for i in moving])
 
-        def along(slopes: Array) -> Array:
-            return jnp.sum(slopes * jnp.broadcast_to(direction, slopes.shape), axis=-1)
+        def along(partials: Array) -> Array:
+            return jnp.sum(partials * jnp.broadcast_to(direction, partials.shape), axis=-1)
 
         return value, jax.tree.map(along, jacobian)
 

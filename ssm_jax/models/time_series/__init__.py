@@ -1,1 +1,1 @@
-"""Structural time series: a level, with a slope, a season, a cycle and regressors."""
+"""Structural time series models, made of a level, a slope, a season, a cycle and regressors."""

@@ -1,4 +1,4 @@
-"""The parts of a structural model that turn, and the signal that all its parts add up to."""
+"""Pieces of `Structural`: the rotations of its cycle and harmonics, and its link function."""
 
 import dataclasses
 from typing import Any, Literal
@@ -26,7 +26,7 @@ class Signal:
 
 
 def on_link_scale(link: Link, values: Any, xp: Any) -> Any:
-    """Roughly the signal that would give some `grouped` values. NaN stays NaN."""
+    """Observed values, shaped by `per_site.grouped`, roughly on the link's scale. NaN stays NaN."""
     if link == "identity":
         return values
     if link == "logit":
@@ -45,7 +45,10 @@ def rotated(first: Array, second: Array, cos: Any, sin: Any) -> tuple[Array, Arr
 
 
 def harmonic_step(waves: Array, partners: Array, period: float) -> tuple[Array, Array]:
-    """Each harmonic one row on. That of period 2 only changes sign, and has no partner."""
+    """Rotate each harmonic by one row. `partners` are Harvey's auxiliary, starred, components.
+
+    The harmonic of period 2 only changes sign, and has no partner.
+    """
     angles = 2 * np.pi * np.arange(1, len(waves) + 1) / period
     padded = jnp.pad(partners, (0, len(waves) - len(partners)))
     waves, padded = rotated(waves, padded, np.cos(angles).round(15), np.sin(angles).round(15))

@@ -1,4 +1,4 @@
-"""`Structural`: a level, with an optional slope, season, cycle and regressors."""
+"""`Structural` is a structural time series: a level, with a slope, season, cycle and regressors."""
 
 import math
 import numbers
@@ -73,9 +73,9 @@ class Structural(Process):
     damping: Scalar = None
     effect: dict[str, Scalar] = eqx.field(default_factory=dict)
     start: dict[str, Any] = eqx.field(default_factory=dict)
-    # Where each diffuse part probably lies, and how far off that may be, once the data are seen.
+    # A rough location and scale for each diffuse part, from the data.
     guesses: dict[str, tuple[Any, Any]] | None = None
-    # For sparse counts, how many times as wide as its guess each part's start is, if not diffuse.
+    # Sparse counts get a normal start, not a diffuse one. Its sd is this times the guessed scale.
     start_width: Any = eqx.field(default=None, metadata={"when_absent": 30.0})
     slope: bool = eqx.field(static=True, default=False)
     season: float | None = eqx.field(static=True, default=None)
@@ -83,7 +83,7 @@ class Structural(Process):
     cycle: bool = eqx.field(static=True, default=False)
     link: Link | None = eqx.field(static=True, default=None)
     # The sds that are 0, whose parts take no noise.
-    still: tuple[str, ...] = eqx.field(static=True, default=())
+    zero_sds: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -123,7 +123,7 @@ class Structural(Process):
                 raise ModelError(f"{name} goes with {needs}.")
             _require_in_range(name, value)
             setattr(self, name, as_field(name, value))
-        self.still = tuple(
+        self.zero_sds = tuple(
             n for n, (x, *_) in given.items() if isinstance(x, int | float) and not x
         )
         drivers = [drivers] if isinstance(drivers, str) else list(drivers)
@@ -207,27 +207,27 @@ class Structural(Process):
             for name, centre in zip(("cycle", "cycle_partner"), pair, strict=True):
                 law[name] = self._noisy(self.damping * centre, "sigma_cycle")
         for name, own in self.effect.items():
-            # By changes, so that the first state needs no product of two unknowns.
+            # In differences, so that the initial state needs no product of two unknowns.
             effect = x[f"effect_{name}"] if own is None else own
             law["regression"] = law["regression"] + effect * (u[name] - u.previous(name))
         return {name: law[name] for name in x}
 
     def _noisy(self, centre: Any, sd: str, times: Any = 1.0) -> Any:
-        if sd in self.still:
+        if sd in self.zero_sds:
             return centre
         return nd.Normal(centre, times * getattr(self, sd), validate_args=False)
 
     def joined_to(self, observations: dict[str, Observation]) -> tuple[Self, dict]:
         """Choose the link, and point the ready-made observations at `z`."""
-        unaimed = {
+        of_default = {
             stream: each
             for stream, each in observations.items()
             if isinstance(each, OfAbundance) and each.of is None
         }
-        positive = any(not isinstance(each, Normal | StudentT) for each in unaimed.values())
+        positive = any(not isinstance(each, Normal | StudentT) for each in of_default.values())
         link: Link = self.link or ("log" if positive else "identity")
-        aimed = {stream: replaced(each, of=Signal(link)) for stream, each in unaimed.items()}
-        return self if self.link else replaced(self, link=link), observations | aimed
+        of_signal = {stream: replaced(each, of=Signal(link)) for stream, each in of_default.items()}
+        return self if self.link else replaced(self, link=link), observations | of_signal
 
     @per_site.broadcasts
     def with_defaults(self, data: Data, observed: Mapping[str, np.ndarray]) -> Self:
@@ -305,7 +305,7 @@ def _sizes(observed: Mapping[str, Any], data: Data, link: Link) -> tuple[Any, An
         y = per_site.grouped(values, data)
         if xp is np and per_site.agreed(np.isnan(y).all(per_site.GROUP)):
             continue
-        # A series for each site and column, with its values moved up over the gaps.
+        # A series for each site and column, with its missing values moved to the end.
         y = components.on_link_scale(link, y, xp).reshape(*y.shape[:-1], len(data), -1)
         y = xp.take_along_axis(y, xp.argsort(xp.isnan(y), axis=-2, stable=True), axis=-2)
         first = xp.nanmean(y[..., 0, :], per_site.GROUP)

@@ -1,4 +1,4 @@
-"""`Trend`: log abundance as a level, a damped slope, a swing and a season."""
+"""`Trend` models log abundance as a level with a damped slope, AR(1) deviations and a season."""
 
 import math
 import numbers
@@ -29,10 +29,10 @@ _HARMONICS = 3
 class Trend(Population):
     """A wandering trend with no equilibrium, for when the aim is the forecast and not the cause.
 
-        log z[t] = log level[t] + swing[t]
+        log z[t] = log level[t] + deviation[t]
         log level[t] = log level[t-1] + slope[t-1] + s(t) - s(t-1) + sum_k effect_k x_k[t]
         slope[t] = damping slope[t-1] + Normal(0, sigma_slope exp(seasonal_noise s(t)))
-        swing[t] = rho swing[t-1] + Normal(0, sigma)
+        deviation[t] = rho deviation[t-1] + Normal(0, sigma)
 
     The state is a dict of `"abundance"`, `"level"` and `"slope"`. Removals cut the level in the
     same proportion as the abundance. With `d` the typical change in the log count from one row to
@@ -56,7 +56,7 @@ class Trend(Population):
     seasonal: Scalar = None
     seasonal_noise: Scalar = None
     season: float | None = eqx.field(static=True, default=None)
-    wanders: bool = eqx.field(static=True, default=True)
+    has_slope_noise: bool = eqx.field(static=True, default=True)
     # The first time, and the season's length in units of time, once the data have been seen.
     cycle: tuple[Any, Any] | None = None
 
@@ -92,10 +92,10 @@ class Trend(Population):
         self.season = None if season is None else float(season)
         self.rho, self.damping = as_field("rho", rho), as_field("damping", damping)
         self.seasonal = as_field("seasonal", seasonal)
-        is_steady = season and seasonal_noise is None and sigma_slope is not None
-        self.seasonal_noise = as_field("seasonal_noise", 0.0 if is_steady else seasonal_noise)
+        is_constant = season and seasonal_noise is None and sigma_slope is not None
+        self.seasonal_noise = as_field("seasonal_noise", 0.0 if is_constant else seasonal_noise)
         self.sigma_slope = as_field("sigma_slope", sigma_slope)
-        self.wanders = not (isinstance(sigma_slope, int | float) and sigma_slope == 0)
+        self.has_slope_noise = not (isinstance(sigma_slope, int | float) and sigma_slope == 0)
 
     def growth(self, n: Array, previous: Array) -> Array:
         return jnp.zeros_like(n)
@@ -110,14 +110,14 @@ class Trend(Population):
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         z = x["abundance"]
-        swing, left = log_or_zero(z) - log_or_zero(x["level"]), self._left(z, u)
+        deviation, left = log_or_zero(z) - log_or_zero(x["level"]), self._left(z, u)
         rate, spread = self._driven(x["slope"], left, u), self.sigma_slope
         if self.season:
             now = self._season_at(u.t)
             rate = rate + now - self._season_at(u.t - u.dt)
             spread = spread * jnp.exp(self.seasonal_noise * now)
-        level = left * jnp.exp(rate - swing)
-        expected = level * jnp.exp(self.rho * swing)
+        level = left * jnp.exp(rate - deviation)
+        expected = level * jnp.exp(self.rho * deviation)
         return {
             "abundance": self._once_begun(self._about(expected, x), u),
             "level": level if self.begins is None else jnp.where(self._waits(u), x["level"], level),
@@ -125,14 +125,14 @@ class Trend(Population):
         }
 
     def _slope(self, centre: Any, spread: Any) -> laws.Law:
-        return nd.Normal(centre, spread, validate_args=False) if self.wanders else centre
+        return nd.Normal(centre, spread, validate_args=False) if self.has_slope_noise else centre
 
     def _season_at(self, t: Array) -> Float[Array, ""]:
         assert self.cycle is not None
         coefficients = jnp.atleast_1d(self.seasonal)
         terms = np.arange(len(coefficients))
-        turns = ((t - self.cycle[0]) / self.cycle[1]) % 1 * (1 + terms // 2) - terms % 2 / 4
-        return jnp.sum(coefficients * jnp.cos(2 * jnp.pi * turns))
+        phases = ((t - self.cycle[0]) / self.cycle[1]) % 1 * (1 + terms // 2) - terms % 2 / 4
+        return jnp.sum(coefficients * jnp.cos(2 * jnp.pi * phases))
 
     def _coefficients(self) -> tuple[str, ...]:
         return ("rho", "sigma_slope", "damping")
