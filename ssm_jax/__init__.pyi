@@ -9,7 +9,7 @@ from . import plot as plot
 from .checks.backtesting import backtest as backtest
 from .checks.combining import combine as combine
 from .core.auxiliary.data_set import Auxiliary as Auxiliary
-from .core.covariates.curves import Covariates as Covariates
+from .core.covariates.covariate_table import Covariates as Covariates
 from .core.data import Data as Data
 from .core.model import Model as Model
 from .core.modules import Exact as Exact
