@@ -1,4 +1,4 @@
-"""Whether a model deserves trust: predictive checks, residuals, and what the data added."""
+"""Model checking: predictive checks, residuals, backtests, and prior-posterior overlap."""
 
 from ssm_jax.checks.backtesting import Backtest
 from ssm_jax.checks.overlap import prior_overlap

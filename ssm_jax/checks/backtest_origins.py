@@ -1,4 +1,4 @@
-"""Where a backtest cuts its table: at times that all sites share, or at each site's own."""
+"""The forecast origins of a backtest: times that all sites share, or each site's own."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""`ssm.backtest`: forecast the past from what was known at the time, and keep the score."""
+"""`ssm.backtest`: rolling-origin evaluation of a model's forecasts, against two baselines."""
 
 import dataclasses
 import os

@@ -1,4 +1,4 @@
-"""`ssm.combine`: one forecast from those of several models."""
+"""`ssm.combine`: a mixture of several models' forecasts, by model averaging or by stacking."""
 
 import dataclasses
 import numbers

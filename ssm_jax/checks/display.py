@@ -1,4 +1,4 @@
-"""How the result of a check shows in a terminal and in a notebook."""
+"""The base class that prints the result of a model check, in a terminal and in a notebook."""
 
 import abc
 import html

@@ -1,4 +1,4 @@
-"""One forecast from a past origin, and the density that it gives to what then happened."""
+"""One forecast of a backtest, from a past origin, and its predictive density of the outcomes."""
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Where a value lies in a law, as a normal score: the quantile residual (Dunn & Smyth 1996).
+"""Randomised quantile residuals (Dunn & Smyth 1996): a value's quantile, as a normal score.
 
 Compiled code finds a `QuantilePosition`. SciPy finishes it on the host, in float64 and far into
 both tails.
@@ -37,7 +37,7 @@ _FAMILIES: tuple[tuple[type, str, Callable[[Any], tuple]], ...] = (
 
 
 class QuantilePosition(eqx.Module):
-    """A value within a law. All arrays have one shape.
+    """A value and the distribution that it is compared with. All arrays have one shape.
 
     Attributes:
         family: The name of a SciPy distribution, or `None` for a rank among draws.

@@ -1,4 +1,4 @@
-"""How much of each parameter's posterior is still its prior."""
+"""`checks.prior_overlap`: how much each parameter's posterior overlaps its prior."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Residuals of each posterior draw, and whether they look like white noise."""
+"""`checks.residuals`: the residuals of each posterior draw, and tests that they are white noise."""
 
 import dataclasses
 import math

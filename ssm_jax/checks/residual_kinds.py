@@ -1,4 +1,7 @@
-"""The three kinds of residual, for one draw at one site. Pure."""
+"""Observation, process and one-step-ahead residuals of one posterior draw at one site.
+
+These are the compiled parts of `checks.residuals`.
+"""
 
 import equinox as eqx
 import jax
@@ -82,7 +85,7 @@ def one_step_ahead(
 
 
 class _Predicting(FeynmanKac):
-    """A filter whose particles also carry the row's data less a blind prediction of them."""
+    """A filter whose particles also carry the row's data less a one-step prediction of them."""
 
     inner: Guided
     streams: tuple[str, ...] = eqx.field(static=True)

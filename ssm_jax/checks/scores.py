@@ -1,4 +1,4 @@
-"""Scores of one forecast, and the two baselines that a model has to beat."""
+"""Scoring rules for a backtest's forecasts, and its persistence and climatology baselines."""
 
 import math
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The draws and the streams that a check works on."""
+"""Selects the posterior or prior draws, and the observation streams, that a model check uses."""
 
 from collections.abc import Mapping, Sequence
 

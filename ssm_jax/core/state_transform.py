@@ -1,4 +1,7 @@
-"""A state as one vector, on the scale where its steps are most nearly linear."""
+"""Maps a model's state to an unconstrained vector and back, by log and logit transforms.
+
+Gaussian approximations linearise the model on this scale, where its steps are most nearly linear.
+"""
 
 from typing import Any
 
@@ -16,7 +19,7 @@ _TINY = 1e-30
 class StateTransform:
     """Positive parts are on the log scale and, with `logits`, proportions on the logit scale.
 
-    Values beyond those ranges are clamped, so use it to guide and never to define.
+    Values beyond those ranges are clamped, so it may shape a proposal but never a density.
     """
 
     def __init__(self, model: Model, logits: bool = False) -> None:
@@ -53,7 +56,7 @@ class StateTransform:
 
     @property
     def is_transformed(self) -> Bool[Array, " state"]:
-        """The coordinates that are not the state's own."""
+        """Which coordinates are on the log or the logit scale."""
         marks = jax.tree.map(lambda link, x: jnp.full(x.shape, bool(link)), self.links, self.like)
         return trees.flatten(marks) > 0
 

@@ -1,4 +1,4 @@
-"""`ssm.forward_filter`: a finite state's exact probabilities, at fixed parameters."""
+"""`ssm.forward_filter`: exact inference for a hidden Markov model, at fixed parameters."""
 
 import equinox as eqx
 import jax

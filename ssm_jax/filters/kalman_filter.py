@@ -1,4 +1,7 @@
-"""`ssm.kalman_filter`: the Kalman family, from the same model as every other method."""
+"""`ssm.kalman_filter`: the standard, square-root, extended and ensemble Kalman filters.
+
+This driver checks the call, runs the pure filters of `filters.gaussian`, and warns of failure.
+"""
 
 from typing import Any, Literal, get_args
 

@@ -1,4 +1,4 @@
-"""Telling a numerical failure from impossible data, though filters give both a weight of 0.
+"""Tells a numerical failure, such as an overflow, from impossible data. Filters give both weight 0.
 
 A small bootstrap filter counts the particles that come out NaN. If it counts fewer in float64 and
 with more steps for the solvers, the public call starts again with those.
@@ -94,7 +94,7 @@ def _judged(problem: Problem, draws: Params, count: int) -> str:
 def _shares(
     model: Model, draws: Params, rows: Row, count: int, size: int, key: PRNGKeyArray
 ) -> Float[Array, "*sites rows"]:
-    """The share that fail. Of many filters, each steps from a draw by the gap of two more."""
+    """The share that fail. Each of many filters runs at a draw plus half the gap of two others."""
     if count > 1:
         start, a, b = jax.vmap(model.space.unconstrain)(draws).reshape(3, count, -1)
         moved = start + (a - b) / 2

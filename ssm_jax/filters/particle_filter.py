@@ -1,4 +1,8 @@
-"""`ssm.particle_filter`: a model and a table in, the likelihood and filtered states out."""
+"""`ssm.particle_filter`: the likelihood and the filtered states of a model, at fixed parameters.
+
+This driver checks the call, chooses one of the pure filters of `filters.particle`, and warns if its
+weights collapse.
+"""
 
 import functools
 import math
@@ -52,7 +56,7 @@ class FilterResult(eqx.Module):
             particle was impossible. With `blocks=` the estimate is biased.
         log_likelihood_increments: `log p(y[t] | y[:t])`, `(rows,)`. Linked sites have equal
             shares of their block's.
-        ess: The effective sample size after weighing each row, `(rows,)`.
+        ess: The effective sample size after weighting each row, `(rows,)`.
         resampled: Whether the step into each row began by resampling, `(rows,)`.
         num_impossible: How many particles had weight 0 at each row, `(rows,)`.
         mean: The filtered mean `E[x[t] | y[1:t]]`: the state's pytree, with leaves `(rows, ...)`.
@@ -124,7 +128,7 @@ def particle_filter(
             the state one row earlier. A poor guess adds variance but no bias.
         blocks: For sites that interact or share an effect, the block particle filter (Rebeschini &
             van Handel 2015): how many consecutive sites make a block, or lists of their names.
-            Each block is weighed and resampled alone, at every step, so the error for each site
+            Each block is weighted and resampled alone, at every step, so the error for each site
             does not grow with their number. The likelihood is then biased, however many particles
             run. By default all are one block, which is unbiased but suits only a few sites.
         store: `"likelihood"` keeps the diagnostics alone, `"mean"` adds the filtered mean, and

@@ -1,4 +1,4 @@
-"""`ssm.smooth`: the states given all the data, at fixed parameters."""
+"""`ssm.smooth`: the states given all the data, by a Kalman, an exact or a particle smoother."""
 
 from typing import Any, Literal, get_args
 

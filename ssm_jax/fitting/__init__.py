@@ -1,1 +1,1 @@
-"""`ssm.fit` and `Fit`: the choice of a method, updates, and batches of series."""
+"""Bayesian fitting: `ssm.fit` and its result, the choice of a method, and updates by new rows."""

@@ -1,4 +1,4 @@
-"""`method="auto"` for a model that the engine takes: try it, and hand over if it falls short."""
+"""`method="auto"`: tries importance sampling, and falls back to MCMC if its diagnostics are bad."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -36,7 +36,7 @@ def chains_for(problem: Problem, remedy: str = "hmc") -> tuple[ChainMethod, str]
 
 
 class Automatic(Method):
-    """Importance sampling, and then chains if need be, half of which start from its draws."""
+    """Importance sampling, and then MCMC if need be. Half of the chains start from its draws."""
 
     name: ClassVar[str] = Importance.name
 

@@ -1,4 +1,4 @@
-"""How many numbers a method moves side by side, which decides whether a GPU gains anything."""
+"""Estimates how many numbers a method computes in parallel, to decide whether a GPU would gain."""
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.fitting.methods.importance import Importance
@@ -11,7 +11,7 @@ _CHAINS, _PARTICLES, _MEMBERS, _DRAWS = 8, 200, 1000, 128
 
 
 def of_method(problem: Problem, method: Method, chains: int | None) -> int:
-    """Importance sampling moves all its particles at once, and weighs all the rows at once."""
+    """Importance sampling moves all its particles at once, and computes all the rows at once."""
     if method.name == Importance.name:
         return problem.numbers_in_a_row * _DRAWS * len(problem.data)
     method = getattr(method, "method", method)

@@ -1,4 +1,4 @@
-"""`ssm.compare`: models side by side, by their evidence."""
+"""`ssm.compare`: compares fitted models by their marginal likelihoods (evidence)."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,8 @@
-"""Fitting sites that interact or share an effect, by way of `core.sites.unlinking`."""
+"""The steps that `ssm.fit` adds for sites that interact or share a random effect.
+
+`core.sites.unlinking` rewrites such a model as an ordinary one. This adjusts the default method for
+it, and converts the draws back.
+"""
 
 import dataclasses
 

@@ -1,4 +1,4 @@
-"""A model as pure functions, for other people's samplers and optimisers."""
+"""`ssm.log_density` and `ssm.numpyro_factor`: a model's densities, for BlackJAX and NumPyro."""
 
 from typing import Literal, get_args
 

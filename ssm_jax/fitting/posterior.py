@@ -1,4 +1,7 @@
-"""`ssm.posterior`: the default engine, as a pure function."""
+"""`ssm.posterior`: weighted posterior draws from the default engine, as a pure function.
+
+Unlike `ssm.fit`, it can be called under `jit`, `vmap` and `shard_map`.
+"""
 
 from typing import Any
 

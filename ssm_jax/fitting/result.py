@@ -1,4 +1,4 @@
-"""`Fit`: posterior draws, from any method."""
+"""`Fit`, the result of `ssm.fit`: posterior draws, with their summaries, updates and exports."""
 
 import dataclasses
 import os

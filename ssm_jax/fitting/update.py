@@ -1,4 +1,8 @@
-"""`Fit.update`: take in new rows without starting again."""
+"""`Fit.update`: updates a posterior with new rows of data, without fitting from the start.
+
+The draws are reweighted by the likelihood of the new rows. If too few distinct draws are left, they
+are rejuvenated by importance sampling, SMC^2 or HMC.
+"""
 
 import contextlib
 import dataclasses

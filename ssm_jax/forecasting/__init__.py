@@ -1,1 +1,1 @@
-"""Futures: the one simulator, forecasts, and their summaries and exports."""
+"""Forecasts from a fit: future inputs and actions, simulation in chunks, summaries and exports."""

@@ -1,4 +1,4 @@
-"""`ssm.Action`: what a manager can change, and the projections that carry it out."""
+"""`ssm.Action`: a management action on future inputs, parameters or states, and its checks."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Monte Carlo errors from batches of consecutive draws.
+"""Monte Carlo standard errors of a forecast's statistics, by the method of batch means.
 
 Neighbouring futures share a posterior draw, or come from neighbouring ones of a chain, so the
 formula for independent draws would understate the error.

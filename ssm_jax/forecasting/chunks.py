@@ -1,7 +1,7 @@
-"""Many draws in bounded memory: the one loop behind forecasts, scenarios and partitions.
+"""Simulates many draws of the future in bounded memory, for forecasts, scenarios and partitions.
 
 A draw depends only on its number. So draws can be made a chunk at a time, on any device, and made
-again when a new question is asked of them. They are either collected, or tallied and dropped.
+again when a new question is asked of them. They are either collected, or summed and dropped.
 """
 
 import dataclasses

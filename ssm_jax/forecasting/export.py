@@ -1,4 +1,7 @@
-"""Forecasts for other programs: xarray, the EFI long format, and CSV whose text stays text."""
+"""Exports a forecast as xarray, or in the Ecological Forecasting Initiative's (EFI) long format.
+
+It also writes tables as Parquet, or as CSV that a spreadsheet will not run as formulas.
+"""
 
 import csv
 import dataclasses

@@ -48,7 +48,7 @@ _LARGE_BATCH, _DRAWS_OF_A_BATCH = 1000, 2000
 
 
 class AllDraws(NamedTuple):
-    """What stands for all the draws of a forecast that keeps only a sample of them."""
+    """For a forecast that keeps only a sample: the summaries of all draws, and their simulator."""
 
     futures: Futures
     described: Described
@@ -369,7 +369,7 @@ def _dominated_means(result: Forecast) -> str:
     # Where most draws are 0, the mean should still lie among the rest.
     usual = table["q50"].where(table["q50"] > 0, table["q975"].where(table["q975"] > 0))
     ratios = (table["mean"] / usual).where(table["q025"] >= 0)
-    # A fair share of large draws, as when an outbreak may or may not take off, rules nothing.
+    # A fair share of large draws, as when an outbreak may or may not take off, is no fault.
     if (dominated := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():
         return (
             f"From {_first_of(dominated, result.axes.site)} a few extreme draws rule the "

@@ -1,4 +1,4 @@
-"""The rows beyond the data: their times, and their known or uncertain inputs."""
+"""Builds and checks a forecast's future rows: their times, and known or uncertain inputs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias

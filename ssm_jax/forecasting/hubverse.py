@@ -1,4 +1,4 @@
-"""A forecast as a submission to a hub (hubverse.io), in the columns that FluSight uses."""
+"""Exports a forecast as a submission to a forecast hub (hubverse.io), in FluSight's columns."""
 
 import os
 import re

@@ -1,4 +1,4 @@
-"""How many draws a request keeps, and whether it fits in memory at all."""
+"""Decides how many of a forecast's draws to keep, and refuses one that cannot fit in memory."""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""Carrying posterior draws into the future: what forecasts, scenarios and partitions share."""
+"""Simulates one posterior draw into the future. Forecasts, scenarios and partitions share this."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""Ranges of values and of times that a question about a forecast names."""
+"""Parses the ranges in a question about a forecast, such as `below=` and `above=`, or two dates."""
 
 import numbers
 from typing import Any

@@ -1,4 +1,4 @@
-"""The one way in for forecasts, scenarios, sweeps and partitions."""
+"""Checks the arguments that forecasts, scenarios and partitions share, and sets up their runs."""
 
 import dataclasses
 import functools

@@ -1,4 +1,4 @@
-"""A future for each site from its own last row, whenever that was."""
+"""The future rows for `origin="own"`, where each site's horizon starts after its own last row."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,4 @@
-"""Quantiles of draws that are not kept.
+"""Estimates quantiles from a fine histogram, when a forecast has too many draws to keep.
 
 A stratified sample of the draws brackets each quantile in a narrow window. Every draw is then
 counted in fine bins across those windows. Neither step depends on the order of the draws, so the

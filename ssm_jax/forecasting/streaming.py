@@ -1,4 +1,4 @@
-"""`ssm.forecast_series`: more series than fit in memory, a part at a time."""
+"""`ssm.forecast_series`: fits and forecasts more series than fit in memory, a part at a time."""
 
 import json
 import os

@@ -1,4 +1,7 @@
-"""The mean, sd and quantiles of each cell: of draws at hand, or of more than can be kept."""
+"""The mean, standard deviation and quantiles of a forecast, for each site, time and variable.
+
+They are exact for draws that are in memory, and are accumulated in one pass for those that are not.
+"""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias

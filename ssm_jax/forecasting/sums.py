@@ -1,4 +1,4 @@
-"""Sums over sites and over time, taken within each draw so that they keep its correlations."""
+"""`Forecast.summed`: sums over sites and over time, taken within each draw to keep correlations."""
 
 import numbers
 from collections.abc import Mapping, Sequence

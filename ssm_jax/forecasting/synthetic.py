@@ -1,4 +1,4 @@
-"""`ssm.simulate`: data from the model, at fixed values or from the prior."""
+"""`ssm.simulate`: synthetic states and observations, at given parameters or from the prior."""
 
 from typing import Any
 

@@ -1,1 +1,4 @@
-"""Ways to draw from a posterior, by family. Each returns a plain `Sample`."""
+"""The pure parts of the posterior samplers: target densities, proposals, moves and weights.
+
+The drivers that run them in blocks, with checkpoints and warnings, are in `fitting.methods`.
+"""

@@ -1,4 +1,4 @@
-"""Draws from the prior, for the methods that start there."""
+"""Draws unconstrained positions from the prior, as the first particles of an SMC sampler."""
 
 import math
 from typing import Any

@@ -1,8 +1,8 @@
-"""One stage of adaptive tempered SMC (Del Moral, Doucet & Jasra 2006), on BlackJAX's step. Pure.
+"""One stage of adaptive tempered SMC (Del Moral, Doucet & Jasra 2006), on BlackJAX's step.
 
 The particles target `prior * likelihood^power`. A stage resamples them, moves them at that power,
-and weighs them by as much more of the likelihood as halves their effective size. They may be
-several runs, one after another, which share the power but are resampled apart.
+and raises the power by as much as halves their effective sample size. They may be several
+independent runs, one after another, which share the power but are resampled separately.
 """
 
 import functools

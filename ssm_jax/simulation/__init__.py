@@ -1,1 +1,1 @@
-"""The simulator behind `simulate`, `forecast`, `scenarios` and `partition`. Pure."""
+"""Pure forward simulation, which `simulate`, `forecast`, `scenarios` and `partition` share."""

@@ -1,4 +1,4 @@
-"""What an action does inside the simulator: new parameter values, and a rule on the state. Pure."""
+"""Applies a management action during simulation: new parameter values, and a rule on the state."""
 
 import functools
 import inspect

@@ -1,4 +1,4 @@
-"""The one simulator, behind `simulate`, `forecast`, `scenarios` and `partition`. Pure.
+"""Simulates one path of a model forward, for forecasts, scenarios, partitions and synthetic data.
 
 Noise depends only on the key, the row and the number of the draw. So two runs with one key share
 their random numbers, and a run gives the same draws however it is cut into chunks.
@@ -37,7 +37,7 @@ _FED_KEYS = 2**30
 
 
 class LabelsStayRandom(NamedTuple):
-    """A dial for the process that leaves categories random, with the noise of the draw `number`."""
+    """A process noise level that leaves categories random, with the noise of the draw `number`."""
 
     is_on: Array
     number: Number

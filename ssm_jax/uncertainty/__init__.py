@@ -1,1 +1,1 @@
-"""The partition of forecast variance among its sources."""
+"""Partitions forecast variance among initial conditions, parameters, drivers and process error."""

@@ -1,4 +1,7 @@
-"""Where a source of uncertainty stands when it is switched off."""
+"""The central values at which a partition fixes a source of uncertainty that it switches off.
+
+They are the means or medians of the parameters, the final state and the future inputs.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterable

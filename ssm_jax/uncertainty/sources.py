@@ -1,4 +1,7 @@
-"""The sources of forecast uncertainty, and how each is switched off."""
+"""Defines the sources of uncertainty in a partition, and simulates with some of them switched off.
+
+It also decides which parameters move the noise-free forecast, and which only scale its noise.
+"""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The variance of a forecast under many sets of sources, without keeping its draws."""
+"""Estimates a forecast's variance under each set of sources of uncertainty, keeping no draws."""
 
 import equinox as eqx
 import jax
@@ -64,8 +64,8 @@ class _PairedRuns(eqx.Module):
 def batch_sums(
     futures: Futures,
 ) -> tuple[Float[np.ndarray, "batches cells"], Float[np.ndarray, "batches sets cells"]]:
-    """For each batch, its sound draws and their squared distances from the overall mean."""
-    # Sums about a point near the mean lose no digits. The second glance mends the rounding of the
+    """For each batch, its finite draws and their squared distances from the overall mean."""
+    # Sums about a point near the mean lose no digits. The second pilot mends the rounding of the
     # first, so that the variance of a constant is exactly 0.
     pairs = futures.simulate if isinstance(futures.simulate, _PairedRuns) else None
     origin = np.zeros((futures.runs // (2 if pairs else 1), futures.cells), futures.dtype)

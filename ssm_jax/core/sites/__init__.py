@@ -1,1 +1,1 @@
-"""What sets the sites of a table apart, and what joins them."""
+"""Tables of several sites: default priors for each site, and models in which sites are linked."""

@@ -1,4 +1,7 @@
-"""What linked sites ask of a table and of a call."""
+"""Checks for linked sites, which are those that interact or share a random effect.
+
+Such sites must have the same times, and a call that assumes independent sites must refuse them.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,7 @@
-"""The laws of all the sites, as one law."""
+"""The joint distribution of all the sites' states or observations, from the model of one site.
+
+`unlinking` uses it to treat sites that interact as one series with a large state.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""A prior reshaped by what many series have in common, whatever the units of each."""
+"""The form of a prior that is learned across many series: each one's own prior, reweighted.
+
+The weight is a mixture of beta densities (a Bernstein polynomial; Petrone 1999) of the parameter's
+quantile in its own prior, so series in different units can share it.
+`fitting.independent.empirical_bayes` estimates the mixture.
+"""
 
 from typing import Any
 

@@ -1,8 +1,8 @@
-"""Defaults for all the sites of a table in one call.
+"""Helpers that let a model's `with_defaults` choose default priors for all sites in one array call.
 
-A `with_defaults` that is marked `broadcasts` may be given a table that is `PerSiteData`. It takes
-its statistics through `grouped`, so that each has a leading axis of sites, as then have the priors
-made from them. It branches on the data only through `agreed`.
+A `with_defaults` that is marked `broadcasts` may be given `PerSiteData`. It takes its statistics
+through `grouped`, so that each has a leading axis of sites, and so do the priors that are made from
+them. It branches on the data only through `agreed`.
 """
 
 from collections.abc import Callable
@@ -18,7 +18,7 @@ GROUP = (-2, -1)
 
 
 class PerSiteData(Data):
-    """A table in which each site has statistics of its own."""
+    """A table whose statistics are to be taken for each site separately."""
 
     @classmethod
     def of(cls, data: Data) -> "PerSiteData":
@@ -48,7 +48,7 @@ def all_broadcast(*parts: Any) -> bool:
 
 
 def grouped(values: Any, data: Data) -> Any:
-    """Values by row as `(sites, numbers)`; or if the sites are apart, `(sites, 1, numbers)`."""
+    """Values by row as `(sites, numbers)`; for `PerSiteData`, `(sites, 1, numbers)`."""
     return values.reshape(len(data.lengths), *(1,) * isinstance(data, PerSiteData), -1)
 
 
@@ -63,7 +63,7 @@ def for_vector(statistic: Any) -> Any:
 
 
 def num_rows(data: Data) -> Any:
-    """The table's number of rows, or each site's if they are apart."""
+    """The table's number of rows, or for `PerSiteData` each site's."""
     return np.array(data.lengths) if isinstance(data, PerSiteData) else len(data)
 
 

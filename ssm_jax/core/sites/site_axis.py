@@ -1,4 +1,7 @@
-"""How a model that is written for one site reaches the others: along a named axis of `vmap`."""
+"""Lets a model that is written for one site read the others, through a named axis of `vmap`.
+
+This is what `u.all_sites` and `u.shared` rest on. It also detects whether a model uses them.
+"""
 
 import contextlib
 import contextvars
@@ -30,7 +33,7 @@ class Links(NamedTuple):
 
 
 class LinkRecorder(dict[str, int]):
-    """As a row's `common`, it notes the size of each shared effect and whether others are read."""
+    """Stands in for a row's `common` noise, and records which links between sites a model uses."""
 
     across = False
 
@@ -40,7 +43,7 @@ class _SingleSite(NamedTuple):
     is_recording: bool = False
 
 
-_single_site = contextvars.ContextVar("rehearsal", default=_SingleSite())  # noqa: B039
+_single_site = contextvars.ContextVar("single_site", default=_SingleSite())  # noqa: B039
 
 
 @contextlib.contextmanager
@@ -103,7 +106,7 @@ def common_noise(links: Links, key: PRNGKeyArray, number: Array) -> dict[str, Ar
 
 
 def links_in(*notes: LinkRecorder) -> Links | None:
-    """What the notes on a process's methods show, if anything."""
+    """The links that were recorded while a process's methods were traced, if there are any."""
     sizes: dict[str, int] = {}
     for name, size in (pair for each in notes for pair in each.items()):
         require_one_size(name, sizes.setdefault(name, size), size)

@@ -1,7 +1,7 @@
-"""Independent series each take their defaults from their own data.
+"""Default priors for independent series, each chosen from that series' own data.
 
-The model keeps the defaults of the whole table, which fix its structure. Over them lie the numbers
-that differ by site, stacked, so that one program still serves every site.
+The model keeps the defaults of the whole table, which fix its structure. The numbers that differ by
+site are stacked along a site axis and override them, so one compiled program serves every site.
 """
 
 import dataclasses

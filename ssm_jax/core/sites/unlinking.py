@@ -1,4 +1,4 @@
-"""Linked sites as an ordinary problem with the same posterior, which every method can take.
+"""Rewrites a model of linked sites as an ordinary one with the same posterior, for any method.
 
 Sites that only share effects are independent given them, so the effects' noise becomes a parameter
 and the cost stays linear in the sites. Sites that interact become one series with a large state.

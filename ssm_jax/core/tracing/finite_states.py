@@ -1,4 +1,7 @@
-"""Every value that a model's state can take, proved from the supports of its distributions."""
+"""Lists every value that a discrete state can take, so that the forward algorithm can sum it out.
+
+The values are proved from the supports of the model's distributions, once, as it is traced.
+"""
 
 import itertools
 import math

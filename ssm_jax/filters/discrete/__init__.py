@@ -1,1 +1,1 @@
-"""States that take a few values, summed out exactly."""
+"""Exact filtering and smoothing of hidden Markov models, whose state takes a few values."""

@@ -1,4 +1,4 @@
-"""The forward and backward recursions of a hidden Markov model, for one site. All pure.
+"""The forward-backward and Viterbi algorithms of a hidden Markov model (Rabiner 1989), at one site.
 
 They work in logarithms throughout. Scaled probabilities would lose a state that one row makes
 very unlikely, and where steps cannot be undone, later rows may need it.

@@ -1,4 +1,4 @@
-"""A model's laws as tables of log-probabilities over its finite states.
+"""The initial, transition and observation log-probabilities of a finite state, as arrays.
 
 Such tables are full of exact zeros. Each is -inf with a gradient of 0, where the plain logarithm
 would pass NaN back to every parameter.

@@ -1,1 +1,1 @@
-"""The Kalman family, and normal approximations of a model."""
+"""Kalman filters and smoothers, and Gaussian approximations of other models."""

@@ -1,4 +1,9 @@
-"""The backward information step: a step's noise given later data that are a quadratic. Pure."""
+"""One step of the backward information filter, on which the Gaussian path proposals are built.
+
+The message is the log-likelihood of all later data as a quadratic in the state: a precision matrix
+and a gradient. `condition_noise` finds the distribution of a step's noise given that message, and
+`predict_backward` carries the message to the previous state.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -86,7 +91,7 @@ def flat_at(model: Model, u: Row) -> Array | None:
 def transformed_model(
     model: Model, transform: StateTransform
 ) -> tuple[Callable, Callable, Callable]:
-    """The initial draw, the step and the observation log-density, in chart coordinates."""
+    """The initial draw, the step and the observation log-density, in transformed coordinates."""
 
     def begin(noise: Vector, u: Row) -> Vector:
         return transform.to_vector(dynamics.begin(model, u, Noise(noise))[0])

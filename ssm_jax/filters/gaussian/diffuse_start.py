@@ -1,9 +1,10 @@
-"""An exact diffuse start, as a regression that rides on an ordinary Kalman filter. Pure.
+"""Exact diffuse initialisation of the Kalman filter, by the augmented filter of de Jong (1991).
 
-A flat law plus a normal is still flat. So the filter starts from the guess, `loc + scale * e`, and
-the state is then moved by `scale * shift`, where `shift` is flat. Gains and variances do not depend
-on the shift, and the innovations are linear in it (de Jong 1991; Durbin & Koopman 2012, sec. 5.7).
-No variance is ever infinite, or zero under an exact observation.
+A flat distribution plus a normal one is still flat. So the filter starts from the guess, `loc +
+scale * e`, and the state is then moved by `scale * shift`, where `shift` has a flat prior. Gains
+and variances do not depend on the shift, and the innovations are linear in it, so it is estimated
+by regression (Durbin & Koopman 2012, sec. 5.7). No variance is ever infinite, or zero under an
+exact observation.
 """
 
 import math

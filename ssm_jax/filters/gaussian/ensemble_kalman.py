@@ -1,4 +1,4 @@
-"""The ensemble Kalman filter, as a Feynman-Kac model whose particles all weigh the same."""
+"""The stochastic ensemble Kalman filter, run by the particle filter's loop with equal weights."""
 
 from typing import NamedTuple
 

@@ -1,6 +1,7 @@
-"""The Kalman likelihood alone, in the least time and memory. Pure.
+"""The log-likelihood of a linear Gaussian model by the Kalman filter, without storing the states.
 
-Matrices that no row changes are found once. The rest are found a block of rows at a time, and a
+Samplers and optimisers call this many times, so it is written for time and memory. Matrices that
+are the same at every row are computed once. The rest are computed a block of rows at a time, and a
 gradient keeps only the filter's state between blocks.
 """
 
@@ -64,7 +65,7 @@ def terms(model: Model, rows: Row, square_root: bool = False) -> Float[Array, " 
             law, new = kalman_recursions.update_covariance(law, seen, move)
         return law.packed(), jnp.column_stack([new.errors, new.variance])
 
-    # Each row is taken in and then stepped from. The last takes its own step again, to no effect.
+    # Each row is an update and then a prediction. The last row's prediction is never used.
     following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), rows)
     first = Gaussian(jnp.column_stack([start.offset, slopes]), spread).packed()
     block = max(_BLOCK_NUMBERS // spread.size, math.isqrt(len(rows.t)))

@@ -1,6 +1,7 @@
-"""The Kalman filter and smoother of a model with fixed parameters, at one site. Pure.
+"""Runs the Kalman filter over a model's rows, and gives its moments, smoother and path draws.
 
-The laws are carried as functions of a diffuse start's shift, which is integrated out at the end.
+The parameters are fixed, and there is one site. The distributions are carried as functions of a
+diffuse start's shift (see `diffuse_start`), which is integrated out at the end.
 """
 
 from collections.abc import Callable
@@ -56,7 +57,7 @@ class Record(NamedTuple):
 
 
 class KalmanPass(NamedTuple):
-    """A filter's pass. `log_flat` is the log-density of a diffuse start's shift."""
+    """The record of one forward pass. `log_flat` is the log-density of a diffuse start's shift."""
 
     coords: Coordinates
     form: Form

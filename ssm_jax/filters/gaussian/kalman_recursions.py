@@ -1,8 +1,9 @@
-"""The Kalman recursions on arrays: predict, update, smooth, and their associative form. Pure.
+"""The Kalman prediction, update and smoothing steps on arrays, which the Gaussian filters share.
 
-Observations are taken in one scalar at a time (Durbin & Koopman 2012, sec. 6.4), and no state
+They come in a square-root form, a covariance form, and an associative form for parallel scans.
+Observations are assimilated one scalar at a time (Durbin & Koopman 2012, sec. 6.4), and no state
 covariance is ever inverted, so lags, exact observations and missing values need no special case.
-The backward information step is `noise_law.condition_noise`.
+The backward information step is in `backward_information`.
 """
 
 import math
@@ -48,7 +49,7 @@ class Gaussian(NamedTuple):
 
 
 class Innovations(NamedTuple):
-    """What a row's scalars did. Each missed its forecast by `errors @ [1, c]`.
+    """The innovations of a row's scalar observations, each of which is `errors @ [1, c]`.
 
     `variance` is 0 for one that was known already. `loading` is its slope in `e`, or in the
     covariance form its slope in the state.
@@ -102,7 +103,7 @@ def smooth(filtered: Gaussian, new: Innovations, seen: Measurement, back: Transi
         (mean, root), scalars, back = now
         law = Gaussian(mean + matmul(root, e.mean), matmul(root, e.spread))
         e = each_scalar(scalar, e, scalars, reverse=True)[0]
-        # The root is kept apart from the mean, so that a draw of a path need not pay for it.
+        # The root is computed separately, so that a draw of a path need not pay for it.
         root = predict(e._replace(mean=e.mean[:, :0]), back)[0].spread
         return Gaussian(matmul(back.matrix, e.mean), root), law
 

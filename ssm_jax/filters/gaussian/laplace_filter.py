@@ -1,8 +1,9 @@
-"""A Gaussian filter for any smooth model, at one site and with fixed parameters. Pure.
+"""The Laplace-Gaussian filter: an approximate filter for any smooth model, at one site.
 
-Each step is linearised about the filtered mean, in `StateTransform` coordinates, and each row is
-taken in by Laplace's method (Fahrmeir 1992; Koyama, Perez-Bolde, Shalizi & Kass 2010). One pass
-gives an approximate likelihood that depends on the parameters alone, and a path to linearise about.
+The prediction is that of an extended Kalman filter, in `StateTransform` coordinates. The update
+finds the mode of each row's posterior by Newton's method (Fahrmeir 1992; Koyama, Perez-Bolde,
+Shalizi & Kass 2010). One pass gives an approximate likelihood that depends on the parameters alone,
+and a path to linearise about.
 """
 
 from collections.abc import Callable
@@ -75,7 +76,7 @@ def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) 
     if (is_flat := flat_at(model, u)) is not None:
         loading *= jnp.where(is_flat, _DIFFUSE, 1.0)
     loading, pinned = finite(loading), dynamics.begin(model, u, Noise(jnp.zeros(sizes[0])))[1]
-    # The last row takes its own step again, to no effect.
+    # The last row's prediction is never used.
     following = trees.take(rows, np.minimum(np.arange(count) + 1, count - 1))
     inputs = rows, following, jnp.arange(count) < count - 1
     first = mean, matmul(loading, loading.T), pinned
@@ -121,7 +122,7 @@ def _update(
 def _partial_cholesky(covariance: Matrix, read: list[int]) -> tuple[Matrix, Matrix]:
     """The Cholesky columns of some coordinates, which may be singular, and what they leave.
 
-    Most of a long state is its memory, which no observation reads.
+    Most of a large state is lags, which no observation reads.
     """
     rest, columns, place = covariance, [], np.arange(len(covariance))
     for j in read:

@@ -1,4 +1,4 @@
-"""Laplace's approximation of the likelihood, with the full Hessian. Pure.
+"""Laplace's approximation of the likelihood with the exact Hessian, for maximum likelihood.
 
 The integral is over the noise. Newton's method treats each step as a constraint between states
 and noise, so the Hessian is that of the Lagrangian, in which a costate weighs each step's own

@@ -1,8 +1,9 @@
-"""A model as the matrices of a linear Gaussian one: exactly if it is one, else to first order.
+"""Finds a model's state-space matrices by automatic differentiation, for the Kalman filters.
 
-The state becomes one vector `z`, which holds the logarithm of each part that is positive by
-construction. A step is then a function of `z` and standard normal noise, and its Jacobians are the
-transition matrix and a square root of the noise covariance. Models here have fixed parameters.
+They are exact for a linear Gaussian model, and otherwise hold to first order. The state becomes one
+vector `z`, which holds the logarithm of each part that is positive by construction. A step is then
+a function of `z` and standard normal noise, and its Jacobians are the transition matrix and a
+square root of the noise covariance. Models here have fixed parameters.
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Whether a model is linear Gaussian, proved from the operations that it is written with."""
+"""Decides whether a model is linear Gaussian, or log-concave, from the operations in its code.
+
+The answer is a proof, so the Kalman filter is never taken for exact in error.
+"""
 
 from collections.abc import Callable
 

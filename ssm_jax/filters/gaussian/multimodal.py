@@ -1,8 +1,9 @@
-"""A path with several modes, at one site and with fixed parameters: finding and mixing them. Pure.
+"""An importance proposal for a path whose posterior has several modes, at fixed parameters.
 
-A start is a number of standard deviations for each coordinate of the state. It moves where each
-row's Newton steps begin, which finds the modes that an observation makes, and where the steps are
-first linearised, which finds those of a step that folds.
+Searches from several starts each find a mode and a Gaussian approximation about it, and a path is
+drawn from their mixture. A start is a number of standard deviations for each coordinate of the
+state. It moves where each row's Newton steps begin, which finds the modes that an observation
+causes, and where the steps are first linearised, which finds those of a step that is not monotone.
 """
 
 from collections.abc import Callable
@@ -25,15 +26,15 @@ from ssm_jax.filters.particle.genealogy import pick
 from ssm_jax.numerics import random, trees
 
 _START_SD = 2.5
-# Searches have found the same mode if they are never this many filtered sds apart.
+# Two searches have found the same mode if they never differ by this many filtered sds.
 _SAME = 0.5
 # A mode this far under the best is negligible, and a path whose log-weight is this far over
-# Laplace's value is out of a plan's reach.
+# Laplace's value is not covered by a proposal.
 _DEPTH = 4.5
 
 
 class Mode(NamedTuple):
-    """Where a search ended, the plan about it, and that plan's central path."""
+    """Where a search ended, the proposal about it, and that proposal's central path."""
 
     filtered: Filtered
     reference: Reference
@@ -107,7 +108,7 @@ def draw_from_one(
 
 
 def is_missed(model: Model, rows: Row, other: Mode, known: Mode) -> Bool[Array, ""]:
-    """Whether a mode has some weight, and is out of the reach of all the `known` ones."""
+    """Whether a mode has some weight, and no proposal of the `known` ones covers it."""
     centre, steps = other.centre, trees.take(rows, slice(1, None))
 
     def squares(guide: Guide, before: PyTree, u: Row, noise: Vector) -> Array:
@@ -115,7 +116,7 @@ def is_missed(model: Model, rows: Row, other: Mode, known: Mode) -> Bool[Array, 
         return jnp.sum(jnp.linalg.solve(guide.noise_law.scale, noise - usual) ** 2)
 
     def excess(mode: Mode) -> Array:
-        """The log-weight that this mode's plan would give the other's centre, less its own's."""
+        """The log-weight of the other's centre under this proposal, less that of its own."""
         first = squares(mode.proposal.first, None, trees.take(rows, 0), centre.first_noise)
         before = trees.take(centre.path, slice(-1))
         later = jax.vmap(squares)(mode.proposal.later, before, steps, centre.noise)

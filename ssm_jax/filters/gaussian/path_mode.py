@@ -1,4 +1,7 @@
-"""The most probable path, from a start that may be far from it. Pure."""
+"""Finds the most probable path given the data, by damped Gauss-Newton steps from a rough start.
+
+The twisted filter and Laplace's approximation are built about this mode.
+"""
 
 from typing import NamedTuple
 
@@ -16,16 +19,17 @@ from ssm_jax.filters.particle.genealogy import sample_trajectory
 from ssm_jax.numerics import loops, trees
 from ssm_jax.numerics.linalg import matmul
 
-# The shares of a step that are tried, side by side. Toward a large count a full one overshoots.
+# The step lengths of the line search, tried in parallel. Toward a large count a full one
+# overshoots.
 _SHARES = (1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 0.0)
 _MOST_STEPS, _STRIDE, _START_PARTICLES = 40, 4, 32
-# A plan that expects a kink creeps along a straight log-density, and that of a count far above its
-# mean is straight but for rounding. So from this step on, every other plan expects none.
+# Where a log-density has no curvature, a damped step is very short, and that of a count far above
+# its mean has none but for rounding. So from this step on, every other one is undamped.
 _FIRST_UNDAMPED = 8
 
 
 class Mode(NamedTuple):
-    """A path at a local maximum, and the plan about it.
+    """A path at a local maximum, and the proposal about it.
 
     `log_likelihood` is Laplace's approximation of that maximum's share of `p(y)`.
     """
@@ -44,8 +48,8 @@ def bootstrap_start(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
 def find_mode(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2) -> Mode:
     """Damped Gauss-Newton steps, until one gains less than `tolerance`. It has no gradient.
 
-    Each trial step is taken by the true model, with the plan's feedback, so that every reference
-    but the first is a possible path and none is less probable than the one before.
+    Each trial step is taken by the true model, with the proposal's feedback, so that every
+    reference but the first is a possible path and none is less probable than the one before.
     """
 
     def improve(carry: tuple) -> tuple:
@@ -64,7 +68,7 @@ def find_mode(model: Model, rows: Row, start: Reference, tolerance: float = 1e-2
             path_proposal.reference_at(model, best.path).states, best.first_noise, best.noise
         )
         kept = trees.select(jnp.isfinite(best.log_joint), new, old)
-        # A bold plan is never the last.
+        # The search never ends on an undamped step.
         gain = jnp.where(is_undamped, jnp.inf, best.log_joint - log_joint)
         return Mode(kept, proposal, best.log_weight), best.log_joint, gain, number + 1
 

@@ -1,15 +1,16 @@
-"""A normal approximation of the whole path given the data, for fixed parameters at one site.
+"""A Gaussian approximation of the whole path given the data, used as an importance proposal.
 
-The model is linearised about a reference path, in `StateTransform` coordinates, and each row's
-observation log-density becomes a quadratic (Durbin & Koopman 1997). A backward information filter
-then gives the law of each step's noise given the state before and all later data. Working on the
-noise needs no transition density, so lags and other deterministic parts need no care, and it stays
-accurate as process error goes to 0. The true model takes every step, and weights correct for the
-rest.
+The parameters are fixed, and there is one site. The model is linearised about a reference path, in
+`StateTransform` coordinates, and each row's observation log-density is replaced by a quadratic
+(Durbin & Koopman 1997). A backward information filter then gives the distribution of each step's
+noise given the previous state and all later data. Working on the noise needs no transition density,
+so lags and other deterministic parts need no care, and it stays accurate as process error goes to
+0. Paths are drawn by the true model from that noise, and importance weights correct for the
+approximation.
 
-All of it is pure, and costs O(rows). A `length` is for a wide batch of paths: the rows after that
-many only pad the table, and what is returned for them means nothing. Without one, an accelerator
-takes all but the true model's own steps for every row at once, which needs more memory.
+The cost is O(rows). A `length` is for a wide batch of paths: the rows after that many only pad the
+table, and what is returned for them means nothing. Without one, an accelerator computes everything
+but the true model's steps for all rows in parallel, which needs more memory.
 """
 
 from collections.abc import Callable
@@ -57,12 +58,11 @@ class Reference(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """How one row's noise is drawn.
+    """The proposal for one row's process noise, given the previous state.
 
-    A state's `residual` is where a step under the `usual` noise lands, less `offset`. The
-    log-density of this row's data and all later ones is about `gradient @ residual - residual @
-    precision @
-    residual / 2`.
+    The residual `r` of a previous state is the state that it leads to under the `usual` noise, less
+    `offset`. The log-density of this row's data and all later ones is about `gradient @ r - r @
+    precision @ r / 2`.
     """
 
     noise_law: NoiseLaw
@@ -73,7 +73,7 @@ class Guide(NamedTuple):
 
 
 class PathProposal(NamedTuple):
-    """The first row's guide, and those of the later rows, stacked."""
+    """The proposal for a whole path: the first row's guide, and the later rows' guides, stacked."""
 
     first: Guide
     later: Guide
@@ -121,7 +121,7 @@ def quadratic(
 def _sparse_quadratic(
     log_density: Callable[[Vector], Array], at: Vector, is_undamped: Any
 ) -> tuple[Matrix, Vector]:
-    """`quadratic`, in just the coordinates that are read. Most of a long state is its memory."""
+    """`quadratic`, in just the coordinates that are read. Most of a large state is lags."""
     bits = dependence.reaching(log_density, at) if len(at) > _SHORT_STATE else -1
     read = np.array([bool(bits >> place & 1) for place in range(len(at))])
     if read.all() or not read.any():
@@ -151,7 +151,7 @@ def _steps_in(length: Any) -> Any:
 def _backward(
     model: Model, rows: Row, reference: Reference, length: Any, is_undamped: Any = False
 ) -> tuple[PathProposal, tuple[Transition, Transition]]:
-    """The plan, and the linearised steps between the states' errors."""
+    """The proposal, and the linearised steps between the states' errors."""
     transform = transform_of(model)
     begin, advance, observe = transformed_model(model, transform)
 
@@ -208,10 +208,10 @@ def _backward(
 def proposal_at(
     model: Model, rows: Row, reference: Reference, length: Any = None, is_undamped: Any = False
 ) -> PathProposal:
-    """The approximation about a reference. For a linear Gaussian model it is exact.
+    """The proposal about a reference path. For a linear Gaussian model it is the exact posterior.
 
-    Where an observation's log-density is straight, a kink is expected soon, unless it
-    `is_undamped`.
+    Where an observation's log-density has no curvature, the squared gradient stands in for it,
+    unless the step `is_undamped`.
     """
     return _backward(model, rows, reference, length, is_undamped)[0]
 
@@ -219,7 +219,7 @@ def proposal_at(
 def refine(
     model: Model, rows: Row, reference: Reference, steps: Any, length: Any = None
 ) -> tuple[PathProposal, Reference]:
-    """The last plan of `steps` Gauss-Newton steps from a reference near the mode, and its mode.
+    """The proposal and its mode after `steps` Gauss-Newton steps from a reference near the mode.
 
     Every step costs the same, whatever the parameters, so a batch of them never waits. `steps`
     may be traced, unless the result is differentiated.
@@ -260,7 +260,7 @@ def refine(
 
 
 def blank_proposal(reference: Reference) -> PathProposal:
-    """Zeros in the shapes of a plan."""
+    """Zeros in the shapes of a proposal."""
     size = reference.states.shape[1]
 
     def guide(usual: Array) -> Guide:
@@ -278,7 +278,7 @@ def blank_proposal(reference: Reference) -> PathProposal:
 def residual_of(model: Model, guide: Guide, before: PyTree, u: Row) -> Vector:
     """A state's `residual`. `before` is the state one row earlier, or `None` at the first row.
 
-    No noise revives an extinct population, so a part that the chart cannot hold is not steered.
+    No noise revives an extinct population, so a part that the transform clamps has a residual of 0.
     """
     transform, usual = (
         transform_of(model),
@@ -312,9 +312,9 @@ def log_volume(guide: Guide, z: Vector) -> Float[Array, ""]:
 def draw_path(
     model: Model, rows: Row, proposal: PathProposal, key: PRNGKeyArray | None, length: Any = None
 ) -> PathDraw:
-    """One whole path by a plan. Its weight is an unbiased estimate of the likelihood.
+    """Draw one whole path from a proposal. Its weight is an unbiased estimate of the likelihood.
 
-    With no key the path is the plan's centre, and its weight is Laplace's approximation of the
+    With no key the path is the proposal's centre, and its weight is Laplace's approximation of the
     likelihood, with Gauss-Newton curvature.
     """
 

@@ -1,7 +1,8 @@
-"""Widen a plan at the rows where the truth has heavier tails than it has. Pure.
+"""Inflates a Gaussian path proposal's variance at the rows where the posterior has heavier tails.
 
-Curvature at the mode misleads beside a floor and under Student-t errors. Weights would then have
-so long a tail that most runs fall short of the likelihood, and yet agree with each other.
+The curvature at the mode understates the spread beside a floor and under Student-t errors. The
+importance weights would then have so long a tail that most runs underestimate the likelihood, and
+yet agree with each other.
 """
 
 import jax
@@ -17,7 +18,7 @@ from ssm_jax.filters.gaussian.path_proposal import Guide, PathProposal, Referenc
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.linalg import matmul
 
-# Where a row's density is probed along each axis of its noise, in the plan's standard deviations.
+# Where a row's density is probed along each axis of its noise, in the proposal's sds.
 _PROBES = (-20, -14, -10, -7, -5, -3.5, -2.5, -1.5, -0.5, 0.5, 1.5, 2.5, 3.5, 5, 7, 10, 14, 20)
 _FACTORS = (1.0, 1.2, 1.5, 2.0, 3.0, 5.0, 8.0)
 # This far under the top of the log-density there is too little mass to be worth covering.
@@ -32,7 +33,7 @@ def log_look_ahead(model: Model, guide: Guide, before: PyTree, u: Row) -> Float[
 
 
 def widened(model: Model, rows: Row, proposal: PathProposal, reference: Reference) -> PathProposal:
-    """The plan at the widths that make its weights steadiest. An exact plan stays as it is.
+    """The proposal at the scales that minimise its weights' variance. An exact one is unchanged.
 
     A row is judged by its true step and data, and by the next row's true step.
     """

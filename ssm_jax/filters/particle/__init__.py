@@ -1,1 +1,1 @@
-"""Particle filters: the one Feynman-Kac loop, and its adapters."""
+"""Particle filters: one loop over a Feynman-Kac model, and a model for each kind of filter."""

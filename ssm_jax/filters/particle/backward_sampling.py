@@ -1,4 +1,7 @@
-"""Paths drawn backward through a filter's stored particles, for fixed parameters at one site."""
+"""Particle smoothing by backward sampling: draws whole paths from a filter's stored particles.
+
+The parameters are fixed, and there is one site. Ancestor sampling uses the same backward kernel.
+"""
 
 from typing import Literal, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The bootstrap filter for linked sites: all together, or in blocks."""
+"""The block particle filter (Rebeschini & van Handel 2015), for sites that are linked."""
 
 import dataclasses
 from collections.abc import Callable
@@ -27,7 +27,7 @@ class InBlocks(FeynmanKac):
     """One site's share of the block particle filter (Rebeschini & van Handel 2015).
 
     Every site runs the loop, side by side. Particle `i` moves with particle `i` of all the others,
-    and is weighed by the data of its own block. The sites of a block also share the loop's key, so
+    and is weighted by the data of its own block. The sites of a block also share the loop's key, so
     they choose the same ancestors. With one block this is the bootstrap filter.
     """
 

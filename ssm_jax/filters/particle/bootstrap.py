@@ -1,4 +1,4 @@
-"""The bootstrap filter: move by the process, weigh by the observations."""
+"""The bootstrap particle filter, which proposes from the process and weights by the data."""
 
 from typing import Any
 

@@ -1,8 +1,8 @@
-"""A filter that retraces a known path over its first rows, and runs free over the next.
+"""A bootstrap filter that is conditional on a reference trajectory over its first rows, for SMC^2.
 
 Given a draw from the posterior of the first rows, conditional SMC gives the filter that particle
-MCMC would have held along with it (Andrieu, Doucet & Holenstein 2010). So a draw by any method can
-be handed to SMC^2, and the number of state particles can change at no cost in variance.
+MCMC would have held along with it (Andrieu, Doucet & Holenstein 2010). So SMC^2 can continue from
+the draws of any method, and the number of state particles can change at no cost in variance.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ from ssm_jax.numerics import loops, random, reductions, trees
 
 
 class ConditionalRows(NamedTuple):
-    """The table's rows, a path, and how many leading particles follow it at each row."""
+    """The table's rows, the reference trajectory, and how many particles are fixed to it."""
 
     row: Any
     state: PyTree

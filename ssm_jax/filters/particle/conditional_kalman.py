@@ -1,4 +1,4 @@
-"""One particle's Kalman filter for the linear part of its state, given the rest. Pure.
+"""The Kalman filter that each particle of the Rao-Blackwellised filter carries for its linear part.
 
 The linear part is `z = mean + root @ e`, for a standard normal `e`. A row changes what `e` means by
 linear maps, so running those backward draws a path. No covariance is formed or inverted, which

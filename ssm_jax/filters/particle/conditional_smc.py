@@ -1,4 +1,7 @@
-"""Conditional SMC: a Markov kernel on paths that leaves `p(x[1:T] | y[1:T])` unchanged."""
+"""Conditional SMC with ancestor sampling, the update of the path in particle Gibbs.
+
+It is a Markov kernel on paths that leaves `p(x[1:T] | y[1:T])` invariant.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,7 @@ from ssm_jax.numerics import random, trees
 
 
 class Conditional(FeynmanKac):
-    """A bootstrap filter whose particle 0 follows a given path, and has its parent drawn afresh.
+    """A bootstrap filter whose particle 0 is the reference trajectory, with a sampled ancestor.
 
     A row is the table's row, the path's state there, and their number. The path's deterministic
     parts follow its new parent. See Lindsten, Jordan & Schon (2014).

@@ -1,9 +1,10 @@
-"""The twisted filter for SMC^2: it stops at a horizon, and can retrace a known path.
+"""The twisted filter for SMC^2, which stops at a given row and can condition on a trajectory.
 
 It departs from `Twisted` in three ways. Particles take independent noise, since conditional SMC
-must have the same law as the free filter given one lineage. A particle carries its noise, since
-its weight depends on it and a step cannot in general be inverted. And the plan for the known rows
-sees no later data, so that their increments add up to a steady estimate of their own likelihood.
+must have the same distribution as the unconditional filter given one lineage. A particle carries
+its noise, since its weight depends on it and a step cannot in general be inverted. And the proposal
+for the known rows sees no later data, so that their increments add up to a precise estimate of
+their own likelihood.
 """
 
 import dataclasses
@@ -94,7 +95,7 @@ def until(model: Model, rows: Row, end: Int[Any, ""]) -> Row:
 def in_two_parts(
     model: Model, rows: Row, kept: Reference, known: Int[Any, ""], horizon: Int[Any, ""]
 ) -> tuple[ConditionalTwisted, twisted.GuidedRows]:
-    """The filter and its rows: the `known` ones planned alone, and the rest up to `horizon`."""
+    """The filter and its rows: the `known` ones twisted alone, and the rest up to `horizon`."""
 
     def proposal_until(end: Array) -> PathProposal:
         return twisted.proposal_from(model, until(model, rows, end), kept)[0]

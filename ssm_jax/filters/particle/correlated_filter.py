@@ -1,4 +1,7 @@
-"""A filter driven wholly by given normal noise, so that similar noise gives a similar estimate."""
+"""The particle filter of correlated PMMH, which is a function of given standard normal numbers.
+
+Similar numbers give a similar likelihood estimate (Deligiannidis, Doucet & Pitt 2018).
+"""
 
 from typing import NamedTuple
 

@@ -1,7 +1,8 @@
-"""Giving a state another parent when a part of it is deterministic, as a lag is.
+"""Ancestor sampling and backward sampling for a state with a deterministic part, such as a lag.
 
-A path is then its random parts alone. They stay as they are, and the deterministic parts are worked
-out again from the new parent (Lindsten, Jordan & Schon 2014, on models that are not Markov).
+Such a state has no transition density from another parent. So a path is taken to be its random
+parts alone, and the deterministic parts are recomputed from the new parent (Lindsten, Jordan &
+Schon 2014, on models that are not Markov).
 """
 
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""The one particle-filter loop. Every particle method is a Feynman-Kac model run by it."""
+"""The particle filter's loop: resample, move and weight, for any Feynman-Kac model.
+
+Every particle method in the library is a subclass of `FeynmanKac` that `ParticleFilter` runs.
+"""
 
 import abc
 from collections.abc import Callable
@@ -131,7 +134,7 @@ class ParticleFilter(eqx.Module):
             raise ValueError(f"ess_threshold must be from 0 to 1, not {self.ess_threshold}.")
 
     def init(self, key: random.KeyLike, row: Any) -> tuple[FilterState, FilterInfo]:
-        """Take in the first row."""
+        """Assimilate the first row."""
         key_move = _row_keys(random.as_key(key), jnp.int32(0))[1]
         particles, added = self.model.initial(key_move, self.num_particles, row)
         identity = lax.iota(jnp.int32, self.num_particles)
@@ -141,7 +144,7 @@ class ParticleFilter(eqx.Module):
     def step(
         self, key: random.KeyLike, state: FilterState, row: Any
     ) -> tuple[FilterState, FilterInfo]:
-        """Take in one more row: resample if need be, move, and weigh."""
+        """Assimilate one more row: resample if need be, move, and weight."""
         return self._step(_row_keys(random.as_key(key), state.rows_seen), state, row)
 
     def _step(
@@ -192,7 +195,7 @@ class ParticleFilter(eqx.Module):
         record: Callable[[FilterState, FilterInfo], Any] = lambda state, info: None,
         state: FilterState | None = None,
     ) -> tuple[FilterState, Any]:
-        """Take in every row, from the start or from an earlier `state`.
+        """Assimilate every row, from the start or from an earlier `state`.
 
         Returns the last state, and what `record` gave at each row, stacked. Memory is O(particles)
         plus whatever is recorded. Under `grad` each row's population is kept, and the work within

@@ -1,4 +1,4 @@
-"""Whole paths from a filter, by following a particle's ancestors."""
+"""Draws a whole path from a particle filter, by tracing one final particle's ancestors."""
 
 from typing import Any, NamedTuple
 

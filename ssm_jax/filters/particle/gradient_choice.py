@@ -1,7 +1,8 @@
-"""Choosing how a bootstrap filter estimates the score, by a pilot run.
+"""Chooses between two estimators of a bootstrap filter's gradient, by a small pilot run.
 
-Fisher's identity (Poyiadjis, Doucet & Singh 2011) is noisy if the process noise is small. The slope
-along each particle's path is noisy if the observations are precise or the dynamics chaotic.
+Fisher's identity (Poyiadjis, Doucet & Singh 2011) is noisy if the process noise is small. The
+pathwise (reparameterisation) gradient is noisy if the observations are precise or the dynamics
+chaotic.
 """
 
 import jax
@@ -15,7 +16,7 @@ from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, Particl
 from ssm_jax.numerics import random
 
 _PILOTS, _PARTICLES = 16, 32
-# Paths must look this much steadier, since 16 runs give the ratio of variances only roughly.
+# The pathwise variance must be this much lower, since 16 runs give the ratio only roughly.
 _MARGIN = 4.0
 
 

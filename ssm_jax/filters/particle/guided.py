@@ -1,4 +1,4 @@
-"""Filters that look at a row's observations before they move or resample."""
+"""Guided and auxiliary particle filters, which use a row's data to propose and to resample."""
 
 import dataclasses
 import math
@@ -23,7 +23,7 @@ from ssm_jax.numerics import random, trees
 Proposal = Literal["auto"] | Callable[[Model, PyTree, Row], Law] | None
 LookAhead = Literal["auto"] | Callable[[Model, PyTree, Row], Float[Array, ""]] | None
 
-# The share of particles that ignore an inexact guess, which bounds the weights (Hesterberg 1995).
+# The share of the defensive component, which bounds the weights (Hesterberg 1995).
 _DEFENCE = 0.1
 
 
@@ -62,7 +62,7 @@ class Guided(FeynmanKac):
             )
         if callable(self.proposal) and not found.has_density:
             raise ModelError(
-                f"A proposal is weighed by the transition density, which {name} does not have. "
+                f"A proposal is weighted by the transition density, which {name} does not have. "
                 'Leave proposal out, and try look_ahead="auto".'
             )
         if callable(self.proposal) and self.model.exact_streams:

@@ -1,4 +1,7 @@
-"""The part of a state that is linear Gaussian given the rest, proved from its operations."""
+"""Finds the part of a state that is conditionally linear Gaussian, for Rao-Blackwellisation.
+
+It is proved from the operations in the model's code, so the user need not declare it.
+"""
 
 import itertools
 from typing import NamedTuple

@@ -1,7 +1,7 @@
-"""A normal approximation to the noise of one step, given the row's observations.
+"""Laplace's approximation of the locally optimal proposal, `p(x[t] | x[t-1], y[t])`.
 
-Working on the noise needs no transition density and leaves deterministic parts alone. Throughout,
-`before` is the state one row earlier, or `None` at the first row.
+It is fitted to the step's noise, which needs no transition density and leaves deterministic parts
+alone. Throughout, `before` is the state one row earlier, or `None` at the first row.
 """
 
 from typing import NamedTuple

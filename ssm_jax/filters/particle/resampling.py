@@ -1,4 +1,4 @@
-"""Resampling schemes. The four that a filter can name need no sorting, and on a CPU no search.
+"""Systematic, stratified, multinomial and residual resampling, without sorting.
 
 A resampler takes `(key, weights, num_samples)`, as BlackJAX's do, and returns the sorted indices
 of the particles chosen. Weights need not be normalised. Particle `i` has `num_samples * w[i]`

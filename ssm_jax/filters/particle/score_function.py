@@ -1,8 +1,8 @@
-"""Gradients through draws that jump, such as counts and regimes.
+"""Score-function gradients of a particle filter, for discrete draws such as counts and regimes.
 
-Such a draw has no slope. Its particle's weight takes instead the slope of the draw's log-density,
-which keeps the gradient of the likelihood consistent (Scibior & Wood 2021). A smooth draw may be
-treated so too, which is Fisher's identity.
+Such a draw has no derivative in the parameters. Its particle's weight takes instead the gradient of
+the draw's log-density, which keeps the gradient of the likelihood consistent (Scibior & Wood 2021).
+A continuous draw may be treated so too, which is Fisher's identity.
 """
 
 from typing import Any
@@ -43,9 +43,9 @@ def _jumps(part: Any) -> bool:
 def scored(
     model: Model, law: laws.Law, x: PyTree, u: Row, by_density: Any = None
 ) -> tuple[PyTree, Float[Array, ""]]:
-    """A draw `x` of `law`, and a log-weight of 0 with the slope that its jumping parts lack.
+    """A draw `x` of `law`, and a log-weight of 0 whose gradient is the score of its discrete parts.
 
-    If `by_density` is true, its smooth parts give up their slopes too, unless they have no spread.
+    If `by_density` is true, its continuous parts are treated alike, unless they have no spread.
     """
 
     def choice(part: Any, value: PyTree) -> Any:
@@ -111,7 +111,7 @@ def is_consistent(model: Model) -> bool:
 
 
 def _jumps_unseen(model: Model) -> bool:
-    """Whether some part of the process jumps with its noise, and has no density to say how."""
+    """Whether some part of the process is discontinuous in its noise, and has no density."""
     u, key = example_row(model), jax.random.key(0)
     x = jax.tree.map(jnp.ones_like, traits(model).state)
 

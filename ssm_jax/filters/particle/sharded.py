@@ -1,4 +1,4 @@
-"""One population of particles, spread over several devices."""
+"""One particle filter whose particles are sharded over several devices, with local resampling."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -1,4 +1,7 @@
-"""The twisted filter: particles move and resample with all later data in view."""
+"""The twisted particle filter, whose proposal and resampling weights depend on all later data.
+
+The twisting functions come from the Gaussian approximation in `gaussian.path_proposal`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +22,7 @@ from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, Particl
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.numerics import random, trees
 
-# Gauss-Newton steps from a kept reference to the plan for other parameters.
+# Gauss-Newton steps from a stored reference path to the proposal for other parameters.
 _REFINEMENTS = 3
 
 
@@ -35,7 +38,7 @@ class Twisted(FeynmanKac):
 
     The approximation is both the proposal and the look-ahead (Guarniero, Johansen & Lee 2017;
     Vihola, Helske & Franks 2020), so the likelihood is unbiased however poor it is, and exact for
-    a linear Gaussian model. The two halves of the particles take opposite noise, which cancels
+    a linear Gaussian model. The two halves of the particles take antithetic noise, which cancels
     most of what skewness adds to the variance (Durbin & Koopman 1997).
     """
 
@@ -70,7 +73,7 @@ class Twisted(FeynmanKac):
 
 
 def from_proposal(model: Model, rows: Row, proposal: PathProposal) -> tuple[Twisted, GuidedRows]:
-    """The filter's model and rows. A plan only proposes, so no gradient passes through it."""
+    """The filter's model and rows. No gradient passes through the proposal."""
     proposal = jax.lax.stop_gradient(proposal)
     padded = jax.tree.map(lambda x: jnp.pad(x, [(1, 0)] + [(0, 0)] * (x.ndim - 1)), proposal.later)
     return Twisted(model, proposal.first), GuidedRows(rows, padded)
@@ -85,7 +88,7 @@ def from_scratch(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Twisted, G
 
 
 def proposal_from(model: Model, rows: Row, kept: Reference) -> tuple[PathProposal, Reference]:
-    """A plan and its mode, at a fixed cost, from a reference that suits other parameters."""
+    """A proposal and its mode, at a fixed cost, from a reference that suits other parameters."""
     proposal, mode = path_proposal.refine(model, rows, kept, _REFINEMENTS)
     return widened(model, rows, proposal, mode), mode
 
@@ -93,21 +96,21 @@ def proposal_from(model: Model, rows: Row, kept: Reference) -> tuple[PathProposa
 def trajectory(
     model: Model, params: Params, rows: Row, kept: Reference, count: int, key: PRNGKeyArray
 ) -> Trajectory:
-    """A filter of `count` particles at every site, planned from a reference that is `kept`.
+    """A filter of `count` particles at every site, twisted about the reference path `kept`.
 
     Its law depends only on the parameters and `kept`, as a pseudo-marginal method needs.
     """
 
     def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> Trajectory:
         moves, guided_rows = from_proposal(model, rows, proposal_from(model, rows, kept)[0])
-        # Resampling parts the opposite pairs, so it waits until it is needed.
+        # Resampling separates the antithetic pairs, so it waits until it is needed.
         return sample_trajectory(ParticleFilter(moves, count, 0.5), key, guided_rows)
 
     return dynamics.over_sites(one_site, model, params, rows, kept, dynamics.site_keys(model, key))
 
 
 def reference_for(model: Model, position: Any, rows: Row, key: PRNGKeyArray) -> Reference:
-    """A reference to keep: each site's best of a few climbs, at an unconstrained position."""
+    """A reference path at an unconstrained position: each site's best of a few mode searches."""
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Reference:
         modes = jax.vmap(

@@ -1,1 +1,1 @@
-"""Many series that share no parameter."""
+"""Fits many independent series, which share no parameter, as one batch."""

@@ -1,4 +1,7 @@
-"""Many series that share no parameter, fitted as a batch of independent samplers."""
+"""Runs an MCMC method on many independent series at once, with its own chains and tuning for each.
+
+Series whose chains do not converge are run again for longer.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,4 @@
-"""Many series that share no parameter: the default engine for all, and chains for the rest."""
+"""Runs importance sampling on many independent series, and MCMC on those where it fails."""
 
 import dataclasses
 import math

@@ -1,4 +1,9 @@
-"""A prior learned across series, from the draws that each has made under its own."""
+"""Empirical Bayes for independent series: learns a shared prior from the draws of them all.
+
+EM maximises the sum of the series' marginal likelihoods, estimated by reweighting their draws
+(Hogg, Myers & Bovy 2010). The draws are then resampled under the new prior, whose form is in
+`core.sites.learned_prior`.
+"""
 
 import dataclasses
 import math
@@ -124,7 +129,8 @@ def _resampled(
 ) -> Int[np.ndarray, "chains draws sites"]:
     """Systematic resampling within each chain of each site, as places among the pooled draws.
 
-    Copies lie side by side, so autocorrelation shows their cost.
+    Duplicates are adjacent, so the autocorrelation ESS reflects them. It is in NumPy, which takes
+    less time for this one call than compiling `tempering.resample` would.
     """
     chains, draws, sites = weights.shape
     ends = np.moveaxis(weights, -1, 0).cumsum(axis=-1)

@@ -1,4 +1,7 @@
-"""How each of many independent series fared, and the fit without those that failed."""
+"""The table of `Fit.by_series`: the method, diagnostics and any failure of each independent series.
+
+It also drops the series that could not be fitted, and replaces the draws of those fitted again.
+"""
 
 import dataclasses
 from collections.abc import Mapping

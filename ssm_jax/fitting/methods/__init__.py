@@ -1,1 +1,1 @@
-"""The methods of `ssm.fit`. Each drives pure kernels in blocks, and returns a plain `Sample`."""
+"""The methods of `ssm.fit`. Each runs pure kernels in blocks, and returns a plain `Sample`."""

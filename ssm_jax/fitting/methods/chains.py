@@ -1,4 +1,7 @@
-"""The driver that every Markov chain method shares: start, warm up, then draw in blocks."""
+"""The base class of the MCMC methods: it starts the chains, warms them up, and draws in blocks.
+
+It supplies checkpoints, sharding over devices, and the rule for when to stop.
+"""
 
 import abc
 import math
@@ -68,7 +71,7 @@ class ChainMethod(Method):
         """Run `BLOCK` iterations with the tuning fixed."""
 
     def more_careful(self, state: Any, stats: dict[str, np.ndarray]) -> PyTree | None:
-        """A retuned state, if a block's `stats` show that the tuning was too bold."""
+        """A retuned state, if a block's `stats` show that the steps were too large."""
         return None
 
     def more_thorough(self) -> "ChainMethod":

@@ -1,4 +1,4 @@
-"""Whether there are enough draws, and what to tell the user if not."""
+"""Checks R-hat and the effective sample size of a fit, and words the warnings if they are bad."""
 
 import dataclasses
 from typing import NamedTuple
@@ -20,7 +20,7 @@ MAX_R_HAT, MIN_ESS = 1.01, 400
 # A run of open length stops well clear of those limits.
 _AMPLE_R_HAT, _AMPLE_ESS = 1.007, 1000
 _DOUBTFUL_EVIDENCE = 0.5
-# Mass beyond the chains' range counts if it is this share, and is more than a few lucky draws.
+# Mass beyond the chains' range counts if it is this share, and is more than a few distinct draws.
 _MISSED_SHARE, _MISSED_DRAWS = 0.02, 20
 
 
@@ -160,7 +160,7 @@ def doubts_of(model: Model, sample: Sample) -> tuple[str, ...]:
         return found
     return (
         *found,
-        f"The log evidence has a standard error of {sample.log_evidence_se:.2f}, so a few lucky "
-        "particles carry it, and it may be too low by more than that. Ask for more draws, or "
+        f"The log evidence has a standard error of {sample.log_evidence_se:.2f}, so a few "
+        "particles dominate it, and it may be too low by more than that. Ask for more draws, or "
         "narrow the priors.",
     )

@@ -1,4 +1,4 @@
-"""Correlated particle marginal Metropolis-Hastings."""
+"""`ssm.CorrelatedPMMH`: particle marginal Metropolis-Hastings with correlated estimates."""
 
 import math
 from collections.abc import Sequence

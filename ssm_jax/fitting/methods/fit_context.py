@@ -1,4 +1,7 @@
-"""A fit under way: where it runs, what it shows, and the loop that every method steps through."""
+"""What a running fit carries: its devices, progress bar and checkpoint, and its resumable loop.
+
+Every method steps through `FitContext.loop`, which saves its stages and keeps its draws on Ctrl-C.
+"""
 
 import copy
 import dataclasses
@@ -18,7 +21,7 @@ T = TypeVar("T")
 
 
 class FitContext:
-    """What a method is handed besides its problem.
+    """What a method is given besides its problem.
 
     With `gives_up`, chains of open length stop as soon as they are seen to be getting nowhere.
     `devices` is the caller's own argument.
@@ -39,7 +42,7 @@ class FitContext:
         self._is_partial = False
 
     def for_partial_runs(self) -> "FitContext":
-        """The job, for loops whose draws are not those of the whole table.
+        """The same context, for loops whose draws are not those of the whole table.
 
         The checkpoint resumes them, but neither `ssm.load` nor Ctrl-C offers them as the fit.
         """

@@ -1,4 +1,4 @@
-"""Hamiltonian Monte Carlo on the parameters and the path together."""
+"""`ssm.HMC`: Hamiltonian Monte Carlo on the parameters and the path together, and its warm-up."""
 
 import dataclasses
 import math
@@ -277,7 +277,7 @@ def _advance(
         # Evenly spread, and the same for every series in a batch, which waits for the longest.
         duration = state.widest * (0.6 + 2.0 * (i * _GOLDEN_RATIO % 1))
         steps = jnp.where(i < 0, 1, jnp.clip(jnp.ceil(duration / base), 1, max_steps)).astype(int)
-        # A chain in a tight corner gets out on an iteration with a short step.
+        # Some steps are short, so that a chain can leave a region of high curvature.
         sizes = jnp.where(i < 0, 0.0, base * jnp.minimum(0.2 + 3.2 * uniform, 1.0))
         moved, info = jax.vmap(lambda k, s, e: kernel(k, s, log_density, e, jnp.ones(size), steps))(
             random.keys_at(key, jnp.arange(chains)), current, sizes

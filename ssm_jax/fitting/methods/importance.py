@@ -1,4 +1,8 @@
-"""`ssm.Importance`: the default engine as a method of `ssm.fit`."""
+"""`ssm.Importance`: the default method of `ssm.fit`, importance sampling after tempered SMC.
+
+This turns the engine's result for one series into a `Sample`, and words what went wrong, if
+anything did. The algorithm is in `samplers.importance`.
+"""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -37,7 +41,7 @@ class ZeroWeights(ModelError):
 
 
 class CheckedSample(NamedTuple):
-    """The engine's draws, and if they fall short why, by what method to go on, and from where."""
+    """The engine's draws; and if they are unreliable, why, the fallback method, and its starts."""
 
     sample: Sample
     fault: str | None
@@ -180,7 +184,7 @@ def _disagreement(sample: Sample, chains: int, draws: int) -> str | None:
 
 
 def remedy(has_modes: Any) -> Any:
-    """The name of the method to go on by, for each. Gradients would not cross between paths."""
+    """The fallback method's name for each series. HMC would not cross between a path's modes."""
     return np.where(has_modes, "pmmh", "hmc").tolist()
 
 

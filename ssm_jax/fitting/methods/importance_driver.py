@@ -1,4 +1,7 @@
-"""The driver of the engine: run it on every series, and again with more on those that fail."""
+"""Runs the default engine on a batch of series, and again with a larger budget on those that fail.
+
+It groups series by length, sizes each compiled call for the device, and keeps each one's best run.
+"""
 
 import dataclasses
 import functools
@@ -40,16 +43,16 @@ _DOING = "Compiling, then series"
 
 
 class RunResult(NamedTuple):
-    """What a try gave. Every leaf has a first axis of series, and the draws `(chains, draws)` next.
+    """The result of one run. Every leaf has a first axis of series, and `(chains, draws)` next.
 
-    `warm_start` are the positions of some draws, evenly spaced. For a whole table of independent
+    `warm_start` holds the positions of some draws, evenly spaced. For a whole table of independent
     series the `paths` are `Ragged`.
     """
 
     params: Params
     paths: PyTree
     log_likelihood: Float[Any, "series chains draws"]
-    warm_start: Float[Any, "series leads size"]
+    warm_start: Float[Any, "series starts size"]
     log_evidence: Float[Any, " series"]
     log_evidence_se: Float[Any, " series"]
     verdict: Verdict
@@ -83,7 +86,7 @@ class ImportanceDriver:
     def run(
         self, key: PRNGKeyArray, context: FitContext, judge: Callable[..., bool] = lambda *_: True
     ) -> tuple[RunResult, Bool[np.ndarray, " series"]]:
-        """Each series' best try, and whether any found a second mode of its path.
+        """Each series' best run, and whether any found a second mode of its path.
 
         `judge` sees both after each budget, and may turn down draws that their verdict passed.
         """
@@ -197,7 +200,7 @@ class ImportanceDriver:
     def _with_better(
         self, whole: RunResult | None, new: RunResult, group: Places, is_first: bool
     ) -> RunResult:
-        """With a group's try in place of each that it improves on."""
+        """With a group's run in place of each that it improves on."""
         axis, rows = 2 + self.problem.rows.t.ndim, len(self.problem.data) if self.keeps_paths else 1
         new = new._replace(paths=trees.take(new.paths, (slice(None),) * axis + (slice(rows),)))
         if whole is None:
@@ -267,7 +270,7 @@ def by_site(drawn: PyTree) -> PyTree:
     return jax.tree.map(lambda x: np.moveaxis(x[:, :, :, 0], 0, 2), drawn)
 
 
-def warm_start_indices(shape: tuple[int, int]) -> Int[np.ndarray, " leads"]:
+def warm_start_indices(shape: tuple[int, int]) -> Int[np.ndarray, " starts"]:
     """Those of an outcome's `warm_start`, among its pooled draws."""
     return np.arange(WARM_STARTS) * math.prod(shape) // WARM_STARTS
 
@@ -275,7 +278,7 @@ def warm_start_indices(shape: tuple[int, int]) -> Int[np.ndarray, " leads"]:
 def _by_chain(key: PRNGKeyArray, log_weights: Array, chains: int, draws: int) -> Array:
     """Each chain is resampled from weighted draws of its own, unless none of them has any weight.
 
-    Copies lie side by side, so autocorrelation shows their cost.
+    Duplicates are adjacent, so the autocorrelation ESS reflects them.
     """
     groups = log_weights.reshape(chains, -1)
     weights = jnp.nan_to_num(jax.nn.softmax(groups)).ravel()

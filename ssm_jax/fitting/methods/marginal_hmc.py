@@ -1,4 +1,4 @@
-"""HMC on the parameters alone, where a filter integrates the states out exactly."""
+"""HMC on the parameters alone, where the Kalman or the forward filter integrates the states out."""
 
 from jaxtyping import Array, PRNGKeyArray
 

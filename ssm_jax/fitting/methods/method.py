@@ -1,4 +1,4 @@
-"""What every way of fitting has in common."""
+"""`Method`, the base class of every method of `ssm.fit`."""
 
 import abc
 from typing import ClassVar
@@ -21,7 +21,7 @@ class Method(eqx.Module):
 
     @property
     def takes_diffuse_start(self) -> bool:
-        """Whether it finds the first state from the data, and not by drawing it blindly."""
+        """Whether it finds the first state from the data, and not by drawing it from its prior."""
         return False
 
     def obstacle(self, problem: Problem) -> str | None:

@@ -1,4 +1,4 @@
-"""Particle Gibbs with ancestor sampling."""
+"""`ssm.PGAS`: particle Gibbs with ancestor sampling, and its warm-up."""
 
 import math
 from collections.abc import Sequence

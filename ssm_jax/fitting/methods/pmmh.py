@@ -1,4 +1,4 @@
-"""Particle marginal Metropolis-Hastings."""
+"""`ssm.PMMH`: particle marginal Metropolis-Hastings, and the tuning of its number of particles."""
 
 import functools
 import math
@@ -126,7 +126,7 @@ class PMMH(ChainMethod):
         if self.num_particles or variance <= _RETUNE_ABOVE or count >= _MOST_PARTICLES:
             return state._replace(variance=variance)
         more = min(_particles_for(count, min(variance, 8)), _MOST_PARTICLES)
-        # Estimates from the smaller filter were accepted for their luck, so they are dropped.
+        # Estimates from the smaller filter that were accepted are too high, so they are dropped.
         points = state.points._replace(log_likelihood=state.points.log_likelihood - jnp.inf)
         state = state._replace(points=points, num_particles=more)
         return state._replace(variance=_variance(problem, state, self.proposal, key))

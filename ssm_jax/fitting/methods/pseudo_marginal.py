@@ -1,4 +1,7 @@
-"""Metropolis-Hastings on an estimated likelihood: what plain and correlated PMMH share."""
+"""The pseudo-marginal Metropolis-Hastings step, and the adaptation of its proposal.
+
+The likelihood is an unbiased estimate. PMMH, correlated PMMH and SMC^2 all move by this step.
+"""
 
 import math
 from collections.abc import Callable

@@ -14,7 +14,7 @@ from ssm_jax.samplers.importance.budget import SMALL_FILTER, STARTS, Budget, tho
 # The filters that may replace single paths, and the variance that each is sized to leave.
 _FILTER_SIZES = np.array([1, SMALL_FILTER, 128])
 _PATH_VARIANCE, _FILTER_VARIANCE = 2.0, 0.5
-# The further passes and opposite noise of a filter cut a first try's variance by this much or more.
+# A filter's further passes and antithetic noise cut a first run's variance by this much or more.
 _GAIN = 4.0
 # Past this many particles times rows, a filter for each draw costs more than chains do.
 _MOST_PARTICLE_ROWS = 2**16

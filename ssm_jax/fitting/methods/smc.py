@@ -1,4 +1,4 @@
-"""Tempered SMC with Hamiltonian moves, for models that have gradients."""
+"""`ssm.SMC`: a tempered SMC sampler with Hamiltonian moves, for models that have gradients."""
 
 import dataclasses
 import math
@@ -224,7 +224,7 @@ def _move(
         # Move -1, of size 0, evaluates an ancestor without compiling the gradient a second time.
         def once(i: Array, carry: tuple) -> tuple:
             keys = random.keys_at(key, 2 * i + jnp.arange(2, 4))
-            # A particle in a tight corner gets out on a move with a short step.
+            # Some steps are short, so that a particle can leave a region of high curvature.
             size = tuning.step_size * 1.3 * 0.03 ** (ndtr(random.normal(keys[0])) ** 3) * (i >= 0)
             unit = jnp.ones_like(state.position)
             moved, info = kernel(keys[1], carry[0], log_density, size, unit, tuning.steps)

@@ -1,4 +1,4 @@
-"""SMC^2: parameter particles, each with its own particle filter."""
+"""`ssm.SMC2`: an SMC sampler of the parameters, each of whose particles has a particle filter."""
 
 import dataclasses
 import math
@@ -54,7 +54,7 @@ _BATCH_PARTICLES, _BATCH_NUMBERS = 2**14, 2**25
 class SMC2(Method):
     """SMC^2 (Chopin, Jacob & Papaspiliopoulos 2013), which also estimates the evidence.
 
-    It needs only a simulator of the process. Rows are taken in by blocks that double in length,
+    It needs only a simulator of the process. Rows are assimilated in blocks that double in length,
     and each block's estimated likelihood is tempered in (Duan & Fulop 2015), so vague priors and
     surprising rows do not collapse the weights. Moves are waste-free PMMH. Each of the fit's chains
     is an independent run of `draws` parameter particles.
@@ -160,7 +160,7 @@ class Filters(eqx.Module):
         return dataclasses.replace(self, reference=to_host(found))
 
     def as_reference(self, trajectory: Any) -> PyTree:
-        """What a filter needs in order to retrace a trajectory."""
+        """What a filter needs in order to condition on a trajectory."""
         return trajectory.path if self.proposal is None else (trajectory.path, trajectory.noise)
 
     def member(self, position: Array, trajectory: Trajectory) -> Members:
@@ -233,7 +233,7 @@ class Filters(eqx.Module):
 class Nested(Sampler):
     """Takes draws that suit the known rows through the rest of the table.
 
-    Its evidence is that of the rows taken in, given the known ones.
+    Its evidence is that of the new rows, given the known ones.
     """
 
     filters: Filters
@@ -273,7 +273,7 @@ class Nested(Sampler):
         )
 
     def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
-        # Filters are planned and sized on the host, between resampling and moving, so a stage
+        # Filters are tuned and sized on the host, between resampling and moving, so a stage
         # cannot be one call of `tempering.step`.
         is_tempering = self.power < 1
         if is_tempering:

@@ -1,4 +1,4 @@
-"""The driver that the SMC samplers share: temper, stage by stage, then move at the posterior."""
+"""The loop that `ssm.SMC` and `ssm.SMC2` share: tempering stages, then moves at the posterior."""
 
 import abc
 import copy
@@ -22,7 +22,7 @@ _DOING = "Compiling, then stages"
 
 @dataclasses.dataclass(kw_only=True)
 class Sampler(Population, abc.ABC):
-    """A population that knows how to move. It tempers in one block of data, or several in turn.
+    """Particles with a Markov move, which are tempered on one block of data or several in turn.
 
     `repeats` is the number of moves for each draw at the posterior, and 0 until that is reached.
     """

@@ -1,4 +1,4 @@
-"""What the SMC samplers share: independent runs of adaptive, waste-free tempering.
+"""The weighted particles of `ssm.SMC` and `ssm.SMC2`, in independent runs of waste-free SMC.
 
 A run resamples a few ancestors, moves each along a Markov chain, and keeps every state of those
 chains (Dau & Chopin 2022). Runs share their temperatures and tuning, but never their particles, so
@@ -115,13 +115,13 @@ class Population:
         self.stages, self.acceptance = self.stages + 1, acceptance
 
     def raise_power(self) -> None:
-        """Weigh the particles by as much more of their gain as halves the ESS, up to all of it."""
+        """Weight the particles by as much more of their gain as halves the ESS, up to all of it."""
         log_weights, power = to_host(_raise_power(self.members.bare(), np.asarray(self.power)))
         self.take_weights(log_weights)
         self.power = float(power)
 
     def weigh(self, rise: float) -> None:
-        """Weigh equally weighted particles by a further power `rise` of their gain."""
+        """Reweight equally weighted particles by a further power `rise` of their gain."""
         self.take_weights(to_host(_log_weights(self.members.bare(), np.asarray(rise))))
 
     def take_weights(self, log_weights: Float[Any, "..."]) -> None:
@@ -140,7 +140,7 @@ class Population:
     def evidence(self) -> tuple[float, float]:
         """The log of the runs' mean evidence, and its standard error.
 
-        The spread between a few runs is small by luck at times, so the error is never put below
+        The spread between a few runs is small by chance at times, so the error is never put below
         what the spread between the chains of each stage implies.
         """
         mean = scipy.special.logsumexp(self.log_evidence) - math.log(self.runs)

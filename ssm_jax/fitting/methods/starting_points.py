@@ -1,7 +1,8 @@
-"""A bounded search for places to start from, which needs no gradients.
+"""Finds starting parameters and paths for MCMC and optimisers, by an evolutionary search.
 
-Draws from a vague prior are almost all hopeless, and the units of a parameter are unknown. So a
-population is evolved from the prior's centre, with mutations of every size.
+Almost all draws from a vague prior have a negligible likelihood, and the scale of a parameter is
+unknown. So a population is evolved from the prior's centre, with mutations of every size. The
+search has a bounded cost, and needs no gradients.
 """
 
 import functools
@@ -39,12 +40,12 @@ Evaluate = Callable[[PRNGKeyArray, Position], tuple[Array, Trajectory]]
 
 _POPULATION, _PARTICLES, _GENERATIONS = 32, 64, 60
 _ROUGH = 16, 24
-# Members and generations, where each member climbs to the mode of its path.
+# Members and generations, where each member searches for the mode of its path.
 _BY_MODE = 16, 12
 _PARTICLE_STEPS = 1e8
 _IMPOSSIBLE_ROW = -1e30
 _PATIENCE = 5
-# How many leads a method leaves.
+# How many draws a method that fails passes on to the next, as starts.
 WARM_STARTS = 32
 
 
@@ -70,7 +71,7 @@ class WarmStart(NamedTuple):
 def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = False) -> Starts:
     """Starting parameters and paths, scored by a small particle filter or by the forward filter.
 
-    A `rough` search costs a tenth as much, for a sampler that has gradients to finish the climb.
+    A `rough` search costs a tenth as much, for a sampler that has gradients to finish it.
     """
     model, rows = problem.model, problem.rows
     if problem.traits.diffuse:
@@ -85,9 +86,9 @@ def find_starts(problem: Problem, count: int, key: PRNGKeyArray, rough: bool = F
 
 
 def with_warm_start(problem: Problem, starts: Starts) -> Starts:
-    """Every other start replaced by one of the problem's leads, or all if none is possible.
+    """Every other start replaced by one from `problem.warm_start`, or all if none is possible.
 
-    The rest stay, in case the earlier method was lost.
+    The rest stay, in case the earlier method missed the posterior.
     """
     warm_start: WarmStart | None = problem.warm_start
     if warm_start is None:
@@ -145,7 +146,7 @@ def _search_by_filter(
 
 @jit_small
 def _search_by_mode(model: Model, rows: Row, count: int, key: PRNGKeyArray) -> Starts:
-    """By Laplace's value, since a filter cannot find a diffuse start blindly."""
+    """By Laplace's approximation, since a bootstrap filter cannot draw a diffuse start."""
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
         mode = path_mode.find_mode(model, rows, path_mode.bootstrap_start(model, rows, key), 0.5)

@@ -1,1 +1,1 @@
-"""Samplers that follow gradients, and the densities that they work on."""
+"""Target densities and the mass matrix for Hamiltonian Monte Carlo (HMC)."""

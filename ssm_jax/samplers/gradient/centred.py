@@ -1,4 +1,7 @@
-"""The states themselves as coordinates, so that the density is vectorised over time."""
+"""The centred parameterisation for HMC, in which the states themselves are sampled.
+
+Its density is vectorised over time. It suits data that are informative about the states.
+"""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The posterior with the states integrated out: by the Kalman filter, or the forward filter."""
+"""The marginal posterior of the parameters, where the Kalman or the forward filter is exact."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree

@@ -1,4 +1,4 @@
-"""The linear rescaling that HMC works under, learned from draws and their gradients.
+"""Adapts the mass matrix (the metric) of HMC from the draws and gradients of the warm-up.
 
 For a Gaussian, the geometric mean of the draws' covariance and the inverse of the gradients'
 covariance is the true covariance, however little the chains have moved (Seyboldt, Carlson &

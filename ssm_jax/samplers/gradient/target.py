@@ -1,4 +1,4 @@
-"""The posterior as a differentiable density on one vector."""
+"""The base class of HMC's targets: the log posterior of one unconstrained vector."""
 
 import abc
 from typing import Any, Self

@@ -1,4 +1,4 @@
-"""Coordinates in which the path is nearly standard normal, whatever the parameters.
+"""A non-centred parameterisation for HMC, in which the path is nearly standard normal.
 
 Sampling the states themselves fails when process noise is small, and sampling the noise fails when
 the data are precise. Here each step's noise is instead shifted and scaled to its distribution given
@@ -140,7 +140,7 @@ def _reference(model: Model, rows: Row, paths: PyTree) -> Reference:
 
 
 def _noise_proposals(model: Model, rows: Row, reference: Reference) -> tuple[tuple, tuple]:
-    """The first row's steering and miss; the later rows' steering and what gives their miss."""
+    """The first row's noise law and residual; the later rows' laws, offsets and usual noise."""
     begin, advance, observe = transformed_model(model, StateTransform(model))
     size = reference.noise.shape[1]
 

@@ -1,1 +1,1 @@
-"""The default engine: tempered SMC on an approximate likelihood, and weights that make it exact."""
+"""The default engine: tempered SMC on an approximate likelihood, then exact importance weights."""

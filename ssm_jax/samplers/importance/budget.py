@@ -1,4 +1,7 @@
-"""How much work one run of the engine does, and how much the next should if that one fails."""
+"""The sizes of one run of the default engine: its particles, draws, filters and Newton steps.
+
+A run that fails is repeated with a larger budget, which `fitting.methods.retry_budgets` chooses.
+"""
 
 import math
 from typing import NamedTuple
@@ -18,7 +21,7 @@ class Budget(NamedTuple):
 
     Attributes:
         draws: The weighted draws, in as many groups as there are `chains`.
-        enough: The effective size that they need.
+        enough: The effective sample size that they must reach.
         particles: Those that are tempered.
         effort: 0 is a first try. 1 has more draws and better paths. 2 also tempers on those paths.
         filter_size: The particles of each draw's filter. 1 is a single path.

@@ -1,4 +1,10 @@
-"""The default engine, as one pure function: temper, draw afresh, weigh exactly, and judge."""
+"""The default engine as one pure function: tempered SMC, then importance sampling.
+
+Tempered SMC (Del Moral, Doucet & Jasra 2006) takes particles of the parameters from the prior to
+the posterior under an approximate likelihood. A Student-t mixture that is fitted to them proposes
+fresh draws. Each gets a path and an unbiased likelihood estimate, so its importance weight makes
+the posterior exact (Vihola, Helske & Franks 2020). The result holds diagnostics of the weights.
+"""
 
 import math
 from collections.abc import Callable
@@ -30,8 +36,9 @@ T = TypeVar("T")
 _LEAST_ACCEPTANCE = 0.1
 # They go on while one changes a mean or a spread by this many standard errors.
 _MOST_DRIFT = 4.5
-# One first particle in so many is shrunk toward the prior's centre. They replace the rest if some
-# have a log-likelihood this much higher than any of those, at a power that leaves this barrier.
+# One initial particle in `_SHRUNK_STRIDE` is shrunk toward the prior's centre. If `_LEAST_BETTER`
+# of them beat every true prior draw by `_ABSURD` in log-likelihood, they replace those draws, and
+# tempering starts at the power at which the largest gap is `_BARRIER`.
 _SHRUNK_STRIDE, _LEAST_BETTER, _ABSURD, _BARRIER = 8, 8, 100.0, 50.0
 # The defensive components (Hesterberg 1995): one draw in so many comes from the prior, and a share
 # of the rest from the mixture that was fitted at a power of at most a half.
@@ -40,8 +47,8 @@ _PRIOR_STRIDE, _BROAD_SHARE, _BROAD_POWER = 16, 0.2, 0.5
 _AUDITED, _MEASURED = 256, 1024
 # A particle this far under the mean log-density is near no mode that matters.
 _NEGLIGIBLE = 10.0
-# Unless a model is log-concave, single paths that weigh more unevenly than this may have tails so
-# long that a run misses them, and looks sound.
+# Unless a model is log-concave, single paths whose log-weights have a larger variance may have
+# tails so long that a run misses them, and looks reliable.
 _MOST_PATH_VARIANCE = 1.0
 
 
@@ -233,7 +240,7 @@ def _weigh(
     kept_rows: Array,
     key: PRNGKeyArray,
 ) -> _Round:
-    """The probes ride along with the draws, which saves compiling their likelihood again."""
+    """Weighted draws. The probes share their batch, which saves compiling the likelihood again."""
     keys, count = random.split(key), len(from_prior) * _PRIOR_STRIDE
     points = proposal.draw(keys[0], count - len(from_prior)).T
     points = jnp.hstack([from_prior, points.reshape(len(from_prior), -1)]).reshape(count, -1)
@@ -264,7 +271,7 @@ def _in_rounds(weigh: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> 
         keys = random.split(random.keys_at(key, number))
         found = weigh(last[0], keys[0])
         log_weights = found.log_weights(found.log_likelihood)
-        # Truncated, so that one lucky path cannot take a component (Ionides 2008).
+        # Truncated, so that one huge weight cannot take a component (Ionides 2008).
         most = verdict.log_mean(log_weights)[0] + math.log(len(log_weights)) / 2
         weights = verdict.normalised(jnp.minimum(log_weights, most))
         return mixtures.fit(keys[1], found.points.T, weights, len(mixture.shares)), found

@@ -1,4 +1,7 @@
-"""The posterior as the engine sees it: functions of many points at once. Pure."""
+"""The default engine's target: the log prior and the likelihoods at unconstrained points.
+
+It also maps a function over many points, in blocks that fit in memory.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""What the engine asks of a model: a cheap likelihood to temper on, and an unbiased one. Pure."""
+"""The default engine's two likelihoods: an approximate one for tempering, and an unbiased one.
+
+There is a class for each way to get them: exactly, by a Gaussian approximation of the path, or by a
+bootstrap filter.
+"""
 
 import abc
 import functools
@@ -157,7 +161,7 @@ class ByLaplace(Likelihood):
 
     def _estimate_at_site(self, model: Model, rows: Row, key: PRNGKeyArray) -> LikelihoodEstimate:
         budget, starts = self.budget, multimodal.spread_starts(model, self.budget.starts)
-        # A filter steps through the rows that only pad, so they need their plans too.
+        # A filter steps through the rows that only pad, so they need their proposals too.
         length = self.length if budget.filter_size == 1 or self.length is None else len(rows.t)
 
         # A step that bends must be linearised about the smoothed path, and not the filtered one.

@@ -1,4 +1,4 @@
-"""Mixtures of Student-t laws, and their fit to weighted points. Pure.
+"""The default engine's proposal: a mixture of Student-t distributions, fitted to particles by EM.
 
 Points lie along the last axis, where they vectorise best.
 """

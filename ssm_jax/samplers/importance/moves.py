@@ -1,4 +1,7 @@
-"""Markov moves of all the particles, at one power of the approximate likelihood. Pure."""
+"""The Metropolis and Hamiltonian moves that rejuvenate the default engine's particles.
+
+Each leaves the posterior invariant at one power of the approximate likelihood.
+"""
 
 import math
 
@@ -23,7 +26,7 @@ def metropolis(
 ) -> tuple[Particles, Float[Array, ""]]:
     """A draw from the mixture or a random walk, and the share of the draws that were accepted.
 
-    Half of the walks have a random width in each coordinate, so that they climb a mode of any
+    Half of the walks have a random width in each coordinate, so that they suit a mode of any
     shape. The others go along the difference of two particles, and so follow ridges (ter Braak
     2006). If it `is_first`, the particles stay where they are, and are evaluated there.
     """
@@ -61,7 +64,7 @@ def hamiltonian(
             found = target.particle(old.points + root @ white, old.keys)
             return found.log_prior + power * found.log_likelihood
 
-        # A particle in a tight corner gets out on a move with a short step.
+        # Some steps are short, so that a particle can leave a region of high curvature.
         step_size = 1.3 * len(root) ** -0.25 * 0.03 ** (random.uniform(key) ** 3)
         state = hmc.init(0 * unit, log_density)
         moved, info = kernel(

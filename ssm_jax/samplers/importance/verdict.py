@@ -1,4 +1,8 @@
-"""Whether weighted draws can be trusted, as a value. Pure."""
+"""Diagnostics of importance sampling: the effective sample size, Pareto k and R-hat.
+
+Together they make a `Verdict` on whether the weighted draws can be trusted. It is a pytree, so it
+can be returned from under `jit`.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -24,7 +28,7 @@ class Verdict(NamedTuple):
         is_tempered: Whether tempering reached a power of 1.
         misses_a_mode: Whether the path has a mode that the draws do not visit.
         path_variance: That of the log-likelihood estimate about its approximation.
-        are_paths_uneven: Whether that is too large for the weights to vouch for themselves.
+        are_paths_uneven: Whether that is too large for the other diagnostics to be trusted.
     """
 
     ess: Float[Any, "..."]
@@ -78,7 +82,7 @@ def pareto_k(log_weights: LogWeights) -> Float[Array, ""]:
 
 
 def r_hat(values: Points, log_weights: LogWeights, groups: int) -> Float[Array, ""]:
-    """The highest, among equal stretches of the draws that are each weighed alone.
+    """The highest, among equal stretches of the draws that are each normalised alone.
 
     As with ranks (Vehtari et al. 2021), it compares bounded measures of place and of spread.
     """

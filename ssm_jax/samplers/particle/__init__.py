@@ -1,1 +1,1 @@
-"""Markov chains with a particle filter inside."""
+"""Proposals and conditional densities for particle MCMC."""

@@ -1,4 +1,4 @@
-"""Two densities of the parameters for particle Gibbs: given the states, and given their noise.
+"""The parameters' conditional densities in particle Gibbs: given the states, and given the noise.
 
 The states nearly determine the process's parameters when the data are vague, and the noise does
 when they are precise. Alternating the two (Yu & Meng 2011) mixes well in either case. The functions

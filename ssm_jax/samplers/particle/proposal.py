@@ -1,4 +1,4 @@
-"""The Metropolis proposal for methods that have no gradients."""
+"""The proposal for the parameters in PMMH and SMC^2: a random walk mixed with independent draws."""
 
 from collections.abc import Callable
 from typing import NamedTuple
