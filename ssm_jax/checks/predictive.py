@@ -137,8 +137,10 @@ def posterior_predictive(
     )
     title = f"Posterior predictive check: {draws:,} replicates of the "
     title += "states and observations" if new_states else "observations"
-    beside = {} if streams else against_auxiliary(problem.model, params, draws, random.as_key(key))
-    return _compare(title, problem, chosen, made[0], made[1], functions, skipped, beside)
+    auxiliary = (
+        {} if streams else against_auxiliary(problem.model, params, draws, random.as_key(key))
+    )
+    return _compare(title, problem, chosen, made[0], made[1], functions, skipped, auxiliary)
 
 
 @retrying
@@ -160,8 +162,8 @@ def prior_predictive(
     params = selection.prior_draws(problem.model, draws, key_params)
     made = pointwise.over_draws(_on_new_path, problem, params, None, draws, key_paths, chosen)
     title = f"Prior predictive check: {draws:,} replicates"
-    beside = {} if streams else against_auxiliary(problem.model, params, draws, key_paths)
-    return _compare(title, problem, chosen, made[0], made[1], functions, skipped, beside)
+    auxiliary = {} if streams else against_auxiliary(problem.model, params, draws, key_paths)
+    return _compare(title, problem, chosen, made[0], made[1], functions, skipped, auxiliary)
 
 
 def _on_own_path(
@@ -226,7 +228,7 @@ def _compare(
     expected: Mapping[str, np.ndarray],
     functions: Mapping[str, Callable[[Series, Series], np.ndarray]],
     skipped: dict[str, str],
-    beside: Mapping[str, Against],
+    auxiliary: Mapping[str, Against],
 ) -> PredictiveCheck:
     data, columns = problem.data, selection.columns_of(problem.model, streams)
     if labels.TOTAL in (data.sites or ()):
@@ -258,7 +260,7 @@ def _compare(
             if not np.isnan(values).all():
                 place = labels.TOTAL, column, name
                 found[place] = found.get(place, 0) + values
-    for name, (_, again, own) in beside.items():
+    for name, (_, again, own) in auxiliary.items():
         y = np.asarray((problem.model.auxiliary or {})[name].observed, float)
         if again is None:
             skipped[name] = "Its distribution has no sample method."

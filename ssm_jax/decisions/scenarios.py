@@ -21,7 +21,7 @@ from ssm_jax.forecasting.forecast import Forecast, by_time, report_failures, sim
 from ssm_jax.forecasting.future_rows import Horizon
 from ssm_jax.forecasting.projection import Quantity
 from ssm_jax.forecasting.request import Request
-from ssm_jax.forecasting.summaries import Described
+from ssm_jax.forecasting.summaries import Summaries
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices
 
@@ -37,7 +37,7 @@ class _Streamed(NamedTuple):
 
     met: PyTree
     paired: PyTree
-    differences: list[Described]
+    differences: list[Summaries]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -122,7 +122,7 @@ class Scenarios:
         criteria = [Criterion.of(goal, base.axes, like, dtype) for goal in self.goals.values()]
         return chunks.sums_of(eqx.Partial(_goals_met, criteria), runs)
 
-    def _against_baseline(self, number: int) -> tuple[PyTree, Described]:
+    def _against_baseline(self, number: int) -> tuple[PyTree, Summaries]:
         """One action's sums of `_paired` by batch and cell, and quantiles of its differences."""
         if self._streamed:
             sums = [each[:, number] for each in self._streamed.paired]

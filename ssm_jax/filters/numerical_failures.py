@@ -52,7 +52,7 @@ def at(problem: Problem, params: Params | None = None) -> str:
     if params is None:
         space = problem.model.space
         params = space.constrain(space.typical()[0])[0]
-    return _judged(problem, trees.take(params, None), 1)
+    return _diagnosis(problem, trees.take(params, None), 1)
 
 
 def around(problem: Problem, draws: Params) -> str:
@@ -60,10 +60,10 @@ def around(problem: Problem, draws: Params) -> str:
     count = max(_PARTICLES // (_FEWEST * (problem.model.num_sites or 1)), 2) if draws else 1
     shape = next(iter(draws.values())).shape[:2] if draws else (1, 1)
     chosen = np.random.default_rng(0).integers(shape, size=(3 * count, 2))
-    return _judged(problem, trees.take(draws, tuple(chosen.T)), count)
+    return _diagnosis(problem, trees.take(draws, tuple(chosen.T)), count)
 
 
-def _judged(problem: Problem, draws: Params, count: int) -> str:
+def _diagnosis(problem: Problem, draws: Params, count: int) -> str:
     model, solved = problem.model, retries.solved_parts(problem.model)
     can_retry = retries.retry_may_help(model)
     if problem.traits.links or not (solved or can_retry):

@@ -176,7 +176,9 @@ def particle_filter(
     with hardware.placed(width, devices, mesh, _say_once):
         how = leaders, (proposal, look_ahead), settings, store, mesh
         has_choice = is_traced(arrays[:3]) and proposal is None and leaders is None
-        result, flags = _with_steady_slope(arrays, how=how) if has_choice else _run(*arrays, *how)
+        result, flags = (
+            _with_chosen_gradient(arrays, how=how) if has_choice else _run(*arrays, *how)
+        )
     if is_traced((result, problem.data)):
         return _warning_if_differentiated(problem.model, params, result)
     failed = warn_of_failure(problem, params, result.log_likelihood_increments)
@@ -287,13 +289,13 @@ def weighted_mean(state: FilterState) -> PyTree:
 
 
 @eqx.filter_custom_jvp
-def _with_steady_slope(arrays: tuple, *, how: tuple) -> tuple[FilterResult, Array]:
+def _with_chosen_gradient(arrays: tuple, *, how: tuple) -> tuple[FilterResult, Array]:
     """`_run`, with a pilot run only if it is differentiated."""
     return _run(*arrays, *how)
 
 
-@_with_steady_slope.def_jvp
-def _steady_slope(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
+@_with_chosen_gradient.def_jvp
+def _chosen_gradient(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
     return eqx.filter_jvp(lambda arrays: _run(*arrays, *how, has_pilot=True), primals, tangents)
 
 

@@ -79,7 +79,7 @@ def by_name(problem: Problem, method: str | Method) -> Method:
 
 def _obstacle(problem: Problem, method: Method) -> str | None:
     if problem.traits.diffuse and not method.takes_diffuse_start:
-        return "it would have to draw the diffuse start blindly"
+        return "it would have to draw the diffuse start from its flat prior"
     return method.obstacle(problem)
 
 

@@ -55,8 +55,8 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
 def _observations(fit: Fit) -> np.ndarray:
     model = fit.problem().model
     columns = [fit.data[name] for stream in model.streams for name in model.columns_of(stream)]
-    beside = [each.observed for each in (model.auxiliary or {}).values()]
-    values = np.concatenate([np.ravel(each) for each in [*columns, *beside]])
+    auxiliary = [each.observed for each in (model.auxiliary or {}).values()]
+    values = np.concatenate([np.ravel(each) for each in [*columns, *auxiliary]])
     return np.sort(values[~np.isnan(values)])
 
 

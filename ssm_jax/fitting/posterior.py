@@ -121,15 +121,17 @@ def _of_all(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Poste
     length = rows.t.shape[-1] if hardware.is_cpu() else None
     found = engine.run(model, rows, budget, key, keeps_paths=False, length=length)
     final = jax.tree.map(lambda leaf: leaf.squeeze(rows.t.ndim), found.paths)
-    log_weights, said = found.log_weights, found.verdict
+    log_weights, quality = found.log_weights, found.verdict
     heaviest = trees.take((found.params, final), log_weights.argmax())
     params, final = trees.select(log_weights > -jnp.inf, (found.params, final), heaviest)
     normalised = jnp.log(verdict.normalised(log_weights))
     evidence = verdict.log_mean(log_weights)
-    is_reliable = said.is_reliable
+    is_reliable = quality.is_reliable
     if retries.solved_parts(model):
         is_reliable &= engine.share_failed(found) < _MOST_FAILED
-    return Posterior(params, final, normalised, *evidence, said.ess, said.pareto_k, is_reliable)
+    return Posterior(
+        params, final, normalised, *evidence, quality.ess, quality.pareto_k, is_reliable
+    )
 
 
 def _of_each(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Posterior:

@@ -93,8 +93,8 @@ def update(
         # One weight for all the series of a draw would leave hardly any draws.
         is_independent = fit.method == Importance.name and batched_chains.are_independent(new.model)
         sample = None if is_independent else _reweighted(fit, new, positions, known, keys[0], mesh)
-        if sample is None or (fit.paths is not None and not _is_sound(new.model, sample)):
-            sample = _weighed_afresh(fit, new, keys[1], context) or _rejuvenated(
+        if sample is None or (fit.paths is not None and not _is_reliable(new.model, sample)):
+            sample = _by_importance_sampling(fit, new, keys[1], context) or _rejuvenated(
                 fit, new, positions, known, sample, keys[1], context.for_partial_runs()
             )
 
@@ -128,9 +128,9 @@ def _evidence(fit: Record, sample: Sample) -> dict[str, Any]:
     }
 
 
-def _is_sound(model: Model, sample: Sample) -> bool:
+def _is_reliable(model: Model, sample: Sample) -> bool:
     healthy = sample.settings["weight_ess"] >= _HEALTHY_ESS
-    return healthy and populations.is_ample(model, sample.params, sample.states)
+    return healthy and populations.has_enough_draws(model, sample.params, sample.states)
 
 
 def _needs_tempering(fit: Record, reweighted: Sample) -> bool:
@@ -169,13 +169,13 @@ def _reweighted(
         increments = np.take(members.trajectory.increments, rows - first, axis=-1, mode="clip")
         raise impossible(new, np.where(rows < known[..., None], 0.0, increments))
     population = Population.of(members, keys[1])
-    population.weigh(1.0)
+    population.reweight(1.0)
     settings = {"update": "reweighted", "weight_ess": populations.ess_share(population.log_weights)}
     params, states = population.draws_of(new, population.resampled(population.draws))
     return Sample(params, states, {}, settings, (), *population.evidence())
 
 
-def _weighed_afresh(
+def _by_importance_sampling(
     fit: Record, new: Problem, key: PRNGKeyArray, context: FitContext
 ) -> Sample | None:
     """The whole table by importance sampling, if that served before and serves again."""

@@ -131,7 +131,7 @@ def to_efi(
     if len(is_valid) < (members or 1):
         remedy = " Forecast with a larger keep=." if len(values) < forecast.num_draws else ""
         raise DataError(
-            f"The forecast has {len(is_valid):,} sound draws, too few for the members.{remedy}"
+            f"The forecast has {len(is_valid):,} finite draws, too few for the members.{remedy}"
         )
     count = members or len(is_valid)
     values = values[is_valid[np.arange(count) * len(is_valid) // count]]

@@ -35,7 +35,7 @@ from ssm_jax.forecasting.future_rows import Horizon, share_a_future
 from ssm_jax.forecasting.projection import Quantity, Target
 from ssm_jax.forecasting.ranges import limits, rounded
 from ssm_jax.forecasting.request import DRAWS, Request
-from ssm_jax.forecasting.summaries import Described
+from ssm_jax.forecasting.summaries import Summaries
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.mesh import Devices
 
@@ -51,7 +51,7 @@ class AllDraws(NamedTuple):
     """For a forecast that keeps only a sample: the summaries of all draws, and their simulator."""
 
     futures: Futures
-    described: Described
+    described: Summaries
     kept: Int[np.ndarray, " kept"]
 
 
@@ -237,7 +237,7 @@ class Forecast:
         return table
 
     @functools.cached_property
-    def _described(self) -> Described:
+    def _described(self) -> Summaries:
         if self._whole:
             return self._whole.described
         each = [summaries.exact(chunks.side_by_side(leaf)) for leaf in jax.tree.leaves(self.draws)]
@@ -372,7 +372,7 @@ def _dominated_means(result: Forecast) -> str:
     # A fair share of large draws, as when an outbreak may or may not take off, is no fault.
     if (dominated := (ratios > _FAR_MEAN) & (table["sd"] > _WIDE_SD * table["mean"])).any():
         return (
-            f"From {_first_of(dominated, result.axes.site)} a few extreme draws rule the "
+            f"From {_first_of(dominated, result.axes.site)} a few extreme draws dominate the "
             f"forecast's mean and sd: the mean is up to {ratios[dominated].max():,.3g} times a "
             "typical draw. Go by the median and the intervals."
         )
@@ -389,7 +389,7 @@ def _first_of(flagged: pd.Series, site: Any) -> str:
 
 def simulated(
     request: Request, keep: int | None, stage: str, more: Statistic | None = None
-) -> tuple[list[Forecast], list[Described] | None, PyTree]:
+) -> tuple[list[Forecast], list[Summaries] | None, PyTree]:
     """A forecast of each run; and, if only a sample is kept, the rest of `summaries.streamed`."""
     futures, runs, data, draws = request.futures, request.runs, request.data, request.draws
     count = memory.number_kept(keep, draws, futures.runs, futures.cells, futures.dtype.itemsize)

@@ -123,7 +123,9 @@ def _paths(draws: Draws, count: int) -> Float[np.ndarray, "locations steps count
     require_count("samples", count)
     is_valid = np.flatnonzero(~np.isnan(draws).any(axis=(1, 2)))
     if len(is_valid) < count:
-        raise DataError(f"The forecast has {len(is_valid):,} sound draws, too few for the samples.")
+        raise DataError(
+            f"The forecast has {len(is_valid):,} finite draws, too few for the samples."
+        )
     return np.moveaxis(draws[is_valid[np.arange(count) * len(is_valid) // count]], 0, -1)
 
 

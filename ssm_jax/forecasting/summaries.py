@@ -16,22 +16,22 @@ from ssm_jax.forecasting.sketch import LEVELS, Windows
 from ssm_jax.numerics.reductions import in_blocks
 
 # By cell: `count` (of the draws that are not NaN), `mean`, `sd` and the `LEVELS`.
-Described: TypeAlias = dict[str, Float[np.ndarray, " cells"]]
+Summaries: TypeAlias = dict[str, Float[np.ndarray, " cells"]]
 
 
-def exact(values: Float[np.ndarray, "cells draws"]) -> Described:
+def exact(values: Float[np.ndarray, "cells draws"]) -> Summaries:
     """Describe draws that are at hand. The quantiles are those of `np.nanquantile`."""
     return in_blocks(_exact, values)
 
 
-def where_wide(values: Float[np.ndarray, "cells draws"], ratio: float) -> Described:
+def where_wide(values: Float[np.ndarray, "cells draws"], ratio: float) -> Summaries:
     """`exact` for the cells whose sd may exceed `ratio` times a positive mean; NaN for the rest.
 
     Two moments tell which they are, at a small part of the cost of a sort.
     """
 
     @np.errstate(invalid="ignore", over="ignore")
-    def describe(block: np.ndarray) -> Described:
+    def describe(block: np.ndarray) -> Summaries:
         mean, squares = block.mean(axis=1), np.einsum("cd,cd->c", block, block) / block.shape[1]
         # The sample variance is at most twice the mean square.
         is_wide = ~((mean < 0) | (2 * squares < (ratio * mean) ** 2))
@@ -84,7 +84,7 @@ def _quantiles(ordered: np.ndarray, failed: np.ndarray, levels: np.ndarray) -> n
 
 
 @np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def _exact(values: np.ndarray) -> Described:
+def _exact(values: np.ndarray) -> Summaries:
     ordered, failed = _sorted(values)
     quantiles = _quantiles(ordered, failed, np.array([*LEVELS.values()]))
     ordered, count = ordered.astype(float, copy=False), ordered.shape[1] - failed.sum(axis=1)
@@ -105,7 +105,7 @@ def streamed(
     sample: Float[np.ndarray, "runs cells kept"],
     stage: str,
     more: Statistic | None = None,
-) -> tuple[list[Described], list[Described], PyTree]:
+) -> tuple[list[Summaries], list[Summaries], PyTree]:
     """Describe every run, in one pass through all the draws that `sample` was taken from.
 
     Also returns the quantiles of each later run less the first, and the sums of `more` by batch.

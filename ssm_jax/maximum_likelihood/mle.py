@@ -218,7 +218,7 @@ def _choose_method(
             surface.is_exact or isinstance(method, Laplace)
         )
         if problem.traits.diffuse and draws_the_start:
-            return "it would have to draw the diffuse start blindly"
+            return "it would have to draw the diffuse start from its flat prior"
         return method.obstacle(problem, surface)
 
     able = [name for name, kind in METHODS.items() if not obstacle_to(kind())]

@@ -57,8 +57,8 @@ def step(
     def update(keys: PRNGKeyArray, ancestors: PyTree, _: Any) -> tuple[tuple, Moved]:
         moved = move(keys[0], ancestors)
         log_likelihood = moved.particles.log_likelihood
-        rise = jnp.where(moved.is_mixed, next_rise(log_likelihood, 1 - state.power), 0.0)
-        return (log_likelihood, rise), moved
+        increment = jnp.where(moved.is_mixed, next_increment(log_likelihood, 1 - state.power), 0.0)
+        return (log_likelihood, increment), moved
 
     after, info = base.step(
         key,
@@ -68,10 +68,10 @@ def step(
         functools.partial(resample, runs=runs),
         num_resampled,
     )
-    moved, (_, rise) = info.update_info, after.particles
+    moved, (_, increment) = info.update_info, after.particles
     # If every particle is impossible, they go on as they are, with an evidence of 0.
     weights = jnp.nan_to_num(after.weights, nan=1 / len(after.weights))
-    tempered = Tempered(moved.particles, weights, raised(state.power, rise))
+    tempered = Tempered(moved.particles, weights, raised(state.power, increment))
     return tempered, info.log_likelihood_increment, moved
 
 
@@ -91,17 +91,17 @@ def resample(
     return (sources[:, None] * weights.shape[1] + chosen).ravel()
 
 
-def raised(power: Float[Array, ""], rise: Float[Array, ""]) -> Float[Array, ""]:
-    """The sum, which is exactly 1 if the rise took all the room."""
-    return jnp.where(rise == 1 - power, 1.0, power + rise)
+def raised(power: Float[Array, ""], increment: Float[Array, ""]) -> Float[Array, ""]:
+    """The sum, which is exactly 1 if the increment took all that was left."""
+    return jnp.where(increment == 1 - power, 1.0, power + increment)
 
 
-def log_weights(log_likelihood: Float[Array, " particles"], rise: Any) -> Array:
+def log_weights(log_likelihood: Float[Array, " particles"], increment: Any) -> Array:
     """For a further power of the likelihood. An impossible particle has no weight at any."""
-    return jnp.where(jnp.isfinite(log_likelihood), rise * log_likelihood, -jnp.inf)
+    return jnp.where(jnp.isfinite(log_likelihood), increment * log_likelihood, -jnp.inf)
 
 
-def next_rise(log_likelihood: Float[Array, " particles"], room: Any) -> Float[Array, ""]:
+def next_increment(log_likelihood: Float[Array, " particles"], room: Any) -> Float[Array, ""]:
     """The further power, up to `room`, that halves the effective size of the possible particles.
 
     It is sought on the log scale, since a vague prior needs 1e-30. BlackJAX's solver stalls there,
@@ -112,8 +112,8 @@ def next_rise(log_likelihood: Float[Array, " particles"], room: Any) -> Float[Ar
     gaps = jnp.where(is_possible, gaps - reductions.largest(gaps), -jnp.inf)
     wanted = _KEPT_ESS * jnp.sum(is_possible)
 
-    def is_kept(rise: Array) -> Array:
-        total, squares = reductions.total_and_squares(jnp.exp(log_weights(gaps, rise)))
+    def is_kept(increment: Array) -> Array:
+        total, squares = reductions.total_and_squares(jnp.exp(log_weights(gaps, increment)))
         return total**2 >= wanted * squares
 
     def bisect(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -236,7 +236,7 @@ def _decompose(
         warn(
             Message(
                 f"The variances have a Monte Carlo error of up to {worst:.0%} of the total, so a "
-                "few extreme draws rule them. ",
+                "few extreme draws dominate them. ",
                 advice,
             )
         )

@@ -153,7 +153,7 @@ def test_padding_changes_no_likelihood():
         likelihood = likelihood_of(model, rows, Budget(4096, 4, 800, 2048), length)
 
         def one(position, key):
-            found = likelihood.weigh(model.space.constrain(position)[0], position[:0], key)
+            found = likelihood.estimate(model.space.constrain(position)[0], position[:0], key)
             return found.log_likelihood, found.approximation
 
         return jax.jit(jax.vmap(one))(positions, jax.random.split(jax.random.key(1), 8))

@@ -64,7 +64,7 @@ def test_stages_reach_the_posterior_and_its_evidence(prior_sd, possible, runs, n
 def test_a_rise_halves_the_effective_size_of_the_possible_particles(scale, dtype):
     possible = (-scale * np.linspace(0, 1, 100)).astype(dtype)
     every = np.r_[possible, np.tile(np.array([np.nan, -np.inf], dtype), 450)]
-    weights = np.exp(jax.jit(tempering.next_rise)(every, 1.0) * possible)
+    weights = np.exp(jax.jit(tempering.next_increment)(every, 1.0) * possible)
     # The bisection stops within a sixth of the rise.
     assert 49.9 < weights.sum() ** 2 / np.sum(weights**2) < 59
 

@@ -62,5 +62,5 @@ def test_interactions_that_rule_even_the_log_scale_are_told():
 def test_a_mean_far_above_its_median_is_said_to_be():
     # The ratio is about exp(h sigma^2 / 2): 2.7 at time 3, 7.4 at time 4 and 20 at time 5.
     ssm.forecast(growing(2**0.5), horizon=1, key=0)
-    with pytest.warns(ssm.ReliabilityWarning, match="From time 5 a few extreme draws rule"):
+    with pytest.warns(ssm.ReliabilityWarning, match="From time 5 a few extreme draws dominate"):
         ssm.forecast(growing(2**0.5), horizon=4, draws=200_000, key=0)

@@ -65,14 +65,14 @@ class GivenEffects(Process):
 
 def _given_effects(problem: Problem, links: Links) -> Problem:
     model, data, rows = problem.model, problem.data, problem.rows
-    process, observations, beside = _with_params(model, lambda _, own: own, lambda _, own: own)
+    process, observations, auxiliary = _with_params(model, lambda _, own: own, lambda _, own: own)
     noise = {
         name: param(nd.Normal().expand((len(data), size)), name=f"the noise of {name}")
         for name, size in links.shared
     }
     by_column = {columns: observations[stream] for stream, columns in model.columns}
     inner = Model(
-        GivenEffects(process, noise), by_column, auxiliary=beside, _num_sites=model.num_sites
+        GivenEffects(process, noise), by_column, auxiliary=auxiliary, _num_sites=model.num_sites
     )
     numbers: dict[str, Any] = {
         _ROW: np.broadcast_to(np.arange(len(data), dtype=float), np.shape(data.t))
@@ -164,7 +164,7 @@ def joined(problem: Problem) -> Problem:
         if given and any(len(shapes[name]) > 1 for name in (entry.name, *given)):
             what = f"the prior of {entry.name!r}, with arrays that differ by site,"
             raise alignment.refusal(model, what, "Make each element a parameter of its own.")
-    process, observations, beside = _with_params(
+    process, observations, auxiliary = _with_params(
         model, widened, lambda entry, own: _BySite(own) if entry.by_site else own
     )
     streams: dict[Any, Observation] = {}
@@ -174,7 +174,7 @@ def joined(problem: Problem) -> Problem:
         streams[wide] = AtAllSites(own, about.reads, len(columns))
     reads = found.initial_reads, found.step_reads
     inner = Model(
-        AllSites(_AtEachSite(process, sites), found.links, reads), streams, auxiliary=beside
+        AllSites(_AtEachSite(process, sites), found.links, reads), streams, auxiliary=auxiliary
     )
 
     def spread(columns: Any) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing.finite_states import finite_states
 from ssm_jax.filters.discrete import probability_tables
-from ssm_jax.filters.discrete.probability_tables import Masses, reduced
+from ssm_jax.filters.discrete.probability_tables import LogProbabilities, reduced
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.numerics import linalg, random, trees
 
@@ -30,8 +30,8 @@ class Chain(NamedTuple):
     """A model and its rows as tables. `step_into(u)` is the transition matrix into a row."""
 
     values: PyTree
-    first: Masses
-    step_into: Callable[[Row], Masses]
+    first: LogProbabilities
+    step_into: Callable[[Row], LogProbabilities]
     later_rows: Row
     seen: Float[Array, "rows states"]
 
@@ -77,7 +77,7 @@ class Forward(NamedTuple):
 def run(chain: Chain, combine: Callable[[Array], Array] | None = None) -> Forward:
     """The forward recursion. With `max` over the first axis as `combine`, it is Viterbi's."""
 
-    def weigh(predicted: Logs, seen: Logs, is_improper: Array) -> tuple[Logs, Forward]:
+    def update(predicted: Logs, seen: Logs, is_improper: Array) -> tuple[Logs, Forward]:
         shift = stop_gradient(_highest(joint := predicted + seen))
         logs = jnp.where(jnp.isfinite(shift), joint - shift, 0.0)
         return logs, Forward(logs, jnp.where(is_improper, jnp.nan, shift))
@@ -88,9 +88,9 @@ def run(chain: Chain, combine: Callable[[Array], Array] | None = None) -> Forwar
         is_improper = reduced(jnp.logical_or, moves.is_improper & (before > -jnp.inf))
         if u.active is not None:
             predicted, is_improper = jnp.where(u.active, predicted, before), is_improper & u.active
-        return weigh(predicted, seen, is_improper)
+        return update(predicted, seen, is_improper)
 
-    logs, first = weigh(chain.first.logs, chain.seen[0], chain.first.is_improper)
+    logs, first = update(chain.first.logs, chain.seen[0], chain.first.is_improper)
     body = step if len(logs) <= _MOST_STORED else jax.checkpoint(step)
     return trees.prepend(first, jax.lax.scan(body, logs, (chain.later_rows, chain.seen[1:]))[1])
 

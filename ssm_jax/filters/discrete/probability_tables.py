@@ -26,14 +26,14 @@ _ROUNDING = 0.005
 _UNROLLED = 4
 
 
-class Masses(NamedTuple):
+class LogProbabilities(NamedTuple):
     """Log-probabilities along the last axis, and whether they fail to be a distribution."""
 
     logs: Float[Array, "*before states"]
     is_improper: Bool[Array, "*before"]
 
 
-def of_law(law: laws.Law, values: PyTree) -> Masses:
+def of_law(law: laws.Law, values: PyTree) -> LogProbabilities:
     """The probability of each of the stacked `values`."""
 
     def log_mass(x: PyTree) -> Array:
@@ -42,10 +42,10 @@ def of_law(law: laws.Law, values: PyTree) -> Masses:
     logs = jax.vmap(log_mass)(values)
     total = jnp.sum(jnp.exp(logs))
     is_proper = jnp.abs(total - 1) < _ROUNDING
-    return Masses(logs - jnp.log(jnp.where(is_proper, total, 1.0)), ~is_proper)
+    return LogProbabilities(logs - jnp.log(jnp.where(is_proper, total, 1.0)), ~is_proper)
 
 
-def of_step(model: Model, values: PyTree, u: Row) -> Masses:
+def of_step(model: Model, values: PyTree, u: Row) -> LogProbabilities:
     """The transition matrix into row `u`, with a row for each earlier state."""
     return jax.vmap(lambda x: of_law(dynamics.step_law(model, x, u), values))(values)
 

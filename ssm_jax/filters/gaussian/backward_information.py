@@ -53,12 +53,12 @@ def condition_noise(
     """
     precision, gradient, loading = map(stored, (precision, gradient, loading))
     weighted = stored(matmul(loading.T, precision))
-    told, own = matmul(weighted, loading), jnp.eye(len(weighted)) if prior is None else prior
+    information, own = matmul(weighted, loading), jnp.eye(len(weighted)) if prior is None else prior
     if is_flat is not None:
         # A few rounding errors keep the factor real. Where the data say nothing, the guess serves.
-        least = 4 * jnp.finfo(told.dtype).eps * jnp.diagonal(told)
+        least = 4 * jnp.finfo(information.dtype).eps * jnp.diagonal(information)
         own = jnp.diag(jnp.where(is_flat & (least > 0), least, 1.0))
-    whiten = stored(inverse_cholesky(stored(own + told)))
+    whiten = stored(inverse_cholesky(stored(own + information)))
     covariance = stored(matmul(whiten.T, whiten))
     gain = stored(matmul(covariance, weighted))
     left = stored(jnp.eye(len(gradient)) - matmul(loading, gain))

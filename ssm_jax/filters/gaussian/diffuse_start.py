@@ -92,19 +92,19 @@ def running(scores: Float[Array, "rows k 1+q"]) -> Running:
         def rotate(rest: Array, inputs: Any) -> tuple[Array, Any]:
             own, j = inputs
             was_known = own[j] > 0
-            turns = was_known | (jnp.abs(rest[j]) > floors[j])
-            length = jnp.sqrt(jnp.where(turns, own[j] ** 2 + rest[j] ** 2, 1.0))
+            rotates = was_known | (jnp.abs(rest[j]) > floors[j])
+            length = jnp.sqrt(jnp.where(rotates, own[j] ** 2 + rest[j] ** 2, 1.0))
             cos, sin = (
-                jnp.where(turns, own[j] / length, 1.0),
-                jnp.where(turns, rest[j] / length, 0.0),
+                jnp.where(rotates, own[j] / length, 1.0),
+                jnp.where(rotates, rest[j] / length, 0.0),
             )
             first = 0.5 * math.log(2 * math.pi) - jnp.log(length)
-            gain = jnp.where(was_known, jnp.log(jnp.where(was_known, cos, 1.0)), turns * first)
+            gain = jnp.where(was_known, jnp.log(jnp.where(was_known, cos, 1.0)), rotates * first)
             left = jnp.where(place > j, cos * rest - sin * own, 0.0)
             return left, (cos * own + sin * rest, gain)
 
-        turned: Any = lax.scan(rotate, new, (upper, place[:-1]))
-        rest, (upper, gains) = turned
+        rotated: Any = lax.scan(rotate, new, (upper, place[:-1]))
+        rest, (upper, gains) = rotated
         return upper, jnp.sum(gains) - 0.5 * rest[-1] ** 2
 
     def row(upper: Array, new: Array) -> tuple[Array, tuple[Array, Array]]:

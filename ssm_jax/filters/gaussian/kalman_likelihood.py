@@ -69,8 +69,10 @@ def terms(model: Model, rows: Row, square_root: bool = False) -> Float[Array, " 
     following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), rows)
     first = Gaussian(jnp.column_stack([start.offset, slopes]), spread).packed()
     block = max(_BLOCK_NUMBERS // spread.size, math.isqrt(len(rows.t)))
-    told, seen = _in_blocks(assimilate, system, first, (rows, following), block)
-    peaks, scores = kalman_recursions.standardised(told[..., :-1], told[..., -1], seen)
+    innovations, seen = _in_blocks(assimilate, system, first, (rows, following), block)
+    peaks, scores = kalman_recursions.standardised(
+        innovations[..., :-1], innovations[..., -1], seen
+    )
     return diffuse_start.terms(peaks, scores, log_flat)
 
 
@@ -93,8 +95,8 @@ def _in_blocks(
             leaves = [same if leaf is None else leaf for leaf, same in zip(own, fixed, strict=True)]
             return assimilate(law, *jax.tree.unflatten(structure, leaves))
 
-        law, told = lax.scan(row, law, varying, length=len(some[0].t))
-        return law, (told, systems[0]._replace(matrix=None))
+        law, innovations = lax.scan(row, law, varying, length=len(some[0].t))
+        return law, (innovations, systems[0]._replace(matrix=None))
 
     if count <= 2 * most:
         return block(law, inputs)[1]

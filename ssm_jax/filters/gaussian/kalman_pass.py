@@ -177,7 +177,7 @@ def solve(
     if not extended:
         require_linear_gaussian(model)
     coords, u, later = linearise.coordinates(model), trees.take(rows, 0), slice(1, None)
-    origin, size, is_delicate = coords.origin, len(coords.origin), pins_a_fixed_part(model)
+    origin, size, needs_floor = coords.origin, len(coords.origin), pins_a_fixed_part(model)
     form, noise_size = form_for(model, square_root, extended), max(dynamics.noise_sizes(model, u))
 
     def widened(matrix: Array, width: int) -> Array:
@@ -201,7 +201,7 @@ def solve(
             )
         else:
             predicted, back = kalman_recursions.predict(law, move)
-            if is_delicate:
+            if needs_floor:
                 carried = matmul(jnp.abs(move.matrix), sds)
                 sds = jnp.linalg.norm(lax.stop_gradient(predicted.spread), axis=1)
                 floor = carried + sds

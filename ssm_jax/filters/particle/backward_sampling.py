@@ -13,7 +13,7 @@ from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import Traits, traits
-from ssm_jax.filters.particle.deterministic_parts import Ahead, log_futures, rebuilt
+from ssm_jax.filters.particle.deterministic_parts import RemainingPath, log_remaining, rebuilt
 from ssm_jax.filters.particle.feynman_kac import gather
 from ssm_jax.filters.particle.genealogy import pick
 from ssm_jax.filters.particle.resampling import unsorted
@@ -38,10 +38,10 @@ def why_parents_are_fixed(found: Traits) -> str | None:
 
 
 def _log_transitions(
-    model: Model, parents: PyTree, own: Array | int, ahead: Ahead
+    model: Model, parents: PyTree, own: Array | int, ahead: RemainingPath
 ) -> Float[Array, " n"]:
     if traits(model).has_fixed_part:
-        return log_futures(model, parents, own, ahead)
+        return log_remaining(model, parents, own, ahead)
     x, u = ahead.state_at(ahead.first), trees.take(trees.on_device(ahead.rows), ahead.first)
     values = jax.vmap(lambda parent: dynamics.transition_log_density(model, parent, x, u))(parents)
     return jnp.where(jnp.isfinite(values), values, -jnp.inf)
@@ -52,7 +52,7 @@ def draw_parent(
     key: PRNGKeyArray,
     parents: PyTree,
     log_weights: Float[Array, " particles"],
-    ahead: Ahead,
+    ahead: RemainingPath,
     own: Array | int,
 ) -> Int32[Array, ""]:
     """A parent for the path ahead, by `weight * f(path | parent)`; `own` is the one it has.
@@ -82,8 +82,10 @@ def draw_lineages(
         (parents, log_weights, _), ancestors, u, key, row = inputs
         own = usual = ancestors[lineages[row]]
 
-        def ahead(draw: Array) -> Ahead:
-            return Ahead(rows, row, lambda t: trees.take(history.particles, (t, lineages[t, draw])))
+        def ahead(draw: Array) -> RemainingPath:
+            return RemainingPath(
+                rows, row, lambda t: trees.take(history.particles, (t, lineages[t, draw]))
+            )
 
         def exactly(each: tuple[PRNGKeyArray, Array, Array]) -> Array:
             return draw_parent(model, each[0], parents, log_weights, ahead(each[1]), each[2])

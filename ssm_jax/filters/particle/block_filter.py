@@ -54,7 +54,7 @@ class InBlocks(FeynmanKac):
             else:
                 law = dynamics.step_law(model, before, u)
                 x = dynamics.finish_step(laws.draw(law, noise), before, u)
-            return with_observations(model, *score_function.scored(model, law, x, u), u)
+            return with_observations(model, *score_function.with_score(model, law, x, u), u)
 
         noise = row_noise(model, random.keys_at(key, site), count, row, particles is None)
         moved, own = jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, particles, jnp.arange(count))

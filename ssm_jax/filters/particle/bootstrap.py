@@ -63,7 +63,7 @@ class Bootstrap(FeynmanKac):
         return jax.vmap(one, (laws.NOISE_AXES, 0))(noise, particles)
 
     def _weighted(self, law: laws.Law, x: PyTree, row: Row) -> tuple[PyTree, Array]:
-        x, score = score_function.scored(self.model, law, x, row, self.by_density)
+        x, score = score_function.with_score(self.model, law, x, row, self.by_density)
         x, pinned = dynamics.pin(self.model, law, x, row)
         return with_observations(self.model, x, pinned + score, row)
 

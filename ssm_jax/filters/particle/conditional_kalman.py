@@ -28,7 +28,7 @@ Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
 
 
-class Mixed(NamedTuple):
+class MixtureParticle(NamedTuple):
     """A particle: the leaves that were drawn, and the normal law of the others."""
 
     rest: list[Array]
@@ -36,7 +36,9 @@ class Mixed(NamedTuple):
     root: Matrix
 
 
-def law_into(model: Model, part: LinearPart, z: Vector, before: Mixed | None, u: Row) -> laws.Law:
+def law_into(
+    model: Model, part: LinearPart, z: Vector, before: MixtureParticle | None, u: Row
+) -> laws.Law:
     """The law of the whole state at row `u`, or at the first row if there is nothing `before`."""
     if before is None:
         return model.process.initial(u)
@@ -44,8 +46,8 @@ def law_into(model: Model, part: LinearPart, z: Vector, before: Mixed | None, u:
 
 
 def assimilate(
-    model: Model, part: LinearPart, before: Mixed | None, rest: list[Array], u: Row
-) -> tuple[Mixed, Float[Array, ""], Transition]:
+    model: Model, part: LinearPart, before: MixtureParticle | None, rest: list[Array], u: Row
+) -> tuple[MixtureParticle, Float[Array, ""], Transition]:
     """The particle at row `u`, whose `rest` is drawn, and the density of `part.streams` there.
 
     The last result is the step back from its `e` to that of the particle `before`.
@@ -69,7 +71,7 @@ def assimilate(
         e, new = kalman_recursions.update(e, y._replace(matrix=matmul(y.matrix, root)))
         peaks, scores = kalman_recursions.standardised(new.errors, new.variance, y)
         log_density = jnp.sum(peaks - 0.5 * scores[:, 0] ** 2)
-    after = Mixed(rest, (mean + matmul(root, e.mean))[:, 0], matmul(root, e.spread))
+    after = MixtureParticle(rest, (mean + matmul(root, e.mean))[:, 0], matmul(root, e.spread))
     shift, scale = (matmul(back.matrix, each) for each in e)
     return after, log_density, Transition(shift[:, 0], scale, back.factor)
 
@@ -109,7 +111,9 @@ def completed(
 ) -> PyTree:
     """A path of whole states: these `rests`, and the linear part drawn given all the data."""
 
-    def forward(before: Mixed, inputs: tuple[list[Array], Row]) -> tuple[Mixed, tuple]:
+    def forward(
+        before: MixtureParticle, inputs: tuple[list[Array], Row]
+    ) -> tuple[MixtureParticle, tuple]:
         after, _, back = assimilate(model, part, before, *inputs)
         return after, (after, back)
 
@@ -125,12 +129,12 @@ def completed(
     return jax.vmap(lambda own, e: state_at(part, own, e))(trees.prepend(first, later), scores)
 
 
-def state_at(part: LinearPart, particle: Mixed, e: Vector) -> PyTree:
+def state_at(part: LinearPart, particle: MixtureParticle, e: Vector) -> PyTree:
     """A particle's whole state for one value of `e`."""
     return part.state(particle.mean + matmul(particle.root, e), particle.rest)
 
 
-def mean_state(part: LinearPart, particle: Mixed) -> PyTree:
+def mean_state(part: LinearPart, particle: MixtureParticle) -> PyTree:
     """The mean of a particle's whole state. A logged part is lognormal."""
     leaves = part.split(jax.tree.leaves(part.like))[0]
     logged = trees.flatten([jnp.full(x.shape, n) for x, n in zip(leaves, part.logged, strict=True)])

@@ -13,7 +13,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.filters.particle.backward_sampling import draw_parent
 from ssm_jax.filters.particle.bootstrap import row_noise, with_observations
-from ssm_jax.filters.particle.deterministic_parts import Ahead, with_random_parts
+from ssm_jax.filters.particle.deterministic_parts import RemainingPath, with_random_parts
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import pick, trace_back
 from ssm_jax.filters.particle.resampling import Resampler, unsorted
@@ -66,7 +66,7 @@ class Conditional(FeynmanKac):
         row: tuple[Row, PyTree, Array],
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
         keys = random.keys_at(key, jnp.arange(2))
-        ahead = Ahead(self.rows, row[2], lambda number: trees.take(self.path, number))
+        ahead = RemainingPath(self.rows, row[2], lambda number: trees.take(self.path, number))
         others = unsorted(keys[0], weights, len(weights))
         own = draw_parent(self.model, keys[1], particles, jnp.log(weights), ahead, 0)
         return others.at[0].set(own), jnp.zeros_like(weights)

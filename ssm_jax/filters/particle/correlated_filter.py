@@ -34,7 +34,7 @@ class FilterNoise(NamedTuple):
         return cls(jnp.zeros((*rows, size, num_particles)), jnp.zeros((*rows, 2)))
 
 
-class Coupled(FeynmanKac):
+class CorrelatedFilter(FeynmanKac):
     """A bootstrap filter whose rows are `(Row, FilterNoise)`. It uses no key.
 
     Particles are put in order before they are resampled, so that a small change in the weights

@@ -21,7 +21,7 @@ from ssm_jax.numerics import trees
 LONGEST_MEMORY = 100
 
 
-class Ahead(NamedTuple):
+class RemainingPath(NamedTuple):
     """The rest of a path: `state_at(row)` for each of `rows` from the one numbered `first`."""
 
     rows: Row
@@ -61,8 +61,8 @@ def rebuilt(model: Model, rows: Row, path: PyTree) -> tuple[PyTree, Float[Array,
     return trees.prepend(first, later), terms
 
 
-def log_futures(
-    model: Model, parents: PyTree, own: Array | int, ahead: Ahead
+def log_remaining(
+    model: Model, parents: PyTree, own: Array | int, ahead: RemainingPath
 ) -> Float[Array, " n"]:
     """The log-density of the path ahead and its data under each parent, up to a constant.
 

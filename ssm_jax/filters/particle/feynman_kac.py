@@ -139,7 +139,7 @@ class ParticleFilter(eqx.Module):
         particles, added = self.model.initial(key_move, self.num_particles, row)
         identity = lax.iota(jnp.int32, self.num_particles)
         start = jnp.full(self.num_particles, -jnp.log(self.num_particles), added.dtype)
-        return _weigh(particles, start, added, jnp.zeros(()), jnp.int32(0), False, identity)
+        return _reweighted(particles, start, added, jnp.zeros(()), jnp.int32(0), False, identity)
 
     def step(
         self, key: random.KeyLike, state: FilterState, row: Any
@@ -184,7 +184,7 @@ class ParticleFilter(eqx.Module):
             resampled = ess < self.ess_threshold * count
             particles, start, ancestors = loops.cond(resampled, resample, keep)
         particles, added = self.model.move(keys[1], particles, row)
-        return _weigh(
+        return _reweighted(
             particles, start, added, state.log_likelihood, state.rows_seen, resampled, ancestors
         )
 
@@ -246,7 +246,7 @@ def _exponentiate(log_weights: LogWeights) -> tuple[Array, Array, Array]:
     return weights, total, total**2 / squares
 
 
-def _weigh(
+def _reweighted(
     particles: PyTree,
     start: LogWeights,
     added: LogWeights,

@@ -135,7 +135,7 @@ class Guided(FeynmanKac):
         # A proposal cannot land on a point mass, whose own draw has no finite density.
         usable &= jnp.isfinite(laws.log_density(step, own))
         (own, own_score), (guided, score) = (
-            score_function.scored(model, *pair, row) for pair in ((step, own), (law, guided))
+            score_function.with_score(model, *pair, row) for pair in ((step, own), (law, guided))
         )
         x = trees.select(usable, guided, own)
         return with_observations(model, x, jnp.where(usable, log_ratio + score, own_score), row)

@@ -132,12 +132,12 @@ def _search(model: Model) -> LinearPart | None:
     for places in itertools.islice(filter(drawn.intersection, sets), _MOST_SETS):
         given = [AFFINE if place in places else CONSTANT for place in range(len(like))]
         moved, densities, seen = _pieces(kinds_of([*given, *given, AFFINE]), len(like))
-        told = [n for n, kind in enumerate(densities) if kind is not CONSTANT]
+        informative = [n for n, kind in enumerate(densities) if kind is not CONSTANT]
         if all(kind in (CONSTANT, own) for kind, own in zip(moved, given, strict=True)) and all(
-            seen[n] is AFFINE for n in told
+            seen[n] is AFFINE for n in informative
         ):
             own = tuple(logged[place] for place in places)
-            return LinearPart(found.state, places, own, tuple(streams[n] for n in told))
+            return LinearPart(found.state, places, own, tuple(streams[n] for n in informative))
     return None
 
 

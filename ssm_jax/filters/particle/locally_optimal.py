@@ -20,7 +20,7 @@ from ssm_jax.numerics.linalg import inverse_cholesky, matmul
 
 Normal = Float[Array, " noise"]
 _MOST_ITERATIONS = 30
-# Twice the rise in log-density that a Newton step promises, under which the mode is near enough.
+# The squared Newton decrement under which the mode is near enough.
 _CONVERGED = 0.05
 
 
@@ -68,14 +68,14 @@ def approximate(model: Model, before: PyTree, u: Row) -> Approximation:
         return _newton(model, before, u, _quiet(model, before, u))[0]
     # The search is not differentiated: one more Newton step gives the mode's derivative.
     mode = _search(*trees.stop_gradient((model, before, u)))
-    fitted, value, promise = _newton(model, before, u, mode)
+    fitted, value, decrement = _newton(model, before, u, mode)
     return trees.select(
-        promise < _CONVERGED, fitted, fitted._replace(mean=mode, log_evidence=value)
+        decrement < _CONVERGED, fitted, fitted._replace(mean=mode, log_evidence=value)
     )
 
 
 def _newton(model: Model, before: PyTree, u: Row, at: Normal) -> tuple[Approximation, Array, Array]:
-    """The quadratic fit about `at`, the log-density there, and twice the rise that it promises."""
+    """The quadratic fit about `at`, the log-density there, and the squared Newton decrement."""
 
     def log_density(noise: Normal) -> Array:
         x, pinned = dynamics.propagate(model, before, u, Noise(noise))
@@ -96,16 +96,20 @@ def _newton(model: Model, before: PyTree, u: Row, at: Normal) -> tuple[Approxima
     precision = jnp.where(concave & jnp.isfinite(hessian).all(), -hessian, identity)
     root = inverse_cholesky(precision)
     white = matmul(root, jnp.where(jnp.isfinite(slope), slope, 0.0))
-    promise = jnp.sum(white**2)
-    log_evidence = value + 0.5 * promise + jnp.sum(jnp.log(jnp.diag(root)))
-    return Approximation(at + matmul(root.T, white), precision, root, log_evidence), value, promise
+    decrement = jnp.sum(white**2)
+    log_evidence = value + 0.5 * decrement + jnp.sum(jnp.log(jnp.diag(root)))
+    return (
+        Approximation(at + matmul(root.T, white), precision, root, log_evidence),
+        value,
+        decrement,
+    )
 
 
 class _Search(NamedTuple):
     point: Normal
     value: Array
     step: Normal
-    promise: Array
+    decrement: Array
     radius: Array
     number: Array
 
@@ -117,14 +121,14 @@ def _search(model: Model, before: PyTree, u: Row) -> Normal:
         full = jnp.linalg.norm(old.step)
         length = jnp.minimum(full, old.radius)
         point = old.point + old.step * jnp.where(full > 0, length / full, 0.0)
-        fitted, value, promise = _newton(model, before, u, point)
+        fitted, value, decrement = _newton(model, before, u, point)
         radius, number = jnp.maximum(old.radius, 2 * length), old.number + 1
-        better = _Search(point, value, fitted.mean - point, promise, radius, number)
+        better = _Search(point, value, fitted.mean - point, decrement, radius, number)
         worse = old._replace(radius=length / 4, number=number)
         return trees.select(value > old.value, better, worse)
 
     def unfinished(now: _Search) -> Array:
-        return (now.promise >= _CONVERGED) & (now.radius > 0) & (now.number < _MOST_ITERATIONS)
+        return (now.decrement >= _CONVERGED) & (now.radius > 0) & (now.number < _MOST_ITERATIONS)
 
     zero_noise, infinity = _quiet(model, before, u), jnp.full((), jnp.inf, float)
     start = _Search(

@@ -18,7 +18,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.particle import conditional_kalman as kalman
 from ssm_jax.filters.particle import score_function
-from ssm_jax.filters.particle.conditional_kalman import Mixed
+from ssm_jax.filters.particle.conditional_kalman import MixtureParticle
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.particle.linear_part import LinearPart, linear_part, obstacle
@@ -59,19 +59,25 @@ class RaoBlackwell(FeynmanKac):
         assert part is not None
         return part
 
-    def initial(self, key: PRNGKeyArray, num_particles: int, row: Row) -> tuple[Mixed, LogWeights]:
+    def initial(
+        self, key: PRNGKeyArray, num_particles: int, row: Row
+    ) -> tuple[MixtureParticle, LogWeights]:
         return self._into(key, num_particles, None, row)
 
-    def move(self, key: PRNGKeyArray, particles: Mixed, row: Row) -> tuple[Mixed, LogWeights]:
+    def move(
+        self, key: PRNGKeyArray, particles: MixtureParticle, row: Row
+    ) -> tuple[MixtureParticle, LogWeights]:
         return self._into(key, len(particles.mean), particles, row)
 
     def _into(
-        self, key: PRNGKeyArray, count: int, particles: Mixed | None, u: Row
-    ) -> tuple[Mixed, LogWeights]:
+        self, key: PRNGKeyArray, count: int, particles: MixtureParticle | None, u: Row
+    ) -> tuple[MixtureParticle, LogWeights]:
         model, part = self.model, self.part
         origin, like = jnp.zeros(part.size), part.split(jax.tree.leaves(part.like))[1]
 
-        def one(noise: Noise, uniforms: Array, before: Mixed | None) -> tuple[Mixed, Array]:
+        def one(
+            noise: Noise, uniforms: Array, before: MixtureParticle | None
+        ) -> tuple[MixtureParticle, Array]:
             law = kalman.law_into(model, part, origin, before, u)
             own = part.split(laws.parts(law))[1]
             rest = [
@@ -81,14 +87,14 @@ class RaoBlackwell(FeynmanKac):
                 )
             ]
             rest = rest if before is None else dynamics.finish_step(rest, before.rest, u)
-            x, score = score_function.scored(model, law, part.state(origin, rest), u)
+            x, score = score_function.with_score(model, law, part.state(origin, rest), u)
             x, pinned = dynamics.pin(model, law, x, u)
             rest = part.split(jax.tree.leaves(x))[1]
             after, linear, _ = kalman.assimilate(model, part, before, rest, u)
             others = dynamics.stream_log_densities(model, x, u)
             total = sum((others[s] for s in others if s not in part.streams), linear + pinned)
-            is_sound = jnp.stack([jnp.isfinite(leaf).all() for leaf in (*rest, after.mean)]).all()
-            return after, jnp.where(is_sound, total + score, -jnp.inf)
+            is_finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in (*rest, after.mean)]).all()
+            return after, jnp.where(is_finite, total + score, -jnp.inf)
 
         keys, index = random.keys_at(key, jnp.arange(2)), jax.lax.iota(jnp.uint32, count)
         size = dynamics.noise_sizes(model, u)[particles is not None]
@@ -98,11 +104,11 @@ class RaoBlackwell(FeynmanKac):
         )
         return jax.vmap(one, (laws.NOISE_AXES, 1, 0))(noise, uniforms, particles)
 
-    def means(self, particles: Mixed) -> PyTree:
+    def means(self, particles: MixtureParticle) -> PyTree:
         """Each particle's mean of the whole state."""
         return jax.vmap(functools.partial(kalman.mean_state, self.part))(particles)
 
-    def states(self, particles: Mixed, key: PRNGKeyArray) -> PyTree:
+    def states(self, particles: MixtureParticle, key: PRNGKeyArray) -> PyTree:
         """A draw of the whole state from each particle."""
         scores = random.normal(key, particles.mean.shape)
         return jax.vmap(functools.partial(kalman.state_at, self.part))(particles, scores)

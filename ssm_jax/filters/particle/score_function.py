@@ -34,13 +34,13 @@ def _has_fixed_support(part: Any) -> bool:
     return any(base.support is each for each in fixed)
 
 
-def _jumps(part: Any) -> bool:
+def _is_discontinuous(part: Any) -> bool:
     if not isinstance(part, nd.Distribution) or laws.is_fixed(part) or forms.is_smooth(part):
         return False
     return part.is_discrete or not (part.has_rsample or forms.is_rewritten(part, "sample"))
 
 
-def scored(
+def with_score(
     model: Model, law: laws.Law, x: PyTree, u: Row, by_density: Any = None
 ) -> tuple[PyTree, Float[Array, ""]]:
     """A draw `x` of `law`, and a log-weight of 0 whose gradient is the score of its discrete parts.
@@ -49,8 +49,8 @@ def scored(
     """
 
     def choice(part: Any, value: PyTree) -> Any:
-        if _jumps(part) or by_density is None or not _has_fixed_support(part):
-            return _jumps(part)
+        if _is_discontinuous(part) or by_density is None or not _has_fixed_support(part):
+            return _is_discontinuous(part)
         return by_density & jnp.isfinite(part.log_prob(value)).all()
 
     chosen = laws.map_parts(choice, law, x)
@@ -79,21 +79,21 @@ def scored(
         return jnp.where(is_chosen, jnp.sum(part.log_prob(value)), 0.0)
 
     try:
-        score = _slope_only(eqx.filter_closure_convert(log_density))
+        score = _gradient_only(eqx.filter_closure_convert(log_density))
     except NotImplementedError:
         return x, jnp.zeros(())
     return x, score if u.active is None else jnp.where(u.active, score, 0.0)
 
 
 @eqx.filter_custom_jvp
-def _slope_only(function: Any) -> Float[Array, ""]:
+def _gradient_only(function: Any) -> Float[Array, ""]:
     # Under `vmap` a constant would lack the batch axis that its slope has.
     arrays = filter(eqx.is_inexact_array, jax.tree.leaves(function))
     return sum((0 * jnp.sum(x > 0) for x in arrays), jnp.zeros(()))
 
 
-@_slope_only.def_jvp
-def _slope_only_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+@_gradient_only.def_jvp
+def _gradient_only_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     slopes = eqx.filter_grad(lambda function: function())(primals[0])
     slopes, changes = (jax.tree.leaves(t, lambda x: x is None) for t in (slopes, tangents[0]))
     # An outcome of probability 0, which was not drawn, may have a slope of 0 times infinity.
@@ -102,22 +102,26 @@ def _slope_only_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         for slope, change in zip(slopes, changes, strict=True)
         if slope is not None and change is not None
     ]
-    return _slope_only(*primals), sum(terms, jnp.zeros(()))
+    return _gradient_only(*primals), sum(terms, jnp.zeros(()))
 
 
 def is_consistent(model: Model) -> bool:
     """Whether the gradient of a filter's log-likelihood accounts for every random draw."""
-    return traits(model).has_density or not inspect(_jumps_unseen, model)
+    return traits(model).has_density or not inspect(_has_unscored_draws, model)
 
 
-def _jumps_unseen(model: Model) -> bool:
+def _has_unscored_draws(model: Model) -> bool:
     """Whether some part of the process is discontinuous in its noise, and has no density."""
     u, key = example_row(model), jax.random.key(0)
     x = jax.tree.map(jnp.ones_like, traits(model).state)
 
-    def jumps(part: Any) -> bool:
+    def is_discontinuous(part: Any) -> bool:
         if isinstance(part, laws.Simulator):
             return dependence.jumps_with(part.sample, key)
         return not (laws.has_density(part) or forms.is_smooth(part))
 
-    return any(map(jumps, laws.parts((model.process.initial(u), dynamics.step_law(model, x, u)))))
+    return any(
+        map(
+            is_discontinuous, laws.parts((model.process.initial(u), dynamics.step_law(model, x, u)))
+        )
+    )

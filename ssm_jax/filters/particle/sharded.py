@@ -21,11 +21,11 @@ T = TypeVar("T")
 class Sharded(FeynmanKac):
     """`model`, with each device moving and resampling its own block of the particles.
 
-    Before resampling, every device deals its weighted particles out to all the devices, like
-    cards. Each then resamples the hand that it holds, and the offspring share that hand's weight.
-    Dealing only reorders the population, and a particle's offspring carry its weight on average,
-    so the likelihood stays unbiased. Every hand is a cross-section of the whole population, so the
-    devices' weights do not drift apart over the rows, as those of separate filters would.
+    Before resampling, every device sends its weighted particles round-robin to all the devices.
+    Each then resamples those that it received, and their offspring share their total weight. The
+    exchange only reorders the population, and a particle's offspring carry its weight on average,
+    so the likelihood stays unbiased. Every device receives a cross-section of the whole population,
+    so the devices' weights do not diverge over the rows, as those of separate filters would.
     """
 
     model: FeynmanKac
@@ -50,23 +50,23 @@ class Sharded(FeynmanKac):
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        def from_hand(*block: PyTree) -> tuple[Array, LogWeights]:
-            hand, weights = jax.tree.map(_deal, block)
+        def on_received(*block: PyTree) -> tuple[Array, LogWeights]:
+            received, weights = jax.tree.map(_exchange, block)
             held = reductions.total(weights)
-            # A hand of no weight has offspring of no weight, but the resampler needs some.
+            # Particles of no weight have offspring of no weight, but the resampler needs some.
             empty = held == 0
             weights = jnp.where(empty, 1.0, weights)
-            chosen, start = self.model.select(resampler, _own(key), hand, weights, row)
+            chosen, start = self.model.select(resampler, _own(key), received, weights, row)
             log_share = jnp.log(jnp.where(empty, 1.0, held)) - jnp.log(lax.pmean(held, AXIS))
             return _origin(chosen), jnp.where(empty, -jnp.inf, start + log_share)
 
-        return self._on_each(from_hand, particles, weights)
+        return self._on_each(on_received, particles, weights)
 
     def gather(self, values: PyTree, ancestors: Int32[Array, " particles"]) -> PyTree:
-        def from_hand(block: PyTree, ancestors: Array) -> PyTree:
-            return self.model.gather(jax.tree.map(_deal, block), _place_in_hand(ancestors))
+        def on_received(block: PyTree, ancestors: Array) -> PyTree:
+            return self.model.gather(jax.tree.map(_exchange, block), _local_index(ancestors))
 
-        return self._on_each(from_hand, values, ancestors)
+        return self._on_each(on_received, values, ancestors)
 
     def _on_each(self, function: Callable[..., T], *arrays: PyTree) -> T:
         along = PartitionSpec(AXIS)
@@ -79,27 +79,27 @@ def _own(key: PRNGKeyArray) -> PRNGKeyArray:
     return random.keys_at(key, lax.axis_index(AXIS))
 
 
-def _deal(block: Array) -> Array:
+def _exchange(block: Array) -> Array:
     """Send member `j` to device `j % devices`. The few after the last full round stay.
 
-    Siblings are neighbours, so dealing them in turn gives every hand a part of each family.
+    Siblings are neighbours, so this gives every device a part of each family.
     """
     devices = lax.axis_size(AXIS)
     rounds, rest = len(block) // devices, block.shape[1:]
-    dealt = block[: rounds * devices].reshape(rounds, devices, *rest).swapaxes(0, 1)
-    hand = lax.all_to_all(dealt, AXIS, 0, 0).reshape(rounds * devices, *rest)
-    return jnp.concatenate([hand, block[rounds * devices :]])
+    sent = block[: rounds * devices].reshape(rounds, devices, *rest).swapaxes(0, 1)
+    received = lax.all_to_all(sent, AXIS, 0, 0).reshape(rounds * devices, *rest)
+    return jnp.concatenate([received, block[rounds * devices :]])
 
 
 def _origin(place: Int32[Array, " block"]) -> Int32[Array, " block"]:
-    """The index in the whole population of what was dealt to each `place` in this hand."""
+    """The index in the whole population of what this device received at each `place`."""
     devices, here, block = lax.axis_size(AXIS), lax.axis_index(AXIS), len(place)
     rounds = block // devices
-    dealt = place // rounds * block + place % rounds * devices + here
-    return jnp.where(place < rounds * devices, dealt, here * block + place)
+    sent = place // rounds * block + place % rounds * devices + here
+    return jnp.where(place < rounds * devices, sent, here * block + place)
 
 
-def _place_in_hand(origin: Int32[Array, " block"]) -> Int32[Array, " block"]:
+def _local_index(origin: Int32[Array, " block"]) -> Int32[Array, " block"]:
     """The inverse of `_origin`."""
     devices, block = lax.axis_size(AXIS), len(origin)
     rounds, member = block // devices, origin % block

@@ -105,16 +105,18 @@ class Separately(Method):
             )
             found_again = SiteDiagnostics.of(better.params, better.states)
             # Chains that agree by missing a mode are no better than those that disagreed about it.
-            hides = np.array(
-                [_hides(sample, better, *pair) for pair in enumerate(doubtful.tolist())]
+            misses_mass = np.array(
+                [_misses_mass(sample, better, *pair) for pair in enumerate(doubtful.tolist())]
             )
-            drawn = trees.take((better.params, better.states), np.s_[:, :, ~hides])
-            series_table.overwrite(sample, doubtful[~hides], *drawn)
+            drawn = trees.take((better.params, better.states), np.s_[:, :, ~misses_mass])
+            series_table.overwrite(sample, doubtful[~misses_mass], *drawn)
             trees.overwrite(
-                found, trees.take(found_again, np.s_[:, ~hides]), np.s_[:, doubtful[~hides]]
+                found,
+                trees.take(found_again, np.s_[:, ~misses_mass]),
+                np.s_[:, doubtful[~misses_mass]],
             )
-            split = np.r_[split, doubtful[hides]]
-            doubtful = doubtful[_in_doubt(better, found_again) & ~hides]
+            split = np.r_[split, doubtful[misses_mass]]
+            doubtful = doubtful[_in_doubt(better, found_again) & ~misses_mass]
         settings = {"warmup": sample.settings["warmup"], "series_run_again": len(again)}
         sample = dataclasses.replace(sample, settings=settings, diagnostics=found.table())
         return sample, sites[np.union1d(doubtful, split)], failures
@@ -133,7 +135,7 @@ def _causes(
     return found
 
 
-def _hides(first: Sample, second: Sample, place: int, site: int) -> bool:
+def _misses_mass(first: Sample, second: Sample, place: int, site: int) -> bool:
     earlier = trees.take(first.params, np.s_[:, :, site])
     return bool(missed_mass(earlier, trees.take(second.params, np.s_[:, :, place])))
 

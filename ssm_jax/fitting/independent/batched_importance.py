@@ -109,7 +109,7 @@ def _sample(
     params, paths, said = by_site(outcome.params), outcome.paths, outcome._replace(paths=None)
     faults = {names[site]: importance.fault_of(trees.take(said, site)) for site in short}
     return series_table.noted(
-        Sample(params, paths, {}, settings, _fell_short(problem, short), **evidence),
+        Sample(params, paths, {}, settings, _unreliable_doubt(problem, short), **evidence),
         log_evidence=dict(zip(names[is_reliable], logs[is_reliable].tolist(), strict=True)),
         log_evidence_se=dict(zip(names[is_fitted], errors[is_fitted].tolist(), strict=True)),
         doubt={name: f"Importance sampling fell short: {fault}." for name, fault in faults.items()},
@@ -117,7 +117,7 @@ def _sample(
     )
 
 
-def _fell_short(problem: Problem, short: np.ndarray) -> tuple[str, ...]:
+def _unreliable_doubt(problem: Problem, short: np.ndarray) -> tuple[str, ...]:
     if not len(short):
         return ()
     count, names = batched_chains.listed(problem, short)

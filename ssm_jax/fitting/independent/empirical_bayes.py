@@ -130,7 +130,7 @@ def _resampled(
     """Systematic resampling within each chain of each site, as places among the pooled draws.
 
     Duplicates are adjacent, so the autocorrelation ESS reflects them. It is in NumPy, which takes
-    less time for this one call than compiling `tempering.resample` would.
+    less time for this one call than `tempering.resample` would.
     """
     chains, draws, sites = weights.shape
     ends = np.moveaxis(weights, -1, 0).cumsum(axis=-1)

@@ -99,9 +99,9 @@ class ChainMethod(Method):
             )
         return enough
 
-    def is_ample(self, problem: Problem, drawn: Draws) -> bool:
+    def has_enough_draws(self, problem: Problem, drawn: Draws) -> bool:
         """Whether a run of open length may stop at these draws, `(chains, draws, ...)`."""
-        return convergence.is_ample(problem.model, drawn.params, drawn.states)
+        return convergence.has_enough_draws(problem.model, drawn.params, drawn.states)
 
     @property
     def _longest(self) -> int:
@@ -143,7 +143,11 @@ class ChainMethod(Method):
                 return Stage(run._replace(state=state, calls=run.calls + 1))
             made = run.made
             if made == run.goal:
-                if draws or made >= self._longest or self.is_ample(problem, by_chain(blocks)):
+                if (
+                    draws
+                    or made >= self._longest
+                    or self.has_enough_draws(problem, by_chain(blocks))
+                ):
                     return stage._replace(finished=True)
                 if context.gives_up and self._is_hopeless(problem, by_chain(blocks), chains):
                     return Stage(run._replace(gave_up=True), blocks, True)
@@ -193,21 +197,21 @@ def iterate(
     return jax.lax.fori_loop(first, stop, body, (state, records))
 
 
-def rescue(
+def replace_outliers(
     chains: PyTree, log_density: Float[Array, " chains"], margin: float, log_volume: Any = None
 ) -> tuple[PyTree, Array]:
     """Move the chains that lie more than `margin` under the best onto the others, in warm-up.
 
-    Also returns which were sound. A mode so much lower holds no posterior mass to speak of, unless
+    Also returns which were kept. A mode so much lower holds no posterior mass to speak of, unless
     its `log_volume` makes up for it.
     """
     log_density = jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
-    sound = log_density >= log_density.max() - margin
+    is_kept = log_density >= log_density.max() - margin
     if log_volume is not None:
         mass = jnp.where(jnp.isfinite(log_volume), log_density + log_volume, -jnp.inf)
-        sound |= (mass > -jnp.inf) & (mass >= mass.max() - margin)
-    number = jnp.arange(len(sound))
-    donors = jnp.argsort(jnp.where(sound, -log_density, jnp.inf))[
-        number % jnp.maximum(sound.sum(), 1)
+        is_kept |= (mass > -jnp.inf) & (mass >= mass.max() - margin)
+    number = jnp.arange(len(is_kept))
+    donors = jnp.argsort(jnp.where(is_kept, -log_density, jnp.inf))[
+        number % jnp.maximum(is_kept.sum(), 1)
     ]
-    return trees.take(chains, jnp.where(sound, number, donors)), sound
+    return trees.take(chains, jnp.where(is_kept, number, donors)), is_kept

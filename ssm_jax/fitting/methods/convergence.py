@@ -18,7 +18,7 @@ from ssm_jax.storage.draws import Sample, final_state
 
 MAX_R_HAT, MIN_ESS = 1.01, 400
 # A run of open length stops well clear of those limits.
-_AMPLE_R_HAT, _AMPLE_ESS = 1.007, 1000
+_STOPPING_R_HAT, _STOPPING_ESS = 1.007, 1000
 _DOUBTFUL_EVIDENCE = 0.5
 # Mass beyond the chains' range counts if it is this share, and is more than a few distinct draws.
 _MISSED_SHARE, _MISSED_DRAWS = 0.02, 20
@@ -91,10 +91,10 @@ class SiteDiagnostics(NamedTuple):
         return _table(names, ess, r_hat)[monitored > 0]
 
 
-def is_ample(model: Model, params: Params, states: PyTree) -> bool:
+def has_enough_draws(model: Model, params: Params, states: PyTree) -> bool:
     """Whether a run of open length may stop."""
     table = _monitored(model, params, states)
-    return bool((table["ess"] >= _AMPLE_ESS).all() and (table["r_hat"] < _AMPLE_R_HAT).all())
+    return bool((table["ess"] >= _STOPPING_ESS).all() and (table["r_hat"] < _STOPPING_R_HAT).all())
 
 
 def efficiency(model: Model, params: Params, states: PyTree) -> float:

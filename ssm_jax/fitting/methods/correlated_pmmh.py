@@ -16,7 +16,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.errors import require_count
-from ssm_jax.filters.particle.correlated_filter import Coupled, FilterNoise
+from ssm_jax.filters.particle.correlated_filter import CorrelatedFilter, FilterNoise
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, iterate
@@ -179,7 +179,7 @@ def _advance(
     kept_share = jnp.sqrt(1 - state.fresh**2)
 
     def one_site(model: Model, rows: Row, noise: FilterNoise, key: PRNGKeyArray) -> Trajectory:
-        loop = ParticleFilter(Coupled(model), state.num_particles, ess_threshold=1)
+        loop = ParticleFilter(CorrelatedFilter(model), state.num_particles, ess_threshold=1)
         return sample_trajectory(loop, key, (rows, noise))
 
     def move(key: PRNGKeyArray, point: Point, noise: FilterNoise) -> tuple[tuple, dict[str, Any]]:

@@ -16,7 +16,7 @@ from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import require_count, suggest
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.methods import convergence
-from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, iterate, rescue
+from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, iterate, replace_outliers
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.starting_points import (
     Starts,
@@ -38,7 +38,7 @@ _EARLY_MAX_STEPS = 24
 _THOROUGH_ACCEPTANCE, _HIGHEST_ACCEPTANCE = 0.95, 0.97
 _LEAST_EFFICIENCY = 0.05
 # So many standard deviations from the other chains is another mode.
-_APART = 15
+_OTHER_MODE = 15
 # Whitening goes row by row, which past so many rows costs more than the steps that it saves.
 LONG = 512
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
@@ -146,7 +146,7 @@ class HMC(ChainMethod):
             sample = whitened.run(problem, draws, chains, key, context)
             missed = convergence.missed_mass(trial.params, sample.params, "A first run")
             return dataclasses.replace(sample, doubts=(*sample.doubts, *filter(None, [missed])))
-        if draws or convergence.is_ample(*drawn):
+        if draws or convergence.has_enough_draws(*drawn):
             return trial
         return centred.run(problem, None, chains, key, context)
 
@@ -268,7 +268,7 @@ def _advance(
     start_averaging, update_averaging, _ = dual_averaging(t0=5, gamma=0.15)
 
     def log_density(white: Position) -> Array:
-        return target.log_density(anchor + metric.colour(white))
+        return target.log_density(anchor + metric.unwhiten(white))
 
     def step(carry: tuple, i: Array, key: PRNGKeyArray) -> tuple[tuple, tuple]:
         current, averaging = carry
@@ -307,14 +307,14 @@ def _advance(
     )
 
     def unpack(white: Position, key: PRNGKeyArray) -> tuple:
-        params, latent, _ = target.split(anchor + metric.colour(white))
+        params, latent, _ = target.split(anchor + metric.unwhiten(white))
         return params, target.path(params, latent, key)
 
     keys = random.keys_at(key, BLOCK + 1 + jnp.arange(BLOCK * chains))
     drawn = jax.vmap(unpack)(whites.reshape(BLOCK * chains, size), keys)
     params, paths = jax.tree.map(lambda x: x.reshape(BLOCK, chains, *x.shape[1:]), drawn)
     state = state._replace(
-        positions=anchor + jax.vmap(metric.colour)(last.position),
+        positions=anchor + jax.vmap(metric.unwhiten)(last.position),
         step_size=jnp.where(adapting, jnp.exp(averaging.log_x_avg), state.step_size),
     )
     return state, Draws(params, paths, stats), (whites, gradients)
@@ -331,20 +331,20 @@ def _adapt(
     acceptance = jnp.mean(draws.stats["acceptance_rate"], axis=0, where=recent)
     stuck = acceptance < 0.05
     # Steps that suit a wide mode stall a chain in a narrow one, which must not be lost for that.
-    stuck &= ~stuck.all() & ~_lie_apart(draws.params, recent, ~stuck)
+    stuck &= ~stuck.all() & ~_in_another_mode(draws.params, recent, ~stuck)
     level = jnp.where(stuck, -jnp.inf, level)
     # A wide mode can be far lower than a narrow one and hold as much. Its gradients are smaller.
     squares = jnp.mean(trace[1] ** 2, axis=0, where=recent[..., None])
     # The log of a mean of few squares runs low, by this much (for normal gradients).
     half = (1 + acceptance * recent.sum() / 2) / 2
     shortfall = jnp.log(half) - digamma(half)
-    (positions, paths), sound = rescue(
+    (positions, paths), is_kept = replace_outliers(
         (state.positions, trees.take(draws.states, length - 1)),
         level,
         margin=15 + 3 * math.sqrt(size),
         log_volume=-0.5 * jnp.sum(jnp.log(squares) + shortfall[:, None], axis=1),
     )
-    used = recent & sound
+    used = recent & is_kept
     white, gradients = (points.reshape(used.size, size) for points in trace)
     metric, widest = metrics.refit(state.metric, white, gradients, used.ravel())
     cautious = ~early & jnp.any(draws.stats["diverging"] & used)
@@ -358,10 +358,10 @@ def _adapt(
     ), paths
 
 
-def _lie_apart(params: PyTree, recent: Array, others: Array) -> Bool[Array, " chains"]:
+def _in_another_mode(params: PyTree, recent: Array, others: Array) -> Bool[Array, " chains"]:
     """Whether each chain's parameters are far from all that some `others` have visited."""
     values = jax.vmap(jax.vmap(trees.flatten, axis_size=len(others)), axis_size=BLOCK)(params)
     visited = (recent & others)[..., None]
     centre, sd = (f(values, axis=(0, 1), where=visited) for f in (jnp.mean, jnp.std))
     own = jnp.mean(values, axis=0, where=recent[..., None])
-    return jnp.any(jnp.abs(own - centre) > _APART * sd, axis=1)
+    return jnp.any(jnp.abs(own - centre) > _OTHER_MODE * sd, axis=1)

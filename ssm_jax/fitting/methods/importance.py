@@ -121,11 +121,11 @@ class Importance(Method):
 
 
 def _checked(problem: Problem, outcome: RunResult, method: str) -> CheckedSample:
-    said, shape = outcome.verdict, outcome.log_likelihood.shape
+    quality, shape = outcome.verdict, outcome.log_likelihood.shape
     settings = {
         "weighted_draws": int(outcome.weighted_draws),
-        "effective_draws": float(said.ess),
-        "pareto_k": float(said.pareto_k),
+        "effective_draws": float(quality.ess),
+        "pareto_k": float(quality.pareto_k),
         "parameterisation": "marginal",
         "num_particles": int(outcome.filter_size),
     }
@@ -141,7 +141,7 @@ def _checked(problem: Problem, outcome: RunResult, method: str) -> CheckedSample
         outcome.warm_start.std(axis=0),
     )
     warm_start = WarmStart(
-        outcome.warm_start, paths, spread if said.ess > len(outcome.warm_start) else None
+        outcome.warm_start, paths, spread if quality.ess > len(outcome.warm_start) else None
     )
     return CheckedSample(
         dataclasses.replace(sample, doubts=(doubt,) * bool(fault)), fault, method, warm_start
@@ -150,21 +150,21 @@ def _checked(problem: Problem, outcome: RunResult, method: str) -> CheckedSample
 
 def fault_of(outcome: RunResult) -> str | None:
     """Why the draws of one series fall short, as a clause; `None` if they do not."""
-    said = outcome.verdict
-    if said.misses_a_mode:
+    quality = outcome.verdict
+    if quality.misses_a_mode:
         return "the path has more modes than its normal approximations follow"
-    if not said.is_tempered:
+    if not quality.is_tempered:
         return "its particles never reached the posterior"
-    if not said.ess >= said.enough:
-        return f"{outcome.weighted_draws:,} weighted draws are worth only {said.ess:,.0f}"
-    if not said.pareto_k <= verdict.MOST_PARETO_K:
+    if not quality.ess >= quality.enough:
+        return f"{outcome.weighted_draws:,} weighted draws are worth only {quality.ess:,.0f}"
+    if not quality.pareto_k <= verdict.MOST_PARETO_K:
         return (
-            f"the weights have a heavy tail, with a Pareto k of {said.pareto_k:.2f} where "
+            f"the weights have a heavy tail, with a Pareto k of {quality.pareto_k:.2f} where "
             f"{verdict.MOST_PARETO_K} is the limit"
         )
-    if said.are_paths_uneven:
+    if quality.are_paths_uneven:
         return "its paths are too far from normal for their weights to be trusted"
-    return None if said.is_reliable else _disagree(said.r_hat)
+    return None if quality.is_reliable else _disagree(quality.r_hat)
 
 
 def _disagree(r_hat: float) -> str:

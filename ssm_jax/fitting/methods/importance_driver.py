@@ -107,10 +107,10 @@ class ImportanceDriver:
                 whole = self._with_better(whole, found, group, budget == lowest)
                 parts.append((group, found.verdict))
                 done += len(group)
-            tried, said = trees.concatenate(parts)
-            has_modes[tried] |= said.misses_a_mode
-            failed = ~(said.is_reliable & judge(whole, has_modes))
-            for better, again in self._next(budget, tried[failed], trees.take(said, failed)):
+            tried, quality = trees.concatenate(parts)
+            has_modes[tried] |= quality.misses_a_mode
+            failed = ~(quality.is_reliable & judge(whole, has_modes))
+            for better, again in self._next(budget, tried[failed], trees.take(quality, failed)):
                 queue[better] = np.union1d(queue.get(better, again), again)
         return whole, has_modes
 
@@ -122,10 +122,12 @@ class ImportanceDriver:
             first, has_path, self.filter_size, is_diffuse, self.is_independent, rows
         )
 
-    def _next(self, budget: Budget, failed: Places, said: Verdict) -> list[tuple[Budget, Places]]:
+    def _next(
+        self, budget: Budget, failed: Places, quality: Verdict
+    ) -> list[tuple[Budget, Places]]:
         """The budgets that come next, each with its series."""
-        needed = filter_needed(budget, said.path_variance)
-        faults = np.stack([self._lengths[failed], needed, said.misses_a_mode])
+        needed = filter_needed(budget, quality.path_variance)
+        faults = np.stack([self._lengths[failed], needed, quality.misses_a_mode])
         kinds, which = np.unique(faults, axis=1, return_inverse=True)
         found = [
             self._budgets_for(n).after(budget, size, bool(m)) for n, size, m in kinds.T.tolist()

@@ -17,7 +17,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.errors import require_count
 from ssm_jax.filters.particle.backward_sampling import why_parents_are_fixed
 from ssm_jax.filters.particle.conditional_smc import conditional_smc
-from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, rescue
+from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, replace_outliers
 from ssm_jax.fitting.methods.starting_points import Starts, find_starts
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced, jit
@@ -251,5 +251,7 @@ def _adapt(state: PGASState, updates: tuple[_Update, ...], early: ArrayLike) -> 
     # A path's density swings widely with the noise scale, so only hopeless chains are moved.
     level = updates[-1].log_density[BLOCK // 2 :].mean(axis=0)
     cells = sum(leaf[0].size for leaf in jax.tree.leaves(state.paths))
-    positions, paths = rescue((state.positions, state.paths), level, margin=15 + 3 * cells)[0]
+    positions, paths = replace_outliers(
+        (state.positions, state.paths), level, margin=15 + 3 * cells
+    )[0]
     return state._replace(positions=positions, paths=paths, tunings=tunings)

@@ -16,7 +16,7 @@ from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.filters.particle.genealogy import Trajectory
-from ssm_jax.fitting.methods.chains import BLOCK, rescue
+from ssm_jax.fitting.methods.chains import BLOCK, replace_outliers
 from ssm_jax.fitting.methods.starting_points import Starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit
@@ -64,8 +64,8 @@ def metropolis(
     position, independent, log_proposal = proposal.draw(key_propose, point.position)
     params, log_prior = model.space.constrain(position)
     path, increments = estimate(params, key_filter)
-    beside = 0.0 if is_whole else log_auxiliary(model, params)
-    proposed = Point(position, params, log_prior, jnp.sum(increments) + beside, path)
+    auxiliary = 0.0 if is_whole else log_auxiliary(model, params)
+    proposed = Point(position, params, log_prior, jnp.sum(increments) + auxiliary, path)
     # The estimate is part of the position, so a rejection keeps it: that makes the chain exact.
     moved, info = random_walk.build_rmh()(
         key_accept,
@@ -107,8 +107,8 @@ def adapt(
     """Blend a window's moments into the proposal, keeping the share `memory` of the old ones."""
     size, kept = len(proposal.mean), record["point"]
     level = (kept.log_prior + kept.log_likelihood)[BLOCK // 2 :].mean(axis=0)
-    points, sound = rescue(points, level, margin=15 + 3 * math.sqrt(size))
-    weights = jnp.tile(sound / (BLOCK * sound.sum()), BLOCK)
+    points, is_kept = replace_outliers(points, level, margin=15 + 3 * math.sqrt(size))
+    weights = jnp.tile(is_kept / (BLOCK * is_kept.sum()), BLOCK)
     positions = kept.position.reshape(len(weights), size)
     mean = memory * proposal.mean + (1 - memory) * matmul(positions.T, weights)
     seen = matmul((positions - mean).T * weights, positions - mean)

@@ -48,7 +48,7 @@ class BudgetSequence(NamedTuple):
     has_path: bool
     fixed_size: int | None
     is_diffuse: bool
-    is_frugal: bool
+    starts_small: bool
     rows: int
 
     @property
@@ -61,7 +61,7 @@ class BudgetSequence(NamedTuple):
         if failed.is_bootstrap:
             return None
         starts = STARTS if misses_a_mode else failed.starts
-        if self.is_frugal and failed.effort == 0 and needed == 1 and not misses_a_mode:
+        if self.starts_small and failed.effort == 0 and needed == 1 and not misses_a_mode:
             return failed._replace(draws=3 * failed.draws, effort=1)
         size = self.fixed_size or int(max(needed, failed.filter_size, SMALL_FILTER))
         if self.has_path and not self.fixed_size and size * self.rows > _MOST_PARTICLE_ROWS:

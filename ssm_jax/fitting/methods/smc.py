@@ -213,7 +213,7 @@ def _move(
     kernel, metric = hmc.build_kernel(), tuning.metric
 
     def log_density(white: Position) -> Array:
-        log_prior, log_base, log_gain = _terms(target, tuning.anchor + metric.colour(white))
+        log_prior, log_base, log_gain = _terms(target, tuning.anchor + metric.unwhiten(white))
         total = log_prior + log_base + power * log_gain
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
@@ -235,4 +235,4 @@ def _move(
 
     white = metric.whiten(ancestors - tuning.anchor)
     white, acceptance = populations.waste_free(unevaluated, step, key, white, length, mesh)
-    return tuning.anchor + jax.vmap(metric.colour)(white), acceptance.mean()
+    return tuning.anchor + jax.vmap(metric.unwhiten)(white), acceptance.mean()

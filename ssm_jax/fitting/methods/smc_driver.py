@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting.methods.fit_context import FitContext
-from ssm_jax.fitting.methods.smc_population import Population, is_ample
+from ssm_jax.fitting.methods.smc_population import Population, has_enough_draws
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 
 _MOST_STAGES, _MOST_REPEATS = 500, 8
@@ -50,7 +50,7 @@ class Sampler(Population, abc.ABC):
 def temper(
     problem: Problem, first: Callable[[], Sampler], open_ended: bool, context: FitContext
 ) -> Sample:
-    """Take a sampler to the posterior. If `open_ended`, move it there until its draws are ample."""
+    """Take a sampler to the posterior. If `open_ended`, move it there until it has enough draws."""
 
     def begin() -> Stage:
         context.progress.begin(_DOING, None)
@@ -61,7 +61,11 @@ def temper(
         context.progress.reach(_DOING, sampler.stages, None)
         if stage.blocks:
             drawn, most = by_chain(stage.blocks), sampler.repeats == _MOST_REPEATS
-            if not open_ended or most or is_ample(problem.model, drawn.params, drawn.states):
+            if (
+                not open_ended
+                or most
+                or has_enough_draws(problem.model, drawn.params, drawn.states)
+            ):
                 return stage._replace(finished=True)
         if sampler.power < 1 and sampler.stages - sampler.block_began >= _MOST_STAGES:
             raise ModelError(

@@ -33,7 +33,11 @@ _CELLS = 32
 
 
 class Members(NamedTuple):
-    """Particles whose tempered log-density is `log_prior + log_base + power * log_gain`."""
+    """Particles whose tempered log-density is `log_prior + log_base + power * log_gain`.
+
+    `log_gain` is the log-likelihood that is being tempered in. `log_base` is what already counts in
+    full: the density of the latent noise, or the likelihood of earlier rows.
+    """
 
     position: Float[Array, "... size"]
     log_prior: Float[Array, "..."]
@@ -120,9 +124,9 @@ class Population:
         self.take_weights(log_weights)
         self.power = float(power)
 
-    def weigh(self, rise: float) -> None:
-        """Reweight equally weighted particles by a further power `rise` of their gain."""
-        self.take_weights(to_host(_log_weights(self.members.bare(), np.asarray(rise))))
+    def reweight(self, increment: float) -> None:
+        """Reweight equally weighted particles by a further power `increment` of their gain."""
+        self.take_weights(to_host(_log_weights(self.members.bare(), np.asarray(increment))))
 
     def take_weights(self, log_weights: Float[Any, "..."]) -> None:
         """Give equally weighted particles a stage's weights, whose means add to the evidence."""
@@ -181,12 +185,12 @@ class Population:
         return trees.take(members.params, np.s_[:, : self.draws]), states
 
 
-def is_ample(model: Model, params: dict[str, Any], states: PyTree) -> bool:
-    """`convergence.is_ample`, for cells all along the path too: resampling thins them unevenly."""
+def has_enough_draws(model: Model, params: dict[str, Any], states: PyTree) -> bool:
+    """As in `convergence`, but also for states along the path, which resampling thins unevenly."""
     leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(states)]
     cells = np.concatenate([x[..., :: -math.ceil(x.shape[2] / _CELLS)] for x in leaves], axis=2)
     path = {"the path": cells[..., convergence.moves(cells)]}
-    return convergence.is_ample(model, params | path, states)
+    return convergence.has_enough_draws(model, params | path, states)
 
 
 def by_run(leaf: Any, runs: int) -> Any:
@@ -252,8 +256,8 @@ _resample = jit_unoptimised(tempering.resample)
 
 
 @jit_unoptimised
-def _log_weights(members: Members, rise: Float[Array, ""]) -> Float[Array, " particles"]:
-    return tempering.log_weights(members.log_likelihood.ravel(), rise)
+def _log_weights(members: Members, increment: Float[Array, ""]) -> Float[Array, " particles"]:
+    return tempering.log_weights(members.log_likelihood.ravel(), increment)
 
 
 @jit_unoptimised
@@ -261,5 +265,5 @@ def _raise_power(
     members: Members, power: Float[Array, ""]
 ) -> tuple[Float[Array, " particles"], Float[Array, ""]]:
     log_likelihood = members.log_likelihood.ravel()
-    rise = tempering.next_rise(log_likelihood, 1 - power)
-    return tempering.log_weights(log_likelihood, rise), tempering.raised(power, rise)
+    increment = tempering.next_increment(log_likelihood, 1 - power)
+    return tempering.log_weights(log_likelihood, increment), tempering.raised(power, increment)

@@ -32,7 +32,7 @@ class Metric(NamedTuple):
         dense = min(correlated, MAX_DENSE)
         return cls(jnp.diag(scales[:dense]), scales[dense:])
 
-    def colour(self, white: Float[Array, " size"]) -> Float[Array, " size"]:
+    def unwhiten(self, white: Float[Array, " size"]) -> Float[Array, " size"]:
         head, rest = trees.split(white, [len(self.dense), len(self.diagonal)])
         return jnp.concatenate([matmul(self.dense, head), self.diagonal * rest])
 

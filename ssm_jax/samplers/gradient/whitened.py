@@ -173,14 +173,14 @@ def _noise_proposals(model: Model, rows: Row, reference: Reference) -> tuple[tup
         reference.noise, states[:-1], states[1:], trees.take(rows, later)
     )
     nothing = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), seen)
-    message, steerings = jax.lax.scan(
+    message, noise_laws = jax.lax.scan(
         backward, nothing, (trees.take(seen, later), steps), reverse=True
     )
     value, loading = linearised(lambda e: begin(e, trees.take(rows, 0)), reference.first_noise)
     is_flat = flat_at(model, trees.take(rows, 0))
     first = condition_noise(message[0] + seen[0][0], message[1] + seen[1][0], loading, is_flat)[0]
     residual = value - states[0] - matmul(loading, reference.first_noise)
-    return (first, residual), (steerings, offsets, reference.noise)
+    return (first, residual), (noise_laws, offsets, reference.noise)
 
 
 def _unroll(

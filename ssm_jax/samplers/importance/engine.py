@@ -121,19 +121,19 @@ def run(
     )
 
     @jax.jit
-    def weigh(mixture: Mixture, key: PRNGKeyArray) -> _Round:
+    def draw_round(mixture: Mixture, key: PRNGKeyArray) -> _Round:
         proposal, kept = (
             mixture.joined(last.broad, _BROAD_SHARE),
             places[0 if keeps_paths else -1 :],
         )
-        return _weigh(target, proposal, drawn[:defensive], probes.points, kept, key)
+        return _weighted_draws(target, proposal, drawn[:defensive], probes.points, kept, key)
 
-    found = _in_rounds(weigh, last.mixture, budget.rounds, keys[2])
+    found = _in_rounds(draw_round, last.mixture, budget.rounds, keys[2])
     log_weights, rough = map(found.log_weights, (found.log_likelihood, found.approximation))
     typical = systematic(keys[3], verdict.normalised(rough), _MEASURED)
     variance = verdict.upper_variance(log_weights[typical] - rough[typical])
     is_unguarded = likelihood.may_have_modes and budget.filter_size == budget.starts == 1
-    judged = Verdict(
+    diagnostics = Verdict(
         ess=verdict.effective_size(log_weights),
         enough=jnp.asarray(budget.enough, float),
         pareto_k=verdict.pareto_k(log_weights),
@@ -146,7 +146,9 @@ def run(
         are_paths_uneven=is_unguarded & ~(variance <= _MOST_PATH_VARIANCE),
     )
     positions = jax.vmap(target.position)(found.points)
-    return Weighted(positions, found.params, found.paths, found.log_likelihood, log_weights, judged)
+    return Weighted(
+        positions, found.params, found.paths, found.log_likelihood, log_weights, diagnostics
+    )
 
 
 def over_series(function: Callable[..., T], *inputs: PyTree) -> T:
@@ -187,7 +189,7 @@ def _temper(
                 )
                 rate += more / 2
             accepted = stage.accepted + jnp.maximum(rate, _LEAST_ACCEPTANCE)
-            is_mixed = (accepted >= budget.moves) & _is_steady(old.points, new.points)
+            is_mixed = (accepted >= budget.moves) & _is_stationary(old.points, new.points)
             kept, start = _beginning(new.log_likelihood, is_shrunk)
             new = new._replace(log_likelihood=jnp.where(is_first, kept, new.log_likelihood))
             start, is_mixed = is_first * start, jnp.where(is_first, start == 0, is_mixed)
@@ -212,7 +214,7 @@ def _temper(
     )
 
 
-def _is_steady(old: Array, new: Array) -> Array:
+def _is_stationary(old: Array, new: Array) -> Array:
     """Whether a move kept the mean and spread of each coordinate, as it does after mixing."""
     old, new = (points.T - old.mean(axis=0)[:, None] for points in (old, new))
     changes = jnp.vstack([new - old, jnp.abs(new) - jnp.abs(old)])
@@ -232,7 +234,7 @@ def _beginning(log_likelihood: Array, is_shrunk: np.ndarray) -> tuple[Array, Arr
     return kept, jnp.where(is_absurd, _BARRIER / (log_likelihood.max() - bar), 0.0)
 
 
-def _weigh(
+def _weighted_draws(
     target: ImportanceTarget,
     proposal: Mixture,
     from_prior: Array,
@@ -262,21 +264,21 @@ def _weigh(
     return _Round(points, *drawn, log_ratio=log_prior - log_proposal, probed=found[-2][count:])  # type: ignore[misc]
 
 
-def _in_rounds(weigh: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> _Round:
+def _in_rounds(draw_round: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> _Round:
     """The last round. Each refits the mixture to its exact weights (Cappe et al. 2008)."""
     if rounds == 1:
-        return weigh(mixture, key)
+        return draw_round(mixture, key)
 
     def one(number: Array, last: tuple[Mixture, _Round]) -> tuple[Mixture, _Round]:
         keys = random.split(random.keys_at(key, number))
-        found = weigh(last[0], keys[0])
+        found = draw_round(last[0], keys[0])
         log_weights = found.log_weights(found.log_likelihood)
         # Truncated, so that one huge weight cannot take a component (Ionides 2008).
         most = verdict.log_mean(log_weights)[0] + math.log(len(log_weights)) / 2
         weights = verdict.normalised(jnp.minimum(log_weights, most))
         return mixtures.fit(keys[1], found.points.T, weights, len(mixture.shares)), found
 
-    blank = jax.tree.map(jnp.zeros_like, weigh.eval_shape(mixture, key))
+    blank = jax.tree.map(jnp.zeros_like, draw_round.eval_shape(mixture, key))
     return jax.lax.fori_loop(0, rounds, one, (mixture, blank))[1]
 
 

@@ -100,17 +100,17 @@ def fit(
         return jnp.minimum(nearest, squares), -4 * squares
 
     def maximise(log_terms: Array) -> Mixture:
-        held = jnp.exp(log_terms - functools.reduce(jnp.maximum, log_terms))
-        held /= _sum(held)
-        seen = held.sum(axis=1, keepdims=True) + 1e-6
-        means = held @ scaled.T / seen
+        responsibilities = jnp.exp(log_terms - functools.reduce(jnp.maximum, log_terms))
+        responsibilities /= _sum(responsibilities)
+        seen = responsibilities.sum(axis=1, keepdims=True) + 1e-6
+        means = responsibilities @ scaled.T / seen
         about = scaled - means[..., None]
-        scatter = (held[:, None] * about) @ about.swapaxes(1, 2) / seen[..., None]
-        # A component of few points leans on its own variances, so that a narrow one stays narrow.
+        scatter = (responsibilities[:, None] * about) @ about.swapaxes(1, 2) / seen[..., None]
+        # A component of few points is shrunk toward its own diagonal, so a narrow one stays narrow.
         # One of a single point has only those of the whole.
-        lean = jnp.maximum((size / (size + seen)) ** 2, 8 * size * eps)[..., None]
+        shrinkage = jnp.maximum((size / (size + seen)) ** 2, 8 * size * eps)[..., None]
         least = (eps**2 + 1e-2 / (1 + seen) ** 4)[..., None]
-        roots = jnp.linalg.cholesky(scatter * (1 - lean * (1 - unit)) + least * unit)
+        roots = jnp.linalg.cholesky(scatter * (1 - shrinkage * (1 - unit)) + least * unit)
         whiten = solve_triangular(roots, jnp.broadcast_to(unit, roots.shape), lower=True)
         shares = (1 - _EVEN_SHARE) * seen[:, 0] / seen.sum() + _EVEN_SHARE / components
         return Mixture(shares, means, roots, whiten)

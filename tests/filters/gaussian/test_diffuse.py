@@ -189,11 +189,11 @@ SET = {"params": {"sigma": 0.5}, "key": 0}
         (ssm.kalman_filter, SET | {"method": "ensemble"}, "ensemble filter draws"),
         (ssm.particle_filter, SET | {"proposal": "auto"}, "Leave out proposal"),
         (ssm.smooth, SET | {"proposal": "auto"}, "Leave out proposal"),
-        *[(ssm.fit, {"method": m, "key": 0}, "blindly.*hmc") for m in ("pmmh", "pgas", "smc2")],
-        *[(ssm.mle, {"method": m, "key": 0}, "blindly.*laplace") for m in ("if2", "cloning")],
+        *[(ssm.fit, {"method": m, "key": 0}, "flat prior.*hmc") for m in ("pmmh", "pgas", "smc2")],
+        *[(ssm.mle, {"method": m, "key": 0}, "flat prior.*laplace") for m in ("if2", "cloning")],
     ],
 )
-def test_a_call_that_would_draw_the_start_blindly_refuses(call, options, message):
+def test_a_call_that_would_draw_from_a_flat_prior_refuses(call, options, message):
     with pytest.raises(ssm.ModelError, match=message):
         call(FREE, series(y=COUNTS), **options)
 

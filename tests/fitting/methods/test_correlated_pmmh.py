@@ -5,7 +5,7 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters import ParticleFilter
-from ssm_jax.filters.particle.correlated_filter import Coupled, FilterNoise
+from ssm_jax.filters.particle.correlated_filter import CorrelatedFilter, FilterNoise
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.methods.correlated_pmmh import CorrelatedPMMH
 from tests.cases import Noisy, gaussian_series, series
@@ -21,7 +21,7 @@ def estimates(model, data, correlation, count):
         return np.concatenate([first, correlation * first + np.sqrt(1 - correlation**2) * other])
 
     noise = jax.tree.map(pair, FilterNoise.zeros(model, rows.t.shape, 20))
-    loop = ParticleFilter(Coupled(model), 20, ess_threshold=1)
+    loop = ParticleFilter(CorrelatedFilter(model), 20, ess_threshold=1)
     run = jax.jit(jax.vmap(lambda noise: loop.run(0, (rows, noise))[0].log_likelihood))
     return np.asarray(run(noise)).reshape(2, count)
 

@@ -9,8 +9,9 @@ from scipy import special, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.fitting import update
+from ssm_jax.fitting.methods import retry_budgets
 from ssm_jax.fitting.methods.diagnostics import tail_effective_size
-from ssm_jax.samplers.importance import budget, likelihoods
+from ssm_jax.samplers.importance import likelihoods
 from tests import cases, oracles
 from tests.fitting.methods.forcing import fall_short, stopping_tries
 from tests.fitting.methods.test_exact_posteriors import SERIES, exact, model_of
@@ -180,7 +181,7 @@ def test_a_bootstrap_filter_takes_over_from_a_twisted_one_that_misleads(monkeypa
         jax.clear_caches()
     assert_exact(found)
     assert found.method == "importance"
-    assert found.settings["num_particles"] == budget._BOOTSTRAP_SIZE
+    assert found.settings["num_particles"] == retry_budgets._BOOTSTRAP_SIZE
 
 
 @pytest.mark.validate

@@ -9,15 +9,15 @@ import pytest
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.fitting.independent import batched_chains
-from ssm_jax.fitting.methods.chains import rescue
+from ssm_jax.fitting.methods.chains import replace_outliers
 from ssm_jax.storage.draws import Sample
 from tests import cases
 
 
 def test_a_low_but_wide_mode_is_not_rescued_and_a_lost_chain_is():
     density, volume = jnp.array([0.0, -80, -200, -jnp.inf]), jnp.array([0.0, 78, -5, 300])
-    chains, sound = rescue(jnp.arange(4), density, 20, volume)
-    assert sound.tolist() == [True, True, False, False] and chains.tolist() == [0, 1, 0, 1]
+    chains, is_kept = replace_outliers(jnp.arange(4), density, 20, volume)
+    assert is_kept.tolist() == [True, True, False, False] and chains.tolist() == [0, 1, 0, 1]
 
 
 def test_a_series_keeps_a_mode_that_its_rerun_misses(monkeypatch):

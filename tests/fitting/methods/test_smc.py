@@ -56,7 +56,7 @@ def test_a_poor_run_keeps_its_own_particles():
     gain = np.array([[0.0, -1e3], [-2e3, -3e3]])
     members = Members(np.arange(4).reshape(2, 2, 1), 0 * gain, 0 * gain, gain, {}, None)
     population = Population.of(members, jax.random.key(0))
-    population.weigh(1.0)
+    population.reweight(1.0)
     assert population.resampled(2).position.ravel().tolist() == [0, 0, 2, 2]
 
 

@@ -24,7 +24,7 @@ KEY = jax.random.key(0)
 LOG_WEIGHTS = st.lists(st.floats(-1e6, 1e6) | st.just(-np.inf), min_size=19, max_size=19).map(
     lambda values: np.array([*values, 0.0])
 )
-pareto_k, next_rise = jax.jit(verdict.pareto_k), jax.jit(tempering.next_rise)
+pareto_k, next_increment = jax.jit(verdict.pareto_k), jax.jit(tempering.next_increment)
 by_chain = jax.jit(importance_driver._by_chain, static_argnums=(2, 3))
 
 
@@ -79,15 +79,18 @@ def test_resampling_gives_each_its_share_to_within_one(log_weights):
 
 @given(LOG_WEIGHTS)
 def test_a_stage_halves_the_effective_size_of_the_possible_particles(log_weights):
-    possible, rise = log_weights[np.isfinite(log_weights)], float(next_rise(log_weights, 1.0))
+    possible, increment = (
+        log_weights[np.isfinite(log_weights)],
+        float(next_increment(log_weights, 1.0)),
+    )
 
     def kept(power):
         weights = np.exp(power * (possible - possible.max()))
         return weights.sum() ** 2 / np.sum(weights**2) / len(possible)
 
-    assert 0 < rise <= 1 and kept(rise) > 0.5 - 1e-9
+    assert 0 < increment <= 1 and kept(increment) > 0.5 - 1e-9
     # Twelve bisections of 638 units of the logarithm leave a factor of 1.17.
-    assert rise == 1 or kept(1.17 * rise) < 0.5 + 1e-9
+    assert increment == 1 or kept(1.17 * increment) < 0.5 + 1e-9
 
 
 def test_chains_share_no_weighted_draw_unless_one_has_none_of_its_own():
@@ -133,10 +136,10 @@ def test_a_mixture_is_fitted_to_weighted_points():
 @pytest.mark.parametrize("has_path", [True, False])
 @pytest.mark.parametrize("fixed_size", [None, 1, 4, 500])
 @pytest.mark.parametrize(("rows", "is_diffuse"), [(10, False), (1000, False), (10, True)])
-@pytest.mark.parametrize("is_frugal", [True, False])
-def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_diffuse, is_frugal):
+@pytest.mark.parametrize("starts_small", [True, False])
+def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_diffuse, starts_small):
     ladder = BudgetSequence(
-        Budget(4096, 4, 800, 2048), has_path, fixed_size, is_diffuse, is_frugal, rows
+        Budget(4096, 4, 800, 2048), has_path, fixed_size, is_diffuse, starts_small, rows
     )
     variances = np.array([0, *np.geomspace(1e-3, 1e5, 50), np.inf, np.nan])
     failed, rounds = {ladder.lowest}, 0
