@@ -89,11 +89,11 @@ class Gradient(Estimator):
         if self.optimiser or not task.surface.is_exact:
             return self._by_optax(task, starts, key, context)
         context.progress.begin("Compiling and maximising", None)
-        scales, limit = task.scales * task.free, np.asarray(self.iterations)
+        scales, limit = task.scales * task.free, self.iterations
         if task.surface.kind == "forward":
             surface = trees.on_device(task.surface)
             return SearchResult(
-                np.array([_lbfgs_on_host(surface, x, scales, self.iterations) for x in starts])
+                np.array([_lbfgs_on_host(surface, x, scales, limit) for x in starts])
             )
         return SearchResult(
             np.asarray(_batched_lbfgs(task.surface, starts, scales, limit, key), float)
@@ -202,33 +202,18 @@ def _lbfgs_on_host(surface: Surface, start: Vector, scales: Vector, limit: int) 
 
 @jit_small
 def _batched_lbfgs(
-    surface: Surface, starts: Any, scales: Any, limit: Any, key: PRNGKeyArray
+    surface: Surface, starts: Any, scales: Any, limit: int, key: PRNGKeyArray
 ) -> Array:
-    import optax
+    import optimistix
 
-    optimiser, read = optax.lbfgs(), optax.tree_utils.tree_get
+    tolerance = float(jnp.finfo(starts.dtype).eps) ** 0.5
+    solver = optimistix.LBFGS(rtol=tolerance, atol=tolerance)
 
     def one(start: Array) -> Array:
-        def loss(z: Array) -> Array:
+        def loss(z: Array, _: None) -> Array:
             return -surface.log_likelihood(start + scales * z, key)
 
-        def step(carry: tuple) -> tuple:
-            z, value, gradient, state, number, _ = carry
-            change, state = optimiser.update(
-                gradient, state, z, value=value, grad=gradient, value_fn=loss
-            )
-            new = z + change, read(state, "value"), read(state, "grad")
-            # Near the top, rounding hides a gain in the value before it does in the slope.
-            level = (new[1] == value) & (jnp.abs(new[2]).max() < jnp.abs(gradient).max())
-            better = ((new[1] < value) | level) & jnp.isfinite(new[2]).all()
-            return *trees.select(better, new, (z, value, gradient)), state, number + 1, better
-
-        def unfinished(carry: tuple) -> Array:
-            _, _, gradient, _, number, better = carry
-            return better & (number < limit) & (jnp.abs(gradient).max() > 1e-7)
-
-        z = jnp.zeros_like(start)
-        first = z, *jax.value_and_grad(loss)(z), optimiser.init(z), jnp.int32(0), jnp.bool(True)
-        return start + scales * jax.lax.while_loop(unfinished, step, first)[0]
+        found = optimistix.minimise(loss, solver, 0 * start, max_steps=limit, throw=False)
+        return start + scales * found.value
 
     return jax.vmap(one)(starts)
