@@ -207,13 +207,13 @@ def _batched_lbfgs(
     import optimistix
 
     tolerance = float(jnp.finfo(starts.dtype).eps) ** 0.5
-    solver = optimistix.LBFGS(rtol=tolerance, atol=tolerance)
+    solver: Any = optimistix.LBFGS(rtol=tolerance, atol=tolerance)
 
     def one(start: Array) -> Array:
         def loss(z: Array, _: None) -> Array:
             return -surface.log_likelihood(start + scales * z, key)
 
-        found = optimistix.minimise(loss, solver, 0 * start, max_steps=limit, throw=False)
+        found: Any = optimistix.minimise(loss, solver, 0 * start, max_steps=limit, throw=False)
         return start + scales * found.value
 
     return jax.vmap(one)(starts)
