@@ -71,21 +71,21 @@ class Data(eqx.Module):
         _like: Calendar | None = None,
     ) -> None:
         if step is None and _like is None:
-            step = _frequency_of_index(frame, time)
+            step = grids.declared_step(frame, time)
         frame, site = frames.tidy(frame, time, site)
         self.time, self.site = time, site
-        plain, t = grids.unstepped(frames.as_series(frame[time]), step, _like)
+        plain, t = grids.read_times(frames.as_series(frame[time]), step, _like)
         codes, self.sites = _site_codes(frame[site]) if site else (np.zeros(len(t), int), None)
         order = np.lexsort((t, codes))
-        stamps = grids.Stamps(t[order], codes[order], self.sites)
-        self.calendar = grids.stepped(plain, stamps, step, _like, time)
+        site_times = grids.SiteTimes(t[order], codes[order], self.sites)
+        self.calendar = grids.with_grid(plain, site_times, step, _like, time)
         values, unusable = numeric_columns(frame, time, site, lambda row: plain.time_at(t[row]))
         self.unusable = tuple(unusable.items())
 
-        cells = stamps.codes, self._slots(stamps, len(values))
+        cells = site_times.codes, self._slots(site_times, len(values))
         if self.calendar.origin is None:
             _warn_of_new_year(time, t, codes)
-        times, self.lengths, self.absent = self._grid(stamps.t, cells)
+        times, self.lengths, self.absent = self._grid(site_times.t, cells)
         self.t = times if site else times[0]
         self.columns = {}
         for name, column in values.items():
@@ -96,10 +96,10 @@ class Data(eqx.Module):
             self.columns[time] = self.t
         self.beyond_float32 = BeyondFloat32.of(self.t, self.columns)
 
-    def _slots(self, stamps: grids.Stamps, columns: int) -> Places:
+    def _slots(self, site_times: grids.SiteTimes, columns: int) -> Places:
         """The row of each time in its site's grid."""
-        (t, codes, _), calendar, firsts = stamps, self.calendar, stamps.firsts
-        slots = stamps.slots(calendar) if calendar.step else np.arange(len(t)) - firsts[codes]
+        (t, codes, _), calendar, firsts = site_times, self.calendar, site_times.firsts
+        slots = site_times.slots(calendar) if calendar.step else np.arange(len(t)) - firsts[codes]
         self._require_room(int(slots.max()) + 1, len(firsts), columns)
         repeated = ((np.diff(t) == 0) | (np.diff(slots) == 0)) & (np.diff(codes) == 0)
         if repeated.any():
@@ -332,16 +332,6 @@ def _named_columns(key: str | tuple[str, ...], values: Any) -> list[tuple[str, A
     if values.shape[1:] != (len(key),):
         raise DataError(f"The columns {key} need the shape (rows, {len(key)}), not {values.shape}.")
     return list(zip(key, values.T, strict=True))
-
-
-def _frequency_of_index(frame: Any, time: str) -> pd.DateOffset | None:
-    """The uneven step, such as working days, that an index declares and a column would lose."""
-    times = frame.get(time) if isinstance(frame, Mapping) else None
-    if isinstance(frame, pd.DataFrame | pd.Series) and frame.index.name == time:
-        times = frame.index
-    offset = times.freq if isinstance(times, pd.DatetimeIndex) else None
-    is_even = isinstance(offset, pd.offsets.Tick | pd.offsets.Day | pd.offsets.Week | None)
-    return None if is_even or type(offset) is pd.DateOffset else offset.base * abs(offset.n)  # type: ignore[union-attr]
 
 
 def _site_codes(column: pd.Series) -> tuple[Places, tuple[str, ...]]:

@@ -1,4 +1,4 @@
-"""Downloads a data set's files from a pinned commit on GitHub, and checks their SHA-256."""
+"""Downloads a data set's files from a pinned commit, and checks them against a SHA-256."""
 
 import hashlib
 import os

@@ -1,4 +1,4 @@
-"""Writes a file atomically, so that a failure leaves the old file whole."""
+"""Writes a file atomically, so that a failure leaves the old one whole."""
 
 import contextlib
 import os

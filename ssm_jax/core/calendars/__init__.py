@@ -1,1 +1,1 @@
-"""Times: reading their labels, the grid that they lie on, and the times that come next."""
+"""Reads a table's times, finds the grid that they lie on, and gives the times that come next."""

@@ -1,4 +1,4 @@
-"""The calendar of a table: how labels map to numeric times, and the grid that those follow."""
+"""A table's `Calendar` converts its dates to and from numeric time, and steps along its grid."""
 
 import dataclasses
 import math

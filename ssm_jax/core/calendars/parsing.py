@@ -1,4 +1,4 @@
-"""Labels of time, in any form that a table may hold them, as numbers or as pandas' dates."""
+"""Converts a time column of text, periods or codes such as 202401 into numbers or dates."""
 
 import re
 from typing import Any
@@ -27,9 +27,9 @@ def as_times(labels: Any) -> pd.Series:
     if (valid := np.isfinite(numbers)).all():
         return numbers
     if not valid.any():
-        wall, universal = _wall_and_universal(column)
+        wall, utc = _wall_clock_and_utc(column)
         if (valid := wall.notna()).all():
-            dates = wall if universal is None else zones.joined(wall, universal)
+            dates = wall if utc is None else zones.from_offsets(wall, utc)
             return pd.Series(dates, column.index, name=column.name)
     row = int(valid.argmin())
     raise DataError(
@@ -57,9 +57,9 @@ def as_dates(labels: Any, code: str, zone: Any) -> pd.DatetimeIndex:
     elif column.dtype.kind in "biuf":
         raise DataError(f"The times are dates, but {column.iloc[0]} is a number.")
     else:
-        wall, universal = _wall_and_universal(column)
-        is_instant = universal is not None and zone is not None
-        dates = universal.tz_localize("UTC") if is_instant else wall  # type: ignore[union-attr]
+        wall, utc = _wall_clock_and_utc(column)
+        is_instant = utc is not None and zone is not None
+        dates = utc.tz_localize("UTC") if is_instant else wall  # type: ignore[union-attr]
         dates = pd.DatetimeIndex(column) if dates.hasnans else dates
     return dates if dates.tz is None or zone is None else dates.tz_convert(zone)
 
@@ -136,18 +136,18 @@ def _plain(labels: Any) -> pd.Series:
     return column / pd.Timedelta(days=1) if column.dtype.kind == "m" else column
 
 
-def _wall_and_universal(column: pd.Series) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex | None]:
+def _wall_clock_and_utc(column: pd.Series) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex | None]:
     """ISO 8601 text or 2024Q1 on its own clock, and in UTC if it has offsets. The rest are NaT."""
     text = column.astype(str).str.replace(
         r"^(\d{4})[- ]?[Qq]([1-4])$", lambda q: f"{q[1]}-{3 * int(q[2]) - 2:02}", regex=True
     )
     iso = text.where(text.str.match(r"\d{4}-\d\d(-\d\d([ T].*)?)?$"))
     local = iso.str.replace(r"(:[\d.]+) ?(Z|[+-]\d\d(:?\d\d)?)$", r"\1", regex=True)
-    wall, universal = (
+    wall, utc = (
         pd.DatetimeIndex(pd.to_datetime(each, format="ISO8601", errors="coerce", utc=True))
         for each in (local, iso)
     )
-    wall = wall.where(universal.notna()).tz_localize(None)
+    wall = wall.where(utc.notna()).tz_localize(None)
     if (bare := local == iso).all() or wall.hasnans:
         return wall, None
     if bare.any():
@@ -156,4 +156,4 @@ def _wall_and_universal(column: pd.Series) -> tuple[pd.DatetimeIndex, pd.Datetim
             f"{text[~bare].iloc[0]!r} with one. Write them all alike.",
             column=str(column.name),
         )
-    return wall, universal.tz_localize(None)
+    return wall, utc.tz_localize(None)

@@ -1,4 +1,4 @@
-"""Steps that differ in length, such as months and working days, as pandas' offsets."""
+"""Describes time steps of uneven length, such as months and working days, by pandas' offsets."""
 
 import functools
 from typing import Any, NamedTuple

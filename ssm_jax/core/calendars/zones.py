@@ -1,4 +1,4 @@
-"""Dates with a time zone. Their rows are even either on the wall clock or in elapsed time."""
+"""Handles time zones. A table's rows are evenly spaced either on the wall clock or in UTC."""
 
 import datetime
 from typing import Any
@@ -9,35 +9,35 @@ import pandas as pd
 _HOUR, _DAY = 3600, 86_400
 
 
-def is_on_the_wall(dates: pd.DatetimeIndex) -> bool:
+def uses_wall_clock(dates: pd.DatetimeIndex) -> bool:
     """Whether dates with a zone are to be counted on its wall clock, and not as time elapses."""
-    wall, universal = dates.tz_localize(None), dates.tz_convert(None)
-    if (wall - universal).nunique() > 1:
-        return not _is_even_as_it_elapses(wall, universal)
+    wall, utc = dates.tz_localize(None), dates.tz_convert(None)
+    if (wall - utc).nunique() > 1:
+        return not _is_even_in_utc(wall, utc)
     # The clocks may yet change within a forecast.
-    year = pd.date_range(universal.max(), periods=13, freq="30D", tz="UTC").tz_convert(dates.tz)
-    return not (0 < _grain(wall) <= _HOUR and len({day.utcoffset() for day in year}) > 1)
+    year = pd.date_range(utc.max(), periods=13, freq="30D", tz="UTC").tz_convert(dates.tz)
+    return not (0 < _common_step(wall) <= _HOUR and len({day.utcoffset() for day in year}) > 1)
 
 
-def joined(wall: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> pd.DatetimeIndex:
+def from_offsets(wall: pd.DatetimeIndex, utc: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Times whose zone is known only by its offsets from UTC, in the offset of the earliest.
 
     If the offset changes and the times are even on the wall clock, they are left without a zone.
     """
-    offsets = wall - universal
-    if offsets.nunique() > 1 and not _is_even_as_it_elapses(wall, universal):
+    offsets = wall - utc
+    if offsets.nunique() > 1 and not _is_even_in_utc(wall, utc):
         return wall
-    return universal.tz_localize("UTC").tz_convert(datetime.timezone(offsets[universal.argmin()]))
+    return utc.tz_localize("UTC").tz_convert(datetime.timezone(offsets[utc.argmin()]))
 
 
-def _is_even_as_it_elapses(wall: pd.DatetimeIndex, universal: pd.DatetimeIndex) -> bool:
+def _is_even_in_utc(wall: pd.DatetimeIndex, utc: pd.DatetimeIndex) -> bool:
     """Hourly readings are; days, and readings at 06:00 and 18:00 by the local clock, are not."""
-    if (grain := _grain(wall)) and not grain % _DAY:
+    if (step := _common_step(wall)) and not step % _DAY:
         return False
-    return wall.nunique() < universal.nunique() or _grain(universal) >= grain
+    return wall.nunique() < utc.nunique() or _common_step(utc) >= step
 
 
-def _grain(dates: pd.DatetimeIndex) -> int:
+def _common_step(dates: pd.DatetimeIndex) -> int:
     """The longest step, in seconds, that all the dates share."""
     return int(np.gcd.reduce(np.diff(np.unique(dates.dropna().as_unit("s").asi8))))  # type: ignore[attr-defined]
 

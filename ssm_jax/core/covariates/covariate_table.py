@@ -59,7 +59,7 @@ class Covariates(eqx.Module):
                 f'interpolation must be "linear" or "constant", not {interpolation!r}.'
             )
         frame = frames.tidy(frame, time, None)[0]
-        calendar, t = grids.unstepped(frames.as_series(frame[time]), None, None)
+        calendar, t = grids.read_times(frames.as_series(frame[time]), None, None)
         frame, t, self.first_date = frame.iloc[t.argsort()], np.sort(t), calendar.origin
         self.is_wall = calendar.is_wall
         self.columns, unusable = tables.numeric_columns(

@@ -1,7 +1,8 @@
-"""R-hat and effective sample size (Vehtari, Gelman, Simpson, Carpenter & Buerkner 2021).
+"""Computes R-hat and the effective sample size of draws shaped `(chains, draws, ...)`.
 
-They agree with ArviZ's, but take any number of quantities at once and cost no seconds to import.
-Draws have the shape `(chains, draws, ...)`.
+They follow Vehtari, Gelman, Simpson, Carpenter & Buerkner (2021) and agree with ArviZ's. They are
+written in NumPy because `blackjax.diagnostics` takes 2 s to compile for each shape, and then ten
+times as long for thousands of series.
 """
 
 import functools

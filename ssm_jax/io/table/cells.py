@@ -1,4 +1,4 @@
-"""Rows of text cells, and what a cell looks like."""
+"""Classifies a cell of text as missing, as a number or date, or as other text."""
 
 import functools
 from typing import Literal, NamedTuple

@@ -1,4 +1,4 @@
-"""From columns of text cells to numbers, dates or text."""
+"""Converts columns of text to numbers or dates, and raises an error where they are ambiguous."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -35,8 +35,8 @@ class Column:
         # As a site's name, NA is Namibia.
         blank = {""} if is_text else MISSING | {code.casefold() for code in missing}
         self.present = [cell for cell in self._distinct if cell.casefold() not in blank]
-        self.spelling = numbers.Spelling(self.present)
-        readable = max(map(len, self.spelling.readings.values()))
+        self.numerals = numbers.DecimalMarks(self.present)
+        readable = max(map(len, self.numerals.readings.values()))
         self.is_text = is_text or self._holds_codes()
         self.is_numeric = not self.is_text and 2 * readable >= len(self.present)
         # How its dates were written: in which order, or as "weeks".
@@ -44,9 +44,9 @@ class Column:
 
     def _holds_codes(self) -> bool:
         """Whether its numbers are all plain digits, and some would lose a leading zero."""
-        numerals = self.spelling.readings["."].keys() | self.spelling.readings[","].keys()
-        padded = any(cell[0] == "0" and len(cell) > 1 for cell in numerals)
-        return padded and all(map(str.isdigit, numerals)) and not _TIME_WORDS & {*words(self.name)}
+        digits = self.numerals.readings["."].keys() | self.numerals.readings[","].keys()
+        padded = any(cell[0] == "0" and len(cell) > 1 for cell in digits)
+        return padded and all(map(str.isdigit, digits)) and not _TIME_WORDS & {*words(self.name)}
 
     def where(self, cell: str) -> str:
         line = self._lines[int(np.argmax(self._codes == self._distinct.index(cell)))]
@@ -63,7 +63,7 @@ def convert(
     columns: Sequence[Column], separator: str | None, decimal: str | None, date_order: str | None
 ) -> dict[str, pd.Series]:
     """Each column as numbers, dates or text. What one column proves settles doubt in another."""
-    marks = {c.spelling.proven for c in columns if c.is_numeric and c.spelling.proven}
+    marks = {c.numerals.proven for c in columns if c.is_numeric and c.numerals.proven}
     readings = {
         column.name: {} if column.is_text else dates.readings(column.present, date_order)
         for column in columns
@@ -82,7 +82,7 @@ def convert(
 
 
 def _mark(column: Column, proven_in_table: set[str], separator: str | None) -> str:
-    cell, proven = column.spelling.doubtful, column.spelling.proven
+    cell, proven = column.numerals.ambiguous, column.numerals.proven
     # Against the rest of the table, one mistyped 1,23 must not turn every 1,234 into a fraction.
     is_disputed = len(proven_in_table) > 1 and (proven, separator) != (".", ",")
     if cell is None or (proven and not is_disputed):
@@ -97,7 +97,7 @@ def _mark(column: Column, proven_in_table: set[str], separator: str | None) -> s
     is_usual = separator == "," or (separator != ";" and not among_counts)
     if points_only and is_usual and not proven_in_table:
         return "."
-    point, comma = (column.spelling.readings[mark][cell] for mark in ".,")
+    point, comma = (column.numerals.readings[mark][cell] for mark in ".,")
     raise DataError(
         Message(
             f"{column.where(cell)}, and the table does not settle what that means. Pass ",
@@ -112,7 +112,7 @@ def _mark(column: Column, proven_in_table: set[str], separator: str | None) -> s
 
 
 def _numbers(column: Column, mark: str) -> pd.Series:
-    values = column.spelling.readings[mark]
+    values = column.numerals.readings[mark]
     if len(values) < len(column.present):
         # The numbers are still read, so that ssm.Data can name the cell that is not one.
         return column.filled(values, object)

@@ -182,7 +182,7 @@ def with_zone(dates: Dates) -> Dates:
     wall = pd.DatetimeIndex(list(dates.values()))
     if wall.is_normalized or offsets.isna().all():
         return dates
-    zoned = zones.joined(wall, wall - offsets.fillna(pd.Timedelta(0)))
+    zoned = zones.from_offsets(wall, wall - offsets.fillna(pd.Timedelta(0)))
     return dict(zip(dates, zoned.to_pydatetime(), strict=True))
 
 

@@ -1,4 +1,4 @@
-"""Find the header and the data among titles, comments, units, totals and notes."""
+"""Finds a table's header and data among its titles, comments, units, totals and notes."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Sizes past which a file is refused, before it can fill the memory."""
+"""Refuses a file that is too large, before it can fill the memory."""
 
 from ssm_jax.errors import DataError
 

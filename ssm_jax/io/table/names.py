@@ -1,4 +1,4 @@
-"""Column names, despite their case and spacing."""
+"""Matches a name to a table's column, despite differences of case and spacing."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""Numbers, with either decimal mark and any thousands separator."""
+"""Parses numbers with either decimal mark, and detects missing-value codes such as -999."""
 
 import re
 from collections.abc import Iterable
@@ -36,27 +36,27 @@ def looks_like_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
-class Spelling:
+class DecimalMarks:
     """What the distinct cells of a column show about its decimal mark.
 
     Attributes:
         readings: For each mark, the cells that are numbers under it, and their values.
         proven: The mark that some cells need; the commoner, if some need each.
-        doubtful: A cell such as 1,234 that is a different number under each mark.
+        ambiguous: A cell such as 1,234 that is a different number under each mark.
     """
 
     def __init__(self, cells: Iterable[str]) -> None:
         point: dict[str, float] = {}
         comma: dict[str, float] = {}
-        self.doubtful: str | None = None
+        self.ambiguous: str | None = None
         for cell in cells:
             a, b = parse(cell, "."), parse(cell, ",")
             if a is not None:
                 point[cell] = a
             if b is not None:
                 comma[cell] = b
-            if self.doubtful is None and a is not None and b is not None and a != b:
-                self.doubtful = cell
+            if self.ambiguous is None and a is not None and b is not None and a != b:
+                self.ambiguous = cell
         self.readings = {".": point, ",": comma}
         self.proven = "," if len(comma) > len(point) else "." if point.keys() - comma else None
 

@@ -1,4 +1,4 @@
-"""`ssm.read_table`: a file in, a DataFrame out."""
+"""The function `ssm.read_table`, which reads a file of any supported format as a DataFrame."""
 
 import gzip
 import io
@@ -81,7 +81,7 @@ def read_table(
         if codes is None or spelled:
             _warn_of_codes(frame, table.lines)
         frame.attrs["date_forms"] = {column.name: column.form for column in columns if column.form}
-        return _times_down(frame, times_across, date_order)
+        return _long_form(frame, times_across, date_order)
     except DataError as error:
         raise error.prefixed(f"{path.name}: ") from error.__cause__
 
@@ -186,7 +186,7 @@ def _warn_of_codes(frame: pd.DataFrame, lines: list[int]) -> None:
         )
 
 
-def _times_down(frame: pd.DataFrame, values: str | None, date_order: str | None) -> pd.DataFrame:
+def _long_form(frame: pd.DataFrame, values: str | None, date_order: str | None) -> pd.DataFrame:
     """With `values`, the long form of a table whose times run across."""
     times = [name for name in frame if is_time_label(name)]
     labels = [name for name in frame if name not in times]
@@ -214,9 +214,9 @@ def _times_down(frame: pd.DataFrame, values: str | None, date_order: str | None)
         name = clash.pop()
         raise DataError(Message(option, f" would make two columns named {name!r}."), column=name)
     header = Column("the header", times, [1] * len(times), ())
-    stamps = convert([header], None, ".", date_order)[header.name]
+    parsed = convert([header], None, ".", date_order)[header.name]
     long = frame[labels].loc[frame.index.repeat(len(times))].reset_index(drop=True)
-    long[time] = np.tile(stamps.to_numpy(), len(frame))
+    long[time] = np.tile(parsed.to_numpy(), len(frame))
     long[values] = frame[times].to_numpy().ravel()
     long.attrs["date_forms"] = {time: header.form}
     return long

@@ -1,4 +1,4 @@
-"""From an xlsx workbook to rows of cells."""
+"""Reads one sheet of an xlsx workbook as rows of text cells."""
 
 import datetime
 import decimal
