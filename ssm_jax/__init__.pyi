@@ -64,3 +64,5 @@ from .uncertainty.partition import Partition as Partition
 from .uncertainty.partition import partition as partition
 
 __version__: str
+from .analysis.interface import Analysis as Analysis
+from .analysis.interface import report as report

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import inspect
+import json
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,16 +15,13 @@ class Option:
     """An argument that a message names, perhaps with a value to give it."""
 
     name: str
-    value: str | int | None = None
-
-    @property
-    def written_value(self) -> str:
-        if self.value is None:
-            return ""
-        return f'"{self.value}"' if isinstance(self.value, str) else str(self.value)
+    value: Any = None
 
     def __str__(self) -> str:
-        return f"{self.name}={self.written_value}"
+        written = (
+            "" if self.value is None else json.dumps(self.value, ensure_ascii=False, default=str)
+        )
+        return f"{self.name}={written}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +45,10 @@ class InPython:
         return str(self.text)
 
 
+class SavedText(str):
+    """The text of a `Message` that has lost its parts in a file."""
+
+
 Part = str | Option | Call | InPython
 
 
@@ -54,14 +56,29 @@ class Message(str):
     """Text for Python that keeps its parts, so that the command line can word them its own way.
 
     It serves as an error's text, a warning or a doubt. An f-string or `+` would lose the parts, so
-    extend one by making it a part of another.
+    extend one by making it a part of another. It takes any field that it lacks from its parts; a
+    `ReliabilityWarning` describes them.
     """
 
     parts: tuple[Part, ...]
+    kind: str | None
+    column: str | None
+    sites: tuple[str, ...]
 
-    def __new__(cls, *parts: Part) -> Self:
+    def __new__(
+        cls,
+        *parts: Part,
+        kind: str | None = None,
+        column: str | None = None,
+        sites: Iterable[str] = (),
+    ) -> Self:
+        def first(field: str) -> Any:
+            inner = (getattr(part, field) for part in parts if isinstance(part, Message))
+            return next(filter(None, inner), None)
+
         message = super().__new__(cls, "".join(map(str, parts)))
-        message.parts = parts
+        message.parts, message.sites = parts, tuple(sites) or first("sites") or ()
+        message.kind, message.column = kind or first("kind"), column or first("column")
         return message
 
 
@@ -101,6 +118,12 @@ class _ErrorWithFacts(ValueError):
         vars(error).update(vars(self))
         return error
 
+    def advised(self, advice: Message) -> Self:
+        """The same error and facts, followed by advice that names the option which settles it."""
+        error = type(self)(Message(message_of(self), advice))
+        vars(error).update(vars(self) | {"option": _first_option(advice)})
+        return error
+
 
 class DataError(_ErrorWithFacts):
     """A table, an input or a file cannot be used as it stands.
@@ -123,21 +146,36 @@ class ModelError(_ErrorWithFacts):
     """
 
 
-class ReliabilityWarning(UserWarning):
-    """A result came out, but there is a reason to doubt it."""
+class _WarningWithFacts(UserWarning):
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        message = Message(message_of(self))
+        self.kind, self.column, self.sites = message.kind, message.column, message.sites
 
 
-class DataWarning(UserWarning):
-    """A table was read, but something in it looks unintended."""
+class ReliabilityWarning(_WarningWithFacts):
+    """A result came out, but there is a reason to doubt it.
+
+    Attributes:
+        kind: A few words that all warnings of the same cause share, such as `"divergences"`.
+        column: The column that it concerns, or `None`.
+        sites: The series that it concerns, if it sums up the warnings of several.
+    """
 
 
-def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
-    """Warn, pointing at the first line outside this package."""
+class DataWarning(_WarningWithFacts):
+    """A table was read, but something in it looks unintended.
 
+    It has the attributes of a `ReliabilityWarning`.
+    """
+
+
+def warn(message: str, category: type[Warning] = ReliabilityWarning, **fields: Any) -> None:
+    """Warn with the `fields` of a `Message`, pointing at the first line outside this package."""
     package, frame, level = str(Path(__file__).parent), inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(Message(message, **fields), category, stacklevel=level)
 
 
 def suggest(name: object, choices: Iterable[object]) -> str:

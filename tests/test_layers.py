@@ -22,14 +22,16 @@ LAYERS = [
     {"storage"},
     {"fitting"},
     {"maximum_likelihood"},
-    {"loading"},
     {"forecasting"},
     {"uncertainty"},
     {"decisions"},
     {"checks"},
+    {"specification"},
+    {"loading"},
     {"datasets"},
     {"plot"},
     {"reporting"},
+    {"analysis"},
     {"cli"},
 ]
 RANK = {name: rank for rank, names in enumerate(LAYERS) for name in names}
@@ -65,7 +67,7 @@ def require_no_circle(package):
 
 def test_imports_point_downward():
     def rank(module):
-        return RANK[module.split(".")[1]] if "." in module else len(LAYERS)
+        return RANK[module.split(".")[1]] if "." in module else RANK["analysis"]
 
     upward = [
         f"{module} imports {other}"

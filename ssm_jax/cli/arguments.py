@@ -1,33 +1,17 @@
-"""The command line's flags."""
+"""The command's flags, read into the keywords of `ssm.Analysis`.
+
+This file imports nothing heavy, so that help and mistakes are answered at once.
+"""
 
 import argparse
-import copy
-import math
-import sys
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
-# This file imports nothing heavy, so that help and slips are answered at once. A test holds these
-# names to the tables that give them their meaning.
-METHODS = ("importance", "hmc", "pmmh", "correlated_pmmh", "pgas", "smc", "smc2")
-PROCESSES = ("gompertz", "ricker", "exponential", "beverton-holt", "theta-logistic", "trend")
-ERRORS = ("negbin", "poisson", "normal", "lognormal")
-CALENDARS = "mmwr", "iso"
-LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
-# These two say which model is fitted to what, so a saved fit remembers them.
-COLUMN_FLAGS = (
-    *("time", "count", "sd", "removals", "limits", "site", "where", "week", "calendar"),
-    *("catch", "cv"),
-)
-MODEL_FLAGS = ("step", "driver", "process", "lags", "error", "prior", "season", "pool", "since")
-# What the table settles, beside the flags: see cli/intake/reading.py and settling.py.
-SETTLED = {"parts": {}, "errors": {}, "sds": {}, "zeros": [], "impute": False}
-# The release took one value for each of these, which is why argparse stores only the last.
-_ADDING_UP = ("time", "count", "sd")
-_FILL_RULES = ("estimate", "linear", "previous", "mean")
-FITTING_FLAGS = ("method", "draws", "chains")
+from ssm_jax.specification.options import CHOICES, Options
+
 _MOST_STEPS, _MOST_DEVICES = 10_000, 1024
-TABLE_OPTIONS = {
+_READING = {
     "missing": "a further code for a missing value, such as -999; repeatable",
     "decimal": "the decimal mark, . or ,",
     "date_order": "dmy, mdy or ymd",
@@ -38,6 +22,48 @@ TABLE_OPTIONS = {
     "separator": "the character between cells, or tab",
     "encoding": "such as cp1252",
 }
+# The flags that are not spelt as their keywords are.
+_SPELT = {
+    "since": "from",
+    "key": "seed",
+    "goals": "goal",
+    "scenarios": "scenario",
+    "exclude": "where",
+}
+_LYNX = {"time": "year", "count": "lynx", "lags": 2, "driver": "sunspots"}
+
+
+def flag_of(keyword: str) -> str | None:
+    """The flag for a keyword of `ssm.Analysis`, or for its output folder."""
+    if keyword not in ("out", *(field.name for field in dataclasses.fields(Options))):
+        return None
+    return None if keyword == "inputs" else "--" + _SPELT.get(keyword, keyword).replace("_", "-")
+
+
+class _Once(argparse.Action):
+    """Stores a value, but refuses a second, which would silently replace it."""
+
+    def __call__(self, parser: Any, given: Any, value: Any, flag: str | None = None) -> None:
+        if flag and (before := getattr(given, self.dest, value)) != value:
+            parser.error(f"{flag} takes one value, but is given {before} and {value}")
+        setattr(given, self.dest, value)
+
+
+class _ByName(argparse.Action):
+    """Gathers pairs of a name and a value in a dict."""
+
+    def __call__(self, parser: Any, given: Any, pair: Any, flag: str | None = None) -> None:
+        if pair[0] in (found := vars(given).setdefault(self.dest, {})):
+            parser.error(f"{flag} is given twice for {pair[0]}")
+        found[pair[0]] = pair[1]
+
+
+class _Where(argparse.Action):
+    """Gathers each column's values under `where`, or for `!=` under `exclude`."""
+
+    def __call__(self, parser: Any, given: Any, pair: Any, flag: str | None = None) -> None:
+        found = vars(given).setdefault("exclude" if pair[0].endswith("!") else "where", {})
+        found.setdefault(pair[0].removesuffix("!").strip(), []).append(pair[1])
 
 
 def _whole(least: int, most: int = 2**31 - 1) -> Callable[[str], int]:
@@ -90,36 +116,27 @@ def _levels(text: str) -> list[float]:
     raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers between 0 and 1")
 
 
-def _filling(text: str) -> tuple[str, str]:
-    name, rule = _pair(text)
-    try:
-        if rule in _FILL_RULES or math.isfinite(float(rule)):
-            return name, rule
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"{rule!r} is not a number or {', '.join(_FILL_RULES)}")
-
-
-def changed(flags: argparse.Namespace, **values: Any) -> argparse.Namespace:
-    """A copy of the flags, with some values replaced."""
-    return argparse.Namespace(**vars(flags) | values)
+def _group(text: str) -> tuple[str, str | list[str]]:
+    name, sites = _pair(text)
+    return name, sites if sites == "*" else [site.strip() for site in sites.split(",")]
 
 
 def _add_question_flags(command: argparse.ArgumentParser) -> None:
     asked = command.add_argument_group("questions")
     asked.add_argument(
         "--scenario",
+        dest="scenarios",
         nargs="+",
         action="append",
-        default=[],
         metavar=("NAME", "COLUMN=VALUE"),
         help="an action that sets future inputs or parameters: to a number, to a list such as "
         "300,300,0, or to a multiple such as x0.6; repeatable",
     )
     asked.add_argument(
         "--goal",
+        dest="goals",
+        metavar="WORDS",
         action="append",
-        default=[],
         help='such as "below 4000", "above 50 throughout", "below 10 ever" or "between 3000 and '
         '4000 at 2015"; repeatable',
     )
@@ -132,8 +149,7 @@ def _add_question_flags(command: argparse.ArgumentParser) -> None:
     asked.add_argument("--probability", type=_positive(1), help="that --sweep needs; default: 0.9")
     asked.add_argument(
         "--centre",
-        choices=("mean", "median"),
-        default="mean",
+        choices=CHOICES["centre"],
         help="where the partition holds a source that is off; default: mean",
     )
     asked.add_argument(
@@ -149,9 +165,8 @@ def _add_question_flags(command: argparse.ArgumentParser) -> None:
     )
     handed.add_argument(
         "--group",
-        type=_pair,
-        action="append",
-        default=[],
+        type=_group,
+        action=_ByName,
         metavar="NAME=SITE,SITE",
         help="forecast the sum of these sites, or with * of all; repeatable",
     )
@@ -167,17 +182,16 @@ def _add_question_flags(command: argparse.ArgumentParser) -> None:
 
 def _add_precision(group: Any, default: str) -> None:
     meaning = f"most GPUs are far faster in float32; default: {default}"
-    group.add_argument("--precision", choices=("float32", "float64"), default=default, help=meaning)
+    group.add_argument("--precision", choices=CHOICES["precision"], help=meaning)
 
 
 def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
     run = command.add_argument_group("the run")
-    run.add_argument("--out", default="out", metavar="FOLDER", help="default: out")
-    run.add_argument("--seed", type=_whole(0), default=0, help="default: 0")
+    run.add_argument("--out", metavar="FOLDER", help="default: out")
+    run.add_argument("--seed", dest="key", metavar="SEED", type=_whole(0), help="default: 0")
     run.add_argument(
         "--devices",
         type=_devices,
-        default="all",
         metavar="N",
         help="how many GPUs, or else cores, to use; default: all",
     )
@@ -186,7 +200,7 @@ def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
         return
     run.add_argument(
         "--method",
-        choices=["auto", *METHODS, *LIKELIHOOD_METHODS],
+        choices=CHOICES["method"],
         help="default: auto; the last three maximise the likelihood",
     )
     run.add_argument("--draws", type=_whole(1), help="for each chain; default: until converged")
@@ -196,11 +210,16 @@ def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
 def _add_model_flags(command: argparse.ArgumentParser) -> None:
     columns = command.add_argument_group("columns")
     columns.add_argument(
-        "--time", metavar="COLUMN", help="years, dates or numbers; repeat it for year and month"
+        "--time",
+        action="append",
+        metavar="COLUMN",
+        help="years, dates or numbers; repeat it for year and month",
     )
     columns.add_argument("--week", metavar="COLUMN", help="weeks of --time's years or seasons")
     columns.add_argument(
-        "--calendar", choices=CALENDARS, help="of numbered weeks; default: as the table shows"
+        "--calendar",
+        choices=CHOICES["calendar"],
+        help="of numbered weeks; default: as the table shows",
     )
     columns.add_argument(
         "--step",
@@ -209,20 +228,24 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
         "default: from the times, and 1 for years",
     )
     columns.add_argument(
-        "--count", metavar="COLUMN", help="the observed abundance; repeat it for further indices"
+        "--count",
+        action="append",
+        metavar="COLUMN",
+        help="the observed abundance; repeat it for further indices",
     )
-    columns.add_argument("--sd", metavar="COLUMN", help="each count's known standard error")
+    columns.add_argument(
+        "--sd", action="append", metavar="COLUMN", help="each count's known standard error"
+    )
     columns.add_argument(
         "--limits",
         nargs=2,
         action="append",
-        default=[],
         metavar=("LOWER", "UPPER"),
         help="the columns of each count's 95%% limits, in place of --sd",
     )
     columns.add_argument("--removals", metavar="COLUMN", help="taken before each row's growth")
     columns.add_argument(
-        "--driver", action="append", default=[], metavar="COLUMN", help="of growth; repeatable"
+        "--driver", action="append", metavar="COLUMN", help="of growth; repeatable"
     )
 
     stock = command.add_argument_group("a fished stock")
@@ -232,7 +255,6 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     stock.add_argument(
         "--cv",
         action="append",
-        default=[],
         metavar="COLUMN",
         help="each index's standard error on the log scale; or one name for all, in which {} "
         "stands for the index's",
@@ -242,8 +264,7 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     rows.add_argument(
         "--where",
         type=_pair,
-        action="append",
-        default=[],
+        action=_Where,
         metavar="COLUMN=VALUE",
         help="keep these rows, or with != the others; repeatable",
     )
@@ -253,7 +274,6 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     rows.add_argument(
         "--site",
         action="append",
-        default=[],
         metavar="COLUMN",
         help="fit each of its values as a series of its own; repeatable",
     )
@@ -261,22 +281,23 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
 
     model = command.add_argument_group("a ready-made model")
     model.add_argument(
-        "--process", choices=PROCESSES, help="default: gompertz, or trend with --season"
+        "--process", choices=CHOICES["process"], help="default: gompertz, or trend with --season"
     )
     model.add_argument(
         "--season", type=_positive(1e9), metavar="N", help="a period in rows, such as 12 or 52.18"
     )
-    model.add_argument("--lags", type=int, choices=(1, 2), help="of density dependence; default: 1")
+    model.add_argument(
+        "--lags", type=int, choices=CHOICES["lags"], help="of density dependence; default: 1"
+    )
     model.add_argument(
         "--error",
-        choices=ERRORS,
+        choices=CHOICES["error"],
         help="default: negbin for counts, and lognormal for measurements or with --sd",
     )
     model.add_argument(
         "--prior",
         type=_pair,
-        action="append",
-        default=[],
+        action=_ByName,
         metavar="NAME=PRIOR",
         help='such as "a=Normal(0.1, 0.02)", or a number to fix it; repeatable',
     )
@@ -296,15 +317,13 @@ def _add_source_flags(command: argparse.ArgumentParser, updates: bool) -> None:
     command.add_argument(
         "--join",
         action="append",
-        default=[],
         metavar="FILE",
         help="a table of further columns, such as drivers, matched on time and site; repeatable",
     )
     command.add_argument(
         "--fill",
-        type=_filling,
-        action="append",
-        default=[],
+        type=_pair,
+        action=_ByName,
         metavar="COLUMN=RULE",
         help="fill its gaps: linear, previous, mean or a number; default for a driver: estimate",
     )
@@ -316,14 +335,11 @@ def _add_source_flags(command: argparse.ArgumentParser, updates: bool) -> None:
 def _add_future_flags(command: argparse.ArgumentParser) -> None:
     future = command.add_argument_group("the future")
     future.add_argument("--until", metavar="TIME", help="fit up to here; default: the last count")
-    future.add_argument(
-        "--horizon", type=_whole(1, _MOST_STEPS), default=10, help="steps; default: 10"
-    )
+    future.add_argument("--horizon", type=_whole(1, _MOST_STEPS), help="steps; default: 10")
     future.add_argument(
         "--ensemble",
         type=_pair,
-        action="append",
-        default=[],
+        action=_ByName,
         metavar="COLUMN=FILE",
         help="uncertain future values, with times down and members across; repeatable",
     )
@@ -331,10 +347,10 @@ def _add_future_flags(command: argparse.ArgumentParser) -> None:
 
 def _add_reading_flags(command: argparse.ArgumentParser) -> None:
     reading = command.add_argument_group("reading the table, where it is in doubt")
-    for name, meaning in TABLE_OPTIONS.items():
+    for name, meaning in _READING.items():
         reading.add_argument(
             "--" + name.replace("_", "-"),
-            action="append" if name == "missing" else "store",
+            action="append" if name == "missing" else _Once,
             type=_whole(1) if name.endswith("line") else str,
             help=meaning,
         )
@@ -348,21 +364,32 @@ def _version(words: list[str]) -> str:
     return metadata.version("ssm-jax")
 
 
-def parse(words: list[str] | None) -> argparse.Namespace:
-    """Any command's flags, as those of `forecast`; `demo` has the lynx's filled in."""
+def _parser(words: list[str]) -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     # An abbreviation that works today would break when a later flag shares its first letters.
     parser = argparse.ArgumentParser(
         "ssm-jax", description="Fit and forecast state-space models.", allow_abbrev=False
     )
-    words = sys.argv[1:] if words is None else words
     parser.add_argument("--version", action="version", version=_version(words))
     commands = parser.add_subparsers(dest="command", required=True)
+
+    def add(name: str, about: str) -> argparse.ArgumentParser:
+        # A flag that is not typed is left out, so that each default stands once, in `Options`.
+        command = commands.add_parser(
+            name,
+            help=about,
+            description=about,
+            allow_abbrev=False,
+            argument_default=argparse.SUPPRESS,
+        )
+        command.register("action", None, _Once)
+        return command
+
     for name, about in {
         "forecast": "fit a table or open a saved fit, forecast, and partition the variance",
         "update": "take a longer table's new rows into a saved fit, then do as forecast does",
         "demo": "fit and forecast the bundled lynx series, offline",
     }.items():
-        command = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        command = add(name, about)
         if name != "demo":
             _add_source_flags(command, updates=name == "update")
         if name == "forecast":
@@ -373,97 +400,26 @@ def parse(words: list[str] | None) -> argparse.Namespace:
         _add_run_flags(command, fits=name != "update")
         if name != "demo":
             _add_reading_flags(command)
-
     about = "test the answers and the speed on the GPU, beside the CPU, for a few minutes"
-    check = commands.add_parser("check-device", help=about, description=about, allow_abbrev=False)
+    check = add("check-device", about)
     _add_precision(check, "float32")
     check.add_argument("--small", action="store_true", help="a hundredth of the usual sizes")
+    return parser, commands.choices
 
-    given, preset = parser.parse_args(words), []
-    if given.command == "check-device":
-        return given
-    if given.command == "demo":
+
+def parse(words: list[str], wording: Callable[[Exception], str]) -> dict[str, Any]:
+    """The `command` and the flags typed, by keyword. Those that do not go together exit with 2."""
+    parser, commands = _parser(words)
+    flags = vars(parser.parse_args(words))
+    if flags["command"] == "check-device":
+        return flags
+    if flags["command"] == "demo":
         from importlib import resources
 
-        lynx = resources.files("ssm_jax.datasets") / "bundled" / "lynx.csv"
-        preset = [str(lynx), "--time=year", "--count=lynx", "--lags=2", "--driver=sunspots"]
-    flags = changed(parser.parse_args(["forecast", *preset]), **vars(given))
-    command = commands.choices[flags.command]
-    typed = _every_value(commands.choices["forecast"], [*preset, *words[1:]])
-    flags = changed(flags, **{name: typed.pop(f"--{name}", []) for name in _ADDING_UP})
-    flags = changed(flags, only=None, date_form=None, **copy.deepcopy(SETTLED))
-    flags = changed(flags, insists_on_devices="--devices" in typed)
-    for flag, values in typed.items():
-        if len(set(values)) > 1:
-            command.error(f"{flag} takes one value, but is given {' and '.join(values)}")
-    if conflict := next(_conflicts(flags), None):
-        command.error(conflict)
+        flags |= _LYNX | {"table": str(resources.files("ssm_jax") / "datasets/bundled/lynx.csv")}
+    flags["update"] = flags["command"] == "update"
+    try:
+        Options.of(**{name: x for name, x in flags.items() if name not in ("command", "out")})
+    except ValueError as error:
+        commands[flags["command"]].error(wording(error))
     return flags
-
-
-def _every_value(command: argparse.ArgumentParser, words: list[str]) -> dict[str, list[str]]:
-    """All that was typed for each flag of which argparse keeps only the last value."""
-    again = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    for action in command._actions:
-        if isinstance(action, argparse._StoreAction) and action.option_strings:
-            again.add_argument(
-                action.option_strings[0], dest=action.option_strings[0], action="append"
-            )
-    return {
-        flag: values for flag, values in vars(again.parse_known_args(words)[0]).items() if values
-    }
-
-
-def _conflicts(flags: argparse.Namespace) -> Iterator[str]:
-    def among(*names: str) -> list[str]:
-        return [name for name in names if getattr(flags, name)]
-
-    if flags.sweep and not flags.goal:
-        yield "--sweep needs a --goal"
-    if flags.probability and not flags.sweep:
-        yield "--probability goes with --sweep"
-    if flags.chains and flags.method in LIKELIHOOD_METHODS:
-        yield f"--method {flags.method} takes no --chains"
-    if len(dict(flags.group)) < len(flags.group):
-        yield "each --group needs a name of its own"
-    for name in among("group", "hub") if not (flags.site or flags.fit) else ():
-        yield f"--{name} goes with --site"
-    if flags.join and not flags.table:
-        yield "--join goes with a table"
-    if flags.fit:
-        settled = [*COLUMN_FLAGS, *MODEL_FLAGS, *FITTING_FLAGS]
-        for name in among(*settled, *["until"] * (flags.command == "forecast")):
-            name = "from" if name == "since" else name
-            yield f"--{name} was settled when the fit was made, so it cannot go with --fit"
-        return
-    if not flags.table:
-        yield "give a table, or a saved --fit"
-    if flags.table.endswith(".nc"):
-        yield f"to use a saved fit, write --fit {flags.table}"
-    if not flags.time:
-        yield "give the column of times with --time"
-    ready_made = ("process", "lags", "error", "sd", "limits", "driver", "prior", "season")
-    for name in among(*ready_made) if flags.model else ():
-        yield f"--{name} describes a ready-made model, so it cannot go with --model"
-    if not flags.model and not flags.count:
-        yield "give --count, or your own --model"
-    not_for_stocks = ("model", "process", "lags", "error", "driver", "season", "removals", "pool")
-    for name in among(*not_for_stocks) if flags.catch else ():
-        yield f"--catch fits a surplus production model, which takes no --{name}"
-    if flags.cv and (not flags.catch or flags.sd or flags.limits):
-        yield "--cv goes with --catch, in place of --sd or --limits"
-    if len(flags.cv) not in (0, len(flags.count)) and (flags.cv[1:] or "{}" not in flags.cv[0]):
-        yield 'give --cv once for each --count, or once with {} for their names, as in "{}_cv"'
-    if flags.sd and flags.limits:
-        yield "give --sd or --limits, but not both"
-    for name in among("sd", "limits"):
-        if flags.error in ("poisson", "negbin"):
-            yield f"--{name} goes with --error normal or lognormal"
-        if len(getattr(flags, name)) != len(flags.count):
-            yield f"give --{name} once for each --count, in the same order"
-    if flags.season and flags.process not in (None, "trend"):
-        yield "--season goes with --process trend"
-    if flags.pool and not flags.site:
-        yield "--pool goes with --site"
-    if flags.pool and flags.method in LIKELIHOOD_METHODS:
-        yield f"--pool needs a Bayesian fit, so it cannot go with --method {flags.method}"

@@ -1,57 +1,43 @@
 """Set JAX up, run a command, and turn failures into one line."""
 
-import argparse
 import contextlib
 import io
 import os
 import shlex
 import sys
 import warnings
+from typing import Any
 
 import jax
 
-from ssm_jax.cli.assignment import Job, jobs_of
-from ssm_jax.cli.output_folder import Folder
-from ssm_jax.cli.run import run
+from ssm_jax import Analysis
+from ssm_jax.cli.question_text import parse_goal, parse_scenarios, parse_sweep
+from ssm_jax.cli.users_model import users_model
 from ssm_jax.cli.wording import in_flags
-from ssm_jax.core.retries import NeedsFloat64
-from ssm_jax.errors import DataWarning, Message, ReliabilityWarning, message_of
-from ssm_jax.numerics.mesh import as_mesh
+from ssm_jax.errors import Message, message_of
 
 
-def carry_out(flags: argparse.Namespace, words: list[str]) -> int:
+def carry_out(flags: dict[str, Any], words: list[str]) -> int:
     """Returns the exit status."""
-    jax.config.update("jax_enable_x64", flags.precision == "float64")
-    if flags.command == "check-device":
-        from ssm_jax.cli.devices.check import check_device
+    is_check = flags["command"] == "check-device"
+    precision = flags.get("precision", "float32" if is_check else "float64")
+    # For the whole process, so that the user's own file is imported in that precision.
+    jax.config.update("jax_enable_x64", precision == "float64")
+    if is_check:
+        from ssm_jax.cli.check_device import check_device
 
-        return check_device(0.01 if flags.small else 1.0)
-    out = None
-    doubts: list[str] = []
-
-    def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        if (text := in_flags(message)) not in doubts:
-            print(f"Warning: {text}", file=sys.stderr)
-            if issubclass(category, ReliabilityWarning | DataWarning):
-                doubts.append(text)
-
+        return check_device(0.01 if flags.get("small") else 1.0)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console that lacks a character of the summary must not turn success into failure.
         sys.stdout.reconfigure(errors="replace")
     with warnings.catch_warnings():
-        warnings.showwarning = show
+        warnings.showwarning = _show
         try:
-            _configure_jax(flags.devices)
-            if as_mesh(flags.devices) is None and not flags.insists_on_devices:
-                flags.devices = None  # So that a small fit may leave the one GPU for the CPU.
-            jobs = _jobs_in_enough_precision(flags)
-            tables = [flags.table, *flags.join, *(file for _, file in flags.ensemble)]
-            out = Folder(flags.out, filter(None, tables))
-            run(jobs, out, shlex.join(["ssm-jax", *words]), doubts)
-        except KeyboardInterrupt:
-            resumes = out and any(folder.exists() for folder in out.checkpoints)
-            advice = " Repeat the command to go on." if resumes else ""
-            print(f"Stopped by Ctrl-C.{advice}{_kept(out)}", file=sys.stderr)
+            _configure_jax(flags.get("devices", "all"))
+            command = shlex.join(["ssm-jax", *words])
+            analysis_of(flags).run(flags.get("out", "out"), command=command, wording=in_flags)
+        except KeyboardInterrupt as stop:
+            print("Stopped by Ctrl-C.", *_advice(stop), file=sys.stderr)
             return 130
         except Exception as error:
             if os.environ.get("SSM_JAX_DEBUG"):
@@ -59,27 +45,30 @@ def carry_out(flags: argparse.Namespace, words: list[str]) -> int:
             expected = isinstance(error, ValueError | OSError | MemoryError) and str(error).strip()
             kind, where = f"{type(error).__name__}: ", " (SSM_JAX_DEBUG=1 shows where)"
             text = in_flags(error if expected else Message(kind, message_of(error), where))
-            print(f"Error: {text}{'.' * (text[-1] not in '.?')}{_kept(out)}", file=sys.stderr)
+            print(f"Error: {text}{'.' * (text[-1] not in '.?')}", *_advice(error), file=sys.stderr)
             return 1
-        finally:
-            if out:
-                out.close()
     return 0
 
 
-def _jobs_in_enough_precision(flags: argparse.Namespace) -> list[Job]:
-    try:
-        return jobs_of(flags)
-    except NeedsFloat64 as error:
-        print(f"Note: float32 cannot hold {error.column}, so the work is done in float64.")
-        jax.config.update("jax_enable_x64", True)
-        return jobs_of(flags)
+def analysis_of(flags: dict[str, Any]) -> Analysis:
+    """The analysis that some flags ask for."""
+    options = {name: value for name, value in flags.items() if name not in ("command", "out")}
+    options["goals"] = [parse_goal(text) for text in flags.get("goals", ())]
+    options["scenarios"] = parse_scenarios(flags.get("scenarios", ()))
+    if "sweep" in flags:
+        options["sweep"] = parse_sweep(*flags["sweep"])
+    if "model" in flags:
+        options["model"] = users_model(flags["model"])
+    # With one device none is named, so that a small fit may leave the one GPU for the CPU.
+    return Analysis(**{"devices": "all" if jax.device_count() > 1 else None} | options)
 
 
-def _kept(out: Folder | None) -> str:
-    if out and "fit.nc" in out.written and (fit := out.unfinished / "fit.nc").exists():
-        return f" The draws are kept: ssm-jax forecast --fit {shlex.quote(str(fit))}"
-    return ""
+def _show(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {in_flags(message)}", file=sys.stderr)
+
+
+def _advice(error: BaseException) -> list[str]:
+    return [in_flags(note) for note in getattr(error, "__notes__", ()) if isinstance(note, Message)]
 
 
 def _configure_jax(devices: int | str) -> None:

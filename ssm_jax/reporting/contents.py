@@ -45,8 +45,8 @@ class Results:
     forecast: Forecast
     partition: Partition
     checks: Checks
-    seed: int
-    command: str
+    seed: int | str
+    command: str = ""
     log_partition: Partition | None = None
     held_out: pd.DataFrame | None = None
     scenarios: Scenarios | None = None

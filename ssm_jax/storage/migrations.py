@@ -45,18 +45,30 @@ def _calendar_of(clock: Mapping[str, Any], t: np.ndarray) -> dict[str, Any]:
     return fields
 
 
-def upgraded_options(stored: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
-    """The options that the command stored with a fit, and whether they ask for the wide priors."""
-    options = dict(stored)
+def options_in(notes: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags that the command kept among the notes of a fit of format 1, as today's options."""
+    if not isinstance(flags := notes.get("flags"), dict):
+        return {}
+    options = {"time_parts" if name == "parts" else name: value for name, value in flags.items()}
+    options |= {name: dict(flags[name]) for name in ("prior", "fill", "ensemble") if name in flags}
+    options.get("prior", {}).pop("defaults", None)
+    if "where" in flags:
+        options |= {"where": {}, "exclude": {}}
+        for column, value in flags["where"]:
+            rule = options["exclude" if column.endswith("!") else "where"]
+            rule.setdefault(column.removesuffix("!").strip(), []).append(value)
     # The first release took one count, and did not store what it inferred from the table.
-    options |= {n: [options[n]] for n in ("count", "sd") if isinstance(options.get(n), str)}
+    options |= {name: [flags[name]] for name in ("count", "sd") if isinstance(flags.get(name), str)}
     if options.get("count") and not options.get("errors"):
         error = options.get("error") or ("lognormal" if options.get("sd") else "negbin")
         options["errors"] = dict.fromkeys(options["count"], error)
         options["sds"] = dict(zip(options["count"], options.get("sd", ()), strict=False))
-    priors = dict(options.get("prior", ()))
-    is_wide = priors.pop("defaults", None) == "wide"
-    return options | {"prior": list(priors.items())}, is_wide
+    return options
+
+
+def asked_for_wide_priors(notes: Mapping[str, Any]) -> bool:
+    """For one of the separate sites in a file of format 1, whose header does not say."""
+    return dict(notes.get("flags", {}).get("prior", ())).get("defaults") == "wide"
 
 
 def with_wide_priors(model: Model, data: Data) -> Model:

@@ -114,8 +114,8 @@ def _checksum(header: str, groups: Groups) -> str:
     return f"{total:08x}"
 
 
-def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record]:
-    """The kind of result that a file or a checkpoint holds, and its record."""
+def read(path: str | os.PathLike) -> tuple[str, Record, dict | None]:
+    """The kind of result in a file or a checkpoint, its record, and what it says of the model."""
     path = Path(path)
     header, groups = _read_checkpoint(path) if path.is_dir() else _read(path)
     header = migrations.upgraded(header, groups)
@@ -136,9 +136,7 @@ def read(path: str | os.PathLike, model: Model | None) -> tuple[str, Record]:
         **{name: header[name] for name in _PLAIN},
         **{name: tuple(header[name]) for name in _TUPLES},  # type: ignore[arg-type]
     )
-    if model is not None:
-        fit = _with_model(fit, model, groups, header["model"], path)
-    return header["kind"], fit
+    return header["kind"], fit, header["model"]
 
 
 def _read(path: Path) -> tuple[dict[str, Any], Groups]:
@@ -219,20 +217,9 @@ def first_fitted(fit: Record) -> Data:
     )
 
 
-def with_model(fit: R, model: Model, path: Any) -> R:
-    """A fit that was read without its model, with one. Only its shapes are checked."""
+def with_model(fit: R, model: Model, path: str, saved: dict | None) -> R:
+    """A fit with its model, which is checked against the shapes and any `saved` description."""
     groups = {"states": _leaves(fit.paths), "final_state": _leaves(fit.final_state)}
-    return _with_model(fit, model, groups, None, path)
-
-
-def _with_model(
-    fit: R, model: Model, groups: Mapping[str, dict], saved: dict | None, path: Any
-) -> R:
-    if EACH_ALONE in fit.settings:
-        raise ModelError(
-            f"Each site in {path} was fitted alone, with defaults of its own, so no one model "
-            "serves them all. Open it without a model, or forecast it with ssm-jax forecast --fit."
-        )
     if isinstance(model, Model) and fit.wide_defaults:
         model = migrations.with_wide_priors(model, first_fitted(fit))
     if isinstance(model, Model) and learned_prior.SETTING in fit.settings:

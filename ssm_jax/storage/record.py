@@ -113,7 +113,10 @@ class Record:
     def problem(self) -> Problem:
         """The model bound to the data, for the library's own use."""
         if self.model is None:
-            raise ModelError("This fit was loaded without its model: ssm.load(path, model=...).")
+            raise ModelError(
+                "This fit was loaded without its model: ssm.load(path, model=...). If its separate "
+                "sites have models of unlike structure, load one at a time with site=."
+            )
         return prepare(self.model, self.data, linked=True)
 
 

@@ -1,26 +1,11 @@
 """Separate sites, fitted by the command in one call."""
 
-from argparse import Namespace
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import ssm_jax as ssm
 from ssm_jax.cli import main
-from ssm_jax.cli.many import batches
-
-
-@pytest.mark.parametrize("is_learned", [False, True])
-def test_a_learned_prior_keeps_a_site_out_of_a_batch(is_learned, monkeypatch):
-    model = ssm.Model(ssm.models.Exponential(), {"n": ssm.models.Poisson()})
-    model = model.with_learned_shares({"r": np.full(24, 1 / 24)} if is_learned else None)
-    jobs = [Namespace(flags=Namespace(method=None, only=n), model=model, saved=None) for n in "ab"]
-    monkeypatch.setattr(batches, "_outline", lambda _: 0)
-    monkeypatch.setattr(batches, "_engine_takes", lambda _: True)
-    monkeypatch.setattr(batches, "_together", lambda *_: dict.fromkeys("ab", "batched"))
-    found = [fit for _, fit in batches.with_fits(jobs, None)]
-    assert found == [None if is_learned else "batched"] * 2
 
 
 @pytest.mark.validate

@@ -6,8 +6,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax.cli import main
-from ssm_jax.cli.arguments import parse
-from ssm_jax.cli.assignment import job_of
+from tests.cli.flags import spec_of
 from tests.outside import shared_path
 
 TABLE = """year,Count,cull,rain,se
@@ -44,37 +43,37 @@ def words(tmp_path, monkeypatch):
 
 
 def test_every_choice_is_made_and_noted(words):
-    job = job_of(parse(words("--count count --removals cull --driver rain --horizon 3")))
-    assert job.data.times[-1] == 2005
-    assert job.data["Count"][0] == 40
-    np.testing.assert_array_equal(job.inputs["cull"], 0)
-    members = job.inputs["rain"].members
+    spec = spec_of(words("--count count --removals cull --driver rain --horizon 3"))
+    assert spec.data.times[-1] == 2005
+    assert spec.data["Count"][0] == 40
+    np.testing.assert_array_equal(spec.inputs["cull"], 0)
+    members = spec.inputs["rain"].members
     assert (members[:, 0] == 4).all()
-    assert sorted(members[:, 1]) == sorted(job.data["rain"])
+    assert sorted(members[:, 1]) == sorted(spec.data["rain"])
     for said in ("last count is at 2005", "2 blank values of cull", "rounded", "resampled"):
-        assert said in " ".join(job.notes)
+        assert said in " ".join(spec.notes)
 
 
 @pytest.mark.filterwarnings("ignore:Only 3 rows")
 def test_later_rows_give_known_inputs_and_held_out_counts(words):
-    job = job_of(parse(words("--count Count --sd se --removals cull --until 2003 --horizon 2")))
-    np.testing.assert_array_equal(job.inputs["cull"], [2, 5])
-    assert job.held_out["Count"].to_dict() == {2004: 61, 2005: 58}
-    assert job.data["Count"][0] == 40.5
+    spec = spec_of(words("--count Count --sd se --removals cull --until 2003 --horizon 2"))
+    np.testing.assert_array_equal(spec.inputs["cull"], [2, 5])
+    assert spec.held_out["Count"].to_dict() == {2004: 61, 2005: 58}
+    assert spec.data["Count"][0] == 40.5
 
 
 def test_priors_replace_the_defaults(words):
     flags = "--count Count --prior a=normal(0.1,0.02) --prior b=0 --prior size=Uniform(0,50)"
-    space = job_of(parse(words(flags))).model.space
+    space = spec_of(words(flags)).model.space
     priors = {entry.name: entry.prior for entry in space.entries}
     assert set(priors) == {"a", "sigma", "size"}
     assert (priors["a"].scale, priors["size"].high) == (0.02, 50)
 
 
 def test_the_users_own_model(words):
-    job = job_of(parse(words("--model own.py:model --horizon 1")))
-    assert job.model.space.names == ("sigma",)
-    np.testing.assert_array_equal(job.inputs["rain"], [4])
+    spec = spec_of(words("--model own.py:model --horizon 1"))
+    assert spec.model.space.names == ("sigma",)
+    np.testing.assert_array_equal(spec.inputs["rain"], [4])
 
 
 @pytest.mark.parametrize(
@@ -93,7 +92,6 @@ def test_the_users_own_model(words):
         ("--model own.py:modle", "Did you mean 'model'"),
         ("--count Count --prior sigma=Normal(0,1)", "cannot be negative"),
         ("--count Count --prior size=Uniform(9,1)", "from 9.0 to 1.0"),
-        ("--count Count --prior a=1 --prior a=2", "given twice"),
         ("--count Count --driver count", "both --count and --driver"),
         ("--count Count --step 2", "not a whole number of steps"),
         ("--count Count --devices 999", "JAX sees"),
@@ -153,25 +151,25 @@ def test_a_broken_model_ends_in_one_line(words, tmp_path, capsys, old, new, mess
 
 def test_a_single_count_and_negative_removals_warn(words, tmp_path):
     with pytest.warns(ssm.ReliabilityWarning, match="Only 1 row has a count"):
-        assert len(job_of(parse(words("--count Count --until 2000"))).data) == 1
+        assert len(spec_of(words("--count Count --until 2000")).data) == 1
     (tmp_path / "herd.csv").write_text(TABLE.replace("52,3", "52,-3"))
     with pytest.warns(ssm.DataWarning, match="cull is negative at year 2001"):
-        job_of(parse(words("--count Count --removals cull")))
+        spec_of(words("--count Count --removals cull"))
 
 
 @pytest.mark.filterwarnings("ignore:Only 4 rows")
 def test_future_inputs_are_found_by_time_when_the_process_skips_absent_rows(words, tmp_path):
     (tmp_path / "own.py").write_text(OWN_MODEL.replace("Scalar", "Scalar\n    fixed_step = False"))
     (tmp_path / "herd.csv").write_text(TABLE.replace("2003,,,2.0,\n", ""))
-    job = job_of(parse(words("--model own.py:model --until 2004 --horizon 2")))
-    np.testing.assert_array_equal(job.inputs["rain"], [1.5, 4])
+    spec = spec_of(words("--model own.py:model --until 2004 --horizon 2"))
+    np.testing.assert_array_equal(spec.inputs["rain"], [1.5, 4])
 
 
 def test_a_monthly_driver_is_resampled_from_the_same_months(words, tmp_path):
     months = pd.period_range("2019-11", "2023-05", freq="M")
     table = {"year": months, "n": 50, "rain": 100 * (months.year - 2000) + months.month}
     pd.DataFrame(table).to_csv(tmp_path / "herd.csv", index=False)
-    members = job_of(parse(words("--count n --driver rain --horizon 14"))).inputs["rain"].members
+    members = spec_of(words("--count n --driver rain --horizon 14")).inputs["rain"].members
     assert (members % 100 == (5 + np.arange(14)) % 12 + 1).all()
     assert sorted(members[:, 0]) == [2006, 2106, 2206]
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.cli import answers, estimation, main, site_messages
-from ssm_jax.cli.many import batches
+from ssm_jax.analysis import answers, batches, estimation
+from ssm_jax.cli import main
 from ssm_jax.reporting.contents import Checks
 
 pytestmark = pytest.mark.slow
@@ -63,9 +63,10 @@ def test_each_site_has_its_own_rows_in_every_result_and_goes_on_from_a_file(comm
     page = Path("out/report.html").read_text("utf-8")
     assert 'id="overview"' in page and "In 2025-W52, the middle forecast of n is 200" in page
 
-    assert ssm.load("out/fit.nc").data.sites == ("01", "02")
-    with pytest.raises(ssm.ModelError, match="was fitted alone"):
-        ssm.load("out/fit.nc", ssm.Model(ssm.models.Exponential(), {"n": ssm.models.Poisson()}))
+    still = ssm.models.Exponential(sigma=0, removals="cull")
+    for model in (None, ssm.Model(still, {"n": ssm.models.Poisson()}, sites="separate")):
+        future = ssm.forecast(ssm.load("out/fit.nc", model), horizon=1, origin="own", key=0)
+        assert future.summary()["mean"].tolist() == pytest.approx([100, 200])
     monkeypatch.setattr(estimation, "fit", lambda *_, **__: pytest.fail("it fitted again"))
     Path("plan.csv").write_text("site,week,cull\n02,2025-W51,30\n")
     assert command("forecast plan.csv --fit out/fit.nc --horizon 2") == 0
@@ -123,10 +124,3 @@ def test_a_site_that_cannot_be_fitted_spares_the_rest(command, monkeypatch):
         "No parameters explain it.",
         "",
     ]
-
-
-def test_sentences_of_one_kind_are_told_once():
-    said = {"a": ["All.", "Only 2 counts."], "b": ["All.", "Only 3 counts."], "c": ["All."]}
-    assert site_messages.grouped(said, "lake") == ["All.", "lake a: Only 2 counts. Likewise at b."]
-    drivers = ["ice is blank.", "sun is blank."]
-    assert site_messages.grouped({"a": drivers, "b": drivers}, "lake") == drivers

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from ssm_jax.cli.output_folder import Folder
+from ssm_jax.analysis.output_folder import Folder
 from tests.storage.test_netcdf import SAVED
 
 

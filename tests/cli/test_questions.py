@@ -3,11 +3,11 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.cli import answers, estimation, main
-from ssm_jax.cli.arguments import parse
-from ssm_jax.cli.assignment import job_of
-from ssm_jax.cli.questions import parse_goal
+from ssm_jax.analysis import answers, estimation
+from ssm_jax.cli import main
+from ssm_jax.cli.question_text import parse_goal
 from ssm_jax.reporting.contents import Checks
+from tests.cli.flags import parse, spec_of
 from tests.outside import BUNDLED
 
 TABLE = "year,n,cull\n2000,90,0\n2001,95,5\n2002,110,0\n2003,104,9\n2004,100,0\n"
@@ -78,9 +78,9 @@ def test_flags_that_do_not_go_together(words, flags):
 
 
 def test_the_backtests_model_has_not_seen_the_data(words):
-    job = job_of(parse([*words, "--backtest", "2002"]))
-    assert job.questions.origins == [2002, 2003]
-    assert job.naive_model.process.start is None and job.model.process.start is not None
+    spec = spec_of([*words, "--backtest", "2002"])
+    assert spec.questions.origins == [2002, 2003]
+    assert spec.backtest_model.process.start is None and spec.model.process.start is not None
 
 
 def test_answers_and_a_report_that_outlives_a_failed_backtest(words, monkeypatch, capsys, tmp_path):

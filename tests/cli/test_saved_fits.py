@@ -11,10 +11,10 @@ import pytest
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.cli import answers, estimation, main, run
-from ssm_jax.cli.arguments import parse
-from ssm_jax.cli.assignment import job_of
+from ssm_jax.analysis import answers, estimation, runs
+from ssm_jax.cli import main
 from ssm_jax.reporting.contents import Checks
+from tests.cli.flags import spec_of
 from tests.cli.test_questions import STILL, TABLE
 
 FIT = f"forecast herd.csv --time year --count n --missing -1 {STILL}"
@@ -37,8 +37,8 @@ def command(tmp_path, monkeypatch):
     Path("herd.csv").write_text(TABLE)
     monkeypatch.setattr(estimation, "fit", by_hand)
     monkeypatch.setattr(answers, "run_checks", lambda *_: Checks())
-    monkeypatch.setattr(run, "render", lambda results: results.command)
-    monkeypatch.setattr(run, "_draw", lambda path, *_: path.write_bytes(b""))
+    monkeypatch.setattr(runs, "render", lambda results, _: results.command)
+    monkeypatch.setattr(runs.Run, "_draw", lambda *_: None)
     monkeypatch.setattr(answers, "_FUTURE_DRAWS", len(HERD))
     return lambda line: main(shlex.split(line))
 
@@ -93,8 +93,8 @@ def test_the_users_code_runs_only_when_it_is_named_again(command, capsys):
     assert command("forecast --fit out/fit.nc") == 1
     assert "fitted with --model own.py:model" in capsys.readouterr().err
     assert not Path("ran").exists()
-    job = job_of(parse(shlex.split("forecast --fit out/fit.nc --model own.py:model --horizon 2")))
-    np.testing.assert_array_equal(job.inputs["cull"], [0, 0])
+    spec = spec_of(shlex.split("forecast --fit out/fit.nc --model own.py:model --horizon 2"))
+    np.testing.assert_array_equal(spec.inputs["cull"], [0, 0])
 
 
 def test_files_that_cannot_serve_are_named(command, capsys):
@@ -119,14 +119,14 @@ def test_files_that_cannot_serve_are_named(command, capsys):
 def test_a_late_failure_keeps_the_old_results_and_the_new_fit(
     command, monkeypatch, capsys, failure, code
 ):
-    def failing(_):
+    def failing(*_):
         raise failure
 
     assert command(FIT) == 0
     before = contents("out")
     Path("herd.csv").write_text(TABLE + "2005,99,0\n")
     with monkeypatch.context() as patch:
-        patch.setattr(run, "render", failing)
+        patch.setattr(runs, "render", failing)
         assert command(FIT) == code
     assert contents("out") == before
     advice = capsys.readouterr().err.split("The draws are kept: ssm-jax ")[1]
@@ -166,7 +166,9 @@ def test_heavy_tails_get_more_draws(command, monkeypatch):
         return ssm.Fit.from_draws(model, data, params={"r": rates}, final_state=HERD)
 
     asked = []
-    monkeypatch.setattr(run, "_draw", lambda path, f, *_: asked.append(f.num_draws) or path.touch())
+    monkeypatch.setattr(
+        runs, "render", lambda found, _: asked.append(found.forecast.num_draws) or ""
+    )
     assert command(FIT) == 0
     monkeypatch.setattr(estimation, "fit", heavy)
     assert command(FIT) == 0

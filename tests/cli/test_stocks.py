@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.cli.arguments import parse
-from ssm_jax.cli.assignment import job_of
+from tests.cli.flags import spec_of
 
 BLANK = [np.nan] * 3
 FISHERY = pd.DataFrame(
@@ -22,17 +21,17 @@ FISHERY = pd.DataFrame(
 
 
 @pytest.fixture
-def job(tmp_path):
+def spec(tmp_path):
     def of(flags="", table=FISHERY):
         table.to_csv(file := tmp_path / "stock.csv", index=False)
         words = f"--time year --catch Landed --count trawl --count line --horizon 3 {flags}"
-        return job_of(parse(["forecast", str(file), *words.split()]))
+        return spec_of(["forecast", str(file), *words.split()])
 
     return of
 
 
-def test_the_fit_begins_with_the_catches_and_the_future_keeps_them_up(job):
-    found = job("--cv {}_cv --prior shape=1 --prior line_sigma_obs=0")
+def test_the_fit_begins_with_the_catches_and_the_future_keeps_them_up(spec):
+    found = spec("--cv {}_cv --prior shape=1 --prior line_sigma_obs=0")
     assert list(found.data.times[[0, -1]]) == [2000, 2007]
     assert found.inputs["landed"].tolist() == [7, 20, 20]
     assert found.model.observations["line"].cv_column == "line_cv"
@@ -47,21 +46,21 @@ def test_the_fit_begins_with_the_catches_and_the_future_keeps_them_up(job):
     assert "unfished at year 2000" in " ".join(found.notes)
 
 
-def test_a_fishery_that_began_earlier_is_pointed_out(job):
+def test_a_fishery_that_began_earlier_is_pointed_out(spec):
     with pytest.warns(ssm.DataWarning, match="50% of the largest"):
-        job("--from 2002")
-    assert "depletion" in job("--from 2002 --prior depletion=Beta(6,4)").model.space.names
+        spec("--from 2002")
+    assert "depletion" in spec("--from 2002 --prior depletion=Beta(6,4)").model.space.names
 
 
-def test_slips_are_refused(job, capsys):
+def test_slips_are_refused(spec, capsys):
     with pytest.raises(ssm.DataError, match="'landed' is blank at year 2002"):
-        job(table=FISHERY.assign(landed=FISHERY["landed"].mask(FISHERY["year"] == 2002)))
+        spec(table=FISHERY.assign(landed=FISHERY["landed"].mask(FISHERY["year"] == 2002)))
     with pytest.raises(ssm.ModelError, match="no parameter 'b'"):
-        job("--prior b=1")
+        spec("--prior b=1")
     for flags, words in {
         "--driver line": "takes no --driver",
         "--cv line_cv": "once for each",
     }.items():
         with pytest.raises(SystemExit):
-            job(flags)
+            spec(flags)
         assert words in capsys.readouterr().err

@@ -12,18 +12,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ssm_jax as ssm
-from ssm_jax.cli.arguments import parse
-from ssm_jax.cli.assignment import jobs_of
 from ssm_jax.cli.wording import in_flags
 from ssm_jax.core.calendars import weeks
+from tests.cli.flags import parse, specs_of
 
 TABLES = Path(__file__).with_name("tables")
 YEARLY = "--time year --count count"
 
 
 @pytest.fixture
-def jobs(tmp_path, monkeypatch):
-    """The jobs of a line of flags, with any files given as keywords written first."""
+def specs(tmp_path, monkeypatch):
+    """The specs of a line of flags, with any files given as keywords written first."""
     monkeypatch.chdir(tmp_path)
 
     def of(line, **files):
@@ -32,33 +31,33 @@ def jobs(tmp_path, monkeypatch):
             Path(f"{name}.csv").write_text(text)
         table, *words = shlex.split(line)
         table = table if Path(table).exists() else str(TABLES / table)
-        return jobs_of(parse(["forecast", table, *words, "--horizon", "3"]))
+        return specs_of(["forecast", table, *words, "--horizon", "3"])
 
     return of
 
 
 @pytest.fixture
-def job(jobs):
+def spec(specs):
     def of(line, **files):
-        (only,) = jobs(line, **files)
+        (only,) = specs(line, **files)
         return only
 
     return of
 
 
 @pytest.fixture
-def refusal(jobs):
+def refusal(specs):
     def of(line, **files):
         with warnings.catch_warnings(), pytest.raises((ssm.DataError, ssm.ModelError)) as caught:
             warnings.simplefilter("ignore")
-            jobs(line, **files)
+            specs(line, **files)
         return in_flags(caught.value)
 
     return of
 
 
-def said(job):
-    return " ".join(job.notes)
+def said(spec):
+    return " ".join(map(in_flags, spec.notes))
 
 
 def yearly(first=2001, **columns):
@@ -66,12 +65,12 @@ def yearly(first=2001, **columns):
     return frame.assign(year=first + frame.index)
 
 
-def test_blank_years_before_the_first_count_are_dropped(job):
-    padded, plain = (job(f"a_{n}.csv {YEARLY}") for n in ("blank_years_first", "no_blank_years"))
+def test_blank_years_before_the_first_count_are_dropped(spec):
+    padded, plain = (spec(f"a_{n}.csv {YEARLY}") for n in ("blank_years_first", "no_blank_years"))
     pd.testing.assert_frame_equal(padded.data.to_frame(), plain.data.to_frame())
     assert "first count is at 2011" in said(padded)
-    assert job(f"a_blank_years_first.csv {YEARLY} --prior initial=50").data.times[0] == 1990
-    assert job(f"a_blank_years_first.csv {YEARLY} --from 2015").data.times[0] == 2015
+    assert spec(f"a_blank_years_first.csv {YEARLY} --prior initial=50").data.times[0] == 1990
+    assert spec(f"a_blank_years_first.csv {YEARLY} --from 2015").data.times[0] == 2015
 
 
 def test_weeks_that_wrap_without_a_year_are_never_sorted_in_silence(refusal):
@@ -85,8 +84,8 @@ def test_weeks_that_wrap_without_a_year_are_never_sorted_in_silence(refusal):
     "flags",
     ["--time year --week week", "--time week", "--time year,week", "--time week --time year"],
 )
-def test_year_and_week_are_one_time(job, flags):
-    data = job(f"b_year_and_week.csv --count cases {flags}").data
+def test_year_and_week_are_one_time(spec, flags):
+    data = spec(f"b_year_and_week.csv --count cases {flags}").data
     assert data["cases"].tolist() == pd.read_csv(TABLES / "b_year_and_week.csv")["cases"].tolist()
     # In the CDC's calendar, week 53 of 2020 ends on 2 January.
     assert data.times[13] == pd.Timestamp("2021-01-02")
@@ -117,9 +116,9 @@ def winter(year, last):
     ("year", "last", "calendar"),
     [(2014, 53, "mmwr"), (2015, 53, "iso"), (2014, 52, "iso"), (2017, 52, "mmwr")],
 )
-def test_the_calendar_is_the_one_that_the_table_fits(job, year, last, calendar):
-    found = job("t.csv --time y --week w --count n", t=winter(year, last))
-    assert found.flags.calendar == calendar and not any(found.data.absent)
+def test_the_calendar_is_the_one_that_the_table_fits(spec, year, last, calendar):
+    found = spec("t.csv --time y --week w --count n", t=winter(year, last))
+    assert found.options.calendar == calendar and not any(found.data.absent)
 
 
 def test_a_week_that_the_calendar_lacks_is_named(refusal):
@@ -138,30 +137,30 @@ def test_a_week_that_the_calendar_lacks_is_named(refusal):
         (lambda t: t.assign(t=t["y"].astype(str) + t["w"].map("-W{:02}".format)), "--time t"),
     ],
 )
-def test_each_way_to_write_a_winter_gives_the_same_rows(job, change, flags):
-    data = job(f"t.csv --count n {flags}", t=change(winter(2014, 53))).data
+def test_each_way_to_write_a_winter_gives_the_same_rows(spec, change, flags):
+    data = spec(f"t.csv --count n {flags}", t=change(winter(2014, 53))).data
     assert data["n"].tolist() == list(range(10, 17))
     assert data.times[0] == pd.Timestamp("2014-12-13")
 
 
-def test_year_and_month_are_one_time(job):
+def test_year_and_month_are_one_time(spec):
     table = "year,month,n\n2020,Nov,11\n2020,Dec,12\n2021,Jan,13\n2021,Mar,15\n2021,Apr,16\n"
-    data = job("t.csv --time year --time month --count n", t=table).data
+    data = spec("t.csv --time year --time month --count n", t=table).data
     assert data.times.strftime("%y%m").tolist() == ["2011", "2012", "2101", "2102", "2103", "2104"]
 
 
-def test_flags_take_times_as_the_table_writes_them(job, refusal):
-    found = job("j_iso_weeks.csv --time week --count cases --until 2025-W50 --from 2025-W38")
+def test_flags_take_times_as_the_table_writes_them(spec, refusal):
+    found = spec("j_iso_weeks.csv --time week --count cases --until 2025-W50 --from 2025-W38")
     assert found.data["cases"][[0, -1]].tolist() == [5, 96]
     assert "such as 2026-W04" in refusal("j_iso_weeks.csv --time week --count cases --until soon")
     days = pd.DataFrame({"day": pd.date_range("2020-03-25", periods=20), "n": 50})
     line = "t.csv --time day --count n --until 03/04/2020"
-    assert len(job(line, t=days.assign(day=days["day"].dt.strftime("%d/%m/%Y"))).data) == 10
+    assert len(spec(line, t=days.assign(day=days["day"].dt.strftime("%d/%m/%Y"))).data) == 10
     assert "--until takes a day" in refusal(line, t=days)
 
 
-def test_several_counts_each_have_a_scale_and_an_error(job):
-    found = job("c_two_counts.csv --time year --count hares --count foxes")
+def test_several_counts_each_have_a_scale_and_an_error(spec):
+    found = spec("c_two_counts.csv --time year --count hares --count foxes")
     priors = {entry.name: entry.prior for entry in found.model.space.entries}
     assert {"hares_size", "foxes_size", "foxes_catchability"} < priors.keys()
     ratio = np.log(found.data["foxes"] / found.data["hares"]).mean()
@@ -179,6 +178,7 @@ def test_several_counts_each_have_a_scale_and_an_error(job):
         "--sd se --limits a b",
         "--season 12 --process ricker",
         "--pool",
+        "--prior a=1 --prior a=2",
         "--fill rain=nearest",
     ],
 )
@@ -187,30 +187,33 @@ def test_flags_that_would_be_dropped_are_refused(flags):
         parse(["forecast", "t.csv", *YEARLY.split(), *flags.split()])
 
 
-def test_absent_weeks_stay_missing_unless_they_are_said_to_be_zero(job):
+def test_absent_weeks_stay_missing_unless_they_are_said_to_be_zero(spec):
     line = "d_absent_weeks.csv --time week_ending --count cases"
     with pytest.warns(ssm.DataWarning, match="10 of the 26 times are absent.*might mean zero"):
-        assert np.isnan(job(line).data["cases"]).sum() == 10
-    assert job(f"{line} --fill cases=0").data["cases"].mean() == pytest.approx(38 / 26)
+        assert np.isnan(spec(line).data["cases"]).sum() == 10
+    assert spec(f"{line} --fill cases=0").data["cases"].mean() == pytest.approx(38 / 26)
 
 
-def test_runs_of_zeros_among_large_counts_are_questioned(job):
-    with pytest.warns(ssm.DataWarning, match="0 at 2003 and 2004.*--missing 0"):
-        job(f"t.csv {YEARLY}", t=yearly(count=[300, 280, 0, 0, 310, 290]))
+def test_runs_of_zeros_among_large_counts_are_questioned(spec):
+    with pytest.warns(ssm.DataWarning, match="0 at 2003 and 2004.*missing=0"):
+        spec(f"t.csv {YEARLY}", t=yearly(count=[300, 280, 0, 0, 310, 290]))
 
 
-def test_site_codes_stay_text(jobs, refusal):
+def test_site_codes_stay_text(specs, refusal):
     frame = ssm.read_table(TABLES / "e_site_codes.csv")
     assert ssm.Data(frame, time="year", site="site").sites == ("01", "02")
-    found = jobs(f"e_site_codes.csv {YEARLY} --site site")
-    assert {job.flags.only: job.data["count"][0] for job in found} == {"01": 34, "02": 112}
+    found = specs(f"e_site_codes.csv {YEARLY} --site site")
+    assert {spec.options.site_name: spec.data["count"][0] for spec in found} == {
+        "01": 34,
+        "02": 112,
+    }
     assert '--site "site", or --where "site=01"' in refusal(f"e_site_codes.csv {YEARLY}")
     table = pd.concat(yearly(site=name, count=[5] * 5) for name in ("1.1", "1.10", "NA"))
-    names = [job.flags.only for job in jobs(f"t.csv {YEARLY} --site site", t=table)]
+    names = [spec.options.site_name for spec in specs(f"t.csv {YEARLY} --site site", t=table)]
     assert names == ["1.1", "1.10", "NA"]
 
 
-def test_each_separate_site_is_the_job_that_it_would_be_alone(jobs, job):
+def test_each_separate_site_is_the_job_that_it_would_be_alone(specs, spec):
     table = pd.concat(
         [
             yearly(site="a", count=[np.nan, 5, 7, 6, 9, 8, np.nan]),
@@ -219,10 +222,10 @@ def test_each_separate_site_is_the_job_that_it_would_be_alone(jobs, job):
         ]
     )
     with pytest.warns(ssm.DataWarning, match="no count to fit at empty"):
-        found = jobs(f"t.csv {YEARLY} --site site", t=table)
-    assert [each.flags.errors["count"] for each in found] == ["negbin", "lognormal"]
+        found = specs(f"t.csv {YEARLY} --site site", t=table)
+    assert [each.options.errors["count"] for each in found] == ["negbin", "lognormal"]
     for each in found:
-        alone = job(f"t.csv {YEARLY} --where site={each.flags.only}")
+        alone = spec(f"t.csv {YEARLY} --where site={each.options.site_name}")
         pd.testing.assert_frame_equal(each.data.to_frame(), alone.data.to_frame())
         assert each.model.process.a.prior.typical == alone.model.process.a.prior.typical
 
@@ -231,9 +234,9 @@ def test_each_separate_site_is_the_job_that_it_would_be_alone(jobs, job):
     ("flags", "by_site"),
     [("", {"a"}), ("--process exponential", {"r"}), ("--process ricker", {"r", "K"})],
 )
-def test_pooled_sites_end_together_and_keep_their_own_size(job, flags, by_site):
+def test_pooled_sites_end_together_and_keep_their_own_size(spec, flags, by_site):
     table = pd.read_csv(TABLES / "e_site_codes.csv", dtype=str)[1:-2]
-    found = job(f"t.csv {YEARLY} --site site --pool {flags}", t=table)
+    found = spec(f"t.csv {YEARLY} --site site --pool {flags}", t=table)
     assert found.data.lengths == (7, 8) and found.data.t[:, -1].tolist() == [2024, 2024]
     assert {entry.name for entry in found.model.space.entries if entry.by_site} == by_site
 
@@ -246,24 +249,24 @@ def test_pooled_sites_end_together_and_keep_their_own_size(job, flags, by_site):
         ("--where plot!=02 --where plot!=03", {"x / 01", "y / 01"}),
     ],
 )
-def test_where_adds_up(jobs, flags, kept):
+def test_where_adds_up(specs, flags, kept):
     table = pd.concat(yearly(kind=k, plot=f"0{p}", count=[9] * 5) for k in "xy" for p in "123")
-    found = jobs(f"t.csv {YEARLY} --site kind --site plot {flags}", t=table)
-    assert {job.flags.only for job in found} == kept
+    found = specs(f"t.csv {YEARLY} --site kind --site plot {flags}", t=table)
+    assert {spec.options.site_name for spec in found} == kept
 
 
-def test_removals_above_the_counts_are_named_and_weighed(job):
+def test_removals_above_the_counts_are_named_and_weighed(spec):
     rows = r"2018 \(57 from 46\), 2019 \(49 from 41\), 2020 \(38 from 29\) and 2024 \(33 from 28\)"
     with pytest.warns(ssm.DataWarning, match=rows):
-        found = job(f"f_removals_above_counts.csv {YEARLY} --removals removed")
+        found = spec(f"f_removals_above_counts.csv {YEARLY} --removals removed")
     assert found.model.process.removal_weight.prior.high == pytest.approx(29 / 38, abs=1e-3)
 
 
-def test_measurements_are_not_rounded(job):
-    found = job("g_hectares.csv --time year --count hectares")
+def test_measurements_are_not_rounded(spec):
+    found = spec("g_hectares.csv --time year --count hectares")
     assert found.data["hectares"].min() == 0.46 and "--error lognormal" in said(found)
-    with pytest.warns(ssm.DataWarning, match="rounded.*--error lognormal"):
-        job("g_hectares.csv --time year --count hectares --error negbin")
+    with pytest.warns(ssm.DataWarning, match='rounded.*error="lognormal"'):
+        spec("g_hectares.csv --time year --count hectares --error negbin")
 
 
 @pytest.mark.parametrize(
@@ -281,24 +284,24 @@ def test_an_error_names_the_flag_that_settles_it(refusal, line, advice):
     assert advice in refusal(f"{line} {YEARLY}")
 
 
-def test_years_across_are_sites(jobs):
-    found = jobs(f"h_years_across.csv {YEARLY} --times-across count --site site")
-    assert [job.flags.only for job in found] == list("ABCDEFGHIJ")
+def test_years_across_are_sites(specs):
+    found = specs(f"h_years_across.csv {YEARLY} --times-across count --site site")
+    assert [spec.options.site_name for spec in found] == list("ABCDEFGHIJ")
     assert found[3].data["count"][:2].tolist() == [226, 209]
 
 
-def test_a_blank_standard_error_is_estimated(job):
-    found = job("i_one_blank_se.csv --time year --count estimate --sd se --error normal")
+def test_a_blank_standard_error_is_estimated(spec):
+    found = spec("i_one_blank_se.csv --time year --count estimate --sd se --error normal")
     table = pd.read_csv(TABLES / "i_one_blank_se.csv")
     assert found.data["se"][6] == pytest.approx(1830 * (table["se"] / table["estimate"]).median())
     assert "no standard error at 2016" in said(found)
 
 
-def test_limits_become_standard_errors(job, refusal):
+def test_limits_become_standard_errors(spec, refusal):
     low, high = [80.4, 100, 0, np.nan, 80.4], [119.6, 139.2, 296, np.nan, 119.6]
     line, table = f"t.csv {YEARLY} --limits", yearly(count=100, low=low, high=high)
     np.testing.assert_allclose(
-        job(f"{line} low high", t=table).data["count se"], [10, 20, 100, 15, 10], rtol=1e-4
+        spec(f"{line} low high", t=table).data["count se"], [10, 20, 100, 15, 10], rtol=1e-4
     )
     assert "100 at year 2001, outside its limits" in refusal(f"{line} high low")
 
@@ -306,44 +309,44 @@ def test_limits_become_standard_errors(job, refusal):
 @pytest.mark.parametrize(
     ("rule", "values"), [("linear", [552.5, 549]), ("previous", [575, 668]), ("0", [0, 0])]
 )
-def test_a_drivers_gaps_are_filled_by_the_rule(job, rule, values):
-    found = job(f"l_driver_gaps.csv {YEARLY} --driver rain_mm --fill rain_mm={rule}")
+def test_a_drivers_gaps_are_filled_by_the_rule(spec, rule, values):
+    found = spec(f"l_driver_gaps.csv {YEARLY} --driver rain_mm --fill rain_mm={rule}")
     assert found.data["rain_mm"][[4, 11]].tolist() == values
     assert "rain_mm_gaps" not in found.model.space.names and "2011 and 2018" in said(found)
 
 
-def test_a_drivers_gaps_are_otherwise_estimated(job):
-    found = job(f"l_driver_gaps.csv {YEARLY} --driver rain_mm")
+def test_a_drivers_gaps_are_otherwise_estimated(spec):
+    found = spec(f"l_driver_gaps.csv {YEARLY} --driver rain_mm")
     assert found.model.space.shapes["rain_mm_gaps"] == (2,) and "2011 and 2018" in said(found)
     assert isinstance(found.inputs["rain_mm"], ssm.Ensemble)
 
 
-def test_a_trend_that_resampling_would_undo_is_told(job):
+def test_a_trend_that_resampling_would_undo_is_told(spec):
     table = yearly(count=50, forest=100 - np.arange(12), rain=np.arange(12) % 3)
-    told = said(job(f"t.csv {YEARLY} --driver forest --driver rain", t=table))
+    told = said(spec(f"t.csv {YEARLY} --driver forest --driver rain", t=table))
     assert "forest has a trend" in told and "rain has a trend" not in told
 
 
-def test_a_second_file_is_joined_on_time_and_site(jobs):
+def test_a_second_file_is_joined_on_time_and_site(specs):
     years = np.arange(2030, 2010, -1)
     rain = pd.concat(
         pd.DataFrame({"Year": years, "Site": site, "rain": years + shift})
         for site, shift in (("02", 0.5), ("01", 0))
     )
     line = f"e_site_codes.csv {YEARLY} --site site --join rain.csv --driver rain"
-    for found, shift in zip(jobs(line, rain=rain), (0, 0.5), strict=True):
+    for found, shift in zip(specs(line, rain=rain), (0, 0.5), strict=True):
         np.testing.assert_array_equal(found.data["rain"], np.arange(2017, 2025) + shift)
         np.testing.assert_array_equal(found.inputs["rain"], np.arange(2025, 2028) + shift)
-    for found in jobs(line, rain=rain[rain["Site"] == "01"].drop(columns="Site")):
+    for found in specs(line, rain=rain[rain["Site"] == "01"].drop(columns="Site")):
         np.testing.assert_array_equal(found.data["rain"], np.arange(2017, 2025))
 
 
-def test_a_second_files_dates_are_joined_to_their_weeks(job):
+def test_a_second_files_dates_are_joined_to_their_weeks(spec):
     heat = pd.DataFrame(
         {"day": pd.date_range("2014-12-10", periods=7, freq="7D"), "heat": range(7)}
     )
     line = "t.csv --time y --week w --count n --join heat.csv --driver heat"
-    assert job(line, t=winter(2014, 53), heat=heat).data["heat"].tolist() == list(range(7))
+    assert spec(line, t=winter(2014, 53), heat=heat).data["heat"].tolist() == list(range(7))
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,9 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax.cli import main, program
-from ssm_jax.cli.wording import FLAGS, in_flags, saved_doubt
-from ssm_jax.errors import Call, InPython, Message, Option
-from tests.promises.public_surface import surface
+from ssm_jax.cli.wording import in_flags
+from ssm_jax.errors import Call, InPython, Message, Option, SavedText
+from ssm_jax.specification.options import READING
 
 
 @pytest.fixture
@@ -52,32 +52,35 @@ def test_advice_for_python_alone_is_left_out(complaints):
     assert said == f"Error: --devices {present + 1}, but JAX sees {present}.\n"
 
 
-def test_a_new_option_needs_only_an_entry_in_the_table(monkeypatch):
+def test_only_a_keyword_that_has_a_flag_is_reworded():
     error = ssm.ModelError(Message("Give ", Option("period", 12), " to\n  ", Call("fit"), "."))
-    assert in_flags(error) == "Give period=12 to ssm-jax forecast."
-    monkeypatch.setitem(FLAGS, "period", "--season")
-    assert in_flags(error.prefixed("No. ")) == "No. Give --season 12 to ssm-jax forecast."
+    assert in_flags(error.prefixed("No. ")) == "No. Give period=12 to ssm-jax forecast."
 
 
-def test_another_method_is_advised_as_a_flag():
-    doubt = Message("Fit with ", Option("method", "hmc"), ".")
-    for each in (doubt, str(doubt)):
-        assert in_flags(saved_doubt(each)) == 'Fit with --method "hmc".'
+@pytest.mark.parametrize(
+    ("option", "in_python", "as_flag"),
+    [
+        (Option("sum_steps", 4), "sum_steps=4", "--sum-steps 4"),
+        (Option("fill", {"é": 0}), 'fill={"é": 0}', '--fill "é=0"'),
+        (Option("exclude", {"site": "NA"}), 'exclude={"site": "NA"}', '--where "site!=NA"'),
+        (Option("since"), "since=", "--from"),
+    ],
+)
+def test_an_option_is_written_as_each_user_would_type_it(option, in_python, as_flag):
+    assert (Message(option), in_flags(Message(option))) == (in_python, as_flag)
 
 
 def test_a_doubt_reads_the_same_fresh_and_from_a_file():
     again = InPython("The same call", otherwise="The same command")
-    doubt = Message("Compare with ", Call("fit"), ". ", again, " goes on.")
-    expected = "Compare with ssm-jax forecast. The same command goes on."
-    assert [in_flags(saved_doubt(each)) for each in (doubt, str(doubt))] == [expected] * 2
-
-
-def test_every_flag_in_the_table_exists():
-    assert {f"ssm-jax forecast {flag}" for flag in FLAGS.values()} <= surface().keys()
+    doubt = Message(
+        "Fit with ", Call("fit"), ", ", Option("method", "hmc"), ". ", again, " goes on"
+    )
+    expected = 'Fit with ssm-jax forecast, --method "hmc". The same command goes on'
+    assert [in_flags(each) for each in (doubt, SavedText(doubt))] == [expected] * 2
 
 
 def test_the_table_reader_names_no_option_in_bare_text():
-    bare = re.compile(rf"\b({'|'.join(FLAGS)})=")
+    bare = re.compile(rf"\b({'|'.join(READING)})=")
     files = list((Path(ssm.__file__).parent / "io" / "table").glob("*.py"))
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))]
     texts = [str(node.value) for node in nodes if isinstance(node, ast.Constant)]

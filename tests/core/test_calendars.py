@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 
 import ssm_jax as ssm
 from ssm_jax.checks.backtest_origins import origins_of
-from ssm_jax.cli.arguments import parse
 from ssm_jax.core.calendars import zones
 from ssm_jax.core.problem import prepare
 from ssm_jax.forecasting.ranges import between
 from tests import cases
+from tests.cli.flags import parse
 
 ZONES = "America/New_York", "Australia/Lord_Howe", "dateutil/Europe/London"
 NIGHT = pd.date_range("2022-11-05 21:00", periods=10, freq="h", tz=ZONES[0], name="when")
@@ -189,7 +189,7 @@ def test_weekdays_are_steps_only_when_declared():
     with pytest.warns(ssm.DataWarning, match='step="weekday"'):
         assert len(ssm.Data(table, "day")) == len(ssm.Data(table, "day", step=1)) == 42
     flags = parse(["forecast", "t.csv", "--time", "day", "--count", "y", "--step", "weekday"])
-    data = ssm.Data(table, "day", step=flags.step)
+    data = ssm.Data(table, "day", step=flags["step"])
     assert len(data) == 30 and data.absent == ((4,),)
     assert later(data, 4).day_name().tolist() == ["Wednesday", "Thursday", "Friday", "Monday"]
     with pytest.raises(ssm.DataError, match="Saturday 2021-06-05"):

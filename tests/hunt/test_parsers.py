@@ -3,7 +3,6 @@
 `SSM_JAX_FUZZ=50` tries fifty times as many inputs.
 """
 
-import argparse
 import contextlib
 import os
 import random
@@ -19,9 +18,11 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.cli import modelling, questions
-from ssm_jax.cli.arguments import parse
+from ssm_jax.cli import question_text
 from ssm_jax.core.problem import prepare
+from ssm_jax.specification import questions
+from ssm_jax.specification.options import Options
+from ssm_jax.specification.prior_text import parse_prior
 from tests import cases
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="The caps are Linux's.")
@@ -144,7 +145,7 @@ def test_priors():
         return mutated(rng, rng.choice(texts), 2)
 
     def read(text):
-        found = modelling.parse_prior("r", text)
+        found = parse_prior("r", text)
         assert isinstance(found, ssm.dist.Distribution) or np.isfinite(found)
 
     assert_none(faults_of(read, make, 200))
@@ -158,21 +159,25 @@ def test_priors():
 def test_goals_scenarios_and_sweeps(labels):
     model = cases.written(step=lambda self, x, u: ssm.dist.Normal(x + self.a * u["cull"], 1.0))
     problem = prepare(model, ssm.Data({"year": labels[:5], "y": 1, "cull": 0}, "year"))
-    plain = vars(parse(["forecast", "table.csv", "--time", "year", "--count", "y"]))
     goals = ["below 40", "between 3 and 4 at 2007", "above 5 ever from 2006 until 2008-01-01"]
     asked = {
-        "goal": (goals, lambda text: [text]),
-        "scenario": (["cull=3", "a=x0.5", "cull=1,2,3"], lambda text: [["plan", text]]),
-        "sweep": (["0:10:2", "1:0:-0.25"], lambda text: ("cull", text)),
+        "goals": (goals, lambda text: [question_text.parse_goal(text)]),
+        "scenarios": (
+            ["cull=3", "a=x0.5", "cull=1,2,3"],
+            lambda text: question_text.parse_scenarios([["plan", text]]),
+        ),
+        "sweep": (["0:10:2", "1:0:-0.25"], lambda text: question_text.parse_sweep("cull", text)),
         "backtest": (["2003", "2003-01-01", "1/1/2003", "2003-W01"], str),
     }
 
     def make(rng):
         flag = rng.choice(list(asked))
-        return {flag: asked[flag][1](mutated(rng, rng.choice(asked[flag][0]), 2))}
+        return flag, mutated(rng, rng.choice(asked[flag][0]), 2)
 
     def read(given):
-        flags = argparse.Namespace(**plain | {"date_form": None} | given)
-        questions.questions_of(flags, problem, labels[5:].rename("year"))
+        flag, text = given
+        questions.questions_of(
+            Options(**{flag: asked[flag][1](text)}), problem, labels[5:].rename("year")
+        )
 
     assert_none(faults_of(read, make, 300))

@@ -12,12 +12,12 @@ import pytest
 from scipy import stats
 
 import ssm_jax as ssm
-from ssm_jax.cli import arguments, modelling
 from ssm_jax.core.calendars import weeks
 from ssm_jax.core.problem import padded_rows, prepare
 from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.likelihoods import likelihood_of
+from ssm_jax.specification import options, ready_made
 
 ROOT = Path(__file__).parents[2]
 COUNTING = """
@@ -95,10 +95,10 @@ print(json.dumps(work))"""
 
 
 def test_the_flags_offer_what_there_is():
-    assert tuple(METHODS) == arguments.METHODS
-    assert tuple(modelling.PROCESSES) == arguments.PROCESSES
-    assert tuple(modelling.ERRORS) == arguments.ERRORS
-    assert tuple(weeks.CALENDARS) == arguments.CALENDARS
+    assert tuple(METHODS) == options.METHODS
+    assert tuple(ready_made.PROCESSES) == options.PROCESSES
+    assert tuple(ready_made.ERRORS) == options.ERRORS
+    assert tuple(weeks.CALENDARS) == options.CALENDARS
 
 
 def exact_evidence(slope, noise, prior_sd):

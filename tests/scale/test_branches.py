@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.cli import main
-from ssm_jax.cli.devices import check, trials
+from ssm_jax.cli import check_device, device_trials, main
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.gaussian import laplace_filter, path_mode, path_proposal
 from ssm_jax.filters.particle import conditional_bootstrap, genealogy, resampling
@@ -272,7 +271,7 @@ def test_series_that_are_tempered_side_by_side_are_exact():
 @pytest.mark.validate
 @pytest.mark.parametrize("number", range(7))
 def test_every_trial_is_right_by_these_branches_in_float32(number, float32):
-    trial = trials.trials(0.01)[number]
+    trial = device_trials.trials(0.01)[number]
     with as_on_a_gpu(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(hardware, "placed", lambda *_: jax.default_matmul_precision("highest"))
         assert (abs(np.asarray(trial.run(jax.devices()[0])) - trial.truth) <= trial.allowed).all()
@@ -323,8 +322,10 @@ def test_check_device_passes_on_the_cpu(capsys):
 def test_check_device_reports_what_is_not_right(capsys, monkeypatch):
     values = iter([1.0, 1.001])
     runs = {"off": lambda _: 2.0, "nan": lambda _: np.nan, "drifts": lambda _: next(values)}
-    planted = [trials.Trial(name, run, 1.0, 0.1) for name, run in runs.items()]
-    monkeypatch.setattr(check, "trials", lambda _: [*planted, trials.Trial("x", len, 1.0, 0.1)])
-    assert check.check_device(1.0) == 1
+    planted = [device_trials.Trial(name, run, 1.0, 0.1) for name, run in runs.items()]
+    monkeypatch.setattr(
+        check_device, "trials", lambda _: [*planted, device_trials.Trial("x", len, 1.0, 0.1)]
+    )
+    assert check_device.check_device(1.0) == 1
     printed = capsys.readouterr().out
     assert [printed.count(word) for word in ("WRONG", "VARIES", "FAILED")] == [2, 1, 1]

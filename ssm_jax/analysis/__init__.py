@@ -1,0 +1,1 @@
+"""`ssm.Analysis` and `ssm.report`: fit a specification, forecast it, and write the results."""

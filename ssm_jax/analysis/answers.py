@@ -1,0 +1,190 @@
+"""What is asked of a fit: the forecast, its partitions, the checks, decisions and a backtest."""
+
+import contextlib
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from ssm_jax.checks.backtesting import backtest
+from ssm_jax.decisions.scenarios import scenarios
+from ssm_jax.decisions.sweep import sweep
+from ssm_jax.errors import DataError, Message, ModelError, ReliabilityWarning, message_of, warn
+from ssm_jax.fitting.methods.catalogue import METHODS
+from ssm_jax.fitting.result import Fit
+from ssm_jax.forecasting.forecast import Forecast, forecast
+from ssm_jax.forecasting.projection import Logarithm
+from ssm_jax.reporting.contents import Checks, Results, is_bayesian, run_checks
+from ssm_jax.reporting.stock import stock_of
+from ssm_jax.specification.options import is_path
+from ssm_jax.specification.site_messages import held_back
+from ssm_jax.specification.specify import Specification
+from ssm_jax.specification.tables import name_of
+from ssm_jax.uncertainty.partition import Partition, partition
+
+# The draws of a forecast, and the most paths that the sites of one fit hold between them.
+_FUTURE_DRAWS, _MOST_PATHS = 200_000, 2_000_000
+Tables = dict[str, pd.DataFrame]
+
+
+class Outcome(NamedTuple):
+    results: Results
+    tables: Tables
+    failure: DataError | ModelError | None
+
+
+def answers_to(
+    spec: Specification, fitted: Fit, separate_sites: int, is_checked: bool, progress: bool
+) -> Outcome:
+    """The results of one fit, which may be one of some `separate_sites`. Sites share the draws."""
+    options, (_, key_future, key_checks, key_skill) = spec.options, spec.keys
+    request: dict[str, Any] = {"horizon": options.horizon, "inputs": spec.inputs, "key": key_future}
+    request |= {"devices": options.devices, "progress": progress}
+    sites = separate_sites * len(fitted.data.lengths)
+    with held_back() as said:
+        draws = min(
+            _FUTURE_DRAWS // min(sites, 10), max(_MOST_PATHS // len(fitted.data.lengths), 1000)
+        )
+        # Among many sites some always have heavy tails, and more draws would take most of the run.
+        parts, draws = _partition(fitted, draws, sites < 10, centre=options.centre, **request)
+    # The same draws for both, so that the partition's total is the forecast's variance.
+    future = forecast(fitted, draws=draws, **request)
+    tables = {
+        "summary": _parameters(fitted),
+        "forecast": future.summary().reset_index(),
+        "partition": parts.to_frame(),
+    }
+    if logs := _log_partition(spec, fitted, future, request):
+        tables["partition_log"] = logs.to_frame()
+    rough = []
+    for text in map(message_of, said):
+        if logs:
+            text = Message("For the forecast's sd and partition.csv: ", text)
+            rough.append(text)
+        # Among many sites this is usual, and would bury the warnings about the fits.
+        if logs and options.site_name:
+            spec.notes.append(rough[-1])
+        else:
+            warn(text)
+    answers, notes, failure = _decisions(spec, fitted, request, tables), spec.notes, None
+    if spec.questions.origins:
+        try:
+            answers["backtest"] = _backtest(spec, fitted, key_skill, tables, progress)
+        except (DataError, ModelError) as error:
+            failure, notes = error, [*notes, Message("The backtest failed. ", message_of(error))]
+    if stock := stock_of(fitted):
+        tables["reference_points"] = stock.points.reset_index()
+        tables["stock_status"] = stock.status.reset_index()
+    source = options.fit if options.table is None else options.table
+    results = Results(
+        title=f"Forecast of {' and '.join(spec.held_out)}"
+        + (f" from {name_of(source)}" if is_path(source) else ""),
+        fit=fitted,
+        forecast=future,
+        partition=parts,
+        log_partition=logs,
+        checks=run_checks(fitted, key_checks) if is_checked else Checks(),
+        seed=options.key if isinstance(options.key, int) else "a JAX key",
+        held_out=spec.held_out,
+        notes=notes,
+        rough=rough,
+        stock=stock,
+        **answers,
+    )
+    names = {spec.data.time: "time", spec.data.site: "site"}
+    return Outcome(results, {file: t.rename(columns=names) for file, t in tables.items()}, failure)
+
+
+def _parameters(fitted: Fit) -> pd.DataFrame:
+    """The summary, with a column for any sites, which is blank for a shared parameter."""
+    table = fitted.summary().reset_index()
+    if not fitted.data.sites:
+        return table
+    own = {f"{name}[{site}]": (site, name) for name in fitted.by_site for site in fitted.data.sites}
+    found = [own.get(label, (None, label)) for label in table.pop("parameter")]
+    return pd.concat([pd.DataFrame(found, columns=["site", "parameter"]), table], axis=1)
+
+
+def _partition(fitted: Fit, draws: int, may_grow: bool, **request: Any) -> tuple[Partition, int]:
+    """The partition and its number of draws, which may be raised once if heavy tails ask for it."""
+    request["quantity"] = Logarithm(np.ones(()), np.False_)
+    if may_grow:
+        with contextlib.suppress(ReliabilityWarning), warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*Ask for more draws", ReliabilityWarning)
+            return partition(fitted, draws=draws, **request), draws
+        draws *= 5
+    return partition(fitted, draws=draws, **request), draws
+
+
+def _log_partition(
+    spec: Specification, fitted: Fit, future: Forecast, request: dict[str, Any]
+) -> Partition | None:
+    """The partition of the logarithm, if the quantity is never negative."""
+    leaves = jax.tree.leaves(future.draws)
+    if any((x < 0).any() for x in leaves) or not all((x > 0).any() for x in leaves):
+        return None
+    floor = min(np.min(x, where=x > 0, initial=np.inf) for x in leaves) / 1000
+    if any((x == 0).any() for x in leaves):
+        counts = np.concatenate([np.ravel(spec.data[name]) for name in spec.held_out])
+        floor = np.min(counts, where=counts > 0, initial=1.0) / 2
+        spec.notes.append(
+            Message(
+                "Some futures reach 0, which has no logarithm, so the partition on the log scale "
+                f"takes all below {floor:.3g} as that.",
+                kind="floored logarithm",
+            )
+        )
+    draws = min(future.num_draws, _FUTURE_DRAWS // 5)
+    quantity = Logarithm(np.asarray(floor, float))
+    return partition(fitted, quantity=quantity, draws=draws, centre=spec.options.centre, **request)
+
+
+def _decisions(
+    spec: Specification, fitted: Fit, request: dict[str, Any], tables: Tables
+) -> dict[str, Any]:
+    asked = spec.questions
+    answers: dict[str, Any] = {}
+    if asked.actions or asked.goals:
+        compared = scenarios(fitted, asked.actions, goals=asked.goals, **request)
+        if asked.goals:
+            tables["goals"] = compared.summary().reset_index()
+        if asked.actions:
+            summaries = {name: each.summary() for name, each in compared.forecasts.items()}
+            table = pd.concat(summaries, names=["action"])
+            effects = compared.effects.drop(columns=["q025", "q975"])
+            tables["scenarios"] = pd.concat([table, effects], axis=1).reset_index()
+        answers["scenarios"] = compared
+    if spec.options.sweep:
+        goal, probability = asked.goals[0], spec.options.probability or 0.9
+        action = asked.levels.__getitem__
+        found = sweep(fitted, action, asked.levels, goal=goal, probability=probability, **request)
+        tables["sweep"] = found.table.reset_index()
+        table = found.table.rename_axis(spec.options.sweep[0])
+        answers["sweep"] = dataclasses.replace(found, table=table)
+    return answers
+
+
+def _backtest(
+    spec: Specification, fitted: Fit, key: PRNGKeyArray, tables: Tables, progress: bool
+) -> Any:
+    options = spec.options
+    result = backtest(
+        spec.backtest_model,
+        spec.data,
+        origins=spec.questions.origins,
+        horizon=options.horizon,
+        known=list(filter(None, [options.removals, options.catch])),
+        period=round(options.season) if options.season else None,
+        progress=progress,
+        method=options.method if options.method in METHODS else "auto",
+        key=key,
+    )
+    tables["backtest"] = result.scores
+    if is_bayesian(fitted):
+        return result
+    remark = f"The backtest scores Bayesian fits of this model, not fits by {fitted.method}."
+    return dataclasses.replace(result, notes=(*result.notes, remark))

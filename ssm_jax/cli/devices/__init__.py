@@ -1,1 +1,0 @@
-"""`ssm-jax check-device`."""

@@ -1,1 +1,0 @@
-"""From the files that the flags name to the rows that are fitted, and the inputs that follow."""

@@ -1,1 +1,0 @@
-"""What the command does with many series at once."""
