@@ -4,7 +4,7 @@ from tests.test_layers import PACKAGE, imports
 
 # Beside the public names: the parts of messages, and the options, which load without JAX.
 FOR_THE_COMMAND = {"ssm_jax", "ssm_jax.errors", "ssm_jax.specification.options"}
-ENGINES = ("ssm_jax.samplers", "ssm_jax.simulation", "ssm_jax.numerics.compile")
+ENGINES = ("ssm_jax.samplers", "ssm_jax.simulation")
 ENGINES += tuple(f"ssm_jax.filters.{name}." for name in ("particle", "gaussian", "discrete"))
 
 

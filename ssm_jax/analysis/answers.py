@@ -1,8 +1,6 @@
 """What is asked of a fit: the forecast, its partitions, the checks, decisions and a backtest."""
 
-import contextlib
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from ssm_jax.checks.backtesting import backtest
 from ssm_jax.decisions.scenarios import scenarios
 from ssm_jax.decisions.sweep import sweep
-from ssm_jax.errors import DataError, Message, ModelError, ReliabilityWarning, message_of, warn
+from ssm_jax.errors import DataError, Message, ModelError, message_of, warn
 from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
@@ -113,9 +111,12 @@ def _partition(fitted: Fit, draws: int, may_grow: bool, **request: Any) -> tuple
     """The partition and its number of draws, which may be raised once if heavy tails ask for it."""
     request["quantity"] = Logarithm(np.ones(()), np.False_)
     if may_grow:
-        with contextlib.suppress(ReliabilityWarning), warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*Ask for more draws", ReliabilityWarning)
-            return partition(fitted, draws=draws, **request), draws
+        with held_back() as said:
+            parts = partition(fitted, draws=draws, **request)
+        if not any(warning.kind == "too few draws" for warning in said):
+            for warning in said:
+                warn(message_of(warning), type(warning))
+            return parts, draws
         draws *= 5
     return partition(fitted, draws=draws, **request), draws
 

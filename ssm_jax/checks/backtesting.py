@@ -145,7 +145,8 @@ def backtest(
         warn(
             f"The auxiliary data {', '.join(map(repr, model.auxiliary))} have no times, so every "
             "origin sees all of them. The scores flatter the model unless they were all collected "
-            "before the first origin."
+            "before the first origin.",
+            kind="auxiliary data seen",
         )
 
     fit, given = None, {}

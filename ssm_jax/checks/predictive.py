@@ -264,7 +264,10 @@ def _compare(
         y = np.asarray((problem.model.auxiliary or {})[name].observed, float)
         if again is None:
             skipped[name] = "Its distribution has no sample method."
-            warn(f"The auxiliary data {name!r} give no predictive check. {skipped[name]}")
+            warn(
+                f"The auxiliary data {name!r} give no predictive check. {skipped[name]}",
+                kind="check skipped",
+            )
             continue
         seen = ~np.isnan(y)
         kept: list[Any] = [
@@ -291,6 +294,7 @@ def _finite_draws(data: Data, replicates: Mapping[str, np.ndarray]) -> np.ndarra
     if not is_valid.all():
         warn(
             f"{message}. The check leaves them out, and so flatters the model. Narrow the priors "
-            "on growth."
+            "on growth.",
+            kind="overflow",
         )
     return is_valid

@@ -281,6 +281,7 @@ def _filtered(
             f"Fewer than {_FEW_PARTICLES} particles hold the weight at {collapsed.sum()} row(s), "
             f"first at {problem.data.where(first_index(collapsed))}, so the residuals just after "
             "may be too large. Either the model misses those values, or the filter needs a larger "
-            + ('num_particles or proposal="auto".' if can_guide else "num_particles.")
+            + ('num_particles or proposal="auto".' if can_guide else "num_particles."),
+            kind="particle collapse",
         )
     return places

@@ -75,7 +75,9 @@ def choose_streams(
     if not usable or (skipped and asked is not None):
         raise ModelError(reasons or f"There is no stream to give a {purpose}.")
     if skipped:
-        warn(f"{reasons} To go on without this warning, pass streams={usable}.")
+        warn(
+            f"{reasons} To go on without this warning, pass streams={usable}.", kind="check skipped"
+        )
     return tuple(usable), skipped
 
 

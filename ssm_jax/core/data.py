@@ -287,7 +287,7 @@ class Data(eqx.Module):
         """Give any pending warning about the rows added for absent times, and return it cleared."""
         if not self.calendar.caution:
             return self
-        warn(self.calendar.caution, DataWarning)
+        warn(self.calendar.caution, DataWarning, kind="rows added")
         return trees.replace(self, calendar=dataclasses.replace(self.calendar, caution=""))
 
     def with_frame(self, frame: frames.Table) -> "Data":
@@ -356,6 +356,7 @@ def _warn_of_new_year(time: str, times: Times, codes: Places) -> None:
                 f"The time column {time!r} falls from {t[row - 1]:g} to {t[row]:g}, as at New "
                 "Year, but the rows are sorted by it. If they cross New Year, give dates.",
                 DataWarning,
+                kind="times begin again",
             )
             return
 

@@ -93,6 +93,7 @@ def _warn_of_misspelt(frame: pd.DataFrame, site: str, keys: list[str]) -> None:
                 f"Column {site!r} has {spelt}, which are read as different sites. "
                 "If they are one, spell them alike.",
                 DataWarning,
+                kind="site spelling",
             )
             return
 

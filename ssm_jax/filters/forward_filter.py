@@ -90,7 +90,8 @@ def report_failure(problem: Problem, increments: Float[Array, "*sites rows"]) ->
     if not np.isfinite(increments).all():
         warn(
             f"The data are impossible in every state {failure_place(problem, increments)}. The "
-            "log-likelihood is -inf, and the states mean nothing."
+            "log-likelihood is -inf, and the states mean nothing.",
+            kind="impossible data",
         )
 
 

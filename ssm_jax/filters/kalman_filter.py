@@ -124,13 +124,15 @@ def warn_of_breakdown(
         warn(
             f"The Kalman filter's likelihood is not finite {failure_place(problem, increments)}. "
             "Check that value and the parameters. If variances differ hugely in size, use "
-            'ssm.kalman_filter(..., method="square_root").'
+            'ssm.kalman_filter(..., method="square_root").',
+            kind="impossible data",
         )
     elif is_imprecise.any():
         warn(
             f"At {problem.data.where(first_index(is_imprecise))} the state is so much less certain "
             "than its observation that rounding may spoil the Kalman filter, even in float64. "
-            "Narrow the initial distribution, or use dist.Diffuse."
+            "Narrow the initial distribution, or use dist.Diffuse.",
+            kind="rounding",
         )
 
 

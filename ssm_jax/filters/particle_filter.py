@@ -187,7 +187,7 @@ def particle_filter(
         and np.any(result.num_impossible)
         and (cause := numerical_failures.at(problem, params))
     ):
-        warn(cause)
+        warn(cause, kind="numerical failure")
     collapsed = np.asarray(flags)
     if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
         can_guide = proposal is None and problem.traits.smooth
@@ -198,7 +198,8 @@ def particle_filter(
             "that value and the parameters, or use more particles"
             + (remedy if leaders is None else " or smaller blocks=, at the price of a bias.")
             + " The path may be far from normal: compare with the bootstrap filter."
-            * (_is_twisted(proposal) and not problem.traits.diffuse)
+            * (_is_twisted(proposal) and not problem.traits.diffuse),
+            kind="particle collapse",
         )
     if is_implied and store != "likelihood" and not failed:
         _warn_of_rough_means(problem, np.asarray(result.ess))
@@ -214,7 +215,8 @@ def _warning_if_differentiated(model: Model, params: Params, result: FilterResul
         warn(
             f"{type(model.process).__name__} makes discrete draws and has no transition density, "
             "so the gradient of the filter misses how parameters move them. Return distributions "
-            'from step, or use ssm.mle(..., method="if2"), which needs no gradient.'
+            'from step, or use ssm.mle(..., method="if2"), which needs no gradient.',
+            kind="biased gradient",
         )
         return primals[0], tangents[0]
 
@@ -233,7 +235,8 @@ def _warn_of_rough_means(problem: Problem, ess: np.ndarray) -> None:
             f"Under a diffuse start the particles suit the whole series, so at {rough.sum()} "
             f"row(s), first at {problem.data.where(first_index(rough))}, the filtered mean rests "
             f"on fewer than {_ROUGH_ESS}. The likelihood does not suffer: pass "
-            'store="likelihood" for it alone. For the states, use ssm.smooth or ssm.kalman_filter.'
+            'store="likelihood" for it alone. For the states, use ssm.smooth or ssm.kalman_filter.',
+            kind="rough filtered means",
         )
 
 
@@ -257,7 +260,8 @@ def warn_of_failure(
         warn(
             numerical_failures.at(problem, params)
             or f"Every particle is impossible {failure_place(problem, increments)}, so the "
-            "log-likelihood is -inf. Check that value and the parameters, or use more particles."
+            "log-likelihood is -inf. Check that value and the parameters, or use more particles.",
+            kind="impossible data",
         )
     return failed
 

@@ -140,7 +140,8 @@ def _warn_of_merging(problem: Problem, result: SmoothResult, fewest: float) -> N
         warn(
             f"At {problem.data.where(first_index(ess == ess.min()))} the paths pass through only "
             f"{ess.min():.2g} distinct particles in effect, so they understate the spread. "
-            f"{advice}."
+            f"{advice}.",
+            kind="path degeneracy",
         )
 
 

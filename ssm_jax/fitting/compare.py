@@ -44,7 +44,10 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     evidence, error = table.to_numpy().T
     for name in table.index:
         if fits[name].doubts:
-            warn(f"The fit {name!r} is in doubt, so its place is too. {fits[name].doubts[0]}")
+            warn(
+                f"The fit {name!r} is in doubt, so its place is too. {fits[name].doubts[0]}",
+                kind="doubtful fit",
+            )
     return table.assign(
         log_bayes_factor=evidence - evidence[0],
         log_bayes_factor_se=np.r_[0.0, np.hypot(error[1:], error[0])],

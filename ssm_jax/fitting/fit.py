@@ -135,8 +135,11 @@ def _columns_without_error(problem: Problem) -> list[str]:
     """The likely cause of a fit's doubts, where more draws would not help."""
     model, data = problem.model, problem.data
     return [
-        f"The values of {stream!r} never change, or follow a line or a cycle exactly. An error's "
-        "sd then falls to 0 without limit, so fix it, or give its prior a lower bound."
+        Message(
+            f"The values of {stream!r} never change, or follow a line or a cycle exactly. An "
+            "error's sd then falls to 0 without limit, so fix it, or give its prior a lower bound.",
+            kind="no error",
+        )
         for stream, own in problem.traits.streams.items()
         if own.values != "count" and is_noise_free(model.observed(stream, data), data)
     ]

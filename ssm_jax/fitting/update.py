@@ -103,7 +103,7 @@ def update(
     if doubts := doubts_of(new.model, sample):
         advice = Message("The update is in doubt; fit the whole table with ", Call("fit"), ".")
         doubts = (Message(advice, *(Message(" ", doubt) for doubt in doubts)),)
-        warn(doubts[0])
+        warn(doubts[0], kind="doubtful update")
     # Draws that were only reweighted keep their faults, and moving them finds no lost mode.
     how = sample.settings["update"]
     inherited = [

@@ -257,7 +257,8 @@ class Forecast:
         if moved.any():
             warn(
                 "Simulating again gave other draws than the forecast's. Has a variable changed "
-                "that the model, the quantity or a rule reads? If so, forecast again."
+                "that the model, the quantity or a rule reads? If so, forecast again.",
+                kind="model changed",
             )
         return found
 
@@ -349,7 +350,7 @@ def forecast(
     failed, dominated = result.num_failed, _dominated_means(result)
     report_failures(request.runs[0].model, failed, request.draws, dominated and f" {dominated}")
     if dominated and not failed.any():
-        warn(dominated)
+        warn(dominated, kind="heavy tails")
     return result
 
 
@@ -424,5 +425,6 @@ def report_failures(model: Model, num_failed: pd.Series, draws: int, remark: str
         warn(
             f"{int(num_failed.max()):,} of {draws:,} draws overflowed or became undefined, the "
             f"first at {_first_of(num_failed > 0, site)}. The results leave them out, and so "
-            "understate the tails. Shorten the horizon, or narrow the priors on growth." + remark
+            "understate the tails. Shorten the horizon, or narrow the priors on growth." + remark,
+            kind="overflow",
         )

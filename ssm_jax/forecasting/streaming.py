@@ -222,6 +222,7 @@ def _summed_up(parts: list[pd.DataFrame], data: Data) -> pd.DataFrame:
             warn(
                 f"{len(causes):,} of the {len(table):,} series {what}: "
                 f"{describe_all(causes.index, 'sites')}. {causes.iloc[0]} "
-                f"The column {column!r} has each cause."
+                f"The column {column!r} has each cause.",
+                kind="doubtful series",
             )
     return table

@@ -94,7 +94,8 @@ def simulate(
     for name in sorted(feedback.owners(model).keys() & feedback.needs(model, model.streams).inputs):
         warn(
             f"Column {name!r} is observed, and is also read on its own row before it could be "
-            "drawn. There the simulation uses the table's values, not its own."
+            "drawn. There the simulation uses the table's values, not its own.",
+            kind="observed input",
         )
     drawn = _simulate(model, given_values(model, params), rows, draws, random.as_key(key))
     if not is_traced(drawn):
@@ -103,7 +104,8 @@ def simulate(
             retries.request_retry(model)
             warn(
                 f"{count} of {draws or 1} simulations overflowed or became undefined, and are NaN "
-                "from there on. Check the parameters, or narrow the priors."
+                "from there on. Check the parameters, or narrow the priors.",
+                kind="overflow",
             )
     return Simulation(drawn[0], drawn[1], drawn[2], data, draws)
 

@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 from scipy.special import ndtri
 
 from ssm_jax.core.calendars.calendar import describe_all
+from ssm_jax.errors import Message
 from ssm_jax.maximum_likelihood import curvature, estimability
 from ssm_jax.maximum_likelihood.coordinates import (
     Points,
@@ -105,35 +106,50 @@ def doubts(task: Task, search: SearchResult, found: PointEstimate) -> list[str]:
     ]
     if likelihood.run_sd > _NOISY_RUN_SD:
         said.append(
-            f"With {task.surface.num_particles} particles the log-likelihood has an sd of "
-            f"{likelihood.run_sd:.2g} from run to run, so it is probably too low, and the standard "
-            "errors and states are rough. Raise num_particles= in ssm.mle."
+            Message(
+                f"With {task.surface.num_particles} particles the log-likelihood has an sd of "
+                f"{likelihood.run_sd:.2g} from run to run, so it is probably too low, and the "
+                "standard errors and states are rough. Raise num_particles= in ssm.mle.",
+                kind="noisy likelihood",
+            )
         )
     for index in np.flatnonzero(found.boundaries):
         said.append(
-            f"The estimate of {coordinates.names[index]} is on a boundary: the likelihood is as "
-            "high at the edge of its range. It has no standard error and is held fixed in "
-            "forecasts. Use .profile() for an interval, or widen its prior's support."
+            Message(
+                f"The estimate of {coordinates.names[index]} is on a boundary: the likelihood is "
+                "as high at the edge of its range. It has no standard error and is held fixed in "
+                "forecasts. Use .profile() for an interval, or widen its prior's support.",
+                kind="on a boundary",
+            )
         )
     if normal is None:
         return [
             *said,
-            f"There are too many parameters ({len(found.position)}) to measure standard errors, so "
-            "forecasts leave out their uncertainty.",
+            Message(
+                f"There are too many parameters ({len(found.position)}) to measure standard "
+                "errors, so forecasts leave out their uncertainty.",
+                kind="no standard errors",
+            ),
         ]
     if normal.flat.size:
         why = "the likelihood is flat there, or this is not a maximum"
         if search.clone_draws:
             why = "the variance does not fall as 1 / clones, unless a tight prior needs more clones"
         said.append(
-            f"{estimability.describe_flat(normal.flat, coordinates)}: {why}. Forecasts hold the "
-            "flat directions fixed. Fix a parameter, or add data that tell them apart."
+            Message(
+                f"{estimability.describe_flat(normal.flat, coordinates)}: {why}. Forecasts hold "
+                "the flat directions fixed. Fix a parameter, or add data that tell them apart.",
+                kind="flat likelihood",
+            )
         )
     if normal.remaining_gain > (0.05 if exact else 1.0 + likelihood.run_sd):
         gain = normal.remaining_gain
         said.append(
-            f"The search stopped short: the log-likelihood seems to rise by {gain:.2g} more. "
-            "Use more iterations, or go on with starts=result.estimate."
+            Message(
+                f"The search stopped short: the log-likelihood seems to rise by {gain:.2g} more. "
+                "Use more iterations, or go on with starts=result.estimate.",
+                kind="search stopped short",
+            )
         )
     if search.clone_draws:
         most = max(search.clone_draws)
@@ -141,9 +157,12 @@ def doubts(task: Task, search: SearchResult, found: PointEstimate) -> list[str]:
         pull = estimability.prior_pull(search.clone_draws, log_prior, normal)
         if pull.max() > _STRONG_PULL:
             said.append(
-                f"With {most} clones the priors still move the estimate of "
-                f"{coordinates.names[pull.argmax()]} by {pull.max():.2g} standard errors. Use more "
-                "clones or wider priors."
+                Message(
+                    f"With {most} clones the priors still move the estimate of "
+                    f"{coordinates.names[pull.argmax()]} by {pull.max():.2g} standard errors. Use "
+                    "more clones or wider priors.",
+                    kind="too few clones",
+                )
             )
     return said
 
@@ -162,15 +181,21 @@ def _different_maxima(
     if not lower.any():
         names = np.array(names)[regular][is_far[apart].any(axis=0)]
         return [
-            f"The starts ended at different maxima of equal height, {logliks[best]:.2f}, which "
-            f"differ in {describe_all(names, 'parameters')}. The data cannot choose among them, "
-            "and the standard errors are those of one. See .starts, and bound a parameter to "
-            "choose."
+            Message(
+                f"The starts ended at different maxima of equal height, {logliks[best]:.2f}, which "
+                f"differ in {describe_all(names, 'parameters')}. The data cannot choose among "
+                "them, and the standard errors are those of one. See .starts, and bound a "
+                "parameter to choose.",
+                kind="equal maxima",
+            )
         ]
     return [
-        f"The starts ended at different maxima, or have not converged: {np.sum(~lower)} of "
-        f"{len(lower)} reached the highest log-likelihood, {logliks[best]:.2f}, and the next "
-        f"reached {logliks[lower].max():.2f}. See .starts; more starts may find a higher one."
+        Message(
+            f"The starts ended at different maxima, or have not converged: {np.sum(~lower)} of "
+            f"{len(lower)} reached the highest log-likelihood, {logliks[best]:.2f}, and the next "
+            f"reached {logliks[lower].max():.2f}. See .starts; more starts may find a higher one.",
+            kind="several maxima",
+        )
     ]
 
 

@@ -162,12 +162,14 @@ def profile(
         warn(
             f"The profile of {name} does not fall by {cutoff:.3g} on "
             f"{'either' if is_open.all() else 'one'} side, so the interval runs to the edge of its "
-            "range: the data set no limit there."
+            "range: the data set no limit there.",
+            kind="open profile",
         )
     if y.max() > highest + (0.05 if surface.is_exact else 1.0):
         warn(
             f"The profile reaches {y.max():.2f} at {name} = {values[2 + y.argmax()]:.4g}, above "
-            f"the estimate's {highest:.2f}. Maximise again, with starts= there."
+            f"the estimate's {highest:.2f}. Maximise again, with starts= there.",
+            kind="higher maximum",
         )
     table = pd.DataFrame({"value": values[2:], "log_likelihood": y, "smoothed": curve(x)})
     lower, upper = sorted(map(float, values[:2]))

@@ -36,9 +36,9 @@ def chosen(options: Options, parts: Series, says: dict[Any, Say], notes: list[st
         )
     if others:
         notes.append(
-            f"{', '.join(options.count)} are taken as measures of one population, each with its own "
-            f"scale and error. The forecast is in the units of {first}. Fit different populations "
-            "in separate runs."
+            f"{', '.join(options.count)} are taken as measures of one population, each with its "
+            f"own scale and error. The forecast is in the units of {first}. Fit different "
+            "populations in separate runs."
         )
     if options.removals and (most := _most_weight(options, parts)) < 1:
         priors["removal_weight"] = f"Uniform(0, {most:.4g})"
@@ -108,8 +108,8 @@ def _most_weight(options: Options, parts: Series) -> float:
                 "Check that the ", Option("prior"), " of removal_weight allows for that."
             )
         found = (
-            f"{f'At {site}, ' * bool(site)}{options.removals} is as large as the count before it, or "
-            f"larger, at {describe_all(cases)}. "
+            f"{f'At {site}, ' * bool(site)}{options.removals} is as large as the count before it, "
+            f"or larger, at {describe_all(cases)}. "
         )
         warn(Message(found, remedy), DataWarning, kind="removals above counts")
     return most

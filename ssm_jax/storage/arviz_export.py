@@ -126,7 +126,8 @@ def _streams_to_split(problem: Problem) -> tuple[str, ...]:
     for stream in (stream for stream in wide if not pointwise.can_split(problem, stream)):
         warn(
             f"Stream {stream!r} is kept whole: its {problem.traits.streams[stream].family} "
-            "distribution does not give the law of one column given the others."
+            "distribution does not give the law of one column given the others.",
+            kind="stream kept whole",
         )
     return tuple(stream for stream in wide if pointwise.can_split(problem, stream))
 

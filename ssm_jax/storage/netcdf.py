@@ -255,7 +255,8 @@ def with_model(fit: R, model: Model, path: str, saved: dict | None) -> R:
     for part in _changed_parts(problem, fit, saved or {}):
         warn(
             f"The model given differs in its {part} from the one that was fitted in {path}. "
-            "The draws belong to the old model: fit again, unless the change is meant."
+            "The draws belong to the old model: fit again, unless the change is meant.",
+            kind="model changed",
         )
     return fit
 

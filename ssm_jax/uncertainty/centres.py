@@ -144,6 +144,7 @@ def warn_of_far_means(projection: Projection, centre: Draw, sources: Iterable[An
                     "sources are measured about an untypical value. Pass ",
                     Option("centre", "median"),
                     ".",
-                )
+                ),
+                kind="untypical centre",
             )
             return

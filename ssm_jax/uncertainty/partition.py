@@ -172,7 +172,8 @@ def partition(
     if of_logarithm and together >= _MOST_INTERACTIONS:
         warn(
             f"Even on the log scale, up to {together:.0%} of the variance comes from sources "
-            "acting together, and so from no one of them. Go by the median and the intervals."
+            "acting together, and so from no one of them. Go by the median and the intervals.",
+            kind="large interactions",
         )
     return dataclasses.replace(found, of_logarithm=of_logarithm)
 
@@ -226,7 +227,8 @@ def _decompose(
         first = describe(lost.index.get_level_values(-1)[lost].min())
         warn(
             f"The variance overflows at {lost.index.names[-1]} {first}, so the terms there are "
-            "NaN. Shorten the horizon, or partition a tamer quantity, such as the logarithm."
+            "NaN. Shorten the horizon, or partition a tamer quantity, such as the logarithm.",
+            kind="variance overflow",
         )
     elif worst > _LARGE_ERROR:
         advice = InPython(
@@ -238,10 +240,14 @@ def _decompose(
                 f"The variances have a Monte Carlo error of up to {worst:.0%} of the total, so a "
                 "few extreme draws dominate them. ",
                 advice,
-            )
+            ),
+            kind="too few draws",
         )
     if method == "analytic" and (total == 0).all():
-        warn('The quantity has no slope at the centre, so all terms are 0. Use method="factorial".')
+        warn(
+            'The quantity has no slope at the centre, so all terms are 0. Use method="factorial".',
+            kind="no slope",
+        )
     shapley = {
         source: sum(share / len(s) for s, share in zip(sets, shares, strict=True) if source in s)
         for source in sources

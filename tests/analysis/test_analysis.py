@@ -147,18 +147,11 @@ def test_a_report_of_a_fit_from_python_takes_its_inputs_and_refuses_a_leaky_back
 
     model = cases.written(step=step)
     data = ssm.Data({"t": range(6), "y": [1, 2, 1, 3, 2, 2], "rain": [0, 1, 0, 1, 0, 1]}, "t")
-    params = {name: np.full(500, 0.5) for name in model.space.names}
-    fit = ssm.Fit.from_draws(model, data, params=params, final_state=np.linspace(0.9, 1.1, 500))
+    fit = ssm.Fit.from_draws(model, data, final_state=np.linspace(0.9, 1.1, 500))
     found = ssm.report(fit, horizon=2, inputs={"rain": [2, 4]})
     means = found.tables["forecast"]["mean"]
-    np.testing.assert_allclose(
-        means, 1 + np.cumsum([2, 4]) * fit.derive(_a).draws.mean(), atol=0.01
-    )
+    np.testing.assert_allclose(means, 1 + np.cumsum([2, 4]) * model.process.a, atol=0.01)
     assert "the middle forecast" in Path("report.html").read_text("utf-8")
     assert "resampled from its history" in " ".join(ssm.report(fit, None, horizon=2).notes)
     with pytest.raises(ssm.ModelError, match="needs the model as it was written"):
         ssm.report(fit, backtest=3)
-
-
-def _a(model):
-    return model.process.a

@@ -65,7 +65,8 @@ def test_each_site_has_its_own_rows_in_every_result_and_goes_on_from_a_file(comm
 
     still = ssm.models.Exponential(sigma=0, removals="cull")
     for model in (None, ssm.Model(still, {"n": ssm.models.Poisson()}, sites="separate")):
-        future = ssm.forecast(ssm.load("out/fit.nc", model), horizon=1, origin="own", key=0)
+        loaded = ssm.load("out/fit.nc", model)
+        future = ssm.forecast(loaded, horizon=1, inputs={"cull": 0}, origin="own", key=0)
         assert future.summary()["mean"].tolist() == pytest.approx([100, 200])
     monkeypatch.setattr(estimation, "fit", lambda *_, **__: pytest.fail("it fitted again"))
     Path("plan.csv").write_text("site,week,cull\n02,2025-W51,30\n")

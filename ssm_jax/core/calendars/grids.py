@@ -278,12 +278,12 @@ def _with_warnings(calendar: Calendar, times: SiteTimes, slots: Times, name: str
     """Say so if the grid rests on a guess."""
     every = times.pooled()
     if doubt := _isolated_time(calendar, every.t, name) or _only_weekdays(calendar, every.t, name):
-        warn(doubt, DataWarning)
+        warn(doubt, DataWarning, kind="uneven times")
     elif doubt := _mostly_added(calendar, times, slots, name):
         # Uneven numbers are usual for a differential equation, which is given no added row.
         if calendar.origin is None and not _usual_gap(times.gaps(slots)):
             return dataclasses.replace(calendar, caution=doubt)
-        warn(doubt, DataWarning)
+        warn(doubt, DataWarning, kind="uneven times")
     return calendar
 
 

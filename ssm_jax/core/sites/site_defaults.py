@@ -85,6 +85,7 @@ def by_site(
             f"The data of {data.site} {names} cannot set default priors like those of the rest, so "
             "theirs come from the whole table.",
             DataWarning,
+            kind="shared defaults",
         )
     own = [
         _stacked(leaf, values, places, len(every))

@@ -162,4 +162,4 @@ def report(
         )
         if certain.any():
             raise ModelError(said + " An effect that is new at each time belongs in the state.")
-        warn(said)
+        warn(said, kind="index out of range")

@@ -168,7 +168,7 @@ def _by_chains(
             new = trees.take(again.params, np.s_[:, :, place])
             if supported[site] and (doubt := missed_mass(old, new)):
                 missed.append(Message(f"Series {names[site]}: ", doubt))
-                doubts[str(names[site])] = str(doubt)
+                doubts[str(names[site])] = doubt
             supported[site], methods[str(names[site])] = float(chains * draws), method.name
         # Padding repeats the last state, which may be all that is kept.
         paths = trees.take(again.states, np.s_[:, :, :, -sample.states.lengths.max() :])

@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.errors import Message
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.method import Method
@@ -168,7 +169,8 @@ class ChainMethod(Method):
             drawn = by_chain(stage.blocks)
             settings, doubts = self.review(stage.state.state, drawn.stats)
             if stage.state.gave_up:
-                doubts = [_GAVE_UP.format(stage.state.made, self._longest), *doubts]
+                slow = _GAVE_UP.format(stage.state.made, self._longest)
+                doubts = [Message(slow, kind="slow mixing"), *doubts]
             return Sample(*drawn, {"warmup": stage.state.warmup, **settings}, tuple(doubts))
 
         return context.loop(begin, advance, conclude)

@@ -111,17 +111,25 @@ def doubts(model: Model, params: Params, states: PyTree) -> list[str]:
 
 
 def _out_of_bounds(table: pd.DataFrame) -> list[str]:
-    found = []
+    found: list[str] = []
     if (table["r_hat"] >= MAX_R_HAT).any():
         found.append(
-            f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for "
-            f"{table['r_hat'].idxmax()}, and should be under {MAX_R_HAT}. Ask for more draws; if "
-            "that does not help, the posterior may have several modes or the priors be too wide."
+            Message(
+                f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for "
+                f"{table['r_hat'].idxmax()}, and should be under {MAX_R_HAT}. Ask for more draws; "
+                "if that does not help, the posterior may have several modes or the priors be too "
+                "wide.",
+                kind="high R-hat",
+            )
         )
     if (table["ess"] < MIN_ESS).any():
         found.append(
-            f"The effective sample size is {table['ess'].min():.0f} for {table['ess'].idxmin()}, "
-            f"and should be at least {MIN_ESS}. Ask for more draws or more chains."
+            Message(
+                f"The effective sample size is {table['ess'].min():.0f} for "
+                f"{table['ess'].idxmin()}, and should be at least {MIN_ESS}. Ask for more draws or "
+                "more chains.",
+                kind="low effective sample size",
+            )
         )
     return found
 
@@ -140,6 +148,7 @@ def missed_mass(earlier: Params, chained: Params, first: str = "Importance sampl
                 "never reached. There may be several modes: compare with ",
                 Option("method", "smc"),
                 ".",
+                kind="missed mode",
             )
     return None
 
@@ -160,7 +169,10 @@ def doubts_of(model: Model, sample: Sample) -> tuple[str, ...]:
         return found
     return (
         *found,
-        f"The log evidence has a standard error of {sample.log_evidence_se:.2f}, so a few "
-        "particles dominate it, and it may be too low by more than that. Ask for more draws, or "
-        "narrow the priors.",
+        Message(
+            f"The log evidence has a standard error of {sample.log_evidence_se:.2f}, so a few "
+            "particles dominate it, and it may be too low by more than that. Ask for more draws, "
+            "or narrow the priors.",
+            kind="rough evidence",
+        ),
     )

@@ -15,7 +15,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.errors import require_count
+from ssm_jax.errors import Message, require_count
 from ssm_jax.filters.particle.correlated_filter import CorrelatedFilter, FilterNoise
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
@@ -148,9 +148,12 @@ class CorrelatedPMMH(ChainMethod):
         if state.fresh >= _WARN_BELOW:
             return settings, []
         return settings, [
-            f"With {state.num_particles} particles the filter's noise has a correlation of "
-            f"{correlation:.5f} between iterations, so it is renewed too slowly. Try "
-            f"method=ssm.CorrelatedPMMH(num_particles={8 * state.num_particles})."
+            Message(
+                f"With {state.num_particles} particles the filter's noise has a correlation of "
+                f"{correlation:.5f} between iterations, so it is renewed too slowly. Try "
+                f"method=ssm.CorrelatedPMMH(num_particles={8 * state.num_particles}).",
+                kind="slow renewal",
+            )
         ]
 
 

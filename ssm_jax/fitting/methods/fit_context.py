@@ -122,7 +122,7 @@ class FitContext:
             if self._checkpoint:
                 self._checkpoint.save(number, stage, self._is_partial)
         except OSError as error:
-            warn(f"The checkpoint lacks the latest work. {error}")
+            warn(f"The checkpoint lacks the latest work. {error}", kind="checkpoint not saved")
 
     def interruptibly(self, run: Callable[[], Sample]) -> Sample:
         """The result of `run` or, after Ctrl-C, the latest draws that its loops made."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing.point_masses import has_point_mass
-from ssm_jax.errors import require_count, suggest
+from ssm_jax.errors import Message, require_count, suggest
 from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, iterate, replace_outliers
@@ -207,9 +207,13 @@ class HMC(ChainMethod):
         if not (diverged := int(stats["diverging"].sum())):
             return settings, []
         return settings, [
-            f"{diverged} of {stats['diverging'].size} iterations diverged, so a narrow part of the "
-            "posterior may be missed. Smaller steps did not cure it: try tighter priors, or "
-            'compare with method="pmmh".'
+            Message(
+                f"{diverged} of {stats['diverging'].size} iterations diverged, so a narrow part of "
+                "the posterior may be missed. Smaller steps did not cure it: try tighter priors, "
+                "or "
+                'compare with method="pmmh".',
+                kind="divergences",
+            )
         ]
 
 

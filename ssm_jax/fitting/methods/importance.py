@@ -135,7 +135,7 @@ def _checked(problem: Problem, outcome: RunResult, method: str) -> CheckedSample
     sample = convergence.diagnosed(problem.model, sample)
     fault = fault_of(outcome) or _disagreement(sample, *shape)
     warning = f"Importance sampling fell short: {fault}. Its draws and evidence may be wrong."
-    doubt = Message(warning, " Fit with ", Option("method", method), ".")
+    doubt = Message(warning, " Fit with ", Option("method", method), ".", kind="poor weights")
     paths, spread = (
         trees.take(pooled(outcome.paths), warm_start_indices(shape)),
         outcome.warm_start.std(axis=0),

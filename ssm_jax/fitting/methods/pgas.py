@@ -14,7 +14,7 @@ from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.errors import require_count
+from ssm_jax.errors import Message, require_count
 from ssm_jax.filters.particle.backward_sampling import why_parents_are_fixed
 from ssm_jax.filters.particle.conditional_smc import conditional_smc
 from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, replace_outliers
@@ -112,17 +112,26 @@ class PGAS(ChainMethod):
         self, state: PGASState, stats: dict[str, np.ndarray]
     ) -> tuple[dict[str, Any], list[str]]:
         renewal = float(stats["renewal_rate"].mean())
-        settings, doubts = {"num_particles": state.num_particles, "renewal_rate": renewal}, []
+        settings = {"num_particles": state.num_particles, "renewal_rate": renewal}
+        doubts: list[str] = []
         if not np.isfinite(stats.get("lp", 0.0)).all():
             doubts.append(
-                "The density of some paths is not finite, so the parameters could not move. If a "
-                'step has a spread of 0, use method="hmc" or "pmmh".'
+                Message(
+                    "The density of some paths is not finite, so the parameters could not move. "
+                    "If a "
+                    'step has a spread of 0, use method="hmc" or "pmmh".',
+                    kind="no density",
+                )
             )
         if renewal < _WARN_BELOW:
             doubts.append(
-                f"With {state.num_particles} particles the state at some row changed in only "
-                f"{renewal:.1%} of iterations. Try method="
-                f'ssm.PGAS(num_particles={8 * state.num_particles}), or "hmc" for precise data.'
+                Message(
+                    f"With {state.num_particles} particles the state at some row changed in only "
+                    f"{renewal:.1%} of iterations. Try method="
+                    f'ssm.PGAS(num_particles={8 * state.num_particles}), or "hmc" for precise '
+                    "data.",
+                    kind="low renewal",
+                )
             )
         return settings, doubts
 

@@ -15,7 +15,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
-from ssm_jax.errors import Option, require_count
+from ssm_jax.errors import Message, Option, require_count
 from ssm_jax.filters import filter_options
 from ssm_jax.filters.gaussian.path_proposal import Reference
 from ssm_jax.filters.particle import linear_part, rao_blackwell, twisted
@@ -150,9 +150,12 @@ class PMMH(ChainMethod):
         enough = _particles_for(state.num_particles, min(state.variance, 1e3))
         twist = "" if self.proposal is None else f", {Option('proposal', self.proposal)}"
         return settings, [
-            f"With {state.num_particles} particles the log-likelihood estimate has a variance of "
-            f"{state.variance:.3g}, so the chains stick; it should be near 1. Try "
-            f"method=ssm.PMMH(num_particles={enough}{twist})."
+            Message(
+                f"With {state.num_particles} particles the log-likelihood estimate has a variance "
+                f"of {state.variance:.3g}, so the chains stick; it should be near 1. Try "
+                f"method=ssm.PMMH(num_particles={enough}{twist}).",
+                kind="noisy likelihood",
+            )
         ]
 
 

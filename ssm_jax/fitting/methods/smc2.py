@@ -18,7 +18,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.errors import Option, require_count
+from ssm_jax.errors import Message, Option, require_count
 from ssm_jax.filters import filter_options, numerical_failures
 from ssm_jax.filters.gaussian.path_proposal import Reference
 from ssm_jax.filters.particle import conditional_twisted
@@ -329,9 +329,12 @@ class Nested(Sampler):
         enough = self.filters.enough(min(self.variance, 1e3))
         twist = f", {Option('proposal', 'twisted')}" if self.filters.proposal else ""
         return settings, (
-            f"With {self.filters.num_particles} state particles the log-likelihood estimate has a "
-            f"variance of {self.variance:.3g}, so the moves stick; it should be near 1. Fit with "
-            f"method=ssm.SMC2(num_particles={enough}{twist}), or by gradients.",
+            Message(
+                f"With {self.filters.num_particles} state particles the log-likelihood estimate "
+                f"has a variance of {self.variance:.3g}, so the moves stick; it should be near 1. "
+                f"Fit with method=ssm.SMC2(num_particles={enough}{twist}), or by gradients.",
+                kind="noisy likelihood",
+            ),
         )
 
 

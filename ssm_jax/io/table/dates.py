@@ -172,6 +172,7 @@ def warn_of_guessed_century(column: str, dates: Dates) -> None:
             f"In column {column!r}, {cell!r} was read as {last.date()}. If the century is wrong, "
             "write the years in full.",
             DataWarning,
+            kind="guessed century",
         )
 
 
@@ -203,5 +204,6 @@ def from_numbers(column: str, words: Collection[str], values: dict[str, float]) 
         f"Column {column!r} was read as a spreadsheet's day numbers, so {cell} is {date.date()}. "
         "Save it formatted as dates; or rename it, if it holds plain numbers.",
         DataWarning,
+        kind="day numbers",
     )
     return dates

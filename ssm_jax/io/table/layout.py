@@ -82,7 +82,11 @@ def find_table(
         hashed = [row for row in below if is_comment(row.cells[0]) and shape.is_data(row)]
         skipped += [(row, "a comment") for row in hashed[:1]]
     for row, reason in skipped:
-        warn(f"Line {row.number} ({_quote(row)}) was left out as {reason}.", DataWarning)
+        warn(
+            f"Line {row.number} ({_quote(row)}) was left out as {reason}.",
+            DataWarning,
+            kind="line left out",
+        )
     return Table(_columns(header, body), [row.number for row in body])
 
 
@@ -228,6 +232,7 @@ def _check_widths(header: Line, body: list[Line], separator: str | None) -> Line
             f"Line {short.number} has only {len(short.cells)} of {named} cells, and the rest were "
             "read as blank. Check that the file is not cut short, and that no cell is left out.",
             DataWarning,
+            kind="short line",
         )
     return header
 
@@ -242,6 +247,7 @@ def _columns(header: Line, body: list[Line]) -> dict[str, Sequence[str]]:
             f"Several columns are named {repeated[0]!r}, so each has its place added, as in "
             f"'{repeated[0]}_{titles.index(repeated[0]) + 1}'.",
             DataWarning,
+            kind="repeated header",
         )
     columns: dict[str, Sequence[str]] = {}
     transposed = zip_longest(titles, *(row.cells for row in body), fillvalue="")

@@ -183,6 +183,7 @@ def _warn_of_codes(frame: pd.DataFrame, lines: list[int]) -> None:
                 ".",
             ),
             DataWarning,
+            kind="missing-value code",
         )
 
 
@@ -204,6 +205,7 @@ def _long_form(frame: pd.DataFrame, values: str | None, date_order: str | None) 
                     ' to get a row for each, with the values named "count".',
                 ),
                 DataWarning,
+                kind="times across",
             )
         return frame
     option = Option("times_across")

@@ -60,6 +60,7 @@ def _decode(content: bytes) -> str:
                 " says so.",
             ),
             DataWarning,
+            kind="guessed encoding",
         )
     return text
 

@@ -38,6 +38,7 @@ def read_workbook(content: bytes, sheet: str | None) -> list[Line]:
             "The workbook has formulas whose values were never computed, and they read as blank. "
             "Open it in a spreadsheet and save it again.",
             DataWarning,
+            kind="formulas",
         )
     return rows
 
@@ -67,6 +68,7 @@ def _choose_sheet(content: bytes, name: str | None) -> Any:
                 ".",
             ),
             DataWarning,
+            kind="several sheets",
         )
     return (used or book.worksheets)[0]
 

@@ -305,6 +305,7 @@ class Population(Process):
                     "after the rows that were first fitted. It is taken at its mean there; a new "
                     "fit would estimate it.",
                     DataWarning,
+                    kind="new gaps",
                 )
 
     def _noise_prior(self, size: Size) -> nd.Distribution:
@@ -342,6 +343,7 @@ class Population(Process):
             f"The default start is about the first count, but applies to {data.where(first_row)}, "
             f"{rows.max()} row(s) earlier. Drop the rows before the first count, or give initial=.",
             DataWarning,
+            kind="early start",
         )
         return 0, None
 
