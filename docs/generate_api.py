@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import ssm_jax as ssm
+from ssm_jax.analysis.runs import Report
 from ssm_jax.core.parameters import ParameterSpace
 from ssm_jax.forecasting.synthetic import Simulation
 from ssm_jax.maximum_likelihood.profile import Profile
@@ -52,15 +53,19 @@ TOPICS = {
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
     "scenarios Scenarios Action Goal sweep Sweep backtest combine",
+    "The command, from Python": "Analysis report Report",
     "Other JAX code": "log_density LogDensity numpyro_factor join_processes",
     "Errors and warnings": "DataError ModelError DataWarning ReliabilityWarning",
 }
 SUBPACKAGES = (ssm.models, ssm.dist, ssm.checks, ssm.plot, ssm.datasets, ssm.filters)
 
 # Users meet these classes but never import them, so their members are promised and not their place.
-UNEXPORTED = {kind.__name__: kind for kind in (ParameterSpace, Simulation, Profile, Population)}
+UNEXPORTED = {
+    kind.__name__: kind for kind in (ParameterSpace, Simulation, Profile, Population, Report)
+}
 
 MEMBERS = {
+    "Analysis": "data model inputs run",
     "Data": "from_arrays __getitem__ __len__ times to_frame until",
     "Model": "process observations auxiliary streams space with_params with_defaults with_prior_of",
     "ParameterSpace": "names size constrain unconstrain",
