@@ -10,12 +10,12 @@ from unittest import mock
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from ssm_jax.fitting.methods import importance_driver
 from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.cache import kept
-from ssm_jax.numerics.jaxprs.walk import evaluate, opened
+from ssm_jax.numerics.jaxprs import walk
 from ssm_jax.numerics.packing import pack
 from ssm_jax.samplers.importance import engine
 
@@ -126,26 +126,20 @@ def programs_of(
 
 def _runner(program: Any, outline: Any) -> Callable[[list], tuple[Any, int]]:
     """Runs a closed jaxpr, and counts the trips of its outermost `while` loops."""
-    jaxpr, constants = opened(program)
     leaves, structure = jax.tree.flatten(outline)
 
     @jax.jit
     def counted(arrays: list) -> tuple[list, list]:
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arrays], strict=True))
         trips = []
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else known[atom]
+        def rule(equation: Any, operands: list) -> list:
+            if equation.primitive.name != "while":
+                return walk.evaluate(equation, operands)
+            results, count = _counted_loop(equation.params, operands)
+            trips.append(count)
+            return results
 
-        for equation in jaxpr.eqns:
-            operands = [read(atom) for atom in equation.invars]
-            if equation.primitive.name == "while":
-                results, count = _counted_loop(equation.params, operands)
-                trips.append(count)
-            else:
-                results = evaluate(equation, operands)
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars], trips
+        return walk.interpret(program, arrays, rule), trips
 
     def run(arrays: list) -> tuple[Any, int]:
         results, trips = counted(arrays)

@@ -1,4 +1,7 @@
-"""Slips in a user's methods that JAX reports obscurely, or not at all."""
+"""Turns mistakes in a user's methods, which JAX reports obscurely or not at all, into errors.
+
+Each is raised as a `ModelError` that names the method and says what to write instead.
+"""
 
 import dataclasses
 import random
@@ -9,9 +12,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 import numpyro.distributions as nd
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Literal
 
 from ssm_jax.errors import DataError, ModelError
+from ssm_jax.numerics.jaxprs import walk
 
 T = TypeVar("T")
 _HINTS = {
@@ -84,21 +88,22 @@ def _hint(module: Any, said: str) -> str:
     return next((hint for sign, hint in _HINTS.items() if sign in said), "")
 
 
-def require_indices_in_range(program: Jaxpr) -> None:
+def require_indices_in_range(program: Any) -> None:
     """Refuse `x[2]` on a vector of two, for which JAX silently gives `x[1]`."""
-    constants = {}
-    for step in program.eqns:
+
+    def rule(equation: Any, indices: list[Any]) -> list[Any]:
+        name, operands = equation.primitive.name, equation.invars
         # JAX checks a constant index by selecting between it and its wrapped-round value.
-        if step.primitive.name == "select_n" and isinstance(step.invars[1], Literal):
-            constants[step.outvars[0]] = step.invars[1].val
-        if step.primitive.name != "dynamic_slice":
-            continue
-        array, *starts = step.invars
-        shape = array.aval.shape  # type: ignore[attr-defined]
-        for start, size, length in zip(starts, step.params["slice_sizes"], shape, strict=True):
-            index = None if isinstance(start, Literal) else constants.get(start)
-            if index is not None and size == 1 and not -length <= index < length:
-                raise ModelError(
-                    f"The model takes element [{int(index)}] of an array of shape {shape}. Indices "
-                    f"begin at 0, so the last is [{length - 1}]."
-                )
+        if name == "select_n" and isinstance(operands[1], Literal):
+            return [operands[1].val]
+        if name == "dynamic_slice":
+            shape, sizes = operands[0].aval.shape, equation.params["slice_sizes"]
+            for index, size, length in zip(indices[1:], sizes, shape, strict=True):
+                if index is not None and size == 1 and not -length <= index < length:
+                    raise ModelError(
+                        f"The model takes element [{int(index)}] of an array of shape {shape}. "
+                        f"Indices begin at 0, so the last is [{length - 1}]."
+                    )
+        return [None] * len(equation.outvars)
+
+    walk.interpret(program, [None] * walk.num_inputs(program), rule, lambda *_: None)

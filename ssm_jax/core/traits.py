@@ -137,7 +137,7 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
 
     def find() -> Any:
         with trace_context.keyed_by(model.cache_key):
-            require_indices_in_range(eqx.filter_make_jaxpr(trace)(model)[0].jaxpr)
+            require_indices_in_range(eqx.filter_make_jaxpr(trace)(model)[0])
         return found[0]
 
     return kept.fact(find, "inspection", function, jax.tree.flatten(pack(model)))

@@ -22,6 +22,7 @@ from ssm_jax.forecasting.future_rows import changed
 from ssm_jax.forecasting.projection import Projection
 from ssm_jax.forecasting.ranges import between
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.jaxprs import dependence
 from ssm_jax.simulation import simulator
 from ssm_jax.simulation.policy import Change, Policy, Rule, offered, places
 
@@ -159,9 +160,8 @@ def _require_read(names: list[str], projection: Projection) -> None:
             return new, seen.drawn, projection.target(now, x, seen, projection.key)
 
         for name in names:
-            traced = jax.make_jaxpr(step)({place: leaves[place] for place in known[name]}).jaxpr
-            read = {id(v) for v in (*traced.outvars, *(v for e in traced.eqns for v in e.invars))}
-            if read.isdisjoint(map(id, traced.invars)):
+            program = jax.make_jaxpr(step)({place: leaves[place] for place in known[name]})
+            if not any(dependence.used_inputs(program)):
                 raise ModelError(
                     f"The forecast never reads {name!r}, so changing it would do nothing. A "
                     "ready-made process built with sigma=0 has no noise to scale: build it with a "

@@ -42,6 +42,7 @@ from ssm_jax.maximum_likelihood.point_estimate import Outcome, is_interior_maxim
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_unoptimised
+from ssm_jax.numerics.jaxprs import dependence
 
 Swarm = Float[Array, "particles size"]
 # A parameter's walk over the first pass: in standard errors, and at most in log or logit.
@@ -237,12 +238,8 @@ def initial_only(model: Model, rows: Row) -> list[str]:
         return Bootstrap(fixed).move(jax.random.key(0), jax.tree.map(lambda v: v[None], x), row)
 
     like = [jnp.zeros(shape) for shape in model.space.shapes.values()]
-    program = jax.make_jaxpr(later_row)(like, traits(model).state).jaxpr
-    needed = set(map(id, program.outvars))
-    for equation in reversed(program.eqns):
-        if needed & set(map(id, equation.outvars)):
-            needed.update(map(id, equation.invars))
-    return [n for n, value in zip(names, program.invars, strict=False) if id(value) not in needed]
+    used = dependence.used_inputs(jax.make_jaxpr(later_row)(like, traits(model).state))
+    return [name for name, is_used in zip(names, used, strict=False) if not is_used]
 
 
 class Perturbed(FeynmanKac):

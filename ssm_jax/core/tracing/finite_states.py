@@ -22,6 +22,7 @@ from ssm_jax.core.traits import inspect, traits
 from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import is_traced
+from ssm_jax.numerics.jaxprs import dependence
 
 # A row costs the square of the number of states. Beyond this many, particles cost less.
 MOST_STATES = 128
@@ -92,11 +93,10 @@ def _step_reads_row(model: Model, x: PyTree, u: Row) -> bool:
         law = dynamics.step_law(model, x, Row(t, dt, u.columns, u.before))
         return [leaf for leaf in jax.tree.leaves(law) if isinstance(leaf, jax.Array)]
 
-    jaxpr = jax.make_jaxpr(step)(u.t, u.dt).jaxpr
-    used = {id(atom) for atom in itertools.chain(jaxpr.outvars, *(e.invars for e in jaxpr.eqns))}
+    reads_time = any(dependence.used_inputs(jax.make_jaxpr(step)(u.t, u.dt)))
     # A distribution of the user's may keep the time where no leaf shows it.
     is_opaque = cache_keys.has_own_code(dynamics.step_law(model, x, u))
-    return is_opaque or any(traits(model).step_reads) or bool(used & set(map(id, jaxpr.invars)))
+    return is_opaque or any(traits(model).step_reads) or reads_time
 
 
 def _reachable(model: Model, u: Row, like: PyTree) -> set[Flat]:

@@ -1,4 +1,7 @@
-"""Computed indices that leave their range, looked for along many paths and outside any filter."""
+"""Checks that the indices which a model computes stay in range, since JAX would not say.
+
+The model is simulated along many paths before any filter runs, so the filters pay nothing for it.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -24,8 +27,8 @@ from ssm_jax.numerics.padding import padded, unpadded
 # The paths times their rows, and the fewest and most paths.
 _STEPS, _FEWEST, _MOST = 2**18, 16, 8192
 _PATHS = "paths"
-# By stream, and under `_MOVE` for the process: a stray, and whether the law rests on it.
-Found = dict[str, tuple[index_bounds.Stray, Bool[Array, "..."]]]
+# By stream, and under `_MOVE` for the process: an out-of-range index, and whether it matters.
+Found = dict[str, tuple[index_bounds.OutOfRange, Bool[Array, "..."]]]
 _MOVE, _OVERFLOWED = "", 2**30
 
 
@@ -89,7 +92,7 @@ def along(
     key: PRNGKeyArray,
     follows_data: bool = False,
 ) -> Found:
-    """The strays at each row of one path, which goes on from `x` or else from the initial law."""
+    """The out-of-range indices at each row of a path that starts from `x` or the initial law."""
 
     def take_in(model: Model, before: PyTree, inputs: tuple[Row, Array]) -> tuple[PyTree, Found]:
         given, key = inputs
@@ -104,7 +107,7 @@ def along(
             for owner, law in (owners | {_MOVE: move}).items()
         }
         x = _toward_the_data(model, x, given) if follows_data else x
-        return x, {owner: (stray, matters & sound) for owner, (stray, matters) in found.items()}
+        return x, {owner: (fault, matters & sound) for owner, (fault, matters) in found.items()}
 
     def one_site(model: Model, rows: Row, x: PyTree, key: PRNGKeyArray) -> Found:
         inputs = rows, random.keys_at(key, jnp.arange(len(rows.t)))
@@ -134,24 +137,24 @@ def report(
     where: Callable[[tuple[int, ...]], str],
     are_fitted: bool,
 ) -> None:
-    """Refuse a read that strays alike on every path, and warn of any other stray that counts.
+    """Refuse a read that is out of range alike on every path, and warn of others that matter.
 
-    Paths whose parameters are not fitted may go anywhere, so their states count only if they stray
-    to one place, as a regime does that is one too many, or if most that follow the data stray.
+    Paths whose parameters are not fitted may go anywhere, so their indices count only if all are
+    the same, as with one regime too many, or if most paths that follow the data are out of range.
     """
-    for owner, (stray, matters) in jax.device_get(found).items():
-        matters = matters & read[owner] & (stray.length > 0) & (abs(stray.element) < _OVERFLOWED)
+    for owner, (fault, matters) in jax.device_get(found).items():
+        matters = matters & read[owner] & (fault.length > 0) & (abs(fault.element) < _OVERFLOWED)
         if not matters.any():
             continue
-        alike = (stray.length > 0).all(0) & (np.ptp(stray.element, axis=0) == 0)
-        certain = matters & alike & ~stray.is_write
-        if not (are_fitted or np.ptp(stray.element[matters]) == 0):
+        alike = (fault.length > 0).all(0) & (np.ptp(fault.element, axis=0) == 0)
+        certain = matters & alike & ~fault.is_write
+        if not (are_fitted or np.ptp(fault.element[matters]) == 0):
             matters = matters & (alike | (matters[1::2].mean(axis=0) > 0.5))
         if not matters.any():
             continue
         flagged = np.argwhere(certain if certain.any() else matters)
         cell = tuple(map(int, flagged[flagged[:, -1].argmin()]))
-        element, length, is_write = trees.take(stray, cell)
+        element, length, is_write = trees.take(fault, cell)
         module = model.process if owner == _MOVE else model.observations[owner]
         said = (
             f"At {where(cell[1:])}, {type(module).__name__} {'sets' if is_write else 'takes'} "

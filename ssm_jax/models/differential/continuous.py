@@ -308,9 +308,7 @@ class SDE(_Continuous):
             dataclasses.replace(interval, nonnegative=floored),
             self._with_accumulators_reset(x),
         )
-        # What the first release could express keeps its arithmetic, so that its checkpoints resume.
-        is_newer = floored or self.accumulators or euler_maruyama.is_partial(x, spread)
-        if self.solver is None and (is_newer or covariate_table.tables_in(self)):
+        if self.solver is None:
             start = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), x)
             return _EulerPath(interval, start, self.substeps * count)
         return _Path(interval, trees.flatten(x), (self.substeps, count))

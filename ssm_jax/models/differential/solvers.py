@@ -125,7 +125,7 @@ def in_equal_steps(
     """The end of an ODE's interval, or with `noise` an SDE's. A gradient recomputes the steps."""
     process = interval.process
     h = interval.u.dt / process.substeps
-    solver = _ode_solver(process) if noise is None else process.solver or diffrax.Euler()
+    solver = _ode_solver(process) if noise is None else process.solver
     if getattr(solver, "scan_kind", "") is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda s: s is None)
 

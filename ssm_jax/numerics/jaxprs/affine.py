@@ -1,4 +1,4 @@
-"""Proof that a function is affine, from the operations it is made of.
+"""Proves from its jaxpr that a function is affine, as the Kalman filter needs a model to be.
 
 Probing a function at some points cannot tell `x` from `maximum(x, -1e9)`. Instead each value in
 its traced program is given a `Kind`, and any operation without a rule here gives `OTHER`.
@@ -11,9 +11,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 
-from ssm_jax.numerics.jaxprs.walk import scan_counts
+from ssm_jax.numerics.jaxprs import walk
 
 
 class Kind(enum.Enum):
@@ -57,18 +56,12 @@ def is_affine(function: Callable[..., Any], *args: Any) -> bool:
 
 
 def _propagate(program: Any, inputs: Sequence[Kind]) -> list[Kind]:
-    program = getattr(program, "jaxpr", program)
-    known = dict(zip(program.invars, inputs, strict=True))
+    def rule(equation: Any, kinds: list[Kind]) -> list[Kind]:
+        is_real = [jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.outvars]
+        results = zip(_apply(equation, kinds), is_real, strict=True)
+        return [kind if real or kind in (CONSTANT, FALSE) else OTHER for kind, real in results]
 
-    def read(variable: Any) -> Kind:
-        return CONSTANT if isinstance(variable, Literal) else known.get(variable, CONSTANT)
-
-    for equation in program.eqns:
-        results = _apply(equation, [read(variable) for variable in equation.invars])
-        for variable, kind in zip(equation.outvars, results, strict=True):
-            is_real = jnp.issubdtype(variable.aval.dtype, jnp.floating)
-            known[variable] = kind if is_real or kind in (CONSTANT, FALSE) else OTHER
-    return [read(variable) for variable in program.outvars]
+    return walk.interpret(program, inputs, rule, lambda *_: CONSTANT)
 
 
 def _apply(equation: Any, kinds: list[Kind]) -> list[Kind]:
@@ -90,7 +83,7 @@ def _apply(equation: Any, kinds: list[Kind]) -> list[Kind]:
 
 
 def _scan(settings: dict[str, Any], kinds: list[Kind]) -> list[Kind]:
-    start, count = scan_counts(settings)
+    start, count = walk.scan_counts(settings)
     while True:
         results, carried = _propagate(settings["jaxpr"], kinds), kinds[start : start + count]
         widened = [_either(*pair) for pair in zip(carried, results, strict=False)]

@@ -1,4 +1,8 @@
-"""What the results of a traced program depend on, read from its operations."""
+"""Which inputs the results of a function depend on, and how, as read from its jaxpr.
+
+It finds the elements that reach each result, the results that can be exactly 0, and the functions
+that are discontinuous in their argument.
+"""
 
 import functools
 import operator
@@ -11,7 +15,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
-from ssm_jax.numerics.jaxprs import walk
+from ssm_jax.numerics.jaxprs import numpy_rules, walk
 
 # For each element of an array, an integer whose bits name the sources that reach it. `None` stands
 # for an array that is all zeros, through which nothing passes in a product.
@@ -41,6 +45,17 @@ def reaching(function: Callable[..., PyTree], sources: PyTree, *others: PyTree) 
     return jax.tree.unflatten(jax.tree.structure(like), map(_union, _follow(program, marks)))
 
 
+def used_inputs(program: Any) -> list[bool]:
+    """For each input, whether any result is computed from it. Inner programs use all of theirs."""
+
+    def rule(equation: Any, bits: list[int]) -> list[int]:
+        return [functools.reduce(operator.or_, bits, 0)] * len(equation.outvars)
+
+    inputs = [1 << place for place in range(walk.num_inputs(program))]
+    used = functools.reduce(operator.or_, walk.interpret(program, inputs, rule, lambda *_: 0), 0)
+    return [bool(used & bit) for bit in inputs]
+
+
 def _uniform(bits: int, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(np.array(bits, object), shape)
 
@@ -57,19 +72,8 @@ def _of_constant(value: Any, atom: Any) -> Marks:
 
 
 def _follow(program: Any, inputs: Sequence[Marks]) -> list[Marks]:
-    (jaxpr, constants), index = walk.opened(program), walk.whole_constants(program)
-    known = {
-        v: _of_constant(value, v) for v, value in zip(jaxpr.constvars, constants, strict=False)
-    }
-    known |= zip(jaxpr.invars, inputs, strict=True)
-
-    def read(atom: Any) -> Marks:
-        return _of_constant(atom.val, atom) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, [read(atom) for atom in equation.invars], index)
-        known |= zip(equation.outvars, results, strict=True)
-    return [read(atom) for atom in jaxpr.outvars]
+    rule = functools.partial(_apply, index=numpy_rules.constant_indices(program))
+    return walk.interpret(program, inputs, rule, _of_constant)
 
 
 def _apply(equation: Any, marks: list[Marks], index: Callable) -> list[Marks]:
@@ -86,19 +90,19 @@ def _apply(equation: Any, marks: list[Marks], index: Callable) -> list[Marks]:
     if (
         (name in _PRODUCTS and any(zeros))
         or (name in ("div", "gather", "dynamic_slice") and zeros[0])
-        or ((name in _KEEP_ZERO or name in walk.MOVES) and all(zeros))
+        or ((name in _KEEP_ZERO or name in numpy_rules.MOVES) and all(zeros))
     ):
         return [None] * len(shapes)
     full = [
         _uniform(0, getattr(atom.aval, "shape", ())) if own is None else own
         for own, atom in zip(marks, equation.invars, strict=True)
     ]
-    if name in walk.MOVES:
-        return [*walk.moved(equation, full)]
+    if name in numpy_rules.MOVES:
+        return [*numpy_rules.moved(equation, full)]
     if len(shapes) != 1 or any(map(walk.is_program, settings.values())):
         return [_uniform(0, shape) for shape in shapes]
     if name == "gather" and (places := index(equation.invars[1])) is not None:
-        return [walk.gathered(equation, full[0], places)]
+        return [numpy_rules.gathered(equation, full[0], places)]
     is_across = name in _ACROSS or name.startswith(("scatter", "cum", "reduce"))
     if full and not is_across and all(own.shape in ((), shapes[0]) for own in full):
         either = functools.reduce(np.bitwise_or, full)
@@ -119,47 +123,48 @@ def _scan(equation: Any, marks: list[Marks], shapes: list[tuple[int, ...]]) -> l
         carried = wider
 
 
-def can_vanish(program: Any, inputs: Sequence[bool] = ()) -> list[bool]:
+def can_vanish(program: Any, inputs: Sequence[bool] | None = None) -> list[bool]:
     """For each result, whether a branch or a bound makes it exactly 0 for some arguments."""
-    jaxpr = walk.opened(program)[0]
-    known = dict(zip(jaxpr.invars, inputs, strict=False))
 
-    def read(atom: Any) -> bool:
-        if isinstance(atom, Literal):
-            return not np.all(np.asarray(atom.val))
-        return known.get(atom, atom.aval.dtype == bool)
+    def constant(value: Any, atom: Any) -> bool:
+        return not np.all(np.asarray(value)) if isinstance(atom, Literal) else _is_boolean(atom)
 
-    for equation in jaxpr.eqns:
-        name, own = equation.primitive.name, [read(atom) for atom in equation.invars]
-        if name in walk.CALLS:
-            known |= zip(equation.outvars, can_vanish(walk.inner(equation), own), strict=True)
-        elif name in ("add", "sub"):
-            known[equation.outvars[0]] = all(own)
-        elif name in ("select_n", "div", "pow", "integer_pow"):
-            known[equation.outvars[0]] = any(own[1:] if name == "select_n" else own[:1])
-        elif name in ("mul", "max", "min", "sqrt") or name in _KEEP_ZERO or name in walk.MOVES:
-            known |= dict.fromkeys(equation.outvars, any(own))
-    return [read(atom) for atom in jaxpr.outvars]
+    if inputs is None:
+        inputs = list(map(_is_boolean, walk.opened(program)[0].invars))
+    return walk.interpret(program, inputs, _vanishing, constant)
+
+
+def _is_boolean(atom: Any) -> bool:
+    return getattr(atom.aval, "dtype", None) == bool
+
+
+def _vanishing(equation: Any, own: list[bool]) -> list[bool]:
+    name = equation.primitive.name
+    if name in walk.CALLS:
+        return can_vanish(walk.inner(equation), own)
+    if name in ("add", "sub"):
+        return [all(own)]
+    if name in ("select_n", "div", "pow", "integer_pow"):
+        return [any(own[1:] if name == "select_n" else own[:1])]
+    if name in ("mul", "max", "min", "sqrt") or name in _KEEP_ZERO or name in numpy_rules.MOVES:
+        return [any(own)] * len(equation.outvars)
+    return list(map(_is_boolean, equation.outvars))
 
 
 def jumps_with(function: Callable[[Any], PyTree], argument: Any) -> bool:
     """Whether a function compares or rounds any real number that depends on its argument."""
-    return _jumps(jax.make_jaxpr(function)(argument), [True])
+    jumps = False
 
+    def rule(equation: Any, varies: list[bool]) -> list[bool]:
+        nonlocal jumps
+        if any(varies) and not jumps:
+            name = equation.primitive.name
+            is_real = any(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in equation.invars)
+            jumps = name in _JUMPS and is_real
+            if name in ("jit", "pjit", "scan") and equation.params.get("name") != "_gamma":
+                inputs = [name == "scan" or each for each in varies]
+                walk.interpret(walk.inner(equation), inputs, rule, lambda *_: False)
+        return [any(varies)] * len(equation.outvars)
 
-def _jumps(program: Any, inputs: Sequence[bool]) -> bool:
-    jaxpr = walk.opened(program)[0]
-    moved = {variable for variable, moves in zip(jaxpr.invars, inputs, strict=True) if moves}
-    for equation in jaxpr.eqns:
-        own = [not isinstance(atom, Literal) and atom in moved for atom in equation.invars]
-        if not any(own):
-            continue
-        name = equation.primitive.name
-        is_real = any(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in equation.invars)
-        if name in _JUMPS and is_real:
-            return True
-        is_nested = name in ("jit", "pjit", "scan") and equation.params.get("name") != "_gamma"
-        if is_nested and _jumps(walk.inner(equation), [name == "scan" or x for x in own]):
-            return True
-        moved.update(equation.outvars)
-    return False
+    walk.interpret(jax.make_jaxpr(function)(argument), [True], rule, lambda *_: False)
+    return jumps

@@ -1,4 +1,7 @@
-"""Digests of values and of traced programs. Checkpoints hold them, so they may not change."""
+"""Hashes of values and of jaxprs that are the same in every process.
+
+They make the cache keys of models, and tell whether a checkpoint belongs to a call.
+"""
 
 import enum
 import hashlib
@@ -10,9 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from ssm_jax.numerics.jaxprs.walk import CALLS, inner, is_program, opened
+from ssm_jax.numerics.jaxprs import walk
 
 _of_programs: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
@@ -30,7 +32,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, jax.core.Tracer):
         # Its value is not known, so it equals nothing.
         return uuid.uuid4().hex
-    if is_program(value):
+    if walk.is_program(value):
         if value not in _of_programs:
             _of_programs[value] = of_results(value)
         return _of_programs[value]
@@ -54,20 +56,17 @@ def of_results(program: Any, inputs: Sequence[str] | None = None, inline: bool =
     operations, which for NumPyro's distributions differs from one process to the next. Without
     `inline`, a function that JAX has traced before is not gone through again.
     """
-    jaxpr, constants = opened(program)
-    known = dict(zip(jaxpr.constvars, map(digest, constants), strict=False))
-    known |= zip(jaxpr.invars, inputs or map(str, range(len(jaxpr.invars))), strict=True)
 
-    def read(atom: Any) -> str:
-        return digest(np.asarray(atom.val)) if isinstance(atom, Literal) else known[atom]
+    def rule(equation: Any, operands: list[str]) -> list[str]:
+        name, settings = equation.primitive.name, equation.params
+        if inline and name in walk.CALLS:
+            return of_results(walk.inner(equation), operands)
+        named = [(key, settings[key]) for key in sorted(settings) if key != "name"]
+        whole = digest(name, named, operands)
+        return [f"{whole}.{number}" for number in range(len(equation.outvars))]
 
-    for equation in jaxpr.eqns:
-        operands, settings = [read(atom) for atom in equation.invars], equation.params
-        if inline and equation.primitive.name in CALLS:
-            outputs = of_results(inner(equation), operands)
-        else:
-            named = [(name, settings[name]) for name in sorted(settings) if name != "name"]
-            whole = digest(equation.primitive.name, named, operands)
-            outputs = [f"{whole}.{number}" for number in range(len(equation.outvars))]
-        known |= zip(equation.outvars, outputs, strict=True)
-    return [read(atom) for atom in jaxpr.outvars]
+    def constant(value: Any, atom: Any) -> str:
+        return digest(np.asarray(value) if isinstance(value, int | float) else value)
+
+    inputs = inputs or [str(place) for place in range(walk.num_inputs(program))]
+    return walk.interpret(program, inputs, rule, constant)

@@ -1,7 +1,7 @@
-"""Indices that stray out of range, which JAX clamps in a read and drops in a write.
+"""Finds indices that are out of range, which JAX clamps in a read and drops in a write.
 
-A stray is harmless in a branch that `jnp.where` discards. So the program is run twice, once with
-whatever strays nudged, and only a difference in its results counts.
+Such an index is harmless in a branch that `jnp.where` discards. So the program is run twice, once
+with each out-of-range access perturbed, and only a difference in its results counts.
 """
 
 import functools
@@ -13,30 +13,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 from jaxtyping import Array, Bool, Int32, PyTree
 
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.jaxprs import walk
+from ssm_jax.numerics.jaxprs import numpy_rules, walk
 
 _MODES = lax.GatherScatterMode
 # These clamp and drop on purpose.
 _LIBRARIES = re.compile(r"[\\/](jax[\\/]_src|equinox|diffrax|lineax|numpyro)[\\/]")
 
 
-class Stray(NamedTuple):
-    """An index into an axis of some length. The length is 0 if none strayed."""
+class OutOfRange(NamedTuple):
+    """An index into an axis of some length. The length is 0 if every index was in range."""
 
     element: Int32[Array, ""]
     length: Int32[Array, ""]
     is_write: Bool[Array, ""]
 
 
-def _none() -> Stray:
-    return Stray(jnp.int32(0), jnp.int32(0), jnp.bool_(False))
+def _none() -> OutOfRange:
+    return OutOfRange(jnp.int32(0), jnp.int32(0), jnp.bool_(False))
 
 
-def _first(earlier: Stray, later: Stray) -> Stray:
+def _first(earlier: OutOfRange, later: OutOfRange) -> OutOfRange:
     return trees.select(earlier.length > 0, earlier, later)
 
 
@@ -68,8 +67,8 @@ def _own_programs(equation: Any) -> Sequence[Any]:
 
 def is_possible(program: Any) -> bool:
     """Whether a program has an index that is not plainly in range."""
-    constant = walk.whole_constants(program)
-    for equation in walk.opened(program)[0].eqns:
+    constant = numpy_rules.constant_indices(program)
+    for equation in walk.equations(program):
         for operand, place, length, size in _indices(equation):
             if (index := constant(equation.invars[operand])) is None:
                 return True
@@ -81,39 +80,36 @@ def is_possible(program: Any) -> bool:
     return False
 
 
-def find(function: Callable[[], PyTree]) -> tuple[Stray, Bool[Array, ""]]:
-    """The first stray in `function()`, and whether its results rest on one."""
+def find(function: Callable[[], PyTree]) -> tuple[OutOfRange, Bool[Array, ""]]:
+    """The first out-of-range index in `function()`, and whether its results depend on one."""
     program = jax.make_jaxpr(function)()
     if not is_possible(program):
         return _none(), jnp.bool_(False)
-    (plain, stray), (nudged, _) = (_run(program, nudges, ()) for nudges in (False, True))
-    differences = [jnp.any((a != b) & (a == a)) for a, b in zip(plain, nudged, strict=True)]
-    return stray, functools.reduce(jnp.logical_or, differences, jnp.bool_(False))
+    (plain, fault), (perturbed, _) = (_run(program, perturbs, ()) for perturbs in (False, True))
+    differences = [jnp.any((a != b) & (a == a)) for a, b in zip(plain, perturbed, strict=True)]
+    return fault, functools.reduce(jnp.logical_or, differences, jnp.bool_(False))
 
 
-def _run(program: Any, nudges: bool, operands: Sequence[Any]) -> tuple[list[Any], Stray]:
-    (jaxpr, constants), stray = walk.opened(program), _none()
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *operands), strict=True))
+def _run(program: Any, perturbs: bool, operands: Sequence[Any]) -> tuple[list[Any], OutOfRange]:
+    fault = _none()
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        values = [read(atom) for atom in equation.invars]
+    def rule(equation: Any, values: list[Any]) -> list[Any]:
+        nonlocal fault
         if _indices(equation):
-            results, own = _index(equation, values, nudges)
-            stray = _first(stray, own)
+            results, own = _index(equation, values, perturbs)
         elif any(map(is_possible, inside := _own_programs(equation))):
-            runs = [functools.partial(_run, each, nudges) for each in inside]
+            runs = [functools.partial(_run, each, perturbs) for each in inside]
             results, own = _nested(equation, runs, values)
-            stray = _first(stray, own)
         else:
-            results = walk.evaluate(equation, values)
-        known |= zip(equation.outvars, results, strict=True)
-    return [read(atom) for atom in jaxpr.outvars], stray
+            return walk.evaluate(equation, values)
+        fault = _first(fault, own)
+        return results
+
+    results = walk.interpret(program, operands, rule)
+    return results, fault
 
 
-def _nested(equation: Any, runs: list[Any], values: list[Any]) -> tuple[list[Any], Stray]:
+def _nested(equation: Any, runs: list[Any], values: list[Any]) -> tuple[list[Any], OutOfRange]:
     name, settings = equation.primitive.name, equation.params
     if name == "cond":
         return lax.switch(values[0], runs, values[1:])
@@ -121,17 +117,17 @@ def _nested(equation: Any, runs: list[Any], values: list[Any]) -> tuple[list[Any
         return runs[0](values)
     start, count = walk.scan_counts(settings)
 
-    def step(carry: tuple[list[Any], Stray], row: list[Any]) -> tuple[Any, list[Any]]:
-        results, stray = runs[0]([*values[:start], *carry[0], *row])
-        return (results[:count], _first(carry[1], stray)), results[count:]
+    def step(carry: tuple[list[Any], OutOfRange], row: list[Any]) -> tuple[Any, list[Any]]:
+        results, fault = runs[0]([*values[:start], *carry[0], *row])
+        return (results[:count], _first(carry[1], fault)), results[count:]
 
     first, rows = (values[start : start + count], _none()), values[start + count :]
-    (last, stray), stacked = lax.scan(step, first, rows, settings["length"], settings["reverse"])
-    return last + stacked, stray
+    (last, fault), stacked = lax.scan(step, first, rows, settings["length"], settings["reverse"])
+    return last + stacked, fault
 
 
-def _index(equation: Any, values: list[Any], nudges: bool) -> tuple[list[Any], Stray]:
-    name, stray = equation.primitive.name, _none()
+def _index(equation: Any, values: list[Any], perturbs: bool) -> tuple[list[Any], OutOfRange]:
+    name, fault = equation.primitive.name, _none()
     is_write = name.startswith("scatter")
     for operand, place, length, size in _indices(equation):
         index = jnp.asarray(values[operand])
@@ -141,16 +137,16 @@ def _index(equation: Any, values: list[Any], nudges: bool) -> tuple[list[Any], S
             worst = index[outside.argmax()]
             # A negative index has been wrapped round once already.
             written = jnp.where(worst < 0, worst - length, worst + size - 1)
-            own = Stray(written, outside.any() * jnp.int32(length), jnp.bool_(is_write))
-            stray = _first(stray, own)
-    if is_write or not nudges:
-        changes = {"mode": _MODES.CLIP} if nudges else {}
-        return walk.evaluate(equation, values, **changes), stray
-    (value,), is_inside = walk.evaluate(equation, values), stray.length == 0
+            own = OutOfRange(written, outside.any() * jnp.int32(length), jnp.bool_(is_write))
+            fault = _first(fault, own)
+    if is_write or not perturbs:
+        changes = {"mode": _MODES.CLIP} if perturbs else {}
+        return walk.evaluate(equation, values, **changes), fault
+    (value,), is_inside = walk.evaluate(equation, values), fault.length == 0
     if name == "gather":
         marks = [jnp.ones(jnp.shape(values[0]), bool), values[1]]
         (is_inside,) = walk.evaluate(equation, marks, mode=_MODES.FILL_OR_DROP, fill_value=False)
     if jnp.issubdtype(value.dtype, jnp.floating):
-        return [jnp.where(is_inside, value, 0.75 * value + 0.0123)], stray
+        return [jnp.where(is_inside, value, 0.75 * value + 0.0123)], fault
     is_whole = jnp.issubdtype(value.dtype, jnp.integer) or value.dtype == bool
-    return [jnp.where(is_inside, value, value ^ True) if is_whole else value], stray
+    return [jnp.where(is_inside, value, value ^ True) if is_whole else value], fault

@@ -14,10 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 from jaxtyping import Array, PyTree
 
-from ssm_jax.numerics.jaxprs import walk
+from ssm_jax.numerics.jaxprs import numpy_rules, walk
 from ssm_jax.numerics.linalg import divided_by_one
 
 # A step is written out if no array that it takes or carries is larger than the first. Within it,
@@ -92,20 +91,11 @@ class _Graph:
 
     def follow(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         """The variables of a program's results."""
-        jaxpr, constants = walk.opened(program)
-        pairs = zip(jaxpr.constvars, constants, strict=True)
-        known = {v: self.variable(_numbers(value, v.aval), v.aval) for v, value in pairs}
-        known |= zip(jaxpr.invars, inputs, strict=True)
 
-        def read(atom: Any) -> Any:
-            if isinstance(atom, Literal):
-                return self.variable(_numbers(atom.val, atom.aval), atom.aval)
-            return known[atom]
+        def constant(value: Any, atom: Any) -> Any:
+            return self.variable(_numbers(value, atom.aval), atom.aval)
 
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, [read(atom) for atom in equation.invars])
-            known |= zip(equation.outvars, results, strict=True)
-        return [read(atom) for atom in jaxpr.outvars]
+        return walk.interpret(program, inputs, self._apply, constant)
 
     def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, settings = equation.primitive.name, equation.params
@@ -117,8 +107,8 @@ class _Graph:
             ours = next(n for n, own in enumerate(platforms) if own is None or "cpu" in own)
             return self.follow(settings["branches"][ours], operands[1:])
         if all(atom.aval.size <= _LARGEST for atom in (*equation.invars, *equation.outvars)):
-            if name in walk.MOVES:
-                return walk.moved(equation, operands)
+            if name in numpy_rules.MOVES:
+                return numpy_rules.moved(equation, operands)
             if name == "scan" and sum(walk.scan_counts(settings)) == len(operands):
                 if walk.scan_counts(settings)[1] == len(equation.outvars):
                     return self._loop(equation, operands)
@@ -159,7 +149,7 @@ class _Graph:
             room = np.subtract(operands[0].shape, settings["slice_sizes"])
             room = room[list(settings["dimension_numbers"].start_index_map)]
             is_inside = ((index >= 0) & (index <= room)).all()
-            return walk.gathered(equation, operands[0], index) if is_inside else None
+            return numpy_rules.gathered(equation, operands[0], index) if is_inside else None
         if name == "pad" and (ends := np.array(settings["padding_config"])).min() >= 0:
             filler = operands[1].item()
             return (

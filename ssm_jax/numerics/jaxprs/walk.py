@@ -1,34 +1,75 @@
-"""Reading traced programs. The one place that knows how JAX's versions differ in them."""
+"""The one walker over the equations of a jaxpr, which hides how JAX's versions differ in them.
 
-from collections.abc import Callable, Sequence
-from typing import Any
+An analysis chooses what stands for a variable, such as a flag or a digest, and gives `interpret`
+a rule that maps the operands of an equation to its results. A "program" is a jaxpr, closed or not.
+"""
 
-import jax
-import numpy as np
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
 from jax.extend.core import Literal
 
+T = TypeVar("T")
+# Primitives that only run an inner program on their operands.
 CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
-# Operations that only move elements about, in NumPy.
-MOVES: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": lambda s, x: broadcast(x, s),
-    "reshape": lambda s, x: x.transpose(s["dimensions"] or range(x.ndim)).reshape(s["new_sizes"]),
-    "squeeze": lambda s, x: x.squeeze(s["dimensions"]),
-    "transpose": lambda s, x: x.transpose(s["permutation"]),
-    "rev": lambda s, x: np.flip(x, s["dimensions"]),
-    "concatenate": lambda s, *xs: np.concatenate(xs, s["dimension"]),
-    "stack": lambda s, *xs: np.stack(xs, s["axis"]),
-    "split": lambda s, x: np.split(x, np.cumsum(s["sizes"])[:-1], s["axis"]),
-    "unstack": lambda s, x: list(np.moveaxis(x, s["axis"], 0)),
-    "slice": lambda s, x: x[
-        tuple(map(slice, s["start_indices"], s["limit_indices"], s["strides"] or [1] * x.ndim))
-    ],
-}
-_FOLDED: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "lt": np.less,
-    "convert_element_type": lambda x: x,
-    "select_n": lambda which, *cases: np.choose(which, cases),
-}
+
+
+def interpret(
+    program: Any,
+    inputs: Sequence[T],
+    rule: Callable[[Any, list[T]], Sequence[T]],
+    constant: Callable[[Any, Any], T] = lambda value, _: value,
+) -> list[T]:
+    """What stands for each result of a program, given what stands for each input.
+
+    Args:
+        rule: Takes an equation and what stands for its operands, and gives the same for its
+            results. It enters an inner program by calling `interpret` again.
+        constant: Takes the value of a literal or a captured constant, and its atom.
+    """
+    return list(map(variables(program, inputs, rule, constant), opened(program)[0].outvars))
+
+
+def variables(
+    program: Any,
+    inputs: Sequence[T],
+    rule: Callable[[Any, list[T]], Sequence[T]],
+    constant: Callable[[Any, Any], T],
+) -> Callable[[Any], T]:
+    """Like `interpret`, but returns a function that gives what stands for any variable."""
+    jaxpr, constants = opened(program)
+    known = {v: constant(value, v) for v, value in zip(jaxpr.constvars, constants, strict=True)}
+    known |= zip(jaxpr.invars, inputs, strict=True)
+
+    def read(atom: Any) -> T:
+        return constant(atom.val, atom) if isinstance(atom, Literal) else known[atom]
+
+    for equation in equations(program):
+        results = rule(equation, [read(atom) for atom in equation.invars])
+        known |= zip(equation.outvars, results, strict=True)
+    return read
+
+
+def equations(program: Any) -> Sequence[Any]:
+    """A program's own equations in order, without those of its inner programs."""
+    return opened(program)[0].eqns
+
+
+def nested_programs(program: Any, enters: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
+    """A program and, once each, all those inside the equations that `enters` accepts."""
+    waiting, seen = [program], set()
+    while waiting:
+        if id(each := waiting.pop()) not in seen:
+            seen.add(id(each))
+            yield each
+            for equation in filter(enters, equations(each)):
+                waiting += filter(is_program, parameters(equation))
+
+
+def parameters(equation: Any) -> list[Any]:
+    """The values of an equation's parameters, with the members of a tuple in place of it."""
+    values = equation.params.values()
+    return [each for value in values for each in (value if isinstance(value, tuple) else [value])]
 
 
 def is_program(value: Any) -> bool:
@@ -39,6 +80,11 @@ def is_program(value: Any) -> bool:
 def opened(program: Any) -> tuple[Any, Sequence[Any]]:
     """A program's jaxpr, and the values of its constants."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
+
+
+def num_inputs(program: Any) -> int:
+    """How many arrays a program takes."""
+    return len(opened(program)[0].invars)
 
 
 def inner(equation: Any) -> Any:
@@ -55,55 +101,9 @@ def scan_counts(settings: dict[str, Any]) -> tuple[int, int]:
 
 
 def evaluate(equation: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
-    """The results of one operation, perhaps with other settings."""
+    """The results of one operation, perhaps with `changes` to its parameters."""
     primitive = equation.primitive
     bound = primitive.get_bind_params(equation.params | changes)
     functions, settings = bound if isinstance(bound, tuple) else ((), bound)
     results = primitive.bind(*functions, *operands, **settings)
     return list(results) if primitive.multiple_results else [results]
-
-
-def whole_constants(program: Any) -> Callable[[Any], np.ndarray | None]:
-    """Gives the value of a variable that is a constant index, and `None` for any other."""
-    jaxpr, constants = opened(program)
-    known = {
-        variable: value
-        for variable, value in zip(jaxpr.constvars, constants, strict=False)
-        if not isinstance(value, jax.core.Tracer)
-    }
-
-    def read(atom: Any) -> np.ndarray | None:
-        value = atom.val if isinstance(atom, Literal) else known.get(atom)
-        is_whole = getattr(getattr(atom.aval, "dtype", None), "kind", "f") in "biu"
-        return np.asarray(value) if is_whole and value is not None else None
-
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        if name in _FOLDED or name == "broadcast_in_dim":
-            values: list[Any] = [read(atom) for atom in equation.invars]
-            if all(value is not None for value in values):
-                fold = _FOLDED.get(name, lambda x, e=equation: broadcast(x, e.params))
-                known[equation.outvars[0]] = fold(*values)
-    return read
-
-
-def broadcast(array: np.ndarray, settings: dict[str, Any]) -> np.ndarray:
-    """`lax.broadcast_in_dim` in NumPy."""
-    own = dict(zip(settings["broadcast_dimensions"], array.shape, strict=True))
-    shape = settings["shape"]
-    return np.broadcast_to(array.reshape([own.get(i, 1) for i in range(len(shape))]), shape)
-
-
-def moved(equation: Any, operands: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The results of one of the `MOVES`, on arrays of objects."""
-    found = MOVES[equation.primitive.name](equation.params, *operands)
-    return [np.asarray(x, object) for x in (found if isinstance(found, list) else [found])]
-
-
-def gathered(equation: Any, operand: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """The result of a gather at constant places, from an array of objects. They are clipped."""
-    with jax.ensure_compile_time_eval():
-        numbers = np.arange(operand.size, dtype=np.int32).reshape(operand.shape)
-        changes = {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
-        (taken,) = evaluate(equation, [numbers, places.astype(np.int32)], **changes)
-    return np.asarray(operand.ravel()[np.asarray(taken)], object)
