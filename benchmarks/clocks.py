@@ -33,7 +33,7 @@ class Compilation:
 @contextlib.contextmanager
 def in_programs() -> Iterator[list[float]]:
     """The seconds of each run of one of the library's programs. Only a CPU waits for them."""
-    from ssm_jax.numerics.cache.kept import Program
+    from ssm_jax.numerics.cache.programs import Program
 
     seconds, run = [], Program.__call__
 

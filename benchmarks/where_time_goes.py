@@ -24,7 +24,7 @@ _STAGES = {
     "Pictures and report": ["cli.run:history", "cli.run:_draw", "cli.run:render"],
 }
 _KINDS = {
-    "tracing": ["numerics.cache.kept:_traced", "jax.stages:Traced.lower"],
+    "tracing": ["numerics.cache.programs:Call.trace", "jax.stages:Traced.lower"],
     "compiling": ["jax.stages:Lowered.compile"],
 }
 _JAX, _OTHERS, _ELSE = "Import JAX", "Import the rest", "Start, tables and exit"

@@ -14,7 +14,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from ssm_jax.fitting.methods import importance_driver
 from ssm_jax.numerics import hardware, trees
-from ssm_jax.numerics.cache import kept
+from ssm_jax.numerics.cache import programs
 from ssm_jax.numerics.jaxprs import walk
 from ssm_jax.numerics.packing import pack
 from ssm_jax.samplers.importance import engine
@@ -86,28 +86,28 @@ def programs_of(
 
     If any names are `watched`, the call ends at the first program of each.
     """
-    noted: dict[kept.Call, Noted] = {}
-    runners: dict[kept.Call, Callable] = {}
-    plainly, tried, result = kept.Program.__call__, importance_driver._run_batch, None
+    noted: dict[programs.Call, Noted] = {}
+    runners: dict[programs.Call, Callable] = {}
+    plainly, tried, result = programs.Program.__call__, importance_driver._run_batch, None
 
-    def note(program: kept.Program, arrays: list) -> Noted:
-        if (own := program._call) not in noted:
-            traced, outline = kept._traced(own, arrays)
+    def note(program: programs.Program, arrays: list) -> Noted:
+        if (own := program.call) not in noted:
+            traced, shapes = own.trace(arrays)
             noted[own] = Noted(own.function.__name__, traced.trace(arrays).jaxpr)
-            runners[own] = _runner(noted[own].jaxpr, outline)
+            runners[own] = _runner(noted[own].jaxpr, shapes)
         return noted[own]
 
-    def run(program: kept.Program, arrays: list) -> Any:
+    def run(program: programs.Program, arrays: list) -> Any:
         own = note(program, arrays)
         if watched and {*watched} <= {each.name for each in noted.values()}:
             raise _Enough
-        found, trips = runners[program._call](arrays)
+        found, trips = runners[program.call](arrays)
         own.trips.append(trips)
         return found
 
     def run_engine(*arguments: Any) -> importance_driver.RunResult:
         own = note(*tried._program(pack((arguments, {}))))
-        with mock.patch.object(kept.Program, "__call__", plainly):
+        with mock.patch.object(programs.Program, "__call__", plainly):
             found, stages = stand_in(*arguments)
         own.trips.append(stages)
         return found
@@ -116,7 +116,7 @@ def programs_of(
     with (
         pretending("gpu"),
         mock.patch.object(hardware, "free_memory", lambda: memory),
-        mock.patch.object(kept.Program, "__call__", run),
+        mock.patch.object(programs.Program, "__call__", run),
         mock.patch.object(importance_driver, "_run_batch", run_engine),
         contextlib.suppress(_Enough),
     ):
@@ -124,9 +124,9 @@ def programs_of(
     return [p for p in noted.values() if (p.name in watched if watched else p.trips)], result
 
 
-def _runner(program: Any, outline: Any) -> Callable[[list], tuple[Any, int]]:
+def _runner(program: Any, shapes: Any) -> Callable[[list], tuple[Any, int]]:
     """Runs a closed jaxpr, and counts the trips of its outermost `while` loops."""
-    leaves, structure = jax.tree.flatten(outline)
+    leaves, structure = jax.tree.flatten(shapes)
 
     @jax.jit
     def counted(arrays: list) -> tuple[list, list]:
@@ -143,9 +143,7 @@ def _runner(program: Any, outline: Any) -> Callable[[list], tuple[Any, int]]:
 
     def run(arrays: list) -> tuple[Any, int]:
         results, trips = counted(arrays)
-        given = iter(results)
-        filled = [next(given) if kept._is_shape(leaf) else leaf for leaf in leaves]
-        return structure.unflatten(filled), max(map(int, trips), default=0)
+        return programs.filled(leaves, structure, results), max(map(int, trips), default=0)
 
     return run
 

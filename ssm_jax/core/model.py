@@ -21,6 +21,7 @@ from ssm_jax.core.sites.learned_prior import SETTING as LEARNED_PRIOR
 from ssm_jax.core.sites.site_defaults import Parts, SiteDefaults
 from ssm_jax.errors import Call, DataWarning, Message, ModelError, suggest
 from ssm_jax.numerics import trees
+from ssm_jax.numerics.cache.keys import CacheKey
 from ssm_jax.numerics.compile import is_traced
 
 
@@ -46,7 +47,7 @@ class Model(eqx.Module):
     num_sites: int | None = eqx.field(static=True)
     sites: Literal["separate"] | None = eqx.field(static=True)
     # A digest of the user's code as last traced. Every compiled program is cached under it.
-    cache_key: str | None = eqx.field(static=True, default=None, repr=False)
+    cache_key: CacheKey | None = eqx.field(static=True, default=None, repr=False)
     auxiliary: dict[str, Auxiliary] | None = None
     # Each site's own default priors, and the weights of a prior learned from many series. They
     # come last, so that the other leaves have the same places with and without them.
@@ -273,9 +274,9 @@ class Model(eqx.Module):
             rebuilt, cache_key=self.cache_key, own=own, learned_shares=self.learned_shares
         )
 
-    def with_cache_key(self, cache_key: str | None) -> "Model":
+    def with_cache_key(self, cache_key: CacheKey | None) -> "Model":
         """The same model, for the library's own use: see `core.tracing.cache_keys`."""
-        return self if cache_key == self.cache_key else trees.replace(self, cache_key=cache_key)
+        return self if cache_key is self.cache_key else trees.replace(self, cache_key=cache_key)
 
 
 def given_values(model: Model, params: Params | None) -> Params:

@@ -15,7 +15,14 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.sites import alignment
-from ssm_jax.core.tracing import blank_inputs, cache_keys, diffuse_starts, feedback, indices
+from ssm_jax.core.tracing import (
+    blank_inputs,
+    cache_keys,
+    diffuse_starts,
+    feedback,
+    indices,
+    methods,
+)
 from ssm_jax.core.traits import Traits, needed_inputs, traits
 from ssm_jax.errors import DataError, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced
@@ -122,7 +129,7 @@ def _require_enough_precision(
     too_fine = [name for name in beyond.observed if name in observed]
     too_fine += [name for name in beyond.counts if name in observed and is_count(name)]
     too_fine += [name for name in beyond.inputs if name in inputs]
-    if too_fine or (beyond.times and cache_keys.reads_time(model)):
+    if too_fine or (beyond.times and methods.reads_time(model)):
         column = too_fine[0] if too_fine else data.time
         raise retries.NeedsFloat64(
             f"float32 cannot hold column {column!r}, whose values are too large for their changes "

@@ -1,4 +1,7 @@
-"""What a model is like, found by tracing it once without compiling."""
+"""The facts about a model that decide which methods can serve it, such as the shape of its state.
+
+They are found by tracing the model once, without compiling, and are cached like its programs.
+"""
 
 import dataclasses
 import functools
@@ -19,7 +22,7 @@ from ssm_jax.core.sites import site_axis
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import trace_context, trees
-from ssm_jax.numerics.cache import kept
+from ssm_jax.numerics.cache import entries
 from ssm_jax.numerics.packing import pack
 
 T = TypeVar("T")
@@ -140,7 +143,9 @@ def _inspect(function: Callable, structure: Any, leaves: tuple, _precision: obje
             require_indices_in_range(eqx.filter_make_jaxpr(trace)(model)[0])
         return found[0]
 
-    return kept.fact(find, "inspection", function, jax.tree.flatten(pack(model)))
+    packed, packed_structure = jax.tree.flatten(pack(model))
+    shapes = [repr(x) if isinstance(x, jax.ShapeDtypeStruct) else x for x in packed]
+    return entries.cached(find, "inspection", function, packed_structure, shapes)
 
 
 def _trace(model: Model) -> Traits:

@@ -164,7 +164,9 @@ def particle_filter(
     model = filter_options.keyed_with(problem.model, proposal, look_ahead)
     if callable(resampler):
         model = cache_keys.extended(
-            model, resampler, lambda *_: resampler(random.as_key(0), jnp.ones(8), 8)
+            model,
+            resampler,
+            lambda *_: resampler(random.as_key(0), jnp.ones(num_particles), num_particles),
         )
     arrays, mesh = (model, params, problem.rows, random.as_key(key)), as_mesh(devices)
     if mesh is not None and not is_traced(arrays):

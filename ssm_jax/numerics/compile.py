@@ -1,4 +1,4 @@
-"""The one place where the library's programs are compiled."""
+"""The library's replacements for `jax.jit`, which tune the compiler and cache programs on disk."""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from ssm_jax.numerics import hardware, trace_context
-from ssm_jax.numerics.cache import executables, kept
+from ssm_jax.numerics import hardware
+from ssm_jax.numerics.cache import programs
 from ssm_jax.numerics.packing import pack, unpack
 
 R = TypeVar("R")
@@ -19,19 +19,20 @@ _LIBRARY_FUSIONS = "xla_cpu_experimental_ynn_fusion_type"
 
 
 class Jitted(Generic[R]):
-    """`eqx.filter_jit` (arrays are traced, all else is static), whose programs are kept on disk."""
+    """`eqx.filter_jit` (arrays are traced, all else is static), with a cache on disk."""
 
     def __init__(
         self, function: Callable[..., R], level: int | None = None, has_short_sums: bool = False
     ) -> None:
         functools.update_wrapper(self, function)
-        self._on_packed, self._level, self._has_short_sums = (
-            _packed(function),
-            level,
-            has_short_sums,
-        )
+        self._function, self._level, self._has_short_sums = function, level, has_short_sums
+
+        def on_packed(packed: PyTree) -> PyTree:
+            return programs.run_packed(function, packed)
+
+        on_packed.__name__ = on_packed.__qualname__ = function.__name__
         self._plain = functools.cache(
-            lambda options: eqx.filter_jit(self._on_packed, compiler_options=dict(options))  # type: ignore[call-overload]
+            lambda options: eqx.filter_jit(on_packed, compiler_options=dict(options))  # type: ignore[call-overload]
         )
 
     def __call__(self, *args: Any, **kwargs: Any) -> R:
@@ -39,13 +40,13 @@ class Jitted(Generic[R]):
         program, arrays = self._program(packed)
         return unpack(program(arrays) if program else self._plain(self._options(arrays))(packed))
 
-    def _program(self, packed: PyTree) -> tuple[kept.Program | None, list]:
+    def _program(self, packed: PyTree) -> tuple[programs.Program | None, list]:
         leaves, structure = jax.tree.flatten(packed)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        if not executables.is_plain_call() or is_traced(arrays):
+        if not programs.is_plain_call() or is_traced(arrays):
             return None, arrays
-        call = kept.Call.of(self._on_packed, self._tuning(arrays), structure, leaves)
-        return kept.program_for(call), arrays
+        call = programs.Call.of(self._function, self._tuning(arrays), structure, leaves)
+        return programs.program_for(call), arrays
 
     def _options(self, arrays: list) -> tuple:
         # Only an outermost program can have options.
@@ -84,20 +85,7 @@ def jit_draws(function: Callable[..., R]) -> Jitted[R]:
 def shapes_of(function: Callable[..., R], *args: Any) -> R:
     """`eqx.filter_eval_shape`, which no later call or process repeats."""
     leaves, structure = jax.tree.flatten(pack((args, {})))
-    return unpack(kept.outline_of(kept.Call.of(_packed(function), (), structure, leaves)))
-
-
-@functools.lru_cache(maxsize=1024)
-def _packed(function: Callable[..., R]) -> Callable[[PyTree], R]:
-    @functools.wraps(function)
-    def on_packed(packed: PyTree) -> R:
-        args, kwargs = unpack(packed)
-        # A GPU's default would round the user's own products, and NumPyro's, to 10 bits.
-        with jax.default_matmul_precision("highest"), trace_context.current():
-            return pack(function(*args, **kwargs))
-
-    del on_packed.__wrapped__
-    return on_packed
+    return unpack(programs.result_shapes(programs.Call.of(function, (), structure, leaves)))
 
 
 def _cpu_options(level: int | None, has_short_sums: bool) -> dict[str, Any]:

@@ -1,7 +1,7 @@
-"""Keeping JAX from reusing a trace of the user's code after a variable that it reads has changed.
+"""Stops JAX from reusing a trace of the user's code after a variable that it reads has changed.
 
-JAX remembers the trace of a loop's body, or of a jitted helper, by the function's identity and by
-the value of each user context. So code is traced under a value that names what it computes now.
+JAX caches the trace of a loop's body, or of a jitted helper, by the function's identity and by the
+value of each `jax.make_user_context`. So code is traced with its cache key as that value.
 """
 
 import contextlib
@@ -11,19 +11,19 @@ import uuid
 import jax
 
 keyed_by = jax.make_user_context(None)
-_last_stamp: contextvars.ContextVar[str | None] = contextvars.ContextVar("stamp", default=None)
+_current: contextvars.ContextVar[str | None] = contextvars.ContextVar("cache_key", default=None)
 
 
 def fresh() -> contextlib.AbstractContextManager:
-    """Within this, no earlier trace is used."""
+    """A context in which no earlier trace is used."""
     return keyed_by(uuid.uuid4().hex)
 
 
-def set_current(stamp: str | None) -> None:
-    """Record the digest of the code that the present call will trace."""
-    _last_stamp.set(stamp)
+def set_current(cache_key: str | None) -> None:
+    """Record the cache key of the code that the present public call will trace."""
+    _current.set(cache_key)
 
 
 def current() -> contextlib.AbstractContextManager:
-    """Within this, only traces of code with the digest that was last noted are used."""
-    return keyed_by(keyed_by.value or _last_stamp.get())
+    """A context in which only traces made under the present call's cache key are used."""
+    return keyed_by(keyed_by.value or _current.get())

@@ -21,11 +21,11 @@ from tests.cases import written
 DATA = cases.series(y=[1, 2, 3, 2], rain=[5, 1, 1, 0], sun=[2, 2, 3, 3])
 
 
-def stamp(model):
+def cache_key(model):
     return prepare(model, DATA).model.cache_key
 
 
-def test_every_way_to_change_a_model_changes_its_stamp():
+def test_every_way_to_change_a_model_changes_its_cache_key():
     now = types.SimpleNamespace(
         gain=np.ones(2), column="rain", law=dist.Normal, sd=1.0, part="a", tilt=0.0, width=1.0
     )
@@ -46,8 +46,8 @@ def test_every_way_to_change_a_model_changes_its_stamp():
         observe=lambda self, x, u: Tilted(x["a"] + self.tau, 1.0),
         tau=prior,
     )
-    seen = [stamp(model)]
-    assert stamp(model) == seen[0]
+    seen = [cache_key(model)]
+    assert cache_key(model) == seen[0]
     changes = {
         "column": "sun",
         "law": dist.Laplace,
@@ -58,10 +58,10 @@ def test_every_way_to_change_a_model_changes_its_stamp():
     }
     for name, value in changes.items():
         setattr(now, name, value)
-        seen.append(stamp(model))
+        seen.append(cache_key(model))
     now.gain[1] = 5
-    assert len({*seen, stamp(model)}) == len(changes) + 2
-    assert stamp(ssm.Model(models.Ricker(), {"y": models.Poisson()})) is None
+    assert len({*seen, cache_key(model)}) == len(changes) + 2
+    assert cache_key(ssm.Model(models.Ricker(), {"y": models.Poisson()})) is None
 
 
 def test_a_rule_and_a_derived_value_follow_their_closures():
@@ -188,7 +188,7 @@ def test_an_index_that_a_row_takes_out_of_range_is_refused(move, message):
         prepare(written(step=lambda self, x, u: dist.Normal(move(x, u), 1.0)), DATA)
 
 
-def test_an_index_that_strays_only_where_it_is_not_used_is_allowed():
+def test_an_index_that_is_out_of_range_only_where_it_is_not_used_is_allowed():
     def step(self, x, u):
         unused = jnp.where(u.t < 4, effect(u.t - 1), 0.0) + (u.t < 4) * effect(u.t - 1)
         return dist.Normal(x + unused + effect(u["rain"]), 1.0)

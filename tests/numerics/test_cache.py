@@ -1,9 +1,8 @@
-"""Programs kept on disk. `jax.clear_caches` stands in for a new process; see also test_waits.py."""
+"""The cache on disk. `jax.clear_caches` stands in for a new process; see also test_waits.py."""
 
 import concurrent.futures
 import contextlib
 import os
-import pickletools
 import sys
 from typing import NamedTuple
 
@@ -15,14 +14,18 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
-from ssm_jax.numerics import random
-from ssm_jax.numerics.cache import entries, executables, outlines
-from ssm_jax.numerics.cache.entries import Entry
+import ssm_jax as ssm
+from ssm_jax import dist
+from ssm_jax.core.tracing import cache_keys
+from ssm_jax.numerics import hardware, random
+from ssm_jax.numerics.cache import files, keys, programs
 from ssm_jax.numerics.compile import jit, shapes_of
 from ssm_jax.numerics.padding import padded, padded_length, unpadded
-from tests.scale.programs import compilations, lowerings
+from tests import cases
+from tests.scale.programs import as_on_a_gpu, compilations, lowerings
 
 X = np.arange(3.0)
 GAIN, TABLE = 2.0, pd.DataFrame({"gain": [2.0]})
@@ -33,9 +36,25 @@ class Pair(NamedTuple):
     label: object
 
 
+@pytest.fixture(autouse=True)
+def _as_the_librarys(monkeypatch):
+    """This file's jitted functions stand in for the library's, and so are known by name."""
+    own, named = [each.__wrapped__ for each in (applied, slope, step_cdf)], keys.library_name
+    monkeypatch.setattr(
+        keys, "library_name", lambda x: x.__name__ if any(x is f for f in own) else named(x)
+    )
+
+
 @jit
-def applied(function, x):
+def applied(function, _cache_key, x):
     return function(x)
+
+
+def key_of(function, x):
+    """As a public call keys a function of the user's."""
+    model = ssm.Model(ssm.models.Ricker(), {"y": ssm.models.Poisson()})
+    model = model.with_defaults(cases.series(y=[1, 2, 3]))
+    return cache_keys.extended(model, function, lambda *_: function(x + jnp.zeros(()))).cache_key
 
 
 def scaled(x):
@@ -60,33 +79,38 @@ def jaxs_own_cache(place):
 
 @pytest.fixture(autouse=True)
 def place(tmp_path, monkeypatch):
-    monkeypatch.setenv(entries.SWITCH, str(tmp_path / "programs"))
+    monkeypatch.setenv(files.SWITCH, str(tmp_path / "programs"))
     jax.clear_caches()
     with jaxs_own_cache(None):
         yield tmp_path / "programs"
 
 
-def anew(function, x=X):
+def anew(function, x=X, key=None):
     """The result after memory is emptied, and how many programs were lowered and compiled."""
+    key = key_of(function, x) if key is None else key
     jax.clear_caches()
     with lowerings() as lowered, compilations() as compiled:
-        result = applied(function, x)
-    return result, len(lowered), len(compiled)
+        result = applied(function, key, x)
+    return result, lowered.count("jit(applied)"), len(compiled)
 
 
-def test_a_kept_program_is_neither_lowered_nor_compiled():
+def programs_in(place):
+    return [path for path in place.glob("*") if b"applied" in path.read_bytes()]
+
+
+def test_a_cached_program_is_neither_lowered_nor_compiled():
     assert anew(scaled)[1:] == (1, 1)
     result, *work = anew(scaled)
     assert work == [0, 0] and type(result) is Pair and result.label == "scaled"
     assert result.total.tolist() == [0, 2, 4] and not result.total.committed
 
 
-def test_a_program_from_jaxs_own_cache_is_not_kept(place, tmp_path):
+def test_a_program_from_jaxs_own_cache_is_not_stored(place, tmp_path):
     with jaxs_own_cache(str(tmp_path / "jax")):
         anew(scaled)
-        next(place.iterdir()).unlink()
+        programs_in(place)[0].unlink()
         assert anew(scaled)[0].total.tolist() == [0, 2, 4]
-    assert not list(place.iterdir())
+    assert not programs_in(place)
 
 
 def test_keys_lapack_and_unused_arguments_come_back():
@@ -95,9 +119,9 @@ def test_keys_lapack_and_unused_arguments_come_back():
         return jax.random.fold_in(key, 1), jnp.linalg.cholesky(matrix), jnp.asarray(1.0)
 
     arguments = jax.random.key(3), np.diag([4.0, 9.0]), X
-    anew(function, arguments)
-    (key, root, one), lowered, _ = anew(function, arguments)
-    assert not lowered and one.weak_type and root.tolist() == [[2, 0], [0, 3]]
+    anew(function, arguments, key="none")
+    (key, root, one), _, compiled = anew(function, arguments, key="none")
+    assert not compiled and one.weak_type and root.tolist() == [[2, 0], [0, 3]]
     assert key == jax.random.fold_in(arguments[0], 1)
 
 
@@ -107,6 +131,56 @@ def test_a_changed_global_misses(monkeypatch):
     assert anew(scaled)[0].total.tolist() == [0, 3, 6]
 
 
+def test_a_function_that_no_key_accounts_for_is_traced_and_compiles_once(monkeypatch):
+    key = key_of(lambda x: x, X)
+    assert [anew(scaled, key=key)[1:] for _ in range(2)] == [(1, 1), (1, 0)]
+    monkeypatch.setattr(sys.modules[__name__], "GAIN", 3.0)
+    assert anew(scaled, key=key)[0].total.tolist() == [0, 3, 6]
+
+
+def test_a_program_traced_after_a_change_is_not_stored_under_the_earlier_key(monkeypatch):
+    key = key_of(scaled, X)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys.modules[__name__], "GAIN", 3.0)
+        anew(scaled, key=key)
+    assert anew(scaled)[0].total.tolist() == [0, 2, 4]
+
+
+def test_a_result_has_the_users_present_class():
+    def labelled():
+        class Own(NamedTuple):
+            total: object
+
+        return Own, lambda x: Own(2 * x)
+
+    anew(labelled()[1])
+    kind, function = labelled()
+    result, lowered, _ = anew(function)
+    assert type(result) is kind and not lowered
+
+
+@jit
+def step_cdf(model, x):
+    return model.process.step(x, None).cdf(x)
+
+
+def test_a_changed_method_of_a_users_distribution_misses():
+    def with_cdf(value):
+        class Own(dist.Normal):
+            def cdf(self, x):
+                return value + 0 * x
+
+        model = cases.written(step=lambda self, x, u: Own(x, 1.0), tau=0.5)
+        return float(step_cdf(cache_keys.keyed(model), np.ones(())))
+
+    assert [with_cdf(0.25), with_cdf(0.75)] == [0.25, 0.75]
+
+
+@jit
+def slope(function, _cache_key, x):
+    return jax.grad(function)(x)
+
+
 def test_a_changed_rule_of_differentiation_misses():
     def slope_by(factor):
         @jax.custom_jvp
@@ -114,9 +188,10 @@ def test_a_changed_rule_of_differentiation_misses():
             return x
 
         same.defjvp(lambda x, dx: (x[0], factor * dx[0]))
-        return lambda x: jax.grad(lambda x: same(x).sum())(x)
+        function = lambda x: same(x).sum()  # noqa: E731
+        return slope(function, key_of(function, X), X)[0]
 
-    assert [anew(slope_by(factor))[0][0] for factor in (2.0, 5.0)] == [2, 5]
+    assert [slope_by(factor) for factor in (2.0, 5.0)] == [2, 5]
 
 
 def test_code_that_cannot_be_read_is_traced_and_still_compiles_once(monkeypatch):
@@ -141,32 +216,36 @@ def test_one_changed_number_in_a_large_captured_table_misses(monkeypatch):
 @pytest.mark.parametrize("change", ["precision", "software", "processor", "flags"])
 def test_other_surroundings_miss(change, monkeypatch):
     anew(scaled, X.astype(np.float32))
-    keys = "ssm_jax.numerics.cache.keys"
     if change == "software":
-        monkeypatch.setattr(f"{keys}._SOFTWARE", "a later version")
+        monkeypatch.setattr(keys, "_SOFTWARE", "a later version")
     if change == "processor":
-        monkeypatch.setattr(f"{keys}._processor", lambda: "another")
+        monkeypatch.setattr(keys, "_processor", lambda: "another")
     if change == "flags":
         monkeypatch.setenv("XLA_FLAGS", os.environ.get("XLA_FLAGS", "") + " ")
     with jax.enable_x64(change != "precision"):
         assert anew(scaled, X.astype(np.float32))[1:] == (1, 1)
 
 
-def test_a_callback_is_never_kept_and_its_error_is_worded(place):
+def test_a_callback_is_never_stored_and_its_error_is_worded(place):
     def guarded(x):
         return eqx.error_if(x, x[0] < 0, "It is negative.")
 
-    assert anew(guarded)[0].tolist() == X.tolist() and not place.exists()
+    assert anew(guarded)[0].tolist() == X.tolist() and not programs_in(place)
     with pytest.raises(eqx.EquinoxRuntimeError, match="It is negative"):
-        applied(guarded, X - 1)
+        applied(guarded, None, X - 1)
+
+
+def of_another_user(handle, fstat=os.fstat):
+    found = fstat(handle)
+    return os.stat_result((*found[:4], found.st_uid + 1, *found[5:]))
 
 
 @pytest.mark.parametrize("harm", ["empty", "cut", "flipped", "another's", "writable", "owner"])
 def test_a_doubtful_entry_is_ignored_and_replaced(harm, place, monkeypatch):
-    anew(jnp.negative)
-    (other,) = place.iterdir()
+    anew(jnp.negative, key="none")
+    (other,) = programs_in(place)
     anew(scaled)
-    (entry,) = set(place.iterdir()) - {other}
+    (entry,) = set(programs_in(place)) - {other}
     content = entry.read_bytes()
     flipped = content[:-9] + bytes([content[-9] ^ 1]) + content[-8:]
     damaged = {"empty": b"", "cut": content[:-9], "flipped": flipped}
@@ -174,19 +253,37 @@ def test_a_doubtful_entry_is_ignored_and_replaced(harm, place, monkeypatch):
     entry.chmod(0o666 if harm == "writable" else 0o600)
     with monkeypatch.context() as patch:
         if harm == "owner":
-            patch.setattr(os, "geteuid", lambda: entry.stat().st_uid + 1)
+            patch.setattr(os, "fstat", of_another_user)
         result, lowered, _ = anew(scaled)
     assert lowered and result.total.tolist() == [0, 2, 4]
     assert not anew(scaled)[1]
 
 
-def test_an_entry_is_json_and_machine_code(place):
+@pytest.mark.parametrize("harm", ["writable", "owner"])
+def test_a_folder_that_is_not_private_is_neither_read_nor_written(harm, place, monkeypatch):
     anew(scaled)
-    (path,) = place.iterdir()
-    entry = entries.read(place, path.stem)
-    assert entry.header["name"] == "jit(applied)" and path.stat().st_mode & 0o077 == 0
-    with pytest.raises(ValueError):
-        list(pickletools.genops(entry.code))
+    before = sorted(place.iterdir())
+    assert not any(path.stat().st_mode & 0o077 for path in [place, *before])
+    if harm == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: place.stat().st_uid + 1)
+    else:
+        place.chmod(0o775)
+    with pytest.warns(RuntimeWarning, match="not cached"):
+        assert anew(scaled)[1:] == anew(jnp.negative, key="none")[1:] == (1, 1)
+    assert sorted(place.iterdir()) == before
+
+
+def test_the_memory_guard_holds_for_a_loaded_program_and_says_if_it_cannot(monkeypatch):
+    with as_on_a_gpu():
+        anew(scaled)
+        with monkeypatch.context() as patch, lowerings() as lowered:
+            patch.setattr(hardware, "free_memory", lambda: X.nbytes - 1)
+            with pytest.raises(MemoryError, match="applied"):
+                anew(scaled)
+        assert "jit(applied)" not in lowered
+        monkeypatch.setattr(jax.stages.Compiled, "memory_analysis", lambda _: None)
+        with pytest.warns(RuntimeWarning, match="memory"):
+            anew(jnp.negative, key="none")
 
 
 @pytest.mark.parametrize("trouble", ["no folder", "full", "another JAX", "will not run"])
@@ -198,13 +295,13 @@ def test_a_cache_that_fails_costs_only_time(trouble, place, monkeypatch):
         raise jax.errors.JaxRuntimeError("NOT_FOUND")
 
     if trouble == "will not run":
-        monkeypatch.setattr(executables, "loaded", lambda *_: fail)
+        monkeypatch.setattr(serialize_executable, "deserialize_and_load", lambda *_, **__: fail)
     elif trouble == "no folder":
         place.write_text("a file")
     elif trouble == "full":
         monkeypatch.setattr(os, "replace", refuse)
     else:
-        monkeypatch.setattr(executables, "loaded", lambda *_: {}["a field that has gone"])
+        monkeypatch.setattr(serialize_executable, "deserialize_and_load", lambda: None)
     for _ in range(2):
         result, lowered, _ = anew(scaled)
         assert lowered and result.total.tolist() == [0, 2, 4]
@@ -213,22 +310,22 @@ def test_a_cache_that_fails_costs_only_time(trouble, place, monkeypatch):
 
 def test_the_switch_turns_it_off(place, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(place))
-    monkeypatch.setenv(entries.SWITCH, "off")
+    monkeypatch.setenv(files.SWITCH, "off")
     anew(scaled)
     assert not place.exists()
-    monkeypatch.delenv(entries.SWITCH)
+    monkeypatch.delenv(files.SWITCH)
     anew(scaled)
     assert list((place / "ssm-jax" / "programs").iterdir())
 
 
 def test_the_least_recently_used_go_first_and_other_files_stay(place, monkeypatch):
-    monkeypatch.setattr(entries, "MOST_BYTES", 10 * 2**17)
-    place.mkdir()
+    monkeypatch.setattr(files, "MOST_BYTES", 10 * 2**17)
+    place.mkdir(0o700)
     (place / "notes.txt").write_bytes(bytes(2**21))
     for number in range(20):
-        entries.write(place, f"key{number}", Entry({}, b"code"))
+        files.write(place, f"key{number}", bytes(5000))
         os.utime(place / f"key{number}.program", (number, number))
-        assert entries.read(place, "key0")
+        assert files.read(place, "key0")
     assert {path.stem for path in place.iterdir()} == {
         *("notes", "key0"),
         *(f"key{number}" for number in range(11, 20)),
@@ -237,28 +334,21 @@ def test_the_least_recently_used_go_first_and_other_files_stay(place, monkeypatc
 
 def test_a_reader_never_sees_half_of_a_write(place):
     def turn(number):
-        entries.write(place, "key", Entry({"by": number}, bytes([number]) * 200_000))
-        return entries.read(place, "key")
+        files.write(place, "key", bytes([number]) * 200_000)
+        return files.read(place, "key")
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         for entry in pool.map(turn, range(40)):
-            assert entry.code == bytes([entry.header["by"]]) * 200_000
+            assert entry == entry[:1] * 200_000
 
 
-def test_shapes_are_kept_too(place):
-    found = shapes_of(scaled, X)
-    (path,) = place.iterdir()
+def test_shapes_are_cached_too(monkeypatch):
+    arguments = applied.__wrapped__, scaled, key_of(scaled, X), X
+    found = shapes_of(*arguments)
     assert found == Pair(jax.ShapeDtypeStruct((3,), float), "scaled")
-    entries.write(place, path.stem, Entry({"fact": "from the disk"}))
     jax.clear_caches()
-    assert shapes_of(scaled, X) == "from the disk"
-
-
-def test_reading_an_outline_imports_and_calls_nothing():
-    for name in (["this", "s"], ["os", "system"], ["subprocess", "Popen"]):
-        with pytest.raises(TypeError):
-            outlines.decode({"record": [name, {}]})
-    assert "this" not in sys.modules
+    monkeypatch.setattr(programs.Call, "trace", lambda *_: pytest.fail("It was traced."))
+    assert shapes_of(*arguments) == found
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 2**31 - 1))

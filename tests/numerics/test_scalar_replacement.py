@@ -10,7 +10,7 @@ from jax import lax
 
 from ssm_jax.numerics import loops
 
-LANES, ROWS = 3, 5
+BATCH, ROWS = 3, 5
 SPARSE = np.array([[1.0, 0.0, 0.5], [0.0, 0.0, 1.0], [-2.0, 1.0, 0.0]])
 LARGE = np.random.default_rng(0).normal(size=(30, 3))
 
@@ -72,9 +72,9 @@ def assert_scans_alike(names, count, reverse, seed=0):
         return {"v": v, "m": m, "rows": carry["rows"] + 1}, (v, m[:2], v[0] > 0, 1.0)
 
     rng = np.random.default_rng(seed)
-    v, m, shift = (rng.normal(size=(LANES, *shape)) for shape in [(3,), (3, 3), (ROWS, 3)])
-    first = {"v": v, "m": m, "rows": np.arange(LANES)}
-    inputs = {"shift": shift, "place": rng.integers(3, size=(LANES, ROWS), dtype=np.int32)}
+    v, m, shift = (rng.normal(size=(BATCH, *shape)) for shape in [(3,), (3, 3), (ROWS, 3)])
+    first = {"v": v, "m": m, "rows": np.arange(BATCH)}
+    inputs = {"shift": shift, "place": rng.integers(3, size=(BATCH, ROWS), dtype=np.int32)}
 
     def ours(count, *each):
         return loops.scan_first(count, step, *each, reverse)

@@ -22,16 +22,16 @@ from ssm_jax.specification import options, ready_made
 ROOT = Path(__file__).parents[2]
 COUNTING = """
 import json, sys, jax
-from ssm_jax.numerics.cache import kept
+from ssm_jax.numerics.cache import programs
 work = {"traced": [], "compiled": []}
 def note(event, seconds, **about):
     if event.endswith(("mlir_module_duration", "backend_compile_duration")):
         work["compiled"].append(about["fun_name"])
 jax.monitoring.register_event_duration_secs_listener(note)
-def traced(call, arrays, trace=kept._traced):
+def traced(call, arrays, trace=programs.Call.trace):
     work["traced"].append(call.function.__name__)
     return trace(call, arrays)
-kept._traced = traced
+programs.Call.trace = traced
 """
 Y = [0.3, 1.1, 0.4, 1.9, 2.2, 1.4]
 MODEL = """
@@ -66,7 +66,7 @@ def in_a_new_process(code, folder, seed=0, *words):
 
 
 @pytest.mark.parametrize("words", [["--help"], ["forecast", "-h"], ["forecast", "--tiem", "year"]])
-def test_help_and_slips_load_nothing_heavy(words):
+def test_help_and_mistyped_flags_load_nothing_heavy(words):
     code = """
 import contextlib, json, sys
 from ssm_jax.cli import main
@@ -84,14 +84,15 @@ def test_no_public_name_loads_a_library_before_it_is_used():
 
 
 @pytest.mark.slow
-def test_a_kept_program_finds_lapack_in_a_new_process(tmp_path):
+def test_a_cached_program_finds_lapack_in_a_new_process(tmp_path):
     code = """
 import jax.numpy as jnp, numpy as np
 from ssm_jax.numerics.compile import jit
-work["root"] = jit(lambda x: jnp.linalg.cholesky(x))(np.diag([4.0, 9.0])).tolist()
+work["root"] = jit(jnp.linalg.cholesky)(np.diag([4.0, 9.0])).tolist()
 print(json.dumps(work))"""
     again = [in_a_new_process(COUNTING + code, tmp_path) for _ in range(2)][1]
-    assert again == {"traced": [], "compiled": [], "root": [[2, 0], [0, 3]]}
+    # One operation is lowered, since JAX has no other public way to find LAPACK.
+    assert again == {"traced": [], "compiled": ["jit(find_lapack)"], "root": [[2, 0], [0, 3]]}
 
 
 def test_the_flags_offer_what_there_is():

@@ -27,7 +27,7 @@ from ssm_jax.core.sites import alignment, joint_laws
 from ssm_jax.core.sites.site_axis import SITES, Links
 from ssm_jax.core.traits import Reads, traits
 from ssm_jax.numerics import trees
-from ssm_jax.numerics.jaxprs.digests import digest
+from ssm_jax.numerics.cache import keys
 
 _ROW = "the row's number"
 
@@ -224,5 +224,6 @@ def _with_params(
 
 def _problem(outer: Model, inner: Model, data: Data, rows: Row) -> Problem:
     """The model as it was written has been checked against the table, and has its cache key."""
-    inner = inner.with_cache_key(digest(outer.cache_key, type(inner.process).__name__))
+    own = keys.CacheKey(type(inner.process).__name__)
+    inner = inner.with_cache_key(keys.joined(outer.cache_key, own))
     return Problem(inner, data, rows, traits(inner))

@@ -17,7 +17,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import cache_keys
+from ssm_jax.core.tracing import methods, user_code
 from ssm_jax.core.traits import inspect, traits
 from ssm_jax.dist.noise import is_rewritten, unwrap
 from ssm_jax.numerics import trees
@@ -82,7 +82,7 @@ def _search(model: Model) -> FiniteStates | str:
 
     try:
         # There, every parameter, field and input is traced, so what is not traced is constant.
-        cache_keys.traced(model, search)
+        methods.traced(model, search)
     except _NotFinite as reason:
         return str(reason)
     return found[0]
@@ -95,7 +95,7 @@ def _step_reads_row(model: Model, x: PyTree, u: Row) -> bool:
 
     reads_time = any(dependence.used_inputs(jax.make_jaxpr(step)(u.t, u.dt)))
     # A distribution of the user's may keep the time where no leaf shows it.
-    is_opaque = cache_keys.has_own_code(dynamics.step_law(model, x, u))
+    is_opaque = user_code.has_own_code(dynamics.step_law(model, x, u))
     return is_opaque or any(traits(model).step_reads) or reads_time
 
 

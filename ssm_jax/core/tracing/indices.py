@@ -16,7 +16,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import cache_keys
+from ssm_jax.core.tracing import methods
 from ssm_jax.core.traits import inspect
 from ssm_jax.errors import ModelError, warn
 from ssm_jax.numerics import random, trees
@@ -38,7 +38,7 @@ def may_be_out_of_range(model: Model) -> bool:
 
 
 def _may_be_out_of_range(model: Model) -> bool:
-    return index_bounds.is_possible(cache_keys.traced(model, cache_keys.every_method)[0])
+    return index_bounds.is_possible(methods.traced(model, methods.every_method).program)
 
 
 def num_paths(cells: int) -> int:

@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import cache_keys
+from ssm_jax.core.tracing import methods
 from ssm_jax.core.traits import inspect, traits
 from ssm_jax.numerics.jaxprs import dependence
 
@@ -28,4 +28,4 @@ def _has_point_mass(model: Model) -> bool:
             found.append(getattr(part, "scale", None))
         return [scale for scale in found if scale is not None]
 
-    return any(dependence.can_vanish(cache_keys.traced(model, scales)[0]))
+    return any(dependence.can_vanish(methods.traced(model, scales).program))

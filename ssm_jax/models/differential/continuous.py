@@ -17,7 +17,7 @@ from ssm_jax.core.covariates import covariate_table
 from ssm_jax.core.modules import Process
 from ssm_jax.core.retries import NumericallySolved
 from ssm_jax.core.row import Row
-from ssm_jax.core.tracing import cache_keys
+from ssm_jax.core.tracing import cache_keys, user_code
 from ssm_jax.errors import ModelError, require_count, suggest
 from ssm_jax.models.differential import euler_maruyama
 from ssm_jax.numerics import trace_context, trees
@@ -137,7 +137,7 @@ class _Continuous(Process, NumericallySolved):
         leaves, structure = jax.tree.flatten(x)
         like = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         interval = Interval(self, jax.tree.map(jnp.asarray, row), (structure, like))
-        if not cache_keys.has_own_code(self):
+        if not user_code.has_own_code(self):
             return interval, found
 
         def rates(interval: Interval, elapsed: Array, y: Array) -> list[PyTree]:

@@ -1,1 +1,1 @@
-"""Compiled programs that outlive their process. docs/waiting.md gives the rules."""
+"""The cache of compiled programs, in memory and on disk. docs/waiting.md gives its rules."""

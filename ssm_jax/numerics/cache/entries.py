@@ -1,103 +1,72 @@
-"""The cache's files. Trouble with any of them is only a miss."""
+"""Stores Python values in the cache on disk, as pickles that never name the user's code.
 
-import contextlib
-import hashlib
-import json
-import os
-import stat
-import sys
-import tempfile
-from pathlib import Path
-from typing import Any, NamedTuple
+A name such as `__main__.State` could mean another class in the next process. So an entry refers to
+the user's classes and functions by their place in its key.
+"""
 
-SWITCH = "SSM_JAX_CACHE"
-MOST_BYTES = 2**30
-# Each entry counts as at least this, which bounds their number too.
-_LEAST_BYTES = 2**17
-_SUFFIX = ".program"
+import io
+import logging
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+from ssm_jax.numerics.cache import files, keys
 
-class Entry(NamedTuple):
-    """What is known of a program, as JSON, and its machine code if it has any."""
-
-    header: dict[str, Any]
-    code: bytes = b""
+T = TypeVar("T")
+_log = logging.getLogger(__name__)
 
 
-def location() -> Path | None:
-    """The folder, or `None` if the cache is off."""
-    chosen = os.environ.get(SWITCH, "")
-    if chosen.lower() in ("off", "0", "false", "no"):
-        return None
-    try:
-        if chosen:
-            return Path(chosen).expanduser()
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    except RuntimeError:  # There is no home folder.
-        return None
-    return Path(home) / "ssm-jax" / "programs"
+def key_of(*parts: Any) -> keys.Key | None:
+    """As `keys.of`, but `None` at no cost if the cache is off."""
+    return keys.of(*parts) if files.location() else None
 
 
-def read(folder: Path, key: str) -> Entry | None:
-    """The entry, if it is whole, was written for this key, and is this user's alone."""
-    path = folder / (key + _SUFFIX)
-    try:
-        # A link could lead to any file of the user's, and opening a pipe would wait for ever.
-        if not stat.S_ISREG(path.lstat().st_mode):
+def encode(key: keys.Key, value: Any) -> bytes | None:
+    """The value as bytes, or `None` if another process could not make it again."""
+    places = {id(each): place for place, each in enumerate(key.objects)}
+
+    class Pickler(pickle.Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if isinstance(value, keys.CacheKey):
+                return key.objects.index(value)
+            if keys.is_code(value) and not keys.library_name(value):
+                return places[id(value)]
             return None
-        with path.open("rb") as file:
-            if not _is_private(os.fstat(file.fileno())):
-                return None
-            checksum, content = file.read(32), file.read()
-    except OSError:
+
+    try:
+        Pickler(file := io.BytesIO()).dump(value)
+    except (pickle.PicklingError, LookupError, TypeError, ValueError, AttributeError):
+        _log.debug("A value cannot be cached.", exc_info=True)
         return None
-    if checksum != _checksum(key, content):
+    return file.getvalue()
+
+
+def save(key: keys.Key | None, value: Any) -> None:
+    """Store a value, if that is possible."""
+    folder = files.location()
+    if folder and key and key.is_current() and (content := encode(key, value)):
+        files.write(folder, key.name, content)
+
+
+def load(key: keys.Key | None, finish: Callable[[Any], T]) -> T | None:
+    """`finish` of the stored value, or `None` if there is none or anything fails."""
+    if not (key and (folder := files.location()) and (content := files.read(folder, key.name))):
         return None
-    with contextlib.suppress(OSError):
-        os.utime(path)
-    header, _, code = content.partition(b"\n")
-    return Entry(json.loads(header), code)
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return key.objects[place]
+
+    try:
+        return finish(Unpickler(io.BytesIO(content)).load())
+    except Exception:  # Unpickling can raise anything, and the caller can do without the entry.
+        _log.debug("An entry of the cache cannot be loaded.", exc_info=True)
+        return None
 
 
-def write(folder: Path, key: str, entry: Entry) -> None:
-    """Add an entry in one step, and drop the least recently used ones that no longer fit."""
-    content = json.dumps(entry.header).encode() + b"\n" + entry.code
-    if len(content) > MOST_BYTES / 8:
-        return
-    with contextlib.suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # With the suffix, what a killed process leaves is dropped in its turn.
-        handle, temporary = tempfile.mkstemp(_SUFFIX, "unfinished-", folder)
-        try:
-            with open(handle, "wb") as file:
-                file.write(_checksum(key, content) + content)
-            os.replace(temporary, folder / (key + _SUFFIX))
-        finally:
-            Path(temporary).unlink(missing_ok=True)
-        # Small entries are many, and listing the folder for each would be slow.
-        if entry.code or key.endswith("0"):
-            _prune(folder)
-
-
-def _checksum(key: str, content: bytes) -> bytes:
-    return hashlib.sha256(key.encode() + content).digest()
-
-
-def _is_private(status: os.stat_result) -> bool:
-    """An entry is machine code, so no one else may have written it."""
-    if sys.platform == "win32":
-        return True
-    return status.st_uid == os.geteuid() and not status.st_mode & 0o022
-
-
-def _prune(folder: Path) -> None:
-    files = []
-    for path in folder.glob("*" + _SUFFIX):
-        with contextlib.suppress(OSError):
-            status = path.stat()
-            files.append((status.st_mtime, max(status.st_size, _LEAST_BYTES), path))
-    total = 0
-    for _, size, path in sorted(files, reverse=True):
-        if (total := total + size) > MOST_BYTES:
-            with contextlib.suppress(OSError):
-                path.unlink()
+def cached(find: Callable[[], T], *subject: Any) -> T:
+    """What `find` gives, in this process or an earlier one. Only the `subject` may decide that."""
+    key = key_of(*subject)
+    if not (found := load(key, tuple)):
+        save(key, found := (find(),))
+    return found[0]

@@ -135,7 +135,7 @@ def can_vanish(program: Any, inputs: Sequence[bool] | None = None) -> list[bool]
 
 
 def _is_boolean(atom: Any) -> bool:
-    return getattr(atom.aval, "dtype", None) == bool
+    return getattr(atom.aval, "dtype", None) == np.bool_
 
 
 def _vanishing(equation: Any, own: list[bool]) -> list[bool]:

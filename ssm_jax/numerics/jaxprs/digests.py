@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
 from ssm_jax.numerics.jaxprs import walk
 
@@ -70,3 +71,14 @@ def of_results(program: Any, inputs: Sequence[str] | None = None, inline: bool =
 
     inputs = inputs or [str(place) for place in range(walk.num_inputs(program))]
     return walk.interpret(program, inputs, rule, constant)
+
+
+def of_constants(program: Any) -> str:
+    """A digest of the arrays that a program and its inner programs have captured."""
+    arrays: list[Any] = []
+    for each in walk.nested_programs(program):
+        jaxpr, constants = walk.opened(each)
+        atoms = [atom for equation in walk.equations(each) for atom in equation.invars]
+        arrays += constants
+        arrays += [x.val for x in (*atoms, *jaxpr.outvars) if type(x) is Literal and np.ndim(x.val)]
+    return digest(arrays)

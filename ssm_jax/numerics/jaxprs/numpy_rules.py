@@ -35,7 +35,7 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 
 
 def constant_indices(program: Any) -> Callable[[Any], np.ndarray | None]:
-    """A function that gives a variable's value if it is a constant integer, and otherwise `None`."""
+    """A function that gives a variable's value if it is a constant integer, or else `None`."""
 
     def constant(value: Any, atom: Any) -> np.ndarray | None:
         is_index = _is_integer(atom) and not isinstance(value, jax.core.Tracer)

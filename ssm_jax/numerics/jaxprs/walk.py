@@ -55,21 +55,15 @@ def equations(program: Any) -> Sequence[Any]:
     return opened(program)[0].eqns
 
 
-def nested_programs(program: Any, enters: Callable[[Any], bool] = lambda _: True) -> Iterator[Any]:
-    """A program and, once each, all those inside the equations that `enters` accepts."""
+def nested_programs(program: Any) -> Iterator[Any]:
+    """A program and, once each, all those inside it."""
     waiting, seen = [program], set()
     while waiting:
         if id(each := waiting.pop()) not in seen:
             seen.add(id(each))
             yield each
-            for equation in filter(enters, equations(each)):
-                waiting += filter(is_program, parameters(equation))
-
-
-def parameters(equation: Any) -> list[Any]:
-    """The values of an equation's parameters, with the members of a tuple in place of it."""
-    values = equation.params.values()
-    return [each for value in values for each in (value if isinstance(value, tuple) else [value])]
+            for value in (x for equation in equations(each) for x in equation.params.values()):
+                waiting += filter(is_program, value if isinstance(value, tuple) else [value])
 
 
 def is_program(value: Any) -> bool:

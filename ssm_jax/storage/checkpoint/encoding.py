@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ssm_jax.numerics.cache.outlines import record_of
 from ssm_jax.numerics.packing import pack, unpack
 
 _CONTAINERS = {"tuple": tuple, "list": list}
@@ -119,4 +118,10 @@ def _instance(module: str, name: str, values: dict[str, Any]) -> Any:
     kind: Any = vars(sys.modules[module]).get(name) if module in sys.modules else None
     if _fields(kind) != list(values):
         raise ValueError(f"this ssm_jax has no {name} with the fields {', '.join(values)}")
-    return record_of(kind, values)
+    # No code of the class is called.
+    if issubclass(kind, tuple):
+        return tuple.__new__(kind, values.values())
+    made = object.__new__(kind)
+    for field, value in values.items():
+        object.__setattr__(made, field, value)
+    return made

@@ -1,33 +1,33 @@
-"""All that some code can read, so that code which cannot have changed is not traced again.
+"""Lists every value that a model's code can read, so that an unchanged model is not traced again.
 
-This is only a short cut. Whatever is not plainly understood here, such as a DataFrame or a module
-of the user's, gives no snapshot, and the code is then traced.
+Tracing a model for its cache key takes as long as a small filter takes to run. These lists are
+compared only within one process. Whatever is not plainly understood, such as a DataFrame or a
+module of the user's, gives no list, and the model is then traced at each call.
 """
 
 import collections
 import dataclasses
-import dis
 import enum
 import functools
 import hashlib
 import sys
 import types
-import weakref
 from collections.abc import Hashable
 from typing import Any
 
 import jax
 import numpy as np
-import numpyro.distributions as nd
 
-TRUSTED = ("ssm_jax", "numpyro", "jax", "jaxlib", "numpy", "equinox", "diffrax", "builtins")
-NUMPYRO = nd.Distribution, nd.transforms.Transform, nd.constraints.Constraint
-_STANDARD = "math", "functools", "itertools", "operator", "abc", "typing", "types", "dataclasses"
-_STEADY = {*TRUSTED, *_STANDARD, "_operator"}
+from ssm_jax.core.tracing.user_code import NUMPYRO, fields_of
+from ssm_jax.numerics.cache.keys import is_library_module, library_name
+
 _PLAIN = {type(None), type(...), bool, int, float, complex, str, bytes, range}
-# Through these, code may read what no variable holds.
-_OUTSIDE = {"open", "input", "eval", "exec", "globals", "__import__", "__globals__", "config"}
+# Through these, code may read what no variable holds. `from . import x` gives the empty name.
+_OUTSIDE = {"open", "input", "eval", "exec", "globals", "__import__", "__globals__", "config", ""}
 _OUTSIDE |= {"load", "loadtxt", "genfromtxt", "fromfile", "memmap", "read_table", "datetime64"}
+_OUTSIDE |= {"os", "sys", "io", "pathlib", "importlib", "subprocess", "sqlite3", "configparser"}
+# Through these, code may hold a rule for a derivative, which its trace does not show.
+_OUTSIDE |= {"defjvp", "defjvps", "defvjp", "def_jvp", "def_bwd", "def_vmap", "custom_gradient"}
 _TUPLE_FIELD = type(collections.namedtuple("Any", "field").field)  # type: ignore[attr-defined]
 _MOST_VALUES, _MOST_ELEMENTS = 20_000, 1_000_000
 
@@ -36,43 +36,46 @@ class _OpaqueError(Exception):
     pass
 
 
-def snapshot(tree: Any, has_arguments: bool = True) -> tuple[Hashable, ...] | None:
-    """Equal for pytrees whose code computes the same; or else `None`.
+def reachable_values(tree: Any) -> tuple[Hashable, ...] | None:
+    """A tuple that is equal only for pytrees whose code computes the same, or else `None`.
 
-    If it `has_arguments`, those are its array leaves, whose values do not count.
+    The values of the tree's own arrays are left out, since they are arguments of a program.
     """
     walk = _Walk()
     try:
-        walk.add(tree, frozenset(map(id, jax.tree.leaves(tree) if has_arguments else ())))
+        walk.add(tree, frozenset(map(id, jax.tree.leaves(tree))))
     except (_OpaqueError, RecursionError):
         return None
     return tuple(walk.found)
 
 
-def _is_steady(module: object) -> bool:
-    return isinstance(module, str) and module.partition(".")[0] in _STEADY
-
-
 def _is_a_constant(value: Any) -> bool:
     """Equinox's mark for an absent field, or a member of one of the libraries' enumerations."""
     is_named = isinstance(value, enum.Enum) or type(value).__name__ == "_Missing"
-    return is_named and _is_steady(type(value).__module__)
+    return is_named and is_library_module(type(value).__module__)
 
 
 def _is_the_librarys(value: Any) -> bool:
-    module, name = getattr(value, "__module__", ""), getattr(value, "__name__", "")
-    is_listed = _is_steady(module) and getattr(sys.modules.get(module), name, None) is value
-    return is_listed and name not in _OUTSIDE
+    return library_name(value) is not None and value.__name__ not in _OUTSIDE
 
 
 @functools.lru_cache(maxsize=4096)
-def _globals_read(code: types.CodeType) -> tuple[str, ...]:
-    operations = list(dis.get_instructions(code))
-    if _OUTSIDE & {*code.co_names} or any(each.opname == "IMPORT_NAME" for each in operations):
-        raise _OpaqueError
-    names = [each.argval for each in operations if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")]
+def _names_in(code: types.CodeType) -> tuple[str, ...]:
+    """The globals, attributes and modules that a function names. They are not told apart."""
     nested = [each for each in code.co_consts if isinstance(each, types.CodeType)]
-    return tuple(dict.fromkeys(names + [name for each in nested for name in _globals_read(each)]))
+    return tuple(dict.fromkeys([*code.co_names, *(n for each in nested for n in _names_in(each))]))
+
+
+def _globals_read(function: types.FunctionType) -> dict[str, Any]:
+    names, space = _names_in(function.__code__), function.__globals__
+    parents = (space.get("__package__") or "").split(".")
+    prefixes = ["", *(".".join(parents[: n + 1]) + "." for n in range(len(parents)))]
+    # The name of a module may be that of an import inside the function, perhaps a relative one.
+    modules = {prefix + name for prefix in prefixes for name in names} & sys.modules.keys()
+    # Those of Python's own modules are common attributes too, as in `jnp.array`.
+    if _OUTSIDE & {*names} or not all(map(is_library_module, modules - sys.stdlib_module_names)):
+        raise _OpaqueError
+    return {name: space[name] for name in names if name in space}
 
 
 class _Walk:
@@ -92,7 +95,7 @@ class _Walk:
             found.append(None if id(value) in arguments else _contents(value))
         elif isinstance(value, type | types.FunctionType):
             self._add_code(value)
-        elif kind is types.ModuleType and _is_steady(value.__name__):
+        elif kind is types.ModuleType and is_library_module(value.__name__):
             found.append(value)
         elif (members := _members(value)) is not None:
             found.append(len(members))
@@ -119,13 +122,12 @@ class _Walk:
             self.found.append(value)
         else:
             self.found.append(value.__code__)
-            is_own = not _is_steady(value.__globals__.get("__name__"))
-            names = _globals_read(value.__code__) if is_own else ()
+            is_own = not is_library_module(value.__globals__.get("__name__"))
+            read = _globals_read(value) if is_own else {}
             try:
                 cells = [cell.cell_contents for cell in value.__closure__ or ()]
             except ValueError:  # A variable that is not yet set.
                 raise _OpaqueError from None
-            read = {name: value.__globals__[name] for name in names if name in value.__globals__}
             self.add([read, cells, value.__defaults__, value.__kwdefaults__, vars(value)])
 
 
@@ -166,23 +168,7 @@ def _members(value: Any) -> list[Any] | None:
         return [value.fget]
     if kind is functools.partial:
         return [value.func, value.args, value.keywords]
-    if kind is jax.tree_util.PyTreeDef:
-        return [*(value.node_data() or ()), *value.children()]
-    if kind is jax.ShapeDtypeStruct:
-        return [value.shape, str(value.dtype), value.weak_type]
-    if kind is jax.sharding.Mesh:
-        return [value.device_ids.tolist(), value.axis_names, repr(value.axis_types)]
     is_record = dataclasses.is_dataclass(value) or isinstance(
         value, (*NUMPYRO, types.SimpleNamespace)
     )
     return [fields_of(value)] if is_record and hasattr(value, "__dict__") else None
-
-
-def fields_of(record: Any) -> dict[str, Any]:
-    """In the same order in every process, and without a transform's memo of its inverse."""
-    fields = getattr(record, "__dict__", {})
-    if not isinstance(record, NUMPYRO):
-        return fields
-    memo = fields.get("_inv")
-    is_memo = memo is None or isinstance(memo, weakref.ref)
-    return {name: fields[name] for name in sorted(fields) if not (is_memo and name == "_inv")}

@@ -26,28 +26,38 @@ def helper(x):
     return sum(GAIN * x for _ in range(2))
 
 
-def stamp(model):
+def cache_key(model):
     return cache_keys.keyed(model).cache_key
 
 
 def test_an_unchanged_model_is_traced_no_more(monkeypatch):
     def step(self, x, u):
-        return dist.Binomial(jnp.exp(helper(x)), self.a * Settings.gain * np.pi)
+        return dist.Binomial(jnp.exp(helper(x)), self.a * Settings.gain * jnp.array(np.pi))
 
     model = cases.written(step=step, tau=ssm.param(dist.Uniform(0, 2)))
-    first = stamp(model)
+    first = cache_key(model)
     monkeypatch.setattr(cache_keys, "traced", lambda *_: pytest.fail("It was traced."))
-    assert stamp(model) == first
-    assert stamp(ssm.Model(type(model.process)(a=0.1), model.observations)) == first
+    assert cache_key(model) == first
+    assert cache_key(ssm.Model(type(model.process)(a=0.1), model.observations)) == first
 
 
 def test_no_way_of_reading_a_value_hides_its_change(monkeypatch, tmp_path):
     box, array, file = [types.SimpleNamespace(gain=1.0)], np.ones(1), str(tmp_path / "gain.npy")
 
     def imported(x):
-        from tests.core.test_snapshots import GAIN
+        from tests.core.test_reachable_values import GAIN
 
         return GAIN * x
+
+    def relative(x):
+        from .test_reachable_values import GAIN
+
+        return GAIN * x
+
+    def from_the_environment(x):
+        import os
+
+        return float(os.environ.get("A_GAIN", 1)) * x
 
     def default(x, own=box):
         return own[0].gain * x
@@ -61,6 +71,8 @@ def test_no_way_of_reading_a_value_hides_its_change(monkeypatch, tmp_path):
         (lambda x: HERE.GAIN * x, bumped(HERE, "GAIN")),
         (lambda x: globals()["GAIN"] * x, bumped(HERE, "GAIN")),
         (imported, bumped(HERE, "GAIN")),
+        (relative, bumped(HERE, "GAIN")),
+        (from_the_environment, lambda: monkeypatch.setenv("A_GAIN", "2")),
         (lambda x: Settings.gain * x, bumped(Settings, "gain")),
         (default, bumped(box[0], "gain")),
         (functools.partial(jnp.dot, array[0:1].reshape(())), lambda: array.fill(2)),
@@ -69,7 +81,7 @@ def test_no_way_of_reading_a_value_hides_its_change(monkeypatch, tmp_path):
         (lambda x: helper(x), lambda: monkeypatch.setattr(HERE, "helper", jnp.sin)),
     ]:
         model = cases.written(step=lambda self, x, u, move=move: move(x))
-        before = stamp(model)
-        assert stamp(model) == before
+        before = cache_key(model)
+        assert cache_key(model) == before
         change()
-        assert stamp(model) != before, move
+        assert cache_key(model) != before, move
