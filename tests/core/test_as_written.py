@@ -64,6 +64,14 @@ def test_every_way_to_change_a_model_changes_its_cache_key():
     assert cache_key(ssm.Model(models.Ricker(), {"y": models.Poisson()})) is None
 
 
+def test_an_input_that_is_first_read_inside_a_loop_gives_a_repeatable_key():
+    def step(self, x, u):
+        return jax.lax.fori_loop(0, 2, lambda i, total: total + u["rain"], x) + u["rain"]
+
+    model = written(step=step)
+    assert cache_key(model) == cache_key(model)
+
+
 def test_a_rule_and_a_derived_value_follow_their_closures():
     now = {"cull": 0.0}
     model = written(step=lambda self, x, u: x)

@@ -37,12 +37,12 @@ class _Inputs(Mapping[str, Array]):
     """Columns that hold every name, each with a value of its own."""
 
     def __init__(self, one: Array) -> None:
-        self.one, self.read = one, dict[str, Array]()
+        self.one, self.read = one, dict[str, None]()
 
     def __getitem__(self, name: str) -> Array:
-        if name not in self.read:
-            self.read[name] = self.one * float(zlib.crc32(str(name).encode()) >> 8)
-        return self.read[name]
+        # The value is not stored, since one that is made inside a loop's body must stay there.
+        self.read[name] = None
+        return self.one * float(zlib.crc32(str(name).encode()) >> 8)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.read)

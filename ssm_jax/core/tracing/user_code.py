@@ -27,9 +27,7 @@ def has_own_code(value: Any) -> bool:
 
 
 def _is_a_librarys(code: Any) -> bool:
-    # The library's own closures may wrap the user's code, and so may a bound method.
-    if code is types.MethodType:
-        return False
+    # The library's own closures may wrap the user's code.
     module = "" if getattr(code, "__closure__", None) else getattr(code, "__module__", None) or ""
     return module.partition(".")[0] in keys.LIBRARIES
 

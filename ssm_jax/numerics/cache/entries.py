@@ -52,10 +52,11 @@ def load(key: keys.Key | None, finish: Callable[[Any], T]) -> T | None:
     """`finish` of the stored value, or `None` if there is none or anything fails."""
     if not (key and (folder := files.location()) and (content := files.read(folder, key.name))):
         return None
+    objects = key.objects
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
-            return key.objects[place]
+            return objects[place]
 
     try:
         return finish(Unpickler(io.BytesIO(content)).load())
