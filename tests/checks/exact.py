@@ -41,7 +41,7 @@ def predicted(y, ahead=1):
 class Conjugate(Method):
     name: ClassVar[str] = "conjugate"
 
-    def run(self, problem, draws, chains, key, job):
+    def run(self, problem, draws, chains, key, context):
         rng, y = np.random.default_rng(0), problem.data["y"]
         paths = [rng.multivariate_normal(*smoothed(each), (2, 2000)) for each in np.atleast_2d(y)]
         return Sample({}, np.stack(paths, axis=2).reshape(2, 2000, *y.shape))

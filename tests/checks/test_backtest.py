@@ -60,7 +60,7 @@ class FromPrior(Method):
 
     name: ClassVar[str] = "prior"
 
-    def run(self, problem, draws, chains, key, job):
+    def run(self, problem, draws, chains, key, context):
         made = ssm.simulate(problem.model, problem.data, draws=200, key=key)
         return Sample(*jax.tree.map(lambda x: np.asarray(x)[None], (made.params, made.states)))
 
@@ -100,7 +100,7 @@ class Truth(Method):
     name: ClassVar[str] = "truth"
     fit: ssm.Fit
 
-    def run(self, problem, draws, chains, key, job):
+    def run(self, problem, draws, chains, key, context):
         rows = np.minimum(np.arange(len(problem.data)), np.array(problem.data.lengths)[:, None] - 1)
         return Sample(
             self.fit.params, jax.tree.map(lambda x: x[:, :, [[0], [1]], rows], self.fit.states)
@@ -189,7 +189,7 @@ class Known(Method):
 
     name: ClassVar[str] = "known"
 
-    def run(self, problem, draws, chains, key, job):
+    def run(self, problem, draws, chains, key, context):
         return Sample({}, np.broadcast_to(problem.rows.t, (1, 8, *problem.rows.t.shape)))
 
 

@@ -43,7 +43,7 @@ def test_only_a_linear_gaussian_model_can_be_marginal():
 
 
 @pytest.mark.parametrize(("found", "expected"), [(0.0, [9, 0, 9, 2]), (-np.inf, [9] * 4)])
-def test_half_of_the_chains_start_from_the_leads(found, expected):
+def test_half_of_the_chains_start_from_the_warm_start(found, expected):
     own = jnp.arange(4.0)[:, None]
     starts = Starts(own, Trajectory(own, jnp.full((4, 1), found)), jnp.ones(1))
     warm_start = WarmStart(np.full((3, 1), 9.0), np.full((3, 1), 9.0), np.array([0.5]))
@@ -54,12 +54,12 @@ def test_half_of_the_chains_start_from_the_leads(found, expected):
 
 def test_mass_that_the_chains_never_reached_is_a_doubt():
     rng = np.random.default_rng(0)
-    chained, weighed = ({"a": rng.standard_t(3, (8, 1000))} for _ in range(2))
-    assert missed_mass(weighed, chained) is None
-    weighed["a"][0] = 500.0
-    assert missed_mass(weighed, chained) is None, "one lucky draw is no evidence"
-    weighed["a"][0] += rng.normal(size=1000)
-    assert "13% of the posterior at values of a, such as 500" in missed_mass(weighed, chained)
+    chained, weighted = ({"a": rng.standard_t(3, (8, 1000))} for _ in range(2))
+    assert missed_mass(weighted, chained) is None
+    weighted["a"][0] = 500.0
+    assert missed_mass(weighted, chained) is None, "one outlying draw is no evidence"
+    weighted["a"][0] += rng.normal(size=1000)
+    assert "13% of the posterior at values of a, such as 500" in missed_mass(weighted, chained)
 
 
 class Stuck(ChainMethod):
@@ -100,7 +100,7 @@ def falling_short(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_hand_over_is_announced_exact_and_resumable(falling_short, tmp_path, capsys):
+def test_a_fallback_is_announced_exact_and_resumable(falling_short, tmp_path, capsys):
     def fit(**options):
         return ssm.fit(model_of("counts"), DATA, checkpoint_every=0, key=0, **options)
 
@@ -158,7 +158,7 @@ class Backward(ssm.Process):
 
 
 @pytest.mark.validate
-def test_a_model_without_forward_derivatives_is_handed_over():
+def test_a_model_without_forward_derivatives_falls_back_to_chains():
     model = ssm.Model(Backward(ssm.param(dist.Normal())), {("u", "v"): cases.Noisy(0.2)})
     data = cases.series(u=cases.gaussian_series(8), v=cases.gaussian_series(8, 2))
     fit = ssm.fit(model, data, key=0)

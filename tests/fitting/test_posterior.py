@@ -17,7 +17,7 @@ COUNTS, DRAWS = np.array(SERIES["counts"]), 4096
 MODEL, DATA = model_of("counts"), cases.series(y=COUNTS)
 
 
-def lane(found, number):
+def member(found, number):
     return jax.tree.map(lambda leaf: leaf[number], found)
 
 
@@ -71,7 +71,7 @@ def test_under_jit_and_vmap_over_keys():
     found = jax.jit(jax.vmap(lambda key: ssm.posterior(MODEL, DATA, key=key)))(keys)
     assert len(set(found.log_evidence.tolist())) == 3
     for number in range(3):
-        assert_right(lane(found, number), *ends(*exact("counts")))
+        assert_right(member(found, number), *ends(*exact("counts")))
 
 
 @pytest.mark.slow
@@ -91,7 +91,7 @@ def test_under_jit_and_vmap_over_fixed_numbers_and_priors():
             {"a": centre + spread * np.linspace(-9, 9, 181)},
             lambda a, prior=(centre, spread): stats.norm.logpdf(a, *prior),
         )
-        assert_right(lane(found, number), *ends(*expected))
+        assert_right(member(found, number), *ends(*expected))
 
 
 @pytest.mark.slow
@@ -104,8 +104,8 @@ def test_under_jit_and_vmap_over_tables_with_no_callback_and_one_impossible():
     traced = jax.jit(jax.vmap(one)).trace(tables)
     assert "while" in (text := str(traced.jaxpr)) and "callback" not in text
     found = traced.lower().compile()(tables)
-    assert_right(lane(found, 0), *ends(*exact("counts")))
-    assert_right(lane(found, 1), *by_quadrature(other))
+    assert_right(member(found, 0), *ends(*exact("counts")))
+    assert_right(member(found, 1), *by_quadrature(other))
     assert not found.is_reliable[2] and found.ess[2] == 0 and found.log_evidence[2] == -np.inf
 
 

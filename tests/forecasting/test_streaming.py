@@ -182,7 +182,7 @@ def herds(sigma=0.1, shift=0.0):
     )
 
 
-def weighed(fit, limit=150, cull=5.0, key=0, **options):
+def compared(fit, limit=150, cull=5.0, key=0, **options):
     actions = {
         "cull": ssm.Action(inputs={"cull": ssm.Ensemble(np.outer([1, 2, 3], [cull] * 3))}),
         "slow": ssm.Action(params={"r": cull / 100}, start=2003),
@@ -195,7 +195,7 @@ def weighed(fit, limit=150, cull=5.0, key=0, **options):
 
 @pytest.mark.slow
 def test_scenarios_agree_with_those_that_keep_every_draw():
-    whole, streamed = weighed(herds()), weighed(herds(), keep=KEEP)
+    whole, streamed = compared(herds()), compared(herds(), keep=KEEP)
     pd.testing.assert_frame_equal(streamed.summary(), whole.summary(), rtol=1e-12)
     assert 0.1 < streamed.probabilities.loc["cull"].min() < 0.9
     tails = ["q025", "q975"]
@@ -218,7 +218,7 @@ def test_scenarios_agree_with_those_that_keep_every_draw():
 def test_new_values_and_more_draws_compile_nothing(caplog):
     def everything(fit, number):
         options = {"draws": 10**5 * number, "key": number}
-        weighed(fit, 140 + number, 4.0 + number, keep=KEEP, **options)
+        compared(fit, 140 + number, 4.0 + number, keep=KEEP, **options)
         ssm.partition(fit, horizon=3, inputs={"cull": number}, **options)
 
     options = herds(), herds(0.2, 0.01)

@@ -141,7 +141,7 @@ def test_a_mixture_gives_each_model_its_share_of_whole_paths():
         ssm.combine({"a": found, "b": found.summed(times=2)}, {"a": 1, "b": 1}, key=0)
 
 
-def test_independent_series_are_each_weighed_by_their_own_evidence():
+def test_independent_series_are_each_weighted_by_their_own_evidence():
     def fit(*log_evidence):
         series = {"log_evidence": dict(zip(SITES, log_evidence, strict=False))}
         return dataclasses.replace(linear.fit(2), settings={"series": series})

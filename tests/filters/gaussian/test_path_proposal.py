@@ -27,7 +27,7 @@ def flat_reference(model, rows, level):
     return path_proposal.reference_at(model, jnp.full(len(rows.t), level))
 
 
-def test_a_linear_gaussian_plan_is_the_smoother_from_any_reference():
+def test_a_linear_gaussian_proposal_is_the_smoother_from_any_reference():
     model, data, exact = shapes.lags_and_streams()
     (model, rows), smoothed, count = rows_of(model, data), lagged_by_statsmodels(), 4000
 
@@ -62,12 +62,12 @@ def test_weighted_paths_have_quadratures_likelihood_and_smoothed_means():
 
 @pytest.mark.validate
 @pytest.mark.parametrize("start", [-20.0, 0.0, 20.0])
-def test_the_climb_reaches_the_mode_from_afar(start, precision):
+def test_the_mode_search_reaches_the_mode_from_afar(start, precision):
     y = np.array([0, 3, 20_000, np.nan, 0, 12.0])
     model, rows = rows_of(ssm.Model(AR1(), {"y": Census()}), series(y=y))
     mode = jax.jit(path_mode.find_mode)(model, rows, flat_reference(model, rows, start))
     exact, states = oracles.laplace_poisson(y)
-    # The climb stops at a gain of 0.01, and its last step gains far less than the one before.
+    # The search stops at a gain of 0.01, and its last step gains far less than the one before.
     np.testing.assert_allclose(mode.reference.states[:, 0], states, atol=0.01)
     assert abs(mode.log_likelihood - exact) < 0.05
 
@@ -88,7 +88,7 @@ def test_upward_curvature_at_an_outlier_leaves_the_noise_no_wider_than_its_prior
         (shapes.removals_with_a_floor, np.array([24, 21, 15, 2, 2.5, 2.0])),
     ],
 )
-def test_widening_a_plan_keeps_its_weights_unbiased_and_steadies_them(case, start):
+def test_widening_a_proposal_keeps_its_weights_unbiased_and_lowers_their_variance(case, start):
     model, data, exact = case()
     model, rows = rows_of(model, data)
 
@@ -165,12 +165,12 @@ class Kinked(ssm.Observation):
 
 
 @pytest.mark.slow
-def test_the_climb_reaches_a_kink_that_is_hundreds_of_its_scales_away():
+def test_the_mode_search_reaches_a_kink_that_is_hundreds_of_its_scales_away():
     data = series(y=[np.nan, 2.5, np.nan, np.nan])
     model, rows = rows_of(ssm.Model(AR1(), {"y": Kinked()}), data)
     mode = jax.jit(path_mode.find_mode)(model, rows, flat_reference(model, rows, -5.0))
     # The error's slope of 100 outpulls the process, so the mode is the datum.
     assert mode.reference.states[1, 0] == pytest.approx(2.5, abs=0.03)
-    # The plan is as wide as the error. The sd of 100,000 draws has an error of 0.2%.
+    # The proposal is as wide as the error. The sd of 100,000 draws has an error of 0.2%.
     sd = jax.jit(walks, static_argnums=3)(model, rows, mode.proposal, 100_000).path[:, 1].std()
     assert sd == pytest.approx(0.01, rel=0.01)

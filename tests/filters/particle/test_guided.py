@@ -90,6 +90,6 @@ def test_the_gradient_of_a_guided_filter_is_the_score():
         (written(lambda x, u: dist.Normal(x, 1.0)), lambda model, x, u: x, "continuous distr"),
     ],
 )
-def test_a_proposal_that_cannot_be_weighed_is_refused(model, proposal, message):
+def test_a_proposal_that_cannot_be_weighted_is_refused(model, proposal, message):
     with pytest.raises(ssm.ModelError, match=message):
         ssm.particle_filter(model, series(y=Y), proposal=proposal, key=0)

@@ -104,7 +104,7 @@ def test_an_exact_likelihood_brings_no_warning_however_low_the_filtered_ess():
 
 @pytest.mark.validate
 def test_weights_that_collapse_are_warned_of():
-    # Rounding has no slope, so the plan takes no notice of these precise data.
+    # Rounding has no slope, so the proposal takes no notice of these precise data.
     model = written(
         lambda x, u: dist.Normal(x, 0.5), lambda x, u: dist.Normal(jnp.floor(2000 * x) / 2000, 1e-4)
     )

@@ -60,7 +60,7 @@ def exact(y, shares=None):
     return pd.DataFrame({"mean": mean, "sd": sd}, ["rate"]), np.log(np.trapezoid(density, GRID))
 
 
-def test_a_tilted_prior_is_a_density_and_draws_from_itself():
+def test_a_learned_prior_is_a_density_and_draws_from_itself():
     law, grid = (
         learned_prior.LearnedPrior(SplitNormal(-0.04, 0.35, 0.025), SHARES),
         np.linspace(-2, 0.2, 20001),
@@ -71,7 +71,7 @@ def test_a_tilted_prior_is_a_density_and_draws_from_itself():
     assert stats.kstest(draws, lambda x: np.interp(x, grid, below)).pvalue > 1e-3
 
 
-def test_a_tilt_counts_once_in_a_prior_that_depends_on_another():
+def test_a_learned_ratio_counts_once_in_a_prior_that_depends_on_another():
     plain = ssm.Model(ssm.models.Gompertz(), {"y": ssm.models.Poisson()})
     plain = plain.with_defaults(ssm.Data.from_arrays({"y": [3.0, 5.0, 4.0]}))
     both = plain.space, plain.with_learned_shares({"a": SHARES}).space
@@ -80,8 +80,8 @@ def test_a_tilt_counts_once_in_a_prior_that_depends_on_another():
     )
     assert params == same and plain.space.names[:2] == ("b", "a")
     ranks = np.arange(1, learned_prior.COMPONENTS + 1)
-    tilt = stats.beta.pdf(stats.norm.cdf(0.4), ranks, ranks[::-1]) @ SHARES
-    assert after - before == pytest.approx(np.log(tilt), abs=1e-4)
+    ratio = stats.beta.pdf(stats.norm.cdf(0.4), ranks, ranks[::-1]) @ SHARES
+    assert after - before == pytest.approx(np.log(ratio), abs=1e-4)
 
 
 def test_em_sees_through_the_noise_of_each_series():
@@ -159,7 +159,7 @@ def test_streamed_results_are_exact_spare_a_bad_series_and_resume(tmp_path, monk
 
 @pytest.mark.slow
 def test_a_series_that_only_chains_find_impossible_is_left_out(monkeypatch):
-    def losing_one(self, problem, sites, draws, chains, key, job):
+    def losing_one(self, problem, sites, draws, chains, key, context):
         shape = chains, draws, len(sites)
         states = np.ones((*shape, len(problem.data)))
         drawn = Sample({"rate": np.random.default_rng(0).gamma(9, size=shape)}, states)

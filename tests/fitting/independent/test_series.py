@@ -171,10 +171,10 @@ def test_an_impossible_series_is_named_and_spares_the_rest(tmp_path):
 
 def test_series_share_a_few_programs_and_wait_only_for_their_like():
     data = panel({f"s{n}": np.ones(rows) for n, rows in enumerate([300, 20, 65, 31, 256, 60])})
-    tries = ImportanceDriver(
+    driver = ImportanceDriver(
         prepare(model_of(cases.Census()), data), (4, 500), None, is_independent=True
     )
-    groups = tries._groups(np.arange(6), Budget(4096, 4, 800, 2048), None)
+    groups = driver._groups(np.arange(6), Budget(4096, 4, 800, 2048), None)
     found = [(places.tolist(), rows) for places, rows, _ in groups]
     assert found == [([1, 3, 5], 64), ([2, 4], 256), ([0], 320)]
 

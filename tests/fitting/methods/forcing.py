@@ -13,8 +13,8 @@ from tests.storage.test_checkpoint import Crash
 def fall_short(monkeypatch, most_pareto_k=-10.0, tries_again=False):
     """Under a stricter verdict, it gives up after its first try or, if it `tries_again`, two."""
 
-    def after(ladder, failed, *faults, plain=BudgetSequence.after):
-        return plain(ladder, failed, *faults) if tries_again and failed == ladder.lowest else None
+    def after(budgets, failed, *faults, plain=BudgetSequence.after):
+        return plain(budgets, failed, *faults) if tries_again and failed == budgets.lowest else None
 
     monkeypatch.setattr(verdict, "MOST_PARETO_K", most_pareto_k)
     monkeypatch.setattr(BudgetSequence, "after", after)

@@ -111,7 +111,7 @@ def assert_calibrated(name, found, truth, draws):
 @pytest.mark.parametrize("name", [*BATCHED, *ONE_AT_A_TIME])
 def test_ranks_are_uniform_and_forecast_intervals_cover(name, monkeypatch):
     if name == "auto":
-        # These sets are easy. A stricter verdict hands over about half, chosen by their weights.
+        # These sets are easy. A stricter verdict sends about half to MCMC, chosen by their weights.
         fall_short(monkeypatch, most_pareto_k=0.4)
     gaussian = "Kalman" in name
     truth, y = simulated(gaussian)

@@ -82,7 +82,7 @@ def test_default_fits_can_be_compared(default):
     assert abs(row["log_bayes_factor"] - expected) < 4 * row["log_bayes_factor_se"] < 0.2
 
 
-def test_an_update_that_reweighting_cannot_make_is_weighed_afresh(monkeypatch):
+def test_an_update_that_reweighting_cannot_make_is_importance_sampled_afresh(monkeypatch):
     monkeypatch.setattr(update, "_HEALTHY_ESS", 0.99)
     updated = fit(COUNTS[:2]).update(cases.series(y=COUNTS), progress=False, key=1)
     assert updated.settings["update"] == updated.method == "importance"
@@ -169,7 +169,7 @@ class Regression(ssm.Observation):
 def test_a_bootstrap_filter_takes_over_from_a_twisted_one_that_misleads(monkeypatch):
     def with_a_huge_weight(self, params, latent, key, plain=likelihoods.ByLaplace.estimate):
         found = plain(self, params, latent, key)
-        # Noise whose exponential has mean 1, as that of a filter with a poor plan does.
+        # Noise whose exponential has mean 1, as that of a filter with a poor proposal does.
         noise = -8.0 + 4.0 * jax.random.normal(jax.random.fold_in(key, 2**20))
         return found._replace(log_likelihood=found.log_likelihood + noise)
 

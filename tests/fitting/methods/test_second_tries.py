@@ -24,7 +24,7 @@ def test_a_series_keeps_a_mode_that_its_rerun_misses(monkeypatch):
     """Both series' first chains disagree. The rerun finds both modes of only the second."""
     rng, centres = np.random.default_rng(0), np.array([4.0, 4, 4, -4])[:, None, None]
 
-    def run(batch, problem, draws, chains, key, job):
+    def run(batch, problem, draws, chains, key, context):
         theta = rng.normal(size=(chains, draws, len(batch.sites)))
         if batch.thinning == 1:
             theta += centres

@@ -70,7 +70,7 @@ def test_tempered_smc_resumes_from_every_stage(tmp_path):
 
 
 @pytest.mark.slow
-def test_retracing_with_three_particles_keeps_the_smoothing_law():
+def test_conditioning_with_three_particles_keeps_the_smoothing_law():
     y, chains = [0, 6, np.nan, 1], 20_000
     model, rows = rows_of(ssm.Model(cases.AR1(), {"y": cases.Census()}), cases.series(y=[*y, 50]))
 

@@ -65,7 +65,7 @@ def test_a_twisted_fit_can_be_updated():
 
 
 @pytest.mark.validate
-def test_retracing_with_two_particles_is_exact_whatever_lies_beyond_the_horizon():
+def test_conditioning_with_two_particles_is_exact_whatever_lies_beyond_the_horizon():
     y, chains = [0, 6, np.nan, 1, 9, 0, 50], 20_000
     model, rows = rows_of(ssm.Model(cases.AR1(), {"y": cases.Census()}), cases.series(y=y))
 

@@ -37,8 +37,8 @@ def in_a_batch(target, method, seeds, **sizes):
         fit.params | {"last": fit.final_state},
     )
     for place, (name, row) in enumerate(fit.by_series().iterrows()):
-        is_weighed = np.isfinite(row["log_evidence"])
-        evidence = (row["log_evidence"], errors[name]) if is_weighed else (None, None)
+        has_evidence = np.isfinite(row["log_evidence"])
+        evidence = (row["log_evidence"], errors[name]) if has_evidence else (None, None)
         yield {n: x[..., place] for n, x in drawn.items()}, evidence, bool(row["doubt"])
 
 

@@ -138,17 +138,17 @@ def test_a_mixture_is_fitted_to_weighted_points():
 @pytest.mark.parametrize(("rows", "is_diffuse"), [(10, False), (1000, False), (10, True)])
 @pytest.mark.parametrize("starts_small", [True, False])
 def test_the_tries_end_however_each_one_fails(has_path, fixed_size, rows, is_diffuse, starts_small):
-    ladder = BudgetSequence(
+    budgets = BudgetSequence(
         Budget(4096, 4, 800, 2048), has_path, fixed_size, is_diffuse, starts_small, rows
     )
     variances = np.array([0, *np.geomspace(1e-3, 1e5, 50), np.inf, np.nan])
-    failed, rounds = {ladder.lowest}, 0
+    failed, rounds = {budgets.lowest}, 0
     while failed:
         rounds += 1
         # Two of low effort, the sizes of filter, one with more starts, and a bootstrap filter.
         assert rounds <= 7, failed
         failed = {
-            ladder.after(each, *faults)
+            budgets.after(each, *faults)
             for each in failed
             for faults in itertools.product(
                 set(filter_needed(each, variances).tolist()), (False, True)
