@@ -33,7 +33,7 @@ _MEMORY = 0.95
 
 
 class Gradient(Estimator):
-    """Gradient ascent by Optax.
+    """Gradient ascent by Optimistix or Optax.
 
     An exact likelihood is maximised by L-BFGS. Otherwise Adam follows the gradient of a particle
     filter, whose resampling carries its own score so that the gradient is consistent (Scibior &
