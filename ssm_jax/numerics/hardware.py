@@ -1,4 +1,4 @@
-"""Which kind of device the work is for, and how much of it fits there."""
+"""Chooses between the CPU and an accelerator, and checks that a program fits in memory there."""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""The `devices=` argument: a line of devices, and arrays laid along it.
+"""Turns the `devices=` argument into a mesh of one axis, and shards arrays along it.
 
 Under `jax.distributed` every process makes the same calls in the same order, with the same host
 data. Each then feeds its own devices, and `to_host` gives all of them the whole result.

@@ -1,4 +1,4 @@
-"""Pytrees whose leaves come in the same order in every process.
+"""Rewrites a pytree of distributions so that its leaves have the same order in every process.
 
 NumPyro orders a distribution's leaves by string hash, which differs between processes. That would
 defeat the cache of programs, give each host a different program, and scramble a

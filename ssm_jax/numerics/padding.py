@@ -1,4 +1,4 @@
-"""Tables lengthened to one of a few sizes, so that next year's compiles nothing."""
+"""Pads a table to one of a few lengths, so that a few more rows need no new compilation."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Join several processes into one run, which ends soon if any of them does."""
+"""Starts `jax.distributed` for a run on several processes, all of which end if one dies."""
 
 import os
 import sys

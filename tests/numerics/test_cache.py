@@ -105,6 +105,13 @@ def test_a_cached_program_is_neither_lowered_nor_compiled():
     assert result.total.tolist() == [0, 2, 4] and not result.total.committed
 
 
+def test_a_mesh_among_the_arguments_is_part_of_the_key():
+    def name_of(axis):
+        return keys.of(jax.sharding.Mesh(np.array(jax.devices()[:1]), (axis,))).name
+
+    assert name_of("draws") == name_of("draws") != name_of("sites")
+
+
 def test_a_program_from_jaxs_own_cache_is_not_stored(place, tmp_path):
     with jaxs_own_cache(str(tmp_path / "jax")):
         anew(scaled)

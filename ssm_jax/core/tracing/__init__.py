@@ -1,1 +1,1 @@
-"""What is learned by tracing the user's code: its identity, its indices and what it feeds on."""
+"""What is learned by tracing the user's code: its cache key, and checks made before any fit."""

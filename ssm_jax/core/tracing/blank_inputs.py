@@ -1,4 +1,7 @@
-"""Inputs that are blank on a row where only a part of their stream is."""
+"""Checks the blank inputs on rows where only some columns of a stream are observed.
+
+A blank is refused if the density of the observed values changes with the input.
+"""
 
 import dataclasses
 from typing import Any

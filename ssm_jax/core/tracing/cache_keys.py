@@ -22,11 +22,11 @@ from ssm_jax.core.parameters import ParameterSpace
 from ssm_jax.core.row import Row
 from ssm_jax.core.tracing.methods import Trace, every_method, trace_call, traced
 from ssm_jax.core.tracing.reachable_values import reachable_values
-from ssm_jax.core.tracing.user_code import NUMPYRO, code_in, has_own_code
+from ssm_jax.core.tracing.user_code import code_in, has_own_code
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
 from ssm_jax.numerics import trace_context
-from ssm_jax.numerics.cache.keys import CacheKey, is_code, joined, library_name
+from ssm_jax.numerics.cache.keys import NUMPYRO, CacheKey, is_code, joined, library_name
 from ssm_jax.numerics.jaxprs import digests
 
 _MOST_REMEMBERED = 4096

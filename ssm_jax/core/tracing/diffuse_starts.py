@@ -1,4 +1,4 @@
-"""Refuse a diffuse start that the table leaves undetermined: its posterior would be improper."""
+"""Refuses a diffuse initial state that the data cannot determine, whose posterior is improper."""
 
 import jax
 import jax.numpy as jnp

@@ -1,4 +1,7 @@
-"""Observed columns that the model also reads. In a simulation they feed on their own draws."""
+"""Finds the observed columns that a model also reads as inputs, as an autoregression does.
+
+A simulation must draw those columns before it reads them, and this file gives the order.
+"""
 
 import graphlib
 from collections.abc import Collection, Iterable

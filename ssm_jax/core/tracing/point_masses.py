@@ -1,4 +1,4 @@
-"""Steps whose spread is written to be exactly 0 for some states, and so have no density there."""
+"""Detects a step whose scale is exactly 0 for some states, so that it has no density there."""
 
 import jax
 import jax.numpy as jnp

@@ -18,8 +18,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ssm_jax.core.tracing.user_code import NUMPYRO, fields_of
-from ssm_jax.numerics.cache.keys import is_library_module, library_name
+from ssm_jax.core.tracing.user_code import fields_of
+from ssm_jax.numerics.cache.keys import NUMPYRO, is_library_module, library_name
 
 _PLAIN = {type(None), type(...), bool, int, float, complex, str, bytes, range}
 # Through these, code may read what no variable holds. `from . import x` gives the empty name.

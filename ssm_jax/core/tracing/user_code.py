@@ -7,11 +7,7 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-import numpyro.distributions as nd
-
 from ssm_jax.numerics.cache import keys
-
-NUMPYRO = nd.Distribution, nd.transforms.Transform, nd.constraints.Constraint
 
 
 def code_in(value: Any) -> list[Any]:
@@ -45,7 +41,7 @@ def members(value: Any, seen: frozenset[int] = frozenset()) -> Iterator[Any]:
         held = value.__func__, value.__self__
     elif isinstance(value, type) or id(value) in seen:
         return
-    elif dataclasses.is_dataclass(value) or isinstance(value, NUMPYRO):
+    elif dataclasses.is_dataclass(value) or isinstance(value, keys.NUMPYRO):
         held, seen = fields_of(value).values(), seen | {id(value)}
     else:
         return
@@ -56,7 +52,7 @@ def members(value: Any, seen: frozenset[int] = frozenset()) -> Iterator[Any]:
 def fields_of(record: Any) -> dict[str, Any]:
     """An object's fields in the same order in every process, less a transform's cached inverse."""
     fields = getattr(record, "__dict__", {})
-    if not isinstance(record, NUMPYRO):
+    if not isinstance(record, keys.NUMPYRO):
         return fields
     memo = fields.get("_inv")
     is_memo = memo is None or isinstance(memo, weakref.ref)

@@ -28,6 +28,8 @@ LIBRARIES = ("ssm_jax", "numpyro", "jax", "jaxlib", "numpy", "equinox", "diffrax
 _STANDARD = "abc copyreg dataclasses functools itertools math operator _operator types typing"
 _VERSIONED = (*LIBRARIES, "blackjax", "lineax", "optax", "optimistix", "scipy")
 _UNCHANGING = {*LIBRARIES, *_STANDARD.split()}
+NUMPYRO = nd.Distribution, nd.transforms.Transform, nd.constraints.Constraint
+_CONTAINERS = *NUMPYRO, functools.partial, types.MethodType, jax.sharding.Mesh
 # These say where JAX logs or stores things, and not what it computes.
 _IDLE_SETTINGS = ("cache", "_log_", "logging", "traceback", "num_cpu_devices")
 _PACKAGE = Path(__file__).parents[2]
@@ -87,10 +89,7 @@ def of(*parts: Any) -> Key | None:
 
 def is_code(value: Any) -> bool:
     """Whether a value is a class or a function, and not a container that can be called."""
-    is_container = dataclasses.is_dataclass(value) or isinstance(
-        value, functools.partial | types.MethodType | nd.Distribution
-    )
-    is_container |= isinstance(value, nd.transforms.Transform | nd.constraints.Constraint)
+    is_container = dataclasses.is_dataclass(value) or isinstance(value, _CONTAINERS)
     return isinstance(value, type) or (callable(value) and not is_container)
 
 

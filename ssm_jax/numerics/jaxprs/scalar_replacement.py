@@ -1,4 +1,4 @@
-"""Scalar replacement: the step of a scan, with each tiny array written out as separate numbers.
+"""Speeds up the step of a scan on a CPU by writing each tiny array out as separate numbers.
 
 Under `vmap` every array then lies along the batch, which a CPU vectorises; it does not vectorise a
 batch of 3 x 3 matrices. Entries that are 0 or 1 cost nothing, and nothing is worked out twice.
