@@ -60,7 +60,7 @@ class StandIn:
         self, model: Any, series: Any, *settings: Any
     ) -> tuple[importance_driver.RunResult, int]:
         """A batch goes on until its slowest series is done."""
-        _, _, lengths, keys = series.opened()
+        _, _, lengths, keys = series.unflatten()
         found = []
         with pretending("cpu"), mock.patch.object(engine, "_temper", self._counting):
             # A length of 0 only pads.

@@ -25,7 +25,7 @@ from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import jit, jit_small
-from ssm_jax.numerics.packing import Sealed
+from ssm_jax.numerics.packing import Flattened
 from ssm_jax.samplers.gradient.target import Position
 
 # A twisted filter does with one particle what the bootstrap filter does with far more than this.
@@ -56,7 +56,7 @@ class LaplaceSurface(Surface):
     batch of parameters: reverse mode would need the model's third derivatives.
     """
 
-    fixed: Sealed
+    fixed: Flattened
     mode: LaplaceMode
 
     @classmethod
@@ -66,7 +66,7 @@ class LaplaceSurface(Surface):
         size = found.state_size
         shapes = (rows, size), found.noise_sizes[:1], (rows - 1, found.noise_sizes[1])
         blank: Any = (np.zeros((*sites, *shape), jnp.result_type(float)) for shape in shapes)
-        fixed = trees.on_device(Sealed.of((model, problem.rows)))
+        fixed = trees.on_device(Flattened.of((model, problem.rows)))
         mode = guess_at(Reference(*blank))
         return cls(model, problem.rows, "laplace", num_particles, fixed, mode)
 
@@ -192,10 +192,10 @@ def highest(modes: LaplaceMode) -> LaplaceMode:
 
 @jit
 def _modes_at(
-    fixed: Sealed, start: LaplaceMode, positions: Any, count: Any, floor: Any
+    fixed: Flattened, start: LaplaceMode, positions: Any, count: Any, floor: Any
 ) -> tuple[LaplaceMode, Any]:
     """The modes at the first `count` positions, and how many were found. NaN is no `floor`."""
-    (model, rows), chained = fixed.opened(), ~jnp.isnan(floor)
+    (model, rows), chained = fixed.unflatten(), ~jnp.isnan(floor)
 
     def one(position: Array, start: LaplaceMode) -> LaplaceMode:
         params = model.space.constrain(position)[0]
@@ -226,7 +226,7 @@ def _modes_at(
 
 @jit_small
 def _damped_steps(
-    fixed: Sealed, kept: Reference, position: Any, is_random: Any, key: PRNGKeyArray, number: Any
+    fixed: Flattened, kept: Reference, position: Any, is_random: Any, key: PRNGKeyArray, number: Any
 ) -> LaplaceMode:
     def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> LaplaceMode:
         start = jax.lax.cond(
@@ -234,7 +234,7 @@ def _damped_steps(
         )
         return guess_at(path_mode.find_mode(model, rows, start, 1e-3).reference)
 
-    model, rows = fixed.opened()
+    model, rows = fixed.unflatten()
     keys = dynamics.site_keys(model, random.keys_at(key, number))
     return dynamics.over_sites(
         one_site, model, model.space.constrain(position)[0], rows, kept, keys

@@ -50,7 +50,7 @@ def unpack(tree: PyTree) -> PyTree:
     return jax.tree.map(one, tree, is_leaf=lambda leaf: isinstance(leaf, _Packed))
 
 
-class Sealed(eqx.Module):
+class Flattened(eqx.Module):
     """A tree as a flat list of arrays, which is far quicker to pass to a program many times."""
 
     arrays: list
@@ -58,12 +58,12 @@ class Sealed(eqx.Module):
     structure: Any = eqx.field(static=True)
 
     @classmethod
-    def of(cls, tree: PyTree) -> "Sealed":
+    def of(cls, tree: PyTree) -> "Flattened":
         leaves, structure = jax.tree.flatten(pack(tree))
         arrays, others = eqx.partition(leaves, eqx.is_array)
         return cls(arrays, tuple(others), structure)
 
-    def opened(self) -> PyTree:
+    def unflatten(self) -> PyTree:
         pairs = zip(self.arrays, self.others, strict=True)
         leaves = [other if array is None else array for array, other in pairs]
         return unpack(jax.tree.unflatten(self.structure, leaves))

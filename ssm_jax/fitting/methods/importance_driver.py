@@ -24,7 +24,7 @@ from ssm_jax.fitting.methods.starting_points import WARM_STARTS
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics.compile import jit_draws
-from ssm_jax.numerics.packing import Sealed
+from ssm_jax.numerics.packing import Flattened
 from ssm_jax.numerics.padding import padded_length
 from ssm_jax.samplers import tempering
 from ssm_jax.samplers.importance import budget as budgets
@@ -189,8 +189,8 @@ class ImportanceDriver:
         lengths = np.where(np.arange(len(filled)) < len(group), self._lengths[filled], 0)
         words = np.asarray(jax.random.key_data(random.keys_at(key, np.array(seeds, np.uint32))))
         series, model = (
-            Sealed.of((own, table, lengths.astype(np.int32), words)),
-            Sealed.of(self._model),
+            Flattened.of((own, table, lengths.astype(np.int32), words)),
+            Flattened.of(self._model),
         )
         settings = budget, self.shape, self.keeps_paths, mesh
         calls = [
@@ -226,19 +226,19 @@ class ImportanceDriver:
 
 @jit_draws
 def _run_batch(
-    model: Sealed,
-    series: Sealed,
+    model: Flattened,
+    series: Flattened,
     budget: Budget,
     shape: tuple[int, int],
     keeps_paths: bool,
     mesh: Mesh | None,
 ) -> RunResult:
     """Devices share the series or, if there is only one, its draws. A length of 0 only pads."""
-    is_alone = len(series.opened()[2]) == 1
+    is_alone = len(series.unflatten()[2]) == 1
 
     @jax.jit
     def one(own: PyTree, rows: PyTree, length: Array, words: Array) -> RunResult:
-        key, fixed = jax.random.wrap_key_data(words, impl="threefry2x32"), model.opened()
+        key, fixed = jax.random.wrap_key_data(words, impl="threefry2x32"), model.unflatten()
         found = engine.run(
             fixed if own is None else fixed.with_own(own),
             rows,
@@ -261,10 +261,10 @@ def _run_batch(
         return jax.lax.cond(each[2] > 0, one, lambda *_: blank, *each)
 
     if is_alone:
-        return trees.take(one(*trees.take(series.opened(), 0)), None)
+        return trees.take(one(*trees.take(series.unflatten(), 0)), None)
     # Under `vmap` a condition skips nothing.
     on_a_device = functools.partial(engine.over_series, if_real if hardware.is_cpu() else one)
-    return meshes.in_blocks(on_a_device, mesh)(*series.opened())
+    return meshes.in_blocks(on_a_device, mesh)(*series.unflatten())
 
 
 def by_site(drawn: PyTree) -> PyTree:
