@@ -1,4 +1,7 @@
-"""The Rao-Blackwellised filter: particles for a part of the state, and Kalman for the rest."""
+"""The Rao-Blackwellised particle filter (Chen & Liu 2000), for conditionally linear states.
+
+Particles sample one part of the state, and each carries a Kalman filter for the rest.
+"""
 
 import functools
 import itertools

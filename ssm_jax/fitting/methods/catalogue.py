@@ -1,4 +1,4 @@
-"""The methods that `ssm.fit` and the command line know by name: one line each."""
+"""The registry of the fitting methods that `ssm.fit` and the command line know by name."""
 
 # ruff: noqa: F401, I001
 from ssm_jax.fitting.methods.method import Method
