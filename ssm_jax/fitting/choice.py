@@ -1,4 +1,4 @@
-"""Which method serves a model."""
+"""Chooses the inference method for "auto", or checks that the one asked for can fit the model."""
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing.finite_states import is_finite

@@ -1,4 +1,4 @@
-"""Simulates one posterior draw into the future. Forecasts, scenarios and partitions share this."""
+"""Simulates one posterior draw forward, for forecasts, scenarios and the split of their variance."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence

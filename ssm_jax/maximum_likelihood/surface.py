@@ -1,4 +1,4 @@
-"""Evaluates the log-likelihood at unconstrained parameters, exactly or by particle filters."""
+"""The likelihood that `ssm.mle` maximises, exact or by particles: value, derivatives and paths."""
 
 import dataclasses
 from collections.abc import Callable

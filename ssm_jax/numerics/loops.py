@@ -1,4 +1,4 @@
-"""Loops and branches, in the form that suits each platform.
+"""`scan`, `while_loop` and `cond` tuned for a CPU or an accelerator, and parallel prefix scans.
 
 A CPU gains by skipping work. An accelerator pays for each kernel, and more each time that the host
 must wait for a value to choose a branch or end a loop.
@@ -48,7 +48,7 @@ def scan_first(
 
 
 def scan(step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan`, with fewer of the kernels that only keep an accelerator's books.
+    """`lax.scan`, with fewer of the kernels that only store outputs and count steps.
 
     A step's scalars are stored together. Short steps go in pairs, which share that store and the
     counter, and need no copy of a carry that they read out of order.
@@ -62,17 +62,17 @@ def scan(step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tupl
     def packed(carry: Any, own: Any) -> tuple[Any, Any]:
         carry, outputs = traced(carry, own)
         leaves, structure = jax.tree.flatten(outputs)
-        kinds = [None if jnp.ndim(leaf) else _shelf(leaf) for leaf in leaves]
+        kinds = [None if jnp.ndim(leaf) else _dtype_group(leaf) for leaf in leaves]
         layout.update(structure=structure, kinds=kinds, types=[jnp.result_type(x) for x in leaves])
-        shelves = {
-            shelf: jnp.stack([x for x, kind in zip(leaves, kinds, strict=True) if kind == shelf])
-            for shelf in filter(None, kinds)
+        groups = {
+            group: jnp.stack([x for x, kind in zip(leaves, kinds, strict=True) if kind == group])
+            for group in filter(None, kinds)
         }
-        return carry, (shelves, [x for x, kind in zip(leaves, kinds, strict=True) if not kind])
+        return carry, (groups, [x for x, kind in zip(leaves, kinds, strict=True) if not kind])
 
     unroll = ROWS_A_TRIP if is_short else 1
-    carry, (shelves, others) = lax.scan(packed, carry, inputs, reverse=reverse, unroll=unroll)
-    found = {shelf: iter(stack.T) for shelf, stack in shelves.items()} | {None: iter(others)}
+    carry, (groups, others) = lax.scan(packed, carry, inputs, reverse=reverse, unroll=unroll)
+    found = {group: iter(stack.T) for group, stack in groups.items()} | {None: iter(others)}
     pairs = zip(layout["kinds"], layout["types"], strict=True)
     leaves = [next(found[kind]).astype(own) if kind else next(found[None]) for kind, own in pairs]
     return carry, layout["structure"].unflatten(leaves)
@@ -84,8 +84,8 @@ def _text_of(traced: Any, carry: Any, inputs: Any) -> str:
     return str(traced.trace(carry, example).jaxpr)
 
 
-def _shelf(scalar: Any) -> str | None:
-    """Scalars with one shelf can be stacked without loss."""
+def _dtype_group(scalar: Any) -> str | None:
+    """Scalars with one group can be stacked without loss."""
     name = str(jnp.result_type(scalar))
     return {"bool": "int32", "int32": "int32", "float32": name, "float64": name}.get(name)
 

@@ -1,4 +1,4 @@
-"""The options of `ssm.Analysis`, which are the command's flags, and which of them go together.
+"""The options that `ssm.Analysis` and the command line share, and checks of their combinations.
 
 This file imports nothing heavy, so that the command answers help and mistakes at once.
 """

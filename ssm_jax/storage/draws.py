@@ -1,4 +1,4 @@
-"""What a method has drawn: block by block while it runs, and as a whole in the end."""
+"""Containers for a sampler's output: a block of draws, the state to resume from, and a sample."""
 
 import dataclasses
 from collections.abc import Sequence

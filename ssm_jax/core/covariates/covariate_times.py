@@ -1,4 +1,4 @@
-"""Matches a model's covariates to the times of the data, of a forecast and of an action.
+"""Aligns covariates with the times of data and forecasts, and applies an `ssm.Action` to them.
 
 The covariates must span those times. For a forecast, the user's future values are spliced in.
 """

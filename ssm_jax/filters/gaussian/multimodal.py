@@ -1,4 +1,4 @@
-"""An importance proposal for a path whose posterior has several modes, at fixed parameters.
+"""A mixture of Laplace approximations, as an importance proposal for a multimodal state path.
 
 Searches from several starts each find a mode and a Gaussian approximation about it, and a path is
 drawn from their mixture. A start is a number of standard deviations for each coordinate of the

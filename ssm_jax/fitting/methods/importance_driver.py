@@ -1,4 +1,4 @@
-"""Runs the default engine on a batch of series, and again with a larger budget on those that fail.
+"""Runs importance sampling on a batch of series, and retries failures with more draws or particles.
 
 It groups series by length, sizes each compiled call for the device, and keeps each one's best run.
 """

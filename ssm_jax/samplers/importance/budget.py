@@ -1,4 +1,4 @@
-"""The sizes of one run of the default engine: its particles, draws, filters and Newton steps.
+"""Sizes for one run of `ssm.Importance`: SMC particles, draws, filter size and Newton steps.
 
 A run that fails is repeated with a larger budget, which `fitting.methods.retry_budgets` chooses.
 """
