@@ -1,4 +1,4 @@
-"""Simulates one posterior draw forward, for forecasts, scenarios and the split of their variance."""
+"""Simulates one posterior draw forward, for forecasts, scenarios and variance partitions."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence

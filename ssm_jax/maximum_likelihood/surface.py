@@ -49,7 +49,7 @@ class Surface(eqx.Module):
 
     `"kalman"` is exact for a linear Gaussian model, and `"forward"` for a finite state.
     `"observed"` is exact where the data leave nothing latent, so that one particle is enough.
-    `"bootstrap"` and `"guided"` are estimates. `"twisted"` and `"laplace"` have subclasses.
+    `"bootstrap"` and `"guided"` are estimates. Subclasses add the rest.
     """
 
     most_at_once: ClassVar[int] = 32
