@@ -145,6 +145,13 @@ def test_a_function_that_no_key_accounts_for_is_traced_and_compiles_once(monkeyp
     assert anew(scaled, key=key)[0].total.tolist() == [0, 3, 6]
 
 
+def test_the_shape_of_an_unused_argument_is_part_of_a_traced_programs_key(place):
+    key = key_of(lambda x: x, X)
+    for rows in (2, 3):
+        assert anew(lambda both: 2 * both[0], (X, np.zeros(rows)), key)[0].tolist() == [0, 2, 4]
+        assert len(programs_in(place)) == rows - 1
+
+
 def test_a_program_traced_after_a_change_is_not_stored_under_the_earlier_key(monkeypatch):
     key = key_of(scaled, X)
     with monkeypatch.context() as patch:

@@ -160,11 +160,15 @@ def _processor() -> str:
     return repr((platform.machine(), platform.processor(), platform.node()))
 
 
+@functools.cache
+def source_digest() -> str:
+    """That of this package's source, which may have been edited, whatever its version."""
+    files = sorted(_PACKAGE.rglob("*.py"))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:16]
+
+
 def _software() -> str:
-    """Python, the libraries' versions, and this package's source, which may have been edited."""
-    total = hashlib.sha256(sys.version.encode())
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        total.update(path.read_bytes())
+    """Python, the libraries' versions, and this package's source."""
     # The names of these folders hold the versions, also of libraries that are not imported yet.
     installed = []
     for folder in sys.path:
@@ -172,7 +176,7 @@ def _software() -> str:
             names = sorted(name.lower() for name in os.listdir(folder or "."))
             installed += [n for n in names if n.endswith("-info") and n.startswith(_VERSIONED)]
     loaded = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy", "numpyro")]
-    return total.hexdigest() + repr((installed, loaded))
+    return repr((sys.version, source_digest(), installed, loaded))
 
 
 # Read on import, since a file that is edited later is not what runs.

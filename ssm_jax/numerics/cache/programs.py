@@ -154,7 +154,9 @@ class Program:
         if not (key and entries.encode(key, shapes)):
             # Newer JAX leaves large constants out of the text.
             constants = digests.of_constants(traced.jaxpr)
-            key, shapes = entries.key_of(text, constants, call.target()), None
+            # The text also leaves out unused arguments, whose shapes the executable checks.
+            avals = [str(aval) for aval in call.avals]
+            key, shapes = entries.key_of(text, constants, avals, call.target()), None
             if self._may_load and (loaded := entries.load(key, self._loaded)):
                 return loaded
         _this_thread.hit_jaxs_cache = False

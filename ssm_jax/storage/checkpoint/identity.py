@@ -1,11 +1,8 @@
 """What decides a fit's draws, so that a checkpoint resumes only the fit that wrote it."""
 
 import dataclasses
-import functools
-import hashlib
 from collections.abc import Callable, Mapping
 from importlib import metadata
-from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -20,6 +17,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.row import Row
 from ssm_jax.numerics import random, trace_context
+from ssm_jax.numerics.cache.keys import source_digest
 from ssm_jax.numerics.jaxprs.digests import digest, of_results
 
 Identity = dict[str, dict[str, str]]
@@ -73,14 +71,7 @@ def of_call(
 def software() -> dict[str, str]:
     """What the digest of a model depends on, besides the model."""
     versions = {f"the version of {name}": metadata.version(name) for name in _PACKAGES}
-    return versions | {_OURS: _source_digest(), "precision": jnp.result_type(float).name}
-
-
-@functools.cache
-def _source_digest() -> str:
-    """Any change to the library may change what a saved state means, whatever its version."""
-    files = sorted(Path(__file__).parents[2].rglob("*.py"))
-    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:8]
+    return versions | {_OURS: source_digest(), "precision": jnp.result_type(float).name}
 
 
 def is_of_another_release(before: Identity, now: Identity) -> bool:
