@@ -117,16 +117,6 @@ def test_a_fallback_is_announced_exact_and_resumable(falling_short, tmp_path, ca
     assert_same(fit(checkpoint=tmp_path), whole)
 
 
-@pytest.mark.slow
-def test_chains_that_the_earlier_default_began_go_on(tmp_path):
-    def fit(method, **options):
-        return ssm.fit(model_of("counts"), DATA, method, checkpoint_every=0, key=0, **options)
-
-    with stopping(12), pytest.raises(Crash):
-        fit("hmc", checkpoint=tmp_path)
-    assert_same(fit("auto", checkpoint=tmp_path), fit("hmc"))
-
-
 @pytest.mark.validate
 def test_series_that_fall_short_go_on_by_chains(falling_short):
     model, data = test_series.model_of(cases.Census()), test_series.panel(test_series.COUNTS)

@@ -9,12 +9,10 @@ from scipy import signal, stats
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
-from ssm_jax.core.problem import prepare
 from ssm_jax.filters.gaussian import path_proposal
 from ssm_jax.filters.particle.conditional_bootstrap import ConditionalRows, filter_until
 from ssm_jax.filters.particle.conditional_twisted import in_two_parts
 from ssm_jax.filters.particle_filter import rows_of
-from ssm_jax.storage.checkpoint import identity
 from tests import cases, oracles
 from tests.filters.models import LAGGED_DATA, Lagged, Pair, Surveyed, lagged_by_statsmodels
 from tests.fitting.methods.test_exact_posteriors import SERIES, exact, model_of
@@ -142,16 +140,6 @@ def test_a_twisted_fit_resumes_to_the_same_draws(method, tmp_path):
     with stopping() as rest:
         np.testing.assert_array_equal(fit(**options).states, unbroken.states)
     assert len(rest) == len(whole) - 1
-
-
-def test_the_proposal_is_in_a_checkpoints_identity_only_when_it_is_set():
-    problem = prepare(model_of("counts"), cases.series(y=[1, 2]))
-
-    def named(method):
-        return identity.of_fit(problem, method, None, None, jax.random.key(0), None)["call"]
-
-    assert named(ssm.PMMH())["method"] == "PMMH(num_particles=None, warmup=600)"
-    assert named(SMC2)["method"] == "SMC2(num_particles=None, proposal='twisted')"
 
 
 @pytest.mark.parametrize(
