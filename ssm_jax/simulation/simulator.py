@@ -23,7 +23,7 @@ from ssm_jax.core.sites import site_axis
 from ssm_jax.core.tracing import feedback
 from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import unwrap
-from ssm_jax.numerics import loops, random, trees
+from ssm_jax.numerics import hardware, loops, random, trees
 from ssm_jax.simulation.policy import Policy
 
 Number = Int[Array, ""]
@@ -45,7 +45,11 @@ class LabelsStayRandom(NamedTuple):
 
 def noise_of(law: laws.Law, key: PRNGKeyArray, number: Number) -> Noise:
     """The noise of the draw with this number."""
-    normal = random.normal_at(key, 1 + jnp.arange(laws.noise_size(law)), number)
+    size = laws.noise_size(law)
+    # In a batch this is the last axis. A short one is vectorised only if it is whole eights.
+    is_padded = 2 < size < 32 and hardware.is_cpu()
+    normal = random.normal_at(key, 1 + jnp.arange(size + is_padded * (-size % 8)), number)
+    normal = jax.lax.optimization_barrier(normal)[:size] if is_padded else normal
     return Noise(normal, random.keys_at(key, number))
 
 
