@@ -16,6 +16,7 @@ from ssm_jax.fitting import choice
 from ssm_jax.fitting.automatic import Automatic
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.independent import series_table
+from ssm_jax.fitting.independent.shared_importance import SharedImportance
 from ssm_jax.fitting.methods.convergence import doubts_of
 from ssm_jax.fitting.result import Fit
 from ssm_jax.numerics import trees
@@ -47,7 +48,9 @@ def with_fits(
 
 
 def _engine_takes(spec: Specification) -> bool:
-    return isinstance(choice.by_default(prepare(spec.model, spec.data))[0], Automatic)
+    return isinstance(
+        choice.by_default(prepare(spec.model, spec.data))[0], Automatic | SharedImportance
+    )
 
 
 def _together(specs: list[Specification], out: Folder | None) -> dict[str, Fit]:
@@ -72,13 +75,16 @@ def _alone(whole: Fit, place: int, spec: Specification) -> Fit:
     noted = whole.settings[series_table.SETTING]
     own = {column: entries.get(spec.options.site_name) for column, entries in noted.items()}
     evidence = own["log_evidence"]
+    paths = trees.take(ragged.padded(whole.paths, [place]), np.s_[:, :, 0, : len(spec.data)])
     sample = Sample(
         jax.tree.map(np.copy, trees.take(whole.params, np.s_[:, :, place])),
-        trees.take(ragged.padded(whole.paths, [place]), np.s_[:, :, 0, : len(spec.data)]),
+        trees.take(whole.final_state, np.s_[:, :, place, None]) if paths is None else paths,
         settings={"effective_draws": whole.settings["effective_draws"][place]},
-        doubts=(own["doubt"],) if own["doubt"] else (),
+        doubts=(own["doubt"],) if own.get("doubt") else (),
         log_evidence=evidence,
         log_evidence_se=None if evidence is None else own["log_evidence_se"],
+        is_judged=whole.method == SharedImportance.name,
+        has_paths=paths is not None,
     )
     problem, method = prepare(spec.model, spec.data), own.get("method") or whole.method
     fitted = Fit.of_sample(problem, method, sample, doubts_of(problem.model, sample))

@@ -30,6 +30,7 @@ _SPELT = {
     "scenarios": "scenario",
     "exclude": "where",
 }
+_SEASON_HELP = "a period in rows, such as 12 or 52.18; for the automatic model also 7,365.25"
 _LYNX = {"time": "year", "count": "lynx", "lags": 2, "driver": "sunspots"}
 
 
@@ -93,6 +94,16 @@ def _step(text: str) -> float | str:
     except ValueError:
         return text
     return _positive(1e15)(text)
+
+
+def _seasons(text: str) -> float | list[float]:
+    periods = [_positive(1e9)(each) for each in text.split(",")]
+    return periods if periods[1:] else periods[0]
+
+
+def _share(text: str) -> tuple[int, int]:
+    first, _, count = text.partition("/")
+    return _whole(1, _whole(1)(count))(first) - 1, int(count)
 
 
 def _devices(text: str) -> int | str:
@@ -185,7 +196,9 @@ def _add_precision(group: Any, default: str) -> None:
     group.add_argument("--precision", choices=CHOICES["precision"], help=meaning)
 
 
-def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
+def _add_run_flags(
+    command: argparse.ArgumentParser, fits: bool = True, precision: str = "float64"
+) -> None:
     run = command.add_argument_group("the run")
     run.add_argument("--out", metavar="FOLDER", help="default: out")
     run.add_argument("--seed", dest="key", metavar="SEED", type=_whole(0), help="default: 0")
@@ -195,7 +208,7 @@ def _add_run_flags(command: argparse.ArgumentParser, fits: bool = True) -> None:
         metavar="N",
         help="how many GPUs, or else cores, to use; default: all",
     )
-    _add_precision(run, "float64")
+    _add_precision(run, precision)
     if not fits:
         return
     run.add_argument(
@@ -281,11 +294,11 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
 
     model = command.add_argument_group("a ready-made model")
     model.add_argument(
-        "--process", choices=CHOICES["process"], help="default: gompertz, or trend with --season"
+        "--process",
+        choices=CHOICES["process"],
+        help="default: gompertz, or trend with --season; auto is for business series",
     )
-    model.add_argument(
-        "--season", type=_positive(1e9), metavar="N", help="a period in rows, such as 12 or 52.18"
-    )
+    model.add_argument("--season", type=_seasons, metavar="N", help=_SEASON_HELP)
     model.add_argument(
         "--lags", type=int, choices=CHOICES["lags"], help="of density dependence; default: 1"
     )
@@ -356,6 +369,21 @@ def _add_reading_flags(command: argparse.ArgumentParser) -> None:
         )
 
 
+def _add_stream_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("table", help="a long Parquet file, with a row for each series and time")
+    add("--time", metavar="COLUMN", help="default: ds")
+    add("--site", metavar="COLUMN", help="the names of the series; default: unique_id")
+    add("--count", metavar="COLUMN", help="the values; default: the only numbers, or y")
+    add("--step", type=_step, help="the time between rows; default: from the times")
+    add("--season", type=_seasons, metavar="N", help=_SEASON_HELP)
+    add("--model", metavar="FILE.py:NAME", help="your own model, in place of the automatic one")
+    add("--horizon", type=_whole(1, _MOST_STEPS), help="steps; default: 10")
+    add("--quantiles", type=_levels, dest="levels", help="such as 0.1,0.5,0.9")
+    add("--share", type=_share, metavar="I/N", help="do the I-th of N shares, from 1/N to N/N")
+    _add_run_flags(command, fits=False, precision="float32")
+
+
 def _version(words: list[str]) -> str:
     if "--version" not in words:
         return ""
@@ -400,6 +428,9 @@ def _parser(words: list[str]) -> tuple[argparse.ArgumentParser, dict[str, argpar
         _add_run_flags(command, fits=name != "update")
         if name != "demo":
             _add_reading_flags(command)
+    _add_stream_flags(
+        add("stream", "forecast more series than fit in memory, and resume if stopped")
+    )
     about = "test the answers and the speed on the GPU, beside the CPU, for a few minutes"
     check = add("check-device", about)
     _add_precision(check, "float32")
@@ -411,7 +442,7 @@ def parse(words: list[str], wording: Callable[[Exception], str]) -> dict[str, An
     """The `command` and the flags typed, by keyword. Those that do not go together exit with 2."""
     parser, commands = _parser(words)
     flags = vars(parser.parse_args(words))
-    if flags["command"] == "check-device":
+    if flags["command"] in ("check-device", "stream"):
         return flags
     if flags["command"] == "demo":
         from importlib import resources

@@ -12,6 +12,7 @@ import jax
 
 from ssm_jax import Analysis
 from ssm_jax.cli.question_text import parse_goal, parse_scenarios, parse_sweep
+from ssm_jax.cli.stream_command import stream
 from ssm_jax.cli.users_model import users_model
 from ssm_jax.cli.wording import in_flags
 from ssm_jax.errors import Message, message_of
@@ -19,8 +20,8 @@ from ssm_jax.errors import Message, message_of
 
 def carry_out(flags: dict[str, Any], words: list[str]) -> int:
     """Returns the exit status."""
-    is_check = flags["command"] == "check-device"
-    precision = flags.get("precision", "float32" if is_check else "float64")
+    is_check, is_stream = (flags["command"] == name for name in ("check-device", "stream"))
+    precision = flags.get("precision", "float32" if is_check or is_stream else "float64")
     # For the whole process, so that the user's own file is imported in that precision.
     jax.config.update("jax_enable_x64", precision == "float64")
     if is_check:
@@ -34,8 +35,11 @@ def carry_out(flags: dict[str, Any], words: list[str]) -> int:
         warnings.showwarning = _show
         try:
             _configure_jax(flags.get("devices", "all"))
-            command = shlex.join(["ssm-jax", *words])
-            analysis_of(flags).run(flags.get("out", "out"), command=command, wording=in_flags)
+            if is_stream:
+                stream(flags)
+            else:
+                command = shlex.join(["ssm-jax", *words])
+                analysis_of(flags).run(flags.get("out", "out"), command=command, wording=in_flags)
         except KeyboardInterrupt as stop:
             print("Stopped by Ctrl-C.", *_advice(stop), file=sys.stderr)
             return 130

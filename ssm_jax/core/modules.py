@@ -65,6 +65,8 @@ class Process(Component):
     """
 
     fixed_step: ClassVar[bool] = True
+    # Whether a forecast is of the first stream, and not of the state, unless it says otherwise.
+    forecasts_observations: ClassVar[bool] = False
 
     @abc.abstractmethod
     def initial(self, u: Row) -> Law:

@@ -5,7 +5,7 @@ from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.particle.linear_part import linear_part
 from ssm_jax.fitting.automatic import Automatic, chains_for
-from ssm_jax.fitting.independent import batched_chains
+from ssm_jax.fitting.independent import batched_chains, shared_importance
 from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.fitting.methods.chains import ChainMethod
@@ -26,6 +26,8 @@ def by_default(problem: Problem) -> tuple[Method, str]:
     """What `"auto"` begins with, and why."""
     model, (first, later) = problem.model, problem.traits.noise_sizes
     is_independent, sites = batched_chains.are_independent(model), model.num_sites or 1
+    if shared_importance.serves(model):
+        return shared_importance.SharedImportance(), "series can share their Kalman gains"
     if Importance().obstacle(problem):
         return _rao_blackwellised(problem) or by_chains(problem)
     why = "the step is a smooth function of its noise"

@@ -18,6 +18,7 @@ from ssm_jax.filters import numerical_failures
 from ssm_jax.fitting import batch_width, choice, linked_sites
 from ssm_jax.fitting.independent import series_table
 from ssm_jax.fitting.independent.batched_importance import EachSeries
+from ssm_jax.fitting.independent.shared_importance import SharedImportance
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.method import Method
@@ -100,7 +101,7 @@ def fit(
             bar.say(f'Fitting by "{chosen.name}": {why}.')
         else:
             chosen = choice.by_name(problem, method)
-        if isinstance(chosen, EachSeries):
+        if isinstance(chosen, EachSeries | SharedImportance):
             chosen = dataclasses.replace(chosen, keeps_paths=keep == "paths")
         kept = None
         if checkpoint is not None:

@@ -32,6 +32,7 @@ from ssm_jax.filters.particle.genealogy import Trajectory
 from ssm_jax.fitting.choice import by_chains
 from ssm_jax.fitting.independent import batched_chains
 from ssm_jax.fitting.independent.batched_importance import EachSeries
+from ssm_jax.fitting.independent.shared_importance import SharedImportance
 from ssm_jax.fitting.methods import smc_population as populations
 from ssm_jax.fitting.methods.convergence import doubts_of
 from ssm_jax.fitting.methods.fit_context import FitContext
@@ -92,6 +93,7 @@ def update(
         context = FitContext(bar, mesh, kept).for_partial_runs()
         # One weight for all the series of a draw would leave hardly any draws.
         is_independent = fit.method == Importance.name and batched_chains.are_independent(new.model)
+        is_independent |= fit.method == SharedImportance.name
         sample = None if is_independent else _reweighted(fit, new, positions, known, keys[0], mesh)
         if sample is None or (fit.paths is not None and not _is_reliable(new.model, sample)):
             sample = _by_importance_sampling(fit, new, keys[1], context) or _rejuvenated(
@@ -179,13 +181,16 @@ def _by_importance_sampling(
     fit: Record, new: Problem, key: PRNGKeyArray, context: FitContext
 ) -> Sample | None:
     """The whole table by importance sampling, if that served before and serves again."""
+    (chains, draws), keeps_paths = fit.shape, fit.paths is not None
+    if fit.method == SharedImportance.name:
+        sample = SharedImportance(keeps_paths).run(new, draws, chains, key, context)
+        return dataclasses.replace(sample, settings={"update": Importance.name, **sample.settings})
     is_independent = batched_chains.are_independent(new.model)
     if fit.method != Importance.name or not (
         is_independent or new.model.space.size <= FEW_PARAMETERS
     ):
         return None
-    method = EachSeries(None, False, fit.paths is not None) if is_independent else Importance()
-    chains, draws = fit.shape
+    method = EachSeries(None, False, keeps_paths) if is_independent else Importance()
     try:
         sample = context.interruptibly(lambda: method.run(new, draws, chains, key, context))
     except ZeroWeights:

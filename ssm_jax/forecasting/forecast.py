@@ -44,7 +44,7 @@ if TYPE_CHECKING:
 
 _FAR_MEAN, _WIDE_SD = 10, 3
 # So many series take fewer draws by default, which then all fit in memory.
-_LARGE_BATCH, _DRAWS_OF_A_BATCH = 1000, 2000
+_LARGE_BATCH, _DRAWS_OF_A_BATCH = 100, 2000
 
 
 class AllDraws(NamedTuple):
@@ -332,7 +332,7 @@ def forecast(
             `"own"` counts each one's horizon from its own last row, and gives no total. So
             does the default, for sites that are dated by different days.
         draws: By default, whole passes through the posterior draws, to at least 10,000; or for
-            1,000 or more independent series, to at least 2,000.
+            100 or more independent series, to at least 2,000.
         keep: How many of the draws to hold in memory, at least 4,000. By default all, up to 1 GB of
             them, and otherwise a sample. Memory then does not grow with `draws`, and quantiles are
             read from a fine histogram of them all.

@@ -23,7 +23,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action, under
 from ssm_jax.forecasting.chunks import Futures
 from ssm_jax.forecasting.future_rows import Horizon, by_name
-from ssm_jax.forecasting.projection import Projection, Quantity, Target, project
+from ssm_jax.forecasting.projection import Logarithm, Projection, Quantity, Target, project
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.numerics.mesh import Devices, as_mesh
@@ -71,7 +71,11 @@ class Request:
             raise TypeError(f"Expected the result of ssm.fit, not {type(fit).__name__}.")
         if quantity is not None and not callable(quantity):
             raise TypeError(f"quantity must be a function of the state, not {quantity!r}.")
-        problem, target = fit.problem(), Target(quantity, stream)
+        problem = fit.problem()
+        is_plain = stream is None and (quantity is None or isinstance(quantity, Logarithm))
+        if is_plain and problem.model.process.forecasts_observations:
+            stream = problem.model.streams[0]
+        target = Target(quantity, stream)
         if stream is not None:
             problem.model.columns_of(stream)
         inputs = by_name(problem, inputs)

@@ -1,9 +1,11 @@
 """`ssm.forecast_series`: fits and forecasts more series than fit in memory, a part at a time."""
 
+import contextlib
+import functools
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +26,7 @@ from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import summaries
 from ssm_jax.forecasting.forecast import forecast
 from ssm_jax.forecasting.future_rows import Ensemble, by_name
+from ssm_jax.forecasting.parquet_parts import ParquetParts
 from ssm_jax.io.atomic import replacing
 from ssm_jax.numerics import mesh as meshes
 from ssm_jax.numerics import random
@@ -34,16 +37,21 @@ from ssm_jax.storage.draws import pooled
 
 # A part is finished once the last of these is there.
 TABLES = ("forecast", "parameters", "series")
-_SERIES_IN_A_PART, _FUTURE_DRAWS = 512, 4000
+_SERIES_IN_A_PART, _FUTURE_DRAWS = 512, 2000
+# Gives a part's table, and why each series that is not in it was left out.
+_Reader = Callable[[], tuple[Data, dict[str, str]]]
 
 
 @retrying
 def forecast_series(
-    model: Model,
-    data: Data,
+    model: Model | Callable[[Data], Model],
+    data: Data | str | os.PathLike,
     folder: str | os.PathLike,
     *,
     horizon: int,
+    time: str = "ds",
+    site: str = "unique_id",
+    step: Any = None,
     levels: Sequence[float] = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975),
     inputs: Mapping[str, Any] | None = None,
     stream: str | None = None,
@@ -55,15 +63,20 @@ def forecast_series(
 ) -> pd.DataFrame:
     """Fit and forecast independent series 512 at a time, and write the results as Parquet.
 
-    Beyond the table itself, memory does not grow with the series. `pd.read_parquet` opens each of
+    Beyond a table that is in memory, and a line for each series, memory stays level.
+    `pd.read_parquet` opens each of
     `folder/forecast`, `folder/parameters` and `folder/series`. After a crash, the same call goes
     on with the unfinished parts; any other is refused. Each series is forecast from its own end.
 
     Args:
-        model: A model with `sites="separate"`.
-        data: A table of sites.
+        model: A model with `sites="separate"`, or a function that makes one for each part's
+            table, such as `models.automatic`. That one learns its prior within each part.
+        data: A table of sites, or a long Parquet file, which is never read whole.
         folder: Where to write.
         horizon: The number of steps.
+        time: For a file, its column of times.
+        site: For a file, the column that names its series.
+        step: For a file, as in `ssm.Data`.
         levels: The quantiles to write, beside the mean and sd.
         inputs: Future inputs, as in `ssm.forecast`.
         stream: Forecast this stream's observations, instead of the state.
@@ -77,24 +90,32 @@ def forecast_series(
         `Fit.by_series` for the series of this share. One with bad data is noted there as a failure.
     """
     require_count("horizon", horizon)
-    if not (
-        isinstance(model, Model) and model.sites and isinstance(data, Data) and data.lengths[1:]
-    ):
-        raise ModelError('forecast_series takes a model with sites="separate", and several sites.')
     if np.shape(share) != (2,) or share[0] not in range(share[1]):
         raise ValueError(f"share is (i, n), with i from 0 to n - 1, not {share!r}.")
     folder, key, mesh = Path(folder), random.as_key(key), meshes.as_mesh(devices)
-    wanted, parts = summaries.checked_levels(levels).tolist(), _parts(data.lengths)
+    source = _Table(data) if isinstance(data, Data) else _File(data, time, site, step)
+    wanted = summaries.checked_levels(levels).tolist()
     call = {"horizon": horizon, "levels": wanted, "stream": stream, "method": method}
-    some = prepare(model, _valid_series(model, data.of_sites(parts[0][:8]))[0])
+
+    def valid(table: Data, failures: dict[str, str]) -> tuple[Model, Data, dict[str, str]]:
+        own = model if isinstance(model, Model) else model(table)
+        if not (isinstance(own, Model) and own.sites and source.sites[1:].size):
+            raise ModelError(
+                'forecast_series takes a model with sites="separate", and several sites.'
+            )
+        table, more = _valid_series(own, table)
+        return own, table, failures | more
+
+    with source.opened([source.parts[0][:8]], folder) as (first,):
+        some = prepare(*valid(*first())[:2])
     inputs = by_name(some, inputs)
-    _claim(folder, some, data, call | {"inputs": _digest_of(inputs)}, key)
+    _claim(folder, some, source.digest(some), call | {"inputs": _digest_of(inputs)}, key)
     how: dict[str, Any] = {"devices": devices, "progress": False}
     writes = meshes.is_first_process() or not (mesh and mesh.is_multi_process)
 
-    def tables_of(sites: list[int], key: PRNGKeyArray) -> dict[str, pd.DataFrame]:
-        some, failures = _valid_series(model, data.of_sites(sites))
-        fitted = fit(model, some, method, keep="final", key=key, **how)
+    def tables_of(read: _Reader, sites: list[int]) -> dict[str, pd.DataFrame]:
+        own_model, some, failures = valid(*read())
+        fitted = fit(own_model, some, method, keep="final", key=key, **how)
         own = {name: _for_sites(value, fitted.data) for name, value in (inputs or {}).items()}
         ahead: dict[str, Any] = {"horizon": horizon, "inputs": own, "stream": stream}
         future = forecast(
@@ -110,28 +131,86 @@ def forecast_series(
         found = (table, _parameters(fitted), _noted(fitted, failures))
         return dict(zip(TABLES, found, strict=True))
 
-    mine, found = list(enumerate(parts))[share[0] :: share[1]], []
-    with Progress(progress and meshes.is_first_process()) as bar, warnings.catch_warnings():
+    def file_of(name: str, number: int) -> Path:
+        return folder / name / f"part-{number:06}.parquet"
+
+    mine = range(len(source.parts))[share[0] :: share[1]]
+    are_done = np.array([file_of("series", number).exists() for number in mine], bool)
+    are_done = meshes.from_first_process(are_done, mesh)
+    left = [number for number, is_done in zip(mine, are_done, strict=True) if not is_done]
+    done = (file_of("series", number) for number in mine if number not in left)
+    found = [pd.read_parquet(file) for file in done if file.exists()]
+    with (
+        Progress(progress and meshes.is_first_process()) as bar,
+        warnings.catch_warnings(),
+        source.opened([source.parts[number] for number in left], folder) as readers,
+    ):
         # Each doubt is in the table of series, and they are summed up below.
         warnings.simplefilter("ignore", ReliabilityWarning)
-        for done, (number, sites) in enumerate(mine):
-            bar.reach("Parts", done, len(mine))
-            files = {name: folder / name / f"part-{number:06}.parquet" for name in TABLES}
-            if meshes.from_first_process(np.array(files["series"].exists()), mesh):
-                found += [pd.read_parquet(files["series"])] if files["series"].exists() else []
-                continue
-            for name, table in tables_of(sites, key).items():
+        for number, read in zip(left, readers, strict=True):
+            bar.reach("Parts", len(found), len(mine))
+            for name, table in tables_of(read, source.parts[number]).items():
                 table = table.reset_index()
                 if writes:
-                    with replacing(files[name]) as temporary:
+                    with replacing(file_of(name, number)) as temporary:
                         table.to_parquet(temporary, index=False)
             found.append(table)
-    return _summed_up(found, data)
+    return _summed_up(found, source.sites)
 
 
-def _parts(lengths: Sequence[int]) -> list[list[int]]:
-    """Series of like lengths together, and never one alone."""
-    order = np.argsort(lengths, kind="stable")
+class _Table:
+    """A table in memory, whose parts are series of like lengths."""
+
+    def __init__(self, data: Data) -> None:
+        self._data, self.parts = data, _parts(np.argsort(data.lengths, kind="stable"))
+        self.sites = pd.Index(data.sites or (), name=data.site)
+
+    def digest(self, problem: Problem) -> str:
+        data = self._data
+        return digest(data.t, data.lengths, data.sites, *(data[n] for n in problem.rows.columns))
+
+    @contextlib.contextmanager
+    def opened(self, parts: list[list[int]], _: Path) -> Iterator[list[_Reader]]:
+        yield [functools.partial(self._read, sites) for sites in parts]
+
+    def _read(self, sites: list[int]) -> tuple[Data, dict[str, str]]:
+        return self._data.of_sites(sites) if self._data.sites else self._data, {}
+
+
+class _File:
+    """A Parquet file, whose parts are series in the order in which they come."""
+
+    def __init__(self, path: Any, time: str, site: str, step: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise DataError(f"Expected ssm.Data or a Parquet file, not {type(path).__name__}.")
+        self._file, self._time, self._step = ParquetParts(path, time, site), time, step
+        self.sites = self._file.sites.astype(str).rename(site)
+        self.parts = _parts(np.arange(len(self.sites)))
+
+    def digest(self, _: Problem) -> str:
+        return digest(self._file.digest(), self._time, self.sites.name, str(self._step))
+
+    @contextlib.contextmanager
+    def opened(self, parts: list[list[int]], folder: Path) -> Iterator[list[_Reader]]:
+        folder.mkdir(parents=True, exist_ok=True)
+        with self._file.sorted_into(parts, folder) as folders:
+            yield [functools.partial(self._read, each) for each in folders]
+
+    def _read(self, folder: Path) -> tuple[Data, dict[str, str]]:
+        """The series whose times can be read, and what is wrong with each of the rest."""
+        frame, site, failures = pd.read_parquet(folder), self.sites.name, dict[str, str]()
+        while True:
+            try:
+                return Data(frame, self._time, site=site, step=self._step), failures
+            except DataError as error:
+                is_other = frame[site].astype(str) != error.site
+                if is_other.all() or not is_other.any():
+                    raise
+                frame, failures[str(error.site)] = frame[is_other], str(error)
+
+
+def _parts(order: np.ndarray) -> list[list[int]]:
+    """The series in this order, and never one alone."""
     cuts = range(_SERIES_IN_A_PART, len(order) - 1, _SERIES_IN_A_PART)
     return [part.tolist() for part in np.split(order, cuts)]
 
@@ -151,11 +230,10 @@ def _digest_of(inputs: Mapping[str, Any] | None) -> str:
     return digest(repr(described(inputs or {})))
 
 
-def _claim(folder: Path, problem: Problem, data: Data, call: dict, key: PRNGKeyArray) -> None:
+def _claim(folder: Path, problem: Problem, rows: str, call: dict, key: PRNGKeyArray) -> None:
     """Note what the folder's results come from, or refuse it if that was something else."""
-    columns = [data[name] for name in problem.rows.columns]
     now = identity.of_call(problem, call, key, None)
-    now["table"] = {"rows": digest(data.t, data.lengths, data.sites, *columns)}
+    now["table"] = {"rows": rows}
     del now["call"]["devices"]
     if (note := folder / "call.json").exists():
         if changes := identity.differences(json.loads(note.read_text("utf-8")), now):
@@ -212,11 +290,11 @@ def _noted(fitted: Fit, failures: dict[str, str]) -> pd.DataFrame:
     return table
 
 
-def _summed_up(parts: list[pd.DataFrame], data: Data) -> pd.DataFrame:
+def _summed_up(parts: list[pd.DataFrame], sites: pd.Index) -> pd.DataFrame:
     if not parts:
         return pd.DataFrame()
-    table = pd.concat(parts).set_index(data.site)
-    table = table.loc[pd.Index(data.sites, name=data.site).intersection(table.index, sort=False)]
+    table = pd.concat(parts).set_index(sites.name)
+    table = table.loc[sites.intersection(table.index, sort=False)]
     for column, what in (("failure", "could not be fitted"), ("doubt", "are in doubt")):
         if len(causes := table.loc[table[column] != "", column]):
             warn(

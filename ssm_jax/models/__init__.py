@@ -25,6 +25,7 @@ from ssm_jax.models.populations.production import StockIndex, SurplusProduction
 from ssm_jax.models.populations.stages import Deer, MatrixProcess
 from ssm_jax.models.renewal import Renewal
 from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, Multinomial
+from ssm_jax.models.time_series.automatic_model import automatic
 from ssm_jax.models.time_series.structural import Structural
 from ssm_jax.models.time_series.trend import Trend
 
@@ -56,6 +57,7 @@ __all__ = [
     "SurplusProduction",
     "ThetaLogistic",
     "Trend",
+    "automatic",
     "elasticities",
     "growth_rate",
     "sensitivities",

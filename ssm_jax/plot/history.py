@@ -79,14 +79,17 @@ def _past_and_data(
         columns = [name] if name in columns else columns
     else:
         columns = _columns_that_measure(fit, model, quantity, name)
-        if fit.paths is not None:
-            if isinstance(fit.paths, Ragged) and site in fit.data.sites:  # type: ignore[operator]
-                fit = fit.of_sites(np.array([fit.data.sites.index(site)]))  # type: ignore[union-attr]
-                model = fit.problem().model.with_cache_key(model.cache_key)
-            params, paths = _thinned((fit.params, fit.states), _MOST_DRAWS)
-            values = _quantities(quantity, model, params, padded(paths, rank))
-            values = unpadded(values, rank, len(fit.data))
-            past = _by_time(fit, labels.components(values, "state", 1 + rank)[name], site)
+    # Where the stream is what a process forecasts, its state's quantity is on the same scale.
+    is_alike = not quantity and model.process.forecasts_observations
+    if fit.paths is not None and (stream is None or is_alike):
+        if isinstance(fit.paths, Ragged) and site in fit.data.sites:  # type: ignore[operator]
+            fit = fit.of_sites(np.array([fit.data.sites.index(site)]))  # type: ignore[union-attr]
+            model = fit.problem().model.with_cache_key(model.cache_key)
+        params, paths = _thinned((fit.params, fit.states), _MOST_DRAWS)
+        values = _quantities(quantity, model, params, padded(paths, rank))
+        values = unpadded(values, rank, len(fit.data))
+        named = labels.components(values, name if is_alike else "state", 1 + rank)
+        past = _by_time(fit, named[name], site)
     return past, {c: _by_time(fit, fit.data[c][None], site)[0].dropna() for c in columns}
 
 

@@ -25,6 +25,7 @@ SOURCES = {
     "parameter": "doubt about the model's parameters",
     "driver": "the unknown future of the drivers",
     "process": "chance variation that the model does not explain",
+    "observation": "the noise of single observations",
 }
 _CLEAR_LEAD = 0.02
 _REMEDIES = {
@@ -32,6 +33,7 @@ _REMEDIES = {
     "parameter": "gather a longer series, or outside knowledge of the rates",
     "driver": "get better forecasts of the drivers",
     "process": "find what drives the unexplained changes, and add it to the model",
+    "observation": "forecast sums over several rows, in which that noise averages out",
 }
 
 

@@ -51,7 +51,7 @@ def to_fit(
     for site, data in parts.items():
         with at_site(options, site):
             parts[site] = repairs.filled(options, data, columns, says[site])
-    if not old and not options.model:
+    if not (old or options.model or options.process == "auto"):
         options = chosen(options, parts, says, notes)
     for site, data in parts.items():
         data = repairs.without_blank_errors(

@@ -14,7 +14,15 @@ from ssm_jax.errors import Message, Option, require_count, suggest
 # A test holds these names to the tables that give them their meaning.
 METHODS = ("importance", "hmc", "pmmh", "correlated_pmmh", "pgas", "smc", "smc2")
 LIKELIHOOD_METHODS = ("cloning", "if2", "gradient")
-PROCESSES = ("gompertz", "ricker", "exponential", "beverton-holt", "theta-logistic", "trend")
+PROCESSES = (
+    "gompertz",
+    "ricker",
+    "exponential",
+    "beverton-holt",
+    "theta-logistic",
+    "trend",
+    "auto",
+)
 ERRORS = ("negbin", "poisson", "normal", "lognormal")
 CALENDARS = "mmwr", "iso"
 CHOICES: dict[str, tuple] = {
@@ -77,7 +85,7 @@ class Options:
 
     model: Any = None
     process: str | None = None
-    season: float | None = None
+    season: Any = None
     lags: int | None = None
     error: str | None = None
     prior: Mapping[str, Any] = _mapping()
@@ -208,7 +216,16 @@ class Options:
             yield Message(option, " describes a ready-made model, so it cannot go with ", model)
         if not self.model and not self.count:
             yield Message("Give ", count, ", or your own ", model)
-        others = ("model", "process", "lags", "error", "driver", "season", "removals", "pool")
+        others: tuple[str, ...] = (
+            "model",
+            "process",
+            "lags",
+            "error",
+            "driver",
+            "season",
+            "removals",
+            "pool",
+        )
         for option in self._given(*others) if self.catch else ():
             stock = " fits a surplus production model, which takes no "
             yield Message(Option("catch"), stock, option)
@@ -224,8 +241,16 @@ class Options:
                 yield Message(_needs(option.name, Option("error", "normal")), " or lognormal")
             if len(getattr(self, option.name)) != len(self.count):
                 yield Message("Give ", option, " once for each ", count, ", in the same order")
-        if self.season and self.process not in (None, "trend"):
-            yield _needs("season", Option("process", "trend"))
+        auto = Option("process", "auto")
+        if self.season and self.process not in (None, "trend", "auto"):
+            yield Message(_needs("season", Option("process", "trend")), " or auto")
+        if isinstance(self.season, list | tuple) and self.process != "auto":
+            yield Message("Several seasons go with ", auto)
+        others = ("lags", "error", "sd", "limits", "prior", "removals", "pool")
+        for option in self._given(*others) if self.process == "auto" else ():
+            yield Message(auto, " makes its own choices, and takes no ", option)
+        if self.process == "auto" and (self.count[1:] or self.method not in (None, "auto")):
+            yield Message(auto, " takes one ", count, ", and has its own ", Option("method"))
         if self.pool and not self.site:
             yield _needs("pool", Option("site"))
 

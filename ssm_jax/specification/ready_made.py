@@ -44,6 +44,9 @@ def model_of(options: Options, data: Data) -> Model:
 
 
 def _ready_made(options: Options, data: Data) -> Model:
+    if options.process == "auto":
+        column, drivers = options.count[0], options.driver
+        return models.automatic(data, season=options.season, column=column, drivers=drivers)
     process = options.process or ("trend" if options.season else "gompertz")
     values: dict[str, Any] = {
         name: parse_prior(name, prior) if isinstance(prior, str) else prior

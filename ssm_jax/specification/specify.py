@@ -201,7 +201,7 @@ def _specification(
 
 def _before_seeing(options: Options, data: Data) -> Model:
     """A fitted model's default priors have seen the rows that a backtest forecasts."""
-    if not (options.model or options.errors):
+    if not (options.model or options.count):
         needs = " needs the model as it was written, before the data set its defaults. Give "
         raise ModelError(Message(Option("backtest"), needs, Option("model"), "."))
     return model_of(options, data)

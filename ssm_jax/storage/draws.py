@@ -27,6 +27,7 @@ class Sample:
         method: The name of the method that made them, if another handed over to it.
         is_judged: The method has checked its own convergence, and `doubts` holds all that it found.
             No R-hat or ESS is then computed for the warnings of a fit.
+        has_paths: False if the method chose to cut each path to its last row.
     """
 
     params: Params
@@ -39,6 +40,7 @@ class Sample:
     diagnostics: pd.DataFrame | None = None
     method: str | None = None
     is_judged: bool = False
+    has_paths: bool = True
 
 
 class Draws(NamedTuple):

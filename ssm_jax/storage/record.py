@@ -65,14 +65,19 @@ class Record:
         keeps_paths: bool = True,
     ) -> Self:
         """Wrap a method's output."""
+        model = problem.model
+        if learned_prior.SETTING in sample.settings and not model.learned_shares:
+            model = model.with_learned_shares(sample.settings[learned_prior.SETTING])
         learned = {
             name: np.asarray(x).tolist() for name, x in (problem.model.learned_shares or {}).items()
         }
         return cls(
-            model=problem.model,
+            model=model,
             data=problem.data,
             params={name: sample.params[name] for name in problem.model.space.names},
-            states=ragged.as_held(sample.states, problem.data.lengths) if keeps_paths else None,
+            states=ragged.as_held(sample.states, problem.data.lengths)
+            if keeps_paths and sample.has_paths
+            else None,
             # A view would hold on to the whole paths.
             final_state=jax.tree.map(np.copy, final_state(problem.model, sample.states)),
             method=method,

@@ -98,7 +98,7 @@ print(json.dumps(work))"""
 
 def test_the_flags_offer_what_there_is():
     assert tuple(METHODS) == options.METHODS
-    assert tuple(ready_made.PROCESSES) == options.PROCESSES
+    assert (*ready_made.PROCESSES, "auto") == options.PROCESSES
     assert tuple(ready_made.ERRORS) == options.ERRORS
     assert tuple(weeks.CALENDARS) == options.CALENDARS
 

@@ -21,6 +21,11 @@ COMPONENTS = 24
 SETTING = "learned_prior"
 
 
+def even_shares(shape: tuple[int, ...]) -> Float[np.ndarray, "*shape components"]:
+    """Those that leave a prior as it is."""
+    return np.full((*shape, COMPONENTS), 1 / COMPONENTS)
+
+
 def level(law: nd.Distribution, value: Array) -> Array | None:
     """Each element's distribution function at its value; `None` if the law has no such thing."""
     try:

@@ -16,10 +16,9 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
-from ssm_jax.core.sites import learned_prior
 from ssm_jax.errors import ModelError, warn
 from ssm_jax.fitting import choice
-from ssm_jax.fitting.independent import batched_chains, series_table
+from ssm_jax.fitting.independent import batched_chains, prior_learning, series_table
 from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.methods import convergence
 from ssm_jax.fitting.methods.fit_context import FitContext
@@ -31,13 +30,7 @@ from ssm_jax.storage.ragged import Ragged
 from ssm_jax.storage.record import Record
 
 Fitted = TypeVar("Fitted", bound=Record)
-# For each draw and series, the bin of each number's level in its prior.
-Bins = Int[np.ndarray, "numbers draws sites"]
-Shares = Float[np.ndarray, "numbers components"]
-_BINS, _LEARNING_DRAWS, _EM_STEPS = 2048, 256, 40
-_BASIS = learned_prior.components((np.arange(_BINS) + 0.5) / _BINS)
-# The old prior counts as this many more series, so that a few cannot rule anything out.
-_PRIOR_SERIES = 4.0
+_LEARNING_DRAWS = 256
 
 
 def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fitted:
@@ -55,15 +48,15 @@ def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fi
     if not levels:
         raise ModelError("No prior of this model has a distribution function, so none is learned.")
     numbers = np.concatenate([x.reshape(*x.shape[:2], -1) for x in levels.values()], axis=-1)
-    bins = np.moveaxis(np.clip(numbers * _BINS, 0, _BINS - 1).astype(np.int16), -1, 0)
-    shares = learn(bins[:, :: max(bins.shape[1] // _LEARNING_DRAWS, 1)])
+    bins = prior_learning.bins_of(np.moveaxis(numbers, -1, 0))
+    shares = prior_learning.learn(bins[:, :: max(bins.shape[1] // _LEARNING_DRAWS, 1)])
     pieces = trees.split(shares, [math.prod(x.shape[2:]) for x in levels.values()])
     learned = {
         n: own.reshape(*levels[n].shape[2:], -1) for n, own in zip(levels, pieces, strict=True)
     }
     problem = problem._replace(model=problem.model.with_learned_shares(learned))
 
-    sample = _reweighted(fit, _log_ratios(bins, shares), key)
+    sample = _reweighted(fit, prior_learning.log_ratios(bins, shares), key)
     found = convergence.SiteDiagnostics.of_final(sample.params, sample.states.final())
     least = convergence.least_ess(math.prod(fit.shape))
     is_short = found.unsettled(math.prod(fit.shape)) | (
@@ -82,25 +75,6 @@ def with_learned_prior(fit: Fitted, devices: Devices, key: random.KeyLike) -> Fi
 @jit_unoptimised
 def _levels(model: Model, params: Params) -> Params:
     return jax.vmap(model.space.levels)(params)
-
-
-def _log_ratios(bins: Bins, shares: Shares) -> Float[np.ndarray, "draws sites"]:
-    return sum(table[own] for table, own in zip(np.log(shares @ _BASIS.T), bins, strict=True))  # type: ignore[return-value]
-
-
-def learn(bins: Bins) -> Shares:
-    """EM on the sum of the series' log evidences. It is stopped early, which keeps it smooth."""
-    shares = np.full((len(bins), learned_prior.COMPONENTS), 1 / learned_prior.COMPONENTS)
-    for _ in range(_EM_STEPS):
-        weights = np.exp(_log_ratios(bins, shares))
-        weights = (weights / weights.sum(axis=0)).ravel()
-        counts = np.array([np.bincount(own.ravel(), weights, _BINS) for own in bins])
-        shares = (
-            shares * ((counts / (shares @ _BASIS.T)) @ _BASIS)
-            + _PRIOR_SERIES / learned_prior.COMPONENTS
-        )
-        shares /= shares.sum(axis=1, keepdims=True)
-    return shares
 
 
 def _reweighted(fit: Record, log_weights: np.ndarray, key: PRNGKeyArray) -> Sample:

@@ -77,7 +77,7 @@ def without_failures(
     settings = dict(sample.settings)
     if supported := settings.get("effective_draws"):
         settings["effective_draws"] = [supported[place] for place in kept]
-    paths = Ragged.of(sample.states, data.lengths)
+    paths = Ragged.of(sample.states, data.lengths if sample.has_paths else [1] * len(data.lengths))
     return prepare(problem.model, data.of_sites(kept)), dataclasses.replace(
         sample,
         params=trees.take(sample.params, np.s_[:, :, kept]),
