@@ -59,6 +59,23 @@ def with_ssm_jax() -> Run:
     return run
 
 
+def with_automatic() -> Run:
+    import ssm_jax as ssm
+
+    warnings.simplefilter("ignore", ssm.ReliabilityWarning)
+
+    def run(seed: int) -> Outcome:
+        data, how = (
+            ssm.Data(split()[0], time="year", site="series"),
+            {"progress": False, "key": seed},
+        )
+        fit = ssm.fit(ssm.models.automatic(data), data, keep="final", **how)
+        future = ssm.forecast(fit, horizon=AHEAD, origin="own", draws=DRAWS, **how)
+        return Outcome(values=scored(np.log1p(future.draws)))
+
+    return run
+
+
 def with_statsforecast(name: str) -> Run:
     from statsforecast import models
 
@@ -77,14 +94,15 @@ def with_statsforecast(name: str) -> Run:
 CASE = Case(
     title="Skill on real series",
     method=f"""The last {AHEAD} years of each of the 500 series are held out, and scored by the CRPS
-        of `log(1 + count)`; lower is better. ssm_jax is `Trend` with negative binomial error, on
-        its defaults, and then with `Fit.with_learned_prior`. The default priors were chosen with
-        half of these series in view; the two halves shown are alternate series. statsforecast is
-        given that logarithm, with gaps filled by lines, and its normal forecasts are cut off at
-        0.""",
+        of `log(1 + count)`; lower is better. `Trend` has negative binomial error, on its defaults
+        and then with `Fit.with_learned_prior`. Its priors and those of `models.automatic` were
+        chosen with half of these series in view; the two halves shown are alternate series.
+        statsforecast is given that logarithm, with gaps filled by lines, and its normal forecasts
+        are cut off at 0.""",
     unit="runs",
     sides=[
-        Side("ssm_jax", with_ssm_jax, compiles=False),
+        Side("Trend", with_ssm_jax, compiles=False),
+        Side("models.automatic", with_automatic, compiles=False),
         *(
             Side(name, with_statsforecast, peers.STATSFORECAST, {"name": name}, compiles=False)
             for name in ("AutoETS", "AutoARIMA", "AutoTheta", "Naive")

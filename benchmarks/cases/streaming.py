@@ -1,52 +1,64 @@
-"""Time and memory as a table grows from 1,000 series to 100,000."""
+"""Time and memory as a Parquet file grows from 10,000 monthly series to 100,000."""
 
+import os
+import subprocess
 import tempfile
-import warnings
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks import Case, Outcome, Run, Side, Workload
+from benchmarks.cases.command import COMMAND
 
-ROWS, HORIZON = 30, 5
+ROWS, HORIZON = 36, 6
 
 
-def with_ssm_jax(series: int, jobs: int) -> Run:
+def write_table(path: Path, series: int) -> None:
     import pandas as pd
 
-    import ssm_jax as ssm
+    rng, shape = np.random.default_rng(0), (series, ROWS)
+    level, size, noise = rng.uniform([[4], [0], [0.02]], [[8], [0.4], [0.2]], (3, series))[
+        ..., None
+    ]
+    season = size * np.sin(np.pi * np.arange(ROWS) / 6 + rng.uniform(0, 7, (series, 1)))
+    logs = level + season + noise * (rng.normal(size=shape) + rng.normal(0, 0.3, shape).cumsum(1))
+    months = pd.date_range("2022-01-01", periods=ROWS, freq="MS")
+    index = pd.MultiIndex.from_product([range(series), months], names=["unique_id", "ds"])
+    index.to_frame(index=False).assign(y=np.exp(logs).ravel()).to_parquet(path)
 
-    rng = np.random.default_rng(0)
-    steps = rng.normal(rng.normal(0, 0.03, series), rng.uniform(0.05, 0.3, series), (ROWS, series))
-    counts = rng.poisson(np.exp(rng.normal(4, 1, series) + steps.cumsum(axis=0))).T
-    site, year = np.divmod(np.arange(counts.size), ROWS)
-    table = pd.DataFrame({"site": site, "year": year, "count": counts.ravel()})
-    model = ssm.Model(ssm.models.Exponential(), {"count": ssm.models.Poisson()}, sites="separate")
-    warnings.simplefilter("ignore", ssm.ReliabilityWarning)
 
-    def run(seed: int, table: pd.DataFrame = table) -> Outcome:
-        data, options = ssm.Data(table, time="year", site="site"), {"progress": False, "key": seed}
-        with tempfile.TemporaryDirectory() as folder:
-            found = ssm.forecast_series(
-                model, data, folder, horizon=HORIZON, share=(0, jobs), **options
+def with_the_command(series: int) -> Run:
+    import pandas as pd
+
+    from benchmarks.processes import cores
+
+    def run(seed: int) -> Outcome:
+        out = Path(folder.name, str(seed))
+        command = [*COMMAND, "stream", table, f"--out={out}", "--devices=1"]
+        jobs = [
+            subprocess.Popen(
+                [*command, f"--horizon={HORIZON}", f"--share={n + 1}/{len(cores())}"],
+                preexec_fn=lambda core=core: os.sched_setaffinity(0, {core}),
             )
-        sound = (found["ess"] >= 400) & (found["doubt"] == "")
-        return Outcome(len(found), {"Share with an ESS of 400 and no doubt": sound.mean()})
+            for n, core in enumerate(cores())
+        ]
+        if sum(abs(job.wait()) for job in jobs):
+            raise RuntimeError("A job failed.")
+        fitted = (pd.read_parquet(out / "series")["failure"] == "").sum()
+        return Outcome(int(fitted), {"Share fitted": fitted / series})
 
-    run(0, table[site < 2])
+    folder = tempfile.TemporaryDirectory()
+    write_table(table := Path(folder.name, "table.parquet"), series)
     return run
 
 
 CASE = Case(
     title="Streamed series",
-    method=f"""`ssm.forecast_series` fits `Exponential` with Poisson error to simulated series of
-        {ROWS} counts, forecasts {HORIZON} years and writes Parquet, in float64. **The larger table
-        is not fitted whole:** one job of 50 reads all of it, and does its own share of 2,048
-        series. Two series compile the engine beforehand; all else is counted.""",
+    method=f"""`ssm-jax stream` fits `models.automatic` to a Parquet file of simulated series of
+        {ROWS} months and forecasts {HORIZON} more, in one job on each core, with start and
+        compilation counted. The memory is that of the largest process.""",
     unit="series",
-    sides=[Side("ssm_jax", with_ssm_jax, compiles=False)],
-    workloads=[
-        Workload("1,024 series", {"series": 1024, "jobs": 1}),
-        Workload("100,000 series, one job of 50", {"series": 100_000, "jobs": 50}),
-    ],
+    sides=[Side("ssm_jax", with_the_command, compiles=False)],
+    workloads=[Workload(f"{n:,} series", {"series": n}, float64=False) for n in (10_000, 100_000)],
     rounds=1,
 )
