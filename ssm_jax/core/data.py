@@ -378,6 +378,9 @@ def numeric_columns(
             held = "complex numbers" if column.dtype.kind == "c" else "dates"
             unusable[name] = f"Column {name!r} holds {held}, where real numbers are needed."
             continue
+        if column.dtype == np.float64:  # The checks below would take long over a wide table.
+            values[name] = column.to_numpy()
+            continue
         numbers = pd.to_numeric(column, errors="coerce")
         text = (numbers.isna() & column.notna()).to_numpy()
         if text.any():

@@ -122,6 +122,8 @@ class Model(eqx.Module):
         columns = dict(self.columns)[stream]
         if isinstance(columns, str):
             return table[columns]
+        if isinstance(table.columns, dict) and matrix_name(stream) in table.columns:
+            return table[matrix_name(stream)]
         values = [table[column] for column in columns]
         stack: Any = np.stack if all(isinstance(v, np.ndarray) for v in values) else jnp.stack
         return stack(values, axis=-1)
@@ -321,6 +323,11 @@ def fixed_values(model: Model, params: Params | None, purpose: str) -> Params:
             )
         )
     return values
+
+
+def matrix_name(stream: str) -> str:
+    """The column that holds all of a vector stream, in rows that are `stacked`."""
+    return f"{stream}[:]"
 
 
 def _stream_name(columns: str | tuple[str, ...]) -> str:

@@ -83,7 +83,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
     check_auxiliary(model)
     reads, blanks = needed_inputs(found), model.process.blank_inputs()
     if not retries.is_float64():
-        _require_enough_precision(model, data, streams, reads.now | reads.before)
+        _require_enough_precision(model, data, columns, reads.now | reads.before)
     fed = () if observed else feedback.needs(model, model.streams).fed
     # A simulation takes from the table only the first row of a column that it draws.
     at_first = reads.before | found.initial_reads.now

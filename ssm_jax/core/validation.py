@@ -15,6 +15,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params, bounds
 from ssm_jax.core.row import Row
+from ssm_jax.core.stacked_rows import stacked
 from ssm_jax.core.traits import Reads, Traits, traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
@@ -114,7 +115,7 @@ def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None
     """Refuse a distribution's argument, such as a negative sd, that no state could make valid."""
     # With NaN for the state and the parameters, an argument that is not NaN depends on neither.
     blanks = {name: np.full(shape, np.nan) for name, shape in model.space.shapes.items()}
-    invalid = _invalid_arguments(model, blanks, rows := padded(rows, -1))
+    invalid = _invalid_arguments(model, blanks, rows := stacked(model, padded(rows, -1)))
     if is_traced(invalid):
         return
     for (owner, family, argument), (bad, values) in unpadded(invalid, -1, len(data)).items():

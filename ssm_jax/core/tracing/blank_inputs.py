@@ -15,6 +15,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.stacked_rows import stacked
 from ssm_jax.core.traits import Traits
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import DataError
@@ -38,7 +39,8 @@ def check(model: Model, data: Data, found: Traits, rows: Row) -> None:
                 if not (holes := is_seen & np.isnan(values)).any():
                     continue
                 others = np.array([0.5, 2.0, np.max(values, where=np.isfinite(values), initial=3)])
-                matters = _depends(model, padded(rows, -1), stream, field, name, others)
+                arrays = stacked(model, padded(rows, -1))
+                matters = _depends(model, arrays, stream, field, name, others)
                 if is_traced(matters):
                     continue
                 if (holes := holes & unpadded(matters, -1, len(data))).any():

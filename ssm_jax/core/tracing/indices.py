@@ -16,8 +16,9 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
+from ssm_jax.core.stacked_rows import stacked
 from ssm_jax.core.tracing import methods
-from ssm_jax.core.traits import inspect
+from ssm_jax.core.traits import inspect, traits
 from ssm_jax.errors import ModelError, warn
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit_small
@@ -26,6 +27,8 @@ from ssm_jax.numerics.padding import padded, unpadded
 
 # The paths times their rows, and the fewest and most paths.
 _STEPS, _FEWEST, _MOST = 2**18, 16, 8192
+# A larger state counts as several, and so gets fewer paths.
+_NUMBERS_A_CELL = 64
 _PATHS = "paths"
 # By stream, and under `_MOVE` for the process: an out-of-range index, and whether it matters.
 Found = dict[str, tuple[index_bounds.OutOfRange, Bool[Array, "..."]]]
@@ -49,7 +52,7 @@ def num_paths(cells: int) -> int:
 def check_table(model: Model, data: Data, rows: Row, observed: bool) -> None:
     """Refuse an index that the table's rows take out of range."""
     if not may_be_out_of_range(model) or is_traced(
-        found := _from_the_start(model, padded(rows, -1), observed)
+        found := _from_the_start(model, stacked(model, padded(rows, -1)), observed)
     ):
         return
     found = unpadded(found, -1, len(data))
@@ -69,7 +72,8 @@ def _from_the_start(model: Model, rows: Row, observed: bool) -> Found:
         params = model.space.constrain(centre + 0.5 * spread * random.normal(key, centre.shape))[0]
         return along(model, params, rows, None, model.streams, key, observed)
 
-    keys = random.consecutive(random.as_key(0), num_paths(rows.t.size))
+    cells = rows.t.size * -(-traits(model).state_size // _NUMBERS_A_CELL)
+    keys = random.consecutive(random.as_key(0), num_paths(cells))
     return jax.vmap(one_path, axis_name=_PATHS)(keys)
 
 

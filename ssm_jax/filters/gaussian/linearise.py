@@ -6,6 +6,7 @@ a function of `z` and standard normal noise, and its Jacobians are the transitio
 square root of the noise covariance. Models here have fixed parameters.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -193,10 +194,14 @@ def stream_moments(
         spread = jnp.zeros(len(y))
     elif (base := normal_base(law := stream_law(model, stream, x, u))) is not None:
         logged = _support(law) == "positive"
-        mean, spread = with_jacobian(lambda e: observed_from_noise(law, e), jnp.zeros(len(y)))
+        draw, zeros = functools.partial(observed_from_noise, law), jnp.zeros(len(y))
         if not base.event_shape and laws.allows_partial(law):
+            # Each value has a noise of its own, so one slope gives every sd.
+            mean, spread = jax.jvp(draw, (zeros,), (jnp.ones(len(y)),))
             valid = jnp.all(getattr(base, "scale", 0) >= 0)
-            spread = jnp.where(valid, jnp.abs(jnp.diag(spread)), jnp.nan)
+            spread = jnp.where(valid, jnp.abs(spread), jnp.nan)
+        else:
+            mean, spread = with_jacobian(draw, zeros)
     else:
         logged, mean, spread = False, law.mean, jnp.sqrt(jnp.ravel(law.variance))
     value = jnp.log(y) if logged else y
