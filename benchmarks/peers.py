@@ -21,10 +21,13 @@ PYPOMP = Peer("pypomp", ("pypomp==1.2.0",), uses_jax=True, pythons=("3.12", "3.1
 CUTHBERT = Peer("cuthbert", ("cuthbert==0.1.1",), uses_jax=True)
 SMCX = Peer("smcx", ("smcx==2.1.0",), uses_jax=True)
 STATSFORECAST = Peer("statsforecast", ("statsforecast==2.1.1",))
+DAPPER = Peer("dapper", ("dapper==1.8.1",), pythons=("3.12", "3.13", "3.14"))
 JAGS = Peer("JAGS", command="jags")
 STAN = Peer("Stan", command="stanc", asks_version=("--version",))
 TMB = Peer("TMB", command="Rscript", asks_version=("-e", 'cat(format(packageVersion("TMB")))'))
 
+# DAPPER makes folders as it is imported, by default in the home folder.
+DAPPER_ENV = {"DAPPER_DATA_ROOT": str(ROOT / ".cache"), "MPLBACKEND": "Agg"}
 DEVICE_FOR_EACH_CORE = {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
 
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from benchmarks import Side, Workload, answers, peers, report
 from benchmarks.case import BenchmarkError
-from benchmarks.cases import bootstrap_filter, niamey, partition
+from benchmarks.cases import bootstrap_filter, large_state, lorenz, niamey, partition
 from benchmarks.gpu import batch
 from benchmarks.measure import hardware
 from benchmarks.processes import Call, Workers, cores
@@ -52,6 +52,7 @@ class Piece(NamedTuple):
 
 
 _ONE_FILTER, _BISON = {"filters": 1, "together": None}, {"horizon": 7, "bits": 32}
+_LOCAL_FILTER = {"name": "Lorenz-96, 7 members, localised", "label": lorenz.DEFAULT}
 PIECES = [
     Piece(
         "Bootstrap filter",
@@ -76,6 +77,22 @@ PIECES = [
         partition,
         *({"draws": n, **_BISON} for n in (10**7, 10**6, 10**4)),
         allowance=dict(partition.CASE.allowance),
+    ),
+    Piece(
+        "Lorenz-96",
+        "rows",
+        lorenz,
+        *({**_LOCAL_FILTER, "rows": n} for n in (1100, 1100, 200)),
+        calls=3,
+        allowance=dict(lorenz.CASE.allowance),
+    ),
+    Piece(
+        "Lorenz-96, 40,000 variables",
+        "rows",
+        large_state,
+        *({"variables": n, "rows": rows} for n, rows in ((40_000, 50), (40_000, 50), (100, 8))),
+        calls=3,
+        allowance=dict(large_state.CASE.allowance),
     ),
     Piece(
         "Series, fitted and forecast",
