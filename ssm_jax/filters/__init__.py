@@ -15,6 +15,7 @@ from ssm_jax.filters.particle.guided import Guided
 from ssm_jax.filters.particle.resampling import multinomial, residual, stratified, systematic
 from ssm_jax.filters.particle_filter import FilterResult, rows_of
 from ssm_jax.filters.smoothing import SmoothResult
+from ssm_jax.filters.tapers import gaspari_cohn
 
 __all__ = [
     "Bootstrap",
@@ -27,6 +28,7 @@ __all__ = [
     "KalmanResult",
     "ParticleFilter",
     "SmoothResult",
+    "gaspari_cohn",
     "is_linear_gaussian",
     "kalman_log_likelihood",
     "multinomial",

@@ -1,15 +1,18 @@
-"""Checks of the options that choose a particle filter: `proposal=`, `look_ahead=` and `blocks=`.
+"""Checks of the options that choose a particle filter: its guides, `blocks=` and `jitter=`.
 
 They run on the host, before a driver calls the pure filters of `filters.particle`.
 """
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
+from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing import cache_keys
 from ssm_jax.core.traits import Traits
 from ssm_jax.errors import DataError, Message, ModelError, Option, require_count, suggest
@@ -51,6 +54,33 @@ def keyed_with(model: Model, *guides: object) -> Model:
     """The model, marked with what the user's proposal and look-ahead compute now."""
     own = [guide for guide in guides if callable(guide)]
     return cache_keys.extended(model, own, lambda *arguments: [guide(*arguments) for guide in own])
+
+
+def bandwidth_of(problem: Problem, jitter: Any, proposal: object) -> float | None:
+    """From the `jitter=` of `ssm.particle_filter`: 0 for no jitter, and `None` to choose a size."""
+    found = problem.traits
+    is_whole = any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(found.state))
+    obstacles = {
+        "a discrete state": found.discrete or is_whole,
+        "an ssm.Exact stream": problem.model.exact_streams,
+        "linked sites": found.links,
+        f"proposal={proposal!r}": isinstance(proposal, str) and proposal != "auto",
+    }
+    obstacle = next((name for name, holds in obstacles.items() if holds), None)
+    if jitter is None:
+        has_only_a_random_start = {*found.step_supports} == {"fixed"} != {*found.initial_supports}
+        return None if has_only_a_random_start and not obstacle else 0.0
+    if (
+        isinstance(jitter, bool)
+        or not isinstance(jitter, numbers.Real)
+        or not 0 <= float(jitter) <= 1
+    ):
+        raise ValueError(
+            f"jitter is a share of the particles' sd, from 0 to 1, or None; not {jitter!r}."
+        )
+    if jitter and obstacle:
+        raise ModelError(f"A filter with {obstacle} cannot be jittered, so leave jitter= out.")
+    return float(jitter)
 
 
 def leaders_of(data: Data, blocks: Blocks) -> Leaders:

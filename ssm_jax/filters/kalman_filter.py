@@ -3,7 +3,9 @@
 This driver checks the call, runs the pure filters of `filters.gaussian`, and warns of failure.
 """
 
-from typing import Any, Literal, get_args
+import functools
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar, get_args
 
 import equinox as eqx
 import jax
@@ -15,23 +17,28 @@ from ssm_jax.core import dynamics, retries
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import Problem, prepare, require_proper_start
+from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
+from ssm_jax.core.stacked_rows import stacked
 from ssm_jax.core.tracing.cache_keys import keyed
 from ssm_jax.core.validation import first_index
-from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters.gaussian import kalman_likelihood, kalman_pass
-from ssm_jax.filters.gaussian.ensemble_kalman import EnsembleKalman
+from ssm_jax.errors import ModelError, suggest, warn
+from ssm_jax.filters import ensemble_checks
+from ssm_jax.filters.gaussian import ensemble_kalman, kalman_likelihood, kalman_pass, linearise
+from ssm_jax.filters.gaussian.ensemble_kalman import Diagnostics, Settings
 from ssm_jax.filters.gaussian.linearise import Coordinates
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
-from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle_filter import failure_place
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
 KalmanMethod = Literal["standard", "square_root", "extended", "ensemble"]
+T = TypeVar("T")
 _MOST_ROUNDING_ERROR = 0.05
+_USE_SQUARE_ROOT = (
+    'If variances differ hugely in size, use ssm.kalman_filter(..., method="square_root").'
+)
 
 
 class KalmanResult(eqx.Module):
@@ -48,6 +55,10 @@ class KalmanResult(eqx.Module):
         predicted_covariance: `(rows, d, d)`, over the state's leaves in the order of
             `jax.tree.leaves`. The ensemble filter never forms it, and gives `None`.
         filtered_covariance: Likewise.
+        innovations: From the ensemble filter, `(rows, observed numbers)`: each observation's error
+            over its sd, given those before it, and NaN for a blank. They are about standard normal
+            while the filter tracks the state.
+        inflation: From the ensemble filter, `(rows,)`: the factor used, averaged over the state.
     """
 
     log_likelihood: Float[Array, ""]
@@ -58,6 +69,8 @@ class KalmanResult(eqx.Module):
     filtered_mean: PyTree
     filtered_sd: PyTree
     filtered_covariance: Float[Array, "*sites rows d d"] | None
+    innovations: Float[Array, "*sites rows k"] | None = None
+    inflation: Float[Array, "*sites rows"] | None = None
 
     @property
     def mean(self) -> PyTree:
@@ -72,6 +85,8 @@ def kalman_filter(
     *,
     method: KalmanMethod = "standard",
     num_members: int = 100,
+    inflation: float | None = None,
+    taper: Any = None,
     params: Params | None = None,
     key: random.KeyLike | None = None,
 ) -> KalmanResult:
@@ -85,9 +100,20 @@ def kalman_filter(
             the covariance, which keeps twice the digits when variances differ hugely in size; in
             float32, so does the first for a state of several numbers.
             `"extended"` linearises a smooth model about the running mean. `"ensemble"` needs only
-            a simulator. Both are approximations, and use just the mean and variance of a stream
-            that is not normal or lognormal.
-        num_members: The size of the ensemble.
+            a simulator, and suits large states: it is a square-root filter with random rotations
+            (Sakov & Oke 2008), and warns if its innovations show that it has lost the state. Both
+            are approximations, and use just the mean and variance of a stream that is not normal
+            or lognormal.
+        num_members: The size of the ensemble, `N`.
+        inflation: After each update, the members' departures from their mean are multiplied by
+            this; 1 turns it off. By default it is `sqrt(1 + 0.8 D / (N - 1))`, at most 2, where `D`
+            is the squared Mahalanobis distance that the update moved the mean. That makes up for
+            the error of a small ensemble, and not for noise that the model lacks.
+        taper: Localises the ensemble's update (Hunt et al. 2007): `taper[i, j]`, from 0 to 1,
+            divides the error variance of observed number `j` in the update of state number `i`.
+            The state is in the order of `jax.tree.leaves`, and the observations in that of the
+            streams and their columns. See `ssm.filters.gaspari_cohn`. It is an array, or a sparse
+            matrix of SciPy or JAX; time and memory grow with the entries that are not 0.
         params: Values for the fields that hold an `ssm.param`.
         key: A JAX key or an integer seed, for the ensemble filter.
     """
@@ -95,22 +121,41 @@ def kalman_filter(
         raise ValueError(f"method={method!r} is unknown. {suggest(method, choices)}")
     problem = prepare(model, data)
     params = fixed_values(problem.model, params, "A filter")
-    _require_served(problem, method)
     if method == "ensemble":
-        require_count("num_members", num_members, least=2)
-        if key is None:
-            raise TypeError("The ensemble filter is random: pass key=, an integer or a JAX key.")
-        result = _ensemble(problem.model, params, problem.rows, random.as_key(key), num_members)
-        rounding_error: Any = 0.0
-    else:
-        is_inner = is_traced((problem.model, params, problem.rows))
-        result, rounding_error = _recursive(problem.model, params, problem.rows, method, is_inner)
+        return by_ensemble(_ensemble, problem, params, key, num_members, inflation, taper)
+    ensemble_checks.require_unset(method, inflation=inflation, taper=taper)
+    _require_served(problem, method)
+    is_inner = is_traced((problem.model, params, problem.rows))
+    result, rounding_error = _recursive(problem.model, params, problem.rows, method, is_inner)
     warn_of_breakdown(problem, result.log_likelihood_increments, rounding_error)
     return result
 
 
+def by_ensemble(
+    program: Callable[..., tuple[T, Diagnostics]],
+    problem: Problem,
+    params: Params,
+    key: random.KeyLike | None,
+    *options: Any,
+) -> T:
+    """Check the options of `ensemble_checks.settings_of`, run a filter or a smoother, and warn."""
+    _require_served(problem, "ensemble")
+    settings = ensemble_checks.settings_of(problem, *options)
+    if key is None:
+        raise TypeError("The ensemble filter is random: pass key=, an integer or a JAX key.")
+    rows = stacked(problem.model, problem.rows)
+    result, found = program(problem.model, params, rows, random.as_key(key), settings)
+    advice = "A member may have left the model's range: try more members, or inflation=1."
+    warn_of_breakdown(problem, found.increment, found.rounding_error, advice)
+    ensemble_checks.warn_if_lost(problem, settings, found.innovations)
+    return result
+
+
 def warn_of_breakdown(
-    problem: Problem, increments: Float[Array, "*sites rows"], rounding_error: Any
+    problem: Problem,
+    increments: Float[Array, "*sites rows"],
+    rounding_error: Any,
+    advice: str = _USE_SQUARE_ROOT,
 ) -> None:
     """Say where a Kalman filter's likelihood stopped being finite, or its precision ran out."""
     if is_traced((increments, problem.data)):
@@ -123,8 +168,7 @@ def warn_of_breakdown(
     if is_broken:
         warn(
             f"The Kalman filter's likelihood is not finite {failure_place(problem, increments)}. "
-            "Check that value and the parameters. If variances differ hugely in size, use "
-            'ssm.kalman_filter(..., method="square_root").',
+            f"Check that value and the parameters. {advice}",
             kind="impossible data",
         )
     elif is_imprecise.any():
@@ -144,8 +188,6 @@ def _require_served(problem: Problem, method: str) -> None:
             f"A Kalman filter needs a continuous state, and that of {name} is discrete. "
             "Use ssm.particle_filter."
         )
-    if method == "ensemble":
-        require_proper_start(problem, "The ensemble filter")
     if method == "extended" and not found.smooth:
         raise ModelError(
             f"The extended Kalman filter differentiates a step by its normal noise, which {name} "
@@ -199,19 +241,20 @@ def _recursive(
 
 @jit
 def _ensemble(
-    model: Model, params: Params, rows: Row, key: PRNGKeyArray, num_members: int
-) -> KalmanResult:
-    def record(state: FilterState, info: FilterInfo) -> tuple[Any, ...]:
-        mean = jax.tree.map(lambda leaf: leaf.mean(axis=0), state.particles)
-        sd = jax.tree.map(lambda leaf: leaf.std(axis=0, ddof=1), state.particles)
-        return info.log_likelihood_increment, mean[0], sd[0], None, mean[1], sd[1], None
-
+    model: Model, params: Params, rows: Row, key: PRNGKeyArray, settings: Settings
+) -> tuple[KalmanResult, Diagnostics]:
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
-        loop = ParticleFilter(EnsembleKalman(model), num_members, ess_threshold=0)
-        return loop.run(key, rows, record)[1]
+        moments = functools.partial(ensemble_kalman.moments, linearise.coordinates(model))
 
-    fields = dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
-    return KalmanResult(jnp.sum(fields[0]), *fields)
+        def record(cycle: ensemble_kalman.Cycle) -> tuple[Any, ...]:
+            return *moments(cycle.predicted), None, *moments(cycle.updated[0]), None
+
+        return ensemble_kalman.run(model, rows, key, settings, record)[:2]
+
+    keys = dynamics.site_keys(model, key)
+    found, fields = dynamics.over_sites(one_site, model, params, rows, keys)
+    fields = found.increment, *fields, found.innovations, found.inflation
+    return KalmanResult(jnp.sum(found.increment), *fields), found
 
 
 def is_linear_gaussian(model: Model, data: Data | None = None) -> bool:

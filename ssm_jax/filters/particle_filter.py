@@ -36,6 +36,7 @@ from ssm_jax.filters.particle import (
 )
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal
+from ssm_jax.filters.particle.jitter import Jittered
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
 from ssm_jax.numerics import hardware, random, reductions, trees
@@ -45,6 +46,7 @@ from ssm_jax.progress import Progress
 
 Store = Literal["likelihood", "mean", "particles"]
 _COLLAPSED_ESS, _FEW_PARTICLES, _ROUGH_ESS = 1.5, 100, 10
+_MOST_NAMED = 12
 _say_once = functools.cache(Progress(True).say)
 
 
@@ -53,7 +55,7 @@ class FilterResult(eqx.Module):
 
     Attributes:
         log_likelihood: The log of an unbiased estimate of `p(y)`; -inf if at some row every
-            particle was impossible. With `blocks=` the estimate is biased.
+            particle was impossible. With `blocks=` or jitter the estimate is biased.
         log_likelihood_increments: `log p(y[t] | y[:t])`, `(rows,)`. Linked sites have equal
             shares of their block's.
         ess: The effective sample size after weighting each row, `(rows,)`.
@@ -94,6 +96,7 @@ def particle_filter(
     proposal: Proposal | Literal["twisted", "rao_blackwell"] = None,
     look_ahead: LookAhead = None,
     blocks: filter_options.Blocks = None,
+    jitter: float | None = None,
     store: Store = "mean",
     params: Params | None = None,
     devices: Devices = None,
@@ -131,6 +134,11 @@ def particle_filter(
             Each block is weighted and resampled alone, at every step, so the error for each site
             does not grow with their number. The likelihood is then biased, however many particles
             run. By default all are one block, which is unbiased but suits only a few sites.
+        jitter: The sd of normal noise that is added after each resampling, as a share of the
+            particles' own. Their mean and covariance are kept (Liu & West 2001). Without process
+            noise the copies of a particle would never part, so by default a continuous state whose
+            `step` returns only plain values is jittered, by Silverman's rule, and no other is.
+            Jitter biases the likelihood, less with more particles; 0 turns it off.
         store: `"likelihood"` keeps the diagnostics alone, `"mean"` adds the filtered mean, and
             `"particles"` adds every particle, which takes memory for rows x particles.
         params: Values for the fields that hold an `ssm.param`.
@@ -161,6 +169,7 @@ def particle_filter(
         filter_options.require_no_other_guide(problem.traits, proposal, look_ahead)
         proposal = "twisted"
     settings = (num_particles, ess_threshold, resampler)
+    bandwidth = filter_options.bandwidth_of(problem, jitter, proposal)
     model = filter_options.keyed_with(problem.model, proposal, look_ahead)
     if callable(resampler):
         model = cache_keys.extended(
@@ -176,7 +185,7 @@ def particle_filter(
     # Under a transformation, the caller's own program decides.
     width = math.inf if is_traced(arrays) else num_particles * problem.numbers_in_a_row
     with hardware.placed(width, devices, mesh, _say_once):
-        how = leaders, (proposal, look_ahead), settings, store, mesh
+        how = leaders, (proposal, look_ahead), settings, bandwidth, store, mesh
         has_choice = is_traced(arrays[:3]) and proposal is None and leaders is None
         result, flags = (
             _with_chosen_gradient(arrays, how=how) if has_choice else _run(*arrays, *how)
@@ -281,6 +290,8 @@ def _place(problem: Problem, flagged: np.ndarray) -> str:
         for column in model.columns_of(stream)
         if not np.isnan(value := np.asarray(data[column])[index])
     ]
+    if len(cells) > _MOST_NAMED:
+        cells[_MOST_NAMED:] = [f"{len(cells) - _MOST_NAMED} more have values"]
     return f"at {data.where(index)}, where {' and '.join(cells) or 'no state is finite'}"
 
 
@@ -314,6 +325,7 @@ def _run(
     leaders: block_filter.Leaders | None,
     guides: tuple,
     settings: tuple,
+    bandwidth: float | None,
     store: Store,
     mesh: Mesh | None,
     has_pilot: bool = False,
@@ -366,6 +378,8 @@ def _run(
         keep = functools.partial(record, moves, key)
         if mesh is not None and not many_sites:
             moves = Sharded(moves, mesh)
+        if bandwidth != 0:
+            moves = Jittered(moves, bandwidth)
         return ParticleFilter(moves, *settings).run(key, rows, keep)
 
     def some_sites(rows: Row, keys: PRNGKeyArray, own: Params) -> tuple[FilterState, dict]:

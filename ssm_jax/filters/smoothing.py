@@ -1,5 +1,7 @@
-"""`ssm.smooth`: the states given all the data, by a Kalman, an exact or a particle smoother."""
+"""`ssm.smooth`: the states given all the data, by a Kalman, exact, particle or ensemble method."""
 
+import functools
+import math
 from typing import Any, Literal, get_args
 
 import equinox as eqx
@@ -19,12 +21,13 @@ from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.traits import traits
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
-from ssm_jax.filters import filter_options
+from ssm_jax.filters import ensemble_checks, filter_options
 from ssm_jax.filters.discrete import forward_backward
 from ssm_jax.filters.forward_filter import report_failure, require_finite
-from ssm_jax.filters.gaussian import kalman_pass
+from ssm_jax.filters.gaussian import ensemble_kalman, ensemble_smoother, kalman_pass, linearise
+from ssm_jax.filters.gaussian.ensemble_kalman import Diagnostics, Settings
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
-from ssm_jax.filters.kalman_filter import state_moments, warn_of_breakdown
+from ssm_jax.filters.kalman_filter import by_ensemble, state_moments, warn_of_breakdown
 from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.backward_sampling import (
     History,
@@ -39,7 +42,7 @@ from ssm_jax.filters.particle_filter import warn_of_failure
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import is_traced, jit
 
-SmoothingMethod = Literal["auto", "kalman", "exact", "mcmc", "backward", "genealogy"]
+SmoothingMethod = Literal["auto", "kalman", "exact", "mcmc", "backward", "genealogy", "ensemble"]
 _FEWEST_DISTINCT = 10
 
 
@@ -52,9 +55,9 @@ class SmoothResult(eqx.Module):
             and `"exact"`, and otherwise the mean of the paths.
         smoothed_sd: Likewise.
         paths: Draws of the whole path, with leaves `(draws, [sites,] rows, ...)`. `None` if
-            either of those was given no key.
+            either of those was given no key. By `"ensemble"` they are the members.
         ess: The effective number of distinct particles that the paths pass through at each row.
-            `None` for those two.
+            `None` for those three.
         method: The method used.
     """
 
@@ -75,6 +78,10 @@ def smooth(
     draws: int = 1000,
     num_particles: int = 1000,
     proposal: Proposal = None,
+    num_members: int = 100,
+    inflation: float | None = None,
+    taper: Any = None,
+    lag: int | None = None,
     params: Params | None = None,
     key: random.KeyLike | None = None,
 ) -> SmoothResult:
@@ -89,10 +96,16 @@ def smooth(
             a row, and `"mcmc"` does the same by Metropolis steps at a cost of draws + particles;
             both need a transition density. `"genealogy"` serves any model, but its paths merge
             toward the first row. `"auto"` takes the first that applies of `"kalman"`, `"exact"`,
-            `"mcmc"` and `"genealogy"`.
+            `"mcmc"` and `"genealogy"`. `"ensemble"` is the ensemble Kalman smoother, an
+            approximation for large states, which gives a path for each member.
         draws: The number of paths.
         num_particles: The size of the forward filter.
         proposal: For the forward filter, as in `particle_filter`.
+        num_members, inflation, taper: For `"ensemble"`, as in `kalman_filter`.
+        lag: For `"ensemble"`, how many later rows update each row.
+            A long lag adds up chance correlations, so by default it spans `2 sqrt(num_members)`
+            observed rows. With no taper, and over twice as many members as the state has numbers,
+            the default is instead a backward pass that uses all the rows (Raanes 2016).
         params: Values for the fields that hold an `ssm.param`.
         key: A JAX key or an integer seed. Only exact moments need none.
     """
@@ -102,6 +115,12 @@ def smooth(
     problem = prepare(model, data)
     model, rows = problem.model, problem.rows
     params = fixed_values(model, params, "A smoother")
+    if method == "ensemble":
+        if proposal is not None:
+            raise ValueError('proposal= is for a particle smoother, not for method="ensemble".')
+        program = functools.partial(_by_ensemble, lag=_lag_of(problem, num_members, taper, lag))
+        return by_ensemble(program, problem, params, key, num_members, inflation, taper)
+    ensemble_checks.require_unset(method, inflation=inflation, taper=taper, lag=lag)
     obstacle = why_parents_are_fixed(problem.traits)
     if method == "auto":
         by_particles: SmoothingMethod = "genealogy" if obstacle else "mcmc"
@@ -129,6 +148,21 @@ def smooth(
     if not is_traced((result, problem.data)) and not warn_of_failure(problem, params, increments):
         _warn_of_merging(problem, result, min(_FEWEST_DISTINCT, draws / 10))
     return result
+
+
+def _lag_of(problem: Problem, num_members: int, taper: Any, lag: int | None) -> int | None:
+    """The ensemble smoother's lag in rows, or `None` for its backward pass."""
+    require_count("num_members", num_members, least=2)
+    if lag is not None:
+        require_count("lag", lag, least=0)
+        return int(lag)
+    if taper is None and num_members > 2 * problem.traits.state_size:
+        return None
+    model, spacing = problem.model, 1.0
+    if not is_traced(problem.rows):
+        columns = [problem.rows[name] for each in model.streams for name in model.columns_of(each)]
+        spacing = problem.data.real_rows.sum() / max((~np.isnan(columns)).any(axis=0).sum(), 1)
+    return round(2 * math.sqrt(num_members) * spacing)
 
 
 def _warn_of_merging(problem: Problem, result: SmoothResult, fewest: float) -> None:
@@ -165,6 +199,24 @@ def _by_kalman(
 
     keys = None if key is None else dynamics.site_keys(model, key)
     return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "kalman")
+
+
+@jit
+def _by_ensemble(
+    model: Model, params: Params, rows: Row, key: PRNGKeyArray, settings: Settings, lag: int | None
+) -> tuple[SmoothResult, Diagnostics]:
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
+        coords = linearise.coordinates(model)
+        if lag is None:
+            found, members = ensemble_smoother.backward(model, rows, key, settings)
+        else:
+            found, members = ensemble_smoother.with_lag(model, rows, key, settings, lag)
+        mean, sd = jax.vmap(functools.partial(ensemble_kalman.moments, coords))(members)
+        return found, mean, sd, jax.vmap(jax.vmap(coords.to_state), 1)(members), None
+
+    fields = dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
+    found, result = _result(model, fields, "ensemble")
+    return result, found
 
 
 @jit

@@ -166,9 +166,9 @@ def numpyro_factor(
         values = fixed_values(problem.model, params, "A factor")
         value = marginal_of(problem.model, problem.rows).log_conditional(values, jnp.zeros(0))
     else:
-        value = particle_filter(
-            model, data, num_particles=num_particles, store="likelihood", params=params, key=key
-        ).log_likelihood
+        # A sampler is exact only on an unbiased likelihood, which jitter would spoil.
+        options: dict = {"jitter": 0, "store": "likelihood", "params": params, "key": key}
+        value = particle_filter(model, data, num_particles=num_particles, **options).log_likelihood
     if model.auxiliary:
         value += log_auxiliary(problem.model, fixed_values(problem.model, params, "A factor"))
     with numpyro.handlers.infer_config(config_fn=lambda _: {"block_plates": _EveryPlate()}):

@@ -59,6 +59,12 @@ class FeynmanKac(eqx.Module):
         """Each particle's copy of its ancestor's `values`, for ancestors that `select` gave."""
         return gather(values, ancestors)
 
+    def rejuvenate(
+        self, key: PRNGKeyArray, offspring: PyTree, parents: PyTree, weights: Array
+    ) -> PyTree:
+        """The `offspring` of weighted `parents`, moved apart after `select` has used `key`."""
+        return offspring
+
 
 @jax.custom_jvp
 def _score(weights: Array, ancestors: Array) -> LogWeights:
@@ -171,7 +177,9 @@ class ParticleFilter(eqx.Module):
             start += log_total - jnp.log(count)
             if guess is not None:
                 start -= self.model.gather(guess, ancestors)
-            return self.model.gather(state.particles, ancestors), start, ancestors
+            offspring = self.model.gather(state.particles, ancestors)
+            offspring = self.model.rejuvenate(keys[0], offspring, state.particles, weights)
+            return offspring, start, ancestors
 
         def keep() -> tuple[PyTree, LogWeights, Array]:
             return state.particles, log_weights, lax.iota(jnp.int32, count)
