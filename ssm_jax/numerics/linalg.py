@@ -30,7 +30,12 @@ def stored(x: Float[Array, "..."]) -> Float[Array, "..."]:
 @jax.jit
 def divided_by_one(x: Array) -> Array:
     """By a 1 that the compiler cannot see to be one."""
-    return x / jnp.where((x > 1) & (x < -1), 2, 1).astype(x.dtype)
+    return x / _hidden_ones(jax.lax.stop_gradient(x))
+
+
+@jax.jit
+def _hidden_ones(x: Array) -> Array:
+    return jnp.where((x > 1) & (x < -1), 2, 1).astype(x.dtype)
 
 
 def matmul(

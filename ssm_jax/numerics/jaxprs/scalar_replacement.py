@@ -99,8 +99,11 @@ class _Graph:
 
     def _apply(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, settings = equation.primitive.name, equation.params
-        if name in ("copy", "stop_gradient") or settings.get("name") == "divided_by_one":
+        if name in ("copy", "stop_gradient"):
             return operands
+        if settings.get("name") == "_hidden_ones" and isinstance(operands[0], np.ndarray):
+            ones = np.ones(operands[0].shape, equation.outvars[0].aval.dtype)
+            return [_array(map(self.leaf, ones.flat), ones.shape)]
         if name in walk.CALLS:
             return self.follow(walk.inner(equation), operands)
         if platforms := settings.get("branches_platforms"):
