@@ -29,9 +29,10 @@ NUMPY = (
 OWN = {
     "errors": "ModelError require_count suggest",
     "core": "auxiliary.term dynamics laws model parameters row sites.site_axis state_transform "
+    "sites.state_augmentation sites.unlinking.GivenEffects sites.unlinking.noise_name "
     "tracing.feedback tracing.finite_states traits",
     "numerics": "compile.is_traced hardware.is_cpu jaxprs linalg loops mesh.AXIS mesh.in_blocks "
-    "mesh.round_up random reductions trees",
+    "mesh.round_up random reductions trees wide_scan",
 }
 ALLOWED = [
     *LIBRARIES,

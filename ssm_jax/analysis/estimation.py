@@ -8,6 +8,7 @@ import jax
 
 from ssm_jax.analysis.output_folder import Folder
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.errors import Message
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.independent import batched_chains
@@ -49,7 +50,7 @@ def checkpoint_for(specs: Sequence[Specification], out: Folder | None) -> Path |
         options, stored = spec.options, remembered(spec.options.but(site_name=None, ensemble={}))
         call = [getattr(options, name) for name in (*OF_THE_METHOD, "site_name", "precision")]
         if stored[NOTE].get("model"):
-            call.append(identity.of_model(prepare(spec.model, spec.data)))
+            call.append(identity.of_model(unlinked(prepare(spec.model, spec.data))))
         digest.update(repr([stored, call, jax.random.key_data(spec.keys[0]).tolist()]).encode())
         digest.update(spec.data.to_frame().to_csv().encode())
     return out.checkpoint_for(digest.hexdigest()[:8])

@@ -125,7 +125,7 @@ def backtest(
     require_count("period", 1 if period is None else period)
     keeper.require_path(checkpoint)
     # This checks the whole table early. Its model has seen the future, and is never run.
-    whole, key = prepare(model, data, linked=True), random.as_key(key)
+    whole, key = prepare(model, data), random.as_key(key)
     grid, cuts = np.unique(whole.data.t), origins_of(whole.data, origins)
     if whole.traits.links and cuts[0].ends.ndim:
         raise refusal(whole.model, "origins by site", "Give origins that all sites share.")
@@ -160,7 +160,7 @@ def backtest(
             for name in given.keys() & set(known):
                 raise ValueError(f"Input {name!r} is in both known= and inputs=; choose one.")
             kept = None if checkpoint is None else Path(checkpoint, f"origin_{cut.number}")
-            if fit is None or refit or whole.traits.links:
+            if fit is None or refit:
                 fit = fit_afresh(
                     model, past, method, checkpoint=kept, progress=progress, key=keys[0]
                 )

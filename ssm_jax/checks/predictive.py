@@ -154,7 +154,7 @@ def prior_predictive(
     key: random.KeyLike,
 ) -> PredictiveCheck:
     """`posterior_predictive` with parameters and states drawn from the prior. It needs no fit."""
-    problem, functions = prepare(model, data, linked=True), _functions(statistics)
+    problem, functions = prepare(model, data), _functions(statistics)
     require_proper_start(problem, "A prior predictive check")
     obstacles = pointwise.undrawable(problem)
     chosen, skipped = selection.choose_streams(problem, streams, obstacles, "predictive check")

@@ -19,6 +19,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.problem import Problem, require_proper_start
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.sites.alignment import refusal
+from ssm_jax.core.sites.unlinking import joined, noise_name, unlinked
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import ModelError, require_count, suggest, warn
 from ssm_jax.filters.filter_options import keyed_with
@@ -188,7 +189,8 @@ def residuals(
 ) -> Residuals:
     """Residuals as normal scores, `Phi^-1(F(value))`, randomised for counts (Dunn & Smyth 1996).
 
-    Under a correct model each draw's scores are standard normal and independent over time.
+    Under a correct model each draw's scores are standard normal and independent over time. They
+    are given any effects that sites share.
 
     Args:
         fit: From `ssm.fit`, `ssm.load` or, for `"one_step"`, `ssm.Fit.from_draws`.
@@ -205,9 +207,10 @@ def residuals(
     if kind not in get_args(Kind):
         raise ValueError(f"kind={kind!r} is unknown. {suggest(kind, get_args(Kind))}")
     problem = selection.problem_of(fit)
-    links = problem.traits.links
-    if links and (kind == "one_step" or (kind == "process" and links.shared)):
-        raise refusal(problem.model, f"{kind} residuals", 'Use kind="observation", or a backtest.')
+    fit, problem = _given_effects(fit, problem)
+    if (links := problem.traits.links) and links.shared and kind == "process":
+        instead = 'This fit does not hold the effects: use kind="one_step".'
+        raise refusal(problem.model, "process residuals", instead)
     if fit.paths is None and kind != "one_step":
         raise ModelError(
             f"A fit made by from_draws holds no paths, so it has no {kind} residuals. "
@@ -232,7 +235,7 @@ def residuals(
             residual_kinds.of_process, problem, params, states, count, key_draws
         )
         found = _by_component(problem, jax.tree.map(finish, places, is_leaf=is_position))
-        return Residuals(kind, found, raw, problem.data, {})
+        return Residuals(kind, found, raw, fit.data, {})
 
     obstacles = pointwise.undrawable(problem)
     if kind == "observation":
@@ -244,15 +247,29 @@ def residuals(
         places = pointwise.over_draws(function, problem, params, states, count, key_draws, chosen)
     else:
         paths = states if problem.traits.diffuse else None
-        places = _filtered(
-            problem, params, paths, count, key_draws, (chosen, num_particles, proposal)
-        )
+        whole = joined(problem)
+        wide = dict(zip(problem.model.streams, whole.model.streams, strict=True))
+        settings = tuple(wide[stream] for stream in chosen), num_particles, proposal
+        places = _filtered(whole, params, paths, count, key_draws, settings)
+        places = {stream: places[wide[stream]] for stream in chosen}
     found = {}
     for stream in chosen:
-        values = finish(places[stream]).reshape(count, *problem.data.t.shape, -1)
+        values, shape = finish(places[stream]), problem.data.t.shape
+        if links and kind == "one_step":
+            values = values.reshape(count, *shape[::-1], -1).swapaxes(1, 2)
+        values = values.reshape(count, *shape, -1)
         columns = problem.model.columns_of(stream)
         found |= dict(zip(columns, np.moveaxis(values, -1, 0), strict=True))
-    return Residuals(kind, found, raw, problem.data, skipped)
+    return Residuals(kind, found, raw, fit.data, skipped)
+
+
+def _given_effects(fit: Fit, problem: Problem) -> tuple[Fit, Problem]:
+    """With any effects that sites share as parameters, if the fit holds them."""
+    links = problem.traits.links
+    names = [noise_name(name) for name, _ in links.shared] if links and not links.across else []
+    if not names or set(names) - fit.stats.keys():
+        return fit, problem
+    return fit.but(params=fit.params | {n: fit.stats[n] for n in names}), unlinked(problem)
 
 
 def _by_component(problem: Problem, steps: dict | np.ndarray) -> dict[str, np.ndarray]:

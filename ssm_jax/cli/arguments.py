@@ -291,6 +291,7 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
         help="fit each of its values as a series of its own; repeatable",
     )
     rows.add_argument("--pool", action="store_true", help="let the sites share their parameters")
+    rows.add_argument("--year-effect", action="store_true", help="and their good and bad years")
 
     model = command.add_argument_group("a ready-made model")
     model.add_argument(

@@ -50,8 +50,9 @@ def over_sites(
         params = {n: x[0] if model.space.site_axes[n] == 0 else x for n, x in params.items()}
         return trees.take(one(params, *trees.take((model.own, rows, *per_site), 0)), None)
     axes = (model.space.site_axes, *[0] * (2 + len(per_site)))
-    # Only a user's own code can read other sites, and a named axis makes JAX retrace more.
-    name = None if model.cache_key is None else SITES
+    # A named axis makes JAX retrace more, so only a model that may link its sites has one.
+    may_link = model.cache_key is not None or getattr(model.process, "year_effect", False)
+    name = SITES if may_link else None
     return jax.vmap(one, axes, 0, name)(params, model.own, rows, *per_site)
 
 

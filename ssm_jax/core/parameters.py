@@ -181,6 +181,13 @@ class Entry(eqx.Module):
         prior, init = eqx.combine(own, (self.prior, self.init))
         return dataclasses.replace(self, prior=prior, init=init, own=None)
 
+    def law(self, known: Params) -> nd.Distribution:
+        """The prior, given the values of earlier entries."""
+        law = self.prior
+        if not isinstance(law, nd.Distribution):
+            law = law(**{keyword: known[name] for keyword, name in self.given})
+        return law if self.learned_shares is None else LearnedPrior(law, self.learned_shares)
+
 
 class ParameterSpace(eqx.Module):
     """A model's parameters, by name or as one unconstrained vector (a "position").
@@ -228,14 +235,14 @@ class ParameterSpace(eqx.Module):
             values: Params = {}
             for entry in self.entries:
                 one_site = {e.name: values[e.name][0] for e in self._by_site(values)}
-                measure(entry, _prior(entry, values | one_site))
+                measure(entry, entry.law(values | one_site))
                 values[entry.name] = jnp.ones(found[entry.name][0])
 
         if any(entry.given for entry in self.entries):
             jax.eval_shape(trace)
         else:
             for entry in self.entries:
-                measure(entry, _prior(entry, {}))
+                measure(entry, entry.law({}))
         return found
 
     def _by_site(self, values: Params) -> list[Entry]:
@@ -251,7 +258,7 @@ class ParameterSpace(eqx.Module):
 
             def one(known: Params, given: Any, own: Any, entry: Entry = entry) -> tuple[Array, Any]:
                 entry = entry.at_site(own)
-                return visit(entry, _prior(entry, known), given)
+                return visit(entry, entry.law(known), given)
 
             if entry.by_site:
                 axes = {name: self.site_axes[name] for name in values}
@@ -343,13 +350,6 @@ class ParameterSpace(eqx.Module):
         extras = self._walk(visit, {})[1]
         centre, spread = ({name: pair[i] for name, pair in extras.items()} for i in (0, 1))
         return self._join(centre), self._join(spread)
-
-
-def _prior(entry: Entry, known: Params) -> nd.Distribution:
-    law = entry.prior
-    if not isinstance(law, nd.Distribution):
-        law = law(**{keyword: known[name] for keyword, name in entry.given})
-    return law if entry.learned_shares is None else LearnedPrior(law, entry.learned_shares)
 
 
 def _base_prior(law: nd.Distribution) -> nd.Distribution:

@@ -48,11 +48,11 @@ class Problem(NamedTuple):
         return self.traits.state_size * (self.model.num_sites or 1)
 
 
-def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = False) -> Problem:
+def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
     """Bind a model to data, and refuse what does not fit. Traced values go unchecked.
 
     With `observed=False`, as for simulation, the streams' columns are not needed. Sites that
-    interact or share an effect are refused, unless the caller allows for them and says `linked`.
+    interact or share an effect get the same times: see `core.sites.unlinking`.
     """
     if not isinstance(model, Model):
         raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
@@ -73,9 +73,9 @@ def prepare(model: Model, data: Data, *, observed: bool = True, linked: bool = F
             "law, such as a wide normal."
         )
     if found.links:
-        alignment.require_served(model, linked)
+        alignment.require_observation_errors(model)
         if (aligned := alignment.on_common_times(data)) is not data:
-            return prepare(written, aligned, observed=observed, linked=linked)
+            return prepare(written, aligned, observed=observed)
         if model.own is not None:
             # Linked sites are no independent series, so they have the whole table's defaults.
             model = cache_keys.keyed(written.with_shared_defaults(data).with_own(None))

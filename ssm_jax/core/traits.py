@@ -198,8 +198,10 @@ def _diffuse_names(process: object, initial: laws.Law, step: laws.Law, x: PyTree
 
 def _supports(law: laws.Law, x: PyTree) -> tuple[str, ...]:
     def kinds(part: Any, value: PyTree) -> list[str]:
-        # A noise form that draws several leaves together may say what values they take.
+        # A noise form that draws several leaves together may say what values each takes.
         kind = _values(part) if isinstance(part, nd.Distribution) else getattr(part, "takes", "any")
+        if isinstance(kind, tuple):
+            return list(kind)
         return ["fixed" if laws.is_fixed(part) else kind] * len(jax.tree.leaves(value))
 
     return tuple(jax.tree.leaves(laws.map_parts(kinds, law, x)))

@@ -20,6 +20,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites.unlinking import joined, sites_first
 from ssm_jax.core.stacked_rows import stacked
 from ssm_jax.core.tracing.cache_keys import keyed
 from ssm_jax.core.validation import first_index
@@ -48,6 +49,9 @@ class KalmanResult(eqx.Module):
     Means and standard deviations have the state's pytree, with leaves `(rows, ...)`, and are in the
     state's own units even where the filter works on logarithms. Where a diffuse part is not yet
     determined, its mean and covariances are NaN and its sd is infinite.
+
+    Linked sites are filtered as one state, whose leaves have the sites first. Only the means and
+    sds then have a leading site axis.
 
     Attributes:
         log_likelihood: `log p(y)`, exact for the standard and square-root filters.
@@ -119,16 +123,18 @@ def kalman_filter(
     """
     if method not in (choices := get_args(KalmanMethod)):
         raise ValueError(f"method={method!r} is unknown. {suggest(method, choices)}")
-    problem = prepare(model, data)
+    problem = joined(as_written := prepare(model, data))
     params = fixed_values(problem.model, params, "A filter")
     if method == "ensemble":
-        return by_ensemble(_ensemble, problem, params, key, num_members, inflation, taper)
-    ensemble_checks.require_unset(method, inflation=inflation, taper=taper)
-    _require_served(problem, method)
-    is_inner = is_traced((problem.model, params, problem.rows))
-    result, rounding_error = _recursive(problem.model, params, problem.rows, method, is_inner)
-    warn_of_breakdown(problem, result.log_likelihood_increments, rounding_error)
-    return result
+        result = by_ensemble(_ensemble, problem, params, key, num_members, inflation, taper)
+    else:
+        ensemble_checks.require_unset(method, inflation=inflation, taper=taper)
+        _require_served(problem, method)
+        is_inner = is_traced((problem.model, params, problem.rows))
+        result, rounding_error = _recursive(problem.model, params, problem.rows, method, is_inner)
+        warn_of_breakdown(problem, result.log_likelihood_increments, rounding_error)
+    names = "predicted_mean", "predicted_sd", "filtered_mean", "filtered_sd"
+    return trees.replace(result, **{n: sites_first(as_written, getattr(result, n)) for n in names})
 
 
 def by_ensemble(

@@ -152,7 +152,7 @@ def particle_filter(
         raise ValueError('proposal="twisted" brings its own look-ahead, so leave look_ahead out.')
     if rao_blackwell.is_named(proposal) and look_ahead is not None:
         raise ValueError('proposal="rao_blackwell" takes no look_ahead.')
-    problem, leaders = prepare(model, data, linked=True), None
+    problem, leaders = prepare(model, data), None
     params = fixed_values(problem.model, params, "A filter")
     if problem.traits.links:
         if any(option is not None for option in (proposal, look_ahead, devices)):

@@ -17,6 +17,7 @@ from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
 from ssm_jax.core.row import Row
+from ssm_jax.core.sites.unlinking import joined, sites_first
 from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.traits import traits
 from ssm_jax.core.validation import first_index
@@ -39,7 +40,7 @@ from ssm_jax.filters.particle.backward_sampling import (
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, Proposal
 from ssm_jax.filters.particle_filter import warn_of_failure
-from ssm_jax.numerics import random
+from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
 SmoothingMethod = Literal["auto", "kalman", "exact", "mcmc", "backward", "genealogy", "ensemble"]
@@ -112,15 +113,31 @@ def smooth(
     if method not in (choices := get_args(SmoothingMethod)):
         raise ValueError(f"method={method!r} is unknown. {suggest(method, choices)}")
     require_count("draws", draws)
-    problem = prepare(model, data)
-    model, rows = problem.model, problem.rows
-    params = fixed_values(model, params, "A smoother")
+    problem = joined(as_written := prepare(model, data))
+    params = fixed_values(problem.model, params, "A smoother")
     if method == "ensemble":
         if proposal is not None:
             raise ValueError('proposal= is for a particle smoother, not for method="ensemble".')
         program = functools.partial(_by_ensemble, lag=_lag_of(problem, num_members, taper, lag))
-        return by_ensemble(program, problem, params, key, num_members, inflation, taper)
-    ensemble_checks.require_unset(method, inflation=inflation, taper=taper, lag=lag)
+        result = by_ensemble(program, problem, params, key, num_members, inflation, taper)
+    else:
+        ensemble_checks.require_unset(method, inflation=inflation, taper=taper, lag=lag)
+        result = _smoothed(problem, params, method, draws, num_particles, proposal, key)
+    mean, sd = sites_first(as_written, (result.smoothed_mean, result.smoothed_sd))
+    paths = sites_first(as_written, result.paths, 1)
+    return trees.replace(result, smoothed_mean=mean, smoothed_sd=sd, paths=paths)
+
+
+def _smoothed(
+    problem: Problem,
+    params: Params,
+    method: SmoothingMethod,
+    draws: int,
+    num_particles: int,
+    proposal: Proposal,
+    key: random.KeyLike | None,
+) -> SmoothResult:
+    model, rows = problem.model, problem.rows
     obstacle = why_parents_are_fixed(problem.traits)
     if method == "auto":
         by_particles: SmoothingMethod = "genealogy" if obstacle else "mcmc"

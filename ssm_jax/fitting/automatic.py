@@ -7,6 +7,8 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
+from ssm_jax.core.sites.state_augmentation import augmented
+from ssm_jax.core.sites.unlinking import GivenEffects
 from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.fitting import batch_width
 from ssm_jax.fitting.methods.chains import ChainMethod
@@ -17,9 +19,25 @@ from ssm_jax.fitting.methods.importance import CheckedSample, Importance, ZeroWe
 from ssm_jax.fitting.methods.marginal_hmc import MarginalHMC
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.pmmh import PMMH
+from ssm_jax.fitting.methods.sitewise_hmc import SitewiseHMC
 from ssm_jax.numerics import hardware
 from ssm_jax.samplers.gradient.marginal import can_marginalise
 from ssm_jax.storage.draws import Sample
+
+# Fewer sites make too narrow a batch, and a larger state too costly an approximation.
+_FEWEST_SITES, _LARGEST_STATE = 8, 16
+_SITEWISE_WARMUP = 200
+
+
+def is_sitewise(problem: Problem) -> bool:
+    """Whether the sites are best integrated out one by one, given what they share."""
+    model, sites = problem.model, problem.model.num_sites or 1
+    if sites < _FEWEST_SITES or SitewiseHMC().obstacle(problem):
+        return False
+    own = (model.space.size - augmented(model).space.size) // sites
+    has_effects = isinstance(model.process, GivenEffects)
+    is_exact = not (own or has_effects) and can_marginalise(model)
+    return not is_exact and problem.traits.state_size + own <= _LARGEST_STATE
 
 
 def chains_for(problem: Problem, remedy: str = "hmc") -> tuple[ChainMethod, str]:
@@ -27,6 +45,8 @@ def chains_for(problem: Problem, remedy: str = "hmc") -> tuple[ChainMethod, str]
     if remedy == "pmmh":
         proposal: Any = "twisted" if problem.traits.diffuse else None
         return PMMH(proposal=proposal), "particles can cross between the modes of a path"
+    if is_sitewise(problem):
+        return SitewiseHMC(_SITEWISE_WARMUP), "the sites are independent given what they share"
     if can_marginalise(problem.model) and is_finite(problem.model):
         return MarginalHMC(), "the state is finite, so it is summed out exactly"
     if can_marginalise(problem.model):

@@ -4,7 +4,7 @@ from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.particle.linear_part import linear_part
-from ssm_jax.fitting.automatic import Automatic, chains_for
+from ssm_jax.fitting.automatic import Automatic, chains_for, is_sitewise
 from ssm_jax.fitting.independent import batched_chains, shared_importance
 from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.methods.catalogue import METHODS
@@ -14,12 +14,15 @@ from ssm_jax.fitting.methods.importance import Importance
 from ssm_jax.fitting.methods.marginal_hmc import MarginalHMC
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.pmmh import PMMH
+from ssm_jax.fitting.methods.sitewise_hmc import SitewiseHMC
 from ssm_jax.samplers.importance.budget import FEW_PARAMETERS
 
 # The approximation of the path costs the cube of the state's size for each draw.
 _LARGEST_STATE = 16
 # Pooling makes funnels, which a mixture covers only in few dimensions.
 _FEW_POOLED = 12
+# The variance of an importance weight grows with the sites.
+_MANY_SITES = 20
 
 
 def by_default(problem: Problem) -> tuple[Method, str]:
@@ -28,6 +31,8 @@ def by_default(problem: Problem) -> tuple[Method, str]:
     is_independent, sites = batched_chains.are_independent(model), model.num_sites or 1
     if shared_importance.serves(model):
         return shared_importance.SharedImportance(), "series can share their Kalman gains"
+    if is_sitewise(problem) and (sites >= _MANY_SITES or model.space.size > _FEW_POOLED):
+        return by_chains(problem)
     if Importance().obstacle(problem):
         return _rao_blackwellised(problem) or by_chains(problem)
     why = "the step is a smooth function of its noise"
@@ -71,6 +76,8 @@ def by_name(problem: Problem, method: str | Method) -> Method:
     summed = ("marginal", "auto") if is_finite(problem.model) else ("marginal",)
     if type(method) is HMC and method.parameterisation in summed:
         method = MarginalHMC(method.warmup, method.target_acceptance, method.max_steps)
+    if type(method) is HMC and method.parameterisation == "sitewise":
+        method = SitewiseHMC(method.warmup, method.target_acceptance, method.max_steps)
     if obstacle := _obstacle(problem, method):
         able = [f'"{name}"' for name, kind in METHODS.items() if not _obstacle(problem, kind())]
         raise ModelError(

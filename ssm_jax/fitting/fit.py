@@ -91,7 +91,7 @@ def fit(
         raise ValueError(f"checkpoint_every must be 0 or more seconds, not {checkpoint_every!r}.")
     require_untransformed("ssm.fit", _UNDER_A_TRANSFORM, model, data, key)
     data, blank = series_table.without_blanks(model, data)
-    key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data, linked=True)
+    key, mesh, problem = random.as_key(key), as_mesh(devices), prepare(model, data)
     require_observations(problem)
     as_written, problem = problem, unlinked(problem)
     with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:

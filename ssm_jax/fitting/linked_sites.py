@@ -6,10 +6,8 @@ it, and converts the draws back.
 
 import dataclasses
 
-import jax
-
 from ssm_jax.core.problem import Problem
-from ssm_jax.core.sites.unlinking import is_joined
+from ssm_jax.core.sites.unlinking import is_joined, sites_first
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.pgas import PGAS
 from ssm_jax.fitting.methods.pmmh import PMMH
@@ -25,11 +23,10 @@ def suited(as_written: Problem, unlinked: Problem, method: Method, why: str) -> 
 
 
 def by_site(as_written: Problem, sample: Sample) -> Sample:
-    """A sample of the unlinked problem, as one of the problem itself."""
+    """A sample of the unlinked problem, as one of the problem itself. `stats` keeps the effects."""
     if as_written.traits.links is None:
         return sample
-    states = sample.states
-    if is_joined(as_written):
-        states = jax.tree.map(lambda leaf: leaf.swapaxes(2, 3), states)
+    states = sites_first(as_written, sample.states, 2) if is_joined(as_written) else sample.states
     params = {name: sample.params[name] for name in as_written.model.space.names}
-    return dataclasses.replace(sample, params=params, states=states, diagnostics=None)
+    stats = sample.stats | {name: x for name, x in sample.params.items() if name not in params}
+    return dataclasses.replace(sample, params=params, states=states, stats=stats)

@@ -13,6 +13,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import prepare
+from ssm_jax.core.sites.unlinking import joined
 from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import ModelError, suggest
@@ -36,6 +37,7 @@ class LogDensity(eqx.Module):
     """
 
     _target: Target
+    _is_joined: bool = eqx.field(static=True, default=False)
 
     def __call__(self, position: Position) -> Float[Array, ""]:
         """The log-density, never NaN or +inf. It has the Jacobian and every constant."""
@@ -64,6 +66,7 @@ class LogDensity(eqx.Module):
             return jnp.concatenate([head, jnp.zeros(target.latent_size)])
         if not isinstance(target, Centred):
             raise ModelError('A path has a position only with states="centred".')
+        path = self._transposed(path)
         latent = target.latent_near(space.constrain(head)[0], path, jax.random.key(0))
         return jnp.concatenate([head, latent])
 
@@ -74,7 +77,11 @@ class LogDensity(eqx.Module):
     def path(self, position: Position, *, key: random.KeyLike) -> PyTree:
         """The states, `([sites,] rows, ...)`. `key` draws them if they were integrated out."""
         params, latent, _ = self._target.split(self._checked(position))
-        return self._target.path(params, latent, random.as_key(key))
+        return self._transposed(self._target.path(params, latent, random.as_key(key)))
+
+    def _transposed(self, path: PyTree) -> PyTree:
+        """Linked sites are one series, whose path has the rows first."""
+        return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), path) if self._is_joined else path
 
     def _checked(self, position: Position) -> Position:
         if jnp.shape(position) != (self.size,):
@@ -99,7 +106,7 @@ def log_density(model: Model, data: Data, *, states: States = "auto") -> LogDens
     """
     if states not in (choices := get_args(States)):
         raise ValueError(f"states={states!r} is unknown. {suggest(states, choices)}")
-    problem = prepare(model, data)
+    problem = joined(as_written := prepare(model, data))
     obstacles = {
         "marginal": _why_not_marginal(problem.model),
         "centred": HMC(parameterisation="centred").obstacle(problem),
@@ -117,7 +124,7 @@ def log_density(model: Model, data: Data, *, states: States = "auto") -> LogDens
     if chosen not in able:
         raise ModelError(f'states="{chosen}" fails: {obstacles[chosen]}. Use states="{able[0]}".')
     make = {"marginal": marginal_of, "centred": Centred.of, "noise": Whitened}[chosen]
-    return LogDensity(make(problem.model, problem.rows))  # type: ignore[operator]
+    return LogDensity(make(problem.model, problem.rows), problem is not as_written)  # type: ignore[operator]
 
 
 def _why_not_marginal(model: Model) -> str | None:
@@ -156,7 +163,7 @@ def numpyro_factor(
             parameters change: pass `numpyro.prng_key()` under SVI. MCMC on a fixed key is only
             approximate.
     """
-    problem = prepare(model, data)
+    problem = joined(prepare(model, data))
     if key is None:
         if reason := _why_not_marginal(problem.model):
             raise ModelError(

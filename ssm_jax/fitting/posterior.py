@@ -96,7 +96,7 @@ def posterior(
         key: A JAX key or an integer seed.
     """
     require_count("draws", draws)
-    written = prepare(model, data, linked=True)
+    written = prepare(model, data)
     problem = unlinked(written)
     if obstacle := Importance().obstacle(problem):
         raise ModelError(f"ssm.posterior cannot serve this model: {obstacle}. Use ssm.fit.")

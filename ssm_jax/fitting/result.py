@@ -45,7 +45,8 @@ class Fit(Record):
             a fit made by `from_draws` or with `keep="final"`. Short sites repeat their last state.
             If that more than doubles the rows, the padded arrays are made each time they are read.
         final_state: The same at the last row, where forecasts begin.
-        stats: The sampler's diagnostics for each draw.
+        stats: The sampler's diagnostics for each draw. For an effect `NAME` that sites share, also
+            its standard normal noise `(chains, draws, rows, size)`, as `"the noise of NAME"`.
         method: The name of the method.
         settings: What its tuning settled on.
         doubts: The warnings that fitting raised.
@@ -75,7 +76,7 @@ class Fit(Record):
             params: Draws of every `ssm.param` by name, `(draws, ...)` or `(chains, draws, ...)`.
             final_state: Draws of the state at the last row, in the same order.
         """
-        problem = prepare(model, data, linked=True)
+        problem = prepare(model, data)
         shapes, given = problem.model.space.shapes, dict({} if params is None else params)
         for name in given.keys() - shapes.keys():
             raise ModelError(f"The model has no parameter {name!r}. {suggest(name, shapes)}")

@@ -24,12 +24,13 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, padded_rows, prepare, require_proper_start
 from ssm_jax.core.row import Row
-from ssm_jax.core.sites.alignment import refusal
+from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.validation import first_index
 from ssm_jax.errors import Call, DataError, Message, warn
 from ssm_jax.filters.particle.genealogy import Trajectory
-from ssm_jax.fitting.choice import by_chains
+from ssm_jax.fitting import linked_sites
+from ssm_jax.fitting.choice import by_chains, by_default
 from ssm_jax.fitting.independent import batched_chains
 from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.independent.shared_importance import SharedImportance
@@ -61,6 +62,8 @@ _HEALTHY_ESS, _ROUGH_EVIDENCE = 0.3, 0.1
 _FEW_PARAMETERS, _NOISY = 10, 5.0
 # Tables are padded to a power of two of at least this, so that a growing one seldom recompiles.
 _LEAST_ROWS, _LEAST_NEW_ROWS = 32, 4
+# The ways of updating that fit the whole table.
+_WHOLE = Importance.name, "afresh"
 
 
 def update(
@@ -74,33 +77,40 @@ def update(
     """See `Fit.update`."""
     keeper.require_path(checkpoint)
     old, mesh, keys = fit.problem(), as_mesh(devices), jax.random.split(random.as_key(key))
-    if old.traits.links:
-        raise refusal(old.model, "an update", "Fit the whole table with ssm.fit.")
     data = old.data.with_frame(data) if isinstance(frames.as_pandas(data), pd.DataFrame) else data
     new = prepare(old.model, _in_site_order(old.data, data))
     _require_old_rows(old, new)
     if new.data.lengths == old.data.lengths:
         return fit
     known = np.reshape(old.data.lengths, old.rows.t.shape[:-1])
-    positions = np.asarray(_unconstrain(new.model, fit.params, fit.shape))
+    positions, inner = np.asarray(_unconstrain(new.model, fit.params, fit.shape)), unlinked(new)
+    # The new rows of so many sites would leave the weight on one draw.
+    is_afresh = new.traits.links or fit.settings.get("parameterisation") == "sitewise"
     with Progress(progress and is_first_process()) as bar, contextlib.ExitStack() as stack:
         kept = None
         if checkpoint is not None:
             drawn = digest(jax.tree.leaves((fit.params, fit.final_state)))
             call = {"method": "update", "the digest of the earlier fit": drawn}
-            about = new, fit.method, identity.of_call(new, call, keys[0], mesh), mesh
+            about = inner, fit.method, identity.of_call(inner, call, keys[0], mesh), mesh
             kept = stack.enter_context(keeper.opened(checkpoint, keeper.INTERVAL, *about))
         context = FitContext(bar, mesh, kept).for_partial_runs()
         # One weight for all the series of a draw would leave hardly any draws.
         is_independent = fit.method == Importance.name and batched_chains.are_independent(new.model)
         is_independent |= fit.method == SharedImportance.name
-        sample = None if is_independent else _reweighted(fit, new, positions, known, keys[0], mesh)
-        if sample is None or (fit.paths is not None and not _is_reliable(new.model, sample)):
+        sample = None
+        if is_afresh:
+            sample = _afresh(new, inner, keys[1], context)
+        elif not is_independent:
+            sample = _reweighted(fit, new, positions, known, keys[0], mesh)
+        if not is_afresh and (
+            sample is None or (fit.paths is not None and not _is_reliable(new.model, sample))
+        ):
             sample = _by_importance_sampling(fit, new, keys[1], context) or _rejuvenated(
                 fit, new, positions, known, sample, keys[1], context.for_partial_runs()
             )
 
-    if sample.settings["update"] != Importance.name:
+    assert sample is not None
+    if sample.settings["update"] not in _WHOLE:
         sample = dataclasses.replace(sample, **_evidence(fit, sample))
     if doubts := doubts_of(new.model, sample):
         advice = Message("The update is in doubt; fit the whole table with ", Call("fit"), ".")
@@ -109,14 +119,18 @@ def update(
     # Draws that were only reweighted keep their faults, and moving them finds no lost mode.
     how = sample.settings["update"]
     inherited = [
-        d
-        for d in fit.doubts
-        if how == "reweighted" or (how != Importance.name and "several modes" in d)
+        d for d in fit.doubts if how == "reweighted" or (how not in _WHOLE and "several modes" in d)
     ]
     if (until := fit.defaults_until) is None:
         ends = np.max(old.data.t, axis=-1).tolist()
         until = tuple(ends) if old.data.sites else ends
-    updated = fit.of_sample(new, fit.method, sample, doubts or inherited, fit.paths is not None)
+    updated = fit.of_sample(
+        new,
+        (is_afresh and sample.method) or fit.method,
+        sample,
+        doubts or inherited,
+        fit.paths is not None,
+    )
     return updated.but(defaults_until=until, notes=dict(fit.notes), wide_defaults=fit.wide_defaults)
 
 
@@ -175,6 +189,14 @@ def _reweighted(
     settings = {"update": "reweighted", "weight_ess": populations.ess_share(population.log_weights)}
     params, states = population.draws_of(new, population.resampled(population.draws))
     return Sample(params, states, {}, settings, (), *population.evidence())
+
+
+def _afresh(new: Problem, unlinked: Problem, key: PRNGKeyArray, context: FitContext) -> Sample:
+    """The whole table by the default method, under the priors of the first fit."""
+    method = linked_sites.suited(new, unlinked, *by_default(unlinked))[0]
+    sample = context.interruptibly(lambda: method.run(unlinked, None, None, key, context))
+    settings, name = {"update": "afresh", **sample.settings}, sample.method or method.name
+    return dataclasses.replace(linked_sites.by_site(new, sample), settings=settings, method=name)
 
 
 def _by_importance_sampling(

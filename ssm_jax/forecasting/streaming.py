@@ -19,6 +19,7 @@ from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
+from ssm_jax.core.sites.alignment import refusal
 from ssm_jax.errors import DataError, ModelError, ReliabilityWarning, require_count, warn
 from ssm_jax.fitting.fit import fit
 from ssm_jax.fitting.methods.method import Method
@@ -108,6 +109,8 @@ def forecast_series(
 
     with source.opened([source.parts[0][:8]], folder) as (first,):
         some = prepare(*valid(*first())[:2])
+    if some.traits.links:
+        raise refusal(some.model, "forecast_series", "Use ssm.fit and ssm.forecast.")
     inputs = by_name(some, inputs)
     _claim(folder, some, source.digest(some), call | {"inputs": _digest_of(inputs)}, key)
     how: dict[str, Any] = {"devices": devices, "progress": False}

@@ -89,7 +89,7 @@ def simulate(
         data = Data.from_arrays({}, np.arange(1, data + 1))
     if draws is not None:
         require_count("draws", draws)
-    model, data, rows, *_ = problem = prepare(model, data, observed=False, linked=True)
+    model, data, rows, *_ = problem = prepare(model, data, observed=False)
     require_proper_start(problem, "A simulation")
     for name in sorted(feedback.owners(model).keys() & feedback.needs(model, model.streams).inputs):
         warn(

@@ -17,6 +17,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.problem import Problem, prepare
 from ssm_jax.core.retries import retrying
+from ssm_jax.core.sites.unlinking import AllSites, joined, sites_first
 from ssm_jax.errors import Call, Message, ModelError, require_count, suggest, warn
 from ssm_jax.filters import numerical_failures
 from ssm_jax.fitting.fit import require_observations
@@ -74,7 +75,8 @@ def mle(
         method: `"cloning"`, `"if2"`, `"gradient"`, `"laplace"`, or an object such as
             `ssm.IF2(iterations=200)`. `"auto"` takes gradients where the likelihood is exact or
             the parameters are many, cloning for other continuous states, and iterated filtering
-            for the rest; under a diffuse start it takes `"laplace"` if the likelihood is not exact.
+            for the rest; under a diffuse start, or for linked sites, it takes `"laplace"` if
+            the likelihood is not exact.
             `"laplace"` maximises `p(y, e*) (2 pi)^(n/2) det(H)^(-1/2)`, where `e*`
             is the most probable value of the path's `n` noise terms and `H` is minus the full
             Hessian there (Kristensen et al. 2016). It is fast but approximate, so its error is
@@ -95,9 +97,10 @@ def mle(
         require_count("starts", starts)
     keeper.require_path(checkpoint)
     require_untransformed("ssm.mle", _UNDER_A_TRANSFORM, model, data, key)
-    keys, problem = estimator.keys(random.as_key(key), 5), prepare(model, data)
-    require_observations(problem)
-    _require_plain_parameters(problem.model)
+    keys, as_written = estimator.keys(random.as_key(key), 5), prepare(model, data)
+    require_observations(as_written)
+    _require_plain_parameters(as_written.model)
+    problem = joined(as_written)
     surface = Surface.of(problem, num_particles)
     with Progress(progress) as bar, contextlib.ExitStack() as stack:
         chosen, kept = _choose_method(problem, surface, method, bar), None
@@ -134,8 +137,8 @@ def mle(
     for doubt in doubts:
         warn(doubt)
     settings = search.settings | {"maximum": point_estimate.record(task, search, found)}
-    sample = Sample(params, states, settings=settings)
-    return MaximumLikelihood.of_sample(problem, chosen.name, sample, doubts)
+    sample = Sample(params, sites_first(as_written, states, 2), settings=settings)
+    return MaximumLikelihood.of_sample(as_written, chosen.name, sample, doubts)
 
 
 def begin(
@@ -227,6 +230,8 @@ def _choose_method(
             method, why = "gradient", "the likelihood is exact"
         elif problem.traits.diffuse:
             method, why = "laplace", "the start is diffuse"
+        elif isinstance(problem.model.process, AllSites) and "laplace" in able:
+            method, why = "laplace", "linked sites are too many numbers for particles"
         elif problem.model.space.size > estimator.MANY and "gradient" in able:
             method, why = "gradient", "the parameters are many"
         else:

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.retries import retrying
+from ssm_jax.core.sites.unlinking import joined
 from ssm_jax.errors import Message, ModelError, Option, require_count, suggest
 from ssm_jax.fitting.result import Fit
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, elements_at
@@ -127,7 +128,7 @@ class MaximumLikelihood(Fit):
             raise ValueError(f"level must be in (0, 1), not {level}.")
         if not isinstance(method, IF2 | Gradient | None):
             raise TypeError(f"method must be ssm.IF2(...) or ssm.Gradient(...), not {method!r}.")
-        problem, found = self.problem(), self._found
+        problem, found = joined(self.problem()), self._found
         coordinates, estimate = Coordinates.of(problem), np.array(found["position"])
         if parameter not in (names := list(self.summary().index)):
             raise ModelError(f"There is no parameter {parameter!r}. {suggest(parameter, names)}")

@@ -19,6 +19,7 @@ _OF_GROWTH = {
     "K": "The level to which the population returns.",
     "theta": "Above 1, crowding tells only near K; below 1, it tells early.",
     "sigma": "The size of the chance change in one step; 0.1 is about 10%.",
+    "sd_year": "The size of the chance change that all sites share in one step.",
     "rho": "The share of a chance change that is left one step later.",
     "sigma_slope": "How much the trend changes in one step.",
     "damping": "The share of the trend that is left one step later.",

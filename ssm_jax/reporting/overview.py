@@ -11,7 +11,7 @@ from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
-from ssm_jax.reporting import findings
+from ssm_jax.reporting import findings, trends
 from ssm_jax.reporting.rendering import picture, section, table
 from ssm_jax.uncertainty.partition import Partition
 
@@ -88,12 +88,12 @@ def summed_up(views: Sequence[Site]) -> list[str]:
             if down or up
             else "By the end of the forecast, each site could be either higher or lower than now."
         )
-    if len(trends := facts["past trend"].dropna()) > 1:
-        average = np.expm1(np.log1p(trends).mean())
+    if len(rates := facts["past trend"].dropna()) > 1:
+        average = np.expm1(np.log1p(rates).mean())
         sentences.append(
             f"Over the fitted rows the average site changed by {average:+.1%} "
-            f"a step, from {trends.min():+.1%} at {views[trends.idxmin()].name} to "
-            f"{trends.max():+.1%} at {views[trends.idxmax()].name}."
+            f"a step, from {rates.min():+.1%} at {views[rates.idxmin()].name} to "
+            f"{rates.max():+.1%} at {views[rates.idxmax()].name}."
         )
     if len(tally := facts["main source"].value_counts()):
         where = "every site" if tally.iloc[0] == count else f"{tally.iloc[0]} of the {count} sites"
@@ -107,7 +107,10 @@ def summed_up(views: Sequence[Site]) -> list[str]:
 def sections(views: Sequence[Site]) -> dict[str, Markup]:
     """The section with the table of all the sites, and the section that shows each one."""
     shown = [(s, picture(fan_chart, s.series, s.held_out)) for s in views[:_MOST_PICTURES]]
+    pasts = {s.name: s.series.past for s in views if s.series.past is not None}
+    trend = trends.common(pasts)
+    drawn = None if trend is None else picture(trends.draw, trend, pasts)
     return {
-        "Overview": section("overview", summary=table(worded(views), most=_MOST_ROWS)),
+        "Overview": section("overview", summary=table(worded(views), most=_MOST_ROWS), trend=drawn),
         "Sites": section("sites", shown=shown, count=len(views)),
     }

@@ -44,7 +44,7 @@ READING = (
 OF_THE_FIT = (
     *("time", "count", "sd", "removals", "limits", "site", "where", "exclude", "week", "calendar"),
     *("catch", "cv", "step", "driver", "process", "lags", "error", "prior", "season", "pool"),
-    "since",
+    *("since", "year_effect"),
 )
 OF_THE_METHOD = ("method", "draws", "chains")
 _LISTS = ("join", "time", "count", "sd", "driver", "cv", "site", "goals")
@@ -82,6 +82,7 @@ class Options:
     until: Any = None
     site: Sequence[str] = ()
     pool: bool = False
+    year_effect: bool = False
 
     model: Any = None
     process: str | None = None
@@ -212,7 +213,7 @@ class Options:
         if not self.time:
             yield Message("Give the column of times with ", Option("time"))
         ready_made = ("process", "lags", "error", "sd", "limits", "driver", "prior", "season")
-        for option in self._given(*ready_made) if self.model else ():
+        for option in self._given(*ready_made, "year_effect") if self.model else ():
             yield Message(option, " describes a ready-made model, so it cannot go with ", model)
         if not self.model and not self.count:
             yield Message("Give ", count, ", or your own ", model)
@@ -253,6 +254,8 @@ class Options:
             yield Message(auto, " takes one ", count, ", and has its own ", Option("method"))
         if self.pool and not self.site:
             yield _needs("pool", Option("site"))
+        if self.year_effect and not self.pool:
+            yield _needs("year_effect", Option("pool"))
 
 
 def column_of(time_parts: Mapping[str, str]) -> str:

@@ -31,7 +31,7 @@ ERRORS: dict[str, Any] = {
     "lognormal": models.LogNormal,
 }
 _OBSERVATION_PARAMETERS = {"negbin": "size", "normal": "sigma_obs", "lognormal": "sigma_obs"}
-_NO_PARAMETERS = ("drivers", "removals", "lags", "season", "impute")
+_NO_PARAMETERS = ("drivers", "removals", "lags", "season", "impute", "year_effect")
 # The prior scale of the differences between pooled sites.
 _SPREAD = 0.15
 
@@ -66,8 +66,7 @@ def _ready_made(options: Options, data: Data) -> Model:
                 )
             )
         values["lags"] = 2
-    if options.season:
-        values["season"] = options.season
+    values |= {name: x for name in ("season", "year_effect") if (x := getattr(options, name))}
     if options.pool and process == "ricker" and not {"a", "b", "b2", "lags"} & values.keys():
         values["form"] = "rK"  # Unlike b, r does not depend on a site's size.
     shared = {"drivers": options.driver, "removals": options.removals, "impute": options.impute}
@@ -130,6 +129,9 @@ def remarks(options: Options, data: Data) -> list[str]:
             "The sites are pooled: each has its own size, growth rates and drivers' effects vary "
             "about a common value, and the other parameters are shared."
         )
+        if not options.year_effect:
+            narrow = "If the sites have good years in common, their total is too sure without "
+            found.append(Message(narrow, Option("year_effect"), "."))
     year = calendar.rows_a_year
     is_default = not (options.model or options.process or options.season)
     if is_default and calendar.origin is not None and 2 <= year <= len(data) / 2:

@@ -191,7 +191,9 @@ def groups(fit: Record, key: random.KeyLike, by_column: bool = False) -> dict[st
     observed |= {name: Variable((), np.asarray(each.observed)) for name, each in beside.items()}
     found = {
         "posterior": _posterior(fit),
-        "sample_stats": {name: Variable(_DRAWN, values) for name, values in fit.stats.items()},
+        "sample_stats": {
+            name: Variable(_DRAWN, values) for name, values in fit.stats.items() if values.ndim == 2
+        },
         "observed_data": observed,
         "constant_data": {
             name: by_time(data, values, drawn=False)

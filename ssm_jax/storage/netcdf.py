@@ -228,7 +228,7 @@ def with_model(fit: R, model: Model, path: str, saved: dict | None) -> R:
         model = model.with_shared_defaults(on_process_rows(model, first_fitted(fit)))
     elif fit.defaults_until is not None:
         model = prepare(model, first_fitted(fit)).model
-    problem = prepare(model, fit.data, linked=True)
+    problem = prepare(model, fit.data)
     like, lead = problem.traits.state, 1 + np.ndim(fit.data.t)
     for what, wanted, found in [
         ("parameters", problem.model.space.shapes, {k: v.shape[2:] for k, v in fit.params.items()}),

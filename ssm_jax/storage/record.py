@@ -122,7 +122,7 @@ class Record:
                 "This fit was loaded without its model: ssm.load(path, model=...). If its separate "
                 "sites have models of unlike structure, load one at a time with site=."
             )
-        return prepare(self.model, self.data, linked=True)
+        return prepare(self.model, self.data)
 
 
 def site_parameters(model: Model) -> tuple[str, ...]:

@@ -193,7 +193,7 @@ def test_linked_sites_keep_them(link):
     linked = type("Linked", (cases.AR1,), {"step": lambda s, x, u: dist.Normal(s.a + link(u), 1.0)})
     plain = model_of()
     model = ssm.Model(linked(plain.process.a), plain.observations, auxiliary=plain.auxiliary)
-    inner = unlinked(prepare(model, table(), linked=True)).model
+    inner = unlinked(prepare(model, table())).model
     params = {name: np.full(shape, 0.5) for name, shape in inner.space.shapes.items()}
     expected = stats.poisson.logpmf([9, 14, 11], 6 * np.exp(0.5)).sum() + np.log(56 / 256)
     assert jax.jit(lambda: log_auxiliary(inner, params))() == pytest.approx(expected)

@@ -19,11 +19,8 @@ def refusal(model: Model, what: str, instead: str) -> ModelError:
     )
 
 
-def require_served(model: Model, is_expected: bool) -> None:
-    """Refuse linked sites in a call that knows nothing of them, or with an exact stream."""
-    if not is_expected:
-        instead = "Use ssm.fit, or for the likelihood at given parameters, ssm.particle_filter."
-        raise refusal(model, "this call", instead)
+def require_observation_errors(model: Model) -> None:
+    """Refuse an exact stream."""
     for stream in model.exact_streams:
         raise refusal(model, f"the ssm.Exact stream {stream!r}", "Give it an observation error.")
 

@@ -24,7 +24,7 @@ Each = Callable[..., Any]
 _NORMALS = nd.Normal, nd.LogNormal
 
 
-def of_process(each: Each, sites: int, links: Links) -> Law:
+def of_process(each: Each, sites: int, links: Links, takes: tuple[str, ...]) -> Law:
     """Plain normals where that is exact, so that methods see them; else a function of noise."""
     sizes, outline = dict(links.shared), []
 
@@ -46,7 +46,7 @@ def of_process(each: Each, sites: int, links: Links) -> Law:
 
     total = sum(sizes.values()) + sites * own
     if not needs_key:
-        return _OfNoise(draw, total, bool(smooth))
+        return OfNoise(draw, total, bool(smooth), takes)
     return laws.Simulator(
         lambda key: draw(random.normal(random.keys_at(key, 0), (total,)), random.keys_at(key, 1)),
         lambda: each(laws.noise_free, {name: jnp.zeros(size) for name, size in sizes.items()}),
@@ -77,10 +77,13 @@ def _arguments(part: Any) -> tuple[Array, ...]:
     return tuple(jnp.broadcast_to(1.0 * x, part.shape()) for x in (base.loc, base.scale))
 
 
-class _OfNoise(NoiseForm):
+class OfNoise(NoiseForm):
+    """A whole state as a function of noise. `takes` gives each leaf's values, as `Traits` does."""
+
     draw: Callable[[Array], PyTree]
     size: int = eqx.field(static=True)
     is_smooth: bool = eqx.field(static=True)
+    takes: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
@@ -95,13 +98,20 @@ class _OfNoise(NoiseForm):
 
 
 class _SideBySide(nd.Distribution):
-    """Observations that are independent between sites, given the states. It is only scored."""
+    """Observations that are independent between sites, given the states."""
 
     support = nd.constraints.real_vector
 
     def __init__(self, each: Each, sites: int, columns: int) -> None:
         self.each, self.layout = each, (sites, columns)
         super().__init__(event_shape=(math.prod(self.layout),), validate_args=False)
+
+    def sample(self, key: PRNGKeyArray | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        def at_site(law: nd.Distribution, key: PRNGKeyArray) -> Array:
+            return laws.sample(law.expand(self.layout[1:]) if not law.shape() else law, key)
+
+        assert key is not None and not sample_shape
+        return self.each(at_site, None, random.keys_at(key, jnp.arange(self.layout[0]))).ravel()
 
     def marginal_log_prob(self, value: Array, seen: Array) -> Float[Array, " sites"]:
         values = jnp.where(seen, value, jnp.nan).reshape(self.layout)

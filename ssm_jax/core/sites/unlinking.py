@@ -39,6 +39,18 @@ def unlinked(problem: Problem) -> Problem:
     return joined(problem) if links.across else _given_effects(problem, links)
 
 
+def noise_name(effect: str) -> str:
+    """The name under which a shared effect's standard normal noise is sampled, and kept."""
+    return f"the noise of {effect}"
+
+
+def sites_first(problem: Problem, states: PyTree, axis: int = 0) -> PyTree:
+    """States of `joined(problem)`, whose rows lie along `axis`, with the sites before the rows."""
+    if problem.traits.links is None:
+        return states
+    return jax.tree.map(lambda leaf: leaf.swapaxes(axis, axis + 1), states)
+
+
 def is_joined(problem: Problem) -> bool:
     """Whether the paths of `unlinked(problem)` have the rows before the sites."""
     return problem.traits.links is not None and problem.traits.links.across
@@ -58,6 +70,8 @@ class GivenEffects(Process):
         return self.step(None, u)
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
+        if u.common:
+            return _law_into(self.process, x, u)
         row = jnp.asarray(u[_ROW]).astype(int)
         common = {name: jnp.take(z, row, axis=0, mode="clip") for name, z in self.noise.items()}
         return _law_into(self.process, x, dataclasses.replace(u, common=common))
@@ -65,9 +79,11 @@ class GivenEffects(Process):
 
 def _given_effects(problem: Problem, links: Links) -> Problem:
     model, data, rows = problem.model, problem.data, problem.rows
-    process, observations, auxiliary = _with_params(model, lambda _, own: own, lambda _, own: own)
+    process, observations, auxiliary = with_placed_params(
+        model, lambda _, own: own, lambda _, own: own
+    )
     noise = {
-        name: param(nd.Normal().expand((len(data), size)), name=f"the noise of {name}")
+        name: param(nd.Normal().expand((len(data), size)), name=noise_name(name))
         for name, size in links.shared
     }
     by_column = {columns: observations[stream] for stream, columns in model.columns}
@@ -125,13 +141,16 @@ class AllSites(Process):
     own: _AtEachSite
     links: Links = eqx.field(static=True)
     reads: tuple[Reads, Reads] = eqx.field(static=True)
+    takes: tuple[tuple[str, ...], tuple[str, ...]] = eqx.field(static=True)
 
     def initial(self, u: Row) -> laws.Law:
         return self.step(None, u)
 
     def step(self, x: PyTree, u: Row) -> laws.Law:
         each = self.own.each(_law_into, self.reads[x is not None], x, u)
-        return joint_laws.of_process(each, len(self.own.sites), self.links)
+        return joint_laws.of_process(
+            each, len(self.own.sites), self.links, self.takes[x is not None]
+        )
 
 
 class AtAllSites(Observation):
@@ -147,10 +166,12 @@ class AtAllSites(Observation):
 
 
 def joined(problem: Problem) -> Problem:
-    """Linked sites as one series, with the same parameters."""
+    """Linked sites as one series, with the same parameters. Other problems are left as they are."""
     model, data, rows, found = problem[:4]
+    if found.links is None:
+        return problem
     sites, shapes = data.sites, model.space.shapes
-    assert sites is not None and found.links is not None
+    assert sites is not None
 
     def widened(entry: Entry, own: Param) -> Param:
         if not entry.by_site:
@@ -164,17 +185,17 @@ def joined(problem: Problem) -> Problem:
         if given and any(len(shapes[name]) > 1 for name in (entry.name, *given)):
             what = f"the prior of {entry.name!r}, with arrays that differ by site,"
             raise alignment.refusal(model, what, "Make each element a parameter of its own.")
-    process, observations, auxiliary = _with_params(
+    process, observations, auxiliary = with_placed_params(
         model, widened, lambda entry, own: _BySite(own) if entry.by_site else own
     )
     streams: dict[Any, Observation] = {}
-    for stream, about in found.streams.items():
+    for stream, facts in found.streams.items():
         columns, own = model.columns_of(stream), _AtEachSite(observations[stream], sites)
         wide = tuple(_at(column, site) for site in sites for column in columns)
-        streams[wide] = AtAllSites(own, about.reads, len(columns))
-    reads = found.initial_reads, found.step_reads
+        streams[wide] = AtAllSites(own, facts.reads, len(columns))
+    about = (found.initial_reads, found.step_reads), (found.initial_supports, found.step_supports)
     inner = Model(
-        AllSites(_AtEachSite(process, sites), found.links, reads), streams, auxiliary=auxiliary
+        AllSites(_AtEachSite(process, sites), found.links, *about), streams, auxiliary=auxiliary
     )
 
     def spread(columns: Any) -> dict[str, Any]:
@@ -204,7 +225,7 @@ def _at(column: str, site: str) -> str:
     return f"{column}[{site}]"
 
 
-def _with_params(
+def with_placed_params(
     model: Model, make: Callable[[Entry, Param], Param], place: Callable[[Entry, Param], Any]
 ) -> tuple[Process, dict[str, Observation], Any]:
     """The model's parts, with each parameter under its own name wherever the parts are put."""
@@ -222,8 +243,13 @@ def _with_params(
     return *parts, jax.tree.map(lambda x: whole.get(id(x), x), marked.auxiliary)
 
 
-def _problem(outer: Model, inner: Model, data: Data, rows: Row) -> Problem:
-    """The model as it was written has been checked against the table, and has its cache key."""
+def keyed_like(outer: Model, inner: Model) -> Model:
+    """A rewritten model, with a cache key from that of the model as it was written."""
     own = keys.CacheKey(type(inner.process).__name__)
-    inner = inner.with_cache_key(keys.joined(outer.cache_key, own))
+    return inner.with_cache_key(keys.joined(outer.cache_key, own))
+
+
+def _problem(outer: Model, inner: Model, data: Data, rows: Row) -> Problem:
+    """The model as it was written has been checked against the table."""
+    inner = keyed_like(outer, inner)
     return Problem(inner, data, rows, traits(inner))

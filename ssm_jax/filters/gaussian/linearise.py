@@ -89,11 +89,10 @@ def coordinates(model: Model) -> Coordinates:
 
     def step(x: PyTree, normal: Array) -> PyTree:
         law = dynamics.step_law(model, x, u)
-        for first, later in zip(
-            _by_leaf(model.process.initial(u), x), _by_leaf(law, x), strict=True
-        ):
-            drawn = _support(later) == "positive" and _support(first) != "real"
-            seeds.append((drawn, laws.is_fixed(later) and _support(first) == "positive"))
+        supports = _by_leaf(model.process.initial(u), x), _by_leaf(law, x)
+        for first, later in zip(*supports, strict=True):
+            drawn = later == "positive" and first != "real"
+            seeds.append((drawn, later == "fixed" and first == "positive"))
         return laws.draw(law, Noise(normal, jax.random.key(0)))
 
     kinds = affine.dependence(step, like, jnp.zeros(dynamics.noise_sizes(model, u)[1]))
@@ -105,10 +104,15 @@ def coordinates(model: Model) -> Coordinates:
     return Coordinates(like, jax.tree.unflatten(structure, logged))
 
 
-def _by_leaf(law: Law, x: PyTree) -> list[Any]:
-    """For each leaf of the state, the part of the law that gives it."""
-    counts = jax.tree.leaves(laws.map_parts(lambda _, own: len(jax.tree.leaves(own)), law, x))
-    return [part for part, n in zip(laws.parts(law), counts, strict=True) for _ in range(n)]
+def _by_leaf(law: Law, x: PyTree) -> list[str]:
+    """For each leaf of the state, `"fixed"` or the support of the part of the law that gives it."""
+
+    def of_part(part: Any, own: PyTree) -> list[str]:
+        if isinstance(takes := getattr(part, "takes", None), tuple):
+            return ["real" if kind == "any" else kind for kind in takes]
+        return ["fixed" if laws.is_fixed(part) else _support(part)] * len(jax.tree.leaves(own))
+
+    return jax.tree.leaves(laws.map_parts(of_part, law, x))
 
 
 def _support(part: Any) -> str:

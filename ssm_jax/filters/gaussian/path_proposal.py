@@ -13,6 +13,7 @@ table, and what is returned for them means nothing. Without one, an accelerator 
 but the true model's steps for all rows in parallel, which needs more memory.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -39,7 +40,7 @@ from ssm_jax.filters.gaussian.backward_information import (
 )
 from ssm_jax.filters.gaussian.kalman_recursions import Element, dot, join
 from ssm_jax.filters.gaussian.linearise import Transition
-from ssm_jax.numerics import hardware, random, trees
+from ssm_jax.numerics import hardware, random, trees, wide_scan
 from ssm_jax.numerics.jaxprs import dependence
 from ssm_jax.numerics.linalg import linearised, matmul, semidefinite, stored
 from ssm_jax.numerics.loops import carries, prefixes, scan_affine, scan_first
@@ -149,7 +150,12 @@ def _steps_in(length: Any) -> Any:
 
 
 def _backward(
-    model: Model, rows: Row, reference: Reference, length: Any, is_undamped: Any = False
+    model: Model,
+    rows: Row,
+    reference: Reference,
+    length: Any,
+    is_undamped: Any = False,
+    scan: Callable | None = None,
 ) -> tuple[PathProposal, tuple[Transition, Transition]]:
     """The proposal, and the linearised steps between the states' errors."""
     transform = transform_of(model)
@@ -188,8 +194,9 @@ def _backward(
         conditioned = Transition(matmul(left, residual) + shift, matmul(left, carry), scale)
         return Element.of_information(conditioned, *message)
 
-    if _is_sequential(length):
-        message, (later, steps) = scan_first(_steps_in(length), later_row, nothing, inputs, True)
+    if scan or _is_sequential(length):
+        scan = scan or functools.partial(scan_first, _steps_in(length))
+        message, (later, steps) = scan(later_row, nothing, inputs, True)
     else:
         found = jax.vmap(Element.information)(prefixes(join, jax.vmap(alone)(inputs), reverse=True))
         found = trees.concatenate([found, trees.take(nothing, None)])
@@ -214,6 +221,11 @@ def proposal_at(
     unless the step `is_undamped`.
     """
     return _backward(model, rows, reference, length, is_undamped)[0]
+
+
+def wide_proposal_at(model: Model, rows: Row, reference: Reference) -> PathProposal:
+    """`proposal_at` for a wide batch, with a gradient by the parameters."""
+    return _backward(model, rows, reference, None, scan=wide_scan.scan)[0]
 
 
 def refine(

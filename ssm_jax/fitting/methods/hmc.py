@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.storage.draws import Draws, Sample
 
+Parameterisation = Literal["auto", "whitened", "centred", "marginal", "sitewise"]
 _FIRST_WINDOWS = (15, 15, 20, 25, 25)
 _EARLY_MAX_STEPS = 24
 _THOROUGH_ACCEPTANCE, _HIGHEST_ACCEPTANCE = 0.95, 0.97
@@ -45,7 +46,7 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
 class HMCState(NamedTuple):
-    """The chains, and the tuning that they share."""
+    """The chains, and the tuning that they share. Only a `Sitewise` target has `latents`."""
 
     target: Target
     positions: Float[Array, "chains size"]
@@ -53,6 +54,15 @@ class HMCState(NamedTuple):
     step_size: Float[Array, ""]
     widest: Float[Array, ""]
     target_acceptance: Float[Array, ""]
+    latents: PyTree = None
+
+    @classmethod
+    def untuned(
+        cls, target: Target, positions: Array, metric: metrics.Metric, acceptance: float
+    ) -> "HMCState":
+        """The state before warm-up."""
+        tuning = (jnp.asarray(x, positions.dtype) for x in (0.1, 1.0, acceptance))
+        return cls(target, positions, metric, *tuning)
 
 
 class HMC(ChainMethod):
@@ -73,6 +83,8 @@ class HMC(ChainMethod):
             series it tries centring, which then costs far less, and whitens if that mixes poorly.
             `"marginal"` integrates out the states of a linear Gaussian model by the Kalman filter.
             It sums out a finite state, as `"auto"` does too.
+            `"sitewise"` moves only what the sites share by gradients, and each site's own
+            parameters and path by Metropolis steps. `ssm.fit` takes it for eight or more sites.
     """
 
     name: ClassVar[str] = "hmc"
@@ -81,14 +93,14 @@ class HMC(ChainMethod):
     warmup: int = 300
     target_acceptance: float = 0.85
     max_steps: int = 256
-    parameterisation: Literal["auto", "whitened", "centred", "marginal"] = "auto"
+    parameterisation: Parameterisation = "auto"
 
     def __check_init__(self) -> None:
         require_count("warmup", self.warmup, least=sum(_FIRST_WINDOWS) + BLOCK)
         require_count("max_steps", self.max_steps)
         if not 0 < self.target_acceptance < 1:
             raise ValueError(f"target_acceptance must be in (0, 1), not {self.target_acceptance}.")
-        if self.parameterisation not in (choices := ("auto", "whitened", "centred", "marginal")):
+        if self.parameterisation not in (choices := get_args(Parameterisation)):
             raise ValueError(
                 f"parameterisation={self.parameterisation!r} is unknown. "
                 f"{suggest(self.parameterisation, choices)}"
@@ -167,8 +179,7 @@ class HMC(ChainMethod):
         best = np.zeros(len(starts.positions), int)
         target = _retuned(target, *trees.take((starts.positions, starts.trajectories.path), best))
         positions, metric = _first_positions(target, starts, key)
-        tuning = (jnp.asarray(x, positions.dtype) for x in (0.1, 1.0, self.target_acceptance))
-        return HMCState(target, positions, metric, *tuning)
+        return HMCState.untuned(target, positions, metric, self.target_acceptance)
 
     def windows(self) -> Sequence[int]:
         return (*_FIRST_WINDOWS, *[BLOCK] * math.ceil((self.warmup - sum(_FIRST_WINDOWS)) / BLOCK))
@@ -180,9 +191,11 @@ class HMC(ChainMethod):
         if window == len(self.windows()) - 1:
             return state
         state, paths = _adapt(state, draws, trace, np.asarray(length), np.asarray(early))
-        if early:
-            state = state._replace(target=_retuned(state.target, state.positions, paths))
-        return state
+        return self.retuned(state, paths) if early else state
+
+    def retuned(self, state: HMCState, paths: PyTree) -> HMCState:
+        """The state with its target fitted to the chains, whose last `paths` these are."""
+        return state._replace(target=_retuned(state.target, state.positions, paths))
 
     def draw(self, problem: Problem, state: HMCState, key: PRNGKeyArray) -> tuple[HMCState, Draws]:
         return _advance(state, key, *map(np.asarray, (BLOCK, self.max_steps, False)))[:2]
@@ -271,11 +284,19 @@ def _advance(
     anchor, kernel = state.positions.mean(axis=0), hmc.build_kernel()
     start_averaging, update_averaging, _ = dual_averaging(t0=5, gamma=0.15)
 
-    def log_density(white: Position) -> Array:
-        return target.log_density(anchor + metric.unwhiten(white))
+    def move(key: PRNGKeyArray, current: Any, size: Array, steps: Array, latents: PyTree) -> tuple:
+        given: Any = target if latents is None else target.given(latents)  # type: ignore[attr-defined]
+
+        def log_density(white: Position) -> Array:
+            return given.log_density(anchor + metric.unwhiten(white))
+
+        return kernel(key, current, log_density, size, jnp.ones(len(anchor)), steps)
+
+    def refresh(key: PRNGKeyArray, white: Position, latents: PyTree) -> tuple:
+        return target.given(latents).refreshed(anchor + metric.unwhiten(white), key)  # type: ignore[attr-defined]
 
     def step(carry: tuple, i: Array, key: PRNGKeyArray) -> tuple[tuple, tuple]:
-        current, averaging = carry
+        (current, averaging, latents), drawn = carry, None
         base = jnp.where(adapting, jnp.exp(averaging.log_x), state.step_size)
         uniform = (random.bits(random.keys_at(key, chains), (chains,)) >> 8).astype(float) / 2**24
         # Evenly spread, and the same for every series in a batch, which waits for the longest.
@@ -283,9 +304,17 @@ def _advance(
         steps = jnp.where(i < 0, 1, jnp.clip(jnp.ceil(duration / base), 1, max_steps)).astype(int)
         # Some steps are short, so that a chain can leave a region of high curvature.
         sizes = jnp.where(i < 0, 0.0, base * jnp.minimum(0.2 + 3.2 * uniform, 1.0))
-        moved, info = jax.vmap(lambda k, s, e: kernel(k, s, log_density, e, jnp.ones(size), steps))(
-            random.keys_at(key, jnp.arange(chains)), current, sizes
-        )
+        keys, moves = random.keys_at(key, jnp.arange(chains)), jax.vmap(move, (0, 0, 0, None, 0))
+        if latents is None:
+            moved, info = moves(keys, current, sizes, steps, None)
+        else:
+            own_keys = random.keys_at(key, chains + 1 + jnp.arange(chains))
+            latents, *drawn = refreshes(own_keys, current.position, latents)
+            # The density has changed, so a step of size 0 evaluates it again.
+            unknown = current._replace(logdensity=jnp.full_like(current.logdensity, -jnp.inf))
+            plan = jnp.stack([0 * sizes, sizes]), jnp.stack([1, steps])
+            moved, info = jax.lax.scan(lambda s, x: moves(keys, s, *x, latents), unknown, plan)
+            info = trees.take(info, 1)
         alive = jnp.isfinite(moved.logdensity)
         error = state.target_acceptance - jnp.mean(info.acceptance_rate, where=alive | ~alive.any())
         averaging = trees.select(i < 0, averaging, update_averaging(averaging, error))
@@ -296,7 +325,7 @@ def _advance(
             "energy": info.energy,
             "n_steps": jnp.full(chains, steps),
         }
-        return (moved, averaging), (moved.position, moved.logdensity_grad, stats)
+        return (moved, averaging, latents), (moved.position, moved.logdensity_grad, stats, drawn)
 
     # Iteration -1 takes a step of size 0 from a density of -inf. That evaluates the start without
     # compiling the gradient a second time.
@@ -305,23 +334,30 @@ def _advance(
     averaging = start_averaging(state.step_size)._replace(mu=jnp.log(state.step_size))
     number, flag = first.logdensity, jnp.zeros(chains, bool)
     stats = dict.fromkeys(("lp", "acceptance_rate", "energy"), number)
-    like = white, white, stats | {"diverging": flag, "n_steps": flag.astype(int)}
-    (last, averaging), (whites, gradients, stats) = iterate(
-        step, (first, jax.tree.map(jnp.asarray, averaging)), like, key, -1, length
+    refreshes, drawn = jax.jit(jax.vmap(refresh)), None
+    if state.latents is not None:
+        _, *drawn = refreshes.eval_shape(
+            random.keys_at(key, jnp.arange(chains)), white, state.latents
+        )
+    like = white, white, stats | {"diverging": flag, "n_steps": flag.astype(int)}, drawn
+    (last, averaging, latents), (whites, gradients, stats, drawn) = iterate(
+        step, (first, jax.tree.map(jnp.asarray, averaging), state.latents), like, key, -1, length
     )
 
     def unpack(white: Position, key: PRNGKeyArray) -> tuple:
         params, latent, _ = target.split(anchor + metric.unwhiten(white))
         return params, target.path(params, latent, key)
 
-    keys = random.keys_at(key, BLOCK + 1 + jnp.arange(BLOCK * chains))
-    drawn = jax.vmap(unpack)(whites.reshape(BLOCK * chains, size), keys)
-    params, paths = jax.tree.map(lambda x: x.reshape(BLOCK, chains, *x.shape[1:]), drawn)
+    if drawn is None:
+        keys = random.keys_at(key, BLOCK + 1 + jnp.arange(BLOCK * chains))
+        drawn = jax.vmap(unpack)(whites.reshape(BLOCK * chains, size), keys)
+        drawn = jax.tree.map(lambda x: x.reshape(BLOCK, chains, *x.shape[1:]), drawn)
     state = state._replace(
+        latents=latents,
         positions=anchor + jax.vmap(metric.unwhiten)(last.position),
         step_size=jnp.where(adapting, jnp.exp(averaging.log_x_avg), state.step_size),
     )
-    return state, Draws(params, paths, stats), (whites, gradients)
+    return state, Draws(drawn[0], drawn[1], stats), (whites, gradients)
 
 
 @jit_unoptimised

@@ -120,7 +120,8 @@ class Gompertz(_Linear):
         super().__init__(a, b, b2, lags, initial=_stationary if stationary else initial, **shared)
         if not stationary:
             return
-        if self.lags == 2 or self.autocorrelated or self.demographic or self.noise == "moments":
+        is_dependent = self.lags == 2 or self.autocorrelated or self.year_effect
+        if is_dependent or self.demographic or self.noise == "moments":
             raise ModelError(
                 'initial="stationary" needs one lag and independent errors of constant size on the '
                 "log scale. Give initial= a distribution instead."

@@ -68,6 +68,8 @@ class Population(Process):
         demographic: Draw `z[t]` as a Poisson count about the value above.
         autocorrelated: Let the errors follow `sigma e[t] + rho * (the error one row earlier)`,
             from their stationary law. Giving `rho` implies it.
+        year_effect: Add to the growth of all sites one `Normal(0, sd_year)` effect at each row. By
+            default `sd_year ~ HalfNormal(0.5)`. Giving `sd_year` implies it.
     """
 
     # Every rule's coefficients are here so that summaries list them first; unused ones stay None.
@@ -80,6 +82,7 @@ class Population(Process):
     interaction: dict[str, Scalar] = eqx.field(default_factory=dict)
     effect: dict[str, Scalar] = eqx.field(default_factory=dict)
     sigma: Scalar = None
+    sd_year: Scalar = None
     rho: Scalar = None
     start: Any = None
     floor: Scalar = None
@@ -96,6 +99,7 @@ class Population(Process):
     noise: multiplicative.Matching | None = eqx.field(static=True, default=None)
     demographic: bool = eqx.field(static=True, default=False)
     autocorrelated: bool = eqx.field(static=True, default=False)
+    year_effect: bool = eqx.field(static=True, default=False)
 
     def __init__(
         self,
@@ -113,6 +117,8 @@ class Population(Process):
         demographic: bool = False,
         autocorrelated: bool = False,
         rho: Scalar = None,
+        year_effect: bool = False,
+        sd_year: Scalar = None,
         **effects: Scalar,
     ) -> None:
         drivers, interactions = (
@@ -132,6 +138,10 @@ class Population(Process):
         self.start, self.floor = named(initial, "initial"), floor if floor or removals else None
         self.removals, self.standardise, self.demographic = removals, standardise, demographic
         self.autocorrelated = autocorrelated or rho is not None
+        self.sd_year, self.year_effect = (
+            as_field("sd_year", sd_year),
+            year_effect or sd_year is not None,
+        )
         self.impute, self.imputed = impute, {}
         self.removal_weight = as_field("removal_weight", removal_weight)
         if removal_weight is not None and not removals:
@@ -142,7 +152,12 @@ class Population(Process):
             raise ModelError(
                 'Autocorrelated errors need sigma above 0, noise="median" and no demographic noise.'
             )
-        for name, value in {"floor": floor, "initial": initial, "sigma": sigma}.items():
+        for name, value in {
+            "floor": floor,
+            "initial": initial,
+            "sigma": sigma,
+            "sd_year": sd_year,
+        }.items():
             if isinstance(value, int | float) and not value >= 0:
                 raise ModelError(f"{name} must be at least 0, not {value}.")
         if isinstance(rho, int | float) and not abs(rho) < 1:
@@ -205,6 +220,8 @@ class Population(Process):
                 slope = slope + self.interaction[name] * self._density(n)
             value = self.imputed[name].read(name, u) if name in self.imputed else u[name]
             rate = rate + slope * (value - centre) / spread
+        if self.year_effect:
+            rate = rate + u.shared("year", nd.Normal(0.0, self.sd_year, validate_args=False))
         return rate
 
     def _waits(self, u: Row) -> Array:
@@ -262,6 +279,7 @@ class Population(Process):
             sigma=param(self._noise_prior(size)),
             begins=begins,
             **({"rho": param(priors.correlation(0.0))} if self.autocorrelated else {}),
+            **({"sd_year": param(nd.HalfNormal(priors.YEAR))} if self.year_effect else {}),
         )
         return process._with_growth_priors(size, offsets)
 

@@ -21,6 +21,8 @@ from ssm_jax.models.defaults import CentredIntercept, Size, intercept_of_kind
 
 # The sd of a steady trend in log abundance, and of a driver's effect on it, in one step.
 TREND, EFFECT, INTERACTION = 0.15, 0.25, 0.1
+# The scale of the sd of a year effect. Many sites soon determine it.
+YEAR = 0.5
 
 
 class SplitNormal(nd.Distribution):

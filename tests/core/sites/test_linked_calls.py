@@ -85,14 +85,73 @@ def test_infection_passes_between_towns_within_a_row():
 
 
 @pytest.mark.parametrize(
+    ("process", "truth"),
+    [
+        (GoodYears(), {"flows": np.eye(3)}),
+        (panels.Dispersal(), {"sd_year": 0.0}),
+        (MODEL.process, {}),
+    ],
+    ids=["effects", "dispersal", "both"],
+)
+def test_the_kalman_filter_and_smoother_take_all_sites_together(process, truth):
+    model, (log_likelihood, mean) = ssm.Model(process, {"y": Seen()}), panels.exact(**truth)
+    filtered, smoothed = ssm.kalman_filter(model, DATA), ssm.smooth(model, DATA, draws=500, key=0)
+    assert filtered.log_likelihood == pytest.approx(log_likelihood) and smoothed.method == "kalman"
+    np.testing.assert_allclose(filtered.mean[:, -1], mean[:, -1])
+    np.testing.assert_allclose(smoothed.smoothed_mean, mean)
+    assert_mean(smoothed.paths, mean)
+
+
+@pytest.mark.slow
+def test_an_ensemble_of_linked_sites_nears_the_kalman_filter():
+    found = ssm.smooth(MODEL, DATA, method="ensemble", num_members=4000, key=0).smoothed_mean
+    # No state's sd is above 1, and the gains have about as much error again as the means.
+    np.testing.assert_allclose(found, panels.exact()[1], atol=4.5 * 2 / 4000**0.5)
+
+
+@pytest.mark.slow
+def test_a_lognormal_population_with_year_effects_is_linear_on_the_log_scale():
+    class Logged(GoodYears):
+        def initial(self, u):
+            return dist.LogNormal(super().initial(u).loc, 0.5)
+
+        def step(self, x, u):
+            return dist.LogNormal(super().step(jnp.log(x), u).loc, 0.3)
+
+    model = ssm.Model(Logged(), {"y": models.LogNormal(sigma_obs=0.6)})
+    found = ssm.kalman_filter(model, table(np.exp(panels.Y))).log_likelihood + np.nansum(panels.Y)
+    assert found == pytest.approx(panels.exact(flows=np.eye(3))[0])
+
+
+@pytest.mark.slow
+def test_the_maximum_and_the_log_density_are_those_of_the_joint_normal():
+    model = ssm.Model(GoodYearsAndDispersal(ssm.param(dist.Normal())), {"y": Seen()})
+    low, middle, high = (panels.exact(r)[0] for r in (-1.0, 0.0, 1.0))
+    information = 2 * middle - low - high
+    best, r = ssm.mle(model, DATA, progress=False, key=0), (high - low) / 2 / information
+    np.testing.assert_allclose(best.summary().iloc[0, :2].tolist(), [r, information**-0.5], 1e-3)
+    assert_mean(best.states[0], panels.exact(r)[1])
+    density = ssm.log_density(model, DATA)
+    assert density(np.ones(1)) == pytest.approx(high + dist.Normal().log_prob(1.0))
+    assert density.path(np.ones(1), key=0).shape == (3, 4)
+
+
+@pytest.mark.slow
+def test_one_step_residuals_of_linked_sites_are_those_of_the_joint_normal():
+    model = ssm.Model(panels.Dispersal(), {"y": Seen()})
+    fit = ssm.Fit.from_draws(model, DATA, final_state=np.tile(START, (100, 1)))
+    found = ssm.checks.residuals(fit, "one_step", raw=True, num_particles=2000, key=0).draws["y"]
+    before = np.where(np.arange(4) < 1, panels.Y, np.nan)
+    expected = panels.Y[:, 1] - panels.exact(sd_year=0.0, y=before)[1][:, 1]
+    assert_mean(found[:, :, 1], expected)
+
+
+@pytest.mark.parametrize(
     "call",
     [
-        lambda: ssm.mle(MODEL, DATA, key=0),
-        lambda: ssm.smooth(MODEL, DATA, key=0),
         lambda: ssm.particle_filter(MODEL, DATA, proposal="auto", key=0),
         lambda: ssm.particle_filter(ssm.Model(GoodYears(), {"y": ssm.Exact()}), DATA, key=0),
-        lambda: from_start(MODEL.process).update(DATA, key=0),
-        lambda: ssm.checks.residuals(from_start(MODEL.process), "one_step", key=0),
+        lambda: ssm.checks.residuals(from_start(MODEL.process), "process", key=0),
     ],
 )
 def test_what_takes_sites_as_independent_refuses(call):

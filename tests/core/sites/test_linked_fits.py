@@ -129,7 +129,7 @@ def test_whole_animals_with_year_effects():
 @pytest.mark.parametrize("process", [GoodYears, Dispersal])
 def test_pooled_parameters_keep_their_names_and_priors(process):
     r = ssm.param(dist.Gamma(2.0, 3.0), sites="pooled")
-    problem = prepare(ssm.Model(process(r), {"y": Seen()}), table(), linked=True)
+    problem = prepare(ssm.Model(process(r), {"y": Seen()}), table())
     written, inner = problem.model.space, unlinked(problem).model.space
     position = np.linspace(-1, 1, written.size)
     spare = inner.size - written.size
@@ -144,7 +144,7 @@ def test_pooled_parameters_keep_their_names_and_priors(process):
 def test_a_checkpoint_tells_linked_models_apart_and_can_hold_one(process):
     def problem(r):
         model = ssm.Model(process(r, ssm.param(dist.HalfNormal())), {"y": Seen()})
-        return unlinked(prepare(model, table(), linked=True))
+        return unlinked(prepare(model, table()))
 
     def digests(r):
         return identity.of_call(problem(r), {"method": "any"}, jax.random.key(0), None)
@@ -172,6 +172,6 @@ class Scaled(ssm.Observation):
 @pytest.mark.slow
 def test_linked_sites_with_separate_parameters_have_the_defaults_of_the_whole_table():
     model = ssm.Model(Dispersal(), {"y": Scaled()}, sites="separate")
-    problem, expected = prepare(model, table(), linked=True), stats.halfnorm.logpdf(1, scale=1.9)
+    problem, expected = prepare(model, table()), stats.halfnorm.logpdf(1, scale=1.9)
     for each in (problem, unlinked(problem)):
         np.testing.assert_allclose(each.model.space.log_prior({"tau": np.ones(3)}), 3 * expected)
