@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from benchmarks import Side, Workload, answers, peers, report
 from benchmarks.case import BenchmarkError
-from benchmarks.cases import bootstrap_filter, large_state, lorenz, niamey, partition
+from benchmarks.cases import bootstrap_filter, large_state, lorenz, niamey, partition, pooled_sites
 from benchmarks.gpu import batch
 from benchmarks.measure import hardware
 from benchmarks.processes import Call, Workers, cores
@@ -93,6 +93,14 @@ PIECES = [
         *({"variables": n, "rows": rows} for n, rows in ((40_000, 50), (40_000, 50), (100, 8))),
         calls=3,
         allowance=dict(large_state.CASE.allowance),
+    ),
+    Piece(
+        "Pooled sites",
+        "effective draws",
+        pooled_sites,
+        *({"sites": n, "draws": draws} for n, draws in ((300, 500), (300, 250), (8, 100))),
+        share=0.25,
+        calls=2,
     ),
     Piece(
         "Series, fitted and forecast",
