@@ -31,11 +31,11 @@ _FOLDED: dict[str, Callable[..., Any]] = {
     "convert_element_type": np.asarray,
 }
 # XLA never repeats these. Of the others, so many may be repeated.
-_COSTLY = {"div", "exp", "expm1", "log", "log1p", "logistic", "tanh", "sqrt", "rsqrt", "pow", "erf"}
+COSTLY = {"div", "exp", "expm1", "log", "log1p", "logistic", "tanh", "sqrt", "rsqrt", "pow", "erf"}
 _MOST_REPEATED = 24
-_ELEMENTWISE = {*_FOLDED, *_COSTLY, "select_n", "abs", "sign", "floor", "ceil", "square", "clamp"}
-_ELEMENTWISE |= {"integer_pow", "sin", "cos", "erfc", "lgamma", "digamma"}
-_ELEMENTWISE |= {"xor", "shift_left", "shift_right_logical", "bitcast_convert_type"}
+ELEMENTWISE = {*_FOLDED, *COSTLY, "select_n", "abs", "sign", "floor", "ceil", "square", "clamp"}
+ELEMENTWISE |= {"integer_pow", "sin", "cos", "erfc", "lgamma", "digamma"}
+ELEMENTWISE |= {"xor", "shift_left", "shift_right_logical", "bitcast_convert_type"}
 _NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "mul": 1, "div": 1}
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
 _REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
@@ -82,7 +82,7 @@ class _Graph:
         work: dict[_Node, set[_Node]] = collections.defaultdict(set)
         for node in filter(readers.__contains__, self._nodes.values()):
             found[node] = node.function(*map(found.get, node.operands))
-            if node.kind is None or (readers[node] > 1 and node.kind[0] in _COSTLY):
+            if node.kind is None or (readers[node] > 1 and node.kind[0] in COSTLY):
                 continue
             work[node] = {node}.union(*(work[operand] for operand in node.operands))
             if readers[node] > 1 and node.kind[1].kind == "f" and len(work[node]) > _MOST_REPEATED:
@@ -135,7 +135,7 @@ class _Graph:
             join = functools.partial(each, name, getattr(lax, f"{name}_p").bind)
             return functools.reduce(join, terms)
 
-        if name in _ELEMENTWISE and all(x.ndim in (0, like.ndim) for x in operands):
+        if name in ELEMENTWISE and all(x.ndim in (0, like.ndim) for x in operands):
             return each(name, lambda *x: walk.evaluate(equation, x)[0], *operands)
         if name == "iota":
             counted = np.indices(like.shape, like.dtype)[settings["dimension"]]
@@ -145,7 +145,7 @@ class _Graph:
         if name in _REDUCTIONS:
             return reduced(_REDUCTIONS[name], operands[0], settings["axes"])
         if name == "dot_general" and all(x.aval.dtype == like.dtype for x in equation.invars):
-            factors = _aligned(operands, *settings["dimension_numbers"])
+            factors = aligned(operands, *settings["dimension_numbers"])
             return reduced("add", each("mul", lax.mul, *factors), [-1])
         if name == "gather" and None not in (places := [x.constant for x in operands[1].flat]):
             index = np.reshape(places, operands[1].shape)
@@ -284,13 +284,17 @@ def _array(nodes: Iterable[_Node], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(nodes, object).reshape(shape)
 
 
-def _aligned(operands: list[np.ndarray], summed: Any, batch: Any) -> list[np.ndarray]:
-    """The factors of a product, which broadcast as `(batch, left's own, right's own, summed)`."""
+def aligned(operands: list[Any], summed: Any, batch: Any, trailing: int = 0) -> list[Any]:
+    """The factors of a product, which broadcast as `(batch, left's own, right's own, summed)`.
+
+    So many `trailing` axes take no part, and stay at the end.
+    """
     found = []
     for side, array in enumerate(operands):
-        own = [n for n in range(array.ndim) if n not in (*summed[side], *batch[side])]
-        groups = batch[side], own, summed[side]
+        rank = array.ndim - trailing
+        own = [n for n in range(rank) if n not in (*summed[side], *batch[side])]
+        groups = [batch[side], own, summed[side], *([n] for n in range(rank, array.ndim))]
+        groups.insert(2 - side, [])
         sizes = [math.prod(array.shape[n] for n in group) for group in groups]
-        ordered = array.transpose([n for group in groups for n in group]).reshape(sizes)
-        found.append(np.expand_dims(ordered, 2 - side))
+        found.append(array.transpose([n for group in groups for n in group]).reshape(sizes))
     return found
