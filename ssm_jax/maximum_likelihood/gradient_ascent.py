@@ -23,7 +23,7 @@ from ssm_jax.maximum_likelihood.estimator import (
     polyak_average,
 )
 from ssm_jax.maximum_likelihood.if2 import IF2
-from ssm_jax.maximum_likelihood.surface import Surface, terms_and_gradient
+from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small
 
@@ -90,11 +90,9 @@ class Gradient(Estimator):
             return self._by_optax(task, starts, key, context)
         context.progress.begin("Compiling and maximising", None)
         scales, limit = task.scales * task.free, self.iterations
-        if task.surface.kind == "forward":
-            surface = trees.on_device(task.surface)
-            return SearchResult(
-                np.array([_lbfgs_on_host(surface, x, scales, limit) for x in starts])
-            )
+        if task.surface.is_climbed_singly:
+            ends = [_lbfgs_on_host(task.surface, start, scales, limit) for start in starts]
+            return SearchResult(np.array(ends))
         return SearchResult(
             np.asarray(_batched_lbfgs(task.surface, starts, scales, limit, key), float)
         )
@@ -177,17 +175,11 @@ def _step(
 
 
 def _lbfgs_on_host(surface: Surface, start: Vector, scales: Vector, limit: int) -> Vector:
-    """SciPy's L-BFGS from one start.
-
-    The chances of a finite state often run to a boundary. In a batch, every start that had arrived
-    would repeat its longest line search for as long as one was still on its way there.
-    """
-    losses: list[float] = []
+    """SciPy's L-BFGS from one start."""
+    losses, differentiated = list[float](), surface.differentiated()
 
     def loss(z: Vector) -> tuple[float, Vector]:
-        terms, gradient = (
-            np.asarray(x, float) for x in terms_and_gradient(surface, start + scales * z)
-        )
+        terms, gradient = (np.asarray(x, float) for x in differentiated(start + scales * z))
         if not (np.isfinite(terms).all() and np.isfinite(gradient).all()):
             # The line search backs away from a large loss, but not from an infinite one.
             return max(losses, default=0.0) + 1, 0 * z

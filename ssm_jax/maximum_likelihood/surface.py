@@ -1,6 +1,7 @@
 """The likelihood that `ssm.mle` maximises, exact or by particles: value, derivatives and paths."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -26,13 +27,14 @@ from ssm_jax.filters.particle.feynman_kac import ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.filters.particle.guided import Guided
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
-from ssm_jax.numerics import random
+from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small, jit_unoptimised
+from ssm_jax.numerics.packing import Flattened
 from ssm_jax.samplers.gradient.target import Position, unknown_cells
 
 # Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
 RUNS, FEW_RUNS = 16, 4
-_MOST_STORED = 2**19
+_MOST_STORED, _FEW_PARAMETERS = 2**19, 8
 Kind = Literal["kalman", "forward", "observed", "bootstrap", "guided", "twisted", "laplace"]
 
 
@@ -74,6 +76,16 @@ class Surface(eqx.Module):
     def is_exact(self) -> bool:
         return self.kind in ("kalman", "forward", "observed")
 
+    @property
+    def is_climbed_singly(self) -> bool:
+        """Whether one program, for a value and its gradient at one point, serves all the search.
+
+        In a batch every start would wait for the slowest, which matters where the chances of a
+        finite state run to a boundary, or the parameters are many.
+        """
+        is_many = self.kind == "kalman" and self.model.space.size > _FEW_PARAMETERS
+        return is_many or self.kind == "forward"
+
     def _loop(self, model: Model) -> ParticleFilter:
         moves = Guided(model, "auto" if self.kind == "guided" else None)
         return ParticleFilter(moves, self.num_particles, 0.0 if self.is_exact else 1.0)
@@ -84,12 +96,14 @@ class Surface(eqx.Module):
 
     def increments(self, params: Params, key: PRNGKeyArray) -> Float[Array, "*sites rows"]:
         """Each row's term. Their sum has a consistent gradient, where the model is smooth."""
+        is_plain = self.is_climbed_singly and jnp.result_type(float) == jnp.float64
 
         def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Array:
             if self.kind == "forward":
                 return forward_backward.terms(model, rows)
             if self.kind == "kalman":
-                return kalman_likelihood.terms(model, rows)
+                terms: Any = kalman_likelihood.plain_terms if is_plain else kalman_likelihood.terms
+                return terms(model, rows)
             return self._loop(model).run(key, rows, lambda _, it: it.log_likelihood_increment)[1]
 
         return at_first_row(self.model, params, self._by_site(one_site, params, key))
@@ -147,13 +161,16 @@ class Surface(eqx.Module):
         """An independent `trajectory` at each position, as NumPy arrays."""
         stored = self.num_particles * self.rows.t.size
         size = int(np.clip(_MOST_STORED // stored, 1, self.most_at_once))
-        program = _exact_batch if self.is_exact and self.kind != "forward" else _noisy_batch
+        program = _exact_batch if self.is_exact and not self.is_climbed_singly else _noisy_batch
         padded = np.resize(positions, (-(-len(positions) // size), size, positions.shape[1]))
         parts = [program(self, each, key, np.asarray(i * size)) for i, each in enumerate(padded)]
         return jax.tree.map(lambda *x: np.concatenate(x)[: len(positions)], *parts)
 
     def log_likelihoods(self, positions: Points, key: PRNGKeyArray) -> Float[np.ndarray, " points"]:
         """The log-likelihood at each position, from one run."""
+        if self.kind == "kalman" and self.is_climbed_singly:
+            terms = [found[0] for found in map(self.differentiated(), positions)]
+            return totals(Trajectory(None, np.array(terms)))  # type: ignore[arg-type]
         return totals(self.trajectories(positions, key))
 
     def log_mean_likelihood(self, position: Vector, runs: int, key: PRNGKeyArray) -> LogLikelihood:
@@ -178,8 +195,8 @@ class Surface(eqx.Module):
         """An exact likelihood's gradient, and minus its Hessian, along the columns of `basis`."""
         step = 1e-3 if jnp.result_type(float) == jnp.float64 else 5e-2
         points = np.concatenate([at + step * basis.T, at - step * basis.T, at[None]])
-        if self.kind == "forward":
-            found = np.array([terms_and_gradient(self, point)[1] for point in points], float)
+        if self.is_climbed_singly:
+            found = np.array([both[1] for both in map(self.differentiated(), points)], float)
         else:
             # One shape, and so one program, however many coordinates are on a boundary.
             found = np.asarray(
@@ -188,6 +205,10 @@ class Surface(eqx.Module):
         gradients = np.nan_to_num(found[: len(points)], posinf=0, neginf=0) @ basis
         ahead, behind = np.split(gradients[:-1], 2)
         return gradients[-1], (behind - ahead) / (2 * step)
+
+    def differentiated(self) -> Callable[[Vector], tuple[Array, Array]]:
+        """For many calls: an exact likelihood's `increments` at a position, and its gradient."""
+        return functools.partial(_terms_and_gradient, trees.on_device(Flattened.of(self)))
 
     def guided(self) -> "Surface":
         """The same estimate by a filter that suits precise observations."""
@@ -219,8 +240,8 @@ def _gradients(surface: Surface, points: Any) -> Array:
 
 
 @jit_small
-def terms_and_gradient(surface: Surface, position: Any) -> tuple[Array, Array]:
-    """An exact likelihood's `increments`, to be added in double precision, and its gradient."""
+def _terms_and_gradient(flat: Flattened, position: Any) -> tuple[Array, Array]:
+    surface = flat.unflatten()
 
     def total(position: Position) -> tuple[Array, Array]:
         terms = surface.increments(surface.model.space.constrain(position)[0], jax.random.key(0))

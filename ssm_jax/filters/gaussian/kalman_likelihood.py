@@ -5,7 +5,6 @@ are the same at every row are computed once. The rest are computed a block of ro
 gradient keeps only the filter's state between blocks.
 """
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -16,15 +15,17 @@ from jaxtyping import Array, Float, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import (
     diffuse_start,
     kalman_pass,
     kalman_recursions,
     linearise,
+    plain_update,
 )
 from ssm_jax.filters.gaussian.kalman_recursions import Gaussian
 from ssm_jax.filters.gaussian.linearise import Measurement, Transition
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import hardware, trees
 from ssm_jax.numerics.jaxprs import affine
 from ssm_jax.numerics.linalg import triangular
 
@@ -65,22 +66,43 @@ def terms(model: Model, rows: Row, square_root: bool = False) -> Float[Array, " 
             law, new = kalman_recursions.update_covariance(law, seen, move)
         return law.packed(), jnp.column_stack([new.errors, new.variance])
 
-    # Each row is an update and then a prediction. The last row's prediction is never used.
-    following = jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), rows)
+    # Storing a row's many small values for a gradient takes longer than finding them again.
+    row = jax.checkpoint(assimilate, prevent_cse=False)
     first = Gaussian(jnp.column_stack([start.offset, slopes]), spread).packed()
-    block = max(_BLOCK_NUMBERS // spread.size, math.isqrt(len(rows.t)))
-    innovations, seen = _in_blocks(assimilate, system, first, (rows, following), block)
+    innovations, seen = _in_blocks(row, system, first, rows, spread.size)
     peaks, scores = kalman_recursions.standardised(
         innovations[..., :-1], innovations[..., -1], seen
     )
     return diffuse_start.terms(peaks, scores, log_flat)
 
 
+def plain_terms(model: Model, rows: Row) -> Float[Array, " rows"]:
+    """`terms` by `plain_update` where that serves, for a first derivative in reverse mode."""
+    if not hardware.is_cpu() or len(rows.t) == 1 or traits(model).diffuse or model.exact_streams:
+        return terms(model, rows)
+    coords = linearise.coordinates(model)
+    start = linearise.transition(model, coords, coords.origin, trees.take(rows, 0), True)
+
+    def system(pair: tuple[Row, Row]) -> tuple[Measurement, Transition]:
+        seen = linearise.measurement(model, coords, coords.origin, pair[0], is_masked=False)
+        move = linearise.transition(model, coords, coords.origin, pair[1], False)
+        return seen, kalman_recursions.squared(move)
+
+    first = start.offset, kalman_recursions.squared(start).factor
+    found, seen = _in_blocks(plain_update.assimilate, system, first, rows, first[1].size)
+    return found + seen.log_jacobian.sum(axis=1)
+
+
 def _in_blocks(
-    assimilate: Callable, system: Callable, law: Array, inputs: PyTree, most: int
+    assimilate: Callable, system: Callable, law: PyTree, rows: Row, numbers: int
 ) -> tuple[Array, Measurement]:
-    """Scan `assimilate` over each row's `system`, and keep only what the likelihood needs."""
-    count, example = len(inputs[0].t), trees.take(inputs, 0)
+    """Scan `assimilate` over each row's `system`, and keep only what the likelihood needs.
+
+    Each row is an update and then a prediction. The last row's prediction is never used.
+    """
+    inputs = rows, jax.tree.map(lambda x: jnp.concatenate([x[1:], x[-1:]]), rows)
+    count, example = len(rows.t), trees.take(inputs, 0)
+    most = max(_BLOCK_NUMBERS // numbers, math.isqrt(count))
     fixed, structure = jax.tree.flatten(system(example))
     kinds = affine.dependence(system, example)([affine.OTHER] * len(jax.tree.leaves(example)))
 
@@ -89,8 +111,6 @@ def _in_blocks(
         leaves = zip(jax.tree.leaves(systems), kinds, strict=True)
         varying = [None if kind is affine.CONSTANT else leaf for leaf, kind in leaves]
 
-        # Storing a row's many small values for a gradient takes longer than finding them again.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
         def row(law: Array, own: list) -> tuple[Array, Array]:
             leaves = [same if leaf is None else leaf for leaf, same in zip(own, fixed, strict=True)]
             return assimilate(law, *jax.tree.unflatten(structure, leaves))

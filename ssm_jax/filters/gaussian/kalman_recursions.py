@@ -23,6 +23,8 @@ from ssm_jax.numerics.loops import each_scalar, prefixes
 _ROUNDINGS = 32
 # Up to this size, a product costs less written out than as a call.
 _WRITTEN_OUT = 8
+# Past this size, the arithmetic of a product costs more than further kernels do.
+_LARGE = 16
 
 
 class Gaussian(NamedTuple):
@@ -187,7 +189,17 @@ def update_covariance(
         )
         return predict_covariance(law, joined), Innovations(errors, variance, gain, y.matrix)
 
-    law, new = each_scalar(scalar, law, trees.take(seen, slice(-1)))
+    def by_rank_one(law: Gaussian, y: Measurement) -> tuple[Gaussian, Any]:
+        """`scalar` with no step, in the square of the state's size and not its cube."""
+        cross, errors = _forecast(law, y)
+        variance = dot(y.matrix, cross) + y.sd**2
+        half = law.spread.T - jnp.outer(cross, gain := cross * _inverse(variance))
+        spread = half - jnp.outer(gain, _times(half.T, y.matrix) - y.sd**2 * gain)
+        after = Gaussian(law.mean + jnp.outer(gain, errors), spread)
+        return after, Innovations(errors, variance, gain, y.matrix)
+
+    earlier: Any = by_rank_one if size > _LARGE else scalar
+    law, new = each_scalar(earlier, law, trees.take(seen, slice(-1)))
     law, last = scalar(law, trees.take(seen, -1), then or stay)
     return law, trees.concatenate([new, trees.take(last, None)])
 

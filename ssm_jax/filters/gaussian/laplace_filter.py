@@ -81,7 +81,9 @@ def run(model: Model, rows: Row, start: Vector, steps: int, length: Any = None) 
     following = trees.take(rows, np.minimum(np.arange(count) + 1, count - 1))
     inputs = rows, following, jnp.arange(count) < count - 1
     first = mean, matmul(loading, loading.T), pinned
-    (_, _, total), found = scan_first(length, assimilate, first, inputs)
+    # Storing a row's many small values for a gradient takes longer than finding them again.
+    row = jax.checkpoint(assimilate, prevent_cse=False) if length is None else assimilate
+    (_, _, total), found = scan_first(length, row, first, inputs)
     return Filtered(jnp.where(jnp.isfinite(total), total, -jnp.inf), *found)
 
 
@@ -110,7 +112,9 @@ def _update(
         direction = noise_law.shift - matmul(noise_law.scale, matmul(noise_law.scale.T, z))
         along = matmul(loading, direction)
         gain = matmul(along[None], slope)[0] - matmul(direction[None], z)[0]
-        return z + direction * _step_length(changed, at, along, gain), noise_law.scale
+        # The mode does not depend on the steps' lengths, so its gradient need not pay for them.
+        length = jax.lax.stop_gradient(_step_length(changed, at, along, gain))
+        return z + direction * length, noise_law.scale
 
     first = start[: len(read)], jnp.eye(len(read))
     z, scale = jax.lax.fori_loop(0, steps, newton, first, unroll=not hardware.is_cpu())

@@ -217,14 +217,21 @@ def where_seen(seen: Bool[Array, " k"], values: Float[Array, " k *rest"]) -> Arr
     return trees.select(seen, values, jnp.zeros_like(values))
 
 
-def measurement(model: Model, coords: Coordinates, z: Vector, u: Row) -> Measurement:
-    """Every stream at row `u`, about `z`. Correlated errors are whitened, over what is seen."""
+def measurement(
+    model: Model, coords: Coordinates, z: Vector, u: Row, is_masked: bool = True
+) -> Measurement:
+    """Every stream at row `u`, about `z`. Correlated errors are whitened, over what is seen.
+
+    Unless it `is_masked`, a blank may keep its slopes and sd, which then need not vary by row.
+    """
 
     def one(stream: str) -> Measurement:
         y, log_jacobian, mean, spread = stream_moments(model, coords, stream, z, u)
         matrix = with_jacobian(lambda z: stream_moments(model, coords, stream, z, u).mean, z)[1]
         seen = ~jnp.isnan(jnp.ravel(model.observed(stream, u)))
         value = jnp.where(seen, y - mean + linalg.matmul(matrix, z), 0.0)
+        if spread.ndim == 1 and not is_masked:
+            return Measurement(value, matrix, spread, seen, where_seen(seen, log_jacobian))
         matrix, log_jacobian = (where_seen(seen, each) for each in (matrix, log_jacobian))
         if spread.ndim == 1:
             return Measurement(value, matrix, jnp.where(seen, spread, 1.0), seen, log_jacobian)
