@@ -26,6 +26,7 @@ from ssm_jax.models.populations.stages import Deer, MatrixProcess
 from ssm_jax.models.renewal import Renewal
 from ssm_jax.models.surveys import Binomial, Calibrated, DirichletMultinomial, Multinomial
 from ssm_jax.models.time_series.automatic_model import automatic
+from ssm_jax.models.time_series.factor_model import dynamic_factors
 from ssm_jax.models.time_series.structural import Structural
 from ssm_jax.models.time_series.trend import Trend
 
@@ -58,6 +59,7 @@ __all__ = [
     "ThetaLogistic",
     "Trend",
     "automatic",
+    "dynamic_factors",
     "elasticities",
     "growth_rate",
     "sensitivities",

@@ -81,6 +81,7 @@ def _past_and_data(
         columns = _columns_that_measure(fit, model, quantity, name)
     # Where the stream is what a process forecasts, its state's quantity is on the same scale.
     is_alike = not quantity and model.process.forecasts_observations
+    is_alike &= stream is None or len(model.columns_of(stream)) == 1
     if fit.paths is not None and (stream is None or is_alike):
         if isinstance(fit.paths, Ragged) and site in fit.data.sites:  # type: ignore[operator]
             fit = fit.of_sites(np.array([fit.data.sites.index(site)]))  # type: ignore[union-attr]

@@ -59,7 +59,10 @@ class SiteDiagnostics(NamedTuple):
         """From draws of the parameters and of the final state."""
 
         def stacked(draws: np.ndarray, is_state: bool) -> np.ndarray:
-            return np.stack(np.broadcast_arrays(*diagnose(draws), not is_state or moves(draws)))
+            # A matrix of parameters may have zeros by construction.
+            is_free = draws.ndim < 4 or np.any(draws, axis=(0, 1))
+            is_monitored = moves(draws) if is_state else is_free
+            return np.stack(np.broadcast_arrays(*diagnose(draws), is_monitored))
 
         finals = jax.tree.map(lambda leaf: stacked(np.asarray(leaf), True), final)
         return cls({name: stacked(draws, False) for name, draws in params.items()}, finals)
