@@ -3,6 +3,7 @@
 from ssm_jax.core.problem import Problem
 from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.errors import ModelError, suggest
+from ssm_jax.filters.gaussian.linearity import is_log_concave
 from ssm_jax.filters.particle.linear_part import linear_part
 from ssm_jax.fitting.automatic import Automatic, chains_for, is_sitewise
 from ssm_jax.fitting.independent import batched_chains, shared_importance
@@ -15,10 +16,12 @@ from ssm_jax.fitting.methods.marginal_hmc import MarginalHMC
 from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.pmmh import PMMH
 from ssm_jax.fitting.methods.sitewise_hmc import SitewiseHMC
+from ssm_jax.samplers.gradient.marginal import can_marginalise
+from ssm_jax.samplers.gradient.metric import MAX_DENSE
 from ssm_jax.samplers.importance.budget import FEW_PARAMETERS
 
 # The approximation of the path costs the cube of the state's size for each draw.
-_LARGEST_STATE = 16
+_LARGEST_STATE, _LARGEST_DIFFERENTIATED = 16, 4
 # Pooling makes funnels, which a mixture covers only in few dimensions.
 _FEW_POOLED = 12
 # The variance of an importance weight grows with the sites.
@@ -42,13 +45,23 @@ def by_default(problem: Problem) -> tuple[Method, str]:
         sites if is_independent else 1
     )
     state = problem.traits.state_size
-    # With many parameters, HMC on them and the path together beats HMC on the approximation.
     is_pooled = not is_independent and any(entry.by_site for entry in model.space.entries)
-    if unknowns > (_FEW_POOLED if is_pooled else FEW_PARAMETERS) or (
+    if FEW_PARAMETERS < unknowns <= MAX_DENSE and _suits_gradient_moves(problem, is_independent):
+        why = "its many parameters can follow the gradient of a filter's likelihood"
+    elif unknowns > (_FEW_POOLED if is_pooled else FEW_PARAMETERS) or (
         later and state > _LARGEST_STATE
     ):
         return by_chains(problem)
     return EachSeries(None) if is_independent else Automatic(), why
+
+
+def _suits_gradient_moves(problem: Problem, is_independent: bool) -> bool:
+    """Elsewhere Laplace's approximation costs more than HMC on the path, or may lose its modes."""
+    model, found = problem.model, problem.traits
+    if is_finite(model) or not found.noise_sizes[1] or (model.num_sites and not is_independent):
+        return False
+    is_cheap = found.state_size <= _LARGEST_DIFFERENTIATED and is_log_concave(model)
+    return is_cheap or can_marginalise(model)
 
 
 def by_chains(problem: Problem) -> tuple[Method, str]:

@@ -44,7 +44,8 @@ class Posterior(eqx.Module):
         final_state: The state at the last row, with leaves `(draws, [sites,] ...)`.
         log_weights: `(draws,)`, normalised so that the weights add up to 1. A draw that the data
             rule out has -inf, and the values of the heaviest draw, so weighted sums stay finite.
-        log_evidence: `log p(y)`, whose exponential is unbiased, and `log_evidence_se` its error.
+        log_evidence: `log p(y)`, and `log_evidence_se` its error. With under 20 parameters, its
+            exponential is unbiased.
         ess: The effective size of the weights.
         pareto_k: The shape of their upper tail.
         is_reliable: Whether the effective size is at least a fifth of the draws, Pareto k at most
@@ -83,6 +84,9 @@ def posterior(
 
     makes the posterior exact, and its mean is the evidence (Vihola, Helske & Franks 2020). A linear
     Gaussian model or a finite state has its exact likelihood throughout.
+
+    With 20 parameters or more, the particles move by gradients and then go on as short Markov
+    chains, whose law takes the place of `q(theta)`. The evidence is then by bridge sampling.
 
     It neither warns nor tries again, as `ssm.fit` does, so read `is_reliable`.
 
@@ -125,7 +129,7 @@ def _of_all(model: Model, rows: Row, budget: Budget, key: PRNGKeyArray) -> Poste
     heaviest = trees.take((found.params, final), log_weights.argmax())
     params, final = trees.select(log_weights > -jnp.inf, (found.params, final), heaviest)
     normalised = jnp.log(verdict.normalised(log_weights))
-    evidence = verdict.log_mean(log_weights)
+    evidence = found.log_evidence
     is_reliable = quality.is_reliable
     if retries.solved_parts(model):
         is_reliable &= engine.share_failed(found) < _MOST_FAILED

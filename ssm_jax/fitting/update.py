@@ -51,7 +51,6 @@ from ssm_jax.progress import Progress
 from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.target import path_like
 from ssm_jax.samplers.gradient.whitened import Whitened
-from ssm_jax.samplers.importance.budget import FEW_PARAMETERS
 from ssm_jax.storage.checkpoint import identity, keeper
 from ssm_jax.storage.draws import Sample, pooled
 from ssm_jax.storage.record import Record
@@ -208,9 +207,7 @@ def _by_importance_sampling(
         sample = SharedImportance(keeps_paths).run(new, draws, chains, key, context)
         return dataclasses.replace(sample, settings={"update": Importance.name, **sample.settings})
     is_independent = batched_chains.are_independent(new.model)
-    if fit.method != Importance.name or not (
-        is_independent or new.model.space.size <= FEW_PARAMETERS
-    ):
+    if fit.method != Importance.name:
         return None
     method = EachSeries(None, False, keeps_paths) if is_independent else Importance()
     try:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import ssm_jax as ssm
+from benchmarks.reference_models import factor_model
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.particle.genealogy import Trajectory
@@ -35,6 +36,18 @@ def test_the_engine_comes_first_wherever_it_serves():
     assert first(cases.AR1(a=ssm.param(dist.Normal())), cases.Noisy()) == "importance"
     assert first(cases.AR1(a=flat), cases.Census()) == first(cases.AR1(), cases.Census()) == "hmc"
     assert first(Flock(ssm.param(dist.LogNormal())), Sighted()) == "pmmh"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("columns", "factors", "counts", "expected"),
+    [(5, 3, False, "importance"), (8, 3, True, "importance"), (8, 5, True, "hmc")],
+)
+def test_many_parameters_stay_in_the_engine_unless_their_filter_is_dear(
+    columns, factors, counts, expected
+):
+    y = factor_model.simulated(8, columns, factors, counts=counts)
+    assert choice.by_default(prepare(*factor_model.by_hand(y, factors, counts)))[0].name == expected
 
 
 def test_only_a_linear_gaussian_model_can_be_marginal():

@@ -28,7 +28,7 @@ from ssm_jax.numerics.packing import Flattened
 from ssm_jax.numerics.padding import padded_length
 from ssm_jax.samplers import tempering
 from ssm_jax.samplers.importance import budget as budgets
-from ssm_jax.samplers.importance import engine, likelihoods, verdict
+from ssm_jax.samplers.importance import engine, likelihoods
 from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.verdict import Verdict
 from ssm_jax.storage.ragged import Ragged
@@ -252,9 +252,7 @@ def _run_batch(
         drawn = trees.take((found.params, found.paths, found.log_likelihood), index)
         warm_start = found.positions[index.ravel()[warm_start_indices(shape)]]
         sizes = jnp.int32(budget.draws), jnp.int32(budget.filter_size)
-        return RunResult(
-            *drawn, warm_start, *verdict.log_mean(found.log_weights), found.verdict, *sizes
-        )
+        return RunResult(*drawn, warm_start, *found.log_evidence, found.verdict, *sizes)
 
     def if_real(*each: PyTree) -> RunResult:
         blank = jax.tree.map(jnp.zeros_like, one.eval_shape(*each))

@@ -2,6 +2,7 @@
 
 The steps are more draws, then a twisted filter for each draw, then several starts for a path with
 several modes, and last a bootstrap filter. After those the driver gives up on the series.
+Short chains lengthen themselves, so for many parameters only the filters and the starts are left.
 """
 
 from typing import NamedTuple
@@ -9,7 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ssm_jax.samplers.importance.budget import SMALL_FILTER, STARTS, Budget, thorough
+from ssm_jax.samplers.importance.budget import (
+    SMALL_FILTER,
+    STARTS,
+    Budget,
+    GradientBudget,
+    thorough,
+)
 
 # The filters that may replace single paths, and the variance that each is sized to leave.
 _FILTER_SIZES = np.array([1, SMALL_FILTER, 128])
@@ -61,7 +68,9 @@ class BudgetSequence(NamedTuple):
         if failed.is_bootstrap:
             return None
         starts = STARTS if misses_a_mode else failed.starts
-        if self.starts_small and failed.effort == 0 and needed == 1 and not misses_a_mode:
+        by_gradients = isinstance(failed, GradientBudget)
+        is_small = self.starts_small and failed.effort == 0 and not by_gradients
+        if is_small and needed == 1 and not misses_a_mode:
             return failed._replace(draws=3 * failed.draws, effort=1)
         size = self.fixed_size or int(max(needed, failed.filter_size, SMALL_FILTER))
         if self.has_path and not self.fixed_size and size * self.rows > _MOST_PARTICLE_ROWS:
@@ -71,6 +80,8 @@ class BudgetSequence(NamedTuple):
         is_futile = self.has_path and (not needed or (misses_a_mode and failed.starts > 1))
         if better != failed and not is_futile:
             return better
+        if by_gradients:
+            return None
         can_bootstrap = not (self.fixed_size or self.is_diffuse or self.rows > _MOST_BOOTSTRAP_ROWS)
         if is_path_to_blame and can_bootstrap:
             return Budget(*better[:3], self.first.particles // 2, 1, _BOOTSTRAP_SIZE, 1, True)

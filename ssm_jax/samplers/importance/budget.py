@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from ssm_jax.core.model import Model
 
-# With more parameters than this, particles are moved by gradients too.
-FEW_PARAMETERS = 20
+# With more parameters than this, the draws come from short chains with gradient moves.
+FEW_PARAMETERS = 19
+_SHORT_CHAINS = 256
 # With fewer effective draws, chains that are right would often fail R-hat.
 _ENOUGH_FOR_A_CHAIN, _LEAST_ENOUGH = 200, 800
 # The starts of a search for the modes of a path, and the particles of the smallest twisted filter.
@@ -68,15 +69,30 @@ class Budget(NamedTuple):
         return 2 if self.is_bootstrap or (self.effort == 2 and not is_close) else 1
 
 
+class GradientBudget(Budget):
+    """For many parameters. The `particles` go on as short chains, whose draws are weighted."""
+
+    __slots__ = ()
+
+    @property
+    def passes(self) -> tuple[int, int]:
+        return 0, 2
+
+
 def first(model: Model, chains: int, draws: int) -> Budget:
     """The first try at so many equally weighted draws in each chain."""
     enough = max(_ENOUGH_FOR_A_CHAIN * chains, _LEAST_ENOUGH, chains * draws / 5)
+    if model.space.size > FEW_PARAMETERS:
+        weighted = _rounded(max(chains * draws, 5 * enough), chains)
+        return GradientBudget(weighted, chains, enough, _SHORT_CHAINS)
     weighted = _rounded(max(2 * chains * draws, 5 * enough), chains)
     return Budget(weighted, chains, enough, 2048 if model.space.size <= 8 else 4096)
 
 
 def thorough(budget: Budget, filter_size: int, starts: int = 1) -> Budget:
     """A first try at the highest effort. Filters cost more than paths, and need fewer draws."""
+    if isinstance(budget, GradientBudget):
+        return budget._replace(filter_size=filter_size, starts=starts)
     draws = 4 * budget.draws if filter_size == 1 else _rounded(4 * budget.enough, budget.chains)
     return Budget(draws, budget.chains, budget.enough, 2 * budget.particles, 2, filter_size, starts)
 

@@ -4,6 +4,8 @@ Tempered SMC (Del Moral, Doucet & Jasra 2006) takes particles of the parameters 
 the posterior under an approximate likelihood. A Student-t mixture that is fitted to them proposes
 fresh draws. Each gets a path and an unbiased likelihood estimate, so its importance weight makes
 the posterior exact (Vihola, Helske & Franks 2020). The result holds diagnostics of the weights.
+
+With many parameters the draws come from `short_chains` instead, and are weighted in the same way.
 """
 
 import math
@@ -22,9 +24,9 @@ from ssm_jax.core.row import Row
 from ssm_jax.filters.particle.resampling import systematic
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.samplers import tempering
+from ssm_jax.samplers.importance import mirrors, moves, short_chains, verdict
 from ssm_jax.samplers.importance import mixture as mixtures
-from ssm_jax.samplers.importance import moves, verdict
-from ssm_jax.samplers.importance.budget import FEW_PARAMETERS, Budget
+from ssm_jax.samplers.importance.budget import Budget, GradientBudget
 from ssm_jax.samplers.importance.importance_target import ImportanceTarget, Particles
 from ssm_jax.samplers.importance.likelihoods import likelihood_of
 from ssm_jax.samplers.importance.mixture import Mixture
@@ -34,8 +36,6 @@ from ssm_jax.samplers.tempering import Moved, Tempered
 T = TypeVar("T")
 # Moves at one power end once they are accepted this seldom.
 _LEAST_ACCEPTANCE = 0.1
-# They go on while one changes a mean or a spread by this many standard errors.
-_MOST_DRIFT = 4.5
 # One initial particle in `_SHRUNK_STRIDE` is shrunk toward the prior's centre. If `_LEAST_BETTER`
 # of them beat every true prior draw by `_ABSURD` in log-likelihood, they replace those draws, and
 # tempering starts at the power at which the largest gap is `_BARRIER`.
@@ -50,10 +50,15 @@ _NEGLIGIBLE = 10.0
 # Unless a model is log-concave, single paths whose log-weights have a larger variance may have
 # tails so long that a run misses them, and looks reliable.
 _MOST_PATH_VARIANCE = 1.0
+# The share of the draws that weights are worth if they are as good as equal.
+_EVEN = 0.999
 
 
 class Weighted(NamedTuple):
-    """Weighted draws from the posterior. The mean weight is unbiased for the evidence."""
+    """Weighted draws from the posterior. The mean weight estimates the evidence.
+
+    `shared_error` is the sd of a term that all the log-weights share.
+    """
 
     positions: Float[Array, "draws size"]
     params: Params
@@ -61,6 +66,13 @@ class Weighted(NamedTuple):
     log_likelihood: Float[Array, " draws"]
     log_weights: Float[Array, " draws"]
     verdict: Verdict
+    shared_error: Any = 0.0
+
+    @property
+    def log_evidence(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """With its standard error."""
+        value, error = verdict.log_mean(self.log_weights)
+        return value, jnp.hypot(error, self.shared_error)
 
 
 class _Stage(NamedTuple):
@@ -105,13 +117,14 @@ def run(
     mesh: Mesh | None = None,
 ) -> Weighted:
     """Unless it `keeps_paths`, each is cut to its last row. Rows after `length` only pad."""
-    keys, is_differentiated = random.split(key, 5), model.space.size > FEW_PARAMETERS
-    likelihood = likelihood_of(model, rows, budget, None if is_differentiated else length)
+    if isinstance(budget, GradientBudget):
+        return _by_short_chains(model, rows, budget, key, keeps_paths, mesh)
+    keys, likelihood = random.split(key, 5), likelihood_of(model, rows, budget, length)
     defensive = budget.draws // _PRIOR_STRIDE
     target, drawn = ImportanceTarget.with_prior_draws(
         likelihood, budget.particles + defensive, mesh, keys[0]
     )
-    last = _temper(target, drawn[defensive:], budget, is_differentiated, keys[1])
+    last = _temper(target, drawn[defensive:], budget, keys[1])
     # A small mode of the path has more particles at a lower power.
     both = trees.concatenate([last.tempered.particles, last.earlier])
     probes = trees.take(both, slice(0, None if likelihood.may_have_modes else 0, 2))
@@ -132,22 +145,62 @@ def run(
     log_weights, rough = map(found.log_weights, (found.log_likelihood, found.approximation))
     typical = systematic(keys[3], verdict.normalised(rough), _MEASURED)
     variance = verdict.upper_variance(log_weights[typical] - rough[typical])
-    is_unguarded = likelihood.may_have_modes and budget.filter_size == budget.starts == 1
-    diagnostics = Verdict(
-        ess=verdict.effective_size(log_weights),
-        enough=jnp.asarray(budget.enough, float),
-        pareto_k=verdict.pareto_k(log_weights),
-        r_hat=verdict.r_hat(
-            jnp.hstack([found.points, found.final]).T, log_weights, 2 * budget.chains
-        ),
-        is_tempered=last.tempered.power == 1,
-        misses_a_mode=_misses_a_mode(target, probes, found.probed, keys[4]),
-        path_variance=variance,
-        are_paths_uneven=is_unguarded & ~(variance <= _MOST_PATH_VARIANCE),
-    )
+    misses_a_mode = _misses_a_mode(target, probes, found.probed, keys[4])
+    values, is_tempered = jnp.hstack([found.points, found.final]), last.tempered.power == 1
+    diagnostics = _judged(target, budget, values, log_weights, variance, is_tempered, misses_a_mode)
     positions = jax.vmap(target.position)(found.points)
     return Weighted(
         positions, found.params, found.paths, found.log_likelihood, log_weights, diagnostics
+    )
+
+
+def _by_short_chains(
+    model: Model, rows: Row, budget: Budget, key: PRNGKeyArray, keeps_paths: bool, mesh: Mesh | None
+) -> Weighted:
+    keys, likelihood = random.split(key, 5), likelihood_of(model, rows, budget)
+    target, drawn = ImportanceTarget.with_prior_draws(likelihood, budget.particles, mesh, keys[0])
+    target, drawn = target.with_mirrors(mirrors.find(model, rows, keys[4]), drawn)
+    chains = short_chains.sample(target, drawn, budget, keys[1])
+    params, paths, final, total, *_ = _with_paths(
+        trees.replace(target, is_batch_last=budget.filter_size == 1),
+        chains.points,
+        np.arange(rows.t.shape[-1])[0 if keeps_paths else -1 :],
+        keys[2],
+    )
+    gains = jnp.nan_to_num(total - chains.log_likelihood, nan=-jnp.inf, neginf=-jnp.inf)
+    misses_a_mode = jnp.bool(False)
+    if likelihood.may_have_modes:
+        audited = jax.tree.map(lambda x: x[:: max(len(x) // _AUDITED, 1)][:_AUDITED], params)
+        own = random.consecutive(keys[3], min(len(total), _AUDITED))
+        misses_a_mode = jax.vmap(likelihood.misses_a_mode, (0, 0, None))(audited, own, False).any()
+    values, variance = jnp.hstack([chains.points, final]), verdict.upper_variance(gains)
+    found = _judged(target, budget, values, gains, variance, chains.is_tempered, misses_a_mode)
+    # Weights that differ only by rounding have ties, to which no tail can be fitted.
+    pareto_k = jnp.where(found.ess > _EVEN * len(gains), -1.0, found.pareto_k)
+    found = found._replace(ess=found.ess * chains.ess / len(gains), pareto_k=pareto_k)
+    positions, log_weights = jax.vmap(target.position)(chains.points), gains + chains.log_evidence
+    return Weighted(positions, params, paths, total, log_weights, found, chains.log_evidence_se)
+
+
+def _judged(
+    target: ImportanceTarget,
+    budget: Budget,
+    values: Float[Array, "draws monitored"],
+    log_weights: Float[Array, " draws"],
+    path_variance: Float[Array, ""],
+    is_tempered: Array,
+    misses_a_mode: Array,
+) -> Verdict:
+    is_unguarded = target.likelihood.may_have_modes and budget.filter_size == budget.starts == 1
+    return Verdict(
+        ess=verdict.effective_size(log_weights),
+        enough=jnp.asarray(budget.enough, float),
+        pareto_k=verdict.pareto_k(log_weights),
+        r_hat=verdict.r_hat(values.T, log_weights, 2 * budget.chains),
+        is_tempered=is_tempered,
+        misses_a_mode=misses_a_mode,
+        path_variance=path_variance,
+        are_paths_uneven=is_unguarded & ~(path_variance <= _MOST_PATH_VARIANCE),
     )
 
 
@@ -164,13 +217,7 @@ def share_failed(found: Weighted) -> Float[Array, ""]:
     return 1 - is_finite.reshape(-1, _PRIOR_STRIDE)[:, 1:].mean()
 
 
-def _temper(
-    target: ImportanceTarget,
-    points: Array,
-    budget: Budget,
-    is_differentiated: bool,
-    key: PRNGKeyArray,
-) -> _Stage:
+def _temper(target: ImportanceTarget, points: Array, budget: Budget, key: PRNGKeyArray) -> _Stage:
     """From draws of the prior to the approximate posterior, and a move or more there."""
     (count, size), blank = points.shape, jnp.zeros(len(points))
     key, other = random.split(key)
@@ -183,13 +230,8 @@ def _temper(
 
         def move(key: PRNGKeyArray, old: Particles) -> Moved:
             new, rate = moves.metropolis(key, target, old, power, stage.mixture, is_first)
-            if is_differentiated and not budget.is_bootstrap:
-                new, more = moves.hamiltonian(
-                    random.keys_at(key, 4), target, new, power, stage.mixture
-                )
-                rate += more / 2
             accepted = stage.accepted + jnp.maximum(rate, _LEAST_ACCEPTANCE)
-            is_mixed = (accepted >= budget.moves) & _is_stationary(old.points, new.points)
+            is_mixed = (accepted >= budget.moves) & moves.is_stationary(old.points, new.points)
             kept, start = _beginning(new.log_likelihood, is_shrunk)
             new = new._replace(log_likelihood=jnp.where(is_first, kept, new.log_likelihood))
             start, is_mixed = is_first * start, jnp.where(is_first, start == 0, is_mixed)
@@ -212,13 +254,6 @@ def _temper(
     return jax.lax.while_loop(
         lambda s: ~s.is_finished & (s.number < budget.most_stages), advance, first
     )
-
-
-def _is_stationary(old: Array, new: Array) -> Array:
-    """Whether a move kept the mean and spread of each coordinate, as it does after mixing."""
-    old, new = (points.T - old.mean(axis=0)[:, None] for points in (old, new))
-    changes = jnp.vstack([new - old, jnp.abs(new) - jnp.abs(old)])
-    return ~(changes.sum(axis=1) ** 2 > _MOST_DRIFT**2 * jnp.sum(changes**2, axis=1)).any()
 
 
 def _beginning(log_likelihood: Array, is_shrunk: np.ndarray) -> tuple[Array, Array]:
@@ -246,6 +281,19 @@ def _weighted_draws(
     keys, count = random.split(key), len(from_prior) * _PRIOR_STRIDE
     points = proposal.draw(keys[0], count - len(from_prior)).T
     points = jnp.hstack([from_prior, points.reshape(len(from_prior), -1)]).reshape(count, -1)
+    found = _with_paths(target, jnp.vstack([points, probes]), kept_rows, keys[1])
+    *drawn, log_prior = trees.take(found, slice(count))
+    log_proposal = jnp.logaddexp(
+        log_prior - math.log(_PRIOR_STRIDE),
+        proposal.log_density(points.T) + math.log1p(-1 / _PRIOR_STRIDE),
+    )
+    return _Round(points, *drawn, log_ratio=log_prior - log_proposal, probed=found[-2][count:])  # type: ignore[misc]
+
+
+def _with_paths(
+    target: ImportanceTarget, points: Array, kept_rows: Any, key: PRNGKeyArray
+) -> tuple:
+    """Each point's parameters, path, last state, two log-likelihoods and log prior."""
     axis = target.likelihood.rows.t.ndim - 1
 
     def draw(point: Array, key: PRNGKeyArray) -> tuple:
@@ -254,14 +302,7 @@ def _weighted_draws(
         final = trees.flatten(jax.tree.map(lambda leaf: jnp.take(leaf, -1, axis), path))
         return params, path, final, total, approximation, log_prior
 
-    every = jnp.vstack([points, probes])
-    found = target.mapped(draw, every, random.consecutive(keys[1], len(every)))
-    *drawn, log_prior = trees.take(found, slice(count))
-    log_proposal = jnp.logaddexp(
-        log_prior - math.log(_PRIOR_STRIDE),
-        proposal.log_density(points.T) + math.log1p(-1 / _PRIOR_STRIDE),
-    )
-    return _Round(points, *drawn, log_ratio=log_prior - log_proposal, probed=found[-2][count:])  # type: ignore[misc]
+    return target.mapped(draw, points, random.consecutive(key, len(points)))
 
 
 def _in_rounds(draw_round: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> _Round:

@@ -15,10 +15,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.parameters import Params
+from ssm_jax.core.traits import traits
 from ssm_jax.numerics import hardware, random, trees
+from ssm_jax.numerics.jaxprs import batch_last
 from ssm_jax.numerics.mesh import in_blocks
 from ssm_jax.samplers.gradient.target import Position
 from ssm_jax.samplers.importance.likelihoods import Likelihood, LikelihoodEstimate, log_normal
+from ssm_jax.samplers.importance.mirrors import Mirrors
 from ssm_jax.samplers.prior import prior_positions
 
 # A prior has heavy tails if some of its draws lie this many spreads from its centre.
@@ -44,6 +47,7 @@ class ImportanceTarget(eqx.Module):
 
     Where the prior has heavy tails, a point holds the `asinh` of the distance from its centre. A
     Student-t law of that is heavier still, and the tail of one coordinate needs none in the others.
+    With `mirrors`, a point is also `signed`.
     """
 
     likelihood: Likelihood
@@ -51,6 +55,8 @@ class ImportanceTarget(eqx.Module):
     spread: Position
     is_heavy: Bool[Array, " size"]
     mesh: Mesh | None = eqx.field(static=True)
+    mirrors: Mirrors | None = None
+    is_batch_last: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def with_prior_draws(
@@ -77,7 +83,20 @@ class ImportanceTarget(eqx.Module):
         decades = jnp.maximum(random.uniform(key, points.shape) * 4 / 3 - 1 / 3, 0.0) * _DECADES
         return centre + (points - centre) * jnp.exp(-math.log(10) * decades)
 
+    def with_mirrors(self, found: Mirrors, points: Array) -> tuple["ImportanceTarget", Array]:
+        """The target for gradient moves, and these points as its own."""
+        latent = 0, self.likelihood.latent_size
+        found = Mirrors(
+            jnp.pad(found.reflections, ((0, 0), latent)), jnp.pad(found.is_anchor, latent)
+        )
+        points = jnp.where(found.is_anchor, jax.vmap(self.position)(points), points)
+        changes = {"is_heavy": self.is_heavy & ~found.is_anchor, "is_batch_last": True}
+        return trees.replace(self, mirrors=found, **changes), found.signed(points)
+
     def position(self, point: Position) -> Position:
+        return self._stretched(point if self.mirrors is None else self.mirrors.anchored(point)[0])
+
+    def _stretched(self, point: Position) -> Position:
         return jnp.where(self.is_heavy, self.centre + self.spread * self._sinh(point), point)
 
     def _sinh(self, point: Position) -> Position:
@@ -86,8 +105,10 @@ class ImportanceTarget(eqx.Module):
     def split(self, point: Position) -> tuple[Params, Position, Float[Array, ""]]:
         """The parameters, the latent noise, and the log prior of the point."""
         space = self.likelihood.model.space
-        own, latent = trees.split(self.position(point), [space.size, self.likelihood.latent_size])
+        point, log_jacobian = (point, 0.0) if self.mirrors is None else self.mirrors.anchored(point)
+        own, latent = trees.split(self._stretched(point), [space.size, self.likelihood.latent_size])
         params, log_prior = space.constrain(own)
+        log_prior += log_jacobian
         slopes = jnp.where(self.is_heavy, self.spread * jnp.hypot(1.0, self._sinh(point)), 1.0)
         return params, latent, _possible(log_prior + log_normal(latent) + jnp.sum(jnp.log(slopes)))
 
@@ -116,6 +137,8 @@ class ImportanceTarget(eqx.Module):
 
         def on_a_device(*inputs: PyTree) -> PyTree:
             count = len(jax.tree.leaves(inputs)[0])
+            if self.is_batch_last and batch_last.suits(traits(self.likelihood.model).state_size):
+                return batch_last.in_blocks(function, widest)(*inputs)
             if count <= widest:
                 return jax.vmap(function)(*inputs)
             width = math.gcd(count, widest)

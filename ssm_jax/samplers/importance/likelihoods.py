@@ -19,8 +19,14 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.gaussian import laplace_filter, multimodal, path_proposal, tail_inflation
-from ssm_jax.filters.gaussian.linearity import is_log_concave
+from ssm_jax.filters.gaussian import (
+    kalman_likelihood,
+    laplace_filter,
+    multimodal,
+    path_proposal,
+    tail_inflation,
+)
+from ssm_jax.filters.gaussian.linearity import is_log_concave, why_not_linear_gaussian
 from ssm_jax.filters.particle import twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import ParticleFilter
@@ -29,7 +35,7 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.gradient.marginal import can_marginalise, marginal_of
 from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
-from ssm_jax.samplers.importance.budget import Budget
+from ssm_jax.samplers.importance.budget import Budget, GradientBudget
 
 # The Newton steps and the passes of a search for modes that were missed.
 _SEARCHING = 6, 4
@@ -99,8 +105,15 @@ class Exact(Likelihood):
         return self._target.log_conditional(params, latent) - log_normal(latent)
 
     def estimate(self, params: Params, latent: Position, key: PRNGKeyArray) -> LikelihoodEstimate:
-        total = self.approximate(params, latent, key)
+        total = Exact.approximate(self, params, latent, key)
         return LikelihoodEstimate(total, self._target.path(params, latent, key), total)
+
+
+class PlainKalman(Exact):
+    """The chains follow a filter that is quicker to differentiate. Weights undo its rounding."""
+
+    def approximate(self, params: Params, latent: Position, key: PRNGKeyArray) -> Float[Array, ""]:
+        return jnp.sum(_over_sites(kalman_likelihood.plain_terms, self.model, params, self.rows))
 
 
 class ByParticles(Likelihood):
@@ -204,9 +217,9 @@ class ByLaplace(Likelihood):
         return _over_sites(one_site, self.model, params, self.rows).any()
 
     def _start_of(self, key: PRNGKeyArray) -> Float[Array, " state"]:
-        """Half of all keys start from the prediction itself."""
+        """Half of all keys start from the prediction itself, and all do under gradient moves."""
         start = multimodal.random_start(self.model, key)
-        if not self.may_have_modes:
+        if not self.may_have_modes or isinstance(self.budget, GradientBudget):
             return jnp.zeros_like(start)
         return jnp.where(random.normal_at(key, 1, 0) > 0, 0.0, start)
 
@@ -218,6 +231,8 @@ def is_exact(model: Model) -> bool:
 
 def likelihood_of(model: Model, rows: Row, budget: Budget, length: Any = None) -> Likelihood:
     """The kind that suits a model. Rows after `length` only pad the table."""
+    if isinstance(budget, GradientBudget) and not why_not_linear_gaussian(model):
+        return PlainKalman(model, rows)
     if is_exact(model):
         return Exact(model, rows)
     if budget.is_bootstrap:

@@ -1,4 +1,4 @@
-"""The Metropolis and Hamiltonian moves that rejuvenate the default engine's particles.
+"""The Metropolis moves that rejuvenate the default engine's particles, for few parameters.
 
 Each leaves the posterior invariant at one power of the approximate likelihood.
 """
@@ -13,7 +13,8 @@ from ssm_jax.samplers.importance.importance_target import ImportanceTarget, Part
 from ssm_jax.samplers.importance.mixture import Mixture
 
 _WALKING_SHARE, _DECADES = 0.3, 3
-_LEAPFROG_STEPS = 4
+# Moves go on while one changes a mean or a spread by this many standard errors.
+_MOST_DRIFT = 4.5
 
 
 def metropolis(
@@ -50,27 +51,8 @@ def metropolis(
     return trees.select(moves, new, old), jnp.mean(moves, where=~walks, dtype=power.dtype)
 
 
-def hamiltonian(
-    key: PRNGKeyArray, target: ImportanceTarget, old: Particles, power: Array, mixture: Mixture
-) -> tuple[Particles, Float[Array, ""]]:
-    """BlackJAX's HMC, scaled by the largest component, and its mean acceptance."""
-    from blackjax.mcmc import hmc
-
-    root = mixture.roots[jnp.argmax(mixture.shares)]
-    unit, kernel = jnp.ones(len(root)), hmc.build_kernel()
-
-    def one(old: Particles, key: PRNGKeyArray) -> tuple[Particles, Array]:
-        def log_density(white: Array) -> Array:
-            found = target.particle(old.points + root @ white, old.keys)
-            return found.log_prior + power * found.log_likelihood
-
-        # Some steps are short, so that a particle can leave a region of high curvature.
-        step_size = 1.3 * len(root) ** -0.25 * 0.03 ** (random.uniform(key) ** 3)
-        state = hmc.init(0 * unit, log_density)
-        moved, info = kernel(
-            random.keys_at(key, 1), state, log_density, step_size, unit, _LEAPFROG_STEPS
-        )
-        return target.particle(old.points + root @ moved.position, old.keys), info.acceptance_rate
-
-    moved, rates = target.mapped(one, old, random.consecutive(key, len(old.points)))
-    return moved, jnp.mean(jnp.nan_to_num(rates))
+def is_stationary(old: Array, new: Array) -> Array:
+    """Whether a move kept the mean and spread of each coordinate, as it does after mixing."""
+    old, new = (points.T - old.mean(axis=0)[:, None] for points in (old, new))
+    changes = jnp.vstack([new - old, jnp.abs(new) - jnp.abs(old)])
+    return ~(changes.sum(axis=1) ** 2 > _MOST_DRIFT**2 * jnp.sum(changes**2, axis=1)).any()

@@ -22,7 +22,8 @@ class Verdict(NamedTuple):
     """The diagnostics of some weighted draws.
 
     Attributes:
-        ess: Kish's effective size of the weights, and `enough` is what it must reach.
+        ess: Kish's effective size of the weights, times the efficiency of any chains that made the
+            draws. `enough` is what it must reach.
         pareto_k: The shape of their upper tail.
         r_hat: The disagreement between independent groups of the draws.
         is_tempered: Whether tempering reached a power of 1.
@@ -88,14 +89,29 @@ def r_hat(values: Points, log_weights: LogWeights, groups: int) -> Float[Array, 
     """
     weights = normalised(log_weights)
     values = jnp.where(weights > 0, values, 0.0)
-    mean, sd = mixtures.moments(values, weights)
-    place = jnp.tanh((values - mean[:, None]) / (2 * sd[:, None]))
-    scores = jnp.vstack([place, jnp.abs(place)]).reshape(-1, groups, len(weights) // groups)
+    scores = _bounded(values, weights).reshape(-1, groups, len(weights) // groups)
     own = normalised(log_weights.reshape(groups, -1))
     means = jnp.sum(scores * own, axis=-1)
     within = jnp.sum((scores - means[..., None]) ** 2 * own, axis=-1).mean(axis=-1)
     # A number that is the same in every draw has nothing to disagree on.
     return jnp.sqrt(1 + jnp.max(means.var(axis=-1, ddof=1) / (within + 1e-4)))
+
+
+def chains_effective_size(values: Float[Array, "size chains length"]) -> Float[Array, ""]:
+    """The lowest among many short chains' coordinates, from the spread of the chains' means."""
+    size, chains, length = values.shape
+    even = jnp.full(chains * length, 1 / (chains * length), values.dtype)
+    scores = _bounded(values.reshape(size, -1), even).reshape(-1, chains, length)
+    # A number that is the same in every draw has nothing to mix.
+    shares = scores.mean(axis=2).var(axis=1, ddof=1) / (scores.var(axis=(1, 2)) + 1e-4)
+    return jnp.nan_to_num(chains / shares.max(), nan=0.0)
+
+
+def _bounded(values: Points, weights: Float[Array, " points"]) -> Array:
+    """A measure of each coordinate's place, and then one of each's spread."""
+    mean, sd = mixtures.moments(values, weights)
+    place = jnp.tanh((values - mean[:, None]) / (2 * sd[:, None]))
+    return jnp.vstack([place, jnp.abs(place)])
 
 
 def upper_variance(values: Float[Array, " n"]) -> Float[Array, ""]:
