@@ -16,7 +16,15 @@ from typing import Any, NamedTuple
 
 from benchmarks import Side, Workload, answers, peers, report
 from benchmarks.case import BenchmarkError
-from benchmarks.cases import bootstrap_filter, large_state, lorenz, niamey, partition, pooled_sites
+from benchmarks.cases import (
+    bootstrap_filter,
+    factor_posterior,
+    large_state,
+    lorenz,
+    niamey,
+    partition,
+    pooled_sites,
+)
 from benchmarks.gpu import batch
 from benchmarks.measure import hardware
 from benchmarks.processes import Call, Workers, cores
@@ -100,6 +108,16 @@ PIECES = [
         pooled_sites,
         *({"sites": n, "draws": draws} for n, draws in ((300, 500), (300, 250), (8, 100))),
         share=0.25,
+        calls=2,
+    ),
+    Piece(
+        "Factor model",
+        "effective draws",
+        factor_posterior,
+        {},
+        {},
+        {"rows": 16, "columns": 2, "factors": 1},
+        share=0.2,
         calls=2,
     ),
     Piece(
