@@ -62,9 +62,12 @@ class Process(Component):
         fixed_step: True if one call of `step` is one step of the time grid, so that a time absent
             from the table is a row with no observation. Set it to False in a process that uses
             `u.dt` to cross any interval; it then sees only the table's own rows.
+        needs_gradient_moves: Set it to True for the default engine to treat even a few parameters
+            as it does 20 or more. That suits mirror images, and a curved posterior.
     """
 
     fixed_step: ClassVar[bool] = True
+    needs_gradient_moves: ClassVar[bool] = False
     # Whether a forecast is of the first stream, and not of the state, unless it says otherwise.
     forecasts_observations: ClassVar[bool] = False
 

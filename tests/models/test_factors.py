@@ -29,7 +29,7 @@ def by_statsmodels(y, loadings, mean, sigma_obs, transition=None):
     model["design"], model["obs_cov"] = loadings, np.diag(np.square(sigma_obs))
     model["transition"] = unit if transition is None else transition
     model["selection"] = model["state_cov"] = unit
-    model.initialize_known(0 * unit[0], 5 * unit)
+    model.initialize_known(0 * unit[0], 5 * unit * (transition is not None))
     model.ssm.tolerance = 0
     return model.ssm
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from ssm_jax import dist
 from ssm_jax.core.data import Data
+from ssm_jax.core.laws import Law
 from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Observation, Process, Scalar
 from ssm_jax.core.parameters import is_param, param
@@ -44,14 +45,14 @@ def dynamic_factors(
 ) -> Model:
     """A dynamic factor model (Harvey 1989, ch. 8), in which a few latent trends drive the columns.
 
-        x[1] ~ Normal(0, sqrt(5))
         x[t] = transition @ x[t-1] + Normal(0, 1)
         signal[t] = mean + loadings @ x[t] + sum_k effect_k (driver_k[t] - its mean)
         y[t] ~ Normal(signal[t], sigma_obs)
 
     The state `x` holds the factors, which are random walks by default. Any cell may be blank, and
     forecasts are of the columns. Each factor has an anchor: a column that loads positively on it,
-    and not at all on later factors. That identifies `loadings`, `(columns, factors)`.
+    and not at all on later factors. That identifies `loadings`, `(columns, factors)`. Random walks
+    start from 0 if `mean` is estimated. Otherwise `x[1] ~ Normal(0, sqrt(5))`, as in MARSS.
 
     Each parameter takes a number or an array, an `ssm.param`, or `None` for its default prior. Let
     `s` be a column's sd and `d` its root mean square change from one value to the next, on the
@@ -95,7 +96,9 @@ def dynamic_factors(
     if autoregressive and transition is None:
         transition = param(nd.Normal(0.5 * np.eye(factors), 0.3))
     square, vector = (factors, factors), [(), (len(columns),)]
-    process = Factors(_shaped("transition", transition, [(), square[:1], square]), factors)
+    transition = _shaped("transition", transition, [(), square[:1], square])
+    # A mean could not be told from the start of a random walk.
+    process = Factors(transition, factors, transition is None and (mean is None or is_param(mean)))
     observation = Loaded(
         _shaped("loadings", loadings, [(len(columns), factors)]),
         _shaped("mean", mean, vector),
@@ -133,15 +136,18 @@ class Factors(Process):
     """The latent factors of `dynamic_factors`."""
 
     forecasts_observations: ClassVar[bool] = True
+    needs_gradient_moves: ClassVar[bool] = True
 
     transition: Scalar
     count: int = eqx.field(static=True)
+    starts_at_zero: bool = eqx.field(static=True)
 
-    def initial(self, u: Row) -> nd.Distribution:
-        return nd.Normal(jnp.zeros(self.count), math.sqrt(_INITIAL_VARIANCE))
+    def initial(self, u: Row) -> Law:
+        zeros = jnp.zeros(self.count)
+        return zeros if self.starts_at_zero else nd.Normal(zeros, math.sqrt(_INITIAL_VARIANCE))
 
     def step(self, x: Float[Array, " factors"], u: Row) -> nd.Distribution:
-        if jnp.ndim(self.transition if self.transition is not None else 0) == 2:
+        if self.transition is not None and jnp.ndim(self.transition) == 2:
             return nd.Normal(jnp.matmul(self.transition, x, precision="highest"), 1.0)
         return nd.Normal(x if self.transition is None else self.transition * x, 1.0)
 

@@ -82,7 +82,7 @@ class GradientBudget(Budget):
 def first(model: Model, chains: int, draws: int) -> Budget:
     """The first try at so many equally weighted draws in each chain."""
     enough = max(_ENOUGH_FOR_A_CHAIN * chains, _LEAST_ENOUGH, chains * draws / 5)
-    if model.space.size > FEW_PARAMETERS:
+    if model.space.size > FEW_PARAMETERS or model.process.needs_gradient_moves:
         weighted = _rounded(max(chains * draws, 5 * enough), chains)
         return GradientBudget(weighted, chains, enough, _SHORT_CHAINS)
     weighted = _rounded(max(2 * chains * draws, 5 * enough), chains)

@@ -10,7 +10,7 @@ import ssm_jax as ssm
 from benchmarks.reference_models import factor_model
 from ssm_jax import dist, models
 from ssm_jax.core.problem import prepare
-from ssm_jax.samplers.importance import budget, mirrors, short_chains
+from ssm_jax.samplers.importance import mirrors, short_chains
 from tests.fitting.methods import test_importance
 from tests.samplers.importance import grids
 
@@ -46,7 +46,7 @@ def test_the_bridge_gives_the_mass_of_a_skewed_density():
 
 @pytest.fixture
 def by_gradients(monkeypatch):
-    monkeypatch.setattr(budget, "FEW_PARAMETERS", 0)
+    monkeypatch.setattr(ssm.Process, "needs_gradient_moves", True)
 
 
 class Pair(ssm.Observation):
