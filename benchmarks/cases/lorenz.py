@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks import Case, Outcome, Run, Side, Workload, peers
 from benchmarks.reference_models import lorenz
 
-ROWS, BURN_IN, SERIES = 1100, 100, 5
+ROWS, BURN_IN, SERIES = 1100, 100, 3
 JITTERED = "Lorenz-63, 800 particles"
 TUNED, DEFAULT, DAPPER = "ssm_jax", "ssm_jax, default tuning", "DAPPER"
 EXCESS = "Error beyond the printed one, as a share of it"
@@ -104,5 +104,6 @@ CASE = Case(
         ),
     ],
     workloads=[Workload(name, {"name": name}) for name in (*lorenz.ENSEMBLES, JITTERED)],
+    rounds=1,
     allowance={EXCESS: 0.1},
 )

@@ -69,12 +69,12 @@ def warn_if_lost(
         return
     (*site, row, place), far, seen = found
     column = None if together else _observed(problem)[place]
-    remedies = ["more members", "a larger inflation="] + ["a taper="] * (settings.taper is None)
+    taper = "a taper=" if settings.taper is None else "a narrower taper="
     warn(
         f"The ensemble seems to have lost the state from about {problem.data.where((*site, row))}: "
         f"{far} of the next {seen} observations{f' of {column!r}' if column else ''} lie over "
-        f"{_FAR:g} sd from its forecasts, so it is much surer than it should be. Use "
-        f"{' or '.join(remedies)}, or check the model's noise and parameters.",
+        f"{_FAR:g} sd from its forecasts, so it is much surer than it should be. Use more "
+        f"members, a larger inflation= or {taper}, or check the model's noise and parameters.",
         kind="lost state",
         column=column,
     )

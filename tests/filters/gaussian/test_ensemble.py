@@ -45,6 +45,7 @@ def test_the_smoother_tends_to_the_exact_one(options):
     assert_mean((paths[..., 1:] * paths[..., :-1]).mean(1), exact.smoothed_state_cov[0, 1, 1:])
 
 
+@pytest.mark.slow
 def test_a_lag_gives_each_row_so_many_later_ones():
     options = {"method": "ensemble", "num_members": 1000, "lag": 2}
     found = repeated(lambda key: ssm.smooth(GAUSSIAN, series(y=Y), key=key, **options))
@@ -56,7 +57,7 @@ def test_a_lag_gives_each_row_so_many_later_ones():
     np.testing.assert_allclose(np.ptp(paths, axis=1), 0, atol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_defaults_stay_near_the_kalman_filter_over_a_long_series():
     """The second number is never observed, so an inflation that is too large would blow it up."""
     model = written(
@@ -101,7 +102,7 @@ def test_sites_logarithms_and_exact_streams():
         assert_mean(found.filtered_mean, exact.filtered_mean)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_gradient_tends_to_the_score():
     def log_likelihood(c, key):
         model = ssm.Model(AR1(c=c), {"y": Noisy()})

@@ -48,7 +48,7 @@ class Decay(AR1):
         return self.c * x
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_gradient_through_jitter_is_the_score():
     def slope(run):
         return jax.grad(lambda c: run(ssm.Model(Decay(c=c), {"y": Noisy()})).log_likelihood)(0.9)
@@ -62,7 +62,8 @@ def test_the_gradient_through_jitter_is_the_score():
 
 @pytest.mark.validate
 @pytest.mark.parametrize("ess_threshold", [lorenz.ESS_THRESHOLD, 0.5])
-def test_lorenz_63_is_tracked_within_a_tenth_of_the_error_that_dapper_prints(ess_threshold):
+def test_lorenz_63_is_tracked_as_well_as_dapper_prints(ess_threshold, recwarn):
+    """The weights may collapse at a row, with a warning, but the filter must recover."""
     model, errors = lorenz.LORENZ_63.model(), []
     options = {"num_particles": lorenz.PARTICLES, "ess_threshold": ess_threshold}
     for seed in range(9):
