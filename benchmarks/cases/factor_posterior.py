@@ -97,7 +97,7 @@ CASE = Case(
         its defaults, which visits all eight mirror images, and draws the paths and the evidence
         too. NumPyro runs NUTS with a dense metric, from a good start in one image, and is compiled
         whole. Its Kalman filter is either tuned for this model, with scalar updates and a diagonal
-        step, for 500 and 4,000 iterations; or updates by a Cholesky factor, for 500 and 2,000.""",
+        step, for 500 and 4,000 iterations; or updates by a Cholesky factor, for 500 and 1,000.""",
     unit="effective draws",
     sides=[
         Side("ssm_jax", with_ssm_jax, per_core=True),
@@ -105,7 +105,7 @@ CASE = Case(
             Side(f"NumPyro, {label}", with_numpyro, settings=settings, per_core=True)
             for label, settings in [
                 ("tuned filter", {"by_matrices": False, "draws": 4000}),
-                ("usual filter", {"by_matrices": True, "draws": 2000}),
+                ("usual filter", {"by_matrices": True, "draws": 1000}),
             ]
         ),
     ],

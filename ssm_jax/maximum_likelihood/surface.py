@@ -1,7 +1,6 @@
 """The likelihood that `ssm.mle` maximises, exact or by particles: value, derivatives and paths."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -29,7 +28,6 @@ from ssm_jax.filters.particle.guided import Guided
 from ssm_jax.maximum_likelihood.coordinates import Points, Vector
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit, jit_small, jit_unoptimised
-from ssm_jax.numerics.packing import Flattened
 from ssm_jax.samplers.gradient.target import Position, unknown_cells
 
 # Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
@@ -208,7 +206,7 @@ class Surface(eqx.Module):
 
     def differentiated(self) -> Callable[[Vector], tuple[Array, Array]]:
         """For many calls: an exact likelihood's `increments` at a position, and its gradient."""
-        return functools.partial(_terms_and_gradient, trees.on_device(Flattened.of(self)))
+        return _terms_and_gradient.partial(trees.on_device(self))
 
     def guided(self) -> "Surface":
         """The same estimate by a filter that suits precise observations."""
@@ -240,9 +238,7 @@ def _gradients(surface: Surface, points: Any) -> Array:
 
 
 @jit_small
-def _terms_and_gradient(flat: Flattened, position: Any) -> tuple[Array, Array]:
-    surface = flat.unflatten()
-
+def _terms_and_gradient(surface: Surface, position: Any) -> tuple[Array, Array]:
     def total(position: Position) -> tuple[Array, Array]:
         terms = surface.increments(surface.model.space.constrain(position)[0], jax.random.key(0))
         return jnp.sum(terms), terms

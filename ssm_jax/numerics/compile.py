@@ -40,6 +40,17 @@ class Jitted(Generic[R]):
         program, arrays = self._program(packed)
         return unpack(program(arrays) if program else self._plain(self._options(arrays))(packed))
 
+    def partial(self, *args: Any) -> Callable[[np.ndarray], R]:
+        """For many calls that differ only in a last array's values. It finds its program once."""
+        found: list = []
+
+        def call(last: np.ndarray) -> R:
+            found[:] = found or self._program(pack(((*args, last), {})))
+            program, arrays = found
+            return unpack(program([*arrays[:-1], last])) if program else self(*args, last)
+
+        return call
+
     def _program(self, packed: PyTree) -> tuple[programs.Program | None, list]:
         leaves, structure = jax.tree.flatten(packed)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]

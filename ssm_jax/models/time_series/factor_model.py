@@ -115,7 +115,8 @@ def dynamic_factors(
         bool(equal_errors),
         anchors,
     )
-    return Model(process, {columns: observation})
+    streams: dict[Any, Observation] = {columns: observation}
+    return Model(process, streams)
 
 
 def _names(given: Sequence[str]) -> tuple[str, ...]:
@@ -231,7 +232,7 @@ class Loaded(Observation):
         first = list(scipy.linalg.qr(rough.T, pivoting=True)[2][: self.factors])
         first = [self.columns.index(name) for name in self.anchors] if self.anchors else first
         order = np.eye(len(scale))[:, first + [n for n in range(len(scale)) if n not in first]]
-        triangle = np.linalg.qr(rough.T @ order, "r").T
+        triangle = np.linalg.qr(rough.T @ order).R.T
         triangle *= np.where(np.diagonal(triangle) < 0, -1, 1)
         start = scale[:, None] * (order @ (triangle / 2 + 0.05 * np.eye(*triangle.shape)))
         return param(AnchoredNormal(scale, order, self.factors), init=start)

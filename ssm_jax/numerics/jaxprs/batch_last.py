@@ -82,7 +82,7 @@ def in_blocks(function: Callable[..., T], most: int) -> Callable[..., T]:
 
 
 class _Batch(NamedTuple):
-    count: int
+    width: int
 
     def follow(self, program: Any, inputs: list[_Value]) -> list[_Value]:
         def constant(value: Any, atom: Any) -> _Value:
@@ -97,7 +97,7 @@ class _Batch(NamedTuple):
         shape = array.shape[:-1] if shape is None else shape
         if math.prod(shape) > math.prod(array.shape[:-1]) and value.is_batched:
             array = _for_reuse(value).array
-        return jnp.broadcast_to(array, (*shape, self.count))
+        return jnp.broadcast_to(array, (*shape, self.width))
 
     def _apply(self, equation: Any, operands: list[_Value]) -> list[_Value]:
         name, settings = equation.primitive.name, equation.params
@@ -117,32 +117,34 @@ class _Batch(NamedTuple):
             )
             return [_Value(walk.evaluate(equation, full)[0], True, 0 if name in COSTLY else work)]
         if name == "broadcast_in_dim":
-            first = _for_reuse(first) if math.prod(shape) * self.count > first.array.size else first
+            first = _for_reuse(first) if math.prod(shape) * self.width > first.array.size else first
             axes = *settings["broadcast_dimensions"], len(shape)
-            wider = lax.broadcast_in_dim(first.array, (*shape, self.count), axes)
+            wider = lax.broadcast_in_dim(first.array, (*shape, self.width), axes)
             return [first._replace(array=wider)]
         if name == "reshape" and settings["dimensions"] is None:
-            return [first._replace(array=first.array.reshape(*shape, self.count))]
+            return [first._replace(array=first.array.reshape(*shape, self.width))]
         if name == "transpose":
             return [first._replace(array=first.array.transpose(*settings["permutation"], -1))]
         if name == "reduce_sum" and 0 < math.prod(_sizes(first, settings["axes"])) <= _LONGEST_SUM:
             terms = jnp.moveaxis(first.array, settings["axes"], range(len(settings["axes"])))
-            return [_total(jnp.unstack(terms.reshape(-1, *shape, self.count)), first.work)]
+            return [_total(jnp.unstack(terms.reshape(-1, *shape, self.width)), first.work)]
         if name == "dot_general" and math.prod(shape):
             (summed, _), _ = numbers = settings["dimension_numbers"]
             if 0 < math.prod(_sizes(first, summed)) <= _LONGEST_SUM:
                 factors = [self.spread(_for_reuse(x)) for x in operands]
-                left, right = (jnp.unstack(x, axis=-2) for x in aligned(factors, *numbers, 1))
-                terms = [
-                    (a * b).reshape(*shape, self.count) for a, b in zip(left, right, strict=True)
+                left, right = (
+                    jnp.unstack(x, axis=-2) for x in aligned(factors, *numbers, trailing=1)
+                )
+                products = [
+                    (a * b).reshape(*shape, self.width) for a, b in zip(left, right, strict=True)
                 ]
-                return [_total(terms, 1)]
+                return [_total(products, 1)]
         work = max(x.work for x in operands)
         if name in _BY_AXIS:
             found = walk.evaluate(equation, [self.spread(x) for x in operands])
         else:
-            axes = [-1 if x.is_batched else None for x in operands]
-            plain = jax.vmap(lambda *x: walk.evaluate(equation, x), axes, -1)
+            mapped = [-1 if x.is_batched else None for x in operands]
+            plain = jax.vmap(lambda *x: walk.evaluate(equation, x), mapped, -1)
             found = plain(*(x.array for x in operands))
         return [_Value(x, True, work) for x in found]
 

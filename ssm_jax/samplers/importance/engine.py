@@ -172,7 +172,8 @@ def _by_short_chains(
     if likelihood.may_have_modes:
         audited = jax.tree.map(lambda x: x[:: max(len(x) // _AUDITED, 1)][:_AUDITED], params)
         own = random.consecutive(keys[3], min(len(total), _AUDITED))
-        misses_a_mode = jax.vmap(likelihood.misses_a_mode, (0, 0, None))(audited, own, False).any()
+        search = jax.vmap(likelihood.misses_a_mode, (0, 0, None))
+        misses_a_mode = search(audited, own, jnp.bool(False)).any()
     values, variance = jnp.hstack([chains.points, final]), verdict.upper_variance(gains)
     found = _judged(target, budget, values, gains, variance, chains.is_tempered, misses_a_mode)
     # Weights that differ only by rounding have ties, to which no tail can be fitted.

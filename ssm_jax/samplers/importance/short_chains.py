@@ -29,6 +29,8 @@ from ssm_jax.samplers.tempering import Moved, Tempered
 _WARM_UP, _MOST_THINNING = 12, 8
 # The chains stop well clear of the verdict's limits.
 _STOPPING_R_HAT, _SPARE = 1.007, 1.25
+# The power is raised only after a move that was accepted this often.
+_LEAST_ACCEPTANCE = 0.5
 _FIRST_STEP, _BRIDGE_STEPS = 0.5, 40
 
 
@@ -108,8 +110,10 @@ def sample(
         Tuning(fold, Metric.of(points.std(axis=0), size), one, _FIRST_STEP * one),
         Mixture.standard(size, _WARM_UP * count),
         trees.stack([Record(points, points, blank, blank, blank)] * length),
-        *map(jnp.int32, (0, 0, 1)),
-        jnp.bool(False),
+        number=jnp.int32(0),
+        settled=jnp.int32(0),
+        thinning=jnp.int32(1),
+        is_finished=jnp.bool(False),
     )
     last = jax.lax.while_loop(lambda run: ~run.is_finished, lengthen, first)
     found, evidence = last.records, _bridged(*last.records[3:])
@@ -122,10 +126,11 @@ def _advance(key: PRNGKeyArray, target: ImportanceTarget, run: _Run) -> _Run:
     power, is_warm = run.tempered.power, run.settled >= _WARM_UP
 
     def move(key: PRNGKeyArray, old: Particles) -> Moved:
-        new, *info = gradient_moves.iterate(
+        new, record, acceptance = gradient_moves.iterate(
             key, target, old, power, run.tuning, run.mixture, run.number
         )
-        return Moved(new, moves.is_stationary(old.points, new.points) & (info[1] > 0.5), info)
+        is_mixed = moves.is_stationary(old.points, new.points) & (acceptance > _LEAST_ACCEPTANCE)
+        return Moved(new, is_mixed, (record, acceptance))
 
     tempered, _, (_, _, (record, acceptance)) = tempering.step(key, run.tempered, move)
     slot = jnp.where(is_warm, (run.settled - _WARM_UP) // run.thinning, run.settled)
