@@ -90,7 +90,7 @@ def by_name(problem: Problem, method: str | Method) -> Method:
     if type(method) is HMC and method.parameterisation in summed:
         method = MarginalHMC(method.warmup, method.target_acceptance, method.max_steps)
     if type(method) is HMC and method.parameterisation == "sitewise":
-        method = SitewiseHMC(method.warmup, method.target_acceptance, method.max_steps)
+        method = SitewiseHMC(method.warmup, method.target_acceptance, method.max_steps, "sitewise")
     if obstacle := _obstacle(problem, method):
         able = [f'"{name}"' for name, kind in METHODS.items() if not _obstacle(problem, kind())]
         raise ModelError(

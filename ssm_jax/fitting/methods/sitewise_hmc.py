@@ -20,6 +20,8 @@ from ssm_jax.storage.draws import Sample
 
 # The chains start this share of a prior's spread apart.
 _SCATTER = 0.2
+# Draws in doubt that are worth less than this each are given up.
+_LEAST_EFFICIENCY = 0.05
 
 
 class SitewiseHMC(HMC):
@@ -50,10 +52,10 @@ class SitewiseHMC(HMC):
         context: FitContext,
     ) -> Sample:
         sample = super().run(problem, draws, chains, key, context)
-        if not context.gives_up or draws:
+        drawn = problem.model, sample.params, sample.states
+        if self.parameterisation != "auto" or convergence.efficiency(*drawn) > _LEAST_EFFICIENCY:
             return sample
-        sample = convergence.diagnosed(problem.model, sample)
-        if not convergence.doubts_of(problem.model, sample):
+        if not convergence.doubts(*drawn):
             return sample
         context.progress.say("Site by site the chains mix poorly, so all is drawn again together.")
         together = HMC().run(problem, draws, chains, key, context)
