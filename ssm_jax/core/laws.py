@@ -249,10 +249,11 @@ def condition_on_observed(
 
 
 def _whitening(law: nd.MultivariateNormal, seen: Bool[Array, " k"]) -> Float[Array, "k k"]:
+    # A covariance that was given is read as it is, which leaves NumPyro's call of LAPACK unused.
+    if (covariance := vars(law).get("covariance_matrix")) is None:
+        covariance = linalg.matmul(root := jnp.asarray(law.scale_tril), root.T)
     # Unseen components become independent N(0, 1) variables at 0, whose constant is left out.
-    factor = jnp.where(seen[:, None], law.scale_tril, 0.0)
-    covariance = jnp.matmul(factor, factor.T, precision="highest") + jnp.diag(~seen * 1.0)
-    return linalg.inverse_cholesky(covariance)
+    return linalg.inverse_cholesky(jnp.where(seen[:, None] & seen, covariance, jnp.eye(len(seen))))
 
 
 def _marginal_normal(

@@ -116,7 +116,8 @@ class _Walk:
         if isinstance(value, type):
             self.found.append(value)
             # A class made by calling `type` claims the module of its metaclass.
-            if value.__module__ != "builtins" and not _is_the_librarys(value):
+            is_pythons = value.__module__ == "builtins" or value is collections.OrderedDict
+            if not is_pythons and not _is_the_librarys(value):
                 self.add([value.__bases__, *filter(_is_written, vars(value).items())])
         elif _is_the_librarys(value):
             self.found.append(value)
@@ -158,7 +159,7 @@ def _members(value: Any) -> list[Any] | None:
         isinstance(value, tuple) and hasattr(kind, "_make")
     ):
         return list(value)
-    if kind is dict:
+    if kind in (dict, collections.OrderedDict):
         return [*value, *value.values()]
     if kind in (staticmethod, classmethod):
         return [value.__func__]
