@@ -114,6 +114,25 @@ def while_loop(unfinished: Callable, step: Callable, first: Any, stride: int) ->
     return lax.while_loop(unfinished, step if hardware.is_cpu() else several, first)
 
 
+def map_first(function: Callable, count: Any, *inputs: Any) -> Any:
+    """`jax.vmap(function)(*inputs)`, of which only the first `count` results mean anything.
+
+    A CPU takes them in turn, so that the rest cost nothing and none waits for the slowest.
+    """
+    if not hardware.is_cpu():
+        return jax.vmap(function)(*inputs)
+    traced, size = jax.jit(function), len(jax.tree.leaves(inputs)[0])
+
+    def fill(index: Array, found: Any) -> Any:
+        new = traced(*trees.take(inputs, index))
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), found, new)
+
+    like = traced.eval_shape(*trees.take(inputs, 0))
+    return lax.fori_loop(
+        0, count, fill, jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), like)
+    )
+
+
 def carries(step: Callable[[Any, Any], Any], first: Any, inputs: Any) -> Any:
     """What each `carry = step(carry, input)` starts from. Short steps share their kernels.
 

@@ -110,3 +110,8 @@ def element_names(name: str, shape: tuple[int, ...]) -> list[str]:
 def on_device(tree: T) -> T:
     """Copy the NumPy leaves to the device once, ahead of many calls."""
     return jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, tree)
+
+
+def on_host(tree: T) -> T:
+    """With NumPy leaves. A program is compiled anew for arrays that are committed to a device."""
+    return jax.tree.map(np.asarray, tree)

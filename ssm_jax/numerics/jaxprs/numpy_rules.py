@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.jaxprs import walk
 
 # Operations that only move elements about. Each takes the parameters, then the operands.
@@ -76,3 +77,19 @@ def gathered(equation: Any, operand: np.ndarray, places: np.ndarray) -> np.ndarr
         changes = {"mode": jax.lax.GatherScatterMode.CLIP, "fill_value": None}
         (taken,) = walk.evaluate(equation, [numbers, places.astype(np.int32)], **changes)
     return np.asarray(operand.ravel()[np.asarray(taken)], object)
+
+
+def terms(equation: Any, indices: dict[int, np.ndarray]) -> np.ndarray:
+    """For each number of a result that is a sum, which numbers of the operands are its terms.
+
+    The operands at the places in `indices` are constant, and are not counted.
+    """
+    like = {n: atom.aval for n, atom in enumerate(equation.invars) if n not in indices}
+
+    def result(numbers: Any) -> Any:
+        given = indices | trees.unflatten(numbers, like)
+        return walk.evaluate(equation, [given[n] for n in sorted(given)])[0].ravel()
+
+    units = np.eye(sum(x.size for x in like.values()), dtype=equation.outvars[0].aval.dtype)
+    with jax.core.eval_context():
+        return np.asarray(jax.jit(jax.vmap(result))(units)).T != 0

@@ -6,8 +6,9 @@ batch of 3 x 3 matrices. Entries that are 0 or 1 cost nothing, and nothing is wo
 
 import collections
 import functools
+import itertools
 import math
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -34,9 +35,10 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 COSTLY = {"div", "exp", "expm1", "log", "log1p", "logistic", "tanh", "sqrt", "rsqrt", "pow", "erf"}
 _MOST_REPEATED = 24
 ELEMENTWISE = {*_FOLDED, *COSTLY, "select_n", "abs", "sign", "floor", "ceil", "square", "clamp"}
-ELEMENTWISE |= {"integer_pow", "sin", "cos", "erfc", "lgamma", "digamma"}
+ELEMENTWISE |= {"integer_pow", "sin", "cos", "erfc", "lgamma", "digamma", "polygamma"}
 ELEMENTWISE |= {"xor", "shift_left", "shift_right_logical", "bitcast_convert_type"}
 _NEUTRAL = {"add": 0, "add_any": 0, "sub": 0, "mul": 1, "div": 1}
+_SUMS = {"pad", "scatter-add"}
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
 _REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 
@@ -73,20 +75,30 @@ class _Graph:
         nodes = map(self.leaf, numbers)
         return _array(nodes, like.shape) if like.size <= _LARGEST else next(nodes)
 
-    def values(self, wanted: list[_Node]) -> list[Any]:
-        """XLA repeats cheap work for each reader of a value, so one that took much is stored."""
-        readers, found = collections.Counter(wanted), dict[_Node, Any]()
+    def readers(self, wanted: list[_Node]) -> collections.Counter[_Node]:
+        """The nodes that are needed, and how often each is read."""
+        readers = collections.Counter(wanted)
         for node in reversed(self._nodes.values()):
             if node in readers:
                 readers.update(set(node.operands))
+        return readers
+
+    def values(self, wanted: list[_Node], apart: Collection[str] = ()) -> list[Any]:
+        """XLA repeats cheap work for each reader of a value, so one that took much is stored.
+
+        So is the result of each operation that is named in `apart`.
+        """
+        readers, found = self.readers(wanted), dict[_Node, Any]()
         work: dict[_Node, set[_Node]] = collections.defaultdict(set)
         for node in filter(readers.__contains__, self._nodes.values()):
             found[node] = node.function(*map(found.get, node.operands))
-            if node.kind is None or (readers[node] > 1 and node.kind[0] in COSTLY):
-                continue
-            work[node] = {node}.union(*(work[operand] for operand in node.operands))
-            if readers[node] > 1 and node.kind[1].kind == "f" and len(work[node]) > _MOST_REPEATED:
-                found[node], work[node] = divided_by_one(found[node]), set()
+            if node.kind and node.kind[0] in apart:
+                found[node] = lax.optimization_barrier(found[node])
+            elif node.kind and not (readers[node] > 1 and node.kind[0] in COSTLY):
+                work[node] = {node}.union(*(work[operand] for operand in node.operands))
+                is_shared = readers[node] > 1 and node.kind[1].kind == "f"
+                if is_shared and len(work[node]) > _MOST_REPEATED:
+                    found[node], work[node] = divided_by_one(found[node]), set()
         return [found[node] for node in wanted]
 
     def follow(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -135,6 +147,9 @@ class _Graph:
             join = functools.partial(each, name, getattr(lax, f"{name}_p").bind)
             return functools.reduce(join, terms)
 
+        if name == "rsqrt" and like.dtype == np.float64:
+            # XLA does not vectorise a float64 loop with rsqrt in it.
+            return each(name, lambda x: lax.sqrt(1 / x), *operands)
         if name in ELEMENTWISE and all(x.ndim in (0, like.ndim) for x in operands):
             return each(name, lambda *x: walk.evaluate(equation, x)[0], *operands)
         if name == "iota":
@@ -153,14 +168,26 @@ class _Graph:
             room = room[list(settings["dimension_numbers"].start_index_map)]
             is_inside = ((index >= 0) & (index <= room)).all()
             return numpy_rules.gathered(equation, operands[0], index) if is_inside else None
-        if name == "pad" and (ends := np.array(settings["padding_config"])).min() >= 0:
-            filler = operands[1].item()
-            return (
-                None
-                if ends[:, 2].any()
-                else np.pad(operands[0], ends[:, :2], constant_values=filler)
-            )
+        ends = np.array(settings.get("padding_config", ()))
+        if name == "pad" and ends.min() >= 0 and not ends[:, 2].any():
+            return np.pad(operands[0], ends[:, :2], constant_values=operands[1].item())
+        if name in _SUMS and like.dtype.kind == "f":
+            return self._sums(equation, operands)
         return None
+
+    def _sums(self, equation: Any, operands: list[np.ndarray]) -> np.ndarray | None:
+        """The result of an operation that moves and adds numbers, if its indices are constant."""
+        dtype, numbers, indices = equation.outvars[0].aval.dtype, list[_Node](), {}
+        for place, (array, atom) in enumerate(zip(operands, equation.invars, strict=True)):
+            if atom.aval.dtype == dtype:
+                numbers += array.flat
+            elif None in (known := [node.constant for node in array.flat]):
+                return None
+            else:
+                indices[place] = np.reshape(known, array.shape)
+        add, zero = functools.partial(self._scalar, ("add", dtype, None), lax.add), dtype.type(0)
+        terms = (itertools.compress(numbers, own) for own in numpy_rules.terms(equation, indices))
+        return np.fromiter((functools.reduce(add, own, self.leaf(zero)) for own in terms), object)
 
     def _scalar(self, kind: tuple, function: Callable, *operands: _Node) -> _Node:
         (name, dtype, _), known = kind, [node.constant for node in operands]
@@ -252,6 +279,38 @@ def for_scan(step: Callable, carry: PyTree, inputs: PyTree) -> tuple[Any, Any, A
     first = list(map(_numbers, jax.tree.leaves(carry), results))
     columns = [[x[:, *index] for index in np.ndindex(x.shape[1:])] for x in jax.tree.leaves(inputs)]
     return written_out, first, columns, restored
+
+
+def in_scalars(function: Callable, example: Sequence[PyTree], for_batch: bool) -> Callable | None:
+    """The function as arithmetic on single numbers, or `None` if it has a large array or a loop.
+
+    It takes arguments with the shapes of `example`. Custom derivatives are lost. `for_batch` gives
+    each costly operation a kernel, since XLA does not vectorise a long one that holds several.
+    """
+    if any(math.prod(jnp.shape(x)) > _LARGEST for x in jax.tree.leaves(example)):
+        return None
+    program, like = jax.make_jaxpr(function, return_shape=True)(*example)
+    graph, given, results = _Graph(), list[Array](), jax.tree.leaves(like)
+    if any(result.size > _LARGEST for result in results):
+        return None
+
+    def argument(place: int, shape: tuple[int, ...]) -> np.ndarray:
+        each = (graph.node(object(), lambda i=i: given[place][i]) for i in np.ndindex(shape))
+        return _array(each, shape)
+
+    arguments = [argument(n, v.aval.shape) for n, v in enumerate(walk.opened(program)[0].invars)]
+    variables = [np.ravel(variable).tolist() for variable in graph.follow(program, arguments)]
+    wanted = [node for own in variables for node in own]
+    if any(node.operands and node.kind is None for node in graph.readers(wanted)):
+        return None
+
+    def written_out(*arguments: PyTree) -> PyTree:
+        given[:] = map(jnp.asarray, jax.tree.leaves(arguments))
+        values = map(jnp.asarray, graph.values(wanted, COSTLY - {"div"} if for_batch else ()))
+        numbers = [[next(values) for _ in own] for own in variables]
+        return jax.tree.unflatten(jax.tree.structure(like), map(_joined, numbers, results))
+
+    return written_out
 
 
 def _written_out(program: Any, arguments: list[list[Any]]) -> list[list[Array]]:
