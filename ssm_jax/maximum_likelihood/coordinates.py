@@ -72,7 +72,8 @@ def _link_name(entry: Entry) -> str:
 
 def elements(problem: Problem, params: Params) -> dict[str, Float[np.ndarray, " points"]]:
     """Each scalar element by name, from values with one leading axis."""
-    by_site = [entry.name for entry in problem.model.space.entries if entry.by_site]
+    entries = problem.model.space.entries if problem.model.num_sites else ()
+    by_site = [entry.name for entry in entries if entry.by_site]
     chain = {name: np.asarray(values)[None] for name, values in params.items()}
     return {k: v[0] for k, v in labels.named_draws(chain, by_site, problem.data.sites).items()}
 
@@ -83,7 +84,7 @@ def values_at(model: Model, positions: Points) -> tuple[Params, Float[np.ndarray
     count = len(positions)
     padded = np.resize(positions, (1024 * -(-count // 1024), positions.shape[1]))
     params, log_prior = jax.tree.map(lambda x: np.asarray(x)[:count], _constrain(model, padded))
-    return {name: params[name] for name in model.space.names}, log_prior
+    return {name: params[name] for name in model.slots}, log_prior
 
 
 def elements_at(problem: Problem, positions: Points) -> dict[str, Float[np.ndarray, " points"]]:

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -26,6 +25,7 @@ from ssm_jax.maximum_likelihood.coordinates import (
     values_at,
 )
 from ssm_jax.maximum_likelihood.surface import Surface, totals
+from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_small
 
 # Beyond this many coordinates, as in a neural network, none is looked at by itself.
@@ -146,4 +146,4 @@ def best_start(problem: Problem, surface: Surface, starts: Points, key: PRNGKeyA
 
 def keys(key: PRNGKeyArray, count: int) -> list[PRNGKeyArray]:
     """Independent keys, without a program for each count."""
-    return [jax.random.fold_in(key, number) for number in range(count)]
+    return random.split(key, count)

@@ -1,5 +1,6 @@
 """Measures the error of Laplace's approximation near the estimate, by a twisted filter."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,15 @@ from scipy.special import expit, logsumexp
 from ssm_jax.errors import Call, InPython, Message, Option
 from ssm_jax.filters.gaussian.laplace_likelihood import LaplaceMode
 from ssm_jax.maximum_likelihood.coordinates import Points
-from ssm_jax.maximum_likelihood.estimator import Task, keys
-from ssm_jax.maximum_likelihood.laplace_surface import (
-    LaplaceSurface,
-    site_log_likelihoods,
-)
+from ssm_jax.maximum_likelihood.estimator import Task
+from ssm_jax.maximum_likelihood.laplace_sampling import TwistedFilters
+from ssm_jax.maximum_likelihood.laplace_surface import LaplaceSurface, site_log_likelihoods
 from ssm_jax.maximum_likelihood.point_estimate import PointEstimate
+from ssm_jax.numerics import random
 
-# Runs at each point are doubled until a shift, in standard errors, is known this well.
-_FIRST_RUNS, _DOUBLINGS, _PRECISION = 4, 4, 0.05
+# Runs are added until a shift, in standard errors, is known as well as the first of the precisions,
+# and the error as well as the second.
+_FIRST_RUNS, _MOST_RUNS, _PRECISIONS = 16, 64, (0.05, 0.07)
 _LARGE_SHIFT, _LARGE_ERROR, _NOISY_RUN_SD, _OTHER_SHARE = 0.25, 1.0, 2.0, 0.02
 # The squared distance between two modes' noise within which they count as one.
 _SAME_MODE = 0.05
@@ -36,16 +37,16 @@ def check(
     surface, root = task.surface, found.root
     assert isinstance(surface, LaplaceSurface)
     points = found.position + np.concatenate([0 * found.position[None], root.T, -root.T])
-    sampled, variances, run_sd = _sampled(surface, points, key)
+    sampled, error_se, variances, run_sd = _sampled(surface.twisted_near(points[0]), points, key)
     with np.errstate(invalid="ignore"):
         errors = sampled - surface.log_likelihoods(points)
         gradient = np.subtract(*np.split(errors[1:], 2)) / 2
     known, regular = np.isfinite(gradient), found.notes == ""
     loadings = (root[regular] / np.linalg.norm(root[regular], axis=1, keepdims=True))[:, known]
     shifts = loadings @ gradient[known]
-    shift_ses = np.sqrt(loadings**2 @ np.add(*np.split(variances[1:], 2))[known] / 4)
+    shift_ses = np.sqrt(loadings**2 @ variances[known])
     names = np.array(task.coordinates.names)[regular].tolist()
-    error, error_se, other = float(errors[0]), float(np.sqrt(variances[0])), _other_share(modes)
+    error, other = float(errors[0]), _other_share(modes)
     record = {
         "error": error,
         "error_se": error_se,
@@ -93,23 +94,28 @@ def check(
 
 
 def _sampled(
-    surface: LaplaceSurface, points: Points, key: PRNGKeyArray
-) -> tuple[Float[np.ndarray, " points"], Float[np.ndarray, " points"], float]:
-    """Each point's log mean likelihood, its variance, and the sd of one run at the worst site."""
-    runs = np.zeros((0, len(points), surface.model.num_sites or 1))
-    for each in keys(key, 1 + _DOUBLINGS):
-        more = max(len(runs), _FIRST_RUNS)
-        increments = surface.trajectories(np.tile(points, (more, 1)), each).increments
-        values = np.asarray(increments, float).sum(axis=-1).reshape(more, *runs.shape[1:])
-        runs = np.concatenate([runs, np.where(np.isfinite(values), values, -np.inf)])
+    filters: TwistedFilters, points: Points, key: PRNGKeyArray
+) -> tuple[Float[np.ndarray, " points"], float, Float[np.ndarray, " axes"], float]:
+    """Each point's log mean likelihood, and three measures of its Monte Carlo error.
+
+    Those are the first point's se, the variance of each axis's slope, and the sd of one run at the
+    worst site.
+    """
+    batches, wanted = list[np.ndarray](), float(_FIRST_RUNS)
+    while (done := sum(map(len, batches))) < wanted:
+        values = filters.coupled_runs(points, math.ceil(wanted - done), random.keys_at(key, done))
+        batches.append(np.where(np.isfinite(values), values, -np.inf))
+        runs = np.concatenate(batches)
         with np.errstate(invalid="ignore"):
             means = logsumexp(runs, axis=0) - np.log(len(runs))
-            # The points lie close together, so they share one estimate of the variance.
-            variance = np.exp(runs - means).var(axis=0, ddof=1).mean(axis=0).sum() / len(runs)
-            run_sd = np.sqrt(np.median(runs.var(axis=0, ddof=1), axis=0).max())
-        if not variance / 2 > _PRECISION**2:
-            break
-    return means.sum(axis=1), np.full(len(points), variance), float(run_sd)
+            ratios = np.exp(runs - means)
+            slopes = np.subtract(*np.split(ratios[:, 1:], 2, axis=1)) / 2
+            variances = slopes.var(axis=0, ddof=1).sum(axis=1) / len(runs)
+            se = np.sqrt(ratios[:, 0].var(axis=0, ddof=1).sum() / len(runs))
+            run_sd = runs[:, 0].std(axis=0, ddof=1).max()
+        excess = np.max(np.square([np.sqrt(variances.max(initial=0)), se]) / np.square(_PRECISIONS))
+        wanted = min(len(runs) * excess, _MOST_RUNS) if excess > 1 else 0
+    return means.sum(axis=1), float(se), variances, float(run_sd)
 
 
 def _other_share(modes: LaplaceMode) -> float:

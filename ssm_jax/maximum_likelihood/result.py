@@ -17,7 +17,7 @@ from ssm_jax.maximum_likelihood.estimator import Estimator, Task
 from ssm_jax.maximum_likelihood.gradient_ascent import Gradient
 from ssm_jax.maximum_likelihood.if2 import IF2
 from ssm_jax.maximum_likelihood.laplace import Laplace, require_float64
-from ssm_jax.maximum_likelihood.laplace_surface import LaplaceSurface
+from ssm_jax.maximum_likelihood.laplace_surface import Approximation, LaplaceSurface
 from ssm_jax.maximum_likelihood.profile import Profile, profile
 from ssm_jax.maximum_likelihood.surface import Surface
 from ssm_jax.numerics import random
@@ -163,7 +163,8 @@ class MaximumLikelihood(Fit):
             )
         require_float64()
         estimate = np.array(self._found["position"])
-        surface = LaplaceSurface.of(problem, count).at_best_mode(estimate, key, random_starts=8)
+        found = Approximation.of(problem).at_best_mode(estimate, key, random_starts=8)
+        surface = LaplaceSurface.about(problem, found, count)
         if surface.log_likelihoods(estimate[None], key)[0] < self.log_likelihood - 0.05:
             raise ModelError(
                 "The path has several modes, and the one at the estimate was not found again. Try "

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,8 +32,8 @@ from ssm_jax.samplers.gradient.target import Position, unknown_cells
 
 # Runs of the filter for a log-likelihood that is reported, and for one that is only compared.
 RUNS, FEW_RUNS = 16, 4
-_MOST_STORED, _FEW_PARAMETERS = 2**19, 8
-Kind = Literal["kalman", "forward", "observed", "bootstrap", "guided", "twisted", "laplace"]
+_MOST_STORED, _MOST_AT_ONCE, _FEW_PARAMETERS = 2**19, 32, 8
+Kind = Literal["kalman", "forward", "observed", "bootstrap", "guided", "laplace"]
 
 
 class LogLikelihood(NamedTuple):
@@ -51,8 +51,6 @@ class Surface(eqx.Module):
     `"observed"` is exact where the data leave nothing latent, so that one particle is enough.
     `"bootstrap"` and `"guided"` are estimates. Subclasses add the rest.
     """
-
-    most_at_once: ClassVar[int] = 32
 
     model: Model
     rows: Row
@@ -158,7 +156,7 @@ class Surface(eqx.Module):
     def trajectories(self, positions: Points, key: PRNGKeyArray) -> Trajectory:
         """An independent `trajectory` at each position, as NumPy arrays."""
         stored = self.num_particles * self.rows.t.size
-        size = int(np.clip(_MOST_STORED // stored, 1, self.most_at_once))
+        size = int(np.clip(_MOST_STORED // stored, 1, _MOST_AT_ONCE))
         program = _exact_batch if self.is_exact and not self.is_climbed_singly else _noisy_batch
         padded = np.resize(positions, (-(-len(positions) // size), size, positions.shape[1]))
         parts = [program(self, each, key, np.asarray(i * size)) for i, each in enumerate(padded)]

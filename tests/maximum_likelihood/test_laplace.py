@@ -1,5 +1,6 @@
 """`mle(method="laplace")`, against the Kalman filter, dense algebra, quadrature and TMB."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -210,3 +211,30 @@ def test_a_discrete_model_is_refused():
     sir = models.SIR(ssm.param(dist.LogNormal()), 0.5, population=763)
     with pytest.raises(ssm.ModelError, match=r'"laplace" cannot fit .* not a smooth.* Use "if2"\.'):
         ssm.mle(ssm.Model(sir, {"y": models.Poisson(of="I")}), series(y=[1, 3]), "laplace", key=0)
+
+
+@jax.custom_jvp
+def without_a_derivative(x):
+    return x
+
+
+@without_a_derivative.defjvp
+def _refuse(primals, tangents):
+    raise NotImplementedError
+
+
+class Opaque(AR1):
+    def step(self, x, u):
+        return dist.Normal(without_a_derivative(self.a) + self.c * x, self.sigma)
+
+
+class NotANumber(AR1):
+    def step(self, x, u):
+        return dist.Normal(self.a + self.c * x + jnp.sqrt(self.a - self.a), self.sigma)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("process", [Opaque, NotANumber])
+def test_differences_stand_in_for_a_gradient_that_does_not_exist(process):
+    model = ssm.Model(process(a=real(), sigma=positive()), {"y": Census()})
+    assert_is_the_top(by_laplace(model, series(y=COUNTS), starts=START), dense, [0.3, 0.5])

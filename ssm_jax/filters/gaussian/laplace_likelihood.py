@@ -1,33 +1,31 @@
-"""Laplace's approximation of the likelihood with the exact Hessian, for maximum likelihood.
+"""Laplace's approximation of the likelihood with the exact Hessian, and its gradient.
 
 The integral is over the noise. Newton's method treats each step as a constraint between states
 and noise, so the Hessian is that of the Lagrangian, in which a costate weighs each step's own
 curvature. A Riccati pass solves for Newton's step and gives the determinant, in O(rows). Where
 noise is additive on the `StateTransform`'s scale, the result equals the approximation over the
-states themselves (Kristensen et al. 2016).
+states themselves (Kristensen et al. 2016). The gradient is by the adjoint method, so it costs a
+few such passes however many parameters there are.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
-from ssm_jax.filters.gaussian.backward_information import (
-    Matrix,
-    Vector,
-    condition_noise,
-    predict_backward,
-    transformed_model,
-)
+from ssm_jax.core.traits import traits
+from ssm_jax.filters.gaussian.backward_information import Matrix, Vector
 from ssm_jax.filters.gaussian.path_proposal import Reference, transform_of
-from ssm_jax.numerics import trees
-from ssm_jax.numerics.linalg import matmul
+from ssm_jax.numerics import single_kernel, trees
+from ssm_jax.numerics.linalg import inverse_cholesky, matmul, stored
 
 _MOST_STEPS = 12
 # Under this squared length, a step that has stopped shrinking is put down to rounding.
@@ -47,155 +45,299 @@ def guess_at(reference: Reference) -> LaplaceMode:
     return LaplaceMode(reference, 0 * reference.states, 0 * reference.states[..., 0])
 
 
-class _Local(NamedTuple):
-    """The second-order expansion of one row.
+class _Point(NamedTuple):
+    """One row's unknowns. `source` is the previous state and then the noise.
 
-    `gradient` and `curvature` are with respect to the previous state and the noise, concatenated.
+    The first row's source is the initial noise alone. Idle standard normal numbers pad every
+    source to one length.
     """
 
-    log_joint: Float[Array, ""]
+    source: Vector
+    state: Vector
+    costate: Vector
+
+
+class _Slope(NamedTuple):
+    """A row's right-hand side for Newton's equations. `gap` is the step's result less the state."""
+
+    source: Vector
+    state: Vector
     gap: Vector
-    jacobian: Matrix
-    gradient: Vector
-    curvature: Matrix
-    observed_gradient: Vector
-    observed_curvature: Matrix
 
 
-class _Rule(NamedTuple):
-    """The noise changes by `shift - gain @ (the change in the state before)`.
+class _Factor(NamedTuple):
+    """A row of the factored Hessian.
 
-    This row and the later ones are `gradient @ d - d @ curvature @ d / 2` in the change `d` of its
-    state.
+    Given a change `d` in the previous state, the noise changes by `-gain @ d` and has the precision
+    `inverse(whiten.T @ whiten)`. `curvature` is that of this row and all later ones in its state.
     """
 
-    shift: Vector
+    jacobian: Matrix
     gain: Matrix
-    gradient: Vector
+    whiten: Matrix
     curvature: Matrix
-    log_volume: Float[Array, ""]
 
 
-def _expand(
-    step: Callable, observe: Callable, before: Vector, noise: Vector, state: Vector, costate: Vector
-) -> _Local:
-    def own(joined: Vector) -> tuple[Vector, Array]:
-        return step(*trees.split(joined, [len(before), len(noise)]))
+class Hessian(NamedTuple):
+    """Minus the Hessian in the noise, factored. `whiten` is for the start of the first source."""
 
-    def slopes(joined: Vector) -> tuple[tuple, tuple]:
-        values, back = jax.vjp(own, joined)
-        return (back((costate, jnp.ones_like(values[1])))[0], *values), values
-
-    def seen_slope(x: Vector) -> tuple[Vector, tuple]:
-        value, slope = jax.value_and_grad(observe)(x)
-        return slope, (value, slope)
-
-    joined = jnp.concatenate([before, noise])
-    (hessian, jacobian, gradient), (moved, log_joint) = jax.jacfwd(slopes, has_aux=True)(joined)
-    seen_hessian, (seen, observed_gradient) = jax.jacfwd(seen_slope, has_aux=True)(state)
-    gap = moved - state
-    log_joint += seen + jnp.sum(costate * gap)
-    return _Local(log_joint, gap, jacobian, gradient, -hessian, observed_gradient, -seen_hessian)
+    whiten: Matrix
+    rows: _Factor
 
 
-def _eliminate(later: tuple[Vector, Matrix], row: _Local) -> tuple[tuple[Vector, Matrix], _Rule]:
-    """The backward information step, plus what the row's own slope and curvature add to it."""
-    size = len(row.gap)
-    gradient, curvature = later[0] + row.observed_gradient, later[1] + row.observed_curvature
-    carry, loading = row.jacobian[:, :size], row.jacobian[:, size:]
-    (shift, gain, scale), *message = condition_noise(
-        curvature, gradient, loading, prior=row.curvature[size:, size:]
+def _times(a: Matrix, b: Array) -> Array:
+    return stored(matmul(a, b))
+
+
+def _points(mode: LaplaceMode) -> _Point:
+    states, first_noise, noise = mode.reference
+    first, later = first_noise[None], jnp.hstack([states[:-1], noise])
+    size = max(len(first_noise), later.shape[1])
+    sources = [jnp.pad(each, ((0, 0), (0, size - each.shape[1]))) for each in (first, later)]
+    return _Point(jnp.vstack(sources), states, mode.costates)
+
+
+def _over_steps(function: Callable, *inputs: PyTree) -> PyTree:
+    """`function(is_first, *inputs)` at every row."""
+    first, later = (trees.take(inputs, index) for index in (0, slice(1, None)))
+    return trees.prepend(
+        single_kernel.call(functools.partial(function, True), *first),
+        single_kernel.mapped(functools.partial(function, False), *later),
     )
-    earlier_curvature, earlier_gradient = predict_backward(message[0], message[1], row.gap, carry)
-    covariance, cross = matmul(scale, scale.T), row.curvature[size:, :size]
-    shift += matmul(covariance, row.gradient[size:]) - matmul(gain, row.gap)
-    carried = matmul(gain, carry)
-    gain = carried + matmul(covariance, cross)
-    earlier_gradient += (
-        row.gradient[:size] - matmul(cross.T, shift) - matmul(carried.T, row.gradient[size:])
+
+
+def _move(model: Model, is_first: bool, u: Row, source: Vector) -> tuple[Vector, Float[Array, ""]]:
+    """The state that a source leads to, and the log-density of its noise and of exact data."""
+    transform, found = transform_of(model), traits(model)
+    if is_first:
+        noise, idle = jnp.split(source, [found.noise_sizes[0]])
+        moved, log_joint = dynamics.begin_with_density(model, u, noise)
+    else:
+        ends = found.state_size, found.state_size + found.noise_sizes[1]
+        before, noise, idle = jnp.split(source, ends)
+        moved, pinned = dynamics.advance(model, transform.to_state(before), u, Noise(noise))
+        log_joint = pinned - 0.5 * jnp.sum(noise * noise)
+    return transform.to_vector(moved), log_joint - 0.5 * sum(x * x for x in idle)
+
+
+def _observe(model: Model, u: Row, state: Vector) -> Float[Array, ""]:
+    return dynamics.observation_log_density(model, transform_of(model).to_state(state), u)
+
+
+def _expand_step(model: Model, is_first: bool, u: Row, at: _Point) -> tuple[Array, ...]:
+    """`_move`'s results, their derivatives in the source, and the Lagrangian's curvature in it."""
+
+    def slopes(source: Vector) -> tuple[tuple, tuple]:
+        values, back = jax.vjp(functools.partial(_move, model, is_first, u), source)
+        return (*values, -back((at.costate, jnp.ones_like(values[1])))[0]), values
+
+    derivatives, values = jax.jacfwd(slopes, has_aux=True)(at.source)
+    return *values, *derivatives
+
+
+def _expand_observed(model: Model, u: Row, state: Vector) -> tuple[Array, Vector, Matrix]:
+    """The observations' log-density, with its gradient and curvature in the state."""
+
+    def slope(x: Vector) -> tuple[Vector, tuple]:
+        value, gradient = jax.value_and_grad(lambda x: _observe(model, u, x))(x)
+        return -gradient, (value, gradient)
+
+    curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(state)
+    return value, gradient, curvature
+
+
+def _eliminate(later: Matrix, row: tuple[Matrix, Matrix, Matrix]) -> tuple[Matrix, _Factor]:
+    """Integrate out one row's noise, which may interact with the previous state."""
+    (jacobian, own, observed), size = row, len(later)
+    curvature = later + observed
+    of_noise = own[size:] + _times(_times(jacobian[:, size:].T, curvature), jacobian)
+    whiten = stored(inverse_cholesky(of_noise[:, size:]))
+    gain = _times(whiten.T, _times(whiten, of_noise[:, :size]))
+    # In Joseph's form, which keeps its digits where the observations are precise.
+    onward = jacobian[:, :size] - _times(jacobian[:, size:], gain)
+    cost = own[:, :size] - _times(own[:, size:], gain)
+    earlier = (
+        _times(onward.T, _times(curvature, onward)) + cost[:size] - _times(gain.T, cost[size:])
     )
-    earlier_curvature += (
-        row.curvature[:size, :size] - matmul(cross.T, gain) - matmul(carried.T, cross)
+    return earlier, _Factor(jacobian, gain, whiten, curvature)
+
+
+def _factor(jacobians: Array, own: Array, observed: Array) -> Hessian:
+    """From each row's Jacobian, its step's own curvature, and its observations' curvature."""
+    nothing = jnp.zeros_like(observed[0])
+    left, rows = single_kernel.scan(_eliminate, nothing, (jacobians, own, observed), reverse=True)
+    return Hessian(single_kernel.call(inverse_cholesky, left), rows)
+
+
+def _solve(hessian: Hessian, slopes: _Slope) -> _Point:
+    """Newton's changes in the sources and the states, and the costates after them."""
+    size = len(hessian.whiten)
+
+    def backward(later: Vector, row: tuple[_Factor, _Slope]) -> tuple[Vector, tuple]:
+        (jacobian, gain, whiten, curvature), slope = row
+        gradient = later + slope.state
+        pull = slope.source + _times(jacobian.T, gradient - _times(curvature, slope.gap))
+        shift = _times(whiten.T, _times(whiten, pull[size:]))
+        return pull[:size] - _times(gain.T, pull[size:]), (shift, gradient)
+
+    def forward(
+        before: Vector, row: tuple[_Factor, Vector, Vector, Vector]
+    ) -> tuple[Vector, _Point]:
+        (jacobian, gain, _, curvature), gap, shift, gradient = row
+        source = jnp.concatenate([before, shift - _times(gain, before)])
+        state = gap + _times(jacobian, source)
+        return state, _Point(source, state, gradient - _times(curvature, state))
+
+    pull, found = single_kernel.scan(
+        backward, jnp.zeros(size), (hessian.rows, slopes), reverse=True
     )
-    rule = _Rule(shift, gain, gradient, curvature, jnp.log(jnp.diagonal(scale)).sum())
-    return (earlier_gradient, earlier_curvature), rule
+    start = _times(hessian.whiten.T, _times(hessian.whiten, pull))
+    return single_kernel.scan(forward, start, (hessian.rows, slopes.gap, *found))[1]
 
 
-def _follow(before: Vector, inputs: tuple[_Local, _Rule]) -> tuple[Vector, tuple[Vector, Vector]]:
-    row, rule = inputs
-    noise = rule.shift - matmul(rule.gain, before)
-    state = row.gap + matmul(row.jacobian, jnp.concatenate([before, noise]))
-    return state, (state, noise)
-
-
-def _newton(model: Model, rows: Row, old: LaplaceMode) -> tuple[LaplaceMode, Float[Array, ""]]:
+def _newton(model: Model, rows: Row, old: LaplaceMode) -> tuple[LaplaceMode, Hessian, Array]:
     """The next reference and costates, with the terms at the old; and the step's squared length."""
-    at, costates, _ = old
-    transform = transform_of(model)
-    observe, nothing = transformed_model(model, transform)[2], jnp.zeros_like(at.states[0])
-
-    def expand(u: Row, before: Vector | None, *rest: Vector) -> _Local:
-        def step(x: Vector, noise: Vector) -> tuple[Vector, Array]:
-            if before is None:
-                moved, log_joint = dynamics.begin_with_density(model, u, noise)
-            else:
-                moved, pinned = dynamics.advance(model, transform.to_state(x), u, Noise(noise))
-                log_joint = pinned - 0.5 * jnp.sum(noise * noise)
-            return transform.to_vector(moved), log_joint
-
-        return _expand(step, lambda x: observe(x, u), nothing if before is None else before, *rest)
-
-    first = expand(trees.take(rows, 0), None, at.first_noise, at.states[0], costates[0])
-    later = jax.vmap(expand)(
-        trees.take(rows, slice(1, None)), at.states[:-1], at.noise, at.states[1:], costates[1:]
+    at, (states, first_noise, noise) = _points(old), old.reference
+    moved, log_joint, jacobians, gradients, own = _over_steps(
+        functools.partial(_expand_step, model), rows, at
     )
-    message, rules = jax.lax.scan(
-        _eliminate, (nothing, jnp.zeros_like(first.observed_curvature)), later, reverse=True
+    log_density, pulls, observed = single_kernel.mapped(
+        functools.partial(_expand_observed, model), rows, states
     )
-    first_rule = _eliminate(message, first)[1]
-    change, (_, first_noise) = _follow(nothing, (first, first_rule))
-    changes, noise = jax.lax.scan(_follow, change, (later, rules))[1]
+    hessian = _factor(jacobians, own, observed)
+    change = _solve(hessian, _Slope(gradients, pulls, gaps := moved - states))
 
-    def by_row(row: _Local, rule: _Rule) -> tuple[Array, ...]:
-        return (
-            row.log_joint + rule.log_volume,
-            rule.gradient,
-            rule.curvature,
-            row.observed_curvature,
-        )
+    def log_volume(whiten: Matrix) -> Array:
+        return jnp.log(jnp.diagonal(whiten)).sum()
 
-    terms, gradients, curvatures, seen = trees.prepend(
-        by_row(first, first_rule), by_row(later, rules)
+    def measure(gap: Vector, costate: Vector, whiten: Matrix, observed: Matrix, d: Vector) -> tuple:
+        return costate @ gap + log_volume(whiten), jnp.abs(d * _times(observed, d)).sum()
+
+    terms, lengths = single_kernel.mapped(
+        measure, gaps, old.costates, hessian.rows.whiten, observed, change.state
     )
-    changes = trees.prepend(change, changes)
-    length = jnp.sum(jnp.abs(changes * jax.vmap(matmul)(seen, changes)))
-    length += jnp.sum(first_noise**2) + jnp.sum(noise**2)
-    moved = Reference(at.states + changes, at.first_noise + first_noise, at.noise + noise)
-    return LaplaceMode(moved, gradients - jax.vmap(matmul)(curvatures, changes), terms), length
+    terms += log_joint + log_density + jnp.pad(log_volume(hessian.whiten)[None], (0, len(noise)))
+    first_step = change.source[0, : len(first_noise)]
+    steps = change.source[1:, states.shape[1] :][:, : noise.shape[1]]
+    length = lengths.sum() + jnp.sum(first_step**2) + jnp.sum(steps**2)
+    reference = Reference(states + change.state, first_noise + first_step, noise + steps)
+    return LaplaceMode(reference, change.costate, terms), hessian, length
 
 
-def mode_near(model: Model, rows: Row, start: LaplaceMode) -> LaplaceMode:
-    """Undamped Newton steps, to the precision that differences in the parameters need.
+def mode_near(model: Model, rows: Row, start: LaplaceMode) -> tuple[LaplaceMode, Hessian]:
+    """Undamped Newton steps, to the precision that differences of the gradient need.
 
-    The terms are not finite if the steps do not settle at a maximum. It has no gradient.
+    The terms are not finite if the steps do not settle at a maximum. For their gradient, see
+    `differentiable`.
     """
     # The terms' error is first order in the last step, and the costates' in the step before.
     tolerance = 1e-18 if start.terms.dtype == jnp.float64 else 1e-9
+    newton = jax.jit(functools.partial(_newton, model, rows))
 
     def improve(carry: tuple) -> tuple:
-        peak, length, _, number = carry
-        return *_newton(model, rows, peak), length, number + 1
+        peak, _, length, _, number = carry
+        return *newton(peak), length, number + 1
 
     def is_settled(length: Array, before: Array) -> Array:
         converged = (length < tolerance) & (before < _ROUNDING)
         return converged | ((length < _ROUNDING) & (length > 0.5 * before))
 
     def unfinished(carry: tuple) -> Array:
-        _, length, before, number = carry
+        *_, length, before, number = carry
         return ~is_settled(length, before) & ~jnp.isnan(length) & (number < _MOST_STEPS)
 
-    far = jnp.full((), jnp.inf, float)
-    peak, length, before, _ = jax.lax.while_loop(
-        unfinished, improve, (start, far, far, jnp.int32(0))
+    far, blank = (
+        jnp.full((), jnp.inf, float),
+        jax.tree.map(jnp.zeros_like, newton.eval_shape(start)),
     )
-    return peak._replace(terms=jnp.where(is_settled(length, before), peak.terms, -jnp.inf))
+    peak, hessian, length, before, _ = jax.lax.while_loop(
+        unfinished, improve, (start, blank[1], far, far, jnp.int32(0))
+    )
+    terms = jnp.where(is_settled(length, before), peak.terms, -jnp.inf)
+    return peak._replace(terms=terms), hessian
+
+
+@eqx.filter_custom_jvp
+def differentiable(
+    model: Model, rows: Row, mode: LaplaceMode, hessian: Hessian
+) -> Float[Array, ""]:
+    """The sum of the terms that `mode_near` found, with its gradient in the model's parameters."""
+    return mode.terms.sum()
+
+
+@differentiable.def_jvp
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    model, rows, mode, hessian = primals
+    is_free = jax.tree.map(lambda _, tangent: tangent is not None, model, tangents[0])
+    free, fixed = eqx.partition(model, is_free)
+    values, structure = jax.tree.flatten(free)
+
+    def model_at(values: list[Array]) -> Model:
+        return eqx.combine(jax.tree.unflatten(structure, values), fixed)
+
+    slopes = _gradient(model_at, values, rows, _points(mode), hessian)
+    pairs = zip(slopes, jax.tree.leaves(tangents[0]), strict=True)
+    return mode.terms.sum(), sum((jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))
+
+
+def _covariances(before: Matrix, row: _Factor) -> tuple[Matrix, tuple[Matrix, Matrix, Matrix]]:
+    """The slopes of log det(Hessian) in a row's two curvatures, and half that in its Jacobian.
+
+    The first two are the covariances of its source and of its state.
+    """
+    response = jnp.vstack([jnp.eye(len(before)), -row.gain])
+    source = _times(response, _times(before, response.T))
+    source += jnp.pad(_times(row.whiten.T, row.whiten), (len(before), 0))
+    cross = _times(row.jacobian, source)
+    state = _times(cross, row.jacobian.T)
+    return state, (source, state, _times(row.curvature, cross))
+
+
+def _gradient(
+    model_at: Callable[[PyTree], Model], params: PyTree, rows: Row, at: _Point, hessian: Hessian
+) -> PyTree:
+    """The parameters act on the Lagrangian, on its Hessian, and on that again through the mode."""
+
+    def step_volume(is_first: bool, u: Row, at: _Point, *weights: Matrix) -> tuple[PyTree, _Point]:
+        def volume(params: PyTree, at: _Point) -> Array:
+            *_, jacobian, _, own = _expand_step(model_at(params), is_first, u, at)
+            return -0.5 * jnp.sum(weights[0] * own) - jnp.sum(weights[1] * jacobian)
+
+        return jax.grad(volume, (0, 1))(params, at)
+
+    def observed_volume(u: Row, state: Vector, weight: Matrix) -> tuple[PyTree, Vector]:
+        def volume(params: PyTree, state: Vector) -> Array:
+            return -0.5 * jnp.sum(weight * _expand_observed(model_at(params), u, state)[2])
+
+        return jax.grad(volume, (0, 1))(params, state)
+
+    def step_lagrangian(is_first: bool, u: Row, at: _Point, adjoint: _Point) -> PyTree:
+        def lagrangian(params: PyTree, at: _Point) -> Array:
+            moved, log_joint = _move(model_at(params), is_first, u, at.source)
+            return log_joint + jnp.sum(at.costate * moved)
+
+        return _gradient_when_moved(lagrangian, params, at, adjoint)
+
+    def observed_lagrangian(u: Row, state: Vector, adjoint: Vector) -> PyTree:
+        return _gradient_when_moved(
+            lambda p, x: _observe(model_at(p), u, x), params, state, adjoint
+        )
+
+    start = _times(hessian.whiten.T, hessian.whiten)
+    sources, states, crosses = single_kernel.scan(_covariances, start, hessian.rows)[1]
+    of_steps, slope = _over_steps(step_volume, rows, at, sources, crosses)
+    of_observed, pulls = single_kernel.mapped(observed_volume, rows, at.state, states)
+    # The Hessian is symmetric, so one more solve gives the mode's effect for all the parameters.
+    adjoint = _solve(hessian, _Slope(slope.source, pulls, slope.costate))
+    parts = (
+        of_steps,
+        of_observed,
+        _over_steps(step_lagrangian, rows, at, adjoint),
+        single_kernel.mapped(observed_lagrangian, rows, at.state, adjoint.state),
+    )
+    return jax.tree.map(lambda *each: jnp.concatenate(each).sum(axis=0), *parts)
+
+
+def _gradient_when_moved(function: Callable, params: PyTree, at: PyTree, move: PyTree) -> PyTree:
+    """The gradient in `params` of `function(params, at + move)`, to first order in the move."""
+    return jax.tree.map(jnp.add, *jax.jvp(lambda x: jax.grad(function)(params, x), (at,), (move,)))

@@ -229,12 +229,17 @@ def wide_proposal_at(model: Model, rows: Row, reference: Reference) -> PathPropo
 
 
 def refine(
-    model: Model, rows: Row, reference: Reference, steps: Any, length: Any = None
+    model: Model,
+    rows: Row,
+    reference: Reference,
+    steps: Any,
+    length: Any = None,
+    scan: Callable | None = None,
 ) -> tuple[PathProposal, Reference]:
     """The proposal and its mode after `steps` Gauss-Newton steps from a reference near the mode.
 
     Every step costs the same, whatever the parameters, so a batch of them never waits. `steps`
-    may be traced, unless the result is differentiated.
+    may be traced, unless the result is differentiated. A `scan` replaces the loops over rows.
     """
     is_real = None if rows.active is None else rows.active[:, None]
     # A state in its own units has no natural step, so its size and its swings set one.
@@ -255,14 +260,13 @@ def refine(
 
     def improve(_: Any, last: tuple[PathProposal, Reference]) -> tuple[PathProposal, Reference]:
         old = last[1]
-        proposal, (first_step, later_steps) = _backward(model, rows, old, length)
+        proposal, (first_step, later_steps) = _backward(model, rows, old, length, scan=scan)
         error, (_, first_noise) = propagate(
             jnp.zeros_like(old.states[0]), (proposal.first, first_step)
         )
-        if _is_sequential(length):
-            errors, noise = scan_first(
-                _steps_in(length), propagate, error, (proposal.later, later_steps)
-            )[1]
+        if scan or _is_sequential(length):
+            in_turn = scan or functools.partial(scan_first, _steps_in(length))
+            errors, noise = in_turn(propagate, error, (proposal.later, later_steps))[1]
         else:
             errors, noise = scan_affine(propagate, error, (proposal.later, later_steps))
         change = jnp.clip(finite(trees.prepend(error, errors)), -limit, limit)

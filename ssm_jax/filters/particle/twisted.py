@@ -3,11 +3,12 @@
 The twisting functions come from the Gaussian approximation in `gaussian.path_proposal`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
@@ -23,7 +24,7 @@ from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.numerics import random, trees
 
 # Gauss-Newton steps from a stored reference path to the proposal for other parameters.
-_REFINEMENTS = 3
+REFINEMENTS = 3
 
 
 class GuidedRows(NamedTuple):
@@ -58,18 +59,28 @@ class Twisted(FeynmanKac):
     def _into(
         self, key: PRNGKeyArray, count: int, particles: PyTree, guide: Guide, u: Row
     ) -> tuple[PyTree, LogWeights]:
-        def one(before: PyTree, z: Array) -> tuple[PyTree, Array]:
-            x, _, log_joint = path_proposal.step_by(self.model, guide, before, u, z)
-            return x, log_joint + path_proposal.log_volume(guide, z)
-
-        half = random.normal(key, (len(guide.usual), -(-count // 2)))
-        return jax.vmap(one, (0, 1))(particles, jnp.concatenate([half, -half], 1)[:, :count])
+        one = functools.partial(weighted_step, self.model, guide, u)
+        return jax.vmap(one, (0, 1))(particles, antithetic(key, len(guide.usual), count))
 
     def look_ahead(self, particles: PyTree, row: GuidedRows) -> LogWeights:
         def one(before: PyTree) -> Array:
             return log_look_ahead(self.model, row.guide, before, row.row)
 
         return jax.lax.stop_gradient(jax.vmap(one)(particles))
+
+
+def weighted_step(
+    model: Model, guide: Guide, u: Row, before: PyTree, z: Float[Array, " noise"]
+) -> tuple[PyTree, Float[Array, ""]]:
+    """The state that a guide makes of standard normal `z`, and its log importance weight."""
+    x, _, log_joint = path_proposal.step_by(model, guide, before, u, z)
+    return x, log_joint + path_proposal.log_volume(guide, z)
+
+
+def antithetic(key: PRNGKeyArray, size: int, count: int) -> Float[Array, "size count"]:
+    """Standard normal noise for each particle. The second half is minus the first."""
+    half = random.normal(key, (size, -(-count // 2)))
+    return jnp.concatenate([half, -half], 1)[:, :count]
 
 
 def from_proposal(model: Model, rows: Row, proposal: PathProposal) -> tuple[Twisted, GuidedRows]:
@@ -89,7 +100,7 @@ def from_scratch(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Twisted, G
 
 def proposal_from(model: Model, rows: Row, kept: Reference) -> tuple[PathProposal, Reference]:
     """A proposal and its mode, at a fixed cost, from a reference that suits other parameters."""
-    proposal, mode = path_proposal.refine(model, rows, kept, _REFINEMENTS)
+    proposal, mode = path_proposal.refine(model, rows, kept, REFINEMENTS)
     return widened(model, rows, proposal, mode), mode
 
 

@@ -72,20 +72,10 @@ def test_joined_elements_carry_back_a_slope_that_has_no_curvature():
 
 
 def test_laplaces_step_is_a_schur_complement_when_noise_and_state_interact():
-    gap, jacobian, own_pull, own, gradient, later = normal(2, 2, (2, 5), 5, (5, 5), 2, (2, 2))
+    jacobian, own, later = normal(2, (2, 5), (5, 5), (2, 2))
     own, later = own @ own.T - np.diag([9.0, 0, 0, 0, 0]), later @ later.T
-    row = laplace_likelihood._Local(0.0, gap, jacobian, own_pull, own, 0 * gradient, 0 * later)
-    message, rule = jax.jit(laplace_likelihood._eliminate)((gradient, later), row)
-    curvature, slope = (
-        own + jacobian.T @ later @ jacobian,
-        own_pull + jacobian.T @ (gradient - later @ gap),
-    )
-    gain, shift = (
-        np.linalg.solve(curvature[2:, 2:], each) for each in (curvature[2:, :2], slope[2:])
-    )
-    assert_close(
-        message,
-        (slope[:2] - curvature[:2, 2:] @ shift, curvature[:2, :2] - curvature[:2, 2:] @ gain),
-    )
-    assert_close(rule[:2], (shift, gain))
-    assert rule.log_volume == pytest.approx(-0.5 * np.linalg.slogdet(curvature[2:, 2:])[1])
+    earlier, factor = jax.jit(laplace_likelihood._eliminate)(later, (jacobian, own, 0 * later))
+    curvature = own + jacobian.T @ later @ jacobian
+    gain = np.linalg.solve(curvature[2:, 2:], curvature[2:, :2])
+    assert_close((earlier, factor.gain), (curvature[:2, :2] - curvature[:2, 2:] @ gain, gain))
+    assert_close(factor.whiten.T @ factor.whiten, np.linalg.inv(curvature[2:, 2:]))

@@ -118,7 +118,7 @@ def test_laplace_takes_the_full_hessian_of_a_curved_step():
     @jax.jit
     def run():
         start = path_proposal.reference_at(model, states + 0.05)
-        return mode_near(model, rows, guess_at(start))
+        return mode_near(model, rows, guess_at(start))[0]
 
     peak = run()
     np.testing.assert_allclose(peak.reference.states[:, 0], states, atol=1e-5)
@@ -143,7 +143,7 @@ def test_laplace_is_exact_for_a_linear_gaussian_model(case):
     peak = jax.jit(
         lambda key: mode_near(model, rows, guess_at(path_mode.bootstrap_start(model, rows, key)))
     )
-    np.testing.assert_allclose(peak(jax.random.key(0)).terms.sum(), exact, rtol=1e-9)
+    np.testing.assert_allclose(peak(jax.random.key(0))[0].terms.sum(), exact, rtol=1e-9)
 
 
 @pytest.mark.validate
@@ -155,7 +155,7 @@ def test_laplace_gives_no_answer_at_a_saddle():
     )
     model, rows = rows_of(model, series(y=[4, 4, 4]))
     assert np.isneginf(
-        jax.jit(mode_near)(model, rows, guess_at(flat_reference(model, rows, 0.0))).terms
+        jax.jit(mode_near)(model, rows, guess_at(flat_reference(model, rows, 0.0)))[0].terms
     ).all()
 
 
