@@ -14,7 +14,10 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [page for page in PAGES if pages.gallery.examples(page)]
 # The warnings that a page itself explains.
-WARNINGS = {"uk-gas.md": "sigma_level is on a boundary"}
+WARNINGS = {
+    "uk-gas.md": "sigma_level is on a boundary",
+    "volatilities.md": "Laplace's approximation",
+}
 
 
 @pytest.mark.docs

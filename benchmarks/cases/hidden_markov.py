@@ -9,14 +9,13 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from benchmarks import Case, Outcome, Run, Side, Workload, peers
-from benchmarks.cases.laplace import table_path
 
 
 def with_ssm_jax(page: str, regimes: int | None = None) -> Run:
     """The model is the gallery's own."""
     text = (peers.ROOT / "docs" / "gallery" / f"{page}.md").read_text("utf-8")
     names: dict = {"__name__": page}
-    with contextlib.chdir(table_path().parent):
+    with contextlib.chdir(peers.shared("data/published")):
         exec(re.findall(r"```python\n(.*?)^best = ", text, re.DOTALL | re.MULTILINE)[0], names)
     ssm, model = names["ssm"], names["with_regimes"](regimes) if regimes else names["model"]
     # With three regimes, one estimate is on its boundary.
@@ -44,7 +43,7 @@ def _log_likelihood(first: np.ndarray, moves: np.ndarray, seen: np.ndarray) -> f
 
 
 def with_numpy(page: str, regimes: int | None = None) -> Run:
-    table = np.genfromtxt(table_path().with_name(f"{page}.csv"), delimiter=",", names=True)
+    table = np.genfromtxt(peers.shared(f"data/published/{page}.csv"), delimiter=",", names=True)
 
     def earthquakes(x: np.ndarray) -> float:
         logits, eye = np.zeros((regimes, regimes)), np.eye(regimes)

@@ -25,7 +25,7 @@ from benchmarks.cases import (
     partition,
     pooled_sites,
 )
-from benchmarks.gpu import batch
+from benchmarks.gpu import batch, volatilities
 from benchmarks.measure import hardware
 from benchmarks.processes import Call, Workers, cores
 
@@ -119,6 +119,18 @@ PIECES = [
         {"rows": 16, "columns": 2, "factors": 1},
         share=0.2,
         calls=2,
+    ),
+    Piece(
+        "Linked volatilities, by Laplace",
+        "rows",
+        volatilities,
+        {"assets": 3, "sites": 256, "rows": 100},
+        {"assets": 3, "sites": 16, "rows": 100},
+        {"assets": 2, "sites": 1, "rows": 50, "is_optimised": False},
+        share=0.2,
+        calls=3,
+        # The sides fit different numbers of sites, and the estimate's bias depends on that.
+        allowance={"sigma": 0.05},
     ),
     Piece(
         "Series, fitted and forecast",
