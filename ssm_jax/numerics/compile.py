@@ -60,8 +60,8 @@ class Jitted(Generic[R]):
         return programs.program_for(call), arrays
 
     def _options(self, arrays: list) -> tuple:
-        # Only an outermost program can have options.
-        return () if is_transformed(arrays) else self._tuning(arrays)
+        # Only an outermost program can have options, and a model may close over a traced value.
+        return () if programs.is_under_a_transform() else self._tuning(arrays)
 
     def _tuning(self, arrays: list) -> tuple:
         if not hardware.is_cpu():

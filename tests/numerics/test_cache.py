@@ -25,6 +25,7 @@ from ssm_jax.numerics.cache import files, keys, programs
 from ssm_jax.numerics.compile import jit, shapes_of
 from ssm_jax.numerics.padding import padded, padded_length, unpadded
 from tests import cases
+from tests.filters.models import written
 from tests.scale.programs import as_on_a_gpu, compilations, lowerings
 
 X = np.arange(3.0)
@@ -379,3 +380,11 @@ def test_padding_is_small_and_undone(rows):
     assert longer.shape[1] == padded_length(rows) <= max(rows + 7, 1.25 * rows)
     np.testing.assert_array_equal(unpadded(longer, 1, rows), values)
     np.testing.assert_array_equal(unpadded(np.diff(longer), -1, rows), np.diff(values))
+
+
+def test_a_model_may_close_over_the_value_that_is_differentiated():
+    def log_likelihood(sd):
+        model = written(lambda x, u: x, lambda x, u: dist.Normal(0 * x, sd))
+        return ssm.kalman_filter(model, cases.series(y=[1.0, 3.0])).log_likelihood
+
+    assert jax.grad(log_likelihood)(2.0) == pytest.approx(10 / 2**3 - 2 / 2)

@@ -39,9 +39,14 @@ def run_packed(function: Callable, packed: PyTree) -> PyTree:
         return pack(function(*args, **kwargs))
 
 
+def is_under_a_transform() -> bool:
+    """Whether `jit`, `vmap` or `grad` is tracing, whatever the arguments of the present call."""
+    return get_opaque_trace_state() != _UNTRANSFORMED
+
+
 def is_plain_call() -> bool:
     """Whether a call is made in one process, outside JAX's transformations and its debug modes."""
-    if get_opaque_trace_state() != _UNTRANSFORMED or jax.process_count() > 1:
+    if is_under_a_transform() or jax.process_count() > 1:
         return False
     is_debugged = jax.config.jax_disable_jit or jax.config.jax_debug_nans  # type: ignore[attr-defined]
     return not is_debugged and jax.sharding.get_abstract_mesh().empty
