@@ -126,7 +126,7 @@ PIECES = [
         volatilities,
         {"assets": 3, "sites": 256, "rows": 100},
         {"assets": 3, "sites": 16, "rows": 100},
-        {"assets": 2, "sites": 1, "rows": 50, "is_optimised": False},
+        {"assets": 1, "sites": 1, "rows": 50},
         share=0.2,
         calls=3,
         # The sides fit different numbers of sites, and the estimate's bias depends on that.

@@ -23,15 +23,12 @@ def returns(seed: int, assets: int, sites: int, rows: int) -> np.ndarray:
     return np.exp((MU + np.stack(states, axis=1)) / 2) * standard
 
 
-def with_ssm_jax(assets: int, sites: int, rows: int, is_optimised: bool = True) -> Run:
-    import jax
+def with_ssm_jax(assets: int, sites: int, rows: int) -> Run:
     import pandas as pd
 
     import ssm_jax as ssm
     from benchmarks.reference_models import volatilities
 
-    # A tiny trial would spend nearly all its time in compiling.
-    jax.config.update("jax_disable_most_optimizations", not is_optimised)
     model = volatilities.model(assets)
     site, day = np.divmod(np.arange(sites * rows), rows)
     warnings.simplefilter("ignore", ssm.ReliabilityWarning)

@@ -37,4 +37,5 @@ def model(size: int = 3) -> ssm.Model:
     priors = dist.Beta(9.0, 1.0), dist.HalfNormal(0.5), dist.Normal(0.0, 2.0)
     phi, sigma, mu = (ssm.param(prior.expand([size])) for prior in priors)
     columns = tuple(f"y{number + 1}" for number in range(size))
-    return ssm.Model(Volatilities(phi, sigma), {columns: Returns(mu, ssm.param(dist.LKJ(size)))})
+    correlation = ssm.param(dist.LKJ(size)) if size > 1 else jnp.ones((1, 1))
+    return ssm.Model(Volatilities(phi, sigma), {columns: Returns(mu, correlation)})
