@@ -65,9 +65,8 @@ class _FromFree(Transform):
         return np.equal(*self.codomain.free)
 
     def __call__(self, x: Any) -> Any:
-        return self.support.loadings(
-            jnp.where(is_anchor := self._is_anchor(), jnp.exp(x * is_anchor), x)
-        )
+        is_anchor = self._is_anchor()
+        return self.support.loadings(jnp.where(is_anchor, jnp.exp(x * is_anchor), x))
 
     def _inverse(self, y: Any) -> Any:
         free = self.support.triangle(y)[..., *self.support.free]

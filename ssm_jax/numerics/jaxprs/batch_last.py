@@ -129,12 +129,10 @@ class _Batch(NamedTuple):
             terms = jnp.moveaxis(first.array, settings["axes"], range(len(settings["axes"])))
             return [_total(jnp.unstack(terms.reshape(-1, *shape, self.width)), first.work)]
         if name == "dot_general" and math.prod(shape):
-            (summed, _), _ = numbers = settings["dimension_numbers"]
-            if 0 < math.prod(_sizes(first, summed)) <= _LONGEST_SUM:
+            summed, batch = settings["dimension_numbers"]
+            if 0 < math.prod(_sizes(first, summed[0])) <= _LONGEST_SUM:
                 factors = [self.spread(_for_reuse(x)) for x in operands]
-                left, right = (
-                    jnp.unstack(x, axis=-2) for x in aligned(factors, *numbers, trailing=1)
-                )
+                left, right = (jnp.unstack(x, axis=-2) for x in aligned(factors, summed, batch, 1))
                 products = [
                     (a * b).reshape(*shape, self.width) for a, b in zip(left, right, strict=True)
                 ]
