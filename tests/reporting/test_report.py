@@ -122,7 +122,8 @@ def test_only_a_ready_made_models_parameters_are_explained():
 
 def test_a_long_table_says_that_it_is_cut():
     for rows in (60, 1000):
-        shown = rendering.section("overview", summary=rendering.table(pd.DataFrame(range(rows))))
+        table = rendering.table(pd.DataFrame(range(rows)))
+        shown = rendering.section("overview", summary=table, trend=None)
         assert shown.count("<td>") == 60
         assert (
             ("The first 60 of" in shown) == ("The first 60 of 1,000 rows" in shown) == (rows > 60)

@@ -229,7 +229,7 @@ class Clipped(cases.AR1):
         ({"model": model(observation=cases.Noisy)}, "the model differs in its observations"),
         ({"data": cases.series(y=[*Y[:-1], 1])}, "the table differs in its column 'y'"),
         ({"data": ssm.Data({"t": range(5), "y": Y}, "t")}, "the table differs in its times"),
-        ({"method": ssm.PMMH(4, 150)}, r"method was PMMH\(.*=100\) and is now PMMH\(.*=150\)"),
+        ({"method": ssm.PMMH(4, 150)}, r"method was PMMH\(.*=100.* now PMMH\(.*=150.*"),
         ({"key": 1}, r"key was \[0, 0\] and is now \[0, 1\]"),
         ({"draws": None}, "draws was 130 and is now None"),
         ({"chains": 3}, "chains was 2 and is now 3"),
@@ -259,7 +259,7 @@ def test_other_software_is_refused_but_opens_the_draws(halfway, unbroken, monkey
 
 
 def test_a_later_release_starts_afresh_but_refuses_another_call(halfway, monkeypatch):
-    monkeypatch.setattr(identity, "_source_digest", lambda: "later")
+    monkeypatch.setattr(identity, "source_digest", lambda: "later")
     for change, complaint in [
         ({"data": cases.series(y=[2, *Y[1:]])}, "table differs"),
         ({"model": model(c=ssm.param(dist.Normal()))}, "differs in its parameters"),

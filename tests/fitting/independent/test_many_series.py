@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.sites import learned_prior
-from ssm_jax.fitting.independent import empirical_bayes
+from ssm_jax.fitting.independent import prior_learning
 from ssm_jax.fitting.independent.batched_chains import Separately
 from ssm_jax.forecasting import streaming
 from ssm_jax.models.populations.priors import SplitNormal
@@ -89,7 +89,7 @@ def test_em_sees_through_the_noise_of_each_series():
     rng, precision = np.random.default_rng(0), 1 + 1 / 0.36
     seen = rng.normal(rng.normal(0.7, 0.4, 2000), 0.6)
     draws = rng.normal(seen / 0.36 / precision, precision**-0.5, (1, 200, 2000))
-    shares = empirical_bayes.learn((stats.norm.cdf(draws) * empirical_bayes._BINS).astype(int))[0]
+    shares = prior_learning.learn(prior_learning.bins_of(stats.norm.cdf(draws)))[0]
     z = np.linspace(-5, 5, 2001)
     density = stats.norm.pdf(z) * (learned_prior.components(stats.norm.cdf(z)) @ shares)
     mean = np.average(z, weights=density)
