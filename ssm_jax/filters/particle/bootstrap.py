@@ -11,6 +11,7 @@ from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
+from ssm_jax.core.traits import traits
 from ssm_jax.filters.particle import score_function
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 
@@ -35,6 +36,21 @@ class Bootstrap(FeynmanKac):
     def move(self, key: PRNGKeyArray, particles: PyTree, row: Row) -> tuple[PyTree, LogWeights]:
         noise = self.noise(key, len(jax.tree.leaves(particles)[0]), row, first=False)
         return self.move_from(noise, particles, row)
+
+    @property
+    def noise_size(self) -> int | None:
+        found = traits(self.model)
+        return None if found.needs_key else max(found.noise_sizes)
+
+    def move_by(
+        self, noise: Float[Array, "noise particles"], previous: PyTree, row: Row
+    ) -> tuple[PyTree, LogWeights]:
+        if previous is None:
+            return self.initial_from(Noise(noise), row)
+        return self.move_from(Noise(noise), previous, row)
+
+    def log_density(self, previous: PyTree, particle: PyTree, row: Row) -> Float[Array, ""]:
+        return log_joint(self.model, previous, particle, row)
 
     def noise(self, key: PRNGKeyArray, num_particles: int, row: Row, first: bool) -> Noise:
         """One row's noise for every particle, drawn in bulk."""
@@ -72,6 +88,15 @@ def row_noise(model: Model, key: PRNGKeyArray, count: int, row: Row, first: bool
     """The noise of `count` initial states or steps, to be mapped over with `NOISE_AXES`."""
     size = dynamics.noise_sizes(model, row)[0 if first else 1]
     return laws.bulk_noise(key, size, jax.lax.iota(jnp.uint32, count))
+
+
+def log_joint(model: Model, previous: PyTree, x: PyTree, row: Row) -> Float[Array, ""]:
+    """`log f(x | previous) + log g(y | x)`. The state's deterministic parts are not checked."""
+    if previous is None:
+        moved = laws.log_density(model.process.initial(row), x)
+    else:
+        moved = dynamics.transition_log_density(model, previous, x, row)
+    return with_observations(model, x, moved, row)[1]
 
 
 def with_observations(

@@ -5,9 +5,7 @@ Similar numbers give a similar likelihood estimate (Deligiannidis, Doucet & Pitt
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
@@ -17,9 +15,8 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, gather
+from ssm_jax.filters.particle.ordering import in_order
 from ssm_jax.filters.particle.resampling import Resampler, systematic_at
-from ssm_jax.numerics import trees
-from ssm_jax.numerics.linalg import matmul
 
 
 class FilterNoise(NamedTuple):
@@ -61,27 +58,6 @@ class CorrelatedFilter(FeynmanKac):
         weights: Array,
         row: tuple[Row, FilterNoise],
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        order, words = _in_order(particles), (ndtr(row[1].resampling) * 2.0**32).astype(jnp.uint32)
+        order, words = in_order(particles), (ndtr(row[1].resampling) * 2.0**32).astype(jnp.uint32)
         chosen = systematic_at(words, gather(weights, order), len(weights))
         return gather(order, chosen), jnp.zeros_like(weights)
-
-
-def _in_order(particles: PyTree) -> Int32[Array, " particles"]:
-    """Particles along their main axis. Any permutation is valid; a smooth one is efficient."""
-    points = jax.vmap(trees.flatten, out_axes=1)(particles)
-    points = jnp.where(jnp.isfinite(points), points, 0.0)
-    points -= points.mean(axis=1, keepdims=True)
-    (size, count), along = points.shape, points[0]
-    if size > 1:
-        points *= lax.rsqrt(jnp.mean(points**2, axis=1, keepdims=True) + 1e-30)
-        axis = jnp.arange(1.0, size + 1) ** -0.5
-        for _ in range(2):
-            axis = matmul(points, matmul(points.T, axis)) / count
-        along = matmul(points.T, axis)
-    # Each index rides in the low bits of its key: XLA sorts one array far faster than two.
-    word, low = (
-        lax.bitcast_convert_type(along.astype(jnp.float32), jnp.int32),
-        2 ** (count - 1).bit_length() - 1,
-    )
-    keys = (jnp.where(word < 0, word ^ (2**31 - 1), word) & ~low) | lax.iota(jnp.int32, count)
-    return lax.sort(keys, is_stable=False) & low

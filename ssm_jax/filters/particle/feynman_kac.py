@@ -25,6 +25,10 @@ class FeynmanKac(eqx.Module):
 
     Particles are a pytree whose leaves have a leading particle axis. A `row` is one slice of
     whatever pytree the filter is run over. A log-weight that is NaN or infinite counts as -inf.
+
+    A filter needs only `initial` and `move`. Some methods need more: `noise_size` and `move_by` if
+    they choose the noise themselves, and `log_density` and `log_weight` if they give a particle
+    another ancestor. In all three `previous` is `None` at the first row.
     """
 
     @abc.abstractmethod
@@ -64,6 +68,28 @@ class FeynmanKac(eqx.Module):
     ) -> PyTree:
         """The `offspring` of weighted `parents`, moved apart after `select` has used `key`."""
         return offspring
+
+    @property
+    def noise_size(self) -> int | None:
+        """How many standard normal numbers `move_by` takes for a particle; `None` without it."""
+        return None
+
+    def move_by(
+        self, noise: Float[Array, "noise particles"], previous: PyTree, row: Any
+    ) -> tuple[PyTree, LogWeights]:
+        """`initial` or `move`, as a function of standard normal noise."""
+        raise self._lacks("noise_size and move_by(noise, previous, row)")
+
+    def log_density(self, previous: PyTree, particle: PyTree, row: Any) -> Float[Array, ""]:
+        """For one particle, the log-density of its move plus its log-weight, `log M + log G`."""
+        raise self._lacks("log_density(previous, particle, row)")
+
+    def log_weight(self, previous: PyTree, particle: PyTree, row: Any) -> Float[Array, ""]:
+        """For one particle, the log-weight `log G` that it gets if it is moved there."""
+        raise self._lacks("log_weight(previous, particle, row)")
+
+    def _lacks(self, method: str) -> NotImplementedError:
+        return NotImplementedError(f"For this method, {type(self).__name__} must define {method}.")
 
 
 @jax.custom_jvp

@@ -16,7 +16,7 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.particle import locally_optimal, score_function
-from ssm_jax.filters.particle.bootstrap import Bootstrap, row_noise, with_observations
+from ssm_jax.filters.particle.bootstrap import Bootstrap, log_joint, row_noise, with_observations
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 from ssm_jax.numerics import random, trees
 
@@ -80,6 +80,9 @@ class Guided(FeynmanKac):
         noise = row_noise(self.model, key, len(jax.tree.leaves(particles)[0]), row, first=False)
         one = self._by_laplace if _is_auto(self.proposal) else self._by_proposal
         return jax.vmap(one, (laws.NOISE_AXES, 0, None))(noise, particles, row)
+
+    def log_density(self, previous: PyTree, particle: PyTree, row: Row) -> Float[Array, ""]:
+        return log_joint(self.model, previous, particle, row)
 
     def look_ahead(self, particles: PyTree, row: Row) -> LogWeights | None:
         model, guess = self.model, self.guess
