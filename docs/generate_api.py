@@ -100,7 +100,7 @@ MEMBERS = {
     "FilterInfo": "log_likelihood_increment ess resampled num_impossible ancestors",
     "FilterResult": "filtered_mean",
     "FilterState": "particles log_weights weights total ess log_likelihood rows_seen "
-    "normalised_log_weights",
+    "normalised_log_weights log_likelihood_se",
     "KalmanResult": "predicted_mean predicted_sd filtered_mean filtered_sd mean",
     "ParticleFilter": "init step run",
 }

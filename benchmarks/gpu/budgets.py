@@ -97,9 +97,10 @@ def default_fit(sites: int = 1, error: Callable = ssm.models.Poisson) -> Any:
     return ssm.fit(model, counts(sites=sites), keep="final", progress=False, key=0)
 
 
-def _of_filter(particles: int) -> Budget:
-    name, call = f"Bootstrap filter, {particles:,} particles", partial(bootstrap_filter, particles)
-    limits = {"kernels_a_step": 16, "waits_a_step": 0}
+def _of_filter(particles: int, standard_error: bool = False) -> Budget:
+    name = f"Bootstrap filter, {particles:,} particles, with{'out' * (not standard_error)} its se"
+    call = partial(bootstrap_filter, particles, standard_error=standard_error)
+    limits = {"kernels_a_step": 20 if standard_error else 16, "waits_a_step": 0}
     return Budget(name, call, limits, ROWS - 1)
 
 
@@ -127,6 +128,7 @@ def _of_future(name: str, function: Callable, draws: int, **options: Any) -> Bud
 
 BUDGETS = [
     _of_filter(2**14),
+    _of_filter(2**14, standard_error=True),
     _of_filter(2**18)._replace(reached={"kernels_a_step": 30}, is_long=True),
     Budget("Default fit, 100 rows", default_fit, {"launches": 10_000, "waits": 30}),
     Budget(

@@ -62,7 +62,7 @@ def work_in(text: str, open_trips: int = 1) -> Work:
                     total.add(body, open_trips)
                     total.add(dataclasses.replace(test, waits=1), open_trips + 1)
             elif operation == "conditional":
-                listed = rest.partition("metadata")[0]
+                listed = re.split("control-predecessors|metadata", rest)[0]
                 sides = [of(side, 1) for side in re.findall(r"%([^\s,}]+)", listed)]
                 total.add(max(sides, key=lambda side: side.launches))
                 total.waits += 1

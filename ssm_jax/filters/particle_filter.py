@@ -51,11 +51,15 @@ _say_once = functools.cache(Progress(True).say)
 
 
 class FilterResult(eqx.Module):
-    """The output of `particle_filter`. With sites, all but the first have a leading site axis.
+    """The output of `particle_filter`. With sites, all but the first two have a leading site axis.
 
     Attributes:
         log_likelihood: The log of an unbiased estimate of `p(y)`; -inf if at some row every
             particle was impossible. With `blocks=` or jitter the estimate is biased.
+        log_likelihood_se: Its Monte Carlo standard error, from this run alone (Lee & Whiteley
+            2018). It leaves out any bias. NaN where there is no valid estimate: if the weights
+            collapsed at some row, or with several blocks, particles shared among
+            devices, or a resampler whose indices are not sorted.
         log_likelihood_increments: `log p(y[t] | y[:t])`, `(rows,)`. Linked sites have equal
             shares of their block's.
         ess: The effective sample size after weighting each row, `(rows,)`.
@@ -69,6 +73,7 @@ class FilterResult(eqx.Module):
     """
 
     log_likelihood: Float[Array, ""]
+    log_likelihood_se: Float[Array, ""]
     log_likelihood_increments: Float[Array, "*sites rows"]
     ess: Float[Array, "*sites rows"]
     resampled: Bool[Array, "*sites rows"]
@@ -98,6 +103,7 @@ def particle_filter(
     blocks: filter_options.Blocks = None,
     jitter: float | None = None,
     store: Store = "mean",
+    standard_error: bool = True,
     params: Params | None = None,
     devices: Devices = None,
     key: random.KeyLike,
@@ -141,6 +147,8 @@ def particle_filter(
             Jitter biases the likelihood, less with more particles; 0 turns it off.
         store: `"likelihood"` keeps the diagnostics alone, `"mean"` adds the filtered mean, and
             `"particles"` adds every particle, which takes memory for rows x particles.
+        standard_error: Whether to estimate `log_likelihood_se`, which adds a little to each
+            resampling. Under `jit` it costs nothing unless it is used.
         params: Values for the fields that hold an `ssm.param`.
         devices: `"all"`, a number, JAX devices or a mesh. They share the sites, or else the
             particles of the one series, which stay on them in the result.
@@ -168,7 +176,6 @@ def particle_filter(
     if is_implied := bool(problem.traits.diffuse) and not _is_twisted(proposal):
         filter_options.require_no_other_guide(problem.traits, proposal, look_ahead)
         proposal = "twisted"
-    settings = (num_particles, ess_threshold, resampler)
     bandwidth = filter_options.bandwidth_of(problem, jitter, proposal)
     model = filter_options.keyed_with(problem.model, proposal, look_ahead)
     if callable(resampler):
@@ -182,6 +189,14 @@ def particle_filter(
         # They may be tied to other devices, or to the same ones in another arrangement.
         arrays = to_host(arrays)
     require_count("num_particles", num_particles)
+    # The errors of blocks are correlated, and devices mix the families that the estimate follows.
+    is_split = np.ptp(leaders) if leaders is not None else _is_sharded(model, mesh)
+    settings = {
+        "num_particles": num_particles,
+        "ess_threshold": ess_threshold,
+        "resampler": resampler,
+        "standard_error": bool(standard_error and not is_split),
+    }
     # Under a transformation, the caller's own program decides.
     width = math.inf if is_traced(arrays) else num_particles * problem.numbers_in_a_row
     with hardware.placed(width, devices, mesh, _say_once):
@@ -255,6 +270,11 @@ def _is_twisted(proposal: object) -> bool:
     return isinstance(proposal, str) and proposal == "twisted"
 
 
+def _is_sharded(model: Model, mesh: Mesh | None) -> bool:
+    """Whether the devices share the particles of one series, and not the sites."""
+    return mesh is not None and (model.num_sites or 1) == 1
+
+
 def rows_of(model: Model, data: Data, params: Params | None = None) -> tuple[Model, Row]:
     """Check one site's table, and give the fixed model and the rows that pure functions take."""
     problem = prepare(model, data)
@@ -324,7 +344,7 @@ def _run(
     key: PRNGKeyArray,
     leaders: block_filter.Leaders | None,
     guides: tuple,
-    settings: tuple,
+    settings: dict,
     bandwidth: float | None,
     store: Store,
     mesh: Mesh | None,
@@ -357,7 +377,7 @@ def _run(
             kept["log_weights"] = state.normalised_log_weights
         return kept
 
-    many_sites = (model.num_sites or 1) > 1
+    is_sharded = _is_sharded(model, mesh)
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
         moves: FeynmanKac
@@ -376,17 +396,18 @@ def _run(
         else:
             moves = Guided(model, *guides)
         keep = functools.partial(record, moves, key)
-        if mesh is not None and not many_sites:
+        if mesh is not None and is_sharded:
             moves = Sharded(moves, mesh)
         if bandwidth != 0:
             moves = Jittered(moves, bandwidth)
-        return ParticleFilter(moves, *settings).run(key, rows, keep)
+        state, kept = ParticleFilter(moves, **settings).run(key, rows, keep)
+        return state, kept | {"variance": state.log_likelihood_se**2}
 
     def some_sites(rows: Row, keys: PRNGKeyArray, own: Params) -> tuple[FilterState, dict]:
         return dynamics.over_sites(one_site, model, params | own, rows, keys)
 
     own = {name: params[name] for name, axis in model.space.site_axes.items() if axis == 0}
-    state, kept = in_blocks(some_sites, mesh if many_sites else None)(
+    state, kept = in_blocks(some_sites, None if is_sharded else mesh)(
         rows, dynamics.site_keys(model, key), own
     )
     large = {name: kept.pop(name, None) for name in ("particles", "ancestors", "log_weights")}
@@ -395,8 +416,8 @@ def _run(
         # The likelihood rests on weights that include the look-ahead. `ess` leaves that out, and
         # can be low even where the likelihood is exact. After the last row the two are the same.
         collapsed = jnp.concatenate([kept.pop("one_parent")[..., 1:], collapsed[..., -1:]], -1)
+    kept["log_likelihood"] = jnp.sum(state.log_likelihood)
+    kept["log_likelihood_se"] = jnp.sqrt(jnp.sum(kept.pop("variance")))
     # Every process can read the summaries.
-    total, kept, collapsed = spread(
-        (jnp.sum(state.log_likelihood), kept, collapsed), mesh, axis=None
-    )
-    return FilterResult(log_likelihood=total, state=state, **kept, **large), collapsed
+    kept, collapsed = spread((kept, collapsed), mesh, axis=None)
+    return FilterResult(state=state, **kept, **large), collapsed

@@ -1,5 +1,6 @@
 """Reductions over a long axis of particles or draws, in the form that suits each platform."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -53,6 +54,48 @@ def as_square(values: Int32[Array, " n"], filler: int) -> Int32[Array, "width wi
     width = math.isqrt(len(values)) + 1
     padded = jnp.pad(values, (0, width**2 - len(values)), constant_values=filler)
     return padded.reshape(width, width)
+
+
+def count_under(values: Int32[Array, " n"], points: Int32[Array, "*few"]) -> Int32[Array, "*few"]:
+    """How many sorted `values` are under each point. A binary search would be a loop of kernels."""
+    points, width = points[..., None], math.isqrt(len(values))
+    if _takes_all_pairs(values):
+        return jnp.sum(values < points, axis=-1, dtype=jnp.int32)
+    whole = jnp.sum(values[width - 1 :: width] < points, axis=-1, dtype=jnp.int32)
+    start, window = _windows(values, whole * width, width)
+    return start + jnp.sum(window < points, axis=-1, dtype=jnp.int32)
+
+
+def sum_before(values: Float[Array, " n"], ends: Int32[Array, "*few"]) -> Float[Array, "*few"]:
+    """`sum(values[:end])` for each end, without a running sum."""
+
+    def between(first: Array | int, last: Array, values: Array) -> Array:
+        place = lax.iota(jnp.int32, values.shape[-1])
+        is_in = (jnp.expand_dims(first, -1) <= place) & (place < last[..., None])
+        return jnp.sum(jnp.where(is_in, values, 0), axis=-1)
+
+    if _takes_all_pairs(values):
+        return between(0, ends, values)
+    width = math.isqrt(len(values))
+    blocks = values[: len(values) // width * width].reshape(-1, width)
+    whole = lax.div(ends, np.int32(width))
+    start, window = _windows(values, whole * width, width)
+    rest = between(whole * width - start, ends - start, window)
+    return between(0, whole, jnp.sum(blocks, axis=1)) + rest
+
+
+def _takes_all_pairs(values: Array) -> bool:
+    """Otherwise the work goes by whole blocks, and then through one more."""
+    return not hardware.is_cpu() and len(values) <= SHORT
+
+
+def _windows(values: Array, starts: Int32[Array, "*few"], width: int) -> tuple[Array, Array]:
+    """The starts, moved back if need be, and `width` values from each."""
+    starts = jnp.minimum(starts, len(values) - width)
+    window = functools.partial(
+        lax.dynamic_slice_in_dim, values, slice_size=width, allow_negative_indices=False
+    )
+    return starts, jnp.vectorize(window, signature="()->(width)")(starts)
 
 
 def weighted_sum(weights: Float[Array, " n"], values: Float[Array, " n *rest"]) -> Array:

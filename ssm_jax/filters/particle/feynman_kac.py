@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int32, PRNGKeyArray, PyTree
 
 from ssm_jax.errors import require_count
 from ssm_jax.filters.particle.resampling import Resampler, as_resampler
+from ssm_jax.filters.particle.single_run_variance import Families
 from ssm_jax.numerics import loops, random, reductions, trees
 
 LogWeights = Float[Array, " particles"]
@@ -119,6 +120,19 @@ class FilterState(NamedTuple):
     ess: Float[Array, ""]
     log_likelihood: Float[Array, ""]
     rows_seen: Int32[Array, ""]
+    families: Families | None = None
+
+    @property
+    def log_likelihood_se(self) -> Float[Array, ""]:
+        """The standard error of `log_likelihood`, from this run alone (Lee & Whiteley 2018).
+
+        It is NaN unless the filter has `standard_error=True`, and where no estimate is valid: if
+        the weights collapsed, or the resampler's indices were not sorted.
+        """
+        if self.families is None:
+            return jnp.full_like(self.log_likelihood, jnp.nan)
+        error = self.families.standard_error(self.weights)
+        return jnp.where(jnp.isfinite(self.log_likelihood), error, jnp.nan)
 
     @property
     def normalised_log_weights(self) -> LogWeights:
@@ -153,12 +167,15 @@ class ParticleFilter(eqx.Module):
         ess_threshold: Resample when the effective sample size falls under this share of the
             particles. 1 resamples at every step, 0 never.
         resampler: `"systematic"`, `"stratified"`, `"multinomial"`, `"residual"` or a function.
+        standard_error: Follow the particles' descent, for the state's `log_likelihood_se`. That
+            takes each particle's move to be independent of the others', given their parents.
     """
 
     model: FeynmanKac
     num_particles: int = eqx.field(static=True)
     ess_threshold: float = eqx.field(static=True, default=0.5, converter=float)
     resampler: Resampler = eqx.field(static=True, default="systematic", converter=as_resampler)
+    standard_error: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __check_init__(self) -> None:
         require_count("num_particles", self.num_particles)
@@ -171,7 +188,9 @@ class ParticleFilter(eqx.Module):
         particles, added = self.model.initial(key_move, self.num_particles, row)
         identity = lax.iota(jnp.int32, self.num_particles)
         start = jnp.full(self.num_particles, -jnp.log(self.num_particles), added.dtype)
-        return _reweighted(particles, start, added, jnp.zeros(()), jnp.int32(0), False, identity)
+        families = Families.founded(self.num_particles) if self.standard_error else None
+        so_far = jnp.zeros(()), jnp.int32(0), families
+        return _reweighted(particles, start, added, *so_far, False, identity)
 
     def step(
         self, key: random.KeyLike, state: FilterState, row: Any
@@ -195,7 +214,7 @@ class ParticleFilter(eqx.Module):
             weights, total, ess = _exponentiate(log_weights + guess - peak)
             log_total = peak + jnp.log(total)
 
-        def resample() -> tuple[PyTree, LogWeights, Array]:
+        def resample() -> tuple[PyTree, LogWeights, Array, Families | None]:
             ancestors, start = self.model.select(
                 self.resampler, keys[0], state.particles, weights, row
             )
@@ -205,22 +224,22 @@ class ParticleFilter(eqx.Module):
                 start -= self.model.gather(guess, ancestors)
             offspring = self.model.gather(state.particles, ancestors)
             offspring = self.model.rejuvenate(keys[0], offspring, state.particles, weights)
-            return offspring, start, ancestors
+            families = state.families and state.families.resampled(weights, ancestors)
+            return offspring, start, ancestors, families
 
-        def keep() -> tuple[PyTree, LogWeights, Array]:
-            return state.particles, log_weights, lax.iota(jnp.int32, count)
+        def keep() -> tuple[PyTree, LogWeights, Array, Families | None]:
+            return state.particles, log_weights, lax.iota(jnp.int32, count), state.families
 
         resampled: Any
         if self.ess_threshold in (0, 1):
             resampled = self.ess_threshold == 1
-            particles, start, ancestors = resample() if resampled else keep()
+            particles, start, ancestors, families = resample() if resampled else keep()
         else:
             resampled = ess < self.ess_threshold * count
-            particles, start, ancestors = loops.cond(resampled, resample, keep)
+            particles, start, ancestors, families = loops.cond(resampled, resample, keep)
         particles, added = self.model.move(keys[1], particles, row)
-        return _reweighted(
-            particles, start, added, state.log_likelihood, state.rows_seen, resampled, ancestors
-        )
+        so_far = state.log_likelihood, state.rows_seen, families
+        return _reweighted(particles, start, added, *so_far, resampled, ancestors)
 
     def run(
         self,
@@ -286,6 +305,7 @@ def _reweighted(
     added: LogWeights,
     log_likelihood: Array,
     rows_seen: Array,
+    families: Families | None,
     resampled: Any,
     ancestors: Array,
 ) -> tuple[FilterState, FilterInfo]:
@@ -300,8 +320,7 @@ def _reweighted(
     log_weights = jnp.where(failed, 0.0, log_weights - peak)
     weights, total, ess = _exponentiate(log_weights)
     increment = peak + jnp.log(total)
-    state = FilterState(
-        particles, log_weights, weights, total, ess, log_likelihood + increment, rows_seen + 1
-    )
+    so_far = log_likelihood + increment, rows_seen + 1, families
+    state = FilterState(particles, log_weights, weights, total, ess, *so_far)
     ess = jnp.where(failed, 0.0, ess)
     return state, FilterInfo(increment, ess, jnp.asarray(resampled), num_impossible, ancestors)

@@ -39,7 +39,7 @@ class Twisted(FeynmanKac):
 
     The approximation is both the proposal and the look-ahead (Guarniero, Johansen & Lee 2017;
     Vihola, Helske & Franks 2020), so the likelihood is unbiased however poor it is, and exact for
-    a linear Gaussian model. The two halves of the particles take antithetic noise, which cancels
+    a linear Gaussian model. Each pair of neighbours takes antithetic noise, which cancels
     most of what skewness adds to the variance (Durbin & Koopman 1997).
     """
 
@@ -78,9 +78,9 @@ def weighted_step(
 
 
 def antithetic(key: PRNGKeyArray, size: int, count: int) -> Float[Array, "size count"]:
-    """Standard normal noise for each particle. The second half is minus the first."""
+    """Standard normal noise for each particle. Each odd one has minus that of the one before."""
     half = random.normal(key, (size, -(-count // 2)))
-    return jnp.concatenate([half, -half], 1)[:, :count]
+    return jnp.stack([half, -half], -1).reshape(size, 2 * half.shape[1])[:, :count]
 
 
 def from_proposal(model: Model, rows: Row, proposal: PathProposal) -> tuple[Twisted, GuidedRows]:
