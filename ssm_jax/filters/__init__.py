@@ -8,11 +8,13 @@ resampler takes a JAX key and weights `(particles,)`, which need not be normalis
 from ssm_jax.filters.forward_filter import ForwardResult
 from ssm_jax.filters.gaussian.kalman_likelihood import kalman_log_likelihood
 from ssm_jax.filters.gaussian.kalman_pass import simulation_smoother
+from ssm_jax.filters.gaussian.laplace_likelihood import laplace_log_likelihood
 from ssm_jax.filters.kalman_filter import KalmanResult, is_linear_gaussian
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided
 from ssm_jax.filters.particle.resampling import multinomial, residual, stratified, systematic
+from ssm_jax.filters.particle.twisted import Twisted
 from ssm_jax.filters.particle_filter import FilterResult, rows_of
 from ssm_jax.filters.smoothing import SmoothResult
 from ssm_jax.filters.tapers import gaspari_cohn
@@ -28,9 +30,11 @@ __all__ = [
     "KalmanResult",
     "ParticleFilter",
     "SmoothResult",
+    "Twisted",
     "gaspari_cohn",
     "is_linear_gaussian",
     "kalman_log_likelihood",
+    "laplace_log_likelihood",
     "multinomial",
     "residual",
     "rows_of",

@@ -103,12 +103,13 @@ class _Batch(NamedTuple):
 class _KeepingNormals(twisted.Twisted):
     """Each particle is a state and the normal numbers of its last step, padded to one length."""
 
-    def _into(
-        self, key: PRNGKeyArray, count: int, particles: PyTree, guide: Guide, u: Row
+    def move_by(
+        self, noise: Float[Array, "noise particles"], previous: PyTree, row: twisted.GuidedRows
     ) -> tuple[PyTree, LogWeights]:
-        z = twisted.antithetic(key, len(guide.usual), count).T
-        step = functools.partial(twisted.weighted_step, self.model, guide, u)
-        states, log_weights = single_kernel.vectorised(step, particles and particles[0], z)
+        guide = self.first if previous is None else row.guide
+        z = noise[: len(guide.usual)].T
+        step = functools.partial(twisted.weighted_step, self.model, guide, row.row)
+        states, log_weights = single_kernel.vectorised(step, previous and previous[0], z)
         return (states, _padded(self.model, z)), log_weights
 
     def look_ahead(self, particles: PyTree, row: twisted.GuidedRows) -> LogWeights:

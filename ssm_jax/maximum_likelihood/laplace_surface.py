@@ -20,6 +20,7 @@ from ssm_jax.filters.gaussian.laplace_likelihood import (
     LaplaceMode,
     differentiable,
     guess_at,
+    guess_from,
     mode_near,
 )
 from ssm_jax.filters.gaussian.path_proposal import Reference
@@ -230,7 +231,7 @@ def _damped_steps(
         start = jax.lax.cond(
             is_random, lambda: path_mode.bootstrap_start(model, rows, key), lambda: kept
         )
-        return guess_at(path_mode.find_mode(model, rows, start, 1e-3).reference)
+        return guess_from(model, rows, start)
 
     model, rows = fixed.unflatten()
     keys = dynamics.site_keys(model, random.keys_at(key, number))

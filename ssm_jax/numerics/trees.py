@@ -29,15 +29,16 @@ def take(tree: T, index: Any) -> T:
 
 def concatenate(parts: Sequence[T], axis: int = 0) -> T:
     """Join trees of one structure along an axis of their leaves. NumPy leaves stay on the host."""
-    return jax.tree.map(lambda *leaves: _namespace(leaves).concatenate(leaves, axis), *parts)
+    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves, axis), *parts)
 
 
 def stack(parts: Sequence[T], axis: int = 0) -> T:
     """As `concatenate`, along a new axis."""
-    return jax.tree.map(lambda *leaves: _namespace(leaves).stack(leaves, axis), *parts)
+    return jax.tree.map(lambda *leaves: namespace(leaves).stack(leaves, axis), *parts)
 
 
-def _namespace(arrays: Sequence[Any]) -> Any:
+def namespace(arrays: Sequence[Any]) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, and otherwise NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
@@ -60,6 +61,20 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 def stop_gradient(tree: T) -> T:
     """Of a tree that may hold more than arrays."""
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def refusing_derivative(tree: T, sources: PyTree, error: Exception) -> T:
+    """`tree` as it is. A derivative that reaches any of `sources` raises `error` when traced."""
+
+    def rule(primals: tuple, tangents: tuple) -> tuple:
+        if jax.tree.leaves(tangents[1]):
+            raise error
+        return watched(*primals), tangents[0]
+
+    watched = eqx.filter_custom_jvp(lambda arrays, _: arrays)
+    watched.def_jvp(rule)
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(watched(arrays, eqx.filter(sources, eqx.is_inexact_array)), rest)
 
 
 def prepend(first: T, rest: T) -> T:

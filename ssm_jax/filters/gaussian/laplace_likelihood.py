@@ -22,9 +22,11 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
+from ssm_jax.errors import ModelError
+from ssm_jax.filters.gaussian import path_mode
 from ssm_jax.filters.gaussian.backward_information import Matrix, Vector
-from ssm_jax.filters.gaussian.path_proposal import Reference, transform_of
-from ssm_jax.numerics import single_kernel, trees
+from ssm_jax.filters.gaussian.path_proposal import Reference, obstacle, transform_of
+from ssm_jax.numerics import random, single_kernel, trees
 from ssm_jax.numerics.linalg import inverse_cholesky, matmul, stored
 
 _MOST_STEPS = 12
@@ -38,6 +40,39 @@ class LaplaceMode(NamedTuple):
     reference: Reference
     costates: Float[Array, "rows state"]
     terms: Float[Array, " rows"]
+
+
+def laplace_log_likelihood(model: Model, rows: Row, key: random.KeyLike = 0) -> Float[Array, ""]:
+    """Laplace's approximation of `log p(y)`, which `ssm.mle(..., "laplace")` maximises.
+
+    With `e` the standard normal noise of the whole path, `e*` its mode given the data, and `H`
+    minus the Hessian of `log p(e, y)` there (Kristensen et al. 2016), it is
+
+        log p(e*, y) - log det(H / 2 pi) / 2.
+
+    That is exact for a linear Gaussian model, and -inf if no mode is found. It has a gradient in
+    the model's numbers and in the rows. A second derivative is refused: take differences of
+    gradients, in float64.
+
+    Args:
+        model: A model whose step is a smooth function of normal noise.
+        rows: From `rows_of`.
+        key: For the small particle filter whose path starts the search. It matters only if there
+            are several modes.
+    """
+    if why := obstacle(traits(model)):
+        raise ModelError(
+            f"Laplace's approximation cannot serve {type(model.process).__name__}: {why}. Use a "
+            "particle filter."
+        )
+    frozen = trees.stop_gradient((model, rows))
+    start = guess_from(*frozen, path_mode.bootstrap_start(*frozen, random.as_key(key)))
+    return differentiable(model, rows, *mode_near(*frozen, start))
+
+
+def guess_from(model: Model, rows: Row, start: Reference) -> LaplaceMode:
+    """A start for `mode_near`, by damped steps from a path that may be far from any mode."""
+    return guess_at(path_mode.find_mode(model, rows, start, 1e-3).reference)
 
 
 def guess_at(reference: Reference) -> LaplaceMode:
@@ -261,23 +296,23 @@ def mode_near(model: Model, rows: Row, start: LaplaceMode) -> tuple[LaplaceMode,
 def differentiable(
     model: Model, rows: Row, mode: LaplaceMode, hessian: Hessian
 ) -> Float[Array, ""]:
-    """The sum of the terms that `mode_near` found, with its gradient in the model's parameters."""
+    """The sum of the terms that `mode_near` found, with its gradient in the model and rows."""
     return mode.terms.sum()
 
 
 @differentiable.def_jvp
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    model, rows, mode, hessian = primals
-    is_free = jax.tree.map(lambda _, tangent: tangent is not None, model, tangents[0])
-    free, fixed = eqx.partition(model, is_free)
-    values, structure = jax.tree.flatten(free)
-
-    def model_at(values: list[Array]) -> Model:
-        return eqx.combine(jax.tree.unflatten(structure, values), fixed)
-
-    slopes = _gradient(model_at, values, rows, _points(mode), hessian)
-    pairs = zip(slopes, jax.tree.leaves(tangents[0]), strict=True)
-    return mode.terms.sum(), sum((jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))
+    # The mode is held fixed, so a derivative of this rule would miss how that moves.
+    refusal = NotImplementedError(
+        "Laplace's approximation has no second derivative here. Take differences of its gradient."
+    )
+    model, rows, mode, hessian = trees.refusing_derivative(primals, primals, refusal)
+    is_free = jax.tree.map(lambda _, tangent: tangent is not None, (model, rows), tangents[:2])
+    value = mode.terms.sum()
+    slopes = _gradient(model, rows, is_free, _points(mode), hessian)
+    pairs = zip(jax.tree.leaves(slopes), jax.tree.leaves(tangents[:2]), strict=True)
+    has_mode = jnp.where(jnp.isfinite(value), 1.0, jnp.nan)
+    return value, has_mode * sum((jnp.sum(a * b) for a, b in pairs), jnp.zeros(()))
 
 
 def _covariances(before: Matrix, row: _Factor) -> tuple[Matrix, tuple[Matrix, Matrix, Matrix]]:
@@ -294,34 +329,44 @@ def _covariances(before: Matrix, row: _Factor) -> tuple[Matrix, tuple[Matrix, Ma
 
 
 def _gradient(
-    model_at: Callable[[PyTree], Model], params: PyTree, rows: Row, at: _Point, hessian: Hessian
-) -> PyTree:
-    """The parameters act on the Lagrangian, on its Hessian, and on that again through the mode."""
+    model: Model, rows: Row, is_free: PyTree, at: _Point, hessian: Hessian
+) -> tuple[Model, Row]:
+    """The gradient in those leaves of `(model, rows)` that `is_free` marks.
+
+    They act on the Lagrangian, on its Hessian, and on that again through the mode.
+    """
 
     def step_volume(is_first: bool, u: Row, at: _Point, *weights: Matrix) -> tuple[PyTree, _Point]:
-        def volume(params: PyTree, at: _Point) -> Array:
-            *_, jacobian, _, own = _expand_step(model_at(params), is_first, u, at)
+        def volume(free: PyTree, at: _Point) -> Array:
+            moved_model, row = eqx.combine(free, (model, u))
+            *_, jacobian, _, own = _expand_step(moved_model, is_first, row, at)
             return -0.5 * jnp.sum(weights[0] * own) - jnp.sum(weights[1] * jacobian)
 
-        return jax.grad(volume, (0, 1))(params, at)
+        return jax.grad(volume, (0, 1))(free_at(u), at)
 
     def observed_volume(u: Row, state: Vector, weight: Matrix) -> tuple[PyTree, Vector]:
-        def volume(params: PyTree, state: Vector) -> Array:
-            return -0.5 * jnp.sum(weight * _expand_observed(model_at(params), u, state)[2])
+        def volume(free: PyTree, state: Vector) -> Array:
+            curvature = _expand_observed(*eqx.combine(free, (model, u)), state)[2]
+            return -0.5 * jnp.sum(weight * curvature)
 
-        return jax.grad(volume, (0, 1))(params, state)
+        return jax.grad(volume, (0, 1))(free_at(u), state)
 
     def step_lagrangian(is_first: bool, u: Row, at: _Point, adjoint: _Point) -> PyTree:
-        def lagrangian(params: PyTree, at: _Point) -> Array:
-            moved, log_joint = _move(model_at(params), is_first, u, at.source)
+        def lagrangian(free: PyTree, at: _Point) -> Array:
+            moved_model, row = eqx.combine(free, (model, u))
+            moved, log_joint = _move(moved_model, is_first, row, at.source)
             return log_joint + jnp.sum(at.costate * moved)
 
-        return _gradient_when_moved(lagrangian, params, at, adjoint)
+        return _gradient_when_moved(lagrangian, free_at(u), at, adjoint)
 
     def observed_lagrangian(u: Row, state: Vector, adjoint: Vector) -> PyTree:
-        return _gradient_when_moved(
-            lambda p, x: _observe(model_at(p), u, x), params, state, adjoint
-        )
+        def log_density(free: PyTree, state: Vector) -> Array:
+            return _observe(*eqx.combine(free, (model, u)), state)
+
+        return _gradient_when_moved(log_density, free_at(u), state, adjoint)
+
+    def free_at(u: Row) -> PyTree:
+        return eqx.filter((model, u), is_free)
 
     start = _times(hessian.whiten.T, hessian.whiten)
     sources, states, crosses = single_kernel.scan(_covariances, start, hessian.rows)[1]
@@ -335,7 +380,8 @@ def _gradient(
         _over_steps(step_lagrangian, rows, at, adjoint),
         single_kernel.mapped(observed_lagrangian, rows, at.state, adjoint.state),
     )
-    return jax.tree.map(lambda *each: jnp.concatenate(each).sum(axis=0), *parts)
+    of_model, of_rows = jax.tree.map(lambda *each: sum(each), *parts)
+    return jax.tree.map(lambda by_row: by_row.sum(axis=0), of_model), of_rows
 
 
 def _gradient_when_moved(function: Callable, params: PyTree, at: PyTree, move: PyTree) -> PyTree:

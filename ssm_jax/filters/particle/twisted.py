@@ -19,6 +19,7 @@ from ssm_jax.errors import ModelError
 from ssm_jax.filters.gaussian import path_mode, path_proposal
 from ssm_jax.filters.gaussian.path_proposal import Guide, PathProposal, Reference
 from ssm_jax.filters.gaussian.tail_inflation import log_look_ahead, widened
+from ssm_jax.filters.particle.bootstrap import log_joint
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
 from ssm_jax.numerics import random, trees
@@ -35,7 +36,7 @@ class GuidedRows(NamedTuple):
 
 
 class Twisted(FeynmanKac):
-    """A filter twisted by the normal approximation of the path, over `GuidedRows` rows.
+    """A filter twisted by the normal approximation of the path. `for_rows` makes one.
 
     The approximation is both the proposal and the look-ahead (Guarniero, Johansen & Lee 2017;
     Vihola, Helske & Franks 2020), so the likelihood is unbiased however poor it is, and exact for
@@ -46,21 +47,42 @@ class Twisted(FeynmanKac):
     model: Model
     first: Guide
 
+    @classmethod
+    def for_rows(
+        cls, model: Model, rows: Row, key: random.KeyLike = 0
+    ) -> tuple["Twisted", GuidedRows]:
+        """The Feynman-Kac model, and the rows to run it over: those given, each with its proposal.
+
+        It searches for the path's mode, from a small bootstrap filter that takes `key`. No gradient
+        passes through the search, and none is needed for that of the likelihood to be consistent.
+        """
+        # The filter may be given the same key, and counts its own up from 0.
+        return from_scratch(model, rows, random.keys_at(random.as_key(key), 2**31 - 1))
+
     def initial(
         self, key: PRNGKeyArray, num_particles: int, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
-        return self._into(key, num_particles, None, self.first, row.row)
+        return self.move_by(antithetic(key, len(self.first.usual), num_particles), None, row)
 
     def move(
         self, key: PRNGKeyArray, particles: PyTree, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
-        return self._into(key, len(jax.tree.leaves(particles)[0]), particles, row.guide, row.row)
+        count = len(jax.tree.leaves(particles)[0])
+        return self.move_by(antithetic(key, len(row.guide.usual), count), particles, row)
 
-    def _into(
-        self, key: PRNGKeyArray, count: int, particles: PyTree, guide: Guide, u: Row
+    @property
+    def noise_size(self) -> int:
+        return max(traits(self.model).noise_sizes)
+
+    def move_by(
+        self, noise: Float[Array, "noise particles"], previous: PyTree, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
-        one = functools.partial(weighted_step, self.model, guide, u)
-        return jax.vmap(one, (0, 1))(particles, antithetic(key, len(guide.usual), count))
+        guide = self.first if previous is None else row.guide
+        one = functools.partial(weighted_step, self.model, guide, row.row)
+        return jax.vmap(one, (0, 1))(previous, noise[: len(guide.usual)])
+
+    def log_density(self, previous: PyTree, particle: PyTree, row: GuidedRows) -> Float[Array, ""]:
+        return log_joint(self.model, previous, particle, row.row)
 
     def look_ahead(self, particles: PyTree, row: GuidedRows) -> LogWeights:
         def one(before: PyTree) -> Array:
@@ -73,8 +95,8 @@ def weighted_step(
     model: Model, guide: Guide, u: Row, before: PyTree, z: Float[Array, " noise"]
 ) -> tuple[PyTree, Float[Array, ""]]:
     """The state that a guide makes of standard normal `z`, and its log importance weight."""
-    x, _, log_joint = path_proposal.step_by(model, guide, before, u, z)
-    return x, log_joint + path_proposal.log_volume(guide, z)
+    x, _, log_density = path_proposal.step_by(model, guide, before, u, z)
+    return x, log_density + path_proposal.log_volume(guide, z)
 
 
 def antithetic(key: PRNGKeyArray, size: int, count: int) -> Float[Array, "size count"]:

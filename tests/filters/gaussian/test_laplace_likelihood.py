@@ -9,10 +9,13 @@ from jax.scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
+from ssm_jax.filters import laplace_log_likelihood
 from ssm_jax.filters.gaussian.laplace_likelihood import differentiable, guess_at, mode_near
 from ssm_jax.filters.gaussian.path_proposal import Reference
 from ssm_jax.filters.particle_filter import rows_of
-from tests.cases import series
+from tests import oracles
+from tests.cases import AR1, Census, series
+from tests.filters.models import COUNTS, GAUSSIAN, Simulated, Y
 
 ROWS = 5
 
@@ -106,3 +109,48 @@ def test_the_value_and_the_gradient_are_those_of_the_dense_hessian(size, shaken)
     slopes = [(theirs(theta + step) - theirs(theta - step)) / 2e-5 for step in 1e-5 * np.eye(4)]
     np.testing.assert_allclose(value, theirs(theta), rtol=1e-9)
     np.testing.assert_allclose(gradient, slopes, rtol=1e-6)
+
+
+class Driven(AR1):
+    def step(self, x, u):
+        return dist.Normal(u["a"] + self.c * x, self.sigma)
+
+
+def of_counts(c, a):
+    data = ssm.Data.from_arrays({"y": COUNTS, "a": a})
+    return laplace_log_likelihood(*rows_of(ssm.Model(Driven(c=c), {"y": Census()}), data))
+
+
+@pytest.mark.slow
+def test_the_public_likelihood_finds_its_mode_and_has_a_gradient_in_the_inputs_too():
+    def exact(c, a):
+        return oracles.laplace_poisson(COUNTS, a[1:], c)[0]
+
+    a, steps = np.linspace(-0.2, 0.6, len(COUNTS)), 1e-5 * np.eye(len(COUNTS))
+    each = jax.jit(jax.vmap(jax.value_and_grad(of_counts, (0, 1)), (0, None)))
+    cs = np.array([0.7, -0.3, np.nan])
+    values, (by_c, by_a) = each(cs, a)
+    for place, c in enumerate(cs[:2]):
+        np.testing.assert_allclose(values[place], exact(c, a), rtol=1e-9)
+        slope = (exact(c + 1e-5, a) - exact(c - 1e-5, a)) / 2e-5
+        np.testing.assert_allclose(by_c[place], slope, rtol=1e-6)
+        slopes = [(exact(c, a + step) - exact(c, a - step)) / 2e-5 for step in steps]
+        np.testing.assert_allclose(by_a[place], slopes, atol=1e-6)
+    assert values[2] == -np.inf and np.isnan(by_c[2])
+
+
+@pytest.mark.validate
+def test_it_is_exact_for_a_linear_gaussian_model_in_float32(float32):
+    found = jax.jit(laplace_log_likelihood)(*rows_of(GAUSSIAN, series(y=Y)))
+    np.testing.assert_allclose(found, oracles.gaussian(Y)[0], rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_is_refused():
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        jax.eval_shape(jax.grad(jax.jit(jax.grad(of_counts))), 0.7, np.zeros(len(COUNTS)))
+
+
+def test_a_step_that_is_not_smooth_is_refused():
+    with pytest.raises(ssm.ModelError, match="not a smooth function"):
+        laplace_log_likelihood(*rows_of(ssm.Model(Simulated(), {"y": Census()}), series(y=COUNTS)))

@@ -8,6 +8,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
+from ssm_jax.filters import ParticleFilter, Twisted, rows_of
 from tests import oracles
 from tests.cases import AR1, Census, Noisy, ar1_path, series
 from tests.filters import shapes
@@ -127,3 +128,16 @@ def test_what_it_cannot_serve_is_refused():
             ssm.particle_filter(model, series(y=[1, 3]), proposal="twisted", key=0)
     with pytest.raises(ValueError, match="its own look-ahead"):
         ssm.particle_filter(POISSON, series(y=Y), proposal="twisted", look_ahead="auto", key=0)
+
+
+@pytest.mark.slow
+def test_the_public_piece_is_unbiased_with_the_key_of_its_search_and_in_noise_form():
+    def estimates(key):
+        moves, rows = Twisted.for_rows(*rows_of(POISSON, series(y=COUNTS)), key)
+        noise = jax.random.normal(jax.random.key(key), (moves.noise_size, 4))
+        first = moves.move_by(noise, None, jax.tree.map(lambda x: x[0], rows))[1]
+        return ParticleFilter(moves, 8).run(key, rows)[0].log_likelihood, first
+
+    whole, first = jax.jit(jax.vmap(estimates))(np.arange(1000))
+    assert_mean(np.exp(whole - oracles.poisson(COUNTS)[0]), 1)
+    assert_mean(np.exp(first - oracles.poisson(COUNTS[:1])[0]).mean(axis=1), 1)
