@@ -13,6 +13,7 @@ _OBSERVED, _INPUT = 2.0**-15, 2.0**-17
 _ROUNDING = 2.0**-48
 # Beyond this size, or its inverse, a variance overflows or vanishes.
 _LARGEST = 1e15
+_LARGEST_COUNT = 2**24
 
 
 class BeyondFloat32(NamedTuple):
@@ -33,10 +34,20 @@ class BeyondFloat32(NamedTuple):
         # Second differences show the noise about a steep trend.
         return cls(
             tuple(name for name, x in known.items() if _needs_float64(x, _OBSERVED, 2)),
-            tuple(name for name, x in known.items() if (x > 2**24).any()),
+            tuple(name for name, x in known.items() if (x > _LARGEST_COUNT).any()),
             tuple(name for name, x in known.items() if _needs_float64(x, _INPUT, 1)),
             isinstance(t, np.ndarray) and _needs_float64(t, _INPUT, 1),
         )
+
+
+def is_too_fine(t: Any, dt: Any) -> Any:
+    """Whether a time in float32 is too large for its step."""
+    return (t.dtype == np.float32) & (dt < _INPUT * abs(t))
+
+
+def is_too_large(count: Any) -> Any:
+    """Whether a count in float32 may have been rounded."""
+    return (count.dtype == np.float32) & (count >= _LARGEST_COUNT)
 
 
 def _needs_float64(column: Float[np.ndarray, "*sites rows"], least: float, orders: int) -> bool:

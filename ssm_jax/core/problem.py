@@ -48,11 +48,12 @@ class Problem(NamedTuple):
         return self.traits.state_size * (self.model.num_sites or 1)
 
 
-def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
+def prepare(model: Model, data: Data, *, observed: bool = True, continued: bool = False) -> Problem:
     """Bind a model to data, and refuse what does not fit. Traced values go unchecked.
 
     With `observed=False`, as for simulation, the streams' columns are not needed. Sites that
-    interact or share an effect get the same times: see `core.sites.unlinking`.
+    interact or share an effect get the same times: see `core.sites.unlinking`. If the
+    table is `continued` from a state that is known, it need not suit the initial law.
     """
     if not isinstance(model, Model):
         raise ModelError(f"Expected ssm.Model(process, observations), not {type(model).__name__}.")
@@ -75,7 +76,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
     if found.links:
         alignment.require_observation_errors(model)
         if (aligned := alignment.on_common_times(data)) is not data:
-            return prepare(written, aligned, observed=observed)
+            return prepare(written, aligned, observed=observed, continued=continued)
         if model.own is not None:
             # Linked sites are no independent series, so they have the whole table's defaults.
             model = cache_keys.keyed(written.with_shared_defaults(data).with_own(None))
@@ -97,7 +98,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
         xp = _namespace(inputs[name])
         inputs[name] = xp.where(xp.isnan(inputs[name]), blanks[name], inputs[name])
     if not is_traced((data.t, inputs, columns)):
-        validation.check_inputs(model, data, found, inputs, observed)
+        validation.check_inputs(model, data, found, inputs, observed, continued)
         if observed:
             validation.check_observations(model, data, found)
     if data.sites:
@@ -114,7 +115,7 @@ def prepare(model: Model, data: Data, *, observed: bool = True) -> Problem:
         if observed:
             blank_inputs.check(model, data, found, rows)
         indices.check_table(model, data, rows, observed)
-        if observed and found.diffuse:
+        if observed and found.diffuse and not continued:
             diffuse_starts.check(model, data, rows)
     return Problem(model, data, rows, found)
 

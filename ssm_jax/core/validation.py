@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as nd
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from ssm_jax.core import dynamics, laws
+from ssm_jax.core import dynamics, laws, precision
 from ssm_jax.core.calendars.calendar import describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
@@ -22,11 +22,13 @@ from ssm_jax.errors import DataError, InPython, Message, ModelError, Option
 from ssm_jax.numerics.compile import is_traced, jit_unoptimised
 from ssm_jax.numerics.padding import padded, unpadded
 
+# By owner, family and argument: whether it is invalid, and its value.
+_Invalid = dict[tuple[str, str, str], tuple[Array, Array]]
 _NEVER_ZERO = ("scale", "concentration")
 _NEGLIGIBLE = 1e-3
-_ALLOWED: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
-    "any": (np.isfinite, "a finite number"),
-    "count": (lambda y: (y >= 0) & (y == np.round(y)), "a whole number of at least 0"),
+_ALLOWED: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "any": (lambda y: abs(y) < np.inf, "a finite number"),
+    "count": (lambda y: (y >= 0) & (y == y.round()), "a whole number of at least 0"),
     "positive": (lambda y: y > 0, "a number above 0"),
     "non-negative": (lambda y: y >= 0, "a number of at least 0"),
     "proportion": (lambda y: (y >= 0) & (y <= 1), "a number from 0 to 1"),
@@ -44,13 +46,18 @@ def _seen(model: Model, data: Data, stream: str) -> np.ndarray:
 
 
 def check_inputs(
-    model: Model, data: Data, found: Traits, inputs: Mapping[str, Any], observed: bool
+    model: Model,
+    data: Data,
+    found: Traits,
+    inputs: Mapping[str, Any],
+    observed: bool,
+    continued: bool,
 ) -> None:
     """Refuse an input that is blank on a row where it is read."""
     real = data.real_rows
     is_first = np.broadcast_to(np.arange(len(data)) == 0, real.shape)
     uses: list[tuple[Reads, Any]] = [
-        (found.initial_reads, is_first),
+        (found.initial_reads, is_first & (not continued)),
         (found.step_reads, real & ~is_first),
     ]
     if observed:
@@ -141,6 +148,30 @@ def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None
     _check_signs(model, blanks, rows)
 
 
+def may_be_refused(model: Model, u: Row) -> Bool[Array, ""]:
+    """A screen for one later row, within a compiled program. If false, the checks above pass.
+
+    It is also true of a blank that the step into the next row will read.
+    """
+    found = traits(model)
+
+    def lacks(reads: Reads) -> Array:
+        values = [*map(u.__getitem__, sorted(reads.now)), *map(u.previous, sorted(reads.before))]
+        return ~jnp.isfinite(jnp.array(values, float)).all()
+
+    now, before = found.step_reads
+    faults, is_read = [lacks(Reads(now | before, before))], {"initial": False, "step": True}
+    for stream, about in found.streams.items():
+        y = model.observed(stream, u)
+        seen, allowed = ~jnp.isnan(y), _ALLOWED.get(about.values, _ALLOWED["any"])[0]
+        is_read[stream] = seen.any()  # type: ignore[assignment]
+        faults += [seen & ~(jnp.isfinite(y) & allowed(y)), seen & lacks(about.reads)]
+        faults += [] if about.allows_partial else [seen & ~seen.all()]
+        faults += [precision.is_too_large(y)] if about.values == "count" else []
+    faults += [bad & is_read[owner] for (owner, *_), (bad, _) in _invalid_at(model, u).items()]
+    return jnp.stack([fault.any() for fault in faults]).any()
+
+
 def _place(model: Model, owner: str) -> str:
     return f"stream {owner!r}" if owner in model.streams else f"the process's {owner}"
 
@@ -173,34 +204,31 @@ def _probability_of_negative(prior: Any) -> float:
 
 
 @jit_unoptimised
-def _invalid_arguments(
-    model: Model, params: Params, rows: Row
-) -> dict[tuple[str, str, str], tuple[Array, Array]]:
-    """By owner, family and argument: whether it is invalid at each row, and its value there."""
+def _invalid_arguments(model: Model, params: Params, rows: Row) -> _Invalid:
+    """`_invalid_at` every row."""
+    return dynamics.over_sites(
+        lambda m, r: jax.vmap(lambda u: _invalid_at(m, u))(r), model, params, rows
+    )
 
+
+def _invalid_at(model: Model, u: Row) -> _Invalid:
     def blank(shape: tuple[int, ...], dtype: Any = float) -> Array:
         return jnp.full(shape, jnp.nan if jnp.issubdtype(dtype, jnp.floating) else 1, dtype)
 
     x = jax.tree.map(lambda leaf: blank(leaf.shape, leaf.dtype), traits(model).state)
-
-    def one_row(model: Model, u: Row) -> dict[tuple[str, str, str], tuple[Array, Array]]:
-        owners = {"initial": model.process.initial(u), "step": dynamics.step_law(model, x, u)}
-        owners |= {stream: each.observe(x, u) for stream, each in model.observations.items()}
-        found = {}
-        for owner, law in owners.items():
-            for part in (unwrap(p) for p in laws.parts(law) if isinstance(p, nd.Distribution)):
-                for argument, constraint in part.arg_constraints.items():
-                    if argument not in vars(part) or nd.constraints.is_dependent(constraint):
-                        continue
-                    if constraint.event_dim or constraint is nd.constraints.real:
-                        continue
-                    value = jnp.ravel(getattr(part, argument))
-                    # A process may have no noise at all; an observation may not.
-                    bad = ~constraint(value) & ~jnp.isnan(value)
-                    bad &= (value != 0) | (owner in model.streams and argument in _NEVER_ZERO)
-                    found[owner, type(part).__name__, argument] = bad.any(), value[bad.argmax()]
-        return found
-
-    return dynamics.over_sites(
-        lambda m, r: jax.vmap(lambda u: one_row(m, u))(r), model, params, rows
-    )
+    owners = {"initial": model.process.initial(u), "step": dynamics.step_law(model, x, u)}
+    owners |= {stream: each.observe(x, u) for stream, each in model.observations.items()}
+    found = {}
+    for owner, law in owners.items():
+        for part in (unwrap(p) for p in laws.parts(law) if isinstance(p, nd.Distribution)):
+            for argument, constraint in part.arg_constraints.items():
+                if argument not in vars(part) or nd.constraints.is_dependent(constraint):
+                    continue
+                if constraint.event_dim or constraint is nd.constraints.real:
+                    continue
+                value = jnp.ravel(getattr(part, argument))
+                # A process may have no noise at all; an observation may not.
+                bad = ~constraint(value) & ~jnp.isnan(value)
+                bad &= (value != 0) | (owner in model.streams and argument in _NEVER_ZERO)
+                found[owner, type(part).__name__, argument] = bad.any(), value[bad.argmax()]
+    return found

@@ -51,6 +51,14 @@ class Jitted(Generic[R]):
 
         return call
 
+    def executable(self, *args: Any) -> Callable[[list], list] | None:
+        """For calls of microseconds: the bare program, from a list of arrays to another.
+
+        It is found now, by one call. In JAX's debug modes, and in several processes, there is none.
+        """
+        program, arrays = self._program(pack((args, {})))
+        return program and program.executable(arrays)
+
     def _program(self, packed: PyTree) -> tuple[programs.Program | None, list]:
         leaves, structure = jax.tree.flatten(packed)
         arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
@@ -91,6 +99,12 @@ def jit_unoptimised(function: Callable[..., R]) -> Jitted[R]:
 def jit_draws(function: Callable[..., R]) -> Jitted[R]:
     """`jit` for a batch of many draws, each with small arrays of its own."""
     return Jitted(function, has_short_sums=True)
+
+
+def compiled_afresh(function: Callable[..., R], *arrays: PyTree) -> Callable[..., R]:
+    """A function of such arrays, compiled now as `jit` would, and kept in no cache of ours."""
+    options = _cpu_options(None, False) if hardware.is_cpu() else {}
+    return jax.jit(function).lower(*arrays).compile(options)
 
 
 def shapes_of(function: Callable[..., R], *args: Any) -> R:

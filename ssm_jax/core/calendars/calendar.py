@@ -1,6 +1,9 @@
 """A table's `Calendar` converts its dates to and from numeric time, and steps along its grid."""
 
+import contextlib
 import dataclasses
+import datetime
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +20,7 @@ MAX_ROWS = 10_000_000
 SLACK = 0.02
 TICKS_A_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 _MOST_LISTED = 12
+_DAY = datetime.timedelta(days=1)
 Times = Float[np.ndarray, " rows"]
 # One time, or one for each row.
 Start = float | np.ndarray
@@ -107,6 +111,23 @@ class Calendar:
         dates = self._counted(parsing.as_dates(labels, self.code, self.zone))
         return (dates.to_numpy() - self._counted(self.origin).to_numpy()) / np.timedelta64(1, "D")
 
+    def number(self, label: Any) -> float:
+        """`numbers` of one label. Plain numbers and dates take microseconds, not milliseconds."""
+        if self.origin is None and isinstance(label, float | int | np.floating | np.integer):
+            return float(label)
+        date = label
+        if self.origin is not None and not self.code and isinstance(label, str):
+            with contextlib.suppress(ValueError):
+                date = datetime.datetime.fromisoformat(label)
+        if self.origin is not None and isinstance(date, datetime.date | np.datetime64):
+            date = pd.Timestamp(date)
+            if date is not pd.NaT and (date.tz is None) == (self.zone is None):
+                if not self.is_wall:
+                    return (date - self.origin) / _DAY
+                wall = date.tz_convert(self.zone).tz_localize(None)
+                return (wall - self.origin.tz_localize(None)) / _DAY
+        return float(self.numbers([label])[0])
+
     def _counted(self, dates: Any) -> Any:
         """Without a zone: on the wall clock or in UTC. Nanoseconds would span only 292 years."""
         is_elapsed = self.zone is not None and not self.is_wall
@@ -142,8 +163,15 @@ class Calendar:
         """The times of the `unit`, for whole decades about some times."""
         assert self.unit is not None and self.origin is not None
         first, last = (self.origin.year + each / 365.2425 for each in (t.min(), t.max()))
-        dates = self.unit.dates(10 * math.floor(first / 10 - 0.1), 10 * math.ceil(last / 10 + 0.2))
-        return self.numbers(dates) + self.unit.time
+        years = 10 * math.floor(first / 10 - 0.1), 10 * math.ceil(last / 10 + 0.2)
+        return _points_of(self, str(self.zone), *years)
+
+
+@functools.lru_cache(maxsize=64)
+def _points_of(calendar: Calendar, _zone: str, first_year: int, last_year: int) -> Times:
+    """The zone is in the key because origins in different zones can be equal."""
+    assert calendar.unit is not None
+    return calendar.numbers(calendar.unit.dates(first_year, last_year)) + calendar.unit.time
 
 
 def describe(label: Any) -> str:

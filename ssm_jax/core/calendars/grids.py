@@ -258,9 +258,12 @@ def _implausible(calendar: Calendar, times: SiteTimes, slots: Times) -> str:
                 f"the dates are unevenly spaced, {days.min():g} to {days.max():g} days apart; for "
                 "monthly or yearly steps write only the month (2020-06) or the year"
             )
-    every = times.pooled()
-    most = max(_MAX_INFERRED_GROWTH * len(every.t), _ALWAYS_ALLOWED_ROWS)
-    return _too_long(calendar, times, slots, min(most, MAX_ROWS))
+    return _too_long(calendar, times, slots, most_rows(len(times.pooled().t)))
+
+
+def most_rows(given: float) -> int:
+    """The longest grid for so many times that more likely has gaps than a mistyped time."""
+    return int(min(max(_MAX_INFERRED_GROWTH * given, _ALWAYS_ALLOWED_ROWS), MAX_ROWS))
 
 
 def _too_long(calendar: Calendar, times: SiteTimes, slots: Times, most: int) -> str:

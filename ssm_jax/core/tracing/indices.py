@@ -65,6 +65,14 @@ def check_table(model: Model, data: Data, rows: Row, observed: bool) -> None:
     report(model, found, read, data.where, are_fitted=not model.space.names)
 
 
+def may_be_refused(model: Model, params: Params, u: Row) -> Bool[Array, "*sites"]:
+    """A screen for one later row, within a compiled program: it follows a single path into it."""
+    if not may_be_out_of_range(model):
+        return jnp.zeros(u.t.shape, bool)
+    found = along(model, params, trees.stack([u, u], -1), None, model.streams, random.as_key(0))
+    return jnp.stack([matters & (x.length > 0) for x, matters in found.values()])[..., 1].any(0)
+
+
 @jit_small
 def _from_the_start(model: Model, rows: Row, observed: bool) -> Found:
     def one_path(key: PRNGKeyArray) -> Found:

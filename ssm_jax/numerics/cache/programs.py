@@ -140,6 +140,11 @@ class Program:
         self._is_untried = False
         return filled(*self._flat_shapes, results)
 
+    def executable(self, arrays: list) -> Callable[[list], list] | None:
+        """What a call runs, once it has been tried on these arrays."""
+        self(arrays)
+        return self._run
+
     @functools.cached_property
     def _flat_shapes(self) -> tuple[list, Any]:
         return jax.tree.flatten(self._shapes)
