@@ -1,4 +1,7 @@
-"""Builds and checks a forecast's future rows: their times, and known or uncertain inputs."""
+"""Builds and checks a forecast's future rows: their times, and known or uncertain inputs.
+
+The inputs, and the table's columns, may be traced. Their values then go unchecked.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -20,7 +23,8 @@ from ssm_jax.core.tracing import feedback
 from ssm_jax.core.traits import needed_inputs
 from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.forecasting import memory
-from ssm_jax.numerics import random
+from ssm_jax.numerics import random, trees
+from ssm_jax.numerics.compile import is_traced
 
 Horizon: TypeAlias = int | Sequence[Any] | np.ndarray | pd.Index
 
@@ -38,11 +42,15 @@ class Ensemble:
 
     def __init__(self, members: ArrayLike | Sequence[Any] | pd.DataFrame) -> None:
         members = frames.as_pandas(members)
-        self.members = members if isinstance(members, pd.DataFrame) else np.asarray(members, float)
+        self.members = members if isinstance(members, pd.DataFrame) else _as_floats(members)
         if self.members.ndim != 2 or not self.members.size:
             raise DataError(
                 f"An Ensemble takes members x horizon, not values of shape {self.members.shape}."
             )
+
+
+def _as_floats(values: Any) -> Any:
+    return (jnp if is_traced(values) else np).asarray(values, float)
 
 
 class Future(NamedTuple):
@@ -114,8 +122,8 @@ def future_rows_of(
     inputs = _paired(inputs)
 
     def final(name: str) -> np.ndarray:
-        place = np.reshape(data.lengths, ends.shape) - 1
-        return np.take_along_axis(np.asarray(problem.rows[name]), place, axis=-1)[..., 0]
+        place, column = np.reshape(data.lengths, ends.shape) - 1, _as_floats(problem.rows[name])
+        return trees.namespace([column]).take_along_axis(column, place, axis=-1)[..., 0]
 
     members, last = {}, {name: final(name) for name in sorted(needs.reads.before)}
     for name in needs.inputs:
@@ -138,8 +146,9 @@ def future_rows_of(
             f"Input {name!r}, with {len(values):,} members at every site and time,",
             "Give it fewer members.",
         )
-        members[name] = np.where(active, values, np.nan_to_num(final(name), nan=1.0)[..., None])
-    for name in (name for name, values in last.items() if not np.isfinite(values).all()):
+        xp = trees.namespace([values, held := final(name)])
+        members[name] = xp.where(active, values, xp.nan_to_num(held, nan=1.0)[..., None])
+    for name in (n for n, x in last.items() if not (is_traced(x) or np.isfinite(x).all())):
         raise DataError(
             f"Input {name!r} is blank on the last row, which the next reads.", column=name
         )
@@ -301,7 +310,7 @@ def _by_site(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -
         raise DataError(
             f"Input {name!r} needs the same number of members at every site.", column=name
         )
-    return np.stack(np.broadcast_arrays(*each), axis=1)
+    return trees.stack(trees.namespace(each).broadcast_arrays(*each), axis=1)
 
 
 def _members(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -> np.ndarray:
@@ -315,25 +324,27 @@ def _members(name: str, given: Any, data: Data, times: np.ndarray, steps: int) -
     if isinstance(values, pd.Series | pd.DataFrame):
         return _at_times(name, pd.DataFrame(values), data, times)
     try:
-        values = np.asarray(values, float)
+        values = _as_floats(values)
     except (TypeError, ValueError):
         raise DataError(
             f"Input {name!r} must be numbers or an Ensemble, not {given!r}.", column=name
         ) from None
+    xp = trees.namespace([values])
     if not values.ndim:
-        return np.full((1, len(times)), values)
+        return xp.full((1, len(times)), values)
     if values.ndim > 1 + uncertain:
         raise DataError(
             f"Input {name!r} has shape {values.shape}; for members, use ssm.Ensemble.", column=name
         )
-    if values.shape[-1] > steps:
+    # A traced input that is too short would leave holes that nothing could report.
+    if values.shape[-1] > steps or (is_traced(values) and values.shape[-1] < len(times)):
         raise DataError(
             f"Input {name!r} has {values.shape[-1]} values{' a member' if uncertain else ''} for a "
             f"horizon of {steps}. Give one for each time, or label them by time with pandas.",
             column=name,
         )
     padding = (0, 0), (len(times) - steps, steps - values.shape[-1])
-    return np.pad(np.atleast_2d(values), padding, constant_values=np.nan)
+    return xp.pad(xp.atleast_2d(values), padding, constant_values=np.nan)
 
 
 def _at_times(name: str, table: pd.DataFrame, data: Data, times: np.ndarray) -> np.ndarray:
@@ -369,7 +380,7 @@ def _at_times(name: str, table: pd.DataFrame, data: Data, times: np.ndarray) -> 
 def _require_no_holes(
     name: str, values: np.ndarray, active: np.ndarray, data: Data, times: np.ndarray
 ) -> None:
-    if (holes := active & ~np.isfinite(values)).any():
+    if not is_traced(values) and (holes := active & ~np.isfinite(values)).any():
         row, member, *site = np.argwhere(np.moveaxis(holes, -1, 0))[0]
         place = f"{data.time} {data.calendar.label(times[row])}"
         place += f" at {data.site} {data.sites[site[0]]}" if data.sites else ""

@@ -44,9 +44,9 @@ def future_rows_by_site(
     def joined(name: str, *parts: Any) -> Any:
         if len({len(part) for part in parts} - {1}) > 1:
             raise DataError(f"Input {name!r} needs as many members at every site.", column=name)
-        size = max(map(len, parts))
-        whole = [np.broadcast_to(part, (size, *part.shape[1:])) for part in parts]
-        return np.concatenate(whole, axis=1)[:, order]
+        size, xp = max(map(len, parts)), trees.namespace(parts)
+        whole = [xp.broadcast_to(part, (size, *part.shape[1:])) for part in parts]
+        return xp.concatenate(whole, axis=1)[:, order]
 
     by_site = [future._replace(members={}, fed=()) for future in futures]
     future = trees.take(trees.concatenate(by_site), order)._replace(

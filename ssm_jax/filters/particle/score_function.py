@@ -40,6 +40,13 @@ def _is_discontinuous(part: Any) -> bool:
     return part.is_discrete or not (part.has_rsample or forms.is_rewritten(part, "sample"))
 
 
+def jumps(part: Any) -> bool:
+    """Whether a draw of one part of a law has no derivative in that part's arguments."""
+    if isinstance(part, laws.Simulator):
+        return dependence.jumps_with(part.sample, jax.random.key(0))
+    return _is_discontinuous(part) if laws.has_density(part) else not forms.is_smooth(part)
+
+
 def with_score(
     model: Model, law: laws.Law, x: PyTree, u: Row, by_density: Any = None
 ) -> tuple[PyTree, Float[Array, ""]]:
@@ -112,16 +119,6 @@ def is_consistent(model: Model) -> bool:
 
 def _has_unscored_draws(model: Model) -> bool:
     """Whether some part of the process is discontinuous in its noise, and has no density."""
-    u, key = example_row(model), jax.random.key(0)
-    x = jax.tree.map(jnp.ones_like, traits(model).state)
-
-    def is_discontinuous(part: Any) -> bool:
-        if isinstance(part, laws.Simulator):
-            return dependence.jumps_with(part.sample, key)
-        return not (laws.has_density(part) or forms.is_smooth(part))
-
-    return any(
-        map(
-            is_discontinuous, laws.parts((model.process.initial(u), dynamics.step_law(model, x, u)))
-        )
-    )
+    u, x = example_row(model), jax.tree.map(jnp.ones_like, traits(model).state)
+    parts = laws.parts((model.process.initial(u), dynamics.step_law(model, x, u)))
+    return any(jumps(part) for part in parts if not laws.has_density(part))
