@@ -47,14 +47,15 @@ The examples assume `import ssm_jax as ssm`. `ssm.__version__` is the version, a
 TOPICS = {
     "Tables and models": "read_table Data Model ParameterSpace Process Observation Exact Row param "
     "Scalar Covariates Auxiliary simulate Simulation",
-    "Filtering": "particle_filter kalman_filter forward_filter smooth",
+    "Filtering": "particle_filter kalman_filter forward_filter smooth compare_methods",
     "Fitting": "fit Fit posterior Posterior load compare Importance HMC PMMH CorrelatedPMMH PGAS "
     "SMC SMC2",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
     "scenarios Scenarios Action Goal sweep Sweep backtest combine",
     "The command, from Python": "Analysis report Report",
-    "Other JAX code": "log_density LogDensity numpyro_factor join_processes",
+    "Other JAX code": "log_density LogDensity numpyro_factor forecast_draws ForecastDraws "
+    "join_processes",
     "Errors and warnings": "DataError ModelError DataWarning ReliabilityWarning",
 }
 SUBPACKAGES = (ssm.models, ssm.dist, ssm.checks, ssm.plot, ssm.datasets, ssm.filters)
@@ -103,6 +104,7 @@ MEMBERS = {
     "normalised_log_weights log_likelihood_se",
     "KalmanResult": "predicted_mean predicted_sd filtered_mean filtered_sd mean",
     "ParticleFilter": "init step run",
+    "Twisted": "for_rows",
 }
 
 # The library makes these, or users subclass them, so no constructor is shown.
@@ -112,7 +114,7 @@ NOT_CALLED = {
     *("Fit", "MaximumLikelihood", "Forecast", "Partition", "Scenarios", "Sweep"),
     *("Backtest", "PredictiveCheck", "Residuals"),
     *("FilterInfo", "FilterResult", "FilterState", "KalmanResult", "SmoothResult"),
-    "ForwardResult",
+    *("ForwardResult", "ForecastDraws", "Twisted"),
 } - {"Population"}
 
 # A type alias has no docstring of its own.

@@ -8,6 +8,7 @@ from . import models as models
 from . import plot as plot
 from .checks.backtesting import backtest as backtest
 from .checks.combining import combine as combine
+from .checks.method_comparison import compare_methods as compare_methods
 from .core.auxiliary.data_set import Auxiliary as Auxiliary
 from .core.covariates.covariate_table import Covariates as Covariates
 from .core.data import Data as Data
@@ -49,6 +50,8 @@ from .fitting.result import Fit as Fit
 from .forecasting.actions import Action as Action
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.forecast import forecast as forecast
+from .forecasting.from_draws import ForecastDraws as ForecastDraws
+from .forecasting.from_draws import forecast_draws as forecast_draws
 from .forecasting.future_rows import Ensemble as Ensemble
 from .forecasting.streaming import forecast_series as forecast_series
 from .forecasting.synthetic import simulate as simulate
