@@ -99,6 +99,14 @@ def programs_in(place):
     return [path for path in place.glob("*") if b"applied" in path.read_bytes()]
 
 
+def test_the_result_of_a_loaded_program_can_be_the_carry_of_a_loop():
+    anew(scaled)
+    result, _, compiled = anew(scaled)
+    assert not compiled
+    last = jax.lax.scan(lambda total, x: (total + x, None), result.total, X)[0]
+    np.testing.assert_array_equal(last, GAIN * X + 3)
+
+
 def test_a_cached_program_is_neither_lowered_nor_compiled():
     assert anew(scaled)[1:] == (1, 1)
     result, *work = anew(scaled)

@@ -6,6 +6,7 @@ from the function's name and its static arguments. If those hold code of the use
 `CacheKey` accounts for, the function is lowered first, and its text takes their place in the key.
 """
 
+import copyreg
 import dataclasses
 import functools
 import re
@@ -17,6 +18,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.experimental.layout import Layout
 from jax.extend.core import get_opaque_trace_state
 from jaxtyping import PyTree
 
@@ -29,6 +31,10 @@ from ssm_jax.numerics.packing import pack, unpack
 _CALLBACK = re.compile(r"custom_call @\w*callback")
 with jax.core.eval_context():
     _UNTRANSFORMED = get_opaque_trace_state()
+if repr(Layout.AUTO) == "AutoLayout":
+    # JAX 0.12 compares this singleton by identity, yet pickles a copy with each result's type.
+    # A loaded program's results could then not be the carry of a loop. Pickle it by name instead.
+    copyreg.pickle(type(Layout.AUTO), repr)
 
 
 def run_packed(function: Callable, packed: PyTree) -> PyTree:
