@@ -1,4 +1,4 @@
-"""`ssm.kalman_filter`: the standard, square-root, extended and ensemble Kalman filters.
+"""`ssm.kalman_filter`: the standard, square-root, extended, unscented and ensemble Kalman filters.
 
 This driver checks the call, runs the pure filters of `filters.gaussian`, and warns of failure.
 """
@@ -34,12 +34,13 @@ from ssm_jax.filters.particle_filter import failure_place
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 
-KalmanMethod = Literal["standard", "square_root", "extended", "ensemble"]
+KalmanMethod = Literal["standard", "square_root", "extended", "unscented", "ensemble"]
 T = TypeVar("T")
 _MOST_ROUNDING_ERROR = 0.05
 _USE_SQUARE_ROOT = (
     'If variances differ hugely in size, use ssm.kalman_filter(..., method="square_root").'
 )
+_USE_EXTENDED = 'A sigma point may have left the model\'s range: try method="extended".'
 
 
 class KalmanResult(eqx.Module):
@@ -103,11 +104,12 @@ def kalman_filter(
             Gaussian, either as written or on the log scale. The second carries a square root of
             the covariance, which keeps twice the digits when variances differ hugely in size; in
             float32, so does the first for a state of several numbers.
-            `"extended"` linearises a smooth model about the running mean. `"ensemble"` needs only
-            a simulator, and suits large states: it is a square-root filter with random rotations
-            (Sakov & Oke 2008), and warns if its innovations show that it has lost the state. Both
-            are approximations, and use just the mean and variance of a stream that is not normal
-            or lognormal.
+            `"extended"` linearises a smooth model about the running mean. `"unscented"` does so at
+            sigma points `sqrt(3)` sd from it, and so allows for curvature (Julier & Uhlmann 2004).
+            `"ensemble"` needs only a simulator, and suits large states: it is a square-root filter
+            with random rotations (Sakov & Oke 2008), and warns if its innovations show that it has
+            lost the state. These three are approximations, and use just the mean and variance of
+            a stream that is not normal or lognormal.
         num_members: The size of the ensemble, `N`.
         inflation: After each update, the members' departures from their mean are multiplied by
             this; 1 turns it off. By default it is `sqrt(1 + 0.8 D / (N - 1))`, at most 2, where `D`
@@ -132,7 +134,8 @@ def kalman_filter(
         _require_served(problem, method)
         is_inner = is_traced((problem.model, params, problem.rows))
         result, rounding_error = _recursive(problem.model, params, problem.rows, method, is_inner)
-        warn_of_breakdown(problem, result.log_likelihood_increments, rounding_error)
+        advice = _USE_EXTENDED if method == "unscented" else _USE_SQUARE_ROOT
+        warn_of_breakdown(problem, result.log_likelihood_increments, rounding_error, advice)
     names = "predicted_mean", "predicted_sd", "filtered_mean", "filtered_sd"
     return trees.replace(result, **{n: sites_first(as_written, getattr(result, n)) for n in names})
 
@@ -194,9 +197,9 @@ def _require_served(problem: Problem, method: str) -> None:
             f"A Kalman filter needs a continuous state, and that of {name} is discrete. "
             "Use ssm.particle_filter."
         )
-    if method == "extended" and not found.smooth:
+    if method in get_args(kalman_pass.Rule) and not found.smooth:
         raise ModelError(
-            f"The extended Kalman filter differentiates a step by its normal noise, which {name} "
+            f"The {method} Kalman filter linearises a step in its normal noise, which {name} "
             'does not allow. Use method="ensemble" or ssm.particle_filter.'
         )
 
@@ -221,16 +224,17 @@ def state_moments(coords: Coordinates, law: kalman_pass.Moments) -> tuple[PyTree
 def _recursive(
     model: Model, params: Params, rows: Row, method: str, is_inner: bool
 ) -> tuple[KalmanResult, Array]:
-    square_root, extended = method == "square_root", method == "extended"
+    square_root = method == "square_root"
+    rule: Any = method if method in get_args(kalman_pass.Rule) else None
 
     def one_site(model: Model, rows: Row) -> tuple[Any, ...]:
-        found = kalman_pass.solve(model, rows, square_root=square_root, extended=extended)
+        found = kalman_pass.solve(model, rows, square_root=square_root, rule=rule)
         increments, predicted, filtered = found.forward()
         moments = jax.vmap(lambda law: state_moments(found.coords, law))
         # Within a larger program, one that reads only the total then pays for nothing else.
         terms = (
             kalman_likelihood.terms(model, rows, square_root)
-            if is_inner and not extended
+            if is_inner and not rule
             else increments
         )
         return (

@@ -75,7 +75,7 @@ def test_the_kalman_smoother_is_exact_in_both_precisions(seed, precision):
 
 
 @seeds()
-@pytest.mark.parametrize("method", ["standard", "extended"])
+@pytest.mark.parametrize("method", ["standard", "extended", "unscented"])
 def test_kalman_filters_are_exact(seed, method):
     case = gaussian.Case(seed)
     found = ssm.kalman_filter(case.model(), case.data, method=method).log_likelihood

@@ -17,7 +17,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
-from ssm_jax.filters.gaussian import diffuse_start, kalman_recursions, linearise
+from ssm_jax.filters.gaussian import diffuse_start, kalman_recursions, linearise, unscented
 from ssm_jax.filters.gaussian.kalman_recursions import Gaussian, Innovations
 from ssm_jax.filters.gaussian.linearise import Coordinates, Measurement, Transition, Vector
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
@@ -26,6 +26,7 @@ from ssm_jax.numerics.linalg import matmul
 from ssm_jax.numerics.loops import each_scalar, scan_affine
 
 Form: TypeAlias = Literal["covariance", "root", "associative"]
+Rule: TypeAlias = Literal["extended", "unscented"]
 
 
 class Moments(NamedTuple):
@@ -37,7 +38,10 @@ class Moments(NamedTuple):
 
 
 class Record(NamedTuple):
-    """One row of a filter, or every row stacked. Only square roots have a step `back`."""
+    """One row of a filter, or every row stacked. Only square roots have a step `back`.
+
+    Under the unscented rule, the matrices and gains are for `unscented.with_noise` of the state.
+    """
 
     predicted: Gaussian
     filtered: Gaussian
@@ -171,14 +175,17 @@ def _shifted(columns: Float[Array, "*any 1+q"], mean: Vector, root: Array) -> Ar
 
 
 def solve(
-    model: Model, rows: Row, *, square_root: bool = False, extended: bool = False
+    model: Model, rows: Row, *, square_root: bool = False, rule: Rule | None = None
 ) -> KalmanPass:
-    """Filter every row. If `extended`, linearise about the running mean."""
-    if not extended:
+    """Filter every row: exactly, or linearising by a `rule` about the running law."""
+    if rule is None:
         require_linear_gaussian(model)
     coords, u, later = linearise.coordinates(model), trees.take(rows, 0), slice(1, None)
     origin, size, needs_floor = coords.origin, len(coords.origin), pins_a_fixed_part(model)
-    form, noise_size = form_for(model, square_root, extended), max(dynamics.noise_sizes(model, u))
+    form, noise_size = form_for(model, square_root, rule), max(dynamics.noise_sizes(model, u))
+    is_unscented = rule == "unscented"
+    # Each number that has sigma points also leaves a column of residual.
+    noise_size += (size + noise_size) * is_unscented
 
     def widened(matrix: Array, width: int) -> Array:
         return jnp.pad(matrix, ((0, 0), (0, width - matrix.shape[1])))
@@ -190,40 +197,59 @@ def solve(
     def measure_at(z: Vector, u: Row) -> Measurement:
         return linearise.measurement(model, coords, z, u)
 
+    def step_given(law: Gaussian, u: Row) -> Transition:
+        if not is_unscented:
+            return step_at(law.mean[:, 0], u)
+        move = unscented.transition(model, coords, law, u)
+        return move._replace(factor=widened(move.factor, noise_size))
+
+    def measure_given(law: Gaussian, u: Row) -> Measurement:
+        if not is_unscented:
+            return measure_at(law.mean[:, 0], u)
+        return unscented.measurement(model, coords, law, u)
+
+    def lifted(law: Gaussian) -> Gaussian:
+        return unscented.with_noise(law) if is_unscented else law
+
     def assimilate(
-        before: tuple[Gaussian, Vector], move: Transition, measure: Callable[[Vector], Measurement]
+        before: tuple[Gaussian, Vector],
+        move: Transition,
+        measure: Callable[[Gaussian], Measurement],
     ) -> tuple[tuple[Gaussian, Vector], Record]:
-        (law, sds), back, floor = before, None, None
+        (law, sizes), back, floor = before, None, None
         if form == "covariance":
             predicted = kalman_recursions.predict_covariance(law, kalman_recursions.squared(move))
-            law, new = kalman_recursions.update_covariance(
-                predicted, y := measure(predicted.mean[:, 0])
-            )
-        else:
-            predicted, back = kalman_recursions.predict(law, move)
-            if needs_floor:
-                carried = matmul(jnp.abs(move.matrix), sds)
-                sds = jnp.linalg.norm(lax.stop_gradient(predicted.spread), axis=1)
-                floor = carried + sds
-            law, new = kalman_recursions.update(
-                predicted, y := measure(predicted.mean[:, 0]), floor
-            )
-        return (law, sds), Record(predicted, law, new, move, y, back)
+            law, new = kalman_recursions.update_covariance(predicted, y := measure(predicted))
+            return (law, sizes), Record(predicted, law, new, move, y, back)
+        predicted, back = kalman_recursions.predict(lifted(law), move)
+        if needs_floor:
+            carried = matmul(jnp.abs(move.matrix[:, :size]), sizes)
+            mean, root = lax.stop_gradient(predicted)
+            # Differences between sigma points are rounded like the mean.
+            sizes = jnp.linalg.norm(root, axis=1) + is_unscented * jnp.abs(mean[:, 0])
+            floor = jnp.pad(carried + sizes, (0, size * is_unscented))
+        law, new = kalman_recursions.update(lifted(predicted), y := measure(predicted), floor)
+        law = trees.take(law, slice(size))
+        return (law, sizes), Record(predicted, law, new, move, y, back)
 
     def linear_row(before: tuple, own: tuple[Transition, Measurement]) -> tuple[tuple, Record]:
         return assimilate(before, own[0], lambda _: own[1])
 
-    def extended_row(before: tuple, u: Row) -> tuple[tuple, Record]:
-        return assimilate(before, step_at(before[0].mean[:, 0], u), lambda z: measure_at(z, u))
+    def linearised_row(before: tuple, u: Row) -> tuple[tuple, Record]:
+        return assimilate(before, step_given(before[0], u), lambda law: measure_given(law, u))
 
     # The shift plays the state before the first row.
     offset, _, factor = linearise.transition(model, coords, origin, u, True)
     slopes, log_flat = diffuse_start.loading(model, u, factor)
-    first = Transition(offset, widened(slopes, size), widened(factor, noise_size))
+    if is_unscented:
+        offset, factor = unscented.start(model, coords, u)
     shift = Gaussian(jnp.eye(size, 1 + slopes.shape[1], 1), jnp.zeros((size, size)))
-    if extended:
-        carry, head = assimilate((shift, origin), first, lambda z: measure_at(z, u))
-        tail = lax.scan(extended_row, carry, trees.take(rows, later))[1]
+    first = Transition(
+        offset, widened(slopes, len(lifted(shift).mean)), widened(factor, noise_size)
+    )
+    if rule is not None:
+        carry, head = assimilate((shift, origin), first, lambda law: measure_given(law, u))
+        tail = lax.scan(linearised_row, carry, trees.take(rows, later))[1]
         return KalmanPass(coords, form, trees.prepend(head, tail), log_flat)
     moves = trees.prepend(first, jax.vmap(step_at, (None, 0))(origin, trees.take(rows, later)))
     system = moves, jax.vmap(measure_at, (None, 0))(origin, rows)
@@ -245,14 +271,16 @@ def require_linear_gaussian(model: Model) -> None:
     if reason := why_not_linear_gaussian(model):
         raise ModelError(
             f"The Kalman filter is exact only for a linear Gaussian model, but {reason}. Use a "
-            'particle method, or approximate with ssm.kalman_filter(..., method="extended").'
+            'particle method, or approximate with ssm.kalman_filter(..., method="unscented").'
         )
 
 
-def form_for(model: Model, square_root: bool, extended: bool = False) -> Form:
+def form_for(model: Model, square_root: bool, rule: Rule | None = None) -> Form:
     """The fastest form that holds a model's digits on this device."""
+    if rule == "unscented":
+        return "root"
     # To an associative element, an exact value would be infinite information.
-    if not (hardware.is_cpu() or model.exact_streams or extended):
+    if not (hardware.is_cpu() or model.exact_streams or rule):
         return "associative"
     # In float32, a wide start would swallow the small variances that are added to it.
     size = traits(model).state_size

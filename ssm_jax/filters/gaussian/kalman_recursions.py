@@ -31,7 +31,8 @@ class Gaussian(NamedTuple):
     """The law of `mean @ [1, c] + spread @ e`, for standard normal `e`.
 
     `c` is whatever the law is conditional on, such as the shift of a diffuse start, and may be
-    empty. In the covariance form, `spread` is the covariance instead.
+    empty. In the covariance form, `spread` is the covariance instead. `predict` and `update` also
+    take a law that has more numbers than its `e`.
     """
 
     mean: Float[Array, "d 1+q"]
@@ -65,7 +66,7 @@ class Innovations(NamedTuple):
 
 def predict(law: Gaussian, move: Transition) -> tuple[Gaussian, Transition]:
     """The law after a step, and the step back from its `e` to the old one."""
-    size, (mean, root) = len(law.spread), _carried(law, move)
+    size, (mean, root) = law.spread.shape[1], _carried(law, move)
     root, basis = triangular(jnp.hstack([root, move.factor]))
     back = basis[:, :size].T
     # What the new state does not show of the old `e` keeps its prior.
@@ -136,7 +137,7 @@ def _carried(law: Gaussian, move: Transition) -> Gaussian:
 def _forecast(law: Gaussian, y: Measurement) -> tuple[Vector, Float[Array, " 1+q"]]:
     """One scalar's row of the matrix times the spread, and its errors."""
     if hardware.is_cpu():
-        loaded, means = jnp.split(_times(law.packed().T, y.matrix), [len(y.matrix)])
+        loaded, means = jnp.split(_times(law.packed().T, y.matrix), [law.spread.shape[1]])
     else:
         means, loaded = (_times(y.matrix[None], part)[0] for part in law)
     return loaded, y.value * _constant(law) - means

@@ -8,7 +8,7 @@ square root of the noise covariance. Models here have fixed parameters.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -218,9 +218,14 @@ def where_seen(seen: Bool[Array, " k"], values: Float[Array, " k *rest"]) -> Arr
 
 
 def measurement(
-    model: Model, coords: Coordinates, z: Vector, u: Row, is_masked: bool = True
+    model: Model,
+    coords: Coordinates,
+    z: Vector,
+    u: Row,
+    is_masked: bool = True,
+    streams: Sequence[str] | None = None,
 ) -> Measurement:
-    """Every stream at row `u`, about `z`. Correlated errors are whitened, over what is seen.
+    """All or some streams at row `u`, about `z`. Correlated errors are whitened, over what is seen.
 
     Unless it `is_masked`, a blank may keep its slopes and sd, which then need not vary by row.
     """
@@ -237,7 +242,7 @@ def measurement(
             return Measurement(value, matrix, jnp.where(seen, spread, 1.0), seen, log_jacobian)
         return decorrelated(value, matrix, where_seen(seen, spread), seen, log_jacobian)
 
-    return trees.concatenate([one(stream) for stream in model.streams])
+    return trees.concatenate([one(stream) for stream in streams or model.streams])
 
 
 def decorrelated(

@@ -18,7 +18,7 @@ from tests.filters.models import LAGGED, LAGGED_DATA, Y, written
 from tests.outside import shared_table
 
 
-@pytest.mark.parametrize("method", ["standard", "square_root", "extended"])
+@pytest.mark.parametrize("method", ["standard", "square_root", "extended", "unscented"])
 def test_lags_drivers_and_missing_components_agree_with_statsmodels(method):
     result, exact = (
         kalman_filter(LAGGED, LAGGED_DATA, method=method),
@@ -160,6 +160,7 @@ DISCRETE = written(lambda x, u: dist.Poisson(x + 1.0), initial=lambda u: dist.Po
     [
         (models.POISSON, {}, ssm.ModelError, "stream 'y' is not normal.*particle"),
         (SIMULATED, {"method": "extended"}, ssm.ModelError, "Simulated.*ensemble"),
+        (SIMULATED, {"method": "unscented"}, ssm.ModelError, "unscented.*Simulated.*ensemble"),
         (DISCRETE, {"method": "ensemble"}, ssm.ModelError, "discrete.*particle_filter"),
         (SIMULATED, {"method": "ensemble"}, TypeError, "key="),
         (SIMULATED, {"method": "squareroot"}, ValueError, "Did you mean 'square_root'"),
