@@ -47,7 +47,8 @@ The examples assume `import ssm_jax as ssm`. `ssm.__version__` is the version, a
 TOPICS = {
     "Tables and models": "read_table Data Model ParameterSpace Process Observation Exact Row param "
     "Scalar Covariates Auxiliary simulate Simulation",
-    "Filtering": "particle_filter kalman_filter forward_filter smooth compare_methods",
+    "Filtering": "particle_filter kalman_filter forward_filter smooth compare_methods "
+    "learn_proposal",
     "Fitting": "fit Fit posterior Posterior load compare Importance HMC PMMH CorrelatedPMMH PGAS "
     "SMC SMC2",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",

@@ -15,6 +15,7 @@ from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterS
 from ssm_jax.filters.particle.guided import Guided
 from ssm_jax.filters.particle.resampling import multinomial, residual, stratified, systematic
 from ssm_jax.filters.particle.twisted import Twisted
+from ssm_jax.filters.particle.variational import variational_bound
 from ssm_jax.filters.particle_filter import FilterResult, rows_of
 from ssm_jax.filters.smoothing import SmoothResult
 from ssm_jax.filters.tapers import gaspari_cohn
@@ -41,4 +42,5 @@ __all__ = [
     "simulation_smoother",
     "stratified",
     "systematic",
+    "variational_bound",
 ]
