@@ -98,7 +98,7 @@ class Workers:
         replies = self._replies()
 
         def joined(field: str) -> dict[str, np.ndarray]:
-            return {k: np.concatenate([r[field][k] for r in replies]) for k in replies[0][field]}
+            return {k: _pooled([r[field][k] for r in replies]) for k in replies[0][field]}
 
         works = [reply["work"] for reply in replies]
         if works[0] is None and not replies[0]["draws"]:
@@ -111,3 +111,11 @@ class Workers:
             draws=joined("draws"),
             compiling=max(reply["compiling"] for reply in replies),
         )
+
+
+def _pooled(copies: list) -> np.ndarray:
+    """The copies' values or chains. Chains that chose their own length are cut to the shortest."""
+    arrays = [np.asarray(each) for each in copies]
+    if arrays[0].ndim == 2:
+        arrays = [each[:, : min(other.shape[1] for other in arrays)] for each in arrays]
+    return np.concatenate(arrays)

@@ -6,6 +6,7 @@ from . import dist as dist
 from . import filters as filters
 from . import models as models
 from . import plot as plot
+from . import samplers as samplers
 from .checks.backtesting import backtest as backtest
 from .checks.combining import combine as combine
 from .checks.method_comparison import compare_methods as compare_methods
@@ -38,6 +39,7 @@ from .fitting.fit import fit as fit
 from .fitting.methods.correlated_pmmh import CorrelatedPMMH as CorrelatedPMMH
 from .fitting.methods.hmc import HMC as HMC
 from .fitting.methods.importance import Importance as Importance
+from .fitting.methods.mcmc import MCMC as MCMC
 from .fitting.methods.pgas import PGAS as PGAS
 from .fitting.methods.pmmh import PMMH as PMMH
 from .fitting.methods.smc import SMC as SMC
@@ -45,6 +47,7 @@ from .fitting.methods.smc2 import SMC2 as SMC2
 from .fitting.plug_in import LogDensity as LogDensity
 from .fitting.plug_in import log_density as log_density
 from .fitting.plug_in import numpyro_factor as numpyro_factor
+from .fitting.plug_in import particle_target as particle_target
 from .fitting.posterior import Posterior as Posterior
 from .fitting.posterior import posterior as posterior
 from .fitting.result import Fit as Fit

@@ -26,12 +26,11 @@ Blocks = int | Sequence[Sequence[Any]] | None
 twisted_reference = jit_small(twisted.reference_for)
 
 
-def require_proposal(proposal: object, *others: str) -> None:
-    """Refuse any `proposal` of a method but `"twisted"`, its `others` and `None`."""
-    if not (proposal is None or (isinstance(proposal, str) and proposal in ("twisted", *others))):
-        also = "".join(f', "{name}"' for name in others)
+def require_proposal(proposal: object) -> None:
+    """Refuse any `proposal` of a method but `"twisted"` and `None`."""
+    if not (proposal is None or (isinstance(proposal, str) and proposal == "twisted")):
         raise ValueError(
-            Message("Give ", Option("proposal", "twisted"), f"{also} or None, not {proposal!r}.")
+            Message("Give ", Option("proposal", "twisted"), f" or None, not {proposal!r}.")
         )
 
 

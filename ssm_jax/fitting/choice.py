@@ -83,6 +83,12 @@ def _rao_blackwellised(problem: Problem) -> tuple[Method, str] | None:
 def by_name(problem: Problem, method: str | Method) -> Method:
     """The method asked for, after checking that it can serve the model."""
     if not isinstance(method, Method):
+        if not isinstance(method, str):
+            raise TypeError(
+                f"method is a name or an object such as ssm.PMMH(), not {method!r}. For a kernel "
+                "of your own, subclass ssm.MCMC, define kernel(target, tuning), and give an "
+                "instance."
+            )
         if method not in METHODS:
             raise ValueError(f"There is no method {method!r}. {suggest(method, METHODS)}")
         method = METHODS[method]()

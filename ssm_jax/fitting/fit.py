@@ -15,7 +15,7 @@ from ssm_jax.core.retries import retrying
 from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.errors import DataError, InPython, Message, require_count, warn
 from ssm_jax.filters import numerical_failures
-from ssm_jax.fitting import batch_width, choice, linked_sites
+from ssm_jax.fitting import batch_width, choice, linked_sites, own_code
 from ssm_jax.fitting.independent import series_table
 from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.independent.shared_importance import SharedImportance
@@ -62,6 +62,7 @@ def fit(
         model: The model. Fields that hold an `ssm.param` are estimated.
         data: The table.
         method: `"auto"`, the name of a method, or an object such as `ssm.HMC(warmup=1000)`.
+            For a kernel of your own, give an instance of a subclass of `ssm.MCMC`.
             `"auto"` tries `"importance"` where the step is smooth or the state is finite.
             Otherwise, or if that falls short, it uses gradients where the model has them, and
             particles where it does not.
@@ -103,12 +104,13 @@ def fit(
             chosen = choice.by_name(problem, method)
         if isinstance(chosen, EachSeries | SharedImportance):
             chosen = dataclasses.replace(chosen, keeps_paths=keep == "paths")
-        kept = None
+        (problem, own), kept = own_code.traced(problem, chosen), None
         if checkpoint is not None:
-            about = chosen.name, identity.of_fit(problem, chosen, draws, chains, key, mesh)
+            call = identity.of_fit(problem, chosen, own.digest, draws, chains, key, mesh)
             kept = stack.enter_context(
-                keeper.opened(checkpoint, checkpoint_every, problem, *about, mesh)
+                keeper.opened(checkpoint, checkpoint_every, problem, chosen.name, call, mesh)
             )
+            kept.expect(own.state)
             if kept.holds_work:
                 bar.say(f"Resuming from the checkpoint {checkpoint}.")
         width = batch_width.of_method(problem, chosen, chains)

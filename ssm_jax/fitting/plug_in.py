@@ -1,5 +1,6 @@
-"""`ssm.log_density` and `ssm.numpyro_factor`: a model's densities, for BlackJAX and NumPyro."""
+"""A model's densities, for other samplers: those of BlackJAX, NumPyro and `ssm.samplers`."""
 
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import equinox as eqx
@@ -12,15 +13,18 @@ from ssm_jax.core.auxiliary.term import log_auxiliary
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model, fixed_values
 from ssm_jax.core.parameters import Params
-from ssm_jax.core.problem import prepare
-from ssm_jax.core.sites.unlinking import joined
+from ssm_jax.core.problem import prepare, require_proper_start
+from ssm_jax.core.sites.unlinking import joined, unlinked
 from ssm_jax.core.tracing.finite_states import is_finite
 from ssm_jax.core.tracing.point_masses import has_point_mass
 from ssm_jax.errors import ModelError, suggest
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
+from ssm_jax.filters.particle.bootstrap import Bootstrap
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac
 from ssm_jax.filters.particle_filter import particle_filter
 from ssm_jax.fitting.methods.hmc import HMC
 from ssm_jax.numerics import random
+from ssm_jax.samplers import ModelTarget
 from ssm_jax.samplers.gradient.centred import Centred
 from ssm_jax.samplers.gradient.marginal import marginal_of
 from ssm_jax.samplers.gradient.target import Position, Target
@@ -125,6 +129,26 @@ def log_density(model: Model, data: Data, *, states: States = "auto") -> LogDens
         raise ModelError(f'states="{chosen}" fails: {obstacles[chosen]}. Use states="{able[0]}".')
     make = {"marginal": marginal_of, "centred": Centred.of, "noise": Whitened}[chosen]
     return LogDensity(make(problem.model, problem.rows), problem is not as_written)  # type: ignore[operator]
+
+
+def particle_target(
+    model: Model, data: Data, *, feynman_kac: Callable[[Model], FeynmanKac] = Bootstrap
+) -> ModelTarget:
+    """A model's posterior, as the kernels of `ssm.samplers` take it.
+
+    Sites are filtered side by side, and auxiliary data count in the likelihood. Sites that interact
+    are filtered as one state, whose path has the rows first, and the noise of a shared effect is
+    part of the position.
+
+    Args:
+        model: The model. Fields that hold an `ssm.param` are in the position.
+        data: The table.
+        feynman_kac: From the model, at fixed parameters and one site, to its moves and weights,
+            such as `ssm.filters.Guided` or your own subclass of `ssm.filters.FeynmanKac`.
+    """
+    problem = unlinked(prepare(model, data))
+    require_proper_start(problem, "A kernel of ssm.samplers")
+    return ModelTarget(problem.rows, problem.model).with_feynman_kac(feynman_kac)
 
 
 def _why_not_marginal(model: Model) -> str | None:

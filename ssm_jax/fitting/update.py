@@ -34,12 +34,13 @@ from ssm_jax.fitting.choice import by_chains, by_default
 from ssm_jax.fitting.independent import batched_chains
 from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.independent.shared_importance import SharedImportance
+from ssm_jax.fitting.methods import smc2
 from ssm_jax.fitting.methods import smc_population as populations
 from ssm_jax.fitting.methods.convergence import doubts_of
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC, HMCState
 from ssm_jax.fitting.methods.importance import Importance, ZeroWeights
-from ssm_jax.fitting.methods.smc2 import FIRST_PARTICLES, Filters, Nested, impossible
+from ssm_jax.fitting.methods.smc2 import FIRST_PARTICLES, SMC2, Block, Nested
 from ssm_jax.fitting.methods.smc_driver import temper
 from ssm_jax.fitting.methods.smc_population import Population
 from ssm_jax.fitting.methods.starting_points import Starts
@@ -160,14 +161,13 @@ def _reweighted(
     first, total, keys = int(known.min()) - 1, len(new.data), jax.random.split(key)
     window = np.arange(first, first + _bucket(total - first, _LEAST_NEW_ROWS))
     horizon = np.asarray(total - first)
-    filters = Filters(
-        new.model, _rows_at(new.rows, window), np.asarray(known - first), horizon, FIRST_PARTICLES
-    )
+    block = Block(_rows_at(new.rows, window), np.asarray(known - first), horizon, FIRST_PARTICLES)
+    filters = block.filters(SMC2(), new.model)
     time, old = new.rows.t.ndim + 1, fit.states
     if old is None:
         old = jax.tree.map(lambda x: np.expand_dims(x, time), fit.final_state)
-    members = filters.run_filters(
-        positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0], mesh
+    members = smc2.run_filters(
+        filters, positions, _paths_at(old, new, window), FIRST_PARTICLES, keys[0], mesh
     )
     earlier = _paths_at(old, new, np.arange(first))
     paths = trees.concatenate([earlier, members.trajectory.path], time)
@@ -182,7 +182,7 @@ def _reweighted(
             return None
         rows = np.arange(total)
         increments = np.take(members.trajectory.increments, rows - first, axis=-1, mode="clip")
-        raise impossible(new, np.where(rows < known[..., None], 0.0, increments))
+        raise smc2.impossible(new, np.where(rows < known[..., None], 0.0, increments))
     population = Population.of(members, keys[1])
     population.reweight(1.0)
     settings = {"update": "reweighted", "weight_ess": populations.ess_share(population.log_weights)}
@@ -235,11 +235,12 @@ def _rejuvenated(
         return dataclasses.replace(sample, settings={"update": "hmc", **sample.settings})
     index, keys = np.arange(_bucket(len(new.data), _LEAST_ROWS)), jax.random.split(key)
     paths, horizon = _paths_at(fit.states, new, index), np.asarray(len(new.data))
-    filters = Filters(new.model, _rows_at(new.rows, index), known, horizon, FIRST_PARTICLES)
+    method, rows = SMC2(), _rows_at(new.rows, index)
 
     def is_noisy() -> bool:
-        some_positions, some_paths = populations.one_batch((positions, paths))
-        return filters.variance(some_positions, some_paths, keys[0], True, context.mesh) > _NOISY
+        filters = Block(rows, known, horizon, FIRST_PARTICLES).filters(method, new.model)
+        some = populations.one_batch((positions, paths))
+        return smc2.variance(filters, *some, keys[0], True, context.mesh) > _NOISY
 
     if (
         reweighted is not None
@@ -253,9 +254,9 @@ def _rejuvenated(
         return _by_gradients(new, reweighted, positions.std(axis=(0, 1)), index, keys[1], context)
     require_proper_start(new, "An update by rows that no earlier draw can explain")
     first = functools.partial(
-        Nested.at, new, filters, True, positions, paths, keys[1], context.mesh
+        Nested.at, method, new, rows, known, (positions, paths), keys[1], context.mesh
     )
-    sample = context.interruptibly(lambda: temper(new, first, True, context))
+    sample = context.interruptibly(lambda: temper(method, new, first, True, context))
     return dataclasses.replace(sample, settings={"update": "smc2", **sample.settings})
 
 

@@ -1,9 +1,4 @@
-"""One stage of adaptive tempered SMC (Del Moral, Doucet & Jasra 2006), on BlackJAX's step.
-
-The particles target `prior * likelihood^power`. A stage resamples them, moves them at that power,
-and raises the power by as much as halves their effective sample size. They may be several
-independent runs, one after another, which share the power but are resampled separately.
-"""
+"""The kernel of adaptive tempered SMC, on BlackJAX's step, and its choice of each power."""
 
 import functools
 import math
@@ -16,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.filters.particle.resampling import systematic
 from ssm_jax.numerics import random, reductions
+from ssm_jax.samplers.kernel import Kernel
 
 _KEPT_ESS, _BISECTIONS = 0.5, 12
 
@@ -39,40 +35,71 @@ class Moved(NamedTuple):
     info: Any = None
 
 
-def step(
-    key: PRNGKeyArray,
-    state: Tempered,
-    move: Callable[[PRNGKeyArray, PyTree], Moved],
+class TemperingInfo(NamedTuple):
+    """What happened in one stage.
+
+    Attributes:
+        log_evidence_increment: The log of the mean weight. The stages' add up to the log evidence.
+        is_mixed: As the move gave it.
+        move: The `info` that the move gave.
+    """
+
+    log_evidence_increment: Float[Array, ""]
+    is_mixed: Any
+    move: Any
+
+
+def tempered_smc(
+    move: Callable[[PRNGKeyArray, PyTree, Float[Array, ""]], PyTree],
     *,
     runs: int = 1,
     num_resampled: int | None = None,
-) -> tuple[Tempered, Float[Array, ""], Moved]:
-    """The next state, the log of the mean weight, which adds to the evidence, and what `move` gave.
+) -> Kernel:
+    """Adaptive tempered SMC (Del Moral, Doucet & Jasra 2006), from a prior to its posterior.
 
-    A waste-free `move` makes all the particles from `num_resampled` ancestors, in their order.
-    The new weights add up to 1 over all the runs.
+    The particles target `prior * likelihood^power`. They are any pytree whose leaves have a leading
+    particle axis, with an attribute `log_likelihood`. `init(particles)` takes draws from the prior.
+    A step resamples them, moves them, and raises the power by as much as halves their effective
+    sample size. Step until the state's `power` is 1; its `weights` add up to 1. Impossible
+    particles get no weight, however many there are.
+
+    Args:
+        move: From `(key, particles, power)` to particles, leaving that power's target as it is.
+        runs: How many independent runs the particles are, one after another. They share the
+            power, and are resampled apart.
+        num_resampled: For a waste-free `move`, which makes all the particles from this many
+            ancestors, in their order (Dau & Chopin 2022).
     """
-    from blackjax.smc import base
 
-    def update(keys: PRNGKeyArray, ancestors: PyTree, _: Any) -> tuple[tuple, Moved]:
-        moved = move(keys[0], ancestors)
-        log_likelihood = moved.particles.log_likelihood
-        increment = jnp.where(moved.is_mixed, next_increment(log_likelihood, 1 - state.power), 0.0)
-        return (log_likelihood, increment), moved
+    def init(particles: PyTree, key: Any = None) -> Tempered:
+        like = particles.log_likelihood
+        return Tempered(particles, jnp.full_like(like, 1 / len(like)), jnp.zeros((), like.dtype))
 
-    after, info = base.step(
-        key,
-        base.SMCState(state.particles, state.weights, {}),
-        update,
-        lambda updated: log_weights(*updated),
-        functools.partial(resample, runs=runs),
-        num_resampled,
-    )
-    moved, (_, increment) = info.update_info, after.particles
-    # If every particle is impossible, they go on as they are, with an evidence of 0.
-    weights = jnp.nan_to_num(after.weights, nan=1 / len(after.weights))
-    tempered = Tempered(moved.particles, weights, raised(state.power, increment))
-    return tempered, info.log_likelihood_increment, moved
+    def step(key: PRNGKeyArray, state: Tempered) -> tuple[Tempered, TemperingInfo]:
+        from blackjax.smc import base
+
+        def update(keys: PRNGKeyArray, ancestors: PyTree, _: Any) -> tuple[tuple, Moved]:
+            moved = move(keys[0], ancestors, state.power)
+            moved = moved if isinstance(moved, Moved) else Moved(moved)
+            log_likelihood = moved.particles.log_likelihood
+            rise = next_increment(log_likelihood, 1 - state.power)
+            return (log_likelihood, jnp.where(moved.is_mixed, rise, 0.0)), moved
+
+        after, info = base.step(
+            key,
+            base.SMCState(state.particles, state.weights, {}),
+            update,
+            lambda updated: log_weights(*updated),
+            functools.partial(resample, runs=runs),
+            num_resampled,
+        )
+        moved, (_, increment) = info.update_info, after.particles
+        # If every particle is impossible, they go on as they are, with an evidence of 0.
+        weights = jnp.nan_to_num(after.weights, nan=1 / len(after.weights))
+        tempered = Tempered(moved.particles, weights, raised(state.power, increment))
+        return tempered, TemperingInfo(info.log_likelihood_increment, *moved[1:])
+
+    return Kernel(init, step)
 
 
 def resample(

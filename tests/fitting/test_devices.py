@@ -41,7 +41,7 @@ def resumed_fits(devices):
 
     for name, method in CHAINS.items():
         watch(type(method), "draw", name, lambda result: result[1].states)
-    watch(smc2, "_move", "smc2", lambda result: result[0].trajectory.path)
+    watch(smc2, "_stage", "smc2", lambda result: result[0].particles.trajectory.path)
     calls = {name: {"method": method, "chains": 4} for name, method in CHAINS.items()}
     for name, call in (calls | {"smc2": SMC2}).items():
         whole = fit(devices=devices, **call)

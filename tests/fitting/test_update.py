@@ -11,7 +11,7 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.fitting.methods import smc2
+from ssm_jax.samplers.particle.smc_squared import Filters
 from tests import cases, oracles
 from tests.outside import assert_agrees, by_row
 
@@ -72,13 +72,15 @@ def test_an_update_gives_the_posterior_of_the_whole_table(fit, new, way):
 def test_a_growing_table_is_traced_again_only_for_more_particles(fit, monkeypatch):
     y = [*OLD, 4.5, 5.5, 6.0]
     fit = fit.update(cases.series(y=y), key=0)
-    filter_until = smc2.filter_until
+    run = Filters.run
 
-    def only_if_larger(moves, rows, horizon, num_particles, key):
-        assert num_particles > fit.settings.get("num_particles", 64), "A filter was traced again."
-        return filter_until(moves, rows, horizon, num_particles, key)
+    def only_if_larger(filters, *arguments):
+        assert filters.num_particles > fit.settings.get("num_particles", 64), (
+            "A filter was traced again."
+        )
+        return run(filters, *arguments)
 
-    monkeypatch.setattr(smc2, "filter_until", only_if_larger)
+    monkeypatch.setattr(Filters, "run", only_if_larger)
     for key, value in enumerate([3.0, 6.5]):
         y = [*y, value]
         fit = fit.update(pd.DataFrame({"time": np.arange(len(y)) + 1, "y": y}), key=key)

@@ -29,18 +29,18 @@ def tempered(prior_sd, possible, runs, num_resampled):
     def advance(carry):
         state, log_evidence, stages = carry
 
-        def move(key, ancestors):
+        def move(key, ancestors, power):
             assert len(ancestors.x) == (num_resampled or COUNT)
-            x = jax.random.normal(key, (COUNT,)) / jnp.sqrt(prior_sd**-2 + state.power)
+            x = jax.random.normal(key, (COUNT,)) / jnp.sqrt(prior_sd**-2 + power)
             is_possible = (stages > 0) | (jnp.arange(COUNT) < possible * COUNT)
             failed = jnp.where(jnp.arange(COUNT) % 2, jnp.nan, -jnp.inf)
             return Moved(Particles(x, jnp.where(is_possible, -(x**2) / 2, failed)))
 
         key = jax.random.fold_in(jax.random.key(0), stages)
-        state, log_mean, _ = tempering.step(
-            key, state, move, runs=runs, num_resampled=num_resampled
+        state, info = tempering.tempered_smc(move, runs=runs, num_resampled=num_resampled).step(
+            key, state
         )
-        return state, log_evidence + log_mean, stages + 1
+        return state, log_evidence + info.log_evidence_increment, stages + 1
 
     blank = jnp.zeros(COUNT)
     first = Tempered(Particles(blank, blank), blank + 1 / COUNT, blank[0]), blank[0], 0
@@ -72,16 +72,17 @@ def test_a_rise_halves_the_effective_size_of_the_possible_particles(scale, dtype
 @jax.jit
 def stage_without_a_move(log_likelihood, is_mixed):
     state = Tempered(Particles(jnp.zeros(4), log_likelihood), jnp.full(4, 0.25), jnp.array(0.3))
-    return tempering.step(jax.random.key(0), state, lambda _, same: Moved(same, is_mixed))
+    kernel = tempering.tempered_smc(lambda _, same, power: Moved(same, is_mixed))
+    return kernel.step(jax.random.key(0), state)
 
 
 def test_the_power_waits_until_the_particles_have_mixed():
-    state, log_mean, _ = stage_without_a_move(-np.arange(4.0), False)
+    state, (log_mean, *_) = stage_without_a_move(-np.arange(4.0), False)
     np.testing.assert_allclose([state.power, log_mean, *state.weights], [0.3, 0, *[0.25] * 4])
 
 
 def test_impossible_data_have_an_evidence_of_zero():
-    state, log_mean, _ = stage_without_a_move(np.full(4, -np.inf), True)
+    state, (log_mean, *_) = stage_without_a_move(np.full(4, -np.inf), True)
     assert log_mean == -np.inf
     np.testing.assert_allclose(state.weights, 0.25)
 

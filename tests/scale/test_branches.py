@@ -15,7 +15,7 @@ from ssm_jax import dist
 from ssm_jax.cli import check_device, device_trials, main
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.gaussian import laplace_filter, path_mode, path_proposal
-from ssm_jax.filters.particle import conditional_bootstrap, genealogy, resampling
+from ssm_jax.filters.particle import genealogy, resampling
 from ssm_jax.numerics import hardware, loops, reductions
 from ssm_jax.numerics.compile import jit
 from ssm_jax.samplers.importance import importance_target
@@ -105,8 +105,13 @@ def test_the_adaptive_filter(resampler):
 @pytest.mark.slow
 def test_a_filter_that_stops_early():
     model, rows = ssm.filters.rows_of(calls.model(0), calls.table(0), {"a": 0.3, "sigma": 0.5})
-    given = ssm.filters.Bootstrap(model), rows, np.int32(4), 16, jax.random.key(0)
-    assert_same(lambda: jit(conditional_bootstrap.filter_until)(*given))
+    given = (
+        ssm.filters.ParticleFilter(ssm.filters.Bootstrap(model), 16, 1),
+        jax.random.key(0),
+        rows,
+        np.int32(4),
+    )
+    assert_same(lambda: jit(genealogy.trajectory_until)(*given))
 
 
 class Lagged(ssm.Process):

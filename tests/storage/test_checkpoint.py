@@ -18,7 +18,7 @@ import ssm_jax as ssm
 from ssm_jax import dist
 from ssm_jax.core.problem import prepare
 from ssm_jax.fitting.methods.fit_context import FitContext
-from ssm_jax.fitting.methods.pseudo_marginal import Point
+from ssm_jax.samplers import PMMHState
 from ssm_jax.storage.checkpoint import encoding, folder, identity
 from tests import cases
 
@@ -378,7 +378,7 @@ def test_a_state_comes_back_with_its_types():
         "sizes": (4, 7),
         "numbers": [0.1, np.float32(0.1), True, "text", None, np.arange(3, dtype=np.int8)],
         "arrays": (jnp.full(2, 0.1), jnp.ones(2, jnp.bfloat16)),
-        "point": Point(jnp.ones(2), {"a": np.zeros(0)}, np.inf, jax.random.key(3), None),
+        "point": PMMHState(jnp.ones(2), {"a": np.zeros(0)}, np.inf, jax.random.key(3), None),
     }
     panel = ssm.Model(model(c=0.2).process, {"y": cases.Census()}, _num_sites=1)
     found, other = encoding.decode(encoding.encode((state, panel), templates), templates)
@@ -390,7 +390,7 @@ def test_only_the_librarys_own_records_are_stored_or_rebuilt(monkeypatch):
     for foreign in (print, Pair(1, 2), dataclasses.make_dataclass("Mine", [])()):
         with pytest.raises(TypeError, match="cannot hold"):
             encoding.encode(foreign, {})
-    content = encoding.encode(Point(*range(5)), {})
-    monkeypatch.setattr(Point, "_fields", ("position",))
-    with pytest.raises(ValueError, match="has no Point with the fields"):
+    content = encoding.encode(PMMHState(*range(5)), {})
+    monkeypatch.setattr(PMMHState, "_fields", ("position",))
+    with pytest.raises(ValueError, match="has no PMMHState with the fields"):
         encoding.decode(content, {})

@@ -75,6 +75,11 @@ def of_call(function: Callable[..., Any], *arguments: Any) -> str:
         return _digest_of(lambda: [trace_call(function, *arguments)]) or uuid.uuid4().hex
 
 
+def with_digest(model: Model, digest: str) -> Model:
+    """A model whose key also holds a result of `of_call`."""
+    return _with_key(model, joined(model.cache_key, CacheKey(digest)))
+
+
 def _key(digest: str | None, read: _Read, code: list[Any]) -> CacheKey:
     if digest is None:
         # The call will say what is wrong as it traces the code, since it cannot have met this key.

@@ -12,8 +12,10 @@ from ssm_jax.core.laws import Noise
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
-from ssm_jax.filters.particle import score_function
+from ssm_jax.filters.particle import backward_sampling, score_function
+from ssm_jax.filters.particle.deterministic_parts import RemainingPath, with_random_parts
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
+from ssm_jax.numerics import trees
 
 
 class Bootstrap(FeynmanKac):
@@ -51,6 +53,37 @@ class Bootstrap(FeynmanKac):
 
     def log_density(self, previous: PyTree, particle: PyTree, row: Row) -> Float[Array, ""]:
         return log_joint(self.model, previous, particle, row)
+
+    def move_given(
+        self, key: PRNGKeyArray, previous: PyTree, row: Row, reference: PyTree, is_held: Array
+    ) -> tuple[PyTree, LogWeights]:
+        model = self.model
+
+        def one(noise: Noise, before: PyTree, is_held: Array) -> tuple[PyTree, Array]:
+            if before is None:
+                law = model.process.initial(row)
+                x = trees.select(is_held, reference, dynamics.draw_initial(model, row, noise))
+            else:
+                # The reference's deterministic parts follow its parent, which may be a new one.
+                law = dynamics.step_law(model, before, row)
+                x = trees.select(is_held, with_random_parts(law, reference), laws.draw(law, noise))
+                x = dynamics.finish_step(x, before, row)
+            return with_observations(model, *dynamics.pin(model, law, x, row), row)
+
+        noise = self.noise(key, len(is_held), row, first=previous is None)
+        return jax.vmap(one, (laws.NOISE_AXES, 0, 0))(noise, previous, is_held)
+
+    def draw_parent(
+        self,
+        key: PRNGKeyArray,
+        parents: PyTree,
+        log_weights: LogWeights,
+        rows: Row,
+        path: PyTree,
+        number: Array,
+    ) -> Array:
+        ahead = RemainingPath(rows, number, lambda later: trees.take(path, later))
+        return backward_sampling.draw_parent(self.model, key, parents, log_weights, ahead, 0)
 
     def noise(self, key: PRNGKeyArray, num_particles: int, row: Row, first: bool) -> Noise:
         """One row's noise for every particle, drawn in bulk."""

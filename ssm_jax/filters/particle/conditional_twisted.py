@@ -8,11 +8,11 @@ their own likelihood.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
@@ -20,62 +20,61 @@ from ssm_jax.core.traits import traits
 from ssm_jax.filters.gaussian import path_proposal
 from ssm_jax.filters.gaussian.path_proposal import Guide, PathProposal, Reference
 from ssm_jax.filters.particle import twisted
-from ssm_jax.filters.particle.conditional_bootstrap import ConditionalBootstrap, ConditionalRows
-from ssm_jax.filters.particle.feynman_kac import LogWeights
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
+from ssm_jax.filters.particle.twisted import GuidedRows
 from ssm_jax.numerics import random, trees
 
 
-class NoisyTrajectory(NamedTuple):
-    """A `Trajectory` with the noise of each row, padded to one width."""
+class ConditionalTwisted(FeynmanKac):
+    """A twisted filter over `GuidedRows`, whose particles are `(state, noise)`.
 
-    path: PyTree
-    increments: Float[Array, " rows"]
-    noise: Float[Array, "rows noise"]
-
-
-class ConditionalTwisted(ConditionalBootstrap):
-    """A twisted filter whose particles are `(state, noise)`.
-
-    Its rows are `ConditionalRows` of `GuidedRows`. At most one particle follows the reference
-    trajectory, which is `None` for an unconditional filter.
+    At most one particle can be held to a reference.
     """
 
+    model: Model
     first: Guide
 
     def initial(
-        self, key: PRNGKeyArray, num_particles: int, row: ConditionalRows
-    ) -> tuple[PyTree, Array]:
-        return self._guided(key, num_particles, None, self.first, row)
+        self, key: PRNGKeyArray, num_particles: int, row: GuidedRows
+    ) -> tuple[PyTree, LogWeights]:
+        return self.move_given(key, None, row, None, jnp.zeros(num_particles, bool))
 
     def move(
-        self, key: PRNGKeyArray, particles: PyTree, row: ConditionalRows
+        self, key: PRNGKeyArray, particles: PyTree, row: GuidedRows
     ) -> tuple[PyTree, LogWeights]:
-        return self._guided(key, len(particles[1]), particles[0], row.row.guide, row)
+        return self.move_given(key, particles, row, None, jnp.zeros(len(particles[1]), bool))
 
-    def look_ahead(self, particles: PyTree, row: ConditionalRows) -> LogWeights:
-        return twisted.Twisted(self.model, self.first).look_ahead(particles[0], row.row)
+    def look_ahead(self, particles: PyTree, row: GuidedRows) -> LogWeights:
+        return twisted.Twisted(self.model, self.first).look_ahead(particles[0], row)
 
-    def _guided(
-        self, key: PRNGKeyArray, count: int, before: PyTree, guide: Guide, held: ConditionalRows
+    def move_given(
+        self,
+        key: PRNGKeyArray,
+        previous: PyTree,
+        row: GuidedRows,
+        reference: PyTree,
+        is_held: Array,
     ) -> tuple[PyTree, LogWeights]:
-        model, u, size = self.model, held.row.row, len(guide.usual)
+        guide, before = (self.first, None) if previous is None else (row.guide, previous[0])
+        model, u, size = self.model, row.row, len(guide.usual)
 
         def one(before: PyTree, z: Array) -> tuple[PyTree, Array]:
             x, noise, log_joint = path_proposal.step_by(model, guide, before, u, z)
             padded = jnp.pad(noise, (0, noise_width(model) - size))
             return (x, padded), log_joint + path_proposal.log_volume(guide, z)
 
-        z = random.normal(key, (size, count))
-        if held.state is None:
+        z = random.normal(key, (size, len(is_held)))
+        if reference is None:
             return jax.vmap(one, (0, 1))(before, z)
-        follows = (jnp.arange(count) == 0) & (held.num_fixed > 0)
         residual = path_proposal.residual_of(model, guide, trees.take(before, 0), u)
         centre = guide.noise_law.noise(residual, jnp.zeros(size))
-        own = jnp.linalg.solve(guide.noise_law.scale, held.state[1][:size] - centre)
-        moved, log_weights = jax.vmap(one, (0, 1))(before, jnp.where(follows, own[:, None], z))
+        own = jnp.linalg.solve(guide.noise_law.scale, reference[1][:size] - centre)
+        moved, log_weights = jax.vmap(one, (0, 1))(before, jnp.where(is_held, own[:, None], z))
         # The state is held too, or chaotic steps would magnify the rounding of the noise.
-        kept = jax.vmap(trees.select, (0, None, 0))(follows, held.state, moved)
-        return kept, log_weights
+        return jax.vmap(trees.select, (0, None, 0))(is_held, reference, moved), log_weights
+
+    def path_of(self, key: PRNGKeyArray, lineage: PyTree, rows: GuidedRows) -> PyTree:
+        return lineage[0]
 
 
 def noise_width(model: Model) -> int:
@@ -94,7 +93,7 @@ def until(model: Model, rows: Row, end: Int[Any, ""]) -> Row:
 
 def in_two_parts(
     model: Model, rows: Row, kept: Reference, known: Int[Any, ""], horizon: Int[Any, ""]
-) -> tuple[ConditionalTwisted, twisted.GuidedRows]:
+) -> tuple[ConditionalTwisted, GuidedRows]:
     """The filter and its rows: the `known` ones twisted alone, and the rest up to `horizon`."""
 
     def proposal_until(end: Array) -> PathProposal:

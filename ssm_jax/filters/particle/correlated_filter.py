@@ -1,63 +1,85 @@
-"""The particle filter of correlated PMMH, which is a function of given standard normal numbers.
+"""The particle filter of correlated PMMH, which is a function of given random numbers.
 
 Similar numbers give a similar likelihood estimate (Deligiannidis, Doucet & Pitt 2018).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
-from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree, UInt32
 
-from ssm_jax.core.laws import Noise
-from ssm_jax.core.model import Model
-from ssm_jax.core.row import Row
-from ssm_jax.core.traits import traits
-from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, gather
 from ssm_jax.filters.particle.ordering import in_order
-from ssm_jax.filters.particle.resampling import Resampler, systematic_at
+from ssm_jax.filters.particle.resampling import Resampler
+from ssm_jax.numerics import random
 
 
 class FilterNoise(NamedTuple):
-    """All the randomness of a filter, as standard normal numbers."""
+    """All the randomness of a filter.
 
-    moves: Float[Array, "*rows size particles"]
-    resampling: Float[Array, "*rows 2"]
+    `moves` are standard normal. Each row's `seeds` serve its resampling, and its move if that is
+    not a function of normal noise.
+    """
+
+    moves: Float[Array, "*sites rows size particles"]
+    seeds: UInt32[Array, "*sites rows"]
 
     @classmethod
-    def zeros(cls, model: Model, rows: tuple[int, ...], num_particles: int) -> "FilterNoise":
-        size = max(traits(model).noise_sizes)
-        return cls(jnp.zeros((*rows, size, num_particles)), jnp.zeros((*rows, 2)))
+    def of(cls, model: FeynmanKac, rows: int, count: int, key: PRNGKeyArray) -> "FilterNoise":
+        """Fresh noise for `count` particles."""
+        keys = jax.random.split(key)
+        moves = random.normal(keys[0], (rows, model.noise_size or 0, count))
+        return cls(moves, random.bits(keys[1], (rows,)))
+
+    def nearby(self, key: PRNGKeyArray, correlation: Any) -> "FilterNoise":
+        """A reversible move that leaves the law of the noise as it is.
+
+        The normal numbers take an autoregressive step. A seed cannot move a little, so each is
+        kept with probability `correlation`, as in Tran, Kohn, Quiroz & Villani (2016).
+        """
+        keys = jax.random.split(key)
+        new = jnp.sqrt(1 - correlation**2) * random.normal(keys[0], self.moves.shape)
+        coin, seeds = random.bits(keys[1], (2, *self.seeds.shape))
+        is_new = coin * 2.0**-32 < 1 - correlation
+        return FilterNoise(correlation * self.moves + new, jnp.where(is_new, seeds, self.seeds))
+
+    def beside(self, rows: Any) -> tuple:
+        """One site's rows for `Correlated`."""
+        keys = jax.vmap(jax.random.split)(random.keys_at(random.as_key(0), self.seeds))
+        return rows, self.moves, keys
 
 
-class CorrelatedFilter(FeynmanKac):
-    """A bootstrap filter whose rows are `(Row, FilterNoise)`. It uses no key.
+class Correlated(FeynmanKac):
+    """`model` over the rows of `FilterNoise.beside`. It leaves the loop's keys unused.
 
     Particles are put in order before they are resampled, so that a small change in the weights
     moves an offspring only to a neighbour.
     """
 
-    model: Model
+    model: FeynmanKac
 
     def initial(
-        self, key: PRNGKeyArray, num_particles: int, row: tuple[Row, FilterNoise]
+        self, key: PRNGKeyArray, num_particles: int, row: tuple
     ) -> tuple[PyTree, LogWeights]:
-        return Bootstrap(self.model).initial_from(Noise(row[1].moves), row[0])
+        u, noise, keys = row
+        if self.model.noise_size is None:
+            return self.model.initial(keys[1], num_particles, u)
+        return self.model.move_by(noise, None, u)
 
-    def move(
-        self, key: PRNGKeyArray, particles: PyTree, row: tuple[Row, FilterNoise]
-    ) -> tuple[PyTree, LogWeights]:
-        return Bootstrap(self.model).move_from(Noise(row[1].moves), particles, row[0])
+    def move(self, key: PRNGKeyArray, particles: PyTree, row: tuple) -> tuple[PyTree, LogWeights]:
+        u, noise, keys = row
+        if self.model.noise_size is None:
+            return self.model.move(keys[1], particles, u)
+        return self.model.move_by(noise, particles, u)
+
+    def look_ahead(self, particles: PyTree, row: tuple) -> LogWeights | None:
+        return self.model.look_ahead(particles, row[0])
 
     def select(
-        self,
-        resampler: Resampler,
-        key: PRNGKeyArray,
-        particles: PyTree,
-        weights: Array,
-        row: tuple[Row, FilterNoise],
+        self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: tuple
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        order, words = in_order(particles), (ndtr(row[1].resampling) * 2.0**32).astype(jnp.uint32)
-        chosen = systematic_at(words, gather(weights, order), len(weights))
-        return gather(order, chosen), jnp.zeros_like(weights)
+        (u, _, keys), order = row, in_order(particles)
+        ordered = gather((particles, weights), order)
+        chosen, log_weights = self.model.select(resampler, keys[0], *ordered, u)
+        return gather(order, chosen), log_weights

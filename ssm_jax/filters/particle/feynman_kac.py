@@ -89,6 +89,42 @@ class FeynmanKac(eqx.Module):
         """For one particle, the log-weight `log G` that it gets if it is moved there."""
         raise self._lacks("log_weight(previous, particle, row)")
 
+    def move_given(
+        self,
+        key: PRNGKeyArray,
+        previous: PyTree,
+        row: Any,
+        reference: PyTree,
+        is_held: Bool[Array, " particles"],
+    ) -> tuple[PyTree, LogWeights]:
+        """For conditional SMC: `initial` or `move`, but those that are held go to `reference`."""
+
+        def one(before: PyTree, free: tuple, is_held: Array) -> tuple[PyTree, Array]:
+            return trees.select(is_held, (reference, self.log_weight(before, reference, row)), free)
+
+        if previous is None:
+            return jax.vmap(one)(None, self.initial(key, len(is_held), row), is_held)
+        return jax.vmap(one)(previous, self.move(key, previous, row), is_held)
+
+    def draw_parent(
+        self,
+        key: PRNGKeyArray,
+        parents: PyTree,
+        log_weights: LogWeights,
+        rows: Any,
+        path: PyTree,
+        number: Int32[Array, ""],
+    ) -> Int32[Array, ""]:
+        """For ancestor sampling: a new parent for `path` from row `number` on, which has 0."""
+        particle, row = trees.take((path, rows), number)
+        log_weights += jax.vmap(lambda parent: self.log_density(parent, particle, row))(parents)
+        log_weights = jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf)
+        return jax.random.categorical(key, log_weights).astype(jnp.int32)
+
+    def path_of(self, key: PRNGKeyArray, lineage: PyTree, rows: Any) -> PyTree:
+        """The states along one particle's `lineage`, for particles that are not just states."""
+        return lineage
+
     def _lacks(self, method: str) -> NotImplementedError:
         return NotImplementedError(f"For this method, {type(self).__name__} must define {method}.")
 

@@ -17,6 +17,7 @@ from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
 from ssm_jax.filters.particle import locally_optimal, score_function
 from ssm_jax.filters.particle.bootstrap import Bootstrap, log_joint, row_noise, with_observations
+from ssm_jax.filters.particle.deterministic_parts import with_random_parts
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 from ssm_jax.numerics import random, trees
 
@@ -84,6 +85,23 @@ class Guided(FeynmanKac):
     def log_density(self, previous: PyTree, particle: PyTree, row: Row) -> Float[Array, ""]:
         return log_joint(self.model, previous, particle, row)
 
+    def move_given(
+        self, key: PRNGKeyArray, previous: PyTree, row: Row, reference: PyTree, is_held: Array
+    ) -> tuple[PyTree, LogWeights]:
+        if _is_auto(self.proposal):
+            raise ModelError(
+                "Conditional SMC needs the proposal's density at a given state, which "
+                'proposal="auto" does not have. Give a function, or leave proposal out.'
+            )
+        if previous is None or self.proposal is None:
+            return Bootstrap(self.model).move_given(key, previous, row, reference, is_held)
+        noise = row_noise(self.model, key, len(is_held), row, first=False)
+        axes = laws.NOISE_AXES, 0, None, None, 0
+        return jax.vmap(self._by_proposal, axes)(noise, previous, row, reference, is_held)
+
+    def draw_parent(self, *arguments: Any) -> Array:  # type: ignore[override]
+        return Bootstrap(self.model).draw_parent(*arguments)
+
     def look_ahead(self, particles: PyTree, row: Row) -> LogWeights | None:
         model, guess = self.model, self.guess
         if guess is None:
@@ -119,7 +137,9 @@ class Guided(FeynmanKac):
         x, pinned = dynamics.propagate(self.model, before, row, Noise(normal))
         return with_observations(self.model, x, pinned - log_ratio, row)
 
-    def _by_proposal(self, noise: Noise, before: PyTree, row: Row) -> tuple[PyTree, Array]:
+    def _by_proposal(
+        self, noise: Noise, before: PyTree, row: Row, reference: PyTree = None, is_held: Any = None
+    ) -> tuple[PyTree, Array]:
         model, proposal = self.model, self.proposal
         assert callable(proposal) and noise.key is not None
         arguments = jax.tree.leaves(proposal(model, before, row))
@@ -129,10 +149,10 @@ class Guided(FeynmanKac):
         proposed = proposal(model, before, dataclasses.replace(row, columns=columns))
         step = dynamics.step_law(model, before, row)
         law = _with_fixed_parts(step, proposed)
-        own, guided = (
-            dynamics.finish_step(draw, before, row)
-            for draw in (laws.draw(step, noise), laws.sample(law, noise.key))
-        )
+        draws = laws.draw(step, noise), laws.sample(law, noise.key)
+        if reference is not None:
+            draws = trees.select(is_held, (with_random_parts(step, reference),) * 2, draws)
+        own, guided = (dynamics.finish_step(draw, before, row) for draw in draws)
         log_ratio = laws.log_density(step, guided) - laws.log_density(law, guided)
         usable &= True if row.active is None else row.active
         # A proposal cannot land on a point mass, whose own draw has no finite density.

@@ -22,8 +22,7 @@ from ssm_jax.errors import ModelError
 from ssm_jax.filters.particle import conditional_kalman as kalman
 from ssm_jax.filters.particle import score_function
 from ssm_jax.filters.particle.conditional_kalman import MixtureParticle
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
-from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 from ssm_jax.filters.particle.linear_part import LinearPart, linear_part, obstacle
 from ssm_jax.numerics import random, trees
 
@@ -116,13 +115,8 @@ class RaoBlackwell(FeynmanKac):
         scores = random.normal(key, particles.mean.shape)
         return jax.vmap(functools.partial(kalman.state_at, self.part))(particles, scores)
 
-
-def trajectory(model: Model, rows: Row, count: int, key: PRNGKeyArray) -> Trajectory:
-    """A filter of `count` particles at one site, and one path of whole states."""
-    moves, keys = RaoBlackwell(model), random.keys_at(key, jnp.arange(2))
-    path, increments = sample_trajectory(ParticleFilter(moves, count, 1.0), keys[0], rows)
-    rows = trees.on_device(rows)
-    return Trajectory(kalman.completed(model, moves.part, rows, path.rest, keys[1]), increments)
+    def path_of(self, key: PRNGKeyArray, lineage: MixtureParticle, rows: Row) -> PyTree:
+        return kalman.completed(self.model, self.part, trees.on_device(rows), lineage.rest, key)
 
 
 def is_named(proposal: object) -> bool:

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core import dynamics
 from ssm_jax.core.model import Model
-from ssm_jax.core.parameters import Params
 from ssm_jax.core.row import Row
 from ssm_jax.core.traits import traits
 from ssm_jax.errors import ModelError
@@ -20,8 +19,7 @@ from ssm_jax.filters.gaussian import path_mode, path_proposal
 from ssm_jax.filters.gaussian.path_proposal import Guide, PathProposal, Reference
 from ssm_jax.filters.gaussian.tail_inflation import log_look_ahead, widened
 from ssm_jax.filters.particle.bootstrap import log_joint
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
-from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
 from ssm_jax.numerics import random, trees
 
 # Gauss-Newton steps from a stored reference path to the proposal for other parameters.
@@ -124,22 +122,6 @@ def proposal_from(model: Model, rows: Row, kept: Reference) -> tuple[PathProposa
     """A proposal and its mode, at a fixed cost, from a reference that suits other parameters."""
     proposal, mode = path_proposal.refine(model, rows, kept, REFINEMENTS)
     return widened(model, rows, proposal, mode), mode
-
-
-def trajectory(
-    model: Model, params: Params, rows: Row, kept: Reference, count: int, key: PRNGKeyArray
-) -> Trajectory:
-    """A filter of `count` particles at every site, twisted about the reference path `kept`.
-
-    Its law depends only on the parameters and `kept`, as a pseudo-marginal method needs.
-    """
-
-    def one_site(model: Model, rows: Row, kept: Reference, key: PRNGKeyArray) -> Trajectory:
-        moves, guided_rows = from_proposal(model, rows, proposal_from(model, rows, kept)[0])
-        # Resampling separates the antithetic pairs, so it waits until it is needed.
-        return sample_trajectory(ParticleFilter(moves, count, 0.5), key, guided_rows)
-
-    return dynamics.over_sites(one_site, model, params, rows, kept, dynamics.site_keys(model, key))
 
 
 def reference_for(model: Model, position: Any, rows: Row, key: PRNGKeyArray) -> Reference:

@@ -54,6 +54,13 @@ class Separately(Method):
     def name(self) -> str:  # type: ignore[override]
         return self.method.name
 
+    def example(self, problem: Problem) -> tuple[PyTree, Any]:
+        model, first = problem.model, np.arange(1)
+        rows, own = trees.take((problem.rows, model.own), first)
+        return self.method.example(
+            problem._replace(model=model.of_sites(first).with_own(own), rows=rows)
+        )
+
     def run(
         self,
         problem: Problem,

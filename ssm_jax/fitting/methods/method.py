@@ -1,11 +1,11 @@
 """`Method`, the base class of every method of `ssm.fit`."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-from jaxtyping import PRNGKeyArray
+from jaxtyping import PRNGKeyArray, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
@@ -27,6 +27,13 @@ class Method(eqx.Module):
     def obstacle(self, problem: Problem) -> str | None:
         """Why this method cannot serve the model, as a clause; `None` if it can."""
         return None
+
+    def example(self, problem: Problem) -> tuple[PyTree, Any]:
+        """A state that a checkpoint must hold, and a result that needs all the code it compiles.
+
+        It is traced, and never run, if the method holds code of the user's.
+        """
+        return None, None
 
     @abc.abstractmethod
     def run(

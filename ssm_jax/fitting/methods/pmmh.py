@@ -1,86 +1,77 @@
 """`ssm.PMMH`: particle marginal Metropolis-Hastings, and the tuning of its number of particles."""
 
-import functools
 import math
-from collections.abc import Sequence
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ssm_jax.core import dynamics
-from ssm_jax.core.model import Model
-from ssm_jax.core.parameters import Params
+from ssm_jax import samplers
 from ssm_jax.core.problem import Problem
-from ssm_jax.core.row import Row
-from ssm_jax.errors import Message, Option, require_count
+from ssm_jax.errors import Message, require_count
 from ssm_jax.filters import filter_options
 from ssm_jax.filters.gaussian.path_proposal import Reference
-from ssm_jax.filters.particle import linear_part, rao_blackwell, twisted
-from ssm_jax.filters.particle.bootstrap import Bootstrap
-from ssm_jax.filters.particle.feynman_kac import ParticleFilter
-from ssm_jax.filters.particle.genealogy import Trajectory, sample_trajectory
-from ssm_jax.fitting.methods.chains import BLOCK, ChainMethod, iterate
-from ssm_jax.fitting.methods.pseudo_marginal import (
-    Point,
-    adapt,
-    as_draws,
-    first_points,
-    memory_at,
-    metropolis,
-    record_like,
-)
-from ssm_jax.fitting.methods.starting_points import find_starts
-from ssm_jax.numerics import random
-from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.filters.particle import rao_blackwell
+from ssm_jax.filters.particle.resampling import Resampler, as_resampler
+from ssm_jax.fitting.methods import filter_choice, proposal_tuning
+from ssm_jax.fitting.methods.chains import BLOCK
+from ssm_jax.fitting.methods.filter_choice import particles_for
+from ssm_jax.fitting.methods.mcmc import MCMC, Chains
+from ssm_jax.fitting.methods.proposal_tuning import History
+from ssm_jax.numerics.compile import is_traced
 from ssm_jax.numerics.mesh import to_host
-from ssm_jax.samplers.particle.proposal import Proposal
-from ssm_jax.storage.draws import Draws
+from ssm_jax.samplers import Kernel, ModelTarget, Proposal
+from ssm_jax.samplers.particle.targets import TwistedTarget
 
-_FIRST_PARTICLES, _FIRST_TWISTED, _MOST_PARTICLES = 128, 16, 2**14
+_FIRST_PARTICLES, _FIRST_GUIDED, _MOST_PARTICLES = 128, 16, 2**14
 _REPLICATES = 64
 # Pitt, Silva, Giordani & Kohn (2012): the cost of a draw is least near a variance of 1.
 _RETUNE_ABOVE, _WARN_ABOVE = 1.5, 3.0
 
 
-class PMMHState(NamedTuple):
-    """The chains, and the tuning that they share. Only a twisted filter has a `reference`."""
+class Tuning(NamedTuple):
+    """`variance` is that of the log-likelihood. Only a twisted filter has a `reference`."""
 
-    points: Point
     proposal: Proposal
     num_particles: int
-    variance: float
-    reference: Reference | None = None
+    variance: Any
+    reference: Reference | None
 
 
-class PMMH(ChainMethod):
+class PMMH(MCMC):
     """Particle marginal Metropolis-Hastings (Andrieu, Doucet & Holenstein 2010).
 
     A filter's unbiased estimate stands in for the likelihood, and the posterior is still exact. It
-    needs only a simulator of the process. The proposal adapts during warm-up and is then fixed.
+    needs only a simulator of the process. The parameters' proposal adapts during warm-up and is
+    then fixed. The kernel is `samplers.pmmh`.
 
     Args:
         num_particles: By default, enough that the log-likelihood estimate has a variance near 1 at
             the posterior mean, up to 16,384.
         warmup: Iterations spent tuning.
-        proposal: `"twisted"` for the twisted filter (Guarniero, Johansen & Lee 2017), which needs
-            far fewer particles, and a step that is a smooth function of normal noise.
-            `"rao_blackwell"` integrates out the entries of the state that are linear Gaussian
-            given the others. By default, the bootstrap filter.
+        proposal: For the states, as in `ssm.particle_filter`; by default the bootstrap filter.
+            `"twisted"` (Guarniero, Johansen & Lee 2017) needs far fewer particles, and a step that
+            is a smooth function of normal noise. `"rao_blackwell"` integrates out the entries of
+            the state that are linear Gaussian given the others.
+        resampler: As in `ssm.particle_filter`.
+        feynman_kac: In place of a proposal, a function from the model, at fixed parameters and one
+            site, to your own `filters.FeynmanKac`.
     """
 
     name: ClassVar[str] = "pmmh"
-    per_chain: ClassVar[tuple[str, ...]] = ("points",)
 
     num_particles: int | None = None
     warmup: int = 600
-    proposal: Literal["twisted", "rao_blackwell"] | None = None
+    proposal: Any = None
+    resampler: str | Resampler = "systematic"
+    feynman_kac: filter_choice.Build = None
 
     def __check_init__(self) -> None:
-        filter_options.require_proposal(self.proposal, rao_blackwell.NAME)
-        require_count("warmup", self.warmup, least=2 * BLOCK)
+        names = "twisted", rao_blackwell.NAME, "auto"
+        filter_choice.require_valid(self.proposal, self.feynman_kac, *names)
+        as_resampler(self.resampler)
         if self.num_particles is not None:
             require_count("num_particles", self.num_particles)
 
@@ -89,126 +80,87 @@ class PMMH(ChainMethod):
         return self.proposal == "twisted"
 
     def obstacle(self, problem: Problem) -> str | None:
-        if rao_blackwell.is_named(self.proposal):
-            why = linear_part.obstacle(problem.model)
-            return why and f"{why}, which rules out {Option('proposal', self.proposal)}"
-        return filter_options.obstacle(self.proposal, problem.traits)
+        return filter_choice.obstacle(self.proposal, problem)
 
-    def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> PMMHState:
-        starts = find_starts(problem, chains, key)
-        points, proposal = first_points(problem.model, starts)
-        first = _FIRST_TWISTED if self.proposal else _FIRST_PARTICLES
-        return PMMHState(points, proposal, self.num_particles or first, math.nan)
+    def kernel(self, target: ModelTarget, tuning: Tuning) -> Kernel:
+        if tuning.reference is None:
+            target, threshold = filter_choice.chosen(target, self.proposal, self.feynman_kac), 1.0
+        else:
+            # Resampling separates the antithetic pairs, so it waits until it is needed.
+            target = TwistedTarget(target.rows, target.model, reference=tuning.reference)
+            threshold = 0.5
+        return samplers.pmmh(target, *tuning[:2], resampler=self.resampler, ess_threshold=threshold)
 
-    def windows(self) -> Sequence[int]:
-        return [BLOCK] * math.ceil(self.warmup / BLOCK)
+    def first_tuning(self, target: ModelTarget, proposal: Proposal, key: PRNGKeyArray) -> Tuning:
+        count = self.num_particles or (_FIRST_GUIDED if self.proposal else _FIRST_PARTICLES)
+        return Tuning(proposal, count, np.asarray(np.nan), self._reference(target, proposal, key))
 
-    def warm(self, problem: Problem, state: PMMHState, window: int, key: PRNGKeyArray) -> PMMHState:
-        count = len(self.windows())
-        retunings = (1, count // 3, 2 * count // 3)
-        if self.proposal == "twisted" and window in (0, *retunings):
-            # Only in warm-up: afterwards an estimate's law must depend on its parameters alone.
-            arguments = state.proposal.mean, problem.rows, jax.random.fold_in(key, 2**30 + 1)
-            state = state._replace(
-                reference=filter_options.twisted_reference(problem.model, *arguments)
-            )
-        if window in retunings and not is_traced(state):
-            state = self._with_enough_particles(problem, state, jax.random.fold_in(key, 2**30))
-        points, record = _iterations(problem, state, self.proposal, key, BLOCK)
-        points, proposal = adapt(points, state.proposal, record, memory_at(window))
-        return state._replace(points=points, proposal=proposal)
+    def _reference(
+        self, target: ModelTarget, proposal: Proposal, key: PRNGKeyArray
+    ) -> Reference | None:
+        if self.proposal != "twisted":
+            return None
+        return filter_options.twisted_reference(target.model, proposal.mean, target.rows, key)
 
-    def _with_enough_particles(
-        self, problem: Problem, state: PMMHState, key: PRNGKeyArray
-    ) -> PMMHState:
-        variance = _variance(problem, state, self.proposal, key)
-        count = state.num_particles
-        if self.num_particles or variance <= _RETUNE_ABOVE or count >= _MOST_PARTICLES:
-            return state._replace(variance=variance)
-        more = min(_particles_for(count, min(variance, 8)), _MOST_PARTICLES)
-        # Estimates from the smaller filter that were accepted are too high, so they are dropped.
-        points = state.points._replace(log_likelihood=state.points.log_likelihood - jnp.inf)
-        state = state._replace(points=points, num_particles=more)
-        return state._replace(variance=_variance(problem, state, self.proposal, key))
+    def tune(
+        self, target: ModelTarget, chains: Chains, history: History, window: int, key: PRNGKeyArray
+    ) -> Chains:
+        (states, tuning), count = chains, len(self.windows())
+        states, proposal = proposal_tuning.retuned(states, tuning.proposal, history, window)
+        tuning, keys = tuning._replace(proposal=proposal), jax.random.split(key)
+        if window + 1 not in (1, count // 3, 2 * count // 3):
+            return Chains(states, tuning)
+        # Only in warm-up: afterwards an estimate's law must depend on its parameters alone.
+        tuning = tuning._replace(reference=self._reference(target, proposal, keys[0]))
+        if is_traced(states):
+            return Chains(states, tuning)
+        variance, size = self._variance(target, states, tuning, keys[1]), tuning.num_particles
+        if not self.num_particles and variance > _RETUNE_ABOVE and size < _MOST_PARTICLES:
+            more = min(particles_for(size, min(variance, 8)), _MOST_PARTICLES)
+            # Estimates from the smaller filter that were accepted are too high, so they go.
+            states = states._replace(log_likelihood=states.log_likelihood - jnp.inf)
+            tuning = tuning._replace(num_particles=more)
+            variance = self._variance(target, states, tuning, keys[1])
+        return Chains(states, tuning._replace(variance=np.asarray(variance)))
 
-    def draw(
-        self, problem: Problem, state: PMMHState, key: PRNGKeyArray
-    ) -> tuple[PMMHState, Draws]:
-        points, record = _iterations(problem, state, self.proposal, key, BLOCK)
-        return state._replace(points=points), as_draws(record)
+    def _variance(
+        self, target: ModelTarget, states: Any, tuning: Tuning, key: PRNGKeyArray
+    ) -> float:
+        """The estimate's variance at the posterior mean, from the sampler's own program."""
+        length = min(math.ceil(_REPLICATES / len(states.position)), BLOCK)
+        still = Chains(
+            states._replace(position=jnp.broadcast_to(tuning.proposal.mean, states.position.shape)),
+            tuning._replace(proposal=proposal_tuning.standing_still(tuning.proposal)),
+        )
+        estimates = to_host(self._iterate(target, still, key, length)[2].info.proposed)[:length]
+        finite = np.isfinite(estimates)
+        # A filter that sometimes dies is as bad as one with a large variance.
+        return float(estimates[finite].var() / finite.mean() ** 4) if finite.sum() > 1 else math.inf
+
+    def stats(self, history: History) -> dict[str, Array]:
+        return estimates_and_acceptance(history)
 
     def review(
-        self, state: PMMHState, stats: dict[str, np.ndarray]
+        self, state: Chains, stats: dict[str, np.ndarray]
     ) -> tuple[dict[str, Any], list[str]]:
+        count, variance = state.tuning.num_particles, float(state.tuning.variance)
         settings = {
-            "num_particles": state.num_particles,
-            "log_likelihood_variance": state.variance,
+            "num_particles": count,
+            "log_likelihood_variance": variance,
             "acceptance_rate": float(stats["accepted"].mean()),
         }
-        if not state.variance > _WARN_ABOVE:
+        if not variance > _WARN_ABOVE:
             return settings, []
-        enough = _particles_for(state.num_particles, min(state.variance, 1e3))
-        twist = "" if self.proposal is None else f", {Option('proposal', self.proposal)}"
+        better = filter_choice.with_more_particles(self, particles_for(count, min(variance, 1e3)))
         return settings, [
             Message(
-                f"With {state.num_particles} particles the log-likelihood estimate has a variance "
-                f"of {state.variance:.3g}, so the chains stick; it should be near 1. Try "
-                f"method=ssm.PMMH(num_particles={enough}{twist}).",
+                f"With {count} particles the log-likelihood estimate has a variance of "
+                f"{variance:.3g}, so the chains stick; it should be near 1. Try method={better}.",
                 kind="noisy likelihood",
             )
         ]
 
 
-def _particles_for(count: int, variance: float) -> int:
-    """A power of two, so that compiled programs are shared. Variance falls as 1 / particles."""
-    return 2 ** math.ceil(math.log2(count * variance))
-
-
-def _iterations(
-    problem: Problem, state: PMMHState, kind: str | None, key: PRNGKeyArray, length: int
-) -> tuple[Point, dict[str, Any]]:
-    tuning = state.proposal, state.reference, kind, state.num_particles
-    return _advance(problem.model, problem.rows, state.points, *tuning, key, np.asarray(length))
-
-
-def _variance(problem: Problem, state: PMMHState, kind: str | None, key: PRNGKeyArray) -> float:
-    """The estimate's variance at the posterior mean, from the sampler's own compiled program."""
-    points, proposal = state.points, state.proposal
-    length = min(math.ceil(_REPLICATES / len(points.position)), BLOCK)
-    still = state._replace(
-        points=points._replace(position=jnp.broadcast_to(proposal.mean, points.position.shape)),
-        proposal=proposal._replace(scale=0 * proposal.scale, independent_share=0 * proposal.scale),
-    )
-    estimates = to_host(_iterations(problem, still, kind, key, length)[1]["proposed"])[:length]
-    finite = np.isfinite(estimates)
-    # A filter that sometimes dies is as bad as one with a large variance.
-    return float(estimates[finite].var() / finite.mean() ** 4) if finite.sum() > 1 else math.inf
-
-
-@jit
-def _advance(
-    model: Model,
-    rows: Row,
-    points: Point,
-    proposal: Proposal,
-    reference: Reference | None,
-    kind: str | None,
-    num_particles: int,
-    key: PRNGKeyArray,
-    length: Any,
-) -> tuple[Point, dict[str, Any]]:
-    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> Trajectory:
-        if rao_blackwell.is_named(kind):
-            return rao_blackwell.trajectory(model, rows, num_particles, key)
-        return sample_trajectory(ParticleFilter(Bootstrap(model), num_particles, 1.0), key, rows)
-
-    def estimate(params: Params, key: PRNGKeyArray) -> Trajectory:
-        if reference is not None:
-            return twisted.trajectory(model, params, rows, reference, num_particles, key)
-        return dynamics.over_sites(one_site, model, params, rows, dynamics.site_keys(model, key))
-
-    def step(points: Point, _: Array, key: PRNGKeyArray) -> tuple[Point, dict[str, Any]]:
-        keys = random.keys_at(key, jnp.arange(len(points.position)))
-        return jax.vmap(functools.partial(metropolis, model, proposal, estimate))(keys, points)
-
-    return iterate(step, points, record_like(points), key, 0, length)
+def estimates_and_acceptance(history: History) -> dict[str, Array]:
+    """What a fit keeps of a pseudo-marginal kernel's reports."""
+    return {name: getattr(history.info, name) for name in ("log_likelihood_estimate", "accepted")}

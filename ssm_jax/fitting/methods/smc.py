@@ -19,7 +19,6 @@ from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC
 from ssm_jax.fitting.methods.method import Method, why_no_prior_draws
 from ssm_jax.fitting.methods.smc_driver import Sampler, temper
-from ssm_jax.fitting.methods.smc_population import Members
 from ssm_jax.fitting.methods.starting_points import find_starts
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_small, jit_unoptimised
@@ -31,6 +30,7 @@ from ssm_jax.samplers.gradient.target import Position, Target
 from ssm_jax.samplers.gradient.whitened import Whitened
 from ssm_jax.samplers.importance.likelihoods import log_normal
 from ssm_jax.samplers.tempering import Moved, Tempered
+from ssm_jax.samplers.waste_free import Members, waste_free
 from ssm_jax.storage.draws import Sample, pooled
 
 _ACCEPTANCE, _DURATION = 0.75, 1.6
@@ -70,32 +70,28 @@ class SMC(Method):
         context: FitContext,
     ) -> Sample:
         keys, (runs, count) = jax.random.split(key, 4), populations.shape_of(chains, draws)
-        # As many particles as a move makes, so that one program serves every stage.
-        shape = runs, populations.num_ancestors(count) * populations.chain_length(count)
+        shape = runs, populations.size_after_move(count)
 
         def first() -> Sampler:
             target = _target(problem, keys[0])
             drawn = populations.prior_positions(problem.model, target.latent_size, shape, keys[1])
             members = _all_members(target, np.asarray(drawn), keys[2], context.mesh).bare()
-            sampler = _Hamiltonian.of(
-                members, keys[3], draws=count, target=target, max_steps=self.max_steps
-            )
+            sampler = _Hamiltonian.of(members, keys[3], draws=count, target=target)
             sampler.raise_power()
             return sampler
 
-        return temper(problem, first, draws is None, context)
+        return temper(self, problem, first, draws is None, context)
 
 
 @dataclasses.dataclass(kw_only=True)
 class _Hamiltonian(Sampler):
     target: Target
-    max_steps: int
     step_size: float = 0.5
 
-    def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
+    def advance(self, method: Any, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
         target, size = self.target, self.step_size
         mean, *metric = self.moments(min(target.correlated_size, MAX_DENSE))
-        steps = min(math.ceil(_DURATION / size), self.max_steps)
+        steps = min(math.ceil(_DURATION / size), method.max_steps)
         numbers: Any = map(np.asarray, (size, steps, self.next_repeats(open_ended)))
         tuning = _Tuning(mean, Metric(*metric), *numbers)
         weighted: Any = self.weights_within_runs(), np.asarray(self.power)
@@ -108,13 +104,10 @@ class _Hamiltonian(Sampler):
             # Only draws of the posterior need their parameters and paths.
             self.members = _all_members(target, self.members.position, self.next_key(), mesh)
         else:
-            with np.errstate(divide="ignore"):
-                relative = np.log(after.weights / after.weights.mean(dtype=float), dtype=float)
-            self.take_weights(relative + log_mean)
-            self.power = float(after.power)
+            self.take_stage(after.weights, log_mean, after.power)
         self.step_size = min(size * math.exp(2 * (self.acceptance - _ACCEPTANCE)), 1.2)
 
-    def review(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+    def review(self, method: Any) -> tuple[dict[str, Any], tuple[str, ...]]:
         kind = type(self.target).__name__.lower()
         return {"parameterisation": kind, "step_size": self.step_size}, ()
 
@@ -185,17 +178,15 @@ def _stage(
     def along_chain(positions: Float[Array, "length size"]) -> tuple[Array, Array, Array]:
         return jax.lax.map(lambda position: _terms(target, position), positions)
 
-    def move(key: PRNGKeyArray, ancestors: Members) -> Moved:
-        positions, acceptance = _move(
-            target, ancestors.position, state.power, tuning, length, key, mesh
-        )
+    def move(key: PRNGKeyArray, ancestors: Members, power: Array) -> Moved:
+        positions, acceptance = _move(target, ancestors.position, power, tuning, length, key, mesh)
         terms = in_blocks(jax.vmap(along_chain), mesh)(populations.by_run(positions, count))
         # Each device holds them all, so that the search for the next power needs no traffic.
         log_prior, log_base, log_gain = spread(pooled(terms), mesh, None)
         return Moved(Members(positions, log_prior, log_base, log_gain, {}, None), info=acceptance)
 
-    after, log_mean, moved = tempering.step(key, state, move, runs=runs, num_resampled=count)
-    return after, log_mean, moved.info
+    after, info = tempering.tempered_smc(move, runs=runs, num_resampled=count).step(key, state)
+    return after, info.log_evidence_increment, info.move
 
 
 def _move(
@@ -234,5 +225,5 @@ def _move(
         return jax.lax.fori_loop(first, tuning.repeats, once, (state, jnp.zeros(())))
 
     white = metric.whiten(ancestors - tuning.anchor)
-    white, acceptance = populations.waste_free(unevaluated, step, key, white, length, mesh)
+    white, acceptance = waste_free(unevaluated, step, key, white, length, mesh)
     return tuning.anchor + jax.vmap(metric.unwhiten)(white), acceptance.mean()

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting.methods.fit_context import FitContext
+from ssm_jax.fitting.methods.method import Method
 from ssm_jax.fitting.methods.smc_population import Population, has_enough_draws
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 
@@ -31,16 +32,20 @@ class Sampler(Population, abc.ABC):
     block_began: int = 0
 
     @abc.abstractmethod
-    def advance(self, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
+    def advance(self, method: Any, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
         """Take one stage. If it ends with `repeats`, the particles are draws of the posterior."""
 
     @abc.abstractmethod
-    def review(self) -> tuple[dict[str, Any], tuple[str, ...]]:
+    def review(self, method: Any) -> tuple[dict[str, Any], tuple[str, ...]]:
         """The settings that tuning chose, and any doubts."""
+
+    @property
+    def is_at_posterior(self) -> bool:
+        return self.power == 1
 
     def next_repeats(self, open_ended: bool) -> int:
         """The moves for each particle of this stage: one, but ever more at the posterior."""
-        if self.power == 1:
+        if self.is_at_posterior:
             # Enough that most draws differ from the one before.
             due = math.ceil(0.7 / max(self.acceptance, 0.1)) if open_ended else 1
             self.repeats = min(max(2 * self.repeats, due), _MOST_REPEATS)
@@ -48,7 +53,11 @@ class Sampler(Population, abc.ABC):
 
 
 def temper(
-    problem: Problem, first: Callable[[], Sampler], open_ended: bool, context: FitContext
+    method: Method,
+    problem: Problem,
+    first: Callable[[], Sampler],
+    open_ended: bool,
+    context: FitContext,
 ) -> Sample:
     """Take a sampler to the posterior. If `open_ended`, move it there until it has enough draws."""
 
@@ -72,7 +81,7 @@ def temper(
                 f"Tempering stalled at a power of {sampler.power:.2g} after {_MOST_STAGES} stages. "
                 'Narrow the priors, or use method="auto".'
             )
-        sampler.advance(problem, open_ended, context.mesh)
+        sampler.advance(method, problem, open_ended, context.mesh)
         if not sampler.repeats:
             return Stage(sampler)
         params, states = sampler.draws_of(problem, sampler.members)
@@ -81,7 +90,7 @@ def temper(
 
     def conclude(stage: Stage) -> Sample:
         sampler = stage.state
-        own, doubts = sampler.review()
+        own, doubts = sampler.review(method)
         settings = {
             "stages": sampler.stages,
             "moves_per_draw": sampler.repeats,

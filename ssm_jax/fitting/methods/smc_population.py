@@ -9,51 +9,26 @@ The powers, the weights and the resampling are those of `samplers.tempering`.
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax.sharding import Mesh
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
 from ssm_jax.fitting.methods import convergence
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_unoptimised
-from ssm_jax.numerics.mesh import in_blocks, to_host
+from ssm_jax.numerics.mesh import to_host
 from ssm_jax.samplers import prior, tempering
+from ssm_jax.samplers.waste_free import Members
 from ssm_jax.storage.draws import pooled
 
 DEFAULT_RUNS, _DEFAULT_DRAWS = 8, 1000
 _CELLS = 32
-
-
-class Members(NamedTuple):
-    """Particles whose tempered log-density is `log_prior + log_base + power * log_gain`.
-
-    `log_gain` is the log-likelihood that is being tempered in. `log_base` is what already counts in
-    full: the density of the latent noise, or the likelihood of earlier rows.
-    """
-
-    position: Float[Array, "... size"]
-    log_prior: Float[Array, "..."]
-    log_base: Float[Array, "..."]
-    log_gain: Float[Array, "..."]
-    params: dict[str, Array]
-    trajectory: PyTree
-
-    @property
-    def log_likelihood(self) -> Float[Array, "..."]:
-        """What is tempered: the gain, wherever the prior allows the position."""
-        return jnp.where(jnp.isfinite(self.log_prior), self.log_gain, -jnp.inf)
-
-    def bare(self) -> "Members":
-        """Without the parameters and paths, which weights do not depend on."""
-        return self._replace(params={}, trajectory=None)
 
 
 class Extinct(ModelError):
@@ -73,6 +48,11 @@ def num_ancestors(draws: int) -> int:
 def chain_length(draws: int) -> int:
     """How long each of those chains is. Together they may hold a few more than `draws`."""
     return max(math.ceil(draws / num_ancestors(draws)), 2)
+
+
+def size_after_move(draws: int) -> int:
+    """Starting with as many particles as a move makes lets one program serve every stage."""
+    return num_ancestors(draws) * chain_length(draws)
 
 
 def ess_share(log_weights: np.ndarray) -> float:
@@ -117,6 +97,13 @@ class Population:
         self.members = jax.tree.map(lambda x: by_run(x, self.runs), chains)
         self.log_weights = np.zeros(self.members.log_gain.shape)
         self.stages, self.acceptance = self.stages + 1, acceptance
+
+    def take_stage(self, weights: Any, log_mean: Any, power: Any) -> None:
+        """Weight the new particles as a step of `tempered_smc` did, and take its power."""
+        with np.errstate(divide="ignore"):
+            relative = np.log(weights / weights.mean(dtype=float), dtype=float)
+        self.take_weights(relative + log_mean)
+        self.power = float(power)
 
     def raise_power(self) -> None:
         """Weight the particles by as much more of their gain as halves the ESS, up to all of it."""
@@ -214,41 +201,6 @@ def in_batches(function: Callable[[PyTree, PRNGKeyArray], PyTree], inputs: PyTre
         for i in range(0, count, width)
     ]
     return jax.tree.map(lambda leaf: by_run(leaf[:count], runs), trees.concatenate(to_host(parts)))
-
-
-def waste_free(
-    init: Callable,
-    step: Callable,
-    key: PRNGKeyArray,
-    starts: PyTree,
-    length: int,
-    mesh: Mesh | None,
-    batch: Callable[[int], int] = lambda _: 0,
-) -> tuple[PyTree, PyTree]:
-    """BlackJAX's waste-free move: each start's chain of `length` in turn, and what `step` noted.
-
-    `batch` says how many of a device's chains to run at once; 0 is all.
-    """
-    from blackjax.smc.waste_free import update_waste_free
-
-    def chains(keys: PRNGKeyArray, starts: PyTree) -> tuple[PyTree, PyTree]:
-        count = len(keys)
-        update, _ = update_waste_free(
-            lambda start, _: init(start),
-            None,
-            lambda key, state, _: step(key, state),
-            count * length,
-            length,
-            count,
-            batch_size=batch(count),
-        )
-        moved, notes = update(keys, starts, {})
-        order = np.c_[np.arange(count), np.arange(count, count * length).reshape(count, -1)]
-        return trees.take(moved, order), notes
-
-    keys = random.keys_at(key, jnp.arange(len(jax.tree.leaves(starts)[0])))
-    moved, notes = in_blocks(chains, mesh)(keys, starts)
-    return pooled(moved), notes
 
 
 prior_positions = jit_unoptimised(prior.prior_positions)

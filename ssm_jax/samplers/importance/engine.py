@@ -229,7 +229,7 @@ def _temper(target: ImportanceTarget, points: Array, budget: Budget, key: PRNGKe
         own, power = random.keys_at(key, stage.number), stage.tempered.power
         is_first = stage.number == 0
 
-        def move(key: PRNGKeyArray, old: Particles) -> Moved:
+        def move(key: PRNGKeyArray, old: Particles, power: Array) -> Moved:
             new, rate = moves.metropolis(key, target, old, power, stage.mixture, is_first)
             accepted = stage.accepted + jnp.maximum(rate, _LEAST_ACCEPTANCE)
             is_mixed = (accepted >= budget.moves) & moves.is_stationary(old.points, new.points)
@@ -238,8 +238,8 @@ def _temper(target: ImportanceTarget, points: Array, budget: Budget, key: PRNGKe
             start, is_mixed = is_first * start, jnp.where(is_first, start == 0, is_mixed)
             return Moved(new, is_mixed, (jnp.where(is_mixed | is_first, 0.0, accepted), start))
 
-        tempered, log_mean, moved = tempering.step(own, stage.tempered, move)
-        is_mixed, (accepted, start) = moved.is_mixed, moved.info
+        tempered, info = tempering.tempered_smc(move).step(own, stage.tempered)
+        log_mean, is_mixed, (accepted, start) = info
         tempered = tempered._replace(power=tempered.power + start)
         cloud = tempered.particles.points.T, tempered.weights
         mixture = mixtures.fit(random.keys_at(own, 2), *cloud, len(stage.mixture.shares))

@@ -125,14 +125,14 @@ def _advance(key: PRNGKeyArray, target: ImportanceTarget, run: _Run) -> _Run:
     """One iteration. At a power of 1 the weights are equal, so resampling changes nothing."""
     power, is_warm = run.tempered.power, run.settled >= _WARM_UP
 
-    def move(key: PRNGKeyArray, old: Particles) -> Moved:
+    def move(key: PRNGKeyArray, old: Particles, power: Array) -> Moved:
         new, record, acceptance = gradient_moves.iterate(
             key, target, old, power, run.tuning, run.mixture, run.number
         )
         is_mixed = moves.is_stationary(old.points, new.points) & (acceptance > _LEAST_ACCEPTANCE)
         return Moved(new, is_mixed, (record, acceptance))
 
-    tempered, _, (_, _, (record, acceptance)) = tempering.step(key, run.tempered, move)
+    tempered, (_, _, (record, acceptance)) = tempering.tempered_smc(move).step(key, run.tempered)
     slot = jnp.where(is_warm, (run.settled - _WARM_UP) // run.thinning, run.settled)
     records = jax.tree.map(lambda every, new: every.at[slot].set(new), run.records, record)
     recent = jax.tree.map(lambda x: x[:_WARM_UP].reshape(-1, *x.shape[2:]), records)

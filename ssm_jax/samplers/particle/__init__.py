@@ -1,1 +1,1 @@
-"""Proposals and conditional densities for particle MCMC."""
+"""The kernels of particle MCMC and SMC^2, with their targets and proposals."""

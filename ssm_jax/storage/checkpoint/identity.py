@@ -28,18 +28,21 @@ _PACKAGES = ("ssm-jax", "jax", "jaxlib", "numpyro", "blackjax", "numpy", "scipy"
 def of_fit(
     problem: Problem,
     method: eqx.Module,
+    code: str | None,
     draws: int | None,
     chains: int | None,
     key: PRNGKeyArray,
     mesh: Mesh | None,
 ) -> Identity:
-    """Settings in words, and the table and the model as digests."""
-    names = [field.name for field in dataclasses.fields(method)]
-    fields = [f"{name}={getattr(method, name)!r}" for name in names]
+    """Settings in words, and as digests the table, the model and any `code` in the method."""
+    values = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    # A function's `repr` has its address, which differs in the next process.
+    fields = [f"{k}={eqx.tree_pformat(x) if callable(x) else repr(x)}" for k, x in values.items()]
     call = {
         "method": f"{type(method).__name__}({', '.join(fields)})",
         "draws": draws,
         "chains": chains,
+        "the digest of the method's code": code,
     }
     return of_call(problem, call, key, mesh)
 

@@ -56,6 +56,10 @@ class Checkpoint:
     def holds_work(self) -> bool:
         return bool(self._index["loops"].keys() - {_EARLIER})
 
+    def expect(self, state: Any) -> None:
+        """Let stages hold pytrees shaped like this one, whatever its classes."""
+        self._templates["kernel"] = state
+
     def restore(self, loop: int) -> Stage | None:
         """Where a loop had got to, if it had begun."""
         if (entry := self._index["loops"].get(str(loop))) is None:

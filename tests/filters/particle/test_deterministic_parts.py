@@ -54,7 +54,7 @@ def test_conditional_smc_is_exact_however_soon_a_parent_is_given_up(memory, monk
 
     def chain(key):
         def sweep(path, key):
-            return conditional_smc(EVENTS, rows, path, key, 3)[0], None
+            return conditional_smc(ssm.filters.Bootstrap(EVENTS), rows, path, key, 3)[0], None
 
         return jax.lax.scan(sweep, start, jax.random.split(key, 60))[0]
 

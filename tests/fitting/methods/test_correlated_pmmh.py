@@ -4,26 +4,25 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax.core.problem import prepare
-from ssm_jax.filters import ParticleFilter
-from ssm_jax.filters.particle.correlated_filter import CorrelatedFilter, FilterNoise
-from ssm_jax.fitting.fit import fit
+from ssm_jax.filters import Bootstrap, ParticleFilter
+from ssm_jax.filters.particle.correlated_filter import Correlated, FilterNoise
 from ssm_jax.fitting.methods.correlated_pmmh import CorrelatedPMMH
+from ssm_jax.numerics import trees
 from tests.cases import Noisy, gaussian_series, series
 from tests.filters import models
 
 
 def estimates(model, data, correlation, count):
     """Pairs of log-likelihood estimates from noise with the given correlation."""
-    rows, rng = prepare(model, data).rows, np.random.default_rng(0)
+    moves, rows = Bootstrap(model), prepare(model, data).rows
+    loop = ParticleFilter(Correlated(moves), 20, ess_threshold=1)
 
-    def pair(leaf):
-        first, other = rng.normal(size=(2, count, *leaf.shape))
-        return np.concatenate([first, correlation * first + np.sqrt(1 - correlation**2) * other])
+    def pair(keys):
+        noise = FilterNoise.of(moves, len(data), 20, keys[0])
+        both = trees.stack([noise, noise.nearby(keys[1], correlation)])
+        return jax.vmap(lambda noise: loop.run(0, noise.beside(rows))[0].log_likelihood)(both)
 
-    noise = jax.tree.map(pair, FilterNoise.zeros(model, rows.t.shape, 20))
-    loop = ParticleFilter(CorrelatedFilter(model), 20, ess_threshold=1)
-    run = jax.jit(jax.vmap(lambda noise: loop.run(0, (rows, noise))[0].log_likelihood))
-    return np.asarray(run(noise)).reshape(2, count)
+    return np.asarray(jax.jit(jax.vmap(pair))(jax.random.split(jax.random.key(0), (count, 2)))).T
 
 
 @pytest.mark.validate
@@ -32,15 +31,14 @@ def test_the_ordered_filter_is_unbiased_for_a_state_of_two_parts():
     models.assert_mean(np.exp(values - models.lagged_by_statsmodels().llf), 1)
 
 
-def test_errors_cancel_between_filters_with_similar_noise():
-    first, second = estimates(models.GAUSSIAN, series(y=gaussian_series(200)), 0.995, 200)
+@pytest.mark.parametrize("process", [None, models.Simulated()], ids=["noise", "keys"])
+def test_errors_cancel_between_filters_with_similar_noise(process):
+    model = ssm.Model(process, {"y": Noisy()}) if process else models.GAUSSIAN
+    first, second = estimates(model, series(y=gaussian_series(200)), 0.995, 200)
     assert first.var() > 4
     assert (first - second).var() < 0.1 * first.var()
 
 
-def test_a_simulator_and_a_bad_correlation_are_refused():
-    model = ssm.Model(models.Simulated(), {"y": Noisy()})
-    with pytest.raises(ssm.ModelError, match=r'draws from a key.*"pmmh"'):
-        fit(model, series(y=models.Y), CorrelatedPMMH(), progress=False, key=0)
+def test_a_bad_correlation_is_refused():
     with pytest.raises(ValueError, match="correlation"):
         CorrelatedPMMH(correlation=1.0)

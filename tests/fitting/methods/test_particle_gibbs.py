@@ -27,7 +27,7 @@ def renewed_paths(model, y, start, sweeps):
 
     def chain(key):
         def sweep(path, key):
-            return conditional_smc(model, rows, path, key, 3)[0], None
+            return conditional_smc(ssm.filters.Bootstrap(model), rows, path, key, 3)[0], None
 
         return jax.lax.scan(sweep, start, jax.random.split(key, sweeps))[0]
 

@@ -12,13 +12,11 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist, models
-from ssm_jax.filters import rows_of
-from ssm_jax.filters.particle.conditional_bootstrap import (
-    ConditionalBootstrap,
-    ConditionalRows,
-    filter_until,
-)
-from ssm_jax.fitting.methods.smc_population import Members, Population, by_run
+from ssm_jax.filters import Bootstrap, ParticleFilter, rows_of
+from ssm_jax.filters.particle.conditional_smc import Conditional, ConditionalRows
+from ssm_jax.filters.particle.genealogy import trajectory_until
+from ssm_jax.fitting.methods.smc_population import Population, by_run
+from ssm_jax.samplers.waste_free import Members
 from tests import cases, oracles
 from tests.storage.test_checkpoint import crash_at_every_step
 from tests.storage.test_checkpoint import model as with_prior
@@ -77,7 +75,8 @@ def test_conditioning_with_three_particles_keeps_the_smoothing_law():
     def chain(key):
         def sweep(path, key):
             held = ConditionalRows(rows, path, jnp.ones(5, int))
-            return filter_until(ConditionalBootstrap(model), held, jnp.array(4), 3, key).path, None
+            loop = ParticleFilter(Conditional(Bootstrap(model)), 3, 1)
+            return trajectory_until(loop, key, held, jnp.array(4)).path, None
 
         return jax.lax.scan(sweep, jnp.ones(5), jax.random.split(key, 80))[0]
 

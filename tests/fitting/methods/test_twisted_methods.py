@@ -10,8 +10,9 @@ from scipy import signal, stats
 import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.filters.gaussian import path_proposal
-from ssm_jax.filters.particle.conditional_bootstrap import ConditionalRows, filter_until
+from ssm_jax.filters.particle.conditional_smc import Conditional, ConditionalRows
 from ssm_jax.filters.particle.conditional_twisted import in_two_parts
+from ssm_jax.filters.particle.genealogy import trajectory_until
 from ssm_jax.filters.particle_filter import rows_of
 from tests import cases, oracles
 from tests.filters.models import LAGGED_DATA, Lagged, Pair, Surveyed, lagged_by_statsmodels
@@ -81,9 +82,9 @@ def test_conditioning_with_two_particles_is_exact_whatever_lies_beyond_the_horiz
         def sweep(held, inputs):
             key, horizon = inputs
             moves, guided_rows = in_two_parts(model, rows, poor, jnp.array(4), horizon)
-            found = filter_until(
-                moves, ConditionalRows(guided_rows, held, jnp.arange(7) < 4), horizon, 2, key
-            )
+            loop = ssm.filters.ParticleFilter(Conditional(moves), 2, 1)
+            given = ConditionalRows(guided_rows, held, jnp.arange(7) < 4)
+            found = trajectory_until(loop, key, given, horizon)
             return found.path, (found.path[0], found.increments)
 
         inputs = jax.random.split(key, 31), jnp.array([4] * 30 + [6])
