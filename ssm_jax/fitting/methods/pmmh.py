@@ -25,7 +25,7 @@ from ssm_jax.numerics.mesh import to_host
 from ssm_jax.samplers import Kernel, ModelTarget, Proposal
 from ssm_jax.samplers.particle.targets import TwistedTarget
 
-_FIRST_PARTICLES, _FIRST_GUIDED, _MOST_PARTICLES = 128, 16, 2**14
+_FIRST_PARTICLES, _FIRST_IF_STEADY, _MOST_PARTICLES = 128, 16, 2**14
 _REPLICATES = 64
 # Pitt, Silva, Giordani & Kohn (2012): the cost of a draw is least near a variance of 1.
 _RETUNE_ABOVE, _WARN_ABOVE = 1.5, 3.0
@@ -92,7 +92,8 @@ class PMMH(MCMC):
         return samplers.pmmh(target, *tuning[:2], resampler=self.resampler, ess_threshold=threshold)
 
     def first_tuning(self, target: ModelTarget, proposal: Proposal, key: PRNGKeyArray) -> Tuning:
-        count = self.num_particles or (_FIRST_GUIDED if self.proposal else _FIRST_PARTICLES)
+        is_steady = self.proposal in ("twisted", rao_blackwell.NAME)
+        count = self.num_particles or (_FIRST_IF_STEADY if is_steady else _FIRST_PARTICLES)
         return Tuning(proposal, count, np.asarray(np.nan), self._reference(target, proposal, key))
 
     def _reference(

@@ -205,6 +205,7 @@ class Nested(Sampler):
 
     def advance(self, method: Any, problem: Problem, open_ended: bool, mesh: Mesh | None) -> None:
         model, before, is_last = problem.model, self.block, self.is_at_posterior
+        repeats = self.next_repeats(open_ended)
         if self.power == 1 and np.any(before.known < before.horizon):
             self.block, self.block_began = self._next_block(method, model, mesh), self.stages
         state = SMC2State(
@@ -212,9 +213,7 @@ class Nested(Sampler):
             self.weights_within_runs(),
             *map(np.asarray, (self.power, before.known, before.horizon, self.length, 0.0)),
         )
-        numbers = map(
-            np.asarray, (self.scale, self.independent_share, self.next_repeats(open_ended))
-        )
+        numbers = map(np.asarray, (self.scale, self.independent_share, repeats))
         shape = self.runs, populations.chain_length(self.draws)
         after, info = to_host(
             _stage(

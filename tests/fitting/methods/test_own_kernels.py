@@ -101,11 +101,11 @@ def test_a_kernel_is_resumed_and_saved_but_does_not_outlive_a_change(tmp_path, m
 
 
 @pytest.mark.validate
-@pytest.mark.parametrize("sites", ["shared", "separate"])
+@pytest.mark.parametrize("sites", [None, "separate"])
 def test_a_kernel_serves_sites_and_their_checkpoint(sites, tmp_path):
     y = SERIES["counts"]
     table = pd.DataFrame({"t": np.tile(np.arange(8), 2), "site": np.repeat(["p", "q"], 8)})
-    other = y if sites == "separate" else [np.nan] * 7 + [np.nan]
+    other = y if sites == "separate" else [np.nan] * 8
     data, plain = ssm.Data(table.assign(y=[*y, *other]), "t", site="site"), model_of("counts")
     model = ssm.Model(plain.process, plain.observations, sites=sites)
     call = {"model": model, "data": data, "method": Barker(), "draws": 4000, "chains": 4}
