@@ -151,5 +151,5 @@ def test_a_discrete_model_and_an_unknown_proposal_are_refused(kind, call):
     model = ssm.Model(sir, {"y": models.Poisson(of="I")})
     with pytest.raises(ssm.ModelError, match='rules out proposal="twisted"'):
         call(model, cases.series(y=[1, 3]), kind(proposal="twisted"), key=0)
-    with pytest.raises(ValueError, match="or None, not 'auto'"):
-        kind(proposal="auto")
+    with pytest.raises(ValueError, match="or None, not 'best'"):
+        kind(proposal="best")
