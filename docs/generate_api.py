@@ -30,7 +30,7 @@ What this page lists is public, and later releases keep it. So are the
 [command line](command-line.md) and the [file format](file-format.md). All else is internal, with or
 without a leading underscore: other modules, other members of these classes, the constructors of
 results, and the keys of a fit's `settings` and `stats` that the manual does not name. A method
-object such as `ssm.HMC` holds settings; it is not meant to be subclassed or called.
+object such as `ssm.HMC` holds settings; only `ssm.MCMC` is meant to be subclassed.
 
 The examples assume `import ssm_jax as ssm`. `ssm.__version__` is the version, as text.
 
@@ -50,16 +50,16 @@ TOPICS = {
     "Filtering": "particle_filter kalman_filter forward_filter smooth compare_methods "
     "learn_proposal",
     "Fitting": "fit Fit posterior Posterior load compare Importance HMC PMMH CorrelatedPMMH PGAS "
-    "SMC SMC2",
+    "SMC SMC2 MCMC",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
     "scenarios Scenarios Action Goal sweep Sweep backtest combine",
     "The command, from Python": "Analysis report Report",
-    "Other JAX code": "log_density LogDensity numpyro_factor forecast_draws ForecastDraws "
+    "Other JAX code": "log_density LogDensity particle_target numpyro_factor forecast_draws ForecastDraws "
     "join_processes",
     "Errors and warnings": "DataError ModelError DataWarning ReliabilityWarning",
 }
-SUBPACKAGES = (ssm.models, ssm.dist, ssm.checks, ssm.plot, ssm.datasets, ssm.filters)
+SUBPACKAGES = (ssm.models, ssm.dist, ssm.checks, ssm.plot, ssm.datasets, ssm.filters, ssm.samplers)
 
 # Users meet these classes but never import them, so their members are promised and not their place.
 UNEXPORTED = {
@@ -98,7 +98,15 @@ MEMBERS = {
     "Backtest": "summary",
     "PredictiveCheck": "summary findings",
     "Residuals": "summary autocorrelation spread findings",
-    "FeynmanKac": "initial move look_ahead select",
+    "FeynmanKac": "initial move look_ahead select noise_size move_by log_density log_weight "
+    "path_of",
+    "MCMC": "kernel first_tuning adapt tune",
+    "Target": "log_prior feynman_kac params estimate over_sites",
+    "ModelTarget": "size position with_feynman_kac",
+    "Proposal": "fitted",
+    "PMMHState": "position log_prior log_likelihood path logdensity",
+    "GibbsState": "position path",
+    "SMC2State": "is_finished",
     "FilterInfo": "log_likelihood_increment ess resampled num_impossible ancestors",
     "FilterResult": "filtered_mean",
     "FilterState": "particles log_weights weights total ess log_likelihood rows_seen "
@@ -113,6 +121,7 @@ NOT_CALLED = {
     *UNEXPORTED,
     *("Process", "Observation", "NoiseForm", "FeynmanKac", "Row", "LogDensity"),
     *("Fit", "MaximumLikelihood", "Forecast", "Partition", "Scenarios", "Sweep"),
+    *("MCMC", "Target", "ModelTarget", "PMMHState", "PMMHInfo", "SMC2State", "TemperingInfo"),
     *("Backtest", "PredictiveCheck", "Residuals"),
     *("FilterInfo", "FilterResult", "FilterState", "KalmanResult", "SmoothResult"),
     *("ForwardResult", "ForecastDraws", "Twisted"),
@@ -192,7 +201,8 @@ def entry(prefix: str, name: str, thing: Any) -> Iterator[str]:
     if name in UNEXPORTED:
         yield "*Not for import.*"
     if name not in NOT_CALLED and not (inspect.isclass(thing) and issubclass(thing, Exception)):
-        call = f"{name}({arguments(thing.__init__ if inspect.isclass(thing) else thing)})"
+        is_plain_class = inspect.isclass(thing) and not issubclass(thing, tuple)
+        call = f"{name}({arguments(thing.__init__ if is_plain_class else thing)})"
         yield f"```py\n{textwrap.fill(call, 96, subsequent_indent='    ')}\n```"
     yield prose(own_docstring(thing))
     if inspect.isclass(thing):

@@ -44,7 +44,7 @@ class Proposal(NamedTuple):
     def fitted(
         cls, positions: Float[Array, "particles size"], weights: Float[Array, " particles"]
     ) -> "Proposal":
-        """From the moments of weighted positions."""
+        """From the moments of positions `(particles, size)` with these weights."""
         weights, size = weights / jnp.sum(weights), positions.shape[1]
         origin = positions[jnp.argmax(weights)]
         offsets = jnp.where(weights[:, None] > 0, positions - origin, 0.0)
