@@ -55,8 +55,8 @@ TOPICS = {
     "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
     "scenarios Scenarios Action Goal sweep Sweep backtest combine",
     "The command, from Python": "Analysis report Report",
-    "Other JAX code": "log_density LogDensity particle_target numpyro_factor forecast_draws ForecastDraws "
-    "join_processes",
+    "Other JAX code": "log_density LogDensity particle_target numpyro_factor "
+    "forecast_draws ForecastDraws join_processes",
     "Errors and warnings": "DataError ModelError DataWarning ReliabilityWarning",
 }
 SUBPACKAGES = (ssm.models, ssm.dist, ssm.checks, ssm.plot, ssm.datasets, ssm.filters, ssm.samplers)
