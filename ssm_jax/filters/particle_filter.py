@@ -6,7 +6,7 @@ weights collapse.
 
 import functools
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,7 +47,7 @@ from ssm_jax.progress import Progress
 Store = Literal["likelihood", "mean", "particles"]
 _COLLAPSED_ESS, _FEW_PARTICLES, _ROUGH_ESS = 1.5, 100, 10
 _MOST_NAMED = 12
-_say_once = functools.cache(Progress(True).say)
+say_once = functools.cache(Progress(True).say)
 
 
 class FilterResult(eqx.Module):
@@ -88,6 +88,17 @@ class FilterResult(eqx.Module):
     def filtered_mean(self) -> PyTree:
         """`mean`, under the name that `kalman_filter` gives it."""
         return self.mean
+
+
+class Choice(NamedTuple):
+    """The filter that some options ask for, as `run_filter` takes it."""
+
+    leaders: block_filter.Leaders | None
+    guides: tuple
+    settings: dict
+    bandwidth: float | None
+    store: Store
+    mesh: Mesh | None
 
 
 @retrying
@@ -154,14 +165,66 @@ def particle_filter(
             particles of the one series, which stay on them in the result.
         key: A JAX key or an integer seed.
     """
+    problem = prepare(model, data)
+    params = fixed_values(problem.model, params, "A filter")
+    model, how = choose_filter(
+        problem,
+        num_particles=num_particles,
+        ess_threshold=ess_threshold,
+        resampler=resampler,
+        proposal=proposal,
+        look_ahead=look_ahead,
+        blocks=blocks,
+        jitter=jitter,
+        store=store,
+        standard_error=standard_error,
+        devices=devices,
+    )
+    arrays = model, params, problem.rows, random.as_key(key)
+    if how.mesh is not None and not is_traced(arrays):
+        # They may be tied to other devices, or to the same ones in another arrangement.
+        arrays = to_host(arrays)
+    # Under a transformation, the caller's own program decides.
+    width = math.inf if is_traced(arrays) else num_particles * problem.numbers_in_a_row
+    with hardware.placed(width, devices, how.mesh, say_once):
+        has_choice = is_traced(arrays[:3]) and how.guides[0] is None and how.leaders is None
+        result, flags = (
+            _with_chosen_gradient(arrays, how=how) if has_choice else run_filter(*arrays, *how)
+        )
+    if is_traced((result, problem.data)):
+        return warning_if_differentiated(problem.model, params, result)
+    if warn_of_failure(problem, params, result.log_likelihood_increments):
+        return result
+    if np.any(result.num_impossible) and (cause := numerical_failures.at(problem, params)):
+        warn(cause, kind="numerical failure")
+    warn_of_collapse(problem, how, np.asarray(flags))
+    if problem.traits.diffuse and not _is_twisted(proposal) and store != "likelihood":
+        _warn_of_rough_means(problem, np.asarray(result.ess))
+    return result
+
+
+def choose_filter(
+    problem: Problem,
+    *,
+    num_particles: int,
+    ess_threshold: float,
+    resampler: str | Resampler,
+    proposal: Proposal | Literal["twisted", "rao_blackwell"],
+    look_ahead: LookAhead,
+    blocks: filter_options.Blocks,
+    jitter: float | None,
+    store: Store,
+    standard_error: bool,
+    devices: Devices,
+) -> tuple[Model, Choice]:
+    """Check the options of `particle_filter`. The model comes back keyed by their code too."""
     if store not in (choices := ("likelihood", "mean", "particles")):
         raise ValueError(f"store={store!r} is unknown. {suggest(store, choices)}")
     if _is_twisted(proposal) and look_ahead is not None:
         raise ValueError('proposal="twisted" brings its own look-ahead, so leave look_ahead out.')
     if rao_blackwell.is_named(proposal) and look_ahead is not None:
         raise ValueError('proposal="rao_blackwell" takes no look_ahead.')
-    problem, leaders = prepare(model, data), None
-    params = fixed_values(problem.model, params, "A filter")
+    leaders, mesh = None, as_mesh(devices)
     if problem.traits.links:
         if any(option is not None for option in (proposal, look_ahead, devices)):
             raise refusal(problem.model, "proposal=, look_ahead= and devices=", "Use blocks=.")
@@ -173,7 +236,7 @@ def particle_filter(
             "blocks= is for sites that interact or share an effect, by u.all_sites or u.shared. "
             "This model has none, so leave it out."
         )
-    if is_implied := bool(problem.traits.diffuse) and not _is_twisted(proposal):
+    if problem.traits.diffuse and not _is_twisted(proposal):
         filter_options.require_no_other_guide(problem.traits, proposal, look_ahead)
         proposal = "twisted"
     bandwidth = filter_options.bandwidth_of(problem, jitter, proposal)
@@ -184,10 +247,6 @@ def particle_filter(
             resampler,
             lambda *_: resampler(random.as_key(0), jnp.ones(num_particles), num_particles),
         )
-    arrays, mesh = (model, params, problem.rows, random.as_key(key)), as_mesh(devices)
-    if mesh is not None and not is_traced(arrays):
-        # They may be tied to other devices, or to the same ones in another arrangement.
-        arrays = to_host(arrays)
     require_count("num_particles", num_particles)
     # The errors of blocks are correlated, and devices mix the families that the estimate follows.
     is_split = np.ptp(leaders) if leaders is not None else _is_sharded(model, mesh)
@@ -197,42 +256,27 @@ def particle_filter(
         "resampler": resampler,
         "standard_error": bool(standard_error and not is_split),
     }
-    # Under a transformation, the caller's own program decides.
-    width = math.inf if is_traced(arrays) else num_particles * problem.numbers_in_a_row
-    with hardware.placed(width, devices, mesh, _say_once):
-        how = leaders, (proposal, look_ahead), settings, bandwidth, store, mesh
-        has_choice = is_traced(arrays[:3]) and proposal is None and leaders is None
-        result, flags = (
-            _with_chosen_gradient(arrays, how=how) if has_choice else _run(*arrays, *how)
-        )
-    if is_traced((result, problem.data)):
-        return _warning_if_differentiated(problem.model, params, result)
-    failed = warn_of_failure(problem, params, result.log_likelihood_increments)
-    if (
-        not failed
-        and np.any(result.num_impossible)
-        and (cause := numerical_failures.at(problem, params))
-    ):
-        warn(cause, kind="numerical failure")
-    collapsed = np.asarray(flags)
-    if collapsed.any() and not failed and num_particles >= _FEW_PARTICLES:
+    return model, Choice(leaders, (proposal, look_ahead), settings, bandwidth, store, mesh)
+
+
+def warn_of_collapse(problem: Problem, how: Choice, collapsed: np.ndarray) -> None:
+    """Say where one particle held nearly all the weight, if that happened."""
+    proposal, num_particles = how.guides[0], how.settings["num_particles"]
+    if collapsed.any() and num_particles >= _FEW_PARTICLES:
         can_guide = proposal is None and problem.traits.smooth
         remedy = ' or proposal="auto".' if can_guide else "."
         warn(
             f"One of the {num_particles} particles holds nearly all the weight "
             f"{_place(problem, collapsed)}, so the log-likelihood is probably far too low. Check "
             "that value and the parameters, or use more particles"
-            + (remedy if leaders is None else " or smaller blocks=, at the price of a bias.")
+            + (remedy if how.leaders is None else " or smaller blocks=, at the price of a bias.")
             + " The path may be far from normal: compare with the bootstrap filter."
             * (_is_twisted(proposal) and not problem.traits.diffuse),
             kind="particle collapse",
         )
-    if is_implied and store != "likelihood" and not failed:
-        _warn_of_rough_means(problem, np.asarray(result.ess))
-    return result
 
 
-def _warning_if_differentiated(model: Model, params: Params, result: FilterResult) -> FilterResult:
+def warning_if_differentiated(model: Model, params: Params, result: FilterResult) -> FilterResult:
     """A filter's result, whose gradient comes with a warning if it cannot be right."""
     if score_function.is_consistent(model):
         return result
@@ -327,17 +371,19 @@ def weighted_mean(state: FilterState) -> PyTree:
 
 @eqx.filter_custom_jvp
 def _with_chosen_gradient(arrays: tuple, *, how: tuple) -> tuple[FilterResult, Array]:
-    """`_run`, with a pilot run only if it is differentiated."""
-    return _run(*arrays, *how)
+    """`run_filter`, with a pilot run only if it is differentiated."""
+    return run_filter(*arrays, *how)
 
 
 @_with_chosen_gradient.def_jvp
 def _chosen_gradient(primals: tuple, tangents: tuple, *, how: tuple) -> tuple:
-    return eqx.filter_jvp(lambda arrays: _run(*arrays, *how, has_pilot=True), primals, tangents)
+    return eqx.filter_jvp(
+        lambda arrays: run_filter(*arrays, *how, has_pilot=True), primals, tangents
+    )
 
 
 @jit
-def _run(
+def run_filter(
     model: Model,
     params: Params,
     rows: Row,
@@ -349,8 +395,9 @@ def _run(
     store: Store,
     mesh: Mesh | None,
     has_pilot: bool = False,
+    start: FilterState | None = None,
 ) -> tuple[FilterResult, Bool[Array, "*sites rows"]]:
-    """The result, and the rows at which the weights collapsed."""
+    """The result, and the rows at which the weights collapsed. It may go on from a `start`."""
 
     def record(
         moves: FeynmanKac | None, key: PRNGKeyArray, state: FilterState, info: FilterInfo
@@ -379,11 +426,13 @@ def _run(
 
     is_sharded = _is_sharded(model, mesh)
 
-    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[FilterState, dict]:
+    def one_site(
+        model: Model, rows: Row, key: PRNGKeyArray, start: FilterState | None
+    ) -> tuple[FilterState, dict]:
         moves: FeynmanKac
         if leaders is not None:
             keep = functools.partial(record, None, key)
-            return block_filter.run(model, rows, key, leaders, settings, keep)
+            return block_filter.run(model, rows, key, leaders, settings, keep, start)
         if _is_twisted(guides[0]):
             key_proposal, key = random.keys_at(key, jnp.arange(2))
             moves, rows = twisted.from_scratch(model, rows, key_proposal)  # type: ignore[assignment]
@@ -400,11 +449,11 @@ def _run(
             moves = Sharded(moves, mesh)
         if bandwidth != 0:
             moves = Jittered(moves, bandwidth)
-        state, kept = ParticleFilter(moves, **settings).run(key, rows, keep)
+        state, kept = ParticleFilter(moves, **settings).run(key, rows, keep, start)
         return state, kept | {"variance": state.log_likelihood_se**2}
 
     def some_sites(rows: Row, keys: PRNGKeyArray, own: Params) -> tuple[FilterState, dict]:
-        return dynamics.over_sites(one_site, model, params | own, rows, keys)
+        return dynamics.over_sites(one_site, model, params | own, rows, keys, start)
 
     own = {name: params[name] for name, axis in model.space.site_axes.items() if axis == 0}
     state, kept = in_blocks(some_sites, None if is_sharded else mesh)(

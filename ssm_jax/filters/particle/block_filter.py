@@ -66,13 +66,20 @@ class InBlocks(FeynmanKac):
 
 
 def run(
-    model: Model, rows: Row, key: PRNGKeyArray, leaders: Leaders, settings: dict, keep: Callable
+    model: Model,
+    rows: Row,
+    key: PRNGKeyArray,
+    leaders: Leaders,
+    settings: dict,
+    keep: Callable,
+    start: FilterState | None,
 ) -> tuple[FilterState, dict]:
     """One site's results, within `over_sites`. It has an equal share of its block's likelihood."""
     leader = leaders[site_axis.site_index()]
     loop = ParticleFilter(InBlocks(model, leaders), **settings)
-    state, kept = loop.run(site_axis.key_of(leader, key), rows, keep)
     size = jnp.sum(leaders == leader)
+    start = start and start._replace(log_likelihood=start.log_likelihood * size)
+    state, kept = loop.run(site_axis.key_of(leader, key), rows, keep, start)
     kept["log_likelihood_increments"] /= size
     kept["variance"] = state.log_likelihood_se**2 / size
     return state._replace(log_likelihood=state.log_likelihood / size), kept
