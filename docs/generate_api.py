@@ -48,7 +48,7 @@ TOPICS = {
     "Tables and models": "read_table Data Model ParameterSpace Process Observation Exact Row param "
     "Scalar Covariates Auxiliary simulate Simulation",
     "Filtering": "particle_filter kalman_filter forward_filter smooth compare_methods "
-    "learn_proposal",
+    "learn_proposal online_filter OnlineFilter",
     "Fitting": "fit Fit posterior Posterior load compare Importance HMC PMMH CorrelatedPMMH PGAS "
     "SMC SMC2 MCMC",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
@@ -113,6 +113,7 @@ MEMBERS = {
     "normalised_log_weights log_likelihood_se",
     "KalmanResult": "predicted_mean predicted_sd filtered_mean filtered_sd mean",
     "ParticleFilter": "init step run",
+    "OnlineFilter": "update log_likelihood log_likelihood_increment mean sd state data model",
     "Twisted": "for_rows",
 }
 
@@ -124,7 +125,7 @@ NOT_CALLED = {
     *("MCMC", "Target", "ModelTarget", "PMMHState", "PMMHInfo", "SMC2State", "TemperingInfo"),
     *("Backtest", "PredictiveCheck", "Residuals"),
     *("FilterInfo", "FilterResult", "FilterState", "KalmanResult", "SmoothResult"),
-    *("ForwardResult", "ForecastDraws", "Twisted"),
+    *("ForwardResult", "ForecastDraws", "OnlineFilter", "Twisted"),
 } - {"Population"}
 
 # A type alias has no docstring of its own.

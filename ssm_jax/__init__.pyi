@@ -31,6 +31,8 @@ from .errors import ModelError as ModelError
 from .errors import ReliabilityWarning as ReliabilityWarning
 from .filters.forward_filter import forward_filter as forward_filter
 from .filters.kalman_filter import kalman_filter as kalman_filter
+from .filters.online import OnlineFilter as OnlineFilter
+from .filters.online import online_filter as online_filter
 from .filters.particle_filter import particle_filter as particle_filter
 from .filters.proposal_learning import learn_proposal as learn_proposal
 from .filters.smoothing import smooth as smooth

@@ -36,7 +36,7 @@ from ssm_jax.numerics.compile import is_traced, jit
 
 KalmanMethod = Literal["standard", "square_root", "extended", "unscented", "ensemble"]
 T = TypeVar("T")
-_MOST_ROUNDING_ERROR = 0.05
+MOST_ROUNDING_ERROR = 0.05
 _USE_SQUARE_ROOT = (
     'If variances differ hugely in size, use ssm.kalman_filter(..., method="square_root").'
 )
@@ -169,7 +169,7 @@ def warn_of_breakdown(
     """Say where a Kalman filter's likelihood stopped being finite, or its precision ran out."""
     if is_traced((increments, problem.data)):
         return
-    is_imprecise = np.asarray(rounding_error) > _MOST_ROUNDING_ERROR
+    is_imprecise = np.asarray(rounding_error) > MOST_ROUNDING_ERROR
     if (is_broken := not np.isfinite(increments).all()) or is_imprecise.any():
         if not retries.is_float64():
             raise retries.NumericalFailure

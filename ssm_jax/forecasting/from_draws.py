@@ -4,6 +4,7 @@ Unlike `ssm.forecast`, it can be called under `jit`, `vmap` and `grad`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -108,15 +109,22 @@ def forecast_draws(
     require_count("draws", draws := size if draws is None else draws)
 
     inputs = by_name(problem, inputs)
+    if is_traced(covariate_table.tables_in(problem.model)):
+        raise ModelError(
+            "A forecast must read the times of the model's Covariates, which are traced. Let your "
+            "function close over them."
+        )
     if is_traced(problem.data.t):
         model, future = problem.model, _after_traced_times(problem, horizon, inputs, stream)
     else:
         is_own = bool(problem.data.sites) and not np.ndim(horizon)
         lay_out = future_rows_by_site if is_own else future_rows_of
         future = lay_out(problem, horizon, inputs, stream)[0]
-        model = covariate_times.for_forecast(problem.model, problem.data, inputs, future.t)
+        t = np.asarray(future.t)
+        model = covariate_times.for_forecast(problem.model, problem.data, inputs, t)
     target = _GuardedTarget(quantity, stream)
-    model = cache_keys.extended(model, quantity, lambda *at: Target(quantity, stream)(*at, key))
+    plain = functools.partial(Target(quantity, stream), key=key)
+    model = cache_keys.extended(model, quantity, plain)
     steps = np.size(horizon) if np.ndim(horizon) else int(horizon)  # type: ignore[arg-type]
     projection = Projection(model, future, drawn, state, target, key, steps, has_total=False)
     sources = (np.arange(draws, dtype=np.int64) * size // draws).astype(np.int32)
@@ -205,7 +213,7 @@ def _after_traced_times(
     if (
         np.ndim(horizon)
         or not model.process.fixed_step
-        or (data.calendar.unit and methods.reads_time(model))
+        or (data.calendar.unit and methods.reads_time(model, or_interval=True))
         or covariate_table.tables_in(model)
         or any(isinstance(each, pd.Series | pd.DataFrame) for each in tables)
     ):

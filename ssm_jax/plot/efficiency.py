@@ -56,7 +56,8 @@ def _variance(ax: "Axes", table: pd.DataFrame, label: str) -> None:
             # On the log scale, where a bar cannot reach 0.
             bars = np.abs(point * np.expm1(np.outer([-2, 2], errors / point)))
             text = style.literal(name, wrap=24)
-            ax.errorbar(*point, bars[:, 1:], bars[:, :1], label=text, **_look(number))
+            across, up = np.hsplit(bars, 2)
+            ax.errorbar(point[0], point[1], up, across, label=text, **_look(number))
     ax.set(xscale="log", yscale="log", xlabel="seconds for one run", ylabel=label)
     ax.margins(0.12)
     across, up = np.array(ax.get_xlim()), np.array(ax.get_ylim())

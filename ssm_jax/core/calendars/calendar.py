@@ -20,6 +20,7 @@ MAX_ROWS = 10_000_000
 SLACK = 0.02
 TICKS_A_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 _MOST_LISTED = 12
+PLAIN_NUMBERS = float, int, np.floating, np.integer
 _DAY = datetime.timedelta(days=1)
 Times = Float[np.ndarray, " rows"]
 # One time, or one for each row.
@@ -113,7 +114,7 @@ class Calendar:
 
     def number(self, label: Any) -> float:
         """`numbers` of one label. Plain numbers and dates take microseconds, not milliseconds."""
-        if self.origin is None and isinstance(label, float | int | np.floating | np.integer):
+        if self.origin is None and isinstance(label, PLAIN_NUMBERS):
             return float(label)
         date = label
         if self.origin is not None and not self.code and isinstance(label, str):

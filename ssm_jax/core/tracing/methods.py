@@ -121,10 +121,11 @@ def every_method(model: Model, u: Row, one: Array, key: PRNGKeyArray) -> list[An
     return results
 
 
-def reads_time(model: Model) -> bool:
-    """Whether anything that the model computes depends on `u.t`."""
+def reads_time(model: Model, or_interval: bool = False) -> bool:
+    """Whether anything that the model computes depends on `u.t`, or if asked on `u.dt`."""
     with trace_context.current():
         program = traced(model, every_method).program
     names = list(map(str, range(len(program.jaxpr.invars))))
-    # The time is the first of the five arguments that `traced` adds to the model's own.
-    return of_results(program, names) != of_results(program, [*names[:-5], "t", *names[-4:]])
+    # They are the first two of the five arguments that `traced` adds to the model's own.
+    renamed = [*names[:-5], "t", "dt" if or_interval else names[-4], *names[-3:]]
+    return of_results(program, names) != of_results(program, renamed)

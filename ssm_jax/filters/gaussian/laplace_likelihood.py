@@ -346,8 +346,8 @@ def _gradient(
 
     def observed_volume(u: Row, state: Vector, weight: Matrix) -> tuple[PyTree, Vector]:
         def volume(free: PyTree, state: Vector) -> Array:
-            curvature = _expand_observed(*eqx.combine(free, (model, u)), state)[2]
-            return -0.5 * jnp.sum(weight * curvature)
+            moved_model, row = eqx.combine(free, (model, u))
+            return -0.5 * jnp.sum(weight * _expand_observed(moved_model, row, state)[2])
 
         return jax.grad(volume, (0, 1))(free_at(u), state)
 
@@ -361,7 +361,8 @@ def _gradient(
 
     def observed_lagrangian(u: Row, state: Vector, adjoint: Vector) -> PyTree:
         def log_density(free: PyTree, state: Vector) -> Array:
-            return _observe(*eqx.combine(free, (model, u)), state)
+            moved_model, row = eqx.combine(free, (model, u))
+            return _observe(moved_model, row, state)
 
         return _gradient_when_moved(log_density, free_at(u), state, adjoint)
 
