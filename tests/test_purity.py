@@ -32,7 +32,7 @@ OWN = {
     "sites.state_augmentation sites.unlinking.GivenEffects sites.unlinking.noise_name "
     "tracing.feedback tracing.finite_states traits",
     "numerics": "compile.is_traced hardware.is_cpu jaxprs linalg loops mesh.AXIS mesh.in_blocks "
-    "mesh.round_up random reductions single_kernel trees wide_scan",
+    "mesh.round_up random reductions single_kernel sobol sorting trees wide_scan",
 }
 ALLOWED = [
     *LIBRARIES,

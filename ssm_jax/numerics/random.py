@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, UInt32
 
 from ssm_jax.numerics.linalg import stored
 
@@ -142,14 +142,27 @@ def _normal_of(a: UInt32[Array, "..."], b: UInt32[Array, "..."]) -> Float[Array,
         one_to_two = lax.bitcast_convert_type(word | np.uint64(1023 << 52), jnp.float64)
         # Stored, being a division, so that the rounds above are not repeated for the sign.
         signed = (one_to_two - (1.0 - 2.0**-53)) / jnp.where(b & np.uint32(1) == 1, 2.0, -2.0)
-        log_tail = _log64(jnp.abs(signed))
-        sign, (numerator, denominator) = signed > 0, _QUANTILE_64
-    else:
-        word = a ^ b
-        tail = ((word >> np.uint32(1)).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-32
-        log_tail = jnp.log(tail)
-        sign, (numerator, denominator) = word & np.uint32(1) == 1, _QUANTILE_32  # type: ignore[assignment]
-    t = jnp.sqrt(-log_tail) - math.sqrt(math.log(2))
+        return _with_tail(jnp.abs(signed), signed > 0)
+    word = a ^ b
+    return _with_tail(_midpoint(word >> np.uint32(1)), word & np.uint32(1) == 1)
+
+
+def normal_quantile(words: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """The standard normal quantiles at `(words + 1 / 2) / 2 ** 32`."""
+    is_upper = words >= np.uint32(2**31)
+    return _with_tail(_midpoint(jnp.where(is_upper, ~words, words)), is_upper)
+
+
+def _midpoint(word: UInt32[Array, "..."]) -> Float[Array, "..."]:
+    """For a word under `2 ** 31`."""
+    return (word.astype(jnp.int32).astype(float) + 0.5) * 2.0**-32
+
+
+def _with_tail(tail: Float[Array, "..."], sign: Bool[Array, "..."]) -> Float[Array, "..."]:
+    """The normal number that has the probability `tail` beyond it, and is positive if `sign`."""
+    is_double = tail.dtype == jnp.float64
+    numerator, denominator = _QUANTILE_64 if is_double else _QUANTILE_32
+    t = jnp.sqrt(-(_log64 if is_double else jnp.log)(tail)) - math.sqrt(math.log(2))
     # The division comes last because XLA stores its result, where it would repeat cheaper work.
     return jnp.where(sign, t, -t) * polynomial(numerator, t) / polynomial(denominator, t)
 
