@@ -47,8 +47,8 @@ The examples assume `import ssm_jax as ssm`. `ssm.__version__` is the version, a
 TOPICS = {
     "Tables and models": "read_table Data Model ParameterSpace Process Observation Exact Row param "
     "Scalar Covariates Auxiliary simulate Simulation",
-    "Filtering": "particle_filter kalman_filter forward_filter smooth compare_methods "
-    "learn_proposal online_filter OnlineFilter",
+    "Filtering": "particle_filter kalman_filter forward_filter smooth smoothed_sum "
+    "compare_methods learn_proposal online_filter OnlineFilter",
     "Fitting": "fit Fit posterior Posterior load compare Importance HMC PMMH CorrelatedPMMH PGAS "
     "SMC SMC2 MCMC",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
@@ -110,8 +110,10 @@ MEMBERS = {
     "FilterInfo": "log_likelihood_increment ess resampled num_impossible ancestors",
     "FilterResult": "filtered_mean",
     "FilterState": "particles log_weights weights total ess log_likelihood rows_seen "
-    "normalised_log_weights log_likelihood_se",
+    "normalised_log_weights log_likelihood_se mean_of",
     "KalmanResult": "predicted_mean predicted_sd filtered_mean filtered_sd mean",
+    "Paris": "init step run",
+    "ParisState": "filter sums estimate",
     "ParticleFilter": "init step run",
     "OnlineFilter": "update log_likelihood log_likelihood_increment mean sd state data model",
     "Twisted": "for_rows",
@@ -126,6 +128,7 @@ NOT_CALLED = {
     *("Backtest", "PredictiveCheck", "Residuals"),
     *("FilterInfo", "FilterResult", "FilterState", "KalmanResult", "SmoothResult"),
     *("ForwardResult", "ForecastDraws", "OnlineFilter", "Twisted"),
+    *("FixedLagResult", "ParisState"),
 } - {"Population"}
 
 # A type alias has no docstring of its own.

@@ -35,6 +35,7 @@ from .filters.online import OnlineFilter as OnlineFilter
 from .filters.online import online_filter as online_filter
 from .filters.particle_filter import particle_filter as particle_filter
 from .filters.proposal_learning import learn_proposal as learn_proposal
+from .filters.smoothed_sums import smoothed_sum as smoothed_sum
 from .filters.smoothing import smooth as smooth
 from .fitting.compare import compare as compare
 from .fitting.fit import fit as fit

@@ -12,7 +12,10 @@ from ssm_jax.filters.gaussian.laplace_likelihood import laplace_log_likelihood
 from ssm_jax.filters.kalman_filter import KalmanResult, is_linear_gaussian
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.particle.fixed_lag import FixedLagResult, fixed_lag
 from ssm_jax.filters.particle.guided import Guided
+from ssm_jax.filters.particle.paris import Paris, ParisState
+from ssm_jax.filters.particle.quasi_monte_carlo import sqmc
 from ssm_jax.filters.particle.resampling import multinomial, residual, stratified, systematic
 from ssm_jax.filters.particle.twisted import Twisted
 from ssm_jax.filters.particle.variational import variational_bound
@@ -26,12 +29,16 @@ __all__ = [
     "FilterInfo",
     "FilterResult",
     "FilterState",
+    "FixedLagResult",
     "ForwardResult",
     "Guided",
     "KalmanResult",
+    "Paris",
+    "ParisState",
     "ParticleFilter",
     "SmoothResult",
     "Twisted",
+    "fixed_lag",
     "gaspari_cohn",
     "is_linear_gaussian",
     "kalman_log_likelihood",
@@ -40,6 +47,7 @@ __all__ = [
     "residual",
     "rows_of",
     "simulation_smoother",
+    "sqmc",
     "stratified",
     "systematic",
     "variational_bound",

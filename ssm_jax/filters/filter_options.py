@@ -1,4 +1,4 @@
-"""Checks of the options that choose a particle filter: its guides, `blocks=` and `jitter=`.
+"""Checks of the options that choose a particle filter: its guides, `qmc=`, `blocks=` and `jitter=`.
 
 They run on the host, before a driver calls the pure filters of `filters.particle`.
 """
@@ -49,13 +49,27 @@ def require_no_other_guide(found: Traits, *guides: object) -> None:
         )
 
 
+def require_noise_form(problem: Problem, proposal: object) -> None:
+    """Refuse `qmc=True` for a filter whose moves are not a function of given noise."""
+    found, name = problem.traits, type(problem.model.process).__name__
+    obstacles = {
+        f"{name}, which makes a draw that is no function of normal noise": found.needs_key,
+        "linked sites": found.links,
+        'a proposal other than "auto" or "twisted"': proposal not in (None, "auto", "twisted"),
+    }
+    if obstacle := next((name for name, holds in obstacles.items() if holds), None):
+        raise ModelError(f"qmc=True cannot serve {obstacle}. Leave qmc= out.")
+
+
 def keyed_with(model: Model, *guides: object) -> Model:
     """The model, marked with what the user's proposal and look-ahead compute now."""
     own = [guide for guide in guides if callable(guide)]
     return cache_keys.extended(model, own, lambda *arguments: [guide(*arguments) for guide in own])
 
 
-def bandwidth_of(problem: Problem, jitter: Any, proposal: object) -> float | None:
+def bandwidth_of(
+    problem: Problem, jitter: Any, proposal: object, qmc: bool = False
+) -> float | None:
     """From the `jitter=` of `ssm.particle_filter`: 0 for no jitter, and `None` to choose a size."""
     found = problem.traits
     is_whole = any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(found.state))
@@ -63,6 +77,7 @@ def bandwidth_of(problem: Problem, jitter: Any, proposal: object) -> float | Non
         "a discrete state": found.discrete or is_whole,
         "an ssm.Exact stream": problem.model.exact_streams,
         "linked sites": found.links,
+        "qmc=True": qmc,
         f"proposal={proposal!r}": isinstance(proposal, str) and proposal != "auto",
     }
     obstacle = next((name for name, holds in obstacles.items() if holds), None)

@@ -37,15 +37,16 @@ from ssm_jax.filters.particle import (
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
 from ssm_jax.filters.particle.guided import Guided, LookAhead, Proposal
 from ssm_jax.filters.particle.jitter import Jittered
+from ssm_jax.filters.particle.quasi_monte_carlo import QuasiRandom
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.filters.particle.sharded import Sharded
-from ssm_jax.numerics import hardware, random, reductions, trees
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
 from ssm_jax.progress import Progress
 
 Store = Literal["likelihood", "mean", "particles"]
-_COLLAPSED_ESS, _FEW_PARTICLES, _ROUGH_ESS = 1.5, 100, 10
+COLLAPSED_ESS, _FEW_PARTICLES, _ROUGH_ESS = 1.5, 100, 10
 _MOST_NAMED = 12
 say_once = functools.cache(Progress(True).say)
 
@@ -58,7 +59,7 @@ class FilterResult(eqx.Module):
             particle was impossible. With `blocks=` or jitter the estimate is biased.
         log_likelihood_se: Its Monte Carlo standard error, from this run alone (Lee & Whiteley
             2018). It leaves out any bias. NaN where there is no valid estimate: if the weights
-            collapsed at some row, or with several blocks, particles shared among
+            collapsed at some row, or with `qmc=True`, several blocks, particles shared among
             devices, or a resampler whose indices are not sorted.
         log_likelihood_increments: `log p(y[t] | y[:t])`, `(rows,)`. Linked sites have equal
             shares of their block's.
@@ -95,6 +96,7 @@ class Choice(NamedTuple):
 
     leaders: block_filter.Leaders | None
     guides: tuple
+    qmc: bool
     settings: dict
     bandwidth: float | None
     store: Store
@@ -111,6 +113,7 @@ def particle_filter(
     resampler: str | Resampler = "systematic",
     proposal: Proposal | Literal["twisted", "rao_blackwell"] = None,
     look_ahead: LookAhead = None,
+    qmc: bool = False,
     blocks: filter_options.Blocks = None,
     jitter: float | None = None,
     store: Store = "mean",
@@ -146,6 +149,10 @@ def particle_filter(
         look_ahead: For an auxiliary filter, which resamples in favour of particles that will suit
             the coming row. `"auto"`, or a function `(model, x, u)` that guesses `log p(y | x)` from
             the state one row earlier. A poor guess adds variance but no bias.
+        qmc: Sequential quasi-Monte Carlo (Gerber & Chopin 2015), which orders the particles and
+            resamples them at every step, and moves them by scrambled Sobol points. For a state of
+            a few numbers the variance is far lower. The step must be a function of normal noise,
+            and `proposal` one of `None`, `"auto"` and `"twisted"`.
         blocks: For sites that interact or share an effect, the block particle filter (Rebeschini &
             van Handel 2015): how many consecutive sites make a block, or lists of their names.
             Each block is weighted and resampled alone, at every step, so the error for each site
@@ -174,6 +181,7 @@ def particle_filter(
         resampler=resampler,
         proposal=proposal,
         look_ahead=look_ahead,
+        qmc=qmc,
         blocks=blocks,
         jitter=jitter,
         store=store,
@@ -211,6 +219,7 @@ def choose_filter(
     resampler: str | Resampler,
     proposal: Proposal | Literal["twisted", "rao_blackwell"],
     look_ahead: LookAhead,
+    qmc: bool = False,
     blocks: filter_options.Blocks,
     jitter: float | None,
     store: Store,
@@ -239,7 +248,10 @@ def choose_filter(
     if problem.traits.diffuse and not _is_twisted(proposal):
         filter_options.require_no_other_guide(problem.traits, proposal, look_ahead)
         proposal = "twisted"
-    bandwidth = filter_options.bandwidth_of(problem, jitter, proposal)
+    if qmc:
+        filter_options.require_noise_form(problem, proposal)
+        ess_threshold = 1.0
+    bandwidth = filter_options.bandwidth_of(problem, jitter, proposal, qmc)
     model = filter_options.keyed_with(problem.model, proposal, look_ahead)
     if callable(resampler):
         model = cache_keys.extended(
@@ -254,9 +266,11 @@ def choose_filter(
         "num_particles": num_particles,
         "ess_threshold": ess_threshold,
         "resampler": resampler,
-        "standard_error": bool(standard_error and not is_split),
+        "standard_error": bool(standard_error and not is_split and not qmc),
     }
-    return model, Choice(leaders, (proposal, look_ahead), settings, bandwidth, store, mesh)
+    return model, Choice(
+        leaders, (proposal, look_ahead), bool(qmc), settings, bandwidth, store, mesh
+    )
 
 
 def warn_of_collapse(problem: Problem, how: Choice, collapsed: np.ndarray) -> None:
@@ -267,7 +281,7 @@ def warn_of_collapse(problem: Problem, how: Choice, collapsed: np.ndarray) -> No
         remedy = ' or proposal="auto".' if can_guide else "."
         warn(
             f"One of the {num_particles} particles holds nearly all the weight "
-            f"{_place(problem, collapsed)}, so the log-likelihood is probably far too low. Check "
+            f"{place_of(problem, collapsed)}, so the log-likelihood is probably far too low. Check "
             "that value and the parameters, or use more particles"
             + (remedy if how.leaders is None else " or smaller blocks=, at the price of a bias.")
             + " The path may be far from normal: compare with the bootstrap filter."
@@ -343,10 +357,11 @@ def warn_of_failure(
 
 def failure_place(problem: Problem, increments: Float[Array, "*sites rows"]) -> str:
     """The time, streams and values of the first row whose increment is -inf."""
-    return _place(problem, ~np.isfinite(np.asarray(increments)))
+    return place_of(problem, ~np.isfinite(np.asarray(increments)))
 
 
-def _place(problem: Problem, flagged: np.ndarray) -> str:
+def place_of(problem: Problem, flagged: np.ndarray) -> str:
+    """The time, streams and values of the first row that is flagged."""
     model, data, index = problem.model, problem.data, first_index(flagged)
     cells = [
         f"{column!r} is {value:.10g}"
@@ -357,16 +372,6 @@ def _place(problem: Problem, flagged: np.ndarray) -> str:
     if len(cells) > _MOST_NAMED:
         cells[_MOST_NAMED:] = [f"{len(cells) - _MOST_NAMED} more have values"]
     return f"at {data.where(index)}, where {' and '.join(cells) or 'no state is finite'}"
-
-
-def weighted_mean(state: FilterState) -> PyTree:
-    """The mean of the particles. One of weight 0 counts for nothing, even if it is NaN."""
-
-    def mean(leaf: Array) -> Array:
-        counted = trees.select(state.weights > 0, leaf.astype(float), jnp.zeros(()))
-        return reductions.weighted_sum(state.weights, counted) / state.total
-
-    return jax.tree.map(mean, state.particles)
 
 
 @eqx.filter_custom_jvp
@@ -390,6 +395,7 @@ def run_filter(
     key: PRNGKeyArray,
     leaders: block_filter.Leaders | None,
     guides: tuple,
+    qmc: bool,
     settings: dict,
     bandwidth: float | None,
     store: Store,
@@ -418,7 +424,7 @@ def run_filter(
             # The loop counts its keys up from 0.
             particles = moves.states(particles, random.keys_at(key, 2**31 - 1 - state.rows_seen))
         if store != "likelihood":
-            kept["mean"] = weighted_mean(state)
+            kept["mean"] = state.mean_of(state.particles)
         if store == "particles":
             kept["particles"], kept["ancestors"] = particles, info.ancestors
             kept["log_weights"] = state.normalised_log_weights
@@ -445,6 +451,8 @@ def run_filter(
         else:
             moves = Guided(model, *guides)
         keep = functools.partial(record, moves, key)
+        if qmc:
+            moves = QuasiRandom(moves)
         if mesh is not None and is_sharded:
             moves = Sharded(moves, mesh)
         if bandwidth != 0:
@@ -460,7 +468,7 @@ def run_filter(
         rows, dynamics.site_keys(model, key), own
     )
     large = {name: kept.pop(name, None) for name in ("particles", "ancestors", "log_weights")}
-    collapsed = kept["ess"] < _COLLAPSED_ESS
+    collapsed = kept["ess"] < COLLAPSED_ESS
     if _is_twisted(guides[0]):
         # The likelihood rests on weights that include the look-ahead. `ess` leaves that out, and
         # can be low even where the likelihood is exact. After the last row the two are the same.

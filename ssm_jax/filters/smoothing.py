@@ -37,7 +37,8 @@ from ssm_jax.filters.particle.backward_sampling import (
     paths_along,
     why_parents_are_fixed,
 )
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.particle.feynman_kac import FilterInfo, FilterState, ParticleFilter
+from ssm_jax.filters.particle.fixed_lag import fixed_lag
 from ssm_jax.filters.particle.guided import Guided, Proposal
 from ssm_jax.filters.particle_filter import warn_of_failure
 from ssm_jax.numerics import random, trees
@@ -53,10 +54,12 @@ class SmoothResult(eqx.Module):
     Attributes:
         log_likelihood: From the forward filter.
         smoothed_mean: `E[x[t] | y[1:T]]`, with leaves `([sites,] rows, ...)`. Exact by `"kalman"`
-            and `"exact"`, and otherwise the mean of the paths.
+            and `"exact"`, and otherwise the mean of the paths. With a `lag` it is given
+            `y[1:t + lag]`.
         smoothed_sd: Likewise.
         paths: Draws of the whole path, with leaves `(draws, [sites,] rows, ...)`. `None` if
-            either of those was given no key. By `"ensemble"` they are the members.
+            either of those was given no key, and by `"genealogy"` with a `lag`. By `"ensemble"`
+            they are the members.
         ess: The effective number of distinct particles that the paths pass through at each row.
             `None` for those three.
         method: The method used.
@@ -103,16 +106,24 @@ def smooth(
         num_particles: The size of the forward filter.
         proposal: For the forward filter, as in `particle_filter`.
         num_members, inflation, taper: For `"ensemble"`, as in `kalman_filter`.
-        lag: For `"ensemble"`, how many later rows update each row.
-            A long lag adds up chance correlations, so by default it spans `2 sqrt(num_members)`
-            observed rows. With no taper, and over twice as many members as the state has numbers,
-            the default is instead a backward pass that uses all the rows (Raanes 2016).
+        lag: How many later rows inform each row. Given one, `"auto"` and `"genealogy"` are the
+            fixed-lag particle smoother (Kitagawa & Sato 2001), which serves any model and keeps
+            only `lag` rows of particles. It gives moments, and no paths.
+            For `"ensemble"` a long lag adds up chance correlations, so by default it spans
+            `2 sqrt(num_members)` observed rows. With no taper, and over twice as many members as
+            the state has numbers, the default is instead a backward pass that uses all the rows
+            (Raanes 2016).
         params: Values for the fields that hold an `ssm.param`.
         key: A JAX key or an integer seed. Only exact moments need none.
     """
     if method not in (choices := get_args(SmoothingMethod)):
         raise ValueError(f"method={method!r} is unknown. {suggest(method, choices)}")
     require_count("draws", draws)
+    if lag is not None:
+        require_count("lag", lag, least=0)
+        if method not in ("auto", "genealogy", "ensemble"):
+            raise ValueError(f'lag= is for method="genealogy" or "ensemble", not for "{method}".')
+        method, lag = "genealogy" if method == "auto" else method, int(lag)
     problem = joined(as_written := prepare(model, data))
     params = fixed_values(problem.model, params, "A smoother")
     if method == "ensemble":
@@ -121,8 +132,8 @@ def smooth(
         program = functools.partial(_by_ensemble, lag=_lag_of(problem, num_members, taper, lag))
         result = by_ensemble(program, problem, params, key, num_members, inflation, taper)
     else:
-        ensemble_checks.require_unset(method, inflation=inflation, taper=taper, lag=lag)
-        result = _smoothed(problem, params, method, draws, num_particles, proposal, key)
+        ensemble_checks.require_unset(method, inflation=inflation, taper=taper)
+        result = _smoothed(problem, params, method, draws, num_particles, proposal, lag, key)
     mean, sd = sites_first(as_written, (result.smoothed_mean, result.smoothed_sd))
     paths = sites_first(as_written, result.paths, 1)
     return trees.replace(result, smoothed_mean=mean, smoothed_sd=sd, paths=paths)
@@ -135,6 +146,7 @@ def _smoothed(
     draws: int,
     num_particles: int,
     proposal: Proposal,
+    lag: int | None,
     key: random.KeyLike | None,
 ) -> SmoothResult:
     model, rows = problem.model, problem.rows
@@ -159,8 +171,9 @@ def _smoothed(
         raise TypeError(f'Smoothing by "{method}" is random: pass key=, an integer or a JAX key.')
     filter_options.require_no_other_guide(problem.traits, proposal)
     model = filter_options.keyed_with(model, proposal)
-    increments, result = _by_particles(
-        model, params, rows, key, draws, num_particles, proposal, method
+    given = model, params, rows, key, num_particles, proposal
+    increments, result = (
+        _by_particles(*given, draws, method) if lag is None else _by_lag(*given, lag)
     )
     if not is_traced((result, problem.data)) and not warn_of_failure(problem, params, increments):
         _warn_of_merging(problem, result, min(_FEWEST_DISTINCT, draws / 10))
@@ -171,8 +184,7 @@ def _lag_of(problem: Problem, num_members: int, taper: Any, lag: int | None) -> 
     """The ensemble smoother's lag in rows, or `None` for its backward pass."""
     require_count("num_members", num_members, least=2)
     if lag is not None:
-        require_count("lag", lag, least=0)
-        return int(lag)
+        return lag
     if taper is None and num_members > 2 * problem.traits.state_size:
         return None
     model, spacing = problem.model, 1.0
@@ -186,7 +198,9 @@ def _warn_of_merging(problem: Problem, result: SmoothResult, fewest: float) -> N
     ess = np.asarray(result.ess)
     if ess.min() < fewest:
         advice = 'Use more particles, or proposal="auto" if the observations are precise'
-        if result.method == "genealogy" and not why_parents_are_fixed(problem.traits):
+        if result.paths is None:
+            advice = "Use more particles, or a shorter lag"
+        elif result.method == "genealogy" and not why_parents_are_fixed(problem.traits):
             advice = 'Use method="mcmc"'
         warn(
             f"At {problem.data.where(first_index(ess == ess.min()))} the paths pass through only "
@@ -264,9 +278,9 @@ def _by_particles(
     params: Params,
     rows: Row,
     key: PRNGKeyArray,
-    draws: int,
     num_particles: int,
     proposal: Proposal,
+    draws: int,
     kernel: Kernel,
 ) -> tuple[Array, SmoothResult]:
     def record(state: FilterState, info: FilterInfo) -> tuple[History, Array]:
@@ -274,14 +288,9 @@ def _by_particles(
         return kept, info.log_likelihood_increment
 
     def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
-        (onward, backward), guided_rows = jax.random.split(key), rows
-        moves: FeynmanKac = Guided(model, proposal)
-        if traits(model).diffuse:
-            key_proposal, onward = jax.random.split(onward)
-            moves, guided_rows = twisted.from_scratch(model, rows, key_proposal)  # type: ignore[assignment]
-        history, increments = ParticleFilter(moves, num_particles).run(onward, guided_rows, record)[
-            1
-        ]
+        onward, backward = jax.random.split(key)
+        loop, onward, guided_rows = _forward(model, rows, onward, num_particles, proposal)
+        history, increments = loop.run(onward, guided_rows, record)[1]
         lineages = draw_lineages(model, rows, history, kernel, draws, backward)
         paths = paths_along(model, rows, history, kernel, lineages)
         shares = jax.vmap(lambda index: jnp.bincount(index, length=num_particles))(lineages) / draws
@@ -291,3 +300,32 @@ def _by_particles(
 
     keys = dynamics.site_keys(model, key)
     return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), kernel)
+
+
+@jit
+def _by_lag(
+    model: Model,
+    params: Params,
+    rows: Row,
+    key: PRNGKeyArray,
+    num_particles: int,
+    proposal: Proposal,
+    lag: int,
+) -> tuple[Array, SmoothResult]:
+    def one_site(model: Model, rows: Row, key: PRNGKeyArray) -> tuple[Any, ...]:
+        found = fixed_lag(*_forward(model, rows, key, num_particles, proposal), lag)
+        return found.log_likelihood_increments, found.mean, found.sd, None, found.ess
+
+    keys = dynamics.site_keys(model, key)
+    return _result(model, dynamics.over_sites(one_site, model, params, rows, keys), "genealogy")
+
+
+def _forward(
+    model: Model, rows: Row, key: PRNGKeyArray, num_particles: int, proposal: Proposal
+) -> tuple[ParticleFilter, PRNGKeyArray, Any]:
+    """A particle smoother's filter, with its key and its rows."""
+    if not traits(model).diffuse:
+        return ParticleFilter(Guided(model, proposal), num_particles), key, rows
+    key_proposal, key = jax.random.split(key)
+    moves, guided_rows = twisted.from_scratch(model, rows, key_proposal)
+    return ParticleFilter(moves, num_particles), key, guided_rows

@@ -124,11 +124,16 @@ def row_noise(model: Model, key: PRNGKeyArray, count: int, row: Row, first: bool
 
 
 def log_joint(model: Model, previous: PyTree, x: PyTree, row: Row) -> Float[Array, ""]:
-    """`log f(x | previous) + log g(y | x)`. The state's deterministic parts are not checked."""
+    """`log f(x | previous) + log g(y | x)`; -inf if a deterministic part of the step differs."""
     if previous is None:
         moved = laws.log_density(model.process.initial(row), x)
     else:
         moved = dynamics.transition_log_density(model, previous, x, row)
+        if traits(model).has_fixed_part:
+            implied = with_random_parts(dynamics.step_law(model, previous, row), x)
+            implied, own = map(trees.flatten, (dynamics.finish_step(implied, x, row), x))
+            agrees = jnp.isclose(implied, own, rtol=8 * jnp.finfo(own.dtype).eps, atol=0).all()
+            moved = jnp.where(agrees, moved, -jnp.inf)
     return with_observations(model, x, moved, row)[1]
 
 

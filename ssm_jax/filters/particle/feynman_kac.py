@@ -175,6 +175,15 @@ class FilterState(NamedTuple):
         """The log-weights, shifted so that the weights add up to 1."""
         return self.log_weights - jnp.log(self.total)
 
+    def mean_of(self, values: PyTree) -> PyTree:
+        """The weighted mean of one value for each particle. One of weight 0 may be NaN."""
+
+        def mean(leaf: Array) -> Array:
+            counted = trees.select(self.weights > 0, leaf.astype(float), jnp.zeros(()))
+            return reductions.weighted_sum(self.weights, counted) / self.total
+
+        return jax.tree.map(mean, values)
+
 
 class FilterInfo(NamedTuple):
     """What happened at one row.

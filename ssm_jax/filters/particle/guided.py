@@ -8,6 +8,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from scipy import special
 
 from ssm_jax.core import dynamics, laws
 from ssm_jax.core.laws import Law, Noise
@@ -82,6 +83,24 @@ class Guided(FeynmanKac):
         one = self._by_laplace if _is_auto(self.proposal) else self._by_proposal
         return jax.vmap(one, (laws.NOISE_AXES, 0, None))(noise, particles, row)
 
+    @property
+    def noise_size(self) -> int | None:
+        if self.proposal is None:
+            return Bootstrap(self.model).noise_size
+        # The last number chooses the defensive component.
+        return max(traits(self.model).noise_sizes) + 1 if _is_auto(self.proposal) else None
+
+    def move_by(
+        self, noise: Float[Array, "noise particles"], previous: PyTree, row: Row
+    ) -> tuple[PyTree, LogWeights]:
+        if self.proposal is None:
+            return Bootstrap(self.model, self.by_density).move_by(noise, previous, row)
+        if callable(self.proposal):
+            return super().move_by(noise, previous, row)
+        own = Noise(noise[: traits(self.model).noise_sizes[previous is not None]])
+        plain = noise[-1] < special.ndtri(_DEFENCE)
+        return jax.vmap(self._by_laplace, (laws.NOISE_AXES, 0, None, 0))(own, previous, row, plain)
+
     def log_density(self, previous: PyTree, particle: PyTree, row: Row) -> Float[Array, ""]:
         return log_joint(self.model, previous, particle, row)
 
@@ -123,14 +142,17 @@ class Guided(FeynmanKac):
         guesses = jnp.where(jnp.isfinite(guesses), guesses, -jnp.inf)
         return jnp.logaddexp(guesses, jax.nn.logsumexp(guesses) + math.log(_DEFENCE / len(guesses)))
 
-    def _by_laplace(self, noise: Noise, before: PyTree, row: Row) -> tuple[PyTree, Array]:
+    def _by_laplace(
+        self, noise: Noise, before: PyTree, row: Row, plain: Array | None = None
+    ) -> tuple[PyTree, Array]:
         fitted = locally_optimal.approximate(self.model, before, row)
         normal = fitted.draw(noise.normal)
         if locally_optimal.is_exact(self.model, before, row):
             log_ratio = fitted.log_ratio(normal)
         else:
-            assert noise.key is not None
-            plain = random.bits(noise.key) < jnp.uint32(_DEFENCE * 2**32)
+            if plain is None:
+                assert noise.key is not None
+                plain = random.bits(noise.key) < jnp.uint32(_DEFENCE * 2**32)
             normal = jnp.where(plain, noise.normal, normal)
             guided = math.log1p(-_DEFENCE) + fitted.log_ratio(normal)
             log_ratio = jnp.logaddexp(guided, math.log(_DEFENCE))

@@ -11,7 +11,7 @@ What resampling itself does to the shares is left out, so that this holds for an
 threshold. In time one family would take over, so the founders lag a limited way behind (Olsson &
 Douc 2019): a younger set of families replaces the older whenever it has itself grown uneven.
 
-The founders are about `sqrt(particles)` runs of neighbours. Sorted ancestors keep each run in one
+The founders are `sqrt(particles)` runs of neighbours, or 64. Sorted ancestors keep each run in one
 piece, so only its ends are followed, and no particle carries a label.
 """
 

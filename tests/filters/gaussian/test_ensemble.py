@@ -207,7 +207,7 @@ def test_the_backward_pass_gains_on_the_filter_in_chaos(recwarn):
         (ssm.kalman_filter, {"taper": np.full((2, 3), np.nan)}, "is nan"),
         (ssm.kalman_filter, {"taper": np.zeros((2, 3))}, "0 everywhere"),
         (ssm.kalman_filter, {"inflation": 1.1, "method": "extended"}, "inflation= is for"),
-        (ssm.smooth, {"lag": 3, "method": "auto"}, "lag= is for"),
+        (ssm.smooth, {"lag": 3, "method": "kalman"}, "lag= is for"),
         (ssm.smooth, {"lag": -1}, "lag must be"),
         (ssm.smooth, {"num_members": 1}, "num_members must be"),
         (ssm.smooth, {"proposal": "auto"}, "proposal= is for"),

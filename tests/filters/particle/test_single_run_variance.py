@@ -99,7 +99,7 @@ def test_one_row_has_the_variance_of_importance_sampling(float32):
     assert_mean(1001 * errors**2, 2 / np.sqrt(3) - 1)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_an_exact_filter_has_no_error():
     found = ssm.particle_filter(GAUSSIAN, series(y=Y), num_particles=10, proposal="twisted", key=0)
     assert 0 <= found.log_likelihood_se < 1e-6
