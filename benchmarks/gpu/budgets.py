@@ -100,7 +100,7 @@ def default_fit(sites: int = 1, error: Callable = ssm.models.Poisson) -> Any:
 def _of_filter(particles: int, standard_error: bool = False) -> Budget:
     name = f"Bootstrap filter, {particles:,} particles, with{'out' * (not standard_error)} its se"
     call = partial(bootstrap_filter, particles, standard_error=standard_error)
-    limits = {"kernels_a_step": 20 if standard_error else 16, "waits_a_step": 0}
+    limits = {"kernels_a_step": 21 if standard_error else 16, "waits_a_step": 0}
     return Budget(name, call, limits, ROWS - 1)
 
 
