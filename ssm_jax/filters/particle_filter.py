@@ -219,7 +219,7 @@ def choose_filter(
     resampler: str | Resampler,
     proposal: Proposal | Literal["twisted", "rao_blackwell"],
     look_ahead: LookAhead,
-    qmc: bool = False,
+    qmc: bool,
     blocks: filter_options.Blocks,
     jitter: float | None,
     store: Store,
