@@ -8,10 +8,13 @@ own, subclass `ssm.MCMC`.
 from ssm_jax.samplers.kernel import Kernel
 from ssm_jax.samplers.particle.gibbs import (
     GibbsState,
+    adapted_step_sizes,
     ancestor_sampling,
     hmc_update,
     metropolis_update,
     particle_gibbs,
+    particle_mala,
+    particle_mgrad,
 )
 from ssm_jax.samplers.particle.proposal import Proposal, random_walk
 from ssm_jax.samplers.particle.pseudo_marginal import PMMHInfo, PMMHState, correlated_pmmh, pmmh
@@ -29,11 +32,14 @@ __all__ = [
     "SMC2State",
     "Target",
     "TemperingInfo",
+    "adapted_step_sizes",
     "ancestor_sampling",
     "correlated_pmmh",
     "hmc_update",
     "metropolis_update",
     "particle_gibbs",
+    "particle_mala",
+    "particle_mgrad",
     "pmmh",
     "random_walk",
     "smc2",

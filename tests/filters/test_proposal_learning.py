@@ -40,6 +40,7 @@ def learned(*arguments, **options):
     return ssm.learn_proposal(*arguments, progress=False, key=0, **options)
 
 
+@pytest.mark.slow
 def test_the_bound_nears_the_kalman_likelihood_and_the_variance_falls(float32):
     y = ar1_path(20) + 0.1 * np.random.default_rng(1).normal(size=20)
     y[-1] = np.nan
@@ -59,7 +60,7 @@ def test_the_bound_nears_the_kalman_likelihood_and_the_variance_falls(float32):
     assert np.exp(proposal.weights[3]) == pytest.approx(104**-0.5, rel=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_network_learns_a_skewed_target_at_sites_of_unequal_length():
     y = [*COUNTS, *COUNTS[4:7]]
     data = ssm.Data(

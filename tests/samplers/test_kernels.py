@@ -111,6 +111,12 @@ KERNELS = {
     "correlated": lambda: samplers.correlated_pmmh(TARGET, WALK, 6, 0.7),
     "gibbs": lambda: gibbs(TARGET, "systematic"),
     "gibbs-hmc": lambda: gibbs(TARGET, "multinomial", samplers.hmc_update(jnp.eye(1), 0.1)),
+    "gibbs-mala": lambda: samplers.particle_gibbs(
+        TARGET, samplers.particle_mala(4, 0.3, "systematic"), samplers.metropolis_update(WALK)
+    ),
+    "gibbs-mgrad": lambda: samplers.particle_gibbs(
+        of_model(), samplers.particle_mgrad(4, jnp.arange(1, 6)), samplers.metropolis_update(WALK)
+    ),
     "gibbs-guided": lambda: gibbs(of_model(feynman_kac=guided), "multinomial"),
     "gibbs-noise": lambda: gibbs(
         of_model(), "systematic", samplers.metropolis_update(WALK, "noise")
@@ -263,6 +269,8 @@ def test_what_a_kernel_lacks_is_named():
         ssm.ModelError, match=r"Plain are not shaped like the model's state.*path_of"
     ):
         first_step(samplers.pmmh(of_model(feynman_kac=lambda model: Plain()), WALK, 4))
+    with pytest.raises(ssm.ModelError, match=r"mGRAD.*steps of an ssm.Model, not those of Counts"):
+        first_step(samplers.particle_gibbs(TARGET, samplers.particle_mgrad(4, 1.0)))
     with pytest.raises(ValueError, match="not by 'stratified'"):
         samplers.ancestor_sampling(4, ssm.filters.stratified)
     with pytest.raises(ValueError, match="multiple of 20"):

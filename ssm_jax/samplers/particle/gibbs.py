@@ -15,6 +15,7 @@ from ssm_jax.filters.particle.conditional_smc import (
     conditional_smc,
 )
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac
+from ssm_jax.filters.particle.particle_mala import localised
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.linalg import matmul
 from ssm_jax.samplers.kernel import Kernel
@@ -23,6 +24,10 @@ from ssm_jax.samplers.particle.targets import Scalar, Target
 
 Given = Literal["states", "noise"]
 _FIRST_PARTICLES = 256
+# As a share of the most that is possible. Paths move furthest from about 0.4 to 0.6.
+_TARGET_RENEWAL = 0.5
+# At the largest, mGRAD proposes from the process. Step sizes would otherwise grow without end.
+_STEP_SIZES = 1e-12, 1e3
 
 
 class GibbsState(NamedTuple):
@@ -83,16 +88,85 @@ def ancestor_sampling(
         resampler: `"multinomial"`, `"systematic"`, or a function `(key, weights, first)` that
             draws an ancestor for every particle, given that the first one's is `first`.
     """
+    return _path_update(num_particles, resampler)
+
+
+def particle_mala(
+    num_particles: int, step_sizes: ArrayLike, resampler: str | ConditionalResampler = "multinomial"
+) -> Update:
+    """Update the path by Particle-MALA (Corenflos & Finke 2024), for a large continuous state.
+
+    This is `ancestor_sampling` with the particles scattered about the present path, and drifted
+    along the gradient of each row's density. It reports the same. The moves are local: they can
+    neither reach nor leave a point mass, such as extinction, so add `ancestor_sampling` for one.
+
+    A state of an `ssm.Model` may be constrained, and may have deterministic parts. Any other
+    Feynman-Kac model needs a `log_density` in which every number of a particle is random.
+
+    Args:
+        num_particles: 2 or more.
+        step_sizes: Positive, and broadcast to `([sites,] rows)`; see `adapted_step_sizes`. Each is
+            the variance of a particle about the path: for an `ssm.Model`, on the unconstrained
+            scale and as a multiple of a typical step's variance.
+        resampler: As in `ancestor_sampling`.
+    """
+    return _path_update(num_particles, resampler, step_sizes)
+
+
+def particle_mgrad(
+    num_particles: int, step_sizes: ArrayLike, resampler: str | ConditionalResampler = "multinomial"
+) -> Update:
+    """Update the path by Particle-mGRAD, for an `ssm.Model` whose steps are normal or lognormal.
+
+    It is `particle_mala`, with the same arguments, but each particle's proposal includes the step
+    from its parent. So a tight or strongly correlated step does not force the step sizes down, and
+    as they grow it becomes `ancestor_sampling`.
+    """
+    return _path_update(num_particles, resampler, step_sizes, is_mgrad=True)
+
+
+def adapted_step_sizes(
+    step_sizes: Float[Array, "*rows"],
+    renewal: Float[Array, "*rows"],
+    num_particles: int,
+    rate: ArrayLike,
+) -> Float[Array, "*rows"]:
+    """The step sizes of `particle_mala` or `particle_mgrad`, after one step of a warm-up.
+
+    Each moves toward the size that renews its row half as often as the smallest steps would.
+
+    Args:
+        step_sizes: `([sites,] rows)`.
+        renewal: What the update reported, averaged over any chains.
+        num_particles: The update's.
+        rate: The gain on the log scale, which should fall from about 1 toward 0.
+    """
+    error = renewal - _TARGET_RENEWAL * (1 - 1 / num_particles)
+    return jnp.clip(step_sizes * jnp.exp(rate * error), *_STEP_SIZES)
+
+
+def _path_update(
+    num_particles: int,
+    resampler: str | ConditionalResampler,
+    step_sizes: ArrayLike | None = None,
+    is_mgrad: bool = False,
+) -> Update:
     require_count("num_particles", num_particles, least=2)
     scheme = as_conditional(resampler)
 
-    def one(moves: FeynmanKac, rows: Any, key: PRNGKeyArray, path: PyTree) -> tuple[PyTree, Array]:
-        path, renewed = conditional_smc(moves, rows, path, key, num_particles, scheme)
+    def one(
+        moves: FeynmanKac, rows: Any, key: PRNGKeyArray, path: PyTree, sizes: Array | None
+    ) -> tuple[PyTree, Array]:
+        own_rows = rows
+        if sizes is not None:
+            moves, own_rows = localised(moves, rows, path, sizes, is_mgrad)
+        path, renewed = conditional_smc(moves, own_rows, path, key, num_particles, scheme)
         is_padded = isinstance(rows, Row) and rows.active is not None
         return path, renewed | ~rows.active if is_padded else renewed
 
     def update(key: PRNGKeyArray, target: Target, state: GibbsState) -> tuple[GibbsState, Array]:
-        path, renewed = target.over_sites(one, key, state.position, state.path)
+        sizes = None if step_sizes is None else jnp.broadcast_to(step_sizes, target.shape)
+        path, renewed = target.over_sites(one, key, state.position, state.path, sizes)
         return state._replace(path=path), renewed
 
     return update
