@@ -53,6 +53,7 @@ TOPICS = {
     "SMC SMC2 MCMC",
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
+    "variance_shares removable_variance Survey "
     "scenarios Scenarios Action Goal sweep Sweep backtest combine",
     "The command, from Python": "Analysis report Report",
     "Other JAX code": "log_density LogDensity particle_target numpyro_factor "

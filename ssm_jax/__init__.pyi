@@ -72,6 +72,9 @@ from .maximum_likelihood.result import MaximumLikelihood as MaximumLikelihood
 from .numerics.processes import join_processes as join_processes
 from .uncertainty.partition import Partition as Partition
 from .uncertainty.partition import partition as partition
+from .uncertainty.planned_surveys import Survey as Survey
+from .uncertainty.removable import removable_variance as removable_variance
+from .uncertainty.shares import variance_shares as variance_shares
 
 __version__: str
 from .analysis.interface import Analysis as Analysis

@@ -1,1 +1,1 @@
-"""Partitions forecast variance among initial conditions, parameters, drivers and process error."""
+"""Where a forecast's variance comes from, and how much of it new knowledge would remove."""
