@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks import Case, Outcome, Run, Side, Workload
 
-ROWS, FIRST_ROWS, PARTICLES, STREAMS = 2000, 2, 1000, 10
+ROWS, FIRST_ROWS, PARTICLES, STREAMS = 2000, 2, 1000, 6
 
 
 def problem(is_dated: bool) -> tuple[Any, Any]:

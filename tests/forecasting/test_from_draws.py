@@ -27,6 +27,7 @@ class Delayed(ssm.Process):
         return x + u["rain"] + 10 * u.previous("rain") + u.t * u.dt + u["year"]
 
 
+@pytest.mark.slow
 def test_a_fit_gives_the_draws_of_the_forecast():
     fit = linear.fit(50)
     asked = {"horizon": 3, "inputs": {"rain": linear.rain(3)}, "stream": "y", "draws": 128}
@@ -120,7 +121,7 @@ def test_traced_times_are_refused_where_their_labels_matter():
         jax.jit(ahead)(linear.data())
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_particles_of_each_site_keep_their_weights():
     table = {"site": list("aabb"), "year": [1, 2, 1, 2], "y": [3.0, 3.0, -1.0, -1.0]}
     data = ssm.Data(table, "year", site="site")
@@ -130,6 +131,7 @@ def test_the_particles_of_each_site_keep_their_weights():
     np.testing.assert_allclose((np.exp(log_weights) * draws[..., 0]).sum(0), filtered.mean[:, -1])
 
 
+@pytest.mark.slow
 def test_linked_sites_need_one_weight_for_a_draw():
     model, data = ssm.Model(panels.GoodYears(), {"y": panels.Seen()}), panels.table()
     particles = np.zeros((len(data.sites), 4))

@@ -130,7 +130,7 @@ def test_what_it_cannot_serve_is_refused():
         ssm.particle_filter(POISSON, series(y=Y), proposal="twisted", look_ahead="auto", key=0)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_the_public_piece_is_unbiased_with_the_key_of_its_search_and_in_noise_form():
     def estimates(key):
         moves, rows = Twisted.for_rows(*rows_of(POISSON, series(y=COUNTS)), key)
