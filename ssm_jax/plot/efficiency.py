@@ -74,4 +74,5 @@ def _bias(ax: "Axes", table: pd.DataFrame, label: str) -> None:
         ax.errorbar(bias, number, xerr=2 * error, **_look(number))
     ax.axvline(0, color=style.GREY, linewidth=1, zorder=0)
     ax.set_yticks(range(len(table)), [style.literal(name, wrap=24) for name in table.index])
+    ax.locator_params("x", nbins=5)
     ax.set(xlabel=label, ylim=(len(table) - 0.5, -0.5))

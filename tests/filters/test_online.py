@@ -241,7 +241,11 @@ class Wandering(ssm.Process):
 @pytest.mark.validate
 @pytest.mark.parametrize(
     "options",
-    [{"proposal": "auto", "look_ahead": "auto"}, {"jitter": 0.2, "resampler": "stratified"}],
+    [
+        {"proposal": "auto", "look_ahead": "auto"},
+        {"jitter": 0.2, "resampler": "stratified"},
+        {"qmc": True},
+    ],
 )
 def test_uneven_times_covariates_a_vector_and_the_filters_options(options):
     weather = ssm.Covariates({"time": [0, 2, 9], "heat": [1.0, 3.0, 0.0]}, "time")
