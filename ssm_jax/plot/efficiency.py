@@ -9,6 +9,7 @@ from ssm_jax.plot import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 
 def methods(
@@ -65,8 +66,20 @@ def _variance(ax: "Axes", table: pd.DataFrame, label: str) -> None:
     for power in np.arange(np.ceil(low), high):
         ax.plot(across, 10**power / across, color=style.RULE, linewidth=1, zorder=0)
     ax.set(xlim=across, ylim=up)
+    _log_ticks(ax.xaxis)
+    _log_ticks(ax.yaxis)
     ax.grid(False)
     style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _log_ticks(axis: "Axis") -> None:
+    """A few plain numbers. Over about one decade, Matplotlib's own labels run together."""
+    from matplotlib import ticker
+
+    is_short = np.ptp(np.log10(axis.get_view_interval())) < 2.5
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if is_short else (1,)))
+    axis.set_major_formatter("{x:.3g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _bias(ax: "Axes", table: pd.DataFrame, label: str) -> None:
