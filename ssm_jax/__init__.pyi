@@ -23,6 +23,8 @@ from .core.row import Row as Row
 from .decisions.goals import Goal as Goal
 from .decisions.scenarios import Scenarios as Scenarios
 from .decisions.scenarios import scenarios as scenarios
+from .decisions.search import Search as Search
+from .decisions.search import search as search
 from .decisions.sweep import Sweep as Sweep
 from .decisions.sweep import sweep as sweep
 from .errors import DataError as DataError

@@ -2,24 +2,28 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from ssm_jax.core.retries import retrying
+from ssm_jax.decisions import utilities
 from ssm_jax.decisions.goals import Criterion, Goal
+from ssm_jax.decisions.replay import Replay
+from ssm_jax.decisions.utilities import Scores, Utility
+from ssm_jax.errors import suggest
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting import batch_means, chunks, summaries
 from ssm_jax.forecasting.actions import Action
 from ssm_jax.forecasting.chunks import Values
 from ssm_jax.forecasting.forecast import Forecast, by_time, report_failures, simulated
 from ssm_jax.forecasting.future_rows import Horizon
-from ssm_jax.forecasting.projection import Quantity
+from ssm_jax.forecasting.projection import Quantity, Trajectory
 from ssm_jax.forecasting.request import Request
 from ssm_jax.forecasting.summaries import Summaries
 from ssm_jax.numerics import random
@@ -52,6 +56,11 @@ class Scenarios:
     forecasts: dict[str, Forecast]
     goals: dict[str, Goal]
     _streamed: _Streamed | None = None
+    _request: Request | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The request holds the user's functions, which seldom pickle.
+        return vars(self) | {"_request": None}
 
     @property
     def baseline(self) -> str:
@@ -111,6 +120,52 @@ class Scenarios:
             }
             tables[action] = by_time(base.axes, chunks.like_one(base.draws), columns)
         return pd.concat(tables, names=["action"])
+
+    def derive(self, function: Callable[[Trajectory], PyTree]) -> "Scenarios":
+        """The forecasts of other series on the same futures, such as `lambda path: path.taken`.
+
+        `function` takes one `Trajectory`, and gives series shaped as its own are. The draws that
+        were kept are simulated again.
+        """
+        return Scenarios(
+            dict(zip(self.forecasts, self._replay().series(function), strict=True)), {}
+        )
+
+    def expected_utility(
+        self, utility: Utility | Goal, *, costs: Mapping[str, float] | None = None
+    ) -> pd.DataFrame:
+        """By action: the mean `utility`, and its `difference` from the baseline's, with errors.
+
+        The draws are simulated again. One that failed under any action is left out of all.
+
+        Args:
+            utility: A function of one `Trajectory` that gives a number, such as
+                `lambda path: path.taken.sum()`; or a `Goal`, which is worth 1 if it is met.
+            costs: What to subtract from the utility, by action.
+        """
+        replay = self._replay()
+        with replay.precision():
+            scorer, runs = utilities.scorer_for(replay.request, utility)
+            scores = Scores.of(replay.collect(runs, scorer, range(replay.request.draws)))
+        values, is_valid = scores.utility - self._costs(costs), scores.is_valid.all(axis=0)
+        with np.errstate(invalid="ignore"):
+            found = *utilities.mean(values, is_valid), *utilities.mean(values - values[0], is_valid)
+        actions = pd.Index(list(self.forecasts), name="action")
+        columns = ["utility", "mcse", "difference", "difference_mcse"]
+        return pd.DataFrame(np.transpose(found), actions, columns)
+
+    def _costs(self, costs: Mapping[str, float] | None) -> Float[np.ndarray, "actions 1"]:
+        for name in (costs := costs or {}).keys() - self.forecasts.keys():
+            raise ValueError(f"There is no action {name!r}. {suggest(name, self.forecasts)}")
+        return np.array([[costs.get(name, 0.0)] for name in self.forecasts], float)
+
+    def _replay(self) -> Replay:
+        if self._request is None:
+            raise ValueError(
+                "These scenarios were derived, copied or unpickled, and cannot be simulated again. "
+                "Ask this of the result of ssm.scenarios itself."
+            )
+        return Replay(self._request, list(self.forecasts.values()))
 
     @functools.cached_property
     def _met(self) -> list[np.ndarray]:
@@ -207,7 +262,7 @@ def scenarios(
     remark = f" That is under {worst!r}. Goals count such draws as not met."
     report_failures(request.runs[0].model, forecasts[worst].num_failed, request.draws, remark)
     streamed = None if differences is None else _Streamed(sums[0], sums[1], differences)
-    return Scenarios(forecasts, labelled, streamed)
+    return Scenarios(forecasts, labelled, streamed, request)
 
 
 def _labelled(goals: Any) -> dict[str, Goal]:

@@ -1,13 +1,17 @@
 """`ssm.sweep` finds the mildest of a grid of actions that meets a goal with enough probability."""
 
+import contextlib
 import dataclasses
+import functools
 import html
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import pandas as pd
 
 from ssm_jax.core.retries import retrying
+from ssm_jax.decisions.free_numbers import sharing_code
 from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios, scenarios
 from ssm_jax.fitting.result import Fit
@@ -81,7 +85,8 @@ def sweep(
 ) -> Sweep:
     """Find the first of `levels` whose action meets a goal with a stated probability.
 
-    Every level is run, since with a range as the goal more effort can do worse.
+    Every level is run, since with a range as the goal more effort can do worse. Rules that differ
+    only in their level are compiled once, if JAX can trace the level.
 
     Args:
         fit, horizon, inputs, quantity, stream, draws, keep, devices, progress, key: As for
@@ -99,9 +104,9 @@ def sweep(
     actions = {str(level): action(level) for level in grid}
     if not grid or len(actions) < len(grid):
         raise ValueError(f"levels must hold at least one level, and none twice; they are {grid}.")
-    result = scenarios(
+    compare = functools.partial(
+        scenarios,
         fit,
-        actions,
         goals={str(goal): goal},
         horizon=horizon,
         inputs=inputs,
@@ -113,6 +118,12 @@ def sweep(
         progress=progress,
         key=key,
     )
+    result = None
+    if all(type(number) in (int, float) for number in jax.tree.leaves(grid)):
+        # This fails if the action needs a level's value, as `if` does. Other faults recur below.
+        with contextlib.suppress(TypeError, ValueError, LookupError, AttributeError):
+            result = compare({str(x): sharing_code(actions[str(x)], action, x) for x in grid})
+    result = result or compare(actions)
     table = result.summary().droplevel("goal").loc[list(actions)]
     index = pd.Index(grid, name="level", tupleize_cols=False)
     return Sweep(table.set_axis(index), goal, probability, result)

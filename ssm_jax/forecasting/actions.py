@@ -24,16 +24,22 @@ from ssm_jax.forecasting.ranges import between
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.jaxprs import dependence
 from ssm_jax.simulation import simulator
-from ssm_jax.simulation.policy import Change, Policy, Rule, offered, places
+from ssm_jax.simulation.policy import Change, Policy, Rule, kind_of, offered, places
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Action:
     """A change to the future. With no arguments, doing nothing.
 
+    A rule is a function of the state `x` and of the row `u` that the next step leads to. It may
+    return a distribution. `u.previous("count", lag=1)` is what a manager has seen of an observed
+    column: the table's values at first, where a blank takes the last value before it, and then
+    simulated ones, with their error. Rules for inputs act first, so that `rule` sees their values.
+
     Args:
-        inputs: New values of inputs, in any form that `ssm.forecast` takes, or an elementwise
-            function of the values that they would have had.
+        inputs: New values of inputs, in any form that `ssm.forecast` takes; an elementwise function
+            of the values that they would have had; or a rule `f(x, u)` that gives one row's value,
+            such as a quota.
         params: New values of parameters, or of fixed numbers in the process; or a function of each
             draw's own value, such as `lambda fecundity: 0.6 * fecundity`.
         rule: `rule(x, u)` gives the state from which the step into row `u` is taken. As in `step`,
@@ -56,6 +62,20 @@ class Action:
         if self.rule is not None and not callable(self.rule):
             raise TypeError(f"rule must be a function of the state and the row, not {self.rule!r}.")
 
+    @property
+    def input_rules(self) -> dict[str, Rule]:
+        """The inputs that a rule sets row by row: the functions of two arguments."""
+        return {n: f for n, f in self.inputs.items() if callable(f) and dynamics.reads_model(f)}
+
+
+def rules_of(actions: Sequence[Action]) -> list[Rule]:
+    """The actions' rules, with one of each kind that differs only in its arrays."""
+    for action in actions:
+        if not isinstance(action, Action):
+            raise TypeError(f"Expected an ssm.Action, not {action!r}.")
+    rules = (rule for each in actions for rule in (*each.input_rules.values(), each.rule))
+    return list({kind_of(rule): rule for rule in rules if rule is not None}.values())
+
 
 def under(
     actions: Sequence[Action],
@@ -65,9 +85,6 @@ def under(
     inputs: Mapping[str, Any] | None,
 ) -> list[Projection]:
     """The projection under each action, all alike in structure so that they compile once."""
-    for action in actions:
-        if not isinstance(action, Action):
-            raise TypeError(f"Expected an ssm.Action, not {action!r}.")
     # The rows on which a site catches up lie in the past, where no action reaches.
     past = projection.future.t.shape[-1] - len(times)
     windows = [
@@ -99,13 +116,14 @@ def under(
     changes = [_change(each, model, own) for each, own in zip(actions, tables, strict=True)]
     if names := sorted({name for action in actions for name in action.params}):
         eqx.filter_eval_shape(_require_read, names, projection)
-    kinds = {change.kind: change for change in changes}
+    kinds = {kind_of(change): change for change in changes}
+    is_ahead = np.arange(past + len(times)) >= past
 
     def policy(change: Change, during: np.ndarray) -> Policy | None:
-        if not any(each.values or each.rule for each in changes):
+        if not any(each.values or each.has_rules for each in changes):
             return None
-        which = np.asarray(list(kinds).index(change.kind), np.int32)
-        return Policy(tuple((kinds | {change.kind: change}).values()), which, during)
+        which = np.asarray(list(kinds).index(kind_of(change)), np.int32)
+        return Policy(tuple((kinds | {kind_of(change): change}).values()), which, during, is_ahead)
 
     return [
         dataclasses.replace(projection, future=future, policy=policy(change, rows))
@@ -116,16 +134,20 @@ def under(
 def _split(action: Action, projection: Projection, data: Data) -> tuple[dict, dict[str, Any]]:
     """An action's inputs: the covariates that the model holds, and what the rows hold."""
     future = projection.future
+    # A rule acts during the simulation, so here its input stays as it was.
+    inputs = {**action.inputs, **dict.fromkeys(action.input_rules, lambda old: old)}
     tables, at_rows = covariate_times.under_action(
-        projection.model, data, action.inputs, np.asarray(future.t)
+        projection.model, data, inputs, np.asarray(future.t)
     )
+    for name in sorted(at_rows.keys() & action.input_rules.keys()):
+        raise ModelError(f"{name!r} is a covariate with times of its own, so no rule can set it.")
     read = {name: lambda _, x=x: x for name, x in at_rows.items() if name in future.members}
-    return tables, {name: x for name, x in action.inputs.items() if name not in at_rows} | read
+    return tables, {name: x for name, x in inputs.items() if name not in at_rows} | read
 
 
 def _change(action: Action, model: Model, tables: dict[int, Any]) -> Change:
     if not action.params:
-        return Change(tables, action.rule)
+        return Change(tables, action.input_rules, action.rule)
     known, values = places(model), dict(tables)
     shapes = {name: np.empty(shape) for name, shape in model.space.shapes.items()}
     leaves = jax.tree.leaves(model.with_params(shapes))
@@ -143,7 +165,7 @@ def _change(action: Action, model: Model, tables: dict[int, Any]) -> Change:
             shape = leaves[min(known[name])].shape[model.space.site_axes.get(name) == 0 :]
             value = _numbers(name, value, shape)
         values |= dict.fromkeys(known[name], value)
-    return Change(values, action.rule)
+    return Change(values, action.input_rules, action.rule)
 
 
 def _require_read(names: list[str], projection: Projection) -> None:

@@ -32,6 +32,8 @@ Values: TypeAlias = Any
 # From `Values`, a pytree of arrays with draws last. It is a pytree itself, such as `eqx.Partial`,
 # so that new numbers compile nothing.
 Statistic: TypeAlias = Callable[[Values], PyTree]
+# What to keep of one draw, `measure(projection, source, number)`: a pytree, as a `Statistic` is.
+Measure: TypeAlias = Callable[[Projection, Array, Array], PyTree]
 Numbers: TypeAlias = range | np.ndarray
 
 # Numbers that one chunk holds at once: on a CPU, few enough to stay in the cache.
@@ -70,12 +72,20 @@ class Futures:
 
     @classmethod
     def of(
-        cls, runs: Sequence[Projection], draws: int, mesh: Mesh | None, progress: bool
+        cls,
+        runs: Sequence[Projection],
+        draws: int,
+        mesh: Mesh | None,
+        progress: bool,
+        measure: Measure | None = None,
     ) -> "Futures":
-        """The draws of projections that differ only in the numbers of their actions."""
+        """The draws of projections that differ only in the numbers of their actions.
+
+        With a `measure`, what is collected of each draw is its value, and not the target.
+        """
         own, rest = eqx.partition([(run.future, run.policy) for run in runs], eqx.is_array)
         stacked = trees.stack(jax.device_get(own))
-        simulate = eqx.Partial(_under_actions, runs[0], stacked, rest[0])
+        simulate = eqx.Partial(_under_actions, runs[0], stacked, rest[0], measure or _target)
         return cls(simulate, runs[0], len(runs), draws, mesh, progress)
 
     @functools.cached_property
@@ -101,12 +111,13 @@ class Futures:
         devices = meshes.size(self.mesh)
         share = math.ceil(len(numbers) / devices)
         size = chunk_size(self.projection, self.runs, self.cells, share, looped=False)
-        whole = np.empty((self.runs, self.cells, len(numbers)), self.dtype)
-        done = 0
+        whole, done = np.empty(0), 0
         with self._bar(stage, len(numbers)) as bar:
             for *chunk, count in chunks(self.projection, self.draws, numbers, devices * size):
                 own = [each.reshape(devices, size) for each in chunk]
                 for part in self._call(operator.call, (), own):
+                    if not done:
+                        whole = np.empty((*part.shape[:-1], len(numbers)), self.dtype)
                     width = min(size, len(numbers) - done)
                     whole[..., done : done + width] = part[..., :width]
                     done += width
@@ -236,22 +247,32 @@ def _by_device(chunk: list[np.ndarray], devices: int, depth: int, size: int) -> 
     return [*dealt.reshape(2, devices, depth, size), real]
 
 
+def _target(projection: Projection, source: Array, number: Array) -> PyTree:
+    return projection.run(projection.draw(source, number), number)
+
+
 def _under_actions(
-    projection: Projection, stacked: PyTree, rest: PyTree, sources: Array, numbers: Array
+    projection: Projection,
+    stacked: PyTree,
+    rest: PyTree,
+    measure: Measure,
+    sources: Array,
+    numbers: Array,
 ) -> Values:
     def run(own: PyTree) -> Array:
         future, policy = eqx.combine(own, rest)
         each = dataclasses.replace(projection, future=future, policy=policy)
 
         def one(source: Array, number: Array) -> Array:
-            return trees.flatten(each.run(each.draw(source, number), number))
+            return trees.flatten(measure(each, source, number))
 
         return jax.vmap(one, out_axes=-1)(sources, numbers)
 
     # Side by side, actions share the cost of the noise; but each would pay for every rule, and in a
     # narrow chunk equal actions might meet different instructions and so differ in the last bit.
-    has_rules = projection.policy and any(change.rule for change in projection.policy.changes)
-    if has_rules or len(numbers) < _WIDE or len(jax.tree.leaves(stacked)[0]) == 1:
+    changes = projection.policy.changes if projection.policy else ()
+    mixes_rules = len(changes) > 1 and any(change.has_rules for change in changes)
+    if mixes_rules or len(numbers) < _WIDE or len(jax.tree.leaves(stacked)[0]) == 1:
         return jax.lax.map(run, stacked)
     return jax.vmap(run)(stacked)
 

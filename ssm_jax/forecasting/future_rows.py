@@ -3,7 +3,7 @@
 The inputs, and the table's columns, may be traced. Their values then go unchecked.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from ssm_jax.errors import DataError, require_count, suggest
 from ssm_jax.forecasting import memory
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced
+from ssm_jax.simulation.policy import Past
 
 Horizon: TypeAlias = int | Sequence[Any] | np.ndarray | pd.Index
 
@@ -60,7 +61,7 @@ class Future(NamedTuple):
     others stand still on those. `members` holds each input as `(members, [sites,] rows)`, with one
     member if it is known, and `last` holds its value on the table's last row. Where actions pad
     the members to one shape, `sizes` holds how many are real. `fed` names the observed columns
-    that are read, and so are drawn along the way.
+    that are read, and so are drawn along the way. `past` is what rules see of the table.
     """
 
     t: Float[Array, "*sites rows"]
@@ -70,6 +71,7 @@ class Future(NamedTuple):
     last: dict[str, Array]
     sizes: dict[str, Any] | None = None
     fed: tuple[str, ...] = ()
+    past: Past | None = None
 
     def pick(self, key: PRNGKeyArray, number: Int[Array, ""]) -> dict[str, Array]:
         """The inputs of the draw with this number."""
@@ -96,7 +98,11 @@ class Future(NamedTuple):
 
 
 def future_rows_of(
-    problem: Problem, horizon: Horizon, inputs: Mapping[str, Any] | None, *streams: str | None
+    problem: Problem,
+    horizon: Horizon,
+    inputs: Mapping[str, Any] | None,
+    *streams: str | None,
+    read_by_rules: Collection[str] = (),
 ) -> tuple[Future, Axes]:
     """Lay out the future and check its inputs. The axes label the last `horizon` rows."""
     data, found, inputs = problem.data, problem.traits, dict(inputs or {})
@@ -113,16 +119,17 @@ def future_rows_of(
         covariate_times.for_forecast(problem.model, data, inputs, t), t
     )
     inputs = {name: given for name, given in inputs.items() if name not in covariates}
-    needs = feedback.needs(problem.model, filter(None, streams), inputs)
+    needs = feedback.needs(problem.model, filter(None, streams), inputs, read_by_rules)
     known = frozenset().union(*needed_inputs(found))
-    for name in inputs.keys() - known:
+    for name in inputs.keys() - known - set(read_by_rules):
         raise DataError(
             f"The model reads no input {name!r}. {suggest(name, sorted(known))}", column=name
         )
     inputs = _paired(inputs)
 
     def final(name: str) -> np.ndarray:
-        place, column = np.reshape(data.lengths, ends.shape) - 1, _as_floats(problem.rows[name])
+        place = np.reshape(data.lengths, ends.shape) - 1
+        column = _as_floats(problem.rows[name]) if name in known else np.ones(np.shape(data.t))
         return trees.namespace([column]).take_along_axis(column, place, axis=-1)[..., 0]
 
     members, last = {}, {name: final(name) for name in sorted(needs.reads.before)}
@@ -131,8 +138,9 @@ def future_rows_of(
             members[name] = covariates[name][None]
             continue
         if name not in inputs and name != data.time:
+            reader = "The model" if name in known else "A rule"
             raise DataError(
-                f"The model reads the input {name!r}, which has no values from {data.time} "
+                f"{reader} reads the input {name!r}, which has no values from {data.time} "
                 f"{data.calendar.label(times[0])} on. Pass inputs={{{name!r}: ...}}: a number, one "
                 "value for each time, or an ssm.Ensemble.",
                 column=name,
@@ -235,12 +243,12 @@ def share_a_future(data: Data, model: Model | None) -> bool:
     return is_one and np.allclose(lags, np.round(lags), 0, SLACK)
 
 
-def by_name(problem: Problem, inputs: Any) -> dict[str, Any]:
+def by_name(problem: Problem, inputs: Any, read_by_rules: Collection[str] = ()) -> dict[str, Any]:
     """`inputs=` as a dict, if it is one table. A long table becomes a column for each site."""
     data, inputs = problem.data, frames.as_pandas(inputs)
     if isinstance(inputs, pd.DataFrame):
         # As in the data, unused columns do no harm.
-        read = frozenset().union(*needed_inputs(problem.traits)) - {data.time}
+        read = frozenset(read_by_rules).union(*needed_inputs(problem.traits)) - {data.time}
         inputs = {name: inputs for name in sorted(read) if name in inputs}
     return {name: _widened(name, given, data) for name, given in dict(inputs or {}).items()}
 

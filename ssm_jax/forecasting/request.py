@@ -20,13 +20,15 @@ from ssm_jax.core.row import Row
 from ssm_jax.core.tracing import cache_keys, feedback, indices
 from ssm_jax.errors import require_count
 from ssm_jax.fitting.result import Fit
-from ssm_jax.forecasting.actions import Action, under
+from ssm_jax.forecasting.actions import Action, rules_of, under
 from ssm_jax.forecasting.chunks import Futures
 from ssm_jax.forecasting.future_rows import Horizon, by_name
 from ssm_jax.forecasting.projection import Logarithm, Projection, Quantity, Target, project
+from ssm_jax.forecasting.rule_reads import RuleReads, traced_like
 from ssm_jax.numerics import random
 from ssm_jax.numerics.compile import jit_small
 from ssm_jax.numerics.mesh import Devices, as_mesh
+from ssm_jax.simulation.policy import kind_of
 
 DRAWS = 10_000
 
@@ -78,13 +80,14 @@ class Request:
         target = Target(quantity, stream)
         if stream is not None:
             problem.model.columns_of(stream)
-        inputs = by_name(problem, inputs)
-        plain, axes = project(fit, problem, horizon, inputs, target, key, own_origins)
+        reads = RuleReads.of(rules_of(actions), problem.model)
+        inputs = by_name(problem, inputs, reads.columns)
+        plain, axes = project(fit, problem, horizon, inputs, target, key, own_origins, reads=reads)
         draws = _number_of_draws(plain, draws, least_default_draws)
         runs = [plain]
         if actions:
             runs = under(actions, plain, fit.data, axes.times.unique(), inputs)
-        model = _keyed(runs[0], actions)
+        model = _keyed(runs[0], actions, reads)
         runs = [dataclasses.replace(run, model=model) for run in runs]
         if indices.may_be_out_of_range(plain.model):
             for run in runs:
@@ -97,16 +100,20 @@ class Request:
         return Futures.of(self.runs, self.draws, self.mesh, self.progress)
 
 
-def _keyed(projection: Projection, actions: Sequence[Action]) -> Model:
+def _keyed(projection: Projection, actions: Sequence[Action], reads: RuleReads) -> Model:
     """The model, marked with what the quantity and the actions' functions compute now."""
     target, shapes = projection.target, projection.model.space.shapes
-    rules = list(dict.fromkeys(action.rule for action in actions if action.rule))
-    changes = [pair for action in actions for pair in action.params.items() if callable(pair[1])]
+    functions = (pair for action in actions for pair in action.params.items() if callable(pair[1]))
+    rules, changes = (
+        rules_of(actions),
+        list({(n, kind_of(f)): (n, f) for n, f in functions}.values()),
+    )
 
     def everything(model: Model, x: PyTree, u: Row) -> list[Any]:
-        values = [change(jnp.full(shapes.get(name, ()), u.t)) for name, change in changes]
+        values = [traced_like(f, u.t)(jnp.full(shapes.get(name, ()), u.t)) for name, f in changes]
         # A rule may return a law of the user's own.
-        states = [laws.sample(rule(x, u), projection.key) for rule in rules]
+        seen = reads.row(u)
+        states = [laws.sample(traced_like(rule, u.t)(x, seen), projection.key) for rule in rules]
         return [values, states, target.quantity and target(model, x, u, projection.key)]
 
     return cache_keys.extended(projection.model, (target.quantity, rules, changes), everything)

@@ -1,4 +1,4 @@
-"""Plots that compare management actions against a goal: scenarios and sweeps."""
+"""Plots that compare management actions against a goal: scenarios, sweeps and searches."""
 
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,7 @@ import scipy
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.decisions.goals import Goal, window
 from ssm_jax.decisions.scenarios import Scenarios
+from ssm_jax.decisions.search import Search
 from ssm_jax.decisions.sweep import Sweep
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.forecasting.ranges import limits
@@ -140,6 +141,40 @@ def sweep(result: Sweep, *, ax: "Axes | None" = None) -> "Axes":
         ax.set_xticks(x, [style.literal(level, wrap=12) for level in table.index])
     ax.set(xlabel=style.literal(table.index.name), ylabel="probability", ylim=(-0.03, 1.05))
     ax.yaxis.set_major_formatter("{x:.0%}")
+    style.title(ax, f"Goal: {result.goal}")
+    style.legend(ax)
+    return ax
+
+
+def trade_off(result: Search, *, ax: "Axes | None" = None) -> "Axes":
+    """Expected utility against the risk of missing the goal, for the candidates of a search.
+
+    The line is the frontier, on fresh draws. The winner has two Monte Carlo errors either way.
+    """
+    if result.goal is None:
+        raise ValueError(
+            "This search had no goal, and so no risk. Give it one, with probability=0."
+        )
+    ax, tried, best, score = style.axes(ax), result.candidates, result.frontier, result.score
+    dots: dict = {"color": "#b9c0c7", "markersize": 3, "markeredgewidth": 0}
+    ax.plot(1 - tried["probability"], tried["utility"], "o", label="tried", **dots)
+    ax.plot(1 - best["probability"], best["utility"], color=style.BLUE, label="frontier")
+    if result.required:
+        limit = f"limit: {100 * (1 - result.required):.6g}%"
+        ax.axvline(1 - result.required, color=style.ORANGE, linestyle="--", label=limit)
+    numbers = ", ".join(f"{name} {style.number(value)}" for name, value in result.best.items())
+    ax.errorbar(
+        1 - score["probability"],
+        score["utility"],
+        2 * score["utility_mcse"],
+        2 * score["probability_mcse"],
+        fmt="o",
+        color=style.INK,
+        label=style.literal(f"best: {numbers}", wrap=40),
+    )
+    ax.set(xlabel="risk of missing the goal", ylabel="expected utility")
+    ax.xaxis.set_major_formatter(lambda risk, _: f"{100 * risk:.6g}%")
+    style.plain_numbers(ax.yaxis)
     style.title(ax, f"Goal: {result.goal}")
     style.legend(ax)
     return ax

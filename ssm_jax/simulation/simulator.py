@@ -24,16 +24,18 @@ from ssm_jax.core.tracing import feedback
 from ssm_jax.core.traits import traits
 from ssm_jax.dist.noise import unwrap
 from ssm_jax.numerics import hardware, loops, random, trees
-from ssm_jax.simulation.policy import Policy
+from ssm_jax.simulation.policy import Past, Policy, Realise, remembered
 
 Number = Int[Array, ""]
 # What to keep of one row: `report(model, x, u, key)`.
 Report = Callable[[Model, PyTree, Row, PRNGKeyArray], PyTree]
+# What to keep of the start of a step: `taken(model, x, x once the rule has acted, u)`.
+Taken = Callable[[Model, PyTree, PyTree, Row], PyTree]
 # Whether noise is on; or, as a float, a weight on it to differentiate by.
 NoiseLevel = bool | Array
 CATEGORICAL = (nd.CategoricalProbs, nd.CategoricalLogits)
 LABELS = (*CATEGORICAL, nd.BernoulliProbs, nd.BernoulliLogits)
-_FED_KEYS = 2**30
+_STREAM_KEYS = 2**30
 
 
 class LabelsStayRandom(NamedTuple):
@@ -121,6 +123,8 @@ def simulate_path(
     noisy: NoiseLevel | LabelsStayRandom = True,
     policy: Policy | None = None,
     swap: tuple[dict[str, Array], Any] | None = None,
+    past: Past | None = None,
+    taken: Taken | None = None,
 ) -> PyTree:
     """Step one draw of one site from `x` through `rows`, and stack its reports.
 
@@ -129,6 +133,8 @@ def simulate_path(
     and holds other rows for the rest; choosing row by row spares a copy of the inputs for each run.
 
     The columns `rows.fed` are drawn along the way. What they carry forward is process error.
+    `past` is what the policy's rules first see of earlier rows. With `taken`, each report is paired
+    with its value.
     """
     used, others = swap or ({}, None)
     keeps_labels = isinstance(noisy, LabelsStayRandom)
@@ -148,16 +154,19 @@ def simulate_path(
             lambda: noise_free_value(quiet, drawn=drawn if keeps_labels else None),
         )
 
-    def step(carry: tuple[PyTree, Array, dict], inputs: tuple) -> tuple[tuple, PyTree]:
-        (x, is_valid, last), (u, other, words, during), now = carry, inputs, model
+    def step(carry: tuple[PyTree, Array, dict, Past], inputs: tuple) -> tuple[tuple, PyTree]:
+        (x, is_valid, last, past), (u, other, words, during, is_ahead) = carry, inputs
         keys = [jax.random.wrap_key_data(jnp.stack(pair), impl="threefry2x32") for pair in words]
         if other is not None:
             columns, before = chosen(u.columns, other.columns), chosen(u.before, other.before)
             u = dataclasses.replace(u, columns=columns, before=before)
         u = dataclasses.replace(u, before={**u.before, **last})
         u = with_effects(model, u, keys[0], step_number, noise_level)
+        now, start = model, x
         if policy is not None:
-            now, x = policy(model, x, u, during, lambda law: realise(law, keys[2]))
+            draws = Realise(lambda law: realise(law, keys[3]), lambda law: realise(law, keys[2]))
+            now, x, u = policy(model, x, u, past, during, draws)
+        removed = taken and taken(now, start, x, u)
         quiet = dynamics.step_law(now, x, without_effects(model, u)) if u.common else None
         new = realise(dynamics.step_law(now, x, u), keys[0], quiet)
         is_valid &= is_finite(new) | (False if u.active is None else ~u.active)
@@ -165,18 +174,31 @@ def simulate_path(
         key_seen = random.keys_at(keys[1], number)
         u = with_draws(now, x, u, key_seen, noise_level)
         last = dynamics.finish_step({name: u[name] for name in last}, last, u)
-        return (x, is_valid, last), reported(report, now, x, u, key_seen, is_valid)
+        kept: Report = (lambda *at: (report(*at), removed)) if taken else report
+        carry = x, is_valid, last, remembered(past, u, is_ahead)
+        return carry, reported(kept, now, x, u, key_seen, is_valid)
 
     row = jnp.arange(len(rows.t))
-    # A rule has noise of its own, counted down from the far end, and leaves the steps' as it was.
-    counters = [2 * row, 2 * row + 1, 2**31 - 1 - row]
+    counters = [2 * row, 2 * row + 1]
+    if policy is not None:
+        # Rules have noise of their own, from far counters, and leave the steps' as it was.
+        counters += [2**31 - 1 - row, 2**30 + row]
     # Each word of the keys gets an array of its own: XLA does not vectorise over interleaved
     # sites' keys, and the noise then costs up to nine times as much.
     words = [tuple(jax.random.key_data(random.keys_at(key, each)).T) for each in counters]
-    inputs = rows, others, words, policy and policy.during
-    lagged = [name for name in rows.fed if name in rows.before]
+    inputs = rows, others, words, policy and policy.during, policy and policy.is_ahead
+    lagged = [
+        name for name in (*rows.fed, *(policy.inputs if policy else ())) if name in rows.before
+    ]
     last = {name: jnp.asarray(rows.before[name][:1].sum(), float) for name in lagged}
-    return loops.scan(step, (x, is_finite(x), last), inputs)[1]
+    past = jax.tree.map(lambda value: jnp.asarray(value, float), past or {})
+    return loops.scan(step, (x, is_finite(x), last, past), inputs)[1]
+
+
+def draw_stream(model: Model, stream: str, x: PyTree, u: Row, key: PRNGKeyArray) -> Array:
+    """A stream's value on one row: the same whether it is forecast, or read by a step or a rule."""
+    own = random.keys_at(key, _STREAM_KEYS + model.streams.index(stream))
+    return dynamics.draw_observation(model, stream, x, u, own)
 
 
 def with_draws(
@@ -186,8 +208,7 @@ def with_draws(
     for stream in feedback.drawing_order(model) if u.fed else ():
         if set(u.fed).isdisjoint(columns := model.columns_of(stream)):
             continue
-        own = random.keys_at(key, _FED_KEYS + model.streams.index(stream))
-        drawn = dynamics.draw_observation(model, stream, x, u, own)
+        drawn = draw_stream(model, stream, x, u, key)
         law = model.observations[stream].observe(x, u)
         values = jnp.atleast_1d(
             scale_noise(noise_level, drawn, functools.partial(noise_free_value, law, CATEGORICAL))

@@ -48,12 +48,18 @@ def drawing_order(model: Model) -> list[str]:
             early |= set(error.args[1])
 
 
-def needs(model: Model, streams: Iterable[str], given: Collection[str] = ()) -> Needs:
-    """For a simulation of the steps and of some streams, in which some columns are `given`."""
+def needs(
+    model: Model, streams: Iterable[str], given: Collection[str] = (), also: Collection[str] = ()
+) -> Needs:
+    """For a simulation of the steps and of some streams, in which some columns are `given`.
+
+    `also` names columns that something other than the model reads, such as a harvest rule.
+    """
     found, owner, drawable = traits(model), owners(model), drawing_order(model)
     drawn = set(streams)
     while True:
         each = [found.step_reads, *(found.streams[stream].reads for stream in drawn)]
+        each.append(Reads(frozenset(also), frozenset()))
         reads = Reads(*(frozenset().union(*sets) for sets in zip(*each, strict=True)))
         fed = [c for c in reads.now | reads.before if owner.get(c) in drawable and c not in given]
         if (sources := {owner[column] for column in fed}) <= drawn:

@@ -206,6 +206,11 @@ class Population(Process):
             expected = jnp.where(self._waits(u), 0.0, expected)
         return self._state(law, previous=z, expected=expected)
 
+    def removed(self, x: PyTree, u: Row) -> Array:
+        """What the removals of row `u` take from the abundance: no more than is there."""
+        z = self.quantity(x)
+        return jnp.maximum(z - self._left(z, u), 0.0)
+
     def _left(self, z: Array, u: Row) -> Array:
         left = z
         if self.removals:
