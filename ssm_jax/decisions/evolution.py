@@ -14,8 +14,8 @@ from ssm_jax.numerics import trees
 
 BATCH = 32
 # So many of the best candidates breed. So many of a batch fill in the trade-off instead.
-_PARENTS, _ON_THE_TRADE_OFF = 12, 8
-_ROUNDS_A_NUMBER = 8
+_PARENTS, _ON_THE_TRADE_OFF = 16, 8
+_ROUNDS_A_NUMBER = 12
 # The search ends when the parents' utilities agree to this share of their Monte Carlo error.
 _AGREEMENT = 0.1
 
