@@ -15,6 +15,8 @@ from typing import Any
 import ssm_jax as ssm
 from ssm_jax.analysis.runs import Report
 from ssm_jax.core.parameters import ParameterSpace
+from ssm_jax.decisions.information import ValueOfInformation
+from ssm_jax.forecasting.projection import Trajectory
 from ssm_jax.forecasting.synthetic import Simulation
 from ssm_jax.maximum_likelihood.profile import Profile
 from ssm_jax.models.populations.population import Population
@@ -54,7 +56,8 @@ TOPICS = {
     "Maximum likelihood": "mle MaximumLikelihood Profile Cloning IF2 Gradient",
     "Forecasts and decisions": "forecast forecast_series Forecast Ensemble partition Partition "
     "variance_shares removable_variance Survey "
-    "scenarios Scenarios Action Goal sweep Sweep backtest combine",
+    "scenarios Scenarios Action Goal sweep Sweep search Search ValueOfInformation "
+    "Trajectory backtest combine",
     "The command, from Python": "Analysis report Report",
     "Other JAX code": "log_density LogDensity particle_target numpyro_factor "
     "forecast_draws ForecastDraws join_processes",
@@ -64,7 +67,16 @@ SUBPACKAGES = (ssm.models, ssm.dist, ssm.checks, ssm.plot, ssm.datasets, ssm.fil
 
 # Users meet these classes but never import them, so their members are promised and not their place.
 UNEXPORTED = {
-    kind.__name__: kind for kind in (ParameterSpace, Simulation, Profile, Population, Report)
+    kind.__name__: kind
+    for kind in (
+        ParameterSpace,
+        Simulation,
+        Profile,
+        Population,
+        Report,
+        Trajectory,
+        ValueOfInformation,
+    )
 }
 
 MEMBERS = {
@@ -84,9 +96,12 @@ MEMBERS = {
     "Forecast": "times num_draws num_failed summary quantiles summed probability "
     "extinction_risk extinction_time to_xarray to_efi to_hubverse",
     "Partition": "to_frame",
-    "Scenarios": "baseline summary probabilities effects",
+    "Scenarios": "baseline summary probabilities effects derive expected_utility "
+    "value_of_information",
     "Goal": "met",
     "Sweep": "least too_close",
+    "Search": "meets_limit",
+    "Trajectory": "taken",
     "LogDensity": "__call__ size position params path",
     "ODE": "vector_field solve",
     "SDE": "drift diffusion",
@@ -124,7 +139,7 @@ MEMBERS = {
 NOT_CALLED = {
     *UNEXPORTED,
     *("Process", "Observation", "NoiseForm", "FeynmanKac", "Row", "LogDensity"),
-    *("Fit", "MaximumLikelihood", "Forecast", "Partition", "Scenarios", "Sweep"),
+    *("Fit", "MaximumLikelihood", "Forecast", "Partition", "Scenarios", "Sweep", "Search"),
     *("MCMC", "Target", "ModelTarget", "PMMHState", "PMMHInfo", "SMC2State", "TemperingInfo"),
     *("Backtest", "PredictiveCheck", "Residuals"),
     *("FilterInfo", "FilterResult", "FilterState", "KalmanResult", "SmoothResult"),

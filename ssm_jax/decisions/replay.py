@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from ssm_jax.decisions import utilities
 from ssm_jax.errors import warn
@@ -16,9 +16,11 @@ from ssm_jax.forecasting.chunks import Futures
 from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.forecasting.projection import Projection, Trajectory
 from ssm_jax.forecasting.request import Request
-from ssm_jax.numerics import trees
+from ssm_jax.numerics import random, trees
 
 OfTrajectory = Callable[[Projection, Trajectory], PyTree]
+# Counters of the key that a forecast does not use.
+_RERUN_KEYS = 2**21
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,13 +62,23 @@ class Replay:
         return [Forecast(chunks.as_draws(own, like), base.axes, base.origin) for own in values]
 
     def collect(
-        self, runs: Sequence[Projection], function: OfTrajectory, numbers: chunks.Numbers
+        self,
+        runs: Sequence[Projection],
+        function: OfTrajectory,
+        numbers: chunks.Numbers,
+        rerun: int = 0,
     ) -> Float[np.ndarray, "actions cells draws"]:
-        """The flattened values of `function`, for the kept draws or for all."""
-        request, measure = self.request, eqx.Partial(_with_last_cell, function)
+        """The flattened values of `function`, for the kept draws or for all.
+
+        In a `rerun` above 0, each draw has the same start and inputs as before, and new noise.
+        """
+        request, key = self.request, runs[0].key
+        noise = random.keys_at(key, _RERUN_KEYS + rerun) if rerun else key
+        measure = eqx.Partial(_with_last_cell, function, noise)
         futures = Futures.of(runs, request.draws, request.mesh, request.progress, measure)
         values = futures.collect(numbers, "Simulating again")
-        self._check(values[:, 0] if len(numbers) == len(self.kept) else values[:, 0, self.kept])
+        if not rerun:
+            self._check(values[:, 0] if len(numbers) == len(self.kept) else values[:, 0, self.kept])
         return values[:, 1:]
 
     def _check(self, again: Float[np.ndarray, "actions kept"]) -> None:
@@ -88,8 +100,13 @@ def _with_total(function: Callable, projection: Projection, path: Trajectory) ->
 
 
 def _with_last_cell(
-    function: OfTrajectory, projection: Projection, source: Array, number: Array
+    function: OfTrajectory,
+    noise: PRNGKeyArray,
+    projection: Projection,
+    source: Array,
+    number: Array,
 ) -> PyTree:
-    path = projection.trajectory(projection.draw(source, number), number)
+    draw = projection.draw(source, number)
+    path = dataclasses.replace(projection, key=noise).trajectory(draw, number)
     last = trees.flatten(projection.with_total(path.quantity))[-1]
     return last, function(projection, path)

@@ -14,6 +14,7 @@ from jaxtyping import Float, PyTree
 from ssm_jax.core.retries import retrying
 from ssm_jax.decisions import utilities
 from ssm_jax.decisions.goals import Criterion, Goal
+from ssm_jax.decisions.information import ValueOfInformation, value_of
 from ssm_jax.decisions.replay import Replay
 from ssm_jax.decisions.utilities import Scores, Utility
 from ssm_jax.errors import suggest
@@ -28,6 +29,8 @@ from ssm_jax.forecasting.request import Request
 from ssm_jax.forecasting.summaries import Summaries
 from ssm_jax.numerics import random
 from ssm_jax.numerics.mesh import Devices
+from ssm_jax.uncertainty import planned_surveys
+from ssm_jax.uncertainty.planned_surveys import Survey
 
 BASELINE = "no action"
 
@@ -143,21 +146,56 @@ class Scenarios:
                 `lambda path: path.taken.sum()`; or a `Goal`, which is worth 1 if it is met.
             costs: What to subtract from the utility, by action.
         """
-        replay = self._replay()
+        replay, charged = self._replay(), self._costs(costs)
         with replay.precision():
             scorer, runs = utilities.scorer_for(replay.request, utility)
             scores = Scores.of(replay.collect(runs, scorer, range(replay.request.draws)))
-        values, is_valid = scores.utility - self._costs(costs), scores.is_valid.all(axis=0)
-        with np.errstate(invalid="ignore"):
-            found = *utilities.mean(values, is_valid), *utilities.mean(values - values[0], is_valid)
-        actions = pd.Index(list(self.forecasts), name="action")
-        columns = ["utility", "mcse", "difference", "difference_mcse"]
-        return pd.DataFrame(np.transpose(found), actions, columns)
+        return utilities.table(scores.by_draw() - charged, list(self.forecasts))
 
-    def _costs(self, costs: Mapping[str, float] | None) -> Float[np.ndarray, "actions 1"]:
-        for name in (costs := costs or {}).keys() - self.forecasts.keys():
+    def value_of_information(
+        self,
+        utility: Utility | Goal | None = None,
+        *,
+        costs: Mapping[str, float] | None = None,
+        survey: Survey | Mapping[str, Survey] | None = None,
+    ) -> ValueOfInformation:
+        """The best of the actions, and what would be gained by knowing more before choosing.
+
+        The gain from knowing `z` is `E[max_a E[U(a) | z]] - max_a E[U(a)]`. The inner means come
+        from a regression on the kept draws (Strong, Oakley & Brennan 2014). Each draw's action is
+        chosen by a fit that has not seen it, and is credited with the utility that it really has
+        there. So what the regression misses makes a gain too low, and never too high.
+
+        | Row | What is known |
+        |---|---|
+        | `foresight` | The whole future, with its noise. No study can give that, or exceed it |
+        | `everything` | The last state, the parameters and the inputs, but not the noise to come |
+        | `initial`, `parameter`, `driver` | One of those three |
+        | `parameter[r]`, ... | One part, as `ssm.removable_variance` names them |
+        | `survey`, `survey[name]` | The data of a survey |
+
+        Args:
+            utility, costs: As for `expected_utility`. By default the utility is the only goal.
+            survey: Data that could be gathered, or several by name. They must come before the
+                first step in which the actions differ.
+        """
+        if utility is None and len(self.goals) != 1:
+            raise ValueError("Give a utility or a Goal, since these scenarios have no single goal.")
+        utility = next(iter(self.goals.values())) if utility is None else utility
+        replay, charged = self._replay(), self._costs(costs)
+        surveys = planned_surveys.labelled(survey)
+        with replay.precision():
+            return value_of(replay, list(self.forecasts), utility, charged, surveys)
+
+    def _costs(self, costs: Mapping[str, float] | None) -> Float[np.ndarray, " actions"]:
+        if not isinstance(costs := {} if costs is None else costs, Mapping):
+            raise TypeError(f"costs are a dict by the action's name, not {costs!r}.")
+        for name in costs.keys() - self.forecasts.keys():
             raise ValueError(f"There is no action {name!r}. {suggest(name, self.forecasts)}")
-        return np.array([[costs.get(name, 0.0)] for name in self.forecasts], float)
+        charged = np.array([costs.get(name, 0.0) for name in self.forecasts], float)
+        if not np.isfinite(charged).all():
+            raise ValueError(f"Each cost must be a finite number; they are {dict(costs)}.")
+        return charged
 
     def _replay(self) -> Replay:
         if self._request is None:

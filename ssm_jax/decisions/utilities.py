@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ssm_jax.core.tracing import cache_keys, user_code
@@ -33,6 +34,11 @@ class Scores(NamedTuple):
         """From the collected values of a `Scorer`."""
         utility, is_met, is_valid = np.moveaxis(values, 1, 0)
         return cls(np.where(is_valid, utility, 0).astype(float), is_met > 0, is_valid > 0)
+
+    def by_draw(self) -> Float[np.ndarray, "draws actions"]:
+        """The utilities: NaN under all actions if the draw failed under any, -inf if undefined."""
+        utility = np.where(np.isnan(self.utility), -np.inf, self.utility)
+        return np.where(self.is_valid.all(axis=0), utility, np.nan).T
 
 
 class Scorer(eqx.Module):
@@ -93,6 +99,15 @@ def traced_on_a_trajectory(
 
 def _first_trajectory(projection: Projection) -> Trajectory:
     return projection.trajectory(projection.draw(jnp.int32(0), jnp.int32(0)), jnp.int32(0))
+
+
+def table(values: Float[np.ndarray, "draws actions"], actions: Sequence[str]) -> pd.DataFrame:
+    """By action, the mean of `Scores.by_draw`, and its difference from the first action's."""
+    is_valid = ~np.isnan(values[:, 0])
+    with np.errstate(invalid="ignore"):
+        found = *mean(values.T, is_valid), *mean((values - values[:, :1]).T, is_valid)
+    columns = ["utility", "mcse", "difference", "difference_mcse"]
+    return pd.DataFrame(np.transpose(found), pd.Index(actions, name="action"), columns)
 
 
 def mean(

@@ -92,12 +92,12 @@ def by_site(
     model = request.runs[0].model
     if not (model.num_sites and model.sites == "separate") or traits(model).links:
         known = unknowns.known(name)
-        yield np.arange(outcomes.shape[1]), known, _mean_given(request, outcomes, known, name)
+        yield np.arange(outcomes.shape[1]), known, mean_given(request, outcomes, known, name)
         return
     places, total = cells_by_site(request), 0.0
     for site, cells in enumerate(places[:-1]):
         known = unknowns.known(name, site=site)
-        total += (fitted := _mean_given(request, outcomes[:, cells], known, name))
+        total += (fitted := mean_given(request, outcomes[:, cells], known, name))
         yield cells, known, fitted
     yield places[-1], known._replace(batches=unknowns.batches()), np.asarray(total)
 
@@ -109,18 +109,19 @@ def cells_by_site(request: Request) -> Int[np.ndarray, "sites+1 cells"]:
     return np.hstack([leaf.reshape(len(request.axes.sites or "."), -1) for leaf in leaves])
 
 
-def _mean_given(request: Request, outcomes: Outcomes, known: Known, name: str) -> Outcomes:
+def mean_given(request: Request, outcomes: Outcomes, known: Known, name: str) -> Outcomes:
+    """`conditional_mean`, with a warning if `name` holds too many numbers for it."""
     count, size = varying(known.values).shape[1], request.runs[0].posterior_size
     if count > MOST_NUMBERS:
         warn(
-            f"{name} holds {count:,} numbers, which are too many to regress on, so its share is "
+            f"{name} holds {count:,} numbers, which are too many to regress on, so its value is "
             "NaN. Take fewer sites at a time.",
             kind="too many numbers",
         )
         return np.full(outcomes.shape, np.nan)
     if name.startswith(("initial", "parameter")) and count > max(size / _DRAWS_A_NUMBER, 10):
         warn(
-            f"{name} holds {count:,} numbers, against {size:,} posterior draws, so its share may "
+            f"{name} holds {count:,} numbers, against {size:,} posterior draws, so its value may "
             "be much too low. Fit more draws.",
             kind="too many numbers",
         )

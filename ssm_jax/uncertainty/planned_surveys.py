@@ -95,7 +95,7 @@ def simulated(
     """
     projection, data = request.runs[run], request.data
     readings = [_reading(survey, projection.model) for survey in surveys]
-    steps = [_steps(survey, request) for survey in surveys]
+    steps = [steps_of(survey, request) for survey in surveys]
     sites = [_sites(survey, data) for survey in surveys]
     wanted = tuple(sorted({reading for reading in readings if reading}))
     values = _observed(request, projection, wanted, numbers) if wanted else {}
@@ -136,7 +136,7 @@ def _reading(survey: Survey, model: Model) -> tuple[str, bool] | None:
     return stream, survey.cv is None and survey.sd is None
 
 
-def _steps(survey: Survey, request: Request) -> list[int]:
+def steps_of(survey: Survey, request: Request) -> list[int]:
     """How many steps after the last fitted row each of its times is."""
     data, future = request.data, request.axes.common_times("Surveys")
     times = data.calendar.labels(np.max(data.t, keepdims=True).ravel(), data.time).append(future)
