@@ -85,10 +85,12 @@ def with_free_numbers(family: Family, numbers: PyTree) -> Action:
 
 
 def with_numbers(tree: PyTree, numbers: PyTree) -> PyTree:
-    """A tree that holds the parts of an action from `with_free_numbers`, at other numbers."""
+    """A tree that holds a batch of actions from `with_free_numbers`, at other numbers."""
+    shapes = jax.tree.map(np.shape, numbers)
 
     def replaced(part: Any) -> Any:
-        return dataclasses.replace(part, numbers=numbers) if isinstance(part, _Part) else part
+        is_batch = isinstance(part, _Part) and jax.tree.map(np.shape, part.numbers) == shapes
+        return dataclasses.replace(part, numbers=numbers) if is_batch else part
 
     return jax.tree.map(replaced, tree, is_leaf=lambda part: isinstance(part, _Part))
 

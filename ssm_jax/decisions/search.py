@@ -150,25 +150,27 @@ def search(
     try:
         template = free_numbers.with_free_numbers(family, middle)
         request = Request.checked(fit, *shared, actions=[template])
-        scorer, (fresh,) = utilities.scorer_for(request, utility, goal)
+        scorer, (run,) = utilities.scorer_for(request, utility, goal)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise ModelError(
             "The action or the utility passes a traced number to Python's if, min, max or float, "
             "or to NumPy. JAX runs it once for all values: use jnp.where or jnp.minimum."
         ) from error
     measure = eqx.Partial(utilities.scored, scorer)
-    searched = dataclasses.replace(fresh, key=random.keys_at(fresh.key, _SEARCH_DRAWS))
+    apart = dataclasses.replace(run, key=random.keys_at(run.key, _SEARCH_DRAWS))
+    searched, fresh = (
+        Futures.of([each] * BATCH, request.draws, request.mesh, False, measure)
+        for each in (apart, run)
+    )
 
-    def simulated(points: np.ndarray, run: Any) -> Scores:
-        numbers = (jax.tree.map(np.asarray, numbers_at(point)) for point in points)
-        policies = (free_numbers.with_numbers(run.policy, each) for each in numbers)
-        runs = [dataclasses.replace(run, policy=policy) for policy in policies]
-        futures = Futures.of(runs, request.draws, request.mesh, False, measure)
+    def simulated(points: np.ndarray, futures: Futures) -> Scores:
+        simulate = free_numbers.with_numbers(futures.simulate, numbers_at(points))
+        values = dataclasses.replace(futures, simulate=simulate).collect(range(request.draws), "")
         bar.advance(len(points))
-        return Scores.of(futures.collect(range(request.draws), "Searching"))
+        return Scores.of(values)
 
     margin = 2 * math.sqrt(required * (1 - required) / request.draws)
-    seed = jax.random.key_data(random.keys_at(fresh.key, _CANDIDATES))
+    seed = jax.random.key_data(random.keys_at(run.key, _CANDIDATES))
     with Progress(progress and is_first_process()) as bar:
         bar.begin("Trying candidates", None)
         tried = evolution.maximise(
@@ -178,7 +180,7 @@ def search(
             np.random.default_rng(np.asarray(seed)),
         )
         if not np.isfinite(tried.utility[0]):
-            retries.request_retry(fresh.model)
+            retries.request_retry(run.model)
             raise ModelError(
                 "Under every candidate the utility is infinite or undefined in some draws, as the "
                 "logarithm of a harvest of 0 is, or else every draw overflows."
@@ -187,7 +189,7 @@ def search(
         chosen = np.r_[0, evolution.along_frontier(tried, BATCH - 1)]
         scores = simulated(tried.points[chosen], fresh)
     if failed := int((~scores.is_valid[0]).sum()):
-        retries.request_retry(fresh.model)
+        retries.request_retry(run.model)
         warn(
             f"Under the best action {failed:,} of {request.draws:,} draws overflowed or became "
             "undefined. Its utility leaves them out, and the goal counts them as not met.",

@@ -172,6 +172,10 @@ def trade_off(result: Search, *, ax: "Axes | None" = None) -> "Axes":
         color=style.INK,
         label=style.literal(f"best: {numbers}", wrap=40),
     )
+    # Far below the frontier lie only poor candidates, which would flatten it.
+    depth = 0.5 * np.ptp(best["utility"]) + 4 * score["utility_mcse"]
+    if depth > 0 and tried["utility"].min() < (bottom := best["utility"].min() - depth):
+        ax.set_ylim(bottom, best["utility"].max() + 0.2 * depth + 2 * score["utility_mcse"])
     ax.set(xlabel="risk of missing the goal", ylabel="expected utility")
     ax.xaxis.set_major_formatter(lambda risk, _: f"{100 * risk:.6g}%")
     style.plain_numbers(ax.yaxis)
