@@ -25,26 +25,34 @@ _DRAWS = 4000
 
 
 class ThresholdRule(NamedTuple):
-    """At each row, the input `removals` is `share * max(last count - threshold, 0)`.
+    """At each row, the input `removals` is `share * max(last counted - threshold, 0)`.
 
     `search.best` holds those two numbers, and `mean` is the mean removal of one row.
     """
 
     removals: str
-    count: str
+    counted: str
     search: Search
     mean: float
 
 
 def threshold_rule(
-    fit: Fit, swept: Sweep, removals: str, *, inputs: Mapping[str, Any], **request: Any
+    fit: Fit,
+    swept: Sweep,
+    removals: str,
+    one_model: Fit | None = None,
+    *,
+    inputs: Mapping[str, Any],
+    **request: Any,
 ) -> ThresholdRule | None:
     """The threshold rule that meets the goal of a sweep of `removals`, or comes nearest to that.
 
     It removes as little as it can, or as much if the sweep's levels fall. There is none unless that
-    input is the removals or the catch of a ready-made model of one series that is counted.
+    input is the removals or the catch of a ready-made model of one series that is counted. If
+    `fit` is an average of such models, `one_model` is the fit of any of them.
     """
-    problem = fit.problem()
+    one_model = fit if one_model is None else one_model
+    problem = one_model.problem()
     model, data, process = problem.model, problem.data, problem.model.process
     is_removed = isinstance(process, Population) and process.removals == removals
     is_caught = isinstance(process, SurplusProduction) and process.catch == removals
@@ -63,7 +71,8 @@ def threshold_rule(
     # A known error of the counts, say, stays as it was at the latest one.
     held = {name: float(data[name][latest[stream]]) for name in reads - {data.time}}
 
-    typical = model.with_params({n: np.median(x, axis=0) for n, x in pooled(fit.params).items()})
+    medians = {name: np.median(x, axis=0) for name, x in pooled(one_model.params).items()}
+    typical = model.with_params(medians)
     seen = _or_one(typical.observations[stream].catchability)  # type: ignore[attr-defined]
     weight = _or_one(getattr(typical.process, "removal_weight", None))
     limits = [seen * limit for limit in (swept.goal.below, swept.goal.above) if limit is not None]

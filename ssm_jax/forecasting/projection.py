@@ -239,13 +239,15 @@ def project(
     `inputs` are as `by_name` gives them. The rows also hold what `other_streams` need, and what
     the actions' rules read.
     """
-    asked = problem, horizon, inputs, target.stream, *other_streams
+    streams = target.stream, *other_streams
     if own_origins and problem.data.sites:
-        future, axes = future_rows_by_site(*asked)
+        future, axes = future_rows_by_site(problem, horizon, inputs, *streams)
     else:
         reads = reads or RuleReads()
         past = reads.past(problem, inputs)
-        future, axes = future_rows_of(*asked, read_by_rules=reads.columns)
+        future, axes = future_rows_of(
+            problem, horizon, inputs, *streams, read_by_rules=reads.columns
+        )
         future = future._replace(past=past)
     steps = len(axes.times) // len(problem.data.lengths)
     has_total = not own_origins
