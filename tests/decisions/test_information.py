@@ -70,6 +70,7 @@ def test_the_example_of_the_r_package_voi(precision):
     assert "'act'" in repr(found)
 
 
+@pytest.mark.slow
 def test_everything_leaves_out_the_noise_and_each_source_tells_of_those_correlated_with_it():
     z, rain = normal(3, DRAWS), stats.zscore(stats.norm.ppf((np.arange(400) + 0.5) / 400))
     state = 0.6 * z[0] + 0.8 * z[1]
@@ -82,6 +83,7 @@ def test_everything_leaves_out_the_noise_and_each_source_tells_of_those_correlat
     assert found.best == "no action"
 
 
+@pytest.mark.slow
 def test_a_goal_on_a_skewed_posterior_agrees_with_quadrature():
     rate = stats.lognorm(0.8)
     goal, p1 = ssm.Goal(above=0.5, below=2), np.exp(0.8 * normal(DRAWS))
@@ -117,6 +119,7 @@ def test_everything_holds_more_numbers_than_a_regression_could():
     assert np.isnan(found.table.loc["parameter", "gain"])
 
 
+@pytest.mark.slow
 def test_a_survey_must_come_before_the_choice():
     late = {"act": ssm.Action(inputs={"act": 1}, start=3)}
     result = weigh(np.zeros(DRAWS), 0.0, normal(DRAWS), keep=1.0, actions=late, horizon=2)

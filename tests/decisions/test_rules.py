@@ -79,6 +79,7 @@ def test_a_rule_and_a_step_read_the_same_count():
     np.testing.assert_allclose(result["undo"].draws, 3.0)
 
 
+@pytest.mark.slow
 def test_nobody_sees_the_counts_by_which_a_site_catches_up():
     table = {"t": [1, 2, 1, 2, 3], "y": [6, 8, 1, 2, 3], "pond": list("aabbb")}
     data = ssm.Data(table, "t", site="pond")
@@ -140,6 +141,7 @@ def test_a_step_that_reads_the_last_rows_input_gets_the_rules():
         pickle.loads(pickle.dumps(result)).derive(lambda path: path.quantity)
 
 
+@pytest.mark.slow
 def test_a_utility_follows_its_closure_and_a_rule_that_changed_is_noticed():
     now = {"cull": 1.0, "price": 1.0}
     result = weigh(fit_of(STILL, y=[1]), {"cull": ssm.Action(rule=lambda x, u: x - now["cull"])})
@@ -154,6 +156,7 @@ def test_a_utility_follows_its_closure_and_a_rule_that_changed_is_noticed():
         result.derive(lambda path: path.taken)
 
 
+@pytest.mark.slow
 def test_a_partition_counts_the_error_that_a_rule_passes_on_as_process_error():
     action = ssm.Action(rule=lambda x, u: x - 0.5 * u.previous("y"))
     parts = ssm.partition(fit_of(STILL, y=[1]), horizon=2, action=action, progress=False, key=0)

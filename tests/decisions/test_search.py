@@ -141,6 +141,7 @@ def test_a_free_parameter_and_a_goal_as_the_utility(float32):
     assert best - np.diff(ends)[0] < 2 * found.score["utility_mcse"]
 
 
+@pytest.mark.slow
 def test_a_utility_that_is_not_finite_never_wins():
     found = searched(utility=lambda path: jnp.log(30 - harvest(path)) + jnp.log(harvest(path)))
     assert found.best["cull"] == pytest.approx(15, abs=0.05)

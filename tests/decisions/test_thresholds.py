@@ -16,6 +16,7 @@ def swept(fit, column, levels, goal=GOAL, **request):
     return ssm.sweep(fit, action, levels, goal=goal, probability=0.9, draws=400, **request)
 
 
+@pytest.mark.slow
 def test_the_rule_works_in_the_units_of_an_index_and_keeps_its_last_known_error():
     process = models.Exponential(r=0.2, sigma=0.05, removals="cull", removal_weight=2.0)
     index = models.Normal(sd_column="sd", catchability=0.01)
