@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import PRNGKeyArray
 
-from ssm_jax.checks.backtesting import backtest
+from ssm_jax.analysis.estimation import backtest_of
 from ssm_jax.decisions.scenarios import scenarios
 from ssm_jax.decisions.sweep import sweep
 from ssm_jax.errors import DataError, Message, ModelError, message_of, warn
-from ssm_jax.fitting.methods.catalogue import METHODS
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.projection import Logarithm
-from ssm_jax.reporting.contents import Checks, Results, is_bayesian, run_checks
+from ssm_jax.reporting.contents import Checks, Comparison, Results, run_checks
 from ssm_jax.reporting.stock import stock_of
 from ssm_jax.specification.options import is_path
 from ssm_jax.specification.site_messages import held_back
@@ -36,10 +34,19 @@ class Outcome(NamedTuple):
 
 
 def answers_to(
-    spec: Specification, fitted: Fit, separate_sites: int, is_checked: bool, progress: bool
+    spec: Specification,
+    fit: Fit,
+    separate_sites: int,
+    is_checked: bool,
+    progress: bool,
+    comparison: Comparison | None = None,
 ) -> Outcome:
-    """The results of one fit, which may be one of some `separate_sites`. Sites share the draws."""
-    options, (_, key_future, key_checks, key_skill) = spec.options, spec.keys
+    """The results of one fit, which may be one of some `separate_sites`. Sites share the draws.
+
+    With a `comparison`, that fit is checked, and all about the future comes from the average.
+    """
+    options, (_, key_future, key_checks, _) = spec.options, spec.keys
+    fitted = comparison.average if comparison else fit
     request: dict[str, Any] = {"horizon": options.horizon, "inputs": spec.inputs, "key": key_future}
     request |= {"devices": options.devices, "progress": progress}
     sites = separate_sites * len(fitted.data.lengths)
@@ -52,7 +59,7 @@ def answers_to(
     # The same draws for both, so that the partition's total is the forecast's variance.
     future = forecast(fitted, draws=draws, **request)
     tables = {
-        "summary": _parameters(fitted),
+        "summary": _parameters(fit),
         "forecast": future.summary().reset_index(),
         "partition": parts.to_frame(),
     }
@@ -69,23 +76,29 @@ def answers_to(
         else:
             warn(text)
     answers, notes, failure = _decisions(spec, fitted, request, tables), spec.notes, None
-    if spec.questions.origins:
+    if comparison:
+        tables["models"] = comparison.table.reset_index()
+        answers["backtest"] = comparison.backtest if options.backtest else None
+    elif spec.questions.origins:
         try:
-            answers["backtest"] = _backtest(spec, fitted, key_skill, tables, progress)
+            answers["backtest"] = backtest_of(spec, progress, fit)
         except (DataError, ModelError) as error:
             failure, notes = error, [*notes, Message("The backtest failed. ", message_of(error))]
-    if stock := stock_of(fitted):
+    if answers.get("backtest"):
+        tables["backtest"] = answers["backtest"].scores
+    if stock := stock_of(fit):
         tables["reference_points"] = stock.points.reset_index()
         tables["stock_status"] = stock.status.reset_index()
     source = options.fit if options.table is None else options.table
     results = Results(
         title=f"Forecast of {' and '.join(spec.held_out)}"
         + (f" from {name_of(source)}" if is_path(source) else ""),
-        fit=fitted,
+        fit=fit,
+        comparison=comparison,
         forecast=future,
         partition=parts,
         log_partition=logs,
-        checks=run_checks(fitted, key_checks) if is_checked else Checks(),
+        checks=run_checks(fit, key_checks) if is_checked else Checks(),
         seed=options.key if isinstance(options.key, int) else "a JAX key",
         held_out=spec.held_out,
         notes=notes,
@@ -167,25 +180,3 @@ def _decisions(
         table = found.table.rename_axis(spec.options.sweep[0])
         answers["sweep"] = dataclasses.replace(found, table=table)
     return answers
-
-
-def _backtest(
-    spec: Specification, fitted: Fit, key: PRNGKeyArray, tables: Tables, progress: bool
-) -> Any:
-    options = spec.options
-    result = backtest(
-        spec.backtest_model,
-        spec.data,
-        origins=spec.questions.origins,
-        horizon=options.horizon,
-        known=list(filter(None, [options.removals, options.catch])),
-        period=round(options.season) if options.season else None,
-        progress=progress,
-        method=options.method if options.method in METHODS else "auto",
-        key=key,
-    )
-    tables["backtest"] = result.scores
-    if is_bayesian(fitted):
-        return result
-    remark = f"The backtest scores Bayesian fits of this model, not fits by {fitted.method}."
-    return dataclasses.replace(result, notes=(*result.notes, remark))

@@ -1,5 +1,6 @@
-"""The fit of a specification: a new one, an updated one, or the saved one itself."""
+"""The fit of a specification, which is new, updated or the saved one itself; and its backtest."""
 
+import dataclasses
 import hashlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import jax
 
 from ssm_jax.analysis.output_folder import Folder
+from ssm_jax.checks.backtesting import Backtest, backtest
 from ssm_jax.core.problem import prepare
 from ssm_jax.core.sites.unlinking import unlinked
 from ssm_jax.errors import Message
@@ -16,7 +18,8 @@ from ssm_jax.fitting.methods.hmc import HMC
 from ssm_jax.fitting.result import Fit
 from ssm_jax.maximum_likelihood.mle import mle
 from ssm_jax.numerics import mesh as meshes
-from ssm_jax.specification.options import LIKELIHOOD_METHODS, OF_THE_METHOD
+from ssm_jax.reporting.contents import is_bayesian
+from ssm_jax.specification.options import LIKELIHOOD_METHODS, METHODS, OF_THE_METHOD
 from ssm_jax.specification.saved_options import NOTE, remembered
 from ssm_jax.specification.specify import Specification
 from ssm_jax.storage.checkpoint import identity
@@ -39,6 +42,29 @@ def fit_of(spec: Specification, out: Folder | None, progress: bool) -> Fit:
     else:
         fitted = old
     return old if fitted is old else fitted.but(notes=fitted.notes | remembered(options))
+
+
+def backtest_of(
+    spec: Specification, progress: bool, fitted: Fit | None = None, refit: bool = False
+) -> Backtest:
+    """From the specification's origins, with a note if `fitted` is not of the kind scored."""
+    options = spec.options
+    result = backtest(
+        spec.backtest_model,
+        spec.data,
+        origins=spec.questions.origins,
+        horizon=options.horizon,
+        known=list(filter(None, [options.removals, options.catch])),
+        period=round(options.season) if options.season else None,
+        progress=progress,
+        method=options.method if options.method in METHODS else "auto",
+        refit=refit,
+        key=spec.keys[3],
+    )
+    if fitted is None or is_bayesian(fitted):
+        return result
+    remark = f"The backtest scores Bayesian fits of this model, not fits by {fitted.method}."
+    return dataclasses.replace(result, notes=(*result.notes, remark))
 
 
 def checkpoint_for(specs: Sequence[Specification], out: Folder | None) -> Path | None:

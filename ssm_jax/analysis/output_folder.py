@@ -17,10 +17,13 @@ from ssm_jax.errors import Message, Option
 from ssm_jax.forecasting.export import write_csv
 from ssm_jax.io.atomic import replacing
 from ssm_jax.io.locks import exclusive
+from ssm_jax.specification.options import PROCESSES
 from ssm_jax.storage.netcdf import is_a_fit
 
 RESULTS = (
     "fit.nc",
+    *(f"fit_{name}.nc" for name in PROCESSES),
+    "models.csv",
     "summary.csv",
     "forecast.csv",
     "partition.csv",

@@ -18,6 +18,7 @@ from ssm_jax.analysis.batches import with_fits
 from ssm_jax.analysis.estimation import fit_of
 from ssm_jax.analysis.output_folder import Folder
 from ssm_jax.analysis.submissions import Submissions
+from ssm_jax.analysis.weighing import weighed
 from ssm_jax.errors import (
     DataError,
     DataWarning,
@@ -53,7 +54,8 @@ class Report:
     """What an `Analysis` found. Printing it gives the command's summary.
 
     Attributes:
-        fit: The fit. Separate sites lie side by side in it, as `ssm.load` gives them.
+        fit: The fit. Separate sites lie side by side in it, as `ssm.load` gives them. Of
+            several processes, it is that of the one with most weight.
         tables: The tables that the command writes, by their files' names less `.csv`.
         notes: The choices that were made for the user.
         warnings: The text of every warning.
@@ -109,15 +111,21 @@ class Run:
 
     def _of_one_fit(self) -> Report:
         (spec,), submissions = self.specs, Submissions(self.specs)
-        told = len(spec.notes)
+        told, comparison = len(spec.notes), None
         with recording(self.warnings):
-            fit = fit_of(spec, self.out, self.progress)
+            if spec.rivals:
+                spec, fits, comparison = weighed(spec, self.out, self.progress)
+                fit = fits[comparison.table.index[0]]
+            else:
+                fit = fit_of(spec, self.out, self.progress)
             # The fit is written at once: it is the costly part, and a failure must not lose it.
             self._save(fit, is_unchanged=fit is spec.saved)
-            _warn_of_doubts(fit)
+            if not comparison:
+                _warn_of_doubts(fit)
         with recording(self.warnings):
-            results, tables, self.failure = answers_to(spec, fit, 1, True, self.progress)
-            submissions.add(spec, fit)
+            outcome = answers_to(spec, fit, 1, True, self.progress, comparison)
+            results, tables, self.failure = outcome
+            submissions.add(spec, source := results.source)
             tables |= submissions.tables()
         self._tell(spec.notes[told:])
         self._write(tables)
@@ -129,11 +137,11 @@ class Run:
             )
             for site in fit.data.sites or ()
         ]
-        held_out = None if sites else history(future, fit).comparable(spec.held_out)
+        held_out = None if sites else history(future, source).comparable(spec.held_out)
         results = dataclasses.replace(results, held_out=None) if sites else results
         summary = summary_text.of_fit(results, held_out)
         self._print(summary := f"{summary}\n{summary_text.of_sites(sites)}" if sites else summary)
-        self._draw(lambda: plot.overview(future, parts, fit, held_out=held_out))
+        self._draw(lambda: plot.overview(future, parts, source, held_out=held_out))
         page = render(results, sites)
         return Report(fit, tables, [*results.notes], [*results.doubts], page, summary)
 

@@ -89,7 +89,7 @@ def _weights(by: Mapping[str, Any], sites: tuple[str, ...] | None) -> Weights:
     if all(isinstance(each, Fit) for each in by.values()):
         return _by_evidence(by, [site for site in sites or () if site != TOTAL])
     if all(isinstance(each, Backtest) for each in by.values()):
-        return stacked(_log_densities(by))
+        return stacked(log_densities(by))
     if not all(
         isinstance(each, numbers.Real) and 0 <= float(each) < np.inf for each in by.values()
     ):
@@ -112,7 +112,9 @@ def _by_evidence(fits: Mapping[str, Fit], sites: list[str]) -> Weights:
     return special.softmax([[evidence[site] for evidence in known] for site in sites], axis=1)
 
 
-def _log_densities(backtests: Mapping[str, Backtest]) -> Float[np.ndarray, "cases models"]:
+def log_densities(backtests: Mapping[str, Backtest]) -> Float[np.ndarray, "cases models"]:
+    """Each model's, of the values that it forecast."""
+
     def by_case(scores: pd.DataFrame) -> pd.Series:
         case = [*scores.columns[: scores.columns.get_loc("forecaster")], "observed"]
         return -scores[scores["forecaster"] == "model"].set_index(case)["log_score"]

@@ -296,8 +296,11 @@ def _add_model_flags(command: argparse.ArgumentParser) -> None:
     model = command.add_argument_group("a ready-made model")
     model.add_argument(
         "--process",
-        choices=CHOICES["process"],
-        help="default: gompertz, or trend with --season; auto is for business series",
+        type=lambda text: [name.strip() for name in text.split(",")],
+        action="extend",
+        metavar="NAME[,NAME...]",
+        help=f"of {', '.join(CHOICES['process'])}; several are weighed and averaged. "
+        "Default: gompertz, or trend with --season; auto is for business series",
     )
     model.add_argument("--season", type=_seasons, metavar="N", help=_SEASON_HELP)
     model.add_argument(

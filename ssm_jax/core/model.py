@@ -1,6 +1,7 @@
 """`ssm.Model` joins a process to its observation streams, and names their parameters."""
 
 import collections
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
@@ -164,6 +165,22 @@ class Model(eqx.Module):
         process, observations, auxiliary = jax.tree.map(fill, parts, is_leaf=is_param)
         own = jax.tree.map(lambda x: None if is_param(x) else x, self.own, is_leaf=is_param)
         return self._rebuilt(process, observations, None, own, auxiliary)
+
+    def with_prefix(self, prefix: str) -> "Model":
+        """The same model, with `prefix` before the name of every parameter."""
+        parts = self.process, self.observations, self.auxiliary
+        names = {
+            id(each): name for (each, _, _), name in zip(_find(*parts), self.slots, strict=True)
+        }
+
+        def renamed(leaf: Any) -> Any:
+            if not is_param(leaf):
+                return leaf
+            given = {keyword: renamed(each) for keyword, each in leaf.given.items()}
+            return dataclasses.replace(leaf, name=prefix + names[id(leaf)], given=given)
+
+        process, observations, auxiliary = jax.tree.map(renamed, parts, is_leaf=is_param)
+        return Model(process, self.by_column(observations), auxiliary=auxiliary)
 
     def with_prior_of(self, fit: Any) -> "Model":
         """The model under the prior that a fit has learned: see `Fit.with_learned_prior`.

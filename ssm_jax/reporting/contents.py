@@ -33,6 +33,19 @@ class Checks:
     remarks: Sequence[str] = ()
 
 
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """Several processes, the heaviest first, with their average and the heaviest one's backtest.
+
+    The `basis` of the weights is `"evidence"`, `"stacking"` or `"equal"`.
+    """
+
+    table: pd.DataFrame
+    basis: str
+    average: Fit
+    backtest: Backtest | None
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Results:
     """One run. `notes` are the choices made for the user, and `doubts` all its warnings.
@@ -53,9 +66,15 @@ class Results:
     sweep: Sweep | None = None
     stock: Stock | None = None
     backtest: Backtest | None = None
+    comparison: Comparison | None = None
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
     rough: Sequence[str] = ()
+
+    @property
+    def source(self) -> Fit:
+        """The fit that the forecast comes from: the average of several processes, or else `fit`."""
+        return self.comparison.average if self.comparison else self.fit
 
     @property
     def leading_partition(self) -> Partition:

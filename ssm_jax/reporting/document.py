@@ -53,6 +53,7 @@ def render(results: Results, sites: Sequence[overview.Site] = ()) -> str:
         "Findings": _findings(results, sentences),
         "Stock": _stock(results),
         "Forecast": _forecast(results, series),
+        "Processes": _processes(results),
         "Uncertainty": _uncertainty(results),
         **(overview.sections(sites) if sites else {}),
         "Scenarios": _scenarios(results, series[0].name),
@@ -102,7 +103,7 @@ def render_sites(results: Results, sites: Sequence[overview.Site]) -> str:
 def _series(results: Results) -> list[History]:
     future = results.forecast
     names = list(labels.components(future.draws, "state", 1 + future.axes.rank))[:_MOST_PICTURES]
-    return [history(future, results.fit, None, name) for name in names]
+    return [history(future, results.source, None, name) for name in names]
 
 
 def _table(frame: pd.DataFrame, formats: dict | None = None) -> Table:
@@ -138,6 +139,16 @@ def _forecast(results: Results, series: Sequence[History]) -> Markup:
 def _forecast_table(results: Results) -> Table:
     summary = leading_with_medians(results.forecast.summary())
     return _table(summary.loc[labels.TOTAL] if results.forecast.axes.sites else summary)
+
+
+def _processes(results: Results) -> Markup | None:
+    if results.comparison is None:
+        return None
+    formats = dict.fromkeys(["log evidence", "log evidence se", "log score"], "{:.2f}".format)
+    scores = _table(results.comparison.table, formats | {"weight": chance})
+    return section(
+        "processes", verdict=" ".join(findings.models(results.comparison)), scores=scores
+    )
 
 
 def _uncertainty(results: Results) -> Markup:

@@ -17,7 +17,7 @@ from ssm_jax.decisions.sweep import Sweep
 from ssm_jax.plot import style
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
-from ssm_jax.reporting.contents import Checks, Results
+from ssm_jax.reporting.contents import Checks, Comparison, Results
 from ssm_jax.uncertainty.partition import Partition
 
 SOURCES = {
@@ -42,6 +42,7 @@ def findings(results: Results, series: list[History]) -> Iterator[str]:
     yield from results.stock.sentences if results.stock else ()
     for each in series:
         yield from of_series(each, results.held_out)
+    yield from models(results.comparison)
     yield from sources(results.leading_partition)
     yield from decisions(results.scenarios, results.sweep)
     yield from trust(results.checks, results.backtest)
@@ -90,6 +91,24 @@ def _held_out(series: History, held_out: pd.Series) -> Iterator[str]:
             f"The forecast's 95% range holds {seen.between(low, high).sum()} of the {len(seen)} "
             "later counts, which the fit did not see. That range leaves out the error of counting."
         )
+
+
+def models(comparison: Comparison | None) -> Iterator[str]:
+    """How several processes were weighed."""
+    if comparison is None:
+        return
+    table, best = comparison.table, comparison.table.index[0]
+    weights = ", ".join(f"{name} {chance(weight)}" for name, weight in table["weight"].items())
+    basis = {
+        "evidence": "by their evidence",
+        "stacking": "to score best on held-out rows, since not all have an evidence",
+        "equal": "equally, since not all have an evidence or a held-out score",
+    }
+    text = f"The forecast averages the processes, weighted {basis[comparison.basis]}: {weights}."
+    scores = table["log_score"].dropna()
+    if len(scores) > 1 and scores.idxmin() != best:
+        text += f" On the held-out rows alone, {scores.idxmin()} scored best."
+    yield f"{text} The parameters, the checks and any backtest are those of {best}."
 
 
 def main_shares(partition: Partition, site: str | None = None) -> tuple[pd.DataFrame, str]:

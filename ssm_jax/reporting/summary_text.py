@@ -27,6 +27,7 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
     parts = results.leading_partition
     sentences = [
         *(results.stock.sentences if results.stock else ()),
+        *findings.models(results.comparison),
         *findings.narrowing(parts),
         *findings.decisions(results.scenarios, results.sweep),
         *findings.trust(results.checks, results.backtest),
@@ -39,6 +40,7 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
             f'Fitted by "{fitted.method}": {effort}, '
             f"{'with the warnings above' if fitted.doubts else 'converged'}\n",
             fitted.summary().to_string(float_format="%.4g", formatters=formats, index_names=False),
+            *(["\nProcesses", _text(results.comparison.table)] if results.comparison else []),
             "\nForecast",
             _text(outlook),
             f"\n{parts._heading()}",

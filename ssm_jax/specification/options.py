@@ -135,6 +135,8 @@ class Options:
     impute: bool = False
     # The site, where each of many has a model of its own.
     site_name: str | None = None
+    # All the processes, if there are several to weigh. `process` is then the first.
+    processes: Sequence[str] = ()
 
     @classmethod
     def of(cls, **given: Any) -> Self:
@@ -149,6 +151,9 @@ class Options:
             given[name] = {column: _as_list(values) for column, values in given[name].items()}
         if isinstance(next(iter(given.get("limits", ())), None), str):
             given["limits"] = [given["limits"]]
+        if "process" in given:
+            names = list(dict.fromkeys(_as_list(given["process"]))) or [None]
+            given |= {"process": names[0], "processes": names if names[1:] else ()}
         options = cls(**given)
         for name in ("horizon", "draws", "chains", "sum_steps"):
             require_count(name, given.get(name, 1))
@@ -177,6 +182,7 @@ class Options:
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 yield Message(Option(name, value), f" is unknown. {suggest(value, choices)}")
+        yield from self._mistakes_with_several_processes()
         for column, rule in self.fill.items():
             if rule not in FILL_RULES and not _is_finite(rule):
                 rules = ", ".join(FILL_RULES)
@@ -196,6 +202,22 @@ class Options:
             for name in (name for name in READING if getattr(self, name) is not None):
                 yield Message(Option(name), " is for reading a file, and the table is none.")
         yield from self._mistakes_with_a_fit() if self.fit else self._mistakes_in_the_model()
+
+    def _mistakes_with_several_processes(self) -> Iterator[str]:
+        several = Message("Several of ", Option("process"))
+        for name in self.processes:
+            if name not in PROCESSES:
+                yield Message(Option("process", name), f" is unknown. {suggest(name, PROCESSES)}")
+        if self.processes and self.site:
+            yield Message(
+                several, " are weighed on one series. Choose a site with ", Option("where")
+            )
+        if self.processes and self.method in LIKELIHOOD_METHODS:
+            yield Message(several, " need Bayesian fits, not ", Option("method", self.method))
+        if "auto" in self.processes:
+            yield Message(Option("process", "auto"), " has its own error, so it goes alone")
+        if self.processes and self.season:
+            yield Message(_needs("season", Option("process", "trend")), " alone")
 
     def _mistakes_with_a_fit(self) -> Iterator[str]:
         for option in self._given(*OF_THE_FIT, *OF_THE_METHOD, *["until"] * (not self.update)):

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.core.calendars.calendar import describe
+from ssm_jax.core.data import Data
 from ssm_jax.core.labels import Axes, components
 from ssm_jax.core.problem import Problem
 from ssm_jax.decisions.goals import Goal, window
@@ -47,6 +48,12 @@ def questions_of(options: Options, problem: Problem, times: pd.Index) -> Questio
     name, grid = options.sweep or ("", ())
     levels = {level: _action("sweep", {name: level}, problem, len(times)) for level in grid}
     return Questions(actions, list(options.goals), levels, _origins(options, problem))
+
+
+def last_origins(data: Data) -> list[Any]:
+    """For a backtest that nobody has placed: the last third of the rows, and ten at most."""
+    count = min(len(data.times) // 3, 10)
+    return list(data.times[-1 - count : -1]) if len(data.times) >= count + 3 else []
 
 
 def _refusal(option: str, *reason: Part) -> DataError:

@@ -1,6 +1,7 @@
 """Building the model that the options describe, and pooling its parameters over sites."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import jax
@@ -72,6 +73,13 @@ def _ready_made(options: Options, data: Data) -> Model:
     shared = {"drivers": options.driver, "removals": options.removals, "impute": options.impute}
     model = Model(PROCESSES[process](**shared, **values), observations)
     return _pooled(model.with_defaults(data)) if options.pool else model
+
+
+def priors_for(process: str, options: Options) -> dict[str, Any]:
+    """The priors, less those of parameters that only the other processes have."""
+    fields = {name: inspect.signature(PROCESSES[name]).parameters for name in options.processes}
+    others = {field for each in fields.values() for field in each} - set(fields[process])
+    return {name: prior for name, prior in options.prior.items() if name not in others}
 
 
 def _estimated(value: Any, name: str | None = None) -> Any:

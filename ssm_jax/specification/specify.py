@@ -15,7 +15,7 @@ from ssm_jax.core.calendars.calendar import describe, describe_all
 from ssm_jax.core.data import Data
 from ssm_jax.core.model import Model
 from ssm_jax.core.problem import prepare
-from ssm_jax.errors import DataError, DataWarning, Message, ModelError, Option, warn
+from ssm_jax.errors import DataError, DataWarning, Message, ModelError, Option, message_of, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.future_rows import future_rows_of
 from ssm_jax.numerics import random
@@ -23,8 +23,8 @@ from ssm_jax.specification import fitted_rows, saved_options, separate_fits, ser
 from ssm_jax.specification.future_inputs import future_inputs
 from ssm_jax.specification.joining import series_of
 from ssm_jax.specification.options import Options
-from ssm_jax.specification.questions import Questions, questions_of
-from ssm_jax.specification.ready_made import model_of, remarks
+from ssm_jax.specification.questions import Questions, last_origins, questions_of
+from ssm_jax.specification.ready_made import model_of, priors_for, remarks
 from ssm_jax.specification.repairs import as_counts
 from ssm_jax.specification.saved_options import SavedFit
 from ssm_jax.specification.series import Series
@@ -46,6 +46,7 @@ class Specification:
         backtest_model: The model as it is without any row after the backtest's first origin.
         warnings: Those about one of many separate sites.
         to_common_end: The steps to the end of the latest site's horizon, and their inputs.
+        rivals: By process, if there are several to weigh.
     """
 
     options: Options
@@ -59,6 +60,7 @@ class Specification:
     backtest_model: Model
     warnings: list[LibraryWarning] = dataclasses.field(default_factory=list)
     to_common_end: tuple[int, dict[str, Any]] | None = None
+    rivals: dict[str, "Specification"] = dataclasses.field(default_factory=dict)
 
     @property
     def keys(self) -> tuple[PRNGKeyArray, ...]:
@@ -78,7 +80,23 @@ def specifications_of(options: Options) -> list[Specification]:
         if options.site and not options.pool:
             return _of_each_site(options, by_site, saved, notes)
         with _advising_missing():
+            if options.processes:
+                return [_with_rivals(options, by_site, notes)]
             return [_specification(options, by_site, saved, notes)]
+
+
+def _with_rivals(options: Options, by_site: Series, notes: list[str]) -> Specification:
+    """That of the first process, with every one's. They share their rows, notes and warnings."""
+    rivals, said = {}, {}
+    for name in options.processes:
+        own = options.but(process=name, processes=(), prior=priors_for(name, options))
+        with held_back() as warnings:
+            rivals[name] = _specification(own, by_site, None, list(notes), is_scored=True)
+        said |= {str(each): each for each in warnings}
+    for each in said.values():
+        warn(message_of(each), type(each))
+    shared = dict.fromkeys(note for spec in rivals.values() for note in spec.notes)
+    return dataclasses.replace(rivals[options.processes[0]], notes=list(shared), rivals=rivals)
 
 
 def _of_each_site(
@@ -157,7 +175,11 @@ def _with_bounds(options: Options, by_site: Series) -> Options:
 
 
 def _specification(
-    options: Options, by_site: Series, saved: SavedFit | None, notes: list[str]
+    options: Options,
+    by_site: Series,
+    saved: SavedFit | None,
+    notes: list[str],
+    is_scored: bool = False,
 ) -> Specification:
     if saved is None:
         own = options.model and model_of(options, _up_to_last(options, by_site))
@@ -179,6 +201,8 @@ def _specification(
     inputs = future_inputs(options, by_site, problem, notes)
     horizon = future_rows_of(problem, options.horizon, inputs)[1].times.unique()
     questions = questions_of(options, problem, horizon)
+    if is_scored and not questions.origins:
+        questions = dataclasses.replace(questions, origins=last_origins(problem.data))
     planned = inputs.get(str(options.removals))
     if (questions.actions or questions.goals) and isinstance(planned, np.ndarray) and planned.any():
         notes.append(f"“No action” includes the table's future {options.removals}.")

@@ -1,0 +1,79 @@
+"""Weighs several processes against each other, by their evidence and their held-out scores."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ssm_jax.analysis.estimation import backtest_of, fit_of
+from ssm_jax.analysis.output_folder import Folder
+from ssm_jax.checks import combining, model_average
+from ssm_jax.checks.backtesting import Backtest
+from ssm_jax.errors import DataError, Message, ModelError, message_of, warn
+from ssm_jax.fitting.result import Fit
+from ssm_jax.reporting.contents import Comparison
+from ssm_jax.specification.site_messages import held_back
+from ssm_jax.specification.specify import Specification
+
+
+class Weighed(NamedTuple):
+    """`spec` is that of the heaviest process, with its actions written for the average."""
+
+    spec: Specification
+    fits: dict[str, Fit]
+    comparison: Comparison
+
+
+def weighed(spec: Specification, out: Folder | None, progress: bool) -> Weighed:
+    """Fit and backtest each of `spec.rivals`. Each fit is saved at once, as `fit_NAME.nc`."""
+    fits: dict[str, Fit] = {}
+    tests: dict[str, Backtest] = {}
+    for name, own in spec.rivals.items():
+        with held_back() as said:
+            fits[name] = fit_of(own, out, progress)
+            if out:
+                fits[name].save(out.file(f"fit_{name}.nc"))
+            if fits[name].settings.get("interrupted"):
+                raise KeyboardInterrupt
+            try:
+                if own.questions.origins:
+                    # Fitting afresh uses the programs at hand, where updating would compile more.
+                    tests[name] = backtest_of(own, progress=False, refit=True)
+            except (DataError, ModelError) as error:
+                warn(Message("Its backtest failed. ", message_of(error)), kind="no backtest")
+        for each in said:
+            warn(Message(f"With {name}: ", message_of(each), kind=each.kind), type(each))
+
+    table = pd.DataFrame([_scores(fits[name], tests.get(name)) for name in fits], list(fits))
+    basis, table["weight"] = _weights(table["log_evidence"], tests)
+    table = table.rename_axis("process").sort_values("weight", ascending=False, kind="stable")
+    best, seed = table.index[0], jax.random.key_data(spec.keys[1]).tolist()
+    average = model_average.average(fits, table["weight"].to_dict(), seed)
+    asked = spec.questions
+    actions, levels = (
+        {label: model_average.on_every_model(action, average) for label, action in each.items()}
+        for each in (asked.actions, asked.levels)
+    )
+    questions = dataclasses.replace(asked, actions=actions, levels=levels)
+    leading = dataclasses.replace(spec.rivals[best], questions=questions, notes=spec.notes)
+    return Weighed(leading, fits, Comparison(table, basis, average, tests.get(best)))
+
+
+def _scores(fit: Fit, test: Backtest | None) -> dict[str, float]:
+    found = {"log_evidence": fit.log_evidence, "log_evidence_se": fit.log_evidence_se}
+    own = test.scores[test.scores["forecaster"] == "model"] if test else pd.DataFrame()
+    held_out = own.reindex(columns=["log_score", "crps"]).mean().to_dict()
+    scores = found | {"held_out": len(own)} | held_out
+    return {name: np.nan if value is None else value for name, value in scores.items()}
+
+
+def _weights(log_evidence: pd.Series, tests: dict[str, Backtest]) -> tuple[str, np.ndarray]:
+    """By the evidence if every fit has one; a fit that went on by Markov chains has none."""
+    if log_evidence.notna().all():
+        return "evidence", special.softmax(log_evidence.to_numpy())
+    if len(tests) == len(log_evidence):
+        return "stacking", combining.stacked(combining.log_densities(tests))
+    return "equal", np.full(len(log_evidence), 1 / len(log_evidence))
