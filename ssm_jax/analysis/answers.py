@@ -10,6 +10,7 @@ import pandas as pd
 from ssm_jax.analysis.estimation import backtest_of
 from ssm_jax.decisions.scenarios import scenarios
 from ssm_jax.decisions.sweep import sweep
+from ssm_jax.decisions.thresholds import threshold_rule
 from ssm_jax.errors import DataError, Message, ModelError, message_of, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
@@ -75,7 +76,7 @@ def answers_to(
             spec.notes.append(rough[-1])
         else:
             warn(text)
-    answers, notes, failure = _decisions(spec, fitted, request, tables), spec.notes, None
+    answers, notes, failure = _decisions(spec, fitted, fit, request, tables), spec.notes, None
     if comparison:
         tables["models"] = comparison.table.reset_index()
         answers["backtest"] = comparison.backtest if options.backtest else None
@@ -158,7 +159,7 @@ def _log_partition(
 
 
 def _decisions(
-    spec: Specification, fitted: Fit, request: dict[str, Any], tables: Tables
+    spec: Specification, fitted: Fit, one_model: Fit, request: dict[str, Any], tables: Tables
 ) -> dict[str, Any]:
     asked = spec.questions
     answers: dict[str, Any] = {}
@@ -179,4 +180,11 @@ def _decisions(
         tables["sweep"] = found.table.reset_index()
         table = found.table.rename_axis(spec.options.sweep[0])
         answers["sweep"] = dataclasses.replace(found, table=table)
+        if found.least is None:
+            for name in next(iter(asked.levels.values())).inputs:
+                with held_back() as said:
+                    answers["rule"] = threshold_rule(fitted, found, name, one_model, **request)
+                # The report says in its own words what the rule reaches.
+                for warning in (each for each in said if each.kind != "risk limit"):
+                    warn(message_of(warning), type(warning))
     return answers

@@ -13,6 +13,7 @@ from ssm_jax.checks.predictive import PredictiveCheck
 from ssm_jax.checks.residual import Residuals
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.decisions.sweep import Sweep
+from ssm_jax.decisions.thresholds import ThresholdRule
 from ssm_jax.errors import ReliabilityWarning
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast
@@ -64,6 +65,7 @@ class Results:
     held_out: pd.DataFrame | None = None
     scenarios: Scenarios | None = None
     sweep: Sweep | None = None
+    rule: ThresholdRule | None = None
     stock: Stock | None = None
     backtest: Backtest | None = None
     comparison: Comparison | None = None

@@ -72,7 +72,11 @@ def site_of(name: str, results: Results, doubts: Sequence[str], count: int) -> o
     assert results.held_out is not None
     site = overview.site_of(name, series, results.held_out, results.leading_partition)
     stock = results.stock.sentences if results.stock else []
-    sentences = [*stock, *site.sentences, *findings.decisions(results.scenarios, results.sweep)]
+    sentences = [
+        *stock,
+        *site.sentences,
+        *findings.decisions(results.scenarios, results.sweep, results.rule),
+    ]
     if checks.predictive or checks.residuals or results.backtest:
         sentences += findings.trust(checks, results.backtest)
     sections = []
@@ -195,6 +199,7 @@ def _scenarios(results: Results, subject: str) -> Markup | None:
             sweep.table[["probability"]].set_axis(["chance"], axis=1), {"chance": chance}
         )
         swept = {"picture": picture(plot.sweep, sweep), "chances": chances}
+        swept["rule"] = results.rule and picture(plot.trade_off, results.rule.search)
     return section("scenarios", goals=goals, effects=effects, sweep=swept)
 
 

@@ -14,6 +14,7 @@ from ssm_jax.core.labels import TOTAL
 from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.decisions.sweep import Sweep
+from ssm_jax.decisions.thresholds import ThresholdRule
 from ssm_jax.plot import style
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
@@ -44,7 +45,7 @@ def findings(results: Results, series: list[History]) -> Iterator[str]:
         yield from of_series(each, results.held_out)
     yield from models(results.comparison)
     yield from sources(results.leading_partition)
-    yield from decisions(results.scenarios, results.sweep)
+    yield from decisions(results.scenarios, results.sweep, results.rule)
     yield from trust(results.checks, results.backtest)
 
 
@@ -165,7 +166,9 @@ def narrowing(partition: Partition, site: str | None = None) -> Iterator[str]:
     yield f"To narrow the forecast most {'; '.join(clauses)}."
 
 
-def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]:
+def decisions(
+    scenarios: Scenarios | None, sweep: Sweep | None, rule: ThresholdRule | None = None
+) -> Iterator[str]:
     """What the actions would achieve."""
     if scenarios is not None:
         for goal, chances in scenarios.probabilities.items():
@@ -189,6 +192,24 @@ def decisions(scenarios: Scenarios | None, sweep: Sweep | None) -> Iterator[str]
             text = f"The first {name} tried that gives {aim} is {sweep.least:,.10g}."
         close = ", ".join(f"{level:,.10g}" for level in sweep.too_close)
         yield text + (f" Too close to call: {close}." if close else "")
+    if rule is not None:
+        yield _threshold_rule(rule)
+
+
+def _threshold_rule(rule: ThresholdRule) -> str:
+    found = rule.search
+    threshold, share = (found.best[name] for name in ("threshold", "share"))
+    last = f"the last {rule.counted}"
+    excess = f"what {last} exceeds {number(threshold)} by" if threshold else last
+    setting = f"{number(share)} times {excess}" if share else "0"
+    reach = f"gives a chance of {chance(found.score['probability'])}"
+    how = f"setting {rule.removals} each time to {setting} {reach}"
+    mean = f" On average {rule.removals} is then {number(rule.mean)}." if share else ""
+    if found.meets_limit:
+        return f"A threshold rule is enough: {how}, allowing for the error of the counts.{mean}"
+    if found.required - found.score["probability"] < 2 * found.score["probability_mcse"]:
+        return f"A threshold rule is too close to call: {how}.{mean}"
+    return f"No threshold rule is enough either: at best, {how}.{mean}"
 
 
 def _being(goal: Goal) -> str:

@@ -29,7 +29,7 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
         *(results.stock.sentences if results.stock else ()),
         *findings.models(results.comparison),
         *findings.narrowing(parts),
-        *findings.decisions(results.scenarios, results.sweep),
+        *findings.decisions(results.scenarios, results.sweep, results.rule),
         *findings.trust(results.checks, results.backtest),
         *results.checks.remarks,
     ]

@@ -92,7 +92,7 @@ def test_answers_and_a_report_that_outlives_a_failed_backtest(words, monkeypatch
         raise ssm.ModelError("No luck.")
 
     monkeypatch.setattr(estimation, "fit", by_hand)
-    monkeypatch.setattr(answers, "backtest", failing)
+    monkeypatch.setattr(estimation, "backtest", failing)
     monkeypatch.setattr(answers, "run_checks", lambda *_: Checks())
     monkeypatch.setattr(answers, "_FUTURE_DRAWS", 10_000)
     flags = "--scenario =1+1 cull=10,2 --sweep cull=0:10:2 --probability 0.8 --backtest 2002"
@@ -107,6 +107,28 @@ def test_answers_and_a_report_that_outlives_a_failed_backtest(words, monkeypatch
     np.testing.assert_allclose(pd.read_csv("out/sweep.csv")["probability"], [0, 0, 0.3, 0.7, 1, 1])
     page = (tmp_path / "out/report.html").read_text("utf-8")
     assert "of being below 90 at the end is 8." in page and "No luck." in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("goal", "verdict"),
+    [("between 60 and 140", "A threshold rule is enough"), ("between 99 and 101", "No threshold")],
+)
+def test_a_threshold_rule_is_tried_when_no_level_is_enough(
+    words, monkeypatch, capsys, tmp_path, goal, verdict
+):
+    def by_hand(model, data, *_, **__):
+        growth = np.random.default_rng(0).uniform(0, 0.3, 1000)
+        return ssm.Fit.from_draws(model, data, params={"r": growth}, final_state=np.full(1000, 100))
+
+    monkeypatch.setattr(estimation, "fit", by_hand)
+    monkeypatch.setattr(answers, "run_checks", lambda *_: Checks())
+    monkeypatch.setattr(answers, "_FUTURE_DRAWS", 10_000)
+    assert main([*words[:-1], "6", "--sweep", "cull=0:30:5", "--goal", goal]) == 0
+    said = capsys.readouterr()
+    assert verdict in said.out and "No candidate" not in said.err
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert "No cull that was tried" in page and verdict in page and "Threshold rules," in page
 
 
 @pytest.mark.validate
