@@ -52,12 +52,14 @@ def weighed(spec: Specification, out: Folder | None, progress: bool) -> Weighed:
     table = table.rename_axis("process").sort_values("weight", ascending=False, kind="stable")
     best, seed = table.index[0], jax.random.key_data(spec.keys[1]).tolist()
     average = model_average.average(fits, table["weight"].to_dict(), seed)
+
+    def on_average(actions: dict) -> dict:
+        return {label: model_average.on_every_model(x, average) for label, x in actions.items()}
+
     asked = spec.questions
-    actions, levels = (
-        {label: model_average.on_every_model(action, average) for label, action in each.items()}
-        for each in (asked.actions, asked.levels)
+    questions = dataclasses.replace(
+        asked, actions=on_average(asked.actions), levels=on_average(asked.levels)
     )
-    questions = dataclasses.replace(asked, actions=actions, levels=levels)
     leading = dataclasses.replace(spec.rivals[best], questions=questions, notes=spec.notes)
     return Weighed(leading, fits, Comparison(table, basis, average, tests.get(best)))
 

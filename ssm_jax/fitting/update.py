@@ -240,7 +240,7 @@ def _rejuvenated(
     def is_noisy() -> bool:
         filters = Block(rows, known, horizon, FIRST_PARTICLES).filters(method, new.model)
         some = populations.one_batch((positions, paths))
-        return smc2.variance(filters, *some, keys[0], True, context.mesh) > _NOISY
+        return smc2.variance(filters, some, keys[0], True, context.mesh) > _NOISY
 
     if (
         reweighted is not None

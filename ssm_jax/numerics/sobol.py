@@ -52,7 +52,8 @@ def _tables(size: int, count: int) -> tuple[UInt32[np.ndarray, "size _"], ...]:
     starts = [offsets[0]]
     for _ in range(1, -(-count // 2**half)):
         starts.append(sequence.random(2**half)[0])
-    return tuple(_reversed((np.array(x).T * 2.0**32).astype(np.uint32)) for x in (starts, offsets))
+    words: list = [(np.array(x).T * 2.0**32).astype(np.uint32) for x in (starts, offsets)]
+    return tuple(map(_reversed, words))  # type: ignore[arg-type]
 
 
 def _reversed(words: UInt32[Array, "..."]) -> UInt32[Array, "..."]:

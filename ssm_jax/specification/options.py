@@ -152,8 +152,8 @@ class Options:
         if isinstance(next(iter(given.get("limits", ())), None), str):
             given["limits"] = [given["limits"]]
         if "process" in given:
-            names = list(dict.fromkeys(_as_list(given["process"]))) or [None]
-            given |= {"process": names[0], "processes": names if names[1:] else ()}
+            each = list(dict.fromkeys(_as_list(given["process"])))
+            given |= {"process": next(iter(each), None), "processes": each if each[1:] else ()}
         options = cls(**given)
         for name in ("horizon", "draws", "chains", "sum_steps"):
             require_count(name, given.get(name, 1))

@@ -87,7 +87,8 @@ def specifications_of(options: Options) -> list[Specification]:
 
 def _with_rivals(options: Options, by_site: Series, notes: list[str]) -> Specification:
     """That of the first process, with every one's. They share their rows, notes and warnings."""
-    rivals, said = {}, {}
+    rivals: dict[str, Specification] = {}
+    said: dict[str, LibraryWarning] = {}
     for name in options.processes:
         own = options.but(process=name, processes=(), prior=priors_for(name, options))
         with held_back() as warnings:

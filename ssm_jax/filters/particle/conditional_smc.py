@@ -109,11 +109,11 @@ class AncestorSampling(FeynmanKac):
     def initial(
         self, key: PRNGKeyArray, num_particles: int, row: tuple
     ) -> tuple[PyTree, LogWeights]:
-        return self.model.move_given(key, None, *row[:2], jnp.arange(num_particles) == 0)
+        return self.model.move_given(key, None, row[0], row[1], jnp.arange(num_particles) == 0)
 
     def move(self, key: PRNGKeyArray, particles: PyTree, row: tuple) -> tuple[PyTree, LogWeights]:
         is_held = jnp.arange(len(jax.tree.leaves(particles)[0])) == 0
-        return self.model.move_given(key, particles, *row[:2], is_held)
+        return self.model.move_given(key, particles, row[0], row[1], is_held)
 
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: tuple

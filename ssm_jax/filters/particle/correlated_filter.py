@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree, UInt32
 
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, gather
-from ssm_jax.filters.particle.ordering import in_order
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
+from ssm_jax.filters.particle.ordering import select_in_order
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.numerics import random
 
@@ -79,7 +79,5 @@ class Correlated(FeynmanKac):
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: tuple
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        (u, _, keys), order = row, in_order(particles)
-        ordered = gather((particles, weights), order)
-        chosen, log_weights = self.model.select(resampler, keys[0], *ordered, u)
-        return gather(order, chosen), log_weights
+        u, _, keys = row
+        return select_in_order(self.model, resampler, keys[0], particles, weights, u)

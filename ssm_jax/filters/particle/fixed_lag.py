@@ -32,7 +32,7 @@ class FixedLagResult(NamedTuple):
 class _Traced(NamedTuple):
     """For some row: the ancestor there of each of a later row's particles, and its value."""
 
-    index: Int32[Array, "*rows particles"]
+    ancestors: Int32[Array, "*rows particles"]
     values: PyTree
 
 
@@ -85,8 +85,9 @@ def fixed_lag(
         return (state, to_block_end), ((values_of(state.particles), ancestors), summary, increment)
 
     def one_block(carry: tuple[FilterState, _Traced], numbers: Array) -> tuple:
-        (state, _), (history, *found) = lax.scan(one_row, (carry[0], identity), (numbers, carry[1]))
-        return (state, lax.scan(_one_row_back, identity, history, reverse=True)[1]), found
+        found: tuple
+        (state, _), found = lax.scan(one_row, (carry[0], identity), (numbers, carry[1]))
+        return (state, lax.scan(_one_row_back, identity, found[0], reverse=True)[1]), found[1:]
 
     state, info = loop.init(key, trees.take(rows, 0))
     first = _Traced(identity, values_of(state.particles))
@@ -109,7 +110,7 @@ def _summary(state: FilterState, traced: _Traced) -> tuple[PyTree, PyTree, Float
     squares = jax.tree.map(lambda each, centre: (each - centre) ** 2, traced.values, mean)
     # In whole numbers, because a GPU's scatter adds in an order that varies between runs.
     units = (lax.stop_gradient(state.weights / state.total) * 2**30 + 0.5).astype(jnp.int32)
-    places = jnp.zeros_like(units).at[traced.index]
+    places = jnp.zeros_like(units).at[traced.ancestors]
     shares = places.add(units, mode="promise_in_bounds", wrap_negative_indices=False).astype(float)
     total, total_of_squares = reductions.total_and_squares(shares)
     return mean, jax.tree.map(jnp.sqrt, state.mean_of(squares)), total**2 / total_of_squares

@@ -1,15 +1,34 @@
 """Puts particles in order, so that neighbours in the list are near each other."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int32, PyTree
+from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, gather
+from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.numerics import loops, reductions, sorting, trees
 
 # The curve passes through up to `2 ** _BITS` cells, which float32 can tell apart along one axis.
 _BITS = 22
 _MOST_AXES = 11
+
+
+def select_in_order(
+    model: FeynmanKac,
+    resampler: Resampler,
+    key: PRNGKeyArray,
+    particles: PyTree,
+    weights: Array,
+    row: Any,
+) -> tuple[Int32[Array, " particles"], LogWeights]:
+    """`model.select`, among particles that are first put in order."""
+    order = in_order(particles)
+    particles, weights = gather((particles, weights), order)
+    chosen, log_weights = model.select(resampler, key, particles, weights, row)
+    return gather(order, chosen), log_weights
 
 
 def in_order(particles: PyTree) -> Int32[Array, " particles"]:

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter, gather
-from ssm_jax.filters.particle.ordering import in_order
+from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
+from ssm_jax.filters.particle.ordering import select_in_order
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.numerics import sobol
 
@@ -51,10 +51,7 @@ class QuasiRandom(FeynmanKac):
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        order = in_order(particles)
-        ordered = gather((particles, weights), order)
-        chosen, log_weights = self.model.select(resampler, key, *ordered, row)
-        return gather(order, chosen), log_weights
+        return select_in_order(self.model, resampler, key, particles, weights, row)
 
     def log_density(self, previous: PyTree, particle: PyTree, row: Any) -> Float[Array, ""]:
         return self.model.log_density(previous, particle, row)

@@ -80,7 +80,9 @@ class CorrelatedPMMH(MCMC):
     def kernel(self, target: ModelTarget, tuning: Tuning) -> Kernel:
         target = filter_choice.chosen(target, self.proposal, self.feynman_kac)
         correlation = jnp.sqrt(1 - tuning.fresh**2)
-        return samplers.correlated_pmmh(target, *tuning[:2], correlation, resampler=self.resampler)
+        return samplers.correlated_pmmh(
+            target, tuning.proposal, tuning.num_particles, correlation, resampler=self.resampler
+        )
 
     def first_tuning(self, target: ModelTarget, proposal: Proposal, key: PRNGKeyArray) -> Tuning:
         fresh = 0.5 if self.correlation is None else math.sqrt(1 - self.correlation**2)

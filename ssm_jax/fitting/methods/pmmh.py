@@ -89,7 +89,13 @@ class PMMH(MCMC):
             # Resampling separates the antithetic pairs, so it waits until it is needed.
             target = TwistedTarget(target.rows, target.model, reference=tuning.reference)
             threshold = 0.5
-        return samplers.pmmh(target, *tuning[:2], resampler=self.resampler, ess_threshold=threshold)
+        return samplers.pmmh(
+            target,
+            tuning.proposal,
+            tuning.num_particles,
+            resampler=self.resampler,
+            ess_threshold=threshold,
+        )
 
     def first_tuning(self, target: ModelTarget, proposal: Proposal, key: PRNGKeyArray) -> Tuning:
         is_steady = self.proposal in ("twisted", rao_blackwell.NAME)

@@ -124,7 +124,9 @@ class Block(NamedTuple):
             target = TwistedTarget(self.rows, model, reference=self.reference)
         else:
             target = filter_choice.chosen(target, method.proposal, method.feynman_kac)
-        return Filters(target, self.known, self.horizon, self.num_particles, method.resampler)
+        return Filters(
+            target, self.known, self.horizon, self.num_particles, as_resampler(method.resampler)
+        )
 
     def tuned(self, method: SMC2, model: Model, position: Any, key: PRNGKeyArray) -> "Block":
         """With a reference that suits a position and the horizon, if the filters are twisted."""
@@ -141,7 +143,7 @@ class Block(NamedTuple):
         block, known = self, int(np.max(self.known))
         for each in jax.random.split(key, 3 if known else 0):
             filters, count = block.filters(method, model), block.num_particles
-            found = variance(filters, *starts, each, False, mesh) * int(self.horizon) / known
+            found = variance(filters, starts, each, False, mesh) * int(self.horizon) / known
             may_grow = method.num_particles is None and filters.can_condition
             if not may_grow or found <= _GROW_ABOVE or count >= _MOST_PARTICLES:
                 return block, found
@@ -159,6 +161,7 @@ class Nested(Sampler):
 
     block: Block
     length: int
+    began_with_paths: bool
     variance: float
     scale: float
     independent_share: float = 0.5
@@ -192,6 +195,7 @@ class Nested(Sampler):
             draws=draws,
             block=block,
             length=length,
+            began_with_paths=starts[1] is not None,
             variance=found,
             scale=best_scale(model.space.size),
         )
@@ -208,11 +212,15 @@ class Nested(Sampler):
         repeats = self.next_repeats(open_ended)
         if self.power == 1 and np.any(before.known < before.horizon):
             self.block, self.block_began = self._next_block(method, model, mesh), self.stages
-        state = SMC2State(
-            pooled(self.members),
+        rest = (
             self.weights_within_runs(),
-            *map(np.asarray, (self.power, before.known, before.horizon, self.length, 0.0)),
+            self.power,
+            before.known,
+            before.horizon,
+            self.length,
+            0.0,
         )
+        state = SMC2State._make([pooled(self.members), *map(np.asarray, rest)])
         numbers = map(np.asarray, (self.scale, self.independent_share, repeats))
         shape = self.runs, populations.chain_length(self.draws)
         after, info = to_host(
@@ -234,7 +242,8 @@ class Nested(Sampler):
         best = np.argmax(old.log_prior + old.log_base + old.log_gain)
         block = block.tuned(method, model, old.position[best], key)
         if not self.stages or self.acceptance <= _LOW_ACCEPTANCE:
-            block, self.variance = block.sized(method, model, (old.position, None), key, mesh)
+            starts = old.position, old.trajectory.path if self.began_with_paths else None
+            block, self.variance = block.sized(method, model, starts, key, mesh)
         return block
 
     def _retune_proposal(self, size: int, accepted: Any, independent: Any) -> None:
@@ -273,14 +282,15 @@ def run_filters(
 
 
 def variance(
-    filters: Filters, positions: Any, paths: PyTree, key: Array, block: bool, mesh: Mesh | None
+    filters: Filters, starts: tuple[Any, PyTree], key: Array, block: bool, mesh: Mesh | None
 ) -> float:
     """The typical variance of the known rows' log-likelihood, and perhaps the block's too.
 
-    No particle is held to the `paths`, which only let a program that has them serve again.
+    `starts` are positions and any paths. No particle is held to those, which only let a program
+    that has them serve again.
     """
     pair = (
-        to_host(_run_filters(filters, positions, paths, np.asarray(0), each, mesh))
+        to_host(_run_filters(filters, *starts, np.asarray(0), each, mesh))
         for each in jax.random.split(key)
     )
     first, second = (m.log_base + m.log_gain if block else m.log_base for m in pair)

@@ -1,8 +1,7 @@
 """Proposals for the parameters in particle MCMC and SMC^2, and the test that accepts one."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +16,9 @@ Position = Float[Array, " size"]
 _DEGREES = 5
 
 
-# From a key and a position to a new one, `log q(old | new) - log q(new | old)`, and any notes.
-Propose = Callable[[PRNGKeyArray, Position], tuple]
+class Propose(Protocol):
+    def __call__(self, key: PRNGKeyArray, position: Position, /) -> tuple:
+        """A new position, `log q(old | new) - log q(new | old)`, and any notes."""
 
 
 class Proposal(NamedTuple):

@@ -1,5 +1,6 @@
 """The kernels of PMMH and correlated PMMH: Metropolis-Hastings on an estimated likelihood."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray, PyTree
 from ssm_jax.filters.particle.correlated_filter import Correlated, FilterNoise
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, ParticleFilter
 from ssm_jax.filters.particle.genealogy import sample_trajectory
-from ssm_jax.filters.particle.resampling import Resampler
+from ssm_jax.filters.particle.resampling import Resampler, as_resampler
 from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.kernel import Kernel
 from ssm_jax.samplers.particle.proposal import Position, Propose, is_accepted
@@ -118,7 +119,7 @@ def correlated_pmmh(
 
     def evaluate(key: PRNGKeyArray, position: Position, noise: FilterNoise) -> PMMHState:
         def one(moves: FeynmanKac, rows: Any, key: PRNGKeyArray, noise: FilterNoise) -> tuple:
-            loop = ParticleFilter(Correlated(moves), num_particles, 1.0, resampler)
+            loop = ParticleFilter(Correlated(moves), num_particles, 1.0, as_resampler(resampler))
             lineage, increments = sample_trajectory(loop, key, noise.beside(rows))
             return increments, target.path_from(moves, key, lineage, rows)
 
@@ -141,7 +142,7 @@ def correlated_pmmh(
         keys = jax.random.split(key)
         noise = state.noise.nearby(keys[0], correlation)
         return metropolis(
-            keys[1], state, proposal, lambda *at: evaluate(*at, noise), _tempered(1.0)
+            keys[1], state, proposal, functools.partial(evaluate, noise=noise), _tempered(1.0)
         )
 
     return Kernel(init, step)

@@ -52,7 +52,7 @@ class Filters(eqx.Module):
     known: Int[Any, "*sites"]
     horizon: Int[Any, ""]
     num_particles: int = eqx.field(static=True)
-    resampler: Resampler = eqx.field(static=True, default="systematic", converter=as_resampler)
+    resampler: Resampler = eqx.field(static=True)
 
     @property
     def can_condition(self) -> bool:
@@ -105,7 +105,11 @@ class Filters(eqx.Module):
 
         def block(*inputs: PyTree) -> Members:
             size = _divisor(len(inputs[0]), batch_size)
-            return jax.lax.map(lambda each: self.run(*each, held), inputs, batch_size=size)
+            return jax.lax.map(
+                lambda each: self.run(*each, held=held),  # type: ignore[misc]
+                inputs,
+                batch_size=size,
+            )
 
         keys = random.keys_at(key, jnp.arange(len(positions)))
         return in_blocks(block, mesh)(keys, positions, references)
@@ -181,6 +185,7 @@ def smc2(
         mesh: Devices that share the filters.
     """
     require_count("chain_length", chain_length, least=2)
+    scheme = as_resampler(resampler)
 
     def init(positions: Positions, key: random.KeyLike) -> SMC2State:
         if len(positions) % (runs * chain_length):
@@ -190,7 +195,7 @@ def smc2(
             )
         known, length = jnp.zeros(target.shape[:-1], int), jnp.asarray(target.shape[-1], int)
         horizon = next_horizon(0, length)
-        filters = Filters(target, known, horizon, num_particles, resampler)
+        filters = Filters(target, known, horizon, num_particles, scheme)
         members = filters.run_each(random.as_key(key), positions, None, 0, batch_size, mesh)
         power = tempering.next_increment(members.log_likelihood, 1.0)
         log_weights = tempering.log_weights(members.log_likelihood, power)
@@ -202,7 +207,7 @@ def smc2(
         extends = (state.power == 1) & jnp.any(state.known < state.horizon)
         known = jnp.where(extends, state.horizon, state.known)
         horizon = jnp.where(extends, next_horizon(state.horizon, state.length), state.horizon)
-        filters = Filters(target, known, horizon, num_particles, resampler)
+        filters = Filters(target, known, horizon, num_particles, scheme)
         propose = proposal(state.particles.position, state.weights)
 
         def move(key: PRNGKeyArray, old: Members, power: Scalar) -> Moved:
@@ -223,7 +228,8 @@ def smc2(
             random.as_key(key), Tempered(state.particles, state.weights, power)
         )
         gained = info.log_evidence_increment
-        state = SMC2State(*after, known, horizon, state.length, state.log_evidence + gained)
+        rest = known, horizon, state.length, state.log_evidence + gained
+        state = SMC2State(after.particles, after.weights, after.power, *rest)
         return state, SMC2Info(gained, *info.move)
 
     return Kernel(init, step)

@@ -22,7 +22,7 @@ from ssm_jax.filters.particle import conditional_twisted, twisted
 from ssm_jax.filters.particle.bootstrap import Bootstrap
 from ssm_jax.filters.particle.feynman_kac import FeynmanKac, ParticleFilter
 from ssm_jax.filters.particle.genealogy import sample_trajectory
-from ssm_jax.filters.particle.resampling import Resampler
+from ssm_jax.filters.particle.resampling import Resampler, as_resampler
 from ssm_jax.numerics import random, trees
 from ssm_jax.samplers.particle import gibbs_densities
 from ssm_jax.samplers.particle.proposal import Position
@@ -69,7 +69,7 @@ class Target(eqx.Module):
         """Run a filter: the log of an unbiased estimate of the likelihood, and a path from it."""
 
         def one(moves: FeynmanKac, rows: Any, key: PRNGKeyArray) -> tuple[Array, PyTree]:
-            loop = ParticleFilter(moves, num_particles, ess_threshold, resampler)
+            loop = ParticleFilter(moves, num_particles, ess_threshold, as_resampler(resampler))
             lineage, increments = sample_trajectory(loop, key, rows)
             return increments, self.path_from(moves, key, lineage, rows)
 
