@@ -103,13 +103,11 @@ class Filters(eqx.Module):
     ) -> Members:
         """`run` for every position."""
 
+        def one(inputs: tuple[PRNGKeyArray, Position, PyTree]) -> Members:
+            return self.run(*inputs, held)
+
         def block(*inputs: PyTree) -> Members:
-            size = _divisor(len(inputs[0]), batch_size)
-            return jax.lax.map(
-                lambda each: self.run(*each, held=held),  # type: ignore[misc]
-                inputs,
-                batch_size=size,
-            )
+            return jax.lax.map(one, inputs, batch_size=_divisor(len(inputs[0]), batch_size))
 
         keys = random.keys_at(key, jnp.arange(len(positions)))
         return in_blocks(block, mesh)(keys, positions, references)
