@@ -16,7 +16,8 @@ _SHORT = 256
 def argsort(keys: Int32[Array, " n"], bits: int) -> Int32[Array, " n"]:
     """The stable order of `keys`, which lie in `range(2 ** bits)`."""
     by_comparison = functools.partial(_by_comparison, bits=bits)
-    if len(keys) <= _SHORT:
+    # Before JAX 0.12, each step of the radix sort's loop is a call of its own.
+    if len(keys) <= _SHORT or jax.__version_info__ < (0, 12):
         return by_comparison(keys)
     # Under `vmap` each step of its loops would be a call of its own.
     by_radix = jax.custom_batching.sequential_vmap(functools.partial(_by_radix, bits=bits))
