@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssm_jax.analysis.estimation import backtest_of
+from ssm_jax.analysis.learning import advice_for, tables_of
 from ssm_jax.decisions.scenarios import scenarios
 from ssm_jax.decisions.sweep import sweep
 from ssm_jax.decisions.thresholds import threshold_rule
@@ -64,8 +65,15 @@ def answers_to(
         "forecast": future.summary().reset_index(),
         "partition": parts.to_frame(),
     }
-    if logs := _log_partition(spec, fitted, future, request):
+    floor, logs, fewer = _floor(spec, future), None, min(draws, _FUTURE_DRAWS // 5)
+    if floor is not None:
+        quantity = Logarithm(np.asarray(floor, float))
+        logs = partition(fitted, quantity=quantity, draws=fewer, centre=options.centre, **request)
         tables["partition_log"] = logs.to_frame()
+    # An interval that reaches 0 has no width on the log scale, but heavy tails leave no choice.
+    floor = None if tables["forecast"]["q025"].iloc[-1] <= 0 and not said else floor
+    advice = advice_for(fitted, floor, fewer // 2, is_brief=separate_sites >= 10, **request)
+    tables |= tables_of(advice)
     rough = []
     for text in map(message_of, said):
         if logs:
@@ -98,6 +106,7 @@ def answers_to(
         comparison=comparison,
         forecast=future,
         partition=parts,
+        advice=advice,
         log_partition=logs,
         checks=run_checks(fit, key_checks) if is_checked else Checks(),
         seed=options.key if isinstance(options.key, int) else "a JAX key",
@@ -135,10 +144,8 @@ def _partition(fitted: Fit, draws: int, may_grow: bool, **request: Any) -> tuple
     return partition(fitted, draws=draws, **request), draws
 
 
-def _log_partition(
-    spec: Specification, fitted: Fit, future: Forecast, request: dict[str, Any]
-) -> Partition | None:
-    """The partition of the logarithm, if the quantity is never negative."""
+def _floor(spec: Specification, future: Forecast) -> float | None:
+    """The least value that is given a logarithm; or `None` if the quantity can be negative."""
     leaves = jax.tree.leaves(future.draws)
     if any((x < 0).any() for x in leaves) or not all((x > 0).any() for x in leaves):
         return None
@@ -148,14 +155,12 @@ def _log_partition(
         floor = np.min(counts, where=counts > 0, initial=1.0) / 2
         spec.notes.append(
             Message(
-                "Some futures reach 0, which has no logarithm, so the partition on the log scale "
+                "Some futures reach 0, which has no logarithm, so the log scale "
                 f"takes all below {floor:.3g} as that.",
                 kind="floored logarithm",
             )
         )
-    draws = min(future.num_draws, _FUTURE_DRAWS // 5)
-    quantity = Logarithm(np.asarray(floor, float))
-    return partition(fitted, quantity=quantity, draws=draws, centre=spec.options.centre, **request)
+    return float(floor)
 
 
 def _decisions(

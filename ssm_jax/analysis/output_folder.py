@@ -26,6 +26,8 @@ RESULTS = (
     "models.csv",
     "summary.csv",
     "forecast.csv",
+    "shares.csv",
+    "advice.csv",
     "partition.csv",
     "partition_log.csv",
     "forecast.png",

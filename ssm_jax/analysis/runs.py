@@ -130,10 +130,10 @@ class Run:
         self._tell(spec.notes[told:])
         self._write(tables)
         results = self._worded(results, self.warnings)
-        future, parts = results.forecast, results.leading_partition
+        future, advice = results.forecast, results.advice
         sites = [
             overview.site_of(
-                site, history(future, fit, site), _at(spec.held_out, site), parts, site
+                site, history(future, fit, site), _at(spec.held_out, site), advice, site
             )
             for site in fit.data.sites or ()
         ]
@@ -141,7 +141,7 @@ class Run:
         results = dataclasses.replace(results, held_out=None) if sites else results
         summary = summary_text.of_fit(results, held_out)
         self._print(summary := f"{summary}\n{summary_text.of_sites(sites)}" if sites else summary)
-        self._draw(lambda: plot.overview(future, parts, source, held_out=held_out))
+        self._draw(lambda: plot.overview(future, advice.shares, source, held_out=held_out))
         page = render(results, sites)
         return Report(fit, tables, [*results.notes], [*results.doubts], page, summary)
 

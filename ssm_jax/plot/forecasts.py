@@ -142,14 +142,14 @@ def _fan(ax: "Axes", levels: pd.DataFrame) -> None:
 
 def overview(
     forecast: Forecast,
-    partition: Partition,
+    partition: Partition | pd.DataFrame,
     fit: Fit | None = None,
     *,
     held_out: pd.Series | None = None,
     site: str | None = None,
     variable: str | None = None,
 ) -> "Figure":
-    """The fan chart beside the partition, in a figure made without pyplot."""
+    """The fan chart beside a partition or variance shares, in a figure made without pyplot."""
     figure = style.figure(11, 4.2)
     left, right = figure.subplots(1, 2, width_ratios=(1.7, 1))
     _forecast(forecast, fit, held_out=held_out, site=site, variable=variable, ax=left)

@@ -26,7 +26,7 @@ _LEAST_NAMED, _LEAST_SHOWN, _MOST_BARS = 0.03, 0.002, 40
 
 
 def partition(
-    partition: Partition,
+    partition: Partition | pd.DataFrame,
     *,
     site: str | None = None,
     variable: str | None = None,
@@ -39,14 +39,19 @@ def partition(
     if they reach 3%; the others are pooled, with the positive and the negative kept apart.
 
     Args:
-        partition: From `ssm.partition`.
+        partition: From `ssm.partition`; or from `ssm.variance_shares`, which has no interactions.
         site, variable, ax: As for `plot.forecast`.
     """
-    shares, name = style.one_series(partition.shares, site, variable)
+    if isinstance(partition, Partition):
+        shares, name = style.one_series(partition.shares, site, variable)
+        sources = list(partition.sources)
+    else:
+        shares, name = style.one_series(partition, site, variable)
+        shares, sources = shares.dropna() if shares.notna().any(axis=None) else shares, list(shares)
     ax, times = style.axes(ax), shares.index
     width = style.spacing(times) * (0.82 if len(times) <= _MOST_BARS else 1.0)
     above, below = np.zeros(len(times)), np.zeros(len(times))
-    for label, terms, look in _layers(shares.fillna(0.0), list(partition.sources)):
+    for label, terms, look in _layers(shares.fillna(0.0), sources):
         for edge, heights in ((above, terms.clip(lower=0)), (below, terms.clip(upper=0))):
             if (total := heights.sum(axis=1).to_numpy()).any():
                 _draw(ax, times, width, edge.copy(), total, {"label": label, **look})
@@ -56,7 +61,7 @@ def partition(
     ax.axhline(1, color=style.INK, linewidth=0.8, linestyle=":")
     ax.set_ylim(1.15 * below.min(), 1.02 * max(above.max(), 1))
     ax.yaxis.set_major_formatter(lambda share, _: f"{share:.0%}".replace("-", "\N{MINUS SIGN}"))
-    about = ", ".join(filter(None, [name, "log scale" * partition.of_logarithm]))
+    about = ", ".join(filter(None, [name, "log scale" * getattr(partition, "of_logarithm", False)]))
     ax.set_ylabel(style.literal(f"share of variance{f' ({about})' if about else ''}"))
     style.time_axis(ax, times)
     handles, labels = ax.get_legend_handles_labels()

@@ -20,6 +20,7 @@ from ssm_jax.forecasting.forecast import Forecast
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
 from ssm_jax.numerics import random
 from ssm_jax.reporting.stock import Stock
+from ssm_jax.uncertainty.explained import Shares
 from ssm_jax.uncertainty.partition import Partition
 
 
@@ -47,6 +48,26 @@ class Comparison:
     backtest: Backtest | None
 
 
+@dataclasses.dataclass(frozen=True)
+class Advice:
+    """Where the uncertainty comes from, and what would narrow the forecast of `subject` at `time`.
+
+    Attributes:
+        shares: As `ssm.variance_shares` gives them, and NaN at times that are not shown.
+        gains: A row for each thing that could be learned, the best first: its `kind` and `name`,
+            its `removable_variance` and `mcse`, and the `narrowing` of the 95% interval.
+        later: The times of the later counts.
+        is_average: Whether the forecast is the average of several processes.
+    """
+
+    shares: Shares
+    gains: pd.DataFrame
+    time: Any
+    subject: str = ""
+    later: Sequence[Any] = ()
+    is_average: bool = False
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Results:
     """One run. `notes` are the choices made for the user, and `doubts` all its warnings.
@@ -58,6 +79,7 @@ class Results:
     fit: Fit
     forecast: Forecast
     partition: Partition
+    advice: Advice
     checks: Checks
     seed: int | str
     command: str = ""
@@ -77,11 +99,6 @@ class Results:
     def source(self) -> Fit:
         """The fit that the forecast comes from: the average of several processes, or else `fit`."""
         return self.comparison.average if self.comparison else self.fit
-
-    @property
-    def leading_partition(self) -> Partition:
-        """On the natural scale, causes that multiply show up as interactions."""
-        return self.log_partition or self.partition
 
 
 def leading_with_medians(summary: pd.DataFrame) -> pd.DataFrame:

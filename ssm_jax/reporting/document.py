@@ -25,7 +25,7 @@ from ssm_jax.models.populations.priors import Anchored, Regulating
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History, history
 from ssm_jax.plot.style import chance, literal, percent
-from ssm_jax.reporting import findings, glossary, overview
+from ssm_jax.reporting import advice, findings, glossary, overview
 from ssm_jax.reporting.contents import Results, is_bayesian, leading_with_medians
 from ssm_jax.reporting.rendering import Table, page, picture, section, table
 from ssm_jax.uncertainty.partition import Partition
@@ -70,7 +70,7 @@ def site_of(name: str, results: Results, doubts: Sequence[str], count: int) -> o
     """One of `count` sites that were each fitted alone. The fewer they are, the more is shown."""
     series, checks = _series(results)[0], results.checks
     assert results.held_out is not None
-    site = overview.site_of(name, series, results.held_out, results.leading_partition)
+    site = overview.site_of(name, series, results.held_out, results.advice)
     stock = results.stock.sentences if results.stock else []
     sentences = [
         *stock,
@@ -156,10 +156,19 @@ def _processes(results: Results) -> Markup | None:
 
 
 def _uncertainty(results: Results) -> Markup:
-    present = _sources(results.leading_partition)
+    found, shares = results.advice, advice.shares_of(results.advice)
+    gains = found.gains[["narrowing", "removable_variance"]].set_axis(
+        [advice.label(found, gain) for _, gain in found.gains.iterrows()]
+    )
+    gains.columns = ["interval narrowed", "variance removed"]
     return section(
         "uncertainty",
-        sources={name: meaning for name, meaning in findings.SOURCES.items() if name in present},
+        sources={name: meaning for name, meaning in advice.SOURCES.items() if name in shares},
+        scale="log" if found.shares.of_logarithm else "natural",
+        picture=picture(plot.partition, found.shares),
+        shares=table(shares, dict.fromkeys(shares, percent)),
+        interval=advice.interval_of(found),
+        gains=table(gains, dict.fromkeys(gains, percent)) if len(gains) else None,
         partition=_shares(results.partition),
         log_partition=results.log_partition and _shares(results.log_partition),
     )

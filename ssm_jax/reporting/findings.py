@@ -2,15 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssm_jax.checks.backtesting import Backtest
-from ssm_jax.core.calendars import weeks
-from ssm_jax.core.calendars.calendar import describe
-from ssm_jax.core.labels import TOTAL
 from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.decisions.sweep import Sweep
@@ -18,24 +14,9 @@ from ssm_jax.decisions.thresholds import ThresholdRule
 from ssm_jax.plot import style
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
+from ssm_jax.reporting import advice
 from ssm_jax.reporting.contents import Checks, Comparison, Results
-from ssm_jax.uncertainty.partition import Partition
-
-SOURCES = {
-    "initial": "doubt about the present state",
-    "parameter": "doubt about the model's parameters",
-    "driver": "the unknown future of the drivers",
-    "process": "chance variation that the model does not explain",
-    "observation": "the noise of single observations",
-}
-_CLEAR_LEAD = 0.02
-_REMEDIES = {
-    "initial": "pin down the present state, by more precise or more frequent counts",
-    "parameter": "gather a longer series, or outside knowledge of the rates",
-    "driver": "get better forecasts of the drivers",
-    "process": "find what drives the unexplained changes, and add it to the model",
-    "observation": "forecast sums over several rows, in which that noise averages out",
-}
+from ssm_jax.reporting.phrases import capitalised, when
 
 
 def findings(results: Results, series: list[History]) -> Iterator[str]:
@@ -44,7 +25,8 @@ def findings(results: Results, series: list[History]) -> Iterator[str]:
     for each in series:
         yield from of_series(each, results.held_out)
     yield from models(results.comparison)
-    yield from sources(results.leading_partition)
+    yield from advice.sources(results.advice)
+    yield from advice.narrowing(results.advice)
     yield from decisions(results.scenarios, results.sweep, results.rule)
     yield from trust(results.checks, results.backtest)
 
@@ -56,31 +38,20 @@ def of_series(series: History, later: pd.DataFrame | None) -> Iterator[str]:
         yield from _held_out(series, held_out)
 
 
-def _when(label: Any) -> str:
-    """A time with its preposition. The column's name may be in any language, so it is left out."""
-    if isinstance(label, pd.Timestamp):
-        return f"{'in' if weeks.label(label) else 'on'} {describe(label)}"
-    return f"in {label}" if label % 1 == 0 and 1500 <= label <= 2500 else f"at time {label}"
-
-
-def _capitalised(words: str) -> str:
-    return words[0].upper() + words[1:]
-
-
 def _outlook(series: History) -> Iterator[str]:
-    end, last = _when(series.future.index[-1]), series.future.iloc[-1].dropna()
+    end, last = when(series.future.index[-1]), series.future.iloc[-1].dropna()
     name = "the state" if series.name == "state" else series.name
     if not len(last):
         yield f"There is no forecast of {name} {end}: every simulation overflowed."
         return
     low, middle, high = map(number, np.quantile(last, [0.025, 0.5, 0.975]))
     text = (
-        f"{_capitalised(end)}, the middle forecast of {name} is {middle}, with a 95% chance of "
+        f"{capitalised(end)}, the middle forecast of {name} is {middle}, with a 95% chance of "
         f"lying between {low} and {high}."
     )
     if series.past is not None and len(series.past):
         now = series.past.iloc[-1]
-        text += f" The estimate {_when(now.name)} is {number(now.median())}."
+        text += f" The estimate {when(now.name)} is {number(now.median())}."
     yield text
 
 
@@ -112,60 +83,6 @@ def models(comparison: Comparison | None) -> Iterator[str]:
     yield f"{text} The parameters, the checks and any backtest are those of {best}."
 
 
-def main_shares(partition: Partition, site: str | None = None) -> tuple[pd.DataFrame, str]:
-    """Each source's main effect as a share of the variance, by time, and the series' name."""
-    shares, name = style.one_series(partition.shares[list(partition.sources)], site, None)
-    return shares.dropna(), name
-
-
-def sources(partition: Partition, site: str | None = None) -> Iterator[str]:
-    """Where the uncertainty comes from, and what would narrow it."""
-    shares, name = main_shares(partition, site)
-    if shares.empty:
-        return
-    first, last = shares.iloc[0], shares.iloc[-1]
-    variance = "of the variance" + " on the log scale" * partition.of_logarithm
-    if (interactions := 1 - last.sum()) > last.max():
-        cause = f"the sources acting together ({percent(interactions)} {variance}), so that "
-        cause += "reducing one of them would also shrink the effect of the others."
-    else:
-        cause = f"{SOURCES[last.idxmax()]} ({percent(last.max())} {variance})."
-    subject = f" in {'the total' if name == TOTAL else name}" if name and not site else ""
-    text = f"The largest cause of uncertainty{subject} {_when(last.name)} is {cause}"
-    if (early := first.idxmax()) != last.idxmax() and first.max() > 1 - first.sum():
-        text += (
-            f" {_capitalised(_when(first.name))} it is {SOURCES[early]} ({percent(first[early])})."
-        )
-    yield text
-    yield from narrowing(partition, site)
-
-
-def narrowing(partition: Partition, site: str | None = None) -> Iterator[str]:
-    """A sentence on which source of uncertainty it would help most to remove, at each horizon.
-
-    Removing a source also removes each interaction that it is in.
-    """
-    shares = style.one_series(partition.shares, site, None)[0].dropna()
-    if shares.empty:
-        return
-    gains = pd.DataFrame(
-        {s: shares[[t for t in shares if s in t.split(":")]].sum(axis=1) for s in partition.sources}
-    )
-    # Another source takes over only if it leads by more than Monte Carlo error.
-    leaders = [gains.iloc[0].idxmax()]
-    for _, gain in gains.iloc[1:].iterrows():
-        leaders.append(
-            gain.idxmax() if gain.max() > gain[leaders[-1]] + _CLEAR_LEAD else leaders[-1]
-        )
-    best = pd.Series(leaders, gains.index)
-    clauses = []
-    for _, stretch in best.groupby((best != best.shift()).cumsum()):
-        start, end = stretch.index[[0, -1]]
-        when = _when(start) if start == end else f"from {describe(start)} to {describe(end)}"
-        clauses.append(f"{when}, {_REMEDIES[stretch.iloc[0]]}")
-    yield f"To narrow the forecast most {'; '.join(clauses)}."
-
-
 def decisions(
     scenarios: Scenarios | None, sweep: Sweep | None, rule: ThresholdRule | None = None
 ) -> Iterator[str]:
@@ -179,7 +96,7 @@ def decisions(
             last = effects.iloc[-1]
             yield (
                 f"Against no action, {_action(scenarios, name)} changes {what or 'the forecast'} "
-                f"{_when(last.name)} by {number(last['difference'])} on average (95% range "
+                f"{when(last.name)} by {number(last['difference'])} on average (95% range "
                 f"{number(last['q025'])} to {number(last['q975'])})."
             )
     if sweep is not None:

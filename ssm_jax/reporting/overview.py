@@ -11,9 +11,9 @@ from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.plot.forecasts import fan_chart
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
-from ssm_jax.reporting import findings, trends
+from ssm_jax.reporting import advice, findings, trends
+from ssm_jax.reporting.contents import Advice
 from ssm_jax.reporting.rendering import picture, section, table
-from ssm_jax.uncertainty.partition import Partition
 
 _MOST_PICTURES, _MOST_ROWS, _KEPT_DRAWS, _SURE = 100, 5000, 4000, 0.9
 
@@ -31,11 +31,11 @@ class Site(NamedTuple):
 
 
 def site_of(
-    name: str, series: History, later: pd.DataFrame, parts: Partition, within: str | None = None
+    name: str, series: History, later: pd.DataFrame, found: Advice, within: str | None = None
 ) -> Site:
-    """Summarise one site's forecast and partition.
+    """Summarise one site's forecast and the sources of its variance.
 
-    `later` holds its held-out counts, and `within` names it in a partition of many sites.
+    `later` holds its held-out counts, and `within` names it in the advice for many sites.
     """
     held_out, last = series.comparable(later), series.future.iloc[-1].dropna()
     low, middle, high = np.quantile(last, [0.025, 0.5, 0.975]) if len(last) else [np.nan] * 3
@@ -45,13 +45,14 @@ def site_of(
         facts["latest"] = medians.iloc[-1]
         if len(medians) > 1 and (medians > 0).all():
             facts["past trend"] = np.expm1(np.polyfit(range(len(medians)), np.log(medians), 1)[0])
-    shares = findings.main_shares(parts, within)[0]
+    shares = advice.shares_of(found, within)
     facts |= {"forecast for": series.future.index[-1], "median": middle, "2.5%": low, "97.5%": high}
     facts["chance of a fall"] = (
         np.nan if np.isnan(facts["latest"]) else np.mean(last < facts["latest"])
     )
     facts["main source"] = shares.iloc[-1].idxmax() if len(shares) else None
-    sentences = [*findings.of_series(series, later), *findings.sources(parts, within)]
+    sentences = [*findings.of_series(series, later), *advice.sources(found, within)]
+    sentences += () if within else advice.narrowing(found)
 
     def thinned(draws: Any) -> Any:
         return (
@@ -99,7 +100,7 @@ def summed_up(views: Sequence[Site]) -> list[str]:
         where = "every site" if tally.iloc[0] == count else f"{tally.iloc[0]} of the {count} sites"
         sentences.append(
             f"At {where}, the largest cause of uncertainty at the end "
-            f"is {findings.SOURCES[tally.index[0]]}."
+            f"is {advice.SOURCES[tally.index[0]]}."
         )
     return sentences
 

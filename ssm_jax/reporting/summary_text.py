@@ -7,7 +7,7 @@ import pandas as pd
 
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.maximum_likelihood.result import MaximumLikelihood
-from ssm_jax.reporting import findings, overview
+from ssm_jax.reporting import advice, findings, overview
 from ssm_jax.reporting.contents import Results, leading_with_medians
 
 _MOST_ROWS = 24
@@ -24,11 +24,11 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
     effort = f"{fitted.shape[0]} chains of {fitted.shape[1]:,} draws"
     if isinstance(fitted, MaximumLikelihood):
         effort = f"log-likelihood {fitted.log_likelihood:.2f} (se {fitted.log_likelihood_se:.2f})"
-    parts = results.leading_partition
+    shares = advice.shares_of(results.advice)
     sentences = [
         *(results.stock.sentences if results.stock else ()),
         *findings.models(results.comparison),
-        *findings.narrowing(parts),
+        *advice.narrowing(results.advice),
         *findings.decisions(results.scenarios, results.sweep, results.rule),
         *findings.trust(results.checks, results.backtest),
         *results.checks.remarks,
@@ -43,8 +43,8 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
             *(["\nProcesses", _text(results.comparison.table)] if results.comparison else []),
             "\nForecast",
             _text(outlook),
-            f"\n{parts._heading()}",
-            _text(parts._overview()),
+            f"\n{advice.heading(results.advice)}",
+            _text(shares.map("{:.2f}".format)),
             *(f"\n{textwrap.fill(sentence, 100)}" for sentence in sentences),
         ]
     )

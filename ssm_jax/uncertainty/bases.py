@@ -1,6 +1,7 @@
 """The basis functions from which `regression` chooses: splines of each number, and their products.
 
-Arrays have a row for each number or function, and the draws along their last axis.
+Arrays have a row for each number or function, and the draws along their last axis. A basis is in
+single precision, which halves the work, and begins with a constant.
 """
 
 import itertools
@@ -40,33 +41,36 @@ def of_numbers(raw: Rows, values: Rows) -> Rows:
     The more numbers there are, the coarser is each one's spline and the fewer are the products.
     """
     count = len(values)
-    parts = [values, standardised(raw)]
+    white = _whitened(values) if 1 < count <= _MOST_PAIRED else None
+    values = values.astype(np.float32)
+    parts = [np.ones_like(values[:1]), values, standardised(raw)]
     parts += [spline(row, min(_KNOTS // count, _FINEST)) for row in values]
-    if 1 < count <= _MOST_PAIRED:
+    if white is not None:
         # Numbers that trade off, as an intercept and a slope do, act through their contrasts.
-        white = _whitened(values)
         parts += [white, products(white)]
         knots = min(_CROSSED_KNOTS // (count * (count - 1)), _FINEST // 4)
         for place, row in enumerate(values if knots > 1 else ()):
             others = np.delete(values, place, axis=0).clip(-_FARTHEST, _FARTHEST)
             parts += list(_steps(row, _knots(row, knots)) * others[:, None])
-    return np.concatenate(parts)
+    return np.concatenate(parts, dtype=np.float32)
 
 
-def of_indices(indices: Rows, partners: Rows, is_fine: bool) -> Rows:
-    """Splines and products of some fitted values and of the leading numbers.
+def of_indices(indices: Rows, partners: Rows, others: Rows, is_fine: bool) -> Rows:
+    """Splines and products of some fitted values and of the leading numbers, and `others`.
 
     If it `is_fine`, the splines have more knots, and those of the numbers are multiplied too.
     """
-    indices, partners = standardised(indices), partners.clip(-_FARTHEST, _FARTHEST)
+    indices = standardised(indices).astype(np.float32)
+    partners = partners.clip(-_FARTHEST, _FARTHEST).astype(np.float32)
     knots = _FINEST // (3 if is_fine else 8)
     triples = np.array(list(itertools.combinations(partners[:4], 3))).reshape(-1, 3, len(indices.T))
-    parts = [indices, products(np.concatenate([indices, partners])), triples.prod(axis=1)]
+    parts = [np.ones_like(indices[:1]), indices, others, triples.prod(axis=1)]
+    parts += [products(np.concatenate([indices, partners]))]
     parts += [spline(row, knots) for row in indices]
-    for place, row in enumerate(partners[: 3 if is_fine else 1]):
+    for place, row in enumerate(partners[:3]):
         own = spline(row, knots)
         parts += [own, own * partners[int(place == 0)], own * indices[-1]] if is_fine else [own]
-    return np.concatenate(parts)
+    return np.concatenate(parts, dtype=np.float32)
 
 
 def spline(row: Float[np.ndarray, " draws"], knots: int) -> Rows:

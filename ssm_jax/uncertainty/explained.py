@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
@@ -32,8 +33,9 @@ _BYTES = 80
 class Shares(pd.DataFrame):
     """A plain DataFrame, whose attribute `mcse` is a like table of Monte Carlo standard errors."""
 
-    _metadata: ClassVar[list[str]] = ["mcse"]
+    _metadata: ClassVar[list[str]] = ["mcse", "of_logarithm"]
     mcse: pd.DataFrame
+    of_logarithm = False
 
 
 def request_for(
@@ -89,12 +91,11 @@ def by_site(
     Independent series are regressed one by one, and their total's mean is the sum of theirs.
     Otherwise all the cells come at once.
     """
-    model = request.runs[0].model
-    if not (model.num_sites and model.sites == "separate") or traits(model).links:
+    if not _are_independent(request, outcomes):
         known = unknowns.known(name)
         yield np.arange(outcomes.shape[1]), known, mean_given(request, outcomes, known, name)
         return
-    places, total = cells_by_site(request), 0.0
+    places, total = _cells_by_site(request), 0.0
     for site, cells in enumerate(places[:-1]):
         known = unknowns.known(name, site=site)
         total += (fitted := mean_given(request, outcomes[:, cells], known, name))
@@ -102,7 +103,17 @@ def by_site(
     yield places[-1], known._replace(batches=unknowns.batches()), np.asarray(total)
 
 
-def cells_by_site(request: Request) -> Int[np.ndarray, "sites+1 cells"]:
+def _are_independent(request: Request, outcomes: Outcomes) -> bool:
+    """Whether the sites are independent series, with their plain sum as the total."""
+    model = request.runs[0].model
+    if not (model.num_sites and model.sites == "separate") or traits(model).links:
+        return False
+    few = outcomes[:_DRAWS_A_NUMBER, _cells_by_site(request)]
+    gaps = abs(few[:, :-1].sum(axis=1) - few[:, -1])
+    return bool(np.isfinite(gaps).any() and not (gaps > 1e-3 * abs(few).sum(axis=1)).any())
+
+
+def _cells_by_site(request: Request) -> Int[np.ndarray, "sites+1 cells"]:
     """Where each site's cells lie among all, and last those of the total."""
     sizes = [leaf.size for leaf in jax.tree.leaves(request.futures.like)]
     leaves = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
@@ -152,5 +163,5 @@ def table(request: Request, columns: Mapping[str, Float[np.ndarray, "2 cells"]])
         for row in range(2)
     )
     shares = Shares(values)
-    shares.mcse = errors
+    shares.mcse, shares.of_logarithm = errors, request.runs[0].target.quantity is jnp.log
     return shares

@@ -208,7 +208,7 @@ def _observed(
         trees.take(trees.on_host(_simulate(watched, now, sources, own)), slice(count))
         for sources, own, count in chunks.chunks(projection, request.draws, numbers, size)
     ]
-    values = [x if request.data.sites else x[:, None] for x in trees.concatenate(parts)]
+    values: list = [x if request.data.sites else x[:, None] for x in trees.concatenate(parts)]
     return dict(zip(readings, values, strict=True))
 
 
@@ -220,7 +220,7 @@ def _with_rows_for(
     rows = trees.on_host(prepare(model, data, continued=True).rows)
     last = np.reshape(data.lengths, (*data.t.shape[:-1], 1)) - 1
 
-    def at(places: np.ndarray, column: np.ndarray) -> np.ndarray:
+    def at(places: np.ndarray, column: Any) -> np.ndarray:
         return np.take_along_axis(column, places, axis=-1)[..., 0]
 
     def latest(name: str) -> np.ndarray:
@@ -235,7 +235,7 @@ def _with_rows_for(
     now = jax.tree.map(lambda column: at(last, column), rows)
     filled = {name: np.where(np.isnan(now[name]), x, now[name]) for name, x in held.items()}
     now = dataclasses.replace(now, columns={**now.columns, **filled})
-    members = {
+    members: dict[str, Any] = {
         name: np.broadcast_to(future.t if name == data.time else x[..., None], (1, *future.t.shape))
         for name, x in held.items()
     }

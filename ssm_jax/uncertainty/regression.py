@@ -11,11 +11,13 @@ kept only if it lowers the error on the folds that it did not see:
 4. The mean residual of the draws with the very same numbers, for a discrete source.
 """
 
+import functools
 import itertools
-from functools import partial
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import threadpoolctl
 from jaxtyping import Float, Int
 
 from ssm_jax.forecasting import batch_means
@@ -28,9 +30,13 @@ MOST_NUMBERS = 1000
 _MOST_TERMS, _PATIENCE = 60, 4
 # How many of the numbers enter the products of the third stage.
 _PARTNERS = 5
-# That stage is repeated, more finely, while it explains this share of the variance anew.
-_WORTH_REPEATING, _MOST_REPEATS = 0.01, 3
+# That stage is run, and run again, while a trial on one fold explains this share of the variance.
+_WORTHWHILE, _MOST_REPEATS = 0.005, 3
+# Its first run is coarse, unless the second stage gained this share over the first.
+_CURVED = 0.05
 _MOST_FOR_HESSIAN = 64
+# A term with less than this share of its variance left adds only rounding error.
+_COLLINEAR = 1e-4
 _PENALTIES = 10.0 ** np.arange(-9, 2.1, 0.5)
 # For each fold, what the fit that did not see it gives at every row.
 Fits = Float[np.ndarray, "folds rows"]
@@ -75,8 +81,14 @@ def conditional_mean(
     for columns in patterns.values():
         if (rows := is_valid[:, columns[0]]).any():
             cells = np.ix_(rows, columns)
-            fitted[cells] = _of_valid(outcomes[cells], Known(values[rows], known.batches[rows]))
+            own = Known(values[rows], known.batches[rows])
+            # On products this small, BLAS's threads mostly wait for each other.
+            with _libraries().limit(limits=1, user_api="blas"):
+                fitted[cells] = _of_valid(outcomes[cells], own)
     return fitted
+
+
+_libraries = functools.cache(threadpoolctl.ThreadpoolController)
 
 
 def varying(values: Float[np.ndarray, "draws numbers"]) -> Float[np.ndarray, "draws varying"]:
@@ -100,7 +112,8 @@ def identities(values: Float[np.ndarray, "draws numbers"]) -> Int[np.ndarray, " 
 
 def _of_valid(outcomes: np.ndarray, known: Known) -> np.ndarray:
     mean, values = outcomes.mean(axis=0), varying(known.values)
-    centred, folds = outcomes - mean, known.batches % FOLDS
+    sd, folds = outcomes.std(axis=0), known.batches % FOLDS
+    centred = (outcomes - mean) / np.where(sd > 0, sd, np.inf)
     if not values.size or np.count_nonzero(np.bincount(folds)) < 2:
         return np.broadcast_to(mean, outcomes.shape)
     # Equal draws of one fold become one weighted row, and the rows are sorted by fold.
@@ -114,7 +127,7 @@ def _of_valid(outcomes: np.ndarray, known: Known) -> np.ndarray:
 
     gains, counts = known.sums(fitted * (2 * centred - fitted)), known.sums(np.ones((len(row), 1)))
     gain, error = batch_means.ratio(gains, counts)
-    return mean + np.where(gain > error, fitted, 0.0)
+    return mean + np.where(gain > error, sd * fitted, 0.0)
 
 
 class _Design:
@@ -127,14 +140,16 @@ class _Design:
 
     def moments(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The weighted cross-products of some rows: without each fold, and within it."""
-        scaled = rows * self.roots
-        within = np.stack([scaled[:, own] @ scaled[:, own].T for own in self.slices])
+        parts = (rows[:, own] * self.roots[own].astype(rows.dtype) for own in self.slices)
+        within = np.stack([part @ part.T for part in parts], dtype=float)
         return within.sum(axis=0) - within, within
 
     def crossed(self, rows: Rows, outcomes: Rows) -> tuple[np.ndarray, np.ndarray]:
         """As `moments`, of each outcome with the rows: `(outcomes, folds, rows)`."""
-        weighted = outcomes * self.weights
-        within = np.stack([weighted[:, own] @ rows[:, own].T for own in self.slices], axis=1)
+        weighted = (outcomes * self.weights).astype(rows.dtype)
+        within = np.stack(
+            [weighted[:, own] @ rows[:, own].T for own in self.slices], 1, dtype=float
+        )
         return within.sum(axis=1, keepdims=True) - within, within
 
     def held_out(self, fits: Fits) -> Float[np.ndarray, " rows"]:
@@ -149,28 +164,24 @@ class _Design:
 def _fitted(design: _Design, raw: Rows, identity: np.ndarray, outcomes: Rows) -> Rows:
     """The four stages. The first two share their cross-products among the outcomes."""
     numbers = bases.symmetrised(raw)
-    lines, basis = _with_intercept(numbers), _with_intercept(bases.of_numbers(raw, numbers))
+    lines, basis = np.vstack([np.ones_like(raw[0]), numbers]), bases.of_numbers(raw, numbers)
     slopes = _ridge(*design.moments(lines), *design.crossed(lines, outcomes))
     moments, crossed = design.moments(basis), design.crossed(basis, outcomes)
     kinds, found = np.unique(identity, return_inverse=True)[1], []
+    total = design.weights.sum()
     for outcome, own, *cross in zip(outcomes, slopes, *crossed, strict=True):
-        linear = own @ lines
-        fits = min(linear, _forward(*moments, *cross) @ basis, key=partial(design.loss, outcome))
-        before, enough = (
-            design.loss(outcome, linear),
-            design.weights @ outcome**2 * _WORTH_REPEATING,
-        )
+        linear, curved = own @ lines, _forward(*moments, *cross).astype(basis.dtype) @ basis
+        fits = min(linear, curved, key=functools.partial(design.loss, outcome))
+        is_curved = design.loss(outcome, linear) - design.loss(outcome, fits) > _CURVED * total
         for repeat in range(_MOST_REPEATS if len(numbers) > 1 else 0):
-            fits = fits + _of_indices(design, numbers, linear, fits, outcome - fits, repeat > 0)
-            if (after := design.loss(outcome, fits)) >= before - enough:
+            more = _of_indices(
+                design, numbers, linear, fits, outcome - fits, is_curved or repeat > 0
+            )
+            if more is None:
                 break
-            before = after
+            fits = fits + more
         found.append(design.held_out(fits) + _of_equals(design, kinds, outcome - fits))
     return np.stack(found)
-
-
-def _with_intercept(rows: Rows) -> Rows:
-    return np.concatenate([np.ones((1, rows.shape[1])), rows])
 
 
 def _ridge(
@@ -199,7 +210,7 @@ def _forward(
     (folds, size), fold = cross.shape, np.arange(len(cross))
     kept = np.empty((folds, min(size, _MOST_TERMS), 3 * size))
     norms, left = np.einsum("fii->fi", gram).copy(), cross.copy()
-    floor, total = 1e-9 * norms, np.zeros((folds, 3, size))
+    floor, total = _COLLINEAR * norms, np.zeros((folds, 3, size))
     best, least, best_step = np.zeros_like(cross), 0.0, 0
     for step in range(kept.shape[1]):
         usable = np.where(norms > floor, norms, np.inf)
@@ -220,33 +231,51 @@ def _forward(
 
 def _of_indices(
     design: _Design, numbers: Rows, linear: Fits, curved: Fits, left: Fits, is_fine: bool
-) -> Fits:
-    """A fit to what is `left`. Each fold has its own basis, made without that fold's outcomes."""
-    each, moments, squares = [], [], bases.standardised(np.square(numbers))
+) -> Fits | None:
+    """A fit to what is `left`, or `None` if the first fold finds too little."""
+    each, moments = [], []
     for fold, own in enumerate(design.slices):
-        # A number that interacts shows in the fit so far, or in the size of the residuals.
-        signs = bases.standardised(np.stack([curved[fold], abs(left[fold])]))
-        signs[:, own] = 0
-        scores = abs(numbers @ signs.T).max(axis=1) + abs(squares @ signs[1])
-        partners = numbers[np.argsort(-scores)[:_PARTNERS]]
-        basis = bases.of_indices(np.stack([linear[fold], curved[fold]]), partners, is_fine)
-        if _PARTNERS < len(numbers) <= _MOST_FOR_HESSIAN:
-            weights = left[fold] * design.weights * (design.folds != fold)
-            curvatures, axes = np.linalg.eigh(numbers * weights @ numbers.T)
-            basis = np.vstack([basis, np.square(axes[:, abs(curvatures).argmax()] @ numbers)])
-        basis = _with_intercept(basis)
+        weights = design.weights * (design.folds != fold)
+        leading = _leading(numbers, curved[fold], left[fold], weights)
+        basis = bases.of_indices(np.stack([linear[fold], curved[fold]]), *leading, is_fine)
+        basis *= design.roots.astype(basis.dtype)
+        scaled = (left[fold] * design.roots).astype(basis.dtype)
+        before, test, after = np.split(basis, [own.start, own.stop], axis=1)
+        gram, test_cross = before @ before.T + after @ after.T, test @ scaled[own]
+        moments.append((gram, test @ test.T, basis @ scaled - test_cross, test_cross))
         each.append(basis)
-        scaled = np.concatenate([left[fold][None], basis]) * design.roots
-        within = scaled[:, own] @ scaled[:, own].T
-        scaled[:, own] = 0
-        moments.append(np.stack([scaled @ scaled.T, within]))
-    # Ties among the knots leave some folds with fewer terms.
-    size = max(len(basis) for basis in each) + 1
-    padded = np.zeros((2, len(each), size, size))
-    for fold, pair in enumerate(moments):
-        padded[:, fold, : pair.shape[1], : pair.shape[1]] = pair
-    slopes = _forward(*padded[..., 1:, 1:], *padded[..., 0, 1:])
-    return np.stack([own[: len(basis)] @ basis for own, basis in zip(slopes, each, strict=True)])
+        if not fold:
+            trial = _forward(*_padded(moments))[0].astype(basis.dtype) @ test
+            if (
+                trial @ (2 * scaled[own] - trial) * len(design.slices)
+                < _WORTHWHILE * design.weights.sum()
+            ):
+                return None
+    pairs = zip(_forward(*_padded(moments)).astype(np.float32), each, strict=True)
+    return np.stack([slopes[: len(basis)] @ basis for slopes, basis in pairs]) / design.roots
+
+
+def _leading(
+    numbers: Rows, fit: np.ndarray, left: np.ndarray, weights: np.ndarray
+) -> tuple[Rows, Rows]:
+    """The numbers that may interact, and the square of the principal Hessian direction."""
+    if len(numbers) <= 3:
+        return numbers, numbers[:0]
+    # A number that interacts shows in the fit so far, or in the size of the residuals.
+    signs = bases.standardised(np.stack([fit, abs(left)])) * weights
+    scores = abs(numbers @ signs.T).max(axis=1) + abs(np.square(numbers) @ signs[1])
+    partners = numbers[np.argsort(-scores)[:_PARTNERS]]
+    if not _PARTNERS < len(numbers) <= _MOST_FOR_HESSIAN:
+        return partners, numbers[:0]
+    curvatures, axes = np.linalg.eigh(numbers * (left * weights) @ numbers.T)
+    return partners, np.square(axes[:, abs(curvatures).argmax()] @ numbers)[None]
+
+
+def _padded(moments: Sequence[tuple[np.ndarray, ...]]) -> list[np.ndarray]:
+    """The folds' moments side by side. Ties among the knots leave some with fewer terms."""
+    size = max(len(own[0]) for own in moments)
+    by_kind = zip(*moments, strict=True)
+    return [np.stack([np.pad(x, (0, size - len(x))) for x in own], dtype=float) for own in by_kind]
 
 
 def _of_equals(design: _Design, kinds: np.ndarray, left: Fits) -> Float[np.ndarray, " rows"]:

@@ -5,6 +5,7 @@ That is the last state, the parameters, the future inputs, their parts, and the 
 
 import functools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -93,9 +94,11 @@ class Unknowns:
         return {f"{source}[{name}]": (source, name) for source, own in groups for name in own}
 
     @functools.cached_property
-    def _members(self) -> dict[str, np.ndarray]:
+    def _members(self) -> dict[str, Any]:
         future = self._projection.future
-        places = {name: np.arange(len(x), dtype=np.int32) for name, x in future.members.items()}
+        places: dict = {
+            name: np.arange(len(x), dtype=np.int32) for name, x in future.members.items()
+        }
         key, numbers = random.keys_at(self._projection.key, 0), self.numbers.astype(np.int32)
         return trees.on_host(_picked(future._replace(members=places), key, numbers))
 

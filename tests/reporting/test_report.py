@@ -10,8 +10,9 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax.reporting import findings, glossary, overview, rendering
-from ssm_jax.reporting.contents import Checks, Results, run_checks
+from ssm_jax.reporting.contents import Advice, Checks, Results, run_checks
 from ssm_jax.reporting.document import render, render_sites, site_of
+from ssm_jax.uncertainty.explained import Shares
 from tests import cases
 from tests.plot import results
 from tests.plot.results import ODD
@@ -27,11 +28,24 @@ def run():
         "process": [0.3, 0.8],
         "initial:parameter": -0.1,
     }
+    readable = Shares(
+        {"initial": [0.7, 0.1], "parameter": 0.1, "driver": 0.0, "process": [0.2, 0.8]}
+    )
+    readable.index = pd.Index([2011, 2012], name="year")
+    gains = pd.DataFrame(
+        [
+            ("later counts", "", 0.5, 0.3),
+            ("parameter", ODD, 0.15, 0.08),
+            ("perfect count", "", 0.11, 0.06),
+        ],
+        columns=["kind", "name", "removable_variance", "narrowing"],
+    )
     return Results(
         title=f"{ODD} 鹿",
         fit=fit,
         forecast=results.forecast(np.linspace(0, 4, 401)[:, None] * [1, 2]),
         partition=results.partition(shares, [2011, 2012]),
+        advice=Advice(readable, gains, 2012, later=[2011]),
         checks=run_checks(fit, key=0),
         seed=7,
         command=f"ssm-jax forecast {ODD} {'long' * 40}",
@@ -57,8 +71,10 @@ def test_the_findings_say_what_the_numbers_do(page):
         "holds 1 of the 2 later counts",
         "in 2012 is chance variation that the model does not explain (80% of the variance)",
         "In 2011 it is doubt about the present state (70%)",
-        "To narrow the forecast most in 2011, pin down the present state, by more precise or more "
-        "frequent counts; in 2012, find what drives",
+        "No one thing that could be learned now would narrow the forecast much. A perfect count "
+        f"now would narrow the interval for 2012 by 6%. Knowing the parameter {ODD} would narrow "
+        "it by 8%.",
+        "The usual count for 2011, once in, would narrow the interval for 2012 by 30%",
         f"is 50% with no action, 89% with “{ODD}”",
         "The first cull tried that gives a chance of 90% of being below 90 at the end is 20.",
         "25% lower than that of assuming no change, and 20% higher than that of drawing from past",
@@ -73,7 +89,7 @@ def test_text_stays_text_in_the_page_and_its_pictures(page):
     assert "<b>" not in page and "<script" not in page
     pictures = re.findall(r"base64,([^\"]+)", page)
     labels = ["".join(ElementTree.fromstring(base64.b64decode(p)).itertext()) for p in pictures]
-    assert len(labels) == 7 and ODD in labels[0]
+    assert len(labels) == 8 and ODD in labels[0]
 
 
 def test_a_browser_finds_no_errors_no_requests_and_no_overflow(page, tmp_path):
@@ -84,7 +100,7 @@ def test_a_browser_finds_no_errors_no_requests_and_no_overflow(page, tmp_path):
             tab.open(report, width)
             assert tab.value("document.title") == f"{ODD} 鹿"
             assert tab.value("document.documentElement.scrollWidth") <= width
-            assert tab.value("[...document.images].filter(i => i.naturalWidth).length") == 7
+            assert tab.value("[...document.images].filter(i => i.naturalWidth).length") == 8
             assert tab.value("[...document.links].every(a => document.querySelector(a.hash))")
             assert tab.errors == [] and tab.requests == [report.as_uri()]
         # The same watch does notice a page that reaches for another file.

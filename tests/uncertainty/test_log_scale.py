@@ -8,7 +8,6 @@ from scipy import stats
 import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.forecasting.projection import Logarithm
-from ssm_jax.reporting import findings
 from tests.cases import series
 
 SCORES = stats.norm.ppf((np.arange(100) + 0.5) / 100)
@@ -23,17 +22,13 @@ def growing(sigma):
 
 
 @pytest.mark.slow
-def test_the_partition_of_the_logarithm_and_what_it_advises():
+def test_the_partition_of_the_logarithm():
     parts = ssm.partition(growing(0.25), horizon=8, quantity=Logarithm(1e-9), key=0)
     steps = np.arange(1, 9)
     exact = {"initial": 0.16 * SCORES.var(), "parameter": 0.01 * SCORES.var() * steps**2}
     for source, variance in exact.items():
         np.testing.assert_allclose(parts.terms[source], variance, rtol=1e-3)
     assert (abs(parts.terms["process"] - 0.0625 * steps) < 4 * parts.mcse["process"]).all()
-    # 0.16 is passed by 0.0625 h at h = 3, and that by 0.01 h^2 at h = 7. Time 3 is h = 1.
-    (advice,) = findings.narrowing(parts)
-    for words in ("from 3 to 4, pin down", "from 5 to 8, find what", "from 9 to 10, gather"):
-        assert words in advice
     assert "log scale" in repr(parts)
 
 
