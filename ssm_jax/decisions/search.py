@@ -116,9 +116,10 @@ def search(
 
     Every candidate is simulated on the same draws, in batches of 32 through one compiled program,
     and new ones are bred from the best by differential evolution (Storn & Price 1997). The winner
-    has been favoured by those draws. So it must clear the limit there by two binomial standard
-    errors, and it is then scored on fresh noise: the draws of `ssm.scenarios` with the same `key`.
-    A `ReliabilityWarning` says if it misses the limit there, or if no candidate met it.
+    has been favoured by those draws. So it is scored again on fresh noise, which is that of
+    `ssm.scenarios` with the same `key`. In the search it must clear the limit by two binomial
+    standard errors of the difference between the two scores.
+    A `ReliabilityWarning` says if it still misses the limit, or if no candidate met it.
 
     Args:
         fit, horizon, inputs, quantity, stream, draws, devices, progress, key: As for
@@ -169,7 +170,7 @@ def search(
         bar.advance(len(points))
         return Scores.of(values)
 
-    margin = 2 * math.sqrt(required * (1 - required) / request.draws)
+    margin = 2 * math.sqrt(2 * required * (1 - required) / request.draws)
     seed = jax.random.key_data(random.keys_at(run.key, _CANDIDATES))
     with Progress(progress and is_first_process()) as bar:
         bar.begin("Trying candidates", None)

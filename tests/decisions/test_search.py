@@ -102,7 +102,7 @@ def test_the_search_finds_reeds_constant_escapement(optimised):
 
 def test_the_limit_binds_where_the_lognormal_says(found):
     error = np.sqrt(0.9 * 0.1 / DRAWS)
-    assert abs(chance(found.best["cull"]) - (0.9 + 2 * error)) < 4 * error
+    assert abs(chance(found.best["cull"]) - (0.9 + np.sqrt(8) * error)) < 4 * error
     assert found.score["utility"] == pytest.approx(found.best["cull"])
     assert found.meets_limit
     exact = chance(found.frontier["cull"])

@@ -38,7 +38,7 @@ def test_the_rule_works_in_the_units_of_an_index_and_keeps_its_last_known_error(
         seen = rng.normal(0.01 * n, 0.02)
     error, culls = np.sqrt(1 / 4000 + 1 / n.size), np.mean(culls, axis=0)
     # It removes no more than it must, so the limit binds.
-    assert abs(np.mean((n > 80) & (n < 125)) - 0.9 - 0.6 / np.sqrt(4000)) < 4 * 0.3 * error
+    assert abs(np.mean((n > 80) & (n < 125)) - 0.9 - 0.6 / np.sqrt(2000)) < 4 * 0.3 * error
     assert abs(rule.mean - culls.mean()) < 4 * culls.std() * error
     assert threshold_rule(fit, sweep, "r", **request) is None
 
