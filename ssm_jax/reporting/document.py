@@ -207,8 +207,8 @@ def _scenarios(results: Results, subject: str) -> Markup | None:
         chances = table(
             sweep.table[["probability"]].set_axis(["chance"], axis=1), {"chance": chance}
         )
-        swept = {"picture": picture(plot.sweep, sweep), "chances": chances}
-        swept["rule"] = results.rule and picture(plot.trade_off, results.rule.search)
+        rule = picture(plot.trade_off, results.rule.search) if results.rule else None
+        swept = {"picture": picture(plot.sweep, sweep), "chances": chances, "rule": rule}
     return section("scenarios", goals=goals, effects=effects, sweep=swept)
 
 
