@@ -44,21 +44,20 @@ def fit_of(spec: Specification, out: Folder | None, progress: bool) -> Fit:
     return old if fitted is old else fitted.but(notes=fitted.notes | remembered(options))
 
 
-def backtest_of(
-    spec: Specification, progress: bool, fitted: Fit | None = None, refit: bool = False
-) -> Backtest:
+def backtest_of(spec: Specification, progress: bool, fitted: Fit | None = None) -> Backtest:
     """From the specification's origins, with a note if `fitted` is not of the kind scored."""
-    options = spec.options
+    options, origins = spec.options, spec.questions.origins
+    # An origin that nobody asked for scores all the rows after it.
+    later = int((spec.data.times > origins[0]).sum())
     result = backtest(
         spec.backtest_model,
         spec.data,
-        origins=spec.questions.origins,
-        horizon=options.horizon,
+        origins=origins,
+        horizon=options.horizon if options.backtest else later,
         known=list(filter(None, [options.removals, options.catch])),
         period=round(options.season) if options.season else None,
         progress=progress,
         method=options.method if options.method in METHODS else "auto",
-        refit=refit,
         key=spec.keys[3],
     )
     if fitted is None or is_bayesian(fitted):

@@ -40,8 +40,7 @@ def weighed(spec: Specification, out: Folder | None, progress: bool) -> Weighed:
                 raise KeyboardInterrupt
             try:
                 if own.questions.origins:
-                    # Fitting afresh uses the programs at hand, where updating would compile more.
-                    tests[name] = backtest_of(own, progress=False, refit=True)
+                    tests[name] = backtest_of(own, progress=False)
             except (DataError, ModelError) as error:
                 warn(Message("Its backtest failed. ", message_of(error)), kind="no backtest")
         for each in said:

@@ -20,9 +20,11 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.modules import Observation, Process, Scalar
 from ssm_jax.core.parameters import param
 from ssm_jax.core.row import Row
+from ssm_jax.errors import ModelError
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.actions import Action
 from ssm_jax.numerics import trees
+from ssm_jax.simulation.policy import Rule
 from ssm_jax.storage.draws import pooled
 
 CHOICE = "model"
@@ -120,4 +122,20 @@ def on_every_model(action: Action, fit: Fit) -> Action:
         for field, value in action.params.items()
     }
     each = rule and (lambda x, u: {name: rule(x[name], u) for name in names})
-    return dataclasses.replace(action, params=params, rule=each)
+    inputs = {name: _without_the_state(f) for name, f in action.input_rules.items()}
+    return dataclasses.replace(action, inputs={**action.inputs, **inputs}, params=params, rule=each)
+
+
+def _without_the_state(rule: Rule) -> Rule:
+    """All the models share their inputs, but each has its own state."""
+
+    def on_counts(_: PyTree, u: Row) -> Law:
+        try:
+            return rule(None, u)
+        except TypeError as error:
+            raise ModelError(
+                "With several processes, a rule that sets an input can read the counts, by "
+                "u.previous, but not the state."
+            ) from error
+
+    return on_counts

@@ -50,10 +50,10 @@ def questions_of(options: Options, problem: Problem, times: pd.Index) -> Questio
     return Questions(actions, list(options.goals), levels, _origins(options, problem))
 
 
-def last_origins(data: Data) -> list[Any]:
-    """For a backtest that nobody has placed: the last third of the rows, and ten at most."""
+def origin_for_scores(data: Data) -> list[Any]:
+    """Before the last third of the rows, or the last ten. More origins would compile more."""
     count = min(len(data.times) // 3, 10)
-    return list(data.times[-1 - count : -1]) if len(data.times) >= count + 3 else []
+    return [data.times[-1 - count]] if len(data.times) >= count + 3 and count else []
 
 
 def _refusal(option: str, *reason: Part) -> DataError:

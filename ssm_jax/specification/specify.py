@@ -23,7 +23,7 @@ from ssm_jax.specification import fitted_rows, saved_options, separate_fits, ser
 from ssm_jax.specification.future_inputs import future_inputs
 from ssm_jax.specification.joining import series_of
 from ssm_jax.specification.options import Options
-from ssm_jax.specification.questions import Questions, last_origins, questions_of
+from ssm_jax.specification.questions import Questions, origin_for_scores, questions_of
 from ssm_jax.specification.ready_made import model_of, priors_for, remarks
 from ssm_jax.specification.repairs import as_counts
 from ssm_jax.specification.saved_options import SavedFit
@@ -203,7 +203,7 @@ def _specification(
     horizon = future_rows_of(problem, options.horizon, inputs)[1].times.unique()
     questions = questions_of(options, problem, horizon)
     if is_scored and not questions.origins:
-        questions = dataclasses.replace(questions, origins=last_origins(problem.data))
+        questions = dataclasses.replace(questions, origins=origin_for_scores(problem.data))
     planned = inputs.get(str(options.removals))
     if (questions.actions or questions.goals) and isinstance(planned, np.ndarray) and planned.any():
         notes.append(f"“No action” includes the table's future {options.removals}.")

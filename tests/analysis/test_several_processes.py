@@ -34,7 +34,7 @@ def test_a_prior_goes_to_the_processes_that_have_its_parameter():
     (spec,) = ssm.Analysis(CULTURE, **options)._specs
     gompertz, exponential = (each.model.process for each in spec.rivals.values())
     assert (gompertz.b, gompertz.sigma, exponential.sigma) == (-0.2, 0.1, 0.1)
-    assert [each.questions.origins for each in spec.rivals.values()] == [[11, 12, 13, 14, 15]] * 2
+    assert [each.questions.origins for each in spec.rivals.values()] == [[11]] * 2
 
 
 def test_without_every_evidence_the_weights_are_by_stacking():
@@ -56,7 +56,7 @@ def test_the_forecast_is_the_mixture_of_the_saved_fits_by_their_evidence(tmp_pat
     fits = {name: ssm.load(tmp_path / f"fit_{name}.nc") for name in table.index}
     weights = special.softmax([fit.log_evidence for fit in fits.values()])
     np.testing.assert_allclose(table["weight"], weights)
-    assert (table["held_out"] == 12).all() and np.isfinite(table["log_score"]).all()
+    assert (table["held_out"] == 5).all() and np.isfinite(table["log_score"]).all()
     assert type(ssm.load(tmp_path / "fit.nc").model.process).__name__.lower() == table.index[0]
     assert "weighted by their evidence" in found.html and "weighted by their" in str(found)
 

@@ -60,6 +60,17 @@ def test_an_action_reaches_every_model(average):
     np.testing.assert_allclose(found.draws, 50 * np.exp(0.2), rtol=1e-6)
 
 
+def test_a_rule_for_an_input_reads_the_counts_but_no_one_models_state(average):
+    def for_the_average(rule):
+        return model_average.on_every_model(ssm.Action(inputs={"cull": rule}), average).inputs[
+            "cull"
+        ]
+
+    assert for_the_average(lambda x, u: u["y"] / 2)({}, {"y": 10}) == 5
+    with pytest.raises(ssm.ModelError, match="but not the state"):
+        for_the_average(lambda x, u: x / 2)({}, {})
+
+
 def test_a_model_with_all_the_weight_is_the_average():
     fits = {"a": fit_of(0.0, 0.1, 1.0, 10), "b": fit_of(0.0, 0.1, 1.0, 10)}
     assert model_average.average(fits, {"a": 1e-9, "b": 1.0}, [0]) is fits["b"]
