@@ -67,6 +67,10 @@ def advice_for(
         if names
     ]
     gains = pd.DataFrame(rows, columns=_COLUMNS).dropna()
+    # All the parameters tell at least as much as one, though a wider regression may miss more.
+    figures, kinds = ["removable_variance", "narrowing"], gains["kind"]
+    best = gains.loc[kinds.isin(["parameter", "parameters"]), figures].max()
+    gains.loc[kinds == "parameters", figures] = best.to_numpy()
     gains = gains.sort_values(["narrowing", _COLUMNS[2]], ascending=False, ignore_index=True)
     return Advice(
         shares,

@@ -21,7 +21,7 @@ SOURCES = {
 }
 # An interval must narrow by this much for that to be called a help.
 _WORTHWHILE = 0.1
-_LEAST_TOLD = 0.01
+_LEAST_TOLD, _LARGE_SHARE = 0.01, 0.25
 # All the parameters are advised in place of one only if they do this much better.
 _CLEAR_LEAD = 0.05
 
@@ -70,6 +70,10 @@ def narrowing(advice: Advice) -> Iterator[str]:
             clauses.append(
                 ", and ".join([text, *(f"{label(advice, r)} by {_by(r)}" for r in rows[1:])])
             )
+    if clauses and _is_mostly_unseen(advice, best.get("perfect count")):
+        clauses.append(
+            "Most of the doubt about the present state is in parts that a count now cannot show"
+        )
     if clauses:
         yield (
             f"{_verdict(advice, best)}. {'. '.join(clauses)}. These figures are for the width of "
@@ -114,6 +118,12 @@ def label(advice: Advice, gain: Any) -> str:
 
 def _levels(advice: Advice) -> list[str]:
     return ["variable" if n == "variable" else "site" for n in advice.shares.index.names[:-1]]
+
+
+def _is_mostly_unseen(advice: Advice, count: Any) -> bool:
+    """Whether the state matters, but a perfect count would remove under half of its share."""
+    share = shares_of(advice)["initial"].iloc[-1:].sum()
+    return share >= _LARGE_SHARE and (count is None or count["removable_variance"] < share / 2)
 
 
 def _verdict(advice: Advice, best: dict[str, Any]) -> str:

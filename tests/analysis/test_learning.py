@@ -56,6 +56,7 @@ def test_the_advice_has_the_numbers_of_the_closed_form(start, rate, verdict):
     assert later.startswith("The usual count for 2025, once in, would narrow the interval for 2027")
 
 
+@pytest.mark.slow
 def test_pooled_sites_are_advised_on_their_total():
     found = advised(growing(0.3, 0.03, "herd"))
     assert "at every site now would narrow the interval of the total for 2027" in next(
@@ -70,7 +71,7 @@ def test_pooled_sites_are_advised_on_their_total():
     np.testing.assert_allclose(shares, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.validate
 def test_a_perfect_count_is_not_taken_for_the_whole_state():
     # A trend's level and swing offset each other, so the partition gives the state over 100%.
     rng = np.random.default_rng(0)
@@ -101,4 +102,25 @@ def test_a_perfect_count_is_not_taken_for_the_whole_state():
     assert abs(process["share"] - (1 - ends[1].var() / ends[0].var())) < 4 * process["mcse"] < 0.08
     said = " ".join(str(report).split())
     assert f"count now would narrow the interval for 2027 by {count['narrowing']:.0%}" in said
-    assert "help most is a perfect count" not in said
+    assert "help most is a perfect count" not in said and "a count now cannot show" in said
+
+
+def test_one_of_many_sites_gets_brief_advice():
+    found = advice_for(growing(0.3, 0.03), 1e-9, 24_000, True, horizon=3, inputs=None, key=0)
+    assert list(found.gains["kind"]) == ["perfect count", "parameters"]
+    assert list(advice.shares_of(found).index) == [2027]
+    (sentence,) = advice.narrowing(found)
+    assert "Knowing every parameter would narrow it" in sentence
+
+
+def test_a_stream_that_was_given_up_is_not_advised():
+    table = {"year": [2023, 2024], "old": [90, np.nan], "air": [95, 100], "ground": [np.nan, 99]}
+    streams = {name: models.LogNormal(ERROR) for name in ("old", "air", "ground")}
+    model = ssm.Model(models.Exponential(r=0.0, sigma=SIGMA), streams)
+    start = np.random.default_rng(0).lognormal(5, 0.3, 8000)
+    found = advised(ssm.Fit.from_draws(model, ssm.Data(table, "year"), final_state=start), 1)
+    again = found.gains.set_index("kind").loc["another count"]
+    exact = 0.3**4 / (0.3**2 + ERROR**2 / 2) / (0.3**2 + SIGMA**2)
+    assert abs(again["removable_variance"] - exact) < 4 * again["mcse"]
+    (sentence,) = advice.narrowing(found)
+    assert "a perfect count of air and ground now" in sentence

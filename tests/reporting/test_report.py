@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ssm_jax as ssm
-from ssm_jax.reporting import findings, glossary, overview, rendering
+from ssm_jax.reporting import advice, findings, glossary, overview, rendering
 from ssm_jax.reporting.contents import Advice, Checks, Results, run_checks
 from ssm_jax.reporting.document import render, render_sites, site_of
 from ssm_jax.uncertainty.explained import Shares
@@ -83,6 +83,15 @@ def test_the_findings_say_what_the_numbers_do(page):
         "a ~ Normal(loc=0.3, scale=0.05)",
     ):
         assert sentence in text
+
+
+def test_a_state_that_counts_cannot_show_is_explained(run):
+    shares = Shares(run.advice.shares.assign(initial=0.5, process=0.4))
+    for found, is_said in (
+        (run.advice, False),
+        (dataclasses.replace(run.advice, shares=shares), True),
+    ):
+        assert ("a count now cannot show" in next(advice.narrowing(found))) == is_said
 
 
 def test_text_stays_text_in_the_page_and_its_pictures(page):

@@ -123,6 +123,7 @@ def test_the_result_is_a_plain_table_with_its_errors_beside_it(removable):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(removable)).mcse, removable.mcse)
 
 
+@pytest.mark.slow
 def test_resampled_draws_are_not_mistaken_for_signal():
     fit, calm = (
         drifting(np.random.default_rng(2).integers(150, size=3000)),
@@ -133,6 +134,7 @@ def test_resampled_draws_are_not_mistaken_for_signal():
     assert found.mcse["initial"].item() > 0.02, "the error is that of 150 draws"
 
 
+@pytest.mark.slow
 def test_shares_follow_the_law_of_total_variance(precision):
     inputs = weather() | {"se": TAU}
     shares = ssm.variance_shares(drifting(), horizon=2, inputs=inputs, stream="y", key=0)
@@ -162,6 +164,7 @@ class Allee(ssm.Process):
         return dist.LogNormal(jnp.log(x) + jnp.where(x > self.threshold, self.r, -0.7), 0.1)
 
 
+@pytest.mark.slow
 def test_a_threshold_model_matches_nested_simulation():
     rng = np.random.default_rng(0)
 
@@ -204,6 +207,7 @@ def herds(sites, spread=(0.1, 0.3)):
 
 
 @pytest.mark.parametrize("sites", [None, "separate"])
+@pytest.mark.slow
 def test_sites_and_their_total_match_the_closed_form(sites):
     asked = {"horizon": 1, "quantity": jnp.log, "key": 0}
     survey = ssm.Survey(cv=0.3, sites=["b"])
@@ -220,6 +224,7 @@ def test_sites_and_their_total_match_the_closed_form(sites):
     assert_near(shares, ("total", 3), {"process": noise / (state + rate + noise)})
 
 
+@pytest.mark.slow
 def test_heavy_tails_are_reported():
     with pytest.warns(ssm.ReliabilityWarning, match="extreme draws.*logarithm"):
         ssm.removable_variance(herds("separate", (0.1, 3)), horizon=1, draws=8000, key=0)
