@@ -173,7 +173,7 @@ def test_several_counts_each_have_a_scale_and_an_error(spec):
     [
         "--removals a --removals b",
         "--horizon 2 --horizon=3",
-        "--process ricker --process trend",
+        "--error poisson --error negbin",
         "--count other --sd se",
         "--sd se --limits a b",
         "--season 12 --process ricker",

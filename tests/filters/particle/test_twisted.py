@@ -12,7 +12,7 @@ from ssm_jax.filters import ParticleFilter, Twisted, rows_of
 from tests import oracles
 from tests.cases import AR1, Census, Noisy, ar1_path, series
 from tests.filters import shapes
-from tests.filters.models import COUNTS, POISSON, Simulated, Y, assert_mean, replicated, written
+from tests.filters.models import COUNTS, POISSON, Simulated, assert_mean, replicated, written
 
 
 def long_runs(*cases):
@@ -127,7 +127,7 @@ def test_what_it_cannot_serve_is_refused():
         with pytest.raises(ssm.ModelError, match=r"not a smooth.*Leave proposal out"):
             ssm.particle_filter(model, series(y=[1, 3]), proposal="twisted", key=0)
     with pytest.raises(ValueError, match="its own look-ahead"):
-        ssm.particle_filter(POISSON, series(y=Y), proposal="twisted", look_ahead="auto", key=0)
+        ssm.particle_filter(POISSON, series(y=[1, 3]), proposal="twisted", look_ahead="auto", key=0)
 
 
 @pytest.mark.validate
