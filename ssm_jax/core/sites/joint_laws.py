@@ -57,7 +57,7 @@ def of_stream(each: Each, sites: int, columns: int) -> nd.Distribution:
     """The law of one stream's columns at the first site, then at the second, and so on."""
     kinds: list[Any] = []
     jax.eval_shape(lambda: each(lambda law: kinds.append(_normal_kind(law)), None))
-    if kinds[0] not in _NORMALS:
+    if kinds[0] is object or kinds[0] is jnp.asarray:
         return _SideBySide(each, sites, columns)
     arguments = each(lambda law: [jnp.broadcast_to(x, (columns,)) for x in _arguments(law)], None)
     return kinds[0](*map(jnp.ravel, arguments))
@@ -67,14 +67,20 @@ def _normal_kind(part: Any) -> Any:
     """What rebuilds a part from its `_arguments`, or `object` if nothing does."""
     if laws.is_fixed(part):
         return jnp.asarray
-    return type(unwrap(part)) if type(unwrap(part)) in _NORMALS else object
+    return type(unwrap(part)) if _argument_names(type(unwrap(part))) else object
+
+
+def _argument_names(kind: type) -> tuple[str, ...]:
+    """Of a normal or a lognormal. A subclass may have changed the law, so none inherits them."""
+    return ("loc", "scale") if kind in _NORMALS else vars(kind).get("elementwise_arguments", ())
 
 
 def _arguments(part: Any) -> tuple[Array, ...]:
     if laws.is_fixed(part):
         return (laws.noise_free(part),)
     base: Any = unwrap(part)
-    return tuple(jnp.broadcast_to(1.0 * x, part.shape()) for x in (base.loc, base.scale))
+    given = (getattr(base, name) for name in _argument_names(type(base)))
+    return tuple(jnp.broadcast_to(1.0 * x, part.shape()) for x in given)
 
 
 class OfNoise(NoiseForm):

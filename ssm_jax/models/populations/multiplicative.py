@@ -36,6 +36,8 @@ class LogNormal(nd.Distribution):
     arg_constraints: ClassVar[dict[str, Any]] = {"scale": nd.constraints.positive}  # type: ignore[misc]
     support = nd.constraints.positive
     pytree_data_fields = ("centre", "scale", "shift")
+    # So that the laws of linked sites can be joined into one of this kind.
+    elementwise_arguments = pytree_data_fields
 
     def __init__(self, centre: ArrayLike, scale: ArrayLike, shift: ArrayLike = 0.0) -> None:
         self.centre, self.scale, self.shift = jnp.broadcast_arrays(centre, scale, shift)

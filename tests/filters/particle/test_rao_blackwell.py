@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +11,9 @@ from scipy import stats
 
 import ssm_jax as ssm
 from ssm_jax import dist
-from ssm_jax.core import dynamics
 from ssm_jax.core.problem import prepare
 from ssm_jax.filters.particle import rao_blackwell
+from ssm_jax.filters.particle.genealogy import sample_trajectory
 from ssm_jax.filters.particle.linear_part import linear_part
 from ssm_jax.fitting import choice
 from ssm_jax.storage.draws import pooled
@@ -36,16 +38,19 @@ def test_the_likelihood_and_the_last_level_agree_with_enumeration():
     assert ratio.std() < 1
 
 
+def trajectory(moves, rows, key, count):
+    lineage, increments = sample_trajectory(ssm.filters.ParticleFilter(moves, count, 1), key, rows)
+    return moves.path_of(jax.random.fold_in(key, 2), lineage, rows), increments
+
+
 @pytest.mark.slow
 def test_paths_agree_with_enumeration_at_sites_of_unequal_length():
     frame = pd.DataFrame({"t": [*range(8), 0, 1, 2], "site": [*"aaaaaaaabbb"], "y": [*Y, *Y[:3]]})
-    model, _, rows, *_ = prepare(MODEL, ssm.Data(frame, "t", site="site"))
+    data = ssm.Data(frame, "t", site="site")
+    target = ssm.particle_target(MODEL, data, feynman_kac=rao_blackwell.RaoBlackwell)
 
     def run(key):
-        def one_site(model, rows, key):
-            return rao_blackwell.trajectory(model, rows, 10, key)
-
-        return dynamics.over_sites(one_site, model, {}, rows, dynamics.site_keys(model, key))
+        return target.over_sites(functools.partial(trajectory, count=10), key, jnp.zeros(0))
 
     keys = jax.random.split(jax.random.key(0), 6000)
     paths, increments = jax.device_get(jax.jit(jax.vmap(run))(keys))
@@ -63,7 +68,7 @@ def test_paths_agree_with_enumeration_at_sites_of_unequal_length():
 @pytest.mark.validate
 def test_lags_and_correlated_errors_agree_with_statsmodels(precision):
     exact, rows = models.lagged_by_statsmodels(), prepare(models.LAGGED, models.LAGGED_DATA).rows
-    run = jax.vmap(lambda key: rao_blackwell.trajectory(models.LAGGED, rows, 1, key))
+    run = jax.vmap(lambda key: trajectory(rao_blackwell.RaoBlackwell(models.LAGGED), rows, key, 1))
     paths, increments = jax.device_get(jax.jit(run)(jax.random.split(jax.random.key(0), 4000)))
     slack = 1e-9 if precision == "float64" else 1e-4
     np.testing.assert_allclose(increments[0], exact.llf_obs, atol=slack)
