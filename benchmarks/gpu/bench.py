@@ -106,7 +106,7 @@ PIECES = [
         "Pooled sites",
         "effective draws",
         pooled_sites,
-        *({"sites": n, "draws": draws} for n, draws in ((300, 500), (300, 250), (8, 100))),
+        *({"sites": n, "draws": draws} for n, draws in ((300, 500), (300, 250), (10, 100))),
         share=0.25,
         calls=2,
     ),
