@@ -36,14 +36,11 @@ def problem(is_dated: bool) -> tuple[Any, Any]:
     return ssm.Model(Gompertz(), {"count": Census()}), table
 
 
-def online(is_dated: bool, is_async: bool = True) -> Run:
+def online(is_dated: bool) -> Run:
     import time
-
-    import jax
 
     import ssm_jax as ssm
 
-    jax.config.update("jax_cpu_enable_async_dispatch", is_async)
     model, table = problem(is_dated)
     first, rows = ssm.Data(table[:FIRST_ROWS], "time"), table[FIRST_ROWS:].to_dict("records")
 
@@ -80,12 +77,10 @@ CASE = Case(
     method=f"""`OnlineFilter.update` takes {ROWS:,} rows of counts and a driver, each as a dict,
         with {PARTICLES:,} particles. Each step checks its row and waits for its log-likelihood.
         The start of the filter is not timed. The yardstick is `ssm.particle_filter` on the whole
-        table, with the same keys, and the aim is a step within 0.1 ms of one of its rows. The
-        synchronous side turns `jax_cpu_enable_async_dispatch` off.""",
+        table, with the same keys, and the aim is a step within 0.1 ms of one of its rows.""",
     unit="rows",
     sides=[
         Side("ssm_jax, online", online),
-        Side("ssm_jax, online, synchronous", online, settings={"is_async": False}, rival=False),
         Side("ssm_jax, whole table", whole, rival=False),
     ],
     workloads=[
