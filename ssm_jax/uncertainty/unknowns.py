@@ -90,7 +90,8 @@ class Unknowns:
 
     @functools.cached_property
     def _parts(self) -> dict[str, tuple[str, str]]:
-        groups = zip(SOURCES, (self._state, self._projection.params, self._inputs), strict=True)
+        named: list[Any] = [self._state, self._projection.params, self._inputs]
+        groups = zip(SOURCES, named, strict=True)
         return {f"{source}[{name}]": (source, name) for source, own in groups for name in own}
 
     @functools.cached_property
