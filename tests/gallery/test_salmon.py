@@ -40,5 +40,5 @@ def test_the_posterior_is_that_of_numpyro():
     theirs = {
         n: (x.mean(), x.std(), effective_sample_size(x, rank=False)) for n, x in draws.items()
     }
-    expected = pd.DataFrame(theirs, ["mean", "sd", "ess"], float).T
+    expected = pd.DataFrame(theirs, ["mean", "sd", "ess"], dtype=float).T
     assert_agrees({name: page.fit.params[name] for name in PRIORS}, expected)
