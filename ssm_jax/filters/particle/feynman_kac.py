@@ -129,6 +129,34 @@ class FeynmanKac(eqx.Module):
         return NotImplementedError(f"For this method, {type(self).__name__} must define {method}.")
 
 
+class Forwarding(FeynmanKac):
+    """Passes each call of the loop on to `model`, so that a subclass can change just one."""
+
+    model: FeynmanKac
+
+    def initial(self, key: PRNGKeyArray, num_particles: int, row: Any) -> tuple[PyTree, LogWeights]:
+        return self.model.initial(key, num_particles, row)
+
+    def move(self, key: PRNGKeyArray, particles: PyTree, row: Any) -> tuple[PyTree, LogWeights]:
+        return self.model.move(key, particles, row)
+
+    def look_ahead(self, particles: PyTree, row: Any) -> LogWeights | None:
+        return self.model.look_ahead(particles, row)
+
+    def select(
+        self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
+    ) -> tuple[Int32[Array, " particles"], LogWeights]:
+        return self.model.select(resampler, key, particles, weights, row)
+
+    def gather(self, values: PyTree, ancestors: Int32[Array, " particles"]) -> PyTree:
+        return self.model.gather(values, ancestors)
+
+    def rejuvenate(
+        self, key: PRNGKeyArray, offspring: PyTree, parents: PyTree, weights: Array
+    ) -> PyTree:
+        return self.model.rejuvenate(key, offspring, parents, weights)
+
+
 @jax.custom_jvp
 def _score(weights: Array, ancestors: Array) -> LogWeights:
     """`log p - stop_gradient(log p)` for the chosen, at no cost unless it is differentiated."""

@@ -3,22 +3,19 @@
 Without process noise the copies of a particle never part, so in time one is left.
 """
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights
-from ssm_jax.filters.particle.resampling import Resampler
+from ssm_jax.filters.particle.feynman_kac import Forwarding
 from ssm_jax.numerics import linalg, random, trees
 
 # In many dimensions the rule tends to 1, which would keep nothing of the particles but two moments.
 _WIDEST = 0.9
 
 
-class Jittered(FeynmanKac):
+class Jittered(Forwarding):
     """`model`, resampled from a normal kernel density estimate.
 
     The kernel has the particles' own covariance times `bandwidth ** 2`, and they are first shrunk
@@ -27,25 +24,7 @@ class Jittered(FeynmanKac):
     size.
     """
 
-    model: FeynmanKac
     bandwidth: float | None = eqx.field(static=True)
-
-    def initial(self, key: PRNGKeyArray, num_particles: int, row: Any) -> tuple[PyTree, LogWeights]:
-        return self.model.initial(key, num_particles, row)
-
-    def move(self, key: PRNGKeyArray, particles: PyTree, row: Any) -> tuple[PyTree, LogWeights]:
-        return self.model.move(key, particles, row)
-
-    def look_ahead(self, particles: PyTree, row: Any) -> LogWeights | None:
-        return self.model.look_ahead(particles, row)
-
-    def select(
-        self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
-    ) -> tuple[Int32[Array, " particles"], LogWeights]:
-        return self.model.select(resampler, key, particles, weights, row)
-
-    def gather(self, values: PyTree, ancestors: Int32[Array, " particles"]) -> PyTree:
-        return self.model.gather(values, ancestors)
 
     def rejuvenate(
         self, key: PRNGKeyArray, offspring: PyTree, parents: PyTree, weights: Array

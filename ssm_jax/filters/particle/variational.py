@@ -5,37 +5,18 @@ from typing import Any
 from jax import lax
 from jaxtyping import Array, Float, Int32, PRNGKeyArray, PyTree
 
-from ssm_jax.filters.particle.feynman_kac import FeynmanKac, LogWeights, ParticleFilter
+from ssm_jax.filters.particle.feynman_kac import Forwarding, LogWeights, ParticleFilter
 from ssm_jax.filters.particle.resampling import Resampler
 from ssm_jax.numerics import random, trees
 
 
-class _FixedAncestors(FeynmanKac):
+class _FixedAncestors(Forwarding):
     """`model`, with no gradient through the choice of ancestors."""
-
-    model: FeynmanKac
-
-    def initial(self, key: PRNGKeyArray, num_particles: int, row: Any) -> tuple[PyTree, LogWeights]:
-        return self.model.initial(key, num_particles, row)
-
-    def move(self, key: PRNGKeyArray, particles: PyTree, row: Any) -> tuple[PyTree, LogWeights]:
-        return self.model.move(key, particles, row)
-
-    def look_ahead(self, particles: PyTree, row: Any) -> LogWeights | None:
-        return self.model.look_ahead(particles, row)
 
     def select(
         self, resampler: Resampler, key: PRNGKeyArray, particles: PyTree, weights: Array, row: Any
     ) -> tuple[Int32[Array, " particles"], LogWeights]:
         return self.model.select(resampler, key, particles, lax.stop_gradient(weights), row)
-
-    def gather(self, values: PyTree, ancestors: Int32[Array, " particles"]) -> PyTree:
-        return self.model.gather(values, ancestors)
-
-    def rejuvenate(
-        self, key: PRNGKeyArray, offspring: PyTree, parents: PyTree, weights: Array
-    ) -> PyTree:
-        return self.model.rejuvenate(key, offspring, parents, weights)
 
 
 def variational_bound(loop: ParticleFilter, key: random.KeyLike, rows: Any) -> Float[Array, ""]:

@@ -94,9 +94,9 @@ class MCMC(ChainMethod):
     def review(
         self, state: Chains, stats: dict[str, np.ndarray]
     ) -> tuple[dict[str, Any], list[str]]:
-        return {
-            "acceptance_rate": float(stats["accepted"].mean())
-        } if "accepted" in stats else {}, []
+        if "accepted" not in stats:
+            return {}, []
+        return {"acceptance_rate": float(stats["accepted"].mean())}, []
 
     def start(self, problem: Problem, chains: int, key: PRNGKeyArray) -> Chains:
         starts = find_starts(problem, chains, key)
