@@ -137,7 +137,7 @@ def _plot(headlines: Sequence[tuple[str, str, Ratio]], path: Path) -> None:
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_yticks(range(len(headlines)), [f"{work} ({peer})" for work, peer, _ in headlines])
     axes.set(xscale="log", xlabel="Speed over the fastest peer", ylim=(len(headlines) - 0.5, -0.5))
-    axes.xaxis.set_major_locator(matplotlib.ticker.LogLocator(subs=(1, 3)))
+    axes.xaxis.set_major_locator(matplotlib.ticker.LogLocator())
     axes.xaxis.set_major_formatter("{x:g}x")
     axes.xaxis.set_minor_formatter("")
     axes.tick_params(labelsize=8)
