@@ -20,11 +20,18 @@ from ssm_jax.errors import Message, message_of
 
 def carry_out(flags: dict[str, Any], words: list[str]) -> int:
     """Returns the exit status."""
-    is_check, is_stream = (flags["command"] == name for name in ("check-device", "stream"))
-    precision = flags.get("precision", "float32" if is_check or is_stream else "float64")
-    # For the whole process, so that the user's own file is imported in that precision.
-    jax.config.update("jax_enable_x64", precision == "float64")
-    if is_check:
+    default = "float32" if flags["command"] in ("check-device", "stream") else "float64"
+    before = jax.config.values["jax_enable_x64"]
+    # For every thread, and before the user's own file is imported.
+    jax.config.update("jax_enable_x64", flags.get("precision", default) == "float64")
+    try:
+        return _run(flags, words)
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+def _run(flags: dict[str, Any], words: list[str]) -> int:
+    if flags["command"] == "check-device":
         from ssm_jax.cli.check_device import check_device
 
         return check_device(0.01 if flags.get("small") else 1.0)
@@ -35,7 +42,7 @@ def carry_out(flags: dict[str, Any], words: list[str]) -> int:
         warnings.showwarning = _show
         try:
             _configure_jax(flags.get("devices", "all"))
-            if is_stream:
+            if flags["command"] == "stream":
                 stream(flags)
             else:
                 command = shlex.join(["ssm-jax", *words])

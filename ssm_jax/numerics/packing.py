@@ -9,6 +9,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
@@ -25,6 +26,9 @@ def pack(tree: PyTree) -> PyTree:
     """The tree with each distribution replaced by a stand-in whose leaves have a fixed order."""
 
     def one(leaf: Any) -> Any:
+        if type(leaf) is np.ndarray:
+            # JAX remembers by identity how it converted an array, even from the other precision.
+            return leaf.view()
         if not isinstance(leaf, Distribution):
             return leaf
         values, settings = leaf.tree_flatten()

@@ -85,3 +85,8 @@ def test_the_table_reader_names_no_option_in_bare_text():
     nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8")))]
     texts = [str(node.value) for node in nodes if isinstance(node, ast.Constant)]
     assert texts and not list(filter(bare.search, texts))
+
+
+def test_a_command_leaves_the_callers_precision_as_it_was(complaints):
+    assert "Error" in complaints("year,other\n2000,1\n", "--precision=float32")
+    assert jax.config.jax_enable_x64

@@ -110,3 +110,14 @@ def test_a_sum_of_products_beside_a_broadcast_is_right():
     np.testing.assert_allclose(
         found, a[..., 0] + (a[..., 1:] * b[:, None, None]).sum(-1), atol=1e-4
     )
+
+
+@pytest.mark.parametrize("is_double", [False, True])
+def test_an_array_that_a_trace_holds_in_the_other_precision(is_double):
+    array = np.full(3, 0.1)
+    with jax.enable_x64(not is_double):
+        held = jax.make_jaxpr(lambda x: x * array)(1.0)
+    with jax.enable_x64(is_double):
+        total = jit(jnp.sum)(array)
+    assert total.dtype != held.out_avals[0].dtype
+    np.testing.assert_allclose(total, 0.3, rtol=1e-14 if is_double else 1e-6)

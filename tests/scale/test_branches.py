@@ -316,10 +316,7 @@ def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy(monkeypatch):
 
 @pytest.mark.validate
 def test_check_device_passes_on_the_cpu(capsys):
-    try:
-        assert main(["check-device", "--small"]) == 0
-    finally:
-        jax.config.update("jax_enable_x64", True)
+    assert main(["check-device", "--small"]) == 0
     printed = capsys.readouterr().out
     assert printed.count(" right ") == 7 and "float32" in printed and "no accelerator" in printed
 
