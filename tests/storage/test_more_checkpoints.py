@@ -5,6 +5,7 @@ import warnings
 import jax
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 
 import ssm_jax as ssm
@@ -100,5 +101,47 @@ def test_a_backtest_resumes_within_an_update(tmp_path, monkeypatch):
         found = ssm.backtest(MODEL, data, origins=[4, 11], checkpoint=folder, progress=False, key=0)
         assert found.fit.settings["update"] != "reweighted"
         return found.scores["crps"].to_numpy()
+
+    assert_resumes(call, tmp_path, monkeypatch)
+
+
+def counts_at(sites):
+    site, t = np.divmod(np.arange(8 * sites), 8)
+    y = np.random.default_rng(0).poisson(20 * (1 + site))
+    return ssm.Data(pd.DataFrame({"site": site, "t": t, "y": y}), "t", site="site")
+
+
+SEPARATE = ssm.Model(ssm.models.Gompertz(), {"y": ssm.models.Poisson()}, sites="separate")
+
+
+def test_a_state_may_hold_the_default_priors_of_each_series(tmp_path):
+    problem = prepare(SEPARATE, counts_at(3))
+    about = problem, "hmc", identity.of_call(problem, {"method": ""}, jax.random.key(0), None), None
+    model = problem.model.of_sites(np.array([2]))
+    with keeper.opened(tmp_path, 60, *about) as kept:
+        kept.save(0, Stage(model))
+    with keeper.opened(tmp_path, 60, *about) as kept:
+        found = kept.restore(0).state
+    assert jax.tree.leaves(model.own.parts)
+    jax.tree.map(np.testing.assert_array_equal, found, model)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(
+    ("model", "sites", "method"),
+    [
+        (SEPARATE, 3, "hmc"),
+        (SEPARATE, 3, "pgas"),
+        (ssm.Model(ssm.models.Gompertz(year_effect=True), {"y": ssm.models.Poisson()}), 8, "auto"),
+        (ssm.Model(ssm.models.Gompertz(year_effect=True), {"y": ssm.models.Poisson()}), 2, "hmc"),
+    ],
+    ids=["separate", "separate by particles", "site by site", "linked"],
+)
+def test_chains_of_ready_made_models_at_several_sites_resume(
+    model, sites, method, tmp_path, monkeypatch
+):
+    def call(folder):
+        options = {"draws": 50, "chains": 2, "progress": False, "key": 0}
+        return ssm.fit(model, counts_at(sites), method, checkpoint=folder, **options).params
 
     assert_resumes(call, tmp_path, monkeypatch)

@@ -46,6 +46,7 @@ class Checkpoint:
             "process": problem.model.process,
             "observations": problem.model.observations,
             "auxiliary": problem.model.auxiliary,
+            "own": problem.model.own,
             "state": problem.traits.state,
         }
         self._every, self._writes, self._saved_at = every, writes, -np.inf
