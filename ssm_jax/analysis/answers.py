@@ -66,22 +66,22 @@ def answers_to(
         "partition": parts.to_frame(),
     }
     floor, logs, fewer = _floor(spec, future), None, min(draws, _FUTURE_DRAWS // 5)
+    remarks = list(map(message_of, said))
     if floor is not None:
-        quantity = Logarithm(np.asarray(floor, float))
-        logs = partition(fitted, quantity=quantity, draws=fewer, centre=options.centre, **request)
+        on_log_scale = {"quantity": Logarithm(np.asarray(floor, float)), "centre": options.centre}
+        with held_back() as of_logs:
+            logs = partition(fitted, draws=fewer, **on_log_scale, **request)
         tables["partition_log"] = logs.to_frame()
+        remarks = [Message("For the forecast's sd and partition.csv: ", text) for text in remarks]
+        remarks += [Message("For partition_log.csv: ", message_of(each)) for each in of_logs]
     # An interval that reaches 0 has no width on the log scale, but heavy tails leave no choice.
     floor = None if tables["forecast"]["q025"].iloc[-1] <= 0 and not said else floor
     advice = advice_for(fitted, floor, fewer // 2, is_brief=separate_sites >= 10, **request)
     tables |= tables_of(advice)
-    rough = []
-    for text in map(message_of, said):
-        if logs:
-            text = Message("For the forecast's sd and partition.csv: ", text)
-            rough.append(text)
+    for text in remarks:
         # Among many sites this is usual, and would bury the warnings about the fits.
         if logs and options.site_name:
-            spec.notes.append(rough[-1])
+            spec.notes.append(text)
         else:
             warn(text)
     answers, notes, failure = _decisions(spec, fitted, fit, request, tables), spec.notes, None
@@ -112,7 +112,7 @@ def answers_to(
         seed=options.key if isinstance(options.key, int) else "a JAX key",
         held_out=spec.held_out,
         notes=notes,
-        rough=rough,
+        rough=remarks if logs else [],
         stock=stock,
         **answers,
     )

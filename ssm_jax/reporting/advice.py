@@ -134,7 +134,7 @@ def _verdict(advice: Advice, best: dict[str, Any]) -> str:
     if not helpful:
         return "No one thing that could be learned now would narrow the forecast much"
     if (gain := max(helpful, key=worth))["kind"] == "parameters":
-        return "What would help most is to learn the parameters, from more years or other studies"
+        return "What would help most is to learn the parameters, from more data or other studies"
     return f"What would help most is {label(advice, gain)}"
 
 

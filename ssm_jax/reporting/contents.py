@@ -72,7 +72,7 @@ class Advice:
 class Results:
     """One run. `notes` are the choices made for the user, and `doubts` all its warnings.
 
-    Those in `rough` concern only variances on the natural scale, and are shown beside those.
+    Those in `rough` concern only the forecast's sd and the partitions, and are shown beside them.
     """
 
     title: str
