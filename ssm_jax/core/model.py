@@ -37,7 +37,7 @@ class Model(eqx.Module):
         sites: `"separate"` gives every site its own value of every parameter, default ones
             included, and default priors from its own data, so that the sites are independent
             series. Otherwise each `ssm.param` decides.
-        auxiliary: Data of_auxiliary the table that inform the parameters, by name: see `Auxiliary`.
+        auxiliary: Data beside the table that inform the parameters, by name: see `Auxiliary`.
     """
 
     process: Process
@@ -186,7 +186,7 @@ class Model(eqx.Module):
         """The model under the prior that a fit has learned: see `Fit.with_learned_prior`.
 
         Call it on the model as you wrote it. Each new series then takes its defaults from its own
-        data, and they are adjustments as those of the fitted series were.
+        data, and they are adjusted as those of the fitted series were.
         """
         if not (learned := getattr(fit, "settings", {}).get(LEARNED_PRIOR)):
             raise ModelError("This is no fit with a learned prior: call fit.with_learned_prior().")

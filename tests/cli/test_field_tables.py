@@ -50,7 +50,7 @@ def test_a_field_table_gets_a_sensible_forecast(name, tmp_path):
     (flags, count), table = FIELD[name], shared_path(f"data/field/{name}.csv")
     future, parts, _ = results(table, flags.format(folder=table.parent), tmp_path)
     fit = ssm.load(tmp_path / "fit.nc")
-    largest = np.atleast_1d(np.nanmax(fit.data[fit.notes["flags"]["count"][0]], axis=-1))
+    largest = np.atleast_1d(np.nanmax(fit.data[fit.notes["analysis"]["count"][0]], axis=-1))
     assert len(largest) == count
     assert (future["q975"].to_numpy().reshape(count, -1) < 1000 * largest[:, None]).all()
     sources = parts[~parts["term"].str.contains(":")]
