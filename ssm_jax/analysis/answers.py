@@ -16,6 +16,7 @@ from ssm_jax.errors import DataError, Message, ModelError, message_of, warn
 from ssm_jax.fitting.result import Fit
 from ssm_jax.forecasting.forecast import Forecast, forecast
 from ssm_jax.forecasting.projection import Logarithm
+from ssm_jax.plot import style
 from ssm_jax.reporting.contents import Checks, Comparison, Results, run_checks
 from ssm_jax.reporting.stock import stock_of
 from ssm_jax.specification.options import is_path
@@ -62,7 +63,7 @@ def answers_to(
     future = forecast(fitted, draws=draws, **request)
     tables = {
         "summary": _parameters(fit),
-        "forecast": future.summary().reset_index(),
+        "forecast": (summary := future.summary()).reset_index(),
         "partition": parts.to_frame(),
     }
     floor, logs, fewer = _floor(spec, future), None, min(draws, _FUTURE_DRAWS // 5)
@@ -75,9 +76,9 @@ def answers_to(
         remarks = [Message("For the forecast's sd and partition.csv: ", text) for text in remarks]
         remarks += [Message("For partition_log.csv: ", message_of(each)) for each in of_logs]
     # An interval that reaches 0 has no width on the log scale, but heavy tails leave no choice.
-    floor = None if tables["forecast"]["q025"].iloc[-1] <= 0 and not said else floor
+    lowest = style.one_series(summary["q025"], None, None)[0].iloc[-1]
+    floor = None if lowest <= 0 and not said else floor
     advice = advice_for(fitted, floor, fewer // 2, is_brief=separate_sites >= 10, **request)
-    tables |= tables_of(advice)
     for text in remarks:
         # Among many sites this is usual, and would bury the warnings about the fits.
         if logs and options.site_name:
@@ -117,7 +118,8 @@ def answers_to(
         **answers,
     )
     names = {spec.data.time: "time", spec.data.site: "site"}
-    return Outcome(results, {file: t.rename(columns=names) for file, t in tables.items()}, failure)
+    tables = {file: table.rename(columns=names) for file, table in tables.items()}
+    return Outcome(results, tables | tables_of(advice), failure)
 
 
 def _parameters(fitted: Fit) -> pd.DataFrame:

@@ -128,7 +128,7 @@ class Folder:
 
     def table(self, name: str, table: pd.DataFrame) -> None:
         """Write a CSV file, with weeks as weeks."""
-        dated = [c for c in table.select_dtypes("datetime") if weeks.label(table[c].iloc[0])]
+        dated = [c for c in table.select_dtypes("datetime") if any(map(weeks.label, table[c][:1]))]
         write_csv(table.assign(**{c: table[c].map(weeks.label) for c in dated}), self.file(name))
 
     def publish(self) -> list[str]:

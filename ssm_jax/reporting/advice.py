@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ssm_jax.checks.model_average import CHOICE
 from ssm_jax.core.calendars.calendar import describe
 from ssm_jax.core.labels import TOTAL
 from ssm_jax.plot import style
@@ -111,7 +112,7 @@ def label(advice: Advice, gain: Any) -> str:
             return f"a perfect forecast{of}"
         case "parameters":
             return "knowing every parameter"
-    if advice.is_average and name == "model":
+    if advice.is_average and name == CHOICE:
         return "knowing which process is right"
     return f"knowing the parameter {name}"
 
@@ -121,9 +122,9 @@ def _levels(advice: Advice) -> list[str]:
 
 
 def _is_mostly_unseen(advice: Advice, count: Any) -> bool:
-    """Whether the state matters, but a perfect count would remove under half of its share."""
-    share = shares_of(advice)["initial"].iloc[-1:].sum()
-    return share >= _LARGE_SHARE and (count is None or count["removable_variance"] < share / 2)
+    """Whether the state matters, but a perfect count is worth under half as much as all of it."""
+    is_large = count is not None and advice.by_state >= _LARGE_SHARE
+    return is_large and count["removable_variance"] < advice.by_state / 2
 
 
 def _verdict(advice: Advice, best: dict[str, Any]) -> str:

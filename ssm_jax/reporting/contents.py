@@ -1,6 +1,7 @@
 """What a report is made from, and the checks that it runs."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -58,6 +59,7 @@ class Advice:
             its `removable_variance` and `mcse`, and the `narrowing` of the 95% interval.
         later: The times of the later counts.
         is_average: Whether the forecast is the average of several processes.
+        by_state: The share of the variance that knowing the whole last state would remove.
     """
 
     shares: Shares
@@ -66,6 +68,7 @@ class Advice:
     subject: str = ""
     later: Sequence[Any] = ()
     is_average: bool = False
+    by_state: float = math.nan
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -261,10 +261,11 @@ def _backtest(results: Results) -> Markup | None:
 def _convergence(results: Results) -> Markup:
     fit: Any = results.fit
     if is_bayesian(fit):
+        size = f"with {fit.shape[0]} chains of {fit.shape[1]:,} draws"
         about = (
-            f"Fitted by “{fit.method}”, with {fit.shape[0]} chains of {fit.shape[1]:,} draws. "
-            f"R-hat should be under {MAX_R_HAT}, and the effective sample size (ess) at least "
-            f"{MIN_ESS}."
+            f"Fitted by “{fit.method}”, "
+            f"{', '.join(filter(None, [size, findings.few_draws(fit)]))}. R-hat should be under "
+            f"{MAX_R_HAT}, and the effective sample size (ess) at least {MIN_ESS}."
         )
     else:
         about = (

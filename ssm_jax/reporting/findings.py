@@ -11,6 +11,8 @@ from ssm_jax.decisions.goals import Goal
 from ssm_jax.decisions.scenarios import Scenarios
 from ssm_jax.decisions.sweep import Sweep
 from ssm_jax.decisions.thresholds import ThresholdRule
+from ssm_jax.fitting.methods.convergence import MIN_ESS
+from ssm_jax.fitting.result import Fit
 from ssm_jax.plot import style
 from ssm_jax.plot.history import History
 from ssm_jax.plot.style import chance, number, percent
@@ -111,6 +113,13 @@ def decisions(
         yield text + (f" Too close to call: {close}." if close else "")
     if rule is not None:
         yield _threshold_rule(rule)
+
+
+def few_draws(fit: Fit) -> str | None:
+    """A clause for a fit that has no doubt, yet too few draws for its parameters to be quoted."""
+    if fit.doubts or (count := np.min(fit.settings.get("effective_draws", np.inf))) >= MIN_ESS:
+        return None
+    return f"but the parameters are rough, as they rest on about {count:.0f} distinct values"
 
 
 def _threshold_rule(rule: ThresholdRule) -> str:

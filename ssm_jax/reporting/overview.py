@@ -50,7 +50,10 @@ def site_of(
     facts["chance of a fall"] = (
         np.nan if np.isnan(facts["latest"]) else np.mean(last < facts["latest"])
     )
-    facts["main source"] = shares.iloc[-1].idxmax() if len(shares) else None
+    # A site that is sure to die out has no shares at the end.
+    facts["main source"] = (
+        shares.iloc[-1].idxmax() if facts["forecast for"] in shares.index else None
+    )
     sentences = [*findings.of_series(series, later), *advice.sources(found, within)]
     sentences += () if within else advice.narrowing(found)
 

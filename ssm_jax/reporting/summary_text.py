@@ -24,6 +24,9 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
     effort = f"{fitted.shape[0]} chains of {fitted.shape[1]:,} draws"
     if isinstance(fitted, MaximumLikelihood):
         effort = f"log-likelihood {fitted.log_likelihood:.2f} (se {fitted.log_likelihood_se:.2f})"
+    state = (
+        "with the warnings above" if fitted.doubts else findings.few_draws(fitted) or "converged"
+    )
     shares = advice.shares_of(results.advice)
     sentences = [
         *(results.stock.sentences if results.stock else ()),
@@ -37,8 +40,7 @@ def of_fit(results: Results, held_out: pd.Series | None) -> str:
         [
             f"\n{type(model.process).__name__} process, {errors} observations, {data.time} "
             f"{describe(data.times[0])} to {describe(data.times[-1])}",
-            f'Fitted by "{fitted.method}": {effort}, '
-            f"{'with the warnings above' if fitted.doubts else 'converged'}\n",
+            f'Fitted by "{fitted.method}": {effort}, {state}\n',
             fitted.summary().to_string(float_format="%.4g", formatters=formats, index_names=False),
             *(["\nProcesses", _text(results.comparison.table)] if results.comparison else []),
             "\nForecast",

@@ -23,11 +23,13 @@ from ssm_jax.uncertainty.regression import MOST_NUMBERS, Known, conditional_mean
 from ssm_jax.uncertainty.unknowns import Unknowns
 
 Outcomes = Float[np.ndarray, "draws cells"]
+# Places among a forecast's flattened numbers, in rising order.
+Cells = Int[np.ndarray, " cells"]
 _DRAWS, _LARGE_ERROR = 40_000, 0.15
 # With fewer posterior draws than this for each number, a regression misses a notable part.
 _DRAWS_A_NUMBER = 10
 # Bytes for each draw of each cell: the runs, their fits, and the terms of their sums.
-_BYTES = 80
+_BYTES = 160
 
 
 class Shares(pd.DataFrame):
@@ -84,40 +86,41 @@ def check(request: Request, outcomes: Outcomes, unknowns: Unknowns) -> None:
 
 
 def by_site(
-    request: Request, outcomes: Outcomes, unknowns: Unknowns, name: str
+    request: Request, outcomes: Outcomes, unknowns: Unknowns, name: str, cells: Cells
 ) -> Iterator[tuple[Int[np.ndarray, " some"], Known, Outcomes]]:
-    """Some of the cells, one of the unknowns, and their conditional mean given it.
+    """Some columns of the outcomes at `cells`, one of the unknowns, and their mean given it.
 
     Independent series are regressed one by one, and their total's mean is the sum of theirs.
     Otherwise all the cells come at once.
     """
-    if not _are_independent(request, outcomes):
+    if not _are_independent(request, outcomes, cells):
         known = unknowns.known(name)
         yield np.arange(outcomes.shape[1]), known, mean_given(request, outcomes, known, name)
         return
-    places, total = _cells_by_site(request), 0.0
-    for site, cells in enumerate(places[:-1]):
+    places, total = _columns_by_site(request, cells), 0.0
+    for site, own in enumerate(places[:-1]):
         known = unknowns.known(name, site=site)
-        total += (fitted := mean_given(request, outcomes[:, cells], known, name))
-        yield cells, known, fitted
+        total += (fitted := mean_given(request, outcomes[:, own], known, name))
+        yield own, known, fitted
     yield places[-1], known._replace(batches=unknowns.batches()), np.asarray(total)
 
 
-def _are_independent(request: Request, outcomes: Outcomes) -> bool:
+def _are_independent(request: Request, outcomes: Outcomes, cells: Cells) -> bool:
     """Whether the sites are independent series, with their plain sum as the total."""
     model = request.runs[0].model
     if not (model.num_sites and model.sites == "separate") or traits(model).links:
         return False
-    few = outcomes[:_DRAWS_A_NUMBER, _cells_by_site(request)]
+    few = outcomes[:_DRAWS_A_NUMBER, _columns_by_site(request, cells)]
     gaps = abs(few[:, :-1].sum(axis=1) - few[:, -1])
     return bool(np.isfinite(gaps).any() and not (gaps > 1e-3 * abs(few).sum(axis=1)).any())
 
 
-def _cells_by_site(request: Request) -> Int[np.ndarray, "sites+1 cells"]:
-    """Where each site's cells lie among all, and last those of the total."""
+def _columns_by_site(request: Request, cells: Cells) -> Int[np.ndarray, "sites+1 own"]:
+    """Where each site's lie among `cells`, and last the total's. All have the same times there."""
     sizes = [leaf.size for leaf in jax.tree.leaves(request.futures.like)]
     leaves = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-    return np.hstack([leaf.reshape(len(request.axes.sites or "."), -1) for leaf in leaves])
+    places = np.hstack([leaf.reshape(len(request.axes.sites or "."), -1) for leaf in leaves])
+    return np.searchsorted(cells, places[:, np.isin(places, cells).all(axis=0)])
 
 
 def mean_given(request: Request, outcomes: Outcomes, known: Known, name: str) -> Outcomes:

@@ -87,13 +87,13 @@ def labelled(survey: Survey | Mapping[str, Survey] | None) -> dict[str, Survey]:
 
 
 def simulated(
-    request: Request, surveys: Sequence[Survey], numbers: Int[np.ndarray, " draws"], run: int = 0
+    request: Request, surveys: Sequence[Survey], numbers: Int[np.ndarray, " draws"]
 ) -> list[Float[np.ndarray, "draws sites numbers"]]:
     """Each survey's data in the futures with these numbers. A site that is left out has 0.
 
     The surveys share their random numbers, so their differences have little Monte Carlo error.
     """
-    projection, data = request.runs[run], request.data
+    projection, data = request.runs[0], request.data
     readings = [_reading(survey, projection.model) for survey in surveys]
     steps = [steps_of(survey, request) for survey in surveys]
     sites = [_sites(survey, data) for survey in surveys]
@@ -185,11 +185,14 @@ class _Readings(Target):
         self, model: Model, x: PyTree, u: Row, key: PRNGKeyArray, noisy: simulator.NoiseLevel = True
     ) -> PyTree:
         def read(stream: str, has_error: bool) -> Array:
-            if has_error:
-                own = random.keys_at(key, _SURVEY_KEYS + model.streams.index(stream))
-                return dynamics.draw_observation(model, stream, x, u, own)
-            law = model.observations[stream].observe(x, u)
-            return simulator.noise_free_value(law, simulator.CATEGORICAL)
+            try:
+                if has_error:
+                    own = random.keys_at(key, _SURVEY_KEYS + model.streams.index(stream))
+                    return dynamics.draw_observation(model, stream, x, u, own)
+                law = model.observations[stream].observe(x, u)
+                return simulator.noise_free_value(law, simulator.CATEGORICAL)
+            except NotImplementedError as error:
+                raise _cannot_simulate(stream, has_error) from error
 
         return [jnp.ravel(read(*reading)) for reading in self.readings]
 
@@ -209,7 +212,15 @@ def _observed(
         for sources, own, count in chunks.chunks(projection, request.draws, numbers, size)
     ]
     values: list = [x if request.data.sites else x[:, None] for x in trees.concatenate(parts)]
-    return dict(zip(readings, values, strict=True))
+    found = dict(zip(readings, values, strict=True))
+    for reading in (each for each in readings if np.isnan(found[each]).all()):
+        raise _cannot_simulate(*reading)
+    return found
+
+
+def _cannot_simulate(stream: str, has_error: bool) -> ModelError:
+    lacks = "gives no draws" if has_error else "has no mean for cv= or sd= to measure"
+    return ModelError(f"A survey of {stream!r} cannot be simulated: its distribution {lacks}.")
 
 
 def _with_rows_for(

@@ -39,8 +39,8 @@ def removable_variance(
     That is `Var(E[y | it]) / Var(y)`. Learning one thing also tells of all that is correlated with
     it in the posterior, so the shares overlap, and need not sum to 1. The conditional mean comes
     from a regression on the simulated draws (Strong, Oakley & Brennan 2014). Each draw is predicted
-    from other stretches of the posterior, so that what the regression misses makes a share too low,
-    and never too high. A share within one standard error of 0 is given as 0.
+    from other stretches of the posterior, so that what the regression misses makes a share too low
+    on average. A share within one standard error of 0 is given as 0.
 
     Args:
         fit, horizon, inputs, quantity, stream, progress, key: As for `ssm.forecast`.
@@ -63,10 +63,10 @@ def removable_variance(
     unknowns = Unknowns(request, surveys=planned)
     outcomes = request.futures.collect(range(request.draws), "Simulating")[0].T
     explained.check(request, outcomes, unknowns)
-    found = {}
+    found, every = {}, np.arange(request.futures.cells)
     for name in unknowns.names:
         parts = np.empty((2, outcomes.shape[1]))
-        for cells, known, fitted in explained.by_site(request, outcomes, unknowns, name):
+        for cells, known, fitted in explained.by_site(request, outcomes, unknowns, name, every):
             parts[:, cells] = removed(outcomes[:, cells], fitted, known)
         found[name] = parts
     return explained.table(request, found)

@@ -21,14 +21,14 @@ from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import jit
 from ssm_jax.simulation.simulator import NoiseLevel
 from ssm_jax.uncertainty import explained
-from ssm_jax.uncertainty.explained import Outcomes, Shares
-from ssm_jax.uncertainty.unknowns import Unknowns
+from ssm_jax.uncertainty.explained import Cells, Outcomes, Shares
+from ssm_jax.uncertainty.unknowns import SOURCES, Unknowns
 
-_NAMES = ("initial", "parameter", "driver", "process", "observation")
+_NAMES = (*SOURCES, "process", "observation")
 # A counter for the second observation's noise, which no other use of its key reaches.
 _AGAIN = 2**28
-# Each future, and the same with new observation error, then new process error, then new inputs.
-Reruns = Float[np.ndarray, "4 draws cells"]
+# Each future, the same with new process error, and with new inputs too; each is observed twice.
+Reruns = Float[np.ndarray, "3 2 draws cells"]
 
 
 @retrying
@@ -69,13 +69,14 @@ def variance_shares(
     request = explained.request_for(
         fit, horizon, inputs, quantity, stream, action, draws, False, key
     )
-    runs, unknowns = reruns(request), Unknowns(request)
-    explained.check(request, runs[0], unknowns)
-    return shares_of(request, runs, unknowns)
+    cells = np.arange(request.futures.cells)
+    runs, unknowns = reruns(request, cells), Unknowns(request)
+    explained.check(request, runs[0, 0], unknowns)
+    return shares_of(request, runs, unknowns, cells)
 
 
-def reruns(request: Request) -> Reruns:
-    """Every draw of the request, and three more that keep less and less of its noise."""
+def reruns(request: Request, cells: Cells) -> Reruns:
+    """Some cells of every draw of the request, and of runs that keep less and less of its noise."""
     projection, draws = request.runs[0], request.draws
     quantity, stream = projection.target.quantity, projection.target.stream
     twice = dataclasses.replace(projection, target=_Twice(quantity, stream))
@@ -84,35 +85,40 @@ def reruns(request: Request) -> Reruns:
     parts = []
     for sources, numbers, count in chunks.chunks(projection, draws, range(draws), size):
         # No draw has a negative number.
-        first = np.asarray(_simulate(twice, sources, numbers, numbers))
-        second = np.asarray(_simulate(twice, sources, numbers, ~numbers))[0]
-        third = _simulate(twice, sources, ~numbers, ~numbers)[0] if has_ensemble else second
-        parts.append(np.stack([*first, second, third])[:, :count])
-    return np.concatenate(parts, axis=1)
+        first, second = (_simulate(twice, sources, numbers, each) for each in (numbers, ~numbers))
+        third = _simulate(twice, sources, ~numbers, ~numbers) if has_ensemble else second
+        parts.append([np.asarray(x)[:, :count].take(cells, -1) for x in (first, second, third)])
+    return np.concatenate(parts, axis=2)
 
 
-def shares_of(request: Request, runs: Reruns, unknowns: Unknowns) -> Shares:
-    """The shares, with errors by the jackknife over batches."""
-    is_valid = np.isfinite(runs).all(axis=0)
-    outcomes = np.where(is_valid, runs[0], np.nan)
-    centred = explained.centred(outcomes)
-    steps = [np.where(is_valid, np.subtract(runs[0], each, dtype=float), 0.0) for each in runs[1:]]
-    sums = unknowns.known().sums
-    terms = [centred**2, _with_siblings(centred, centred - steps[-1], is_valid, unknowns.sources)]
-    totals = [sums(term) for term in (*terms, *map(np.square, steps))]
+def shares_of(request: Request, runs: Reruns, unknowns: Unknowns, cells: Cells) -> Shares:
+    """The shares at those cells, and NaN elsewhere, with errors by the jackknife over batches."""
+    is_valid = np.isfinite(runs).all(axis=(0, 1))
+    outcomes = np.where(is_valid, runs[0, 0], np.nan)
+    centred, sums = explained.centred(outcomes), unknowns.known().sums
+
+    def gap(first: Outcomes, second: Outcomes) -> Outcomes:
+        return np.where(is_valid, np.subtract(first, second, dtype=float), 0.0)
+
+    other = centred - gap(runs[0, 0], runs[2, 0])
+    totals = [sums(centred**2), sums(_with_siblings(centred, other, is_valid, unknowns.sources))]
+    totals.append(noise := sums(gap(*runs[0]) ** 2))
+    # A product of two gaps with errors of their own, so that no outlier's square enters it.
+    totals += [noise + sums(np.multiply(*map(gap, runs[0], again))) for again in runs[1:]]
     varies = np.zeros((2, outcomes.shape[1]), bool)
     for name, flags in zip(_NAMES, varies, strict=False):
         gains = np.empty_like(centred)
-        for cells, known, fitted in explained.by_site(request, outcomes, unknowns, name):
-            gains[:, cells] = explained.gains(outcomes[:, cells], fitted)
-            flags[cells] = (known.values != known.values[0]).any()
+        for own, known, fitted in explained.by_site(request, outcomes, unknowns, name, cells):
+            gains[:, own] = explained.gains(outcomes[:, own], fitted)
+            flags[own] = (known.values != known.values[0]).any()
         totals.append(sums(gains))
     by_batch = np.stack(totals)
     whole = by_batch.sum(axis=1, keepdims=True)
     shares, others = _from_sums(whole, varies)[:, 0], _from_sums(whole - by_batch, varies)
-    errors = others.std(axis=1) * np.sqrt(others.shape[1] - 1)
+    found = np.full((len(_NAMES), 2, request.futures.cells), np.nan)
+    found[..., cells] = np.stack([shares, others.std(axis=1) * np.sqrt(others.shape[1] - 1)], 1)
     names = _NAMES if request.runs[0].target.stream else _NAMES[:-1]
-    return explained.table(request, dict(zip(names, np.stack([shares, errors], 1), strict=False)))
+    return explained.table(request, dict(zip(names, found, strict=False)))
 
 
 def _with_siblings(

@@ -23,7 +23,7 @@ from ssm_jax.uncertainty.regression import FOLDS, Known, identities, varying
 
 SOURCES = ("initial", "parameter", "driver")
 # Fewer distinct draws than this are taken for a discrete distribution, not a sample of a wider one.
-_LEAST_SAMPLE = 100
+LEAST_SAMPLE = 100
 # A state that is one array has a part for each element, up to this many.
 _MOST_ELEMENTS = 16
 
@@ -33,8 +33,7 @@ class Unknowns:
 
     Args:
         numbers: Which draws; by default all.
-        surveys: By the name that each is to have.
-        run: Which of the request's actions is taken until the surveys are done.
+        surveys: By the name that each is to have. They are done under the first action.
     """
 
     def __init__(
@@ -42,17 +41,22 @@ class Unknowns:
         request: Request,
         numbers: Sequence[int] | np.ndarray | None = None,
         surveys: Mapping[str, Survey] | None = None,
-        run: int = 0,
     ) -> None:
-        self._projection = projection = request.runs[run]
+        self._projection = projection = request.runs[0]
         self.numbers = np.asarray(range(request.draws) if numbers is None else numbers, np.int64)
         self.sources = self.numbers * projection.posterior_size // request.draws
         surveys = surveys or {}
-        data = planned_surveys.simulated(request, list(surveys.values()), self.numbers, run)
+        data = planned_surveys.simulated(request, list(surveys.values()), self.numbers)
         self._surveys = dict(zip(surveys, data, strict=True))
         self._state = _parts_of_state(projection.state, projection.model)
-        members = projection.future.members
-        self._inputs = {name: x for name, x in members.items() if np.ptp(x, axis=0).any()}
+        # An input may be uncertain under only some of the actions.
+        self._futures = {
+            name: run.future
+            for run in request.runs[::-1]
+            for name, members in run.future.members.items()
+            if np.ptp(members, axis=0).any()
+        }
+        self._inputs = {name: future.members[name] for name, future in self._futures.items()}
         self._batches: dict[int | None, np.ndarray] = {}
 
     @property
@@ -75,7 +79,7 @@ class Unknowns:
     def batches(self, site: int | None = None) -> Int[np.ndarray, " draws"]:
         """Stretches of the posterior. A draw that was resampled joins its first copy."""
         size = self._projection.posterior_size
-        if size < _LEAST_SAMPLE:
+        if size < LEAST_SAMPLE:
             return np.arange(len(self.numbers)) % batch_means.BATCHES
         if site not in self._batches:
             first = np.arange(size)
@@ -83,7 +87,7 @@ class Unknowns:
             for source in ("initial", "parameter"):
                 own = [self._table(p, site) for p in self._parts if self._parts[p][0] == source]
                 found = identities(varying(np.hstack([np.empty((size, 0)), *own])))
-                first = found if len(np.unique(found)) >= _LEAST_SAMPLE else first
+                first = found if len(np.unique(found)) >= LEAST_SAMPLE else first
             distinct, rank = np.unique(first, return_inverse=True)
             self._batches[site] = (rank * batch_means.BATCHES // len(distinct))[self.sources]
         return self._batches[site]
@@ -96,12 +100,13 @@ class Unknowns:
 
     @functools.cached_property
     def _members(self) -> dict[str, Any]:
-        future = self._projection.future
-        places: dict = {
-            name: np.arange(len(x), dtype=np.int32) for name, x in future.members.items()
-        }
         key, numbers = random.keys_at(self._projection.key, 0), self.numbers.astype(np.int32)
-        return trees.on_host(_picked(future._replace(members=places), key, numbers))
+
+        def picked(future: Future) -> dict[str, Any]:
+            places: dict = {n: np.arange(len(x), dtype=np.int32) for n, x in future.members.items()}
+            return trees.on_host(_picked(future._replace(members=places), key, numbers))
+
+        return {name: picked(future)[name] for name, future in self._futures.items()}
 
     def _table(self, part: str, site: int | None) -> Float[np.ndarray, "rows numbers"]:
         """A part's value in each posterior draw, or in each member of its ensemble."""

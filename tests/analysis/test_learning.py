@@ -1,4 +1,7 @@
+import dataclasses
+
 import numpy as np
+import numpyro.distributions as nd
 import pandas as pd
 import pytest
 
@@ -6,6 +9,7 @@ import ssm_jax as ssm
 from ssm_jax import dist, models
 from ssm_jax.analysis.learning import advice_for, tables_of
 from ssm_jax.reporting import advice
+from tests import cases
 
 ERROR, SIGMA = 0.2, 0.1
 
@@ -14,7 +18,7 @@ def growing(start, rate, site=None):
     """The log of the abundance and the growth rate are independent normals, with these sds."""
     rng, shape = np.random.default_rng(0), (8000, 2) if site else 8000
     table = pd.DataFrame({"year": [2022, 2023, 2024], "count": 100.0})
-    table = pd.concat([table.assign(herd=name) for name in "ab"]) if site else table
+    table = pd.concat([table.assign(**{site: name}) for name in "ab"]) if site else table
     process = models.Exponential(r=ssm.param(dist.Normal()), sigma=SIGMA)
     return ssm.Fit.from_draws(
         ssm.Model(process, {"count": models.LogNormal(ERROR)}),
@@ -58,11 +62,11 @@ def test_the_advice_has_the_numbers_of_the_closed_form(start, rate, verdict):
 
 @pytest.mark.slow
 def test_pooled_sites_are_advised_on_their_total():
-    found = advised(growing(0.3, 0.03, "herd"))
+    found = advised(growing(0.3, 0.03, "source"))
     assert "at every site now would narrow the interval of the total for 2027" in next(
         advice.narrowing(found)
     )
-    shares = tables_of(found)["shares"].groupby(["herd", "year"])["share"].sum()
+    shares = tables_of(found)["shares"].groupby(["site", "time"])["share"].sum()
     assert list(shares.index) == [
         ("a", 2027),
         ("b", 2027),
@@ -124,3 +128,81 @@ def test_a_stream_that_was_given_up_is_not_advised():
     assert abs(again["removable_variance"] - exact) < 4 * again["mcse"]
     (sentence,) = advice.narrowing(found)
     assert "a perfect count of air and ground now" in sentence
+
+
+def test_a_count_that_shows_the_whole_state_is_not_said_to_miss_most_of_it():
+    # A high state goes with a low rate, so the state's Shapley share exceeds what it would remove.
+    a, b = np.random.default_rng(0).normal(size=(2, 8000))
+    fit = growing(0.3, 0.03)
+    drawn = {"params": {"r": 0.08 * b - 0.06 * a}, "final_state": np.exp(5 + 0.3 * a)}
+    found = advised(ssm.Fit.from_draws(fit.model, fit.data, **drawn), 3)
+    exact = 0.12**2 / (0.12**2 + 0.24**2 + 3 * SIGMA**2)
+    count = found.gains.set_index("kind").loc["perfect count"]
+    assert abs(found.by_state - exact) < 4 * count["mcse"]
+    assert "cannot show" not in next(advice.narrowing(found))
+
+
+class WithoutMean(ssm.Observation):
+    def observe(self, x, u):
+        return nd.TruncatedCauchy(x, 20.0, low=0.0)
+
+
+class WithoutDraws(ssm.Observation):
+    class Density(nd.Distribution):
+        support, pytree_data_fields = nd.constraints.real, ("loc",)
+
+        def __init__(self, loc):
+            self.loc = loc
+            super().__init__(np.shape(loc))
+
+        def log_prob(self, y):
+            return -abs(y - self.loc)
+
+    def observe(self, x, u):
+        return self.Density(x)
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize(
+    ("observation", "surveys"),
+    [(WithoutMean(), {"another count", "later counts"}), (WithoutDraws(), set())],
+)
+def test_a_survey_that_cannot_be_simulated_is_not_weighed(observation, surveys):
+    usual = growing(0.3, 0.03)
+    model = ssm.Model(usual.model.process, {"count": observation})
+    drawn = {"params": usual.params, "final_state": usual.final_state}
+    fit = dataclasses.replace(usual, model=model.with_defaults(usual.data), **drawn)
+    assert set(advised(fit).gains["kind"]) == {"parameter", *surveys}
+    with pytest.raises(ssm.ModelError, match="survey of 'count' cannot be simulated"):
+        ssm.removable_variance(fit, horizon=1, survey=ssm.Survey(cv=0), progress=False, key=0)
+
+
+@pytest.mark.validate
+def test_separate_sites_split_their_total_at_the_first_time_and_the_last():
+    rng, table = np.random.default_rng(0), pd.DataFrame({"year": 2024, "herd": [*"ab"], "y": 9.0})
+    model = ssm.Model(cases.AR1(ssm.param(dist.Normal()), 1.0, 1.0), {"y": cases.Noisy()})
+    fit = ssm.Fit.from_draws(
+        ssm.Model(model.process, model.observations, sites="separate"),
+        ssm.Data(pd.concat([table.assign(year=2023), table]), "year", site="herd"),
+        params={"a": rng.normal(size=(8000, 2))},
+        final_state=rng.normal(0, 2, (8000, 2)),
+    )
+    found = advice_for(fit, None, 24_000, horizon=3, inputs=None, key=0).shares
+    shares, errors = (x.loc["total"].dropna() for x in (found, found.mcse))
+    assert list(shares.index) == [2025, 2027]
+    exact = np.array([[4 / 6, 1 / 6, 0, 1 / 6], [4 / 16, 9 / 16, 0, 3 / 16]])
+    assert (abs(shares - exact) <= 4 * errors).all(axis=None)
+
+
+@pytest.mark.validate
+def test_a_dated_forecast_that_is_sure_to_reach_zero_is_reported(tmp_path):
+    table = pd.DataFrame({"when": pd.date_range("2024", periods=3, freq="MS"), "n": 300, "cull": 0})
+    process = models.Exponential(r=0.0, sigma=0.01, removals="cull")
+    fit = ssm.Fit.from_draws(
+        ssm.Model(process, {"n": models.Poisson()}),
+        ssm.Data(table, "when"),
+        final_state=np.random.default_rng(0).normal(300, 5, 2000),
+    )
+    report = ssm.Analysis(fit=fit, inputs={"cull": 100}).run(tmp_path, progress=False)
+    assert report.tables["forecast"]["q975"].iloc[-1] == 0
+    assert pd.read_csv(tmp_path / "advice.csv").empty

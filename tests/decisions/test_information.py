@@ -143,3 +143,10 @@ def test_nothing_is_gained_where_one_action_is_always_the_best():
     found = weigh(np.exp(normal(200)), 0.0, draws=400).value_of_information(last)
     assert found.best == "act"
     assert not found.table.to_numpy().any()
+
+
+def test_an_input_that_is_uncertain_only_under_an_action_can_be_learned():
+    rain = stats.norm.ppf((np.arange(200) + 0.5) / 200)[:, None]
+    actions = {"act": ssm.Action(inputs={"act": 1, "rain": ssm.Ensemble(rain)})}
+    found = weigh(np.full(100, 0.2), 0.0, actions=actions).value_of_information(last)
+    assert_gains(found, dict.fromkeys(["driver", "driver[rain]", "everything"], worth(0.2, 1)))

@@ -2,6 +2,7 @@ import pickle
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as nd
 import pandas as pd
 import pytest
 
@@ -246,3 +247,19 @@ def test_heavy_tails_are_reported():
 def test_a_survey_that_cannot_be_done_is_refused(options, words):
     with pytest.raises(ValueError, match=words):
         ssm.removable_variance(herds(None), horizon=1, survey=ssm.Survey(**options), key=0)
+
+
+class Outlying(ssm.Observation):
+    """One error in 1,000 has 30 times the usual sd."""
+
+    def observe(self, x, u):
+        shares = nd.Categorical(jnp.array([0.999, 0.001]))
+        return nd.MixtureSameFamily(shares, nd.Normal(x * jnp.ones(2), jnp.array([1.0, 30.0])))
+
+
+def test_outliers_of_the_observations_do_not_swamp_a_small_share_of_the_process():
+    model = ssm.Model(cases.AR1(sigma=0.2), {"y": Outlying()})
+    fit = ssm.Fit.from_draws(model, cases.series(y=[0.0]), final_state=np.zeros(100))
+    found = ssm.variance_shares(fit, horizon=1, stream="y", key=0)
+    share, error = found["process"].item(), found.mcse["process"].item()
+    assert abs(share - 0.04 / (0.04 + 0.999 + 0.9)) < 4 * error < 0.06
