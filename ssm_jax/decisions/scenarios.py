@@ -164,7 +164,7 @@ class Scenarios:
         The gain from knowing `z` is `E[max_a E[U(a) | z]] - max_a E[U(a)]`. The inner means come
         from a regression on the kept draws (Strong, Oakley & Brennan 2014). Each draw's action is
         chosen by a fit that has not seen it, and is credited with the utility that it really has
-        there. So what the regression misses makes a gain too low, and never too high.
+        there. So what the regression misses makes a gain too low on average.
 
         | Row | What is known |
         |---|---|

@@ -41,7 +41,7 @@ class Search:
     `probability` and `probability_mcse`.
 
     Attributes:
-        best: The winner's numbers by name. If no candidate met the limit, those of the safest.
+        best: The winner's numbers by name. If none met the limit by a margin, those of the safest.
         action: The winner, for `ssm.scenarios`.
         score: Its expected utility and its probability of meeting the goal, on fresh draws.
         frontier: Candidates that no other beat in both, the safest first, on the fresh draws too.

@@ -47,8 +47,8 @@ def threshold_rule(
 ) -> ThresholdRule | None:
     """The threshold rule that meets the goal of a sweep of `removals`, or comes nearest to that.
 
-    It removes as little as it can, or as much if the sweep's levels fall. There is none unless that
-    input is the removals or the catch of a ready-made model of one series that is counted. If
+    It removes as little as it can, as in a cull, or as much, as in a harvest. There is none unless
+    that input is the removals or the catch of a ready-made model of one series that is counted. If
     `fit` is an average of such models, `one_model` is the fit of any of them.
     """
     one_model = fit if one_model is None else one_model
@@ -79,7 +79,7 @@ def threshold_rule(
     highest = max(np.nanmax(data[count]), *filter(np.isfinite, limits), seen)
     # At the largest share, the whole of the excess is removed, whatever its units.
     bounds = {"threshold": (0.0, highest), "share": (0.0, 1 / (seen * weight))}
-    sign = 1.0 if swept.table.index[-1] < swept.table.index[0] else -1.0
+    sign = 1.0 if _is_yield(swept) else -1.0
     found = search(
         fit,
         functools.partial(_action, removals, count),
@@ -92,6 +92,15 @@ def threshold_rule(
         **request,
     )
     return ThresholdRule(removals, count, found, sign * found.score["utility"] + 0.0)
+
+
+def _is_yield(swept: Sweep) -> bool:
+    """Whether removing works against a goal with one limit. With two, whether the levels fall."""
+    goal, chances = swept.goal, swept.table["probability"]
+    if goal.below is not None and goal.above is not None:
+        return chances.index[-1] < chances.index[0]
+    at_least, at_most = chances.sort_index().iloc[[0, -1]]
+    return goal.below is None if at_least == at_most else at_least > at_most
 
 
 def _or_one(value: Any) -> float:

@@ -44,7 +44,7 @@ def test_the_rule_works_in_the_units_of_an_index_and_keeps_its_last_known_error(
 
 
 @pytest.mark.slow
-def test_falling_levels_ask_for_the_largest_catch():
+def test_a_lower_limit_asks_for_the_largest_catch_in_either_order_of_levels():
     process = models.SurplusProduction(catch="catch", r=0.6, K=200.0, sigma=0.1)
     model = ssm.Model(process, {"y": models.LogNormal(sigma_obs=0.05, catchability=0.1)})
     state = {"abundance": [100.0], "log_B_MSY": [np.log(100)], "catch_over_MSY": [1.0]}
@@ -55,6 +55,6 @@ def test_falling_levels_ask_for_the_largest_catch():
         threshold_rule(fit, swept(fit, "catch", levels, goal, **request), "catch", **request)
         for levels in ([50, 40], [40, 50])
     )
-    assert rising.mean == 0
+    assert rising.mean == falling.mean
     # Near the largest steady catch, r K / 4.
     assert 25 < falling.mean < 35
