@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from ssm_jax.analysis.output_folder import Folder
 from ssm_jax.checks.backtesting import Backtest, backtest
@@ -55,7 +56,7 @@ def backtest_of(spec: Specification, progress: bool, fitted: Fit | None = None) 
         origins=origins,
         horizon=options.horizon if options.backtest else later,
         known=list(filter(None, [options.removals, options.catch])),
-        period=round(options.season) if options.season else None,
+        period=round(np.min(options.season)) if options.season else None,
         progress=progress,
         method=options.method if options.method in METHODS else "auto",
         key=spec.keys[3],

@@ -33,13 +33,15 @@ def weighed(spec: Specification, out: Folder | None, progress: bool) -> Weighed:
     tests: dict[str, Backtest] = {}
     for name, own in spec.rivals.items():
         with held_back() as said:
-            fits[name] = fit_of(own, out, progress)
-            if out:
-                fits[name].save(out.file(f"fit_{name}.nc"))
-            if fits[name].settings.get("interrupted"):
-                raise KeyboardInterrupt
             try:
-                if own.questions.origins:
+                fits[name] = _saved_fit(name, own, out, progress)
+            except ModelError as error:
+                if not fits and name == list(spec.rivals)[-1]:
+                    raise
+                left_out = Message("It could not be fitted, and is left out. ", message_of(error))
+                warn(left_out, kind="not fitted")
+            try:
+                if name in fits and own.questions.origins:
                     tests[name] = backtest_of(own, progress=False)
             except (DataError, ModelError) as error:
                 warn(Message("Its backtest failed. ", message_of(error)), kind="no backtest")
@@ -61,6 +63,15 @@ def weighed(spec: Specification, out: Folder | None, progress: bool) -> Weighed:
     )
     leading = dataclasses.replace(spec.rivals[best], questions=questions, notes=spec.notes)
     return Weighed(leading, fits, Comparison(table, basis, average, tests.get(best)))
+
+
+def _saved_fit(name: str, spec: Specification, out: Folder | None, progress: bool) -> Fit:
+    fit = fit_of(spec, out, progress)
+    if out:
+        fit.save(out.file(f"fit_{name}.nc"))
+    if fit.settings.get("interrupted"):
+        raise KeyboardInterrupt
+    return fit
 
 
 def _scores(fit: Fit, test: Backtest | None) -> dict[str, float]:

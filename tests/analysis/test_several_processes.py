@@ -1,5 +1,7 @@
 """Several of `process`: their weights, and the forecast from their average."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,3 +69,17 @@ def test_the_forecast_is_the_mixture_of_the_saved_fits_by_their_evidence(tmp_pat
         ]
         # The average draws each fit's posterior only in part, some 4,000 times or more.
         assert abs(share - level) < 4 * np.sqrt(level * (1 - level) / 4000)
+
+
+def test_a_process_that_cannot_be_fitted_is_left_out(monkeypatch):
+    def fit_of(spec, *_):
+        if isinstance(spec.model.process, ssm.models.Ricker):
+            raise ssm.ModelError("No start was found.")
+        return SimpleNamespace(settings={}, log_evidence=-3.0, log_evidence_se=0.1)
+
+    monkeypatch.setattr(weighing, "fit_of", fit_of)
+    monkeypatch.setattr(weighing, "backtest_of", lambda *_, **__: None)
+    (spec,) = ssm.Analysis(CULTURE, **OPTIONS)._specs
+    with pytest.warns(ssm.ReliabilityWarning, match="With ricker: It could not be fitted"):
+        table = weighing.weighed(spec, None, False).comparison.table
+    assert table["weight"].to_dict() == {"gompertz": 1}

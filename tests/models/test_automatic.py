@@ -184,3 +184,19 @@ def test_daily_series_recover_their_promotions_and_holidays_with_calibrated_inte
     assert abs(covered - 0.8) < 3 * (0.16 / truth.size) ** 0.5
     assert abs(is_inside[is_special].mean() - 0.8) < 3 * (0.16 / is_special.sum()) ** 0.5
     assert abs(is_inside.mean() - 0.8) < 3 * is_inside.mean(axis=1).std() / count**0.5
+
+
+@pytest.mark.validate
+def test_a_backtest_with_two_seasons_knows_the_shorter():
+    t = np.arange(60)
+    y = 100 + 20 * (t % 4) + 10 * np.sin(t * np.pi / 5) + np.random.default_rng(0).normal(size=60)
+    options = {"process": "auto", "season": [10, 4], "backtest": 56, "horizon": 2}
+    analysis = ssm.Analysis(pd.DataFrame({"t": t, "y": y}), time="t", count="y", **options)
+    # The noise has outliers, so a variance is hard to estimate.
+    with pytest.warns(ssm.ReliabilityWarning, match="a few extreme draws"):
+        report = analysis.run(progress=False)
+    assert "the parameters are rough" in str(report) and "the parameters are rough" in report.html
+    assert "parameter" not in set(report.tables["advice"]["kind"])
+    crps = report.tables["backtest"].groupby("forecaster")["crps"].mean()
+    # The shorter season has a range of 60, and the longer one of 20.
+    assert crps["model"] < crps["climatology"] < 10
