@@ -63,5 +63,5 @@ def _outcome(trial: Trial, device: Any) -> _Outcome:
     if not (worst := np.max(abs(answers[0] - trial.truth) / trial.allowed)) <= 1:
         return _Outcome("WRONG", first, second, f"its error is {worst:.3g} times what is allowed.")
     if not np.array_equal(answers[0], answers[1]):
-        return _Outcome("VARIES", first, second, "one seed gave two answers. See docs/devices.md.")
+        return _Outcome("VARIES", first, second, "one seed gave two answers. See docs/gpus.md.")
     return _Outcome("right", first, second)

@@ -84,7 +84,7 @@ class HMC(ChainMethod):
             `"marginal"` integrates out the states of a linear Gaussian model by the Kalman filter.
             It sums out a finite state, as `"auto"` does too.
             `"sitewise"` moves only what the sites share by gradients, and each site's own
-            parameters and path by Metropolis steps. `ssm.fit` takes it for eight or more sites.
+            parameters and path by Metropolis steps. `method="auto"` takes it for many sites.
     """
 
     name: ClassVar[str] = "hmc"
