@@ -237,8 +237,9 @@ def _decompose(
         )
         warn(
             Message(
-                f"The variances have a Monte Carlo error of up to {worst:.0%} of the total, so a "
-                "few extreme draws dominate them. ",
+                "The variances have a Monte Carlo error of ",
+                f"up to {worst:.0%} of" if worst < 1 else "more than",
+                " the total, so a few extreme draws dominate them. ",
                 advice,
             ),
             kind="too few draws",
