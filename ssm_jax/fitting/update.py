@@ -36,7 +36,7 @@ from ssm_jax.fitting.independent.batched_importance import EachSeries
 from ssm_jax.fitting.independent.shared_importance import SharedImportance
 from ssm_jax.fitting.methods import smc2
 from ssm_jax.fitting.methods import smc_population as populations
-from ssm_jax.fitting.methods.convergence import doubts_of
+from ssm_jax.fitting.methods.convergence import doubts_of, has_enough_paths
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.hmc import HMC, HMCState
 from ssm_jax.fitting.methods.importance import Importance, ZeroWeights
@@ -146,7 +146,7 @@ def _evidence(fit: Record, sample: Sample) -> dict[str, Any]:
 
 def _is_reliable(model: Model, sample: Sample) -> bool:
     healthy = sample.settings["weight_ess"] >= _HEALTHY_ESS
-    return healthy and populations.has_enough_draws(model, sample.params, sample.states)
+    return healthy and has_enough_paths(model, sample.params, sample.states)
 
 
 def _needs_tempering(fit: Record, reweighted: Sample) -> bool:

@@ -1,6 +1,7 @@
 """Checks R-hat and the effective sample size of a fit, and words the warnings if they are bad."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from ssm_jax.storage.draws import Sample, final_state
 MAX_R_HAT, MIN_ESS = 1.01, 400
 # A run of open length stops well clear of those limits.
 _STOPPING_R_HAT, _STOPPING_ESS = 1.007, 1000
+# The numbers along a path that are monitored, evenly spaced.
+_CELLS = 32
 _DOUBTFUL_EVIDENCE = 0.5
 # Mass beyond the chains' range counts if it is this share, and is more than a few distinct draws.
 _MISSED_SHARE, _MISSED_DRAWS = 0.02, 20
@@ -98,6 +101,13 @@ def has_enough_draws(model: Model, params: Params, states: PyTree) -> bool:
     """Whether a run of open length may stop."""
     table = _monitored(model, params, states)
     return bool((table["ess"] >= _STOPPING_ESS).all() and (table["r_hat"] < _STOPPING_R_HAT).all())
+
+
+def has_enough_paths(model: Model, params: Params, states: PyTree) -> bool:
+    """`has_enough_draws`, also of states along the path, for a method that renews those slowly."""
+    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(states)]
+    cells = np.concatenate([x[..., :: -math.ceil(x.shape[2] / _CELLS)] for x in leaves], axis=2)
+    return has_enough_draws(model, params | {"the path": cells[..., moves(cells)]}, states)
 
 
 def efficiency(model: Model, params: Params, states: PyTree) -> float:

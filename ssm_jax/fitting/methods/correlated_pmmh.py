@@ -15,11 +15,13 @@ from ssm_jax.errors import Message, require_count
 from ssm_jax.filters.particle import rao_blackwell
 from ssm_jax.filters.particle.resampling import Resampler, as_resampler
 from ssm_jax.fitting.methods import filter_choice, proposal_tuning
+from ssm_jax.fitting.methods.convergence import has_enough_paths
 from ssm_jax.fitting.methods.mcmc import MCMC, Chains
 from ssm_jax.fitting.methods.pmmh import estimates_and_acceptance
 from ssm_jax.fitting.methods.proposal_tuning import History
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.samplers import Kernel, ModelTarget, Proposal
+from ssm_jax.storage.draws import Draws
 
 _FIRST_PARTICLES, _MOST_PARTICLES = 32, 2048
 _MOST_STORED_NUMBERS = 2**26
@@ -111,6 +113,10 @@ class CorrelatedPMMH(MCMC):
         count, fresh = chains.tuning[1:]
         room = 4 * chains.states.noise.moves.size <= _MOST_STORED_NUMBERS
         return room and count < _MOST_PARTICLES and bool(fresh < _RETUNE_BELOW)
+
+    def has_enough_draws(self, problem: Problem, drawn: Draws) -> bool:
+        # The path follows the noise, which may be renewed more slowly than the parameters move.
+        return has_enough_paths(problem.model, drawn.params, drawn.states)
 
     def stats(self, history: History) -> dict[str, Array]:
         return estimates_and_acceptance(history)

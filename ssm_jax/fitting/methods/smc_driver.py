@@ -12,9 +12,10 @@ from jax.sharding import Mesh
 
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
+from ssm_jax.fitting.methods.convergence import has_enough_paths
 from ssm_jax.fitting.methods.fit_context import FitContext
 from ssm_jax.fitting.methods.method import Method
-from ssm_jax.fitting.methods.smc_population import Population, has_enough_draws
+from ssm_jax.fitting.methods.smc_population import Population
 from ssm_jax.storage.draws import Draws, Sample, Stage, by_chain
 
 _MOST_STAGES, _MOST_REPEATS = 500, 8
@@ -73,7 +74,7 @@ def temper(
             if (
                 not open_ended
                 or most
-                or has_enough_draws(problem.model, drawn.params, drawn.states)
+                or has_enough_paths(problem.model, drawn.params, drawn.states)
             ):
                 return stage._replace(finished=True)
         if sampler.power < 1 and sampler.stages - sampler.block_began >= _MOST_STAGES:

@@ -16,10 +16,8 @@ import numpy as np
 import scipy
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ssm_jax.core.model import Model
 from ssm_jax.core.problem import Problem
 from ssm_jax.errors import ModelError
-from ssm_jax.fitting.methods import convergence
 from ssm_jax.numerics import trees
 from ssm_jax.numerics.compile import jit_unoptimised
 from ssm_jax.numerics.mesh import to_host
@@ -28,7 +26,6 @@ from ssm_jax.samplers.waste_free import Members
 from ssm_jax.storage.draws import pooled
 
 DEFAULT_RUNS, _DEFAULT_DRAWS = 8, 1000
-_CELLS = 32
 
 
 class Extinct(ModelError):
@@ -170,14 +167,6 @@ class Population:
         shape = (self.runs, self.draws, *problem.rows.t.shape)
         states = trees.take(members.trajectory.path, tuple(map(slice, shape)))
         return trees.take(members.params, np.s_[:, : self.draws]), states
-
-
-def has_enough_draws(model: Model, params: dict[str, Any], states: PyTree) -> bool:
-    """As in `convergence`, but also for states along the path, which resampling thins unevenly."""
-    leaves = [leaf.reshape(*leaf.shape[:2], -1) for leaf in jax.tree.leaves(states)]
-    cells = np.concatenate([x[..., :: -math.ceil(x.shape[2] / _CELLS)] for x in leaves], axis=2)
-    path = {"the path": cells[..., convergence.moves(cells)]}
-    return convergence.has_enough_draws(model, params | path, states)
 
 
 def by_run(leaf: Any, runs: int) -> Any:
