@@ -86,10 +86,9 @@ def test_the_findings_say_what_the_numbers_do(page):
 
 
 def test_a_state_that_counts_cannot_show_is_explained(run):
-    shares = Shares(run.advice.shares.assign(initial=0.5, process=0.4))
     for found, is_said in (
         (run.advice, False),
-        (dataclasses.replace(run.advice, shares=shares), True),
+        (dataclasses.replace(run.advice, by_state=0.5), True),
     ):
         assert ("a count now cannot show" in next(advice.narrowing(found))) == is_said
 
