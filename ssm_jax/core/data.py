@@ -200,8 +200,8 @@ class Data(eqx.Module):
 
     def __getitem__(self, name: str) -> Any:
         """A numeric column."""
-        if name in self.columns:
-            return self.columns[name]
+        if name in (columns := self.columns):
+            return columns[name]
         if reason := dict(self.unusable).get(name):
             raise DataError(reason, column=name, **getattr(reason, "facts", {}))
         raise DataError(

@@ -40,9 +40,13 @@ def first_index(mask: np.ndarray) -> tuple[int, ...]:
     return tuple(int(i) for i in np.unravel_index(mask.argmax(), mask.shape))
 
 
+def _values(model: Model, data: Data, stream: str) -> np.ndarray:
+    """Shaped `(..., rows, columns)`."""
+    return np.stack([data[column] for column in model.columns_of(stream)], axis=-1)
+
+
 def _seen(model: Model, data: Data, stream: str) -> np.ndarray:
-    """Where a stream is observed, shaped `(..., rows, columns)`."""
-    return np.stack([~np.isnan(data[column]) for column in model.columns_of(stream)], axis=-1)
+    return ~np.isnan(_values(model, data, stream))
 
 
 def check_inputs(
@@ -61,7 +65,8 @@ def check_inputs(
         (found.step_reads, real & ~is_first),
     ]
     if observed:
-        uses += [(s.reads, _seen(model, data, name).all(-1)) for name, s in found.streams.items()]
+        reading = {name: s.reads for name, s in found.streams.items() if any(s.reads)}
+        uses += [(reads, _seen(model, data, name).all(-1)) for name, reads in reading.items()]
     for reads, rows in uses:
         earlier = np.roll(rows & ~is_first, -1, axis=-1) | (rows & is_first)
         for name, needed in [(n, rows) for n in reads.now] + [(n, earlier) for n in reads.before]:
@@ -90,23 +95,23 @@ def check_observations(model: Model, data: Data, found: Traits) -> None:
     """Refuse a value that its stream's distribution could never give."""
     for stream, about in found.streams.items():
         allowed, wanted = _ALLOWED.get(about.values, _ALLOWED["any"])
-        for column in model.columns_of(stream):
-            y = np.asarray(data[column])
-            if (bad := ~np.isnan(y) & ~(np.isfinite(y) & allowed(y))).any():
-                index = first_index(bad)
-                raise DataError(
-                    Message(
-                        f"Column {column!r} is {y[index]:.10g} at {data.where(index)}, but its "
-                        f"{about.family} distribution needs {wanted}. Mend the value, leave it "
-                        "blank, or choose another observation model",
-                        InPython("", otherwise=Message(" with ", Option("error"))),
-                        ".",
-                    ),
-                    column=column,
-                    value=y[index],
-                    **data.facts_at(index),
-                )
-        seen = _seen(model, data, stream)
+        values = _values(model, data, stream)
+        seen = ~np.isnan(values)
+        if (bad := seen & ~(np.isfinite(values) & allowed(values))).any():
+            place, *cell = first_index(np.moveaxis(bad, -1, 0))
+            column, index = model.columns_of(stream)[place], tuple(cell)
+            raise DataError(
+                Message(
+                    f"Column {column!r} is {values[index][place]:.10g} at {data.where(index)}, but "
+                    f"its {about.family} distribution needs {wanted}. Mend the value, leave it "
+                    "blank, or choose another observation model",
+                    InPython("", otherwise=Message(" with ", Option("error"))),
+                    ".",
+                ),
+                column=column,
+                value=values[index][place],
+                **data.facts_at(index),
+            )
         if not about.allows_partial and (partial := seen.any(-1) & ~seen.all(-1)).any():
             index = first_index(np.asarray(partial))
             blank = model.columns_of(stream)[seen[index].argmin()]
@@ -126,7 +131,8 @@ def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None
     if is_traced(invalid):
         return
     for (owner, family, argument), (bad, values) in unpadded(invalid, -1, len(data)).items():
-        bad = np.asarray(bad) & data.real_rows
+        if not (bad := np.asarray(bad) & data.real_rows).any():
+            continue
         if owner in model.streams:
             bad = bad & (_seen(model, data, owner).any(-1) if observed else True)
         else:

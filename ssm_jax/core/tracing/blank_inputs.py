@@ -30,7 +30,7 @@ def check(model: Model, data: Data, found: Traits, rows: Row) -> None:
     One that serves only the missing columns, such as their own standard error, may be blank.
     """
     for stream, about in found.streams.items():
-        if len(columns := model.columns_of(stream)) == 1:
+        if len(columns := model.columns_of(stream)) == 1 or not any(about.reads):
             continue
         is_seen = np.any([~np.isnan(data[column]) for column in columns], axis=0)
         for field, names in zip(("columns", "before"), about.reads, strict=True):
