@@ -35,9 +35,18 @@ class Call:
 
 
 class Workers:
-    """The processes of one side. They sleep between calls, and end with `stack`."""
+    """The processes of one side. They sleep between calls, and end with `stack`.
 
-    def __init__(self, side: Side, workload: Workload, stack: contextlib.ExitStack) -> None:
+    With `only_core`, a side that is `per_core` has one copy, on that core.
+    """
+
+    def __init__(
+        self,
+        side: Side,
+        workload: Workload,
+        stack: contextlib.ExitStack,
+        only_core: int | None = None,
+    ) -> None:
         self.side, peer = side, side.peer
         self._log = stack.enter_context(tempfile.TemporaryFile("w+"))  # noqa: SIM115
         may_use_gpu = (peer is None or peer.uses_jax) and side.env.get("JAX_PLATFORMS") != "cpu"
@@ -57,7 +66,8 @@ class Workers:
         }
         command = [peers.interpreter(peer), "-m", "benchmarks.worker"]
         self._processes = []
-        for core in cores() if side.per_core and not on_gpu else [None]:
+        own = cores() if only_core is None else [only_core]
+        for core in own if side.per_core and not on_gpu else [None]:
             process = subprocess.Popen(
                 command,
                 stdin=subprocess.PIPE,

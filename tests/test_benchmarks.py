@@ -1,3 +1,4 @@
+import contextlib
 import math
 import time
 
@@ -105,8 +106,10 @@ def test_a_side_that_fails_or_runs_late_loses_no_other_figure(side, tmp_path):
             side("wrong", mean=1, seconds=2),
         )
     ]
-    for timing in timings:
-        timing.take(0.5 if timing is late else 60)
+    with contextlib.ExitStack() as stack:
+        for timing in timings:
+            timing.warm_up(stack, 0, 0.5 if timing is late else 60)
+            timing.take(60)
     assert (ours.fault, broken.fault, wrong.fault) == ("", "failed", "")
     assert late.fault.startswith("stopped")
 

@@ -13,7 +13,7 @@ from benchmarks.cases.command import COMMAND
 ROWS, HORIZON = 36, 6
 
 
-def write_table(path: Path, series: int) -> None:
+def simulated(series: int):
     import pandas as pd
 
     rng, shape = np.random.default_rng(0), (series, ROWS)
@@ -24,7 +24,7 @@ def write_table(path: Path, series: int) -> None:
     logs = level + season + noise * (rng.normal(size=shape) + rng.normal(0, 0.3, shape).cumsum(1))
     months = pd.date_range("2022-01-01", periods=ROWS, freq="MS")
     index = pd.MultiIndex.from_product([range(series), months], names=["unique_id", "ds"])
-    index.to_frame(index=False).assign(y=np.exp(logs).ravel()).to_parquet(path)
+    return index.to_frame(index=False).assign(y=np.exp(logs).ravel())
 
 
 def with_the_command(series: int) -> Run:
@@ -48,7 +48,7 @@ def with_the_command(series: int) -> Run:
         return Outcome(int(fitted), {"Share fitted": fitted / series})
 
     folder = tempfile.TemporaryDirectory()
-    write_table(table := Path(folder.name, "table.parquet"), series)
+    simulated(series).to_parquet(table := Path(folder.name, "table.parquet"))
     return run
 
 

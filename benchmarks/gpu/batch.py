@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks import Outcome, Run
 
-ROWS, HORIZON, DRAWS, _COMPARED = 32, 5, 2000, 16
+ROWS, HORIZON, DRAWS = 32, 5, 2000
 
 
 def counts(series: int) -> np.ndarray:
@@ -20,29 +20,27 @@ def counts(series: int) -> np.ndarray:
     return rng.negative_binomial(size, size / (size + np.exp(logs))).T
 
 
-def with_ssm_jax(series: int, sizes: list[int]) -> Run:
-    """Each call takes the first so many `series`, by the next of the `sizes`."""
+def with_ssm_jax(series: int) -> Run:
     import pandas as pd
 
     import ssm_jax as ssm
 
     streams = {"count": ssm.models.NegativeBinomial()}
-    model, wanted = ssm.Model(ssm.models.Gompertz(), streams, sites="separate"), iter(sizes)
+    model = ssm.Model(ssm.models.Gompertz(), streams, sites="separate")
     site, year = np.divmod(np.arange(series * ROWS), ROWS)
     table = pd.DataFrame({"site": site, "year": year, "count": counts(series).ravel()})
     warnings.simplefilter("ignore", ssm.ReliabilityWarning)
 
     def run(seed: int) -> Outcome:
-        size = next(wanted)
-        data = ssm.Data(table[: size * ROWS], time="year", site="site")
+        data = ssm.Data(table, time="year", site="site")
         fit = ssm.fit(model, data, "importance", keep="final", progress=False, key=seed)
         ssm.forecast(fit, horizon=HORIZON, draws=DRAWS, progress=False, key=seed)
         # `by_series` would add its diagnostics to the time.
         notes = fit.settings["series"]
         values = {
-            "sigma": fit.params["sigma"][..., :_COMPARED].mean(axis=(0, 1)),
-            "Share in doubt": len(notes["doubt"] | notes["failure"]) / size,
+            "sigma": fit.params["sigma"].mean(axis=(0, 1)),
+            "Share in doubt": len(notes["doubt"] | notes["failure"]) / series,
         }
-        return Outcome(size, values)
+        return Outcome(series, values)
 
     return run

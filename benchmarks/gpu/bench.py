@@ -1,8 +1,9 @@
-"""Check a GPU's answers, then time it beside this machine's CPU and any peers that are here."""
+"""Check a GPU's answers, then time it beside one core of the CPU and any peers that are here."""
 
 import argparse
 import contextlib
 import dataclasses
+import functools
 import json
 import os
 import statistics
@@ -10,7 +11,7 @@ import subprocess
 import sys
 import textwrap
 import threading
-import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -25,16 +26,18 @@ from benchmarks.cases import (
     partition,
     pooled_sites,
 )
-from benchmarks.gpu import batch, volatilities
+from benchmarks.gpu import batch, panel, volatilities
 from benchmarks.measure import hardware
 from benchmarks.processes import Call, Workers, cores
 
 PAGE = peers.ROOT / "docs" / "gpus.md"
-GPU, CPU = "GPU", "CPU"
-# With "cuda" named, a JAX that cannot use the card fails, and is not timed on the CPU instead.
-_PLATFORMS = {GPU: {"JAX_PLATFORMS": "cuda,cpu"}, CPU: {"JAX_PLATFORMS": "cpu"}}
-# The seconds for the whole command, and the share of them that the checks may take.
-_SECONDS, _FOR_CHECKS, _MOST_CHECKERS = 460, 0.25, 8
+GPU, CPU = "GPU", "one core"
+# So that a JAX that cannot use the card fails, and narrow work is not moved to the CPU.
+_PLATFORMS = {
+    GPU: {"JAX_PLATFORMS": "cuda,cpu", "JAX_DEFAULT_DEVICE": "gpu"},
+    CPU: {"JAX_PLATFORMS": "cpu"},
+}
+_SECONDS, _MOST_CHECKERS = 600, 8
 
 
 class Piece(NamedTuple):
@@ -42,8 +45,7 @@ class Piece(NamedTuple):
 
     Attributes:
         case: The module whose `with_ssm_jax` does it, and `with_NAME` for each of the `rivals`.
-        gpu: The settings on the GPU; `cpu`, those of each core; `small`, those of `--small`.
-        share: The most of the whole time that one side may take.
+        gpu: The settings on the GPU; `cpu`, those on a core; `small`, those of `--small`.
         calls: The first is not timed, unless no other ends in time.
     """
 
@@ -54,7 +56,6 @@ class Piece(NamedTuple):
     cpu: dict[str, Any]
     small: dict[str, Any]
     rivals: tuple = ()
-    share: float = 0.12
     calls: int = 4
     allowance: dict[str, float] = {}  # noqa: RUF012
 
@@ -99,7 +100,7 @@ PIECES = [
         "rows",
         large_state,
         *({"variables": n, "rows": rows} for n, rows in ((40_000, 50), (40_000, 50), (100, 8))),
-        calls=3,
+        calls=2,
         allowance=dict(large_state.CASE.allowance),
     ),
     Piece(
@@ -107,7 +108,6 @@ PIECES = [
         "effective draws",
         pooled_sites,
         *({"sites": n, "draws": draws} for n, draws in ((300, 500), (300, 250), (10, 100))),
-        share=0.25,
         calls=2,
     ),
     Piece(
@@ -117,7 +117,6 @@ PIECES = [
         {},
         {},
         {"rows": 16, "columns": 2, "factors": 1},
-        share=0.2,
         calls=2,
     ),
     Piece(
@@ -127,8 +126,7 @@ PIECES = [
         {"assets": 3, "sites": 256, "rows": 100},
         {"assets": 3, "sites": 16, "rows": 100},
         {"assets": 1, "sites": 1, "rows": 50},
-        share=0.2,
-        calls=3,
+        calls=2,
         # The sides fit different numbers of sites, and the estimate's bias depends on that.
         allowance={"sigma": 0.05},
     ),
@@ -136,13 +134,17 @@ PIECES = [
         "Series, fitted and forecast",
         "series",
         batch,
-        {"series": 100_000, "sizes": [2048, 100_000]},
-        {"series": 100_000, "sizes": [16, 64]},
-        {"series": 4, "sizes": [4, 4]},
-        share=0.45,
+        *({"series": n} for n in (10_000, 128, 4)),
         calls=2,
         # It is a figure to show, and the sides fit different numbers of series.
         allowance={"Share in doubt": 1.0},
+    ),
+    Piece(
+        "`models.automatic`, fitted and forecast",
+        "series",
+        panel,
+        *({"series": n} for n in (10_000, 1000, 2)),
+        calls=2,
     ),
 ]
 
@@ -156,40 +158,50 @@ class Timing:
     calls: list[Call] = dataclasses.field(default_factory=list)
     versions: dict[str, str] = dataclasses.field(default_factory=dict)
     fault: str = "not run"
+    _workers: Workers = dataclasses.field(init=False)
 
     @property
     def speed(self) -> float:
         return statistics.median(c.work / c.seconds for c in self.calls[1:] or self.calls)
 
+    def warm_up(self, stack: contextlib.ExitStack, core: int, seconds: float) -> None:
+        """Start a process that ends with `stack`, and make the call that compiles."""
+
+        def first_call() -> None:
+            self.versions = self._workers.wait_until_ready()
+            self.calls.append(self._workers.call(0))
+
+        self._workers = Workers(self.side, Workload("", float64=False), stack, core)
+        self._within(seconds, first_call)
+
     def take(self, seconds: float) -> None:
+        later = map(self._workers.call, range(1, self.piece.calls))
+        if not self.fault:
+            self._within(seconds, lambda: self.calls.extend(later))
+
+    def _within(self, seconds: float, work: Callable[[], None]) -> None:
         """Whatever goes wrong is noted, so that the other sides still run."""
-        if seconds <= 0:
-            return
         is_late = threading.Event()
+        timer = threading.Timer(seconds, lambda: (is_late.set(), self._workers.kill()))
+        timer.start()
         try:
-            with contextlib.ExitStack() as stack:
-                workers = Workers(self.side, Workload("", float64=False), stack)
-                timer = threading.Timer(seconds, lambda: (is_late.set(), workers.kill()))
-                stack.callback(timer.cancel)
-                timer.start()
-                self.versions = workers.wait_until_ready()
-                for number in range(self.piece.calls):
-                    self.calls.append(workers.call(number))
+            work()
             self.fault = ""
         except (BenchmarkError, OSError, ValueError) as error:
             self.fault = f"stopped after {seconds:.0f} s" if is_late.is_set() else "failed"
             if not is_late.is_set():
                 print(f"{self.piece.title}: {error}", file=sys.stderr)
+        finally:
+            timer.cancel()
 
 
 def planned(is_small: bool) -> list[Timing]:
-    """In the order of their worth, since the last may be left no time."""
     first, timings = GPU if peers.gpu() else CPU, []
 
     def add(piece: Piece, label: str, device: str, peer: Any = None) -> None:
         settings = piece.small if is_small else piece.gpu if device == GPU else piece.cpu
         setup = getattr(piece.case, f"with_{peer.name if peer else 'ssm_jax'}")
-        options = {"per_core": device == CPU and not is_small, "env": _PLATFORMS[device]}
+        options = {"per_core": device == CPU, "env": _PLATFORMS[device]}
         side = Side(label, setup, peer, settings, nets_compilation=True, **options)
         timings.append(Timing(piece, side))
 
@@ -273,8 +285,10 @@ def paragraphs(checks: list[list[str]], timings: list[Timing], command: str) -> 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu.bench", description=__doc__)
     parser.add_argument("--small", action="store_true", help="tiny sizes; write nothing")
-    parser.add_argument("--seconds", type=float, default=_SECONDS, help="the time for all of it")
-    options, start = parser.parse_args(arguments), time.monotonic()
+    parser.add_argument(
+        "--seconds", type=float, default=_SECONDS, help="the most for one side's step"
+    )
+    options = parser.parse_args(arguments)
     os.environ.update(
         JAX_ENABLE_X64="False",
         JAX_ENABLE_COMPILATION_CACHE="False",
@@ -283,27 +297,25 @@ def main(arguments: list[str] | None = None) -> int:
     if not options.small and not peers.gpu():
         parser.error(f"the JAX of {sys.executable} finds no GPU. --small runs without one")
     command = "make gpu-bench" + " FLAGS=--small" * options.small
-    checks = checked(0.01 if options.small else 1.0, _FOR_CHECKS * options.seconds)
+    checks = checked(0.01 if options.small else 1.0, options.seconds)
     print(
         *(f"{name}: {verdict}. {remark}" for name, verdict, remark in checks), sep="\n", flush=True
     )
     timings = planned(options.small)
-
-    def take(timing: Timing) -> None:
-        began = time.monotonic()
-        timing.take(min(timing.piece.share * options.seconds, start + options.seconds - began))
-        said = timing.fault or f"{report.short(timing.speed)} {timing.piece.unit} a second"
-        took = time.monotonic() - began
-        print(f"{timing.piece.title}; {timing.side.label}: {said} ({took:.0f} s)", flush=True)
-
-    if options.small:
-        # Its speeds mean nothing, so two run at a time, and the longest first.
-        with ThreadPoolExecutor(2) as pool:
-            list(pool.map(take, sorted(timings, key=lambda each: -each.piece.share)))
-    else:
-        for timing in timings:
-            take(timing)
-            report.replace_generated(PAGE, paragraphs(checks, timings, command), "measured")
+    # First calls are nearly all compilation, so they run side by side, with the longest together.
+    waiting = sorted(timings, key=lambda each: each.piece.calls)
+    while group := waiting[: len(cores())]:
+        del waiting[: len(group)]
+        with contextlib.ExitStack() as stack:
+            with ThreadPoolExecutor(len(group)) as pool:
+                warm_up = functools.partial(Timing.warm_up, seconds=options.seconds)
+                list(pool.map(warm_up, group, [stack] * len(group), cores()))
+            for timing in group:
+                timing.take(options.seconds)
+                said = timing.fault or f"{report.short(timing.speed)} {timing.piece.unit} a second"
+                print(f"{timing.piece.title}; {timing.side.label}: {said}", flush=True)
+                if not options.small:
+                    report.replace_generated(PAGE, paragraphs(checks, timings, command), "measured")
     print("", *paragraphs(checks, timings, command), sep="\n\n")
     is_right = all(verdict == "right" for _, verdict, _ in checks) and not disagreements(timings)
     return int(not is_right or any(each.fault for each in timings))
