@@ -1,5 +1,6 @@
 """Shows progress bars and status messages on standard error."""
 
+import functools
 import sys
 from typing import Any
 
@@ -50,3 +51,6 @@ class Progress:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+say_once = functools.cache(Progress(True).say)

@@ -62,6 +62,13 @@ def float32():
         yield
 
 
+@pytest.fixture
+def on_cpu():
+    """For a test of the CPU's own branches, on a machine that has a GPU."""
+    with jax.default_device("cpu"):
+        yield
+
+
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
     with jax.enable_x64(request.param == "float64"):

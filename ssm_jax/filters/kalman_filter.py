@@ -4,6 +4,7 @@ This driver checks the call, runs the pure filters of `filters.gaussian`, and wa
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar, get_args
 
@@ -31,8 +32,9 @@ from ssm_jax.filters.gaussian.ensemble_kalman import Diagnostics, Settings
 from ssm_jax.filters.gaussian.linearise import Coordinates
 from ssm_jax.filters.gaussian.linearity import why_not_linear_gaussian
 from ssm_jax.filters.particle_filter import failure_place
-from ssm_jax.numerics import random, trees
+from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import is_traced, jit
+from ssm_jax.progress import say_once
 
 KalmanMethod = Literal["standard", "square_root", "extended", "unscented", "ensemble"]
 T = TypeVar("T")
@@ -145,15 +147,19 @@ def by_ensemble(
     problem: Problem,
     params: Params,
     key: random.KeyLike | None,
+    num_members: int,
     *options: Any,
 ) -> T:
     """Check the options of `ensemble_checks.settings_of`, run a filter or a smoother, and warn."""
     _require_served(problem, "ensemble")
-    settings = ensemble_checks.settings_of(problem, *options)
+    settings = ensemble_checks.settings_of(problem, num_members, *options)
     if key is None:
         raise TypeError("The ensemble filter is random: pass key=, an integer or a JAX key.")
     rows = stacked(problem.model, problem.rows)
-    result, found = program(problem.model, params, rows, random.as_key(key), settings)
+    arrays = problem.model, params, rows, random.as_key(key)
+    width = math.inf if is_traced(arrays) else num_members * problem.numbers_in_a_row
+    with hardware.placed(width, None, None, say_once, can_insist=False):
+        result, found = program(*arrays, settings)
     advice = "A member may have left the model's range: try more members, or inflation=1."
     warn_of_breakdown(problem, found.increment, found.rounding_error, advice)
     ensemble_checks.warn_if_lost(problem, settings, found.innovations)

@@ -31,11 +31,12 @@ from ssm_jax.errors import DataError, ModelError, suggest
 from ssm_jax.filters.gaussian import kalman_pass
 from ssm_jax.filters.online_recursions import Carry, Kalman, Particles, Recursion, Report
 from ssm_jax.filters.particle.feynman_kac import FilterState
-from ssm_jax.filters.particle_filter import choose_filter, particle_filter, say_once
+from ssm_jax.filters.particle_filter import choose_filter, particle_filter
 from ssm_jax.numerics import hardware, random, trace_context, trees
 from ssm_jax.numerics.cache.programs import is_under_a_transform
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.packing import Flattened
+from ssm_jax.progress import say_once
 
 
 @dataclasses.dataclass(frozen=True)

@@ -43,12 +43,11 @@ from ssm_jax.filters.particle.sharded import Sharded
 from ssm_jax.numerics import hardware, random, trees
 from ssm_jax.numerics.compile import is_traced, jit
 from ssm_jax.numerics.mesh import Devices, as_mesh, in_blocks, spread, to_host
-from ssm_jax.progress import Progress
+from ssm_jax.progress import say_once
 
 Store = Literal["likelihood", "mean", "particles"]
 COLLAPSED_ESS, _FEW_PARTICLES, _ROUGH_ESS = 1.5, 100, 10
 _MOST_NAMED = 12
-say_once = functools.cache(Progress(True).say)
 
 
 class FilterResult(eqx.Module):

@@ -36,8 +36,9 @@ Statistic: TypeAlias = Callable[[Values], PyTree]
 Measure: TypeAlias = Callable[[Projection, Array, Array], PyTree]
 Numbers: TypeAlias = range | np.ndarray
 
-# Numbers that one chunk holds at once: on a CPU, few enough to stay in the cache.
-_CACHED, _ON_ACCELERATOR = 2**18, 2**24
+# Numbers that one chunk holds at once: on a CPU, few enough to stay in the cache, and on an
+# accelerator enough to outlast the host's millisecond for each call.
+_CACHED, _ON_ACCELERATOR = 2**18, 2**27
 # A narrower chunk leaves vector units idle, so the cache gives way to this, up to `_MOST_ELEMENTS`.
 _LEAST_DRAWS, _MOST_ELEMENTS = 512, 2**22
 # Draws that fill whole vector registers, however a loop is unrolled.

@@ -65,6 +65,14 @@ def at_once(wanted: int, bytes_each: float = _BYTES_A_NUMBER) -> int:
     return wanted if wanted <= most else 2 ** math.floor(math.log2(max(most, 1)))
 
 
+def series_in_a_call(count: float, most: int) -> int:
+    """On an accelerator, the power of 4 that holds `count` series, from 16 to `most`.
+
+    Each width takes many seconds to compile, and a few series take no less time than 16.
+    """
+    return min(4 ** max(math.ceil(math.log2(count) / 2), 2), most)
+
+
 def require_room(name: str, size: float) -> None:
     """Refuse a program whose results and working arrays take more bytes than are free."""
     if size > (room := free_memory()):

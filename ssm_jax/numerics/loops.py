@@ -80,7 +80,7 @@ def scan(step: Callable, carry: Any, inputs: Any, reverse: bool = False) -> tupl
 
 def _text_of(traced: Any, carry: Any, inputs: Any) -> str:
     """The jaxpr of a jitted step, which the scan then need not trace again."""
-    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), inputs)
+    example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), inputs)
     return str(traced.trace(carry, example).jaxpr)
 
 

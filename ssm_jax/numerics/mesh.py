@@ -215,6 +215,10 @@ def to_host(tree: T) -> T:
             return np.asarray(leaf)
         return multihost_utils.process_allgather(leaf, tiled=True)
 
+    # All the copies start before any is waited for.
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and _is_local(leaf):
+            leaf.copy_to_host_async()
     return _map_in_order(fetch, tree)
 
 

@@ -10,6 +10,8 @@ from jax import lax
 
 from ssm_jax.numerics import loops
 
+pytestmark = pytest.mark.usefixtures("on_cpu")
+
 BATCH, ROWS = 3, 5
 SPARSE = np.array([[1.0, 0.0, 0.5], [0.0, 0.0, 1.0], [-2.0, 1.0, 0.0]])
 LARGE = np.random.default_rng(0).normal(size=(30, 3))

@@ -1,5 +1,6 @@
 """Each branch for accelerators, run on the CPU against the CPU's own; and where work is placed."""
 
+import sys
 import types
 
 import jax
@@ -18,7 +19,8 @@ from ssm_jax.filters.gaussian import laplace_filter, path_mode, path_proposal
 from ssm_jax.filters.particle import genealogy, resampling
 from ssm_jax.numerics import hardware, loops, reductions
 from ssm_jax.numerics.compile import jit
-from ssm_jax.samplers.importance import importance_target
+from ssm_jax.numerics.jaxprs import walk
+from ssm_jax.samplers.importance import engine, importance_target
 from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.likelihoods import likelihood_of
 from tests.cases import Census, series
@@ -303,6 +305,38 @@ def test_a_fit_says_that_it_has_moved(capsys, monkeypatch):
             with pytest.raises(ZeroDivisionError, match=str(is_moved)):
                 ssm.fit(calls.model(0), calls.table(0), "hmc", **options, key=0)
             assert ("To insist, use devices=1" in capsys.readouterr().err) == is_moved
+
+
+def test_a_small_ensemble_stays_on_the_cpu(monkeypatch):
+    def stop(*_):
+        raise ZeroDivisionError(hardware.is_cpu())
+
+    monkeypatch.setattr(sys.modules[ssm.kalman_filter.__module__], "_ensemble", stop)
+    model = ssm.Model(device_trials._Walk(0.1), {"y": device_trials._Gauge()})
+    data = ssm.Data.from_arrays({"y": np.ones(3)})
+    with as_on_a_gpu(100):
+        for members, is_moved in [(99, True), (100, False)]:
+            with pytest.raises(ZeroDivisionError, match=str(is_moved)):
+                ssm.kalman_filter(model, data, method="ensemble", num_members=members, key=0)
+
+
+def test_series_do_not_each_get_a_copy_of_what_they_share():
+    def batch(shared, values):
+        total = jax.jit(lambda x: x * shared.sum())
+        return engine.over_real_series(total, lambda x: x > 0, values)
+
+    shared, values = np.ones(50), np.array([1.0, 2.0, 0.0])
+    with as_on_a_gpu():
+        nested = walk.nested_programs(jax.make_jaxpr(batch)(shared, values))
+        results = [x for each in nested for e in walk.equations(each) for x in e.outvars]
+        assert max(x.aval.size for x in results) == len(values)
+        assert batch(shared, values).tolist() == [50, 100, 0]
+
+
+def test_batches_of_any_size_share_a_few_programs():
+    widths = [hardware.series_in_a_call(count, 1024) for count in range(1, 3000)]
+    assert sorted(set(widths)) == [16, 64, 256, 1024]
+    assert all(width >= min(count, 1024) for count, width in enumerate(widths, 1))
 
 
 def test_what_cannot_fit_is_refused_with_its_size_and_a_remedy(monkeypatch):

@@ -130,6 +130,19 @@ class _Runner:
     def _sample(self) -> Sites:
         return self.panel.sample(_SAMPLE_ROWS, _LEAST_TO_LEARN)
 
+    @functools.cached_property
+    def _width(self) -> int:
+        """The series in a call. A group that is smaller is padded, which only a CPU can skip."""
+        count, devices = len(self.panel.lengths), meshes.size(self.mesh)
+        if count == 1:
+            return 1
+        if hardware.is_cpu():
+            return _SERIES_IN_A_CALL["cpu"] * devices
+        usual = count / len(self.panel.groups(np.arange(count), by_length=True))
+        return (
+            hardware.series_in_a_call(usual / devices, _SERIES_IN_A_CALL["accelerator"]) * devices
+        )
+
     @property
     def learns(self) -> bool:
         return len(self._sample) >= _LEAST_TO_LEARN and not self.panel.problem.model.learned_shares
@@ -184,11 +197,7 @@ class _Runner:
         settings: tuple,
     ) -> Any:
         """A program's results for a group of series. All calls are made before any is fetched."""
-        panel, design = self.panel, self.panel.design(group)
-        width = _SERIES_IN_A_CALL["cpu" if hardware.is_cpu() else "accelerator"] * meshes.size(
-            self.mesh
-        )
-        width = 1 if len(panel.lengths) == 1 else width
+        panel, design, width = self.panel, self.panel.design(group), self._width
         candidates = by_kind[panel.is_sparse[group[0]]]
         gains, calls, order = _gains(candidates.system, design), [], []
         for is_rounded in (False, True):
@@ -230,13 +239,12 @@ def _each_series(
 ) -> PyTree:
     """A CPU skips the series that only fill up a call."""
 
-    def if_real(series: Series, words: Array, is_real: Array) -> PyTree:
-        given = series, jax.random.wrap_key_data(words, impl="threefry2x32")
-        blank = jax.tree.map(jnp.zeros_like, traced.eval_shape(*given))
-        return jax.lax.cond(is_real | (not hardware.is_cpu()), traced, lambda *_: blank, *given)
+    @jax.jit
+    def one(series: Series, words: Array, _: Array) -> PyTree:
+        return function(series, jax.random.wrap_key_data(words, impl="threefry2x32"))
 
-    traced = jax.jit(function)
-    return meshes.in_blocks(functools.partial(engine.over_series, if_real), mesh)(*each)
+    over = functools.partial(engine.over_real_series, one, lambda *own: own[2])
+    return meshes.in_blocks(over, mesh)(*each)
 
 
 @jit

@@ -159,9 +159,8 @@ class ImportanceDriver:
             return _SERIES_IN_A_CALL["cpu"] * meshes.size(mesh)
         size = self.problem.numbers_in_a_row // len(self._lengths)
         numbers = budget.draws * max(budget.filter_size, budget.starts) * rows * size * (1 + size)
-        wanted = min(
-            2 ** (-(-count // meshes.size(mesh)) - 1).bit_length(), _SERIES_IN_A_CALL["accelerator"]
-        )
+        share = count / meshes.size(mesh)
+        wanted = hardware.series_in_a_call(share, _SERIES_IN_A_CALL["accelerator"])
         each = _HELD * numbers * jnp.result_type(float).itemsize
         return hardware.at_once(wanted, each) * meshes.size(mesh)
 
@@ -254,14 +253,9 @@ def _run_batch(
         sizes = jnp.int32(budget.draws), jnp.int32(budget.filter_size)
         return RunResult(*drawn, warm_start, *found.log_evidence, found.verdict, *sizes)
 
-    def if_real(*each: PyTree) -> RunResult:
-        blank = jax.tree.map(jnp.zeros_like, one.eval_shape(*each))
-        return jax.lax.cond(each[2] > 0, one, lambda *_: blank, *each)
-
     if is_alone:
         return trees.take(one(*trees.take(series.unflatten(), 0)), None)
-    # Under `vmap` a condition skips nothing.
-    on_a_device = functools.partial(engine.over_series, if_real if hardware.is_cpu() else one)
+    on_a_device = functools.partial(engine.over_real_series, one, lambda *own: own[2] > 0)
     return meshes.in_blocks(on_a_device, mesh)(*series.unflatten())
 
 

@@ -212,6 +212,17 @@ def over_series(function: Callable[..., T], *inputs: PyTree) -> T:
     return jax.vmap(function)(*inputs)
 
 
+def over_real_series(jitted: Any, is_real: Callable[..., Array], *inputs: PyTree) -> PyTree:
+    """`over_series`, where a CPU gives zeros for the series that only fill up a batch."""
+
+    def if_real(*own: PyTree) -> PyTree:
+        blank = jax.tree.map(jnp.zeros_like, jitted.eval_shape(*own))
+        return jax.lax.cond(is_real(*own), jitted, lambda *_: blank, *own)
+
+    # Under `vmap` a condition skips nothing, and copies for each series all that they share.
+    return over_series(if_real if hardware.is_cpu() else jitted, *inputs)
+
+
 def share_failed(found: Weighted) -> Float[Array, ""]:
     """Of the draws that are not the prior's, those whose path is not finite."""
     is_finite = jax.vmap(lambda path: jnp.isfinite(trees.flatten(path)).all())(found.paths)

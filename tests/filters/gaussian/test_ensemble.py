@@ -160,7 +160,7 @@ def test_the_check_of_innovations_passes_heavy_tails_and_finds_one_lost_column()
 
 
 @pytest.mark.parametrize("run", [ssm.kalman_filter, ssm.smooth])
-def test_under_a_sparse_taper_no_array_or_program_grows_faster_than_the_state(run):
+def test_under_a_sparse_taper_no_array_or_program_grows_faster_than_the_state(run, on_cpu):
     def traced(size):
         system, taper = LORENZ_96._replace(size=size), lorenz.ring_taper(size, 7.28)
         model, data = system.model(), ssm.Data.from_arrays({"y": np.ones((2, size))})

@@ -95,7 +95,8 @@ def test_only_the_series_that_mix_badly_are_in_doubt():
 
 
 def test_an_accelerator_takes_every_series_at_once(monkeypatch):
-    assert batched_chains._width(1000, None) == 32
+    with jax.default_device("cpu"):
+        assert batched_chains._width(1000, None) == 32
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert batched_chains._width(1000, None) == 1000
 
@@ -169,7 +170,7 @@ def test_an_impossible_series_is_named_and_spares_the_rest(tmp_path):
         ssm.fit(model, panel({"fen": COUNTS["fen"], "marsh": [12, 1]}), key=0)
 
 
-def test_series_share_a_few_programs_and_wait_only_for_their_like():
+def test_series_share_a_few_programs_and_wait_only_for_their_like(on_cpu):
     data = panel({f"s{n}": np.ones(rows) for n, rows in enumerate([300, 20, 65, 31, 256, 60])})
     driver = ImportanceDriver(
         prepare(model_of(cases.Census()), data), (4, 500), None, is_independent=True
