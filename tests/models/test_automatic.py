@@ -149,6 +149,16 @@ def test_the_command_fits_it_and_streams_it(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.validate
+def test_a_checkpoint_gives_the_same_draws(tmp_path):
+    table = awkward_panel().query("unique_id in ['seasonal', 'late', 'gaps']")
+    data = ssm.Data(table, "ds", site="unique_id")
+    options = {"checkpoint": tmp_path, "checkpoint_every": 0, "key": 0}
+    first, resumed = (ssm.fit(models.automatic(data), data, **options) for _ in range(2))
+    np.testing.assert_array_equal(resumed.states["level"], first.states["level"])
+    np.testing.assert_array_equal(resumed.params["sigma"], first.params["sigma"])
+
+
+@pytest.mark.validate
 def test_daily_series_recover_their_promotions_and_holidays_with_calibrated_intervals(float32):
     rng, count, days = np.random.default_rng(1), 60, pd.date_range("2022-01-01", periods=765)
     t, holidays = np.arange(len(days)), days[(days.day == 25) & (days.month % 2 == 1)]

@@ -82,20 +82,20 @@ class SharedImportance(Method):
             "Adapting", _ROUNDS, functools.partial(runner.adapted, key), runner.first_proposal()
         )
         candidates = runner.candidates(proposal, random.keys_at(key, _ROUNDS))[1]
-        settings = math.prod(shape), len(problem.model.process.angles), keeps_paths  # type: ignore[attr-defined]
+        settings = shape, len(problem.model.process.angles), keeps_paths  # type: ignore[attr-defined]
         whole: Any = None
         done = 0
         for groups in panel.batches(_SERIES_IN_A_SAVE):
             context.progress.reach("Series", done, len(panel.lengths))
             work = functools.partial(runner.drawn, candidates, groups, key, settings)
             found: Any = partial.repeat(None, 1, lambda *_, work=work: work(), None)  # type: ignore[misc]
-            if whole is None:
-                whole = jax.tree.map(
-                    lambda x: np.empty((len(panel.lengths), *x.shape[1:]), x.dtype), found
+            for sites, drawn in found:
+                whole = whole or jax.tree.map(
+                    lambda x: np.empty((len(panel.lengths), *x.shape[1:]), x.dtype), drawn
                 )
-            trees.overwrite(whole, found, sites := np.concatenate(groups))
-            done += len(sites)
-        sample = _sample(problem, whole, shape, keeps_paths)
+                trees.overwrite(whole, drawn, sites)
+                done += len(sites)
+        sample = _sample(problem, whole, keeps_paths)
         if runner.learns:
             learned = {name: x.tolist() for name, x in runner.by_name(proposal.prior).items()}
             sample.settings[learned_prior.SETTING] = learned
@@ -173,8 +173,9 @@ class _Runner:
         """One round: weigh fresh candidates on the sample, and fit the proposal to them."""
         drawn, candidates = self.candidates(proposal, random.keys_at(key, number))
         found = [
-            self._over(_weigh, candidates, group, key, ())
+            part
             for group in self.panel.groups(self._sample, by_length=False)
+            for _, part in self._over(_weigh, candidates, group, key, ())
         ]
         likelihoods = np.concatenate(found).astype(float)
         return candidate_proposal.adapted(proposal, drawn, likelihoods, self.learns)
@@ -185,8 +186,8 @@ class _Runner:
         groups: list[Sites],
         key: PRNGKeyArray,
         settings: tuple,
-    ) -> Drawn:
-        return trees.concatenate([self._over(_draw, candidates, g, key, settings) for g in groups])
+    ) -> list[tuple[Sites, Drawn]]:
+        return [each for g in groups for each in self._over(_draw, candidates, g, key, settings)]
 
     def _over(
         self,
@@ -195,11 +196,11 @@ class _Runner:
         group: Sites,
         key: PRNGKeyArray,
         settings: tuple,
-    ) -> Any:
-        """A program's results for a group of series. All calls are made before any is fetched."""
+    ) -> list[tuple[Sites, Any]]:
+        """For a group, each call's series and results. All calls are made before any is fetched."""
         panel, design, width = self.panel, self.panel.design(group), self._width
         candidates = by_kind[panel.is_sparse[group[0]]]
-        gains, calls, order = _gains(candidates.system, design), [], []
+        gains, calls, real = _gains(candidates.system, design), [], []
         for is_rounded in (False, True):
             alike = np.flatnonzero(panel.is_rounded[group] == is_rounded)
             for places in (alike[first : first + width] for first in range(0, len(alike), width)):
@@ -213,11 +214,9 @@ class _Runner:
                 calls.append(
                     program(candidates, gains, design, each, is_rounded, settings, self.mesh)
                 )
-                order.append(places)
-        parts = [
-            trees.take(x, slice(len(n))) for x, n in zip(meshes.to_host(calls), order, strict=True)
-        ]
-        return trees.take(trees.concatenate(parts), np.argsort(np.concatenate(order)))
+                real.append(group[places])
+        pairs = zip(real, meshes.to_host(calls), strict=True)
+        return [(sites, trees.take(found, slice(len(sites)))) for sites, found in pairs]
 
 
 @jit_unoptimised
@@ -275,21 +274,28 @@ def _draw(
     settings: tuple,
     mesh: Mesh | None,
 ) -> Drawn:
-    sizes = dict(zip(("draws", "waves", "keeps_paths"), settings, strict=True))
-    one = functools.partial(shared_candidates.draw, candidates, gains, design, **sizes)
-    return _each_series(functools.partial(one, is_rounded=is_rounded), each, mesh)
+    (chains, draws), waves, keeps_paths = settings
+    sizes = {"draws": chains * draws, "waves": waves, "keeps_paths": keeps_paths}
 
-
-def _sample(problem: Problem, found: Drawn, shape: tuple[int, int], keeps_paths: bool) -> Sample:
-    data, (chains, draws) = problem.data, shape
-
-    def by_chain(x: np.ndarray) -> np.ndarray:
+    def by_chain(x: Array) -> Array:
         # Dealt out in turn, as the draws are sorted by their candidates.
-        x = np.moveaxis(x.reshape(len(x), draws, chains, *x.shape[2:]), (0, 2), (2, 0))
-        return x if data.sites else x[:, :, 0]
+        return x.reshape(draws, chains, *x.shape[1:]).swapaxes(0, 1)
 
-    drawn = jax.tree.map(by_chain, found.params)
-    states = jax.tree.map(by_chain, trees.take(found.states, np.s_[:, :, : len(data)]))
+    def one(series: Series, key: PRNGKeyArray) -> Drawn:
+        given = candidates, gains, design, series, key
+        found = shared_candidates.draw(*given, **sizes, is_rounded=is_rounded)
+        params, states = jax.tree.map(by_chain, (found.params, found.states))
+        return found._replace(params=params, states=states)
+
+    return _each_series(one, each, mesh)
+
+
+def _sample(problem: Problem, found: Drawn, keeps_paths: bool) -> Sample:
+    data = problem.data
+    drawn, states = jax.tree.map(
+        lambda x: np.moveaxis(x, 0, 2) if data.sites else x[0],
+        (found.params, trees.take(found.states, np.s_[:, :, :, : len(data)])),
+    )
     is_lost, sizes = (
         ~np.isfinite(found.log_evidence),
         np.minimum(found.effective_size, found.distinct),
