@@ -66,7 +66,7 @@ def test_the_engine_agrees_with_hmc():
 @pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::ssm_jax.ReliabilityWarning")
 def test_float32_agrees_with_float64_on_every_series():
-    data = ssm.Data(shared_table("data/gpdd.csv"), "year", site="series")
+    data = ssm.Data(shared_table("data/gpdd.csv"), "year", site="series", step=1)
     observations = {"count": ssm.models.NegativeBinomial()}
     model, fits = ssm.Model(ssm.models.Gompertz(), observations, sites="separate"), []
     for seed, is_double in enumerate((False, True)):

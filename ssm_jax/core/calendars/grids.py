@@ -326,7 +326,8 @@ def _mostly_added(calendar: Calendar, times: SiteTimes, slots: Times, name: str)
     added = np.maximum.reduceat(slots, times.firsts) + 1 - given
     if not (is_sparse := (added > given) & (added >= _FEWEST_ADDED_ROWS)).any():
         return ""
-    sites = f" for {describe_all(np.array(times.sites)[is_sparse], 'sites')}" if times.sites else ""
+    named = times.sites and describe_all(np.array(times.sites)[is_sparse], "sites")
+    sites = f" (for series {named})" if named else ""
     step = f"{calendar.mean_step:.4g}{'' if calendar.origin is None else ' day(s)'}"
     return Message(
         f"The time column {name!r} has {given[is_sparse].sum():,} times{sites}, and a step of "
