@@ -9,8 +9,8 @@ from jax.sharding import Mesh
 
 from ssm_jax.errors import Message, Option
 
-# A row costs an accelerator some 50 microseconds of launches however narrow it is, and in that
-# time a core moves about this many numbers.
+# A row costs an accelerator some 50 microseconds of launches however narrow it is. An H100 draws
+# level with a CPU at about 1,000 numbers, but takes over twice as long to compile.
 MIN_BATCH_WIDTH = 2**13
 # What one number of a program's work takes, with its copies.
 _BYTES_A_NUMBER = 32
