@@ -95,6 +95,11 @@ def keys_at(key: PRNGKeyArray, index: ArrayLike) -> PRNGKeyArray:
     return _wrap(jnp.stack(_threefry(key, jnp.uint32(0), jnp.asarray(index)), axis=-1))
 
 
+def words_at(key: PRNGKeyArray, index: Array) -> tuple[Array, Array]:
+    """The two words of `keys_at`, apart. LLVM can hang as it vectorises a hash into a stack."""
+    return _threefry(key, jnp.uint32(0), index)
+
+
 def consecutive(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     """Keys for a batch, which count on from one that has no other use.
 

@@ -185,7 +185,7 @@ def simulate_path(
         counters += [2**31 - 1 - row, 2**30 + row]
     # Each word of the keys gets an array of its own: XLA does not vectorise over interleaved
     # sites' keys, and the noise then costs up to nine times as much.
-    words = [tuple(jax.random.key_data(random.keys_at(key, each)).T) for each in counters]
+    words = [random.words_at(key, each) for each in counters]
     inputs = rows, others, words, policy and policy.during, policy and policy.is_ahead
     lagged = [
         name for name in (*rows.fed, *(policy.inputs if policy else ())) if name in rows.before
