@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 from ssm_jax.maximum_likelihood.coordinates import Coordinates, Mask, Vector
 from ssm_jax.maximum_likelihood.estimator import MANY, keys
 from ssm_jax.maximum_likelihood.surface import FEW_RUNS, RUNS, LogLikelihood, Surface
+from ssm_jax.numerics import random
 
 Matrix = Float[np.ndarray, "rows columns"]
 _MOST_PROBES, _LONGEST_BOUNDED_STEP, _TO_THE_BOUNDARY = 10, 2.0, 10.0
@@ -121,9 +122,7 @@ def boundaries(
             4 * likelihood.run_sd, 5.0
         )
         for number in np.flatnonzero(close):
-            there = surface.log_mean_likelihood(
-                points[number], RUNS, jax.random.fold_in(each, 2**30)
-            )
+            there = surface.log_mean_likelihood(points[number], RUNS, random.keys_at(each, 2**30))
             allowance = 0.02 + min(2.5 * np.hypot(likelihood.se, there.se), 0.5)
             close[number] = there.value > likelihood.value - allowance
         high.append(close)

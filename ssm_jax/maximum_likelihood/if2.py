@@ -108,7 +108,7 @@ class IF2(Estimator):
         swarms = np.repeat(starts[:, None], self.num_particles, axis=1)
         kept = None
         if self.proposal:
-            own = jax.random.fold_in(key, self.iterations + 1)
+            own = random.keys_at(key, self.iterations + 1)
             found = [
                 filter_options.twisted_reference(problem.model, x, problem.rows, own)
                 for x in starts
@@ -125,7 +125,7 @@ class IF2(Estimator):
                 # A poor start exaggerates the curvature, and short steps would freeze the swarm.
                 means, logliks = records[-1]
                 best = np.asarray(means[np.nan_to_num(logliks, nan=-np.inf).argmax()], float)
-                key_scales = jax.random.fold_in(key, self.iterations)
+                key_scales = random.keys_at(key, self.iterations)
                 scales = scales_at(task.surface, task.coordinates, best, key_scales)
                 sd = np.fmax(sd, self._first_steps(task._replace(scales=scales)))
             return swarms, kept, sd, records
@@ -165,7 +165,7 @@ class IF2(Estimator):
         for number in range(_MOST_RESTARTS):
             if is_interior_maximum(best.estimate):
                 break
-            own = [jax.random.fold_in(key, 2**20 + number) for key in keys]
+            own = [random.keys_at(key, 2**20 + number) for key in keys]
             # Near a boundary the likelihood is flat, and would lead nowhere.
             ends = np.where(best.estimate.boundaries, task.coordinates.centre, best.search.ends)
             highest = best_start(task.problem, task.surface, ends, own[1])
