@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import ssm_jax
+
 Record = dict[str, Any]
 
 BEGIN, END = "<!-- generated: begin -->", "<!-- generated: end -->"
@@ -107,7 +109,9 @@ def _fill(text: str, indent: str = "") -> str:
 
 def _source(result: Record) -> str:
     rounds = len(result["workloads"][0]["sides"][0]["speeds"])
-    return f"`{result['name']}`, {rounds} round{'s' * (rounds > 1)}"
+    ours = (each["sides"][0]["versions"].get("ssm_jax") for each in result["workloads"])
+    older = "".join(f", version {v}" for v in sorted(set(ours) - {None, ssm_jax.__version__}))
+    return f"`{result['name']}`, {rounds} round{'s' * (rounds > 1)}{older}"
 
 
 def _method(result: Record) -> str:
