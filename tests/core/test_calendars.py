@@ -156,7 +156,9 @@ def test_a_grid_of_mostly_added_rows_is_never_silent():
     stray = ssm.Data({"when": weeks.insert(9, weeks[8] + pd.Timedelta(days=2)), "y": 1.0}, "when")
     with pytest.raises(ssm.DataError, match="mostly 7 days apart, but 2021-03-03"):
         prepare(cases.written(), stray)
-    with pytest.warns(ssm.DataWarning, match="for b, and a step of 1 day.* adds 114 rows"):
+    with pytest.warns(
+        ssm.DataWarning, match=r"\(for series b\), and a step of 1 day.* adds 114 rows"
+    ):
         days = pd.date_range("2021-01-04", periods=134).append(weeks)
         ssm.Data({"when": days, "s": ["a"] * 134 + ["b"] * 20}, "when", site="s")
     with pytest.warns(ssm.DataWarning, match="adds 176 rows"):
