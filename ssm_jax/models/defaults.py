@@ -38,7 +38,8 @@ class Size(NamedTuple):
     """How large a series is: its mean, and the centre and spread of its first value's log.
 
     `roughness` is the typical change in its log from row to row, and `log_spread` the log's sd.
-    `sparsity` rises from 0 to 1 as zeros come to fill a series of small counts.
+    `sparsity` rises from 0 to 1 as zeros come to fill a series of small counts. A zero stands
+    at a small positive value, and `real_share` is the part of `mean` that is not of that kind.
     """
 
     mean: Any
@@ -48,6 +49,7 @@ class Size(NamedTuple):
     roughness: Any = _USUAL_CHANGE
     log_spread: Any = 1.0
     sparsity: Any = 0.0
+    real_share: Any = 1.0
 
     def if_sparse(self, usual: Any, sparse: Any) -> Any:
         """Interpolate geometrically from `usual` to `sparse`, by the series' sparsity."""
@@ -77,7 +79,11 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         logs = xp.log(y)
         log_mean, pairs = _mean_where(logs, seen), seen[..., 1:] & seen[..., :-1]
         variation = _shrunk_rms(xp.diff(logs), pairs), _shrunk_rms(logs - expanded(log_mean), seen)
-        return Size(_mean_where(y, seen), log_mean, centre, spread, *variation, sparsity)
+        # One zero keeps its stand-in, so that the share is never 0.
+        mean, real = _mean_where(y, seen), _mean_where(y * positive, seen) + least / seen.sum(GROUP)
+        return Size(
+            mean, log_mean, centre, spread, *variation, sparsity, xp.minimum(real / mean, 1)
+        )
     return None
 
 

@@ -35,6 +35,15 @@ def test_small_counts_among_zeros_are_sparse_in_any_units(y, sparsity):
         assert defaults.size_of([data["y"]], data).sparsity == sparsity
 
 
+@pytest.mark.parametrize(
+    ("y", "mean"), [([0] * 20, 1 / 20), ([0, 0, 0, 2] * 5, 11 / 20), ([2, 4], 3)]
+)
+def test_a_capacity_is_centred_on_the_mean_with_its_zeros(y, mean):
+    model = ssm.Model(models.BevertonHolt(), {"y": models.Poisson()})
+    prior = model.with_defaults(cases.series(y=np.array(y, float))).process.K.prior
+    assert np.exp(prior.loc) == pytest.approx(mean)
+
+
 def test_only_values_with_no_error_get_a_least_one():
     rows = np.arange(16.0)
     series = {"flat": 7 + 0 * rows, "line": 3 * rows, "growth": 1.1**rows, "cycle": rows % 4}

@@ -159,7 +159,9 @@ class Gompertz(_Linear):
 
 
 def _with_capacity(process: Any, size: Size) -> Any:
-    capacity = nd.LogNormal(jnp.log(size.mean), size.log_first_spread)
+    # A capacity above sparse counts would leave their zeros to an error with a very heavy tail.
+    mean = size.if_sparse(size.mean, size.mean * size.real_share)
+    capacity = nd.LogNormal(jnp.log(mean), size.log_first_spread)
     return filled(process, r=param(nd.HalfNormal(0.75)), K=param(capacity))
 
 
@@ -175,7 +177,7 @@ class Ricker(_Linear):
     With `m` the mean count, by default `b m`, or `(b + b2) m`, peaks at -0.08 and falls off as a
     normal with sd 0.7 below that and 0.025 above. `a` is such that the growth rate at `m` is normal
     about 0, with variance `0.15^2 + (0.3 b m)^2`. In the other form, `r ~ HalfNormal(0.75)` and
-    `K ~ LogNormal(log m, 1)`. See Ricker (1954).
+    `K ~ LogNormal(log m, 1)`, where sparse counts keep their zeros in `m`. See Ricker (1954).
 
     Args:
         form: `"ab"` or `"rK"`. By default `"rK"` if `r` or `K` is given, and otherwise `"ab"`.
