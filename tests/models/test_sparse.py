@@ -5,6 +5,7 @@ import pytest
 
 import ssm_jax as ssm
 from ssm_jax import models
+from ssm_jax.core.problem import prepare
 from ssm_jax.models import defaults
 from tests import cases
 from tests.fitting.independent.test_series import panel
@@ -27,7 +28,7 @@ PROCESSES = {
 
 @pytest.mark.parametrize(
     ("y", "sparsity"),
-    [([3, 1, 2, 5] * 3, 0), ([0, 0, 1, 6] * 3, 1), ([0, 0, 1, 6000] * 3, 0), ([0] * 12, 1)],
+    [([3, 0, 2, 5] * 3, 0), ([0, 0, 0, 6] * 3, 1), ([0, 0, 0, 1, 6000] * 3, 0), ([0] * 12, 1)],
 )
 def test_small_counts_among_zeros_are_sparse_in_any_units(y, sparsity):
     for unit in (1, 1e-3):
@@ -42,6 +43,13 @@ def test_a_capacity_is_centred_on_the_mean_with_its_zeros(y, mean):
     model = ssm.Model(models.BevertonHolt(), {"y": models.Poisson()})
     prior = model.with_defaults(cases.series(y=np.array(y, float))).process.K.prior
     assert np.exp(prior.loc) == pytest.approx(mean)
+
+
+@pytest.mark.parametrize(("season", "is_diffuse"), [([1, 3, 5, 2], True), ([0, 3, 5, 2], False)])
+def test_a_season_that_is_always_zero_has_a_proper_start(season, is_diffuse):
+    model = ssm.Model(models.Structural(season=4), {"y": models.Poisson()})
+    problem = prepare(model, cases.series(y=np.array(season * 5, float)))
+    assert bool(problem.traits.diffuse) == is_diffuse
 
 
 def test_only_values_with_no_error_get_a_least_one():

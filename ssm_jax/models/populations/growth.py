@@ -160,7 +160,7 @@ class Gompertz(_Linear):
 
 def _with_capacity(process: Any, size: Size) -> Any:
     # A capacity above sparse counts would leave their zeros to an error with a very heavy tail.
-    mean = size.if_sparse(size.mean, size.mean * size.real_share)
+    mean = size.if_sparse(size.mean, size.mean_with_zeros)
     capacity = nd.LogNormal(jnp.log(mean), size.log_first_spread)
     return filled(process, r=param(nd.HalfNormal(0.75)), K=param(capacity))
 
