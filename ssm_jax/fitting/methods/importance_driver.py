@@ -39,6 +39,8 @@ _SERIES_IN_A_CALL, _CALLS_IN_A_GROUP = {"cpu": 16, "accelerator": 1024}, 8
 # The copies of a draw's numbers that an accelerator holds. XLA counts 4, and paths add to it.
 _HELD = 6
 _SHORT = 64
+# These spare a lone series the compiling of a second budget. A batch would wait for its slowest.
+_REFITS = 3
 _DOING = "Compiling, then series"
 
 
@@ -246,6 +248,7 @@ def _run_batch(
             keeps_paths=keeps_paths,
             length=None if is_alone and not hardware.is_cpu() else length,
             mesh=mesh if is_alone else None,
+            refits=_REFITS if is_alone and not budget.effort else 0,
         )
         index = _by_chain(random.keys_at(key, 2**16), found.log_weights, *shape)
         drawn = trees.take((found.params, found.paths, found.log_likelihood), index)

@@ -52,6 +52,8 @@ _NEGLIGIBLE = 10.0
 _MOST_PATH_VARIANCE = 1.0
 # The share of the draws that weights are worth if they are as good as equal.
 _EVEN = 0.999
+# Weights that are worth barely enough often fail on R-hat, so a proposal should do twice as well.
+_MARGIN = 2.0
 
 
 class Weighted(NamedTuple):
@@ -115,8 +117,12 @@ def run(
     keeps_paths: bool,
     length: Any = None,
     mesh: Mesh | None = None,
+    refits: int = 0,
 ) -> Weighted:
-    """Unless it `keeps_paths`, each is cut to its last row. Rows after `length` only pad."""
+    """Unless it `keeps_paths`, each is cut to its last row. Rows after `length` only pad.
+
+    A poor proposal for the parameters gets up to `refits` more rounds than the budget's own.
+    """
     if isinstance(budget, GradientBudget):
         return _by_short_chains(model, rows, budget, key, keeps_paths, mesh)
     keys, likelihood = random.split(key, 5), likelihood_of(model, rows, budget, length)
@@ -141,7 +147,7 @@ def run(
         )
         return _weighted_draws(target, proposal, drawn[:defensive], probes.points, kept, key)
 
-    found = _in_rounds(draw_round, last.mixture, budget.rounds, keys[2])
+    found = _in_rounds(draw_round, last.mixture, budget, refits, keys[2])
     log_weights, rough = map(found.log_weights, (found.log_likelihood, found.approximation))
     typical = systematic(keys[3], verdict.normalised(rough), _MEASURED)
     variance = verdict.upper_variance(log_weights[typical] - rough[typical])
@@ -317,22 +323,35 @@ def _with_paths(
     return target.mapped(draw, points, random.consecutive(key, len(points)))
 
 
-def _in_rounds(draw_round: Any, mixture: Mixture, rounds: int, key: PRNGKeyArray) -> _Round:
-    """The last round. Each refits the mixture to its exact weights (Cappe et al. 2008)."""
-    if rounds == 1:
+def _in_rounds(
+    draw_round: Any, mixture: Mixture, budget: Budget, refits: int, key: PRNGKeyArray
+) -> _Round:
+    """The last round. Each before it refits the mixture to exact weights (Cappe et al. 2008)."""
+    most = budget.rounds + refits
+    if most == 1:
         return draw_round(mixture, key)
 
-    def one(number: Array, last: tuple[Mixture, _Round]) -> tuple[Mixture, _Round]:
-        keys = random.split(random.keys_at(key, number))
-        found = draw_round(last[0], keys[0])
+    def refitted(found: _Round, key: PRNGKeyArray) -> Mixture:
         log_weights = found.log_weights(found.log_likelihood)
         # Truncated, so that one huge weight cannot take a component (Ionides 2008).
-        most = verdict.log_mean(log_weights)[0] + math.log(len(log_weights)) / 2
-        weights = verdict.normalised(jnp.minimum(log_weights, most))
-        return mixtures.fit(keys[1], found.points.T, weights, len(mixture.shares)), found
+        highest = verdict.log_mean(log_weights)[0] + math.log(len(log_weights)) / 2
+        weights = verdict.normalised(jnp.minimum(log_weights, highest))
+        return mixtures.fit(key, found.points.T, weights, len(mixture.shares))
+
+    def one(last: tuple) -> tuple:
+        _, number, mixture, key, _ = last
+        found, number = draw_round(mixture, key), number + 1
+        # Judged without the paths, whose noise would otherwise get several chances to look tame.
+        rough = found.log_weights(found.approximation)
+        worth, tail = verdict.effective_size(rough), verdict.pareto_k(rough)
+        is_poor = (worth < _MARGIN * budget.enough) | (tail > verdict.MOST_PARETO_K)
+        again = (number < budget.rounds) | (is_poor & (worth > 0) & (number < most))
+        mixture = jax.lax.cond(again, refitted, lambda *_: mixture, found, random.keys_at(key, 2))
+        return again, number, mixture, random.keys_at(key, 3), found
 
     blank = jax.tree.map(jnp.zeros_like, draw_round.eval_shape(mixture, key))
-    return jax.lax.fori_loop(0, rounds, one, (mixture, blank))[1]
+    first = jnp.bool(True), jnp.int32(0), mixture, key, blank
+    return jax.lax.while_loop(lambda last: last[0], one, first)[-1]
 
 
 def _misses_a_mode(

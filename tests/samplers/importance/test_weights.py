@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 from ssm_jax.fitting.methods import importance, importance_driver
 from ssm_jax.fitting.methods.retry_budgets import BudgetSequence, filter_needed
 from ssm_jax.samplers import tempering
-from ssm_jax.samplers.importance import mixture, verdict
+from ssm_jax.samplers.importance import engine, mixture, verdict
 from ssm_jax.samplers.importance.budget import Budget
 from ssm_jax.samplers.importance.mixture import Mixture
 from ssm_jax.samplers.importance.verdict import Verdict
@@ -33,6 +33,27 @@ def test_pareto_k_finds_the_shape_of_a_tail(shape):
     draws = stats.genpareto(shape).rvs(100_000, random_state=0)
     # The estimate's sd is (1 + k) / sqrt(n), and it uses 3 sqrt(100,000) draws.
     assert abs(pareto_k(np.log(draws)) - shape) < 4 * (1 + shape) / np.sqrt(948)
+
+
+@pytest.mark.parametrize(("centre", "is_poor"), [(-2.5, True), (0.5, False)])
+def test_only_a_poor_proposal_is_refitted(centre, is_poor):
+    """The target is the logs of two Gamma(2) numbers, which are skewed."""
+    budget, standard = Budget(4096, 4, 800, 2048), Mixture.standard(2, 64)
+    first = standard._replace(means=standard.means + centre)
+
+    @jax.jit
+    def draw_round(proposal, key):
+        x = proposal.draw(key, budget.draws)
+        target = jnp.sum(2 * x - jnp.exp(x), axis=0)
+        return engine._Round(x.T, {}, (), x.T, target, target, -proposal.log_density(x), x[0, :0])
+
+    once, last = (engine._in_rounds(draw_round, first, budget, n, KEY) for n in (0, 3))
+    assert np.allclose(once.points, last.points) != is_poor
+    log_weights = last.log_weights(last.log_likelihood)
+    worth = verdict.effective_size(log_weights)
+    assert worth > 2 * budget.enough
+    gap = verdict.normalised(log_weights) @ last.points - special.digamma(2)
+    assert np.abs(gap).max() < 4 * np.sqrt(special.polygamma(1, 2) / worth)
 
 
 def test_a_verdict_names_what_is_wrong():
