@@ -379,7 +379,8 @@ def numeric_columns(
             unusable[name] = f"Column {name!r} holds {held}, where real numbers are needed."
             continue
         if column.dtype == np.float64:  # The checks below would take long over a wide table.
-            values[name] = column.to_numpy()
+            # R's NA is a signalling NaN, which would make NumPy warn at every cast.
+            values[name] = np.where(np.isnan(x := column.to_numpy()), np.nan, x)
             continue
         numbers = pd.to_numeric(column, errors="coerce")
         text = (numbers.isna() & column.notna()).to_numpy()

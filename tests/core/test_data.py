@@ -34,6 +34,13 @@ def test_rounded_decimal_times_share_a_grid():
     assert len(ssm.Data({"t": times, "y": 1.0}, time="t")) == 200
 
 
+def test_the_missing_value_of_r_is_an_ordinary_blank():
+    y = np.r_[1.0, np.array([0x7FF00000000007A2], np.uint64).view(float), 3.0]
+    with np.errstate(invalid="raise"):
+        rounded = ssm.Data.from_arrays({"y": y})["y"].astype(np.float32)
+    np.testing.assert_array_equal(rounded, [1, np.nan, 3])
+
+
 def test_until_keeps_the_step():
     data = ssm.Data({"day": [0, 2, 4, 5], "y": 1.0}, time="day").until(4)
     assert data.times.tolist() == [0, 1, 2, 3, 4]
