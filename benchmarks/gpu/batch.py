@@ -7,6 +7,8 @@ import numpy as np
 from benchmarks import Outcome, Run
 
 ROWS, HORIZON, DRAWS = 32, 5, 2000
+# Each side takes its series from the top of one table, and the first few are compared.
+SERIES, COMPARED = 10_000, 4
 
 
 def counts(series: int) -> np.ndarray:
@@ -28,7 +30,7 @@ def with_ssm_jax(series: int) -> Run:
     streams = {"count": ssm.models.NegativeBinomial()}
     model = ssm.Model(ssm.models.Gompertz(), streams, sites="separate")
     site, year = np.divmod(np.arange(series * ROWS), ROWS)
-    table = pd.DataFrame({"site": site, "year": year, "count": counts(series).ravel()})
+    table = pd.DataFrame({"site": site, "year": year, "count": counts(SERIES)[:series].ravel()})
     warnings.simplefilter("ignore", ssm.ReliabilityWarning)
 
     def run(seed: int) -> Outcome:
@@ -37,10 +39,9 @@ def with_ssm_jax(series: int) -> Run:
         ssm.forecast(fit, horizon=HORIZON, draws=DRAWS, progress=False, key=seed)
         # `by_series` would add its diagnostics to the time.
         notes = fit.settings["series"]
-        values = {
-            "sigma": fit.params["sigma"].mean(axis=(0, 1)),
-            "Share in doubt": len(notes["doubt"] | notes["failure"]) / series,
-        }
+        by_chain = fit.params["sigma"][..., :COMPARED].mean(axis=1)
+        values = {f"sigma of series {n}": means for n, means in enumerate(by_chain.T)}
+        values["Share in doubt"] = len(notes["doubt"] | notes["failure"]) / series
         return Outcome(series, values)
 
     return run
