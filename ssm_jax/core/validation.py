@@ -45,7 +45,8 @@ def _values(model: Model, data: Data, stream: str) -> np.ndarray:
     return np.stack([data[column] for column in model.columns_of(stream)], axis=-1)
 
 
-def _seen(model: Model, data: Data, stream: str) -> np.ndarray:
+def observed_cells(model: Model, data: Data, stream: str) -> np.ndarray:
+    """Whether each of a stream's values is there, `(..., rows, columns)`."""
     return ~np.isnan(_values(model, data, stream))
 
 
@@ -66,7 +67,9 @@ def check_inputs(
     ]
     if observed:
         reading = {name: s.reads for name, s in found.streams.items() if any(s.reads)}
-        uses += [(reads, _seen(model, data, name).all(-1)) for name, reads in reading.items()]
+        uses += [
+            (reads, observed_cells(model, data, name).all(-1)) for name, reads in reading.items()
+        ]
     for reads, rows in uses:
         earlier = np.roll(rows & ~is_first, -1, axis=-1) | (rows & is_first)
         for name, needed in [(n, rows) for n in reads.now] + [(n, earlier) for n in reads.before]:
@@ -134,7 +137,7 @@ def check_arguments(model: Model, data: Data, rows: Row, observed: bool) -> None
         if not (bad := np.asarray(bad) & data.real_rows).any():
             continue
         if owner in model.streams:
-            bad = bad & (_seen(model, data, owner).any(-1) if observed else True)
+            bad = bad & (observed_cells(model, data, owner).any(-1) if observed else True)
         else:
             bad = bad & ((np.arange(len(data)) == 0) == (owner == "initial"))
         if not bad.any():

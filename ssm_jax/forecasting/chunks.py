@@ -36,9 +36,8 @@ Statistic: TypeAlias = Callable[[Values], PyTree]
 Measure: TypeAlias = Callable[[Projection, Array, Array], PyTree]
 Numbers: TypeAlias = range | np.ndarray
 
-# Numbers that one chunk holds at once: on a CPU, few enough to stay in the cache, and on an
-# accelerator enough to outlast the host's millisecond for each call.
-_CACHED, _ON_ACCELERATOR = 2**18, 2**27
+# Numbers that one chunk holds at once on a CPU: few enough to stay in the cache.
+_CACHED = 2**18
 # A narrower chunk leaves vector units idle, so the cache gives way to this, up to `_MOST_ELEMENTS`.
 _LEAST_DRAWS, _MOST_ELEMENTS = 512, 2**22
 # Draws that fill whole vector registers, however a loop is unrolled.
@@ -213,8 +212,7 @@ def chunk_size(projection: Projection, runs: int, cells: int, count: int, looped
     held = sum(leaf.size for leaf in jax.tree.leaves((projection.params, projection.state)))
     rows = projection.future.t.size * (1 + len(projection.future.members))
     elements = runs * (cells + held // projection.posterior_size + rows)
-    room = _CACHED if looped else _MOST_ELEMENTS
-    room = room if hardware.is_cpu() else hardware.at_once(_ON_ACCELERATOR)
+    room = hardware.numbers_at_once(_CACHED if looped else _MOST_ELEMENTS)
     largest = max(room // elements, min(_LEAST_DRAWS, _MOST_ELEMENTS // elements), 1)
     # Powers of two, so that most numbers of draws share one compiled program.
     return min(2 ** int(math.log2(largest)), 2 ** math.ceil(math.log2(count)))

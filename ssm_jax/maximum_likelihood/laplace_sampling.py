@@ -28,7 +28,7 @@ from ssm_jax.numerics.packing import Flattened
 from ssm_jax.samplers.gradient.target import Position
 
 # The most filters in a batch, and the most particles that they keep over all their rows.
-_MOST_FILTERS, _MOST_STORED, _ON_ACCELERATOR = 16, 2**20, 2**27
+_MOST_FILTERS, _MOST_STORED = 16, 2**20
 # For each filter, the standard normal numbers from which a proposal makes the path that it drew.
 Normals = Float[Array, "filters *sites rows noise"]
 
@@ -51,7 +51,7 @@ class TwistedFilters(NamedTuple):
     ) -> "TwistedFilters":
         """With the inflation that suits a position."""
         stored = num_particles * math.prod(reference.states.shape[:-1])
-        room = _MOST_STORED if hardware.is_cpu() else hardware.at_once(_ON_ACCELERATOR)
+        room = hardware.numbers_at_once(_MOST_STORED)
         size = int(np.clip(room // stored, 1, _MOST_FILTERS))
         plain = cls(fixed, reference, None, num_particles, size)
         widening = _widening(fixed, next(plain._batches(position[None])))

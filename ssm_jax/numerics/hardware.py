@@ -65,6 +65,11 @@ def at_once(wanted: int, bytes_each: float = _BYTES_A_NUMBER) -> int:
     return wanted if wanted <= most else 2 ** math.floor(math.log2(max(most, 1)))
 
 
+def numbers_at_once(on_a_cpu: int) -> int:
+    """The numbers that a call should work on. An accelerator's must outlast the host's delay."""
+    return on_a_cpu if is_cpu() else at_once(2**27)
+
+
 def series_in_a_call(count: float, most: int) -> int:
     """On an accelerator, the power of 4 that holds `count` series, from 16 to `most`.
 

@@ -17,7 +17,7 @@ from ssm_jax.core.model import Model
 from ssm_jax.core.row import Row
 from ssm_jax.core.stacked_rows import stacked
 from ssm_jax.core.traits import Traits
-from ssm_jax.core.validation import first_index
+from ssm_jax.core.validation import first_index, observed_cells
 from ssm_jax.errors import DataError
 from ssm_jax.numerics import random, trees
 from ssm_jax.numerics.compile import is_traced, jit_unoptimised
@@ -30,9 +30,9 @@ def check(model: Model, data: Data, found: Traits, rows: Row) -> None:
     One that serves only the missing columns, such as their own standard error, may be blank.
     """
     for stream, about in found.streams.items():
-        if len(columns := model.columns_of(stream)) == 1 or not any(about.reads):
+        if len(model.columns_of(stream)) == 1 or not any(about.reads):
             continue
-        is_seen = np.any([~np.isnan(data[column]) for column in columns], axis=0)
+        is_seen = observed_cells(model, data, stream).any(-1)
         for field, names in zip(("columns", "before"), about.reads, strict=True):
             for name in sorted(names):
                 values = np.asarray(getattr(rows, field)[name])
