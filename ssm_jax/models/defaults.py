@@ -31,17 +31,16 @@ _USUAL_CHANGE = 0.3
 _LAGS, _LEAST_REPEATS = (0, 1, 2, 4, 7, 12, 24, 52), 3
 # Sparsity rises from 0 to 1 between these shares of zeros. It falls back to 0 between these ratios
 # of the largest value to the least positive one, as outbreaks show their growth despite the zeros.
-_ZEROS, _RANGES = np.array([0.4, 0.6]), np.log([50.0, 1000.0])
-# With more zeros than this, all the rows of one season may well be 0.
-_FEW_ZEROS = 0.1
+_ZEROS, _RANGES = np.array([0.1, 0.4]), np.log([50.0, 1000.0])
+_MOST_ZEROS = np.array([0.4, 0.6])
 
 
 class Size(NamedTuple):
     """How large a series is: its mean, and the centre and spread of its first value's log.
 
     `roughness` is the typical change in its log from row to row, and `log_spread` the log's sd.
-    A zero stands at a small positive value, except in `mean_with_zeros`. Small counts are
-    `often_zero` long before zeros fill the series, which takes their `sparsity` from 0 to 1.
+    `sparsity` rises from 0 to 1 as zeros become common among small counts, and `mostly_zero` as
+    they become the majority. A zero stands at a small positive value, except in `mean_with_zeros`.
     """
 
     mean: Any
@@ -51,7 +50,7 @@ class Size(NamedTuple):
     roughness: Any = _USUAL_CHANGE
     log_spread: Any = 1.0
     sparsity: Any = 0.0
-    often_zero: Any = False
+    mostly_zero: Any = 0.0
     mean_with_zeros: Any = 1.0
 
     def if_sparse(self, usual: Any, sparse: Any) -> Any:
@@ -74,8 +73,7 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         least = xp.where(positive.any(GROUP), xp.where(positive, y, np.inf).min(GROUP) / 2, 1.0)
         zeros, y = _mean_where(y == 0, seen), xp.where(positive, y, expanded(least))
         small = xp.interp(xp.log(y.max(GROUP) / (2 * least)), _RANGES, np.array([1.0, 0.0]))
-        sparsity = small * xp.interp(zeros, _ZEROS, np.array([0.0, 1.0]))
-        often_zero = (small > 0) & (zeros > _FEW_ZEROS)
+        sparse = [small * xp.interp(zeros, x, np.array([0.0, 1.0])) for x in (_ZEROS, _MOST_ZEROS)]
         first = xp.log(xp.take_along_axis(y, seen.argmax(-1)[..., None], -1))
         has_first = seen.any(-1, keepdims=True)
         centre = _mean_where(first, has_first)
@@ -86,7 +84,7 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         # One zero keeps its stand-in, so that this mean is never 0.
         with_zeros = _mean_where(y * positive, seen) + least / seen.sum(GROUP)
         mean = _mean_where(y, seen)
-        return Size(mean, log_mean, centre, spread, *variation, sparsity, often_zero, with_zeros)
+        return Size(mean, log_mean, centre, spread, *variation, *sparse, with_zeros)
     return None
 
 

@@ -28,12 +28,19 @@ PROCESSES = {
 
 @pytest.mark.parametrize(
     ("y", "sparsity"),
-    [([3, 0, 2, 5] * 3, 0), ([0, 0, 0, 6] * 3, 1), ([0, 0, 0, 1, 6000] * 3, 0), ([0] * 12, 1)],
+    [([3, 1, 2, 5] * 3, 0), ([0, 0, 1, 6] * 3, 1), ([0, 0, 1, 6000] * 3, 0), ([0] * 12, 1)],
 )
 def test_small_counts_among_zeros_are_sparse_in_any_units(y, sparsity):
     for unit in (1, 1e-3):
         data = cases.series(y=unit * np.array(y))
         assert defaults.size_of([data["y"]], data).sparsity == sparsity
+
+
+@pytest.mark.parametrize(("y", "scale"), [([0, 0, 1, 6, 2], 0.55), ([0, 0, 0, 6, 2], 0.22)])
+def test_process_error_keeps_its_scale_until_most_counts_are_zero(y, scale):
+    model = ssm.Model(models.Gompertz(), {"y": models.Poisson()})
+    prior = model.with_defaults(cases.series(y=np.array(y * 3, float))).process.sigma.prior
+    assert (prior.scale, prior.concentration) == pytest.approx((scale, 4))
 
 
 @pytest.mark.parametrize(

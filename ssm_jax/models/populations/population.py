@@ -333,7 +333,9 @@ class Population(Process):
 
     def _noise_prior(self, size: Size) -> nd.Distribution:
         unit = size.mean if self.noise == "moments" else 1.0
-        return priors.noise(size, 0.55 * unit, 2.0, 0.22 * unit)
+        # While most counts are positive they show the noise, which a smaller scale understates.
+        sparse = 0.55 * (0.22 / 0.55) ** size.mostly_zero
+        return priors.noise(size, 0.55 * unit, 2.0, sparse * unit)
 
     def _trend_scale(self, data: Data, size: Size) -> Any:
         if self.removals not in data.columns:

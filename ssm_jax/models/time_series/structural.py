@@ -47,8 +47,8 @@ class Structural(Process):
     its part. With `d` the root mean square change of the first stream from one value to the next,
     on the link's scale, each sd is `HalfNormal(d)` by default, but the slope's is
     `HalfNormal(d / 10)`. `damping` is `Beta(4, 1.5)`, and `period` log-uniform from 2 rows to
-    half the table. Zeros bound a log from one side only, so small counts get a proper start if
-    over a tenth of them are 0, and narrower priors if most are.
+    half the table. Zeros bound a log from one side only, so sparse counts get narrower priors and
+    a proper start.
 
     Args:
         slope: Whether the level has a slope.
@@ -245,7 +245,7 @@ class Structural(Process):
         size = size_of(observed.values(), data) if self.link == "log" else None
         scales = {name: change / (10 if name == "slope" else 1) for name in unset}
         width = None
-        if size and not is_traced(size) and per_site.agreed(size.often_zero):
+        if size and not is_traced(size) and per_site.agreed(size.sparsity > 0):
             scales = {name: size.if_sparse(x, _SPARSE_SDS[name]) for name, x in scales.items()}
             width = np.full(np.shape(change), 2.0)
         priors = {f"sigma_{name}": nd.HalfNormal(scale) for name, scale in scales.items()}
