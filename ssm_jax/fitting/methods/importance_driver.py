@@ -193,7 +193,8 @@ class ImportanceDriver:
             Flattened.of((own, table, lengths.astype(np.int32), words)),
             Flattened.of(self._model),
         )
-        settings = budget, self.shape, self.keeps_paths, mesh
+        refits = 0 if self.is_independent or budget.effort else _REFITS
+        settings = budget, refits, self.shape, self.keeps_paths, mesh
         calls = [
             _run_batch(model, trees.take(series, np.s_[first : first + width]), *settings)
             for first in range(0, len(filled), width)
@@ -230,6 +231,7 @@ def _run_batch(
     model: Flattened,
     series: Flattened,
     budget: Budget,
+    refits: int,
     shape: tuple[int, int],
     keeps_paths: bool,
     mesh: Mesh | None,
@@ -248,7 +250,7 @@ def _run_batch(
             keeps_paths=keeps_paths,
             length=None if is_alone and not hardware.is_cpu() else length,
             mesh=mesh if is_alone else None,
-            refits=_REFITS if is_alone and not budget.effort else 0,
+            refits=refits,
         )
         index = _by_chain(random.keys_at(key, 2**16), found.log_weights, *shape)
         drawn = trees.take((found.params, found.paths, found.log_likelihood), index)

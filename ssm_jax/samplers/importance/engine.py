@@ -351,7 +351,8 @@ def _in_rounds(
 
     blank = jax.tree.map(jnp.zeros_like, draw_round.eval_shape(mixture, key))
     first = jnp.bool(True), jnp.int32(0), mixture, key, blank
-    return jax.lax.while_loop(lambda last: last[0], one, first)[-1]
+    with jax.named_scope("rounds"):
+        return jax.lax.while_loop(lambda last: last[0], one, first)[-1]
 
 
 def _misses_a_mode(
