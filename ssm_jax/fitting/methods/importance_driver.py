@@ -39,7 +39,8 @@ _SERIES_IN_A_CALL, _CALLS_IN_A_GROUP = {"cpu": 16, "accelerator": 1024}, 8
 # The copies of a draw's numbers that an accelerator holds. XLA counts 4, and paths add to it.
 _HELD = 6
 _SHORT = 64
-# These spare a lone series the compiling of a second budget. A batch would wait for its slowest.
+# Rounds that spare a lone series the compiling of a second budget. A batch would wait for its
+# slowest series, and on an accelerator their test would add launches to every fit.
 _REFITS = 3
 _DOING = "Compiling, then series"
 
@@ -193,7 +194,7 @@ class ImportanceDriver:
             Flattened.of((own, table, lengths.astype(np.int32), words)),
             Flattened.of(self._model),
         )
-        refits = 0 if self.is_independent or budget.effort else _REFITS
+        refits = _REFITS if hardware.is_cpu() and not (self.is_independent or budget.effort) else 0
         settings = budget, refits, self.shape, self.keeps_paths, mesh
         calls = [
             _run_batch(model, trees.take(series, np.s_[first : first + width]), *settings)
