@@ -73,7 +73,7 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         least = xp.where(positive.any(GROUP), xp.where(positive, y, np.inf).min(GROUP) / 2, 1.0)
         zeros, y = _mean_where(y == 0, seen), xp.where(positive, y, expanded(least))
         small = xp.interp(xp.log(y.max(GROUP) / (2 * least)), _RANGES, np.array([1.0, 0.0]))
-        sparse = [small * xp.interp(zeros, x, np.array([0.0, 1.0])) for x in (_ZEROS, _MOST_ZEROS)]
+        common, most = (small * xp.interp(zeros, x, np.arange(2.0)) for x in (_ZEROS, _MOST_ZEROS))
         first = xp.log(xp.take_along_axis(y, seen.argmax(-1)[..., None], -1))
         has_first = seen.any(-1, keepdims=True)
         centre = _mean_where(first, has_first)
@@ -84,7 +84,7 @@ def size_of(streams: Iterable[Any], data: Data) -> Size | None:
         # One zero keeps its stand-in, so that this mean is never 0.
         with_zeros = _mean_where(y * positive, seen) + least / seen.sum(GROUP)
         mean = _mean_where(y, seen)
-        return Size(mean, log_mean, centre, spread, *variation, *sparse, with_zeros)
+        return Size(mean, log_mean, centre, spread, *variation, common, most, with_zeros)
     return None
 
 
