@@ -37,10 +37,10 @@ class Work:
             self.loops[trips] = max(launches, known[0]), max(waits, known[1])
 
 
-def work_in(text: str, open_trips: int = 1, rounds: int = 1) -> Work:
+def work_in(text: str, open_trips: int = 1) -> Work:
     """An outermost loop of unknown length counts `open_trips` times, and any other once.
 
-    The engine's loop of `rounds` has its own count. A branch counts as its costliest side.
+    A branch counts as its costliest side.
     """
     found = _COMPUTATION.findall(text)
     bodies = {
@@ -59,9 +59,8 @@ def work_in(text: str, open_trips: int = 1, rounds: int = 1) -> Work:
                     total.add(Work(loops={int(known[1]): (body.launches, body.waits)}))
                 else:
                     test = of(_named("condition", rest), 1)
-                    trips = rounds if re.search(r'rounds\)*/while"', rest) else open_trips
-                    total.add(body, trips)
-                    total.add(dataclasses.replace(test, waits=1), trips + 1)
+                    total.add(body, open_trips)
+                    total.add(dataclasses.replace(test, waits=1), open_trips + 1)
             elif operation == "conditional":
                 listed = re.split("control-predecessors|metadata", rest)[0]
                 sides = [of(side, 1) for side in re.findall(r"%([^\s,}]+)", listed)]

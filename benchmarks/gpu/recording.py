@@ -22,11 +22,11 @@ from ssm_jax.samplers.importance import engine
 
 @dataclasses.dataclass
 class Noted:
-    """A program, and for each run the trips of its loops, as `counting.work_in` takes them."""
+    """A program, and for each run the trips of its longest loop of unknown length."""
 
     name: str
     jaxpr: Any
-    trips: list[tuple[int, ...]] = dataclasses.field(default_factory=list)
+    trips: list[int] = dataclasses.field(default_factory=list)
 
 
 @contextlib.contextmanager
@@ -43,51 +43,40 @@ class _Enough(BaseException):
 
 
 class StandIn:
-    """The engine on the CPU's own branches, a series at a time, and its stages and rounds.
+    """The engine on the CPU's own branches, a series at a time, and the stages that it takes.
 
     An accelerator's batch would take a CPU hours. Its series would draw the same random numbers.
     """
 
     def __init__(self) -> None:
-        self._known: dict[tuple, tuple[importance_driver.RunResult, int, int]] = {}
-        self._run_batch = importance_driver._run_batch
-        self._temper, self._in_rounds = engine._temper, engine._in_rounds
-        self._stages: list[int] = []
-        self._rounds: list[None] = []
+        self._known: dict[tuple, tuple[importance_driver.RunResult, int]] = {}
+        self._run_batch, self._temper, self._stages = (
+            importance_driver._run_batch,
+            engine._temper,
+            [],
+        )
 
     def __call__(
         self, model: Any, series: Any, *settings: Any
-    ) -> tuple[importance_driver.RunResult, tuple[int, int]]:
+    ) -> tuple[importance_driver.RunResult, int]:
         """A batch goes on until its slowest series is done."""
         _, _, lengths, keys = series.unflatten()
         found = []
-        counting = {"_temper": self._counting_stages, "_in_rounds": self._counting_rounds}
-        with pretending("cpu"), mock.patch.multiple(engine, **counting):
+        with pretending("cpu"), mock.patch.object(engine, "_temper", self._counting):
             # A length of 0 only pads.
             for place in np.minimum(np.arange(len(lengths)), np.count_nonzero(lengths) - 1):
                 if (name := (keys[place].tobytes(), *settings)) not in self._known:
                     own = self._run_batch(model, trees.take(series, place[None]), *settings)
                     jax.effects_barrier()
-                    trips = int(self._stages.pop()), len(self._rounds)
-                    self._known[name] = jax.device_get(own), *trips
-                    self._rounds.clear()
+                    self._known[name] = jax.device_get(own), int(self._stages.pop())
                 found.append(self._known[name])
-        outcomes, stages, rounds = zip(*found, strict=True)
-        together = jax.tree.map(lambda *each: np.concatenate(each), *outcomes)
-        return together, (max(stages), max(rounds))
+        outcomes, stages = zip(*found, strict=True)
+        return jax.tree.map(lambda *each: np.concatenate(each), *outcomes), max(stages)
 
-    def _counting_stages(self, *arguments: Any) -> Any:
+    def _counting(self, *arguments: Any) -> Any:
         last = self._temper(*arguments)
         jax.debug.callback(lambda number: self._stages.append(number), last.number)
         return last
-
-    def _counting_rounds(self, draw_round: Callable, *arguments: Any) -> Any:
-        @jax.jit
-        def counted(*given: Any) -> Any:
-            jax.debug.callback(lambda: self._rounds.append(None))
-            return draw_round(*given)
-
-        return self._in_rounds(counted, *arguments)
 
 
 def programs_of(
@@ -113,14 +102,14 @@ def programs_of(
         if watched and {*watched} <= {each.name for each in noted.values()}:
             raise _Enough
         found, trips = runners[program.call](arrays)
-        own.trips.append((trips,))
+        own.trips.append(trips)
         return found
 
     def run_engine(*arguments: Any) -> importance_driver.RunResult:
         own = note(*tried._program(pack((arguments, {}))))
         with mock.patch.object(programs.Program, "__call__", plainly):
-            found, trips = stand_in(*arguments)
-        own.trips.append(trips)
+            found, stages = stand_in(*arguments)
+        own.trips.append(stages)
         return found
 
     jax.clear_caches()

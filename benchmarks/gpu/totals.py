@@ -62,8 +62,8 @@ def _totals_of(programs: list[Noted], card: Card, steps: int | None) -> Totals:
     for program in programs:
         compiled = compiled_for(card, program.jaxpr)
         text, sizes = compiled.as_text(), compiled.memory_analysis()
-        for trips, times in collections.Counter(runs := program.trips or [(1,)]).items():
-            whole.add(work_in(text, *trips), times)
+        for trips, times in collections.Counter(runs := program.trips or [1]).items():
+            whole.add(work_in(text, trips), times)
         whole.waits += len(runs)
         fetched += len(runs) * sizes.output_size_in_bytes
         held = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes

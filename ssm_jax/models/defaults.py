@@ -32,6 +32,7 @@ _LAGS, _LEAST_REPEATS = (0, 1, 2, 4, 7, 12, 24, 52), 3
 # Sparsity rises from 0 to 1 between these shares of zeros. It falls back to 0 between these ratios
 # of the largest value to the least positive one, as outbreaks show their growth despite the zeros.
 _ZEROS, _RANGES = np.array([0.1, 0.4]), np.log([50.0, 1000.0])
+# `Size.mostly_zero` rises from 0 to 1 between these shares.
 _MOST_ZEROS = np.array([0.4, 0.6])
 
 

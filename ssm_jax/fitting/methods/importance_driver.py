@@ -40,7 +40,8 @@ _SERIES_IN_A_CALL, _CALLS_IN_A_GROUP = {"cpu": 16, "accelerator": 1024}, 8
 _HELD = 6
 _SHORT = 64
 # Rounds that spare a lone series the compiling of a second budget. A batch would wait for its
-# slowest series, and on an accelerator their test would add launches to every fit.
+# slowest series, and on an accelerator their test would add launches to every fit. They are no part
+# of a `Budget`, which seeds the draws alike on every device.
 _REFITS = 3
 _DOING = "Compiling, then series"
 

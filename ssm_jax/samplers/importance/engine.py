@@ -338,21 +338,25 @@ def _in_rounds(
         weights = verdict.normalised(jnp.minimum(log_weights, highest))
         return mixtures.fit(key, found.points.T, weights, len(mixture.shares))
 
-    def one(last: tuple) -> tuple:
-        _, number, mixture, key, _ = last
-        found, number = draw_round(mixture, key), number + 1
+    def is_poor(found: _Round) -> Array:
         # Judged without the paths, whose noise would otherwise get several chances to look tame.
         rough = found.log_weights(found.approximation)
         worth, tail = verdict.effective_size(rough), verdict.pareto_k(rough)
-        is_poor = (worth < _MARGIN * budget.enough) | (tail > verdict.MOST_PARETO_K)
-        again = (number < budget.rounds) | (is_poor & (worth > 0) & (number < most))
+        return (worth > 0) & ((worth < _MARGIN * budget.enough) | (tail > verdict.MOST_PARETO_K))
+
+    def one(last: tuple) -> tuple:
+        _, number, mixture, key, _ = last
+        found, number = draw_round(mixture, key), number + 1
+        again = number < (jnp.where(is_poor(found), most, budget.rounds) if refits else most)
         mixture = jax.lax.cond(again, refitted, lambda *_: mixture, found, random.keys_at(key, 2))
         return again, number, mixture, random.keys_at(key, 3), found
 
     blank = jax.tree.map(jnp.zeros_like, draw_round.eval_shape(mixture, key))
     first = jnp.bool(True), jnp.int32(0), mixture, key, blank
-    with jax.named_scope("rounds"):
+    if refits:
         return jax.lax.while_loop(lambda last: last[0], one, first)[-1]
+    # A GPU runs a loop of known length without waiting for the host.
+    return jax.lax.fori_loop(0, most, lambda _, last: one(last), first)[-1]
 
 
 def _misses_a_mode(
