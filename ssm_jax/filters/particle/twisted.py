@@ -99,7 +99,8 @@ def weighted_step(
 
 def antithetic(key: PRNGKeyArray, size: int, count: int) -> Float[Array, "size count"]:
     """Standard normal noise for each particle. Each odd one has minus that of the one before."""
-    half = random.normal(key, (size, -(-count // 2)))
+    # XLA would otherwise draw them inside the interleaving, which it does not vectorise.
+    half = jax.lax.optimization_barrier(random.normal(key, (size, -(-count // 2))))
     return jnp.stack([half, -half], -1).reshape(size, 2 * half.shape[1])[:, :count]
 
 
