@@ -38,11 +38,15 @@ class Gaussian(NamedTuple):
     mean: Float[Array, "d 1+q"]
     spread: Float[Array, "d d"]
 
-    def packed(self) -> Float[Array, "d d+1+q"]:
-        """As one array for one product, since a CPU's row goes in launching kernels.
+    @property
+    def is_worth_packing(self) -> bool:
+        """A CPU's row goes in launching kernels, so one product is quicker than two.
 
-        An accelerator fuses the two products, but would transpose this array in kernels of its own.
+        An accelerator fuses the two, and so does a CPU if they are of scalars.
         """
+        return hardware.is_cpu() and len(self.mean) > 1
+
+    def packed(self) -> Float[Array, "d d+1+q"]:
         return jnp.hstack([self.spread, self.mean])
 
     @classmethod
@@ -127,7 +131,7 @@ def standardised(
 
 def _carried(law: Gaussian, move: Transition) -> Gaussian:
     """The mean after a step, and the step's matrix times the spread."""
-    if not hardware.is_cpu():
+    if not law.is_worth_packing:
         mean, spread = (_times(move.matrix, part) for part in law)
         return Gaussian(mean + jnp.outer(move.offset, _constant(law)), spread)
     both = _times(move.matrix, law.packed())
@@ -136,7 +140,7 @@ def _carried(law: Gaussian, move: Transition) -> Gaussian:
 
 def _forecast(law: Gaussian, y: Measurement) -> tuple[Vector, Float[Array, " 1+q"]]:
     """One scalar's row of the matrix times the spread, and its errors."""
-    if hardware.is_cpu():
+    if law.is_worth_packing:
         loaded, means = jnp.split(_times(law.packed().T, y.matrix), [law.spread.shape[1]])
     else:
         means, loaded = (_times(y.matrix[None], part)[0] for part in law)
