@@ -29,6 +29,9 @@ from ssm_jax.samplers.tempering import Moved, Tempered
 _WARM_UP, _MOST_THINNING = 12, 8
 # The chains stop well clear of the verdict's limits.
 _STOPPING_R_HAT, _SPARE = 1.007, 1.25
+# Filters are dear, and their uneven weights lose more, so draws that get one should be worth this
+# share of their number. Even independent ones measure only about 0.8, in their worst coordinate.
+_WORTH_A_FILTER = 2 / 3
 # The power is raised only after a move that was accepted this often.
 _LEAST_ACCEPTANCE = 0.5
 _FIRST_STEP, _BRIDGE_STEPS = 0.5, 40
@@ -68,6 +71,7 @@ def sample(
     (count, size), keys = points.shape, random.split(key)
     length = max(2 * math.ceil(budget.draws / count / 2), _WARM_UP)
     kept = np.arange(budget.draws) * (count * length) // budget.draws
+    aim = _SPARE * budget.enough if budget.filter_size == 1 else _WORTH_A_FILTER * budget.draws
 
     def in_order(leaf: Array) -> Array:
         return leaf.swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[kept]
@@ -91,7 +95,7 @@ def sample(
         r_hat = verdict.r_hat(
             in_order(run.records.points).T, jnp.zeros(len(kept)), 2 * budget.chains
         )
-        is_enough = (ess_of(run.records) >= _SPARE * budget.enough) & (r_hat < _STOPPING_R_HAT)
+        is_enough = (ess_of(run.records) >= aim) & (r_hat < _STOPPING_R_HAT)
         is_finished = is_enough | (run.thinning == _MOST_THINNING) | is_lost(run)
         halved = jax.tree.map(lambda x: jnp.concatenate([x[1::2]] * 2), run.records)
         records = trees.select(is_finished, run.records, halved)
