@@ -48,8 +48,9 @@ _AUDITED, _MEASURED = 256, 1024
 # A particle this far under the mean log-density is near no mode that matters.
 _NEGLIGIBLE = 10.0
 # Unless a model is log-concave, single paths whose log-weights have a larger variance may have
-# tails so long that a run misses them, and looks reliable.
-_MOST_PATH_VARIANCE = 1.0
+# tails so long that a run misses them, and looks reliable. Filters have wider proposals, but theirs
+# are as long where the path's modes overlap, and many draws count for none of them.
+_MOST_PATH_VARIANCE, _MOST_FILTER_VARIANCE = 1.0, 2.0
 # The share of the draws that weights are worth if they are as good as equal.
 _EVEN = 0.999
 # Weights that are worth barely enough often fail on R-hat, so a proposal should do twice as well.
@@ -198,7 +199,8 @@ def _judged(
     is_tempered: Array,
     misses_a_mode: Array,
 ) -> Verdict:
-    is_unguarded = target.likelihood.may_have_modes and budget.filter_size == budget.starts == 1
+    is_single = budget.filter_size == budget.starts == 1
+    most = _MOST_PATH_VARIANCE if is_single else _MOST_FILTER_VARIANCE
     return Verdict(
         ess=verdict.effective_size(log_weights),
         enough=jnp.asarray(budget.enough, float),
@@ -207,7 +209,7 @@ def _judged(
         is_tempered=is_tempered,
         misses_a_mode=misses_a_mode,
         path_variance=path_variance,
-        are_paths_uneven=is_unguarded & ~(path_variance <= _MOST_PATH_VARIANCE),
+        are_paths_uneven=target.likelihood.may_have_modes & ~(path_variance <= most),
     )
 
 
